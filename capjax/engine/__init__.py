@@ -1,0 +1,1 @@
+"""Derivatives, information, sampling, batching and devices: arrays in, arrays out."""

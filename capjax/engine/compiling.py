@@ -1,0 +1,78 @@
+"""How capjax compiles: in float64, for a few padded shapes, and optionally through a disk cache."""
+
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+
+# XLA keeps to 256-bit vectors unless asked. Other devices and narrower CPUs ignore the option.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_ALIGNMENT = 64
+
+
+def program(function: Callable[..., Any], *, static: int = 0) -> Any:
+    """`function` jitted for calls from Python; its first `static` arguments are settings."""
+    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
+
+
+def compiled(*, static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `program`, but a call runs in float64 and returns NumPy arrays.
+
+    A float64 JAX array that leaves `jax.enable_x64` is rounded by the next operation on it, so
+    none may escape. The jitted function is the attribute `jitted`.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted = program(function, static=static)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            with jax.enable_x64(True):
+                return jax.tree.map(np.asarray, jitted(*args))
+
+        call.jitted = jitted  # type: ignore[attr-defined]
+        return call
+
+    return decorate
+
+
+def round_up(size: int, *, least: int = 1, steps: int = 1) -> int:
+    """The next size on a ladder with `steps` rungs (a power of two) for each doubling."""
+    size = max(int(size), least)
+    rung = max(1, (1 << (size - 1).bit_length()) // (2 * steps))
+    return -(-size // rung) * rung
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Zeros that JAX can use on a CPU without a copy. Pages that stay zero cost no memory."""
+    size = int(np.prod(shape))
+    spare = np.zeros(size + _ALIGNMENT // 8)
+    skip = -spare.ctypes.data % _ALIGNMENT // 8
+    return spare[skip : skip + size].reshape(shape)
+
+
+def padded(values: np.ndarray, *shape: int) -> np.ndarray:
+    """A copy of `values` in the leading corner of an array of zeros."""
+    result = aligned_zeros(*shape)
+    result[tuple(map(slice, values.shape))] = values
+    return result
+
+
+def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, so that later sessions start faster. Returns the folder.
+
+    The folder is `directory`, else the environment variable `CAPJAX_CACHE_DIR`, else the user's
+    cache folder. It holds machine code: let nobody else write to it. This changes JAX's global
+    cache settings, which is why importing capjax does not do it.
+    """
+    default = os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax")
+    path = Path(default) / "compiled" if directory is None else Path(directory)
+    path.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return path

@@ -1,0 +1,82 @@
+"""Where batches run: the devices of this process, and the processes of `jax.distributed`."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from capjax.errors import InputError, whole_number
+
+AXIS = "replicate"
+Devices = Sequence[Any] | int | str | None
+
+_CACHE_BYTES = 2**20
+_ASSUMED_DEVICE_BYTES = 2**32
+
+
+def local_mesh(devices: Devices) -> Mesh:
+    """A mesh over the chosen devices that belong to this process. The default is its first."""
+    local = jax.local_devices()
+    if isinstance(devices, str) and devices == "all":
+        chosen = local
+    elif devices is None or isinstance(devices, int | np.integer):
+        chosen = local[: 1 if devices is None else whole_number("devices", devices, 1, len(local))]
+    else:
+        given = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+        if not all(isinstance(device, jax.Device) for device in given):
+            raise InputError(
+                f'`devices` must be "all", a number or a list from jax.devices(), not {devices!r}.'
+            )
+        chosen = [d for d in dict.fromkeys(given) if d.process_index == jax.process_index()]
+    if not chosen:
+        raise InputError('`devices` holds no device of this process. Pass "all".')
+    return Mesh(np.array(chosen), (AXIS,))
+
+
+def replicate(tree: Any, mesh: Mesh) -> Any:
+    """Copy arrays to every device of the mesh, once for all batches."""
+    with jax.enable_x64(True):
+        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def is_cpu(mesh: Mesh) -> bool:
+    """Whether the mesh is made of CPU devices."""
+    return bool(mesh.devices[0].platform == "cpu")
+
+
+def batch_size_for(device: Any, bytes_each: int) -> int:
+    """Members of one `vmap`: what fits a CPU's cache, or a quarter of an accelerator's memory."""
+    if device.platform == "cpu":
+        budget, most = _CACHE_BYTES, 128
+    else:
+        budget, most = (
+            (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 4,
+            8192,
+        )
+    return min(most, 1 << max(1, budget // bytes_each).bit_length() - 1)
+
+
+def workers_for(mesh: Mesh) -> int:
+    """Host threads: one for each core on a CPU; elsewhere two, so drawing overlaps fitting."""
+    if not is_cpu(mesh):
+        return 2
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // mesh.size)
+
+
+def from_first_process(value: int) -> int:
+    """The same non-negative int64 in every process."""
+    if jax.process_count() == 1:
+        return value
+    return int(from_every_process(np.array(value, dtype=np.int64))[0])
+
+
+def from_every_process(values: np.ndarray) -> np.ndarray:
+    """The array of each process, stacked along a new first axis."""
+    from jax.experimental import multihost_utils
+
+    with jax.enable_x64(True):
+        return np.asarray(multihost_utils.process_allgather(values))

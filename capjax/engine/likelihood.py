@@ -1,0 +1,93 @@
+"""The log-likelihood of many cells, with its gradient and information in the coefficients."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from capjax.engine import derivatives
+from capjax.engine.cells import Cells, Padded, reduce_blocks
+from capjax.engine.derivatives import Eta, Matrix
+from capjax.families.family import Family
+from capjax.solvers.control import Control
+from capjax.solvers.newton import Local, Objective
+
+UnitDerivatives = Callable[[Family, Array, Eta], tuple[Array, Eta, Matrix]]
+INFORMATION: dict[str, UnitDerivatives] = {
+    "newton": derivatives.observed,
+    "irls": derivatives.expected,
+    "bhhh": derivatives.outer,
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything about a fit that is compiled in."""
+
+    family: Family
+    unit: UnitDerivatives = derivatives.observed
+    control: Control = field(default_factory=Control)
+    radius: float = 2.0
+    """The largest change in a linear predictor that the first step may make."""
+
+
+def fitted_weight(family: Family, cells: Cells) -> Array:
+    """Each cell's weight in the likelihood: zero outside the fit window."""
+    return jnp.where(family.fit_window.holds(cells.y), cells.weight, 0.0)
+
+
+def weighted(weight: Array, values: Any) -> Any:
+    """`weight * values` for each leaf, where a cell without weight may hold anything."""
+    return jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0.0), values)
+
+
+def project(designs: Sequence[Array], scores: Sequence[Array]) -> Array:
+    """X'u: from derivatives in the predictors to derivatives in the coefficients."""
+    return jnp.concatenate([design @ u for design, u in zip(designs, scores, strict=True)])
+
+
+def sandwich(designs: Sequence[Array], weights: Matrix) -> Array:
+    """X'WX, for a symmetric weight matrix in each cell."""
+    size = range(len(designs))
+    upper = {
+        (a, b): (designs[a] * weights[a][b]) @ designs[b].T for a in size for b in size if a <= b
+    }
+    return jnp.block([[upper[a, b] if a <= b else upper[b, a].T for b in size] for a in size])
+
+
+def _local(recipe: Recipe, x: Array, cells: Cells) -> Local:
+    weight = fitted_weight(recipe.family, cells)
+    # A cell without weight gets ordinary values, or a sum over its support could run long.
+    eta = tuple(
+        jnp.where(weight > 0, value, link.start)
+        for value, link in zip(cells.predictors(x), recipe.family.links, strict=True)
+    )
+    units = jax.vmap(partial(recipe.unit, recipe.family))(cells.y, eta)
+    value, scores, information = weighted(weight, units)
+    return Local(value.sum(), project(cells.designs, scores), sandwich(cells.designs, information))
+
+
+def objective(recipe: Recipe, data: Padded) -> Objective:
+    """The log-likelihood as Newton's method wants it. The columns should be orthonormal."""
+    total = fitted_weight(recipe.family, data.cells).sum()
+
+    def evaluate(x: Array) -> Local:
+        local = reduce_blocks(partial(_local, recipe, x), data)
+        padding = jnp.diag(jnp.where(data.used, 0.0, total))
+        return local._replace(information=local.information + padding)
+
+    def length(x: Array, step: Array) -> Array:
+        def longest(cells: Cells) -> Array:
+            moves = jax.tree.reduce(jnp.maximum, [abs(change) for change in cells.changes(step)])
+            return jnp.where(fitted_weight(recipe.family, cells) > 0, moves, 0.0).max()
+
+        return reduce_blocks(longest, data, jnp.maximum)
+
+    def scale(information: Array) -> Array:
+        return jnp.full(len(information), jnp.maximum(abs(jnp.diag(information)).max(), total))
+
+    return Objective(evaluate, length, scale, recipe.radius)

@@ -1,0 +1,94 @@
+"""One replicate's refit, as pure JAX functions that a batch maps over."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from capjax.engine import derivatives
+from capjax.engine.alias import AliasTable
+from capjax.engine.cells import Cells, Padded, reduce_blocks
+from capjax.engine.fitting import maximize
+from capjax.engine.likelihood import Recipe, fitted_weight, project, weighted
+from capjax.engine.unseen import fitted_population, odds_at
+from capjax.families.family import Family
+from capjax.solvers.control import Control
+from capjax.solvers.loop import iterate
+from capjax.solvers.secant import Secant
+from capjax.solvers.status import Status
+
+
+class Refit(NamedTuple):
+    """What is kept of a replicate. A NaN `population` asks the host to fit it with more care."""
+
+    x: Any
+    population: Any
+    value: Any
+    status: Any
+
+
+class Anchor(NamedTuple):
+    """The original fit, from which every replicate starts."""
+
+    x: Any
+    covariance: Any = None
+    """If given, replicates take quasi-Newton steps from it, and report no likelihood."""
+    tolerance: Any = None
+    """For those steps: the error that may remain, in standard errors."""
+
+
+def refit(recipe: Recipe, data: Padded, anchor: Anchor) -> Refit:
+    """Fit one replicate's cells."""
+    if anchor.covariance is not None:
+        return _refit_nearby(recipe.family, data, anchor)
+    # The last step is taken unchecked; by quadratic convergence, it leaves an error near 1e-8.
+    fit = maximize(replace(recipe, control=Control(xtol=1e-4, max_iter=100)), data, anchor.x)
+    fit = fit._replace(x=fit.x + jnp.where(fit.status == Status.CONVERGED.code, fit.direction, 0.0))
+    return Refit(fit.x, fitted_population(recipe.family, data.cells, fit), fit.value, fit.status)
+
+
+def _refit_nearby(family: Family, data: Padded, anchor: Anchor) -> Refit:
+    # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
+    family = replace(family, distribution=replace(family.distribution, exact_zero=True))
+
+    def gradient(x: Array, cells: Cells) -> Array:
+        _, scores = jax.vmap(partial(derivatives.score, family))(cells.y, cells.predictors(x))
+        return project(cells.designs, weighted(fitted_weight(family, cells), scores))
+
+    solver = Secant(
+        lambda x: reduce_blocks(partial(gradient, x), data), anchor.covariance, anchor.tolerance
+    )
+    end = iterate(solver, anchor.x, Control())
+    total = data.cells.weight @ jnp.where(
+        data.cells.weight > 0, 1 + odds_at(family, data.cells, end.x), 0.0
+    )
+    converged = end.status == Status.CONVERGED.code
+    return Refit(end.x, jnp.where(converged, total, jnp.nan), end.value, end.status)
+
+
+def refit_weights(recipe: Recipe, shared: tuple[Padded, Anchor], weight: Array) -> Refit:
+    """Refit shared cells under one replicate's weights."""
+    data, anchor = shared
+    return refit(recipe, data._replace(cells=data.cells._replace(weight=weight)), anchor)
+
+
+def refit_units(
+    settings: tuple[Recipe, int],
+    shared: tuple[Padded, Anchor, AliasTable],
+    stream: tuple[Array, Array],
+) -> Refit:
+    """Draw one replicate unit by unit, into a fixed capacity, and refit it.
+
+    A replicate that overflows the capacity, or has a unit in a tail, is left to the host.
+    """
+    (recipe, capacity), (patterns, anchor, table), (seed, size) = settings, shared, stream
+    pattern, y = table.draw(seed, capacity)
+    real = jnp.arange(capacity) < size
+    cells = jax.tree.map(lambda v: v.at[..., pattern].get(mode="promise_in_bounds"), patterns.cells)
+    cells = cells._replace(y=abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0))
+    result = refit(recipe, Padded(cells, jnp.minimum(size, capacity), patterns.used), anchor)
+    whole = (size <= capacity) & ~(real & (y < 0)).any()
+    return result._replace(population=jnp.where(whole, result.population, jnp.nan))

@@ -1,0 +1,94 @@
+"""The refits of a resampler's replicates: batched on the device, with the host for the odd one."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from jax.sharding import Mesh
+
+from capjax.engine.batching import Batcher
+from capjax.engine.cells import Cells, Padded, pad
+from capjax.engine.compiling import padded, round_up
+from capjax.engine.devices import replicate
+from capjax.engine.fitting import CONCLUSIVE, default_starts, fit_best
+from capjax.engine.likelihood import Recipe
+from capjax.engine.refits import Anchor, Refit, refit_units, refit_weights
+from capjax.engine.resampling import Resampler, Tally
+from capjax.engine.unseen import population, probe
+from capjax.solvers.control import Control
+from capjax.solvers.status import Status
+
+
+class Replicates:
+    """Called with a range of replicate numbers, gives their `Refit`, without padding columns.
+
+    Args:
+        patterns: The cells that the urn's patterns index. `weight` is that of one unit.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        patterns: Cells,
+        anchor: Anchor,
+        resampler: Resampler,
+        mesh: Mesh,
+        batch_size: int | None = None,
+    ) -> None:
+        self._recipe = recipe = replace(recipe, control=Control())
+        self._patterns, self._start, self._resampler = patterns, anchor.x, resampler
+        self._mesh = mesh
+        self._widths = [4 * -(-max(1, len(design)) // 4) for design in patterns.designs]
+        if resampler.by_unit:
+            self._capacity = round_up(resampler.size.likely_most, least=64, steps=8)
+            data = pad(patterns, (round_up(len(patterns.y), least=1024), self._widths))
+            self._shared = replicate((data, _expanded(anchor, data), resampler.table), mesh)
+            function, settings = refit_units, (recipe, self._capacity)
+        else:
+            self._capacity = round_up(resampler.likely_cells, least=32)
+            function, settings = refit_weights, recipe  # type: ignore[assignment]
+        bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
+        self.batcher = Batcher(function, settings, mesh, bytes_each, batch_size)
+
+    def __call__(self, low: int, high: int) -> Refit:
+        if self._resampler.by_unit:
+            used = np.asarray(self._shared[0].used)
+            result = self.batcher(self._shared, self._resampler.streams(low, high))
+        else:
+            used, result = self._by_weights(self._resampler.tally(low, high))
+        result = result._replace(x=result.x[:, used])
+        for i in np.flatnonzero(np.isnan(result.population)):
+            redone = self._on_host(self._resampler.tally(low + i, low + i + 1))
+            for field, value in zip(result, redone, strict=True):
+                field[i] = value
+        return result
+
+    def _cells(self, tally: Tally) -> tuple[Cells, np.ndarray]:
+        cells = self._patterns.take(tally.pattern)._replace(y=tally.y)
+        return cells, tally.counts * cells.weight
+
+    def _by_weights(self, tally: Tally) -> tuple[np.ndarray, Refit]:
+        cells, weights = self._cells(tally)
+        capacity = round_up(len(tally.y), least=self._capacity)
+        data = pad(cells, (capacity, self._widths))
+        shared = replicate((data, Anchor(data.expand(self._start))), self._mesh)
+        return data.used, self.batcher(shared, padded(weights, len(weights), capacity))
+
+    def _on_host(self, tally: Tally) -> Refit:
+        """Fit one replicate as the original data were fitted, with further starts if need be."""
+        family = self._recipe.family
+        cells, weights = self._cells(tally)
+        cells = cells._replace(weight=weights[0])
+        if not family.fit_window.holds(cells.y).any():
+            return Refit(np.nan, np.nan, np.nan, Status.INVALID_DATA.code)
+        starts = itertools.chain([self._start], default_starts(family, cells))
+        fit = fit_best(self._recipe, pad(cells), starts, enough=CONCLUSIVE)
+        here, beyond, _ = probe(family, cells, fit)
+        return Refit(
+            fit.x, population(cells.weight, fit.status, here, beyond), fit.value, fit.status
+        )
+
+
+def _expanded(anchor: Anchor, data: Padded) -> Anchor:
+    covariance = None if anchor.covariance is None else data.expand(anchor.covariance)
+    return Anchor(data.expand(anchor.x), covariance, anchor.tolerance)

@@ -1,0 +1,80 @@
+"""The number of unseen units behind each observed one, and whether it is infinite."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from capjax.engine.cells import Cells
+from capjax.engine.derivatives import Eta
+from capjax.engine.fitting import Fitted
+from capjax.engine.rowwise import rowwise
+from capjax.families.family import Family
+from capjax.solvers.status import Status
+
+
+def odds(family: Family, y: Array, eta: Eta) -> Array:
+    """The unseen units that a unit with the count y stands for: its contribution, less one."""
+    return jnp.where(family.counting_window.holds(y), jnp.exp(family.log_odds_unseen(eta)), 0.0)
+
+
+def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
+    """`odds` and its derivatives in the linear predictors."""
+    return jax.value_and_grad(lambda eta: odds(family, y, eta))(eta)
+
+
+def at_edge(status: Any) -> Any:
+    """Whether a fit ended with a direction in which the likelihood no longer changes."""
+    return (status == Status.BOUNDARY.code) | (status == Status.SINGULAR.code)
+
+
+def diverges(status: Any, here: Any, beyond: Any) -> Any:
+    """Whether a unit's odds are infinite in the limit that the fit was heading for.
+
+    `beyond` is `odds` one step further. Finite limits have long been reached by then, so odds that
+    still grow have none. Huge odds at an edge belong to a predictor that ran ahead of the rest.
+    """
+    growing = (status == Status.BOUNDARY.code) & (here > 1) & (beyond > 1.01 * here)
+    return growing | at_edge(status) & (here > 1e7)
+
+
+def undetermined(status: Any, here: Any, beyond: Any) -> Any:
+    """Whether a unit's odds change along a ridge on which the likelihood does not."""
+    return (status == Status.SINGULAR.code) & (abs(beyond - here) > 1e-5 * (1 + here))
+
+
+def population(weight: Any, status: Any, here: Any, beyond: Any) -> Any:
+    """N at the end of a fit: infinite if some unit diverges, and NaN if the fit failed.
+
+    It serves NumPy and JAX arrays alike.
+    """
+    xp = here.__array_namespace__()
+    present = weight > 0
+    total = (weight * (1 + xp.where(present, here, 0.0))).sum()
+    known = (status == Status.CONVERGED.code) | at_edge(status)
+    known &= ~(present & undetermined(status, here, beyond)).any()
+    infinite = (present & diverges(status, here, beyond)).any()
+    return xp.where(infinite, xp.inf, xp.where(known, total, xp.nan))
+
+
+def odds_at(family: Family, cells: Cells, x: Array) -> Array:
+    """`odds` for each cell."""
+    return jax.vmap(partial(odds, family))(cells.y, cells.predictors(x))
+
+
+def fitted_population(family: Family, cells: Cells, fit: Fitted) -> Array:
+    """`population` inside compiled code."""
+    points = jnp.stack([fit.x, fit.x + fit.direction])
+    return population(cells.weight, fit.status, *jax.vmap(partial(odds_at, family, cells))(points))
+
+
+def probe(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, np.ndarray, Any]:
+    """On the host: each cell's odds at the fit and a step beyond it, and their slopes at the fit."""
+    here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x))
+    if not at_edge(fit.status):
+        return here, here, slopes
+    beyond, _ = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x + fit.direction))
+    return here, beyond, slopes

@@ -1,0 +1,75 @@
+"""The exception and the warnings that capjax raises, and the checks that many modules share."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class InputError(ValueError):
+    """Something in the data or the arguments cannot be used. The message gives the remedy."""
+
+
+class CapjaxWarning(UserWarning):
+    """The base of capjax's warnings, so that one filter can address them all."""
+
+
+class ConvergenceWarning(CapjaxWarning):
+    """A fit or a bootstrap stopped short of a verified maximum."""
+
+
+class BoundaryWarning(CapjaxWarning):
+    """The likelihood is highest at the edge of the parameter space."""
+
+
+class DataWarning(CapjaxWarning):
+    """The input was usable, but rows were dropped or something in it is doubtful."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line however deep inside capjax the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") in ("contextlib", "functools")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, separated by commas."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_folded = {str(option).casefold(): str(option) for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if close:
+        return f"Did you mean {by_folded[close[0]]!r}?"
+    return f"Choose from {listing(map(repr, by_folded.values()), 30)}."
+
+
+def choose(what: str, name: object, known: Iterable[str]) -> str:
+    """The member of `known` that `name` spells, in any letter case."""
+    by_folded = {option.casefold(): option for option in known}
+    if isinstance(name, str) and name.casefold() in by_folded:
+        return by_folded[name.casefold()]
+    raise InputError(f"Unknown {what} {name!r}. {suggestion(name, by_folded.values())}")
+
+
+def whole_number(what: str, value: object, low: int = 1, high: int | None = None) -> int:
+    """`value` as an int, if it is a whole number within the limits."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
+        number = int(value)  # type: ignore[call-overload]
+        if number >= low and (high is None or number <= high):
+            return number
+    limits = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+    raise InputError(f"{what} must be a whole number {limits}, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Distributions, links, modifiers and the catalogue of named families. Pure JAX."""

@@ -1,0 +1,74 @@
+"""A family: a distribution, the counts it is fitted to, and the counts that scale up to N."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+from jax import Array
+from jax.tree_util import Partial
+
+from capjax.families.distribution import Distribution
+from capjax.families.links import Link
+from capjax.families.support import LogPmf, Window, at_count, log_mass
+
+
+@dataclass(frozen=True, repr=False)
+class Family:
+    """A distribution q with a fit window S and a counting window C.
+
+    The likelihood of a count in S is q(y) / q(S). A unit whose count is in C stands for
+    q(0) / q(C) unseen ones. Make a family with `zero_truncated` or `zero_one_truncated`, or look
+    one up with `get_family`.
+
+    Every method takes one unit's linear predictors, `eta`: a scalar for each parameter.
+    """
+
+    distribution: Distribution
+    fit_window: Window
+    counting_window: Window
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return self.distribution.name
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, in the order of their coefficients."""
+        return self.distribution.parameters
+
+    @property
+    def links(self) -> tuple[Link, ...]:
+        """The link of each parameter."""
+        return self.distribution.links
+
+    def with_links(self, links: Mapping[str, str | Link]) -> Self:
+        """The same family with other links for some of its parameters."""
+        return replace(self, distribution=self.distribution.with_links(links))
+
+    def params(self, eta: Sequence[Array]) -> tuple[Array, ...]:
+        """The parameters on their own scale."""
+        return tuple(link(value) for link, value in zip(self.links, eta, strict=True))
+
+    def log_pmf(self, eta: Sequence[Array], window: Window | None = None) -> LogPmf:
+        """The function y -> log q(y), or y -> log(q(y) / q(window)) for y in the window."""
+        log_q = self.distribution.at(self.params(eta))
+        if window is None or (window.low <= 0 and window.high == math.inf):
+            return log_q
+        return Partial(_conditional, log_q, log_mass(log_q, window, self.distribution.exact_zero))
+
+    def log_likelihood(self, y: Array, eta: Sequence[Array]) -> Array:
+        """log(q(y) / q(S)), for a count in the fit window."""
+        return self.log_pmf(eta, self.fit_window)(y)
+
+    def log_odds_unseen(self, eta: Sequence[Array]) -> Array:
+        """log(q(0) / q(C)): the log of the number of unseen units behind a counted one."""
+        return at_count(self.log_pmf(eta, self.counting_window), 0)
+
+    def __repr__(self) -> str:
+        return repr(self.distribution)
+
+
+def _conditional(log_q: LogPmf, log_window: Array, y: Array) -> Array:
+    return log_q(y) - log_window

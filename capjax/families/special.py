@@ -1,0 +1,102 @@
+"""Special functions for count distributions, accurate at the extremes and cheap to differentiate.
+
+XLA evaluates `gammaln`, `digamma` and `expm1` several times slower than `exp` and `log`, and a
+difference of two `gammaln` values loses every digit when the argument is large.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+# Stirling's series is exact to rounding above 8, and a recurrence carries an argument there.
+_SHIFT = 8.0
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_STIRLING_SLOPE = tuple(-(2 * k + 1) * term for k, term in enumerate(_STIRLING))
+_EXPM1 = tuple(1 / math.factorial(k) for k in range(1, 10))
+
+
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    total = coefficients[-1] * x + coefficients[-2]
+    for coefficient in coefficients[-3::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _floats(x: ArrayLike) -> Array:
+    return jnp.asarray(x, dtype=float)
+
+
+@jax.custom_jvp
+def one_minus_exp(x: Array) -> Array:
+    """1 - exp(x) for x <= 0, without cancellation near zero."""
+    return jnp.where(x > -0.06, -x * _polynomial(_EXPM1, x), 1 - jnp.exp(x))
+
+
+one_minus_exp.defjvps(lambda tangent, _, x: -jnp.exp(x) * tangent)
+
+
+def _stirling_remainder(z: Array) -> Array:
+    inverse = 1 / z
+    return inverse * _polynomial(_STIRLING, inverse * inverse)
+
+
+def _digamma_remainder(x: Array) -> Array:
+    """digamma(x) - log(x + 8). The recurrence's terms 1/(x + j) and 1/(x + 7 - j) are paired."""
+    t = x * (x + 7)
+    pairs = (2 * t + 6) / (t * (t + 6)) + (2 * t + 22) / ((t + 10) * (t + 12))
+    inverse = 1 / (x + _SHIFT)
+    square = inverse * inverse
+    return square * _polynomial(_STIRLING_SLOPE, square) - inverse / 2 - (2 * x + 7) * pairs
+
+
+@jax.custom_jvp
+def _log_rising(x: Array, n: Array) -> Array:
+    low, high = x * (x + 7), (x + n) * (x + n + 7)
+    outer = low * (low + 6) / (high * (high + 6))
+    inner = (low + 10) * (low + 12) / ((high + 10) * (high + 12))
+    s = x + _SHIFT
+    stirling = (s - 0.5) * jnp.log1p(n / s) + n * (jnp.log(s + n) - 1)
+    value = stirling + jnp.log(outer * inner) + _stirling_remainder(s + n) - _stirling_remainder(s)
+    return jnp.where(n == 0, 0.0, value)
+
+
+_log_rising.defjvps(
+    lambda tangent, _, x, n: (
+        tangent * (jnp.log1p(n / (x + _SHIFT)) + _digamma_remainder(x + n) - _digamma_remainder(x))
+    ),
+    lambda tangent, _, x, n: tangent * (jnp.log(x + n + _SHIFT) + _digamma_remainder(x + n)),
+)
+
+
+def log_rising(x: ArrayLike, n: ArrayLike) -> Array:
+    """The log of the rising factorial, log Gamma(x + n) - log Gamma(x), for x > 0 and n >= 0.
+
+    It keeps its accuracy, and that of its derivatives, for x from 1e-60 to 1e60. Use it in place
+    of a difference of `gammaln` values, as in the negative binomial.
+
+    >>> round(float(cj.log_rising(3.0, 2)), 4)  # log(3 * 4)
+    2.4849
+    """
+    x = _floats(x)
+    if isinstance(n, int | float) and n in range(5):  # The engine asks for fixed low counts.
+        return jnp.log(math.prod((x + j for j in range(int(n))), start=jnp.ones_like(x)))
+    return _log_rising(x, _floats(n))
+
+
+def log_factorial(n: ArrayLike) -> Array:
+    """log(n!), for n >= 0.
+
+    >>> round(float(cj.log_factorial(4)), 4)
+    3.1781
+    """
+    if isinstance(n, int | float):
+        return _floats(math.lgamma(n + 1))
+    x = _floats(n) + 1
+    t, s = x * (x + 7), x + _SHIFT
+    stirling = (s - 0.5) * jnp.log(s) - s + math.log(2 * math.pi) / 2 + _stirling_remainder(s)
+    recurrence = jnp.log(t * (t + 6)) + jnp.log((t + 10) * (t + 12))
+    return jnp.where((x == 1) | (x == 2), 0.0, stirling - recurrence)

@@ -1,0 +1,1 @@
+"""General maximum likelihood, GLMs and nonlinear least squares, on the shared engine."""

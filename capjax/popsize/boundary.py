@@ -1,0 +1,63 @@
+"""The message of a population-size fit that ended at an edge: the cause and the remedies."""
+
+from capjax.engine.fitting import Fitted
+from capjax.errors import listing
+from capjax.families.family import Family
+from capjax.inference.edges import Drift, describe_drifts, flat_directions
+from capjax.solvers.status import Status
+from capjax.tables.layout import Layout
+
+
+def explain(family: Family, layout: Layout, fit: Fitted, found: list[Drift], infinite: bool) -> str:
+    """Say how the fit ended. `found` are the parameters that drift."""
+    status = Status.from_code(fit.status)
+    if status is Status.SINGULAR:
+        return _ridge(layout, fit)
+    if status is Status.CONVERGED:
+        return status.message
+    if status is not Status.BOUNDARY:
+        return (
+            f"{status.message} N and the coefficients are those of the last step, and not reliable."
+        )
+    cause = f"The likelihood keeps rising as {describe_drifts(found, layout)}"
+    if infinite:
+        return f"{cause}, so N is infinite. {_why_infinite(family, layout, found)}"
+    present = layout.cells.weight > 0
+    vanished = {d.parameter for d in found if d.limit == "0" and d.cells[present].all()}
+    simpler = [name for parameter, name in family.distribution.limits if parameter in vanished]
+    if simpler:
+        return (
+            f"{cause}. N and its standard error are finite, and equal those of the simpler family "
+            f"{' or '.join(simpler)}: use that one."
+        )
+    return (
+        f"{cause}. N and its standard error are finite, but the coefficients that diverge have no "
+        "standard error. Simplify that parameter's formula, or merge levels."
+    )
+
+
+def _why_infinite(family: Family, layout: Layout, found: list[Drift]) -> str:
+    cells, low = layout.cells, family.fit_window.low
+    fitted = (cells.weight > 0) & family.fit_window.holds(cells.y)
+    first = [d.cells & fitted for d in found if d.parameter == family.parameters[0]]
+    reason, remedy = "", "Choose a simpler family or formula"
+    if first and first[0].any() and (top := cells.y[first[0]].max()) <= low + 1:
+        local = not first[0][fitted].all()
+        times = "once" if top == 1 else f"{top:g} times"
+        reason = f"No unit{' there' * local} in the fit was seen more than {times}. "
+        remedy = "Merge that level with another, or drop the term" if local else remedy
+    return (
+        f'{reason}{remedy}; or pass penalty="jeffreys" for a finite estimate. '
+        'popsize.interval("profile") gives a lower limit.'
+    )
+
+
+def _ridge(layout: Layout, fit: Fitted) -> str:
+    flat = flat_directions(fit)
+    assert flat is not None
+    loads = abs(layout.basis @ flat).max(axis=1) > 1e-3 * abs(layout.basis).max(axis=1)
+    names = listing(f"{parameter} {term}" for parameter, term in layout.index[loads])
+    return (
+        f"The likelihood is flat along a combination of {names}, so the data do not identify them. "
+        "N is given only if it is constant along that ridge. Choose a family with fewer parameters."
+    )

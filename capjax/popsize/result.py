@@ -1,0 +1,166 @@
+"""The result of `estimate_popsize`."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jax import Array
+
+from capjax.engine.cells import Cells
+from capjax.engine.derivatives import Eta
+from capjax.engine.devices import Devices
+from capjax.engine.fitting import Fitted
+from capjax.engine.likelihood import Recipe
+from capjax.engine.saturated import saturated
+from capjax.engine.unseen import at_edge, diverges, probe, undetermined
+from capjax.families.family import Family
+from capjax.inference.edges import drifts
+from capjax.inference.regression import RegressionResult
+from capjax.inference.summary import Table, amount, span
+from capjax.popsize.boundary import explain
+from capjax.popsize.size import PopulationSize
+from capjax.solvers.status import Status
+from capjax.tables.layout import Layout
+
+if TYPE_CHECKING:
+    from capjax.popsize.replicates import PopsizeBootstrap
+
+
+def unit_log_likelihood(family: Family, y: Array, eta: Eta) -> Array:
+    """One unit's log-likelihood, for `rowwise`."""
+    return family.log_likelihood(y, eta)
+
+
+class PopsizeResult(RegressionResult):
+    """A fitted capture-recapture model. `popsize` holds the estimate of N."""
+
+    def __init__(self, recipe: Recipe, layout: Layout, fit: Fitted, *, prior: bool) -> None:
+        family, cells, weights = recipe.family, layout.cells, layout.sample.weights
+        here, beyond, slopes = probe(family, cells, fit)
+        present = cells.weight > 0
+        odds = np.where(undetermined(fit.status, here, beyond), np.nan, here)
+        odds = np.where(diverges(fit.status, here, beyond), np.inf, odds)
+        if not np.isfinite(fit.value):
+            odds = np.full_like(odds, np.nan)
+        self._odds = odds
+        """For each cell, the unseen units behind one observed unit."""
+        self._odds_slopes = slopes
+        self._prior = prior
+
+        found = drifts(family, layout, fit)
+        infinite = bool(np.isinf(odds[present]).any())
+        if at_edge(fit.status) and (found or infinite):
+            fit = fit._replace(status=np.int32(Status.BOUNDARY.code))
+        units = (weights > 0).astype(float) if prior else weights
+        super().__init__(
+            recipe, layout, fit, units, message=explain(family, layout, fit, found, infinite)
+        )
+
+    @property
+    def popsize(self) -> PopulationSize:
+        """The estimate of N, with its standard error and intervals."""
+        return self._size_of(self._layout.cells, self._odds, self._odds_slopes, self.nobs)
+
+    @cached_property
+    def deviance(self) -> float:
+        """Twice the distance of the log-likelihood from the best that each count could have."""
+        cells = self._layout.cells
+        inside = self.family.fit_window.holds(cells.y) & (cells.weight > 0)
+        best = cells.weight[inside] @ saturated(self.family, cells.y[inside])
+        return max(2 * (float(best) - self.llf), 0.0)
+
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom: units times parameters, less the coefficients."""
+        return round(self.nobs) * len(self.family.parameters) - self.n_free
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        kind: str = "parametric",
+        seed: int | None = None,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+    ) -> "PopsizeBootstrap":
+        """Refit many resamples, in compiled batches. Ctrl-C keeps the replicates that finished.
+
+        Args:
+            replicates: How many, up to ten million.
+            kind: "parametric" simulates a population of N from the fit. "semiparametric" draws
+                how many units are seen, and then resamples observed units; it suits `zot*` and the
+                two-point families, whose models ignore some counts. "nonparametric" resamples
+                exactly n units, and so leaves out the variation in n.
+            seed: Replicate i depends only on the seed and i. None picks one and records it.
+            batch_size: Replicates in one `vmap` on one device. None suits the device.
+            devices: "all", a number, or a list from `jax.devices()`. Under `jax.distributed`,
+                every process makes the same call and gets the whole result.
+            progress: Whether to show a bar. None shows one in terminals and notebooks.
+        """
+        from capjax.popsize.bootstrap import bootstrap
+
+        return bootstrap(self, replicates, kind, seed, batch_size, devices, progress)
+
+    def _size_of(self, cells: Cells, odds: np.ndarray, slopes: Any, n: float) -> PopulationSize:
+        """The population that weighted cells stand for, given their odds and the odds' slopes."""
+        present, n_observed = cells.weight > 0, round(n)
+        odds = np.where(present, odds, 0.0)
+        estimate = math.inf if np.isinf(odds).any() else float(cells.weight @ (1 + odds))
+        if not math.isfinite(estimate):
+            return PopulationSize(estimate, estimate, n_observed)
+        gradient = self._size_gradient(cells, slopes)
+        variance = gradient @ self._covariance() @ gradient + cells.weight @ (odds * (1 + odds))
+        return PopulationSize(estimate, math.sqrt(variance), n_observed)
+
+    @staticmethod
+    def _size_gradient(cells: Cells, slopes: Any) -> np.ndarray:
+        pairs = zip(cells.designs, slopes, strict=True)
+        return np.concatenate(
+            [d @ (cells.weight * np.where(cells.weight > 0, s, 0.0)) for d, s in pairs]
+        )
+
+    def _title(self) -> str:
+        return f"Population size by {self.family.name}"
+
+    def _facts(self) -> dict[str, object]:
+        facts = self._model_facts()
+        sample = self._layout.sample
+        if (sample.weights != 1).any():
+            kind = "prior" if self._prior else "frequency"
+            facts["Weights"] = f"{sample.weight_column or 'an array'} ({kind})"
+        deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
+        return {**facts, **super()._facts(), "Deviance": deviance}
+
+    def _tables(self, level: float) -> list[Table]:
+        size, percent = self.popsize, f"{100 * level:.4g}%"
+        low, high = size.observed_share_interval(level=level)
+        facts = {
+            "Observed units": f"{size.n_observed:,}",
+            "Estimate of N": amount(size.estimate),
+            "Standard error": amount(size.se),
+            f"{percent} log-normal interval": span(size.interval("lognormal", level)),
+            f"{percent} normal interval": span(size.interval("normal", level)),
+        }
+        if math.isfinite(size.estimate):
+            facts["Observed share"] = f"{size.observed_share:.1%} ({low:.1%} to {high:.1%})"
+        return [Table.of_facts("Population", facts)]
+
+    def _statistics(self) -> dict[str, object]:
+        size = self.popsize
+        return {
+            "family": self.family.name,
+            "estimate": size.estimate,
+            "se": size.se,
+            "n_observed": size.n_observed,
+            **super()._statistics(),
+            "deviance": self.deviance,
+            "df_resid": self.df_resid,
+        }
+
+    def __repr__(self) -> str:
+        size = self.popsize
+        return (
+            f"<{self._title()}: N = {amount(size.estimate)}, se {amount(size.se)}, {self.status}>"
+        )

@@ -1,0 +1,68 @@
+"""A population size with its standard error and intervals."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from capjax.errors import InputError, choose
+from capjax.inference.intervals import Interval, critical_value
+from capjax.inference.summary import amount
+
+
+@dataclass(frozen=True, repr=False)
+class PopulationSize:
+    """The estimate of N, the number of units seen and unseen.
+
+    Attributes:
+        estimate: N. It is infinite when the likelihood has no finite answer.
+        se: Its standard error, from both the coefficients and the chance of being seen.
+        n_observed: The number of units that were seen.
+    """
+
+    estimate: float
+    se: float
+    n_observed: float
+    _profile: Callable[[float], Interval] | None = field(default=None, compare=False)
+
+    def interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
+        """Confidence limits `(low, high)`.
+
+        Args:
+            kind: "lognormal" treats the log of the unseen number as normal (Chao, 1987). "normal"
+                is N plus or minus z standard errors, with the lower limit at least `n_observed`.
+                "profile" inverts the empirical likelihood of N (Liu, Li and Qin, 2017); only it
+                has an informative lower limit when N is infinite.
+            level: The confidence level.
+        """
+        kind, z = (
+            choose("interval", kind, ("lognormal", "normal", "profile")),
+            critical_value(level),
+        )
+        n, unseen = float(self.n_observed), self.estimate - self.n_observed
+        if kind == "profile":
+            if self._profile is None:
+                raise InputError("Only the population size of a whole fit has a profile interval.")
+            return self._profile(level)
+        if math.isnan(self.estimate) or math.isnan(self.se):
+            return math.nan, math.nan
+        if math.isinf(self.estimate) or math.isinf(self.se):
+            return n, math.inf
+        if kind == "normal" or unseen <= 0:
+            return max(
+                self.estimate - z * self.se, min(n, self.estimate)
+            ), self.estimate + z * self.se
+        factor = math.exp(z * math.sqrt(2 * math.log(math.hypot(1, self.se / unseen))))
+        return n + unseen / factor, n + unseen * factor
+
+    @property
+    def observed_share(self) -> float:
+        """The share of the population that was seen."""
+        return self.n_observed / self.estimate
+
+    def observed_share_interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
+        """Confidence limits for `observed_share`, from those of `interval`."""
+        low, high = self.interval(kind, level)
+        return self.n_observed / high, self.n_observed / low
+
+    def __repr__(self) -> str:
+        return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"

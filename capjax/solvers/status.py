@@ -1,0 +1,77 @@
+"""How a fit ended. Compiled code returns an integer, and Python turns it into a `Status`."""
+
+from enum import StrEnum
+from typing import SupportsInt
+
+RUNNING = -1
+
+
+class Status(StrEnum):
+    """How a fit ended. Members equal their names as strings: `fit.status == "converged"`."""
+
+    CONVERGED = "converged"
+    BOUNDARY = "boundary"
+    SINGULAR = "singular"
+    SADDLE = "saddle"
+    MAX_ITER = "max_iter"
+    STALLED = "stalled"
+    SMALL_GRADIENT = "small_gradient"
+    SMALL_CHANGE = "small_change"
+    SMALL_RELATIVE_CHANGE = "small_relative_change"
+    INVALID_START = "invalid_start"
+    NONFINITE_VALUE = "nonfinite_value"
+    NONFINITE_GRADIENT = "nonfinite_gradient"
+    NONFINITE_HESSIAN = "nonfinite_hessian"
+    PATIENCE = "patience"
+    INVALID_DATA = "invalid_data"
+
+    @property
+    def code(self) -> int:
+        """The integer that stands for this status in arrays; zero is `CONVERGED`."""
+        return _MEMBERS.index(self)
+
+    @classmethod
+    def from_code(cls, code: SupportsInt) -> "Status":
+        """The status that an integer from `fit_arrays` stands for."""
+        return _MEMBERS[int(code)]
+
+    @property
+    def message(self) -> str:
+        """What the status means, and what to try."""
+        return _MESSAGES[self]
+
+
+_MEMBERS = tuple(Status)
+_UNVERIFIED = "but the point is not a verified maximum. Lower or remove that tolerance."
+_MESSAGES = {
+    Status.CONVERGED: "The fit reached a verified interior maximum.",
+    Status.BOUNDARY: "The objective keeps rising toward the edge of the parameter space.",
+    Status.SINGULAR: (
+        "The objective is flat in some direction, so the parameters are not all identified. "
+        "Fix or remove one of them."
+    ),
+    Status.SADDLE: "The gradient is zero at a point that is no maximum. Try another `start`.",
+    Status.MAX_ITER: (
+        "The iteration limit was reached. Raise it with control=cj.Control(max_iter=...), or try "
+        "another `start`."
+    ),
+    Status.STALLED: (
+        "No step, however short, improved the objective. It may be undefined or not smooth just "
+        "beyond this point: try another `start`, link or method."
+    ),
+    Status.SMALL_GRADIENT: f"The gradient fell below `gtol`, {_UNVERIFIED}",
+    Status.SMALL_CHANGE: f"The objective changed by less than `atol`, {_UNVERIFIED}",
+    Status.SMALL_RELATIVE_CHANGE: f"The objective changed by less than `rtol`, {_UNVERIFIED}",
+    Status.INVALID_START: "The objective is not finite at the start. Give another `start`.",
+    Status.NONFINITE_VALUE: "The objective became infinite. It may have no maximum.",
+    Status.NONFINITE_GRADIENT: (
+        "The gradient is not finite. Try another `start`, and look for a `jnp.where` whose "
+        "unused branch is NaN or infinite."
+    ),
+    Status.NONFINITE_HESSIAN: "The second derivatives are not finite. Try another `start`.",
+    Status.PATIENCE: "The monitored objective stopped improving; the best point was kept.",
+    Status.INVALID_DATA: (
+        "The data hold a count that cannot be observed, a negative weight or a value that is not "
+        "finite."
+    ),
+}

@@ -1,0 +1,187 @@
+"""Design matrices, which remember enough to be built again for new data."""
+
+import math
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from capjax.errors import InputError, listing
+from capjax.tables.formulas import CONTEXT, Side
+from capjax.tables.frames import column, describe_rows, plain
+from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
+
+Columns = Mapping[str, np.ndarray | pd.Categorical]
+MOST_ENTRIES = 1_000_000_000
+
+
+@dataclass(frozen=True)
+class Design:
+    """How one side of a formula becomes columns."""
+
+    side: Side
+    names: tuple[str, ...]
+    terms: Mapping[str, tuple[int, ...]]
+    """The positions of each term's columns."""
+    levels: Mapping[str, pd.Index]
+    """The levels of each text or categorical column that was read."""
+    spec: ModelSpec | None = field(default=None, repr=False)
+    """formulaic's record of the transforms, unless the terms are plain columns."""
+
+    def build(self, frame: pd.DataFrame) -> np.ndarray:
+        """The (columns, rows) matrix for new data, whose levels must be known."""
+        columns = {name: self._like_training(column(frame, name)) for name in self.side.columns}
+        for name, values in columns.items():
+            if (missing := np.asarray(pd.isna(values))).any():
+                raise InputError(
+                    f"Column {name!r} is missing in {describe_rows(frame.index, missing)}. Fill "
+                    "or drop those rows."
+                )
+        if self.spec is None:
+            matrix = _main_effects(self.side, columns, len(frame))[0]
+        else:
+            matrix = _with_formulaic(self.spec, columns, len(frame))[0]
+        return _finite(matrix, self.names, frame.index)
+
+    def _like_training(self, series: pd.Series) -> np.ndarray | pd.Categorical:
+        values, levels = plain(series), self.levels.get(str(series.name))
+        if levels is None:
+            if isinstance(values, pd.Categorical):
+                raise InputError(
+                    f"Column {series.name!r} was numeric in the fit, but is text here."
+                )
+            return values
+        texts = np.asarray(values, dtype=object)
+        codes = levels.get_indexer(pd.Index(texts))
+        if (unseen := (codes < 0) & pd.notna(texts)).any():
+            raise InputError(
+                f"Column {series.name!r} has levels that the fit never saw: "
+                f"{listing(map(repr, pd.unique(texts[unseen])))}. It knows {listing(map(repr, levels))}."
+            )
+        return pd.Categorical.from_codes(codes, levels)
+
+
+def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[Design, np.ndarray]:
+    """The design of complete rows, and its (columns, rows) matrix."""
+    columns = {name: columns[name] for name in side.columns}
+    levels = {n: v.categories for n, v in columns.items() if isinstance(v, pd.Categorical)}
+    _refuse_oversized(side, columns, len(index))
+    spec = None
+    if _is_main_effects(side, columns):
+        matrix, terms = _main_effects(side, columns, len(index))
+        names = tuple(name for group in terms.values() for name in group)
+        positions = {term: tuple(map(names.index, group)) for term, group in terms.items()}
+    else:
+        unfitted = ModelSpec(formula=side.terms, na_action="ignore", output="numpy")
+        matrix, spec = _with_formulaic(unfitted, columns, len(index))
+        names = tuple(spec.column_names)
+        positions = {str(term): tuple(where) for term, where in spec.term_indices.items()}
+    return Design(side, names, positions, levels, spec), _finite(matrix, names, index)
+
+
+def _is_main_effects(side: Side, columns: Columns) -> bool:
+    """Whether the terms are bare columns, which need none of formulaic's milliseconds."""
+    labels = [term.factors[0].expr if len(term.factors) == 1 else None for term in side.terms]
+    has_factor = any(isinstance(values, pd.Categorical) for values in columns.values())
+    simple = all(label == "1" or label in side.bare for label in labels)
+    return simple and ("1" in labels or not has_factor)
+
+
+def _main_effects(
+    side: Side, columns: Columns, rows: int
+) -> tuple[np.ndarray, dict[str, list[str]]]:
+    terms: dict[str, list[str]] = {}
+    values: list[Any] = []
+    for label in (term.factors[0].expr for term in side.terms):
+        source = columns.get(label) if label in side.bare else None
+        if isinstance(source, pd.Categorical):
+            terms[label] = [f"{label}[T.{level}]" for level in source.categories[1:]]
+            values += [source.codes == code for code in range(1, len(source.categories))]
+        else:
+            terms[label] = ["Intercept" if source is None else label]
+            values.append(1.0 if source is None else source)
+    matrix = np.empty((len(values), rows))
+    for row, value in zip(matrix, values, strict=True):
+        row[:] = value
+    return matrix, terms
+
+
+def _with_formulaic(spec: ModelSpec, columns: Columns, rows: int) -> tuple[np.ndarray, ModelSpec]:
+    coded = {
+        name for term in spec.formula for f in term.factors for name in _coded(f.expr, columns)
+    }
+    frame = pd.DataFrame(
+        {name: _whole(values) if name in coded else values for name, values in columns.items()},
+        index=pd.RangeIndex(rows),
+        copy=False,
+    )
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = spec.get_model_matrix(frame, context=CONTEXT)
+        return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).T), matrix.model_spec
+    except DataMismatchWarning as error:
+        reason = str(error).split(". ")[0]
+        raise InputError(f"A factor has levels that the fit never saw. {reason}.") from error
+    except (FormulaicError, ValueError, TypeError) as error:
+        raise InputError(f"Cannot evaluate the terms `{spec.formula}`: {error}") from error
+
+
+def _coded(expression: str, columns: Columns) -> list[str]:
+    """The column that an expression such as `C(x)` turns into a factor, if any."""
+    match = re.match(r"(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]", expression)
+    return [match[1]] if match and match[1] in columns else []
+
+
+def _whole(values: np.ndarray | pd.Categorical) -> np.ndarray | pd.Categorical:
+    """Whole numbers as integers, so that a level is named 1 and not 1.0."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+        if (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+            return values.astype(np.int64)
+    return values
+
+
+def _refuse_oversized(side: Side, columns: Columns, rows: int) -> None:
+    """Bound the number of columns from the numbers of levels, before any is built."""
+
+    def width(expression: str) -> int:
+        if expression in side.bare:
+            values = columns[expression]
+            return len(values.categories) if isinstance(values, pd.Categorical) else 1
+        if expression.startswith(("C(", "factor(")):
+            inside = [
+                name
+                for name in columns
+                if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)
+            ]
+            levels = max((len(pd.unique(columns[name])) for name in inside), default=1)
+            if _coded(expression, columns):
+                refuse_identifier(expression, levels, rows)
+                return levels
+        degree = re.search(r"^(?:poly|bs|cr|cc)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", expression)
+        return int(degree[1]) if degree else 1
+
+    widths = {str(term): math.prod(width(f.expr) for f in term.factors) for term in side.terms}
+    least = sum(max(1, math.prod(max(1, width(f.expr) - 1) for f in t.factors)) for t in side.terms)
+    if least > MOST_COEFFICIENTS or least * rows > MOST_ENTRIES:
+        raise InputError(
+            f"The formula needs at least {least:,} columns for {rows:,} rows, most of them for "
+            f"{max(widths, key=widths.__getitem__)!r}. The limits are {MOST_COEFFICIENTS:,} "
+            f"coefficients and {MOST_ENTRIES:.0e} entries. Drop that term or group its levels."
+        )
+
+
+def _finite(matrix: np.ndarray, names: tuple[str, ...], index: pd.Index) -> np.ndarray:
+    for name, values in zip(names, matrix, strict=True):
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(
+                f"{name!r} is infinite or undefined in {describe_rows(index, ~finite, values)}. "
+                "Correct those rows, or leave them out with `subset=`."
+            )
+    return matrix

@@ -1,0 +1,135 @@
+"""Formulas as an R user expects them. Everything that touches formulaic's parser is here."""
+
+import ast
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from formulaic import Formula, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import Factor
+from formulaic.transforms import TRANSFORMS
+
+from capjax.errors import InputError, suggestion
+
+CONTEXT: Mapping[str, Any] = {
+    "sqrt": np.sqrt,
+    "log1p": np.log1p,
+    "factor": TRANSFORMS["C"],
+    "pi": np.pi,
+}
+"""What a formula may use beyond formulaic's own names. It sees nothing of the caller's scope."""
+
+_QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
+_DOTTED = re.compile(r"[^\W\d]\w*(?:\.\w+)+")
+_BUILTINS = {"abs", "min", "max", "round", "float", "int", "str", "bool", "list", "range", "len"}
+
+
+@dataclass(frozen=True)
+class Side:
+    """The terms on one side of a formula."""
+
+    terms: SimpleFormula
+    columns: tuple[str, ...]
+    """The columns of the data that it reads."""
+    bare: frozenset[str]
+    """Those that stand alone as a factor of some term, and not inside a call."""
+
+
+def split(formula: Any) -> tuple[str, str]:
+    """The text to the left and to the right of the tilde. The left may be empty."""
+    if not isinstance(formula, str):
+        raise InputError(f'A formula is text such as "y ~ x + z", not {formula!r}.')
+    masked = _QUOTED.sub(lambda match: "_" * len(match[0]), formula)
+    depth = np.cumsum([(c in "([{") - (c in ")]}") for c in masked])
+    tildes = [i for i, c in enumerate(masked) if c == "~" and depth[i] == 0]
+    if len(tildes) != 1:
+        raise InputError(f'The formula {formula!r} needs one tilde, as in "y ~ x" or "~ x".')
+    return formula[: tildes[0]].strip(), formula[tildes[0] + 1 :].strip()
+
+
+@lru_cache(maxsize=512)
+def parse(text: str, columns: tuple[str, ...], dot: tuple[str, ...] | None = None) -> Side:
+    """Parse one side of a formula. `dot` lists what `.` stands for; None marks a response."""
+    prepared = _as_python(text, columns)
+    parser = DefaultFormulaParser(include_intercept=dot is not None)
+    context = {"__formulaic_variables_available__": list(dot or ())}
+    try:
+        terms = Formula(prepared, _parser=parser, _context=context)
+    except (FormulaicError, SyntaxError, KeyError) as error:
+        reason = str(error).splitlines()[0]
+        raise InputError(f"Cannot read the formula {text!r}: {reason}") from error
+    if not isinstance(terms, SimpleFormula):
+        raise InputError(f"Cannot use {text!r}: give each parameter its own entry in `formulas`.")
+    factors = [factor for term in terms for factor in term.factors]
+    read = dict.fromkeys(name for factor in factors for name in _columns_of(factor, columns))
+    bare = frozenset(f.expr for f in factors if f.eval_method is Factor.EvalMethod.LOOKUP)
+    return Side(terms, tuple(read), bare)
+
+
+def _as_python(text: str, columns: Iterable[str]) -> str:
+    """Rewrite what R spells differently: `^` inside a call, dotted names and `as.factor`."""
+    known, depth, pieces = set(columns), [False], []
+    for i, piece in enumerate(_QUOTED.split(text)):
+        if i % 2:
+            pieces.append(piece)
+            continue
+        piece = _DOTTED.sub(
+            lambda m: f"`{m[0]}`" if m[0] in known else "C" if m[0] == "as.factor" else m[0], piece
+        )
+        if re.search(r"\boffset\s*\(", piece):
+            raise InputError("Give an offset as the argument `offset=`, not inside the formula.")
+        for j, c in enumerate(piece):
+            if c in "({":
+                depth.append(depth[-1] or c == "{" or bool(re.search(r"\w\s*$", piece[:j])))
+            elif c in ")}" and len(depth) > 1:
+                depth.pop()
+            pieces.append("**" if c == "^" and depth[-1] else c)
+    return "".join(pieces)
+
+
+def _columns_of(factor: Factor, columns: tuple[str, ...]) -> list[str]:
+    if factor.eval_method is Factor.EvalMethod.LITERAL:
+        return []
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        return [_known(factor.expr, columns)]
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        quoted[f"_quoted{len(quoted)}"] = match[0][1:-1]
+        return f"_quoted{len(quoted) - 1}"
+
+    nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, factor.expr), mode="eval")))
+    calls = [node for node in nodes if isinstance(node, ast.Call)]
+    functions = {*CONTEXT, *TRANSFORMS, *_BUILTINS}
+    found = [
+        str(call.args[0].value)
+        for call in calls
+        if getattr(call.func, "id", "") == "Q"
+        and call.args
+        and isinstance(call.args[0], ast.Constant)
+    ]
+    for node in nodes:
+        if not isinstance(node, ast.Name):
+            continue
+        name = quoted.get(node.id, node.id)
+        if any(call.func is node for call in calls):
+            if name not in functions:
+                raise InputError(
+                    f"Unknown function {name!r} in a formula. {suggestion(name, functions)}"
+                )
+        elif name in columns or name not in functions:
+            found.append(name)
+    return [_known(name, columns) for name in found]
+
+
+def _known(name: str, columns: tuple[str, ...]) -> str:
+    if name not in columns:
+        raise InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
+    return name

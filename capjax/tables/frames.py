@@ -1,0 +1,136 @@
+"""Tables as users hold them, brought to one form: plain float64, bool or categorical columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from capjax.errors import InputError, listing, suggestion
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame from a pandas, polars or Arrow table, a dict of arrays or a record array."""
+    if isinstance(data, pd.DataFrame):
+        frame = data
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    elif isinstance(data, Mapping):
+        frame = _from_columns(data)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame = pd.DataFrame(data)
+    else:
+        raise InputError(
+            "`data` must be a pandas or polars DataFrame or a dict of arrays, not "
+            f"{type(data).__name__}. To read a file, use cj.read_table(path)."
+        )
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError("`data` must be a table with named columns, not a single column.")
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise InputError(
+            f"More than one column is named {listing(map(repr, repeated))}. Rename them."
+        )
+    if not len(frame):
+        raise InputError("The data have no rows.")
+    return frame
+
+
+def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {
+        name: np.asarray(v) if hasattr(v, "__array__") and not hasattr(v, "isna") else v
+        for name, v in data.items()
+    }
+    try:
+        return pd.DataFrame(columns, copy=False)
+    except ValueError as error:
+        shapes = listing(f"{name} {np.shape(values)}" for name, values in columns.items())
+        raise InputError(f"The columns must be vectors of one length, but are {shapes}.") from error
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """A column by name. A misspelt name gets a suggestion."""
+    if name not in frame.columns:
+        raise InputError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+    return frame[name]
+
+
+def plain(series: pd.Series) -> np.ndarray | pd.Categorical:
+    """Numbers as float64, and text or categories as a Categorical. Missing values stay missing."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.array  # type: ignore[return-value]
+    if types.is_complex_dtype(dtype) or dtype.kind in "mM":
+        raise InputError(
+            f"Column {series.name!r} holds {dtype} values. Convert it to numbers, such as days "
+            "since a start date, or to text."
+        )
+    if dtype == np.bool_:
+        return series.to_numpy()
+    if dtype == np.dtype(object) and types.infer_dtype(series) in _NUMBERS:
+        return pd.to_numeric(series).to_numpy(dtype=np.float64, na_value=np.nan)
+    if types.is_numeric_dtype(dtype):
+        if isinstance(dtype, np.dtype):
+            return series.to_numpy(dtype=np.float64)
+        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    codes, levels = pd.factorize(series)
+    texts = np.array([str(level) for level in levels], dtype=object)
+    names, rank = np.unique(texts, return_inverse=True)
+    return pd.Categorical.from_codes(np.append(rank, -1)[codes], pd.Index(names, dtype=object))
+
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def numbers(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
+    """A float64 value for each row, from a column name, an array or one number."""
+    if isinstance(source, str):
+        series, what = column(frame, source), f"{what} (column {source!r})"
+    else:
+        series = per_row(frame, source, what)
+    values = plain(series)
+    if isinstance(values, pd.Categorical):
+        if not types.is_numeric_dtype(values.categories):
+            raise InputError(f"{what} must be numbers. {describe_text(values)}")
+        return values.astype(np.float64)
+    return values.astype(np.float64, copy=False)
+
+
+def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
+    """An array or a scalar as one value for each row. A Series is matched by its index."""
+    if isinstance(source, pd.Series):
+        if source.index.equals(frame.index):
+            return source
+        if source.index.is_unique and frame.index.isin(source.index).all():
+            return source.reindex(frame.index)
+        raise InputError(
+            f"The index of {what} does not match that of the data. Pass a column name, or "
+            "`.to_numpy()` to match by position."
+        )
+    values = np.asarray(source)
+    if values.ndim == 0:
+        values = np.full(len(frame), values)
+    if values.shape != (len(frame),):
+        raise InputError(
+            f"{what} must have one value for each of the {len(frame):,} rows, not the shape "
+            f"{values.shape}."
+        )
+    return pd.Series(values, copy=False)
+
+
+def describe_text(values: pd.Categorical) -> str:
+    """Which cells keep a column from being numeric, and what to do."""
+    levels = values.categories
+    text = levels[pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna().to_numpy()]
+    if not len(text):
+        return "It holds numbers stored as text; convert them with pd.to_numeric."
+    return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
+
+
+def describe_rows(index: pd.Index, bad: np.ndarray, values: np.ndarray | None = None) -> str:
+    """How many rows a mask selects, and the first few with their values."""
+    where = np.flatnonzero(bad)
+    first = (f"{index[i]}" + ("" if values is None else f" ({values[i]:g})") for i in where[:5])
+    more = ", ..." if len(where) > 5 else ""
+    return f"{len(where):,} row{'s' * (len(where) != 1)}: {', '.join(first)}{more}"

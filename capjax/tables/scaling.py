@@ -1,0 +1,86 @@
+"""Orthonormal columns in place of a design's own, so that no result depends on units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_BLOCK = 16_384
+_ALIASED = 1e-11
+"""A column is aliased when the earlier ones leave less than this share of its norm."""
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The map from the internal coordinates of one design to its coefficients."""
+
+    matrix: np.ndarray
+    """(columns, rank). The coefficients `matrix @ x` are those of least norm."""
+    whitening: np.ndarray
+    """(columns, rank). `whitening.T @ design` has orthonormal rows; it skips aliased columns."""
+    inverse: np.ndarray
+    """(rank, columns). The internal coordinates of any coefficients are `inverse @ them`."""
+    null: np.ndarray
+    """(columns, aliased). Changes of the coefficients that change no fitted row."""
+    aliased: np.ndarray
+    """The column that each null vector expresses by earlier ones."""
+
+    @property
+    def rank(self) -> int:
+        """The number of independent columns."""
+        return self.matrix.shape[1]
+
+    def estimable(self, rows: np.ndarray) -> np.ndarray:
+        """Whether the fit determines each linear function, given as a column of `rows`."""
+        size = np.abs(self.null.T) @ np.abs(rows)
+        return (np.abs(self.null.T @ rows) <= 1e-7 * size).all(axis=0)
+
+
+def orthonormalize(design: np.ndarray, weights: np.ndarray) -> Basis:
+    """The basis in which a (columns, rows) design has the identity as its weighted mean square."""
+    triangle = _triangle(design, weights / weights.sum())
+    norms = np.linalg.norm(triangle, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    unit = triangle / norms
+    kept = _independent(unit)
+    rotation, factor = np.linalg.qr(unit[:, kept])
+    whitening = np.zeros((len(design), kept.sum()))
+    whitening[kept] = np.linalg.inv(factor)
+
+    aliased = np.flatnonzero(~kept)
+    null = np.eye(len(design))[:, aliased] - whitening @ (rotation.T @ unit[:, aliased])
+    null = np.where(np.abs(null) > 1e-9, null, 0.0) / norms[:, None]
+    whitening = whitening / norms[:, None]
+    across = np.linalg.qr(null)[0]
+    matrix = whitening - across @ (across.T @ whitening)
+    return Basis(matrix, whitening, rotation.T @ triangle, null, aliased)
+
+
+def _triangle(design: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """R with R'R = X'WX. Cholesky is faster, but squares the condition number; QR is the rule."""
+    blocks = [slice(low, low + _BLOCK) for low in range(0, design.shape[1], _BLOCK)]
+    with np.errstate(all="ignore"):
+        gram = sum((design[:, rows] * shares[rows]) @ design[:, rows].T for rows in blocks)
+        norms = np.sqrt(np.diag(gram))
+        unit = gram / np.outer(norms, norms)
+    if len(design) and np.isfinite(unit).all() and np.linalg.eigvalsh(unit)[0] > 1e-6:
+        return np.linalg.cholesky(unit).T * norms
+    triangle = np.zeros((len(design), len(design)))
+    for rows in blocks:
+        weighted = (design[:, rows] * np.sqrt(shares[rows])).T
+        triangle = np.linalg.qr(np.vstack([triangle, weighted]), mode="r")
+    return triangle
+
+
+def _independent(unit: np.ndarray) -> np.ndarray:
+    """Which unit columns add something to those before them, by repeated Gram-Schmidt."""
+    kept = np.abs(np.diag(unit)) > _ALIASED
+    if kept.all():
+        return kept
+    spanned = np.zeros_like(unit)
+    for j, values in enumerate(unit.T):
+        for _ in range(2):
+            values = values - spanned[:, :j] @ (values @ spanned[:, :j])
+        norm = np.linalg.norm(values)
+        kept[j] = norm > _ALIASED
+        spanned[:, j] = values / norm if kept[j] else 0.0
+    return kept
