@@ -5,14 +5,9 @@ program pays only for what it needs.
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 __version__ = "0.1.0"
-
-if TYPE_CHECKING:
-    from capjax import datasets as datasets
-    from capjax.engine.arrays import ArrayFit as ArrayFit
-    from capjax.engine.arrays import fit_arrays as fit_arrays
 
 _HOMES = {
     "": ("datasets",),
@@ -33,6 +28,27 @@ _HOMES = {
     "families.links": ("Link",),
     "families.modifiers": ("one_hurdle", "one_inflated", "zero_one_truncated", "zero_truncated"),
     "families.special": ("log_factorial", "log_rising"),
+    "families.further": (
+        "binomial",
+        "com_poisson",
+        "generalized_poisson",
+        "poisson_lindley",
+        "poisson_lognormal",
+        "poisson_mixture",
+    ),
+    "inference.nested": ("lr_test", "wald_test"),
+    "models.checks": ("check_gradient",),
+    "models.glm": ("glm",),
+    "models.mle": ("maximize", "mle"),
+    "models.nls": ("nls",),
+    "models.nls_arrays": ("nls_arrays",),
+    "models.self_start": ("self_starting",),
+    "popsize.checking": ("check_family",),
+    "popsize.compare": ("compare",),
+    "popsize.coverage": ("coverage",),
+    "popsize.ratio": ("ratio_regression",),
+    "tables.events": ("count_sightings",),
+    "tables.reading": ("read_table",),
     "popsize.estimate": ("estimate_popsize",),
     "popsize.replicates": ("PopsizeBootstrap",),
     "popsize.result": ("PopsizeResult",),

@@ -7,6 +7,7 @@ time; and NumPy computes the same bits, so the host can repeat any replicate tha
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from capjax.engine.compiling import round_up
@@ -28,17 +29,30 @@ class AliasTable(NamedTuple):
     """Equally likely slots. Each holds its own cell up to a threshold, and another above it."""
 
     slots: Any
-    """(slots, 3) uint64: the threshold, then the two cells, each a count and a pattern in one."""
+    """uint64: a threshold in the high bits, and the other cell's index in the low ones."""
+    cells: Any
+    """uint64: a count in the high half, and a pattern in the low one."""
 
     def draw(self, seed: Any, size: int) -> tuple[Any, Any]:
         """The patterns and counts of the first `size` units of a seed's stream."""
         xp = self.slots.__array_namespace__()
-        bits = len(self.slots).bit_length() - 1
-        random = splitmix(seed, xp.arange(size, dtype=xp.uint64))
-        slot = self.slots[(random >> np.uint64(64 - bits)).astype(xp.uint32)]
-        own = (random << np.uint64(bits)) < slot[:, 0]
-        cell = xp.where(own, slot[:, 1], slot[:, 2])
+        low_bits = np.uint64(len(self.slots) - 1)
+        random = _stored(splitmix(seed, xp.arange(size, dtype=xp.uint64)))
+        slot = pick(self.slots, random & low_bits)
+        cell = pick(self.cells, _stored(xp.where(random < slot, random, slot) & low_bits))
         return cell.astype(xp.uint32), (cell >> np.uint64(32)).astype(xp.int32)
+
+
+def pick(values: Any, index: Any) -> Any:
+    """`values[index]` for indices that are known to be in range."""
+    if isinstance(values, np.ndarray):
+        return values[index]
+    return _stored(values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
+
+
+def _stored(values: Any) -> Any:
+    """Keep XLA from fusing arithmetic into a gather, where it would not be vectorised."""
+    return values if isinstance(values, np.ndarray) else jax.lax.optimization_barrier(values)
 
 
 def alias_table(urn: Urn) -> AliasTable:
@@ -60,4 +74,4 @@ def alias_table(urn: Urn) -> AliasTable:
     donor[heavy] = np.append(heavy[1:], heavy[-1])
     load[heavy] = 1 + surplus - deficit[np.searchsorted(deficit, surplus).clip(max=len(light))]
     threshold = (load.clip(0, 1 - 2**-53) * 2.0**63).astype(np.uint64) << np.uint64(1)
-    return AliasTable(np.stack([threshold, cell, cell[donor]], axis=1))
+    return AliasTable(threshold & ~np.uint64(size - 1) | donor.astype(np.uint64), cell)

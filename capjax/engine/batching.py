@@ -1,5 +1,6 @@
 """Mapping a pure function over very many members, in batches, within bounded memory."""
 
+import contextlib
 import itertools
 import threading
 from collections import deque
@@ -13,7 +14,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from capjax.engine.compiling import compiled
-from capjax.engine.devices import AXIS, batch_size_for, from_every_process, is_cpu, workers_for
+from capjax.engine.devices import (
+    AXIS,
+    batch_size_for,
+    from_every_process,
+    is_cpu,
+    own_stream,
+    workers_for,
+)
 from capjax.errors import whole_number
 
 Member = Callable[[Any, Any, Any], Any]
@@ -118,9 +126,13 @@ def run_ranges(
     workers = workers_for(mesh)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
 
+    def work(low: int) -> T:
+        with own_stream() if is_cpu(mesh) and mesh.size == 1 else contextlib.nullcontext():
+            return task(low, min(low + step, total))
+
     def submit(count: int) -> None:
         for low in itertools.islice(lows, count):
-            pending.append((low, pool.submit(task, low, min(low + step, total))))
+            pending.append((low, pool.submit(work, low)))
 
     try:
         submit(1)  # Alone, so that only one thread compiles.

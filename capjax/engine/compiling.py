@@ -10,32 +10,41 @@ import jax
 import numpy as np
 import platformdirs
 
-# XLA keeps to 256-bit vectors unless asked. Other devices and narrower CPUs ignore the option.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Tuning of XLA's CPU backend, which other devices ignore. It keeps to 256-bit vectors unless
+# asked; its threads within one operation only get in the way of ours across replicates; and its
+# library calls cost more than the small sums that they would replace.
+_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _ALIGNMENT = 64
 
 
-def program(function: Callable[..., Any], *, static: int = 0) -> Any:
-    """`function` jitted for calls from Python; its first `static` arguments are settings."""
-    return jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
-
-
 def compiled(*, static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `program`, but a call runs in float64 and returns NumPy arrays.
+    """Jit a function for calls from Python. Its first `static` arguments are settings.
 
-    A float64 JAX array that leaves `jax.enable_x64` is rounded by the next operation on it, so
-    none may escape. The jitted function is the attribute `jitted`.
+    A call runs in float64 and returns NumPy arrays: a float64 JAX array that left
+    `jax.enable_x64` would be rounded by the next operation on it.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = program(function, static=static)
+        plain = jax.jit(function, static_argnums=tuple(range(static)))
+        tuned = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
+            nonlocal tuned
             with jax.enable_x64(True):
-                return jax.tree.map(np.asarray, jitted(*args))
+                try:
+                    result = tuned(*args)
+                except jax.errors.JaxRuntimeError as error:
+                    if "option" not in str(error):
+                        raise
+                    tuned = plain  # This release of XLA has dropped one of the options.
+                    result = tuned(*args)
+                return jax.tree.map(np.asarray, result)
 
-        call.jitted = jitted  # type: ignore[attr-defined]
         return call
 
     return decorate

@@ -1,6 +1,8 @@
 """Where batches run: the devices of this process, and the processes of `jax.distributed`."""
 
+import contextlib
 import os
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,7 +27,9 @@ def local_mesh(devices: Devices) -> Mesh:
     elif devices is None or isinstance(devices, int | np.integer):
         chosen = local[: 1 if devices is None else whole_number("devices", devices, 1, len(local))]
     else:
-        given = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+        given: list[Any] = (
+            list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+        )
         if not all(isinstance(device, jax.Device) for device in given):
             raise InputError(
                 f'`devices` must be "all", a number or a list from jax.devices(), not {devices!r}.'
@@ -65,6 +69,19 @@ def workers_for(mesh: Mesh) -> int:
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, (cores or 1) // mesh.size)
+
+
+def own_stream() -> contextlib.AbstractContextManager[Any]:
+    """A context in which this thread's programs do not queue behind those of other threads.
+
+    JAX runs the programs of one CPU device in order, unless they are on different streams. Only
+    jaxlib can name a stream; should it stop offering that, results are the same, on fewer cores.
+    """
+    try:
+        from jaxlib.xla_client import execution_stream_id
+    except ImportError:
+        return contextlib.nullcontext()
+    return execution_stream_id(threading.get_native_id())
 
 
 def from_first_process(value: int) -> int:

@@ -43,8 +43,10 @@ class Fitted(NamedTuple):
 def maximize(recipe: Recipe, data: Padded, start: Array) -> Fitted:
     """Fit padded cells. Pure JAX: usable under `jit` and `vmap`."""
     end = iterate(Newton(objective(recipe, data), recipe.control), start, recipe.control)
-    local, direction = end.memory.local, end.memory.direction
-    return Fitted(end.x, *local, direction, end.status, end.n_iter, end.trace)
+    information, direction = end.memory.local.information, end.memory.direction
+    return Fitted(
+        end.x, end.value, end.gradient, information, direction, end.status, end.n_iter, end.trace
+    )
 
 
 _maximize = compiled(static=1)(maximize)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from capjax.engine import derivatives
@@ -31,6 +32,8 @@ class Recipe:
     family: Family
     unit: UnitDerivatives = derivatives.observed
     control: Control = field(default_factory=Control)
+    penalty: Callable[[Family, Padded, Array], Local] | None = None
+    """A term that is added to the log-likelihood, as a function of the coefficients."""
     radius: float = 2.0
     """The largest change in a linear predictor that the first step may make."""
 
@@ -50,16 +53,37 @@ def project(designs: Sequence[Array], scores: Sequence[Array]) -> Array:
     return jnp.concatenate([design @ u for design, u in zip(designs, scores, strict=True)])
 
 
-def sandwich(designs: Sequence[Array], weights: Matrix) -> Array:
-    """X'WX, for a symmetric weight matrix in each cell."""
+def sandwich(designs: Sequence[Array], weights: Matrix, used: Array) -> Array:
+    """X'WX, for a symmetric weight matrix in each cell. `used` marks the real columns."""
     size = range(len(designs))
-    upper = {
-        (a, b): (designs[a] * weights[a][b]) @ designs[b].T for a in size for b in size if a <= b
+    masks = jnp.split(used, np.cumsum([len(design) for design in designs])[:-1])
+    lower = {
+        (a, b): _cross(designs[a], weights[b][a], designs[b], masks[a])
+        for a in size
+        for b in size[: a + 1]
     }
-    return jnp.block([[upper[a, b] if a <= b else upper[b, a].T for b in size] for a in size])
+    return jnp.block([[lower[a, b] if a >= b else lower[b, a].T for b in size] for a in size])
 
 
-def _local(recipe: Recipe, x: Array, cells: Cells) -> Local:
+def _cross(left: Array, weight: Array, right: Array, used: Array) -> Array:
+    def at_once() -> Array:
+        return (left * weight) @ right.T
+
+    def by_column() -> Array:
+        """XLA's narrow matrix products are slow on a CPU, and this also skips the padding."""
+        return jax.lax.fori_loop(
+            0,
+            jnp.where(used, jnp.arange(1, len(used) + 1), 0).max(initial=0),
+            lambda j, total: total.at[j].set(right @ (left[j] * weight)),
+            jnp.zeros((len(left), len(right)), weight.dtype),
+        )
+
+    if not 0 < len(left) <= 24 or weight.size < 512:
+        return at_once()
+    return jax.lax.platform_dependent(cpu=by_column, default=at_once)
+
+
+def _local(recipe: Recipe, used: Array, x: Array, cells: Cells) -> Local:
     weight = fitted_weight(recipe.family, cells)
     # A cell without weight gets ordinary values, or a sum over its support could run long.
     eta = tuple(
@@ -68,7 +92,9 @@ def _local(recipe: Recipe, x: Array, cells: Cells) -> Local:
     )
     units = jax.vmap(partial(recipe.unit, recipe.family))(cells.y, eta)
     value, scores, information = weighted(weight, units)
-    return Local(value.sum(), project(cells.designs, scores), sandwich(cells.designs, information))
+    return Local(
+        value.sum(), project(cells.designs, scores), sandwich(cells.designs, information, used)
+    )
 
 
 def objective(recipe: Recipe, data: Padded) -> Objective:
@@ -76,7 +102,9 @@ def objective(recipe: Recipe, data: Padded) -> Objective:
     total = fitted_weight(recipe.family, data.cells).sum()
 
     def evaluate(x: Array) -> Local:
-        local = reduce_blocks(partial(_local, recipe, x), data)
+        local = reduce_blocks(partial(_local, recipe, data.used, x), data)
+        if recipe.penalty is not None:
+            local = jax.tree.map(jnp.add, local, recipe.penalty(recipe.family, data, x))
         padding = jnp.diag(jnp.where(data.used, 0.0, total))
         return local._replace(information=local.information + padding)
 

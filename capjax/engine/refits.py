@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from capjax.engine import derivatives
-from capjax.engine.alias import AliasTable
+from capjax.engine.alias import AliasTable, pick
 from capjax.engine.cells import Cells, Padded, reduce_blocks
 from capjax.engine.fitting import maximize
 from capjax.engine.likelihood import Recipe, fitted_weight, project, weighted
@@ -19,6 +19,9 @@ from capjax.solvers.control import Control
 from capjax.solvers.loop import iterate
 from capjax.solvers.secant import Secant
 from capjax.solvers.status import Status
+
+_FARTHEST = 6.0
+"""How far quasi-Newton steps are trusted to move a linear predictor."""
 
 
 class Refit(NamedTuple):
@@ -65,7 +68,10 @@ def _refit_nearby(family: Family, data: Padded, anchor: Anchor) -> Refit:
     total = data.cells.weight @ jnp.where(
         data.cells.weight > 0, 1 + odds_at(family, data.cells, end.x), 0.0
     )
-    converged = end.status == Status.CONVERGED.code
+    # Far from the anchor, a vanishing gradient could also mean a plateau.
+    moves = [abs(change) for change in data.cells.changes(end.x - anchor.x)]
+    near = ~jnp.any(jax.tree.reduce(jnp.maximum, moves) > _FARTHEST)
+    converged = near & (end.status == Status.CONVERGED.code)
     return Refit(end.x, jnp.where(converged, total, jnp.nan), end.value, end.status)
 
 
@@ -87,8 +93,17 @@ def refit_units(
     (recipe, capacity), (patterns, anchor, table), (seed, size) = settings, shared, stream
     pattern, y = table.draw(seed, capacity)
     real = jnp.arange(capacity) < size
-    cells = jax.tree.map(lambda v: v.at[..., pattern].get(mode="promise_in_bounds"), patterns.cells)
+    cells = jax.tree.map(partial(_spread, pattern), patterns.cells)
     cells = cells._replace(y=abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0))
     result = refit(recipe, Padded(cells, jnp.minimum(size, capacity), patterns.used), anchor)
     whole = (size <= capacity) & ~(real & (y < 0)).any()
     return result._replace(population=jnp.where(whole, result.population, jnp.nan))
+
+
+def _spread(pattern: Array, values: Array) -> Array:
+    """Each unit's values, from those of the patterns; or from one that all patterns share."""
+    *rows, count = values.shape
+    if count == 1:
+        return jnp.broadcast_to(values, (*rows, len(pattern)))
+    first = jnp.arange(0, values.size, count, dtype=pattern.dtype).reshape(*rows, 1)
+    return pick(values.ravel(), first + pattern)

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -38,14 +39,15 @@ class Replicates:
         self._recipe = recipe = replace(recipe, control=Control())
         self._patterns, self._start, self._resampler = patterns, anchor.x, resampler
         self._mesh = mesh
-        self._widths = [4 * -(-max(1, len(design)) // 4) for design in patterns.designs]
+        self._widths = [1 if len(d) <= 1 else 4 * -(-len(d) // 4) for d in patterns.designs]
         if resampler.by_unit:
-            self._capacity = round_up(resampler.size.likely_most, least=64, steps=8)
+            self._capacity = round_up(resampler.size.likely_most, least=64, steps=16)
             data = pad(patterns, (round_up(len(patterns.y), least=1024), self._widths))
+            data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
             self._shared = replicate((data, _expanded(anchor, data), resampler.table), mesh)
             function, settings = refit_units, (recipe, self._capacity)
         else:
-            self._capacity = round_up(resampler.likely_cells, least=32)
+            self._capacity = round_up(resampler.likely_cells, least=32, steps=2)
             function, settings = refit_weights, recipe  # type: ignore[assignment]
         bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
         self.batcher = Batcher(function, settings, mesh, bytes_each, batch_size)
@@ -57,7 +59,7 @@ class Replicates:
         else:
             used, result = self._by_weights(self._resampler.tally(low, high))
         result = result._replace(x=result.x[:, used])
-        for i in np.flatnonzero(np.isnan(result.population)):
+        for i in np.flatnonzero(np.isnan(result.population)).tolist():
             redone = self._on_host(self._resampler.tally(low + i, low + i + 1))
             for field, value in zip(result, redone, strict=True):
                 field[i] = value
@@ -69,7 +71,7 @@ class Replicates:
 
     def _by_weights(self, tally: Tally) -> tuple[np.ndarray, Refit]:
         cells, weights = self._cells(tally)
-        capacity = round_up(len(tally.y), least=self._capacity)
+        capacity = round_up(len(tally.y), least=self._capacity, steps=2)
         data = pad(cells, (capacity, self._widths))
         shared = replicate((data, Anchor(data.expand(self._start))), self._mesh)
         return data.used, self.batcher(shared, padded(weights, len(weights), capacity))
@@ -92,3 +94,8 @@ class Replicates:
 def _expanded(anchor: Anchor, data: Padded) -> Anchor:
     covariance = None if anchor.covariance is None else data.expand(anchor.covariance)
     return Anchor(data.expand(anchor.x), covariance, anchor.tolerance)
+
+
+def _or_constant(real: np.ndarray, roomy: np.ndarray) -> np.ndarray:
+    """One value in place of many equal ones, such as absent offsets, which saves a gather."""
+    return roomy[..., :1] if (real == real[..., :1]).all() else roomy

@@ -1,4 +1,4 @@
-"""Which units each replicate holds. Replicate i depends on the seed and on i, and on nothing else."""
+"""Which units each replicate holds. Replicate i depends only on the seed and on i."""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -12,7 +12,7 @@ from capjax.engine.compiling import compiled
 from capjax.engine.derivatives import Eta
 
 UnitFunction = Callable[[Any, Array, Eta], Any]
-_CHUNK = 2048
+_CHUNK = 4096
 
 
 @compiled(static=2)

@@ -72,7 +72,7 @@ def fitted_population(family: Family, cells: Cells, fit: Fitted) -> Array:
 
 
 def probe(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, np.ndarray, Any]:
-    """On the host: each cell's odds at the fit and a step beyond it, and their slopes at the fit."""
+    """On the host: each cell's odds at the fit and a step beyond it, and their slopes."""
     here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x))
     if not at_edge(fit.status):
         return here, here, slopes

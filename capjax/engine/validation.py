@@ -33,7 +33,7 @@ _FIXES = (
     (
         jax.errors.ConcretizationTypeError,
         "`math`, `float` or `int`",
-        "jax.numpy and jax.scipy, such as jnp.log for math.log and jax.scipy.special.gammaln for math.lgamma",
+        "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, and so on",
     ),
 )
 
@@ -89,7 +89,7 @@ def check_mass(family: Family, eta: np.ndarray) -> None:
             f"{n} = {v[wrong[0]]:.4g}" for n, v in zip(family.parameters, mass.params, strict=True)
         )
         raise InputError(
-            f"The probabilities of {declared.name} sum to {mass.value[wrong[0]]:.7g} over y = 0, 1, "
-            f"2, ... at {at}, not to one. Return the log-probability of the whole population, zero "
-            "included and with its constants, or declare @cj.distribution(..., normalized=False)."
+            f"The probabilities of {declared.name} sum to {mass.value[wrong[0]]:.7g} at {at}, not "
+            "to one. Return the log-probability of the whole population, zero included and with "
+            "its constants, or declare @cj.distribution(..., normalized=False)."
         )

@@ -33,7 +33,7 @@ class _Declared:
         return _Declared, (self.function,)
 
 
-def _declared_in_capjax(name: str) -> _Declared:
+def _declared_in_capjax(name: str) -> Callable[..., Any]:
     found = pkgutil.resolve_name(name)
     return found.rule if isinstance(found, Distribution) else _Declared(found)
 

@@ -88,16 +88,22 @@ def _truncated(base: Distribution, prefix: str, window: Window) -> Family:
 
 
 def _modified(
-    base: Model, prefix: str, parameter: str, rule: Callable[..., Any], *, vanishes: bool
-) -> Model:
+    base: Any, prefix: str, parameter: str, rule: Callable[..., Any], *, vanishes: bool
+) -> Any:
     if isinstance(base, Family):
         if base.fit_window != Window(1):
             raise InputError(
                 f"{base.name} is fitted to {base.fit_window}, which cannot identify {parameter}. "
                 "Apply the modifier to a distribution or to a zero-truncated family."
             )
-        modified = _modified(base.distribution, prefix, parameter, rule, vanishes=vanishes)
-        return replace(base, distribution=modified)
+        modified = _extended(base.distribution, prefix, parameter, rule, vanishes)
+        return Family(modified, base.fit_window, base.counting_window)
+    return _extended(base, prefix, parameter, rule, vanishes)
+
+
+def _extended(
+    base: Distribution, prefix: str, parameter: str, rule: Callable[..., Any], vanishes: bool
+) -> Distribution:
     renamed = _renamed(base, prefix)
     if parameter in base.parameters:
         raise InputError(f"{base.name} already has a parameter {parameter!r}. Rename that one.")

@@ -1,6 +1,6 @@
 """Results of models whose parameters have linear predictors: population sizes and GLMs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,9 @@ from jax import Array
 from capjax.engine import derivatives
 from capjax.engine.cells import Cells, pad
 from capjax.engine.fitting import CONCLUSIVE, Fitted, fit_best, fit_from
-from capjax.engine.likelihood import INFORMATION, Recipe
+from capjax.engine.likelihood import Recipe
 from capjax.engine.rowwise import rowwise
-from capjax.errors import DataWarning, InputError, choose, listing, warn
+from capjax.errors import DataWarning, warn
 from capjax.families.family import Family
 from capjax.inference import covariance
 from capjax.inference.covariance import Leverages, Scores
@@ -24,50 +24,6 @@ from capjax.solvers.control import Control
 from capjax.solvers.loop import Trace
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout, describe_aliasing
-
-
-def fit_layout(recipe: Recipe, layout: Layout, method: Any, start: Any) -> Fitted:
-    """Maximise by the user's method. Newton's method then verifies what any other has found."""
-    method = choose("method", method, INFORMATION)
-    starts = None if start is None else [layout.inverse @ _start_vector(start, layout.index)]
-    fit = fit_best(replace(recipe, unit=INFORMATION[method]), layout.data, starts)
-    if method == "newton" or not np.isfinite(fit.value):
-        return fit
-    finished = Status.from_code(fit.status) in CONCLUSIVE
-    check = fit_from(
-        replace(recipe, control=Control(max_iter=None if finished else 0)), layout.data, fit.x
-    )
-    return check._replace(
-        status=check.status if finished else fit.status, n_iter=fit.n_iter, trace=fit.trace
-    )
-
-
-def _start_vector(start: Any, index: pd.MultiIndex) -> np.ndarray:
-    """Start coefficients from a vector, an earlier `params`, or a dict by parameter or by term."""
-    if isinstance(start, Mapping) or isinstance(start, pd.Series) and start.index.dtype != np.int64:
-        given: dict[Any, Any] = {}
-        for key, value in start.items():
-            terms = [term for parameter, term in index if parameter == key]
-            if isinstance(value, Mapping | pd.Series):
-                given |= {(key, term): v for term, v in value.items()}
-            elif terms and np.size(value) == len(terms):
-                given |= {(key, term): v for term, v in zip(terms, np.ravel(value), strict=True)}
-            else:
-                given[key if isinstance(key, tuple) else (index[0][0], key)] = value
-        if unknown := [key for key in given if key not in index]:
-            raise InputError(
-                f"`start` names {listing(unknown)}, but the coefficients are {listing(index, 20)}."
-            )
-        start = [given.get(key, 0.0) for key in index]
-    try:
-        values = np.array(start, dtype=np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([])
-    if values.shape != (len(index),) or not np.isfinite(values).all():
-        raise InputError(
-            f"`start` must hold {len(index)} finite numbers, for {listing(index, 20)}."
-        )
-    return values
 
 
 def _unit_working_weight(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Matrix:
@@ -124,7 +80,7 @@ class RegressionResult(LikelihoodResult):
         return self._layout.sample.n_missing
 
     def _in_likelihood(self, function: Callable[..., Any]) -> Any:
-        """A `rowwise` function of each cell at the fit, as an array with zeros outside the window."""
+        """A `rowwise` function of each cell at the fit, with zeros outside the fit window."""
         cells = self._layout.cells
         inside = self.family.fit_window.holds(cells.y)
         values = rowwise(

@@ -11,11 +11,11 @@ from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
-from capjax.inference.regression import fit_layout
+from capjax.inference.methods import fit_layout
 from capjax.popsize.result import PopsizeResult
 from capjax.solvers.control import Control, as_control
 from capjax.tables.frames import describe_rows
-from capjax.tables.layout import Layout, describe_aliasing, lay_out
+from capjax.tables.layout import Layout, lay_out
 from capjax.tables.sample import Sample, prepare
 
 MOST_COUNT = 1_000_000
@@ -61,11 +61,11 @@ def estimate_popsize(
 
     >>> table = {"y": [1, 2, 3], "units": [50, 20, 5]}
     >>> cj.estimate_popsize("y ~ 1", table, weights="units").popsize
-    <N = 146.82, se 19.88, 75 observed>
+    <N = 146.77, se 21.10, 75 observed>
     """
     family = get_family(family).with_links({} if links is None else links)
     for name, given in (("formulas", formulas), ("offset", offset)):
-        if isinstance(given, Mapping) or name == "formulas" and given is not None:
+        if isinstance(given, Mapping) or (name == "formulas" and given is not None):
             family.distribution.require_parameters(given, name)
     prior = choose("weight_type", weight_type, ("frequency", "prior")) == "prior"
     recipe = Recipe(family, control=as_control(control))
@@ -123,7 +123,7 @@ def _check_counts(sample: Sample, family: Family, prior: bool) -> None:
     if not prior and (bad := sample.weights != np.floor(sample.weights)).any():
         raise InputError(
             f"Frequency weights count units, but are fractional in "
-            f'{describe_rows(index, bad, sample.weights)}. For other weights pass weight_type="prior".'
+            f'{describe_rows(index, bad, sample.weights)}. Otherwise pass weight_type="prior".'
         )
     if not (family.fit_window.holds(y) & present).any():
         raise InputError(
@@ -142,5 +142,5 @@ def _check_determined(layout: Layout, family: Family) -> None:
         raise InputError(
             f"N is not determined: no count with {family.fit_window} informs "
             f"{describe_rows(layout.sample.frame.index, lost[layout.cell_of_row])}. "
-            f"{describe_aliasing(layout)[0].split('. The coefficients')[0]}. Merge levels or drop the term."
+            "Merge their level with another, or drop the term."
         )

@@ -124,7 +124,8 @@ class PopsizeBootstrap:
     def __repr__(self) -> str:
         return (
             f"<{self.kind.capitalize()} bootstrap of N: {len(self.replicates):,} replicates, 95% "
-            f"interval {span(self.interval())}, {self.n_infinite:,} infinite, {self.n_failed:,} failed>"
+            f"interval {span(self.interval())}, {self.n_infinite:,} infinite, "
+            f"{self.n_failed:,} failed>"
         )
 
     def _announce(self) -> Self:

@@ -1,7 +1,8 @@
 """The result of `estimate_popsize`."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from capjax.inference.edges import drifts
 from capjax.inference.regression import RegressionResult
 from capjax.inference.summary import Table, amount, span
 from capjax.popsize.boundary import explain
+from capjax.popsize.profile import profile_of
 from capjax.popsize.size import PopulationSize
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout
@@ -60,7 +62,8 @@ class PopsizeResult(RegressionResult):
     @property
     def popsize(self) -> PopulationSize:
         """The estimate of N, with its standard error and intervals."""
-        return self._size_of(self._layout.cells, self._odds, self._odds_slopes, self.nobs)
+        size = self._size_of(self._layout.cells, self._odds, self._odds_slopes, self.nobs)
+        return replace(size, _profile=partial(profile_of, self))
 
     @cached_property
     def deviance(self) -> float:
@@ -130,6 +133,8 @@ class PopsizeResult(RegressionResult):
         if (sample.weights != 1).any():
             kind = "prior" if self._prior else "frequency"
             facts["Weights"] = f"{sample.weight_column or 'an array'} ({kind})"
+        if self._recipe.penalty is not None:
+            facts["Penalty"] = "Jeffreys"
         deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return {**facts, **super()._facts(), "Deviance": deviance}
 

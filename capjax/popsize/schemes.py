@@ -82,7 +82,8 @@ def _parametric(
         seen = np.bincount(patterns.of_row, fit._units, size)
     elif math.isinf(population):
         raise InputError(
-            f'An infinite population cannot be simulated from {family.name}. Use kind="semiparametric".'
+            f"An infinite population cannot be simulated from {family.name}. Use "
+            'kind="semiparametric".'
         )
     else:
         seen = np.bincount(patterns.of_row, members, size) * rowwise(

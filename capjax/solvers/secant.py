@@ -2,8 +2,8 @@
 
 A bootstrap replicate of a large sample has nearly the information of the original fit. Starting
 from its inverse, and correcting it by BFGS, a few gradients reach the maximum with no value, no
-Hessian and no line search. Each step must be much shorter than the last; that contraction is the
-evidence of a maximum, and without it the solver gives up so that Newton's method can take over.
+Hessian and no line search. The evidence of a maximum is that the last steps shrink fast. A run
+that lurches or crawls gives up, so that Newton's method can take over.
 """
 
 from collections.abc import Callable
@@ -33,7 +33,7 @@ class Secant:
     gradient: Callable[[Array], Array]
     covariance: Array
     tolerance: Array
-    max_iter: int = 20
+    max_iter: int = 30
 
     def init(self, x: Array) -> Memory:
         """No step has been taken yet."""
@@ -48,8 +48,8 @@ class Secant:
         length = jnp.sqrt((gradient * step).sum())
         contraction = length / memory.length
         remaining = length * jnp.clip(2 * contraction, 0.05, 1.0)
-        close = (remaining < self.tolerance) & jnp.isfinite(memory.length)
-        failing = ~(contraction < 0.9) | (length > 1) & (contraction > 0.7)
+        close = (remaining < self.tolerance) & (contraction > 0) & (contraction < 0.4)
+        failing = jnp.isnan(length) | (length > 2) & (contraction > 3)
         status = first_true([(failing, Status.STALLED), (close, Status.CONVERGED)])
         memory = Memory(inverse, gradient, step, length)
         unknown = jnp.full_like(length, jnp.nan)
@@ -57,9 +57,9 @@ class Secant:
 
 
 def _updated(inverse: Array, step: Array, change: Array) -> Array:
-    """The BFGS update. A step along which the objective is not concave makes it NaN."""
+    """The BFGS update, which is skipped where the objective is not concave along the step."""
     curvature = (step * change).sum()
-    rate = jnp.where(curvature > 0, 1 / curvature, jnp.where(curvature == 0, 0.0, jnp.nan))
+    rate = jnp.where(curvature > 0, 1 / curvature, 0.0)
     mapped = (inverse * change).sum(axis=1)
     stretch = rate * (1 + rate * (change * mapped).sum())
     cross = jnp.outer(step, mapped)

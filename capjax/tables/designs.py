@@ -62,7 +62,8 @@ class Design:
         if (unseen := (codes < 0) & pd.notna(texts)).any():
             raise InputError(
                 f"Column {series.name!r} has levels that the fit never saw: "
-                f"{listing(map(repr, pd.unique(texts[unseen])))}. It knows {listing(map(repr, levels))}."
+                f"{listing(map(repr, pd.unique(texts[unseen])))}. "
+                f"It knows {listing(map(repr, levels))}."
             )
         return pd.Categorical.from_codes(codes, levels)
 
@@ -141,9 +142,10 @@ def _coded(expression: str, columns: Columns) -> list[str]:
 
 def _whole(values: np.ndarray | pd.Categorical) -> np.ndarray | pd.Categorical:
     """Whole numbers as integers, so that a level is named 1 and not 1.0."""
-    if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-        if (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
-            return values.astype(np.int64)
+    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
+        return values
+    if (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
+        return values.astype(np.int64)
     return values
 
 

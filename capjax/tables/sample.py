@@ -173,8 +173,8 @@ def _complete(
     dropped = selected & ~kept
     if gaps:
         warn(
-            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {listing(gaps)}. "
-            f"{dropped_means}".strip(),
+            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in "
+            f"{listing(gaps)}. {dropped_means}".strip(),
             DataWarning,
         )
     return kept, int(dropped.sum())

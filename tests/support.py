@@ -1,0 +1,93 @@
+"""Where tests find data and expected values.
+
+`tests/data` holds what was simulated for this project. Third-party data, and the expected values
+that go with them, are read from the folder named by CAPJAX_REFERENCE_DIR; without it, the tests
+that need them are skipped.
+"""
+
+import json
+import os
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+import jax.monitoring
+import pandas as pd
+import pytest
+
+import capjax as cj
+
+LOCAL = Path(__file__).parent / "data"
+REFERENCE = Path(folder) if (folder := os.environ.get("CAPJAX_REFERENCE_DIR")) else None
+_UNSET = "needs third-party data: set CAPJAX_REFERENCE_DIR"
+
+
+def data_path(name):
+    if (LOCAL / name).exists():
+        return LOCAL / name
+    if REFERENCE is None:
+        pytest.skip(_UNSET)
+    return REFERENCE / "data" / name
+
+
+def load(name):
+    return pd.read_csv(data_path(name), float_precision="round_trip")
+
+
+@cache
+def reference(name):
+    """A file of expected values: the whole if at hand, else its part on local data, else None."""
+    path = LOCAL / name if REFERENCE is None else REFERENCE / "reference" / name
+    return json.loads(path.read_text()) if path.exists() else None
+
+
+def as_params(cases):
+    """Cases for `parametrize`, named by their ids. If there are none, one skip says why."""
+    if not cases:
+        return [pytest.param(None, marks=pytest.mark.skip(reason=_UNSET))]
+    return [pytest.param(case, id=case.get("id")) for case in cases]
+
+
+def popsize_cases():
+    return reference("popsize.json") + reference("popsize_extra.json")
+
+
+def fit_case(case, **options):
+    """Fit a case of popsize.json, given whole or by its id."""
+    if isinstance(case, str):
+        case = next((c for c in popsize_cases() if c["id"] == case), None) or pytest.skip(_UNSET)
+    prior = case.get("prior_weights")
+    return cj.estimate_popsize(
+        case["formula"],
+        load(case["data"]),
+        case["family"],
+        formulas=case["formulas"],
+        links=case["links"],
+        weights=prior or case["weights"],
+        weight_type="prior" if prior else "frequency",
+        offset=case["offset"],
+        subset=case.get("subset"),
+        **options,
+    )
+
+
+def fit_table(frequencies, family="ztpoisson", **options):
+    """Fit f1 units seen once, f2 twice and so on."""
+    table = {"y": range(1, len(frequencies) + 1), "f": frequencies}
+    return cj.estimate_popsize("y ~ 1", table, family, weights="f", **options)
+
+
+@contextmanager
+def compilations():
+    """Collects the names of the functions that JAX lowers inside the block."""
+    names = []
+
+    def listen(event, duration, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
