@@ -20,7 +20,7 @@ _ASSUMED_DEVICE_BYTES = 2**32
 
 
 def local_mesh(devices: Devices) -> Mesh:
-    """A mesh over the chosen devices that belong to this process. The default is its first."""
+    """A mesh over the chosen devices of this process. The default is its first."""
     local = jax.local_devices()
     if isinstance(devices, str) and devices == "all":
         chosen = local

@@ -1,0 +1,96 @@
+"""What the benchmarks share: a row of results, interleaved timing, and access to the peers."""
+
+import importlib.util
+import json
+import os
+import shutil
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import capjax as cj
+
+
+@dataclass(frozen=True)
+class Row:
+    """One figure of capjax's, beside a peer's when that peer is present."""
+
+    name: str
+    ours: float
+    peer: str = ""
+    theirs: float | None = None
+    unit: str = "s"
+    target: str = ""
+    note: str = ""
+    """How the answers were checked, or why the peer is missing."""
+
+    @property
+    def ratio(self) -> float | None:
+        """The peer's figure over ours: for times, how many times faster capjax is."""
+        return None if self.theirs is None else self.theirs / self.ours
+
+
+def timed(function: Callable[[], Any]) -> Callable[[], float]:
+    """A function that calls `function` and returns the seconds that it took."""
+
+    def measure() -> float:
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+
+    return measure
+
+
+def interleaved(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """The median of what each contender reports, taking turns so that drift affects all alike."""
+    results = [{name: measure() for name, measure in contenders.items()} for _ in range(rounds)]
+    return {name: statistics.median(result[name] for result in results) for name in contenders}
+
+
+def require_agreement(what: str, ours: float, theirs: float, tolerance: float) -> None:
+    """Stop the benchmark if two answers differ by more than a relative tolerance."""
+    if not abs(ours / theirs - 1) <= tolerance:
+        raise SystemExit(f"{what}: capjax gives {ours!r} and the peer {theirs!r}.")
+
+
+def has_module(name: str) -> bool:
+    """Whether a Python peer is installed."""
+    return importlib.util.find_spec(name) is not None
+
+
+@cache
+def has_singlercapture() -> bool:
+    """Whether R and its package singleRcapture are installed."""
+    check = ["Rscript", "-e", "library(singleRcapture)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
+def run_r(code: str) -> Any:
+    """Run R code with singleRcapture attached. Its last line of output is read as JSON."""
+    script = f"suppressMessages(library(singleRcapture)); options(warn = -1)\n{code}"
+    done = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def reference_dir() -> Path | None:
+    """The folder of third-party data and expected values, if CAPJAX_REFERENCE_DIR names one."""
+    folder = os.environ.get("CAPJAX_REFERENCE_DIR")
+    return Path(folder) if folder else None
+
+
+def dataset(name: str) -> pd.DataFrame:
+    """One of singleRcapture's data sets, from the reference folder or else downloaded."""
+    if (folder := reference_dir()) is None:
+        return cj.datasets.fetch(name)
+    return pd.read_csv(folder / "data" / f"{name}.csv", float_precision="round_trip")
