@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from formulaic import ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from capjax.errors import InputError, listing
-from capjax.tables.formulas import CONTEXT, Side
+from capjax.tables.formulas import CONTEXT, Side, coded_column
 from capjax.tables.frames import column, describe_rows, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
 
@@ -33,6 +34,8 @@ class Design:
     """The levels of each text or categorical column that was read."""
     spec: ModelSpec | None = field(default=None, repr=False)
     """formulaic's record of the transforms, unless the terms are plain columns."""
+    witness: tuple[Columns, np.ndarray] | None = field(default=None, repr=False)
+    """With a `spec`: the first row of the data, and its row of the design."""
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
         """The (columns, rows) matrix for new data, whose levels must be known."""
@@ -46,17 +49,32 @@ class Design:
         if self.spec is None:
             matrix = _main_effects(self.side, columns, len(frame))[0]
         else:
-            matrix = _with_formulaic(self.spec, columns, len(frame))[0]
+            matrix = self._transformed(self.spec, columns, len(frame))
         return _finite(matrix, self.names, frame.index)
+
+    def _transformed(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
+        """New rows go beside a known one, which shows whether a term depends on other rows."""
+        assert self.witness is not None
+        known, expected = self.witness
+        joined = {name: _joined(known[name], values) for name, values in columns.items()}
+        matrix = _with_formulaic(spec, joined, rows + 1)[0]
+        if (moved := ~np.isclose(matrix[:, 0], expected, rtol=1e-9, atol=1e-12)).any():
+            raise InputError(
+                f"{self.names[moved.argmax()]!r} depends on all the rows, so it would mean "
+                "something else for new data. Use center(x) or scale(x), or make it a column."
+            )
+        return matrix[:, 1:]
 
     def _like_training(self, series: pd.Series) -> np.ndarray | pd.Categorical:
         values, levels = plain(series), self.levels.get(str(series.name))
         if levels is None:
-            if isinstance(values, pd.Categorical):
-                raise InputError(
-                    f"Column {series.name!r} was numeric in the fit, but is text here."
-                )
-            return values
+            if not isinstance(values, pd.Categorical):
+                return values
+            if pd.api.types.is_numeric_dtype(values.categories):
+                return values.astype(np.float64)
+            raise InputError(f"Column {series.name!r} was numeric in the fit, but is text here.")
+        if levels.inferred_type == "string" and not isinstance(values, pd.Categorical):
+            values = plain(series.astype("string"))
         texts = np.asarray(values, dtype=object)
         codes = levels.get_indexer(pd.Index(texts))
         if (unseen := (codes < 0) & pd.notna(texts)).any():
@@ -68,12 +86,18 @@ class Design:
         return pd.Categorical.from_codes(codes, levels)
 
 
+def _joined(first: Any, rest: Any) -> np.ndarray | pd.Categorical:
+    if isinstance(first, pd.Categorical):
+        return pd.Categorical.from_codes(np.append(first.codes, rest.codes), dtype=first.dtype)
+    return np.append(first, rest)
+
+
 def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[Design, np.ndarray]:
     """The design of complete rows, and its (columns, rows) matrix."""
     columns = {name: columns[name] for name in side.columns}
     levels = {n: v.categories for n, v in columns.items() if isinstance(v, pd.Categorical)}
-    _refuse_oversized(side, columns, len(index))
-    spec = None
+    least_columns(side, columns, len(index))
+    spec = witness = None
     if _is_main_effects(side, columns):
         matrix, terms = _main_effects(side, columns, len(index))
         names = tuple(name for group in terms.values() for name in group)
@@ -83,7 +107,12 @@ def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[Design, 
         matrix, spec = _with_formulaic(unfitted, columns, len(index))
         names = tuple(spec.column_names)
         positions = {str(term): tuple(where) for term, where in spec.term_indices.items()}
-    return Design(side, names, positions, levels, spec), _finite(matrix, names, index)
+        first = {name: values[:1].copy() for name, values in columns.items()}
+        witness = first, matrix[:, 0].copy()
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two coefficients would be named {repeated!r}. Rename that column.")
+    return Design(side, names, positions, levels, spec, witness), _finite(matrix, names, index)
 
 
 def _is_main_effects(side: Side, columns: Columns) -> bool:
@@ -114,30 +143,39 @@ def _main_effects(
 
 
 def _with_formulaic(spec: ModelSpec, columns: Columns, rows: int) -> tuple[np.ndarray, ModelSpec]:
-    coded = {
-        name for term in spec.formula for f in term.factors for name in _coded(f.expr, columns)
-    }
-    frame = pd.DataFrame(
-        {name: _whole(values) if name in coded else values for name, values in columns.items()},
-        index=pd.RangeIndex(rows),
-        copy=False,
-    )
+    expressions = [factor.expr for term in spec.formula for factor in term.factors]
+    coded = set(map(coded_column, expressions))
+    sums = [expression for expression in expressions if re.search("[-+]", expression)]
+    prepared = dict(columns)
+    for name, values in columns.items():
+        if name in coded:
+            prepared[name] = _whole(values)
+        elif values.dtype == np.bool_ and any(mentions(text, name) for text in sums):
+            prepared[name] = values.astype(np.float64)  # Or True + True would be True.
+    frame = pd.DataFrame(prepared, index=pd.RangeIndex(rows), copy=False)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
             matrix = spec.get_model_matrix(frame, context=CONTEXT)
         return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).T), matrix.model_spec
     except DataMismatchWarning as error:
-        reason = str(error).split(". ")[0]
-        raise InputError(f"A factor has levels that the fit never saw. {reason}.") from error
+        unseen = re.sub(r"np\.\w+\((.*?)\)", r"\1", "".join(re.findall("{(.*)}", str(error))))
+        raise InputError(
+            f"A factor in `{spec.formula}` has levels that the fit never saw, or that its "
+            f"`levels=` leaves out: {unseen}."
+        ) from error
     except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot evaluate the terms `{spec.formula}`: {error}") from error
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
+        reason = str(error)
+        if "same shape" in reason:
+            reason = "each term must have one value for each row."
+        raise InputError(f"Cannot evaluate the terms `{spec.formula}`: {reason}") from error
 
 
-def _coded(expression: str, columns: Columns) -> list[str]:
-    """The column that an expression such as `C(x)` turns into a factor, if any."""
-    match = re.match(r"(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]", expression)
-    return [match[1]] if match and match[1] in columns else []
+def mentions(expression: str, name: str) -> bool:
+    """Whether the name occurs as a whole word."""
+    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression) is not None
 
 
 def _whole(values: np.ndarray | pd.Categorical) -> np.ndarray | pd.Categorical:
@@ -149,24 +187,19 @@ def _whole(values: np.ndarray | pd.Categorical) -> np.ndarray | pd.Categorical:
     return values
 
 
-def _refuse_oversized(side: Side, columns: Columns, rows: int) -> None:
-    """Bound the number of columns from the numbers of levels, before any is built."""
+def least_columns(side: Side, columns: Columns, rows: int) -> int:
+    """A lower bound on the columns, from the numbers of levels. Too many are refused unbuilt."""
 
+    @cache
     def width(expression: str) -> int:
         if expression in side.bare:
             values = columns[expression]
             return len(values.categories) if isinstance(values, pd.Categorical) else 1
-        if expression.startswith(("C(", "factor(")):
-            inside = [
-                name
-                for name in columns
-                if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)
-            ]
-            levels = max((len(pd.unique(columns[name])) for name in inside), default=1)
-            if _coded(expression, columns):
-                refuse_identifier(expression, levels, rows)
-                return levels
-        degree = re.search(r"^(?:poly|bs|cr|cc)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", expression)
+        if (name := coded_column(expression)) in columns:
+            levels = len(pd.unique(columns[name]))
+            refuse_identifier(expression, levels, rows)
+            return levels
+        degree = re.search(r"^(?:poly|bs|cr|cc|cs|hashed)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", expression)
         return int(degree[1]) if degree else 1
 
     widths = {str(term): math.prod(width(f.expr) for f in term.factors) for term in side.terms}
@@ -177,6 +210,7 @@ def _refuse_oversized(side: Side, columns: Columns, rows: int) -> None:
             f"{max(widths, key=widths.__getitem__)!r}. The limits are {MOST_COEFFICIENTS:,} "
             f"coefficients and {MOST_ENTRIES:.0e} entries. Drop that term or group its levels."
         )
+    return least
 
 
 def _finite(matrix: np.ndarray, names: tuple[str, ...], index: pd.Index) -> np.ndarray:

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
@@ -15,18 +16,40 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from capjax.errors import InputError, suggestion
+from capjax.tables.frames import no_column
+from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
+
+
+def _factor(values: Any, *args: Any, **options: Any) -> Any:
+    """formulaic's `C`, but for the refusal of more levels than could be fitted."""
+    values = getattr(values, "__wrapped__", values)
+    if (levels := pd.Series(values).nunique()) > MOST_COEFFICIENTS:
+        refuse_identifier("C(...)", levels, len(values))
+    return TRANSFORMS["C"](values, *args, **options)
+
+
+def _relevel(values: Any, ref: Any) -> Any:
+    return _factor(values, TRANSFORMS["contr"].treatment(ref))
+
 
 CONTEXT: Mapping[str, Any] = {
-    "sqrt": np.sqrt,
-    "log1p": np.log1p,
-    "factor": TRANSFORMS["C"],
-    "pi": np.pi,
+    **{name: getattr(np, name) for name in ("sqrt", "log1p", "sin", "cos", "floor", "pi")},
+    "ifelse": np.where,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "C": _factor,
+    "factor": _factor,
+    "relevel": _relevel,
+    "TRUE": True,
+    "FALSE": False,
 }
 """What a formula may use beyond formulaic's own names. It sees nothing of the caller's scope."""
 
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
 _DOTTED = re.compile(r"[^\W\d]\w*(?:\.\w+)+")
 _BUILTINS = {"abs", "min", "max", "round", "float", "int", "str", "bool", "list", "range", "len"}
+_CODING = re.compile(r"(?:(?:C|factor|relevel)\(\s*)+(?:`([^`]+)`|([\w.]+))\s*[,)]")
+_COMPARISON = re.compile(r"[=!]=|\.isin\(|\.str\b")
 
 
 @dataclass(frozen=True)
@@ -38,6 +61,16 @@ class Side:
     """The columns of the data that it reads."""
     bare: frozenset[str]
     """Those that stand alone as a factor of some term, and not inside a call."""
+    coded: frozenset[str] = frozenset()
+    """Those that a call such as `C(x)` declares to be factors."""
+    compared: frozenset[str] = frozenset()
+    """Those that are only compared with something, as in `I(town == "Leeds")`."""
+
+
+def coded_column(expression: str) -> str | None:
+    """The name that an expression such as `C(x)` turns into a factor, if any."""
+    match = _CODING.match(expression)
+    return match and (match[1] or match[2])
 
 
 def split(formula: Any) -> tuple[str, str]:
@@ -66,13 +99,18 @@ def parse(text: str, columns: tuple[str, ...], dot: tuple[str, ...] | None = Non
     if not isinstance(terms, SimpleFormula):
         raise InputError(f"Cannot use {text!r}: give each parameter its own entry in `formulas`.")
     factors = [factor for term in terms for factor in term.factors]
-    read = dict.fromkeys(name for factor in factors for name in _columns_of(factor, columns))
+    if "1" in columns and ("`1`" in text or ("1" in (dot or ()) and re.search(r"\B\.\B", text))):
+        raise InputError("A column named '1' would be taken for the intercept. Rename it.")
+    uses = [(name, factor.expr) for factor in factors for name in _columns_of(factor, columns)]
+    read = tuple(dict.fromkeys(name for name, _ in uses))
     bare = frozenset(f.expr for f in factors if f.eval_method is Factor.EvalMethod.LOOKUP)
-    return Side(terms, tuple(read), bare)
+    coded = frozenset(name for name, use in uses if coded_column(use) == name)
+    direct = {name for name, use in uses if use in bare or not _COMPARISON.search(use)}
+    return Side(terms, read, bare, coded, frozenset(read) - direct)
 
 
 def _as_python(text: str, columns: Iterable[str]) -> str:
-    """Rewrite what R spells differently: `^` inside a call, dotted names and `as.factor`."""
+    """Rewrite what R spells differently: `^` inside a call, `%%`, `as.factor`, dotted names."""
     known, depth, pieces = set(columns), [False], []
     for i, piece in enumerate(_QUOTED.split(text)):
         if i % 2:
@@ -81,6 +119,7 @@ def _as_python(text: str, columns: Iterable[str]) -> str:
         piece = _DOTTED.sub(
             lambda m: f"`{m[0]}`" if m[0] in known else "C" if m[0] == "as.factor" else m[0], piece
         )
+        piece = piece.replace("%%", "%")
         if re.search(r"\boffset\s*\(", piece):
             raise InputError("Give an offset as the argument `offset=`, not inside the formula.")
         for j, c in enumerate(piece):
@@ -106,6 +145,11 @@ def _columns_of(factor: Factor, columns: tuple[str, ...]) -> list[str]:
         return f"_quoted{len(quoted) - 1}"
 
     nodes = list(ast.walk(ast.parse(_QUOTED.sub(alias, factor.expr), mode="eval")))
+    if any(_adds_conditions(node) for node in nodes):
+        raise InputError(
+            f"In {factor.expr!r}, Python would read the sum of two conditions as 'or'. Write "
+            "`1 * (x > 0)` for a condition that counts as a number."
+        )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     functions = {*CONTEXT, *TRANSFORMS, *_BUILTINS}
     found = [
@@ -122,14 +166,22 @@ def _columns_of(factor: Factor, columns: tuple[str, ...]) -> list[str]:
         if any(call.func is node for call in calls):
             if name not in functions:
                 raise InputError(
-                    f"Unknown function {name!r} in a formula. {suggestion(name, functions)}"
+                    f"Unknown function {name!r} in a formula. {suggestion(name, sorted(functions))}"
                 )
         elif name in columns or name not in functions:
             found.append(name)
+    if hidden := set(found) & {getattr(call.func, "id", "") for call in calls}:
+        raise InputError(f"The column {hidden.pop()!r} hides the function of that name. Rename it.")
     return [_known(name, columns) for name in found]
+
+
+def _adds_conditions(node: ast.AST) -> bool:
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)):
+        return False
+    return isinstance(node.left, ast.Compare) and isinstance(node.right, ast.Compare)
 
 
 def _known(name: str, columns: tuple[str, ...]) -> str:
     if name not in columns:
-        raise InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
+        raise no_column(name, columns)
     return name

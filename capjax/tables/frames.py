@@ -1,6 +1,7 @@
 """Tables as users hold them, brought to one form: plain float64, bool or categorical columns."""
 
 from collections.abc import Mapping
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,18 @@ from capjax.errors import InputError, listing, suggestion
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame from a pandas, polars or Arrow table, a dict of arrays or a record array."""
-    if isinstance(data, pd.DataFrame):
-        frame = data
-    elif hasattr(data, "to_pandas"):
-        frame = data.to_pandas()
-    elif isinstance(data, Mapping):
-        frame = _from_columns(data)
-    elif isinstance(data, np.ndarray) and data.dtype.names:
-        frame = pd.DataFrame(data)
-    else:
+    """A pandas frame from a pandas, polars or Arrow table, a dict of arrays or a list of rows."""
+    frame = _converted(data)
+    if not isinstance(frame, pd.DataFrame):
         raise InputError(
             "`data` must be a pandas or polars DataFrame or a dict of arrays, not "
             f"{type(data).__name__}. To read a file, use cj.read_table(path)."
         )
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError("`data` must be a table with named columns, not a single column.")
+    if frame.columns.nlevels > 1:
+        raise InputError("The columns have several levels of names. Give each column one name.")
+    if frame.columns.inferred_type != "string":
+        frame = frame.copy(deep=False)
+        frame.columns = frame.columns.map(str)
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise InputError(
@@ -37,22 +34,61 @@ def as_frame(data: Any) -> pd.DataFrame:
     return frame
 
 
+def _converted(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, Mapping):
+        return _from_columns(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return _from_columns({name: data[name] for name in data.dtype.names})
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
+    if hasattr(data, "collect"):  # A lazy polars frame.
+        data = data.collect()
+    if hasattr(data, "get_columns") and find_spec("pyarrow") is None:  # Which to_pandas needs.
+        return _from_columns({series.name: series.to_numpy() for series in data.get_columns()})
+    return data.to_pandas() if hasattr(data, "to_pandas") else data
+
+
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {
-        name: np.asarray(v) if hasattr(v, "__array__") and not hasattr(v, "isna") else v
-        for name, v in data.items()
-    }
+    columns = {name: _vector(values) for name, values in data.items()}
     try:
-        return pd.DataFrame(columns, copy=False)
-    except ValueError as error:
-        shapes = listing(f"{name} {np.shape(values)}" for name, values in columns.items())
+        frame = pd.DataFrame(columns, copy=False)
+    except (TypeError, ValueError) as error:
+        shapes = listing(f"{name} {_shape(values)}" for name, values in columns.items())
         raise InputError(f"The columns must be vectors of one length, but are {shapes}.") from error
+    for name, values in columns.items():
+        if isinstance(values, pd.Series) and len(values) != len(frame):
+            raise InputError(
+                f"The index of column {name!r} does not match those of the others. Pass "
+                "`.to_numpy()` to match by position."
+            )
+    return frame
+
+
+def _vector(values: Any) -> Any:
+    """Another library's array as one that pandas takes. A masked entry becomes missing."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
+    if not hasattr(values, "__array__") or hasattr(values, "isna"):
+        return values
+    array = np.asarray(values)
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    return getattr(values, "shape", None) or np.array(values, dtype=object).shape
+
+
+def no_column(name: Any, columns: Any) -> InputError:
+    """The error for a name that is not among the columns."""
+    return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     """A column by name. A misspelt name gets a suggestion."""
     if name not in frame.columns:
-        raise InputError(f"The data have no column {name!r}. {suggestion(name, frame.columns)}")
+        raise no_column(name, frame.columns)
     return frame[name]
 
 
@@ -61,26 +97,37 @@ def plain(series: pd.Series) -> np.ndarray | pd.Categorical:
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return series.array  # type: ignore[return-value]
-    if types.is_complex_dtype(dtype) or dtype.kind in "mM":
+    held = types.infer_dtype(series) if dtype == np.dtype(object) else str(dtype)
+    if dtype.kind in "cmM" or held in _NOT_VARIABLES:
         raise InputError(
-            f"Column {series.name!r} holds {dtype} values. Convert it to numbers, such as days "
+            f"Column {series.name!r} holds {held} values. Convert it to numbers, such as days "
             "since a start date, or to text."
         )
     if dtype == np.bool_:
         return series.to_numpy()
-    if dtype == np.dtype(object) and types.infer_dtype(series) in _NUMBERS:
+    if dtype == np.dtype(object) and held in _NUMBERS:
         return pd.to_numeric(series).to_numpy(dtype=np.float64, na_value=np.nan)
     if types.is_numeric_dtype(dtype):
         if isinstance(dtype, np.dtype):
             return series.to_numpy(dtype=np.float64)
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
-    codes, levels = pd.factorize(series)
-    texts = np.array([str(level) for level in levels], dtype=object)
+    try:
+        codes, levels = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Column {series.name!r} holds lists or the like. Give each cell one number or text."
+        ) from error
+    texts = np.array([_text(level) for level in levels.tolist()], dtype=object)
     names, rank = np.unique(texts, return_inverse=True)
     return pd.Categorical.from_codes(np.append(rank, -1)[codes], pd.Index(names, dtype=object))
 
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_NOT_VARIABLES = {"complex", "date", "datetime", "datetime64", "time", "timedelta"}
+
+
+def _text(level: object) -> str:
+    return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
 
 
 def numbers(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
@@ -108,7 +155,10 @@ def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
             f"The index of {what} does not match that of the data. Pass a column name, or "
             "`.to_numpy()` to match by position."
         )
-    values = np.asarray(source)
+    try:
+        values = np.asarray(_vector(source))
+    except ValueError:  # Nested lists of different lengths.
+        values = np.empty((len(source), 0))
     if values.ndim == 0:
         values = np.full(len(frame), values)
     if values.shape != (len(frame),):
@@ -132,5 +182,5 @@ def describe_rows(index: pd.Index, bad: np.ndarray, values: np.ndarray | None = 
     """How many rows a mask selects, and the first few with their values."""
     where = np.flatnonzero(bad)
     first = (f"{index[i]}" + ("" if values is None else f" ({values[i]:g})") for i in where[:5])
-    more = ", ..." if len(where) > 5 else ""
+    more = f" and {len(where) - 5:,} more" if len(where) > 5 else ""
     return f"{len(where):,} row{'s' * (len(where) != 1)}: {', '.join(first)}{more}"

@@ -1,14 +1,18 @@
 """Checks of the levels of a factor, made before any column is built from them."""
 
+import re
 import unicodedata
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.tables.cells import is_number
 from capjax.tables.frames import describe_text
 
 MOST_COEFFICIENTS = 2000
+_UNIT_SIGNS = "$€£¥% \xa0"
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
@@ -22,12 +26,18 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     refuse_identifier(name, len(levels), rows)
     if len(levels) == 1:
         warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.", DataWarning)
-    spellings: dict[str, list[object]] = {}
-    for level in levels:
-        key = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
-        spellings.setdefault(key, []).append(level)
-    alike = [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
-    if alike:
+    if any(not str(level).strip() for level in levels.tolist()):
+        warn(
+            f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
+            "values, replace them with None.",
+            DataWarning,
+        )
+    check_spellings(name, levels)
+
+
+def check_spellings(name: str, levels: pd.Index) -> None:
+    """Warn of levels that are probably one level typed in several ways."""
+    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist()):
         warn(
             f"Column {name!r} has levels that differ only in case or spacing: {listing(alike)}. "
             "They were fitted as different levels. If they are the same, merge them, as with "
@@ -36,9 +46,18 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
         )
 
 
+def look_alikes(levels: Iterable[object]) -> list[str]:
+    """Each group of levels that differ only in case, spacing or a final full stop, in words."""
+    spellings: dict[str, list[object]] = {}
+    for level in levels:
+        key = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
+        spellings.setdefault(key.removesuffix("."), []).append(level)
+    return [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
+
+
 def refuse_identifier(name: str, levels: int, rows: int) -> None:
     """Refuse a factor that has about as many levels as rows, or more than can be fitted."""
-    if levels > MOST_COEFFICIENTS or levels > max(50, 0.9 * rows):
+    if levels > min(MOST_COEFFICIENTS, max(50, 0.9 * rows), max(500, 0.5 * rows)):
         raise InputError(
             f"{name!r} has {levels:,} levels in {rows:,} rows, so it looks like an identifier "
             f"(and a model may have at most {MOST_COEFFICIENTS:,} coefficients). Leave it out of "
@@ -47,21 +66,15 @@ def refuse_identifier(name: str, levels: int, rows: int) -> None:
 
 
 def _refuse_spoiled_numbers(name: str, values: pd.Categorical) -> None:
-    text = [str(level).strip().replace(",", ".") for level in values.categories[:10_000]]
-    numeric = np.array([_is_number(level) for level in text])
-    if numeric.sum() < 2:
+    """Refuse text that is mostly numbers, unless it is a few codes such as "1", "2" and "3"."""
+    texts = [str(level).strip(_UNIT_SIGNS) for level in values.categories[:10_000].tolist()]
+    numeric = np.array([bool(re.search(r"\d", text)) and is_number(text) for text in texts])
+    if not numeric.any() or (len(texts) <= 12 and all(map(str.isdecimal, texts))):
         return
-    counts = np.bincount(values.codes, minlength=len(text))[: len(text)]
-    mostly = counts[numeric].sum() >= 0.8 * counts.sum()
-    if mostly and not (numeric.all() and len(text) <= 12 and all(t.isdigit() for t in text)):
+    counts = np.bincount(values.codes, minlength=len(texts))[: len(texts)]
+    if 2 * counts[numeric].sum() > counts.sum():
+        quoted = name if name.isidentifier() else f"`{name}`"
         raise InputError(
             f"Column {name!r} is text, but most of its cells look like numbers. "
-            f"{describe_text(values)} If it is a factor, write C({name}) in the formula."
+            f"{describe_text(values)} If it is a factor, write C({quoted}) in the formula."
         )
-
-
-def _is_number(text: str) -> bool:
-    try:
-        return bool(np.isfinite(float(text)))
-    except ValueError:
-        return False

@@ -9,7 +9,7 @@ import pandas as pd
 
 from capjax.errors import DataWarning, InputError, listing, warn
 from capjax.tables import formulas as formula_text
-from capjax.tables.designs import Columns, Design, make_design
+from capjax.tables.designs import Columns, Design, least_columns, make_design, mentions
 from capjax.tables.frames import (
     as_frame,
     column,
@@ -19,7 +19,7 @@ from capjax.tables.frames import (
     per_row,
     plain,
 )
-from capjax.tables.levels import MOST_COEFFICIENTS, check_levels
+from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
 
 
 @dataclass(frozen=True)
@@ -67,11 +67,11 @@ def prepare(
 
     `dropped_means` is a sentence for the warning about incomplete rows.
     """
-    frame = as_frame(data)
+    frame = _with_index_columns(as_frame(data), [formula, *(formulas or {}).values(), weights])
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offsets = {name: source for name, source in offsets.items() if source is not None}
     response_text, texts = _formula_texts(formula, formulas or {}, parameters)
-    names = tuple(name for name in frame.columns if isinstance(name, str))
+    names = tuple(frame.columns.tolist())
     response = formula_text.parse(response_text, names)
     reserved = {*response.columns, *(s for s in (weights, *offsets.values()) if isinstance(s, str))}
     dot = tuple(name for name in names if name not in reserved)
@@ -93,15 +93,7 @@ def prepare(
     _check_extras(extras, frame.index)
 
     y = _response(response, response_text, columns, frame.index)
-    for name in dict.fromkeys(name for side in sides.values() for name in side.columns):
-        if isinstance(values := columns[name], pd.Categorical):
-            bare = any(name in side.bare for side in sides.values())
-            check_levels(name, values, declared=not bare or frame[name].dtype == "category")
-    built = {name: make_design(side, columns, frame.index) for name, side in sides.items()}
-    if (size := sum(len(design.names) for design, _ in built.values())) > MOST_COEFFICIENTS:
-        raise InputError(
-            f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}."
-        )
+    built = _designs(sides, columns, frame)
     sample = Sample(
         frame=frame,
         kept=kept,
@@ -118,6 +110,40 @@ def prepare(
         n_missing=n_missing,
     )
     return sample, [matrix for _, matrix in built.values()]
+
+
+def _with_index_columns(frame: pd.DataFrame, texts: list[Any]) -> pd.DataFrame:
+    """Make a column of each named level of the index that is mentioned, as after `groupby`."""
+    mentioned = " ".join(text for text in texts if isinstance(text, str))
+    for name in frame.index.names:
+        if isinstance(name, str) and name not in frame.columns and mentions(mentioned, name):
+            frame = frame.copy(deep=False)
+            frame[name] = frame.index.get_level_values(name)
+    return frame
+
+
+def _designs(
+    sides: Mapping[str, formula_text.Side], columns: Columns, frame: pd.DataFrame
+) -> dict[str, tuple[Design, np.ndarray]]:
+    """Check the factors and the size of the model, and only then build its matrices."""
+    for name, values in columns.items():
+        uses = [side for side in sides.values() if name in side.columns]
+        if isinstance(values, pd.Categorical) and uses:
+            declared = frame[name].dtype == "category" or any(name in side.coded for side in uses)
+            if all(name in side.compared for side in uses):
+                check_spellings(name, values.categories)
+            else:
+                check_levels(name, values, declared=declared)
+    size = sum(least_columns(side, columns, len(frame)) for side in sides.values())
+    if size <= MOST_COEFFICIENTS:
+        built = {name: make_design(side, columns, frame.index) for name, side in sides.items()}
+        size = sum(len(design.names) for design, _ in built.values())
+    if size > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
+            "or group its levels."
+        )
+    return built
 
 
 def _formula_texts(
@@ -150,6 +176,8 @@ def _selected(frame: pd.DataFrame, subset: Any) -> np.ndarray:
                 f"Cannot evaluate subset={subset!r}: {error}. Write a pandas query on the columns, "
                 'such as "y > 0", or pass a boolean mask.'
             ) from error
+    if isinstance(subset, pd.DataFrame):
+        raise InputError('`subset` must be a condition, such as "y == 1" with two equals signs.')
     mask = per_row(frame, subset, "`subset`")
     if pd.api.types.infer_dtype(mask) != "boolean":
         raise InputError('`subset` must be a condition such as "y > 0", or a boolean mask.')

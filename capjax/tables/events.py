@@ -1,0 +1,112 @@
+"""An event log, with a row for each sighting, counted into a row for each unit."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import DataWarning, InputError, choose, listing, warn
+from capjax.tables.frames import as_frame, column, describe_rows
+from capjax.tables.levels import look_alikes
+
+
+def count_sightings(
+    events: Any,
+    unit: str | Sequence[str],
+    *,
+    occasion: str | None = None,
+    covariates: str | Iterable[str] | None = None,
+    varying: str = "error",
+    name: str = "count",
+) -> pd.DataFrame:
+    """Count how often each unit appears in a log of sightings, for `estimate_popsize`.
+
+    The result is indexed by the identifier, in order of first appearance. A covariate that is
+    missing in some of a unit's rows is taken from the others.
+
+    Args:
+        events: A pandas or polars frame, or a dict of arrays, with a row for each sighting.
+        unit: The column that identifies a unit, or several that do so together.
+        occasion: A column such as the day. Sightings of a unit on one occasion then count once.
+        covariates: The columns to carry over. None takes those with one value for each unit, or
+            all of them if `varying` says which value to take.
+        varying: What to do where a unit has several values of a covariate: "error", or take the
+            "first" or the "last" in the order of the rows.
+        name: The name of the column of counts.
+
+    >>> log = {"tag": ["a", "b", "a"], "day": [1, 1, 2], "sex": ["f", "m", "f"]}
+    >>> cj.count_sightings(log, "tag")
+         count sex
+    tag
+    a        2   f
+    b        1   m
+    """
+    varying = choose("rule for `varying`", varying, ("error", "first", "last"))
+    frame, keys = as_frame(events), _names(unit)
+    if not keys:
+        raise InputError("`unit` must name the column that identifies a unit.")
+    frame = frame.reset_index(
+        [key for key in keys if key in frame.index.names and key not in frame]
+    )
+    roles = keys if occasion is None else [*keys, occasion]
+    frame = _identified(frame, roles, keys)
+    chosen = [c for c in frame if c not in roles] if covariates is None else _names(covariates)
+    if name in chosen or name in keys:
+        raise InputError(
+            f"The log already has a column {name!r}. Give the counts another name with `name=`. If "
+            "its rows are already units, it needs no counting."
+        )
+    groups = frame.groupby([frame[key] for key in keys], sort=False, observed=True)
+    units = (groups.size() if occasion is None else groups[occasion].nunique()).to_frame(name)
+    repeated = int((groups.size() > 1).sum())
+    for covariate in chosen:
+        column(frame, covariate)
+        values = groups[covariate]
+        if varying == "error" and (several := values.nunique() > 1).any():
+            _report_varying(covariate, several, repeated, named=covariates is not None)
+        else:
+            units[covariate] = (values.last() if varying == "last" else values.first()).array
+    return units
+
+
+def _names(given: Any) -> list[Any]:
+    return list(given) if pd.api.types.is_list_like(given) else [given]
+
+
+def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.DataFrame:
+    """The rows that have an identifier and an occasion."""
+    unknown = np.zeros(len(frame), dtype=bool)
+    for role in roles:
+        codes, distinct = pd.factorize(column(frame, role))
+        texts = [] if pd.api.types.is_numeric_dtype(distinct) else distinct.tolist()
+        blank = [code for code, text in enumerate(texts) if not str(text).strip()]
+        unknown |= np.isin(codes, [-1, *blank])
+        if role in keys and (alike := look_alikes(texts)):
+            warn(
+                f"Column {role!r} has identifiers that differ only in case or spacing: "
+                f"{listing(alike)}. They were counted as different units, which raises N. If they "
+                "are the same, merge them.",
+                DataWarning,
+            )
+    lacking = " or ".join(map(repr, roles))
+    if unknown.all():
+        raise InputError(f"Every sighting lacks {lacking}.")
+    if unknown.any():
+        warn(
+            f"Left out the sightings without {lacking}, in {describe_rows(frame.index, unknown)}.",
+            DataWarning,
+        )
+    return frame[~unknown]
+
+
+def _report_varying(covariate: str, several: pd.Series, repeated: int, *, named: bool) -> None:
+    """A column that varies for most units describes the sighting, and is left out quietly."""
+    message = (
+        f"Column {covariate!r} has more than one value for {listing(several.index[several])}. "
+        'Correct it, or take the "first" or the "last" with `varying=`.'
+    )
+    if named:
+        raise InputError(message)
+    if 2 * several.sum() < repeated:
+        warn(f"{message} It was left out.", DataWarning)
