@@ -13,14 +13,25 @@ from jax import Array
 from capjax.engine import derivatives
 from capjax.engine.cells import Cells, Padded, reduce_blocks
 from capjax.engine.derivatives import Eta, Matrix
+from capjax.families.densities import MeanFamily
 from capjax.families.family import Family
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Local, Objective
 
 UnitDerivatives = Callable[[Family, Array, Eta], tuple[Array, Eta, Matrix]]
+
+
+def _scoring(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, Matrix]:
+    """Fisher scoring. Where the score is linear in y, its expectation needs no sum over y."""
+    if not isinstance(family, MeanFamily):
+        return derivatives.expected(family, y, eta)
+    information = derivatives.observed(family, family.mean(eta), eta)[2]
+    return *derivatives.score(family, y, eta), information
+
+
 INFORMATION: dict[str, UnitDerivatives] = {
     "newton": derivatives.observed,
-    "irls": derivatives.expected,
+    "irls": _scoring,
     "bhhh": derivatives.outer,
 }
 
@@ -36,6 +47,11 @@ class Recipe:
     """A term that is added to the log-likelihood, as a function of the coefficients."""
     radius: float = 2.0
     """The largest change in a linear predictor that the first step may make."""
+    length: Callable[[Family, Cells, Array, Array], Array] | None = None
+    """The size of a step (last) from a point in each cell, where predictors or weights have units.
+
+    By default it is the change in the predictors, and a unit of weight has information near one.
+    """
 
 
 def fitted_weight(family: Family, cells: Cells) -> Array:
@@ -83,34 +99,53 @@ def _cross(left: Array, weight: Array, right: Array, used: Array) -> Array:
     return jax.lax.platform_dependent(cpu=by_column, default=at_once)
 
 
-def _local(recipe: Recipe, used: Array, x: Array, cells: Cells) -> Local:
-    weight = fitted_weight(recipe.family, cells)
+def _weighted_units(unit: Callable[..., Any], family: Family, x: Array, cells: Cells) -> Any:
+    weight = fitted_weight(family, cells)
     # A cell without weight gets ordinary values, or a sum over its support could run long.
     eta = tuple(
         jnp.where(weight > 0, value, link.start)
-        for value, link in zip(cells.predictors(x), recipe.family.links, strict=True)
+        for value, link in zip(cells.predictors(x), family.links, strict=True)
     )
-    units = jax.vmap(partial(recipe.unit, recipe.family))(cells.y, eta)
-    value, scores, information = weighted(weight, units)
+    return weighted(weight, jax.vmap(partial(unit, family))(cells.y, eta))
+
+
+def value_and_gradient(family: Family, data: Padded, x: Array) -> tuple[Array, Array]:
+    """The log-likelihood and its gradient, without the cost of X'WX."""
+
+    def summarize(cells: Cells) -> tuple[Array, Array]:
+        value, scores = _weighted_units(derivatives.score, family, x, cells)
+        return value.sum(), project(cells.designs, scores)
+
+    return reduce_blocks(summarize, data)
+
+
+def _local(recipe: Recipe, used: Array, x: Array, cells: Cells) -> Local:
+    value, scores, information = _weighted_units(recipe.unit, recipe.family, x, cells)
     return Local(
         value.sum(), project(cells.designs, scores), sandwich(cells.designs, information, used)
     )
 
 
+def _largest_change(family: Family, cells: Cells, x: Array, step: Array) -> Array:
+    return jax.tree.reduce(jnp.maximum, [abs(change) for change in cells.changes(step)])
+
+
 def objective(recipe: Recipe, data: Padded) -> Objective:
     """The log-likelihood as Newton's method wants it. The columns should be orthonormal."""
-    total = fitted_weight(recipe.family, data.cells).sum()
+    absolute = recipe.length is None
+    total = fitted_weight(recipe.family, data.cells).sum() if absolute else 1.0
 
     def evaluate(x: Array) -> Local:
         local = reduce_blocks(partial(_local, recipe, data.used, x), data)
         if recipe.penalty is not None:
             local = jax.tree.map(jnp.add, local, recipe.penalty(recipe.family, data, x))
-        padding = jnp.diag(jnp.where(data.used, 0.0, total))
+        ordinary = total if absolute else scale(local.information)
+        padding = jnp.diag(jnp.where(data.used, 0.0, ordinary))
         return local._replace(information=local.information + padding)
 
     def length(x: Array, step: Array) -> Array:
         def longest(cells: Cells) -> Array:
-            moves = jax.tree.reduce(jnp.maximum, [abs(change) for change in cells.changes(step)])
+            moves = (recipe.length or _largest_change)(recipe.family, cells, x, step)
             return jnp.where(fitted_weight(recipe.family, cells) > 0, moves, 0.0).max()
 
         return reduce_blocks(longest, data, jnp.maximum)

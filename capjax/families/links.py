@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from numbers import Real
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from capjax.errors import InputError, choose
@@ -87,6 +89,8 @@ def power(exponent: float) -> Link:
     >>> float(cj.links.power(0.5)(3.0))
     9.0
     """
+    if not (isinstance(exponent, Real) and math.isfinite(exponent)):
+        raise InputError(f"The exponent of a power link must be a finite number, not {exponent!r}.")
     if exponent == 0:
         return _NAMED["log"]
     return Link(f"power({exponent:g})", _Power(float(exponent)), start=1.0)
@@ -112,4 +116,50 @@ _NAMED = {
 
 def as_link(link: str | Link) -> Link:
     """The link with this name, or the link itself."""
+    if isinstance(link, str) and link.casefold() == "power":
+        raise InputError("A power link needs its exponent: pass cj.links.power(0.25).")
     return link if isinstance(link, Link) else _NAMED[choose("link", link, _NAMED)]
+
+
+def exponent_of(link: Link) -> float | None:
+    """The a of a link eta = parameter ** a, whose predictor has units. None for other links."""
+    if isinstance(link.inverse, _Power):
+        return link.inverse.exponent
+    return 1.0 if link.inverse is _identity else -1.0 if link.inverse is jnp.reciprocal else None
+
+
+def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
+    """The eta that gives each value, on the host; not finite where there is none.
+
+    For a user's link it is interpolated, which is enough for a start.
+    """
+    from scipy import special
+
+    inverse, exponent = link.inverse, exponent_of(link)
+    with np.errstate(all="ignore"):
+        if exponent is not None:
+            return np.where(isinstance(inverse, _Power) & (values < 0), np.nan, values) ** exponent
+        if isinstance(inverse, _Exponential):
+            return inverse.sign * np.log(values / inverse.factor)
+        if inverse is _gumbel_cdf:
+            return np.log(-np.log1p(-values))
+        if inverse is _normal_cdf or inverse is jax.nn.sigmoid:
+            return special.ndtri(values) if inverse is _normal_cdf else special.logit(values)
+    half = np.geomspace(1e-12, 1e12, 2048)
+    grid = np.concatenate([-half[::-1], half])
+    with jax.enable_x64(True):
+        table = np.asarray(jax.vmap(link)(grid))
+    known, first = np.unique(table[np.isfinite(table)], return_index=True)
+    return np.interp(values, known, grid[np.isfinite(table)][first], left=np.nan, right=np.nan)
+
+
+def log_odds(link: Link, eta: Array) -> Array:
+    """log(p / (1 - p)) for the probability p at `eta`, accurate where p rounds to 0 or 1."""
+    if link.inverse is jax.nn.sigmoid:
+        return eta
+    if link.inverse is _normal_cdf:
+        return jax.scipy.special.log_ndtr(eta, 8) - jax.scipy.special.log_ndtr(-eta, 8)
+    if link.inverse is _gumbel_cdf:
+        hazard = jnp.exp(jnp.clip(eta, -40.0, 300.0))
+        return jnp.where(eta <= -40, eta, hazard + jnp.log(one_minus_exp(-hazard)))
+    return jnp.log(link(eta)) - jnp.log1p(-link(eta))

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array
 
 from capjax.engine import derivatives
-from capjax.engine.cells import Cells, pad
+from capjax.engine.cells import Cells, Padded, pad
 from capjax.engine.fitting import CONCLUSIVE, Fitted, fit_best, fit_from
 from capjax.engine.likelihood import Recipe
 from capjax.engine.rowwise import rowwise
@@ -55,11 +55,11 @@ class RegressionResult(LikelihoodResult):
         trace = fit.trace and Trace(fit.trace.x @ layout.basis.T, fit.trace.value)
         super().__init__(
             Estimate(
-                index=layout.index,
+                index=self._coefficient_index(),
                 coefficients=layout.basis @ fit.x,
                 basis=layout.basis,
                 information=fit.information,
-                flat=flat_directions(fit),
+                flat=self._flat_directions(),
                 value=float(fit.value),
                 status=Status.from_code(fit.status),
                 message=message,
@@ -151,7 +151,7 @@ class RegressionResult(LikelihoodResult):
 
     def _profile(self, j: int) -> Callable[[float], float]:
         """Rotate the columns so that one carries coefficient j, and move that one to the offset."""
-        cells, row = self._layout.cells, self._layout.basis[j]
+        cells, row = self._layout.cells, self._estimate.basis[j]
         m = int(self._owner[np.abs(row).argmax()])
         along = cells.split(row)[m]
         across = np.linalg.qr(along[:, None], mode="complete")[0][:, 1:]
@@ -159,7 +159,6 @@ class RegressionResult(LikelihoodResult):
         designs = (*cells.designs[:m], across.T @ cells.designs[m], *cells.designs[m + 1 :])
         parts = cells.split(self._fit.x)
         start = np.concatenate([*parts[:m], across.T @ parts[m], *parts[m + 1 :]])
-        recipe = replace(self._recipe, control=Control())
 
         def drop(value: float) -> float:
             nonlocal start
@@ -168,14 +167,25 @@ class RegressionResult(LikelihoodResult):
                 cells.offsets[m] + value * shift,
                 *cells.offsets[m + 1 :],
             )
-            data = pad(Cells(cells.y, cells.weight, designs, offsets))
-            fit = fit_from(recipe, data, start)
-            if fit.status != Status.CONVERGED.code:
-                fit = max(fit, fit_best(recipe, data, enough=CONCLUSIVE), key=lambda f: f.value)
+            fit = self._refit(pad(Cells(cells.y, cells.weight, designs, offsets)), start)
             start = fit.x if fit.status == Status.CONVERGED.code else start
             return 2 * float(self._fit.value - fit.value)
 
         return drop
+
+    def _refit(self, data: Padded, start: np.ndarray) -> Fitted:
+        """Fit the family to other cells, from `start` if that converges."""
+        recipe = replace(self._recipe, control=Control())
+        fit = fit_from(recipe, data, start)
+        if fit.status == Status.CONVERGED.code:
+            return fit
+        return max(fit, fit_best(recipe, data, enough=CONCLUSIVE), key=lambda f: f.value)
+
+    def _coefficient_index(self) -> pd.Index:
+        return self._layout.index
+
+    def _flat_directions(self) -> np.ndarray | None:
+        return flat_directions(self._fit)
 
     def _heading(self, parameter: str) -> str:
         parameter = parameter or self.family.parameters[0]

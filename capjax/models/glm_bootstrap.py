@@ -1,0 +1,62 @@
+"""The case bootstrap of a generalized linear model: new weights on the same cells."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from capjax.engine.cells import Padded, pad
+from capjax.engine.compiling import round_up
+from capjax.engine.fitting import maximize
+from capjax.engine.likelihood import Recipe
+from capjax.inference.resampled import CoefficientBootstrap, case_counts, run_bootstrap
+from capjax.solvers.status import Status
+from capjax.tables.layout import Layout
+
+
+class Refits(NamedTuple):
+    """What every replicate needs."""
+
+    data: Padded
+    """The cells as the engine sees them, with every parameter that is estimated."""
+    start: Any
+    basis: Any
+    """From the leading internal coordinates to the coefficients."""
+    precision: Any = 1.0
+    """The factor from the user's weights to the engine's."""
+    finite_edge: Any = False
+    """Whether a mean can reach the end of its range. A batch cannot follow such an edge."""
+
+
+def bootstrap(
+    recipe: Recipe, layout: Layout, refits: Refits, estimate: pd.Series, **options: Any
+) -> CoefficientBootstrap:
+    """Resample the rows of positive weight, each with its weight."""
+    cells, present = refits.data.trimmed(), layout.sample.weights > 0
+    cell, weights = layout.cell_of_row[present], layout.sample.weights[present] * refits.precision
+    widths = [4 * -(-max(len(design), 1) // 4) for design in cells.designs]
+    capacity = round_up(len(cells.y), least=128, steps=8)
+    data = pad(cells, (capacity, widths))
+    basis = np.zeros((len(refits.basis), len(data.used)))
+    basis[:, np.flatnonzero(data.used)[: layout.rank]] = refits.basis
+
+    def draw(rng: np.random.Generator) -> np.ndarray:
+        return np.bincount(cell, case_counts(rng, len(cell)) * weights, capacity)
+
+    shared = Refits(data, data.expand(refits.start), basis, 1.0, np.bool_(refits.finite_edge))
+    bytes_each = 8 * (capacity * (sum(widths) + 4 * len(widths)) + sum(widths) ** 2)
+    return run_bootstrap(
+        _replicate, recipe, shared, draw, estimate, bytes_each=bytes_each, **options
+    )
+
+
+def _replicate(recipe: Recipe, shared: Refits, weight: Array) -> tuple[Array, Array]:
+    """One refit. A coefficient that is still moving at a boundary is infinite."""
+    data, basis = shared.data, shared.basis
+    fit = maximize(recipe, data._replace(cells=data.cells._replace(weight=weight)), shared.start)
+    heading, boundary = basis @ fit.direction, fit.status == Status.BOUNDARY.code
+    moving = abs(heading) > 1e-3 * jnp.linalg.norm(basis, axis=1) * jnp.linalg.norm(fit.direction)
+    coefficients = jnp.where(boundary & moving, jnp.copysign(jnp.inf, heading), basis @ fit.x)
+    return coefficients, jnp.where(boundary & shared.finite_edge, Status.STALLED.code, fit.status)
