@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from capjax.engine.cells import Cells, Padded
 from capjax.engine.fitting import Fitted, default_starts, maximize
 from capjax.engine.likelihood import INFORMATION, Recipe, fitted_weight, objective, weighted
+from capjax.engine.penalty import as_penalty
 from capjax.engine.unseen import fitted_population, odds_at
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
@@ -52,6 +53,7 @@ def fit_arrays(
     offsets: PerParameter = None,
     start: ArrayLike | None = None,
     method: str = "newton",
+    penalty: str | None = None,
     control: Control | None = None,
 ) -> ArrayFit:
     """Fit a family to arrays. Usable under `jax.jit` and `jax.vmap`.
@@ -71,6 +73,7 @@ def fit_arrays(
         offsets: Vectors added to the linear predictors, given like `designs`.
         start: Coefficients, in the order of `params`.
         method: "newton", "irls" or "bhhh".
+        penalty: None or "jeffreys".
         control: The settings of the iteration.
 
     >>> with jax.enable_x64(True):
@@ -80,7 +83,8 @@ def fit_arrays(
     array([7.79,  inf])
     """
     family = get_family(family)
-    recipe = Recipe(family, INFORMATION[choose("method", method, INFORMATION)], as_control(control))
+    unit = INFORMATION[choose("method", method, INFORMATION)]
+    recipe = Recipe(family, unit, as_control(control), as_penalty(penalty))
     counts = jnp.asarray(y, dtype=float)
     if counts.ndim != 1:
         raise InputError(
@@ -103,7 +107,7 @@ def fit_arrays(
     begin = None if start is None else jnp.asarray(start, dtype=float)
     if begin is not None and begin.shape != (size,):
         raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
-    return _fit(recipe, Cells(counts, weight, tuple(m.T for m in matrices), shifts), begin)
+    return fit_cells(recipe, Cells(counts, weight, tuple(m.T for m in matrices), shifts), begin)
 
 
 def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tuple[Array, ...]:
@@ -123,10 +127,12 @@ def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tup
 
 
 @partial(jax.jit, static_argnums=0)
-def _fit(recipe: Recipe, cells: Cells, start: Array | None) -> ArrayFit:
+def fit_cells(recipe: Recipe, cells: Cells, start: Array | None) -> ArrayFit:
+    """`fit_arrays`, once its arguments are in order."""
     family, present = recipe.family, cells.weight != 0
     cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)
     countable = (cells.y >= 1) & (cells.y % 1 == 0) & (cells.weight > 0)
+    countable &= cells.y <= family.distribution.highest
     finite = jnp.array([jnp.isfinite(values).all() for values in jax.tree.leaves(cells)]).all()
     weight = fitted_weight(family, cells)
     valid = finite & (countable | ~present).all() & (weight.sum() > 0)

@@ -2,8 +2,12 @@
 
 import itertools
 from collections.abc import Container, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -38,23 +42,56 @@ class Fitted(NamedTuple):
     status: Any
     n_iter: Any
     trace: Trace | None
+    penalty: Any = 0.0
+    """What a penalty added. `value` and `information` are those of the likelihood alone."""
 
 
 def maximize(recipe: Recipe, data: Padded, start: Array) -> Fitted:
-    """Fit padded cells. Pure JAX: usable under `jit` and `vmap`."""
+    """Fit padded cells, from `start` and any starts that the distribution declares.
+
+    Pure JAX: usable under `jit` and `vmap`.
+    """
+    count = len(recipe.family.distribution.starts)
+    if not count:
+        return climb(recipe, data, start)
+    predictors = itertools.islice(start_predictors(recipe.family), 1, 1 + count)
+    starts = jnp.stack([start, *_coefficients(recipe.family, data.cells, predictors)])
+    fits = jax.vmap(partial(climb, recipe, data))(starts)
+    heights = jnp.nan_to_num(fits.value + fits.penalty, nan=-jnp.inf, neginf=-jnp.inf)
+    equal = heights >= heights.max() - _margin(heights.max())
+    best = jnp.where(equal, _rank(fits.status), 1).argmin()
+    return jax.tree.map(lambda values: values[best], fits)
+
+
+def climb(recipe: Recipe, data: Padded, start: Array) -> Fitted:
+    """Fit padded cells from one start."""
     end = iterate(Newton(objective(recipe, data), recipe.control), start, recipe.control)
-    information, direction = end.memory.local.information, end.memory.direction
+    local = end.memory.local
+    if recipe.penalty is not None:
+        plain = objective(replace(recipe, penalty=None), data).evaluate(end.x)
+        local = plain._replace(value=jnp.where(jnp.isfinite(end.value), plain.value, end.value))
     return Fitted(
-        end.x, end.value, end.gradient, information, direction, end.status, end.n_iter, end.trace
+        x=end.x,
+        value=local.value,
+        gradient=end.gradient,
+        information=local.information,
+        direction=end.memory.direction,
+        status=end.status,
+        n_iter=end.n_iter,
+        trace=end.trace,
+        penalty=jnp.where(jnp.isfinite(end.value), end.value - local.value, 0.0),
     )
 
 
-_maximize = compiled(static=1)(maximize)
+_maximize, _climb = compiled(static=1)(maximize), compiled(static=1)(climb)
 
 
 def fit_from(recipe: Recipe, data: Padded, start: np.ndarray) -> Fitted:
     """Fit from one start. The start and the result leave out the padding columns."""
-    fit: Fitted = _maximize(recipe, data, data.expand(start))
+    return _trimmed(_climb(recipe, data, data.expand(start)), data)
+
+
+def _trimmed(fit: Fitted, data: Padded) -> Fitted:
     trace = fit.trace
     if trace is not None:
         trace = Trace(trace.x[: fit.n_iter + 1, data.used], trace.value[: fit.n_iter + 1])
@@ -63,25 +100,31 @@ def fit_from(recipe: Recipe, data: Padded, start: np.ndarray) -> Fitted:
 
 
 def start_predictors(family: Family) -> Iterator[np.ndarray]:
-    """Constant linear predictors to start from: an ordinary one, then ever further from it.
+    """Constant linear predictors to start from: an ordinary one, the declared, and further ones.
 
     No two parameters start equal, which would hold a mixture at a saddle point.
     """
     size = len(family.links)
     ordinary = np.array([link.start for link in family.links]) - 0.1 * np.arange(size)
     yield ordinary
+    for start in map(dict, family.distribution.starts):
+        yield np.array([start.get(*pair) for pair in zip(family.parameters, ordinary, strict=True)])
     for distance, m in itertools.product((2.0, -2.0, 5.0, -5.0), range(size)):
         yield ordinary + distance * np.eye(size)[m]
 
 
 def default_starts(family: Family, cells: Cells) -> Iterator[Any]:
     """The coefficients of orthonormal columns that come closest to each of `start_predictors`."""
+    return _coefficients(family, cells, itertools.islice(start_predictors(family), _MOST_STARTS))
+
+
+def _coefficients(family: Family, cells: Cells, predictors: Iterable[np.ndarray]) -> Iterator[Any]:
     weight = cells.weight * family.fit_window.holds(cells.y)
     weight = weight / weight.sum()
     xp = weight.__array_namespace__()
     constant = [design @ weight for design in cells.designs]
     offset = [d @ (weight * o) for d, o in zip(cells.designs, cells.offsets, strict=True)]
-    for eta in itertools.islice(start_predictors(family), _MOST_STARTS):
+    for eta in predictors:
         yield xp.concat([float(e) * c - o for e, c, o in zip(eta, constant, offset, strict=True)])
 
 
@@ -91,10 +134,14 @@ def fit_best(
     starts: Iterable[np.ndarray] | None = None,
     enough: Container[Status] = _ASKED_FOR,
 ) -> Fitted:
-    """Fit from each start in turn, keeping the best, until its status is `enough`."""
-    best = None
+    """Fit from each start in turn, keeping the best, until its status is `enough`.
+
+    Without `starts`, the first fit also tries all that the distribution declares, under `vmap`.
+    """
+    best, search = None, starts is None and recipe.family.distribution.starts
     for start in default_starts(recipe.family, data.trimmed()) if starts is None else starts:
-        fit = fit_from(recipe, data, start)
+        run = _maximize if search and best is None else _climb
+        fit = _trimmed(run(recipe, data, data.expand(start)), data)
         if best is None or _better(fit, best):
             best = fit
         if Status.from_code(best.status) in enough or (
@@ -109,7 +156,17 @@ def _better(new: Fitted, old: Fitted) -> bool:
     """A clearly higher likelihood wins; between equals, the more conclusive status."""
     if not np.isfinite(new.value) or not np.isfinite(old.value):
         return bool(np.isfinite(new.value))
-    if abs(new.value - old.value) > 1e-6 + 1e-11 * abs(old.value):
-        return bool(new.value > old.value)
-    rank = {status.code: -place for place, status in enumerate(reversed(CONCLUSIVE), 1)}
-    return rank.get(int(new.status), 0) < rank.get(int(old.status), 0)
+    rise = new.value + new.penalty - old.value - old.penalty
+    if abs(rise) > _margin(old.value):
+        return bool(rise > 0)
+    return bool(_rank(new.status) < _rank(old.status))
+
+
+def _margin(value: Any) -> Any:
+    """Log-likelihoods that differ by less than this are equal."""
+    return 1e-6 + 1e-11 * abs(value)
+
+
+def _rank(status: Any) -> Any:
+    """Zero for a status that is not conclusive, and the lower the more conclusive it is."""
+    return sum(-place * (status == end.code) for place, end in enumerate(reversed(CONCLUSIVE), 1))

@@ -1,8 +1,11 @@
 """The families that have a name."""
 
+import contextlib
+import re
 from dataclasses import replace
 
-from capjax.errors import InputError, choose
+from capjax.errors import InputError, suggestion
+from capjax.families import further
 from capjax.families.counts import geom, negbin, poisson
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
@@ -10,6 +13,23 @@ from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncat
 from capjax.families.support import Window
 
 DISTRIBUTIONS = (poisson, geom, negbin)
+FURTHER_DISTRIBUTIONS = (
+    further.com_poisson,
+    further.generalized_poisson,
+    further.poisson_lindley,
+    further.poisson_lognormal,
+    further.poisson_mixture,
+)
+_PREFIXED = re.compile("(ztoi|oizt|hurdlezt|zthurdle|zot|zt)(.+)")
+_SPELLINGS = {
+    "geom": ("geometric",),
+    "negbin": ("negativebinomial", "negbinom", "nbinom", "nb"),
+    "compoisson": ("conwaymaxwellpoisson", "cmp", "com"),
+    "generalizedpoisson": ("generalisedpoisson", "genpoisson", "genpois"),
+    "poissonlindley": ("lindley",),
+    "poissonlognormal": ("poilog", "pln"),
+    "poissonmixture": ("mixture", "mixpoisson"),
+}
 
 
 def _variants(base: Distribution) -> tuple[Family, ...]:
@@ -37,13 +57,22 @@ FAMILIES = {
         _two_point("oichao", "logthird", Window(2, 3), Window(2, 3)),
     )
 }
+"""The 21 classical families, under singleRcapture's names."""
+
+FURTHER_FAMILIES = {
+    family.name: family for base in FURTHER_DISTRIBUTIONS for family in _variants(base)
+}
 
 
 def get_family(family: str | Family) -> Family:
     """The family with this name, in any letter case. A family object is returned as it is.
 
+    Underscores, hyphens and spaces are optional. A binomial's name ends in its number of occasions.
+
     >>> cj.get_family("Hurdleztgeom")
     hurdleztgeom(lam='log', pi='logit')
+    >>> cj.get_family("zt-COM-Poisson"), cj.get_family("ztbinomial(8)")
+    (ztcom_poisson(lam='log', nu='log'), ztbinomial8(p='logit'))
     """
     if isinstance(family, Family):
         return family
@@ -57,9 +86,45 @@ def get_family(family: str | Family) -> Family:
             "A bare function is not a family. Decorate it with @cj.distribution(...) and pass "
             "family=cj.zero_truncated(...) of the result."
         )
-    return FAMILIES[choose("family", family, FAMILIES)]
+    return _named(family)
+
+
+def truncated_family(model: str | Family | Distribution) -> Family:
+    """Like `get_family`, but a distribution, or the name of one, is truncated at zero."""
+    if isinstance(model, Distribution):
+        return zero_truncated(model)
+    if isinstance(model, str) and model.casefold() not in FAMILIES:
+        with contextlib.suppress(InputError):
+            return _named(f"zt{model}")
+    return get_family(model)
+
+
+def _plain(name: object) -> str:
+    """The name without punctuation, and with the usual spelling of its distribution."""
+    letters = re.sub(r"[\s_()-]", "", str(name).casefold())
+    if match := _PREFIXED.fullmatch(letters):
+        usual = (base for base, others in _SPELLINGS.items() if match[2] in others)
+        return match[1] + next(usual, match[2])
+    return letters
+
+
+def _named(name: object) -> Family:
+    known, plain = FAMILIES | FURTHER_FAMILIES, _plain(name)
+    if match := re.fullmatch(r"([a-z]*?)binom(?:ial)?(\d*)", plain):
+        if _PREFIXED.fullmatch(plain) and not match[2]:
+            raise InputError(
+                f'A binomial needs its number of occasions: write "{match[1]}binomial(8)", or '
+                "pass family=cj.zero_truncated(cj.binomial(8))."
+            )
+        plain = f"{match[1]}binomial{match[2]}"
+        known |= {family.name: family for family in _variants(further.binomial(int(match[2] or 8)))}
+    for family in known.values():
+        if family.name.replace("_", "") == plain:
+            return family
+    raise InputError(f"Unknown family {name!r}. {suggestion(name, known)}")
 
 
 def is_builtin(distribution: Distribution) -> bool:
     """Whether the log-probability beneath the modifiers is one of capjax's own, hence tested."""
-    return any(distribution.root.rule == known.rule for known in DISTRIBUTIONS)
+    rule, known = distribution.root.rule, (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)
+    return isinstance(rule, further.BinomialRule) or any(rule == one.rule for one in known)

@@ -1,6 +1,7 @@
 """A distribution: a log-probability and a link for each of its parameters."""
 
 import inspect
+import math
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -59,6 +60,10 @@ class Distribution:
     exact_zero: bool = False
     limits: tuple[tuple[str, str], ...] = field(default=(), compare=False)
     """Pairs of a parameter and the name of the model that is left when it reaches zero."""
+    starts: tuple[tuple[tuple[str, float], ...], ...] = ()
+    """Further starts that every fit tries, each as pairs of a parameter and a linear predictor."""
+    highest: float = math.inf
+    """The largest count that can occur."""
 
     def at(self, params: Sequence[Array]) -> LogPmf:
         """The log-pmf at these parameters, with whatever does not depend on y computed once."""
@@ -105,7 +110,12 @@ class Distribution:
 
 
 def distribution(
-    *, normalized: bool = True, exact_zero: bool = False, **links: str | Link
+    *,
+    normalized: bool = True,
+    exact_zero: bool = False,
+    starts: Sequence[Mapping[str, float]] = (),
+    limits: Mapping[str, str] | None = None,
+    **links: str | Link,
 ) -> Callable[[Callable[..., Array]], Distribution]:
     """Turn a log-probability `f(y, parameter, ...)`, written in JAX, into a distribution.
 
@@ -117,6 +127,10 @@ def distribution(
             100,000.
         exact_zero: True promises that log p(0) keeps its relative accuracy as it nears zero, as
             `-lam` does and a difference of large logs does not. The engine then skips a guard.
+        starts: For a likelihood with several peaks: further points that every fit and replicate
+            starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
+        limits: The distribution that is left when a parameter reaches zero, for the warning about
+            that boundary: `{"alpha": "poisson"}`.
         **links: The link of each parameter, by name or as a `Link`.
 
     >>> @cj.distribution(theta="log")
@@ -147,6 +161,11 @@ def distribution(
             normalized=normalized,
             exact_zero=exact_zero or not normalized,
         )
+        for start in starts:
+            declared.require_parameters(start, "starts")
+        declared.require_parameters(limits or {}, "limits")
+        points = tuple(tuple((key, float(eta)) for key, eta in start.items()) for start in starts)
+        declared = replace(declared, starts=points, limits=tuple((limits or {}).items()))
         object.__setattr__(declared, "__doc__", function.__doc__)
         return declared
 

@@ -67,9 +67,8 @@ def anchor_of(fit: "PopsizeResult", *, nearby: bool = True) -> Anchor:
     spread = max(
         ((v @ d) * d).sum(axis=0).max() for v, d in zip(blocks, cells.designs, strict=True)
     )
-    if fit._recipe.penalty or not (
-        nearby and spread < 2
-    ):  # The variance of the least certain linear predictor.
+    plain = fit._recipe.penalty is None and not fit.family.distribution.starts
+    if not (nearby and plain and spread < 2):  # The variance of the least certain predictor.
         return Anchor(fit._fit.x)
     slope = fit._size_gradient(cells, fit._odds_slopes)
     relative_se = math.sqrt(slope @ covariance @ slope) / fit.popsize.estimate

@@ -50,8 +50,8 @@ def compare(
     >>> both.table[["aic", "weight", "estimate"]].round(1)
                  aic  weight  estimate
     candidate
-    ztgeom     664.0     1.0     230.1
-    ztpoisson  701.0     0.0     168.8
+    ztgeom     666.0     1.0     230.3
+    ztpoisson  691.8     0.0     168.6
     """
     criterion = choose("criterion", criterion, ("aic", "bic"))
     fits = fit_candidates(specifications(formula, families, options), data)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from capjax.engine.likelihood import Recipe
+from capjax.engine.penalty import as_penalty
 from capjax.engine.validation import check_distribution, check_mass
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
 from capjax.inference.methods import fit_layout
+from capjax.popsize.penalized import penalized_result
 from capjax.popsize.result import PopsizeResult
 from capjax.solvers.control import Control, as_control
 from capjax.tables.frames import describe_rows
@@ -55,7 +57,8 @@ def estimate_popsize(
         offset: A column name or array added to the first predictor, or a dict by parameter.
         subset: A pandas query or a boolean mask that selects rows.
         method: "newton", "irls" (Fisher scoring), or any method of `mle`.
-        penalty: None, or "jeffreys", which keeps N finite where a level has no recapture.
+        penalty: None, or "jeffreys", which keeps N finite where a level has no recapture. The
+            log-likelihood, AIC and covariance are then the unpenalised ones at the estimate.
         start: Start coefficients: a vector, an earlier `params`, or a dict by parameter.
         control: The settings of the iteration.
 
@@ -68,7 +71,7 @@ def estimate_popsize(
         if isinstance(given, Mapping) or (name == "formulas" and given is not None):
             family.distribution.require_parameters(given, name)
     prior = choose("weight_type", weight_type, ("frequency", "prior")) == "prior"
-    recipe = Recipe(family, control=as_control(control))
+    recipe = Recipe(family, control=as_control(control), penalty=as_penalty(penalty))
     check_distribution(family)
 
     sample, matrices = prepare(
@@ -89,7 +92,8 @@ def estimate_popsize(
     if np.isfinite(fit.value):
         spread = np.linspace(0, len(layout.cells.y) - 1, 8).astype(int)
         check_mass(family, np.array(layout.cells.take(spread).predictors(fit.x)))
-    return PopsizeResult(recipe, layout, fit, prior=prior)._announce()
+    result = PopsizeResult if penalty is None else penalized_result
+    return result(recipe, layout, fit, prior=prior)._announce()
 
 
 def _check_counts(sample: Sample, family: Family, prior: bool) -> None:
@@ -114,6 +118,11 @@ def _check_counts(sample: Sample, family: Family, prior: bool) -> None:
             y > MOST_COUNT,
             f"is above the limit of {MOST_COUNT:,}",
             "Check that it is the right column.",
+        ),
+        (
+            y > family.distribution.highest,
+            f"is above {family.distribution.highest:g}, the most that {family.name} allows,",
+            "Check the number of occasions.",
         ),
     ):
         if (bad := bad & present).any():
