@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from capjax.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+"""The style of a line that shows what to expect."""
 
 _ZERO_WIDTH_SPACE = "\N{ZERO WIDTH SPACE}"
 
@@ -45,3 +49,43 @@ def literal(text: object) -> str:
     """
     escaped = str(text).replace("$", r"\$")
     return _ZERO_WIDTH_SPACE + escaped if escaped.startswith("_") else escaped
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    """Label the axes, and take away the frame that carries no scale."""
+    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A small legend that hides as little as it can."""
+    ax.legend(**{"fontsize": "small", "framealpha": 0.8, "edgecolor": "none", **options})
+
+
+def plain_numbers(axis: Axis) -> None:
+    """Label ticks as 12,000 and not as powers of ten, on a linear or a logarithmic scale."""
+    from matplotlib import ticker
+
+    axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
+    axis.set_minor_formatter(ticker.NullFormatter())
+    if axis.get_scale() != "log":
+        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
+        return
+    low, high = sorted(axis.get_view_interval())
+    if high < 4 * low:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
+    elif high < 1000 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
+
+
+def whole_ticks(axis: Axis) -> None:
+    """Put ticks at whole numbers only."""
+    from matplotlib import ticker
+
+    axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _plain_number(value: float, position: object) -> str:
+    text = f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.6g}"
+    return text.replace("-", "\N{MINUS SIGN}")

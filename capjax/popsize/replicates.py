@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import BoundaryWarning, ConvergenceWarning, choose, listing, warn
+from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
 from capjax.inference.intervals import Interval, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
-from capjax.popsize.size import PopulationSize
+from capjax.plots import sizes as plots
+from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
+from capjax.popsize.strata import as_strata, as_table, sizes_of
+from capjax.popsize.strata_replicates import replicate_sizes
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from capjax.popsize.result import PopsizeResult
 
 
@@ -28,11 +34,9 @@ def bootstrap_interval(
     replicates: np.ndarray, size: PopulationSize, kind: str, level: float
 ) -> Interval:
     """See `PopsizeBootstrap.interval`."""
-    kind = choose("interval", kind, ("percentile", "basic", "normal", "lognormal"))
-    if kind in ("normal", "lognormal"):
-        return PopulationSize(size.estimate, bootstrap_se(replicates), size.n_observed).interval(
-            kind, level
-        )
+    kind = choose("interval", kind, ("percentile", "basic", *FROM_SE))
+    if kind in FROM_SE:
+        return replace(size, se=bootstrap_se(replicates)).interval(kind, level)
     low, high = percentile_interval(replicates, level)
     if kind == "percentile":
         return low, high
@@ -41,7 +45,7 @@ def bootstrap_interval(
     return 2 * size.estimate - high, 2 * size.estimate - low
 
 
-class PopsizeBootstrap:
+class SizeReplicates:
     """Bootstrap replicates of a population size.
 
     Attributes:
@@ -51,35 +55,19 @@ class PopsizeBootstrap:
         kind: The resampling scheme.
         seed: The seed that reproduces the replicates.
         interrupted: Whether Ctrl-C ended the run early.
-        causes: The levels that make replicates infinite, with the share of those that each does.
     """
 
     def __init__(
-        self,
-        fit: "PopsizeResult",
-        replicates: np.ndarray,
-        x: np.ndarray,
-        *,
-        kind: str,
-        seed: int,
-        requested: int,
-        causes: Mapping[str, float],
+        self, size: PopulationSize, replicates: np.ndarray, *, kind: str, seed: int, requested: int
     ) -> None:
-        self._fit, self._x, self._requested, self._size = fit, x, requested, fit.popsize
-        self.replicates, self.kind, self.seed, self.causes = replicates, kind, seed, dict(causes)
+        self._size, self._requested = size, requested
+        self.replicates, self.kind, self.seed = replicates, kind, seed
         self.interrupted = len(replicates) < requested
 
     @property
     def estimate(self) -> float:
         """N from the original data."""
         return self._size.estimate
-
-    @property
-    def params(self) -> pd.DataFrame:
-        """The coefficients of each replicate. At a boundary they are where the fit stopped."""
-        layout = self._fit._layout
-        values = np.where(np.isnan(self.replicates)[:, None], np.nan, self._x @ layout.basis.T)
-        return pd.DataFrame(values, columns=layout.index).rename_axis("replicate")
 
     @property
     def n_infinite(self) -> int:
@@ -101,7 +89,7 @@ class PopsizeBootstrap:
 
         Args:
             kind: "percentile"; "basic", which reflects the percentiles about the estimate; or
-                "normal" or "lognormal" with the bootstrap's standard error.
+                "normal", "normal_mvue" or "lognormal" with the bootstrap's standard error.
             level: The confidence level.
         """
         return bootstrap_interval(self.replicates, self._size, kind, level)
@@ -120,6 +108,14 @@ class PopsizeBootstrap:
         notes = [self._infinite_note(level), self._failed_note(), self._interrupted_note()]
         title = f"{self.kind.capitalize()} bootstrap"
         return Summary(title, [Table.of_facts("", facts)], [note for note in notes if note])
+
+    def plot(
+        self, *, ax: "Axes | None" = None, interval: str = "percentile", level: float = 0.95
+    ) -> "Axes":
+        """A histogram of the replicates, with the estimate and an interval. Returns the axes."""
+        limits = self.interval(interval, level)
+        labels = f"{self.kind.capitalize()} bootstrap", name_interval(interval, level)
+        return plots.histogram(self.replicates, self.estimate, limits, labels, ax)
 
     def __repr__(self) -> str:
         return (
@@ -149,18 +145,13 @@ class PopsizeBootstrap:
             else f"so the standard error is infinite; being under {tail_share(level):.1%}, they "
             "leave the percentile limits finite"
         )
-        main = [
-            f"{name} ({part:.0%} of them)" for name, part in self.causes.items() if part >= 0.05
-        ]
-        cause = (
-            f"The cause is too few recaptures in {listing(main, 3)}. Merge sparse levels"
-            if main
-            else "The data have too few recaptures for this model. Choose a simpler one"
-        )
         return (
             f"{share:.1%} of the replicates ({self.n_infinite:,} of {len(self.replicates):,}) have "
-            f'no finite estimate, {effect}. {cause}, or refit with penalty="jeffreys".'
+            f"no finite estimate, {effect}. {self._remedy()}"
         )
+
+    def _remedy(self) -> str:
+        return "Choose a simpler model."
 
     def _failed_note(self) -> str:
         if not self.n_failed:
@@ -175,3 +166,78 @@ class PopsizeBootstrap:
         if not self.interrupted:
             return ""
         return f"Interrupted after {len(self.replicates):,} of {self._requested:,} replicates."
+
+
+class PopsizeBootstrap(SizeReplicates):
+    """Bootstrap replicates of a fitted model's population size, and of its coefficients.
+
+    Attributes:
+        replicates: N for each replicate: `inf` if it has no finite estimate, and `nan` if its fit
+            failed. None is ever redrawn or clipped.
+        kind: The resampling scheme.
+        seed: The seed that reproduces the replicates.
+        interrupted: Whether Ctrl-C ended the run early.
+        causes: The levels that make replicates infinite, with the share of those that each does.
+    """
+
+    def __init__(
+        self,
+        fit: "PopsizeResult",
+        replicates: np.ndarray,
+        x: np.ndarray,
+        *,
+        kind: str,
+        seed: int,
+        requested: int,
+        causes: Mapping[str, float],
+    ) -> None:
+        super().__init__(fit.popsize, replicates, kind=kind, seed=seed, requested=requested)
+        self._fit, self._x, self.causes = fit, x, dict(causes)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The coefficients of each replicate. At a boundary they are where the fit stopped."""
+        layout = self._fit._layout
+        values = np.where(np.isnan(self.replicates)[:, None], np.nan, self._x @ layout.basis.T)
+        return pd.DataFrame(values, columns=layout.index).rename_axis("replicate")
+
+    def strata(
+        self, by: Any = None, *, interval: str = "percentile", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The fit's `strata`, with the standard errors and limits of these replicates.
+
+        Nothing is refitted. `by` is as for the fit, and `interval` is a kind of `interval()`.
+        """
+        groups = as_strata(self._fit._layout.sample, by)
+        sizes, draws = sizes_of(self._fit, groups), replicate_sizes(self, groups).T
+        pairs = zip(draws, sizes, strict=True)
+        limits = [bootstrap_interval(values, size, interval, level) for values, size in pairs]
+        return as_table(groups, sizes, map(bootstrap_se, draws), limits)
+
+    def plot(
+        self,
+        kind: str = "histogram",
+        *,
+        ax: "Axes | None" = None,
+        by: Any = None,
+        interval: str = "percentile",
+        level: float = 0.95,
+    ) -> "Axes":
+        """Draw a "histogram" of the replicates, or the "strata" of `by`. Returns the axes."""
+        if choose("plot", kind, ("histogram", "strata")) == "strata":
+            table = self.strata(by, interval=interval, level=level)
+            return plots.strata(table, name_interval(interval, level), ax)
+        if by is not None:
+            raise InputError('`by` belongs to plot("strata", by=...).')
+        return super().plot(ax=ax, interval=interval, level=level)
+
+    def _remedy(self) -> str:
+        main = [
+            f"{name} ({part:.0%} of them)" for name, part in self.causes.items() if part >= 0.05
+        ]
+        cause = (
+            f"The cause is too few recaptures in {listing(main, 3)}. Merge sparse levels"
+            if main
+            else "The data have too few recaptures for this model. Choose a simpler one"
+        )
+        return f'{cause}, or refit with penalty="jeffreys".'

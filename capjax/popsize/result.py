@@ -6,20 +6,30 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jax import Array
 
 from capjax.engine.cells import Cells
-from capjax.engine.derivatives import Eta
 from capjax.engine.devices import Devices
 from capjax.engine.fitting import Fitted
 from capjax.engine.likelihood import Recipe
+from capjax.engine.rowwise import rowwise
 from capjax.engine.saturated import saturated
 from capjax.engine.unseen import at_edge, diverges, probe, undetermined
 from capjax.families.family import Family
 from capjax.inference.edges import drifts
 from capjax.inference.regression import RegressionResult
 from capjax.inference.summary import Table, amount, span
+from capjax.popsize import (
+    frequencies,
+    influence,
+    plotting,
+    prediction,
+    residuals,
+    simulation,
+    strata,
+    terms,
+)
 from capjax.popsize.boundary import explain
+from capjax.popsize.moments import Moments, moments_and_slopes, unit_log_likelihood
 from capjax.popsize.profile import profile_of
 from capjax.popsize.size import PopulationSize
 from capjax.solvers.status import Status
@@ -29,9 +39,12 @@ if TYPE_CHECKING:
     from capjax.popsize.replicates import PopsizeBootstrap
 
 
-def unit_log_likelihood(family: Family, y: Array, eta: Eta) -> Array:
-    """One unit's log-likelihood, for `rowwise`."""
-    return family.log_likelihood(y, eta)
+def _limiting_odds(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, Any]:
+    """Each cell's odds in the limit that the fit was heading for, and their slopes."""
+    here, beyond, slopes = probe(family, cells, fit)
+    odds = np.where(undetermined(fit.status, here, beyond), np.nan, here)
+    odds = np.where(diverges(fit.status, here, beyond), np.inf, odds)
+    return odds if np.isfinite(fit.value) else np.full_like(odds, np.nan), slopes
 
 
 class PopsizeResult(RegressionResult):
@@ -39,12 +52,8 @@ class PopsizeResult(RegressionResult):
 
     def __init__(self, recipe: Recipe, layout: Layout, fit: Fitted, *, prior: bool) -> None:
         family, cells, weights = recipe.family, layout.cells, layout.sample.weights
-        here, beyond, slopes = probe(family, cells, fit)
+        odds, slopes = _limiting_odds(family, cells, fit)
         present = cells.weight > 0
-        odds = np.where(undetermined(fit.status, here, beyond), np.nan, here)
-        odds = np.where(diverges(fit.status, here, beyond), np.inf, odds)
-        if not np.isfinite(fit.value):
-            odds = np.full_like(odds, np.nan)
         self._odds = odds
         """For each cell, the unseen units behind one observed unit."""
         self._odds_slopes = slopes
@@ -105,6 +114,34 @@ class PopsizeResult(RegressionResult):
         from capjax.popsize.bootstrap import bootstrap
 
         return bootstrap(self, replicates, kind, seed, batch_size, devices, progress)
+
+    # Each of these is a function of the fit, documented where it is defined.
+    strata = strata.strata
+    popsize_for = prediction.popsize_for
+    predict = prediction.predict
+    simulate = simulation.simulate
+    marginal_frequencies = frequencies.marginal_frequencies
+    goodness_of_fit = frequencies.goodness_of_fit
+    working_weights = property(residuals.working_weights)
+    scores = property(residuals.scores)
+    residuals = residuals.residuals
+    influence = influence.influence
+    drop1 = terms.drop1
+    plot = plotting.plot
+
+    @cached_property
+    def _moments(self) -> tuple[Moments, list[Moments]]:
+        """Each cell's moments, and their slopes in each linear predictor."""
+        cells = self._layout.cells
+        return rowwise(moments_and_slopes, self.family, cells.y, cells.predictors(self._fit.x))
+
+    @cached_property
+    def _unit_log_likelihoods(self) -> np.ndarray:
+        return self._in_likelihood(unit_log_likelihood)
+
+    def _odds_of(self, cells: Cells) -> tuple[np.ndarray, Any]:
+        """The odds of other cells in the fit's limit, and their slopes."""
+        return _limiting_odds(self.family, cells, self._fit)
 
     def _size_of(self, cells: Cells, odds: np.ndarray, slopes: Any, n: float) -> PopulationSize:
         """The population that weighted cells stand for, given their odds and the odds' slopes."""

@@ -8,6 +8,23 @@ from capjax.errors import InputError, choose
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.summary import amount
 
+FROM_SE = ("lognormal", "normal", "normal_mvue")
+"""The intervals that need only an estimate and its standard error."""
+
+
+def name_interval(kind: str, level: float) -> str:
+    """A label such as "95% log-normal interval"."""
+    name = kind.lower().replace("lognormal", "log-normal").removesuffix("_mvue")
+    return f"{100 * level:.4g}% {name} interval"
+
+
+def _unbiasing(n: float) -> float:
+    if n <= 1:
+        return math.inf
+    if n > 1e5:  # The difference of the log-gammas has lost its digits.
+        return 1 + 1 / (4 * (n - 1))
+    return math.sqrt((n - 1) / 2) * math.exp(math.lgamma((n - 1) / 2) - math.lgamma(n / 2))
+
 
 @dataclass(frozen=True, repr=False)
 class PopulationSize:
@@ -30,14 +47,13 @@ class PopulationSize:
         Args:
             kind: "lognormal" treats the log of the unseen number as normal (Chao, 1987). "normal"
                 is N plus or minus z standard errors, with the lower limit at least `n_observed`.
+                "normal_mvue" first divides the standard error by sqrt(2 / (n - 1)) Gamma(n / 2) /
+                Gamma((n - 1) / 2), which makes that of a normal sample of n unbiased.
                 "profile" inverts the empirical likelihood of N (Liu, Li and Qin, 2017); only it
                 has an informative lower limit when N is infinite.
             level: The confidence level.
         """
-        kind, z = (
-            choose("interval", kind, ("lognormal", "normal", "profile")),
-            critical_value(level),
-        )
+        kind, z = choose("interval", kind, (*FROM_SE, "profile")), critical_value(level)
         n, unseen = float(self.n_observed), self.estimate - self.n_observed
         if kind == "profile":
             if self._profile is None:
@@ -47,10 +63,9 @@ class PopulationSize:
             return math.nan, math.nan
         if math.isinf(self.estimate) or math.isinf(self.se):
             return n, math.inf
-        if kind == "normal" or unseen <= 0:
-            return max(
-                self.estimate - z * self.se, min(n, self.estimate)
-            ), self.estimate + z * self.se
+        if kind != "lognormal" or unseen <= 0:
+            margin = z * self.se * (_unbiasing(n) if kind == "normal_mvue" else 1.0)
+            return max(self.estimate - margin, min(n, self.estimate)), self.estimate + margin
         factor = math.exp(z * math.sqrt(2 * math.log(math.hypot(1, self.se / unseen))))
         return n + unseen / factor, n + unseen * factor
 

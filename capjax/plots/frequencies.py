@@ -1,0 +1,60 @@
+"""Plots of frequency tables: observed against fitted, and the ratios of neighbours."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from capjax.plots.axes import GUIDE, axes_for, finish, legend, plain_numbers, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_COUNT = "Times seen"
+
+
+def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """The columns `observed` and `fitted` by count, on a scale that shows the rare counts too."""
+    ax, seen = axes_for(ax), table[table["observed"] > 0]
+    ax.plot(seen.index, seen["observed"], "o", markersize=5, label="Observed")
+    ax.plot(table.index, table["fitted"], ".-", color="C1", markersize=4, label="Fitted")
+    ax.set_yscale("log")
+    ax.set_ylim(max(ax.get_ylim()[0], 0.01), 2 * table.to_numpy().max())
+    plain_numbers(ax.yaxis)
+    whole_ticks(ax.xaxis)
+    legend(ax, loc="upper right")
+    return finish(ax, "Observed and fitted frequencies", _COUNT, "Units (log scale)")
+
+
+def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Observed bars hung from the fitted curve, which end at zero where the model is right."""
+    ax, observed, fitted = axes_for(ax), np.sqrt(table["observed"]), np.sqrt(table["fitted"])
+    seen = observed > 0
+    ax.axhspan(-1, 1, color="0.9", zorder=0, label="Where bars should end (95%)")
+    bottom = (fitted - observed)[seen]
+    ax.bar(table.index[seen], observed[seen], bottom=bottom, alpha=0.7, label="Observed")
+    ax.plot(table.index, fitted, ".-", color="C1", markersize=4, label="Fitted")
+    ax.axhline(0, **GUIDE)
+    ax.use_sticky_edges = False
+    whole_ticks(ax.xaxis)
+    legend(ax, loc="upper right", reverse=True)
+    return finish(ax, "Hanging rootogram", _COUNT, "Square root of the number of units")
+
+
+def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
+    """`log_ratio` with the error bars that `weight` implies, and the lines `M0` and `M1`."""
+    ax, seen = axes_for(ax), table[table["weight"] > 0]
+    table = table[table.index <= seen.index.max()]
+    error = 1 / np.sqrt(seen["weight"])
+    style = {"ecolor": "0.75", "markersize": 4, "label": "Observed, with one standard error"}
+    ax.errorbar(seen.index, seen["log_ratio"], error, fmt="o", **style)
+    for model, meaning, color in (("M0", "no excess ones", "C1"), ("M1", "excess ones", "C2")):
+        if table[model].notna().all():
+            label = f"{model}: {meaning}" + " (chosen)" * (model == chosen)
+            ax.plot(table[model], "-" if model == chosen else "--", color=color, label=label)
+    whole_ticks(ax.xaxis)
+    legend(ax)
+    ylabel = "log(units seen k + 1 times / units seen k times)"
+    return finish(ax, "Ratios of neighbouring frequencies", "k (zero is extrapolated)", ylabel)

@@ -1,0 +1,100 @@
+"""Plots of population sizes: strata with their intervals, and bootstrap replicates."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError
+from capjax.plots.axes import axes_for, finish, legend, literal, plain_numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_STRATA = 100
+
+
+def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
+    """Each stratum's `n_observed`, `estimate`, `low` and `high`. `interval` names the limits."""
+    if len(table) > _MOST_STRATA:
+        raise InputError(
+            f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Group them, "
+            "as with pd.cut."
+        )
+    own_figure, ax, place = ax is None, axes_for(ax), np.arange(len(table))
+    if own_figure and len(table) > 16:
+        ax.figure.set_figheight(1 + 0.25 * len(table))  # type: ignore[union-attr]
+    shown = table[["n_observed", "estimate", "low", "high"]].to_numpy(dtype=float)
+    finite = shown[np.isfinite(shown) & (shown > 0)]
+    wide = finite.max() > 30 * finite.min()
+    edge = finite.max() * (2.0 if wide else 1.15)
+    observed, estimate, low, high = np.minimum(shown, edge).T
+    ax.hlines(place, low, high, label=interval)
+    ax.plot(np.where(estimate < edge, estimate, np.nan), place, "o", label="Estimate")
+    ax.plot(observed, place, "|", color="C1", markersize=10, markeredgewidth=2, label="Observed")
+    if (open_ended := high == edge).any():
+        ax.plot(high[open_ended], place[open_ended], ">", color="C3", label="No upper limit")
+    if wide:
+        ax.set_xscale("log")
+    else:
+        ax.set_xlim(left=0)
+    ax.set_yticks(place, [literal(_stratum(table.index, label)) for label in table.index])
+    ax.set_ylim(len(table) - 0.5, -0.5 - max(0.5, 0.16 * len(table)))  # Room for the legend.
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    plain_numbers(ax.xaxis)
+    legend(ax, loc="upper center", ncols=2, borderaxespad=0)
+    names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
+    ylabel = literal(", ".join(str(name) for name in names if name is not None))
+    return finish(
+        ax, "Population by stratum", "Population size" + " (log scale)" * bool(wide), ylabel
+    )
+
+
+def _stratum(index: pd.Index, label: object) -> str:
+    if isinstance(label, tuple):
+        return (": " if list(index.names) == ["column", "level"] else ", ").join(map(str, label))
+    return str(label)
+
+
+def histogram(
+    replicates: np.ndarray,
+    estimate: float,
+    limits: tuple[float, float],
+    labels: tuple[str, str],
+    ax: Axes | None = None,
+) -> Axes:
+    """The finite replicates, with a count of the rest. `labels` are the title and the limits'."""
+    ax, finite = axes_for(ax), replicates[np.isfinite(replicates)]
+    marks = [value for value in (estimate, *limits) if math.isfinite(value) and value > 0]
+    wide, beyond = False, 0
+    if finite.size:
+        low, high = np.quantile(finite, [0.001, 0.995])
+        low, high = min(low, *marks, high), max(high, *marks, low * 1.001 + 1e-9)
+        wide, bins = bool(low > 0 and high > 8 * low), int(np.clip(finite.size**0.5, 8, 60))
+        edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
+        ax.hist(finite, edges, alpha=0.75)
+        beyond = int(((finite < low) | (finite > high)).sum())
+    if wide:
+        ax.set_xscale("log")
+    if math.isfinite(estimate):
+        ax.axvline(estimate, color="C1", label=f"Estimate: {estimate:,.0f}")
+    for limit in filter(math.isfinite, limits):
+        ax.axvline(limit, color="0.2", linestyle="--", linewidth=1)
+    span = " to ".join(f"{limit:,.0f}".replace("inf", "infinity") for limit in limits)
+    ax.plot([], [], color="0.2", linestyle="--", linewidth=1, label=f"{labels[1]}: {span}")
+    for count, what in (
+        (np.isinf(replicates).sum(), "infinite"),
+        (np.isnan(replicates).sum(), "failed"),
+        (beyond, "beyond the axis"),
+    ):
+        if count:
+            text = f"Not shown: {count:,} {what} ({count / len(replicates):.1%})"
+            ax.plot([], [], " ", label=text)
+    ax.margins(y=0.35)
+    plain_numbers(ax.xaxis)
+    legend(ax, loc="upper right", framealpha=0.95)
+    return finish(ax, labels[0], "Population size" + " (log scale)" * wide, "Replicates")

@@ -1,0 +1,85 @@
+"""Ratio regressions of many frequency tables at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+MODELS = ("M0", "M1")
+ESTIMATORS = ("SM", "HT")
+
+
+class RatioFits(NamedTuple):
+    """One model's fit to each table. Everything is NaN where the table cannot identify it."""
+
+    params: np.ndarray
+    llf: np.ndarray
+    aic: np.ndarray
+    bic: np.ndarray
+    sm: np.ndarray
+    ht: np.ndarray
+
+
+def log_ratios(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log(f[k + 1] / f[k]) for k from zero, and its weight, which is zero if either is missing.
+
+    The last axis of `frequencies` runs from the count one.
+    """
+    lower = np.concatenate([np.zeros_like(frequencies[..., :1]), frequencies[..., :-1]], axis=-1)
+    usable = (lower > 0) & (frequencies > 0)
+    lower, upper = np.where(usable, lower, 1.0), np.where(usable, frequencies, 1.0)
+    return np.log(upper / lower), np.where(usable, lower * upper / (lower + upper), 0.0)
+
+
+def columns_of(design: np.ndarray, model: str) -> np.ndarray:
+    """The (k, columns) design of a model: M1 adds the indicator of k = 1."""
+    return design if model == "M0" else np.column_stack([design, np.arange(len(design)) == 1])
+
+
+def fit_tables(frequencies: np.ndarray, design: np.ndarray, model: str) -> RatioFits:
+    """Weighted least squares for each row of (tables, counts) `frequencies`."""
+    response, weight = log_ratios(frequencies)
+    held = weight.any(axis=0)
+    response, weight, columns = response[:, held], weight[:, held], columns_of(design, model)[held]
+    size, used = columns.shape[1], (weight > 0).sum(axis=1)
+    params = _least_squares(np.sqrt(weight)[..., None] * columns, np.sqrt(weight) * response)
+    used = np.where(np.isnan(params[:, 0]), np.nan, used)
+    variance = (weight * (response - params @ columns.T) ** 2).sum(axis=1) / used
+    variance = np.maximum(variance, np.finfo(float).eps)  # A perfect fit has a finite criterion.
+    log_weights = np.log(np.where(weight > 0, weight, 1.0)).sum(axis=1)
+    llf = (log_weights - used * (np.log(2 * np.pi * variance) + 1)) / 2
+    aic, bic = 2 * (size + 1) - 2 * llf, np.log(used) * (size + 1) - 2 * llf
+    return RatioFits(params, llf, aic, bic, *_sizes(frequencies, design, params, model))
+
+
+def _least_squares(columns: np.ndarray, response: np.ndarray) -> np.ndarray:
+    tables, rows, size = columns.shape
+    if rows < size:
+        return np.full((tables, size), np.nan)
+    norms = np.linalg.norm(columns, axis=1)
+    norms = np.where(norms > 0, norms, 1.0)
+    left, values, right = np.linalg.svd(columns / norms[:, None], full_matrices=False)
+    values = np.where(values[:, -1:] > 1e-10, values, np.nan)
+    return np.einsum("tr,trc,tc,tcp->tp", response, left, 1 / values, right) / norms
+
+
+def log_shares(design: np.ndarray, params: np.ndarray) -> np.ndarray:
+    """log(P[count] / P[0]) from the count one, by the fitted ratios without one-inflation."""
+    return np.cumsum(params[..., : design.shape[1]] @ design.T, axis=-1)
+
+
+def _sizes(
+    frequencies: np.ndarray, design: np.ndarray, params: np.ndarray, model: str
+) -> tuple[np.ndarray, np.ndarray]:
+    n, shares, first = frequencies.sum(axis=1), log_shares(design, params), MODELS.index(model)
+    reached = np.cumsum(frequencies[:, ::-1], axis=1)[:, ::-1] > 0  # Up to the table's largest.
+    with np.errstate(all="ignore"):
+        total = np.where(reached, np.exp(shares), 0.0)[:, first:].sum(axis=1)
+        sm = n + frequencies[:, 1] * np.exp(-shares[:, 1])
+        ht = n + frequencies[:, first:].sum(axis=1) / total
+    return sm, np.where(np.isnan(params[:, 0]), np.nan, ht)
+
+
+def lower_criterion(fits: list[RatioFits], criterion: str) -> np.ndarray:
+    """For each table, the position of the fit that the criterion prefers."""
+    values = np.array([getattr(fit, criterion) for fit in fits])
+    return np.where(np.isnan(values), np.inf, values).argmin(axis=0)
