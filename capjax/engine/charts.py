@@ -86,7 +86,7 @@ class Problem:
         dual = np.linalg.pinv(basis.T, rtol=1e-30)
         basis, dual, normals = (np.pad(matrix, spare) for matrix in (basis, dual, normals))
         walls = Walls(normals, floors)
-        return Chart(origin, basis, np.float64(weight), dual, region.lower, region.upper, walls)
+        return Chart(origin, basis, np.float64(weight), dual, *region.box, walls)
 
 
 @compiled(static=1)

@@ -65,6 +65,13 @@ class Path(NamedTuple):
         return limited or watched or self.status in TOLERANCES
 
 
+def joined(first: Trace | None, second: Trace | None) -> Trace | None:
+    """One trace, where the second starts at the end of the first."""
+    if first is None or second is None:
+        return second
+    return Trace(*(np.concatenate([a, b[1:]]) for a, b in zip(first, second, strict=True)))
+
+
 def explore(
     problem: Problem, chart: Chart, method: Any, control: Control, validation: Any = None
 ) -> Path:

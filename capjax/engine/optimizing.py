@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capjax.engine.charts import ROUND, Chart, Problem, climb
-from capjax.engine.exploring import SECOND_ORDER, TOLERANCES, Path, as_method, explore
+from capjax.engine.exploring import SECOND_ORDER, TOLERANCES, Path, as_method, explore, joined
 from capjax.engine.survey import Survey, Surveyor
 from capjax.solvers import external
 from capjax.solvers.control import Control
@@ -80,7 +80,7 @@ def optimize(
         status=path.status if stopped and end.status is not Status.CONVERGED else end.status,
         n_iter=path.n_iter + end.n_iter,
         n_finishing=end.n_iter,
-        trace=_joined(path.trace, end.trace),
+        trace=joined(path.trace, end.trace),
     )
 
 
@@ -119,13 +119,7 @@ def _leg(
 
 
 def _extended(path: Path, leg: Path) -> Path:
-    return leg._replace(n_iter=path.n_iter + leg.n_iter, trace=_joined(path.trace, leg.trace))
-
-
-def _joined(first: Trace | None, second: Trace | None) -> Trace | None:
-    if first is None or second is None:
-        return second
-    return Trace(*(np.concatenate([a, b[1:]]) for a, b in zip(first, second, strict=True)))
+    return leg._replace(n_iter=path.n_iter + leg.n_iter, trace=joined(path.trace, leg.trace))
 
 
 def _newton(surveyor: Surveyor, view: Survey, weight: float, control: Control) -> Optimum:

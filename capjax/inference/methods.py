@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from capjax.engine.cell_methods import fit_by
+from capjax.engine.exploring import as_method
 from capjax.engine.fitting import CONCLUSIVE, Fitted, fit_best, fit_from
 from capjax.engine.likelihood import INFORMATION, Recipe
-from capjax.errors import InputError, choose, listing
+from capjax.errors import InputError, listing
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout
@@ -17,8 +19,10 @@ from capjax.tables.layout import Layout
 
 def fit_layout(recipe: Recipe, layout: Layout, method: Any, start: Any) -> Fitted:
     """Maximise by the user's method. Newton's method then verifies what any other has found."""
-    method = choose("method", method, INFORMATION)
+    method = as_method(method, recipe.control, also=("irls",))
     starts = None if start is None else [layout.inverse @ _start_vector(start, layout.index)]
+    if method not in tuple(INFORMATION):
+        return fit_by(method, recipe, layout.data, starts)
     fit = fit_best(replace(recipe, unit=INFORMATION[method]), layout.data, starts)
     if method == "newton" or not np.isfinite(fit.value):
         return fit

@@ -192,7 +192,7 @@ class Result:
         facts = {
             **self._facts(),
             "Status": f"{self.status} after {self.n_iter} iterations",
-            "Covariance": self.cov_kind,
+            **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
         tables = [Table.of_facts("", facts), *self._coefficient_tables(level), *self._tables(level)]
         notes = [*(() if self.converged else [self.message]), *self._estimate.notes]

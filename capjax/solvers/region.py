@@ -18,6 +18,10 @@ class FreeSpace(NamedTuple):
     """The parameters that serve as coordinates. The equations determine the others."""
     consistent: bool
 
+    def settle(self, x: np.ndarray) -> np.ndarray:
+        """The solution that shares its `own` parameters with `x`."""
+        return self.offset + self.basis @ x[self.own]
+
 
 def free_space(matrix: np.ndarray, values: np.ndarray) -> FreeSpace:
     """Solve `matrix @ x = values` by elimination, which mixes no unrelated parameters."""
@@ -86,6 +90,17 @@ class Region:
             np.append(below, above),
         )
 
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, tightened by any constraint that involves a single parameter."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for row, low, high in zip(self.matrix, self.low, self.high, strict=True):
+            if len(involved := np.flatnonzero(row)) == 1:
+                j = involved[0]
+                least, most = sorted([low / row[j], high / row[j]])
+                lower[j], upper[j] = max(lower[j], least), min(upper[j], most)
+        return lower + 0.0, upper + 0.0
+
     def face(self, binding: np.ndarray | None = None) -> FreeSpace:
         """What the equalities leave free, with the inequalities that the mask `binding` marks."""
         matrix, low, high = self.rows
@@ -113,7 +128,7 @@ class Region:
         if equal.any():
             rows, gaps = unit_rows(matrix[equal], metric, low[equal] - matrix[equal] @ x)
             x = x + metric @ np.linalg.lstsq(rows, gaps)[0]
-            x = face.offset + face.basis @ x[face.own]
+            x = face.settle(x)
             metric = metric @ np.linalg.qr(free_space(rows, 0 * gaps).basis)[0]
             metric = face.basis @ metric[face.own]
         if (self.slack(x) >= 0).all():
