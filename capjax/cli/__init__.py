@@ -1,0 +1,61 @@
+"""The command `capjax`. JAX and pandas are imported only once the arguments have been read."""
+
+import contextlib
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+
+from capjax.cli.arguments import parse
+from capjax.cli.console import Console
+from capjax.errors import InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    console, debug = Console(), False
+    try:
+        args = parse(sys.argv[1:] if argv is None else argv)
+        debug = args.debug
+        with console.collecting():
+            return _run(args, console)
+    except SystemExit as stop:  # From --help and --version.
+        return int(stop.code or 0)
+    except KeyboardInterrupt:
+        console.say("interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:  # The reader has seen enough, as with `| head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if debug:
+            raise
+        if isinstance(error, InputError | ImportError | OSError):
+            console.say(f"error: {error}")
+            return BAD_INPUT if isinstance(error, InputError) else FAILED
+        reason = str(error).partition("\n")[0].rstrip(".")
+        console.say(f"error: {type(error).__name__}: {reason}. --debug shows where.")
+        return FAILED
+
+
+def _run(args: Namespace, console: Console) -> int:
+    from capjax.cli.demo import demo
+    from capjax.cli.estimate import estimate
+
+    if not args.no_cache:
+        _keep_compiled_programs()
+    finished = {"demo": demo, "estimate": estimate}[args.command](args, console)
+    return {"done": 0, "unreliable": FAILED, "interrupted": INTERRUPTED}[finished]
+
+
+def _keep_compiled_programs() -> None:
+    """The cache only saves time, so a folder that cannot be used is passed over in silence."""
+    from capjax.engine.compiling import enable_compilation_cache
+
+    warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+    own = os.environ.get("CAPJAX_CACHE_DIR")
+    with contextlib.suppress(OSError, RuntimeError):
+        enable_compilation_cache(None if own else os.environ.get("JAX_COMPILATION_CACHE_DIR"))

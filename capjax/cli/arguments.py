@@ -1,0 +1,162 @@
+"""The command's arguments. The library checks their values, so that its messages are used."""
+
+import argparse
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from capjax import __version__
+from capjax.errors import InputError, suggestion
+
+_EXAMPLES = """examples:
+  capjax estimate people.csv "contacts ~ sex + age" --bootstrap 2000 --strata sex
+  capjax estimate table.xlsx "y ~ 1" --weights units --family ztpoisson ztgeom --json
+  capjax estimate log.csv "seen ~ sex" --id tag --family mine.py --plot fit.png
+
+A formula, a subset and a family's file are code: use only those that you trust."""
+_FAMILY = re.compile(r"[\w,]+|.+\.py(:\w+)?")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """Read a command line. With no arguments, show the help."""
+    parser = _Parser(
+        prog="capjax",
+        description="Estimate the size of a population from how often each unit was seen.",
+        epilog=_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"capjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "estimate the size of a population from a file"
+    estimate = commands.add_parser(
+        "estimate", help=about, usage="%(prog)s FILE FORMULA [options]", epilog=_EXAMPLES
+    )
+    estimate.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, R, Stata, SPSS, or -")
+    estimate.add_argument("formula", metavar="FORMULA", help='such as "contacts ~ sex + age"')
+    for add in (_model, _inference, _bootstrap, _output, _reading):
+        add(estimate.add_argument_group(add.__doc__))
+    demo = commands.add_parser("demo", help="estimate a simulated population of known size")
+    demo.add_argument("--save", metavar="FILE", help="write the demo's data as CSV")
+    for command in (estimate, demo):
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+        command.add_argument("--debug", action="store_true", help="show an error's traceback")
+
+    args, extra = parser.parse_known_args(_one_value_each(argv) or ["--help"])
+    if extra and extra[0].startswith("--"):
+        flags = re.findall(r"--[a-z-]+", commands.choices[args.command].format_help())
+        flag = extra[0].partition("=")[0]
+        raise InputError(f"Unknown option {flag}. {suggestion(flag, flags)}")
+    if extra:
+        raise InputError(f'Unexpected {extra[0]!r}. Put the formula in quotes: "y ~ x + z".')
+    return args
+
+
+def _one_value_each(argv: Sequence[str]) -> list[str]:
+    """Repeat --family before each further name, so that it cannot swallow FILE or FORMULA."""
+    words: list[str] = []
+    for word in argv:
+        is_data = os.path.isfile(word) and not word.endswith(".py")
+        if words[-2:-1] == ["--family"] and _FAMILY.fullmatch(word) and not is_data:
+            words.append("--family")
+        if words[-1:] == ["--start"]:  # Its value may begin with a minus sign.
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    return words
+
+
+def _count(text: str) -> int:
+    try:
+        if (value := float(text.replace(",", ""))).is_integer():
+            return int(text) if text.isdecimal() else int(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
+
+
+def _many(group: Any, *flags: str, **settings: Any) -> None:
+    group.add_argument(*flags, action="append", default=[], **settings)
+
+
+def _model(group: Any) -> None:
+    """model"""
+    add = group.add_argument
+    _many(
+        group,
+        "--family",
+        metavar="NAME ...",
+        help="ztpoisson (default), ztgeom, ztnegbin, chao, ..., or your own as FILE.py[:NAME]; "
+        "several are compared",
+    )
+    _many(group, "--formulas", "--formula", metavar="'PARAM ~ TERMS'", help="a further parameter")
+    _many(group, "--links", "--link", metavar="[PARAM=]LINK", help="such as omega=cloglog")
+    _many(group, "--offset", metavar="[PARAM=]COLUMN", help="added to the linear predictor")
+    add("--weights", metavar="COLUMN", help="how many units each row stands for")
+    add("--weight-type", metavar="TYPE", default="frequency", help="frequency (default) or prior")
+    add("--subset", metavar="QUERY", help='the rows to use, such as "age >= 18"')
+    add("--method", default="newton", help="newton (default), irls, bfgs, ...")
+    add("--penalty", metavar="jeffreys", help="keeps N finite where a level has no recapture")
+    add("--start", metavar="B0,B1,...", help="start values of the coefficients")
+    _many(group, "--control", metavar="NAME=VALUE", help="of cj.Control, such as max_iter=500")
+
+
+def _inference(group: Any) -> None:
+    """inference"""
+    add = group.add_argument
+    add("--level", type=float, default=0.95, help="of every interval (default: 0.95)")
+    add("--interval", metavar="KIND", default="lognormal", help="lognormal, normal or profile")
+    add("--cov", metavar="KIND", help="observed (default), expected, HC0, ..., HC5")
+    add("--cluster", metavar="COLUMN", help="standard errors clustered by this column")
+    _many(group, "--strata", metavar="COLUMN[,COLUMN]", help="N for each level or combination")
+    add("--criterion", metavar="NAME", help="ranks several families: aic (default) or bic")
+
+
+def _bootstrap(group: Any) -> None:
+    """bootstrap (Ctrl-C keeps the replicates that have finished)"""
+    add = group.add_argument
+    add("--bootstrap", metavar="B", type=_count, help="the number of replicates")
+    add("--seed", metavar="S", type=_count, help="default: a fresh one, which is reported")
+    add("--kind", help="parametric, semiparametric or nonparametric")
+    add("--average", action="store_true", help="weight several families, and do not choose one")
+    add("--batch-size", metavar="N", type=_count, help="default: to suit the device")
+    add("--devices", metavar="N", help="a number, or all")
+    add("--no-progress", action="store_true", help="show no progress bar")
+
+
+def _output(group: Any) -> None:
+    """output"""
+    add = group.add_argument
+    add("--json", action="store_true", help="report as JSON")
+    add("--output", "-o", metavar="FILE", help="write the report to a file")
+    add("--replicates", metavar="FILE", help="write the bootstrap's replicates as CSV")
+    _many(
+        group,
+        "--plot",
+        metavar="[KIND=]FILE",
+        help="write a .png, .pdf or .svg: bootstrap, comparison, or a kind of fit.plot",
+    )
+
+
+def _reading(group: Any) -> None:
+    """reading FILE (found from the file unless given; rows are numbered as in a spreadsheet)"""
+    add = group.add_argument
+    add("--sep", metavar="CHAR", help="between cells: a character, or tab")
+    add("--decimal", metavar="CHAR", help="a point or a comma")
+    add("--encoding", metavar="NAME", help="such as cp1252")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the object in an R file")
+    add("--header-row", metavar="ROW", type=_count, help="the row of column names")
+    _many(group, "--skip-rows", metavar="ROW[,ROW]", help="rows to leave out")
+    add("--names", metavar="NAME,NAME", help="column names, for a file without them")
+    _many(group, "--missing", metavar="TEXT", help="a cell that means no value, in place of NA")
+    _many(group, "--text", metavar="COLUMN", help="a column to keep as text")
+    _many(group, "--id", metavar="COLUMN", help="each row is a sighting of the unit named here")
+    add("--occasion", metavar="COLUMN", help="with --id: count each occasion once")
+    add("--varying", metavar="RULE", help="with --id: a unit's first or last value of a covariate")

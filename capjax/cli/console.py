@@ -1,0 +1,93 @@
+"""What the command says: reports on standard output, and each warning once on standard error."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TextIO
+
+from capjax.errors import CapjaxWarning
+
+if TYPE_CHECKING:
+    from capjax.inference.summary import Summary
+
+_OPTIONS = (
+    "sep|decimal|encoding|sheet|header_row|skip_rows|names|missing|text|varying|subset|offset|"
+    "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind"
+)
+_ENDING = 50  # A warning and a note that end alike say the same thing.
+
+
+def as_flags(message: str) -> str:
+    """A message of the library, with its keyword arguments spelled as the command's options.
+
+    >>> as_flags('Pass weight_type="prior" or `subset=`.')
+    'Pass --weight-type prior or --subset.'
+    """
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = "--" + (match[1] or match[2]).replace("_", "-"), match[3]
+        return name if value is None else f"{name} {value if value.isalnum() else repr(value)}"
+
+    message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})="([^"]*)"', flag, message)
+    message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
+    message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
+    return message.replace("bootstrap()", "--bootstrap")
+
+
+class Console:
+    """Holds each warning until it is known whether a report repeats it."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []
+        """All that were raised, without repeats."""
+        self._pending: list[str] = []
+        self._noted: set[str] = set()
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Catch the warnings of a block, and show at its end those that are still unsaid."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", CapjaxWarning)
+            warnings.showwarning = self._collect
+            try:
+                yield
+            finally:
+                self.flush()
+
+    def _collect(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := as_flags(str(message))) not in self.warnings:
+            self.warnings.append(text)
+            self._pending.append(text)
+
+    def flush(self) -> None:
+        """Show the warnings that no printed report has held."""
+        for text in self._pending:
+            if text[-_ENDING:] not in self._noted:
+                self.say(f"warning: {text}")
+        self._pending.clear()
+
+    def report(self, summary: "Summary") -> None:
+        """Print a summary, less the notes that an earlier one had."""
+        notes = [n for n in map(as_flags, summary.notes) if n[-_ENDING:] not in self._noted]
+        self._noted.update(note[-_ENDING:] for note in notes)
+        self.flush()
+        self.print(f"{replace(summary, notes=notes)}\n")
+
+    def print(self, text: str) -> None:
+        """Write to standard output."""
+        _write(text, sys.stdout)
+
+    def say(self, message: str) -> None:
+        """Write one line to standard error. Characters that would steer a terminal are escaped."""
+        line = re.sub(r"\s*\n\s*", " ", as_flags(message))
+        _write(
+            "capjax: " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in line), sys.stderr
+        )
+
+
+def _write(text: str, stream: TextIO) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,0 +1,40 @@
+"""`capjax demo`: a whole study of a simulated population, beside the truth."""
+
+from argparse import Namespace
+
+from capjax.cli.console import Console
+from capjax.cli.estimate import Outcome
+from capjax.cli.files import check_targets, write_csv
+from capjax.datasets.simulated import register
+from capjax.inference.summary import Summary, Table, amount, span
+from capjax.popsize.estimate import estimate_popsize
+
+_FORMULA = "contacts ~ sex + age + region"
+_REPLICATES = 2000
+
+
+def demo(args: Namespace, console: Console) -> Outcome:
+    """Fit and bootstrap the shipped register."""
+    people = register()
+    if args.save:
+        check_targets([args.save])
+        write_csv(people, args.save)
+    console.print(
+        f"A service met {len(people):,} people at least once, in a simulated population. How many "
+        "are there in all?\n"
+    )
+    fit = estimate_popsize(_FORMULA, people)
+    console.report(fit.summary())
+    boot = fit.bootstrap(_REPLICATES, seed=1)
+    facts = {
+        "Observed units": f"{len(people):,}",
+        "Estimate of N": amount(fit.popsize.estimate),
+        "True N": f"{people.attrs['true_size']:,}",
+        "95% bootstrap interval": f"{span(boot.interval())} ({len(boot.replicates):,} replicates)",
+    }
+    console.report(Summary("The estimate and the truth", [Table.of_facts("", facts)]))
+    console.print(
+        f'With a file of your own:\n  capjax estimate {args.save or "FILE"} "{_FORMULA}" '
+        f"--bootstrap {_REPLICATES} --seed 1"
+    )
+    return "interrupted" if boot.interrupted else "done"

@@ -1,0 +1,132 @@
+"""`capjax estimate`: check everything, fit, bootstrap, and write what was asked for."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import Literal
+
+import pandas as pd
+
+from capjax.cli import settings
+from capjax.cli.console import Console, as_flags
+from capjax.cli.drawing import draw, plots_of
+from capjax.cli.files import check_targets, replacing, write_csv
+from capjax.cli.study import Study, replicate_table
+from capjax.engine.fitting import CONCLUSIVE
+from capjax.errors import InputError, choose, whole_number
+from capjax.families.family import Family
+from capjax.inference.intervals import tail_share
+from capjax.inference.progress import MOST_REPLICATES
+from capjax.popsize.compare import compare
+from capjax.popsize.estimate import estimate_popsize
+from capjax.popsize.schemes import KINDS
+
+Outcome = Literal["done", "unreliable", "interrupted"]
+
+_NEEDS = {
+    **dict.fromkeys(("replicates", "kind", "average", "batch_size", "devices"), "bootstrap"),
+    **dict.fromkeys(("occasion", "varying"), "id"),
+}
+
+
+def estimate(args: Namespace, console: Console) -> Outcome:
+    """Run a study. A text report appears in parts, so that the fit is read while refits run."""
+    families = settings.families_of(args)
+    _check(args, several=len(families) > 1)
+    plots = plots_of(args, several=len(families) > 1)
+    targets = filter(None, [args.output, args.replicates, *(plot.file for plot in plots)])
+    check_targets(targets, [args.file, *settings.family_files(args)])
+    to_screen = not (args.json or args.output)
+
+    study = _fit(args, families)
+    for summary in study.fit_summaries() if to_screen else ():
+        console.report(summary)
+    console.flush()
+    if args.bootstrap:
+        _bootstrap(args, study)
+    if args.replicates and study.boot is not None:
+        write_csv(replicate_table(study.boot), args.replicates)
+    for summary in study.bootstrap_summaries() if to_screen else ():
+        console.report(summary)
+    if not to_screen:
+        _whole_report(args, study, console)
+    for plot in plots:
+        draw(plot, study, next(iter(_strata(args).values()), None))
+
+    if study.boot is not None and study.boot.interrupted:
+        return "interrupted"
+    reliable = study.fit.status in CONCLUSIVE and not pd.isna(study.fit.popsize.estimate)
+    return "done" if reliable else "unreliable"
+
+
+def _check(args: Namespace, *, several: bool) -> None:
+    """Refuse what can be seen to be wrong before the file is read."""
+    for option, needed in _NEEDS.items():
+        if getattr(args, option) and not getattr(args, needed):
+            raise InputError(f"--{option.replace('_', '-')} needs --{needed}.")
+    if not several and (args.average or args.criterion):
+        raise InputError("--average and --criterion need several names after --family.")
+    if args.bootstrap is not None:
+        whole_number("--bootstrap", args.bootstrap, 0, MOST_REPLICATES)
+    if args.seed is not None:
+        whole_number("--seed", args.seed, 0)
+    if args.kind:
+        choose("bootstrap", args.kind, KINDS)
+    if args.cov and (args.cov.casefold() == "cluster") != bool(args.cluster):
+        raise InputError("--cluster COLUMN is a covariance of its own: give it without --cov.")
+    tail_share(args.level)
+    args.interval = choose("interval", args.interval, ("lognormal", "normal", "profile"))
+
+
+def _strata(args: Namespace) -> dict[str, str | list[str]]:
+    columns = (settings.split_commas([text]) for text in args.strata)
+    return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
+
+
+def _fit(args: Namespace, families: list[Family]) -> Study:
+    options = settings.fit_options(args, families[0].parameters[0])
+    data, comparison = settings.read_data(args), None
+    if len(families) > 1:
+        criterion = args.criterion or "aic"
+        comparison = compare(args.formula, data, families, criterion=criterion, **options)
+        fit = comparison.best
+    else:
+        fit = estimate_popsize(args.formula, data, families[0], **options)
+    if args.cov or args.cluster:
+        fit = fit.with_cov(args.cov or "cluster", groups=args.cluster)
+    kind = "normal" if args.interval == "normal" else "lognormal"
+    strata = {
+        name: fit.strata(by, interval=kind, level=args.level) for name, by in _strata(args).items()
+    }
+    interval = fit.popsize.interval(args.interval, args.level)
+    return Study(fit, comparison, args.level, args.interval, interval, strata)
+
+
+def _bootstrap(args: Namespace, study: Study) -> None:
+    devices = args.devices
+    options = {
+        "seed": args.seed,
+        "batch_size": args.batch_size,
+        "devices": int(devices) if devices and devices.isdecimal() else devices,
+        "progress": False if args.no_progress else None,
+        **({"kind": args.kind} if args.kind else {}),
+    }
+    if study.comparison is not None:
+        study.boot = study.comparison.bootstrap(args.bootstrap, average=args.average, **options)
+        return
+    study.boot = boot = study.fit.bootstrap(args.bootstrap, **options)
+    if not boot.interrupted:
+        strata = _strata(args).items()
+        study.boot_strata = {name: boot.strata(by, level=args.level) for name, by in strata}
+
+
+def _whole_report(args: Namespace, study: Study, console: Console) -> None:
+    if args.json:
+        text = study.as_json(console.warnings)
+    else:
+        summaries = [*study.fit_summaries(), *study.bootstrap_summaries()]
+        text = "\n\n".join(str(replace(s, notes=list(map(as_flags, s.notes)))) for s in summaries)
+    if args.output:
+        with replacing(args.output) as file:
+            file.write(f"{text}\n".encode())
+    else:
+        console.print(text)

@@ -1,0 +1,188 @@
+"""From the command's words to the library's arguments."""
+
+import dataclasses
+import re
+import sys
+import traceback
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import capjax
+from capjax.errors import InputError, choose, listing
+from capjax.families.catalogue import get_family
+from capjax.families.distribution import Distribution
+from capjax.families.family import Family
+from capjax.families.modifiers import zero_truncated
+from capjax.solvers.control import Control
+from capjax.tables import formulas
+from capjax.tables.designs import mentions
+from capjax.tables.events import count_sightings
+from capjax.tables.reading import ReadOptions, read_numbered
+
+_FAMILY_FILE = re.compile(r"(.+\.py)(?::(\w+))?")
+
+
+def split_commas(texts: Iterable[str]) -> list[str]:
+    """The items of options that may be repeated, or given as a list with commas."""
+    return [item.strip() for text in texts for item in text.split(",") if item.strip()]
+
+
+def read_data(args: Namespace) -> pd.DataFrame:
+    """The file's table, labelled by row number, or with --id its counts by identifier."""
+    options = ReadOptions(
+        sep=args.sep,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        sheet=args.sheet,
+        header_row=args.header_row,
+        skip_rows=[int(n) if n.isdecimal() else n for n in split_commas(args.skip_rows)],
+        names=args.names and split_commas([args.names]),
+        missing=args.missing or None,
+        text=[*args.text, *args.id],
+    )
+    frame = read_numbered(sys.stdin.buffer if args.file == "-" else args.file, options)
+    if not args.id:
+        return frame
+    response, terms = formulas.split(args.formula)
+    uses = [
+        terms,
+        *args.formulas,
+        *args.offset,
+        *args.strata,
+        args.weights,
+        args.subset,
+        args.cluster,
+    ]
+    text = " ".join(filter(None, uses))
+    named = [name for name in frame if mentions(text, name) and name not in args.id]
+    if (name := response.strip("`")) in frame:
+        raise InputError(
+            f"With --id, the left of the formula names the new counts, but {name!r} is already a "
+            "column. Choose another name."
+        )
+    return count_sightings(
+        frame,
+        args.id,
+        occasion=args.occasion,
+        covariates=None if re.search(r"\B\.\B", text) else named,
+        varying=args.varying or "error",
+        name=name,
+    )
+
+
+def families_of(args: Namespace) -> list[Family]:
+    """The families that were named, built in or from Python files."""
+    found = []
+    for text in args.family or ["ztpoisson"]:
+        for item in (
+            [text] if _FAMILY_FILE.fullmatch(text) and "," not in text else split_commas([text])
+        ):
+            source = _FAMILY_FILE.fullmatch(item)
+            found.append(_from_file(Path(source[1]), source[2]) if source else get_family(item))
+    return found or [get_family("")]
+
+
+def family_files(args: Namespace) -> list[str]:
+    """The Python files among the families."""
+    return [m[1] for item in split_commas(args.family) if (m := _FAMILY_FILE.fullmatch(item))]
+
+
+def _from_file(path: Path, name: str | None) -> Family:
+    """The named or only family that a file defines. A distribution is truncated at zero."""
+    defined = {k: v for k, v in _run(path).items() if isinstance(v, Family | Distribution)}
+    if name is None:
+        own = {
+            k: v for k, v in defined.items() if k not in dir(capjax) or getattr(capjax, k) is not v
+        }
+        defined = {k: v for k, v in own.items() if isinstance(v, Family)} or own
+    if not defined:
+        raise InputError(
+            f"{path} defines no family. Decorate a log-probability with @cj.distribution(...)."
+        )
+    if name is None and len(defined) > 1:
+        raise InputError(f"{path} defines {listing(defined)}. Choose one, as in {path}:NAME.")
+    if name not in defined:
+        name = next(iter(defined)) if name is None else choose("family", name, defined)
+    model = defined[name]
+    return model if isinstance(model, Family) else zero_truncated(model)
+
+
+def _run(path: Path) -> dict[str, Any]:
+    import jax
+
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+    namespace: dict[str, Any] = {"__name__": "capjax_family", "__file__": str(path)}
+    sys.path.append(str(path.parent))  # For its neighbours, as when Python runs a script.
+    try:
+        with jax.enable_x64(True):  # Or its constants would be rounded to float32.
+            exec(compile(source, str(path), "exec"), namespace)
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        where = f", line {lines[-1]}" if lines else ""
+        raise InputError(f"{path}{where}: {type(error).__name__}: {error}") from error
+    finally:
+        sys.path.remove(str(path.parent))
+    return namespace
+
+
+def fit_options(args: Namespace, first: str) -> dict[str, Any]:
+    """The keywords of `estimate_popsize`. `first` is the parameter meant where none is named."""
+    return {
+        "formulas": _by_name(args.formulas, "--formulas", None),
+        "links": _by_name(args.links, "--links", first),
+        "offset": _offsets(args.offset, first),
+        "start": args.start and [_number("--start", text) for text in split_commas([args.start])],
+        "control": _control(_by_name(split_commas(args.control), "--control", None)),
+        **{
+            name: getattr(args, name)
+            for name in ("weights", "weight_type", "subset", "method", "penalty")
+        },
+    }
+
+
+def _offsets(texts: list[str], first: str) -> Any:
+    """A lone column goes to each family's own first parameter."""
+    return (
+        texts[0] if len(texts) == 1 and "=" not in texts[0] else _by_name(texts, "--offset", first)
+    )
+
+
+def _by_name(texts: Iterable[str], flag: str, default: str | None) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        match = re.fullmatch(r"\s*([\w-]+)\s*[=~]\s*(.+)", text, re.DOTALL)
+        name, value = (match[1], match[2]) if match else (default, text)
+        if name is None:
+            form = "'omega ~ sex'" if flag == "--formulas" else "NAME=VALUE"
+            raise InputError(f"{flag} takes the form {form}, not {text!r}.")
+        if name in pairs:
+            raise InputError(f"{flag} is given twice for {name}.")
+        pairs[name] = value
+    return pairs
+
+
+def _control(given: dict[str, str]) -> Control:
+    known = [field.name for field in dataclasses.fields(Control)]
+    settings: dict[str, Any] = {}
+    for key, text in given.items():
+        name = choose("control setting", key.replace("-", "_"), known)
+        if name == "trace":
+            settings[name] = choose("value of trace", text, ("true", "false")) == "true"
+        else:
+            settings[name] = _number(f"--control {name}", text)
+    return Control(**settings)
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag} takes numbers, not {text!r}.") from None
