@@ -17,7 +17,6 @@ _OPTIONS = (
     "sep|decimal|encoding|sheet|header_row|skip_rows|names|missing|text|varying|subset|offset|"
     "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind"
 )
-_ENDING = 50  # A warning and a note that end alike say the same thing.
 
 
 def as_flags(message: str) -> str:
@@ -35,6 +34,11 @@ def as_flags(message: str) -> str:
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
     return message.replace("bootstrap()", "--bootstrap")
+
+
+def _gist(message: str) -> str:
+    """What a warning shares with the note that repeats it in a report."""
+    return "Interrupted" if message.startswith("Interrupted") else message[-50:]
 
 
 class Console:
@@ -65,14 +69,14 @@ class Console:
     def flush(self) -> None:
         """Show the warnings that no printed report has held."""
         for text in self._pending:
-            if text[-_ENDING:] not in self._noted:
+            if _gist(text) not in self._noted:
                 self.say(f"warning: {text}")
         self._pending.clear()
 
     def report(self, summary: "Summary") -> None:
         """Print a summary, less the notes that an earlier one had."""
-        notes = [n for n in map(as_flags, summary.notes) if n[-_ENDING:] not in self._noted]
-        self._noted.update(note[-_ENDING:] for note in notes)
+        notes = [n for n in map(as_flags, summary.notes) if _gist(n) not in self._noted]
+        self._noted.update(map(_gist, notes))
         self.flush()
         self.print(f"{replace(summary, notes=notes)}\n")
 

@@ -85,9 +85,10 @@ class Conventions:
         """A column of text cells as numbers, booleans or tidy text."""
         codes, distinct = pd.factorize(cells)
         texts = np.array([*(tidy(str(cell)) for cell in distinct.tolist()), ""], dtype=object)
-        if cells.name not in self.text:
-            blank = self._absent(texts, among_numbers=True)
-            values = self._numbers(cells, codes, texts, blank)
+        blank = self._absent(texts, among_numbers=True)
+        only_words = blank.all() and not self._absent(texts, among_numbers=False).all()
+        if cells.name not in self.text and not only_words:
+            values = self._numbers(cells, codes, texts, blank, self._readings(distinct, texts))
             if values is not None:
                 return pd.Series(values[codes], cells.index)
             if {text.casefold() for text in texts[~blank]} <= {"true", "false"}:
@@ -113,14 +114,29 @@ class Conventions:
             absent &= texts != "NA"
         return np.where(absent, None, texts)  # type: ignore[call-overload]
 
+    def _readings(self, distinct: pd.Index, texts: np.ndarray) -> dict[str, np.ndarray]:
+        """The numbers under each decimal mark. A cell that a workbook holds as one is certain."""
+        marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
+        pairs = list(zip([*distinct.tolist(), ""], texts, strict=True))
+        return {
+            mark: np.array(
+                [cell if type(cell) in (int, float) else to_number(t, mark) for cell, t in pairs],
+                dtype=np.float64,
+            )
+            for mark in marks
+        }
+
     def _numbers(
-        self, cells: pd.Series, codes: np.ndarray, texts: np.ndarray, blank: np.ndarray
+        self,
+        cells: pd.Series,
+        codes: np.ndarray,
+        texts: np.ndarray,
+        blank: np.ndarray,
+        readings: dict[str, np.ndarray],
     ) -> np.ndarray | None:
         """The value of each distinct text, or None if the column must stay text."""
-        marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
-        readings = {m: np.array([to_number(t, m) for t in texts], dtype=float) for m in marks}
         failures = {m: (np.isnan(values) & ~blank)[codes] for m, values in readings.items()}
-        fitting = [mark for mark in marks if not failures[mark].any()]
+        fitting = [mark for mark in readings if not failures[mark].any()]
         if not fitting:
             bad = min(failures.values(), key=np.count_nonzero)
             if 2 * bad.sum() < (~blank[codes]).sum():

@@ -189,7 +189,11 @@ def _usual_decimal(columns: Iterable[Collection[str]], sep: str) -> str | None:
     cells = {cell for cells in numeric for cell in cells}
     if marks := decimal_marks(cells):
         return marks.pop() if len(marks) == 1 else None
-    return None if sep == ";" or any("," in cell for cell in cells) else "."
+    if sep == ";" or any("," in cell for cell in cells):
+        return None
+    # Among whole numbers such as 950, the point of 1.250 may well mark thousands.
+    mixed = any(len({"." in cell for cell in cells if is_number(cell)}) > 1 for cells in numeric)
+    return None if mixed and sep != "," else "."
 
 
 def _plain(cells: Iterable[str], decimal: str) -> bool:

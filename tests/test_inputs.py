@@ -1,0 +1,309 @@
+"""Tables and formulas as users hold and write them."""
+
+import datetime
+import decimal
+import pickle
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import capjax as cj
+from capjax.tables import frames
+from capjax.tables.sample import prepare
+
+Y, X, G = [1, 2, 1, 3, 1, 2], [1.0, 2, 3, 4, 5, 7], list("abcabc")
+DATA = {"y": Y, "x": X, "g": G}
+FRAME = pd.DataFrame(DATA)
+MATRIX = [[1] * 6, X, [0, 1, 0] * 2, [0, 0, 1] * 2]
+
+
+def design(formula, data=DATA, **options):
+    sample, matrices = prepare(formula, data, ("lam",), **options)
+    return sample.designs["lam"], matrices[0]
+
+
+def holding(values):
+    return pd.DataFrame({"y": Y, "v": values})
+
+
+def polars():
+    return pytest.importorskip("polars").DataFrame(DATA)
+
+
+HOLDERS = {
+    "dict": lambda: DATA,
+    "string dtype": FRAME.convert_dtypes,
+    "Arrow dtypes": lambda: (
+        pytest.importorskip("pyarrow") and FRAME.convert_dtypes(dtype_backend="pyarrow")
+    ),
+    "objects": lambda: FRAME.astype(object),
+    "32 bits": lambda: FRAME.astype({"y": "int32", "x": "float32"}),
+    "unused categories": lambda: FRAME.assign(g=pd.Categorical(G, list("0abc"), ordered=True)),
+    "decimals and bytes": lambda: {
+        "y": Y,
+        "x": list(map(decimal.Decimal, X)),
+        "g": np.array(G, "S"),
+    },
+    "big-endian": lambda: {**DATA, "x": np.array(X, ">f8")},
+    "repeated index": lambda: FRAME.set_axis([0] * 6),
+    "columns in the index": lambda: FRAME.set_index(["g", "x"]),
+    "records": lambda: FRAME.to_records(index=False),
+    "list of rows": lambda: FRAME.to_dict("records"),
+    "polars": polars,
+    "lazy polars": lambda: polars().lazy(),
+    "polars columns": lambda: polars().to_dict(),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize("terms", ["x + g", "I(x) + C(g)"])
+def test_every_holder_gives_the_same_design(holder, terms):
+    matrix = design(f"y ~ {terms}", HOLDERS[holder]())[1]
+    assert matrix.dtype == np.float64
+    np.testing.assert_array_equal(matrix, MATRIX)
+
+
+def test_polars_needs_no_pyarrow(monkeypatch):
+    data = polars()
+    monkeypatch.setattr(frames, "find_spec", lambda name: None)
+    monkeypatch.delattr(type(data), "to_pandas")
+    np.testing.assert_array_equal(design("y ~ x + g", data)[1], MATRIX)
+
+
+def test_narrow_types_give_the_float64_fit():
+    narrow = cj.estimate_popsize("y ~ x", FRAME.astype({"y": "int32", "x": "float32"}))
+    assert narrow.params.dtype == np.float64
+    assert narrow.popsize == cj.estimate_popsize("y ~ x", FRAME).popsize
+    assert design("y ~ I(v * v)", holding(np.int8([100] * 6)))[1][1, 0] == 10_000
+
+
+def test_the_users_frame_is_left_alone():
+    frame = FRAME.set_index("g").rename(columns={"x": 0})
+    before = frame.copy()
+    assert design("y ~ g + `0`", frame)[0].names == ("Intercept", "g[T.b]", "g[T.c]", "0")
+    pd.testing.assert_frame_equal(frame, before)
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (0, r"'seen' is zero in 2 rows: b \(0\), d \(0\).*subset=\"seen > 0\""),
+        (-1, r"'seen' is negative in 2 rows: b \(-1\), d"),
+        (1.5, r"'seen' is not a whole number in 2 rows: b \(1.5\), d"),
+        (2e6, "above the limit of 1,000,000"),
+        (np.inf, "'seen' is infinite or undefined in 2 rows"),
+        ("few", "'seen' must be numbers.*'few'"),
+    ],
+)
+def test_counts_that_are_not_counts(value, message):
+    frame = pd.DataFrame({"seen": [1, value, 2, value]}, index=list("abcd"))
+    with pytest.raises(cj.InputError, match=message):
+        cj.estimate_popsize("seen ~ 1", frame)
+
+
+def test_incomplete_rows_are_dropped_once_for_all_formulas():
+    frame = FRAME.assign(x=[np.nan, *X[1:]], g=["a", None, *G[2:]], w=[1, 1, pd.NA, 1, 1, 1])
+    frame = frame.assign(t=np.ma.array(X, mask=[0, 0, 0, 1, 0, 0]), unused=np.nan).set_axis([7] * 6)
+    with pytest.warns(cj.DataWarning, match=r"Dropped 4 rows.*x \(1\), g \(1\).*weights") as caught:
+        sample, matrices = prepare(
+            "y ~ scale(x)",
+            frame,
+            ("lam", "omega"),
+            formulas={"omega": "~ g"},
+            weights="w",
+            offset="t",
+        )
+    assert (len(caught), sample.n_missing, list(sample.y)) == (1, 4, Y[4:])
+    assert [matrix.shape for matrix in matrices] == [(2, 2), (2, 2)]
+
+
+def test_the_fit_says_that_n_leaves_incomplete_units_out():
+    data = {"y": [*Y, 1], "x": np.ma.array([*X, 0], mask=[0] * 6 + [1])}
+    with pytest.warns(cj.DataWarning, match="N leaves those units out"):
+        fit = cj.estimate_popsize("y ~ x", data)
+    assert fit.popsize == cj.estimate_popsize("y ~ x", FRAME).popsize
+    assert "1 " in next(
+        line for line in str(fit.summary()).splitlines() if "missing" in line.lower()
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "last"),
+    [
+        ("I(y^2)", np.square(Y)),
+        ("poly(x, 2, raw=TRUE)", np.square(X)),
+        ("(x + y)^2", np.multiply(X, Y)),
+        ("log(a.b)", np.log(X)),
+        ("sqrt(`a b`)", np.sqrt(X)),
+        ("ifelse(x > 2, 5, 0)", [0, 0, 5, 5, 5, 5]),
+        ("I(x %% 2)", np.mod(X, 2)),
+        ("as.factor(y)", np.equal(Y, 3)),
+        ("relevel(g, ref='c')", [0, 1, 0] * 2),
+        ("I(flag + flag)", [2, 0] * 3),
+    ],
+)
+def test_formulas_mean_what_they_do_in_r(terms, last):
+    data = {**DATA, "a.b": X, "a b": X, "flag": [True, False] * 3}
+    np.testing.assert_allclose(design(f"n ~ {terms}", {**data, "n": Y})[1][-1], last)
+
+
+def test_the_dot_leaves_out_the_response_weights_and_offsets():
+    data = {**DATA, "w": Y, "t": X}
+    sample, _ = prepare(
+        "y ~ x", data, ("lam", "omega"), formulas={"omega": "~ ."}, weights="w", offset="t"
+    )
+    assert sample.designs["omega"].names == ("Intercept", "x", "g[T.b]", "g[T.c]")
+
+
+def test_names_and_levels_are_never_evaluated():
+    name = "__import__('sys').exit()"
+    names = design("y ~ .^2", {"y": Y, name: [name, "{1/0}"] * 3, "x": X})[0].names
+    assert names[1] == f"{name}[T.{{1/0}}]"
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ gg", "no column 'gg'. Did you mean 'g'"),
+        ("y ~ log(X)", "no column 'X'. Did you mean 'x'"),
+        ("y ~ lgo(x)", "Unknown function 'lgo'.*'log'"),
+        ("y", "needs one tilde"),
+        (None, "A formula is text"),
+        ("~ x", "needs a response"),
+        ("y + x ~ g", "must be one column"),
+        ("y ~ x +", "Cannot read the formula"),
+        ("y ~ x | g", "its own entry in `formulas`"),
+        ("y ~ offset(x)", "`offset=`"),
+        ("y ~ log(x - 1)", r"infinite or undefined in 1 row: 0 \(-inf\)"),
+        ("y ~ x.mean()", "one value for each row"),
+        ("y ~ I((x > 1) + (x > 2))", "sum of two conditions"),
+        ("y ~ exp(exp)", "hides the function"),
+        ("y ~ Intercept", "Two coefficients would be named 'Intercept'"),
+        ("y ~ `1`", "taken for the intercept"),
+    ],
+)
+def test_bad_formulas(formula, message):
+    with pytest.raises(cj.InputError, match=message):
+        design(formula, {**DATA, "exp": X, "Intercept": X, "1": X})
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ("people.csv", "cj.read_table"),
+        (FRAME["y"], "not Series"),
+        (FRAME[:0], "no rows"),
+        (FRAME.set_axis(list("yvv"), axis=1), "More than one column is named 'v'"),
+        (pd.concat({"a": FRAME}, axis=1), "several levels"),
+        ({"y": Y, "v": X[1:]}, r"one length, but are y \(6,\), v \(5,\)"),
+        ({"y": FRAME["y"], "v": FRAME["x"].set_axis(range(1, 7))}, "index of column"),
+        (holding(pd.to_datetime(Y)), "'v' holds datetime64"),
+        (holding([datetime.date(2024, 1, day) for day in Y]), "'v' holds date"),
+        (holding([[1]] * 6), "'v' holds lists"),
+        (holding([None] * 6), "No row is complete"),
+        (holding([1, 2, 3, 4, "?", "ten"]), r"'v' is text.*'\?', 'ten'.*C\(v\)"),
+        (holding([f"{x}" for x in X]), "numbers stored as text"),
+        (holding([f"${x}" for x in X]), "'v' is text"),
+    ],
+)
+def test_bad_tables(data, message):
+    with pytest.raises(cj.InputError, match=message):
+        design("y ~ v", data)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"weights": "g"}, "column 'g'. must be numbers"),
+        ({"weights": [1, 2]}, "each of the 6 rows"),
+        ({"weights": [[1], [1, 2]]}, "each of the 6 rows"),
+        ({"weights": -1}, "negative or infinite.*6 rows.*and 1 more"),
+        ({"weights": 0}, "All the weights are zero"),
+        ({"offset": pd.Series(X, range(1, 7))}, "index of The offset"),
+        ({"subset": "z > 1"}, "Cannot evaluate subset"),
+        ({"subset": "y = 1"}, "two equals signs"),
+        ({"subset": [0, 1] * 3}, "boolean mask"),
+        ({"subset": "y > 9"}, "selects no rows"),
+        ({"formulas": {"lam": "~ x"}}, "leave it out of `formulas`"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(cj.InputError, match=message):
+        design("y ~ x", **options)
+
+
+def test_a_series_is_matched_by_its_index():
+    sample, _ = prepare("y ~ 1", FRAME, ("lam",), weights=FRAME["x"][::-1], subset="g != 'a'")
+    assert list(sample.weights) == [2, 3, 5, 7]
+
+
+@pytest.mark.parametrize("other", ["Male", "male ", "ma le", "male."])
+@pytest.mark.parametrize("terms", ["v", "C(v)", "I(v == 'male')"])
+def test_levels_that_differ_in_case_or_spacing(other, terms):
+    with pytest.warns(cj.DataWarning, match="'v' has levels that differ only in case") as caught:
+        design(f"y ~ {terms}", holding(["male", other, "female"] * 2))
+    assert repr(other) in str(caught[0].message)
+
+
+def test_other_doubtful_levels():
+    with pytest.warns(cj.DataWarning, match="blank cells"):
+        design("y ~ v", holding(["a", ""] * 3))
+    with pytest.warns(cj.DataWarning, match="the one level 'a'"):
+        design("y ~ v", holding(["a"] * 6))
+    assert len(design("y ~ C(v)", holding(["1", "2", "3+"] * 2))[0].names) == 3
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        ("name", "'name' has 20,000 levels.*identifier"),
+        ("C(id)", r"'C\(id\)' has 20,000 levels"),
+        ("factor(id + 1)", "20,000 levels"),
+        ("C(a):C(b)", r"at least 19,702 columns.*C\(a\):C\(b\)"),
+        ("poly(id, 5000)", "limits are 2,000 coefficients"),
+        ("C(d)", "The model has 3,000 coefficients"),
+    ],
+)
+def test_oversized_models_are_refused_before_they_are_built(terms, message):
+    i = np.arange(20_000)
+    data = {
+        "y": i * 0 + 1,
+        "id": i,
+        "name": [f"p{k}" for k in i],
+        "a": i % 100,
+        "b": i // 100,
+        "d": i % 1500,
+    }
+    tracemalloc.start()
+    try:
+        with pytest.raises(cj.InputError, match=message):
+            prepare(f"y ~ {terms}", data, ("lam", "omega"), formulas={"omega": f"~ {terms}"})
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("terms", ["x + g", "scale(x) * g", "poly(x, 2) + C(y)", "bs(x, df=4)"])
+def test_new_rows_are_built_as_the_old_were(terms):
+    fitted, matrix = design(f"y ~ {terms}")
+    rebuilt = pickle.loads(pickle.dumps(fitted)).build(FRAME.convert_dtypes().iloc[[4, 1]])
+    np.testing.assert_allclose(rebuilt, matrix[:, [4, 1]], atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("terms", "new", "message"),
+    [
+        ("g", {"g": ["z"]}, "'g' has levels that the fit never saw: 'z'. It knows 'a'"),
+        ("g * x", {"g": [1], "x": [1]}, "never saw: '1'"),
+        ("C(y)", {"y": [9]}, r"C\(y\).*never saw.*: 9\."),
+        ("x", {"x": ["1"]}, "numeric in the fit, but is text here"),
+        ("x", {"x": [np.nan]}, "'x' is missing in 1 row"),
+        ("x", {"z": [1]}, "no column 'x'"),
+        ("I(x - x.mean())", {"x": [1]}, r"depends on all the rows.*center\(x\)"),
+    ],
+)
+def test_new_rows_that_cannot_be_built(terms, new, message):
+    with pytest.raises(cj.InputError, match=message):
+        design(f"y ~ {terms}")[0].build(pd.DataFrame(new))
