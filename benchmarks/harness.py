@@ -93,4 +93,4 @@ def dataset(name: str) -> pd.DataFrame:
     """One of singleRcapture's data sets, from the reference folder or else downloaded."""
     if (folder := reference_dir()) is None:
         return cj.datasets.fetch(name)
-    return pd.read_csv(folder / "data" / f"{name}.csv", float_precision="round_trip")
+    return pd.read_csv(folder / "data" / f"{name}.csv")

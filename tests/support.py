@@ -31,7 +31,7 @@ def data_path(name):
 
 
 def load(name):
-    return pd.read_csv(data_path(name), float_precision="round_trip")
+    return pd.read_csv(data_path(name))
 
 
 @cache

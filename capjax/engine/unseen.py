@@ -67,8 +67,10 @@ def odds_at(family: Family, cells: Cells, x: Array) -> Array:
 
 def fitted_population(family: Family, cells: Cells, fit: Fitted) -> Array:
     """`population` inside compiled code."""
-    points = jnp.stack([fit.x, fit.x + fit.direction])
-    return population(cells.weight, fit.status, *jax.vmap(partial(odds_at, family, cells))(points))
+    here, beyond, aside = jax.vmap(partial(odds_at, family, cells))(_probes(cells, fit))
+    return population(
+        cells.weight, fit.status, _unless_free(family, cells, fit, here, aside), beyond
+    )
 
 
 def probe(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -76,5 +78,34 @@ def probe(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, np.nda
     here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x))
     if not at_edge(fit.status):
         return here, here, slopes
-    beyond, _ = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x + fit.direction))
-    return here, beyond, slopes
+    beyond, aside = (
+        rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0]
+        for x in _probes(cells, fit)[1:]
+    )
+    return _unless_free(family, cells, fit, here, aside), beyond, slopes
+
+
+def _probes(cells: Cells, fit: Fitted) -> Any:
+    """The fit, a step beyond it, and a step along a blend of the directions that are flattest."""
+    xp, size = fit.x.__array_namespace__(), len(fit.x)
+    eps = xp.finfo(fit.x.dtype).eps
+    ridge = xp.maximum(1e3 * eps * abs(fit.information).max(), eps**0.5)
+    flat = xp.sin(xp.arange(1.0, size + 1))
+    for _ in range(2):
+        flat = ridge * xp.linalg.solve(fit.information + ridge * xp.eye(size), flat)
+    moves = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
+    longest = xp.maximum(abs(moves).max(), abs(flat).max() / 10)
+    return xp.stack([fit.x, fit.x + fit.direction, fit.x + flat / longest])
+
+
+def _unless_free(family: Family, cells: Cells, fit: Fitted, here: Any, aside: Any) -> Any:
+    """The odds, made infinite where the supremum of the likelihood does not pin them down.
+
+    If omega reaches one, say, then lam is free, and so are the odds. And with no count above the
+    lowest, every family fits perfectly as its rate vanishes, wherever else the fit may have gone.
+    """
+    xp, window = here.__array_namespace__(), family.fit_window
+    free = (fit.status == Status.BOUNDARY.code) & (abs(aside - here) > 1e-2 * here + 1e-4)
+    informative = ((cells.weight > 0) & window.holds(cells.y) & (cells.y > window.low)).any()
+    hopeless = at_edge(fit.status) & ~informative & family.counting_window.holds(cells.y)
+    return xp.where(free | hopeless, xp.inf, here)

@@ -56,6 +56,8 @@ class Family:
         log_q = self.distribution.at(self.params(eta))
         if window is None or (window.low <= 0 and window.high == math.inf):
             return log_q
+        if math.isfinite(window.high):  # Cancel what the terms share before it swamps their ratios.
+            log_q = Partial(_conditional, log_q, at_count(log_q, window.low))
         return Partial(_conditional, log_q, log_mass(log_q, window, self.distribution.exact_zero))
 
     def log_likelihood(self, y: Array, eta: Sequence[Array]) -> Array:

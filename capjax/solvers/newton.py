@@ -131,7 +131,7 @@ class Newton:
         at_floor = (
             view.flat & (view.length < eps ** (1 / 3)) & (stuck | (idle > 5) & ~view.shrinking)
         )
-        spent = view.gain < view.negligible * 1e-4
+        spent = view.gain < view.negligible * 1e-2
         wandering = (idle >= _MOST_IDLE_STEPS) & (view.length > 1e-3) | stuck & view.flat
         return [
             (solved.regular & (short | at_floor), Status.CONVERGED),
@@ -158,7 +158,7 @@ class View(NamedTuple):
 def _survey(local: Local, solved: Solved, length: Array, memory: Memory, moved: Array) -> View:
     step, last = solved.step, memory.direction
     gain = local.gradient @ step
-    negligible = jnp.maximum(0.7 * jnp.finfo(gain.dtype).eps ** 0.5, 100 * solved.rounding)
+    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** 0.62, 100 * solved.rounding)
     shrinking = length < 0.8 * memory.length
     aligned = step @ last > 0.9 * jnp.sqrt((step @ step) * (last @ last))
     drifting = moved & solved.definite & aligned & ~shrinking & (length > 1e-3)

@@ -1,0 +1,151 @@
+"""Several devices and processes, memory exhaustion, and lowering for CUDA."""
+
+import json
+import socket
+import subprocess
+import sys
+import textwrap
+
+import jax
+import numpy as np
+import pytest
+from support import LOCAL, fit_table, load
+
+import capjax as cj
+from capjax.engine import batching, fitting
+from capjax.engine.devices import batch_size_for
+from capjax.popsize.schemes import KINDS
+
+SCRIPT = """
+import json, sys, jax
+jax.config.update("jax_num_cpu_devices", {devices})
+{prelude}
+import pandas as pd, capjax as cj
+data = pd.read_csv({path!r})
+boots = [cj.estimate_popsize(formula, data).bootstrap(600, seed=4, devices="all")
+         for formula in ("y_zt ~ x", "y_zt ~ group")]
+seed = cj.estimate_popsize("y_zt ~ group", data).bootstrap(1, devices="all").seed
+print(json.dumps([jax.device_count(), seed, [boot.replicates.tolist() for boot in boots]]))
+"""
+CLUSTER = """
+jax.distributed.initialize(
+    coordinator_address="127.0.0.1:{port}", coordinator_bind_address="127.0.0.1:{port}",
+    num_processes=2, process_id={rank}, cluster_detection_method="deactivate",
+    initialization_timeout=100)
+"""
+
+
+def run_all(preludes, devices):
+    path = str(LOCAL / "sim_poisson.csv")
+    scripts = [SCRIPT.format(devices=devices, prelude=p, path=path) for p in preludes]
+    runs = [subprocess.Popen([sys.executable, "-c", s], stdout=subprocess.PIPE) for s in scripts]
+    try:
+        return [json.loads(run.communicate(timeout=300)[0].splitlines()[-1]) for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+
+
+@pytest.fixture(scope="module")
+def alone():
+    fits = [cj.estimate_popsize(f, load("sim_poisson.csv")) for f in ("y_zt ~ x", "y_zt ~ group")]
+    return np.array([fit.bootstrap(600, seed=4).replicates for fit in fits])
+
+
+def test_three_devices_give_the_same_replicates(alone):
+    [(count, _, replicates)] = run_all([""], devices=3)
+    assert count == 3
+    assert np.array(replicates) == pytest.approx(alone, rel=1e-10)
+
+
+def test_each_of_two_processes_gets_the_same_replicates(alone):
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("Gloo listens on the host name's address, which is not loopback here")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    results = run_all([CLUSTER.format(port=port, rank=rank) for rank in range(2)], devices=1)
+    assert results[0][:2] == results[1][:2]
+    for count, _, replicates in results:
+        assert count == 2
+        assert np.array(replicates) == pytest.approx(alone, rel=1e-10)
+
+
+def test_the_batch_shrinks_until_it_fits(monkeypatch):
+    fit, run, tried = fit_table([50, 20, 5]), batching.map_members, []
+    expected = fit.bootstrap(200, seed=1).replicates
+
+    def cramped(function, settings, batch, *rest):
+        tried.append(batch)
+        if batch > 7:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return run(function, settings, batch, *rest)
+
+    monkeypatch.setattr(batching, "map_members", cramped)
+    assert fit.bootstrap(200, seed=1, batch_size=28).replicates == pytest.approx(
+        expected, rel=1e-10
+    )
+    assert list(dict.fromkeys(tried)) == [28, 14, 7]
+
+
+def test_an_accelerator_gets_batches_sized_by_its_memory():
+    class Card:
+        platform = "gpu"
+
+        def memory_stats(self):
+            return {"bytes_limit": 2**34}
+
+    assert batch_size_for(Card(), 2**20) == 4096
+    assert batch_size_for(jax.devices("cpu")[0], 2**20) == 1
+
+
+def lowered_for_cuda(module, name, static, call, monkeypatch):
+    """Export, for CUDA, the program that `call` runs through `module.name`."""
+    original, calls = getattr(module, name), []
+    monkeypatch.setattr(module, name, lambda *args: calls.append(args) or original(*args))
+    call()
+    settings, arrays = calls[0][:static], calls[0][static:]
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return jax.tree.leaves(original.__wrapped__(*settings, *structure.unflatten(leaves)))
+
+    with jax.enable_x64(True):
+        exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*map(np.asarray, leaves))
+    assert exported.platforms == ("cuda",)
+    return exported.mlir_module()
+
+
+@pytest.mark.parametrize("method", ["newton", "irls"])
+def test_the_fit_lowers_for_cuda(method, monkeypatch):
+    def call():
+        fit_table([50, 20, 5], method=method)
+
+    text = lowered_for_cuda(fitting, "_maximize", 1, call, monkeypatch)
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+
+@pytest.mark.parametrize("formula", ["y_zt ~ x", "y_zt ~ group"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch):
+    fit = cj.estimate_popsize(formula, load("sim_poisson.csv"))
+    text = lowered_for_cuda(
+        batching, "map_members", 4, lambda: fit.bootstrap(2, kind=kind), monkeypatch
+    )
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+
+
+def test_importing_is_lazy_and_using_changes_no_setting(tmp_path):
+    script = f"""
+        import os, sys, capjax as cj
+        assert not {{"jax", "pandas"}} & set(sys.modules)
+        folder = cj.enable_compilation_cache({str(tmp_path)!r})
+        cj.estimate_popsize("y ~ 1", {{"y": [1, 1, 2]}}).summary()
+        import jax
+        assert not jax.config.jax_enable_x64
+        assert not {{"matplotlib", "optax"}} & set(sys.modules)
+        assert os.listdir(folder)
+    """
+    done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
+    assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")
