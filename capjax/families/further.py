@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -68,11 +68,14 @@ def poisson_lindley(y: Array, theta: Array) -> Array:
     return jnp.log1p((y + 1) / (1 + theta)) - 2 * jnp.log1p(1 / theta) - y * jnp.log1p(theta)
 
 
-@distribution(lam="log", sigma="log", exact_zero=True, limits={"sigma": "poisson"})
+_SIGMA = replace(as_link("log"), bounds=(-100.0, 2.0))  # As far as the quadrature is accurate.
+
+
+@distribution(lam="log", sigma=_SIGMA, exact_zero=True, limits={"sigma": "poisson"})
 def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
     """Poisson whose log rate is normal with standard deviation `sigma` (Bulmer, 1974).
 
-    The mean is `lam`, and the variance lam + lam^2 (exp(sigma^2) - 1).
+    The mean is `lam`, and the variance lam + lam^2 (exp(sigma^2) - 1). `sigma` stops at 7.4.
     """
     return log_poisson_lognormal(y, jnp.log(lam) - sigma**2 / 2, sigma)
 

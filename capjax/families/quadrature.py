@@ -13,7 +13,6 @@ from jax import Array
 
 from capjax.families.special import log_factorial, one_minus_exp
 
-_NODES = 64
 _FALL = 32.0
 """The range ends where the log of the integrand has fallen this far."""
 
@@ -21,22 +20,22 @@ _FALL = 32.0
 def log_poisson_lognormal(y: Array, mu: Array, sigma: Array) -> Array:
     """log p(y). A fixed count of zero keeps its relative accuracy as p(0) nears one."""
     mode, below, above = _extent(y, mu, sigma)
-    z, log_weight = _nodes(mode - below, mode + above)
+    z, log_weight = _nodes(mode - below, mode + above, 64)
     log_rate = mu + sigma * z
     value = jax.nn.logsumexp(log_weight + y * log_rate - jnp.exp(log_rate)) - log_factorial(y)
     if not (isinstance(y, float) and y == 0):
         return value
     mode, below, _ = _extent(y + 1, mu, sigma)
-    z, log_weight = _nodes(mode - below, jnp.sqrt(2 * _FALL + mode**2))
+    z, log_weight = _nodes(mode - below, jnp.sqrt(2 * _FALL + mode**2), 160)
     seen = jnp.exp(log_weight) @ one_minus_exp(-jnp.exp(jnp.minimum(mu + sigma * z, 6.0)))
     rare = value > -0.1
     return jnp.where(rare, jnp.log1p(-jnp.where(rare, seen, 0.0)), value)
 
 
-def _nodes(low: Array, high: Array) -> tuple[Array, Array]:
+def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     """Even steps in z, and the logs of their normal probabilities."""
-    step = (high - low) / (_NODES - 1)
-    z = low + step * np.arange(_NODES)
+    step = (high - low) / (count - 1)
+    z = low + step * np.arange(count)
     return z, jnp.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
 
 

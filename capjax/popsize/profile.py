@@ -55,13 +55,13 @@ class Profile:
         self._finite = math.isfinite(unseen)
         self._origin = math.log(max(unseen, 1e-2) if self._finite else self._n)
         self._end = max(self._origin, math.log(self._n)) + _FARTHEST
-        spread = size.se / max(unseen, 1e-2)
+        spread = size.se / max(unseen, 1e-2) if self._finite else math.inf
         self._stride = min(max(spread, 1e-6), 0.5) if math.isfinite(spread) else 0.5
         self._points: dict[float, Point] = {}
 
     @property
     def estimate(self) -> float:
-        """The N at which the profile is highest. It is near the fit's estimate, but not the same."""
+        """The N at which the profile is highest. It is near the fit's estimate, not equal to it."""
         return self._size(self._peak)
 
     def interval(self, level: float = 0.95) -> Interval:
@@ -161,8 +161,8 @@ class Profile:
         limit = float(optimize.brentq(excess, inward[inside], inward[inside - 1], xtol=1e-8))
         if Status.from_code(self._at(limit).status) not in CONCLUSIVE:
             warn(
-                f"The fit at the profile limit {amount(self._size(limit))} did not converge, so the "
-                "interval may be too narrow. Use the bootstrap, or a simpler model.",
+                f"The fit at the profile limit {amount(self._size(limit))} did not converge, so "
+                "the interval may be too narrow. Use the bootstrap, or a simpler model.",
                 ConvergenceWarning,
             )
         return limit
@@ -182,7 +182,7 @@ def profile(fit: "PopsizeResult") -> Profile:
         )
     if (fit._weight_each != (fit._units > 0)).any():
         raise InputError(
-            "The profile likelihood counts units, so it cannot use prior weights. Use the bootstrap."
+            "The profile likelihood counts units, so cannot use prior weights. Use the bootstrap."
         )
     if fit.status not in CONCLUSIVE:
         raise InputError(f"A fit with the status {fit.status} has no profile. {fit.message}")

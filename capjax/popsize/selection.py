@@ -1,7 +1,7 @@
 """Choosing among candidates, once or again in every bootstrap replicate."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,9 +16,11 @@ from capjax.inference.intervals import percentile_interval
 from capjax.inference.progress import MOST_REPLICATES, as_seed, run_with_progress
 from capjax.inference.summary import Summary, Table, amount
 from capjax.popsize.bootstrap import anchor_of
-from capjax.popsize.replicates import PopsizeBootstrap
-from capjax.popsize.result import PopsizeResult
+from capjax.popsize.replicates import PopsizeBootstrap, bootstrap_interval, bootstrap_se
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
+from capjax.popsize.selection_strata import Contender, blended_sizes
+from capjax.popsize.strata import as_strata, as_table, sizes_of
+from capjax.popsize.strata_replicates import _Origins
 from capjax.tables.merging import distinct_rows
 
 if TYPE_CHECKING:
@@ -42,8 +44,12 @@ def weights(scores: np.ndarray) -> np.ndarray:
 
 def averaged(scores: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """The weighted mean of N. A weight below rounding adds nothing, even to an infinite N."""
-    share = weights(scores)
-    return (share * np.where(share > np.finfo(float).eps, sizes, 0.0)).sum(axis=-1)
+    share = _felt(weights(scores))
+    return (share * np.where(share > 0, sizes, 0.0)).sum(axis=-1)
+
+
+def _felt(shares: np.ndarray) -> np.ndarray:
+    return np.where(shares < np.finfo(float).eps, 0.0, shares)
 
 
 def reselect(
@@ -60,7 +66,7 @@ def reselect(
     total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
     kind, mesh, seed = choose("bootstrap", kind, KINDS), local_mesh(devices), as_seed(seed)
     fits = {name: comparison.fits[name] for name in comparison.ranked}
-    patterns = dict(zip(fits, _joint_patterns(list(fits.values())), strict=True))
+    patterns = _joint_patterns(comparison)
     source = resampler(comparison.best, patterns[comparison.best_name], kind, seed)
     tasks = {
         name: Replicates(
@@ -84,11 +90,12 @@ def reselect(
     )._announce()
 
 
-def _joint_patterns(fits: Sequence[PopsizeResult]) -> list[Patterns]:
-    """Each fit's view of the groups of rows that no candidate tells apart."""
-    own = [patterns_of(fit) for fit in fits]
+def _joint_patterns(comparison: "Comparison") -> dict[str, Patterns]:
+    """Each ranked candidate's view of the groups of rows that no candidate tells apart."""
+    own = [patterns_of(comparison.fits[name]) for name in comparison.ranked]
     of_row, first = distinct_rows([patterns.of_row for patterns in own], len(own[0].of_row))
-    return [Patterns(patterns.cells.take(patterns.of_row[first]), of_row) for patterns in own]
+    joint = (Patterns(patterns.cells.take(patterns.of_row[first]), of_row) for patterns in own)
+    return dict(zip(comparison.ranked, joint, strict=True))
 
 
 class ComparisonBootstrap(PopsizeBootstrap):
@@ -116,7 +123,9 @@ class ComparisonBootstrap(PopsizeBootstrap):
         super().__init__(best, values, refits[comparison.best_name].x, causes={}, **run)
         if average:
             self._size = replace(self._size, estimate=comparison.average)
-        self.average, self._criterion = average, comparison.criterion.upper()
+        self.average, self._comparison = average, comparison
+        self._coefficients = {name: refits[name].x for name in names}
+        self._shares = _felt(weights(scores)) if average else np.eye(len(names))[chosen]
         self.candidates = pd.DataFrame(sizes, columns=names).rename_axis("replicate")
         labels = pd.Categorical.from_codes(np.where(np.isnan(values), -1, chosen), names)
         self.winners = pd.Series(labels, index=self.candidates.index, name="winner")
@@ -126,6 +135,37 @@ class ComparisonBootstrap(PopsizeBootstrap):
         """The number of replicates that each candidate won."""
         counts = self.winners.value_counts(sort=False).to_numpy()
         return pd.Series(counts, index=self.candidates.columns.rename("candidate"), name="wins")
+
+    def strata(
+        self, by: Any = None, *, interval: str = "percentile", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The winner's `strata`, with standard errors and limits that allow for the choice."""
+        comparison, patterns = self._comparison, _joint_patterns(self._comparison)
+        groups = as_strata(self._fit._layout.sample, by)
+        sizes = sizes_of(self._fit, groups)
+        if self.average:
+            each = [sizes_of(comparison.fits[name], groups) for name in comparison.ranked]
+            estimates = np.array([[size.estimate for size in row] for row in each]).T
+            means = averaged(comparison._scores.to_numpy(), estimates).tolist()
+            sizes = [replace(size, estimate=mean) for size, mean in zip(sizes, means, strict=True)]
+        contenders = [
+            Contender(comparison.fits[name].family, patterns[name].cells, x, totals, shares)
+            for (name, x), totals, shares in zip(
+                self._coefficients.items(),
+                self.candidates.to_numpy().T,
+                self._shares.T,
+                strict=True,
+            )
+        ]
+        best = patterns[comparison.best_name]
+        source = resampler(self._fit, best, self.kind, self.seed)
+        origins = _Origins(self._fit, best, groups, by_count=self.kind != "parametric")
+        draws = np.where(
+            np.isnan(self.replicates), np.nan, blended_sizes(contenders, source, origins).T
+        )
+        pairs = zip(draws, sizes, strict=True)
+        limits = [bootstrap_interval(values, size, interval, level) for values, size in pairs]
+        return as_table(groups, sizes, map(bootstrap_se, draws), limits)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the bootstrap and of each candidate's part in it, as text and as HTML."""
@@ -143,7 +183,7 @@ class ComparisonBootstrap(PopsizeBootstrap):
         table = Table("Candidates", rows, ("", "won", "median N", "infinite", "failed"))
         rule = "weighting" if self.average else "choosing"
         return Summary(
-            f"{report.title}, {rule} by {self._criterion} in each replicate",
+            f"{report.title}, {rule} by {self._comparison.criterion.upper()} in each replicate",
             [*report.tables, table],
             [*report.notes, *filter(None, [self._absent_note()])],
         )
@@ -152,6 +192,14 @@ class ComparisonBootstrap(PopsizeBootstrap):
         if note := self._absent_note():
             warn(note, ConvergenceWarning)
         return super()._announce()
+
+    def _remedy(self) -> str:
+        infinite = np.isinf(self.candidates.to_numpy()) & (self._shares > 0)
+        names = listing(self.candidates.columns[infinite.any(axis=0)])
+        return (
+            f"They come from {names}. Report a lower limit alone, which "
+            'best.popsize.interval("profile") also gives, or compare with penalty="jeffreys".'
+        )
 
     def _absent_note(self) -> str:
         """Candidates that failed in enough replicates to move a limit."""
