@@ -60,7 +60,14 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
 
 def legend(ax: Axes, **options: Any) -> None:
     """A small legend that hides as little as it can."""
-    ax.legend(**{"fontsize": "small", "framealpha": 0.8, "edgecolor": "none", **options})
+    ax.legend(**{"fontsize": "small", "framealpha": 0.8, "edgecolor": "0.85", **options})
+
+
+def headroom(ax: Axes, share: float) -> None:
+    """Leave this share of the height empty at the top, for a legend."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - share)]))
 
 
 def plain_numbers(axis: Axis) -> None:
@@ -69,8 +76,9 @@ def plain_numbers(axis: Axis) -> None:
 
     axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
     axis.set_minor_formatter(ticker.NullFormatter())
+    if axis.get_scale() == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
     if axis.get_scale() != "log":
-        axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
         return
     low, high = sorted(axis.get_view_interval())
     if high < 4 * low:

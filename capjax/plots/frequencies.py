@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import GUIDE, axes_for, finish, legend, plain_numbers, whole_ticks
+from capjax.plots.axes import GUIDE, axes_for, finish, headroom, legend, plain_numbers, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +21,7 @@ def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.plot(seen.index, seen["observed"], "o", markersize=5, label="Observed")
     ax.plot(table.index, table["fitted"], ".-", color="C1", markersize=4, label="Fitted")
     ax.set_yscale("log")
-    ax.set_ylim(max(ax.get_ylim()[0], 0.01), 2 * table.to_numpy().max())
+    ax.set_ylim(max(ax.get_ylim()[0], 0.01), 10 * seen["observed"].max())
     plain_numbers(ax.yaxis)
     whole_ticks(ax.xaxis)
     legend(ax, loc="upper right")
@@ -31,13 +31,12 @@ def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Observed bars hung from the fitted curve, which end at zero where the model is right."""
     ax, observed, fitted = axes_for(ax), np.sqrt(table["observed"]), np.sqrt(table["fitted"])
-    seen = observed > 0
+    seen, ax.use_sticky_edges = observed > 0, False
     ax.axhspan(-1, 1, color="0.9", zorder=0, label="Where bars should end (95%)")
     bottom = (fitted - observed)[seen]
     ax.bar(table.index[seen], observed[seen], bottom=bottom, alpha=0.7, label="Observed")
     ax.plot(table.index, fitted, ".-", color="C1", markersize=4, label="Fitted")
     ax.axhline(0, **GUIDE)
-    ax.use_sticky_edges = False
     whole_ticks(ax.xaxis)
     legend(ax, loc="upper right", reverse=True)
     return finish(ax, "Hanging rootogram", _COUNT, "Square root of the number of units")
@@ -55,6 +54,7 @@ def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
             label = f"{model}: {meaning}" + " (chosen)" * (model == chosen)
             ax.plot(table[model], "-" if model == chosen else "--", color=color, label=label)
     whole_ticks(ax.xaxis)
-    legend(ax)
-    ylabel = "log(units seen k + 1 times / units seen k times)"
+    headroom(ax, 0.1)
+    legend(ax, loc="upper left")
+    ylabel = "log(seen k + 1 times / seen k times)"
     return finish(ax, "Ratios of neighbouring frequencies", "k (zero is extrapolated)", ylabel)

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.plots.axes import axes_for, finish, legend, literal, plain_numbers
+from capjax.plots.axes import axes_for, finish, headroom, legend, literal, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_STRATA = 100
+_BARS = 0.72
+"""The share of a histogram's height that is not its legend's."""
 
 
 def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
@@ -72,7 +74,7 @@ def histogram(
     marks = [value for value in (estimate, *limits) if math.isfinite(value) and value > 0]
     wide, beyond = False, 0
     if finite.size:
-        low, high = np.quantile(finite, [0.001, 0.995])
+        low, high = np.quantile(finite, [0.0, 0.995], method="higher")
         low, high = min(low, *marks, high), max(high, *marks, low * 1.001 + 1e-9)
         wide, bins = bool(low > 0 and high > 8 * low), int(np.clip(finite.size**0.5, 8, 60))
         edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
@@ -81,9 +83,9 @@ def histogram(
     if wide:
         ax.set_xscale("log")
     if math.isfinite(estimate):
-        ax.axvline(estimate, color="C1", label=f"Estimate: {estimate:,.0f}")
+        ax.axvline(estimate, ymax=_BARS, color="C1", label=f"Estimate: {estimate:,.0f}")
     for limit in filter(math.isfinite, limits):
-        ax.axvline(limit, color="0.2", linestyle="--", linewidth=1)
+        ax.axvline(limit, ymax=_BARS, color="0.2", linestyle="--", linewidth=1)
     span = " to ".join(f"{limit:,.0f}".replace("inf", "infinity") for limit in limits)
     ax.plot([], [], color="0.2", linestyle="--", linewidth=1, label=f"{labels[1]}: {span}")
     for count, what in (
@@ -94,7 +96,7 @@ def histogram(
         if count:
             text = f"Not shown: {count:,} {what} ({count / len(replicates):.1%})"
             ax.plot([], [], " ", label=text)
-    ax.margins(y=0.35)
+    headroom(ax, 1 - _BARS)
     plain_numbers(ax.xaxis)
-    legend(ax, loc="upper right", framealpha=0.95)
+    legend(ax, loc="upper right")
     return finish(ax, labels[0], "Population size" + " (log scale)" * wide, "Replicates")

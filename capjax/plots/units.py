@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import GUIDE, axes_for, finish, legend, literal, plain_numbers
+from capjax.plots.axes import GUIDE, axes_for, finish, headroom, legend, literal, plain_numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_POINTS = 20_000
-_MOST_LEVELS = 25
+_BINS = 15
 _NAMED = 3
 _CHANGE = "N minus N without the unit"
 
@@ -49,15 +49,14 @@ def against(
     """A scatter with its running mean. `labels` are the title and those of the two axes."""
     ax, points = axes_for(ax), _merged(x, y, units)
     _scatter(ax, points)
-    if points["x"].nunique() > _MOST_LEVELS:
-        bins = (points["units"].cumsum() - points["units"]) * 20 // points["units"].sum()
-    else:
-        bins = points["x"]
-    sums = points[["x", "y"]].mul(points["units"], axis=0).groupby(bins.to_numpy()).sum()
-    means = sums.div(points["units"].groupby(bins.to_numpy()).sum(), axis=0)
+    reached = points["units"].cumsum().groupby(points["x"]).transform("max")
+    bins = np.ceil(_BINS * reached / points["units"].sum())
+    sums = points[["x", "y"]].mul(points["units"], axis=0).groupby(bins).sum()
+    means = sums.div(points["units"].groupby(bins).sum(), axis=0)
     ax.plot(means["x"], means["y"], ".-", color="C1", linewidth=1.2, label="Local mean")
     if guide is not None:
         ax.axhline(guide, **GUIDE)
+    headroom(ax, 0.15)
     legend(ax, loc="upper right")
     return finish(ax, *labels)
 
@@ -112,15 +111,16 @@ def dfpopsize_box(change: pd.Series, units: np.ndarray, ax: Axes | None = None) 
     box |= {"whislo": values[near].min(), "whishi": values[near].max()}
     ax.bxp([box], widths=0.4, flierprops={"markersize": 4, "markeredgecolor": "C0", "alpha": 0.6})
     width = max(abs(box["whislo"]), abs(box["whishi"]))
-    stretched = abs(values).max() > 10 * width > 0
+    stretched = abs(values).max() > 15 * width > 0
     if stretched:
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(width)), linscale=2)
-        ax.yaxis.set_major_formatter("{x:,g}")
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(width)))
+    plain_numbers(ax.yaxis)
     ax.set_xticks([])
     ax.margins(y=0.1)
     _name_extremes(ax, np.ones(len(y)), np.where(units > 0, y, np.nan), change.index)
     if _mark_infinite(ax, np.ones(len(y)), change):
-        legend(ax)
+        headroom(ax, 0.1)
+        legend(ax, loc="upper right")
     return finish(ax, "Influence on N", "", _CHANGE + " (log scale in the tails)" * bool(stretched))
 
 
@@ -156,11 +156,13 @@ def _name_extremes(ax: Axes, x: np.ndarray, y: np.ndarray, index: pd.Index) -> N
     floor = size.max(initial=0.0) / 4
     while named < _NAMED and size.max(initial=0.0) > floor:
         top = int(size.argmax())
+        if np.isclose(abs(y[known]), size[top], rtol=1e-9, atol=0).sum() > _NAMED:
+            break  # To name one of many equal rows would single it out for nothing.
         row, right = known[top], places[top, 0] > 0.8
         offset = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
         text = literal(f"row {index[row]}")
         ax.annotate(text, (x[row], y[row]), ha="right" if right else "left", size="small", **offset)
-        size = np.where((abs(places - places[top]) < (0.25, 0.06)).all(axis=1), 0.0, size)
+        size = np.where((abs(places - places[top]) < (0.4, 0.05)).all(axis=1), 0.0, size)
         named += 1
 
 

@@ -92,7 +92,7 @@ def influence(
 
     >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
     >>> fit.influence().dfpopsize.round(2).tolist()
-    [3.33, -0.17, -3.92]
+    [3.15, 0.1, -3.18]
     """
     exact = choose("method", method, ("exact", "one_step")) == "exact"
     if fit.status not in CONCLUSIVE:

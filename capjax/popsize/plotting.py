@@ -11,7 +11,7 @@ import numpy as np
 
 from capjax.errors import InputError, choose, listing
 from capjax.inference.progress import as_seed
-from capjax.inference.summary import amount, span
+from capjax.inference.summary import amount
 from capjax.plots import frequencies, sizes, units
 from capjax.plots.axes import literal, pyplot
 from capjax.popsize import residuals
@@ -67,9 +67,7 @@ def plot(fit: PopsizeResult, kind: str = "overview", *, ax: Any = None, **option
 def _overview(fit: PopsizeResult, ax: Any) -> np.ndarray:
     if ax is None:
         figure, ax = pyplot().subplots(3, 2, figsize=(9.0, 10.5), layout="constrained")
-        size = fit.popsize
-        interval = f" (95% interval {span(size.interval())})" * math.isfinite(size.estimate)
-        figure.suptitle(literal(f"{fit.family.name}: N = {amount(size.estimate)}{interval}"))
+        figure.suptitle(literal(f"{fit.family.name}: {_headline(fit)}"), weight="bold")
     if np.size(ax) != len(_OVERVIEW):
         raise InputError(
             "The overview needs six axes, as from plt.subplots(3, 2). For one, name a kind of plot."
@@ -77,6 +75,14 @@ def _overview(fit: PopsizeResult, ax: Any) -> np.ndarray:
     for kind, panel in zip(_OVERVIEW, np.ravel(ax), strict=True):
         _PLOTS[kind](fit, panel)
     return np.asarray(ax)
+
+
+def _headline(fit: PopsizeResult) -> str:
+    size = fit.popsize
+    if not math.isfinite(size.estimate + size.se):
+        return f"N is {amount(size.estimate)}"
+    low, high = size.interval()
+    return f"N = {size.estimate:,.0f} (95% interval {low:,.0f} to {high:,.0f})"
 
 
 def _marginal(fit: PopsizeResult, ax: Axes | None, max_count: int | None = None) -> Axes:

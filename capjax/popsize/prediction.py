@@ -57,7 +57,7 @@ def predict(
     >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 1, 2, 1, 3, 2, 1, 4]})
     >>> fit.predict().head(1).round(3)
        eta_lam    lam  mean_observed  mean_population  p_seen  contribution
-    0    0.353  1.423          1.875            1.423   0.759         1.318
+    0    0.353  1.423          1.875            1.423   0.759         1.317
     """
     if isinstance(data, str):
         raise InputError(f"The first argument of predict is new data. Write kind={data!r}.")
@@ -128,7 +128,7 @@ def popsize_for(
         cells = cells._replace(weight=_new_weights(fit, frame, weights))
         cells = cells._replace(y=_new_counts(fit, frame, required=True, checked=cells.weight > 0))
     elif weights is not None:
-        given = sample.align(weights, "`weights`")
+        given = sample.align(weights, "`weights`").to_numpy()
         cells = cells._replace(weight=_new_weights(fit, sample.frame, given))
     cells = cells.take(cells.weight > 0)
     n = len(cells.y) if fit._prior else float(cells.weight.sum())

@@ -184,12 +184,20 @@ class RatioResult(LikelihoodResult):
         return pd.DataFrame(columns).rename_axis("k")
 
     def marginal_frequencies(self) -> pd.DataFrame:
-        """The `observed` and `fitted` number of units with each count; at zero, the unseen."""
-        table, size = self._frequencies, self.popsize
-        shares = np.cumsum(self.ratios[self.model].to_numpy())
-        shares = np.exp(shares - shares.max())
-        fitted = [size.estimate - size.n_observed, *(table.sum() * shares / shares.sum())]
-        return pd.DataFrame({"observed": [0.0, *table], "fitted": fitted}).rename_axis("count")
+        """The `observed` and `fitted` number of units with each count; at zero, the unseen.
+
+        The fitted ratios give the shape, and the estimator the level: SM matches the units seen
+        twice, and HT their total.
+        """
+        table, params = self._frequencies, self._estimate.coefficients
+        shares = np.append(0.0, ratio_fitting.log_shares(self._method.design, params))
+        shares[1] -= params[-1] if self.model == "M1" else 0.0
+        first = 1 + MODELS.index(self.model)
+        matched = slice(2, 3) if self.estimator == "SM" else slice(first, None)
+        observed = np.append(0.0, table)
+        with np.errstate(over="ignore"):
+            fitted = observed[matched].sum() * np.exp(shares - np.logaddexp.reduce(shares[matched]))
+        return pd.DataFrame({"observed": observed, "fitted": fitted}).rename_axis("count")
 
     def bootstrap(self, replicates: int = 1000, *, seed: int | None = None) -> SizeReplicates:
         """Refit resampled tables. A table that cannot identify the model counts as failed.

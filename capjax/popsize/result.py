@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from capjax.engine.cells import Cells
@@ -140,8 +141,11 @@ class PopsizeResult(RegressionResult):
         return self._in_likelihood(unit_log_likelihood)
 
     def _odds_of(self, cells: Cells) -> tuple[np.ndarray, Any]:
-        """The odds of other cells in the fit's limit, and their slopes."""
-        return _limiting_odds(self.family, cells, self._fit)
+        """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
+        own, guests = self._layout.cells, cells._replace(weight=np.zeros(len(cells.y)))
+        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), own, guests)
+        found = _limiting_odds(self.family, both, self._fit)
+        return jax.tree.map(lambda values: values[len(own.y) :], found)
 
     def _size_of(self, cells: Cells, odds: np.ndarray, slopes: Any, n: float) -> PopulationSize:
         """The population that weighted cells stand for, given their odds and the odds' slopes."""
