@@ -42,6 +42,8 @@ class Chart(NamedTuple):
     lower: Any
     upper: Any
     walls: Walls
+    ridge: Any
+    """Added to the diagonal of the information, where a slope has no curvature to end it."""
 
     def point(self, z: Array) -> Array:
         """The parameters. Rounding never takes them past a bound."""
@@ -78,15 +80,19 @@ class Problem:
         """The objective at a point."""
         return float(_value(self.function, self.data, x))
 
-    def chart(self, origin: np.ndarray, basis: np.ndarray, weight: float) -> Chart:
+    def chart(
+        self, origin: np.ndarray, basis: np.ndarray, weight: float, ridge: Any = 0.0
+    ) -> Chart:
         """Coordinates about an allowed point."""
-        region, spare = self.region, ((0, 0), (0, len(origin) - basis.shape[1]))
+        region, free = self.region, basis.shape[1]
+        spare = (0, 0), (0, len(origin) - free)
         room = np.maximum(region.slack(origin), 0.0)
         normals, floors = unit_rows(region.inequalities.matrix, basis, -room)
         dual = np.linalg.pinv(basis.T, rtol=1e-30)
         basis, dual, normals = (np.pad(matrix, spare) for matrix in (basis, dual, normals))
         walls = Walls(normals, floors)
-        return Chart(origin, basis, np.float64(weight), dual, *region.box, walls)
+        ridge = np.pad(np.broadcast_to(ridge, free), spare[1])
+        return Chart(origin, basis, np.float64(weight), dual, *region.box, walls, ridge)
 
 
 @compiled(static=1)
@@ -140,7 +146,7 @@ def ascend(
 
     def evaluate(z: Array) -> Local:
         local = jax.tree.map(lambda part: chart.weight * part, derive(z))
-        padding = jnp.diag(jnp.where(spare, scale(local.information), 0.0))
+        padding = jnp.diag(jnp.where(spare, scale(local.information), chart.ridge))
         return local._replace(information=local.information + padding)
 
     objective = Objective(evaluate, lambda z, step: abs(step).max(), scale, radius=2.0)

@@ -129,7 +129,7 @@ def _newton(surveyor: Surveyor, view: Survey, weight: float, control: Control) -
     limit = _MOST_STEPS + len(region.inequalities.floor) if limit is None else limit
     path, first = Path(view.x, Status.MAX_ITER, 0, None), view
     while True:
-        chart = problem.chart(view.x, view.strides, view.weight)
+        chart = problem.chart(view.x, view.strides, view.weight, view.ridge)
         left = limit - path.n_iter
         leg, held, aim = _leg(problem, surveyor.method, surveyor.control, chart, left)
         path = _extended(path, leg)
@@ -138,20 +138,34 @@ def _newton(surveyor: Surveyor, view: Survey, weight: float, control: Control) -
         rise = (face.value - view.value) * face.weight
         rested = rise < 1e-7 + 1e-12 * abs(face.value) * face.weight
         status = _verdict(leg.status, face, control, held.any(), rested, path.n_iter >= limit)
-        if status not in _LEVELLED and (face.value > 1e100 or problem.value(aim) == np.inf):
-            status = Status.NONFINITE_VALUE if status or face.value > 1e100 else None
+        soaring = face.value > 1e50 * max(abs(first.value), 1.0)
+        if status in (Status.MAX_ITER, Status.STALLED) and (
+            soaring or problem.value(aim) == np.inf
+        ):
+            status = Status.NONFINITE_VALUE
         if status is not None:
             break
         view = surveyor.survey(x, region.face().basis, weight) if held.any() else face
-    flat = None
+    return _concluded(problem, path._replace(status=status), face, held, first.x)
+
+
+def _concluded(
+    problem: Problem, path: Path, face: Survey, held: np.ndarray, start: np.ndarray
+) -> Optimum:
+    x, value, status, flat = face.x, face.value, path.status, None
+    if status is Status.CONVERGED and face.gain < 1e-10:  # The survey gives one more step free.
+        closer = np.clip(x + face.basis @ face.gradient, *problem.region.box)
+        if np.isfinite(better := problem.value(closer)):
+            x, value = closer, better
     if status in (Status.BOUNDARY, Status.SINGULAR):
         face, flat = _flat_part(face)
-        if status is Status.SINGULAR and _lopsided(problem, face, flat, x - first.x):
+        if status is Status.SINGULAR and _lopsided(problem, face, flat, x - start):
             status = Status.BOUNDARY
-    information = face.information / face.weight
-    return Optimum(
-        x, face.value, status, path.n_iter, path.trace, face.basis, information, flat, held
+    trace = path.trace and Trace(
+        np.vstack([path.trace.x[:-1], x]), np.append(path.trace.value[:-1], value)
     )
+    information = face.information / face.weight
+    return Optimum(x, value, status, path.n_iter, trace, face.basis, information, flat, held)
 
 
 def _verdict(
@@ -169,14 +183,15 @@ def _verdict(
             return Status.CONVERGED
     if status in TOLERANCES:
         return status
-    if status is Status.BOUNDARY and face.gain < 1e-6 and not face.peaked.all():
+    if status is Status.BOUNDARY and face.levelled:
         return status
     if rested and status in (Status.SADDLE, Status.STALLED):
         return status
     if rested and status in _LEVELLED:
         convex = (np.diag(face.information) < 0) & (face.span > 4 * face.gain**0.5)
-        level = face.gain < 1e-6 and not face.peaked.all()
-        return Status.SADDLE if convex.any() else Status.SINGULAR if level else Status.STALLED
+        return (
+            Status.SADDLE if convex.any() else Status.SINGULAR if face.levelled else Status.STALLED
+        )
     return Status.MAX_ITER if spent else None
 
 

@@ -46,9 +46,20 @@ class Survey(NamedTuple):
         return (self.span > 4 * math.sqrt(self.gain)) & (np.diag(self.information) > 0)
 
     @property
+    def levelled(self) -> bool:
+        """Whether the slope has vanished in every column, though some have no peak."""
+        still = self.gain < 1e-6 and (np.abs(self.gradient[self.span == 0]) < 1e-4).all()
+        return bool(still and not self.peaked.all())
+
+    @property
     def reach(self) -> float:
         """A long way along a firm column: for a likelihood, about one row's standard error."""
         return math.sqrt(max(abs(self.value) * self.weight, self.gain, 1.0))
+
+    @property
+    def ridge(self) -> np.ndarray:
+        """A little curvature for each column that is not firm, so that its slope is followed."""
+        return np.where(self.span > 0, 0.0, 1e-6 * np.abs(np.nan_to_num(self.gradient)))
 
     @property
     def strides(self) -> np.ndarray:

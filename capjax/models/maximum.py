@@ -155,8 +155,14 @@ class FunctionResult(Result):
         equalities = len(region.lower) + np.flatnonzero(region.low == region.high)
         return np.union1d(equalities, region.inequalities.source[self._optimum.binding])
 
-    def _row_name(self, row: int) -> str:
+    @property
+    def _names(self) -> pd.Index:
+        """The parameters as a sentence names them."""
         index = self._estimate.index
+        return index.map("params[{}]".format) if index.dtype.kind == "i" else index
+
+    def _row_name(self, row: int) -> str:
+        index = self._names
         return f"bound on {index[row]}" if row < len(index) else f"constraint {row - len(index)}"
 
     def _binding_names(self) -> str:
@@ -165,7 +171,7 @@ class FunctionResult(Result):
 
     def _explained(self) -> str:
         status = self.status
-        names = listing(self._estimate.index[self._unidentified()]) or "some parameters"
+        names = listing(self._names[self._unidentified()]) or "some parameters"
         if status is Status.CONVERGED and self._optimum.binding.any():
             return f"The fit reached a verified maximum, held by: {self._binding_names()}."
         if status is Status.BOUNDARY:
@@ -190,7 +196,7 @@ class FunctionResult(Result):
         then = f", then {finishing} Newton step{'s' * (finishing > 1)}" if finishing else ""
         facts = {
             "Method": self.method + then,
-            "Fixed": listing(self._estimate.index[self._model.parameters.fixed], 8),
+            "Fixed": listing(self._names[self._model.parameters.fixed], 8),
             "Binding": listing(map(self._row_name, self._binding_rows), 8),
         }
         return {label: text for label, text in facts.items() if text}

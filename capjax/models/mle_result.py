@@ -53,8 +53,10 @@ def _refit(settings: tuple[Function, int], shared: tuple[Any, Chart], drawn: Arr
             return function(x, take_rows(data, rows, drawn))
         return jnp.where(drawn > 0, drawn * _by_row(function, x, data), 0.0)
 
-    end = ascend(resampled, "newton", Control(xtol=1e-7), data, chart, 2 * ROUND)
-    x, drift = chart.point(end.x), chart.basis @ end.memory.inner.direction
+    end = ascend(resampled, "newton", Control(xtol=1e-6), data, chart, 2 * ROUND)
+    step = end.memory.inner.direction  # Taken unchecked, it squares the error that remains.
+    x = chart.point(end.x + jnp.where(end.status == Status.CONVERGED.code, step, 0.0))
+    drift = chart.basis @ step
     units = jnp.linalg.norm(chart.basis, axis=1)
     for bound in (chart.lower, chart.upper):
         x = jnp.where(abs(x - bound) < 1e-11 * units, bound, x)
@@ -71,6 +73,11 @@ class MLEResult(FunctionResult, LikelihoodResult):
     def nobs(self) -> float:  # type: ignore[override]
         """The number of rows; NaN if the function gives a sum and there are no data."""
         return self._model.problem.rows or math.nan
+
+    @property
+    def df_resid(self) -> float:
+        """The rows less the free parameters."""
+        return self.nobs - self.n_free
 
     @property
     def scores(self) -> pd.DataFrame:

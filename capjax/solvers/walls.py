@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from capjax.solvers.loop import Turn
+from capjax.solvers.loop import Turn, first_true
 from capjax.solvers.newton import Local, Newton
 from capjax.solvers.status import RUNNING, Status
 
@@ -75,6 +75,8 @@ class Memory(NamedTuple):
     inner: Any
     held: Array
     budget: Array
+    exchanges: Array
+    """Turns that changed the walls and not the point. At a degenerate corner they can cycle."""
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,8 @@ class ActiveSet:
         inner, count = self.newton.init(x), len(self.walls.floors)
         if count:
             inner = inner._replace(local=OnFace(*inner.local, jnp.zeros(count)))  # type: ignore[arg-type]
-        return Memory(inner, jnp.zeros(count, dtype=bool), jnp.asarray(self.budget + 1, jnp.int32))
+        budget = jnp.asarray(self.budget + 1, jnp.int32)
+        return Memory(inner, jnp.zeros(count, dtype=bool), budget, jnp.int32(0))
 
     def step(self, x: Array, memory: Memory) -> Turn:
         """One turn of Newton's method on the current face."""
@@ -110,12 +113,14 @@ class ActiveSet:
             turn, held, pinned = self.newton.step(x, memory.inner), memory.held, jnp.bool_(False)
         budget = memory.budget - turn.moved
         spent = (turn.status == RUNNING) & (budget <= 0) & ~pinned
+        exchanges = memory.exchanges + (~turn.moved & (turn.memory.rejections == 0))
+        cycling = exchanges > 4 * len(held) + 2 * self.max_iter
         value, gradient = self.report(turn.value, turn.gradient)
         return turn._replace(
             value=value,
             gradient=gradient,
-            memory=Memory(turn.memory, held, budget),
-            status=jnp.where(spent, Status.MAX_ITER.code, turn.status),
+            memory=Memory(turn.memory, held, budget, exchanges),
+            status=first_true([(spent, Status.MAX_ITER), (cycling, Status.STALLED)], turn.status),
         )
 
     def _within(self, x: Array, memory: Memory) -> tuple[Turn, Array, Array]:
@@ -131,7 +136,7 @@ class ActiveSet:
 
         pulls = jnp.where(held, inner.local.multipliers, jnp.inf)
         pulling = pulls.min() < -1e-10 * objective.scale(inner.local.information).max()
-        release = pulling & ((turn.status != RUNNING) | turn.settled)
+        release = pulling & (turn.status != RUNNING)
         held &= ~(release & (jnp.arange(len(held)) == pulls.argmin()))
         inner = inner._replace(
             step=jnp.where(release, 0.0, inner.step),
@@ -140,7 +145,7 @@ class ActiveSet:
         turn = turn._replace(
             gradient=turn.gradient + jnp.minimum(pulls, 0.0) @ -self.walls.normals,
             memory=inner,
-            moved=turn.moved & (share > 0),
+            moved=turn.moved & (cut.step.any() | (cut.local.value == -jnp.inf)),
             status=jnp.where(release, RUNNING, turn.status),
             settled=turn.settled & ~pulling,
         )
