@@ -11,7 +11,7 @@ from capjax.engine.likelihood import Recipe
 from capjax.engine.validation import check_distribution, check_mass
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import FAMILIES, get_family
-from capjax.families.counts import geom, negbin
+from capjax.families.counts import geom, negbin, poisson
 from capjax.families.densities import MEAN_FAMILIES, MeanFamily
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
@@ -19,11 +19,11 @@ from capjax.families.links import Link
 from capjax.families.support import Window
 from capjax.inference.methods import fit_layout
 from capjax.models.glm_edges import judge_general
-from capjax.models.glm_fit import Problem, fit_classical
+from capjax.models.glm_fit import Problem, fit_classical, unit_free
 from capjax.models.glm_input import check_response, from_arrays
 from capjax.models.glm_kinds import ClassicalResult, CountResult
 from capjax.models.glm_result import GLMResult
-from capjax.models.glm_units import step_length
+from capjax.models.glm_units import with_power_links
 from capjax.solvers.control import Control, as_control
 from capjax.tables.layout import lay_out
 from capjax.tables.sample import prepare
@@ -80,7 +80,9 @@ def glm(
     parameters = model.parameters[:1] if classical else model.parameters
     _check_options(model, parameters, formulas, offset, theta)
     scale = _scale_rule(model, scale)
-    recipe = Recipe(model, control=as_control(control), length=step_length if classical else None)
+    recipe = Recipe(model, control=as_control(control))
+    if classical or with_power_links(model):
+        recipe = unit_free(recipe)
     if isinstance(formula, str):
         sample, matrices = prepare(
             formula,
@@ -114,6 +116,8 @@ def _model(family: Any, link: Any, links: Any, formulas: Any) -> Family:
     if isinstance(family, str):
         known = {**MEAN_FAMILIES, **{base.name: base for base in (geom, negbin)}, **FAMILIES}
         family = known[choose("family", family, known)]
+    if isinstance(family, Distribution) and family == poisson:
+        family = MEAN_FAMILIES[poisson.name]
     if isinstance(family, MeanFamily) and len(family.parameters) > 1 and (formulas or links):
         family = negbin
     if isinstance(family, Distribution):

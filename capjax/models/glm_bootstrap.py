@@ -58,5 +58,5 @@ def _replicate(recipe: Recipe, shared: Refits, weight: Array) -> tuple[Array, Ar
     fit = maximize(recipe, data._replace(cells=data.cells._replace(weight=weight)), shared.start)
     heading, boundary = basis @ fit.direction, fit.status == Status.BOUNDARY.code
     moving = abs(heading) > 1e-3 * jnp.linalg.norm(basis, axis=1) * jnp.linalg.norm(fit.direction)
-    coefficients = jnp.where(boundary & moving, jnp.copysign(jnp.inf, heading), basis @ fit.x)
+    coefficients = basis @ fit.x + jnp.where(boundary & moving, heading * jnp.inf, heading)
     return coefficients, jnp.where(boundary & shared.finite_edge, Status.STALLED.code, fit.status)

@@ -11,17 +11,19 @@ from capjax.engine.cells import Cells
 from capjax.engine.fitting import Fitted
 from capjax.engine.rowwise import rowwise
 from capjax.engine.unseen import at_edge
+from capjax.errors import listing
 from capjax.families.family import Family
 from capjax.inference.edges import Drift, describe_drifts, drifts, flat_directions
 from capjax.models.glm_fit import Outcome, Problem
 from capjax.models.glm_start import finite_edges, units_at
+from capjax.models.glm_units import unclamped, with_power_links
 from capjax.solvers.status import Status
 from capjax.tables.frames import describe_rows
 from capjax.tables.layout import Layout
 
 _REMEDY = (
-    "The fitted values and the deviance are those of that limit, and coefficients that it involves "
-    "have no standard error. Merge levels, drop the term, or leave those rows out."
+    "The fit stopped close to that limit, and coefficients that it involves have no standard "
+    "error. Merge levels, drop the term, or leave those rows out."
 )
 _POISSON = (
     "The likelihood keeps rising as theta tends to infinity: the counts are no more dispersed than "
@@ -45,6 +47,13 @@ def judge_general(family: Family, layout: Layout, fit: Fitted) -> Verdict:
     if (found := drifts(family, layout, fit)) or status is Status.BOUNDARY:
         cause = f"The likelihood keeps rising as {describe_drifts(found, layout)}."
         return Verdict(Status.BOUNDARY, f"{cause} {_REMEDY}", flat)
+    if status in (Status.SINGULAR, Status.STALLED) and (names := with_power_links(family)):
+        return Verdict(
+            Status.STALLED,
+            f"The fit stopped short of a maximum, probably as the link lets {listing(names)} reach "
+            "the end of its range. Choose a link that cannot, such as log or logit.",
+            flat,
+        )
     return _plain(status, flat)
 
 
@@ -70,7 +79,8 @@ def judge_classical(problem: Problem, layout: Layout, outcome: Outcome) -> Verdi
         flat = _row_space(np.hstack([flat, _row_space(design[:, held])[0]]))[0]
         limit, lost = limit | outcome.pinned, 0
     sentences = [_POISSON] if is_poisson(problem, layout, fit) else []
-    if limit.any():
+    # Rows with positive responses may weigh little beside the others, but do not tend to zero.
+    if limit.any() and (cells.weight * at.mean * cells.y)[limit & ~certain].sum() <= 0:
         top = at.mean > 0.5 if family.high == 1 else np.zeros_like(limit)
         found = [Drift("mu", e, c) for e, c in (("0", limit & ~top), ("1", limit & top)) if c.any()]
         cause = f"The likelihood keeps rising as {describe_drifts(found, layout)}."
@@ -126,9 +136,13 @@ def _row_space(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors[:rank].T, vectors[rank:].T
 
 
-def _score_at_bounds(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Eta:
+def _clamping_error(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Eta:
+    """For each predictor, the score or the change in the log-likelihood that its bounds hide."""
     held = tuple(jnp.clip(e, *link.bounds) for e, link in zip(eta, family.links, strict=True))
-    return derivatives.score(family, y, held)[1]
+    value, seen = derivatives.score(family, y, eta)
+    pairs = zip(seen, derivatives.score(family, y, held)[1], strict=True)
+    change = jnp.nan_to_num(abs(unclamped(family).log_likelihood(y, eta) - value), posinf=0.0)
+    return tuple(jnp.maximum(jnp.where(a == 0, abs(b), 0.0), change) for a, b in pairs)
 
 
 def _clamped(family: Family, layout: Layout, cells: Cells, x: np.ndarray) -> Verdict | None:
@@ -139,8 +153,8 @@ def _clamped(family: Family, layout: Layout, cells: Cells, x: np.ndarray) -> Ver
         beyond = ((eta[m] < low) | (eta[m] > high)) & (cells.weight > 0)
         if not beyond.any():
             continue
-        pull = rowwise(_score_at_bounds, family, cells.y[beyond], [e[beyond] for e in eta])[m]
-        beyond[beyond] = ~(abs(cells.weight[beyond] * pull) < 1e-6)
+        error = rowwise(_clamping_error, family, cells.y[beyond], [e[beyond] for e in eta])[m]
+        beyond[beyond] = ~(cells.weight[beyond] * error < 1e-6)
         if beyond.any():
             rows = describe_rows(layout.sample.frame.index, beyond[layout.cell_of_row])
             return Verdict(

@@ -13,14 +13,23 @@ from capjax.engine.fitting import Fitted, fit_best, fit_from
 from capjax.engine.likelihood import Recipe
 from capjax.families.densities import MeanFamily
 from capjax.inference.methods import fit_layout
-from capjax.models import glm_long
+from capjax.models.glm_long import CLOSING, approach, pilot_sample
 from capjax.models.glm_start import finite_edges, inner_means, natural_units, starts, units_at
+from capjax.models.glm_units import step_length
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout
 
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
 _AT_AN_EDGE = (Status.BOUNDARY, Status.SINGULAR, Status.STALLED, Status.SADDLE)
+
+
+def unit_free(recipe: Recipe) -> Recipe:
+    """The recipe with steps measured free of units.
+
+    A step of length one can end exactly at an edge, so no halving of the radius may give one.
+    """
+    return replace(recipe, length=step_length, radius=1.8)
 
 
 class Outcome(NamedTuple):
@@ -121,14 +130,14 @@ def fit_classical(
     problem: Problem, layout: Layout, method: Any, start: Any
 ) -> tuple[Problem, Layout, Outcome]:
     """Fit by the user's method. The problem and the layout come back in natural units."""
-    pilot = glm_long.pilot_sample(layout.data)
+    pilot = pilot_sample(layout.data)
     cells = problem.for_engine(pilot or layout.data).trimmed()
     x = next(starts(problem.family, cells))
     units = natural_units(problem.family, cells, x)
     problem, rank = replace(problem, precision=units.weight), layout.rank
     if units.design != 1:
         layout, x[:rank] = _stretched(layout, units.design), x[:rank] / units.design
-        pilot = glm_long.pilot_sample(layout.data)
+        pilot = pilot_sample(layout.data)
 
     if start is not None or not (isinstance(method, str) and method.casefold() == "newton"):
         held = replace(problem, theta=problem.theta or 1.0)
@@ -140,8 +149,9 @@ def fit_classical(
         x[:rank] = fit.x
     elif pilot is not None and problem.recipe.control == Control():
         data, pilot = problem.for_engine(layout.data), problem.for_engine(pilot)
-        near = glm_long.approach(problem.recipe, data, pilot, x)
-        x = x if near is None else near
+        near = approach(problem.recipe, data, pilot, x)
+        if near is not None:
+            x, problem = near, replace(problem, recipe=replace(problem.recipe, control=CLOSING))
     return problem, layout, problem.solve(layout.data, x)
 
 

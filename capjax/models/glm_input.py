@@ -67,13 +67,14 @@ def from_arrays(
         if (prior < 0).any() or not prior.any():
             raise InputError("The weights must be zero or positive, and not all zero.")
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
+    terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
     sample = Sample(
         frame=frame,
         kept=np.ones(rows, dtype=bool),
         response=str(getattr(y, "name", None) or "y"),
         y=_finite(frame, y, "The response"),
         weights=prior,
-        formulas={p: f"0 + {listing(frame.columns)}" if p == first else "1" for p in parameters},
+        formulas={p: terms if p == first else "1" for p in parameters},
         designs=designs,
         offsets=offsets,
         offset_columns={},

@@ -41,7 +41,10 @@ class CountResult(GLMResult):
     def _unit_deviances(self) -> np.ndarray:
         cells = self._layout.cells
         best, present = np.zeros(len(cells.y)), cells.weight > 0
-        best[present] = saturated(self.family, cells.y[present])
+        # The supremum may lie at an end of a parameter's range, which only a log link can approach.
+        logs = self.family.with_links(dict.fromkeys(glm_units.with_power_links(self.family), "log"))
+        suprema = [saturated(family, cells.y[present]) for family in {self.family, logs}]
+        best[present] = np.fmax.reduce(suprema)
         return 2 * np.maximum(best - self._in_likelihood(glm_units.log_likelihood), 0.0)
 
 

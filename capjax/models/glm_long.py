@@ -19,7 +19,9 @@ from capjax.solvers.status import Status
 _PILOT = 32_768
 _RUN = 8
 """Neighbouring cells are taken together, as they share a cache line."""
-_CONTROL = Control(max_iter=12, xtol=5e-11)
+_CONTROL = Control(max_iter=12, xtol=1e-6)
+CLOSING = Control(xtol=3e-6)
+"""For the Newton step that follows. It is taken once it is this short, which squares the error."""
 
 
 def pilot_sample(data: Padded) -> Padded | None:

@@ -317,7 +317,8 @@ class GLMResult(RegressionResult, ABC):
         """The squared Pearson residual of each cell at weight one."""
         squares = (self._layout.cells.y - self._moments.mean) ** 2
         with np.errstate(all="ignore"):
-            return np.where(squares == 0, 0.0, squares / self._moments.variance)
+            ratios = np.where(self._moments.variance >= 0, squares / self._moments.variance, np.nan)
+        return np.where(squares == 0, 0.0, ratios)
 
     def _coefficient_index(self) -> pd.Index:
         index = self._layout.index

@@ -97,6 +97,12 @@ def unclamped(family: Family) -> Family:
     return family.with_links({p: replace(link, bounds=(-np.inf, np.inf)) for p, link in pairs})
 
 
+def with_power_links(family: Family) -> list[str]:
+    """The parameters whose predictors have units."""
+    pairs = zip(family.parameters, family.links, strict=True)
+    return [name for name, link in pairs if exponent_of(link) is not None]
+
+
 def step_length(family: Family, cells: Cells, x: Array, step: Array) -> Array:
     """The size of a step in each cell, free of the units of the response.
 
