@@ -33,7 +33,7 @@ def as_flags(message: str) -> str:
     message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})="([^"]*)"', flag, message)
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
-    return message.replace("bootstrap()", "--bootstrap")
+    return message.replace("bootstrap()", "--bootstrap").replace("`by`", "--strata")
 
 
 def _gist(message: str) -> str:

@@ -76,19 +76,18 @@ def read_data(args: Namespace) -> pd.DataFrame:
 
 def families_of(args: Namespace) -> list[Family]:
     """The families that were named, built in or from Python files."""
-    found = []
-    for text in args.family or ["ztpoisson"]:
-        for item in (
-            [text] if _FAMILY_FILE.fullmatch(text) and "," not in text else split_commas([text])
-        ):
-            source = _FAMILY_FILE.fullmatch(item)
-            found.append(_from_file(Path(source[1]), source[2]) if source else get_family(item))
-    return found or [get_family("")]
+    sources = ((name, _FAMILY_FILE.fullmatch(name)) for name in _family_names(args))
+    return [_from_file(Path(m[1]), m[2]) if m else get_family(name) for name, m in sources]
 
 
 def family_files(args: Namespace) -> list[str]:
     """The Python files among the families."""
-    return [m[1] for item in split_commas(args.family) if (m := _FAMILY_FILE.fullmatch(item))]
+    return [m[1] for name in _family_names(args) if (m := _FAMILY_FILE.fullmatch(name))]
+
+
+def _family_names(args: Namespace) -> list[str]:
+    texts = args.family or ["ztpoisson"]
+    return [name for text in texts for name in split_commas([text]) or [text]]
 
 
 def _from_file(path: Path, name: str | None) -> Family:

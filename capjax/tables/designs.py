@@ -195,7 +195,7 @@ def least_columns(side: Side, columns: Columns, rows: int) -> int:
         if expression in side.bare:
             values = columns[expression]
             return len(values.categories) if isinstance(values, pd.Categorical) else 1
-        if (name := coded_column(expression)) in columns:
+        if (name := coded_column(expression)) and name in columns:
             levels = len(pd.unique(columns[name]))
             refuse_identifier(expression, levels, rows)
             return levels

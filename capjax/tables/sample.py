@@ -71,11 +71,7 @@ def prepare(
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offsets = {name: source for name, source in offsets.items() if source is not None}
     response_text, texts = _formula_texts(formula, formulas or {}, parameters)
-    names = tuple(frame.columns.tolist())
-    response = formula_text.parse(response_text, names)
-    reserved = {*response.columns, *(s for s in (weights, *offsets.values()) if isinstance(s, str))}
-    dot = tuple(name for name in names if name not in reserved)
-    sides = {name: formula_text.parse(text, names, dot) for name, text in texts.items()}
+    response, sides = _parsed(response_text, texts, frame, [weights, *offsets.values()])
 
     read = dict.fromkeys(name for side in (response, *sides.values()) for name in side.columns)
     columns = {name: plain(frame[name]) for name in read}
@@ -93,15 +89,13 @@ def prepare(
     _check_extras(extras, frame.index)
 
     y = _response(response, response_text, columns, frame.index)
-    built = _designs(sides, columns, frame)
+    built, ones = _designs(sides, columns, frame), np.broadcast_to(1.0, len(y))
     sample = Sample(
         frame=frame,
         kept=kept,
         response=response_text,
         y=y,
-        weights=np.array(extras["the weights"])
-        if weights is not None
-        else np.broadcast_to(1.0, len(y)),
+        weights=ones if weights is None else np.array(extras["the weights"]),
         formulas=texts,
         designs={name: design for name, (design, _) in built.items()},
         offsets={name: np.array(extras[f"the offset of {name}"]) for name in offsets},
@@ -120,6 +114,17 @@ def _with_index_columns(frame: pd.DataFrame, texts: list[Any]) -> pd.DataFrame:
             frame = frame.copy(deep=False)
             frame[name] = frame.index.get_level_values(name)
     return frame
+
+
+def _parsed(
+    response_text: str, texts: Mapping[str, str], frame: pd.DataFrame, sources: list[Any]
+) -> tuple[formula_text.Side, dict[str, formula_text.Side]]:
+    """The response and each parameter's terms. A dot leaves out the response and `sources`."""
+    names = tuple(frame.columns.tolist())
+    response = formula_text.parse(response_text, names)
+    reserved = {*response.columns, *(source for source in sources if isinstance(source, str))}
+    dot = tuple(name for name in names if name not in reserved)
+    return response, {name: formula_text.parse(text, names, dot) for name, text in texts.items()}
 
 
 def _designs(
