@@ -101,6 +101,12 @@ def test_a_fit_at_a_boundary_can_be_drawn(sparse):
         fit.plot("dfpopsize")
 
 
+def test_a_box_needs_a_finite_change():
+    fit = cj.estimate_popsize("y ~ 1", {"y": [3]})
+    with pytest.warns(cj.ConvergenceWarning), pytest.raises(cj.InputError, match="no box"):
+        fit.plot("dfpopsize_box")
+
+
 def test_ratio_regression_plots():
     fit = cj.ratio_regression("y ~ 1", cj.datasets.frequency_table("golf_tees"), weights="units")
     assert f"{fit.model}: " in texts(fit.plot())

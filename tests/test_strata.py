@@ -93,13 +93,6 @@ def test_infinite_replicates_touch_only_their_strata():
     assert np.isfinite(found.loc["B"]).all()
 
 
-def test_replicates_of_several_models_are_refused(fit):
-    boot = fit.bootstrap(20, seed=1)
-    boot.replicates[5] *= 1.1
-    with pytest.raises(cj.InputError, match="not all of one model"):
-        boot.strata("sex")
-
-
 @pytest.mark.parametrize(
     ("by", "message"),
     [

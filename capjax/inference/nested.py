@@ -131,7 +131,7 @@ def wald_test(fit: Result, hypothesis: Any, *, value: Any = 0.0) -> HypothesisTe
     return HypothesisTest(statistic, df, float(special.fdtrc(df, residual_df, statistic / df)))
 
 
-def _require_finished(fit: Any, kind: type) -> None:
+def _require_finished(fit: Any, kind: type[Result]) -> None:
     if not isinstance(fit, kind):
         raise InputError(
             f"Expected a fit by maximum likelihood, such as that of cj.estimate_popsize, cj.glm "

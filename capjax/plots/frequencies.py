@@ -47,8 +47,8 @@ def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
     ax, seen = axes_for(ax), table[table["weight"] > 0]
     table = table[table.index <= seen.index.max()]
     error = 1 / np.sqrt(seen["weight"])
-    style = {"ecolor": "0.75", "markersize": 4, "label": "Observed, with one standard error"}
-    ax.errorbar(seen.index, seen["log_ratio"], error, fmt="o", **style)
+    label = "Observed, with one standard error"
+    ax.errorbar(seen.index, seen["log_ratio"], error, fmt="o", ecolor="0.75", ms=4, label=label)
     for model, meaning, color in (("M0", "no excess ones", "C1"), ("M1", "excess ones", "C2")):
         if table[model].notna().all():
             label = f"{model}: {meaning}" + " (chosen)" * (model == chosen)

@@ -78,7 +78,7 @@ def histogram(
         low, high = min(low, *marks, high), max(high, *marks, low * 1.001 + 1e-9)
         wide, bins = bool(low > 0 and high > 8 * low), int(np.clip(finite.size**0.5, 8, 60))
         edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
-        ax.hist(finite, edges, alpha=0.75)
+        ax.hist(finite, edges.tolist(), alpha=0.75)
         beyond = int(((finite < low) | (finite > high)).sum())
     if wide:
         ax.set_xscale("log")

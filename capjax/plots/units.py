@@ -5,11 +5,12 @@ Equal points are drawn once, larger for more units, so that weights look like re
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from capjax.errors import InputError
 from capjax.plots.axes import GUIDE, axes_for, finish, headroom, legend, literal, plain_numbers
 
 if TYPE_CHECKING:
@@ -102,8 +103,11 @@ def dfpopsize(
 
 def dfpopsize_box(change: pd.Series, units: np.ndarray, ax: Axes | None = None) -> Axes:
     """A box plot of the change in N without a unit, with whiskers of 1.5 quartile ranges."""
-    ax, y = axes_for(ax), change.to_numpy()
+    y = change.to_numpy()
     points = _merged(np.ones(len(y)), y, units)
+    if points.empty:
+        raise InputError("No unit has a finite dfpopsize, so there is no box to draw.")
+    ax = axes_for(ax)
     values, weights = points["y"].to_numpy(), points["units"].to_numpy()
     q1, median, q3 = np.quantile(values, [0.25, 0.5, 0.75], weights=weights, method="inverted_cdf")
     near = (values >= q1 - 1.5 * (q3 - q1)) & (values <= q3 + 1.5 * (q3 - q1))
@@ -141,7 +145,11 @@ def _scatter(ax: Axes, points: pd.DataFrame) -> None:
     growth = np.sqrt((points["units"] - 1) / max(most - 1, 50))
     area = (6 if crowded else 16) + 200 * growth * (not crowded or most > 10)
     label = f"Larger dots hold more units (up to {most:,.0f})" if most > 10 else None
-    style = {"alpha": 0.35 if crowded else 0.6, "linewidths": 0, "rasterized": crowded}
+    style: dict[str, Any] = {
+        "alpha": 0.35 if crowded else 0.6,
+        "linewidths": 0,
+        "rasterized": crowded,
+    }
     ax.scatter(points["x"], points["y"], area, **style)
     if label:
         ax.plot([], [], "o", color="C0", alpha=0.6, markeredgewidth=0, label=label)
@@ -159,7 +167,7 @@ def _name_extremes(ax: Axes, x: np.ndarray, y: np.ndarray, index: pd.Index) -> N
         if np.isclose(abs(y[known]), size[top], rtol=1e-9, atol=0).sum() > _NAMED:
             break  # To name one of many equal rows would single it out for nothing.
         row, right = known[top], places[top, 0] > 0.8
-        offset = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
+        offset: dict[str, Any] = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
         text = literal(f"row {index[row]}")
         ax.annotate(text, (x[row], y[row]), ha="right" if right else "left", size="small", **offset)
         size = np.where((abs(places - places[top]) < (0.4, 0.05)).all(axis=1), 0.0, size)
@@ -172,7 +180,11 @@ def _mark_infinite(ax: Axes, x: np.ndarray, change: pd.Series) -> bool:
     if infinite.any():
         rows = change.index[infinite]
         which = f"row {rows[0]}" if len(rows) == 1 else f"any of {len(rows)} rows"
-        style = {"transform": ax.get_xaxis_transform(), "clip_on": False, "color": "C3"}
+        style: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "clip_on": False,
+            "color": "C3",
+        }
         label = literal(f"N is infinite without {which}")
         ax.plot(x[infinite], np.full(len(rows), 0.02), "v", label=label, **style)
     return bool(infinite.any())

@@ -69,7 +69,7 @@ def position(family: Family, y: Array, eta: Eta) -> Position:
     below = expectation(lambda count: 1.0 * (count < y), log_f, window, MOST_COUNT)
     log_at = log_f(y)
 
-    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(state: Any) -> Any:
         count, _, total = state
         term = jnp.exp(log_f(count) - log_at)
         return count + 1, term > 1e-12 * (1 + total), total + term

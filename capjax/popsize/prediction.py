@@ -61,7 +61,7 @@ def predict(
     """
     if isinstance(data, str):
         raise InputError(f"The first argument of predict is new data. Write kind={data!r}.")
-    kinds = KINDS if kind is None else (choose("prediction", kind, KINDS),)
+    kinds: tuple[str, ...] = KINDS if kind is None else (choose("prediction", kind, KINDS),)
     layout = fit._layout
     if data is None and offset is None:
         cells, index, expand = layout.cells, layout.sample.frame.index, layout.cell_of_row

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from capjax.engine.cells import Cells
+from capjax.engine.resampling import Resampler
 from capjax.engine.rowwise import rowwise
 from capjax.engine.unseen import odds_and_slopes
-from capjax.errors import InputError
+from capjax.families.family import Family
 from capjax.popsize.schemes import Patterns, patterns_of, resampler
 from capjax.popsize.strata import Strata
 from capjax.tables.merging import distinct_rows
@@ -22,34 +25,56 @@ _DIVERGED = 1e5
 """In an infinite replicate, the odds of the units that diverge have run beyond this."""
 
 
-def replicate_sizes(boot: PopsizeBootstrap, groups: Strata) -> np.ndarray:
-    """(replicates, strata). A stratum is infinite only where it holds a unit that diverges."""
-    fit, totals = boot._fit, boot.replicates
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, boot.kind, boot.seed)
-    origins = _Origins(fit, patterns, groups, by_count=boot.kind != "parametric")
-    sizes = np.empty((len(totals), len(groups.index)))
-    step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, fit.nobs), 1, 256))
-    for low in range(0, len(totals), step):
-        tally = source.tally(low, min(low + step, len(totals)))
-        member, cell = np.nonzero(tally.counts)
-        cells = patterns.cells.take(tally.pattern[cell])._replace(y=tally.y[cell])
-        x = cells.split(np.nan_to_num(boot._x[low + member]))
+class Contender(NamedTuple):
+    """One model's part in every replicate."""
+
+    family: Family
+    patterns: Cells
+    x: np.ndarray
+    totals: np.ndarray
+    shares: np.ndarray
+    """Its weight in each replicate: one or zero, unless replicates are averages."""
+
+    def odds(self, pattern: np.ndarray, y: np.ndarray, replicate: np.ndarray) -> np.ndarray:
+        """The odds of each drawn cell, under its own replicate's coefficients."""
+        cells = self.patterns.take(pattern)
+        x = cells.split(np.nan_to_num(self.x[replicate]))
         parts = zip(x, cells.designs, cells.offsets, strict=True)
         eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
-        odds = rowwise(odds_and_slopes, fit.family, cells.y, eta)[0]
-        pool, counts = origins.pool_of(tally.pattern, tally.y)[cell], tally.counts[member, cell]
+        return rowwise(odds_and_slopes, self.family, y, eta)[0]
+
+
+def replicate_sizes(boot: PopsizeBootstrap, groups: Strata) -> np.ndarray:
+    """(replicates, strata), for the bootstrap of one fit."""
+    fit, totals, patterns = boot._fit, boot.replicates, patterns_of(boot._fit)
+    alone = Contender(fit.family, patterns.cells, boot._x, totals, np.ones(len(totals)))
+    origins = _Origins(fit, patterns, groups, by_count=boot.kind != "parametric")
+    sizes = blended_sizes([alone], resampler(fit, patterns, boot.kind, boot.seed), origins)
+    return np.where(np.isnan(totals)[:, None], np.nan, sizes)
+
+
+def blended_sizes(
+    contenders: Sequence[Contender], source: Resampler, origins: _Origins
+) -> np.ndarray:
+    """(replicates, strata). A stratum is infinite only where it holds a unit that diverges."""
+    total, sizes = len(contenders[0].totals), []
+    step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
+    for low in range(0, total, step):
+        tally = source.tally(low, min(low + step, total))
+        member, cell = np.nonzero(tally.counts)
+        pattern, y, counts = tally.pattern[cell], tally.y[cell], tally.counts[member, cell]
+        odds = [one.odds(pattern, y, low + member) for one in contenders]
+        pool, weight = origins.pool_of(pattern, y), contenders[0].patterns.weight[pattern]
         edges = np.searchsorted(member, np.arange(len(tally.counts) + 1))
         for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
-            each = cells.weight[own] * (1 + _in_the_limit(odds[own], totals[i]))
-            if np.isfinite(totals[i]) and not abs(counts[own] @ each / totals[i] - 1) < 1e-4:
-                raise InputError(
-                    "These replicates are not all of one model, so they have no strata. Bootstrap "
-                    "a single fit, such as the comparison's `best`."
-                )
-            seed = np.random.SeedSequence(boot.seed, spawn_key=(3, i))
-            sizes[i] = origins.totals(pool[own], counts[own].astype(np.int64), each, seed)
-    return np.where(np.isnan(totals)[:, None], np.nan, sizes)
+            each = weight[own] * sum(
+                one.shares[i] * (1 + _in_the_limit(values[own], one.totals[i]))
+                for one, values in zip(contenders, odds, strict=True)
+                if one.shares[i] > 0
+            )
+            seed = np.random.SeedSequence(source.seed, spawn_key=(3, i))
+            sizes.append(origins.totals(pool[own], counts[own].astype(np.int64), each, seed))
+    return np.array(sizes)
 
 
 def _in_the_limit(odds: np.ndarray, total: float) -> np.ndarray:
