@@ -65,6 +65,10 @@ def test_reference_fit_and_inference(case):
         test = fit.f_test(fit_reference(CASES[wanted["reduced"]]))
         assert list(test.df) == wanted["df"]
         assert_allclose([test.statistic, test.p_value], [wanted["F"], wanted["p"]], rtol=1e-6)
+    if wanted := expected.get("delta_method"):
+        table = fit.delta_method(lambda p: {"r": -1 / p["scal"], "Po": p["xmid"] / p["scal"]})
+        for name, row in wanted.items():
+            assert_allclose(table.loc[name, ["estimate", "se"]], [row["estimate"], row["se"]])
     for start in case["starts"][1:]:
         again = cj.nls(case["formula"], load(case["data"]), start)
         assert_close(again.params, expected["params"], 1e-8)

@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.engine.compiling import round_up
 from capjax.errors import InputError, suggestion
 from capjax.models.nls_kernels import Curve, Rows, column_of, mean_and_slopes
-from capjax.tables.expressions import CONSTANTS, Level, Node, variables
+from capjax.tables.expressions import CONSTANTS, Level, Node, column_behind, variables
 from capjax.tables.frames import column, describe_rows, numbers, plain
 from capjax.tables.sample import _check_extras, _complete, _selected
 
@@ -78,10 +78,9 @@ def computed(node: Node, columns: Mapping[Any, np.ndarray], count: int) -> np.nd
     """The value in each row of an expression that has no parameters."""
     if node in columns or isinstance(node, float):
         return columns[node] if node in columns else np.full(count, node)
-    values = [
-        np.broadcast_to(columns.get(v, CONSTANTS.get(str(v))), count) for v in variables(node)
-    ]
-    return np.broadcast_to(column_of(node, tuple(map(np.array, values))), count).astype(np.float64)
+    known: dict[Any, Any] = {**CONSTANTS, **columns}
+    values = tuple(np.array(known[name]) for name in variables(node))
+    return np.broadcast_to(column_of(node, values), count).astype(np.float64)
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[Any], *, new: bool = False) -> dict[Any, Any]:
@@ -124,7 +123,7 @@ def observe(
     needed = tuple(name for name in needed if name in frame.columns or name not in CONSTANTS)
     columns = read_columns(frame, dict.fromkeys([*needed, *inputs]))
     extras = {} if weights is None else {"the weights": numbers(frame, weights, "The weights")}
-    watched = {getattr(name, "column", name): values for name, values in columns.items()}
+    watched = {column_behind(name): values for name, values in columns.items()}
     watched |= extras | ({"the response": response} if given else {})
     kept, n_missing = _complete(frame, _selected(frame, subset), watched, "")
     frame, count = frame[kept], int(kept.sum())

@@ -9,6 +9,7 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, listing
 from capjax.plots import nonlinear, units
+from capjax.tables.expressions import column_behind
 from capjax.tables.frames import numbers
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ def draw(fit: NLSResult, kind: str, x: str | None, level: float, ax: Axes | None
 def _fit(fit: NLSResult, x: str | None, level: float, ax: Axes | None) -> Axes:
     data, curve = fit._data, fit._model.curve
     frame, y = data.frame[data.weights > 0], data.y[data.weights > 0]
-    inputs = list(dict.fromkeys(getattr(name, "column", name) for name in curve.inputs))
+    inputs = list(dict.fromkeys(map(column_behind, curve.inputs)))
     if x is None and not inputs:
         raise InputError("The model reads no column. Name one for the horizontal axis: x=...")
     x = max(inputs, key=lambda name: frame[name].nunique()) if x is None else x

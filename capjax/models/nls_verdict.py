@@ -34,7 +34,8 @@ def estimate_of(model: Model, fit: Fit, notes: Sequence[str], limited: bool) -> 
     `limited` says that the user set the iteration limit, so that reaching it proves nothing.
     """
     status, index = Status.from_code(fit.status), model.parameters.index
-    basis, rank = _coordinates(fit)
+    status, rank = _ranked(fit, status)
+    basis = _coordinates(fit, rank)
     size = basis.shape[1]
     flat = np.eye(size)[:, rank:] if rank < size else None
     information = np.diag(np.arange(size) < rank) * (np.nan if status in UNSTARTED else 1.0)
@@ -65,15 +66,24 @@ def estimate_of(model: Model, fit: Fit, notes: Sequence[str], limited: bool) -> 
     )
 
 
-def _coordinates(fit: Fit) -> tuple[np.ndarray, int]:
+def _ranked(fit: Fit, status: Status) -> tuple[Status, int]:
+    """The rank. Where two terms of a model merge, the fit stalls just short of losing one."""
+    values, pull = fit.tangent.unit.values, fit.tangent.unit.pull
+    firm = values > 1e-5 * values[0]
+    level = np.sum(pull[firm] ** 2) < 1e-8 * fit.rss
+    if status is Status.STALLED and level and firm.sum() < fit.tangent.free.sum():
+        return Status.SINGULAR, int(firm.sum())
+    return status, int(np.count_nonzero(values))
+
+
+def _coordinates(fit: Fit, rank: int) -> np.ndarray:
     """Columns that each move the whitened mean by one unit, then those that do not move it."""
     free, spectrum = fit.tangent.free, fit.tangent.unit
-    rank = int(np.count_nonzero(spectrum.values))
     values, firm = spectrum.values[:rank], spectrum.directions[free, :rank]
     flat = np.linalg.qr(firm, mode="complete")[0][:, rank:]
     basis = np.zeros((len(free), free.sum()))
     basis[free] = np.hstack([firm / values, flat / values.min(initial=1.0)])
-    return basis / spectrum.scale[:, None], rank
+    return basis / spectrum.scale[:, None]
 
 
 def _explained(
@@ -84,13 +94,12 @@ def _explained(
         return status, _bad_start(model, fit.x)
     unit = basis * fit.tangent.unit.scale[:, None]
     vague = np.linalg.norm(unit[:, rank:], axis=1) > 1e-4 * np.linalg.norm(unit, axis=1)
-    spread = np.abs(basis).max(axis=1, initial=0.0) * np.sqrt(fit.rss / model.data.count)
-    grown = (start != 0) & (np.abs(fit.x) > RUNAWAY * np.abs(start))
-    ran = grown & (spread > np.abs(fit.x)) if status is not Status.SINGULAR else grown & vague
-    if status in UNFINISHED and ran.any() and (status is not Status.SINGULAR or _drifted(fit)):
+    loose = vague | (np.linalg.norm(basis, axis=1) * np.sqrt(fit.rss) > np.abs(fit.x) / 10)
+    ran = loose & (start != 0) & (np.abs(fit.x) > RUNAWAY * np.abs(start))
+    if status in UNFINISHED and ran.any() and not _aliased_at_start(model):
         places = listing(f"{n} = {v:.3g}" for n, v in zip(index[ran], fit.x[ran], strict=True))
         return Status.BOUNDARY, (
-            f"The sum of squares keeps falling as the parameters run off toward infinity "
+            f"No minimum was found: the parameters appear to run off toward infinity "
             f"({places}). The data may call for a simpler model, or for `bounds`. {_ELSEWHERE}"
         )
     if status is not Status.SINGULAR:
@@ -108,10 +117,14 @@ def _explained(
     )
 
 
-def _drifted(fit: Fit) -> bool:
-    """Whether the rank fell on the way here, and not because of the form of the model."""
-    tangent = fit.tangent
-    return bool(np.any(tangent.unit.scale[tangent.free] < 1e-6 * tangent.peak[tangent.free]))
+def _aliased_at_start(model: Model) -> bool:
+    """If so, a loss of rank comes from the form of the model, and not from where the fit went."""
+    data, parameters = model.data, model.parameters
+    slopes = linearized(model.curve, data.columns, len(data.y), parameters.start)[1]
+    with np.errstate(all="ignore"):
+        slopes = slopes[:, ~parameters.fixed] / np.linalg.norm(slopes[:, ~parameters.fixed], axis=0)
+    slopes = slopes[:, np.isfinite(slopes).all(axis=0)]
+    return bool(slopes.size) and np.linalg.matrix_rank(slopes, rtol=1e-12) < slopes.shape[1]
 
 
 def _bad_start(model: Model, x: np.ndarray) -> str:

@@ -42,8 +42,8 @@ def fitted(
         _dots(ax, curve.points.index.to_numpy(), curve.points.to_numpy(), colour)
         ax.plot(grid, curve.confidence["fit"], color=colour, label=literal(curve.label or "Fit"))
         for band, name, alpha in zip(curve[2:], names, (0.3, 0.1), strict=True):
-            style = {"color": colour, "alpha": alpha, "label": name * (i == len(curves) - 1)}
-            ax.fill_between(grid, band["low"], band["high"], linewidth=0, **style)
+            area = ax.fill_between(grid, band["low"], band["high"], color=colour, alpha=alpha, lw=0)
+            area.set_label(name if curve is curves[-1] else None)
     legend(ax)
     return finish(ax, "Fitted curve", *map(literal, labels))
 

@@ -167,15 +167,14 @@ def _next_corner(
     worse = outcome.plain & ~outcome.accepted & ~memory.restart
     change = jnp.abs(new.slope - old.slope) / old.unit.scale
     jump = jnp.where(worse, jnp.where(new.finite & old.free, change, 0), corner.jump)
-    sharp = jump.max() > 0.5 * jnp.abs(jnp.where(old.free, old.slope / old.unit.scale, 0)).max()
-    released = corner.released & ~(outcome.accepted & outcome.plain)
+    # Where the sum of squares is smooth, a step that barely changes it barely changes its slope.
+    sharp = jump.max() ** 2 > 1e6 * old.rounding
+    released = corner.released & ~(outcome.accepted & outcome.plain) & (sharp | ~stuck)
     holding = corner.held.any()
-    hold = stuck & ~arrived & ~holding & ~released & (jump.max() > 0)
-    hold &= corner.visits < _MOST_CORNERS
+    hold = stuck & sharp & ~(arrived | holding | released) & (corner.visits < _MOST_CORNERS)
     release = arrived & holding
     held = jnp.where(hold, jnp.arange(jump.size) == jump.argmax(), corner.held & ~release)
-    released = (released | release) & (sharp | ~stuck | release)
-    return Corner(jump, held, released, corner.visits + hold), hold | release
+    return Corner(jump, held, released | release, corner.visits + hold), hold | release
 
 
 def _verdict(point: Point, corner: Corner, arrived: Array, stuck: Array) -> Array:

@@ -123,7 +123,8 @@ def tangent_at(problem: Squares, x: Array, held: Array, peak: Array) -> Tangent:
     eps = float(jnp.finfo(x.dtype).eps)
     lengths = jnp.linalg.norm(factor, axis=0)
     peak, effects = jnp.maximum(peak, lengths), lengths * jnp.abs(x)
-    noise = 2 * eps * (problem.size + jnp.sqrt(rss) + effects.sum())
+    underflow = 1e3 * float(jnp.finfo(x.dtype).tiny) ** 0.5
+    noise = 2 * eps * (problem.size + jnp.sqrt(rss) + effects.sum()) + underflow
     faded = (lengths <= eps**RANK_EXPONENT * peak) & (effects <= 100 * noise)
     scales = jnp.stack([lengths, jnp.minimum(peak, lengths * eps**_STALEST_EXPONENT)])
     spectra = jax.vmap(_spectrum, (None, None, 0, 0))(

@@ -98,14 +98,14 @@ FUNCTIONS: dict[str, Function] = {
         a + name: _unary(getattr(jnp, f"arc{name}")) for name in _TRIGONOMETRY for a in ("a", "arc")
     },
     **{name: _unary(getattr(special, name)) for name in ("erf", "erfc", "gamma", "digamma")},
-    **dict.fromkeys(("lgamma", "gammaln"), _unary(special.gammaln)),
-    **dict.fromkeys(("expit", "plogis"), _unary(special.expit)),
-    **dict.fromkeys(("logit", "qlogis"), _unary(special.logit)),
-    **dict.fromkeys(("minimum", "pmin"), _folded(jnp.minimum)),
-    **dict.fromkeys(("maximum", "pmax"), _folded(jnp.maximum)),
-    **dict.fromkeys(("arctan2", "atan2"), lambda y, x: jnp.arctan2(y, x)),
-    **dict.fromkeys(("where", "ifelse"), _where),
-    **dict.fromkeys(("power", "pow"), power),
+    "lgamma": _unary(special.gammaln),
+    "expit": _unary(special.expit),
+    "logit": _unary(special.logit),
+    "pmin": _folded(jnp.minimum),
+    "pmax": _folded(jnp.maximum),
+    "atan2": lambda y, x: jnp.arctan2(y, x),
+    "where": _where,
+    "power": power,
     "exp": exp,
     "log": _log,
     "sqrt": lambda x: _at_limits(jnp.sqrt(x)),
@@ -114,6 +114,17 @@ FUNCTIONS: dict[str, Function] = {
     "dnorm": lambda x: jnp.exp(-x * x / 2) / math.sqrt(2 * math.pi),
     "I": lambda x: x,
 }
+_SYNONYMS = {
+    "gammaln": "lgamma",
+    "plogis": "expit",
+    "qlogis": "logit",
+    "minimum": "pmin",
+    "maximum": "pmax",
+    "arctan2": "atan2",
+    "ifelse": "where",
+    "pow": "power",
+}
+FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
 CONSTANTS = {"pi": math.pi}
 _OPERATORS: dict[type, Function] = {
     ast.Add: operator.add,
@@ -258,6 +269,11 @@ def walk(node: Node) -> Iterator[Node]:
 def variables(node: Node) -> tuple[str | Level, ...]:
     """The names and indicators in a tree, in order of first use."""
     return tuple(dict.fromkeys(n for n in walk(node) if isinstance(n, str | Level)))
+
+
+def column_behind(variable: str | Level) -> str:
+    """The column that a name or an indicator reads."""
+    return variable.column if isinstance(variable, Level) else variable
 
 
 def evaluate(node: Node, values: Mapping[Any, Any]) -> Any:
