@@ -216,6 +216,17 @@ def test_the_bootstrap_refits_each_resample_within_the_bounds():
     assert "60 (seed 3)" in str(boot.summary())
 
 
+def shares(p, n):
+    return n * jnp.log(p)
+
+
+@pytest.mark.parametrize("n", [[10, 0, 5, 3], [1, 0, 0, 7], [0, 0, 0, 2], [900, 1, 0, 40]])
+def test_a_maximum_on_a_bound_where_the_formula_is_undefined(n):
+    whole = LinearConstraint(np.ones(4), 1, 1)
+    fit = cj.mle(shares, np.ones(4), n, bounds=[(0, 1)] * 4, constraints=whole)
+    np.testing.assert_allclose(fit.params, np.divide(n, sum(n)), atol=1e-9)
+
+
 def counts(log_rate, y):
     return jnp.sum(y * log_rate - jnp.exp(log_rate))
 
@@ -261,7 +272,7 @@ def test_the_units_of_the_objective_do_not_matter(size, shift):
         ([0, 1], [0, 1, 1, 0, 0], "saddle"),
         ([1, 1], [0, 0, 1, 0, 0], "singular"),
         ([1, 1], [0, 1, 1, 0, 0], "nonfinite_value"),
-        ([1, 1], [1, 0, 0, np.inf, 0], "invalid_start"),
+        ([1, 1], [1, 0, 0, 1e308, 1e308], "invalid_start"),
         ([0, 1], [1, 0, 0, 0, 1], "nonfinite_gradient"),
     ],
 )
@@ -308,3 +319,8 @@ def test_population_sizes_by_the_methods_of_mle(method):
     fit = fit_table([50, 20, 5], method=method)
     assert fit.converged
     assert fit.popsize.estimate == pytest.approx(fit_table([50, 20, 5]).popsize.estimate)
+
+
+def test_population_sizes_take_no_minibatches():
+    with pytest.raises(cj.InputError, match="`batch_size` does not apply"):
+        fit_table([50, 20, 5], method="adam", control=cj.Control(batch_size=2))

@@ -51,7 +51,7 @@ class Chart(NamedTuple):
         held = jax.lax.stop_gradient(x)
         return jnp.clip(held, self.lower, self.upper) + (x - held)
 
-    def points(self, z: np.ndarray) -> np.ndarray:
+    def points(self, z: Any) -> np.ndarray:
         """On the host: the parameters for a point, or for each row of points."""
         return np.clip(self.origin + z @ self.basis.T, self.lower, self.upper)
 
@@ -123,8 +123,10 @@ def observed(terms: Callable[[Array], Array], data: Any, z: Array) -> Local:
 
 def term_slopes(terms: Callable[[Array], Array], data: Any, z: Array) -> tuple[Array, Array]:
     """The terms, and their derivatives as a (coordinates, terms) array."""
-    values, linear = jax.linearize(lambda z: terms(z).ravel(), z)
-    return values, map_axes(linear, z.size, data)
+    # Reverse mode twice over, since forward mode cannot pass through a `custom_vjp`.
+    values, pull = jax.vjp(lambda z: terms(z).ravel(), z)
+    push = jax.vjp(lambda weights: pull(weights)[0], jnp.ones_like(values))[1]
+    return values, map_axes(lambda tangent: push(tangent)[0], z.size, data)
 
 
 def _outer(terms: Callable[[Array], Array], data: Any, z: Array) -> Local:

@@ -19,6 +19,8 @@ from capjax.solvers.status import Status
 SECOND_ORDER = ("newton", "marquardt", "bhhh")
 METHODS = (*SECOND_ORDER, *epochs.NAMES, *external.LOCAL, *external.GLOBAL)
 TOLERANCES = (Status.SMALL_GRADIENT, Status.SMALL_CHANGE, Status.SMALL_RELATIVE_CHANGE)
+_FARTHEST = 1e9
+"""A bound further off than this stands for infinity, and is no edge to search up to."""
 _ALIASES = {
     "nr": "newton",
     "newton-raphson": "newton",
@@ -65,11 +67,21 @@ class Path(NamedTuple):
         return limited or watched or self.status in TOLERANCES
 
 
+def host_trace(x: Any, value: Any) -> Trace:
+    """A trace of NumPy arrays."""
+    return Trace(x, value)
+
+
+def charted(chart: Chart, trace: Trace | None, n_iter: Any) -> Trace | None:
+    """The filled rows of a trace in a chart's coordinates, as parameters."""
+    return trace and host_trace(chart.points(trace.x[: n_iter + 1]), trace.value[: n_iter + 1])
+
+
 def joined(first: Trace | None, second: Trace | None) -> Trace | None:
     """One trace, where the second starts at the end of the first."""
     if first is None or second is None:
         return second
-    return Trace(*(np.concatenate([a, b[1:]]) for a, b in zip(first, second, strict=True)))
+    return host_trace(*(np.concatenate([a, b[1:]]) for a, b in zip(first, second, strict=True)))
 
 
 def explore(
@@ -86,8 +98,9 @@ def explore(
         return _by_scipy(problem.function, data, chart, on_device, method, control)
     static = problem.function, method, replace(control, seed=0), problem.rows
     z, status, n_iter, trace = _by_optax(*static, data, validation, on_device, control.seed)
-    trace = trace and Trace(chart.points(trace.x[: n_iter + 1]), trace.value[: n_iter + 1])
-    return Path(chart.points(z), Status.from_code(status), int(n_iter), trace)
+    return Path(
+        chart.points(z), Status.from_code(status), int(n_iter), charted(chart, trace, n_iter)
+    )
 
 
 def _extended(function: Function, data: Any, chart: Chart, z: Array, times: float = 1.0) -> Array:
@@ -156,8 +169,9 @@ def _by_scipy(
     kept = slice(None) if control.trace else slice(-1, None)
     inside = np.array([at(z)[2] for z in search.points[kept]])
     penalty = np.sum((np.array(search.points[kept]) - inside[:, :size]) ** 2, axis=1) / 2
-    trace = Trace(chart.points(inside), search.values[kept] + penalty / chart.weight)
-    return Path(trace.x[-1], status, len(search.points) - 1, trace if control.trace else None)
+    points = chart.points(inside)
+    trace = host_trace(points, search.values[kept] + penalty / chart.weight)
+    return Path(points[-1], status, len(search.points) - 1, trace if control.trace else None)
 
 
 def _box(chart: Chart, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -165,5 +179,5 @@ def _box(chart: Chart, size: int) -> tuple[np.ndarray, np.ndarray]:
     below, above = (
         np.where(normals == side, floors, -np.inf).max(axis=0, initial=-np.inf) for side in (1, -1)
     )
-    low, high = np.where(np.isinf(below), -1.0, below), np.where(np.isinf(above), 1.0, -above)
+    low, high = np.where(below < -_FARTHEST, -1.0, below), np.where(above < -_FARTHEST, 1.0, -above)
     return low - 1e-9, high + 1e-9  # Room for the origin, should it lie on a wall.

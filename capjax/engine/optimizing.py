@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from capjax.engine.charts import ROUND, Chart, Problem, climb
-from capjax.engine.exploring import SECOND_ORDER, TOLERANCES, Path, as_method, explore, joined
+from capjax.engine.exploring import (
+    SECOND_ORDER,
+    TOLERANCES,
+    Path,
+    as_method,
+    charted,
+    explore,
+    host_trace,
+    joined,
+)
 from capjax.engine.survey import Survey, Surveyor
 from capjax.solvers import external
 from capjax.solvers.control import Control
@@ -14,6 +23,8 @@ from capjax.solvers.loop import Trace
 from capjax.solvers.status import Status
 
 _MOST_STEPS = 500
+_WIDTHS = (5.0, 0.5)
+"""How far a global method looks from the start where no bound says, in sizes of a parameter."""
 _FATAL = (Status.INVALID_START, Status.NONFINITE_GRADIENT, Status.NONFINITE_HESSIAN)
 _LEVELLED = (Status.CONVERGED, Status.BOUNDARY, Status.SINGULAR)
 
@@ -59,7 +70,7 @@ def optimize(
     method, free = as_method(method, control), problem.region.face().basis
     if not np.isfinite(value := problem.value(start)):
         unknown = np.full((free.shape[1],) * 2, np.nan)
-        trace = Trace(start[None], np.array([value])) if control.trace else None
+        trace = host_trace(start[None], np.array([value])) if control.trace else None
         binding = np.zeros(len(problem.region.inequalities.floor), dtype=bool)
         return Optimum(start, value, Status.INVALID_START, 0, trace, free, unknown, None, binding)
     exact = method in ("newton", "marquardt")
@@ -70,12 +81,24 @@ def optimize(
     if exact or not free.size:
         return _newton(surveyor, view, weight, control)
 
-    path = _explore(problem, view, method, control, validation)
+    # Without bounds, a wide search may stray where the formula means nothing and has no maximum.
+    for width in _WIDTHS if method in external.GLOBAL else [None]:
+        path = _explore(problem, view, method, control, validation, width)
+        end = _finished(surveyor, view, weight, path, control)
+        if end.status in _LEVELLED or path.stopped_by(control):
+            break
+    return end
+
+
+def _finished(
+    surveyor: Surveyor, view: Survey, weight: float, path: Path, control: Control
+) -> Optimum:
+    """Newton's steps from the end of a path; or only its verdict, if the user stopped there."""
+    problem, stopped = surveyor.problem, path.stopped_by(control)
     x = problem.region.nearest(path.x, view.strides)
-    x = x if x is not None and np.isfinite(problem.value(x)) else start
-    stopped = path.stopped_by(control)
-    finish = replace(control, max_iter=0) if stopped else Control(xtol=control.xtol)
-    end = _newton(surveyor, surveyor.survey(x, free, weight), weight, finish)
+    x = x if x is not None and np.isfinite(problem.value(x)) else view.x
+    rules = replace(control, max_iter=0) if stopped else Control(xtol=control.xtol)
+    end = _newton(surveyor, surveyor.survey(x, problem.region.face().basis, weight), weight, rules)
     return end._replace(
         status=path.status if stopped and end.status is not Status.CONVERGED else end.status,
         n_iter=path.n_iter + end.n_iter,
@@ -85,7 +108,12 @@ def optimize(
 
 
 def _explore(
-    problem: Problem, view: Survey, method: Any, control: Control, validation: Any
+    problem: Problem,
+    view: Survey,
+    method: Any,
+    control: Control,
+    validation: Any,
+    width: float | None,
 ) -> Path:
     if method in SECOND_ORDER:
         settings = replace(control, max_iter=None, seed=0, xtol=max(control.xtol, 1e-6))
@@ -98,10 +126,10 @@ def _explore(
             if path.status is not Status.MAX_ITER or path.n_iter >= left:
                 return path
     basis = view.strides
-    if method in external.GLOBAL:  # Their box has the parameters themselves as its axes.
+    if width is not None:  # A global method's box has the parameters themselves as its axes.
         face = problem.region.face()
         sizes = np.maximum(np.abs(view.x), np.linalg.norm(basis, axis=1))
-        basis = face.basis * 5 * sizes[face.own]
+        basis = face.basis * width * sizes[face.own]
     chart = problem.chart(view.x, basis, view.weight / view.reach**2)
     return explore(problem, chart, method, control, validation)
 
@@ -111,8 +139,7 @@ def _leg(
 ) -> tuple[Path, np.ndarray, np.ndarray]:
     """A round of steps, the walls held at its end, and the point that its next step aims at."""
     end = climb(problem.function, method, control, problem.data, chart, min(left, ROUND))
-    steps, trace = int(end.n_iter), end.trace
-    trace = trace and Trace(chart.points(trace.x[: steps + 1]), trace.value[: steps + 1])
+    steps, trace = int(end.n_iter), charted(chart, end.trace, end.n_iter)
     path = Path(chart.points(end.x), Status.from_code(end.status), steps, trace)
     with np.errstate(all="ignore"):
         return path, end.memory.held, chart.points(end.x + end.memory.inner.direction)
@@ -137,7 +164,7 @@ def _newton(surveyor: Surveyor, view: Survey, weight: float, control: Control) -
         face = surveyor.survey(x, region.face(held).basis, weight)
         rise = (face.value - view.value) * face.weight
         rested = rise < 1e-7 + 1e-12 * abs(face.value) * face.weight
-        status = _verdict(leg.status, face, control, held.any(), rested, path.n_iter >= limit)
+        status = _verdict(leg.status, face, control, bool(held.any()), rested, path.n_iter >= limit)
         soaring = face.value > 1e50 * max(abs(first.value), 1.0)
         if status in (Status.MAX_ITER, Status.STALLED) and (
             soaring or problem.value(aim) == np.inf
@@ -161,7 +188,7 @@ def _concluded(
         face, flat = _flat_part(face)
         if status is Status.SINGULAR and _lopsided(problem, face, flat, x - start):
             status = Status.BOUNDARY
-    trace = path.trace and Trace(
+    trace = path.trace and host_trace(
         np.vstack([path.trace.x[:-1], x]), np.append(path.trace.value[:-1], value)
     )
     information = face.information / face.weight

@@ -13,12 +13,19 @@ import numpy as np
 
 from capjax.engine.charts import Problem, climb
 from capjax.solvers.control import Control
-from capjax.solvers.newton import Local
 
 _RESOLVED = 1e-6
 """An eigenvalue this far below the largest still has ten digits."""
 _ALIASED = 1e-23
 _SPANS = (1e-1, 1e-2, 1e-3, 1.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+
+
+class Derivatives(NamedTuple):
+    """A value, its gradient and minus its Hessian, on the host."""
+
+    value: float
+    gradient: np.ndarray
+    information: np.ndarray
 
 
 class Survey(NamedTuple):
@@ -88,7 +95,7 @@ class Surveyor:
         variation = max(variation, min(abs(float(local.value)), 1e6 * variation))
         return 2.0 ** -math.floor(math.log2(variation)) if 1e-200 < variation < 1 else 1.0
 
-    def measure(self, x: np.ndarray, basis: np.ndarray, weight: float) -> Local:
+    def measure(self, x: np.ndarray, basis: np.ndarray, weight: float) -> Derivatives:
         """The derivatives along the columns of `basis`; NaN if any is not finite."""
         problem, size = self.problem, basis.shape[1]
         chart = problem.chart(x, basis, weight)
@@ -96,7 +103,7 @@ class Surveyor:
         end = climb(problem.function, self.method, self.control, problem.data, chart, 0)
         value, gradient, information = end.memory.inner.local[:3]
         known = 1.0 if np.isfinite(value) else np.nan
-        return Local(value, known * gradient[:size], known * information[:size, :size])
+        return Derivatives(value, known * gradient[:size], known * information[:size, :size])
 
     def survey(self, x: np.ndarray, free: np.ndarray, weight: float) -> Survey:
         """Survey the span of the columns `free`, at a point where the objective is finite."""

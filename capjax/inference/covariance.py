@@ -1,6 +1,6 @@
-"""Inverses of information matrices, and the middle of a sandwich."""
+"""Inverses of information matrices, the middle of a sandwich, and a user's own matrix."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -76,3 +76,19 @@ def clustered_meat(scores: Scores, groups: pd.Series) -> np.ndarray:
     totals = np.zeros((len(labels), scores.values.shape[1]))
     np.add.at(totals, codes, scores.values[present] * scores.units[present, None])
     return len(labels) / (len(labels) - 1) * totals.T @ totals
+
+
+def given(matrix: Any, index: pd.Index, basis: np.ndarray) -> np.ndarray:
+    """A user's covariance of the coefficients, checked and in internal coordinates."""
+    if isinstance(matrix, pd.DataFrame) and set(matrix.index) == set(index) == set(matrix.columns):
+        matrix = matrix.loc[index, index]
+    values = np.asarray(matrix, dtype=np.float64)
+    if values.shape != (len(index),) * 2 or not np.isfinite(values).all():
+        raise InputError(f"A covariance must be a finite {len(index)} by {len(index)} matrix.")
+    spread = np.sqrt(np.abs(np.diag(values)))
+    spread = np.where(spread > 0, spread, 1.0)
+    unit = values / np.outer(spread, spread)
+    if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
+        raise InputError("A covariance must be symmetric and positive semi-definite.")
+    inverse = np.linalg.pinv(basis / spread[:, None], rcond=1e-15)
+    return inverse @ unit @ inverse.T

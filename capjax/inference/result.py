@@ -245,21 +245,7 @@ class Result:
         return bread @ middle @ bread
 
     def _given(self, matrix: Any) -> np.ndarray:
-        index, basis = self._estimate.index, self._estimate.basis
-        if isinstance(matrix, pd.DataFrame) and set(matrix.index) == set(index) == set(
-            matrix.columns
-        ):
-            matrix = matrix.loc[index, index]
-        values = np.asarray(matrix, dtype=np.float64)
-        if values.shape != (len(index),) * 2 or not np.isfinite(values).all():
-            raise InputError(f"A covariance must be a finite {len(index)} by {len(index)} matrix.")
-        spread = np.sqrt(np.abs(np.diag(values)))
-        spread = np.where(spread > 0, spread, 1.0)
-        unit = values / np.outer(spread, spread)
-        if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
-            raise InputError("A covariance must be symmetric and positive semi-definite.")
-        inverse = np.linalg.pinv(basis / spread[:, None], rcond=1e-15)
-        return inverse @ unit @ inverse.T
+        return covariance.given(matrix, self._estimate.index, self._estimate.basis)
 
     def _se_of(self, slopes: np.ndarray) -> np.ndarray:
         """The standard error of each quantity whose internal gradient is a row of `slopes`."""

@@ -11,6 +11,7 @@ from jax import Array
 from capjax.engine.charts import Function, Problem, observed
 from capjax.engine.compiling import compiled
 from capjax.engine.optimizing import Optimum
+from capjax.engine.survey import Derivatives
 from capjax.errors import InputError, listing
 from capjax.inference.conditioning import condition_numbers
 from capjax.inference.result import Estimate, Result
@@ -134,19 +135,19 @@ class FunctionResult(Result):
         return problem
 
     @cached_property
-    def _local(self) -> Local:
+    def _local(self) -> Derivatives:
         problem = self._problem
         frozen = problem.function.frozen  # type: ignore[attr-defined]
         thawed = replace(problem.function, frozen=(False,) * len(frozen))  # type: ignore[type-var]
         local = _derivatives(thawed, problem.data, self._optimum.x)
         if np.isfinite(local.information).all() or not any(frozen):
-            return local
+            return Derivatives(*local)
         local, fixed = (
             _derivatives(problem.function, problem.data, self._optimum.x),
             self._model.parameters.fixed,
         )
         information = np.where(fixed | fixed[:, None], np.nan, local.information)
-        return Local(local.value, np.where(fixed, np.nan, local.gradient), information)
+        return Derivatives(local.value, np.where(fixed, np.nan, local.gradient), information)
 
     @property
     def _binding_rows(self) -> np.ndarray:
@@ -233,7 +234,7 @@ class MaximizeResult(FunctionResult):
         return "Maximisation"
 
     def _facts(self) -> dict[str, object]:
-        return {"Objective": f"{self.value:.10g}", **self._restriction_facts()}
+        return {"Objective": f"{self.value + 0.0:.10g}", **self._restriction_facts()}
 
     def _coefficient_tables(self, level: float) -> list[Table]:
         return [Table.of_frame("Parameters", self.tidy())]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from capjax.engine.charts import Problem, take_rows
 from capjax.engine.exploring import as_method
-from capjax.engine.optimizing import optimize
+from capjax.engine.optimizing import Optimum, optimize
 from capjax.engine.validation import check_traceable
 from capjax.errors import InputError, listing
 from capjax.models.functions import as_arrays, count_rows, flattened
@@ -127,7 +127,7 @@ def _model(
     return model
 
 
-def _solve(model: Model, validation: Any) -> Any:
+def _solve(model: Model, validation: Any) -> Optimum:
     problem, start = model.problem, model.parameters.start
     if validation is not None:
         if model.control.patience is None:
@@ -165,11 +165,12 @@ def _check_complete(model: Model) -> None:
 
     def finite_with(repaired: list[int]) -> bool:
         arrays = [_filled(leaf) if i in repaired else leaf for i, (_, leaf) in enumerate(leaves)]
-        filled = Problem(problem.function, tree.unflatten(arrays), problem.region)
+        filled = Problem(problem.function, jax.tree.unflatten(tree, arrays), problem.region)
         return bool(np.isfinite(filled.value(model.parameters.start)))
 
     if gaps and finite_with(gaps):
         read = [leaves[i] for i in gaps if not finite_with([j for j in gaps if j != i])]
+        read = read or [leaves[i] for i in gaps]
         names = (jax.tree_util.keystr(path, simple=True) or "`data`" for path, _ in read)
         bad = ~np.isfinite(read[0][1]).reshape(len(read[0][1]), -1).all(axis=1)
         index = pd.RangeIndex(len(bad)) if model.frame is None else model.frame.index

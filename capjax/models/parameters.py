@@ -177,7 +177,7 @@ def _fixed(fixed: Any, index: pd.Index) -> list[tuple[np.ndarray, Any]]:
     if names and np.asarray(names).dtype == bool:
         if len(names) != len(index):
             raise InputError(f"As a mask, `fixed` needs {len(index)} entries, not {len(names)}.")
-        return [(np.flatnonzero(names), None)]
+        return [(np.flatnonzero(np.asarray(names)), None)]
     return [(positions_of(name, index, "fixed"), None) for name in names]
 
 

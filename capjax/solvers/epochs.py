@@ -46,8 +46,9 @@ class Memory(NamedTuple):
     key: Array
     value: Array
     gradient: Array
+    start: Array
     floor: Array
-    """A value so far below the start's that reaching it means divergence."""
+    """A value so far below the best that reaching it means divergence."""
     share: Array
     """The part of each update that is taken. Every rejection halves it."""
     best: Array
@@ -78,7 +79,7 @@ class Epochs:
         """The first turn tries the start itself."""
         low, one = jnp.full((), -jnp.inf, x.dtype), jnp.ones((), x.dtype)
         state, key = self.optimizer.init(x), jax.random.key(self.seed)
-        return Memory(x, state, key, low, jnp.zeros_like(x), low, one, x, low, jnp.int32(0))
+        return Memory(x, state, key, low, jnp.zeros_like(x), low, low, one, x, low, jnp.int32(0))
 
     def step(self, x: Array, memory: Memory) -> Turn:
         """Judge the last pass and make the next. One that failed is repeated with shorter steps."""
@@ -97,9 +98,14 @@ class Epochs:
         share = jnp.where(moved, memory.share, memory.share / 2)
         key, shuffle = jax.random.split(memory.key)
         trial, state = self._pass(x, value, gradient, state, share, shuffle)
-        floor = jnp.where(first, value - 1, memory.floor)
+        start = jnp.where(first, value, memory.start)
+        # Minibatches wander by nature. Full steps may give back a hundredth of what was gained.
+        least = start - 1 if self._batched else start + 0.99 * (value - start) - 1e-9
+        floor = jnp.maximum(memory.floor, least)
         best, best_score = jnp.where(better, x, memory.best), jnp.fmax(score, memory.best_score)
-        memory = Memory(trial, state, key, value, gradient, floor, share, best, best_score, waited)
+        memory = Memory(
+            trial, state, key, value, gradient, start, floor, share, best, best_score, waited
+        )
         unwanted = ~better & (self.control.patience is not None)
         status = first_true(
             [
@@ -110,6 +116,10 @@ class Epochs:
             ]
         )
         return Turn(x, *self.report(value, gradient), memory, moved, status, jnp.bool_(False))
+
+    @property
+    def _batched(self) -> bool:
+        return (self.control.batch_size or self.rows) < self.rows
 
     def _pass(
         self, x: Array, value: Array, gradient: Array, state: Any, share: Array, key: Array
@@ -126,8 +136,8 @@ class Epochs:
         def on_batch(carry: tuple[Array, Any], rows: Array) -> tuple[Any, None]:
             return update(*carry, rows, *jax.value_and_grad(self.objective)(carry[0], rows)), None
 
-        size = self.control.batch_size
-        if size is None or size >= self.rows:
+        size = self.control.batch_size or self.rows
+        if not self._batched:
             return update(x, state, None, value, gradient)
         order = jax.random.permutation(key, self.rows)[: self.rows // size * size]
         return jax.lax.scan(on_batch, (x, state), order.reshape(-1, size))[0]

@@ -58,9 +58,9 @@ class Search:
         shared: dict[str, Any] = {"x0": origin, "callback": watch}
         if method == "annealing":  # It calls back at each new best point, which counts as a step.
             shared["callback"] = lambda x, *_: self._record(x) or len(self.points) > limit
-            optimize.dual_annealing(
-                value, box, maxiter=limit, seed=self.control.seed, no_local_search=True, **shared
-            )
+            local = {"method": "L-BFGS-B", "jac": lambda x: self._loss(x)[1], "bounds": box}
+            options: dict[str, Any] = {"seed": self.control.seed, "minimizer_kwargs": local}
+            optimize.dual_annealing(value, box, maxiter=limit, **options, **shared)
         elif method == "differential-evolution":
             options = {"seed": self.control.seed, "polish": False, "tol": 0, "atol": 1e-6}
             optimize.differential_evolution(value, box, maxiter=limit, **options, **shared)
