@@ -296,6 +296,11 @@ def test_truncated_family_agrees_with_the_population_fit(data):
         cj.glm("k ~ g", data.assign(k=1 + data.k * (data.g != "A")), "ztpoisson")
 
 
+def test_own_distribution_at_a_finite_edge_is_not_converged(data):
+    with pytest.warns(cj.ConvergenceWarning, match="lets lam reach the end of its range"):
+        cj.glm("y ~ g", data.assign(y=data.y * (data.g != "B")), "geom", "identity")
+
+
 def test_fisher_scoring_from_a_given_start(data):
     fit = cj.glm("z ~ u", data, "gamma", method="irls", start={"Intercept": 0.5})
     assert_allclose(fit.params, cj.glm("z ~ u", data, "gamma").params)

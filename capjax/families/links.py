@@ -148,7 +148,7 @@ def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
     half = np.geomspace(1e-12, 1e12, 2048)
     grid = np.concatenate([-half[::-1], half])
     with jax.enable_x64(True):
-        table = np.asarray(jax.vmap(link)(grid))
+        table = np.asarray(jax.vmap(link)(jnp.asarray(grid)))
     known, first = np.unique(table[np.isfinite(table)], return_index=True)
     return np.interp(values, known, grid[np.isfinite(table)][first], left=np.nan, right=np.nan)
 

@@ -75,6 +75,8 @@ def glm(
     >>> fit.params.round(4).to_dict(), round(fit.deviance, 4)
     ({'Intercept': 1.0986, 'group[T.b]': 1.3863}, 2.1956)
     """
+    if family is poisson and not links and not isinstance(offset, Mapping):
+        family = poisson.name  # The same model, and the classical route copes with more.
     model = _model(family, link, links, formulas)
     classical = isinstance(model, MeanFamily)
     parameters = model.parameters[:1] if classical else model.parameters
@@ -108,7 +110,7 @@ def glm(
         present = np.flatnonzero(layout.cells.weight)
         spread = present[np.linspace(0, len(present) - 1, 8).astype(int)]
         check_mass(model, np.array(layout.cells.take(spread).predictors(fit.x)))
-    return CountResult(recipe, layout, fit, judge_general(model, layout, fit), scale)._announce()
+    return CountResult(recipe, layout, fit, judge_general(recipe, layout, fit), scale)._announce()
 
 
 def _model(family: Any, link: Any, links: Any, formulas: Any) -> Family:
@@ -116,8 +118,6 @@ def _model(family: Any, link: Any, links: Any, formulas: Any) -> Family:
     if isinstance(family, str):
         known = {**MEAN_FAMILIES, **{base.name: base for base in (geom, negbin)}, **FAMILIES}
         family = known[choose("family", family, known)]
-    if isinstance(family, Distribution) and family == poisson:
-        family = MEAN_FAMILIES[poisson.name]
     if isinstance(family, MeanFamily) and len(family.parameters) > 1 and (formulas or links):
         family = negbin
     if isinstance(family, Distribution):

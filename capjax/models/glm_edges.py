@@ -9,12 +9,13 @@ from jax import Array
 from capjax.engine import derivatives
 from capjax.engine.cells import Cells
 from capjax.engine.fitting import Fitted
+from capjax.engine.likelihood import Recipe
 from capjax.engine.rowwise import rowwise
 from capjax.engine.unseen import at_edge
 from capjax.errors import listing
 from capjax.families.family import Family
 from capjax.inference.edges import Drift, describe_drifts, drifts, flat_directions
-from capjax.models.glm_fit import Outcome, Problem
+from capjax.models.glm_fit import Outcome, Problem, may_be_at_edge
 from capjax.models.glm_start import finite_edges, units_at
 from capjax.models.glm_units import unclamped, with_power_links
 from capjax.solvers.status import Status
@@ -39,21 +40,23 @@ class Verdict(NamedTuple):
     flat: np.ndarray | None = None
 
 
-def judge_general(family: Family, layout: Layout, fit: Fitted) -> Verdict:
+def judge_general(recipe: Recipe, layout: Layout, fit: Fitted) -> Verdict:
     """The verdict on a fit of any distribution or truncated family."""
-    status, flat = Status.from_code(fit.status), flat_directions(fit)
+    family, status, flat = recipe.family, Status.from_code(fit.status), flat_directions(fit)
     if clamped := _clamped(family, layout, layout.cells, fit.x):
         return clamped
-    if (found := drifts(family, layout, fit)) or status is Status.BOUNDARY:
-        cause = f"The likelihood keeps rising as {describe_drifts(found, layout)}."
-        return Verdict(Status.BOUNDARY, f"{cause} {_REMEDY}", flat)
-    if status in (Status.SINGULAR, Status.STALLED) and (names := with_power_links(family)):
+    found, names = drifts(family, layout, fit), with_power_links(family)
+    explained = found and not any(drift.parameter in names for drift in found)
+    if names and not explained and may_be_at_edge(recipe, fit):
         return Verdict(
             Status.STALLED,
             f"The fit stopped short of a maximum, probably as the link lets {listing(names)} reach "
             "the end of its range. Choose a link that cannot, such as log or logit.",
             flat,
         )
+    if found or status is Status.BOUNDARY:
+        cause = f"The likelihood keeps rising as {describe_drifts(found, layout)}."
+        return Verdict(Status.BOUNDARY, f"{cause} {_REMEDY}", flat)
     return _plain(status, flat)
 
 

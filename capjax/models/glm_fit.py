@@ -32,6 +32,12 @@ def unit_free(recipe: Recipe) -> Recipe:
     return replace(recipe, length=step_length, radius=1.8)
 
 
+def may_be_at_edge(recipe: Recipe, fit: Fitted) -> bool:
+    """Whether a fit ended as one does that meets the end of a parameter's range."""
+    status = Status.from_code(fit.status)
+    return status in _AT_AN_EDGE or (status is Status.MAX_ITER and recipe.control.max_iter is None)
+
+
 class Outcome(NamedTuple):
     """A fit in the engine's weights, and the cells whose means it holds at a finite edge."""
 
@@ -88,11 +94,9 @@ class Problem:
 
     def finish(self, data: Padded, fit: Fitted) -> Outcome:
         """Take a converged fit's last, tiny step; carry one that met a finite edge along it."""
-        status = Status.from_code(fit.status)
-        if status is Status.CONVERGED:
+        if fit.status == Status.CONVERGED.code:
             return Outcome(fit._replace(x=fit.x + fit.direction))
-        exhausted = status is Status.MAX_ITER and self.recipe.control.max_iter is None
-        if status in _AT_AN_EDGE or exhausted:
+        if may_be_at_edge(self.recipe, fit):
             return self._along_edge(data, fit) or Outcome(fit)
         return Outcome(fit)
 

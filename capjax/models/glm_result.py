@@ -194,7 +194,7 @@ class GLMResult(RegressionResult, ABC):
             known = layout.estimable
         else:
             cells, index = layout.rows(self._as_table(data), offset)
-            pick, known = np.arange(len(index)), np.True_
+            pick, known = np.arange(len(index)), np.ones(len(index), dtype=bool)
         columns = {}
         for name, values, slopes in self._quantities(cells, kind):
             columns[name] = np.where(known, values, np.nan)[pick]
