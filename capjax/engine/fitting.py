@@ -1,7 +1,7 @@
 """Maximising the likelihood of cells, from start values that suit any family."""
 
 import itertools
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from capjax.engine.cells import Cells, Padded
+from capjax.engine.cells import Cells, Padded, pad
 from capjax.engine.compiling import compiled
 from capjax.engine.likelihood import Recipe, objective
 from capjax.families.family import Family
@@ -19,7 +19,10 @@ from capjax.solvers.loop import Trace, iterate
 from capjax.solvers.newton import Newton
 from capjax.solvers.status import Status
 
+_FEW_CELLS = 32
 _MOST_STARTS = 12
+_MOST_EXHAUSTED = 2
+"""Starts that may run to the iteration limit. Each costs as much as dozens of ordinary fits."""
 CONCLUSIVE = (Status.CONVERGED, Status.BOUNDARY, Status.SINGULAR)
 """The ends at which a fit can go no higher, most conclusive first."""
 _ASKED_FOR = (
@@ -88,10 +91,13 @@ _maximize, _climb = compiled(static=1)(maximize), compiled(static=1)(climb)
 
 def fit_from(recipe: Recipe, data: Padded, start: np.ndarray) -> Fitted:
     """Fit from one start. The start and the result leave out the padding columns."""
-    return _trimmed(_climb(recipe, data, data.expand(start)), data)
+    return _run(_climb, recipe, data, start)
 
 
-def _trimmed(fit: Fitted, data: Padded) -> Fitted:
+def _run(program: Callable[..., Fitted], recipe: Recipe, data: Padded, start: np.ndarray) -> Fitted:
+    if recipe.family.distribution.costly and data.count <= _FEW_CELLS:  # Padding would dominate.
+        data = pad(data.trimmed(), (_FEW_CELLS, [len(design) for design in data.cells.designs]))
+    fit = program(recipe, data, data.expand(start))
     trace = fit.trace
     if trace is not None:
         trace = Trace(trace.x[: fit.n_iter + 1, data.used], trace.value[: fit.n_iter + 1])
@@ -138,15 +144,14 @@ def fit_best(
 
     Without `starts`, the first fit also tries all that the distribution declares, under `vmap`.
     """
-    best, search = None, starts is None and recipe.family.distribution.starts
+    best, exhausted, search = None, 0, starts is None and recipe.family.distribution.starts
     for start in default_starts(recipe.family, data.trimmed()) if starts is None else starts:
-        run = _maximize if search and best is None else _climb
-        fit = _trimmed(run(recipe, data, data.expand(start)), data)
+        fit = _run(_maximize if search and best is None else _climb, recipe, data, start)
         if best is None or _better(fit, best):
             best = fit
-        if Status.from_code(best.status) in enough or (
-            best.status == Status.MAX_ITER.code and recipe.control.max_iter is not None
-        ):
+        exhausted += int(fit.status == best.status == Status.MAX_ITER.code)
+        allowed = _MOST_EXHAUSTED if recipe.control.max_iter is None else 1
+        if Status.from_code(best.status) in enough or exhausted >= allowed:
             break
     assert best is not None
     return best

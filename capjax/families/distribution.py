@@ -62,6 +62,7 @@ class Distribution:
     """Pairs of a parameter and the name of the model that is left when it reaches zero."""
     starts: tuple[tuple[tuple[str, float], ...], ...] = ()
     """Further starts that every fit tries, each as pairs of a parameter and a linear predictor."""
+    costly: bool = False
     highest: float = math.inf
     """The largest count that can occur."""
 
@@ -113,6 +114,7 @@ def distribution(
     *,
     normalized: bool = True,
     exact_zero: bool = False,
+    costly: bool = False,
     starts: Sequence[Mapping[str, float]] = (),
     limits: Mapping[str, str] | None = None,
     **links: str | Link,
@@ -127,6 +129,8 @@ def distribution(
             100,000.
         exact_zero: True promises that log p(0) keeps its relative accuracy as it nears zero, as
             `-lam` does and a difference of large logs does not. The engine then skips a guard.
+        costly: True if one probability is itself a long sum or an integral. A table of few cells is
+            then fitted by a program of its own size, which is one more to compile.
         starts: For a likelihood with several peaks: further points that every fit and replicate
             starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
         limits: The distribution that is left when a parameter reaches zero, for the warning about
@@ -160,6 +164,7 @@ def distribution(
             _Declared(function),
             normalized=normalized,
             exact_zero=exact_zero or not normalized,
+            costly=costly or not normalized,
         )
         for start in starts:
             declared.require_parameters(start, "starts")

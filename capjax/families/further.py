@@ -71,7 +71,7 @@ def poisson_lindley(y: Array, theta: Array) -> Array:
 _SIGMA = replace(as_link("log"), bounds=(-100.0, 2.0))  # As far as the quadrature is accurate.
 
 
-@distribution(lam="log", sigma=_SIGMA, exact_zero=True, limits={"sigma": "poisson"})
+@distribution(lam="log", sigma=_SIGMA, costly=True, exact_zero=True, limits={"sigma": "poisson"})
 def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
     """Poisson whose log rate is normal with standard deviation `sigma` (Bulmer, 1974).
 
@@ -83,7 +83,7 @@ def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
 @distribution(
     lam="log",
     excess="log",
-    share="logit",
+    share=replace(as_link("logit"), start=-2.0),  # Without heterogeneity, it then tends to zero.
     exact_zero=True,
     limits={"excess": "poisson", "share": "poisson"},
     starts=[

@@ -26,7 +26,10 @@ def log_poisson_lognormal(y: Array, mu: Array, sigma: Array) -> Array:
     if not (isinstance(y, float) and y == 0):
         return value
     mode, below, _ = _extent(y + 1, mu, sigma)
-    z, log_weight = _nodes(mode - below, jnp.sqrt(2 * _FALL + mode**2), 160)
+    # The chance of being seen is at most the rate and at most one. Either bounds the range above.
+    log_chance = jax.lax.stop_gradient(jnp.minimum(mu + sigma * mode, 0.0)) - 1
+    top = jnp.minimum(mode + 9, jnp.sqrt(2 * (_FALL - log_chance) + mode**2))
+    z, log_weight = _nodes(mode - below, top, 160)
     seen = jnp.exp(log_weight) @ one_minus_exp(-jnp.exp(jnp.minimum(mu + sigma * z, 6.0)))
     rare = value > -0.1
     return jnp.where(rare, jnp.log1p(-jnp.where(rare, seen, 0.0)), value)

@@ -24,7 +24,8 @@ def explain(family: Family, layout: Layout, fit: Fitted, found: list[Drift], inf
         return f"{cause}, so N is infinite. {_why_infinite(family, layout, found)}"
     present = layout.cells.weight > 0
     vanished = {d.parameter for d in found if d.limit == "0" and d.cells[present].all()}
-    simpler = [name for parameter, name in family.distribution.limits if parameter in vanished]
+    limits = family.distribution.limits
+    simpler = dict.fromkeys(name for parameter, name in limits if parameter in vanished)
     if simpler:
         return (
             f"{cause}. N and its standard error are finite, and equal those of the simpler family "

@@ -1,0 +1,150 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from support import compilations, fit_table
+
+import capjax as cj
+from capjax.popsize.coverage import Coverage
+from capjax.popsize.truths import stated_truth
+
+POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
+
+
+@pytest.fixture(scope="module")
+def study():
+    return cj.coverage("poisson", 2000, intervals=("lognormal", "normal"), **POISSON)
+
+
+def test_a_right_model_is_nearly_unbiased_and_covers(study):
+    assert study.samples["n_observed"].mean() == pytest.approx(1000 * -math.expm1(-0.8), abs=1.5)
+    assert study.samples["n_observed"].var() == pytest.approx(247.4, rel=0.12)
+    assert abs(study.bias) < 8
+    assert study.bias_se == pytest.approx(study.samples["estimate"].std() / math.sqrt(2000))
+    assert study.table["coverage"].tolist() == pytest.approx([0.95, 0.95], abs=0.02)
+    assert "Monte-Carlo error" in repr(study)
+
+
+def test_each_sample_gets_the_intervals_of_an_ordinary_fit(study):
+    family, model = cj.get_family("ztpoisson"), dict.fromkeys(("formula", "data", "formulas"))
+    tally = stated_truth(family, {"lam": 0.8}, family, 1000, 1, **model).source.tally(0, 3)
+    few = cj.coverage(cj.poisson, 3, level=0.9, **POISSON).samples
+    assert few["estimate"].tolist() == pytest.approx(study.samples["estimate"][:3].tolist())
+    for counts, (_, row) in zip(tally.counts, few.iterrows(), strict=True):
+        size = cj.estimate_popsize("y ~ 1", {"y": tally.y}, weights=counts).popsize
+        for kind in ("lognormal", "normal", "profile"):
+            assert (row[f"{kind}_low"], row[f"{kind}_high"]) == pytest.approx(
+                size.interval(kind, 0.9)
+            )
+
+
+def test_a_wrong_model_shows_its_bias(study):
+    wrong = cj.coverage(cj.geom, 200, family="ztpoisson", intervals="lognormal", **POISSON)
+    assert wrong.bias < -300
+    assert wrong.table.loc["lognormal", "too_low"] == 1
+
+
+def test_a_fit_is_its_own_truth(study):
+    fit = fit_table((360, 144, 38, 8))
+    with compilations() as names:
+        own = cj.coverage(fit, 500, intervals="lognormal", seed=1)
+    assert "map_members" not in "".join(names)
+    assert own.size == round(fit.popsize.estimate)
+    assert own.rmse == pytest.approx(fit.popsize.se, rel=0.12)
+    larger = cj.coverage(fit, 100, size=5000, intervals="lognormal", seed=1)
+    assert larger.samples["estimate"].mean() == pytest.approx(5000, rel=0.01)
+
+
+def test_covariates_and_infinite_estimates():
+    data = pd.DataFrame({"rare": np.arange(1000) < 100}).assign(
+        rate=lambda d: 0.8 - 0.6 * d["rare"]
+    )
+    study = cj.coverage(
+        "ztpoisson",
+        300,
+        params={"lam": "rate"},
+        data=data,
+        formula="~ rare",
+        intervals="normal",
+        seed=1,
+    )
+    chance = (1 - 0.1 * stats.poisson.sf(1, 0.2)) ** 1000  # Of no recapture in the rare group.
+    assert study.n_infinite / 300 == pytest.approx(chance, abs=0.07)
+    assert study.bias == study.bias_se == math.inf
+    assert abs(study.median_bias) < 100
+
+
+def test_failed_samples_count_as_misses():
+    with pytest.warns(cj.ConvergenceWarning, match="gave no estimate"):
+        empty = cj.coverage("poisson", 40, params={"lam": 0.1}, size=5, seed=1)
+    assert empty.n_failed == (empty.samples["n_observed"] == 0).sum() > 0
+    limits = {"normal_low": [5, 11, np.nan, 2], "normal_high": [np.inf, 13, np.nan, 8]}
+    samples = pd.DataFrame({"estimate": [9, 12, np.nan, 6], **limits})
+    row = Coverage("any", 10, samples, ["normal"], 0.95, 0).table.loc["normal"]
+    assert row.tolist() == pytest.approx([0.25, math.sqrt(3) / 8, 0.25, 0.25, 0.25, 6])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"size": 100}, "needs a value of lam"),
+        ({"params": {"lam": 1}}, "needs the size"),
+        ({"params": {"lambda": 1}, "size": 100}, "no parameter of ztpoisson"),
+        ({"params": {"lam": -1}, "size": 100}, "not defined at lam = -1"),
+        ({**POISSON, "family": "chao", "intervals": "profile"}, "Unknown interval of chao"),
+        ({**POISSON, "level": 95}, "between 0 and 1"),
+    ],
+)
+def test_bad_truths(options, message):
+    with pytest.raises(cj.InputError, match=message):
+        cj.coverage("poisson", **options)
+
+
+@pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
+def test_fits_that_cannot_be_the_truth():
+    with pytest.raises(cj.InputError, match="without a finite N"):
+        cj.coverage(fit_table((20,)))
+    with pytest.raises(cj.InputError, match="Prior weights"):
+        cj.coverage(fit_table((20, 5), weight_type="prior"))
+    with pytest.raises(cj.InputError, match="brings its own `formula`"):
+        cj.coverage(fit_table((20, 5)), formula="~ 1")
+
+
+def test_check_family_passes_a_sound_family():
+    check = cj.check_family("ztgeom")
+    assert check
+    assert "FAILED" not in repr(check)
+
+
+def test_check_family_finds_a_wrong_mass_and_a_derivative_that_is_not_finite():
+    @cj.distribution(lam="log")
+    def careless(y, lam):
+        return jnp.log(lam**y / (1 + lam) ** y)
+
+    check = cj.check_family(careless)
+    assert not check.table["passed"].any()
+    assert "sum to 2 at lam = 1" in check.table.loc["mass", "detail"]
+    assert "not finite at y = 1000" in check.table.loc["derivatives", "detail"]
+
+
+def test_check_family_finds_parameters_that_truncation_hides():
+    @cj.distribution(lam="log", absent="logit")
+    def zero_inflated(y, lam, absent):
+        present = jnp.log1p(-absent) + y * jnp.log(lam) - (y + 1) * jnp.log1p(lam)
+        return jnp.where(y == 0, jnp.logaddexp(jnp.log(absent), present), present)
+
+    check = cj.check_family(zero_inflated, span=2)
+    assert check.table["passed"].tolist() == [True, True, False]
+    assert "may not identify every parameter" in check.table.loc["recovery", "detail"]
+
+
+def test_check_family_refusals():
+    with pytest.raises(cj.InputError, match="uses `math`"):
+        cj.check_family(cj.distribution(lam="log")(lambda y, lam: y * math.log(lam)))
+    with pytest.raises(cj.InputError, match="one number for one count"):
+        cj.check_family(cj.distribution(lam="log")(lambda y, lam: lam * jnp.ones(2)))
+    with pytest.raises(cj.InputError, match="`span` must be a positive"):
+        cj.check_family("ztgeom", span=0)
