@@ -87,6 +87,8 @@ def test_infinities_are_named_and_labels_are_literal(sparse):
     with pytest.warns(cj.BoundaryWarning):
         boot = fit.bootstrap(200, kind="nonparametric", seed=1)
     assert f"{boot.n_infinite} infinite" in texts(boot.plot())
+    with pytest.raises(cj.InputError, match="belongs to plot"):
+        boot.plot(by="g")
     shown = texts(boot.plot("strata", by="g"))
     assert "No upper limit" in shown
     assert r"\$1_^\$" in shown
@@ -125,7 +127,6 @@ def test_ratio_regression_plots():
         (lambda fit: fit.plot("leverage", parameter="pi"), "Unknown parameter"),
         (lambda fit: fit.plot("dfpopsize", influence=3), "must be what this fit's"),
         (lambda fit: fit.plot("strata", by=["age", "region"]), "too many to read"),
-        (lambda fit: fit.bootstrap(10, seed=1).plot(by="sex"), "belongs to plot"),
     ],
 )
 def test_bad_input(fit, call, message):
