@@ -120,7 +120,7 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch):
     def call():
         fit_table([50, 20, 5], method=method)
 
-    text = lowered_for_cuda(fitting, "_maximize", 1, call, monkeypatch)
+    text = lowered_for_cuda(fitting, "_climb", 1, call, monkeypatch)
     assert "stablehlo.while" in text
     assert "callback" not in text
 

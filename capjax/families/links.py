@@ -75,6 +75,10 @@ def _identity(eta: Array) -> Array:
     return eta
 
 
+def _logistic(eta: Array) -> Array:
+    return jax.nn.sigmoid(eta)
+
+
 def _normal_cdf(eta: Array) -> Array:
     return jax.lax.erfc(-eta / math.sqrt(2)) / 2
 
@@ -97,14 +101,16 @@ def power(exponent: float) -> Link:
 
 
 _WIDE = (-100.0, 100.0)
+# Beyond this rate, rounding in the -lam that two Poisson terms share outweighs their ratio's slope.
+_TWO_POINT = (-100.0, 15.0)
 _NAMED = {
     link.name: link
     for link in (
         Link("log", _Exponential(), bounds=_WIDE),
         Link("neglog", _Exponential(sign=-1.0), bounds=_WIDE),
-        Link("loghalf", _Exponential(2.0), bounds=_WIDE),
-        Link("logthird", _Exponential(3.0), bounds=_WIDE),
-        Link("logit", jax.nn.sigmoid, bounds=(-100.0, 35.0)),
+        Link("loghalf", _Exponential(2.0), bounds=_TWO_POINT),
+        Link("logthird", _Exponential(3.0), bounds=_TWO_POINT),
+        Link("logit", _logistic, bounds=(-100.0, 35.0)),
         Link("probit", _normal_cdf, bounds=(-14.0, 8.0)),
         Link("cloglog", _gumbel_cdf, bounds=(-100.0, 3.55)),
         Link("identity", _identity, start=0.5),
@@ -143,7 +149,7 @@ def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
             return inverse.sign * np.log(values / inverse.factor)
         if inverse is _gumbel_cdf:
             return np.log(-np.log1p(-values))
-        if inverse is _normal_cdf or inverse is jax.nn.sigmoid:
+        if inverse is _normal_cdf or inverse is _logistic:
             return special.ndtri(values) if inverse is _normal_cdf else special.logit(values)
     half = np.geomspace(1e-12, 1e12, 2048)
     grid = np.concatenate([-half[::-1], half])
@@ -155,7 +161,7 @@ def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
 
 def log_odds(link: Link, eta: Array) -> Array:
     """log(p / (1 - p)) for the probability p at `eta`, accurate where p rounds to 0 or 1."""
-    if link.inverse is jax.nn.sigmoid:
+    if link.inverse is _logistic:
         return eta
     if link.inverse is _normal_cdf:
         return jax.scipy.special.log_ndtr(eta, 8) - jax.scipy.special.log_ndtr(-eta, 8)

@@ -158,7 +158,9 @@ class View(NamedTuple):
 def _survey(local: Local, solved: Solved, length: Array, memory: Memory, moved: Array) -> View:
     step, last = solved.step, memory.direction
     gain = local.gradient @ step
-    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** 0.62, 100 * solved.rounding)
+    # A huge step comes from a real slope without curvature, which rounding does not excuse.
+    excused = 100 * solved.rounding / jnp.maximum(1, length / 4) ** 2
+    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** 0.62, excused)
     shrinking = length < 0.8 * memory.length
     aligned = step @ last > 0.9 * jnp.sqrt((step @ step) * (last @ last))
     drifting = moved & solved.definite & aligned & ~shrinking & (length > 1e-3)
