@@ -77,7 +77,7 @@ def test_every_method_solves_every_problem(method, problem):
     assert_matches(fit, expected)
     trace, finishing = fit.trace, fit._optimum.n_finishing
     assert len(trace) == fit.n_iter + 1
-    assert trace["value"].iloc[-1] == fit.llf
+    assert trace["value"].iloc[-1] == pytest.approx(fit.llf, rel=1e-13)
     assert trace["beta[2]"].min() >= options.get("floor", -np.inf)
     # The method itself, and not Newton's after it, climbed nearly all the way.
     climbed = trace["value"].iloc[-1 - finishing] - trace["value"].iloc[0]

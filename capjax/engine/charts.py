@@ -92,7 +92,7 @@ class Problem:
         basis, dual, normals = (np.pad(matrix, spare) for matrix in (basis, dual, normals))
         walls = Walls(normals, floors)
         ridge = np.pad(np.broadcast_to(ridge, free), spare[1])
-        return Chart(origin, basis, np.float64(weight), dual, *region.box, walls, ridge)
+        return Chart(origin, basis, np.float64(weight), dual, *region.interior, walls, ridge)
 
 
 @compiled(static=1)

@@ -181,7 +181,7 @@ def _concluded(
 ) -> Optimum:
     x, value, status, flat = face.x, face.value, path.status, None
     if status is Status.CONVERGED and face.gain < 1e-10:  # The survey gives one more step free.
-        closer = np.clip(x + face.basis @ face.gradient, *problem.region.box)
+        closer = np.clip(x + face.basis @ face.gradient, *problem.region.interior)
         if np.isfinite(better := problem.value(closer)):
             x, value = closer, better
     if status in (Status.BOUNDARY, Status.SINGULAR):

@@ -44,9 +44,9 @@ def _row_scores(function: Function, data: Any, x: Array, basis: Array) -> Array:
     return term_slopes(lambda z: _by_row(function, x + basis @ z, data), data, at)[1].T
 
 
-def _refit(settings: tuple[Function, int], shared: tuple[Any, Chart], drawn: Array) -> Any:
+def _refit(settings: tuple[Function, int], shared: tuple[Any, Chart, Any], drawn: Array) -> Any:
     """One replicate: `drawn` holds the weights of the rows, or for a summed function the rows."""
-    (function, rows), (data, chart) = settings, shared
+    (function, rows), (data, chart, box) = settings, shared
 
     def resampled(x: Array, data: Any) -> Array:
         if jnp.issubdtype(drawn.dtype, jnp.integer):
@@ -58,11 +58,11 @@ def _refit(settings: tuple[Function, int], shared: tuple[Any, Chart], drawn: Arr
     x = chart.point(end.x + jnp.where(end.status == Status.CONVERGED.code, step, 0.0))
     drift = chart.basis @ step
     units = jnp.linalg.norm(chart.basis, axis=1)
-    for bound in (chart.lower, chart.upper):
+    for bound in box:
         x = jnp.where(abs(x - bound) < 1e-11 * units, bound, x)
     relative = abs(drift) / units
     diverging = (end.status == Status.BOUNDARY.code) & (relative > 1e-2 * jnp.nanmax(relative))
-    diverging &= jnp.isinf(jnp.where(drift > 0, chart.upper, chart.lower))
+    diverging &= jnp.isinf(jnp.where(drift > 0, box[1], box[0]))
     return jnp.where(diverging, jnp.sign(drift) * jnp.inf, x), end.status
 
 
@@ -116,7 +116,7 @@ class MLEResult(FunctionResult, LikelihoodResult):
         return run_bootstrap(
             _refit,
             (problem.function, problem.rows),
-            (problem.data, problem.chart(view.x, view.strides, view.weight)),
+            (problem.data, problem.chart(view.x, view.strides, view.weight), problem.region.box),
             partial(case_counts if self._model.per_row else case_rows, rows=problem.rows),
             pd.Series(self._estimate.coefficients, index=index),
             bytes_each=32 * problem.rows * (len(index) + 1),

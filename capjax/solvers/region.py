@@ -101,6 +101,15 @@ class Region:
                 lower[j], upper[j] = max(lower[j], least), min(upper[j], most)
         return lower + 0.0, upper + 0.0
 
+    @cached_property
+    def interior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The box less a hair, so that 0 * log(p) on the bound p = 0 takes its limit, not NaN."""
+        lower, upper = self.box
+        above = np.maximum(np.nextafter(lower, upper), lower + 1e-100)
+        below = np.minimum(np.nextafter(upper, lower), upper - 1e-100)
+        roomy = above < below
+        return np.where(roomy, above, lower), np.where(roomy, below, upper)
+
     def face(self, binding: np.ndarray | None = None) -> FreeSpace:
         """What the equalities leave free, with the inequalities that the mask `binding` marks."""
         matrix, low, high = self.rows
