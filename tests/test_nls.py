@@ -64,6 +64,18 @@ def test_other_starts_data_and_restrictions_compile_nothing(fit):
     assert names == []
 
 
+def test_a_text_column_and_a_transformed_response():
+    data = DATA.assign(group=["a", "b"] * 20)
+    formula, start = "log(y) ~ where(group == 'a', a, b) + c * sqrt(x)", {"a": 0, "b": 0, "c": 0}
+    fit = pickle.loads(pickle.dumps(cj.nls(formula, data, start)))
+    design = np.column_stack([data.group == "a", data.group == "b", np.sqrt(data.x)])
+    assert_allclose(fit.params, np.linalg.lstsq(design, np.log(data.y))[0])
+    assert_allclose(fit.predict({"group": ["b"], "x": [0]}), fit.params["b"])
+    with compilations() as names:
+        cj.nls(formula, data[5:], start)
+    assert names == []
+
+
 def test_summary_and_pickle(fit):
     text = str(pickle.loads(pickle.dumps(fit)).summary())
     assert GROWTH in text
@@ -257,7 +269,7 @@ def test_a_function_reads_only_its_own_columns(fit):
     extra = pd.DataFrame({"x": [np.nan], "y": [1.0]}, index=[99])
     data = pd.concat([DATA, extra]).assign(unused=np.nan, text="a").rename(columns={"y": "size"})
     with pytest.warns(cj.DataWarning, match=r"Dropped 1 row: 99. Values are missing in x \(1\)"):
-        other = cj.nls(growth, data, START, response="size")
+        other = cj.nls(jax.jit(growth), data, START, response="size")
     assert_allclose([other.params, other.bse], [fit.params, fit.bse], rtol=1e-12)
     assert other.n_missing == 1
     assert fit.predict(data).isna().tolist() == [False] * 40 + [True]

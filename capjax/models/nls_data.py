@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.engine.compiling import round_up
 from capjax.errors import InputError, suggestion
 from capjax.models.nls_kernels import Curve, Rows, column_of, mean_and_slopes
-from capjax.tables.expressions import CONSTANTS, Level, Node, column_behind, variables
+from capjax.tables.expressions import CONSTANTS, Level, Node, column_behind, is_rowwise, variables
 from capjax.tables.frames import column, describe_rows, numbers, plain
 from capjax.tables.sample import _check_extras, _complete, _selected
 
@@ -39,7 +39,7 @@ class Observations:
 
     def rows(self, curve: Curve, least: int = _SHARED_CAPACITY) -> Rows:
         """The arrays for compiled code, padded to a standard length if the curve allows."""
-        size = capacity(curve, len(self.y), least)
+        size = capacity(curve.rowwise, len(self.y), least)
         spare = (0, size - len(self.y))
         return Rows(
             tuple(stretched(self.columns[name], size) for name in curve.inputs),
@@ -54,9 +54,9 @@ class Observations:
         return scaled if self.decorrelation is None else self.decorrelation @ scaled
 
 
-def capacity(curve: Curve, count: int, least: int = _SHARED_CAPACITY) -> int:
+def capacity(rowwise: bool, count: int, least: int = _SHARED_CAPACITY) -> int:
     """The length to which `count` rows are padded."""
-    return round_up(count, least=least, steps=2) if curve.rowwise else count
+    return round_up(count, least=least, steps=2) if rowwise else count
 
 
 def stretched(values: np.ndarray, size: int) -> np.ndarray:
@@ -68,7 +68,7 @@ def linearized(
     curve: Curve, columns: Mapping[Any, np.ndarray], count: int, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each of `count` rows at `x`, and its Jacobian."""
-    size = capacity(curve, count)
+    size = capacity(curve.rowwise, count)
     inputs = tuple(stretched(columns[name], size) for name in curve.inputs)
     mean, slopes = mean_and_slopes(curve, size, inputs, x)
     return mean[:count], slopes[:count]
@@ -79,8 +79,9 @@ def computed(node: Node, columns: Mapping[Any, np.ndarray], count: int) -> np.nd
     if node in columns or isinstance(node, float):
         return columns[node] if node in columns else np.full(count, node)
     known: dict[Any, Any] = {**CONSTANTS, **columns}
-    values = tuple(np.array(known[name]) for name in variables(node))
-    return np.broadcast_to(column_of(node, values), count).astype(np.float64)
+    size = capacity(is_rowwise(node), count)
+    values = tuple(stretched(np.broadcast_to(known[name], count), size) for name in variables(node))
+    return np.broadcast_to(column_of(node, values), size)[:count].astype(np.float64)
 
 
 def read_columns(frame: pd.DataFrame, names: Iterable[Any], *, new: bool = False) -> dict[Any, Any]:

@@ -19,12 +19,25 @@ from capjax.solvers.tangent import Squares, Tangent, with_jacobian
 from capjax.tables.expressions import Level, Node, evaluate, variables
 
 
+@jax.tree_util.register_pytree_node_class
 class Columns(Mapping[Any, Any]):
-    """The data as a model function gets them. It notes which columns are read."""
+    """The data as a model function gets them. `notice` is told each name that is read.
 
-    def __init__(self, columns: Mapping[Any, Any]) -> None:
-        self._columns = columns
-        self._read: dict[Any, None] = {}
+    It is a pytree, so that the function may itself be jitted.
+    """
+
+    def __init__(self, columns: Mapping[Any, Any], notice: Callable[[Any], Any] = id) -> None:
+        self._columns, self._notice = columns, notice
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        """The columns, without counting them as read."""
+        return tuple(self._columns.values()), (tuple(self._columns), self._notice)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, values: Any) -> "Columns":
+        """The inverse of `tree_flatten`."""
+        names, notice = static
+        return cls(dict(zip(names, values, strict=True)), notice)
 
     def __getitem__(self, name: Any) -> Any:
         if name not in self._columns:
@@ -32,7 +45,7 @@ class Columns(Mapping[Any, Any]):
                 f"The model reads data[{name!r}], but no numeric column has that name. "
                 f"{suggestion(name, self._columns)}"
             )
-        self._read[name] = None
+        self._notice(name)
         return self._columns[name]
 
     def __getattr__(self, name: str) -> Any:

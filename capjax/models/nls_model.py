@@ -22,6 +22,7 @@ from capjax.tables.expressions import (
     Formula,
     Function,
     Node,
+    is_rowwise,
     parse_formula,
     variables,
     walk,
@@ -78,7 +79,7 @@ def from_formula(
     for call in starters:
         given = _self_started(call, names, given, data) | given
     parameters = as_parameters({name: given[name] for name in names}, fixed, bounds)
-    rowwise = not any(call.function is f for call in calls for f in functions.values())
+    rowwise = is_rowwise(formula.mean, CATALOGUE.values())
     curve = Curve(formula.mean, inputs, parameters.structure, rowwise)
     model = Model(text.strip(), curve, data, parameters)
     return model if rowwise else _checked(model)
@@ -205,15 +206,13 @@ def _columns_read(
     read: dict[Any, None] = {}
 
     def call(x: Any, values: list[Any]) -> Any:
-        data = Columns(dict(zip(numeric, values, strict=True)))
+        data = Columns(dict(zip(numeric, values, strict=True)), read.setdefault)
         try:
             return function(parameters.structure.unflatten(x), data)
         except KeyError as error:
             raise InputError(
                 f"The model reads params[{error}], but `start` has {listing(parameters.index, 20)}."
             ) from error
-        finally:
-            read.update(data._read)
 
     blank = jax.ShapeDtypeStruct((len(frame),), np.float64)
     _check_shape(

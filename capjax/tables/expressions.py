@@ -9,7 +9,7 @@ import inspect
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -269,6 +269,12 @@ def walk(node: Node) -> Iterator[Node]:
 def variables(node: Node) -> tuple[str | Level, ...]:
     """The names and indicators in a tree, in order of first use."""
     return tuple(dict.fromkeys(n for n in walk(node) if isinstance(n, str | Level)))
+
+
+def is_rowwise(node: Node, also: Iterable[Function] = ()) -> bool:
+    """Whether only the usual functions, which treat each row alone, or those in `also` occur."""
+    known = {id(function) for function in (*FUNCTIONS.values(), *_OPERATORS.values(), *also)}
+    return all(id(part.function) in known for part in walk(node) if isinstance(part, Call))
 
 
 def column_behind(variable: str | Level) -> str:
