@@ -95,6 +95,7 @@ def test_failed_samples_count_as_misses():
         ({"params": {"lambda": 1}, "size": 100}, "no parameter of ztpoisson"),
         ({"params": {"lam": -1}, "size": 100}, "not defined at lam = -1"),
         ({**POISSON, "family": "chao", "intervals": "profile"}, "Unknown interval of chao"),
+        ({**POISSON, "intervals": []}, "`intervals` is empty"),
         ({**POISSON, "level": 95}, "between 0 and 1"),
     ],
 )

@@ -157,6 +157,22 @@ def test_profile_intervals_ignore_the_penalty():
 def test_boundary_warning_suggests_the_penalty_and_the_profile():
     with pytest.warns(cj.BoundaryWarning, match=r'penalty="jeffreys".*interval\("profile"\)'):
         cj.estimate_popsize("y ~ g", SPARSE)
+    with pytest.warns(cj.BoundaryWarning, match="for a finite estimate.$"):
+        fit_table((20,), "chao")
+
+
+def test_a_penalized_comparison_ranks_by_the_likelihood_alone():
+    data = {"y": [1, 2, 3] * 2, "g": list("aaabbb"), "f": [30, 10, 2, 30, 16, 6]}
+    models = {"small": "ztpoisson", "large": {"formula": "y ~ g"}}
+    both = cj.compare("y ~ 1", data, models, weights="f", penalty="jeffreys")
+    boot = both.bootstrap(6, seed=1, average=True)
+    patterns = patterns_of(both.fits["large"])
+    tally = resampler(both.best, patterns, "semiparametric", 1).tally(0, 6)
+    drawn = {"y": tally.y, "g": tally.pattern}
+    again = [
+        cj.compare("y ~ 1", drawn, models, weights=w, penalty="jeffreys") for w in tally.counts
+    ]
+    assert boot.replicates == pytest.approx([one.average for one in again], rel=1e-5)
 
 
 def test_penalized_replicates_are_finite_even_if_a_level_is_not_drawn():

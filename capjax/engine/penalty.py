@@ -39,7 +39,8 @@ def jeffreys(family: Family, data: Padded, x: Array) -> Local:
     def moments(cells: Cells) -> tuple[Array, Array]:
         weight = fitted_weight(family, cells)
         gram = block_diag(*((design * weight) @ design.T for design in cells.designs))
-        return sandwich(cells.designs, _summands(unit_weight, family, cells, x), data.used), gram
+        weights = tuple(map(tuple, _summands(unit_weight, family, cells, x)))
+        return sandwich(cells.designs, weights, data.used), gram
 
     information, gram = reduce_blocks(moments, data)
     root = jnp.linalg.cholesky(information + _unspanned(gram))

@@ -4,6 +4,7 @@ from capjax.engine.fitting import Fitted
 from capjax.errors import listing
 from capjax.families.family import Family
 from capjax.inference.edges import Drift, describe_drifts, flat_directions
+from capjax.popsize.profile import has_profile
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout
 
@@ -47,10 +48,8 @@ def _why_infinite(family: Family, layout: Layout, found: list[Drift]) -> str:
         times = "once" if top == 1 else f"{top:g} times"
         reason = f"No unit{' there' * local} in the fit was seen more than {times}. "
         remedy = "Merge that level with another, or drop the term" if local else remedy
-    return (
-        f'{reason}{remedy}; or pass penalty="jeffreys" for a finite estimate. '
-        'popsize.interval("profile") gives a lower limit.'
-    )
+    limit = ' popsize.interval("profile") gives a lower limit.' if has_profile(family) else ""
+    return f'{reason}{remedy}; or pass penalty="jeffreys" for a finite estimate.{limit}'
 
 
 def _ridge(layout: Layout, fit: Fitted) -> str:

@@ -18,7 +18,7 @@ from capjax.engine.likelihood import Recipe
 from capjax.engine.penalty import as_penalty
 from capjax.engine.resampling import Tally
 from capjax.engine.validation import check_distribution
-from capjax.errors import ConvergenceWarning, InputError, choose, warn, whole_number
+from capjax.errors import ConvergenceWarning, InputError, choose, listing, warn, whole_number
 from capjax.families.catalogue import truncated_family
 from capjax.inference.intervals import Interval, tail_share
 from capjax.inference.progress import MOST_REPLICATES, as_seed, run_with_progress
@@ -115,6 +115,8 @@ def _kinds(intervals: str | Sequence[str] | None, recipe: Recipe) -> list[str]:
     wanted = (
         offered if intervals is None else [intervals] if isinstance(intervals, str) else intervals
     )
+    if not wanted:
+        raise InputError(f"`intervals` is empty. Choose from {listing(offered)}.")
     what = f"interval of {recipe.family.name}"
     return list(dict.fromkeys(choose(what, kind, offered) for kind in wanted))
 
@@ -141,19 +143,20 @@ class _Samples:
         members = self._members(self._truth.source.tally(low, high))
         fits, seen = self.batcher(None, members), members.weight.sum(axis=1)
         limits = np.full((high - low, len(self._kinds), 2), np.nan)
-        for i in np.flatnonzero(~np.isnan(fits.estimate)):
+        for i in np.flatnonzero(~np.isnan(fits.estimate)).tolist():
             size = PopulationSize(float(fits.estimate[i]), float(fits.se[i]), seen[i])
-            for j, kind in enumerate(self._kinds):
-                limits[i, j] = (
-                    self._profile(*jax.tree.map(lambda v, i=i: v[i], (members, fits)), size)
-                    if kind == "profile"
-                    else size.interval(kind, self._level)
-                )
+            limits[i] = [
+                self._profile(members, fits, i, size)
+                if kind == "profile"
+                else size.interval(kind, self._level)
+                for kind in self._kinds
+            ]
         return seen, fits.estimate, fits.se, fits.status, limits
 
     def _members(self, tally: Tally) -> Cells:
         """Each sample's own cells, padded to one capacity, with the samples on the first axis."""
-        capacity = round_up((tally.counts > 0).sum(axis=1).max(), least=self._capacity, steps=2)
+        most = int((tally.counts > 0).sum(axis=1).max())
+        capacity = round_up(most, least=self._capacity, steps=2)
         counts = np.pad(tally.counts, ((0, 0), (0, capacity)))
         pattern, y = (np.pad(values, (0, capacity)) for values in (tally.pattern, tally.y))
         order = np.argsort(counts == 0, axis=1, kind="stable")[:, :capacity]
@@ -164,10 +167,14 @@ class _Samples:
             designs=tuple(design.swapaxes(0, 1) for design in cells.designs),
         )
 
-    def _profile(self, cells: Cells, fit: ArrayFit, size: PopulationSize) -> Interval:
+    def _profile(self, members: Cells, fits: ArrayFit, i: int, size: PopulationSize) -> Interval:
+        cells, fit = jax.tree.map(lambda values: values[i], (members, fits))
         interior = self._plain and bool(fit.converged)
         found = Profile(self._family, cells.take(cells.weight > 0), fit.params, size, interior)
-        return found.interval(self._level)
+        try:
+            return found.interval(self._level)
+        except InputError:  # One sample without a profile is a miss, not the end of the study.
+            return math.nan, math.nan
 
 
 def _frame(results: tuple[np.ndarray, ...], kinds: Sequence[str]) -> pd.DataFrame:
