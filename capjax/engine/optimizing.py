@@ -75,7 +75,7 @@ def optimize(
         return Optimum(start, value, Status.INVALID_START, 0, trace, free, unknown, None, binding)
     exact = method in ("newton", "marquardt")
     settings = replace(control, max_iter=None, seed=0) if exact else Control(trace=control.trace)
-    surveyor = Surveyor(problem, method if exact else "newton", settings)
+    surveyor = Surveyor(problem, method if exact else "newton", settings, start)
     weight = surveyor.weight_at(start, free)
     view = surveyor.survey(start, free, weight)
     if exact or not free.size:

@@ -81,6 +81,7 @@ class Surveyor:
     problem: Problem
     method: str
     control: Control
+    start: np.ndarray
 
     def weight_at(self, x: np.ndarray, free: np.ndarray) -> float:
         """The power of two that gives an objective of tiny variation the size of a likelihood."""
@@ -119,12 +120,18 @@ class Surveyor:
         basis, signs = self._whitened(x, weight, (free * units)[:, firm], scaled)
         spans = self._spans(x, value, weight, basis, signs)
         steady = basis[:, spans > 0]
-        sizes = np.maximum(np.abs(x), np.linalg.norm(steady, axis=1))
+        sizes = np.maximum(self._sizes(x), np.linalg.norm(steady, axis=1))
         soft = np.hstack([basis[:, spans == 0], free[:, ~firm]])
         soft = soft / (np.abs(soft) / np.where(sizes > 0, sizes, 1.0)[:, None]).max(axis=0)
         basis, spans = np.hstack([steady, soft]), np.append(spans[spans > 0], [0.0] * soft.shape[1])
         local = self.measure(x, basis, weight)
         return Survey(x, value, weight, basis, spans, local.gradient, local.information)
+
+    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        """How large each parameter is. One on a bound of zero keeps the size of its start."""
+        start = np.abs(self.start)
+        bounded = (np.array(self.problem.region.box) == 0).any(axis=0)
+        return np.where(bounded & (np.abs(x) <= 1e-10 * start + 1e-99), start, np.abs(x))
 
     def _whitened(
         self, x: np.ndarray, weight: float, weak: np.ndarray, information: np.ndarray

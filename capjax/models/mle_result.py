@@ -145,7 +145,7 @@ class MLEResult(FunctionResult, LikelihoodResult):
     def _view(self) -> Survey:
         """The likelihood at the estimate, in all directions that the equalities leave free."""
         problem = self._problem
-        surveyor = Surveyor(problem, "newton", Control())
+        surveyor = Surveyor(problem, "newton", Control(), self._model.parameters.start)
         return surveyor.survey(self._optimum.x, problem.region.face().basis, 1.0)
 
     @property
