@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -17,11 +17,12 @@ from capjax.inference.covariance import Leverages, Scores, invert
 from capjax.inference.intervals import critical_value, tail_share
 from capjax.inference.resampled import CoefficientBootstrap, run_bootstrap
 from capjax.inference.result import Estimate, LikelihoodResult
-from capjax.inference.summary import number, p_value
+from capjax.inference.summary import number
 from capjax.models import nls_bootstrap
 from capjax.models.nls_data import linearized, read_columns, stretched
 from capjax.models.nls_kernels import Settings, accelerations
 from capjax.models.nls_model import Model
+from capjax.models.nls_nested import FTest, extra_squares
 from capjax.models.nls_profile import Profile, Visit
 from capjax.models.nls_search import TIGHT_CAPACITY, working_bytes
 from capjax.solvers.control import Control
@@ -33,17 +34,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _RESIDUALS = ("response", "pearson", "normalized", "studentized")
-
-
-class FTest(NamedTuple):
-    """An F statistic, its two degrees of freedom, and its p-value."""
-
-    statistic: float
-    df: tuple[int, int]
-    p_value: float
-
-    def __repr__(self) -> str:
-        return f"<F {self.statistic:,.4f} on {self.df} df, p {p_value(self.p_value)}>"
 
 
 class NLSResult(LikelihoodResult):
@@ -184,29 +174,9 @@ class NLSResult(LikelihoodResult):
 
     def f_test(self, other: NLSResult) -> FTest:
         """The extra-sum-of-squares test of two nested fits, given in either order."""
-        from scipy import special
-
         if not isinstance(other, NLSResult):
             raise InputError(f"f_test compares two fits of cj.nls, not a {type(other).__name__}.")
-        large, small = sorted((self, other), key=lambda fit: fit.df_resid)
-        for fit in (large, small):
-            fit._require_minimum("An F test")
-        parts = ("y", "weights", "decorrelation")
-        if not all(np.array_equal(*(getattr(f._data, p) for f in (self, other))) for p in parts):
-            raise InputError(
-                "The fits are of different data. Give both the same rows, response, weights and "
-                "correlation; missing values can drop rows from one alone."
-            )
-        extra = small.df_resid - large.df_resid
-        if not extra or large.rss > small.rss * (1 + 1e-9):
-            raise InputError(
-                "The fits are not nested: one must have more parameters, and no greater a sum of "
-                "squares. Compare them by AIC, or refit the larger from the smaller's values."
-            )
-        gain = max(small.rss - large.rss, 0.0) / extra
-        statistic = gain / large.sigma**2 if large.sigma else math.inf
-        p = float(special.fdtrc(extra, large.df_resid, statistic))
-        return FTest(statistic, (extra, large.df_resid), p)
+        return extra_squares(*sorted((self, other), key=lambda fit: fit.df_resid))
 
     def curvature(self, level: float = 0.95) -> pd.DataFrame:
         """Bates and Watts's (1980) root-mean-square curvatures, as MASS's `rms.curv` gives them.
