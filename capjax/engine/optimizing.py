@@ -23,7 +23,7 @@ from capjax.solvers.loop import Trace
 from capjax.solvers.status import Status
 
 _MOST_STEPS = 500
-_WIDTHS = (5.0, 0.5)
+_WIDTHS = (5.0, 0.5, 0.05)
 """How far a global method looks from the start where no bound says, in sizes of a parameter."""
 _FATAL = (Status.INVALID_START, Status.NONFINITE_GRADIENT, Status.NONFINITE_HESSIAN)
 _LEVELLED = (Status.CONVERGED, Status.BOUNDARY, Status.SINGULAR)
