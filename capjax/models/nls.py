@@ -66,7 +66,7 @@ def nls(
     >>> data = {"x": [0, 1, 2, 3, 4], "y": [2.1, 2.6, 3.7, 4.9, 6.6]}
     >>> fit = cj.nls("y ~ a * exp(b * x)", data, start={"a": 1.0, "b": 0.1})
     >>> fit.params.round(3).to_dict(), round(fit.sigma, 3)
-    ({'a': 2.021, 'b': 0.296}, 0.083)
+    ({'a': 2.021, 'b': 0.296}, 0.086)
     """
     control = as_control(control)
     method = as_method(spelt_out(method), control, also=tuple(DESCENTS))

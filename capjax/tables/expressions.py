@@ -103,8 +103,8 @@ FUNCTIONS: dict[str, Function] = {
     "logit": _unary(special.logit),
     "pmin": _folded(jnp.minimum),
     "pmax": _folded(jnp.maximum),
-    # In JAX 0.10, jnp.arctan of float64 is wrong when compiled for 512-bit vectors.
-    **{name: lambda x: jnp.arctan2(x, 1.0) for name in ("atan", "arctan")},
+    # JAX 0.10 gets arctan(x) and arctan2(x, 1) wrong in float64 with 512-bit vectors.
+    **{name: lambda x: jnp.arctan2(x / 2, 0.5) for name in ("atan", "arctan")},
     "atan2": lambda y, x: jnp.arctan2(y, x),
     "where": _where,
     "power": power,
