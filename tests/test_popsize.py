@@ -280,3 +280,9 @@ def test_a_float32_closure_is_warned_of():
     with pytest.warns(cj.DataWarning, match="float32"):
         fit = fit_table([20, 5], family)
     assert fit.popsize.estimate == pytest.approx(150, rel=1e-9)
+
+
+def test_a_start_on_a_plateau_is_not_taken_for_a_boundary():
+    frequencies = [150, 40, 22, 9, 4]
+    far = fit_table(frequencies, "ztoipoisson", start={"omega": -60.0})
+    assert facts(far) == pytest.approx(facts(fit_table(frequencies, "ztoipoisson")))

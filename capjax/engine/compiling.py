@@ -10,14 +10,15 @@ import jax
 import numpy as np
 import platformdirs
 
-# Tuning of XLA's CPU backend, which other devices ignore. It keeps to 256-bit vectors unless
-# asked; its threads within one operation only get in the way of ours across replicates; and its
-# library calls cost more than the small sums that they would replace.
-_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
+# Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
+# get in the way of ours across replicates, and its library calls cost more than the small sums
+# that they would replace.
+_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong float64 arctan.
+    _OPTIONS["xla_cpu_prefer_vector_width"] = 512
 _ALIGNMENT = 64
 
 

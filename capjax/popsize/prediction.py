@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from capjax.engine.cells import Cells
 from capjax.engine.rowwise import rowwise
 from capjax.engine.unseen import odds_and_slopes
-from capjax.errors import InputError, choose, listing
+from capjax.errors import InputError, choose
 from capjax.families.support import Window
 from capjax.popsize.moments import moments_and_slopes, params_and_slopes
 from capjax.popsize.size import PopulationSize
@@ -134,7 +134,7 @@ def popsize_for(
     n = len(cells.y) if fit._prior else float(cells.weight.sum())
     if params is None:
         return fit._size_of(cells, *fit._odds_of(cells), n)
-    eta = cells.predictors(layout.inverse @ _coefficients(fit, params))
+    eta = cells.predictors(layout.coordinates(params, "`params`", fit.params))
     odds, slopes = rowwise(odds_and_slopes, fit.family, cells.y, eta)
     size = fit._size_of(cells, odds, slopes, n)
     if math.isfinite(size.se) and fit._unidentified(fit._size_gradient(cells, slopes)[None])[0]:
@@ -190,31 +190,4 @@ def _new_weights(fit: PopsizeResult, frame: pd.DataFrame, source: Any) -> np.nda
         )
     if not values.any():
         raise InputError("All the weights are zero.")
-    return values
-
-
-def _coefficients(fit: PopsizeResult, params: Any) -> np.ndarray:
-    index = fit._layout.index
-    if isinstance(params, Mapping) or (
-        isinstance(params, pd.Series) and params.index.dtype != np.int64
-    ):
-        given: dict[Any, Any] = {}
-        for key, value in params.items():
-            if isinstance(value, Mapping | pd.Series):
-                given |= {(key, term): number for term, number in value.items()}
-            else:
-                given[key if isinstance(key, tuple) else (index[0][0], key)] = value
-        if unknown := [key for key in given if key not in index]:
-            raise InputError(
-                f"`params` names {listing(unknown)}, but the coefficients are {listing(index, 20)}."
-            )
-        params = [given.get(key, estimate) for key, estimate in fit.params.items()]
-    try:
-        values = np.array(params, dtype=np.float64, ndmin=1)
-    except (TypeError, ValueError):
-        values = np.array([])
-    if values.shape != (len(index),) or not np.isfinite(values).all():
-        raise InputError(
-            f"`params` must hold {len(index)} finite numbers, for {listing(index, 20)}."
-        )
     return values

@@ -31,7 +31,7 @@ from capjax.popsize import (
 )
 from capjax.popsize.boundary import explain
 from capjax.popsize.moments import Moments, moments_and_slopes, unit_log_likelihood
-from capjax.popsize.profile import profile_of
+from capjax.popsize.profile import profile, profile_of
 from capjax.popsize.size import PopulationSize
 from capjax.solvers.status import Status
 from capjax.tables.layout import Layout
@@ -127,6 +127,7 @@ class PopsizeResult(RegressionResult):
     scores = property(residuals.scores)
     residuals = residuals.residuals
     influence = influence.influence
+    profile = profile
     drop1 = terms.drop1
     plot = plotting.plot
 

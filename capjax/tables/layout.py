@@ -11,6 +11,7 @@ import pandas as pd
 from capjax.engine.cells import Cells, Padded, standard_shape, used_columns
 from capjax.engine.compiling import aligned_zeros, padded
 from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.tables.coefficients import as_coefficients
 from capjax.tables.frames import as_frame, describe_rows, numbers
 from capjax.tables.merging import distinct_rows
 from capjax.tables.sample import Sample
@@ -57,6 +58,10 @@ class Layout:
     def inverse(self) -> np.ndarray:
         """The matrix that turns coefficients into internal coordinates."""
         return _diagonal([basis.inverse for basis in self.bases])
+
+    def coordinates(self, coefficients: Any, what: str, defaults: Any = 0.0) -> np.ndarray:
+        """The user's coefficients in internal coordinates. Those not named take `defaults`."""
+        return self.inverse @ as_coefficients(coefficients, self.index, what, defaults)
 
     def rows(self, data: Any = None, offset: Any = None) -> tuple[Cells, pd.Index]:
         """The sample's rows, or those of new data, in internal columns. New rows have y = NaN."""

@@ -1,0 +1,26 @@
+"""The compiler's options change no value."""
+
+import jax.numpy as jnp
+import jax.scipy.special as jsp
+import numpy as np
+import pytest
+from scipy import special
+
+from capjax.engine import compiling
+
+PLAIN = "exp expm1 log log1p log2 sqrt cbrt sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh"
+SPECIAL = "erf erfc expit logit ndtr log_ndtr ndtri gammaln digamma"
+PAIRS = {name: (getattr(jnp, name), getattr(np, name)) for name in PLAIN.split()}
+PAIRS |= {name: (getattr(jsp, name), getattr(special, name)) for name in SPECIAL.split()}
+X = np.linspace(0.01, 0.99, 1024)
+
+
+def test_vectorised_functions_are_right():
+    found = compiling.compiled()(lambda x: {name: ours(x) for name, (ours, _) in PAIRS.items()})(X)
+    for name, (_, theirs) in PAIRS.items():
+        assert found[name] == pytest.approx(theirs(X), rel=1e-12), name
+
+
+def test_an_option_that_xla_has_dropped_is_done_without(monkeypatch):
+    monkeypatch.setitem(compiling._OPTIONS, "xla_cpu_no_such_thing", True)
+    assert compiling.compiled()(lambda x: 2 * x)(X) == pytest.approx(2 * X)
