@@ -140,6 +140,7 @@ def test_importing_is_lazy_and_using_changes_no_setting(tmp_path):
     script = f"""
         import os, sys, capjax as cj
         assert not {{"jax", "pandas"}} & set(sys.modules)
+        assert cj.links.power(2).name
         folder = cj.enable_compilation_cache({str(tmp_path)!r})
         cj.estimate_popsize("y ~ 1", {{"y": [1, 1, 2]}}).summary()
         import jax

@@ -11,7 +11,7 @@ from capjax.cli.files import replacing
 from capjax.cli.study import Study
 from capjax.errors import InputError, choose
 from capjax.plots.axes import pyplot
-from capjax.popsize.plotting import _PLOTS
+from capjax.popsize.plotting import PLOTS
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
 
@@ -31,7 +31,7 @@ def plots_of(args: Namespace, *, several: bool) -> list[Plot]:
     for text in args.plot:
         match = re.fullmatch(r"(\w+)=(.+)", text)
         kind, file = match.groups() if match else (usual, text)
-        kind = choose("plot", kind, ("bootstrap", "comparison", *_PLOTS))
+        kind = choose("plot", kind, ("bootstrap", "comparison", *PLOTS))
         if kind == "bootstrap" and not args.bootstrap:
             raise InputError("A plot of the bootstrap needs --bootstrap.")
         if kind == "comparison" and not several:

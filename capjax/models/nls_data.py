@@ -12,7 +12,7 @@ from capjax.errors import InputError, suggestion
 from capjax.models.nls_kernels import Curve, Rows, column_of, mean_and_slopes
 from capjax.tables.expressions import CONSTANTS, Level, Node, column_behind, is_rowwise, variables
 from capjax.tables.frames import column, describe_rows, numbers, plain
-from capjax.tables.sample import _check_extras, _complete, _selected
+from capjax.tables.sample import check_extras, complete_rows, selected_rows
 
 _SHARED_CAPACITY = 256
 """All data up to this long share one compiled program for each formula."""
@@ -126,11 +126,11 @@ def observe(
     extras = {} if weights is None else {"the weights": numbers(frame, weights, "The weights")}
     watched = {column_behind(name): values for name, values in columns.items()}
     watched |= extras | ({"the response": response} if given else {})
-    kept, n_missing = _complete(frame, _selected(frame, subset), watched, "")
+    kept, n_missing = complete_rows(frame, selected_rows(frame, subset), watched, "")
     frame, count = frame[kept], int(kept.sum())
     columns = {name: values[kept] for name, values in columns.items()}
     extras = {name: values[kept] for name, values in extras.items()}
-    _check_extras(extras, frame.index)
+    check_extras(extras, frame.index)
     y = response[kept] if isinstance(response, np.ndarray) else computed(response, columns, count)
     if (bad := ~np.isfinite(y)).any():
         raise InputError(

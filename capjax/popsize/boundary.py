@@ -2,6 +2,7 @@
 
 from capjax.engine.fitting import Fitted
 from capjax.errors import listing
+from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
 from capjax.inference.edges import Drift, describe_drifts, flat_directions
 from capjax.popsize.profile import has_profile
@@ -25,9 +26,7 @@ def explain(family: Family, layout: Layout, fit: Fitted, found: list[Drift], inf
         return f"{cause}, so N is infinite. {_why_infinite(family, layout, found)}"
     present = layout.cells.weight > 0
     vanished = {d.parameter for d in found if d.limit == "0" and d.cells[present].all()}
-    limits = family.distribution.limits
-    simpler = dict.fromkeys(name for parameter, name in limits if parameter in vanished)
-    if simpler:
+    if simpler := _simpler(family, vanished):
         return (
             f"{cause}. N and its standard error are finite, and equal those of the simpler family "
             f"{' or '.join(simpler)}: use that one."
@@ -36,6 +35,15 @@ def explain(family: Family, layout: Layout, fit: Fitted, found: list[Drift], inf
         f"{cause}. N and its standard error are finite, but the coefficients that diverge have no "
         "standard error. Simplify that parameter's formula, or merge levels."
     )
+
+
+def _simpler(family: Family, vanished: set[str]) -> list[str]:
+    """The names of the models that are left when these parameters are zero."""
+    names: list[str] = []
+    for parameter, name in family.distribution.limits:
+        if parameter in vanished:
+            names += (name in FAMILIES and _simpler(FAMILIES[name], vanished)) or [name]
+    return list(dict.fromkeys(names))
 
 
 def _why_infinite(family: Family, layout: Layout, found: list[Drift]) -> str:

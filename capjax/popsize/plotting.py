@@ -56,12 +56,12 @@ def plot(fit: PopsizeResult, kind: str = "overview", *, ax: Any = None, **option
     """
     if isinstance(kind, str) and kind.casefold().startswith("boot"):
         raise InputError("A bootstrap draws its own histogram: fit.bootstrap().plot().")
-    kind = choose("plot", kind, _PLOTS)
-    known = list(inspect.signature(_PLOTS[kind]).parameters)[2:]
+    kind = choose("plot", kind, PLOTS)
+    known = list(inspect.signature(PLOTS[kind]).parameters)[2:]
     if unknown := [name for name in options if name not in known]:
         takes = f"It takes {listing(known)}." if known else "It takes none."
         raise InputError(f"The {kind} plot has no option {unknown[0]!r}. {takes}")
-    return _PLOTS[kind](fit, ax, **options)
+    return PLOTS[kind](fit, ax, **options)
 
 
 def _overview(fit: PopsizeResult, ax: Any) -> np.ndarray:
@@ -73,7 +73,7 @@ def _overview(fit: PopsizeResult, ax: Any) -> np.ndarray:
             "The overview needs six axes, as from plt.subplots(3, 2). For one, name a kind of plot."
         )
     for kind, panel in zip(_OVERVIEW, np.ravel(ax), strict=True):
-        _PLOTS[kind](fit, panel)
+        PLOTS[kind](fit, panel)
     return np.asarray(ax)
 
 
@@ -195,7 +195,7 @@ def _profile(fit: PopsizeResult, ax: Axes | None, level: float = 0.95) -> Axes:
     return plot_profile(fit, ax=ax, level=level)
 
 
-_PLOTS: dict[str, Callable[..., Any]] = {
+PLOTS: dict[str, Callable[..., Any]] = {
     "overview": _overview,
     "marginal": _marginal,
     "rootogram": _rootogram,

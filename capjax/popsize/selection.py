@@ -18,9 +18,8 @@ from capjax.inference.summary import Summary, Table, amount
 from capjax.popsize.bootstrap import anchor_of
 from capjax.popsize.replicates import PopsizeBootstrap, bootstrap_interval, bootstrap_se
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
-from capjax.popsize.selection_strata import Contender, blended_sizes
 from capjax.popsize.strata import as_strata, as_table, sizes_of
-from capjax.popsize.strata_replicates import _Origins
+from capjax.popsize.strata_replicates import Contender, Origins, blended_sizes
 from capjax.tables.merging import distinct_rows
 
 if TYPE_CHECKING:
@@ -159,7 +158,7 @@ class ComparisonBootstrap(PopsizeBootstrap):
         ]
         best = patterns[comparison.best_name]
         source = resampler(self._fit, best, self.kind, self.seed)
-        origins = _Origins(self._fit, best, groups, by_count=self.kind != "parametric")
+        origins = Origins(self._fit, best, groups, by_count=self.kind != "parametric")
         draws = np.where(
             np.isnan(self.replicates), np.nan, blended_sizes(contenders, source, origins).T
         )

@@ -48,13 +48,13 @@ def replicate_sizes(boot: PopsizeBootstrap, groups: Strata) -> np.ndarray:
     """(replicates, strata), for the bootstrap of one fit."""
     fit, totals, patterns = boot._fit, boot.replicates, patterns_of(boot._fit)
     alone = Contender(fit.family, patterns.cells, boot._x, totals, np.ones(len(totals)))
-    origins = _Origins(fit, patterns, groups, by_count=boot.kind != "parametric")
+    origins = Origins(fit, patterns, groups, by_count=boot.kind != "parametric")
     sizes = blended_sizes([alone], resampler(fit, patterns, boot.kind, boot.seed), origins)
     return np.where(np.isnan(totals)[:, None], np.nan, sizes)
 
 
 def blended_sizes(
-    contenders: Sequence[Contender], source: Resampler, origins: _Origins
+    contenders: Sequence[Contender], source: Resampler, origins: Origins
 ) -> np.ndarray:
     """(replicates, strata). A stratum is infinite only where it holds a unit that diverges."""
     total, sizes = len(contenders[0].totals), []
@@ -84,7 +84,7 @@ def _in_the_limit(odds: np.ndarray, total: float) -> np.ndarray:
     return np.where(diverged if diverged.any() else odds > 0, np.inf, odds)
 
 
-class _Origins:
+class Origins:
     """Which strata a drawn unit belongs to.
 
     The bootstrap draws from pools of rows that the model cannot tell apart. Where a pool spans

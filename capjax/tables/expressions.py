@@ -103,8 +103,7 @@ FUNCTIONS: dict[str, Function] = {
     "logit": _unary(special.logit),
     "pmin": _folded(jnp.minimum),
     "pmax": _folded(jnp.maximum),
-    # JAX 0.10 gets arctan(x) and arctan2(x, 1) wrong in float64 with 512-bit vectors.
-    **{name: lambda x: jnp.arctan2(x / 2, 0.5) for name in ("atan", "arctan")},
+    **dict.fromkeys(("atan", "arctan"), _unary(jnp.arctan)),
     "atan2": lambda y, x: jnp.arctan2(y, x),
     "where": _where,
     "power": power,

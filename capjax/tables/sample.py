@@ -80,13 +80,13 @@ def prepare(
     }
     if weights is not None:
         extras["the weights"] = numbers(frame, weights, "The weights")
-    kept, n_missing = _complete(
-        frame, _selected(frame, subset), {**columns, **extras}, dropped_means
+    kept, n_missing = complete_rows(
+        frame, selected_rows(frame, subset), {**columns, **extras}, dropped_means
     )
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
     extras = {name: _rows(values, kept) for name, values in extras.items()}
-    _check_extras(extras, frame.index)
+    check_extras(extras, frame.index)
 
     y = _response(response, response_text, columns, frame.index)
     built, ones = _designs(sides, columns, frame), np.broadcast_to(1.0, len(y))
@@ -170,7 +170,8 @@ def _formula_texts(
     return response, texts
 
 
-def _selected(frame: pd.DataFrame, subset: Any) -> np.ndarray:
+def selected_rows(frame: pd.DataFrame, subset: Any) -> np.ndarray:
+    """The mask of a `subset=` argument."""
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
@@ -192,9 +193,10 @@ def _selected(frame: pd.DataFrame, subset: Any) -> np.ndarray:
     return selected
 
 
-def _complete(
+def complete_rows(
     frame: pd.DataFrame, selected: np.ndarray, values: Columns, dropped_means: str
 ) -> tuple[np.ndarray, int]:
+    """The selected rows without a missing value, and how many were dropped, with a warning."""
     kept, gaps = selected.copy(), []
     for name, entries in values.items():
         missing = np.asarray(pd.isna(entries)) & selected
@@ -221,7 +223,8 @@ def _rows(values: Any, kept: np.ndarray) -> Any:
     return values
 
 
-def _check_extras(extras: Mapping[str, np.ndarray], index: pd.Index) -> None:
+def check_extras(extras: Mapping[str, np.ndarray], index: pd.Index) -> None:
+    """Refuse infinite offsets, and weights that are infinite, negative or all zero."""
     for name, values in extras.items():
         is_weight = name == "the weights"
         if (bad := np.isinf(values) | (is_weight and values < 0)).any():
