@@ -15,8 +15,11 @@ PAIRS |= {name: (getattr(jsp, name), getattr(special, name)) for name in SPECIAL
 X = np.linspace(0.01, 0.99, 1024)
 
 
-def test_vectorised_functions_are_right():
-    found = compiling.compiled()(lambda x: {name: ours(x) for name, (ours, _) in PAIRS.items()})(X)
+@pytest.mark.parametrize("hot", [False, True])
+def test_vectorised_functions_are_right(hot):
+    found = compiling.compiled(hot=hot)(
+        lambda x: {name: ours(x) for name, (ours, _) in PAIRS.items()}
+    )(X)
     for name, (_, theirs) in PAIRS.items():
         assert found[name] == pytest.approx(theirs(X), rel=1e-12), name
 

@@ -31,7 +31,7 @@ T = TypeVar("T")
 _CALL_BYTES = 2**25
 
 
-@compiled(static=4)
+@compiled(static=4, hot=True)
 def map_members(
     function: Member, settings: Hashable, batch: int, mesh: Mesh, shared: Any, members: Any
 ) -> Any:
@@ -102,9 +102,9 @@ class Batcher:
         for low in range(0, count, size):
             index = np.minimum(np.arange(low, low + size), count - 1)
             part = jax.tree.map(lambda values, index=index: values[index], members)
-            parts.append(
-                map_members(self._function, self._settings, batch, self._mesh, shared, part)
-            )
+            with jax.default_device(self._mesh.devices[0]):
+                found = map_members(self._function, self._settings, batch, self._mesh, shared, part)
+            parts.append(found)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 

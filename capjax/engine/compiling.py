@@ -19,19 +19,25 @@ _OPTIONS: dict[str, Any] = {
 }
 if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong float64 arctan.
     _OPTIONS["xla_cpu_prefer_vector_width"] = 512
+# JAX 0.10's older code generator compiles in half the time, but its gathers run slowly.
+_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _ALIGNMENT = 64
 
 
-def compiled(*, static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def compiled(
+    *, static: int = 0, hot: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Jit a function for calls from Python. Its first `static` arguments are settings.
 
     A call runs in float64 and returns NumPy arrays: a float64 JAX array that left
-    `jax.enable_x64` would be rounded by the next operation on it.
+    `jax.enable_x64` would be rounded by the next operation on it. A `hot` function runs so long
+    that its speed matters more than the wait for the compiler.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        options = _OPTIONS if hot else _OPTIONS | _QUICK
         plain = jax.jit(function, static_argnums=tuple(range(static)))
-        tuned = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=_OPTIONS)
+        tuned = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -73,7 +73,7 @@ class Replicates:
         cells, weights = self._cells(tally)
         capacity = round_up(len(tally.y), least=self._capacity, steps=2)
         data = pad(cells, (capacity, self._widths))
-        shared = replicate((data, Anchor(data.expand(self._start))), self._mesh)
+        shared = data, Anchor(data.expand(self._start))
         return data.used, self.batcher(shared, padded(weights, len(weights), capacity))
 
     def _on_host(self, tally: Tally) -> Refit:

@@ -115,7 +115,7 @@ class Newton:
         radius = jnp.where(cut, 2 * memory.radius, memory.radius)
         shrunk = jnp.maximum(memory.radius / 2, self.objective.radius)
         return memory._replace(
-            step=jnp.where(moved, fresh, memory.step / 2),
+            step=jnp.where(moved, fresh, memory.step * jnp.where(memory.leapt, 0.25, 0.5)),
             radius=jnp.where(moved, radius, shrunk),
             leap=jnp.where(leapt, 2 * memory.leap, jnp.where(view.drifting, memory.leap, 4.0)),
             leapt=leapt,
