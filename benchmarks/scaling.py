@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+import tracemalloc
 
 import jax.monitoring
 import numpy as np
@@ -44,12 +45,15 @@ def fit_long(rows: int) -> tuple[float, int]:
 
 
 def replicate_memory(replicates: int) -> float:
-    """The growth of peak memory for each further replicate of `immigrant`, in bytes."""
-    fit = WORKLOADS["immigrant"].fit()
-    fit.bootstrap(replicates // 10, seed=1, progress=False)
-    before = _peak_bytes()
-    fit.bootstrap(replicates, seed=1, progress=False)
-    return (_peak_bytes() - before) / (0.9 * replicates)
+    """The growth of NumPy's and Python's peak memory for each further replicate, in bytes."""
+    fit, peaks = WORKLOADS["immigrant"].fit(), []
+    fit.bootstrap(1000, seed=1, progress=False)
+    for count in (replicates // 10, replicates):
+        tracemalloc.start()
+        fit.bootstrap(count, seed=1, progress=False)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return (peaks[1] - peaks[0]) / (0.9 * replicates)
 
 
 def _compilations() -> Row:
@@ -86,7 +90,7 @@ def run(quick: bool) -> list[Row]:
     with process_on(len(cores())) as fresh:
         each = fresh.submit(replicate_memory, 5 * size).result()
     note = "its output is 84 bytes: 8 coefficients, N, the likelihood and a status"
-    rows.append(Row("Memory for each further replicate", each, unit="bytes", note=note))
+    rows.append(Row("Host memory for each further replicate", each, unit="bytes", note=note))
     with process_on(len(cores())) as fresh:
         seconds, grown = fresh.submit(fit_long, 100 * size).result()
     share = grown / (100 * size * (COLUMNS + 1) * 8)

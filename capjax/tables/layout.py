@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -42,12 +42,8 @@ class Layout:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """(parameter, term) for each coefficient."""
-        designs = self.sample.designs
-        terms = [term for design in designs.values() for term in design.names]
-        distinct = list(dict.fromkeys(terms))
-        owner = np.repeat(np.arange(len(designs)), [len(d.names) for d in designs.values()])
-        codes = [owner, [distinct.index(term) for term in terms]]
-        return pd.MultiIndex([list(designs), distinct], codes, names=["parameter", "term"])
+        names = tuple((name, design.names) for name, design in self.sample.designs.items())
+        return _index(names).copy()
 
     @cached_property
     def basis(self) -> np.ndarray:
@@ -157,6 +153,18 @@ def describe_aliasing(layout: Layout) -> list[str]:
                 "column to make them unique."
             )
     return sentences
+
+
+@lru_cache(maxsize=64)  # pandas takes a tenth of a small fit's time to build one.
+def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
+    """Levels stay in the order of the coefficients, which `from_tuples` would sort."""
+    terms = [term for _, own in names for term in own]
+    distinct = list(dict.fromkeys(terms))
+    owner = np.repeat(np.arange(len(names)), [len(own) for _, own in names])
+    codes = [owner, [distinct.index(term) for term in terms]]
+    return pd.MultiIndex(
+        [[name for name, _ in names], distinct], codes, names=["parameter", "term"]
+    )
 
 
 def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:

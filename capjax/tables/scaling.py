@@ -59,7 +59,10 @@ def _triangle(design: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """R with R'R = X'WX. Cholesky is faster, but squares the condition number; QR is the rule."""
     blocks = [slice(low, low + _BLOCK) for low in range(0, design.shape[1], _BLOCK)]
     with np.errstate(all="ignore"):
-        gram = sum((design[:, rows] * shares[rows]) @ design[:, rows].T for rows in blocks)
+        if (shares == shares[0]).all():
+            gram = design @ design.T * shares[0]
+        else:
+            gram = sum((design[:, rows] * shares[rows]) @ design[:, rows].T for rows in blocks)
         norms = np.sqrt(np.diag(gram))
         unit = gram / np.outer(norms, norms)
     if len(design) and np.isfinite(unit).all() and np.linalg.eigvalsh(unit)[0] > 1e-6:
