@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import os
+import resource
 import shutil
 import statistics
 import subprocess
@@ -58,6 +59,14 @@ def require_agreement(what: str, ours: float, theirs: float, tolerance: float) -
     """Stop the benchmark if two answers differ by more than a relative tolerance."""
     if not abs(ours / theirs - 1) <= tolerance:
         raise SystemExit(f"{what}: capjax gives {ours!r} and the peer {theirs!r}.")
+
+
+def peak_bytes() -> int:
+    """This process's peak memory. On Linux, `getrusage` would include that of its parent."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def has_module(name: str) -> bool:

@@ -19,7 +19,7 @@ from benchmarks.harness import (
 FORMULA = "TOTAL_SUB ~ log_size + log_distance + C_TYPE"
 
 # The peer's dfpopsize is two loops over the rows: a refit for each, then N for each. Both are timed
-# on all the farms, for as many rows as fit in the budget, and scaled up. Its default refit is a
+# on all the farms, and scaled up if the time limit cuts them short. Its default refit is a
 # few scoring steps, so the answers are compared on a small sample with the refits run to the end.
 _PEER = """
 farms <- read.csv("{path}")
@@ -38,11 +38,10 @@ cat(sprintf('{{"seconds": %f, "rows": %d, "median": %.10g}}\\n',
 _SMALL = 100
 
 _MEMORY = """
-import resource, sys, pandas, capjax
+import pandas, capjax, benchmarks.harness
 fit = capjax.estimate_popsize({formula!r}, pandas.read_csv({path!r}), "ztgeom")
 fit.influence()
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(peak / (1e6 if sys.platform == "darwin" else 1e3))
+print(benchmarks.harness.peak_bytes() / 1e6)
 """
 
 
@@ -70,7 +69,7 @@ def run(quick: bool) -> list[Row]:
             ours = cj.estimate_popsize(FORMULA, farms.head(_SMALL), "ztgeom").influence().dfpopsize
             require_agreement("median dfpopsize", ours.median(), peer["median"], 1e-3)
             theirs = peer["seconds"] * len(farms) / peer["rows"]
-            note = f"the peer's default, approximate refits, scaled up from {peer['rows']:,} rows"
+            note = f"the peer's default, approximate refits, timed on {peer['rows']:,} rows"
     name = f"Influence of {len(farms):,} farms"
     return [
         Row(f"{name}, exact", seconds["exact"], "singleRcapture", theirs, target="20x", note=note),

@@ -54,13 +54,13 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     own = ("one core", "`")
     shown = [r for r in rows if r.theirs and r.unit == "s" and not r.peer.startswith(own)][::-1]
     ratios = [row.theirs / row.ours for row in shown if row.theirs]
-    fig, ax = plt.subplots(figsize=(9, 1 + 0.36 * len(shown)), layout="constrained")
+    fig, ax = plt.subplots(figsize=(11, 1 + 0.36 * len(shown)), layout="constrained")
     colours = ["tab:blue" if ratio >= 1 else "tab:red" for ratio in ratios]
-    labels = [f"{row.name} (vs {row.peer})" for row in shown]
+    labels = [f"{row.name} vs {row.peer}" for row in shown]
     bars = ax.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
     ax.bar_label(bars, [figure(ratio, "x") for ratio in ratios], padding=3)
     ax.axvline(1, color="black", linewidth=0.8)
     ax.set(xscale="log", xlabel="Peer's time over capjax's (above 1, capjax is faster)")
-    ax.set_xlim(min([1, *ratios]) / 4, max([1, *ratios]) * 4)
+    ax.set_xlim(min([1, *ratios]) / 8, max([1, *ratios]) * 4)
     ax.spines[["top", "right"]].set_visible(False)
     fig.savefig(path, dpi=110)

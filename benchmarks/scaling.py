@@ -1,7 +1,5 @@
 """How time and memory grow with the rows and the replicates, and when a fit compiles again."""
 
-import resource
-import sys
 import time
 import tracemalloc
 
@@ -10,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import capjax as cj
-from benchmarks.harness import Row, interleaved, require_agreement, timed
+from benchmarks.harness import Row, interleaved, peak_bytes, require_agreement, timed
 from benchmarks.workloads import WORKLOADS, cores, process_on, table
 
 COLUMNS, SLOPE = 10, 0.1
@@ -28,20 +26,14 @@ def long_data(rows: int) -> pd.DataFrame:
     return pd.DataFrame({**columns, "y": y}, copy=False)
 
 
-def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-
-
 def fit_long(rows: int) -> tuple[float, int]:
     """Seconds, and the growth of peak memory beyond the input, for one fit in a fresh process."""
     cj.estimate_popsize("y ~ .", long_data(1000))
     data = long_data(rows)
-    before, start = _peak_bytes(), time.perf_counter()
+    before, start = peak_bytes(), time.perf_counter()
     fit = cj.estimate_popsize("y ~ .", data)
     require_agreement("a slope", fit.params["lam"]["x0"], SLOPE, 5 * fit.bse["lam"]["x0"] / SLOPE)
-    return time.perf_counter() - start, _peak_bytes() - before
+    return time.perf_counter() - start, peak_bytes() - before
 
 
 def replicate_memory(replicates: int) -> float:
