@@ -164,4 +164,4 @@ def _exchanged(store: Any, done: np.ndarray) -> tuple[Any, np.ndarray]:
     """Give every process each member from the process that ran it."""
     ran = from_every_process(done)
     owner = ran.argmax(axis=0), np.arange(len(done))
-    return jax.tree.map(lambda whole: from_every_process(whole)[owner], store), ran.any(axis=0)
+    return jax.tree.map(lambda whole: from_every_process(whole)[owner], store), ran.sum(axis=0) > 0

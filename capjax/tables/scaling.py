@@ -67,10 +67,10 @@ def _triangle(design: np.ndarray, shares: np.ndarray) -> np.ndarray:
         unit = gram / np.outer(norms, norms)
     if len(design) and np.isfinite(unit).all() and np.linalg.eigvalsh(unit)[0] > 1e-6:
         return np.linalg.cholesky(unit).T * norms
-    triangle = np.zeros((len(design), len(design)))
+    triangle: np.ndarray = np.zeros((len(design), len(design)))
     for rows in blocks:
         weighted = (design[:, rows] * np.sqrt(shares[rows])).T
-        triangle = np.linalg.qr(np.vstack([triangle, weighted]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, weighted]), mode="r"))
     return triangle
 
 
