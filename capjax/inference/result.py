@@ -98,7 +98,8 @@ class Result:
         if trace is None:
             return None
         frame = pd.DataFrame(trace.x, columns=index).rename_axis("iteration")
-        frame.insert(0, "value", trace.value, allow_duplicates=True)
+        label = "value" if index.nlevels == 1 else ("value", "")
+        frame.insert(0, label, trace.value, allow_duplicates=True)
         return frame
 
     def cov_params(self) -> pd.DataFrame:
