@@ -227,6 +227,18 @@ def test_a_maximum_on_a_bound_where_the_formula_is_undefined(n):
     np.testing.assert_allclose(fit.params, np.divide(n, sum(n)), atol=1e-9)
 
 
+@pytest.mark.parametrize("method", ["newton", "marquardt"])
+def test_no_step_lands_on_the_pole_of_a_rare_class(method):
+    rng = np.random.default_rng(0)
+    tables = [[first, 1, 0, 40] for first in range(880, 920)]
+    tables += [rng.permutation([10 ** rng.uniform(1, 6) // 1, 1, i % 2, 7]) for i in range(40)]
+    limits = {"bounds": [(0, 1)] * 4, "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    for n in np.array(tables, dtype=float):
+        fit = cj.mle(shares, np.ones(4), n, method=method, **limits)
+        np.testing.assert_allclose(fit.params, n / n.sum(), atol=1e-9)
+        assert fit.n_iter < 100
+
+
 def counts(log_rate, y):
     return jnp.sum(y * log_rate - jnp.exp(log_rate))
 

@@ -15,6 +15,8 @@ from capjax.solvers.status import RUNNING, Status
 
 _TOUCHING = 1e-11
 _MOST_SWEEPS = 200
+_POLE = 1e6
+"""A step ends at a pole if the slope along it has reversed and grown by this factor."""
 
 
 class Walls(NamedTuple):
@@ -126,11 +128,12 @@ class ActiveSet:
     def _within(self, x: Array, memory: Memory) -> tuple[Turn, Array, Array]:
         """The turn, the walls now held, and whether the next turn will only take up another."""
         share, hit = self.walls.first_hit(x, memory.inner.step, memory.held)
+        step = share * memory.inner.step
         objective = self.newton.objective._replace(
-            evaluate=partial(self._on_face, memory.held | hit)
+            evaluate=partial(self._on_face, memory.held | hit, step, memory.inner.local.gradient)
         )
         last = jnp.where(hit.any(), 0.0, memory.inner.direction)  # A new face has no drift yet.
-        cut = memory.inner._replace(step=share * memory.inner.step, direction=last)
+        cut = memory.inner._replace(step=step, direction=last)
         turn = replace(self.newton, objective=objective).step(x, cut)
         held, inner = memory.held | hit & turn.moved, turn.memory
 
@@ -151,8 +154,15 @@ class ActiveSet:
         )
         return turn, held, self.walls.first_hit(turn.x, inner.step, held)[0] == 0
 
-    def _on_face(self, held: Array, x: Array) -> Any:
+    def _on_face(self, held: Array, step: Array, old_gradient: Array, x: Array) -> Any:
+        """The objective at the end `x` of a step. A pole, such as log(p) at p = 0, is rejected.
+
+        Newton's method only doubles its distance from a pole at each step, so it would need
+        hundreds of them to return.
+        """
         local: Local = self.newton.objective.evaluate(x)
+        at_pole = local.gradient @ step < -_POLE * abs(old_gradient @ step)
+        local = local._replace(value=jnp.where(at_pole, jnp.nan, local.value))
         along, to_multipliers = self.walls.along(held)
         across = (jnp.eye(x.size) - along) * self.newton.objective.scale(local.information).max()
         information = along @ local.information @ along + across
