@@ -10,12 +10,12 @@ from scipy import stats
 from support import as_params, compilations, fit_case, fit_table, load, reference
 
 import capjax as cj
-from capjax.engine.devices import local_mesh
-from capjax.engine.replicates import Replicates
-from capjax.engine.resampling import Resampler, SampleSize
-from capjax.engine.urn import model_urn
-from capjax.popsize.bootstrap import anchor_of
+from capjax.popsize.bootstrap.run import anchor_of
 from capjax.popsize.schemes import KINDS, patterns_of, resampler
+from capjax.resampling.multinomial import model_cells
+from capjax.resampling.run import Replicates
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.devices import local_mesh
 
 STORED = reference("popsize_bootstrap.json")
 LAWS = [
@@ -73,11 +73,11 @@ def test_replicates_equal_tight_refits(case, kind):
 def test_neither_the_capacity_nor_the_end_of_a_table_clips_a_draw(continuous, monkeypatch):
     patterns = patterns_of(continuous)
     eta = np.array(patterns.cells.predictors(continuous._fit.x))
-    urn = model_urn(continuous.family, eta, np.full(eta.shape[1], 1 / eta.shape[1]), tail=2e-3)
+    urn = model_cells(continuous.family, eta, np.full(eta.shape[1], 1 / eta.shape[1]), tail=2e-3)
     source = Resampler(urn, SampleSize(math.inf, 800), seed=2)
     monkeypatch.setattr(SampleSize, "likely_most", 800)
     task = Replicates(
-        continuous._recipe, patterns.cells, anchor_of(continuous), source, local_mesh(None)
+        continuous._spec, patterns.cells, anchor_of(continuous), source, local_mesh(None)
     )
     tallies = [source.tally(i, i + 1) for i in range(12)]
     assert max(tally.counts.sum() for tally in tallies) > 800
@@ -86,7 +86,7 @@ def test_neither_the_capacity_nor_the_end_of_a_table_clips_a_draw(continuous, mo
 
 
 def test_tails_of_a_small_urn_are_drawn_from_the_pmf(tabular):
-    urn = model_urn(tabular.family, np.zeros((1, 1)), np.ones(1), tail=0.05)
+    urn = model_cells(tabular.family, np.zeros((1, 1)), np.ones(1), tail=0.05)
     tally = Resampler(urn, SampleSize(20, 20), seed=1).tally(0, 256)
     observed = np.bincount(tally.y.astype(int).clip(max=6), tally.counts.sum(axis=0))[1:]
     law = np.append(stats.poisson.pmf(range(1, 6), 1), stats.poisson.sf(5, 1))

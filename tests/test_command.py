@@ -17,7 +17,7 @@ from support import data_path
 
 import capjax as cj
 from capjax.cli import files, main
-from capjax.engine.replicates import Replicates
+from capjax.resampling.run import Replicates
 
 PEOPLE = cj.datasets.register(400)
 MODEL = ("people.csv", "contacts ~ sex")

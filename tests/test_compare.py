@@ -7,9 +7,9 @@ import pytest
 from support import compilations
 
 import capjax as cj
-from capjax.engine.refits import Refit
 from capjax.popsize.schemes import patterns_of, resampler
-from capjax.popsize.selection import ComparisonBootstrap, averaged, winner
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap, averaged, winner
+from capjax.resampling.cells import Refit
 
 PAIR = ["ztpoisson", "ztgeom"]
 CLOSE = {"y": [1, 2, 3, 4, 5], "f": [300, 122, 38, 12, 4]}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from capjax.engine import compiling
+from capjax.runtime import compiling
 
 PLAIN = "exp expm1 log log1p log2 sqrt cbrt sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh"
 SPECIAL = "erf erfc expit logit ndtr log_ndtr ndtri gammaln digamma"

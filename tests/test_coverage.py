@@ -8,8 +8,8 @@ from scipy import stats
 from support import compilations, fit_table
 
 import capjax as cj
-from capjax.popsize.coverage import Coverage
-from capjax.popsize.truths import stated_truth
+from capjax.popsize.simulation.coverage import Coverage
+from capjax.popsize.simulation.scenarios import stated_truth
 
 POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
 

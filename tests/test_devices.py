@@ -12,9 +12,10 @@ import pytest
 from support import LOCAL, fit_table, load
 
 import capjax as cj
-from capjax.engine import batching, fitting
-from capjax.engine.devices import batch_size_for
 from capjax.popsize.schemes import KINDS
+from capjax.problems.regression import problem as fitting
+from capjax.runtime import batching
+from capjax.runtime.devices import batch_size_for
 
 SCRIPT = """
 import json, sys, jax

@@ -11,9 +11,9 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import capjax as cj
-from capjax.engine.alias import alias_table
-from capjax.engine.saturated import saturated
-from capjax.engine.urn import model_urn
+from capjax.problems.regression.saturated import saturated
+from capjax.resampling.multinomial import model_cells
+from capjax.resampling.walker import alias_table
 
 MODIFIERS = ("zt", "zot", "ztoi", "oizt", "hurdlezt", "zthurdle")
 CLASSICAL = [m + base for base in ("poisson", "geom", "negbin") for m in MODIFIERS]
@@ -54,7 +54,7 @@ def test_the_samplers_law_is_the_pmf(name):
     family, q = cj.get_family(name), written_out(name)
     eta = np.array([[ETA[parameter]] for parameter in family.parameters])
     eta[0] -= np.log(DIVISOR.get(name, 1))
-    urn = model_urn(family, eta, np.ones(1), tail=5e-3)  # A short table, so that tails are drawn.
+    urn = model_cells(family, eta, np.ones(1), tail=5e-3)  # A short table, so that tails are drawn.
     law = q[1:] / q[1:].sum()
     listed = urn.y > 0
     assert urn.probability[listed] == pytest.approx(law[: listed.sum()], rel=1e-12)
@@ -142,7 +142,7 @@ def test_negative_binomial_is_exact_from_poisson_to_log_series():
 
 @pytest.mark.parametrize("log_rate", [-40.0, np.log(1e5)])
 def test_simulated_counts_at_extreme_rates(log_rate):
-    urn = model_urn(cj.get_family("ztpoisson"), np.array([[log_rate]]), np.ones(1), tail=1e-7)
+    urn = model_cells(cj.get_family("ztpoisson"), np.array([[log_rate]]), np.ones(1), tail=1e-7)
     pattern, y = alias_table(urn).draw(np.array([1], dtype=np.uint64), 40_000)
     y = urn.resolve(pattern, y, np.random.default_rng(1))
     rate = np.exp(log_rate)

@@ -13,7 +13,7 @@ from support import compilations
 
 import capjax as cj
 from capjax.families import links
-from capjax.inference.resampled import case_rows
+from capjax.inference.bootstrap import case_rows
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ import pytest
 
 import capjax as cj
 from capjax.tables import frames
-from capjax.tables.sample import prepare
+from capjax.tables.model_frame import prepare
 
 Y, X, G = [1, 2, 1, 3, 1, 2], [1.0, 2, 3, 4, 5, 7], list("abcabc")
 DATA = {"y": Y, "x": X, "g": G}

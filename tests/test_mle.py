@@ -18,7 +18,7 @@ from scipy.optimize import LinearConstraint
 from support import compilations, fit_table
 
 import capjax as cj
-from capjax.engine.exploring import METHODS
+from capjax.solvers.external.driver import METHODS
 
 N = 80
 RNG = np.random.default_rng(0)

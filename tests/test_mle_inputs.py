@@ -11,7 +11,7 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint
 
 import capjax as cj
-from capjax.models.functions import as_arrays
+from capjax.models.mle.inputs import as_arrays
 from capjax.models.parameters import as_parameters
 
 DATA = pd.DataFrame({"t": [0.2, 0.4, 0.6, 0.8], "id": list("abcd"), "unused": np.nan})

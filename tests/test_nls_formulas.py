@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import capjax as cj
-from capjax.models.nls_catalogue import CATALOGUE
-from capjax.tables.expressions import Level, evaluate, parse, parse_formula
+from capjax.models.nls.catalogue import CATALOGUE
+from capjax.models.nls.expressions import Level, evaluate, parse, parse_formula
 
 VALUES = {"x": 2.0, "a.b": 3.0, "lambda": 4.0, "dose (~mg)": 5.0, Level("g", "a^b"): 1.0}
 

@@ -8,11 +8,11 @@ from scipy import optimize, special, stats
 from support import as_params, compilations, fit_table, load, reference
 
 import capjax as cj
-from capjax.engine import penalty
-from capjax.engine.cells import Cells, pad
 from capjax.popsize.penalized import penalized_result
-from capjax.popsize.profile import plot_profile, profile
+from capjax.popsize.profile.interval import plot_profile, profile
 from capjax.popsize.schemes import patterns_of, resampler
+from capjax.problems.regression import penalty
+from capjax.problems.regression.data import GroupedData, pad
 
 CASES = as_params(reference("popsize_profile_jeffreys.json"))
 SPARSE = {"y": [1, 1, 1, 1, 1, 2, 3, 1, 2], "g": list("AAAABBBBB")}
@@ -198,7 +198,7 @@ def test_penalty_of_two_parameters_and_its_derivatives(monkeypatch):
     family = cj.get_family("zthurdlegeom")
     design = np.array([[1.0, 1.0, 1.0], [-1.0, 0.2, 1.0]])
     weight, x = np.array([5.0, 3.0, 2.0]), np.array([0.3, -0.4, 0.2, 0.5])
-    cells = Cells(np.array([1.0, 2.0, 4.0]), weight, (design, design), (np.zeros(3),) * 2)
+    cells = GroupedData(np.array([1.0, 2.0, 4.0]), weight, (design, design), (np.zeros(3),) * 2)
 
     def closed_form(x):
         share, pi = (jax.nn.sigmoid(part @ design) for part in (x[:2], x[2:]))
@@ -226,11 +226,11 @@ def test_fit_arrays_takes_the_penalty():
 
 def test_penalized_results_that_need_care():
     fit = fit_table((50, 20, 5), penalty="jeffreys")
-    recipe, layout, end = fit._recipe, fit._layout, fit._fit
-    concave = penalized_result(recipe, layout, end._replace(information=-np.eye(1)), prior=False)
+    spec, layout, end = fit._spec, fit._layout, fit._fit
+    concave = penalized_result(spec, layout, end._replace(information=-np.eye(1)), prior=False)
     assert concave.cov_kind == "expected"
     assert concave.popsize.se == pytest.approx(fit.popsize.se)
     with pytest.raises(cj.InputError, match="not finite at the start"):
-        penalized_result(recipe, layout, end._replace(value=np.nan), prior=False)
+        penalized_result(spec, layout, end._replace(value=np.nan), prior=False)
     with pytest.raises(cj.InputError, match="Unknown penalty 'ridge'"):
         fit_table((50, 20, 5), penalty="ridge")

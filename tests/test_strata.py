@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import capjax as cj
+from capjax.popsize.bootstrap.strata import replicate_sizes
 from capjax.popsize.strata import as_strata
-from capjax.popsize.strata_replicates import replicate_sizes
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,7 @@ from capjax.cli.files import replacing
 from capjax.cli.study import Study
 from capjax.errors import InputError, choose
 from capjax.plots.axes import pyplot
-from capjax.popsize.plotting import PLOTS
+from capjax.popsize.diagnostics.plotting import PLOTS
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
 

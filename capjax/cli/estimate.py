@@ -11,14 +11,14 @@ from capjax.cli.console import Console, as_flags
 from capjax.cli.drawing import draw, plots_of
 from capjax.cli.files import check_targets, replacing, write_csv
 from capjax.cli.study import Study, replicate_table
-from capjax.engine.fitting import CONCLUSIVE
 from capjax.errors import InputError, choose, whole_number
 from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
-from capjax.inference.progress import MOST_REPLICATES
-from capjax.popsize.compare import compare
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.schemes import KINDS
+from capjax.popsize.selection.compare import compare
+from capjax.problems.regression.problem import CONCLUSIVE
+from capjax.runtime.progress import MOST_REPLICATES
 
 Outcome = Literal["done", "unreliable", "interrupted"]
 

@@ -17,11 +17,11 @@ from capjax.families.catalogue import get_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import zero_truncated
+from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
 from capjax.tables.designs import mentions
 from capjax.tables.events import count_sightings
-from capjax.tables.reading import ReadOptions, read_numbered
 
 _FAMILY_FILE = re.compile(r"(.+\.py)(?::(\w+))?")
 

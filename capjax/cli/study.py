@@ -12,10 +12,10 @@ import pandas as pd
 from capjax import __version__
 from capjax.inference.intervals import Interval
 from capjax.inference.summary import Summary, Table, amount, span
-from capjax.popsize.compare import Comparison
-from capjax.popsize.replicates import PopsizeBootstrap
+from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.selection import ComparisonBootstrap
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap
+from capjax.popsize.selection.compare import Comparison
 
 
 @dataclass

@@ -7,7 +7,7 @@ import pandas as pd
 import platformdirs
 
 from capjax.errors import InputError, choose
-from capjax.tables.reading import read_table
+from capjax.files.reading import read_table
 
 SOURCE = (
     "https://raw.githubusercontent.com/ncn-foreigners/singleRcapture/"

@@ -5,8 +5,8 @@ import re
 from dataclasses import replace
 
 from capjax.errors import InputError, suggestion
-from capjax.families import further
-from capjax.families.counts import geom, negbin, poisson
+from capjax.families.builtin import further
+from capjax.families.builtin.counts import geom, negbin, poisson
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncated, zero_truncated

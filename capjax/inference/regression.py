@@ -9,21 +9,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from capjax.engine import derivatives
-from capjax.engine.cells import Cells, Padded, pad
-from capjax.engine.fitting import CONCLUSIVE, Fitted, fit_best, fit_from
-from capjax.engine.likelihood import Recipe
-from capjax.engine.rowwise import rowwise
 from capjax.errors import DataWarning, warn
+from capjax.families import derivatives
 from capjax.families.family import Family
 from capjax.inference import covariance
 from capjax.inference.covariance import Leverages, Scores
-from capjax.inference.edges import flat_directions
 from capjax.inference.result import Estimate, LikelihoodResult
+from capjax.problems.regression.data import GroupedData, PaddedData, pad
+from capjax.problems.regression.diagnosis import flat_directions
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import CONCLUSIVE, Fitted, fit_best, fit_from
+from capjax.runtime.rowwise import rowwise
 from capjax.solvers.control import Control
 from capjax.solvers.loop import Trace
 from capjax.solvers.status import Status
-from capjax.tables.layout import Layout, describe_aliasing
+from capjax.tables.matrices import ModelMatrices, describe_aliasing
 
 
 def _unit_working_weight(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Matrix:
@@ -39,15 +39,15 @@ class RegressionResult(LikelihoodResult):
 
     def __init__(
         self,
-        recipe: Recipe,
-        layout: Layout,
+        spec: RegressionSpec,
+        layout: ModelMatrices,
         fit: Fitted,
         units: np.ndarray,
         *,
         message: str,
         notes: Sequence[str] = (),
     ) -> None:
-        self._recipe, self._layout, self._fit, self._units = recipe, layout, fit, units
+        self._spec, self._layout, self._fit, self._units = spec, layout, fit, units
         self.nobs = float(units.sum())
         aliasing = describe_aliasing(layout)
         for sentence in aliasing:
@@ -72,7 +72,7 @@ class RegressionResult(LikelihoodResult):
     @property
     def family(self) -> Family:
         """The fitted family, with its links."""
-        return self._recipe.family
+        return self._spec.family
 
     @property
     def n_missing(self) -> int:
@@ -167,19 +167,19 @@ class RegressionResult(LikelihoodResult):
                 cells.offsets[m] + value * shift,
                 *cells.offsets[m + 1 :],
             )
-            fit = self._refit(pad(Cells(cells.y, cells.weight, designs, offsets)), start)
+            fit = self._refit(pad(GroupedData(cells.y, cells.weight, designs, offsets)), start)
             start = fit.x if fit.status == Status.CONVERGED.code else start
             return 2 * float(self._fit.value - fit.value)
 
         return drop
 
-    def _refit(self, data: Padded, start: np.ndarray) -> Fitted:
+    def _refit(self, data: PaddedData, start: np.ndarray) -> Fitted:
         """Fit the family to other cells, from `start` if that converges."""
-        recipe = replace(self._recipe, control=Control())
-        fit = fit_from(recipe, data, start)
+        spec = replace(self._spec, control=Control())
+        fit = fit_from(spec, data, start)
         if fit.status == Status.CONVERGED.code:
             return fit
-        return max(fit, fit_best(recipe, data, enough=CONCLUSIVE), key=lambda f: f.value)
+        return max(fit, fit_best(spec, data, enough=CONCLUSIVE), key=lambda f: f.value)
 
     def _coefficient_index(self) -> pd.Index:
         return self._layout.index

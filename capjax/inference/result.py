@@ -13,8 +13,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from capjax.engine.validation import check_traceable
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, warn
+from capjax.families.validation import check_traceable
 from capjax.inference import covariance
 from capjax.inference.covariance import Leverages, Scores
 from capjax.inference.intervals import critical_value, profile_limit, two_sided_p

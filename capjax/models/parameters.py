@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion
-from capjax.solvers.region import Region
+from capjax.solvers.feasible_set import FeasibleSet
 
 MOST_PARAMETERS = 5000
 
@@ -56,7 +56,7 @@ class Parameters:
     """Names such as "mu", "beta[0]" and "layer.w[0,1]"; positions for a bare vector."""
     start: np.ndarray
     """Inside the region: a start outside it is moved to a point nearby."""
-    region: Region
+    region: FeasibleSet
     """`region.face()` is the free space that fixed parameters and equalities leave."""
 
     @property
@@ -87,7 +87,7 @@ def as_parameters(
         lower[positions] = upper[positions] = x[positions]
     if (bad := ~np.isfinite(x)).any():
         raise InputError(f"`start` must be finite, and is not for {listing(index[bad])}.")
-    region = _constrained(Region.everywhere(len(x)), constraints, index)
+    region = _constrained(FeasibleSet.everywhere(len(x)), constraints, index)
     region = replace(region, lower=lower, upper=upper)
     metric = np.diag(np.where(x == 0, 1.0, np.abs(x)))
     # A start that has to move goes a little way inside, since a model may be undefined on a wall.
@@ -208,7 +208,7 @@ def _bounds(bounds: Any, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _constrained(region: Region, constraints: Any, index: pd.Index) -> Region:
+def _constrained(region: FeasibleSet, constraints: Any, index: pd.Index) -> FeasibleSet:
     several = isinstance(constraints, list | tuple)
     for given in constraints if several else [] if constraints is None else [constraints]:
         if not all(hasattr(given, part) for part in ("A", "lb", "ub")):

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from capjax.engine.likelihood import Recipe
-from capjax.engine.penalty import as_penalty
-from capjax.engine.validation import check_distribution, check_mass
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
-from capjax.inference.methods import fit_layout
+from capjax.families.validation import check_distribution, check_mass
 from capjax.popsize.penalized import penalized_result
 from capjax.popsize.result import PopsizeResult
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.penalty import as_penalty
+from capjax.problems.solve import fit_layout
 from capjax.solvers.control import Control, as_control
 from capjax.tables.frames import describe_rows
-from capjax.tables.layout import Layout, lay_out
-from capjax.tables.sample import Sample, prepare
+from capjax.tables.matrices import ModelMatrices, lay_out
+from capjax.tables.model_frame import ModelFrame, prepare
 
 MOST_COUNT = 1_000_000
 
@@ -71,7 +71,7 @@ def estimate_popsize(
         if isinstance(given, Mapping) or (name == "formulas" and given is not None):
             family.distribution.require_parameters(given, name)
     prior = choose("weight_type", weight_type, ("frequency", "prior")) == "prior"
-    recipe = Recipe(family, control=as_control(control), penalty=as_penalty(penalty))
+    spec = RegressionSpec(family, control=as_control(control), penalty=as_penalty(penalty))
     check_distribution(family)
 
     sample, matrices = prepare(
@@ -88,15 +88,15 @@ def estimate_popsize(
     layout = lay_out(sample, matrices, family.fit_window.holds(sample.y))
     del matrices  # Long data should not be held twice during the fit.
     _check_determined(layout, family)
-    fit = fit_layout(recipe, layout, method, start)
+    fit = fit_layout(spec, layout, method, start)
     if np.isfinite(fit.value):
         spread = np.linspace(0, len(layout.cells.y) - 1, 8).astype(int)
         check_mass(family, np.array(layout.cells.take(spread).predictors(fit.x)))
     result = PopsizeResult if penalty is None else penalized_result
-    return result(recipe, layout, fit, prior=prior)._announce()
+    return result(spec, layout, fit, prior=prior)._announce()
 
 
-def _check_counts(sample: Sample, family: Family, prior: bool) -> None:
+def _check_counts(sample: ModelFrame, family: Family, prior: bool) -> None:
     y, index, name = sample.y, sample.frame.index, sample.response
     present = sample.weights > 0
     query = (
@@ -141,7 +141,7 @@ def _check_counts(sample: Sample, family: Family, prior: bool) -> None:
         )
 
 
-def _check_determined(layout: Layout, family: Family) -> None:
+def _check_determined(layout: ModelMatrices, family: Family) -> None:
     """Units that scale up to N must have predictors that the rows in the fit window determine."""
     cells = layout.cells
     if layout.estimable.all():

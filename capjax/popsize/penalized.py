@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from capjax.engine.fitting import CONCLUSIVE, Fitted, fit_best
-from capjax.engine.likelihood import Recipe
 from capjax.errors import InputError
 from capjax.popsize.result import PopsizeResult
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import CONCLUSIVE, Fitted, fit_best
 from capjax.solvers.control import Control
-from capjax.tables.layout import Layout
+from capjax.tables.matrices import ModelMatrices
 
 
 class PenalizedResult(PopsizeResult):
@@ -19,20 +19,22 @@ class PenalizedResult(PopsizeResult):
 
     def _profile(self, j: int) -> Callable[[float], float]:
         plain = copy.copy(self)
-        plain._recipe = replace(self._recipe, penalty=None, control=Control())
-        plain._fit = fit_best(plain._recipe, self._layout.data, enough=CONCLUSIVE)
+        plain._spec = replace(self._spec, penalty=None, control=Control())
+        plain._fit = fit_best(plain._spec, self._layout.data, enough=CONCLUSIVE)
         return PopsizeResult._profile(plain, j)
 
 
-def penalized_result(recipe: Recipe, layout: Layout, fit: Fitted, *, prior: bool) -> PopsizeResult:
+def penalized_result(
+    spec: RegressionSpec, layout: ModelMatrices, fit: Fitted, *, prior: bool
+) -> PopsizeResult:
     """The result, with the expected information if the observed one is no covariance.
 
     That can happen, as the estimate is not where the likelihood peaks.
     """
     if not np.isfinite(fit.value):
         raise InputError(
-            f"The Jeffreys penalty of {recipe.family.name} is not finite at the start. The family "
+            f"The Jeffreys penalty of {spec.family.name} is not finite at the start. The family "
             "may not identify all its parameters: try cj.check_family, or give another `start`."
         )
-    result = PenalizedResult(recipe, layout, fit, prior=prior)
+    result = PenalizedResult(spec, layout, fit, prior=prior)
     return result if np.isfinite(result._covariance()).all() else result.with_cov("expected")

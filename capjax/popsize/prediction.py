@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from capjax.engine.cells import Cells
-from capjax.engine.rowwise import rowwise
-from capjax.engine.unseen import odds_and_slopes
 from capjax.errors import InputError, choose
+from capjax.families.moments import moments_and_slopes, params_and_slopes
 from capjax.families.support import Window
-from capjax.popsize.moments import moments_and_slopes, params_and_slopes
+from capjax.popsize.odds import odds_and_slopes
 from capjax.popsize.size import PopulationSize
+from capjax.problems.regression.data import GroupedData
+from capjax.runtime.rowwise import rowwise
 from capjax.tables import formulas
 from capjax.tables.designs import make_design
 from capjax.tables.frames import as_frame, describe_rows, numbers, plain
@@ -81,7 +81,7 @@ def predict(
     return frame[kinds[0]] if list(frame) == list(kinds) else frame
 
 
-def _quantities(fit: PopsizeResult, cells: Cells, kinds: Sequence[str]) -> Iterator[Quantity]:
+def _quantities(fit: PopsizeResult, cells: GroupedData, kinds: Sequence[str]) -> Iterator[Quantity]:
     family, names, eta = fit.family, fit.family.parameters, cells.predictors(fit._fit.x)
     if "link" in kinds:
         yield from zip([f"eta_{name}" for name in names], eta, np.eye(len(names)), strict=True)

@@ -8,39 +8,32 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from capjax.engine.cells import Cells
-from capjax.engine.devices import Devices
-from capjax.engine.fitting import Fitted
-from capjax.engine.likelihood import Recipe
-from capjax.engine.rowwise import rowwise
-from capjax.engine.saturated import saturated
-from capjax.engine.unseen import at_edge, diverges, probe, undetermined
 from capjax.families.family import Family
-from capjax.inference.edges import drifts
+from capjax.families.moments import Moments, moments_and_slopes, unit_log_likelihood
 from capjax.inference.regression import RegressionResult
 from capjax.inference.summary import Table, amount, span
-from capjax.popsize import (
-    frequencies,
-    influence,
-    plotting,
-    prediction,
-    residuals,
-    simulation,
-    strata,
-    terms,
-)
-from capjax.popsize.boundary import explain
-from capjax.popsize.moments import Moments, moments_and_slopes, unit_log_likelihood
-from capjax.popsize.profile import profile, profile_of
+from capjax.popsize import prediction, strata
+from capjax.popsize.diagnostics import frequencies, influence, plotting, residuals, terms
+from capjax.popsize.messages import explain
+from capjax.popsize.odds import diverges, is_flat, probe, undetermined
+from capjax.popsize.profile.interval import profile, profile_of
+from capjax.popsize.simulation import counts as simulation
 from capjax.popsize.size import PopulationSize
+from capjax.problems.regression.data import GroupedData
+from capjax.problems.regression.diagnosis import drifts
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import Fitted
+from capjax.problems.regression.saturated import saturated
+from capjax.runtime.devices import Devices
+from capjax.runtime.rowwise import rowwise
 from capjax.solvers.status import Status
-from capjax.tables.layout import Layout
+from capjax.tables.matrices import ModelMatrices
 
 if TYPE_CHECKING:
-    from capjax.popsize.replicates import PopsizeBootstrap
+    from capjax.popsize.bootstrap.result import PopsizeBootstrap
 
 
-def _limiting_odds(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarray, Any]:
+def _limiting_odds(family: Family, cells: GroupedData, fit: Fitted) -> tuple[np.ndarray, Any]:
     """Each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, beyond, slopes = probe(family, cells, fit)
     odds = np.where(undetermined(fit.status, here, beyond), np.nan, here)
@@ -51,8 +44,10 @@ def _limiting_odds(family: Family, cells: Cells, fit: Fitted) -> tuple[np.ndarra
 class PopsizeResult(RegressionResult):
     """A fitted capture-recapture model. `popsize` holds the estimate of N."""
 
-    def __init__(self, recipe: Recipe, layout: Layout, fit: Fitted, *, prior: bool) -> None:
-        family, cells, weights = recipe.family, layout.cells, layout.sample.weights
+    def __init__(
+        self, spec: RegressionSpec, layout: ModelMatrices, fit: Fitted, *, prior: bool
+    ) -> None:
+        family, cells, weights = spec.family, layout.cells, layout.sample.weights
         odds, slopes = _limiting_odds(family, cells, fit)
         present = cells.weight > 0
         self._odds = odds
@@ -62,11 +57,11 @@ class PopsizeResult(RegressionResult):
 
         found = drifts(family, layout, fit)
         infinite = bool(np.isinf(odds[present]).any())
-        if at_edge(fit.status) and (found or infinite):
+        if is_flat(fit.status) and (found or infinite):
             fit = fit._replace(status=np.int32(Status.BOUNDARY.code))
         units = (weights > 0).astype(float) if prior else weights
         super().__init__(
-            recipe, layout, fit, units, message=explain(family, layout, fit, found, infinite)
+            spec, layout, fit, units, message=explain(family, layout, fit, found, infinite)
         )
 
     @property
@@ -112,7 +107,7 @@ class PopsizeResult(RegressionResult):
                 every process makes the same call and gets the whole result.
             progress: Whether to show a bar. None shows one in terminals and notebooks.
         """
-        from capjax.popsize.bootstrap import bootstrap
+        from capjax.popsize.bootstrap.run import bootstrap
 
         return bootstrap(self, replicates, kind, seed, batch_size, devices, progress)
 
@@ -141,14 +136,16 @@ class PopsizeResult(RegressionResult):
     def _unit_log_likelihoods(self) -> np.ndarray:
         return self._in_likelihood(unit_log_likelihood)
 
-    def _odds_of(self, cells: Cells) -> tuple[np.ndarray, Any]:
+    def _odds_of(self, cells: GroupedData) -> tuple[np.ndarray, Any]:
         """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
         own, guests = self._layout.cells, cells._replace(weight=np.zeros(len(cells.y)))
         both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), own, guests)
         found = _limiting_odds(self.family, both, self._fit)
         return jax.tree.map(lambda values: values[len(own.y) :], found)
 
-    def _size_of(self, cells: Cells, odds: np.ndarray, slopes: Any, n: float) -> PopulationSize:
+    def _size_of(
+        self, cells: GroupedData, odds: np.ndarray, slopes: Any, n: float
+    ) -> PopulationSize:
         """The population that weighted cells stand for, given their odds and the odds' slopes."""
         present, n_observed = cells.weight > 0, round(n)
         odds = np.where(present, odds, 0.0)
@@ -160,7 +157,7 @@ class PopsizeResult(RegressionResult):
         return PopulationSize(estimate, math.sqrt(variance), n_observed)
 
     @staticmethod
-    def _size_gradient(cells: Cells, slopes: Any) -> np.ndarray:
+    def _size_gradient(cells: GroupedData, slopes: Any) -> np.ndarray:
         pairs = zip(cells.designs, slopes, strict=True)
         return np.concatenate(
             [d @ (cells.weight * np.where(cells.weight > 0, s, 0.0)) for d, s in pairs]
@@ -175,7 +172,7 @@ class PopsizeResult(RegressionResult):
         if (sample.weights != 1).any():
             kind = "prior" if self._prior else "frequency"
             facts["Weights"] = f"{sample.weight_column or 'an array'} ({kind})"
-        if self._recipe.penalty is not None:
+        if self._spec.penalty is not None:
             facts["Penalty"] = "Jeffreys"
         deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return {**facts, **super()._facts(), "Deviance": deviance}

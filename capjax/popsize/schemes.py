@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax import Array
 
-from capjax.engine.cells import Cells
-from capjax.engine.derivatives import Eta
-from capjax.engine.resampling import Resampler, SampleSize
-from capjax.engine.rowwise import rowwise
-from capjax.engine.urn import Urn, model_urn
 from capjax.errors import InputError
+from capjax.families.derivatives import Eta
 from capjax.families.family import Family
 from capjax.families.support import Window, log_mass
+from capjax.problems.regression.data import GroupedData
+from capjax.resampling.multinomial import CellProbabilities, model_cells
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.rowwise import rowwise
 from capjax.tables.merging import distinct_rows
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ KINDS = ("parametric", "semiparametric", "nonparametric")
 class Patterns:
     """The distinct covariate patterns of a fit: rows that differ at most in their count."""
 
-    cells: Cells
+    cells: GroupedData
     """One for each pattern. `weight` is that of one unit."""
     of_row: np.ndarray
 
@@ -51,12 +51,14 @@ def chance_seen(family: Family, y: Array, eta: Eta) -> Array:
     return np.e ** log_mass(family.log_pmf(eta), Window(1), family.distribution.exact_zero)
 
 
-def observed_urn(pattern_of_row: np.ndarray, y: np.ndarray, units: np.ndarray) -> Urn:
+def observed_cells(
+    pattern_of_row: np.ndarray, y: np.ndarray, units: np.ndarray
+) -> CellProbabilities:
     """The urn of the observed units themselves."""
     cell, first = distinct_rows([pattern_of_row, y], len(y))
     count = np.bincount(cell, units)
     held = count > 0
-    return Urn(pattern_of_row[first][held], y[first][held], count[held] / count.sum())
+    return CellProbabilities(pattern_of_row[first][held], y[first][held], count[held] / count.sum())
 
 
 def resampler(fit: "PopsizeResult", patterns: Patterns, kind: str, seed: int) -> Resampler:
@@ -66,7 +68,7 @@ def resampler(fit: "PopsizeResult", patterns: Patterns, kind: str, seed: int) ->
     population = float(units @ (1 + odds))
     if kind == "parametric":
         return _parametric(fit, patterns, units * (1 + odds), population, seed)
-    urn = observed_urn(patterns.of_row, fit._layout.sample.y, units)
+    urn = observed_cells(patterns.of_row, fit._layout.sample.y, units)
     return Resampler(
         urn, SampleSize(n if kind == "nonparametric" else float(np.round(population)), n), seed
     )
@@ -91,5 +93,5 @@ def _parametric(
         )
     mean = float(seen.sum())
     # About one replicate in a thousand has a unit beyond the tables.
-    urn = model_urn(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))
+    urn = model_cells(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))
     return Resampler(urn, SampleSize(population, mean), seed)

@@ -12,7 +12,7 @@ from capjax.errors import InputError
 from capjax.inference.intervals import Interval
 from capjax.popsize.size import PopulationSize
 from capjax.tables.frames import column
-from capjax.tables.sample import Sample
+from capjax.tables.model_frame import ModelFrame
 
 if TYPE_CHECKING:
     from capjax.popsize.result import PopsizeResult
@@ -85,7 +85,7 @@ def as_table(
     return pd.DataFrame({**columns, "low": low, "high": high}, index=groups.index)
 
 
-def as_strata(sample: Sample, by: Any) -> Strata:
+def as_strata(sample: ModelFrame, by: Any) -> Strata:
     """Read the argument `by` of `strata`."""
     from scipy import sparse
 
@@ -114,7 +114,7 @@ def as_strata(sample: Sample, by: Any) -> Strata:
     return _partition([values.rename("stratum") if values.name is None else values])
 
 
-def _factors(sample: Sample) -> list[str]:
+def _factors(sample: ModelFrame) -> list[str]:
     """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
     names = [
         name
@@ -148,7 +148,7 @@ def _partition(columns: list[pd.Series]) -> Strata:
     return Strata(index, sparse.csr_array(entries, shape=(len(index), len(codes))))
 
 
-def _named_masks(sample: Sample, masks: Mapping[Any, Any]) -> Strata:
+def _named_masks(sample: ModelFrame, masks: Mapping[Any, Any]) -> Strata:
     from scipy import sparse
 
     if not masks:
@@ -158,7 +158,7 @@ def _named_masks(sample: Sample, masks: Mapping[Any, Any]) -> Strata:
     return Strata(index, sparse.vstack(rows, "csr"))
 
 
-def _mask(sample: Sample, name: Any, source: Any) -> np.ndarray:
+def _mask(sample: ModelFrame, name: Any, source: Any) -> np.ndarray:
     if isinstance(source, str):
         try:
             source = sample.frame.eval(source, local_dict={}, global_dict={}, engine="python")

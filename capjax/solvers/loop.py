@@ -16,7 +16,7 @@ from capjax.solvers.control import Control
 from capjax.solvers.status import RUNNING, Status
 
 
-class Turn(NamedTuple):
+class StepInfo(NamedTuple):
     """Where one turn of a solver leaves it."""
 
     x: Array
@@ -41,7 +41,7 @@ class Solver(Protocol):
     def init(self, x: Array) -> Any:
         """The memory before the first turn. It should not evaluate the objective."""
 
-    def step(self, x: Array, memory: Any) -> Turn:
+    def step(self, x: Array, memory: Any) -> StepInfo:
         """One turn. A solver must end its own run of rejections with a status."""
 
 
@@ -97,7 +97,7 @@ def iterate(solver: Solver, x: Array, control: Control) -> Solution:
     return end._replace(n_iter=jnp.maximum(end.n_iter, 0))
 
 
-def _tolerances(old: Solution, new: Turn, control: Control) -> list[tuple[Any, Status]]:
+def _tolerances(old: Solution, new: StepInfo, control: Control) -> list[tuple[Any, Status]]:
     change = jnp.abs(new.value - old.value)
     verdicts = []
     for size, tolerance, status in (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from capjax.solvers.linear import solve_damped
-from capjax.solvers.newton import Local, Memory, Newton, View
+from capjax.solvers.newton import Newton, NewtonState, QuadraticModel, StepDiagnostics
 
 _FIRST_DAMPING = 0.01
 
@@ -20,11 +20,13 @@ class Marquardt(Newton):
     verdicts are Newton's, from the undamped step. The memory's `radius` is one over the damping.
     """
 
-    def init(self, x: Array) -> Memory:
+    def init(self, x: Array) -> NewtonState:
         """The first turn accepts the start, which lowers the damping to its first value."""
         return super().init(x)._replace(radius=jnp.full((), 0.1 / _FIRST_DAMPING, x.dtype))
 
-    def propose(self, x: Array, local: Local, view: View, memory: Any, moved: Array) -> Memory:
+    def propose(
+        self, x: Array, local: QuadraticModel, view: StepDiagnostics, memory: Any, moved: Array
+    ) -> NewtonState:
         """A step with a tenth of the damping after a success, and more of it after a failure."""
         scale, last = self.objective.scale(local.information), memory.step
         # Damping below the curvature along the rejected step would hardly shorten it.

@@ -16,14 +16,14 @@ from jax import Array
 
 from capjax.solvers.control import Control
 from capjax.solvers.linear import Solved, solve_damped
-from capjax.solvers.loop import Turn, first_true
+from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.status import Status
 
 _MOST_REJECTIONS = 50
 _MOST_IDLE_STEPS = 30
 
 
-class Local(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The objective near a point. The information is minus the Hessian, or a stand-in for it."""
 
     value: Array
@@ -34,7 +34,7 @@ class Local(NamedTuple):
 class Objective(NamedTuple):
     """What Newton's method needs to know of a problem."""
 
-    evaluate: Callable[[Array], Local]
+    evaluate: Callable[[Array], QuadraticModel]
     length: Callable[[Array, Array], Array]
     """The size of a step (second argument) from a point (first), in units where 1 is large."""
     scale: Callable[[Array], Array]
@@ -43,10 +43,10 @@ class Objective(NamedTuple):
     """The longest first step. The limit doubles whenever a step that it cut is accepted."""
 
 
-class Memory(NamedTuple):
+class NewtonState(NamedTuple):
     """What one turn hands to the next."""
 
-    local: Local
+    local: QuadraticModel
     step: Array
     """The step that the next turn tries."""
     direction: Array
@@ -67,14 +67,14 @@ class Newton:
     control: Control
     max_iter: int = 300
 
-    def init(self, x: Array) -> Memory:
+    def init(self, x: Array) -> NewtonState:
         """A zero step, so that the first turn evaluates the start."""
         zero, zeros, count = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.int32(0)
-        local = Local(zero - jnp.inf, zeros, jnp.eye(x.size, dtype=x.dtype))
+        local = QuadraticModel(zero - jnp.inf, zeros, jnp.eye(x.size, dtype=x.dtype))
         radius, leap = zero + self.objective.radius, zero + 4
-        return Memory(local, zeros, zeros, zero, radius, leap, jnp.bool_(False), count, count)
+        return NewtonState(local, zeros, zeros, zero, radius, leap, jnp.bool_(False), count, count)
 
-    def step(self, x: Array, memory: Memory) -> Turn:
+    def step(self, x: Array, memory: NewtonState) -> StepInfo:
         """Try the pending step, then judge the point and propose the next."""
         trial = self.objective.evaluate(x + memory.step)
         moved = improves(memory.local, trial, memory.step)
@@ -95,9 +95,16 @@ class Newton:
             local=local, length=view.length, rejections=rejections, idle=idle
         )
         settled = solved.regular & (view.gain < 1e-4) & (view.length < 1e-2) & ~view.drifting
-        return Turn(x, local.value, local.gradient, memory, moved, status, settled)
+        return StepInfo(x, local.value, local.gradient, memory, moved, status, settled)
 
-    def propose(self, x: Array, local: Local, view: "View", memory: Memory, moved: Array) -> Memory:
+    def propose(
+        self,
+        x: Array,
+        local: QuadraticModel,
+        view: "StepDiagnostics",
+        memory: NewtonState,
+        moved: Array,
+    ) -> NewtonState:
         """The step to try next: half of a rejected one, or else a fresh one within the radius.
 
         Drifting to a boundary, each step gains about 1/e of the last. Every other step is then a
@@ -122,7 +129,7 @@ class Newton:
         )
 
     def _verdicts(
-        self, view: "View", solved: Solved, rejections: Array, idle: Array
+        self, view: "StepDiagnostics", solved: Solved, rejections: Array, idle: Array
     ) -> list[tuple[Array, Status]]:
         eps = float(jnp.finfo(view.gain.dtype).eps)
         short = view.length <= max(self.control.xtol, 10 * eps)
@@ -143,7 +150,7 @@ class Newton:
         ]
 
 
-class View(NamedTuple):
+class StepDiagnostics(NamedTuple):
     """The Newton step from the current point, set against the one before."""
 
     length: Array
@@ -155,7 +162,9 @@ class View(NamedTuple):
     drifting: Array
 
 
-def _survey(local: Local, solved: Solved, length: Array, memory: Memory, moved: Array) -> View:
+def _survey(
+    local: QuadraticModel, solved: Solved, length: Array, memory: NewtonState, moved: Array
+) -> StepDiagnostics:
     step, last = solved.step, memory.direction
     gain = local.gradient @ step
     # A huge step comes from a real slope without curvature, which rounding does not excuse.
@@ -164,14 +173,14 @@ def _survey(local: Local, solved: Solved, length: Array, memory: Memory, moved: 
     shrinking = length < 0.8 * memory.length
     aligned = step @ last > 0.9 * jnp.sqrt((step @ step) * (last @ last))
     drifting = moved & solved.definite & aligned & ~shrinking & (length > 1e-3)
-    return View(length, gain, negligible, gain < negligible, shrinking, drifting)
+    return StepDiagnostics(length, gain, negligible, gain < negligible, shrinking, drifting)
 
 
 def _finite(values: Array) -> Array:
     return jnp.isfinite(values).all()
 
 
-def improves(old: Local, new: Local, step: Array) -> Array:
+def improves(old: QuadraticModel, new: QuadraticModel, step: Array) -> Array:
     """Whether a step went uphill. Where the values differ only by rounding, the slopes decide."""
     rise = new.value - old.value
     rounding = jnp.finfo(rise.dtype).eps ** 0.55 * (1 + jnp.abs(new.value))
@@ -180,7 +189,7 @@ def improves(old: Local, new: Local, step: Array) -> Array:
     return finite & ((rise > rounding) | by_slopes)
 
 
-def _failures(old: Local, trial: Local) -> list[tuple[Array, Status]]:
+def _failures(old: QuadraticModel, trial: QuadraticModel) -> list[tuple[Array, Status]]:
     """A start that cannot be evaluated is fatal. Later, such a point only shortens the step."""
     at_start = old.value == -jnp.inf
     return [

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import DataWarning, InputError, listing, warn
-from capjax.tables.cells import is_number
 from capjax.tables.frames import describe_text
+from capjax.tables.text import is_number
 
 MOST_COEFFICIENTS = 2000
 _UNIT_SIGNS = "$€£¥% \xa0"

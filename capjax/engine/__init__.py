@@ -1,1 +1,0 @@
-"""Derivatives, information, sampling, batching and devices: arrays in, arrays out."""

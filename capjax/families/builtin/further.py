@@ -1,0 +1,102 @@
+"""Count distributions beyond the classical three."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from capjax.errors import whole_number
+from capjax.families.builtin.quadrature import log_poisson_lognormal
+from capjax.families.distribution import Distribution, distribution
+from capjax.families.links import as_link
+from capjax.families.special import log_factorial, log_rising, one_minus_exp
+
+
+@dataclass(frozen=True)
+class BinomialRule:
+    """The binomial log-probability. Equal rules share their compiled programs."""
+
+    occasions: int
+
+    def __call__(self, params: Sequence[Array], y: Array) -> Array:
+        (p,), misses = params, jnp.maximum(self.occasions - y, 0.0)
+        choices = log_rising(misses + 1, y) - log_factorial(y)
+        value = choices + y * jnp.log(p) + misses * jnp.log1p(-p)
+        return jnp.where(y <= self.occasions, value, -jnp.inf)
+
+
+def binomial(occasions: int) -> Distribution:
+    """Binomial: a unit is seen with the chance `p` on each of T known occasions.
+
+    p(y) = C(T, y) p^y (1 - p)^(T - y), the model of Huggins (1989) without time effects.
+
+    >>> cj.zero_truncated(cj.binomial(8))
+    ztbinomial8(p='logit')
+    """
+    most = whole_number("The number of occasions", occasions)
+    links, rule = (as_link("logit"),), BinomialRule(most)
+    return Distribution(f"binomial{most}", ("p",), links, rule, exact_zero=True, highest=most)
+
+
+@distribution(lam="log", nu="log", normalized=False, limits={"nu": "geom"})
+def com_poisson(y: Array, lam: Array, nu: Array) -> Array:
+    """Conway-Maxwell-Poisson: p(y) is proportional to lam^y / (y!)^nu (Shmueli and others, 2005).
+
+    It is Poisson at nu = 1, less dispersed above that, and geometric at nu = 0.
+    """
+    return y * jnp.log(lam) - nu * log_factorial(y)
+
+
+@distribution(lam="log", delta="logit", exact_zero=True, limits={"delta": "poisson"})
+def generalized_poisson(y: Array, lam: Array, delta: Array) -> Array:
+    """Generalised Poisson with mean `lam` and variance lam / (1 - delta)^2 (Consul and Jain, 1973).
+
+    p(y) = t (t + delta y)^(y - 1) exp(-t - delta y) / y!, where t = lam (1 - delta).
+    """
+    t = lam * (1 - delta)
+    return y * (jnp.log(t) - delta) + (y - 1) * jnp.log1p(delta * y / t) - t - log_factorial(y)
+
+
+@distribution(theta="log", exact_zero=True)
+def poisson_lindley(y: Array, theta: Array) -> Array:
+    """Poisson-Lindley: p(y) = theta^2 (y + theta + 2) / (1 + theta)^(y + 3) (Sankaran, 1970).
+
+    Its mean, (theta + 2) / (theta (theta + 1)), falls as `theta` grows.
+    """
+    return jnp.log1p((y + 1) / (1 + theta)) - 2 * jnp.log1p(1 / theta) - y * jnp.log1p(theta)
+
+
+_SIGMA = replace(as_link("log"), bounds=(-100.0, 2.0))  # As far as the quadrature is accurate.
+
+
+@distribution(lam="log", sigma=_SIGMA, costly=True, exact_zero=True, limits={"sigma": "poisson"})
+def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
+    """Poisson whose log rate is normal with standard deviation `sigma` (Bulmer, 1974).
+
+    The mean is `lam`, and the variance lam + lam^2 (exp(sigma^2) - 1). `sigma` stops at 7.4.
+    """
+    return log_poisson_lognormal(y, jnp.log(lam) - sigma**2 / 2, sigma)
+
+
+@distribution(
+    lam="log",
+    excess="log",
+    share=replace(as_link("logit"), start=-2.0),  # Without heterogeneity, it then tends to zero.
+    exact_zero=True,
+    limits={"excess": "poisson", "share": "poisson"},
+    starts=[
+        {"lam": lam, "excess": excess, "share": share}
+        for lam, (excess, share) in itertools.product((-1.0, 1.5), ((1, 0), (1, -4), (2.5, -2)))
+    ],
+)
+def poisson_mixture(y: Array, lam: Array, excess: Array, share: Array) -> Array:
+    """Two Poisson classes: a `share` of the units has the rate lam (1 + excess), the rest `lam`.
+
+    Covariates of `lam` scale both rates (Pledger, 2000). Each fit tries seven starts.
+    """
+    if isinstance(y, float) and y == 0:
+        return jnp.log1p(-share * one_minus_exp(-lam * excess)) - lam
+    second = jnp.log(share) + y * jnp.log1p(excess) - lam * excess
+    return y * jnp.log(lam) - lam - log_factorial(y) + jnp.logaddexp(jnp.log1p(-share), second)

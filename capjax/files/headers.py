@@ -1,0 +1,174 @@
+"""Finding the table among the rows of a file: its names, and the titles and notes around it."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.tables.text import is_blank, is_number, tidy
+
+Rows = Mapping[int, Sequence[str]]
+"""The tidy cells of the leading rows that are not empty, by their number in a spreadsheet."""
+
+LEADING_ROWS = 500
+_MOST_ABOVE = 30
+_TOTAL = re.compile(r"(grand )?(totals?|totaal|totale|sum|summe|gesamt|razem)\W*", re.IGNORECASE)
+_UNIT = re.compile(r"\(.*\)|\[.*\]|\W*")
+
+
+class _Body:
+    """What the later rows look like, against which an early row is judged."""
+
+    def __init__(self, rows: Rows) -> None:
+        width = max(map(len, rows.values()))
+        self.rows = {n: [*cells, *[""] * (width - len(cells))] for n, cells in rows.items()}
+        later = list(self.rows.values())[len(rows) // 2 :]
+        self.dense, self.numeric = [], []
+        for j, cells in enumerate(zip(*later, strict=True)):
+            if 2 * sum(map(bool, cells)) >= len(cells):
+                self.dense.append(j)
+            values = [cell for cell in cells if not is_blank(cell)][:20]
+            if values and 2 * sum(map(is_number, values)) >= len(values):
+                self.numeric.append(j)
+
+    def fill(self, n: int) -> int:
+        """How many of the table's columns row n fills. A column of row labels needs no name."""
+        filled = [bool(self.rows[n][j]) for j in self.dense]
+        return len(filled) if len(filled) > 1 and all(filled[1:]) else sum(filled)
+
+    def numbers(self, n: int) -> int:
+        return sum(is_number(self.rows[n][j]) for j in self.numeric)
+
+    def words(self, n: int) -> int:
+        """How many cells of row n are text where a number belongs."""
+        cells = (self.rows[n][j] for j in self.numeric)
+        return sum(not (is_blank(cell) or is_number(cell)) for cell in cells)
+
+    def is_data(self, n: int) -> bool:
+        return self.numbers(n) > 0 and not self.words(n) and 2 * self.fill(n) > len(self.dense)
+
+    def shares_levels(self, n: int) -> bool:
+        """Whether a text of row n comes again below it, as a level does and a name does not."""
+        row = self.rows[n]
+        texts = [j for j, cell in enumerate(row) if j not in self.numeric and not is_blank(cell)]
+        others = (other for m, other in self.rows.items() if m > n and other != row)
+        return any(other[j] == row[j] for other in others for j in texts)
+
+    def is_heading(self, n: int) -> bool:
+        return self.words(n) > 0 and not self.numbers(n) and not self.shares_levels(n)
+
+    def is_units(self, n: int) -> bool:
+        if all(map(_UNIT.fullmatch, self.rows[n])):
+            return not self.numbers(n)
+        return self.is_heading(n) and not any(map(str.isdigit, "".join(self.rows[n])))
+
+
+def find_header(rows: Rows) -> tuple[int, int]:
+    """The row that holds the column names, and the last row above the data."""
+    body, order = _Body(rows), list(rows)
+    early = order[:_MOST_ABOVE]
+    if not body.numeric or len(rows) == 1:
+        header = max(early, key=body.fill)
+        return header, header
+    full = [n for n in early if body.fill(n) == len(body.dense) and body.is_heading(n)]
+    start = next((n for n in reversed(full) if n - 1 not in rows), order[0])
+    if sum(body.is_data(n) for n in early if n < start) > 2:
+        raise InputError(
+            f"A second table seems to begin in row {start}. Keep one table in the file, or "
+            "choose with `header_row=` and `skip_rows=`."
+        )
+    first = next((n for n in order if n >= start and body.is_data(n)), order[-1])
+    above = [n for n in order if start <= n < first]
+    fullest = max(map(body.fill, above), default=0)
+    if 2 * fullest <= len(body.dense):
+        raise InputError(
+            f"No row of column names was found above the numbers in row {first}. Give its number "
+            "with `header_row=`, or the names with `names=`, or check the separator, `sep=`."
+        )
+    header = _one_of([n for n in above if body.fill(n) == fullest], body)
+    last = header
+    for n in (n for n in above if n > header):
+        if not all(re.fullmatch("[-:=]{3,}|", cell) for cell in rows[n]):  # Not a ruled line.
+            if not body.is_units(n):
+                break
+            warn(f"Left out row {n}, {_shown(rows[n])}, taking it for units.", DataWarning)
+        last = n
+    if wide := [n for n in early if n < header and body.is_data(n)]:
+        warn(
+            f"Left out row {listing(wide)}, above the column names in row {header}. If that is "
+            "wrong, give the row of the names with `header_row=`.",
+            DataWarning,
+        )
+    return header, last
+
+
+def _one_of(candidates: list[int], body: _Body) -> int:
+    """The names, among equally full rows that may also be titles, units or damaged data."""
+    rivals = [
+        n
+        for n in candidates[1:]
+        if body.is_heading(n) and not all(map(_UNIT.fullmatch, body.rows[n]))
+    ]
+    rivals = [candidates[0], *rivals]
+    distinct = [n for n in rivals if len({body.rows[n][j] for j in body.dense}) == len(body.dense)]
+    rivals = distinct or rivals
+    if len(rivals) > 1:
+        shown = " or ".join(f"row {n} ({_shown(body.rows[n])})" for n in rivals[-2:])
+        raise InputError(
+            f"The column names could be in {shown}. Choose with `header_row=`, and leave out a "
+            "row of units with `skip_rows=`."
+        )
+    return rivals[0]
+
+
+def _shown(cells: Sequence[str]) -> str:
+    return listing((repr(cell[:30]) for cell in cells if cell), 3)
+
+
+def name_columns(body: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Give distinct names to columns numbered from zero, and drop those with no name or value."""
+    chosen: dict[int, str] = {}
+    for j in body.columns:
+        given = " ".join(names[j].split()) if j < len(names) else ""
+        if not given and not any(tidy(str(cell)) for cell in body[j].dropna()):
+            continue
+        name = given or f"column_{j + 1}"
+        while name in chosen.values() or (name != given and name in names):
+            name += f"_{j + 1}"
+        if name != given and j > 0:
+            fault = f"repeats the name {given!r}" if given else "has values but no name"
+            warn(f"Column {j + 1} {fault}, so it is called {name!r}.", DataWarning)
+        chosen[j] = name
+    return body[list(chosen)].set_axis(list(chosen.values()), axis="columns")
+
+
+def trim_rows(body: pd.DataFrame) -> pd.DataFrame:
+    """Drop empty rows, and the notes and the total below a table."""
+    empty = np.ones(len(body), dtype=bool)
+    for _, cells in body.items():
+        codes, distinct = pd.factorize(cells[empty])
+        if distinct.dtype.kind in "if":
+            empty[empty] = codes < 0
+        else:
+            empty[empty] = np.array([*(not _text(cell) for cell in distinct), True])[codes]
+    body = body[~empty] if empty.any() else body
+    while len(body) > 1 and body.shape[1] > 1 and _is_footer(body):
+        shown = _shown([_text(cell) for cell in body.iloc[-1]])
+        warn(f"Left out row {body.index[-1]}, {shown}, taking it for a note or total.", DataWarning)
+        body = body.iloc[:-1]
+    return body
+
+
+def _is_footer(body: pd.DataFrame) -> bool:
+    cells = [_text(cell) for cell in body.iloc[-1]]
+    first = next(j for j, cell in enumerate(cells) if cell)
+    label, others = cells[first], [cell for cell in cells[first + 1 :] if cell]
+    is_note = not others and " " in label and not is_number(label)
+    is_total = _TOTAL.fullmatch(label) and others and all(map(is_number, others))
+    return bool(is_note or is_total) and body.iloc[:, first].eq(body.iloc[-1, first]).sum() == 1
+
+
+def _text(cell: object) -> str:
+    return "" if pd.isna(cell) else tidy(str(cell))

@@ -1,0 +1,143 @@
+"""The data of a generalized linear model: arrays in place of a formula, and a valid response."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import SimpleFormula
+from formulaic.parser.types import Factor, Term
+
+from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.families.exponential import ExponentialFamily
+from capjax.families.family import Family
+from capjax.tables.designs import Design
+from capjax.tables.formulas import Side
+from capjax.tables.frames import describe_rows, numbers
+from capjax.tables.levels import MOST_COEFFICIENTS
+from capjax.tables.model_frame import ModelFrame
+
+
+def named_columns(matrix: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """A frame of float64 columns that shares the matrix's memory, named x0, x1, ... by default."""
+    try:
+        values = np.asarray(matrix, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A design matrix must hold only numbers ({error}). For factors, give a formula."
+        ) from error
+    if values.ndim != 2 or not values.size or (names and values.shape[1] != len(names)):
+        columns = f" and the columns {listing(names)}" if names else ""
+        raise InputError(
+            f"A design matrix must have a row for each response{columns}, not the shape "
+            f"{values.shape}. For one column, pass x[:, None]."
+        )
+    labelled = isinstance(matrix, pd.DataFrame)
+    names = names or [str(n) for n in getattr(matrix, "columns", ())]
+    names = names or [f"x{j}" for j in range(values.shape[1])]
+    if len(set(names)) < len(names) or len(names) > MOST_COEFFICIENTS:
+        raise InputError(
+            f"A design matrix takes at most {MOST_COEFFICIENTS:,} columns, each with its own name."
+        )
+    return pd.DataFrame(values, index=matrix.index if labelled else None, columns=names, copy=False)
+
+
+def from_arrays(
+    y: Any, matrix: Any, parameters: tuple[str, ...], weights: Any, offset: Any
+) -> tuple[ModelFrame, list[np.ndarray]]:
+    """What `prepare` gives for a formula, without a copy of the matrix.
+
+    Further parameters get an intercept each.
+    """
+    frame, first = named_columns(matrix), parameters[0]
+    if isinstance(y, pd.Series) and not isinstance(matrix, pd.DataFrame) and len(y) == len(frame):
+        frame.index = y.index
+    values, rows = frame.to_numpy(), len(frame)
+    with np.errstate(all="ignore"):
+        for j in np.flatnonzero(~np.isfinite(np.ones(rows) @ values)):
+            _finite(frame, values[:, j], f"Column {frame.columns[j]!r}")
+    given = offset if isinstance(offset, Mapping) else {first: offset}
+    offsets = {
+        p: _finite(frame, s, f"The offset of {p}") for p, s in given.items() if s is not None
+    }
+    prior = np.broadcast_to(1.0, rows)
+    if weights is not None:
+        prior = _finite(frame, weights, "`weights`")
+        if (prior < 0).any() or not prior.any():
+            raise InputError("The weights must be zero or positive, and not all zero.")
+    designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
+    terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
+    sample = ModelFrame(
+        frame=frame,
+        kept=np.ones(rows, dtype=bool),
+        response=str(getattr(y, "name", None) or "y"),
+        y=_finite(frame, y, "The response"),
+        weights=prior,
+        formulas={p: terms if p == first else "1" for p in parameters},
+        designs=designs,
+        offsets=offsets,
+        offset_columns={},
+        weight_column=None,
+        n_missing=0,
+    )
+    return sample, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
+
+
+def _design(columns: tuple[str, ...]) -> Design:
+    """These columns as they are; if there are none, an intercept."""
+    factors = [Factor(name, eval_method="lookup") for name in columns]
+    terms = [Term([factor]) for factor in factors or [Factor("1", eval_method="literal")]]
+    side = Side(SimpleFormula(terms, _ordering="none"), columns, frozenset(columns))
+    positions = {name: (j,) for j, name in enumerate(columns or ("1",))}
+    return Design(side, columns or ("Intercept",), positions, {})
+
+
+def _finite(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
+    values = np.array(numbers(frame, source, what))
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(
+            f"{what} is missing or infinite in {describe_rows(frame.index, ~finite, values)}. "
+            "Leave those rows out, or give a formula, which drops incomplete rows."
+        )
+    return values
+
+
+def check_response(sample: ModelFrame, family: Family) -> None:
+    """Refuse a response that the family cannot give, in the rows that have weight."""
+    y, present = sample.y, sample.weights > 0
+
+    def describe(bad: np.ndarray) -> str:
+        return describe_rows(sample.frame.index, bad & present, y)
+
+    bad, allowed, remedy = _outside(y, family)
+    if (bad & present).any():
+        raise InputError(
+            f"The family {family.name} needs {allowed}, which {sample.response!r} breaks in "
+            f"{describe(bad)}. {remedy}"
+        )
+    if isinstance(family, ExponentialFamily) and family.discrete and (y != np.rint(y)).any():
+        totals = y * sample.weights
+        bad = present & (y != np.rint(y)) & (abs(totals - np.rint(totals)) > 1e-6 * totals)
+        if bad.any():
+            warn(
+                f"The family {family.name} models counts, but {sample.response!r} times its weight "
+                f"is not a whole number in {describe(bad)}. For a share or a rate, pass the trials "
+                'or the exposure as `weights`. Otherwise rely only on scale="pearson" or a '
+                "sandwich covariance.",
+                DataWarning,
+            )
+
+
+def _outside(y: np.ndarray, family: Family) -> tuple[np.ndarray, str, str]:
+    """The responses that the family cannot give, those that it can, and a remedy."""
+    leave = "Leave those rows out with `subset=`, or choose another family."
+    if not isinstance(family, ExponentialFamily):
+        bad = ~family.fit_window.holds(y) | (y != np.rint(y))
+        return bad, f"whole numbers with {family.fit_window}", leave
+    if not family.discrete:
+        return y <= family.low, f"y > {family.low:g}", leave
+    if math.isinf(family.high):
+        return y < family.low, f"y >= {family.low:g}", leave
+    remedy = 'For grouped data write "I(successes / trials) ~ ..." and pass weights="trials".'
+    return (y < family.low) | (y > family.high), "0 <= y <= 1", remedy

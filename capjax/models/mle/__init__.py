@@ -1,0 +1,1 @@
+"""The front end for any log-likelihood or other smooth function."""

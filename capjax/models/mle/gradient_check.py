@@ -1,0 +1,201 @@
+"""`check_gradient`: derivatives against finite differences."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from capjax.errors import InputError, listing
+from capjax.models.mle.inputs import as_arrays, flattened, takes_data
+from capjax.models.parameters import as_parameters
+from capjax.runtime.compiling import compiled
+from capjax.solvers.preconditioner import Function, observed
+
+_STEPS = 4.0 ** -np.arange(-12, 26)
+
+
+@dataclass(frozen=True, repr=False)
+class GradientCheck:
+    """Derivatives beside their finite differences. It is true if all agree.
+
+    Attributes:
+        table: For each parameter, the `analytic` and `numeric` derivative, their
+            `relative_difference`, and whether they agree (`ok`).
+        hessian: The same for each pair of parameters, if second derivatives were checked.
+    """
+
+    table: pd.DataFrame
+    hessian: pd.DataFrame | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether every derivative agrees."""
+        return bool(self._all["ok"].all())
+
+    @property
+    def max_relative_difference(self) -> float:
+        """The largest relative difference."""
+        return float(self._all["relative_difference"].max(skipna=False))
+
+    @property
+    def _all(self) -> pd.DataFrame:
+        return self.table if self.hessian is None else pd.concat([self.table, self.hessian])
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        wrong = listing(self._all.index[~self._all["ok"]])
+        verdict = f"The derivatives differ for {wrong}." if wrong else "The derivatives agree."
+        return f"{verdict}\n{self._all.to_string()}"
+
+
+def check_gradient(
+    function: Callable[..., Any],
+    params: Any,
+    data: Any = None,
+    *,
+    gradient: Callable[..., Any] | None = None,
+    hessian: Callable[..., Any] | bool = False,
+    rtol: float = 1e-6,
+) -> GradientCheck:
+    """Compare derivatives with central differences, to test a `custom_jvp` or a formula.
+
+    The differences are extrapolated from many step sizes and the steadiest is kept (Ridders,
+    1982), so the units of the parameters do not matter. The relative difference of a and n is
+    2 (a - n) / (|a| + |n|), in absolute value.
+
+    Args:
+        function: `function(params)` or `function(params, data)`. Several values are summed.
+        params: Where to compare: a dict, an array or any pytree.
+        data: As for `mle`.
+        gradient: A function of the same arguments that gives the derivatives in the structure of
+            `params`, or as a vector, or with a row for each value. None checks JAX's own.
+        hessian: True to check JAX's second derivatives too, or a function that gives the matrix.
+        rtol: The relative difference that is allowed, beyond the error of the differences.
+
+    >>> check = cj.check_gradient(jnp.sin, 1.0, gradient=lambda x: -jnp.cos(x))
+    >>> check.ok, check.max_relative_difference
+    (False, 2.0)
+    """
+    parameters, (arrays, frame) = as_parameters(params), as_arrays(data)
+    flat, x, index = (
+        flattened("The function", function, parameters, arrays, frame)[0],
+        parameters.start,
+        parameters.index,
+    )
+
+    def supplied(given: Callable[..., Any], x: np.ndarray) -> Any:
+        extra = (arrays,) if arrays is not None or takes_data(given) else ()
+        with jax.enable_x64(True):
+            return given(parameters.structure.unflatten(jax.numpy.asarray(x)), *extra)
+
+    def slopes(x: np.ndarray) -> np.ndarray:
+        if gradient is None:
+            return _gradient(flat, arrays, x)
+        return _as_gradient(supplied(gradient, x), parameters.structure.unflatten(x), len(x))
+
+    if not np.isfinite(_terms(flat, arrays, x)).all():
+        raise InputError("The function is not finite at `params`. Check it at another point.")
+    table = _compared(
+        slopes(x), *_differences(lambda x: _terms(flat, arrays, x)[None], x), index, rtol
+    )
+    if hessian is False:
+        return GradientCheck(table)
+    matrix = _hessian(flat, arrays, x) if hessian is True else np.asarray(supplied(hessian, x))
+    if matrix.size != len(x) ** 2:
+        raise InputError(f"`hessian` must give a {len(x)} by {len(x)} matrix, not {matrix.shape}.")
+    pairs = pd.MultiIndex.from_product([index, index])
+    return GradientCheck(
+        table, _compared(matrix, *_differences(lambda x: slopes(x)[:, None], x), pairs, rtol)
+    )
+
+
+@compiled(static=1)
+def _terms(function: Function, data: Any, x: Array) -> Array:
+    return function(x, data).ravel()
+
+
+@compiled(static=1)
+def _gradient(function: Function, data: Any, x: Array) -> Array:
+    return jax.grad(lambda x: function(x, data).sum())(x)
+
+
+@compiled(static=1)
+def _hessian(function: Function, data: Any, x: Array) -> Array:
+    return -observed(lambda x: function(x, data), data, x).information
+
+
+def _as_gradient(given: Any, params: Any, size: int) -> np.ndarray:
+    """A supplied gradient as a flat vector, summed over any leading axis of rows."""
+
+    def summed(like: Any, value: Any) -> np.ndarray:
+        if isinstance(like, dict):
+            return np.concatenate([summed(like[key], value[key]) for key in like])
+        if isinstance(like, list | tuple):
+            return np.concatenate([summed(*pair) for pair in zip(like, value, strict=True)])
+        return np.asarray(value, dtype=np.float64).reshape(-1, np.size(like)).sum(axis=0)
+
+    try:
+        if hasattr(given, "shape"):
+            return summed(np.zeros(size), given)
+        return summed(
+            list(params.values())
+            if isinstance(params, dict) and not isinstance(given, dict)
+            else params,
+            given,
+        )
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"`gradient` must give {size} derivatives, as a vector or in the structure of `params`."
+        ) from error
+
+
+def _differences(
+    terms: Callable[[np.ndarray], np.ndarray], x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(outputs, parameters): derivatives of the row sums of `terms(x)`, and their errors."""
+    centre, best = terms(x), []
+    rounding = 4 * np.finfo(float).eps * np.abs(centre).sum(axis=1)
+    for axis, size in zip(np.eye(len(x)), np.where(x == 0, 1.0, np.abs(x)), strict=True):
+        steps = np.ldexp(_STEPS, np.frexp(size)[1])
+        with np.errstate(all="ignore"):
+            central = np.array(
+                [(terms(x + h * axis) - terms(x - h * axis)).sum(axis=1) / (2 * h) for h in steps]
+            )
+            refined = (16 * central[1:] - central[:-1]) / 15
+            change = np.abs(np.diff(refined, axis=0))
+            error = np.maximum(change[:-1], change[1:]) + rounding / steps[2:-1, None]
+        best.append(
+            np.transpose([_steadiest(*pair) for pair in zip(refined[1:-1].T, error.T, strict=True)])
+        )
+    values, errors = np.transpose(best, (1, 2, 0))
+    return values, errors
+
+
+def _steadiest(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+    """Lengthen the step while that sharpens the estimate without contradicting it.
+
+    A long step can land on a plateau, where differences are steady and wrong.
+    """
+    value, error = np.nan, np.inf
+    for longer, bound in zip(values[::-1], errors[::-1], strict=True):
+        if bound < error and not abs(longer - value) > 1e3 * error:
+            value, error = longer, bound
+    return value, error
+
+
+def _compared(
+    analytic: np.ndarray, numeric: np.ndarray, error: np.ndarray, index: pd.Index, rtol: float
+) -> pd.DataFrame:
+    analytic, numeric, error = analytic.ravel(), numeric.ravel(), error.ravel()
+    gap, size = np.abs(analytic - numeric), (np.abs(analytic) + np.abs(numeric)) / 2
+    with np.errstate(all="ignore"):
+        relative = np.where(gap == 0, 0.0, gap / size)
+    ok = np.isfinite(gap + error) & (gap <= rtol * size + 10 * error)
+    columns = {"analytic": analytic, "numeric": numeric, "relative_difference": relative, "ok": ok}
+    return pd.DataFrame(columns, index=index)

@@ -1,0 +1,69 @@
+"""What a nonlinear regression's plots show."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, choose, listing
+from capjax.models.nls.expressions import column_behind
+from capjax.plots import nonlinear, units
+from capjax.tables.frames import numbers
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from capjax.models.nls.result import NLSResult
+
+_MOST_CURVES = 10
+_CURVE_POINTS = 256
+_RESIDUAL = "Studentised residual"
+
+
+def draw(fit: NLSResult, kind: str, x: str | None, level: float, ax: Axes | None) -> Axes:
+    """One of the plots of `NLSResult.plot`. Rows of weight zero are left out."""
+    kind = choose("plot", kind, ("fit", "residuals", "qq", "lag"))
+    if kind == "fit":
+        return _fit(fit, x, level, ax)
+    present = fit._data.weights > 0
+    values = fit.residuals("studentized").to_numpy()[present]
+    if not np.isfinite(values).any():
+        raise InputError("The fit leaves no residuals to plot.")
+    if kind == "qq":
+        return units.qq(values, _RESIDUAL, ax)
+    if kind == "lag":
+        labels = "Residuals against the row before", "Residual of the row before", _RESIDUAL
+        return nonlinear.residuals(values[:-1], values[1:], labels, ax)
+    along = fit.fittedvalues.to_numpy() if x is None else numbers(fit._data.frame, x, "`x`")
+    labels = "Residuals", x or "Fitted value", _RESIDUAL
+    return nonlinear.residuals(along[present], values, labels, ax)
+
+
+def _fit(fit: NLSResult, x: str | None, level: float, ax: Axes | None) -> Axes:
+    data, curve = fit._data, fit._model.curve
+    frame, y = data.frame[data.weights > 0], data.y[data.weights > 0]
+    inputs = list(dict.fromkeys(map(column_behind, curve.inputs)))
+    if x is None and not inputs:
+        raise InputError("The model reads no column. Name one for the horizontal axis: x=...")
+    x = max(inputs, key=lambda name: frame[name].nunique()) if x is None else x
+    along, others = numbers(frame, x, "`x`"), [name for name in inputs if name != x]
+    groups = frame.groupby(others, observed=True).indices if others else {(): np.arange(len(y))}
+    if len(groups) > _MOST_CURVES:
+        raise InputError(
+            f"One curve for each setting of {listing(others)} would make {len(groups):,}. Use "
+            'plot("residuals"), or draw the result of predict() at values of your choice.'
+        )
+    curves = []
+    for rows in groups.values():
+        finite = along[rows][np.isfinite(along[rows])]
+        grid = np.linspace(finite.min(), finite.max(), _CURVE_POINTS)
+        new = frame.iloc[np.full(_CURVE_POINTS, rows[0])][others].reset_index(drop=True)
+        new[x] = grid
+        mean, single = (fit.predict(new, interval=k, level=level) for k in nonlinear.BANDS)
+        label = ", ".join(f"{name} = {frame[name].iloc[rows[0]]}" for name in others)
+        points = pd.Series(y[rows], along[rows])
+        curves.append(nonlinear.Fitted(label, points, mean.set_index(grid), single.set_index(grid)))
+    weighted = bool((data.weights[data.weights > 0] != 1).any())
+    return nonlinear.fitted(curves, (x, data.response), level, weighted, ax)

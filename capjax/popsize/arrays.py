@@ -1,0 +1,196 @@
+"""`fit_arrays`: the whole fit as one pure JAX function."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from capjax.errors import InputError, choose
+from capjax.families.catalogue import get_family
+from capjax.families.family import Family
+from capjax.popsize.odds import fitted_population, odds_at
+from capjax.problems.regression.data import GroupedData, PaddedData
+from capjax.problems.regression.likelihood import (
+    INFORMATION,
+    RegressionSpec,
+    fitted_weight,
+    objective,
+    weighted,
+)
+from capjax.problems.regression.penalty import as_penalty
+from capjax.problems.regression.problem import Fitted, default_starts, maximize
+from capjax.solvers.control import Control, as_control
+from capjax.solvers.status import Status
+
+PerParameter = Mapping[str, ArrayLike] | Sequence[ArrayLike | None] | ArrayLike | None
+
+
+class ArrayFit(NamedTuple):
+    """What `fit_arrays` returns: a pytree of arrays."""
+
+    params: Array
+    """The coefficients of all parameters, end to end."""
+    cov: Array
+    """The inverse of the observed information."""
+    llf: Array
+    estimate: Array
+    """N: infinite if it has no finite estimate, and NaN if the fit failed."""
+    se: Array
+    status: Array
+    """An integer code for `cj.Status.from_code`."""
+    n_iter: Array
+
+    @property
+    def converged(self) -> Array:
+        """Whether the fit reached a verified interior maximum."""
+        return self.status == Status.CONVERGED.code
+
+
+def fit_arrays(
+    family: str | Family,
+    y: ArrayLike,
+    designs: PerParameter,
+    *,
+    weights: ArrayLike | None = None,
+    offsets: PerParameter = None,
+    start: ArrayLike | None = None,
+    method: str = "newton",
+    penalty: str | None = None,
+    control: Control | None = None,
+) -> ArrayFit:
+    """Fit a family to arrays. Usable under `jax.jit` and `jax.vmap`.
+
+    It runs in its caller's floating-point mode: **wrap it in `jax.enable_x64(True)`** for results
+    that match `estimate_popsize`. In float32 expect about four digits. It never warns, and bad
+    values give a status and NaN, not an exception.
+
+    Args:
+        family: A name or a family object.
+        y: The counts.
+        designs: A (rows, columns) matrix for each parameter, as a sequence or a dict. One matrix is
+            that of the first parameter. A parameter without one gets an intercept. An aliased
+            column gets the coefficient zero and the status `singular`.
+        weights: Frequency weights. A row of weight zero is ignored, so samples of different
+            sizes can be padded to one shape.
+        offsets: Vectors added to the linear predictors, given like `designs`.
+        start: Coefficients, in the order of `params`.
+        method: "newton", "irls" or "bhhh".
+        penalty: None or "jeffreys".
+        control: The settings of the iteration.
+
+    >>> with jax.enable_x64(True):
+    ...     y = jnp.array([[1, 1, 2, 1, 3], [1, 1, 1, 1, 1]])
+    ...     fits = jax.vmap(lambda y: cj.fit_arrays("ztpoisson", y, jnp.ones((5, 1))))(y)
+    ...     np.asarray(fits.estimate).round(2)
+    array([7.79,  inf])
+    """
+    family = get_family(family)
+    unit = INFORMATION[choose("method", method, INFORMATION)]
+    spec = RegressionSpec(family, unit, as_control(control), as_penalty(penalty))
+    counts = jnp.asarray(y, dtype=float)
+    if counts.ndim != 1:
+        raise InputError(
+            f"`y` must be a vector, not of shape {counts.shape}. Use jax.vmap for many."
+        )
+    rows = counts.shape
+    matrices = _per_parameter(family, designs, "designs", jnp.ones((*rows, 1)))
+    shifts = _per_parameter(family, offsets, "offsets", jnp.zeros(rows))
+    weight = jnp.ones(rows) if weights is None else jnp.asarray(weights, dtype=float)
+    for name, values, rank in (
+        ("designs", matrices, 2),
+        ("offsets", shifts, 1),
+        ("weights", [weight], 1),
+    ):
+        for shape in (v.shape for v in values if v.ndim != rank or v.shape[:1] != rows):
+            raise InputError(
+                f"`{name}` must have {rank} axes and {rows[0]} rows, not the shape {shape}."
+            )
+    size = sum(matrix.shape[1] for matrix in matrices)
+    begin = None if start is None else jnp.asarray(start, dtype=float)
+    if begin is not None and begin.shape != (size,):
+        raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
+    return fit_cells(spec, GroupedData(counts, weight, tuple(m.T for m in matrices), shifts), begin)
+
+
+def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tuple[Array, ...]:
+    names = family.parameters
+    if not isinstance(given, Mapping):
+        is_list = isinstance(given, Sequence) and all(
+            v is None or hasattr(v, "shape") for v in given
+        )
+        values = list(given) if is_list else [given]
+        if len(values) > len(names):
+            raise InputError(f"`{what}` has {len(values)} entries for the parameters {names}.")
+        given = dict(zip(names, values, strict=False))
+    family.distribution.require_parameters(given, what)
+    return tuple(
+        default if given.get(n) is None else jnp.asarray(given[n], dtype=float) for n in names
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
+    """`fit_arrays`, once its arguments are in order."""
+    family, present = spec.family, cells.weight != 0
+    cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)
+    countable = (cells.y >= 1) & (cells.y % 1 == 0) & (cells.weight > 0)
+    countable &= cells.y <= family.distribution.highest
+    finite = jnp.array([jnp.isfinite(values).all() for values in jax.tree.leaves(cells)]).all()
+    weight = fitted_weight(family, cells)
+    valid = finite & (countable | ~present).all() & (weight.sum() > 0)
+
+    bases = [_whitening(design, weight / weight.sum()) for design in cells.designs]
+    basis = jax.scipy.linalg.block_diag(*bases)
+    used = jnp.diag(basis) != 0
+    cells = cells._replace(
+        designs=tuple(b.T @ d for b, d in zip(bases, cells.designs, strict=True))
+    )
+    data = PaddedData(cells, cells.y.size, used)
+    if start is None:
+        x = next(default_starts(family, cells))
+    else:
+        x = jax.scipy.linalg.solve_triangular(basis + jnp.diag(~used), jnp.where(used, start, 0.0))
+    fit = maximize(spec, data, x)
+    if spec.unit is not INFORMATION["newton"]:
+        fit = fit._replace(
+            information=objective(RegressionSpec(family), data).evaluate(fit.x).information
+        )
+    estimate, se, covariance = _inference(family, cells, fit)
+    aliased = ~used.all() & (fit.status == Status.CONVERGED.code)
+    status = jnp.where(aliased, Status.SINGULAR.code, fit.status)
+    numbers = (basis @ fit.x, basis @ covariance @ basis.T, fit.value, estimate, se)
+    params, cov, llf, estimate, se = (jnp.where(valid, number, jnp.nan) for number in numbers)
+    status = jnp.where(valid, status, Status.INVALID_DATA.code)
+    return ArrayFit(params, cov, llf, estimate, se, status, fit.n_iter)
+
+
+def _whitening(design: Array, share: Array) -> Array:
+    """The triangular matrix that makes the columns orthonormal, with zeros for aliased ones."""
+    size, tolerance = len(design), jnp.finfo(design.dtype).eps ** 0.7
+    scaled = (design * jnp.sqrt(share)).T
+    triangle = jnp.linalg.qr(jnp.vstack([scaled, jnp.zeros((size, size))]), mode="r")
+    norms = jnp.linalg.norm(triangle, axis=0)
+
+    def add(j: Array, basis: Array) -> Array:
+        column, spanned = jnp.eye(size)[j], triangle @ basis
+        for _ in range(2):
+            column -= basis @ (spanned.T @ (triangle @ column))
+        norm = jnp.linalg.norm(triangle @ column)
+        return basis.at[:, j].set(jnp.where(norm > tolerance * norms[j], column / norm, 0.0))
+
+    return jax.lax.fori_loop(0, size, add, jnp.zeros((size, size)))
+
+
+def _inference(family: Family, cells: GroupedData, fit: Fitted) -> tuple[Array, Array, Array]:
+    """N, its standard error and the covariance."""
+    here, pull_back = jax.vjp(partial(odds_at, family, cells), fit.x)
+    (slope,) = pull_back(cells.weight)
+    ridge = 50 * jnp.finfo(here.dtype).eps * jnp.diag(fit.information).max()
+    covariance = jnp.linalg.inv(fit.information + ridge * jnp.eye(fit.x.size))
+    variance = slope @ covariance @ slope + weighted(cells.weight, here * (1 + here)).sum()
+    estimate = fitted_population(family, cells, fit)
+    return estimate, jnp.where(jnp.isfinite(estimate), jnp.sqrt(variance), estimate), covariance

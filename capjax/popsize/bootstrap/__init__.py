@@ -1,0 +1,1 @@
+"""The bootstrap of N and of its strata."""

@@ -1,0 +1,1 @@
+"""Residuals, influence, frequencies, tests of terms, and their plots."""

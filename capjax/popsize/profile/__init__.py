@@ -1,0 +1,1 @@
+"""The profile empirical likelihood of N."""

@@ -1,0 +1,113 @@
+"""The empirical likelihood of N, maximised over the coefficients at one N.
+
+Liu, Li and Qin (2017) put a mass p on each observed unit and maximise
+
+    log(N! / m!) + m log(sum of p q(0)) + sum of log q(y) + sum of log p,        m = N - n.
+
+By duality the masses reduce to one number t. With each unit's odds o = q(0) / (1 - q(0)), what is
+left is the truncated log-likelihood, a function of N alone, and the minimum over t of
+
+    m t - sum of log(1 + o (1 - exp(-t))).
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from capjax.families.derivatives import Eta, push_forward
+from capjax.families.family import Family
+from capjax.families.special import log_rising
+from capjax.problems.regression.data import GroupedData, PaddedData
+from capjax.problems.regression.likelihood import (
+    RegressionSpec,
+    objective,
+    project,
+    weighted,
+    weighted_gram,
+)
+from capjax.runtime.compiling import compiled
+from capjax.solvers.control import Control
+from capjax.solvers.loop import iterate
+from capjax.solvers.newton import Newton, QuadraticModel
+
+_CONTROL = Control(xtol=1e-7, max_iter=200)
+
+
+class Point(NamedTuple):
+    """The profile at one N."""
+
+    value: Any
+    slope: Any
+    """Its derivative in log(N - n)."""
+    x: Any
+    status: Any
+
+
+@compiled(static=1)
+def profile_point(family: Family, data: PaddedData, unseen: Array, start: Array) -> Point:
+    """Maximise over the coefficients, for a population with this many unseen units."""
+    plain = objective(RegressionSpec(family), data)
+
+    def evaluate(x: Array) -> QuadraticModel:
+        return jax.tree.map(jnp.add, plain.evaluate(x), _masses(family, data, unseen, x))
+
+    end = iterate(Newton(plain._replace(evaluate=evaluate), _CONTROL), start, _CONTROL)
+    n = data.cells.weight.sum()
+
+    def of_size(m: Array) -> Array:
+        return log_rising(m + 1, n) - n * jnp.log(n + m) - m * jnp.log1p(n / m)
+
+    value, slope = jax.jvp(of_size, (unseen,), (unseen,))
+    tilt = _tilt(family, data.cells, unseen, end.x)
+    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
+
+
+def _odds(family: Family, eta: Eta) -> Array:
+    return jnp.exp(jnp.maximum(family.log_odds_unseen(eta), -200.0))
+
+
+def _masses(family: Family, data: PaddedData, unseen: Array, x: Array) -> QuadraticModel:
+    """The minimum over t. Its curvature in the coefficients is a Schur complement."""
+    cells, tilt = data.cells, _tilt(family, data.cells, unseen, x)
+
+    def term(arguments: Eta) -> Array:
+        *eta, t = arguments
+        return -jnp.log1p(-jnp.expm1(-t) * _odds(family, tuple(eta)))
+
+    def unit(eta: Eta) -> tuple[Array, Eta, Any]:
+        (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
+        return value, first, tuple(second for _, second in slopes)
+
+    value, first, second = weighted(cells.weight, jax.vmap(unit)(cells.predictors(x)))
+    cross = project(cells.designs, second[-1][:-1])
+    information = jnp.outer(cross, cross / second[-1][-1].sum())
+    return QuadraticModel(
+        unseen * tilt + value.sum(),
+        project(cells.designs, first[:-1]),
+        information - weighted_gram(cells.designs, second, data.used),
+    )
+
+
+def _tilt(family: Family, cells: GroupedData, unseen: Array, x: Array) -> Array:
+    """The t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
+
+    The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from
+    where the largest term alone would reach m.
+    """
+    present = cells.weight > 0
+    odds = jnp.where(present, jax.vmap(partial(_odds, family))(cells.predictors(x)), 1.0)
+    start = jnp.where(present, jnp.log1p(cells.weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tilt, _, count = state
+        inverse = jnp.where(present, 1 / (jnp.exp(tilt) + jnp.expm1(tilt) * odds), 0.0)
+        terms = cells.weight * odds * inverse
+        excess = terms.sum() / unseen - 1
+        fall = terms @ (inverse * (1 + odds) * jnp.exp(tilt))
+        return tilt + jnp.log1p(excess * terms.sum() / fall), excess, count + 1
+
+    state = (start.max(), jnp.ones_like(unseen), jnp.int32(0))
+    return jax.lax.while_loop(lambda s: (abs(s[1]) > 1e-9) & (s[2] < 100), step, state)[0]

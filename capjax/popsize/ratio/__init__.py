@@ -1,0 +1,1 @@
+"""Ratio regression: N from the ratios of neighbouring frequencies."""

@@ -1,0 +1,338 @@
+"""`ratio_regression`: a population size from the ratios of neighbouring frequencies."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import DataWarning, InputError, choose, warn, whole_number
+from capjax.inference.result import Estimate, LikelihoodResult
+from capjax.inference.summary import Table, amount, span
+from capjax.plots import frequencies as plots
+from capjax.popsize.bootstrap.result import SizeReplicates
+from capjax.popsize.ratio import fitting
+from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
+from capjax.popsize.size import PopulationSize
+from capjax.resampling.multinomial import CellProbabilities
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.progress import MOST_REPLICATES, as_seed
+from capjax.solvers.status import Status
+from capjax.tables import formulas
+from capjax.tables.designs import make_design
+from capjax.tables.frames import describe_rows
+from capjax.tables.model_frame import prepare
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_COUNT = 10_000
+_CHUNK_VALUES = 2**18
+
+
+def ratio_regression(
+    formula: str,
+    data: Any,
+    *,
+    ratio_formula: str = "~ log(k + 1)",
+    model: str = "auto",
+    criterion: str = "aic",
+    estimator: str = "SM",
+    weights: Any = None,
+    subset: Any = None,
+    max_count: int | None = None,
+) -> RatioResult:
+    """Estimate a population size by extending the ratios of neighbouring frequencies to zero.
+
+    With f[k] units seen k times, log(f[k + 1] / f[k]) is regressed on terms in k, with the weights
+    1 / (1 / f[k] + 1 / f[k + 1]) (Rocchetti, Bunge and Böhning, 2011). The fitted ratios R[k] give
+    P[k + 1] = P[k] R[k], from P[0] = 1.
+
+    Args:
+        formula: "y ~ 1", where y is the count. The method takes no covariates.
+        data: A table with a row for each observed unit.
+        ratio_formula: The terms in `k`. They must be finite at k = 0.
+        model: "M0"; "M1", which frees the first ratio to allow excess ones; or "auto".
+        criterion: "aic" or "bic", by which "auto" chooses.
+        estimator: "SM" estimates the unseen as f[2] / P[2]. "HT" divides the sum of the frequencies
+            by the sum of P, both without the ones under M1; it fails if the ratios pass one.
+        weights: Frequency weights: a column name or an array.
+        subset: A pandas query or a boolean mask that selects rows.
+        max_count: Leave out the units with larger counts, from the regression and from N.
+
+    >>> table = cj.datasets.frequency_table("apprehensions")
+    >>> fit = cj.ratio_regression("y ~ 1", table, weights="units")
+    >>> fit.model, round(fit.popsize.estimate)
+    ('M0', 41846)
+    """
+    model = choose("model", model, ("auto", *MODELS))
+    criterion = choose("criterion", criterion, ("aic", "bic"))
+    estimator = choose("estimator", estimator, ESTIMATORS)
+    frequencies, n_above = _frequencies(formula, data, weights, subset, max_count)
+    design, names = _design(ratio_formula, frequencies)
+    method = _Method(design, MODELS if model == "auto" else (model,), criterion, estimator)
+    return RatioResult(frequencies, method, names, n_above)
+
+
+@dataclass(frozen=True)
+class _Method:
+    """Everything that turns a frequency table into N."""
+
+    design: np.ndarray
+    """(k, columns), for k from zero to one below the largest count."""
+    models: tuple[str, ...]
+    criterion: str
+    estimator: str
+
+    def fits(self, tables: np.ndarray) -> tuple[list[RatioFits], np.ndarray]:
+        """Each candidate's fits, and which candidate each table chooses."""
+        fits = [fitting.fit_tables(tables, self.design, model) for model in self.models]
+        return fits, fitting.lower_criterion(fits, self.criterion)
+
+    def sizes(self, tables: np.ndarray) -> np.ndarray:
+        """N for each table."""
+        fits, chosen = self.fits(tables)
+        return np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
+
+
+class RatioResult(LikelihoodResult):
+    """A fitted ratio regression. The coefficients and criteria are those of the chosen model.
+
+    Attributes:
+        model: "M0" or "M1".
+        estimator: "SM" or "HT".
+        n_above_max_count: The units that `max_count` left out, which N does not include.
+    """
+
+    def __init__(
+        self, frequencies: np.ndarray, method: _Method, names: tuple[str, ...], n_above: int
+    ) -> None:
+        fits, (chosen,) = method.fits(frequencies[None])
+        fit, self.model, self.estimator = fits[chosen], method.models[chosen], method.estimator
+        self._frequencies, self._method, self.n_above_max_count = frequencies, method, n_above
+        response, weight = fitting.log_ratios(frequencies)
+        columns, params = fitting.columns_of(method.design, self.model), fit.params[0]
+        self.nobs = float((weight > 0).sum())
+        if math.isnan(fit.llf[0]):
+            raise InputError(
+                f"The {self.nobs:.0f} usable ratios do not identify the {len(params)} coefficients "
+                f"of {self.model}. A ratio needs two neighbouring counts that both occur, and M1 "
+                "needs the counts 1 and 2. Use fewer terms, or cj.estimate_popsize."
+            )
+        spare = self.nobs - len(params)
+        variance = weight @ (response - columns @ params) ** 2 / spare if spare else math.nan
+        basis = np.linalg.inv(np.linalg.qr(np.sqrt(weight)[:, None] * columns, mode="r"))
+        notes = self._doubts(params, spare)
+        super().__init__(
+            Estimate(
+                index=pd.Index([*names, "one_inflation"][: len(params)], name="term"),
+                coefficients=params,
+                basis=basis,
+                information=np.eye(len(params)) / max(variance, 1e-300),
+                value=float(fit.llf[0]),
+                status=Status.CONVERGED,
+                message="The least-squares solution is exact.",
+                n_iter=1,
+                notes=notes,
+            )
+        )
+        for note in notes:
+            warn(note, DataWarning)
+
+    @property
+    def n_free(self) -> int:
+        """The coefficients and the residual variance."""
+        return super().n_free + 1
+
+    @cached_property
+    def popsize(self) -> PopulationSize:
+        """N. Its standard error is by the delta method and takes the model as given.
+
+        N is of degree one in the frequencies, so their multinomial law gives it the variance
+        sum f (dN/df)^2 - N.
+        """
+        table, seen = self._frequencies, np.flatnonzero(self._frequencies)
+        fixed = _Method(self._method.design, (self.model,), "aic", self.estimator)
+        estimate = float(fixed.sizes(table[None])[0])
+        if not math.isfinite(estimate):
+            return PopulationSize(estimate, estimate, round(table.sum()))
+        steps = 1e-5 * table * (seen[:, None] == np.arange(len(table)))
+        pieces = np.array_split(steps, 1 + steps.size // _CHUNK_VALUES)
+        changes = np.concatenate([fixed.sizes(table + s) - fixed.sizes(table - s) for s in pieces])
+        variance = ((changes / 2e-5) ** 2 / table[seen]).sum() - estimate
+        return PopulationSize(estimate, math.sqrt(max(variance, 0.0)), round(table.sum()))
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """`llf`, `aic`, `bic`, `estimate_sm` and `estimate_ht` of M0 and M1; NaN if not fitted."""
+        rows = [np.concatenate(self._fit_of(model)[1:]) for model in MODELS]
+        columns = ["llf", "aic", "bic", "estimate_sm", "estimate_ht"]
+        return pd.DataFrame(rows, index=pd.Index(MODELS, name="model"), columns=columns)
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """For each k from zero: the observed `log_ratio`, its `weight`, and each model's line."""
+        response, weight = fitting.log_ratios(self._frequencies)
+        columns = {"log_ratio": np.where(weight > 0, response, np.nan), "weight": weight}
+        for model in MODELS:
+            design = fitting.columns_of(self._method.design, model)
+            columns[model] = design @ self._fit_of(model).params[0]
+        return pd.DataFrame(columns).rename_axis("k")
+
+    def marginal_frequencies(self) -> pd.DataFrame:
+        """The `observed` and `fitted` number of units with each count; at zero, the unseen.
+
+        The fitted ratios give the shape, and the estimator the level: SM matches the units seen
+        twice, and HT their total.
+        """
+        table, params = self._frequencies, self._estimate.coefficients
+        shares = np.append(0.0, fitting.log_shares(self._method.design, params))
+        shares[1] -= params[-1] if self.model == "M1" else 0.0
+        first = 1 + MODELS.index(self.model)
+        matched = slice(2, 3) if self.estimator == "SM" else slice(first, None)
+        observed = np.append(0.0, table)
+        with np.errstate(over="ignore"):
+            fitted = observed[matched].sum() * np.exp(shares - np.logaddexp.reduce(shares[matched]))
+        return pd.DataFrame({"observed": observed, "fitted": fitted}).rename_axis("count")
+
+    def bootstrap(self, replicates: int = 1000, *, seed: int | None = None) -> SizeReplicates:
+        """Refit resampled tables. A table that cannot identify the model counts as failed.
+
+        With a given model, N units are drawn from the frequencies with the unseen added, and the
+        unseen are discarded. With "auto", n observed units are drawn and the model is chosen again.
+        """
+        total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
+        table, size, seed = self._frequencies, self.popsize, as_seed(seed)
+        auto, seen = len(self._method.models) > 1, np.flatnonzero(table)
+        urn = CellProbabilities(
+            np.zeros(len(seen), dtype=np.intp), seen + 1.0, table[seen] / table.sum()
+        )
+        law = SampleSize(size.n_observed if auto else size.estimate, size.n_observed)
+        source, step = Resampler(urn, law, seed), max(1, _CHUNK_VALUES // len(table))
+        values = np.empty(total)
+        for low in range(0, total, step):
+            tally = source.tally(low, min(low + step, total))
+            tables = np.zeros((len(tally.counts), len(table)))
+            tables[:, tally.y.astype(np.intp) - 1] = tally.counts
+            values[low : low + step] = self._method.sizes(tables)
+        kind = "nonparametric" if auto else "semiparametric"
+        return SizeReplicates(size, values, kind=kind, seed=seed, requested=total)._announce()
+
+    def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
+        """Draw the "ratios" with both fitted lines, the "marginal" frequencies or a "rootogram"."""
+        kind = choose("plot", kind, ("ratios", "marginal", "rootogram"))
+        if kind == "ratios":
+            return plots.ratios(self.ratios, self.model, ax)
+        draw = plots.marginal if kind == "marginal" else plots.rootogram
+        return draw(self.marginal_frequencies().iloc[1:], ax)
+
+    def _fit_of(self, model: str) -> RatioFits:
+        return fitting.fit_tables(self._frequencies[None], self._method.design, model)
+
+    def _doubts(self, params: np.ndarray, spare: float) -> tuple[str, ...]:
+        design, notes = self._method.design, []
+        if self.n_above_max_count:
+            notes.append(
+                f"max_count leaves out {self.n_above_max_count:,} units. Add them to N for the "
+                "whole population."
+            )
+        if not spare:
+            notes.append(
+                f"{self.model} has as many coefficients as there are ratios, so it fits them "
+                "exactly, and neither its criteria nor its coefficients' errors mean anything."
+            )
+        if self.estimator == "HT" and design[-1] @ params[: design.shape[1]] > 0:
+            notes.append(
+                "The fitted ratios exceed one at the largest counts, so HT puts most of the "
+                'probability there and is too low. Use estimator="SM", or set `max_count`.'
+            )
+        if self.estimator == "SM" and not self._frequencies[1]:
+            notes.append('No unit was seen twice, so SM finds nobody unseen. Use estimator="HT".')
+        return tuple(notes)
+
+    def _t_df(self) -> float | None:
+        return max(self.nobs - super().n_free, 1.0)
+
+    def _title(self) -> str:
+        return f"Population size by ratio regression ({self.model}, {self.estimator})"
+
+    def _facts(self) -> dict[str, object]:
+        auto = f", chosen by {self._method.criterion.upper()}" * (len(self._method.models) > 1)
+        return {"Model": self.model + auto, "Ratios": f"{self.nobs:.0f}", **super()._facts()}
+
+    def _tables(self, level: float) -> list[Table]:
+        size = self.popsize
+        facts = {
+            "Observed units": f"{size.n_observed:,}",
+            "Estimate of N": amount(size.estimate),
+            "Standard error": amount(size.se),
+            f"{100 * level:.4g}% log-normal interval": span(size.interval(level=level)),
+        }
+        return [
+            Table.of_frame("Models", self.models.map(amount)),
+            Table.of_facts("Population", facts),
+        ]
+
+    def _statistics(self) -> dict[str, object]:
+        size = self.popsize
+        population = {"estimate": size.estimate, "se": size.se, "n_observed": size.n_observed}
+        return {"model": self.model, **population, **super()._statistics()}
+
+    def __repr__(self) -> str:
+        return f"<{self._title()}: N = {amount(self.popsize.estimate)}>"
+
+
+def _frequencies(
+    formula: str, data: Any, weights: Any, subset: Any, max_count: int | None
+) -> tuple[np.ndarray, int]:
+    """The number of units with each count from one, and the number above `max_count`."""
+    if formulas.split(formula)[1] != "1":
+        raise InputError(
+            'Ratio regression takes no covariates: write "y ~ 1", and give terms in k as '
+            "`ratio_formula`."
+        )
+    dropped = "N leaves those units out, and the unseen ones like them."
+    sample, _ = prepare(
+        formula, data, ("ratio",), weights=weights, subset=subset, dropped_means=dropped
+    )
+    present = sample.weights > 0
+    y, units, index = sample.y[present], sample.weights[present], sample.frame.index[present]
+    if (bad := (y < 1) | (y != np.floor(y))).any():
+        raise InputError(
+            f"The count {sample.response!r} is not a positive whole number in "
+            f"{describe_rows(index, bad, y)}. Leave out units that were never seen with `subset=`."
+        )
+    if (bad := units != np.floor(units)).any():
+        raise InputError(
+            f"The weights count units, but are fractional in {describe_rows(index, bad, units)}."
+        )
+    kept = y <= (math.inf if max_count is None else whole_number("max_count", max_count, 2))
+    if not 2 <= (top := y[kept].max(initial=0)) <= _MOST_COUNT:
+        raise InputError(
+            f"Ratio regression needs a largest count from 2 to {_MOST_COUNT:,}, not {top:,.0f}. "
+            "Check the column and `max_count`."
+        )
+    return np.bincount(y[kept].astype(np.intp), units[kept])[1:], round(units[~kept].sum())
+
+
+def _design(ratio_formula: str, frequencies: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+    left, right = formulas.split(ratio_formula)
+    if left:
+        raise InputError(f'`ratio_formula` takes no response: write "~ {right}".')
+    side, k = formulas.parse(right, ("k",), ("k",)), np.arange(len(frequencies), dtype=float)
+    usable = k[fitting.log_ratios(frequencies)[1] > 0]
+    usable = usable if usable.size else k[1:]
+    design, _ = make_design(side, {"k": usable}, pd.Index(usable))
+    if not design.names:
+        raise InputError('`ratio_formula` has no terms. The simplest is "~ 1".')
+    try:
+        return design.build(pd.DataFrame({"k": k})).T, design.names
+    except InputError as error:
+        raise InputError(
+            f"The terms of ratio_formula={ratio_formula!r} must be defined for every k from 0 to "
+            f"{k[-1]:.0f}, as log(k + 1) is and log(k) is not."
+        ) from error

@@ -1,0 +1,1 @@
+"""Ranking candidate models, once or again in every replicate."""

@@ -1,0 +1,237 @@
+"""`compare`: several candidates for one population, ranked by an information criterion."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
+from capjax.inference.summary import Summary, Table, amount, span
+from capjax.plots.comparison import forest
+from capjax.popsize.result import PopsizeResult
+from capjax.popsize.selection.bootstrap import (
+    TIE,
+    ComparisonBootstrap,
+    averaged,
+    reselect,
+    weights,
+    winner,
+)
+from capjax.popsize.selection.candidates import fit_candidates, specifications
+from capjax.problems.regression.problem import CONCLUSIVE
+from capjax.runtime.devices import Devices
+from capjax.solvers.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def compare(
+    formula: str,
+    data: Any,
+    families: Any = ("ztpoisson", "ztgeom", "ztnegbin"),
+    *,
+    criterion: str = "aic",
+    **options: Any,
+) -> "Comparison":
+    """Fit several candidates to the same rows, and rank them.
+
+    The winner's own interval treats the choice as certain, and can cover the truth half as often
+    as it claims. Report the interval of `Comparison.bootstrap`, which chooses again in every
+    replicate (Norris and Pollock, 1996).
+
+    Args:
+        formula: As in `estimate_popsize`, for each candidate that has none of its own.
+        data: A row for each observed unit.
+        families: A list of candidates, or a dict of them by name. Each is a family's name, a family
+            object, or a dict of arguments for `estimate_popsize`, such as
+            `{"family": "ztgeom", "formula": "y ~ age"}`.
+        criterion: "aic" or "bic".
+        **options: Further arguments of `estimate_popsize`, for all candidates. What they say of a
+            parameter applies to the candidates that have it.
+
+    >>> tees = cj.datasets.frequency_table("golf_tees")
+    >>> both = cj.compare("y ~ 1", tees, ["ztpoisson", "ztgeom"], weights="units")
+    >>> both.table[["aic", "weight", "estimate"]].round(1)
+                 aic  weight  estimate
+    candidate
+    ztgeom     666.0     1.0     230.3
+    ztpoisson  691.8     0.0     168.6
+    """
+    criterion = choose("criterion", criterion, ("aic", "bic"))
+    fits = fit_candidates(specifications(formula, families, options), data)
+    return Comparison(fits, criterion)._announce()
+
+
+class Comparison:
+    """Candidates fitted to the same rows.
+
+    Likelihoods of different counts cannot be compared. So only the candidates with the widest fit
+    window are ranked, and the others are shown beside them, as is any whose fit failed.
+
+    Attributes:
+        fits: Every candidate's fit, by name.
+        ranked: The names of the candidates that compete, in the order given.
+        best_name: The name of the winner. A tie goes to the candidate that was listed first.
+        criterion: "aic" or "bic".
+    """
+
+    def __init__(self, fits: Mapping[str, PopsizeResult], criterion: str) -> None:
+        self.fits, self.criterion = dict(fits), criterion
+        usable = {name: fit for name, fit in fits.items() if _usable(fit)}
+        if not usable:
+            name, fit = next(iter(fits.items()))
+            raise InputError(f"No candidate gives an estimate. For {name}: {fit.message}")
+        self._window = max(usable.values(), key=_breadth).family.fit_window
+        self.ranked = [name for name in usable if fits[name].family.fit_window == self._window]
+        scores = [getattr(fits[name], criterion) for name in self.ranked]
+        self._scores = pd.Series(scores, index=self.ranked)
+        self.best_name = self.ranked[winner(np.array(scores))]
+
+    @property
+    def best(self) -> PopsizeResult:
+        """The fit of the winner."""
+        return self.fits[self.best_name]
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each candidate, the best first, with its own 95% log-normal interval.
+
+        `delta` is the criterion less its minimum, and `weight` is proportional to exp(-delta / 2).
+        Both are NaN for a candidate that is not `ranked`.
+        """
+        return self._table(0.95)
+
+    @property
+    def average(self) -> float:
+        """The weighted mean of the ranked candidates' N (Buckland, Burnham and Augustin, 1997)."""
+        sizes = [self.fits[name].popsize.estimate for name in self.ranked]
+        return float(averaged(self._scores.to_numpy(), np.array(sizes)))
+
+    def bootstrap(
+        self,
+        replicates: int = 2000,
+        *,
+        kind: str = "semiparametric",
+        average: bool = False,
+        seed: int | None = None,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+    ) -> ComparisonBootstrap:
+        """Refit every ranked candidate to each resample, and keep the N of its own winner.
+
+        The arguments are those of `PopsizeResult.bootstrap`. Resamples come from the winner's
+        population; if that is infinite, their size is Poisson.
+
+        Args:
+            kind: "parametric" draws counts from the winner, which then wins too often.
+            average: Keep each replicate's weighted mean of N, in place of its winner's.
+        """
+        return reselect(self, replicates, kind, average, seed, batch_size, devices, progress)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report of the comparison, as text and as HTML."""
+        table, criterion = self._table(level), self.criterion.upper()
+        facts = {
+            "Observed units": f"{self.best.popsize.n_observed:,}",
+            "Best": self.best_name,
+            "Estimate of N": amount(self.best.popsize.estimate),
+            f"{criterion}-weighted estimate": amount(self.average),
+        }
+        texts = pd.DataFrame(
+            {
+                "k": table["n_free"],
+                **{name: table[name.lower()].map(amount) for name in ("llf", "AIC", "BIC")},
+                "weight": table["weight"].map("{:.3f}".format),
+                "fitted to": table["window"],
+                "status": table["status"],
+                "N": table["estimate"].map(amount),
+                f"{100 * level:.4g}% interval": list(map(span, table[["low", "high"]].to_numpy())),
+            }
+        )
+        ranking = texts[table["ranked"]].drop(columns="fitted to")
+        tables = [
+            Table.of_facts("", facts),
+            Table.of_frame(f"Ranked by {criterion}, on the counts {self._window}", ranking),
+        ]
+        if len(beside := texts[~table["ranked"]]):
+            tables.append(Table.of_frame("Not ranked", beside.iloc[:, -4:]))
+        return Summary("Comparison of candidates", tables, self._notes())
+
+    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+        """A forest plot of each candidate's N and log-normal interval."""
+        return forest(self._table(level), self.best.popsize.n_observed, level, ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Comparison of {len(self.fits)} candidates: {self.best_name} is best by "
+            f"{self.criterion.upper()}, N = {amount(self.best.popsize.estimate)}>"
+        )
+
+    def _table(self, level: float) -> pd.DataFrame:
+        scores = self._scores
+        order = dict.fromkeys(
+            [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
+        )
+        table = pd.DataFrame.from_dict(
+            {name: _row(self.fits[name], level) for name in order}, orient="index"
+        ).rename_axis("candidate")
+        place = list(table.columns).index("status")
+        table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
+        table.insert(place, "delta", scores - scores.min())
+        return table.assign(ranked=table.index.isin(self.ranked))
+
+    def _announce(self) -> Self:
+        """Warn of what bears on the choice. The table gives the other candidates' statuses."""
+        for name, fit in self.fits.items():
+            if not _usable(fit):
+                warn(f"{name} is not ranked. {fit.message}", ConvergenceWarning)
+        if not self.best.converged:
+            edge = self.best.status is Status.BOUNDARY
+            message = f"The best candidate is {self.best_name}. {self.best.message}"
+            warn(message, BoundaryWarning if edge else ConvergenceWarning)
+        return self
+
+    def _notes(self) -> list[str]:
+        notes = [f"{name}: {fit.message}" for name, fit in self.fits.items() if not fit.converged]
+        if apart := [name for name, f in self.fits.items() if f.family.fit_window != self._window]:
+            notes.append(
+                f"Likelihoods of different counts cannot be compared, so the ranking leaves out "
+                f"{listing(apart)}."
+            )
+        if len(tied := self._scores.index[self._scores <= self._scores.min() + TIE]) > 1:
+            notes.append(f"The data cannot tell {listing(tied)} apart. The first listed is taken.")
+        if len(self.ranked) > 1:
+            notes.append(
+                "Each interval assumes that its own candidate is right. bootstrap() gives one that "
+                "allows for the choice."
+            )
+        return notes
+
+
+def _usable(fit: PopsizeResult) -> bool:
+    return fit.status in CONCLUSIVE and not math.isnan(fit.popsize.estimate)
+
+
+def _breadth(fit: PopsizeResult) -> tuple[float, float]:
+    """The units in the fit window; between equals, its width."""
+    cells, window = fit._layout.cells, fit.family.fit_window
+    return round(float(cells.weight @ window.holds(cells.y)), 6), window.high - window.low
+
+
+def _row(fit: PopsizeResult, level: float) -> dict[str, object]:
+    size = fit.popsize
+    low, high = size.interval(level=level)
+    return {
+        "family": fit.family.name,
+        **{name: getattr(fit, name) for name in ("n_free", "llf", "aic", "bic")},
+        "status": str(fit.status),
+        "estimate": size.estimate,
+        "se": size.se,
+        "low": low,
+        "high": high,
+        "window": str(fit.family.fit_window),
+    }

@@ -1,0 +1,1 @@
+"""Simulated counts, and the studies that are made of them."""

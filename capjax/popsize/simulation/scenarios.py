@@ -1,0 +1,109 @@
+"""Populations of known size to simulate from, each with the model that is fitted to its samples."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, listing, whole_number
+from capjax.families.family import Family
+from capjax.popsize.result import PopsizeResult
+from capjax.popsize.schemes import chance_seen, patterns_of, resampler
+from capjax.problems.regression.data import GroupedData
+from capjax.resampling.multinomial import model_cells
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.rowwise import rowwise
+from capjax.tables import formulas as formula_text
+from capjax.tables.frames import as_frame, numbers
+from capjax.tables.matrices import lay_out
+from capjax.tables.merging import distinct_rows
+from capjax.tables.model_frame import prepare
+
+_RESPONSE = "simulated_count"
+
+
+class Scenario(NamedTuple):
+    """A stream of samples, and the fitted model's columns for each pattern of its urn."""
+
+    source: Resampler
+    patterns: GroupedData
+
+
+def fitted_truth(fit: PopsizeResult, family: Family, size: int | None, seed: int) -> Scenario:
+    """The fitted population. Parameters of `family` that the fit lacks get an intercept."""
+    if not math.isfinite(fit.popsize.estimate):
+        raise InputError(
+            'A fit without a finite N cannot serve as the truth. Refit with penalty="jeffreys", or '
+            "state a truth with `params` and `size`."
+        )
+    if (fit._weight_each != (fit._units > 0)).any():
+        raise InputError("Prior weights describe no population. Simulate from a fit without them.")
+    patterns = patterns_of(fit)
+    source, cells = resampler(fit, patterns, "parametric", seed), patterns.cells
+    size = whole_number("size", round(fit.popsize.estimate) if size is None else size)
+    mean = size * source.size.mean / source.size.population
+
+    count = len(cells.y)
+    pairs = list(zip(cells.designs, cells.offsets, strict=True))
+    known = dict(zip(fit.family.parameters, pairs, strict=True)) | {family.parameters[0]: pairs[0]}
+    constant = np.ones((1, count)), np.zeros(count)
+    designs, offsets = zip(*(known.get(name, constant) for name in family.parameters), strict=True)
+    return Scenario(
+        replace(source, size=SampleSize(size, mean)),
+        cells._replace(designs=designs, offsets=offsets),
+    )
+
+
+def stated_truth(
+    truth: Family,
+    params: Mapping[str, Any] | None,
+    family: Family,
+    size: int | None,
+    seed: int,
+    *,
+    formula: str | None,
+    data: Any,
+    formulas: Mapping[str, str] | None,
+) -> Scenario:
+    """A population whose members are drawn evenly from the rows of `data`."""
+    truth.distribution.require_parameters(given := {} if params is None else params, "params")
+    if missing := [name for name in truth.parameters if name not in given]:
+        raise InputError(
+            f"A stated truth needs a value of {listing(missing)}: params={{{missing[0]!r}: ...}}."
+        )
+    if size is None and data is None:
+        raise InputError("A stated truth needs the size of the population: pass size=1000, say.")
+    frame = pd.DataFrame(index=[0]) if data is None else as_frame(data)
+    size = whole_number("size", len(frame) if size is None else size)
+    values = np.array([numbers(frame, given[name], name) for name in truth.parameters])
+
+    family.distribution.require_parameters(formulas or {}, "formulas")
+    model = f"{_RESPONSE} ~ {formula_text.split(formula or '~ 1')[1]}"
+    sample, matrices = prepare(
+        model, frame.assign(**{_RESPONSE: 1.0}), family.parameters, formulas=formulas
+    )
+    layout, values = lay_out(sample, matrices, sample.y > 0), values[:, sample.kept]
+    of_row, first = distinct_rows([layout.cell_of_row, *values], len(sample.y))
+    source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
+    patterns = layout.cells.take(layout.cell_of_row[first])
+    return Scenario(source, patterns._replace(weight=np.ones(len(first))))
+
+
+def _source(
+    truth: Family, values: np.ndarray, share: np.ndarray, size: int, seed: int
+) -> Resampler:
+    """Samples from patterns with these shares of the population and these parameters."""
+    direct = truth.with_links(dict.fromkeys(truth.parameters, "identity"))
+    chance = rowwise(chance_seen, direct, np.ones(len(share)), list(values))
+    if (bad := np.flatnonzero(~((chance > 0) & (chance <= 1)))).size:
+        pairs = zip(truth.parameters, values[:, bad[0]], strict=True)
+        raise InputError(
+            f"{truth.name} is not defined at {listing(f'{n} = {v:.4g}' for n, v in pairs)}. Give "
+            "`params` on their own scale, not on that of the link."
+        )
+    seen = share * chance
+    urn = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
+    return Resampler(urn, SampleSize(size, size * float(seen.sum())), seed)

@@ -1,0 +1,1 @@
+"""The kernel for any smooth function of a vector, within linear constraints."""

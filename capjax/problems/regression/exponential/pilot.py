@@ -1,0 +1,65 @@
+"""A start for long data, so close to the maximum that X'WX is formed over all rows only once.
+
+A pilot sample is fitted first. Its information, scaled up, is within a few per cent of the whole
+data's, so each step that uses it gains more than a digit for the price of a gradient.
+"""
+
+import numpy as np
+from jax import Array
+
+from capjax.problems.regression.data import GroupedData, PaddedData, pad
+from capjax.problems.regression.likelihood import RegressionSpec, objective, value_and_gradient
+from capjax.problems.regression.problem import Fitted, fit_from
+from capjax.runtime.compiling import compiled
+from capjax.solvers.control import Control
+from capjax.solvers.loop import iterate
+from capjax.solvers.newton import Newton, QuadraticModel
+from capjax.solvers.status import Status
+
+_PILOT = 32_768
+_RUN = 8
+"""Neighbouring cells are taken together, as they share a cache line."""
+_CONTROL = Control(max_iter=12, xtol=1e-6)
+CLOSING = Control(xtol=3e-6)
+"""For the Newton step that follows. It is taken once it is this short, which squares the error."""
+
+
+def pilot_sample(data: PaddedData) -> PaddedData | None:
+    """A fixed sample of long data. None for data that are quick to fit whole."""
+    if data.count < 8 * _PILOT:
+        return None
+    runs = np.random.default_rng(0).choice(data.count // _RUN, _PILOT // _RUN, replace=False)
+    index = (_RUN * np.sort(runs)[:, None] + np.arange(_RUN)).ravel()
+    cells: GroupedData = data.trimmed().take(index)
+    if not cells.weight.any():
+        return None
+    return pad(cells, (_PILOT, [len(design) for design in data.cells.designs]))
+
+
+def approach(
+    spec: RegressionSpec, data: PaddedData, pilot: PaddedData, start: np.ndarray
+) -> np.ndarray | None:
+    """Coefficients near the maximum for `data`, or None if the pilot is no guide to it."""
+    fit: Fitted = fit_from(spec, pilot, start)
+    if fit.status != Status.CONVERGED.code:
+        return None
+    growth = data.cells.weight.sum() / pilot.cells.weight.sum()
+    information = data.expand(growth * fit.information)
+    information += np.diag(~data.used * information.max())
+    x, value = _with_fixed_information(spec, data, data.expand(fit.x), information)
+    return data.shrink(x) if np.isfinite(value) else None
+
+
+@compiled(static=1)
+def _with_fixed_information(
+    spec: RegressionSpec, data: PaddedData, start: Array, information: Array
+) -> tuple[Array, Array]:
+    def evaluate(x: Array) -> QuadraticModel:
+        return QuadraticModel(*value_and_gradient(spec.family, data, x), information)
+
+    def length(x: Array, step: Array) -> Array:
+        return (step @ step / (1 + x @ x)) ** 0.5
+
+    cheap = objective(spec, data)._replace(evaluate=evaluate, length=length)
+    end = iterate(Newton(cheap, _CONTROL), start, _CONTROL)
+    return end.x + end.memory.direction, end.value

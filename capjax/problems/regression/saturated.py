@@ -1,0 +1,31 @@
+"""The highest log-likelihood that a family can give one count, which defines the deviance."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from capjax.families.family import Family
+from capjax.problems.regression.data import GroupedData, pad
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import CONCLUSIVE, fit_best
+
+# The supremum is often at a boundary, where a fit stops within a fixed distance of it. A heavy
+# weight makes that distance small for each unit.
+_WEIGHT = 1e3
+
+
+def saturated(family: Family, y: np.ndarray) -> np.ndarray:
+    """For each count in the fit window, the supremum of its log-likelihood over all parameters."""
+    counts, position = np.unique(y, return_inverse=True)
+    return np.array([_supremum(family, float(count)) for count in counts])[position]
+
+
+@lru_cache(maxsize=65_536)
+def _supremum(family: Family, y: float) -> float:
+    """Fit one cell with the program that fitted the data, so that nothing is compiled."""
+    size = len(family.parameters)
+    cell = GroupedData(
+        np.array([y]), np.array([_WEIGHT]), (np.ones((1, 1)),) * size, (np.zeros(1),) * size
+    )
+    value = float(fit_best(RegressionSpec(family), pad(cell), enough=CONCLUSIVE).value) / _WEIGHT
+    return 0.0 if value > -1e-9 else value if np.isfinite(value) else np.nan

@@ -1,0 +1,1 @@
+"""What each replicate holds, and the one runner that refits replicates in batches."""

@@ -1,0 +1,142 @@
+"""Which units each replicate holds. Replicate i depends only on the seed and on i."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from capjax.resampling.multinomial import CellProbabilities
+from capjax.resampling.walker import AliasTable, alias_table
+
+
+class SampleSize(NamedTuple):
+    """How many units a replicate sees: each of `population` with the chance `mean / population`.
+
+    A fractional population is rounded at random. An infinite one makes the size Poisson.
+    """
+
+    population: float
+    mean: float
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The sizes of `count` replicates."""
+        if self.population > 1e15:
+            return rng.poisson(self.mean, count)
+        units = int(self.population) + (rng.random(count) < self.population % 1)
+        return rng.binomial(units, min(1.0, self.mean / self.population))
+
+    @property
+    def likely_most(self) -> int:
+        """A size that about one replicate in a million exceeds."""
+        return int(self.mean + 5 * np.sqrt(self.mean * max(0.0, 1 - self.mean / self.population)))
+
+
+class CellCounts(NamedTuple):
+    """Some replicates as counts of units over the cells that any of them holds."""
+
+    pattern: np.ndarray
+    y: np.ndarray
+    counts: np.ndarray
+    """(replicates, cells)."""
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """A reproducible stream of samples from an urn.
+
+    Few cells are drawn as multinomial counts on the host. Many are drawn unit by unit from an
+    alias table, which compiled code can do for itself.
+    """
+
+    urn: CellProbabilities
+    size: SampleSize
+    seed: int
+    _recent: dict[int, CellCounts] = field(default_factory=dict, repr=False, compare=False)
+
+    @cached_property
+    def likely_cells(self) -> int:
+        """How many cells a thousand replicates are expected to touch."""
+        return int(-np.expm1(-1000 * self.size.mean * self.urn.probability).sum()) + 1
+
+    @property
+    def by_unit(self) -> bool:
+        """Whether a replicate is shorter as a list of units than as counts over cells."""
+        return self.likely_cells > max(128, self.size.mean / 2)
+
+    @cached_property
+    def table(self) -> AliasTable:
+        """The urn, for drawing by unit."""
+        return alias_table(self.urn)
+
+    def streams(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
+        """The seed for `table` and the size of each replicate from `low` up to `high`."""
+        parts = []
+        for chunk in range(low // 256, -(-high // 256)):
+            rng = self._rng(0, chunk)
+            parts.append((rng.integers(2**64, size=256, dtype=np.uint64), self.size.draw(rng, 256)))
+        seeds, sizes = (
+            np.concatenate(p)[low % 256 :][: high - low] for p in zip(*parts, strict=True)
+        )
+        return seeds, sizes
+
+    def tally(self, low: int, high: int) -> CellCounts:
+        """The replicates from `low` up to `high`, on the host."""
+        if self.by_unit:
+            return _joined([self._units(i) for i in range(low, high)])
+        step = self._chunk_size
+        whole = _joined([self._chunk(chunk) for chunk in range(low // step, -(-high // step))])
+        counts = whole.counts[low % step :][: high - low]
+        held = counts.any(axis=0)
+        return CellCounts(whole.pattern[held], whole.y[held], counts[:, held])
+
+    def _rng(self, *key: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
+
+    def _units(self, replicate: int) -> CellCounts:
+        seeds, sizes = self.streams(replicate, replicate + 1)
+        pattern, y = self.table.draw(seeds, int(sizes[0]))
+        y = self.urn.resolve(pattern, y, self._rng(1, replicate))
+        return CellCounts(pattern.astype(np.intp), y, np.ones((1, len(y)), dtype=np.int64))
+
+    @property
+    def _chunk_size(self) -> int:
+        """Replicates that share a generator, since making one costs more than a draw."""
+        return int(np.clip(2**18 // len(self.urn.probability), 1, 128))
+
+    @cached_property
+    def _descending(self) -> np.ndarray:
+        """The multinomial sampler stops when it runs out of units, so likely cells go first."""
+        return np.argsort(-self.urn.probability, kind="stable")
+
+    def _chunk(self, chunk: int) -> CellCounts:
+        if (known := self._recent.get(chunk)) is not None:
+            return known
+        rng, order = self._rng(2, chunk), self._descending
+        counts = rng.multinomial(self.size.draw(rng, self._chunk_size), self.urn.probability[order])
+        held = np.flatnonzero(counts.any(axis=0))
+        pattern, y, counts = self.urn.pattern[order[held]], self.urn.y[order[held]], counts[:, held]
+        if (tails := y < 0).any():
+            owner, cell = np.nonzero(counts * tails)
+            owner, cell = (np.repeat(index, counts[owner, cell]) for index in (owner, cell))
+            drawn = self.urn.resolve(pattern[cell], y[cell], rng)
+            counts = np.hstack([counts[:, ~tails], np.arange(len(counts))[:, None] == owner])
+            pattern, y = np.append(pattern[~tails], pattern[cell]), np.append(y[~tails], drawn)
+        tally = CellCounts(pattern, y, counts)
+        self._recent.clear()
+        self._recent[chunk] = tally
+        return tally
+
+
+def _joined(parts: list[CellCounts]) -> CellCounts:
+    """The replicates of several tallies, over the union of their cells."""
+    keys = [part.pattern.astype(np.int64) << 32 | part.y.astype(np.int64) for part in parts]
+    cells, position = np.unique(np.concatenate(keys), return_inverse=True)
+    blocks = []
+    for part, where in zip(
+        parts, np.split(position, np.cumsum([len(k) for k in keys])), strict=False
+    ):
+        flat = np.arange(len(part.counts))[:, None] * len(cells) + where
+        sums = np.bincount(flat.ravel(), part.counts.ravel(), len(part.counts) * len(cells))
+        blocks.append(sums.reshape(len(part.counts), len(cells)))
+    return CellCounts(cells >> 32, (cells & 0xFFFFFFFF).astype(np.float64), np.vstack(blocks))

@@ -1,0 +1,1 @@
+"""Compiling, batching, devices and processes. Nothing here knows of statistics."""

@@ -1,0 +1,167 @@
+"""Mapping a pure function over very many members, in batches, within bounded memory."""
+
+import contextlib
+import itertools
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from capjax.errors import whole_number
+from capjax.runtime.compiling import compiled
+from capjax.runtime.devices import (
+    AXIS,
+    batch_size_for,
+    from_every_process,
+    is_cpu,
+    own_stream,
+    workers_for,
+)
+
+Member = Callable[[Any, Any, Any], Any]
+"""A module-level function of hashable settings, arrays that all share, and one member's arrays."""
+
+T = TypeVar("T")
+_CALL_BYTES = 2**25
+
+
+@compiled(static=4, hot=True)
+def map_members(
+    function: Member, settings: Hashable, batch: int, mesh: Mesh, shared: Any, members: Any
+) -> Any:
+    """Split the members over the devices; each runs its share as `vmap`-ed batches in turn."""
+
+    def on_device(shared: Any, members: Any) -> Any:
+        one = partial(function, settings, shared)
+        if len(jax.tree.leaves(members)[0]) == batch > 1:
+            return jax.vmap(one)(members)
+        return jax.lax.map(one, members, batch_size=batch if batch > 1 else None)
+
+    if mesh.size == 1:
+        return on_device(shared, members)
+    every, split = PartitionSpec(), PartitionSpec(AXIS)
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(every, split), out_specs=split, check_vma=False
+    )
+    return sharded(shared, members)
+
+
+class Batcher:
+    """Runs a member function in calls of one shape, and halves the batch if memory runs out.
+
+    Args:
+        bytes_each: Roughly the working memory of one member.
+        batch_size: Members in one `vmap` on one device. None suits the device.
+    """
+
+    def __init__(
+        self,
+        function: Member,
+        settings: Hashable,
+        mesh: Mesh,
+        bytes_each: int,
+        batch_size: int | None = None,
+    ) -> None:
+        self._function, self._settings, self._mesh = function, settings, mesh
+        if batch_size is None:
+            self.batch = batch_size_for(mesh.devices[0], bytes_each)
+        else:
+            self.batch = whole_number("batch_size", batch_size)
+        # On a CPU a batch takes under a millisecond, so one call holds several to outweigh Python.
+        groups = _CALL_BYTES // (bytes_each * self.batch) if is_cpu(mesh) else 1
+        self._groups = min(max(1, 128 // self.batch), 1 << max(1, groups).bit_length() - 1)
+        self._lock = threading.Lock()
+
+    @property
+    def call_size(self) -> int:
+        """The members of one compiled call."""
+        return self.batch * self._groups * self._mesh.size
+
+    def __call__(self, shared: Any, members: Any) -> Any:
+        """The results for any number of members, whose arrays have them on the first axis."""
+        while True:
+            batch = self.batch
+            try:
+                return self._run(batch, shared, members)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                exhausted = isinstance(error, MemoryError) or _is_exhaustion(str(error))
+                if batch == 1 or not exhausted:
+                    raise
+                with self._lock:
+                    self.batch = min(self.batch, batch // 2)
+
+    def _run(self, batch: int, shared: Any, members: Any) -> Any:
+        count, size = len(jax.tree.leaves(members)[0]), batch * self._groups * self._mesh.size
+        parts = []
+        for low in range(0, count, size):
+            index = np.minimum(np.arange(low, low + size), count - 1)
+            part = jax.tree.map(lambda values, index=index: values[index], members)
+            with jax.default_device(self._mesh.devices[0]):
+                found = map_members(self._function, self._settings, batch, self._mesh, shared, part)
+            parts.append(found)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def _is_exhaustion(message: str) -> bool:
+    return "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower()
+
+
+def run_ranges(
+    task: Callable[[int, int], T], total: int, step: int, mesh: Mesh, advance: Callable[[int], Any]
+) -> T:
+    """`task(low, high)` over `range(total)`, on every core and process, joined in order.
+
+    After Ctrl-C the result is the finished leading part, so it is shorter than `total`.
+    """
+    rank, processes = jax.process_index(), jax.process_count()
+    lows = iter(range(rank * step, total, processes * step))
+    done, store = np.zeros(total, dtype=bool), None
+    pending: deque[tuple[int, Future[T]]] = deque()
+    workers = workers_for(mesh)
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
+
+    def work(low: int) -> T:
+        with own_stream() if is_cpu(mesh) and mesh.size == 1 else contextlib.nullcontext():
+            return task(low, min(low + step, total))
+
+    def submit(count: int) -> None:
+        for low in itertools.islice(lows, count):
+            pending.append((low, pool.submit(work, low)))
+
+    try:
+        submit(1)  # Alone, so that only one thread compiles.
+        while pending:
+            low, future = pending.popleft()
+            part = future.result()
+            submit(4 * workers - len(pending))
+            store = _blank(part, total) if store is None else store
+            for whole, piece in zip(jax.tree.leaves(store), jax.tree.leaves(part), strict=True):
+                whole[low : low + step] = piece
+            done[low : low + step] = True
+            advance(min(processes * step, total - (low - rank * step)))
+    except KeyboardInterrupt:
+        if not done.any():
+            raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+    if processes > 1:
+        store, done = _exchanged(_blank(task(0, 1), total) if store is None else store, done)
+    finished = total if done.all() else int(done.argmin())
+    return jax.tree.map(lambda whole: whole[:finished], store)
+
+
+def _blank(part: Any, total: int) -> Any:
+    return jax.tree.map(lambda piece: np.zeros((total, *piece.shape[1:]), piece.dtype), part)
+
+
+def _exchanged(store: Any, done: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Give every process each member from the process that ran it."""
+    ran = from_every_process(done)
+    owner = ran.argmax(axis=0), np.arange(len(done))
+    return jax.tree.map(lambda whole: from_every_process(whole)[owner], store), ran.sum(axis=0) > 0

@@ -1,0 +1,47 @@
+"""Any function of one unit, evaluated for many rows by one small compiled program."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from capjax.families.derivatives import Eta
+from capjax.runtime.compiling import compiled
+
+UnitFunction = Callable[[Any, Array, Eta], Any]
+_CHUNK = 4096
+
+
+@compiled(static=2)
+def _chunk(function: UnitFunction, family: Hashable, y: Array, eta: Eta) -> Any:
+    return jax.vmap(partial(function, family))(y, eta)
+
+
+def rowwise(
+    function: UnitFunction, family: Hashable, y: np.ndarray, eta: Sequence[np.ndarray]
+) -> Any:
+    """`function(family, y, eta)` for each row, as NumPy arrays with the rows first.
+
+    The function is compiled once for each family, so it must be defined at module level.
+    """
+    count = len(y)
+    result = None
+    for low in range(0, max(count, 1), _CHUNK):
+        size = min(_CHUNK, count - low)
+        inputs = [_filled(values[low : low + size]) for values in (y, *eta)]
+        part = _chunk(function, family, inputs[0], tuple(inputs[1:]))
+        if result is None:
+            result = jax.tree.map(lambda p: np.empty((count, *p.shape[1:]), p.dtype), part)
+        for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+            whole[low : low + size] = piece[:size]
+    return result
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """A whole chunk. The last row is repeated, as it is known to be valid."""
+    chunk = np.full(_CHUNK, values[-1] if len(values) else 1.0, dtype=np.float64)
+    chunk[: len(values)] = values
+    return chunk

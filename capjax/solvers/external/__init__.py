@@ -1,0 +1,1 @@
+"""The optimisers of optax and SciPy, under capjax's stopping rules and trace."""

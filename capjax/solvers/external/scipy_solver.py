@@ -1,0 +1,95 @@
+"""SciPy's optimisers, under the stopping rules and the trace of capjax's own."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from capjax.solvers.control import Control
+from capjax.solvers.status import Status
+
+LOCAL = ("bfgs", "cg", "nelder-mead")
+GLOBAL = ("annealing", "differential-evolution")
+_LIMITS = dict(zip(LOCAL + GLOBAL, (500, 500, 5000, 300, 300), strict=True))
+
+
+@dataclass
+class ScipySolver:
+    """A run of one of SciPy's methods from the origin, on an objective of curvature about one.
+
+    Args:
+        evaluate: The value and the gradient at a point.
+        report: From those, the ones that the user's stopping rules should see.
+    """
+
+    evaluate: Callable[[np.ndarray], tuple[Any, np.ndarray]]
+    report: Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
+    control: Control
+    points: list[np.ndarray] = field(default_factory=list)
+    """The start, and the best point after each iteration."""
+    values: list[float] = field(default_factory=list)
+    _status: Status | None = None
+    _first: float = math.nan
+
+    def run(self, method: str, low: np.ndarray, high: np.ndarray) -> Status:
+        """Search; the global methods do so from `low` to `high`. The status is unverified."""
+        origin = np.zeros(len(low))
+        self._first = float(self.evaluate(origin)[0])
+        self._record(origin)
+        limit = _LIMITS[method] if self.control.max_iter is None else self.control.max_iter
+        if self._status is None and limit > 0:
+            with np.errstate(all="ignore"):
+                self._dispatch(method, origin, list(zip(low, high, strict=True)), limit)
+        spent = len(self.points) > limit or limit == 0
+        return self._status or (Status.MAX_ITER if spent else Status.CONVERGED)
+
+    def _dispatch(self, method: str, origin: np.ndarray, box: list[Any], limit: int) -> None:
+        from scipy import optimize
+
+        def value(x: np.ndarray) -> float:
+            return self._loss(x)[0]
+
+        def watch(intermediate_result: Any) -> None:
+            if self._record(intermediate_result.x) or len(self.points) > limit:
+                raise StopIteration
+
+        shared: dict[str, Any] = {"x0": origin, "callback": watch}
+        if method == "annealing":  # It calls back at each new best point, which counts as a step.
+            shared["callback"] = lambda x, *_: self._record(x) or len(self.points) > limit
+            local = {"method": "L-BFGS-B", "jac": lambda x: self._loss(x)[1], "bounds": box}
+            options: dict[str, Any] = {"seed": self.control.seed, "minimizer_kwargs": local}
+            optimize.dual_annealing(value, box, maxiter=limit, **options, **shared)
+        elif method == "differential-evolution":
+            options = {"seed": self.control.seed, "polish": False, "tol": 0, "atol": 1e-6}
+            optimize.differential_evolution(value, box, maxiter=limit, **options, **shared)
+        elif method == "nelder-mead":
+            simplex = np.vstack([origin, (self.control.step_size or 0.5) * np.eye(len(origin))])
+            options = {"initial_simplex": simplex, "maxiter": limit + 1, "fatol": 1e-10}
+            optimize.minimize(value, method=method, options=options, **shared)
+        else:
+            options = {"maxiter": limit, "gtol": 1e-6}
+            optimize.minimize(self._loss, method=method, jac=True, options=options, **shared)
+
+    def _loss(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Where the objective is undefined, a bowl worse than the start turns SciPy back."""
+        value, gradient = self.evaluate(x)
+        if not np.isfinite(value):
+            return 1 + float(x @ x), 2 * x
+        return self._first - float(value), -np.nan_to_num(gradient)
+
+    def _record(self, x: np.ndarray) -> bool:
+        """Note an iteration, and say whether one of the user's tolerances is met."""
+        value, gradient = self.report(*self.evaluate(x))
+        moved = bool(self.points) and not np.array_equal(x, self.points[-1])
+        change = abs(value - self.values[-1]) if moved else math.inf
+        self.points.append(np.array(x))
+        self.values.append(float(value))
+        for met, status in (
+            (change < self.control.rtol * abs(value), Status.SMALL_RELATIVE_CHANGE),
+            (change < self.control.atol, Status.SMALL_CHANGE),
+            (np.linalg.norm(gradient) < self.control.gtol, Status.SMALL_GRADIENT),
+        ):
+            self._status = status if met else self._status
+        return self._status is not None

@@ -1,0 +1,168 @@
+"""Where the parameters may lie: bounds and linear constraints, and their algebra on the host."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+_ROUNDING = 1e-12
+
+
+class FreeSpace(NamedTuple):
+    """The solutions of linear equations: `offset + basis @ x[own]` for any `x`."""
+
+    offset: np.ndarray
+    basis: np.ndarray
+    own: np.ndarray
+    """The parameters that serve as coordinates. The equations determine the others."""
+    consistent: bool
+
+    def settle(self, x: np.ndarray) -> np.ndarray:
+        """The solution that shares its `own` parameters with `x`."""
+        return self.offset + self.basis @ x[self.own]
+
+
+def free_space(matrix: np.ndarray, values: np.ndarray) -> FreeSpace:
+    """Solve `matrix @ x = values` by elimination, which mixes no unrelated parameters."""
+    size = matrix.shape[1]
+    work, pivots = np.column_stack([matrix, values]), {}
+    for i in np.argsort(np.count_nonzero(matrix, axis=1), kind="stable"):
+        j = int(np.abs(work[i, :size]).argmax())
+        if work[i, j] == 0:
+            continue
+        row, involved = work[i] / work[i, j], work[:, j] != 0
+        taken = np.outer(work[involved, j], row)
+        left = work[involved] - taken
+        work[involved] = np.where(np.abs(left) <= _ROUNDING * np.abs(taken), 0.0, left)
+        work[i], pivots[j] = row, int(i)
+    columns, rows = list(pivots), list(pivots.values())
+    own = np.delete(np.arange(size), columns)
+    offset, basis = np.zeros(size), np.eye(size)[:, own]
+    offset[columns], basis[columns] = work[rows, size], -work[rows][:, own]
+    return FreeSpace(offset, basis, own, not np.delete(work[:, size], rows).any())
+
+
+class Inequalities(NamedTuple):
+    """`matrix @ x >= floor`, with a row for each finite side of a restriction."""
+
+    matrix: np.ndarray
+    floor: np.ndarray
+    source: np.ndarray
+    """The row of `FeasibleSet.rows` that each comes from."""
+
+
+@dataclass(frozen=True, eq=False)
+class FeasibleSet:
+    """`lower <= x <= upper` and `low <= matrix @ x <= high`. Equal limits make an equality."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    matrix: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def everywhere(cls, size: int) -> Self:
+        """No restriction on `size` parameters."""
+        far, none = np.full(size, np.inf), np.zeros(0)
+        return cls(-far, far, np.zeros((0, size)), none, none)
+
+    def holding(self, row: np.ndarray, value: float) -> Self:
+        """The part in which `row @ x = value`. It has the same inequalities."""
+        low, high = np.append(self.low, value), np.append(self.high, value)
+        return replace(self, matrix=np.vstack([self.matrix, row]), low=low, high=high)
+
+    @cached_property
+    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every restriction as a row with two limits: the bounds, then the constraints."""
+        matrix = np.vstack([np.eye(len(self.lower)), self.matrix])
+        return matrix, np.append(self.lower, self.low), np.append(self.upper, self.high)
+
+    @cached_property
+    def inequalities(self) -> Inequalities:
+        """The restrictions that leave room to move."""
+        matrix, low, high = self.rows
+        below, above = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
+        return Inequalities(
+            np.vstack([matrix[below], -matrix[above]]),
+            np.append(low[below], -high[above]),
+            np.append(below, above),
+        )
+
+    @cached_property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds, tightened by any constraint that involves a single parameter."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        for row, low, high in zip(self.matrix, self.low, self.high, strict=True):
+            if len(involved := np.flatnonzero(row)) == 1:
+                j = involved[0]
+                least, most = sorted([low / row[j], high / row[j]])
+                lower[j], upper[j] = max(lower[j], least), min(upper[j], most)
+        return lower + 0.0, upper + 0.0
+
+    @cached_property
+    def interior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The box less a hair, so that 0 * log(p) on the bound p = 0 takes its limit, not NaN."""
+        lower, upper = self.box
+        above = np.maximum(np.nextafter(lower, upper), lower + 1e-100)
+        below = np.minimum(np.nextafter(upper, lower), upper - 1e-100)
+        roomy = above < below
+        return np.where(roomy, above, lower), np.where(roomy, below, upper)
+
+    def face(self, binding: np.ndarray | None = None) -> FreeSpace:
+        """What the equalities leave free, with the inequalities that the mask `binding` marks."""
+        matrix, low, high = self.rows
+        walls, equal = self.inequalities, low == high
+        held = np.zeros(len(walls.floor), dtype=bool) if binding is None else binding
+        return free_space(
+            np.vstack([matrix[equal], walls.matrix[held]]), np.append(low[equal], walls.floor[held])
+        )
+
+    def slack(self, x: np.ndarray) -> np.ndarray:
+        """The room that each inequality leaves; zero if that is within rounding."""
+        matrix, floor, _ = self.inequalities
+        room = matrix @ x - floor
+        return np.where(np.abs(room) <= 1e-14 * (np.abs(matrix) @ np.abs(x)), 0.0, room)
+
+    def nearest(self, x: np.ndarray, metric: np.ndarray, margin: float = 0.0) -> np.ndarray | None:
+        """The allowed point `x + metric @ z` with the shortest `z`, or None if there is none.
+
+        An inequality that `x` breaks is met with `margin` to spare, in the units of `z`.
+        """
+        matrix, low, high = self.rows
+        face, equal = self.face(), low == high
+        if not face.consistent:
+            return None
+        if equal.any():
+            rows, gaps = unit_rows(matrix[equal], metric, low[equal] - matrix[equal] @ x)
+            x = x + metric @ np.linalg.lstsq(rows, gaps)[0]
+            x = face.settle(x)
+            metric = metric @ np.linalg.qr(free_space(rows, 0 * gaps).basis)[0]
+            metric = face.basis @ metric[face.own]
+        if (self.slack(x) >= 0).all():
+            return np.clip(x, self.lower, self.upper)
+        rows, needed = unit_rows(self.inequalities.matrix, metric, -self.slack(x))
+        step = _least_distance(rows, needed + margin * (needed > 0))
+        return None if step is None else np.clip(x + metric @ step, self.lower, self.upper)
+
+
+def unit_rows(
+    matrix: np.ndarray, basis: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Restrictions in the coordinates of `basis`, with rows of length one or zero."""
+    rows = matrix @ basis
+    rows = np.where(np.abs(rows) <= _ROUNDING * (np.abs(matrix) @ np.abs(basis)), 0.0, rows)
+    norms = np.linalg.norm(rows, axis=1)
+    norms = np.where(norms > 0, norms, 1.0)
+    return rows / norms[:, None], values / norms
+
+
+def _least_distance(rows: np.ndarray, needed: np.ndarray) -> np.ndarray | None:
+    """The shortest z with `rows @ z >= needed`, by way of non-negative least squares."""
+    from scipy import optimize
+
+    system = np.vstack([rows.T, needed / needed.max()])
+    target = np.eye(len(system))[-1]
+    residual = system @ optimize.nnls(system, target)[0] - target
+    return None if -residual[-1] < 1e-13 else -residual[:-1] / residual[-1] * needed.max()

@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt and Gauss-Newton, on the QR factor of the Jacobian."""

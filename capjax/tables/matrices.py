@@ -1,0 +1,180 @@
+"""A sample laid out for the engine: merged into cells, orthonormal and padded."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.problems.regression.data import GroupedData, PaddedData, standard_shape, used_columns
+from capjax.runtime.compiling import aligned_zeros, padded
+from capjax.tables.coefficients import as_coefficients
+from capjax.tables.frames import as_frame, describe_rows, numbers
+from capjax.tables.merging import distinct_rows
+from capjax.tables.model_frame import ModelFrame
+from capjax.tables.scaling import Basis, orthonormalize
+
+
+@dataclass(frozen=True)
+class ModelMatrices:
+    """The cells of a sample, and the maps between the engine's coordinates and the user's."""
+
+    sample: ModelFrame
+    data: PaddedData
+    cell_of_row: np.ndarray
+    bases: tuple[Basis, ...]
+    estimable: np.ndarray
+    """Whether the rows in the likelihood determine each cell's linear predictors."""
+
+    @property
+    def cells(self) -> GroupedData:
+        """The cells without their padding."""
+        return self.data.trimmed()
+
+    @property
+    def rank(self) -> int:
+        """The number of free coefficients."""
+        return sum(basis.rank for basis in self.bases)
+
+    @cached_property
+    def index(self) -> pd.MultiIndex:
+        """(parameter, term) for each coefficient."""
+        names = tuple((name, design.names) for name, design in self.sample.designs.items())
+        return _index(names).copy()
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """The matrix that turns internal coordinates into coefficients."""
+        return _diagonal([basis.matrix for basis in self.bases])
+
+    @cached_property
+    def inverse(self) -> np.ndarray:
+        """The matrix that turns coefficients into internal coordinates."""
+        return _diagonal([basis.inverse for basis in self.bases])
+
+    def coordinates(self, coefficients: Any, what: str, defaults: Any = 0.0) -> np.ndarray:
+        """The user's coefficients in internal coordinates. Those not named take `defaults`."""
+        return self.inverse @ as_coefficients(coefficients, self.index, what, defaults)
+
+    def rows(self, data: Any = None, offset: Any = None) -> tuple[GroupedData, pd.Index]:
+        """The sample's rows, or those of new data, in internal columns. New rows have y = NaN."""
+        sample = self.sample
+        if data is None:
+            if offset is not None:
+                raise InputError("`offset` belongs to new data; pass `data` too.")
+            return self.cells.take(self.cell_of_row)._replace(
+                weight=sample.weights
+            ), sample.frame.index
+        frame = as_frame(data)
+        given = offset if isinstance(offset, Mapping) else {next(iter(sample.designs)): offset}
+        if unknown := set(given) - set(sample.designs):
+            raise InputError(
+                f"`offset` names {listing(map(repr, unknown))}, which is no parameter."
+            )
+        designs, offsets = [], []
+        for (name, design), basis in zip(sample.designs.items(), self.bases, strict=True):
+            matrix = design.build(frame)
+            if not (known := basis.estimable(matrix)).all():
+                warn(
+                    f"The fit does not determine {name} in {describe_rows(frame.index, ~known)}, "
+                    "as they break a relation among aliased columns. Their results are NaN.",
+                    DataWarning,
+                )
+            designs.append(np.where(known, basis.whitening.T @ matrix, np.nan))
+            offsets.append(self._new_offset(name, frame, given.get(name)))
+        ones = np.ones(len(frame))
+        return GroupedData(ones * np.nan, ones, tuple(designs), tuple(offsets)), frame.index
+
+    def _new_offset(self, name: str, frame: pd.DataFrame, source: Any) -> np.ndarray:
+        source = self.sample.offset_columns.get(name) if source is None else source
+        if source is None and name in self.sample.offsets:
+            raise InputError(
+                f"The fit had an offset for {name}; give one for the new data with `offset=`."
+            )
+        values = numbers(frame, 0.0 if source is None else source, f"The offset of {name}")
+        if not (finite := np.isfinite(values)).all():
+            raise InputError(
+                f"The offset of {name} is not finite in {describe_rows(frame.index, ~finite)}."
+            )
+        return values
+
+
+def lay_out(
+    sample: ModelFrame, matrices: Sequence[np.ndarray], fitted: np.ndarray
+) -> ModelMatrices:
+    """Merge, orthonormalise and pad. `fitted` marks the rows that enter the likelihood."""
+    keys = [sample.y, *(values for m in matrices for values in m), *sample.offsets.values()]
+    cell_of_row, first = distinct_rows(keys, len(sample.y))
+    count = len(first)
+    pick = slice(None) if count == len(sample.y) else first
+    weight = np.bincount(cell_of_row, sample.weights, count)
+    matrices = [matrix[:, pick] for matrix in matrices]
+    bases = tuple(orthonormalize(matrix, weight * fitted[pick]) for matrix in matrices)
+    ranks = [basis.rank for basis in bases]
+    if not sum(ranks):
+        raise InputError('The model has no coefficient to estimate. The simplest is "y ~ 1".')
+
+    capacity, widths = standard_shape(count, ranks)
+    designs = tuple(aligned_zeros(width, capacity) for width in widths)
+    estimable = np.ones(count, dtype=bool)
+    for design, basis, matrix in zip(designs, bases, matrices, strict=True):
+        np.matmul(basis.whitening.T, matrix, out=design[: basis.rank, :count])
+        if basis.aliased.size:
+            estimable &= basis.estimable(matrix)
+    offsets = tuple(
+        padded(sample.offsets[name][pick], capacity)
+        if name in sample.offsets
+        else aligned_zeros(capacity)
+        for name in sample.designs
+    )
+    cells = GroupedData(
+        padded(sample.y[pick], capacity), padded(weight, capacity), designs, offsets
+    )
+    data = PaddedData(cells, np.int32(count), used_columns(ranks, widths))
+    return ModelMatrices(sample, data, cell_of_row, bases, estimable)
+
+
+def describe_aliasing(layout: ModelMatrices) -> list[str]:
+    """A sentence for each design that has dependent columns, naming them."""
+    sentences = []
+    for (name, design), basis in zip(layout.sample.designs.items(), layout.bases, strict=True):
+        relations = []
+        for j, vector in zip(basis.aliased, basis.null.T, strict=True):
+            others = [repr(design.names[i]) for i in np.flatnonzero(vector) if i != j]
+            relation = (
+                f"is aliased with {listing(others, 10)}"
+                if others
+                else "is zero in every fitted row"
+            )
+            relations.append(f"{design.names[j]!r} {relation}")
+        if relations:
+            sentences.append(
+                f"In the design of {name}, {listing(relations)}. The coefficients are the solution "
+                "of least norm; fitted values and estimable functions are unaffected. Drop a "
+                "column to make them unique."
+            )
+    return sentences
+
+
+@lru_cache(maxsize=64)  # pandas takes a tenth of a small fit's time to build one.
+def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
+    """Levels stay in the order of the coefficients, which `from_tuples` would sort."""
+    terms = [term for _, own in names for term in own]
+    distinct = list(dict.fromkeys(terms))
+    owner = np.repeat(np.arange(len(names)), [len(own) for _, own in names])
+    codes = [owner, [distinct.index(term) for term in terms]]
+    return pd.MultiIndex(
+        [[name for name, _ in names], distinct], codes, names=["parameter", "term"]
+    )
+
+
+def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    return np.block(
+        [
+            [a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)]
+            for i, a in enumerate(blocks)
+        ]
+    )
