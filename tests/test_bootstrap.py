@@ -10,12 +10,12 @@ from scipy import stats
 from support import as_params, compilations, fit_case, fit_table, load, reference
 
 import capjax as cj
-from capjax.popsize.bootstrap.run import anchor_of
+from capjax.popsize.bootstrap.run import refitter
 from capjax.popsize.schemes import KINDS, patterns_of, resampler
 from capjax.resampling.multinomial import model_cells
-from capjax.resampling.run import Replicates
+from capjax.resampling.run import Refitter
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.devices import local_mesh
+from capjax.runtime.progress import Run
 
 STORED = reference("popsize_bootstrap.json")
 LAWS = [
@@ -72,22 +72,20 @@ def test_replicates_equal_tight_refits(case, kind):
 
 def test_neither_the_capacity_nor_the_end_of_a_table_clips_a_draw(continuous, monkeypatch):
     patterns = patterns_of(continuous)
-    eta = np.array(patterns.cells.predictors(continuous._fit.x))
-    urn = model_cells(continuous.family, eta, np.full(eta.shape[1], 1 / eta.shape[1]), tail=2e-3)
-    source = Resampler(urn, SampleSize(math.inf, 800), seed=2)
+    eta = np.array(patterns.cells.predictors(continuous._fit.solution.x))
+    law = model_cells(continuous.family, eta, np.full(eta.shape[1], 1 / eta.shape[1]), tail=2e-3)
+    source = Resampler(law, SampleSize(math.inf, 800), seed=2)
     monkeypatch.setattr(SampleSize, "likely_most", 800)
-    task = Replicates(
-        continuous._spec, patterns.cells, anchor_of(continuous), source, local_mesh(None)
-    )
+    task = refitter(continuous._fit, patterns, source, Run.of(12, 2))
     tallies = [source.tally(i, i + 1) for i in range(12)]
     assert max(tally.counts.sum() for tally in tallies) > 800
     expected = [tight_refit(continuous, patterns, tally).popsize.estimate for tally in tallies]
-    assert task(0, 12).population == pytest.approx(expected, rel=1e-5)
+    assert task(0, 12).statistic == pytest.approx(expected, rel=1e-5)
 
 
 def test_tails_of_a_small_urn_are_drawn_from_the_pmf(tabular):
-    urn = model_cells(tabular.family, np.zeros((1, 1)), np.ones(1), tail=0.05)
-    tally = Resampler(urn, SampleSize(20, 20), seed=1).tally(0, 256)
+    law = model_cells(tabular.family, np.zeros((1, 1)), np.ones(1), tail=0.05)
+    tally = Resampler(law, SampleSize(20, 20), seed=1).tally(0, 256)
     observed = np.bincount(tally.y.astype(int).clip(max=6), tally.counts.sum(axis=0))[1:]
     law = np.append(stats.poisson.pmf(range(1, 6), 1), stats.poisson.sf(5, 1))
     assert (tally.counts.sum(axis=1) == 20).all()
@@ -186,14 +184,14 @@ def test_progress_bar(tabular, capsys):
 
 
 def test_ctrl_c_keeps_the_finished_replicates(tabular, monkeypatch):
-    whole, run = tabular.bootstrap(1000, seed=1), Replicates.__call__
+    whole, run = tabular.bootstrap(1000, seed=1), Refitter.__call__
 
     def interrupted(self, low, high):
         if low >= 300:
             raise KeyboardInterrupt
         return run(self, low, high)
 
-    monkeypatch.setattr(Replicates, "__call__", interrupted)
+    monkeypatch.setattr(Refitter, "__call__", interrupted)
     with pytest.warns(cj.ConvergenceWarning, match="Interrupted"):
         boot = tabular.bootstrap(1000, seed=1)
     assert boot.interrupted

@@ -17,7 +17,7 @@ from support import data_path
 
 import capjax as cj
 from capjax.cli import files, main
-from capjax.resampling.run import Replicates
+from capjax.resampling.run import Refitter
 
 PEOPLE = cj.datasets.register(400)
 MODEL = ("people.csv", "contacts ~ sex")
@@ -245,14 +245,14 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
 
 
 def test_ctrl_c_keeps_the_finished_replicates(run, monkeypatch):
-    whole = Replicates.__call__
+    whole = Refitter.__call__
 
     def interrupted(self, low, high):
         if low > 0:
             raise KeyboardInterrupt
         return whole(self, low, high)
 
-    monkeypatch.setattr(Replicates, "__call__", interrupted)
+    monkeypatch.setattr(Refitter, "__call__", interrupted)
     done = run("estimate", *MODEL, "--bootstrap", "100000", "--replicates", "r.csv")
     kept = len(pd.read_csv("r.csv"))
     assert (done.status, 0 < kept < 100_000) == (130, True)

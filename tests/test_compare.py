@@ -8,8 +8,10 @@ from support import compilations
 
 import capjax as cj
 from capjax.popsize.schemes import patterns_of, resampler
-from capjax.popsize.selection.bootstrap import ComparisonBootstrap, averaged, winner
-from capjax.resampling.cells import Refit
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap
+from capjax.popsize.selection.criteria import averaged, winner
+from capjax.resampling.run import Replicates
+from capjax.runtime.progress import Run
 
 PAIR = ["ztpoisson", "ztgeom"]
 CLOSE = {"y": [1, 2, 3, 4, 5], "f": [300, 122, 38, 12, 4]}
@@ -164,11 +166,12 @@ def test_an_infinite_winner_gives_a_finite_lower_limit():
 
 def test_a_candidate_that_fails_in_replicates_cannot_win_them(close):
     def refit(sizes, llf):
-        return Refit(np.zeros((3, 1)), np.array(sizes), np.full(3, llf), None)
+        return Replicates(np.zeros((3, 1)), np.full(3, llf), None, np.array(sizes), None, None)
 
     refits = {"ztpoisson": refit([1, np.nan, np.nan], 0), "ztgeom": refit([2, 2, np.nan], -9)}
-    run = {"kind": "semiparametric", "seed": 0, "requested": 3}
-    boot = ComparisonBootstrap(close, refits, average=False, **run)
+    boot = ComparisonBootstrap(
+        close._ranking, refits, "semiparametric", Run.of(3, 0), average=False
+    )
     np.testing.assert_array_equal(boot.replicates, [1, 2, np.nan])
     assert boot.wins.tolist() == [1, 1]
     with pytest.warns(cj.ConvergenceWarning) as caught:

@@ -9,7 +9,7 @@ from support import compilations, fit_table
 
 import capjax as cj
 from capjax.popsize.simulation.coverage import Coverage
-from capjax.popsize.simulation.scenarios import stated_truth
+from capjax.popsize.simulation.scenarios import stated_scenario
 
 POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
 
@@ -30,7 +30,7 @@ def test_a_right_model_is_nearly_unbiased_and_covers(study):
 
 def test_each_sample_gets_the_intervals_of_an_ordinary_fit(study):
     family, model = cj.get_family("ztpoisson"), dict.fromkeys(("formula", "data", "formulas"))
-    tally = stated_truth(family, {"lam": 0.8}, family, 1000, 1, **model).source.tally(0, 3)
+    tally = stated_scenario(family, {"lam": 0.8}, family, 1000, 1, **model).source.tally(0, 3)
     few = cj.coverage(cj.poisson, 3, level=0.9, **POISSON).samples
     assert few["estimate"].tolist() == pytest.approx(study.samples["estimate"][:3].tolist())
     for counts, (_, row) in zip(tally.counts, few.iterrows(), strict=True):
@@ -108,7 +108,7 @@ def test_bad_truths(options, message):
 def test_fits_that_cannot_be_the_truth():
     with pytest.raises(cj.InputError, match="without a finite N"):
         cj.coverage(fit_table((20,)))
-    with pytest.raises(cj.InputError, match="Prior weights"):
+    with pytest.raises(cj.InputError, match="prior weights"):
         cj.coverage(fit_table((20, 5), weight_type="prior"))
     with pytest.raises(cj.InputError, match="brings its own `formula`"):
         cj.coverage(fit_table((20, 5)), formula="~ 1")

@@ -13,7 +13,7 @@ from support import LOCAL, fit_table, load
 
 import capjax as cj
 from capjax.popsize.schemes import KINDS
-from capjax.problems.regression import problem as fitting
+from capjax.problems.regression import maximize
 from capjax.runtime import batching
 from capjax.runtime.devices import batch_size_for
 
@@ -75,11 +75,11 @@ def test_the_batch_shrinks_until_it_fits(monkeypatch):
     fit, run, tried = fit_table([50, 20, 5]), batching.map_members, []
     expected = fit.bootstrap(200, seed=1).replicates
 
-    def cramped(function, settings, batch, *rest):
+    def cramped(function, batch, *rest):
         tried.append(batch)
         if batch > 7:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return run(function, settings, batch, *rest)
+        return run(function, batch, *rest)
 
     monkeypatch.setattr(batching, "map_members", cramped)
     assert fit.bootstrap(200, seed=1, batch_size=28).replicates == pytest.approx(
@@ -121,7 +121,7 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch):
     def call():
         fit_table([50, 20, 5], method=method)
 
-    text = lowered_for_cuda(fitting, "_climb", 1, call, monkeypatch)
+    text = lowered_for_cuda(maximize, "run_newton", 1, call, monkeypatch)
     assert "stablehlo.while" in text
     assert "callback" not in text
 
@@ -131,7 +131,7 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch):
 def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch):
     fit = cj.estimate_popsize(formula, load("sim_poisson.csv"))
     text = lowered_for_cuda(
-        batching, "map_members", 4, lambda: fit.bootstrap(2, kind=kind), monkeypatch
+        batching, "map_members", 3, lambda: fit.bootstrap(2, kind=kind), monkeypatch
     )
     assert "stablehlo.while" in text
     assert "callback" not in text

@@ -13,7 +13,7 @@ from scipy import stats
 import capjax as cj
 from capjax.problems.regression.saturated import saturated
 from capjax.resampling.multinomial import model_cells
-from capjax.resampling.walker import alias_table
+from capjax.resampling.walker import walker_table
 
 MODIFIERS = ("zt", "zot", "ztoi", "oizt", "hurdlezt", "zthurdle")
 CLASSICAL = [m + base for base in ("poisson", "geom", "negbin") for m in MODIFIERS]
@@ -59,7 +59,7 @@ def test_the_samplers_law_is_the_pmf(name):
     listed = urn.y > 0
     assert urn.probability[listed] == pytest.approx(law[: listed.sum()], rel=1e-12)
 
-    pattern, y = alias_table(urn).draw(np.array([3], dtype=np.uint64), 20_000)
+    pattern, y = walker_table(urn).draw(np.array([3], dtype=np.uint64), 20_000)
     assert (y < 0).sum() > 10
     y = urn.resolve(pattern, y, np.random.default_rng(3)).astype(int)
     top = int((20_000 * law > 5).sum())
@@ -143,7 +143,7 @@ def test_negative_binomial_is_exact_from_poisson_to_log_series():
 @pytest.mark.parametrize("log_rate", [-40.0, np.log(1e5)])
 def test_simulated_counts_at_extreme_rates(log_rate):
     urn = model_cells(cj.get_family("ztpoisson"), np.array([[log_rate]]), np.ones(1), tail=1e-7)
-    pattern, y = alias_table(urn).draw(np.array([1], dtype=np.uint64), 40_000)
+    pattern, y = walker_table(urn).draw(np.array([1], dtype=np.uint64), 40_000)
     y = urn.resolve(pattern, y, np.random.default_rng(1))
     rate = np.exp(log_rate)
     assert y.min() >= 1

@@ -9,7 +9,7 @@ from support import fit_table
 
 import capjax as cj
 from capjax.families.catalogue import FAMILIES, is_builtin
-from capjax.problems.regression.problem import default_starts, fit_from
+from capjax.problems.regression.maximize import fit_from
 
 Y = np.arange(60.0)
 Z = np.linspace(-12, 16, 20_001)
@@ -96,8 +96,8 @@ def test_mixture_finds_a_peak_that_the_ordinary_start_misses():
     y = np.arange(1.0, 61)
     f = np.round(sum(n * stats.poisson.pmf(y, lam) for n, lam in ((300, 1), (3000, 10), (300, 25))))
     fit = fit_table(f, "ztpoisson_mixture")
-    spec, layout = fit._spec, fit._layout
-    ends = [fit_from(spec, layout.data, x) for x in default_starts(fit.family, layout.cells)]
+    problem = fit._fit.problem
+    ends = [fit_from(problem.spec, problem.data, x) for x in problem.default_starts()]
     assert fit.converged
     assert fit.llf == pytest.approx(max(end.value for end in ends))
     assert fit.llf > ends[0].value + 1

@@ -13,7 +13,6 @@ from support import compilations
 
 import capjax as cj
 from capjax.families import links
-from capjax.inference.bootstrap import case_rows
 
 
 @pytest.fixture(scope="module")
@@ -179,7 +178,7 @@ def test_level_of_zeros_is_a_boundary(data, link):
     assert fit.status == "boundary"
     assert np.isnan(fit.bse["g[T.B]"])
     assert_allclose(fit.tidy().drop("g[T.B]").iloc[:, :2], rest.tidy().iloc[:, :2], rtol=1e-6)
-    with pytest.raises(cj.InputError, match="Only a converged fit"):
+    with pytest.raises(cj.InputError, match="cannot be bootstrapped"):
         fit.bootstrap()
 
 
@@ -331,7 +330,7 @@ def test_bootstrap_replicates_are_refits_of_resampled_rows(data):
         boot = cj.glm("y ~ g", frame, weights="w").bootstrap(12, seed=3)
     for i, found in boot.params.iterrows():
         rng = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(i,)))
-        rows = frame.iloc[case_rows(rng, 18)]
+        rows = frame.iloc[rng.integers(18, size=18)]
         with np.errstate(divide="ignore"):
             logs = np.log((rows.y * rows.w).groupby(rows.g).sum() / rows.w.groupby(rows.g).sum())
         assert_allclose(found, [logs.A, logs.B - logs.A, logs.C - logs.A], atol=1e-7)
@@ -372,7 +371,7 @@ def test_bad_options(data, formula, options, message):
         ([["a"], ["b"], ["c"]], {}, "only numbers"),
         ([[1], [np.nan], [3]], {}, "Column 'x0' is missing or infinite in 1 row"),
         ([[1], [2]], {}, "one value for each of the 2 rows"),
-        ([[1], [2], [3]], {"weights": [1, -1, 1]}, "zero or positive"),
+        ([[1], [2], [3]], {"weights": [1, -1, 1]}, "negative or infinite"),
         ([[1], [2], [3]], {"subset": "y > 1"}, "need a formula"),
         (pd.DataFrame(np.eye(3), columns=list("aab")), {}, "its own name"),
     ],

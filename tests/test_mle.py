@@ -18,7 +18,7 @@ from scipy.optimize import LinearConstraint
 from support import compilations, fit_table
 
 import capjax as cj
-from capjax.solvers.external.driver import METHODS
+from capjax.solvers.methods import GENERAL
 
 N = 80
 RNG = np.random.default_rng(0)
@@ -70,12 +70,12 @@ def fit():
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL)
 def test_every_method_solves_every_problem(method, problem):
     options, expected = PROBLEMS[problem]
     fit = regress(method=method, control=TRACED, **options)
     assert_matches(fit, expected)
-    trace, finishing = fit.trace, fit._optimum.n_finishing
+    trace, finishing = fit.trace, fit._fit.solution.n_finishing
     assert len(trace) == fit.n_iter + 1
     assert trace["value"].iloc[-1] == pytest.approx(fit.llf, rel=1e-13)
     assert trace["beta[2]"].min() >= options.get("floor", -np.inf)

@@ -65,7 +65,7 @@ def test_a_start_is_moved_onto_the_equalities_even_if_they_repeat():
     twice = LinearConstraint([[1, 1, 1], [0.1, 0.1, 0.1]], [1, 0.1], [1, 0.1])
     parameters = as_parameters(np.ones(3), constraints=twice)
     assert parameters.start == pytest.approx([1 / 3] * 3)
-    assert parameters.region.face().basis.shape == (3, 2)
+    assert parameters.feasible.face().basis.shape == (3, 2)
 
 
 def test_data_become_64_bit():

@@ -256,7 +256,7 @@ def test_gauss_newton_with_a_trace_and_a_limit(fit):
     assert (np.diff(other.trace["value"]) < 1e-12).all()
     with pytest.warns(cj.ConvergenceWarning, match="iteration limit"):
         stopped = cj.nls(GROWTH, DATA, {"a": 1, "b": 9}, method="gn", control=control)
-    with pytest.raises(cj.InputError, match="needs a fit that converged"):
+    with pytest.raises(cj.InputError, match="status max_iter cannot be bootstrapped"):
         stopped.bootstrap()
 
 

@@ -1,5 +1,6 @@
 import math
 import pickle
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,8 +9,7 @@ from scipy import optimize, special, stats
 from support import as_params, compilations, fit_table, load, reference
 
 import capjax as cj
-from capjax.popsize.penalized import penalized_result
-from capjax.popsize.profile.interval import plot_profile, profile
+from capjax.popsize.estimate import with_usable_covariance
 from capjax.popsize.schemes import patterns_of, resampler
 from capjax.problems.regression import penalty
 from capjax.problems.regression.data import GroupedData, pad
@@ -23,7 +23,7 @@ quiet = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
 def test_profile_agrees_with_the_reference(case):
     fit = cj.estimate_popsize(case["formula"], load(case["data"]), case["family"])
     assert fit.popsize.interval("profile") == pytest.approx(case["profile"]["interval"], rel=1e-5)
-    assert profile(fit).estimate == pytest.approx(case["profile"]["estimate"], rel=1e-4)
+    assert fit.profile().estimate == pytest.approx(case["profile"]["estimate"], rel=1e-4)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -44,7 +44,7 @@ def full_poisson_likelihood(size, frequencies):
 
 @pytest.mark.parametrize("frequencies", [(50, 20, 5), (20, 1)])
 def test_profile_without_covariates_is_the_multinomial_likelihood(frequencies):
-    found = profile(fit_table(frequencies))
+    found = fit_table(frequencies).profile()
     top = full_poisson_likelihood(found.estimate, frequencies)
     for limit in found.interval(0.9):
         fall = 2 * (top - full_poisson_likelihood(limit, frequencies))
@@ -99,7 +99,7 @@ def test_profile_treats_weights_as_rows_and_compiles_once():
 def test_profile_plot_crosses_the_threshold_at_the_lower_limit(frequencies):
     plt = pytest.importorskip("matplotlib.pyplot")
     fit = fit_table(frequencies)
-    ax = plot_profile(fit)
+    ax = fit.profile().plot()
     low = fit.popsize.interval("profile")[0]
     assert np.interp(low, *ax.lines[0].get_data()) == pytest.approx(3.84, abs=0.03)
     plt.close(ax.figure)
@@ -111,7 +111,7 @@ def test_profile_refusals():
     with pytest.raises(cj.InputError, match="prior weights"):
         fit_table((50, 20, 5), weight_type="prior").popsize.interval("profile")
     with pytest.raises(cj.InputError, match="at least the 75 observed"):
-        profile(fit_table((50, 20, 5))).deviance(70)
+        fit_table((50, 20, 5)).profile().deviance(70)
     with pytest.warns(cj.ConvergenceWarning):
         stopped = fit_table((50, 20, 5), control=cj.Control(max_iter=1))
     with pytest.raises(cj.InputError, match="max_iter has no profile"):
@@ -226,11 +226,12 @@ def test_fit_arrays_takes_the_penalty():
 
 def test_penalized_results_that_need_care():
     fit = fit_table((50, 20, 5), penalty="jeffreys")
-    spec, layout, end = fit._spec, fit._layout, fit._fit
-    concave = penalized_result(spec, layout, end._replace(information=-np.eye(1)), prior=False)
+    inner = fit._fit
+    diagnosis = inner.diagnosis._replace(information=-np.eye(1))
+    concave = with_usable_covariance(replace(inner, diagnosis=diagnosis))
     assert concave.cov_kind == "expected"
-    assert concave.popsize.se == pytest.approx(fit.popsize.se)
+    assert concave.size.se == pytest.approx(fit.popsize.se)
     with pytest.raises(cj.InputError, match="not finite at the start"):
-        penalized_result(spec, layout, end._replace(value=np.nan), prior=False)
+        with_usable_covariance(replace(inner, solution=inner.solution._replace(value=np.nan)))
     with pytest.raises(cj.InputError, match="Unknown penalty 'ridge'"):
         fit_table((50, 20, 5), penalty="ridge")

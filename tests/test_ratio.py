@@ -86,7 +86,7 @@ def test_doubts_are_warned_of_and_kept(frequencies, options, message):
     ("frequencies", "options", "message"),
     [
         (TABLE, {"formula": "y ~ f"}, "takes no covariates"),
-        (TABLE, {"formula": "I(y - 1) ~ 1"}, "not a positive whole number in 1 row"),
+        (TABLE, {"formula": "I(y - 1) ~ 1"}, "is zero in 1 row"),
         (TABLE, {"ratio_formula": "~ log(k)"}, "defined for every k from 0"),
         (TABLE, {"ratio_formula": "r ~ k"}, "takes no response"),
         (TABLE, {"ratio_formula": "~ 0"}, "has no terms"),

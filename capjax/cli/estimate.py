@@ -4,8 +4,6 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Literal
 
-import pandas as pd
-
 from capjax.cli import settings
 from capjax.cli.console import Console, as_flags
 from capjax.cli.drawing import draw, plots_of
@@ -14,10 +12,10 @@ from capjax.cli.study import Study, replicate_table
 from capjax.errors import InputError, choose, whole_number
 from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
+from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.schemes import KINDS
 from capjax.popsize.selection.compare import compare
-from capjax.problems.regression.problem import CONCLUSIVE
 from capjax.runtime.progress import MOST_REPLICATES
 
 Outcome = Literal["done", "unreliable", "interrupted"]
@@ -54,8 +52,7 @@ def estimate(args: Namespace, console: Console) -> Outcome:
 
     if study.boot is not None and study.boot.interrupted:
         return "interrupted"
-    reliable = study.fit.status in CONCLUSIVE and not pd.isna(study.fit.popsize.estimate)
-    return "done" if reliable else "unreliable"
+    return "done" if fit_of(study.fit).is_usable else "unreliable"
 
 
 def _check(args: Namespace, *, several: bool) -> None:

@@ -74,7 +74,7 @@ class Study:
             **_records(fit.glance().drop(columns=["estimate", "se", "n_observed"]))[0],
             "message": fit.message,
             "covariance": fit.cov_kind,
-            "n_missing": fit._layout.sample.n_missing,
+            "n_missing": fit.n_missing,
             "coefficients": _records(fit.tidy(self.level).reset_index()),
             "trace": None if fit.trace is None else _records(_flat(fit.trace)),
             "comparison": self.comparison and self._compared(self.comparison),

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
 from capjax.errors import InputError, suggestion
@@ -86,7 +87,7 @@ def get_family(family: str | Family) -> Family:
             "A bare function is not a family. Decorate it with @cj.distribution(...) and pass "
             "family=cj.zero_truncated(...) of the result."
         )
-    return _named(family)
+    return named_family(family)
 
 
 def truncated_family(model: str | Family | Distribution) -> Family:
@@ -95,7 +96,7 @@ def truncated_family(model: str | Family | Distribution) -> Family:
         return zero_truncated(model)
     if isinstance(model, str) and model.casefold() not in FAMILIES:
         with contextlib.suppress(InputError):
-            return _named(f"zt{model}")
+            return named_family(f"zt{model}")
     return get_family(model)
 
 
@@ -108,8 +109,10 @@ def _plain(name: object) -> str:
     return letters
 
 
-def _named(name: object) -> Family:
-    known, plain = FAMILIES | FURTHER_FAMILIES, _plain(name)
+def named_family(name: object, also: Iterable[str] = ()) -> Family:
+    """The family of this name. If there is none, the error may also suggest one of `also`."""
+    known = FAMILIES | FURTHER_FAMILIES
+    plain = _plain(name)
     if match := re.fullmatch(r"([a-z]*?)binom(?:ial)?(\d*)", plain):
         if _PREFIXED.fullmatch(plain) and not match[2]:
             raise InputError(
@@ -121,7 +124,7 @@ def _named(name: object) -> Family:
     for family in known.values():
         if family.name.replace("_", "") == plain:
             return family
-    raise InputError(f"Unknown family {name!r}. {suggestion(name, known)}")
+    raise InputError(f"Unknown family {name!r}. {suggestion(name, [*also, *known])}")
 
 
 def is_builtin(distribution: Distribution) -> bool:

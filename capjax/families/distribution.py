@@ -8,13 +8,13 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
 from capjax.families.links import Link, as_link
 from capjax.families.support import LogPmf, normalize
+from capjax.typing import Array
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class _Declared:
     def __call__(self, params: Sequence[Array], y: Array) -> Array:
         return self.function(y, *params)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple:
         module = getattr(self.function, "__module__", None) or ""
         name = getattr(self.function, "__qualname__", "")
         if module.startswith("capjax.") and name.isidentifier():
@@ -86,7 +86,7 @@ class Distribution:
         pairs = zip(self.parameters, self.links, strict=True)
         return replace(self, links=tuple(as_link(links.get(name, link)) for name, link in pairs))
 
-    def require_parameters(self, given: Mapping[str, Any], argument: str) -> None:
+    def require_parameters(self, given: Mapping[str, object], argument: str) -> None:
         """Refuse a per-parameter argument that names something else."""
         if not isinstance(given, Mapping):
             raise InputError(

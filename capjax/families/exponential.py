@@ -15,7 +15,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.families import links
 from capjax.families.builtin import counts
@@ -23,9 +22,11 @@ from capjax.families.distribution import distribution
 from capjax.families.family import Family
 from capjax.families.special import log_factorial
 from capjax.families.support import Window
+from capjax.typing import Array, PerRow
 
-Completion = Callable[[float, float, np.ndarray, np.ndarray], float]
-"""The log-likelihood from the weighted sum of kernels, the deviance, y and the weights."""
+Completion = Callable[[float, float, PerRow, PerRow, PerRow], Array | float]
+"""The log-likelihood from the weighted sum of kernels, the deviance, y, the prior weights w and
+the frequencies f."""
 
 _EVERYWHERE = Window(-math.inf)  # type: ignore[arg-type]
 
@@ -98,28 +99,37 @@ def gamma(y: Array, mu: Array) -> Array:
     return -y / mu - jnp.log(mu)
 
 
-def _log_factorial(n: np.ndarray) -> np.ndarray:
+def _log_factorial(n: PerRow) -> PerRow:
     from scipy import special
 
     return special.gammaln(n + 1)
 
 
-def _complete_counts(kernel: float, deviance: float, y: np.ndarray, w: np.ndarray) -> float:
-    return kernel - w @ _log_factorial(y)
+def _complete_counts(
+    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
+) -> Array | float:
+    return kernel - (f * w) @ _log_factorial(y)
 
 
-def _complete_binomial(kernel: float, deviance: float, y: np.ndarray, w: np.ndarray) -> float:
-    return kernel + (_log_factorial(w) - _log_factorial(w * y) - _log_factorial(w - w * y)).sum()
+def _complete_binomial(
+    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
+) -> Array | float:
+    return kernel + f @ (_log_factorial(w) - _log_factorial(w * y) - _log_factorial(w - w * y))
 
 
-def _complete_gaussian(kernel: float, deviance: float, y: np.ndarray, w: np.ndarray) -> float:
+def _complete_gaussian(
+    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
+) -> Array | float:
     """As in R, a row has the variance phi / w, and phi is the deviance over the number of rows."""
-    return -(np.log(2 * math.pi * deviance / (len(y) * w)) + 1).sum() / 2
+    return -f @ (np.log(2 * math.pi * deviance / (f.sum() * w)) + 1) / 2
 
 
-def _complete_gamma(kernel: float, deviance: float, y: np.ndarray, w: np.ndarray) -> float:
+def _complete_gamma(
+    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
+) -> Array | float:
     """As in R, a row counts w times, and phi is the deviance over the sum of the weights."""
-    shape = w.sum() / deviance
+    w = f * w
+    shape = float(w.sum()) / deviance
     if shape < 1e4:
         peak = shape * (math.log(shape) - 1) - math.lgamma(shape)
     else:  # Stirling's series, where the terms above would cancel.

@@ -1,16 +1,18 @@
 """A family: a distribution, the counts it is fitted to, and the counts that scale up to N."""
 
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from jax import Array
+import numpy as np
 from jax.tree_util import Partial
 
 from capjax.families.distribution import Distribution
-from capjax.families.links import Link
+from capjax.families.links import Link, exponent_of
 from capjax.families.support import LogPmf, Window, at_count, log_mass
+from capjax.typing import Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,6 +72,32 @@ class Family:
 
     def __repr__(self) -> str:
         return repr(self.distribution)
+
+
+def start_predictors(family: Family) -> Iterator[np.ndarray]:
+    """Constant linear predictors to start from: an ordinary one, the declared, and further ones.
+
+    No two parameters start equal, which would hold a mixture at a saddle point.
+    """
+    size = len(family.links)
+    ordinary = np.array([link.start for link in family.links]) - 0.1 * np.arange(size)
+    yield ordinary
+    for start in map(dict, family.distribution.starts):
+        yield np.array([start.get(*pair) for pair in zip(family.parameters, ordinary, strict=True)])
+    for distance, m in itertools.product((2.0, -2.0, 5.0, -5.0), range(size)):
+        yield ordinary + distance * np.eye(size)[m]
+
+
+def unclamped(family: Family) -> Family:
+    """The family with links that go on beyond their bounds, as a prediction must."""
+    pairs = zip(family.parameters, family.links, strict=True)
+    return family.with_links({p: replace(link, bounds=(-np.inf, np.inf)) for p, link in pairs})
+
+
+def with_power_links(family: Family) -> list[str]:
+    """The parameters whose predictors have units."""
+    pairs = zip(family.parameters, family.links, strict=True)
+    return [name for name, link in pairs if exponent_of(link) is not None]
 
 
 def _conditional(log_q: LogPmf, log_window: Array, y: Array) -> Array:

@@ -8,10 +8,10 @@ from numbers import Real
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.errors import InputError, choose
 from capjax.families.special import one_minus_exp
+from capjax.typing import Array
 
 __all__ = ["Link", "power"]
 

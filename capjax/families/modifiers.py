@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 
 from capjax.errors import InputError
@@ -14,6 +13,7 @@ from capjax.families.family import Family
 from capjax.families.links import as_link
 from capjax.families.special import one_minus_exp
 from capjax.families.support import LogPmf, Window, at_count, log_mass
+from capjax.typing import Array
 
 Model = TypeVar("Model", Distribution, Family)
 
@@ -88,8 +88,8 @@ def _truncated(base: Distribution, prefix: str, window: Window) -> Family:
 
 
 def _modified(
-    base: Any, prefix: str, parameter: str, rule: Callable[..., Any], *, vanishes: bool
-) -> Any:
+    base: Model, prefix: str, parameter: str, rule: Callable[..., LogPmf], *, vanishes: bool
+) -> Model:
     if isinstance(base, Family):
         if base.fit_window != Window(1):
             raise InputError(
@@ -102,7 +102,7 @@ def _modified(
 
 
 def _extended(
-    base: Distribution, prefix: str, parameter: str, rule: Callable[..., Any], vanishes: bool
+    base: Distribution, prefix: str, parameter: str, rule: Callable[..., LogPmf], vanishes: bool
 ) -> Distribution:
     renamed = _renamed(base, prefix)
     if parameter in base.parameters:

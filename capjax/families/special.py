@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
+
+from capjax.typing import Array
 
 # Stirling's series is exact to rounding above 8, and a recurrence carries an argument there.
 _SHIFT = 8.0

@@ -1,23 +1,30 @@
-"""Masses of sets of counts, and the constant of an unnormalised distribution."""
+"""Sums over counts: the mass of a window, expectations, and a normalising constant."""
 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from capjax.families.special import one_minus_exp
+from capjax.typing import Array
 
-LogPmf = Callable[[Any], Array]
+Count = Array | float
+"""A fixed count is passed as a float, so that it can be folded while tracing."""
+LogPmf = Callable[[Count], Array]
 """A function from a count to its log-probability. It is a pytree, so JAX can differentiate it."""
 
 Params = tuple[Array, ...]
-UNNORMALIZED_LIMIT = 100_000
+Rule = Callable[[Params, Count], Array]
+T = TypeVar("T")
+
+UNNORMALIZED_LIMIT = 100_000  # The constant is summed at every step of a fit.
+MOMENT_LIMIT = 10_000_000  # Moments are summed once, after it.
+TABLE_LIMIT = 4_000_000  # A table of probabilities is also held in memory.
 
 
 class Window(NamedTuple):
@@ -26,7 +33,7 @@ class Window(NamedTuple):
     low: int = 0
     high: float = math.inf
 
-    def holds(self, y: Any) -> Any:
+    def holds(self, y: Array) -> Array:
         """Whether each count lies in the window."""
         return (y >= self.low) & (y <= self.high)
 
@@ -35,7 +42,7 @@ class Window(NamedTuple):
 
 
 def at_count(log_pmf: LogPmf, y: int) -> Array:
-    """The log-probability of a fixed count, passed so that it can be folded while tracing."""
+    """The log-probability of a fixed count."""
     return log_pmf(np.float64(y))
 
 
@@ -65,7 +72,32 @@ def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
     return total
 
 
-def normalize(rule: Callable[[Params, Any], Array], params: Params) -> LogPmf:
+def expectation(
+    function: Callable[[Array], T], log_pmf: LogPmf, window: Window, limit: Array | float
+) -> T:
+    """The mean of `function(y)` under a pmf on a window; NaN if its tail outlasts `limit`.
+
+    The sum ends once nearly all the mass is in and the terms, with room for a fourth moment, no
+    longer register. Asking for the mass carries it across any gap between two modes.
+    """
+    low = jnp.asarray(window.low, dtype=float)
+    eps = jnp.finfo(low.dtype).eps
+
+    def add(state: tuple) -> tuple:
+        y, _, mass, total = state
+        p = jnp.exp(log_pmf(y))
+        total = jax.tree.map(lambda t, f: t + jnp.where(p > 0, p * f, 0.0), total, function(y))
+        mass = mass + p
+        unfinished = (mass < 1 - eps**0.4) | (p * (1 + y) ** 2 > eps)
+        return y + 1, unfinished & (y < window.high), mass, total
+
+    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, low))
+    start = (low, jnp.bool_(True), jnp.zeros_like(low), zeros)
+    _, _, mass, total = jax.lax.while_loop(lambda s: s[1] & (s[0] <= limit), add, start)
+    return jax.tree.map(lambda t: jnp.where(mass > 1 - eps**0.4, t, jnp.nan), total)
+
+
+def normalize(rule: Rule, params: Params) -> LogPmf:
     """The log-pmf proportional to `exp(rule(params, y))`."""
     zero, rest = rule(params, np.float64(0)), _log_sum_of_positive(rule, params)
     return Partial(_normalized, Partial(rule, params), jnp.logaddexp(zero, rest), rest - zero)
@@ -75,11 +107,11 @@ def _normalized(log_term: LogPmf, log_total: Array, log_odds_seen: Array, y: Arr
     return jnp.where(y == 0, -jax.nn.softplus(log_odds_seen), log_term(y) - log_total)
 
 
-def _sum_of_positive(rule: Callable[[Params, Any], Array], params: Params) -> tuple[Array, Params]:
+def _sum_of_positive(rule: Rule, params: Params) -> tuple[Array, Params]:
     """The log of the sum of the terms y >= 1, and its gradient. NaN if the sum does not end."""
     tiny = jnp.finfo(params[0].dtype).eps / 100
 
-    def add(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def add(state: tuple) -> tuple:
         y, _, peak, total, slopes = state
         log_term, gradient = jax.value_and_grad(rule)(params, y)
         new_peak = jax.lax.stop_gradient(jnp.maximum(peak, log_term))
@@ -104,12 +136,12 @@ def _sum_of_positive(rule: Callable[[Params, Any], Array], params: Params) -> tu
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_sum_of_positive(rule: Callable[[Params, Any], Array], params: Params) -> Array:
+def _log_sum_of_positive(rule: Rule, params: Params) -> Array:
     return _sum_of_positive(rule, params)[0]
 
 
 @_log_sum_of_positive.defjvp
-def _(rule: Any, primals: tuple[Params], tangents: tuple[Params]) -> tuple[Array, Any]:
+def _(rule: Rule, primals: tuple[Params], tangents: tuple[Params]) -> tuple[Array, Array | float]:
     # Reverse mode cannot pass through a loop of unknown length, so the loop sums the gradient too.
     value, gradient = _sum_of_positive(rule, primals[0])
     return value, sum(g * t for g, t in zip(gradient, tangents[0], strict=True))

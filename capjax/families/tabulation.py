@@ -6,15 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
-from capjax.families.derivatives import Eta
 from capjax.families.family import Family
-from capjax.families.support import Window
+from capjax.families.support import TABLE_LIMIT, Window
 from capjax.runtime.compiling import compiled
+from capjax.typing import Array, Eta
 
-_ROWS, _COUNTS = 1024, 16
-MOST_COUNT = 4_000_000
+_ROWS = 1024
+_COUNTS = 16
+MASS_ERROR = 1e-6  # What rounding may leave of a sum of millions of probabilities.
+EXTINCT = 1e-20  # A probability that no sample of any size will meet.
 
 
 @compiled(static=2)
@@ -52,12 +54,12 @@ class PmfBlock(NamedTuple):
 
     rows: np.ndarray
     first: np.ndarray
-    table: np.ndarray
-    left: np.ndarray
+    table: Float[np.ndarray, "counts rows"]
+    left: Float[np.ndarray, "counts rows"]
     """For each count, the mass at and above it."""
 
 
-def walk(
+def tabulate(
     family: Family, eta: np.ndarray, given: Window, first: np.ndarray, mass: np.ndarray, tail: float
 ) -> Iterator[PmfBlock]:
     """Tabulate each row upward from `first`, where `mass` remains, until only `tail` is left.
@@ -71,8 +73,8 @@ def walk(
         after = mass - np.cumsum(table, axis=0)
         yield PmfBlock(rows, first, table, after + table)
         first, mass = first + len(table), after[-1]
-        extinct = (mass < 1e-6) & (table[-_COUNTS:].sum(axis=0) < 1e-20)
-        going = (mass > tail) & ~extinct & (first < MOST_COUNT)
+        extinct = (mass < MASS_ERROR) & (table[-_COUNTS:].sum(axis=0) < EXTINCT)
+        going = (mass > tail) & ~extinct & (first < TABLE_LIMIT)
         rows, first, mass = rows[going], first[going], mass[going]
 
 
@@ -93,6 +95,6 @@ def total_mass(family: Family, eta: np.ndarray, given: Window) -> Mass:
         table, params = probabilities(family, eta, given, first, runs)
         total, first = total + table.sum(axis=0), first + len(table)
         finished = (total > 0) & (table[-_COUNTS:].sum(axis=0) < 1e-12 * total)
-        settled = finished & (total > 1 - 1e-6) | ~(total < 1.001)
-        if settled.all() or first[0] > MOST_COUNT / rows:
+        settled = finished & (total > 1 - MASS_ERROR) | ~(total < 1.001)
+        if settled.all() or first[0] > TABLE_LIMIT / rows:
             return Mass(total, finished, params)

@@ -1,21 +1,76 @@
-"""A bootstrap of coefficients, for any model: the runner and its result."""
+"""What the results of all bootstraps share, and the bootstrap of any model's coefficients."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, Self
+import math
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from capjax.errors import BoundaryWarning, ConvergenceWarning, choose, listing, warn, whole_number
-from capjax.inference.intervals import critical_value, percentile_interval
+from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
+from capjax.inference.fit import Fit
+from capjax.inference.intervals import Interval, critical_value, percentile_interval
 from capjax.inference.summary import Summary, Table
-from capjax.runtime.batching import Batcher, Member
-from capjax.runtime.devices import Devices, local_mesh, replicate
-from capjax.runtime.progress import MOST_REPLICATES, as_seed, run_with_progress
-from capjax.solvers.status import Status
+from capjax.resampling.rows import RowSampler
+from capjax.resampling.run import run_replicates
+from capjax.solvers.solution import has_status
+from capjax.solvers.status import CONCLUSIVE, Status
+from capjax.typing import Array, Index, PerReplicate
+
+Note = tuple[str, type[CapjaxWarning]]
 
 
-class CoefficientBootstrap:
+def bootstrap_se(replicates: PerReplicate) -> float:
+    """The standard deviation of the replicates that are not NaN; infinite if any of them is."""
+    values = replicates[~np.isnan(replicates)]
+    if np.isinf(values).any():
+        return math.inf
+    return float(values.std(ddof=1)) if len(values) > 1 else math.nan
+
+
+def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> Interval:
+    """The percentiles reflected about the estimate. An infinite one stays on its own side."""
+    low, high = percentile_interval(replicates, level)
+    return (
+        low if math.isinf(low) else 2 * estimate - high,
+        high if math.isinf(high) else 2 * estimate - low,
+    )
+
+
+class Bootstrap:
+    """A run of `count` replicates, of which `requested` were asked for."""
+
+    def __init__(self, count: int, *, kind: str, seed: int, requested: int) -> None:
+        self._count = count
+        self._requested = requested
+        self.kind = kind
+        self.seed = seed
+        self.interrupted = count < requested
+
+    def _announce(self) -> Self:
+        for note, category in self._notes(0.95):
+            warn(note, category)
+        return self
+
+    def _notes(self, level: float) -> list[Note]:
+        """What is warned of, and repeated in the summary."""
+        raise NotImplementedError
+
+    def _summary(self, facts: dict[str, str], tables: list[Table], level: float) -> Summary:
+        notes = [note for note, _ in self._notes(level)]
+        if self.interrupted:
+            notes.append(f"Interrupted after {self._count:,} of {self._requested:,} replicates.")
+        facts = {"Replicates": f"{self._count:,} (seed {self.seed})", **facts}
+        return Summary(self._title(), [Table.of_facts("", facts), *tables], notes)
+
+    def _title(self) -> str:
+        return f"{self.kind.capitalize()} bootstrap"
+
+    def _of_all(self, count: int) -> str:
+        return f"{count:,} of {self._count:,} replicates"
+
+
+class CoefficientBootstrap(Bootstrap):
     """Bootstrap replicates of a model's coefficients. None is ever redrawn or clipped.
 
     Attributes:
@@ -28,22 +83,22 @@ class CoefficientBootstrap:
     def __init__(
         self,
         estimate: pd.Series,
-        coefficients: np.ndarray,
-        codes: np.ndarray,
+        coefficients: Float[Array, "replicates coefficients"],
+        codes: Index,
         *,
         kind: str,
         seed: int,
         requested: int,
     ) -> None:
-        self.estimate, self.kind, self.seed = estimate, kind, seed
-        self.interrupted, self._codes = len(codes) < requested, codes
-        self._kept = np.isin(codes, [Status.CONVERGED.code, Status.BOUNDARY.code])
-        self._kept &= ~np.isnan(coefficients).all(axis=1)
+        super().__init__(len(codes), kind=kind, seed=seed, requested=requested)
+        self.estimate = estimate
+        self._codes = codes
+        self._kept = has_status(codes, *CONCLUSIVE) & ~np.isnan(coefficients).all(axis=1)
         self._values = np.where(self._kept[:, None], coefficients, np.nan)
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients of each replicate: NaN if its fit failed."""
+        """The coefficients of each replicate: NaN if its fit failed or does not determine them."""
         return pd.DataFrame(self._values, columns=self.estimate.index).rename_axis("replicate")
 
     @property
@@ -59,15 +114,13 @@ class CoefficientBootstrap:
 
     @property
     def n_boundary(self) -> int:
-        """The number of replicates with no finite maximum. Statistics count them."""
-        return int((self._kept & (self._codes == Status.BOUNDARY.code)).sum())
+        """The number of replicates with no interior maximum. Statistics count them."""
+        return int((self._kept & has_status(self._codes, Status.BOUNDARY)).sum())
 
     @property
     def se(self) -> pd.Series:
         """The standard deviation of each coefficient. It is infinite if any replicate is."""
-        values = self.params
-        infinite = np.isinf(values)
-        return values.mask(infinite).std().mask(infinite.any(), np.inf)
+        return pd.Series(list(map(bootstrap_se, self._values.T)), index=self.estimate.index)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the replicates, which `with_cov` accepts."""
@@ -83,113 +136,74 @@ class CoefficientBootstrap:
             level: The confidence level.
         """
         kind = choose("interval", kind, ("percentile", "basic", "normal"))
-        centre = self.estimate.to_numpy()[:, None]
-        if kind == "normal":
-            margin = critical_value(level) * self.se.to_numpy()
-            limits = centre + np.column_stack([-margin, margin])
-        else:
-            limits = np.array([percentile_interval(column, level) for column in self._values.T])
-        if kind == "basic":  # Reflection must not hide an infinite limit.
-            limits = np.where(np.isinf(limits), limits, 2 * centre - limits[:, ::-1])
-        return pd.DataFrame(limits, index=self.estimate.index, columns=["low", "high"])
+
+        def limits(values: PerReplicate, estimate: float) -> Interval:
+            if kind == "normal":
+                margin = critical_value(level) * bootstrap_se(values)
+                return estimate - margin, estimate + margin
+            if kind == "basic":
+                return basic_interval(values, estimate, level)
+            return percentile_interval(values, level)
+
+        table = list(map(limits, self._values.T, self.estimate))
+        return pd.DataFrame(table, index=self.estimate.index, columns=["low", "high"])
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the bootstrap, as text and as HTML."""
-        facts = {
-            "Replicates": f"{len(self._codes):,} (seed {self.seed})",
-            "At a boundary": f"{self.n_boundary:,}",
-            "Failed": f"{self.n_failed:,}",
-        }
         frame = self.interval(level=level)
         frame.insert(0, "se", self.se)
         frame.insert(0, "estimate", self.estimate)
-        frame.index = pd.Index([": ".join(map(str, np.atleast_1d(n))) for n in frame.index])
-        heading = f"Coefficients, with {100 * level:.4g}% percentile intervals"
-        tables = [Table.of_facts("", facts), Table.of_frame(heading, frame)]
-        notes = [self._boundary_note(), self._failed_note(), "Interrupted." * self.interrupted]
-        return Summary(f"{self.kind.capitalize()} bootstrap", tables, [n for n in notes if n])
+        frame.index = self._names()
+        table = Table.of_frame(f"Coefficients, with {100 * level:.4g}% percentile intervals", frame)
+        facts = {"At a boundary": f"{self.n_boundary:,}", "Failed": f"{self.n_failed:,}"}
+        return self._summary(facts, [table], level)
 
     def __repr__(self) -> str:
-        return (
-            f"<{self.kind.capitalize()} bootstrap: {len(self._codes):,} replicates, "
-            f"{self.n_failed:,} failed>"
-        )
+        return f"<{self._title()}: {self._count:,} replicates, {self.n_failed:,} failed>"
 
-    def _announce(self) -> Self:
-        if note := self._boundary_note():
-            warn(note, BoundaryWarning)
-        if note := self._failed_note():
-            warn(note, ConvergenceWarning)
-        return self
+    def _names(self) -> pd.Index:
+        return pd.Index([": ".join(map(str, np.atleast_1d(name))) for name in self.estimate.index])
 
-    def _boundary_note(self) -> str:
-        if not self.n_boundary:
-            return ""
-        return (
-            f"{self.n_boundary:,} of {len(self._codes):,} replicates have no finite maximum. They "
-            "count as extreme values, so trust the percentile interval and not the standard error."
-        )
-
-    def _failed_note(self) -> str:
-        if not self.n_failed:
-            return ""
-        ends = listing(self.status[~self._kept].unique())
-        return (
-            f"{self.n_failed:,} of {len(self._codes):,} replicates could not be fitted ({ends}). "
-            "They are NaN in `params` and left out of the intervals, which may bias them."
-        )
-
-
-def case_rows(rng: np.random.Generator, rows: int) -> np.ndarray:
-    """The rows of one case resample."""
-    return rng.integers(rows, size=rows)
-
-
-def case_counts(rng: np.random.Generator, rows: int) -> np.ndarray:
-    """How often each row occurs in that same resample, as float64 weights."""
-    return np.bincount(case_rows(rng, rows), minlength=rows).astype(np.float64)
+    def _notes(self, level: float) -> list[Note]:
+        notes: list[Note] = []
+        if infinite := int(np.isinf(self._values).any(axis=1).sum()):
+            text = (
+                f"{self._of_all(infinite)} have no finite maximum. They count as extreme values, so "
+                "trust the percentile interval and not the standard error."
+            )
+            notes.append((text, BoundaryWarning))
+        if limiting := self.n_boundary - infinite:
+            text = (
+                f"{self._of_all(limiting)} end on a boundary at which the coefficients are finite. "
+                "They count as they are, and the percentile interval allows for them."
+            )
+            notes.append((text, BoundaryWarning))
+        if (lacking := np.isnan(self._values[self._kept])).any():
+            text = (
+                f"{self._of_all(lacking.any(axis=1).sum())} do not determine "
+                f"{listing(self._names()[lacking.any(axis=0)])}, as when a resample lacks a rare "
+                "level. Those are NaN in `params` and left out of the intervals."
+            )
+            notes.append((text, ConvergenceWarning))
+        if self.n_failed:
+            text = (
+                f"{self._of_all(self.n_failed)} could not be fitted "
+                f"({listing(self.status[~self._kept].unique())}). They are NaN in `params` and left "
+                "out of the intervals, which may bias them."
+            )
+            notes.append((text, ConvergenceWarning))
+        return notes
 
 
-def run_bootstrap(
-    member: Member,
-    settings: Hashable,
-    shared: Any,
-    draw: Callable[[np.random.Generator], Any],
-    estimate: pd.Series,
-    *,
-    bytes_each: int,
-    replicates: int,
-    kind: str = "case",
-    seed: int | None = None,
-    batch_size: int | None = None,
-    devices: Devices = None,
-    progress: bool | None = None,
+def bootstrap_coefficients(
+    fit: Fit, sampler: RowSampler, kind: str = "case"
 ) -> CoefficientBootstrap:
-    """Refit many resamples in `vmap`-ed batches, and warn of those that did not converge.
-
-    Args:
-        member: A module-level JAX function `member(settings, shared, drawn)` that returns one
-            replicate's coefficients and its status code. At a boundary the coefficients are kept,
-            and may be infinite; with any other status but converged they become NaN.
-        settings: What is compiled in.
-        shared: The arrays that all replicates use.
-        draw: Makes one replicate's array on the host, such as `case_counts`. The generator of
-            replicate i depends only on the seed and on i.
-        estimate: The original coefficients, with their labels.
-        bytes_each: Roughly the working memory of one refit.
-    """
-    total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
-    mesh, chosen = local_mesh(devices), as_seed(seed)
-    batcher, shared = (
-        Batcher(member, settings, mesh, bytes_each, batch_size),
-        replicate(shared, mesh),
-    )
-
-    def task(low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
-        seeds = (np.random.SeedSequence(chosen, spawn_key=(i,)) for i in range(low, high))
-        return tuple(batcher(shared, np.stack([draw(np.random.default_rng(s)) for s in seeds])))
-
-    coefficients, codes = run_with_progress(task, total, batcher.call_size, mesh, progress)
+    """Refit the sampler's problems, whose x may go on beyond the fit's, and warn of failures."""
+    matrix = np.pad(fit.coordinates.matrix, ((0, 0), (0, len(sampler.x) - len(fit.solution.x))))
+    run = sampler.run
+    found = run_replicates(sampler.problem, matrix, sampler, run)
+    estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
+    values = found.coefficients(matrix)
     return CoefficientBootstrap(
-        estimate, coefficients, codes, kind=kind, seed=chosen, requested=total
+        estimate, values, found.status, kind=kind, seed=run.seed, requested=run.total
     )._announce()

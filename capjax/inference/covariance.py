@@ -1,63 +1,75 @@
-"""Inverses of information matrices, the middle of a sandwich, and a user's own matrix."""
+"""Every covariance: from an information, from the scores, or from the user."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError
+from capjax.errors import InputError, choose
+from capjax.inference.fit import MODEL_BASED, Fit
+from capjax.inference.influence import leverages, unit_scores
+from capjax.inference.matrices import invert
+from capjax.tolerances import UNIT_LEVERAGE
+from capjax.typing import Array, Matrix
 
-SANDWICHES = ("HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
+F = TypeVar("F", bound=Fit)
 
-
-class Scores(NamedTuple):
-    """The gradient of one unit's log-likelihood in each row, in internal coordinates."""
-
-    values: np.ndarray
-    """(rows, coordinates)."""
-    units: np.ndarray
-    """How many identical, independent units each row stands for."""
+_SANDWICHES = ("sandwich", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 
 
-class Leverages(NamedTuple):
-    """The leverage of one unit in each row on each linear predictor."""
-
-    values: np.ndarray
-    """(rows, predictors)."""
-    owner: np.ndarray
-    """The predictor that each coordinate belongs to."""
-
-
-def invert(information: np.ndarray, flat: np.ndarray | None = None) -> np.ndarray:
-    """The inverse across the directions `flat`, or NaN if it is not positive definite there."""
-    if flat is not None and flat.size:
-        across = np.linalg.qr(flat, mode="complete")[0][:, flat.shape[1] :]
-        return across @ invert(across.T @ information @ across) @ across.T
-    if not np.isfinite(information).all():
-        return np.full_like(information, np.nan)
-    try:
-        root = np.linalg.inv(np.linalg.cholesky(information))
-    except np.linalg.LinAlgError:
-        return np.full_like(information, np.nan)
-    return root.T @ root
+def with_covariance(fit: F, kind: object, groups: object = None) -> F:
+    """See `Result.with_cov`."""
+    name = "given"
+    if isinstance(kind, str):
+        kind = "HC0" if kind.casefold() == "hc" else kind  # As in R's sandwich package.
+        name = choose("covariance", kind, (*MODEL_BASED, *_SANDWICHES, "cluster"))
+    if (name == "cluster") != (groups is not None):
+        raise InputError('with_cov("cluster") needs `groups=`, and no other kind takes them.')
+    if name == "given":
+        matrix = _given(kind, fit.coordinates.index, fit.basis)
+    else:
+        matrix = _covariance(fit, name, groups)
+    return replace(fit, cov_kind=name, chosen_covariance=matrix)
 
 
-def meat(kind: str, scores: Scores, leverages: Leverages | None) -> np.ndarray:
-    """The sum of squared scores, with the small-sample correction of one of `SANDWICHES`."""
-    values, size = scores.values, scores.values.shape[1]
-    n = scores.units.sum() * (1 if leverages is None else leverages.values.shape[1])
-    if kind not in ("HC0", "HC1"):
-        if leverages is None:
+def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
+    """Scores and information are those at dispersion one, which a sandwich cancels."""
+    if kind in ("observed", "expected"):
+        return fit.dispersion * fit.inverse_information(kind)
+    bread = fit.inverse_information(fit.problem.information_kind)
+    scores = unit_scores(fit)
+    if fit.rows.frequency.sum() <= fit.dim:
+        raise InputError(
+            f"The covariance {kind} needs more rows than parameters, as the scores sum to zero. "
+            "The model must give one term for each independent row."
+        )
+    if kind == "bhhh":
+        return fit.dispersion**2 * invert(_meat(fit, "HC0", scores), fit.diagnosis.flat)
+    if kind == "cluster":
+        meat = _clustered_meat(fit, scores, fit.rows.align(groups, "`groups`"))
+    else:
+        meat = _meat(fit, kind, scores)
+    return bread @ meat @ bread
+
+
+def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
+    """The sum of squared scores, with the small-sample correction of one of `_SANDWICHES`."""
+    frequency = fit.rows.frequency
+    derivatives = fit.derivatives(fit.problem.information_kind)
+    n = frequency.sum() * len(derivatives.jacobian)
+    if kind not in ("sandwich", "HC0", "HC1"):
+        if derivatives.weight is None:
             raise InputError(f'{kind} needs leverages, which this model lacks. Use "HC0" or "HC1".')
-        h = np.where(scores.units[:, None] > 0, leverages.values, 0.0)
-        if (h > 1 - 1e-10).any():
+        h = leverages(fit)
+        if (h > UNIT_LEVERAGE).any():
             raise InputError(f'{kind} is undefined, as some row has leverage one. Use "HC1".')
-        values = values / ((1 - h) ** (_exponent(kind, n * h / size) / 2))[:, leverages.owner]
-    correction = n / (n - size) if kind == "HC1" else 1.0
-    return correction * (values.T * scores.units) @ values
+        scores = scores / ((1 - h) ** (_exponent(kind, n * h / fit.dim) / 2))[:, derivatives.owner]
+    correction = n / (n - fit.dim) if kind == "HC1" else 1.0
+    return correction * (scores.T * frequency) @ scores
 
 
-def _exponent(kind: str, relative: np.ndarray) -> np.ndarray | float:
+def _exponent(kind: str, relative: Array) -> Array | float:
     if kind == "HC4":
         return np.minimum(4, relative)
     if kind == "HC4m":
@@ -67,28 +79,31 @@ def _exponent(kind: str, relative: np.ndarray) -> np.ndarray | float:
     return {"HC2": 1.0, "HC3": 2.0}[kind]
 
 
-def clustered_meat(scores: Scores, groups: pd.Series) -> np.ndarray:
+def _clustered_meat(fit: Fit, scores: Array, groups: pd.Series) -> Matrix:
     """The sum of squared cluster totals of the scores, times G / (G - 1)."""
-    present = scores.units > 0
+    present = fit.rows.frequency > 0
     codes, labels = pd.factorize(groups[present])
     if (codes < 0).any() or len(labels) < 2:
         raise InputError("`groups` must name a cluster for every row, and at least two clusters.")
-    totals = np.zeros((len(labels), scores.values.shape[1]))
-    np.add.at(totals, codes, scores.values[present] * scores.units[present, None])
+    totals = np.zeros((len(labels), fit.dim))
+    np.add.at(totals, codes, scores[present] * fit.rows.frequency[present, None])
     return len(labels) / (len(labels) - 1) * totals.T @ totals
 
 
-def given(matrix: Any, index: pd.Index, basis: np.ndarray) -> np.ndarray:
-    """A user's covariance of the coefficients, checked and in internal coordinates."""
+def _given(matrix: object, index: pd.Index, basis: Array) -> Matrix:
+    """A user's covariance of the coefficients, checked and in free coordinates."""
     if isinstance(matrix, pd.DataFrame) and set(matrix.index) == set(index) == set(matrix.columns):
         matrix = matrix.loc[index, index]
     values = np.asarray(matrix, dtype=np.float64)
     if values.shape != (len(index),) * 2 or not np.isfinite(values).all():
         raise InputError(f"A covariance must be a finite {len(index)} by {len(index)} matrix.")
-    spread = np.sqrt(np.abs(np.diag(values)))
-    spread = np.where(spread > 0, spread, 1.0)
-    unit = values / np.outer(spread, spread)
-    if not np.allclose(unit, unit.T, atol=1e-6) or np.linalg.eigvalsh(unit)[0] < -1e-6:
+    se = np.sqrt(np.abs(np.diag(values)))
+    se = np.where(se > 0, se, 1.0)
+    correlation = values / np.outer(se, se)
+    if (
+        not np.allclose(correlation, correlation.T, atol=1e-6)
+        or np.linalg.eigvalsh(correlation)[0] < -1e-6
+    ):
         raise InputError("A covariance must be symmetric and positive semi-definite.")
-    inverse = np.linalg.pinv(basis / spread[:, None], rcond=1e-15)
-    return inverse @ unit @ inverse.T
+    inverse = np.linalg.pinv(basis / se[:, None], rcond=1e-15)
+    return inverse @ correlation @ inverse.T

@@ -1,18 +1,27 @@
 """Tests of a smaller model within a larger one."""
 
-import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, listing, suggestion
-from capjax.inference.regression import RegressionResult
-from capjax.inference.result import LikelihoodResult, Result
+from capjax.errors import DataWarning, InputError, listing, suggestion, warn
+from capjax.families.exponential import ExponentialFamily
+from capjax.families.family import Family
+from capjax.families.support import Window
+from capjax.inference.fit import Fit
+from capjax.inference.intervals import chi_squared_p
+from capjax.inference.matrices import complement
+from capjax.inference.regression import RegressionFit
+from capjax.inference.result import LikelihoodResult, Result, fit_of
 from capjax.inference.summary import amount, p_value
-from capjax.problems.regression.problem import CONCLUSIVE
+from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET
+from capjax.tolerances import SINGULAR_RATIO, value_margin
+from capjax.typing import Array
 
+_TIE = 1e-7  # A fit ends this close to a boundary, so a smaller statistic is zero.
+_SPANNED = 1e-6  # The share of a column that rounding may leave outside a span that contains it.
 _NOT_NESTED = "Compare models that are not nested by AIC."
 
 
@@ -28,19 +37,10 @@ class HypothesisTest(NamedTuple):
 
 
 class _Restriction(NamedTuple):
-    """The hypothesis that `departure` is zero. `slopes` is its gradient in internal coordinates."""
+    """The hypothesis that `departure` is zero. `slopes` is its gradient in free coordinates."""
 
-    slopes: np.ndarray
-    departure: np.ndarray
-
-
-def chi_squared_p(statistic: float, df: int) -> float:
-    """The upper tail of the chi-squared law; with no degrees of freedom, of a point at zero."""
-    from scipy import special
-
-    if math.isnan(statistic):
-        return math.nan
-    return float(special.chdtrc(df, statistic)) if df else float(statistic <= 0)
+    slopes: Array
+    departure: Array
 
 
 def lr_test(
@@ -49,7 +49,9 @@ def lr_test(
     """The likelihood-ratio test of two nested fits to the same data, given in either order.
 
     The statistic is twice the gain in the log-likelihood (Wilks, 1938). Nesting is checked for
-    formula fits of one family; between families, and for `mle`, it is yours to know.
+    formula fits of one family; between families, and for `mle` and `nls`, it is yours to know.
+    GLMs that were given a `scale` are compared by their deviances over the larger one's dispersion;
+    if that is estimated, the p-value is from the F law for the statistic over its df.
 
     Args:
         boundary: True if the smaller model puts one parameter at the edge of its range, as
@@ -64,27 +66,45 @@ def lr_test(
     (2, True)
     """
     small, large = _ordered(first, second)
-    if any(isinstance(fit, RegressionResult) and fit._spec.penalty for fit in (small, large)):
+    inner, outer = fit_of(small), fit_of(large)
+    if any(isinstance(fit, RegressionFit) and fit.problem.spec.penalty for fit in (inner, outer)):
         raise InputError(
             "A penalised fit does not maximise the likelihood. Use cj.wald_test, or fit.drop1()."
         )
-    if _one_family(small, large):
-        _by_designs(small, large)
-    statistic, df = 2 * (large.llf - small.llf), large.n_free - small.n_free
-    if statistic < -1e-5 - 1e-9 * abs(large.llf):
+    if _one_family(inner, outer):
+        _by_designs(inner, outer)
+    gain = large.llf - small.llf
+    if inner.quasi or outer.quasi:
+        if not (inner.quasi and outer.quasi and _one_family(inner, outer)):
+            raise InputError("A test that allows for `scale` needs it in both fits, of one family.")
+        gain = float(outer.solution.value - inner.solution.value) / outer.dispersion
+    if gain < -10 * value_margin(large.llf):
         raise InputError(
             f"The larger model has the lower log-likelihood ({amount(large.llf)} against "
             f"{amount(small.llf)}), so it does not contain the smaller, or it stopped at a local "
             f"maximum. {_NOT_NESTED}"
         )
-    statistic = statistic if statistic > 1e-7 else 0.0  # A fit ends this close to a boundary.
-    p = chi_squared_p(statistic, df)
+    warn_if_robust("The likelihood-ratio test", "cj.wald_test", inner, outer)
+    statistic = 2 * gain if 2 * gain > _TIE else 0.0
+    df = large.n_free - small.n_free
+    t_df = outer.t_df if outer.quasi else None
+    p = _p_value(statistic, df, t_df)
     return HypothesisTest(
-        statistic, df, (p + chi_squared_p(statistic, df - 1)) / 2 if boundary else p
+        statistic, df, (p + _p_value(statistic, df - 1, t_df)) / 2 if boundary else p
     )
 
 
-def wald_test(fit: Result, hypothesis: Any, *, value: Any = 0.0) -> HypothesisTest:
+def warn_if_robust(what: str, instead: str, *fits: Fit) -> None:
+    """Say that a method takes the likelihood to be right, though the covariance does not."""
+    if kinds := {fit.cov_kind for fit in fits if fit.is_robust}:
+        warn(
+            f"{what} takes the likelihood to be right, and ignores the {listing(sorted(kinds))} "
+            f"covariance. To allow for that, use {instead}.",
+            DataWarning,
+        )
+
+
+def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> HypothesisTest:
     """The Wald test of linear restrictions, with the fit's covariance, so it can be robust.
 
     The statistic is d' (R V R')^-1 d, where d = R beta - value. If the fit uses t quantiles, the
@@ -102,15 +122,13 @@ def wald_test(fit: Result, hypothesis: Any, *, value: Any = 0.0) -> HypothesisTe
     >>> cj.wald_test(fit.with_cov("HC1"), "region").df
     2
     """
-    from scipy import special
-
-    _require_finished(fit, Result)
     if isinstance(hypothesis, Result):
-        small, fit = _ordered(fit, hypothesis)
-        slopes, departure = _between(small, fit)
+        inner, outer = map(fit_of, _ordered(fit, hypothesis))
+        slopes, departure = _between(inner, outer)
     else:
-        slopes, departure = _stated(fit, hypothesis, value)
-    se = fit._se_of(slopes)
+        outer = _finished(fit, Result)
+        slopes, departure = _stated(outer, hypothesis, value)
+    se = outer.standard_errors(slopes)
     if not np.isfinite(se).all():
         raise InputError(
             "The hypothesis involves a coefficient that is at a boundary or not identified, and so "
@@ -118,84 +136,107 @@ def wald_test(fit: Result, hypothesis: Any, *, value: Any = 0.0) -> HypothesisTe
         )
     scale = np.where(se > 0, se, 1.0)
     slopes, departure = slopes / scale[:, None], departure / scale
-    variances, axes = np.linalg.eigh(slopes @ fit._covariance() @ slopes.T)
-    free, along = variances > 1e-11, axes.T @ departure
+    variances, axes = np.linalg.eigh(slopes @ outer.covariance @ slopes.T)
+    free, along = variances > SINGULAR_RATIO, axes.T @ departure
     if not free.any() or (abs(along[~free]) > 1e-4 * (1 + abs(departure).max())).any():
         raise InputError(
             "The restrictions contradict each other, or concern what the fit holds fixed, or "
             "outnumber the clusters of its covariance. Test fewer of them."
         )
     statistic, df = float((along[free] ** 2 / variances[free]).sum()), int(free.sum())
-    if (residual_df := fit._t_df()) is None:
-        return HypothesisTest(statistic, df, chi_squared_p(statistic, df))
-    return HypothesisTest(statistic, df, float(special.fdtrc(df, residual_df, statistic / df)))
+    return HypothesisTest(statistic, df, _p_value(statistic, df, outer.t_df))
 
 
-def _require_finished(fit: Any, kind: type[Result]) -> None:
-    if not isinstance(fit, kind):
+def _p_value(statistic: float, df: int, t_df: float | None) -> float:
+    """From the chi-squared law or, with an estimated dispersion, from F for statistic / df."""
+    from scipy import special
+
+    if t_df is None or not df:
+        return chi_squared_p(statistic, df)
+    return float(special.fdtrc(df, t_df, statistic / df))
+
+
+def _finished(result: object, kind: type[Result]) -> Fit:
+    if not isinstance(result, kind):
         raise InputError(
             f"Expected a fit by maximum likelihood, such as that of cj.estimate_popsize, cj.glm "
-            f"or cj.mle, not {type(fit).__name__}."
+            f"or cj.mle, not {type(result).__name__}."
         )
-    if fit.status not in CONCLUSIVE and not fit.status.startswith("small_"):
-        raise InputError(f"A fit with the status {fit.status} cannot be tested. {fit.message}")
+    fit_of(result).require("cannot be tested", (*CONCLUSIVE, *TOLERANCE_MET))
+    return fit_of(result)
 
 
-def _ordered(first: Any, second: Any) -> tuple[Any, Any]:
-    """The smaller and the larger of two fits to the same data."""
-    for fit in (first, second):
-        _require_finished(fit, LikelihoodResult)
-    same = np.array_equal(first.nobs, second.nobs, equal_nan=True)
-    if isinstance(first, RegressionResult) and isinstance(second, RegressionResult):
-        if first.family.fit_window != second.family.fit_window:
+def require_same_data(first: Fit, second: Fit) -> None:
+    """Refuse to compare fits whose likelihoods are of different things."""
+    if isinstance(first, RegressionFit) and isinstance(second, RegressionFit):
+        supports = _support(first.family), _support(second.family)
+        if supports[0] != supports[1]:
             raise InputError(
-                f"{first.family.name} is fitted to the counts {first.family.fit_window} and "
-                f"{second.family.name} to {second.family.fit_window}, so their likelihoods cannot "
-                "be compared."
+                f"{first.family.name} is fitted to {supports[0]} and {second.family.name} to "
+                f"{supports[1]}, so their likelihoods cannot be compared."
             )
-        a, b = first._layout.sample, second._layout.sample
-        same = same and np.array_equal(a.y, b.y) and np.array_equal(a.weights, b.weights)
-    if not same:
+    sizes = [fit.rows.frequency.sum() for fit in (first, second)]
+    pairs = zip(first.rows.responses(), second.rows.responses(), strict=False)
+    if sizes[0] != sizes[1] or not all(np.array_equal(a, b) for a, b in pairs):  # type: ignore[arg-type]
         raise InputError(
-            f"The fits are of different data ({first.nobs:,.0f} and {second.nobs:,.0f} "
-            "observations). Give both the same rows, response and weights; missing values can drop "
-            "rows from one alone."
+            f"The fits are of different data ({sizes[0]:,.0f} and {sizes[1]:,.0f} observations). "
+            "Give both the same rows, response and weights; missing values can drop rows from one "
+            "alone."
         )
+
+
+def _support(family: Family) -> str:
+    if not isinstance(family, ExponentialFamily):
+        return f"the counts {family.fit_window}"
+    if not family.discrete:
+        return "a continuous response"
+    return f"the counts {Window()}" if family.high > 1 else "shares of successes"
+
+
+def _ordered(first: Any, second: Any) -> tuple[LikelihoodResult, LikelihoodResult]:
+    """The smaller and the larger of two fits to the same data."""
+    require_same_data(_finished(first, LikelihoodResult), _finished(second, LikelihoodResult))
     if first.n_free == second.n_free:
         raise InputError(f"Both fits have {first.n_free} free coefficients. {_NOT_NESTED}")
     return (first, second) if first.n_free < second.n_free else (second, first)
 
 
-def _one_family(small: Any, large: Any) -> bool:
-    both = isinstance(small, RegressionResult) and isinstance(large, RegressionResult)
-    return both and small.family == large.family
+def _one_family(small: Fit, large: Fit) -> bool:
+    if not (isinstance(small, RegressionFit) and isinstance(large, RegressionFit)):
+        return False
+    return small.family == large.family
 
 
-def _between(small: Any, large: Any) -> _Restriction:
+def _between(small: Fit, large: Fit) -> _Restriction:
     if _one_family(small, large):
         return _by_designs(small, large)
-    if isinstance(large, RegressionResult):
+    if isinstance(large, RegressionFit):
         raise InputError("A Wald test needs two fits of one family and link. Use cj.lr_test.")
-    inner, outer = small._estimate, large._estimate
-    if unknown := [label for label in inner.index if label not in outer.index]:
+    inner, outer = small.coordinates.index, large.coordinates.index
+    if unknown := [label for label in inner if label not in outer]:
         raise InputError(f"The larger fit has no {listing(map(repr, unknown))}. {_NOT_NESTED}")
-    where = outer.index.get_indexer(inner.index)
-    target, free = np.zeros(len(outer.index)), np.zeros((len(outer.index), small.n_free))
-    target[where], free[where] = inner.coefficients, inner.basis
-    within = _spanned(outer.basis, np.column_stack([free, target - outer.coefficients]))
+    # The smaller model is the point `target` and the directions `free`, in the larger's terms.
+    target = np.zeros(len(outer))
+    free = np.zeros((len(outer), small.dim))
+    target[outer.get_indexer(inner)] = small.coefficients
+    free[outer.get_indexer(inner)] = small.basis
+    within = _spanned(large.basis, np.column_stack([free, target - large.coefficients]))
     if within is None:
         raise InputError(f"The larger fit's constraints exclude the smaller fit. {_NOT_NESTED}")
-    across = _across(within[:, :-1])
+    across = complement(within[:, :-1]).T
     return _Restriction(across, -across @ within[:, -1])
 
 
-def _by_designs(small: RegressionResult, large: RegressionResult) -> _Restriction:
+def _by_designs(small: Fit, large: Fit) -> _Restriction:
     """Find the smaller model among the larger's columns, however each codes its terms."""
-    inner, outer = small._layout.rows()[0], large._layout.rows()[0]
-    fitted = large.family.fit_window.holds(outer.y) & (outer.weight > 0)
-    inner, outer, slopes, departures = inner.take(fitted), outer.take(fitted), [], []
-    for m, (name, x) in enumerate(
-        zip(large.family.parameters, outer.split(large._fit.x), strict=True)
+    assert isinstance(small, RegressionFit)
+    assert isinstance(large, RegressionFit)
+    if large.fixed_theta not in (None, small.fixed_theta):
+        raise InputError(f"The larger fit holds theta where the smaller does not. {_NOT_NESTED}")
+    inner, outer = (fit.matrices.cells_for()[0].take(large.in_likelihood) for fit in (small, large))
+    slopes, departures = [], []
+    for m, (name, axes) in enumerate(
+        zip(large.predictors, outer.split(np.eye(large.dim)), strict=True)
     ):
         wanted = np.column_stack([*inner.designs[m], inner.offsets[m] - outer.offsets[m]])
         within = _spanned(outer.designs[m].T, wanted)
@@ -204,30 +245,24 @@ def _by_designs(small: RegressionResult, large: RegressionResult) -> _Restrictio
                 f"The smaller fit's terms or offset for {name} are not within the larger's. "
                 + _NOT_NESTED
             )
-        across = _across(within[:, :-1])
-        slopes.append(across @ np.eye(large.n_free)[large._owner == m])
-        departures.append(across @ (x - within[:, -1]))
+        across = complement(within[:, :-1]).T
+        slopes.append(across @ axes.T)
+        departures.append(across @ (large.solution.x @ axes - within[:, -1]))
     return _Restriction(np.vstack(slopes), np.concatenate(departures))
 
 
-def _spanned(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray | None:
+def _spanned(columns: Array, wanted: Array) -> Array | None:
     """The solution of `columns @ solution = wanted`, if there is one."""
     size = np.linalg.norm(columns, axis=1, keepdims=True)
     size = np.where(size > 0, size, 1.0)
     columns, wanted = columns / size, wanted / size
     solution = np.linalg.lstsq(columns, wanted)[0]
     missed = np.linalg.norm(columns @ solution - wanted, axis=0)
-    return solution if (missed <= 1e-6 * np.linalg.norm(wanted, axis=0) + 1e-9).all() else None
+    return solution if (missed <= _SPANNED * np.linalg.norm(wanted, axis=0) + 1e-9).all() else None
 
 
-def _across(directions: np.ndarray) -> np.ndarray:
-    """Orthonormal rows at right angles to these independent columns."""
-    return np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :].T
-
-
-def _stated(fit: Result, hypothesis: Any, value: Any) -> _Restriction:
-    estimate = fit._estimate
-    size = len(estimate.index)
+def _stated(fit: Fit, hypothesis: Any, value: Any) -> _Restriction:
+    size = len(fit.basis)
     names = [hypothesis] if isinstance(hypothesis, str | tuple) else hypothesis
     if isinstance(hypothesis, Mapping):
         pairs = [(j, v) for name, v in hypothesis.items() for j in _positions(fit, name)]
@@ -236,7 +271,7 @@ def _stated(fit: Result, hypothesis: Any, value: Any) -> _Restriction:
         hypothesis = np.eye(size)[[j for name in names for j in _positions(fit, name)]]
     try:
         matrix = np.array(hypothesis, dtype=np.float64, ndmin=2)
-        departure = matrix @ estimate.coefficients - np.broadcast_to(value, len(matrix))
+        departure = matrix @ fit.coefficients - np.broadcast_to(value, len(matrix))
     except (TypeError, ValueError):
         departure = np.array([])
     if departure.ndim != 1 or not departure.size or not np.isfinite(departure).all():
@@ -244,25 +279,22 @@ def _stated(fit: Result, hypothesis: Any, value: Any) -> _Restriction:
             f"The hypothesis must be a nested fit, names of coefficients, or a finite matrix with "
             f"{size} columns; and `value` one number, or one for each restriction."
         )
-    if isinstance(fit, RegressionResult):
-        layout = fit._layout
-        parts = np.split(matrix.T, np.cumsum([len(b.matrix) for b in layout.bases])[:-1])
-        if not all(b.estimable(part).all() for b, part in zip(layout.bases, parts, strict=True)):
-            raise InputError(
-                "The hypothesis involves aliased columns, so the data cannot test it. Drop one."
-            )
-    return _Restriction(matrix @ estimate.basis, departure)
+    if isinstance(fit, RegressionFit) and not fit.matrices.is_estimable(matrix).all():
+        raise InputError(
+            "The hypothesis involves aliased columns, so the data cannot test it. Drop one."
+        )
+    return _Restriction(matrix @ fit.basis, departure)
 
 
-def _positions(fit: Result, name: Any) -> list[int]:
+def _positions(fit: Fit, name: object) -> list[int]:
     """The coefficients that a name means. Without a parameter, it may mean one of each."""
-    index = fit._estimate.index
+    index = fit.coordinates.index
     labels = [label if index.nlevels == 2 else ("", label) for label in index]
     terms = [str(label) for _, label in labels]
-    if isinstance(fit, RegressionResult):
+    if isinstance(fit, RegressionFit):
         described = [
             (parameter, term)
-            for parameter, design in fit._layout.sample.designs.items()
+            for parameter, design in fit.rows.designs.items()
             for j in range(len(design.names))
             for term, where in design.terms.items()
             if j in where

@@ -1,13 +1,13 @@
 """Quantiles and interval arithmetic."""
 
 import math
-from collections.abc import Callable
 from numbers import Real
 from statistics import NormalDist
 
 import numpy as np
 
 from capjax.errors import InputError
+from capjax.typing import Array
 
 Interval = tuple[float, float]
 
@@ -37,7 +37,7 @@ def two_sided_p(statistic: np.ndarray, df: float | None = None) -> np.ndarray:
     return 2 * special.stdtr(df, -np.abs(statistic))
 
 
-def percentile_interval(replicates: np.ndarray, level: float) -> Interval:
+def percentile_interval(replicates: Array, level: float) -> Interval:
     """Linearly interpolated quantiles. Infinite replicates count; NaN ones are left out."""
     values = np.sort(replicates[~np.isnan(replicates)])
 
@@ -53,36 +53,24 @@ def percentile_interval(replicates: np.ndarray, level: float) -> Interval:
     return quantile(tail_share(level)), quantile(1 - tail_share(level))
 
 
-def profile_limit(
-    drop: Callable[[float], float],
-    centre: float,
-    step: float,
-    critical: float,
-    edge: float | None = None,
-) -> float:
-    """Where a profile's root deviance reaches `critical`, going from `centre` by way of `step`.
+def chi_squared_p(statistic: float, df: int) -> float:
+    """The upper tail of the chi-squared law; with no degrees of freedom, of a point at zero."""
+    from scipy import special
 
-    `drop(value)` is twice the fall in the log-likelihood, or NaN where the model is undefined. If
-    the profile levels off short of the critical value, the limit is `edge`, or else infinite.
-    """
-    from scipy import optimize
+    if math.isnan(statistic):
+        return math.nan
+    return float(special.chdtrc(df, statistic)) if df else float(statistic <= 0)
 
-    def excess(value: float) -> float:
-        return math.sqrt(max(fall, 0.0)) - critical if (fall := drop(value)) == fall else math.nan
 
-    edge = math.copysign(math.inf, step) if edge is None else edge
-    inner, stride = centre, step * critical / 2
-    for _ in range(80):
-        outer = inner + stride if abs(stride) < abs(edge - inner) else edge
-        gap = excess(outer)
-        if not math.isfinite(gap):
-            stride = (outer - inner) / 4
-            if abs(stride) < 1e-10 * abs(step):
-                return inner
-        elif gap >= 0:
-            return float(optimize.brentq(excess, inner, outer, xtol=1e-10 * abs(step), rtol=1e-12))
-        elif outer == edge or abs(outer - centre) > 1e6 * abs(step):
-            break
-        else:
-            inner, stride = outer, 1.6 * stride
-    return edge
+def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> dict[str, Array]:
+    """The columns `estimate`, `se`, `statistic`, `p_value`, `low` and `high`."""
+    statistic = estimate / np.where(se > 0, se, np.nan)
+    margin = critical_value(level, df) * se
+    return {
+        "estimate": estimate,
+        "se": se,
+        "statistic": statistic,
+        "p_value": two_sided_p(statistic, df),
+        "low": estimate - margin,
+        "high": estimate + margin,
+    }

@@ -1,191 +1,234 @@
-"""Results of models whose parameters have linear predictors: population sizes and GLMs."""
+"""What the models with linear predictors share: population sizes and GLMs."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from capjax.errors import DataWarning, warn
 from capjax.families import derivatives
-from capjax.families.family import Family
-from capjax.inference import covariance
-from capjax.inference.covariance import Leverages, Scores
-from capjax.inference.result import Estimate, LikelihoodResult
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
-from capjax.problems.regression.diagnosis import flat_directions
-from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.problem import CONCLUSIVE, Fitted, fit_best, fit_from
+from capjax.families.family import Family, unclamped
+from capjax.families.moments import Moments, moments
+from capjax.families.validation import check_mass
+from capjax.inference.diagnosis import Vocabulary
+from capjax.inference.fit import Coordinates, Fit
+from capjax.inference.influence import by_row
+from capjax.inference.matrices import solve_each
+from capjax.inference.result import LikelihoodResult
+from capjax.problems.regression.data import GroupedData
+from capjax.problems.regression.likelihood import fitted_weight
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.problems.regression.saturated import saturated
 from capjax.runtime.rowwise import rowwise
-from capjax.solvers.control import Control
-from capjax.solvers.loop import Trace
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices, describe_aliasing
+from capjax.tables.model_frame import ModelFrame
+from capjax.tables.places import describe_place
+from capjax.typing import Array, Eta, Index, Mask, PerCell, PerRow
+
+Quantity = tuple[str, PerCell, Sequence[Array | float]]
+"""A name, a value for each cell, and its derivative in each linear predictor."""
 
 
-def _unit_working_weight(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Matrix:
-    return derivatives.working_weight(family, eta, derivatives.reach(y))
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RegressionFit(Fit[RegressionProblem, ModelFrame]):
+    """A fitted family with a design for each parameter."""
 
+    matrices: ModelMatrices
+    fixed_theta: float | None = None
+    """A negative binomial GLM's, if the user gave it."""
 
-class RegressionResult(LikelihoodResult):
-    """A fitted family with a design for each parameter.
-
-    Args:
-        units: How many independent units each row stands for: its frequency weight, or else one.
-    """
-
-    def __init__(
-        self,
-        spec: RegressionSpec,
-        layout: ModelMatrices,
-        fit: Fitted,
-        units: np.ndarray,
-        *,
-        message: str,
-        notes: Sequence[str] = (),
-    ) -> None:
-        self._spec, self._layout, self._fit, self._units = spec, layout, fit, units
-        self.nobs = float(units.sum())
-        aliasing = describe_aliasing(layout)
-        for sentence in aliasing:
+    @classmethod
+    def of(cls, problem: RegressionProblem, solution: Solution, matrices: ModelMatrices) -> Self:
+        """Diagnose a solution, and warn of aliased columns. The message is still to be worded."""
+        if np.isfinite(solution.value):
+            present = np.flatnonzero(matrices.cells.weight)
+            some = present[np.linspace(0, len(present) - 1, 8).astype(int)]
+            check_mass(problem.family, np.array(problem.cells.take(some).predictors(solution.x)))
+        for sentence in (aliasing := describe_aliasing(matrices)):
             warn(sentence, DataWarning)
-        trace = fit.trace and Trace(fit.trace.x @ layout.basis.T, fit.trace.value)
-        super().__init__(
-            Estimate(
-                index=self._coefficient_index(),
-                coefficients=layout.basis @ fit.x,
-                basis=layout.basis,
-                information=fit.information,
-                flat=self._flat_directions(),
-                value=float(fit.value),
-                status=Status.from_code(fit.status),
-                message=message,
-                n_iter=int(fit.n_iter),
-                trace=trace,
-                notes=(*aliasing, *notes),
-            )
+        return cls(
+            problem=problem,
+            solution=solution,
+            diagnosis=problem.diagnose(solution),
+            coordinates=Coordinates(matrices.index, matrices.basis),
+            rows=matrices.rows,
+            matrices=matrices,
+            notes=tuple(aliasing),
         )
 
     @property
     def family(self) -> Family:
         """The fitted family, with its links."""
-        return self._spec.family
+        return self.problem.family
+
+    @property
+    def predictors(self) -> list[str]:
+        """The parameters that have a design."""
+        return list(self.rows.designs)
+
+    @property
+    def cells(self) -> GroupedData:
+        """The cells, with the user's weights."""
+        return self.matrices.cells
+
+    @property
+    def cell_of_row(self) -> Index:
+        """See `Fit`."""
+        return self.matrices.cell_of_row
+
+    @property
+    def in_likelihood(self) -> Mask:
+        """The rows that have weight and a count in the fit window."""
+        return self.family.fit_window.holds(self.rows.y) & (self.rows.weights > 0)
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        """The words for its diagnosis."""
+        unfinished = {
+            status: f"{status.message} The estimates are those of the last step, and not reliable."
+            for status in Status
+            if status is not Status.CONVERGED
+        }
+        unfinished[Status.INVALID_START] = (
+            "At the start some parameter lies outside its range, so the likelihood is undefined. "
+            "Give another `start`, or choose a link such as log."
+        )
+        names = [f"{parameter} {term}" for parameter, term in self.matrices.index]
+        return Vocabulary("likelihood", names, unfinished)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """Those of each cell's response."""
+        return self.moments_at(self.eta(self.cells))
+
+    @cached_property
+    def unit_deviances(self) -> PerCell:
+        """The deviance of one unit in each cell; zero outside the likelihood."""
+        return self.deviances_at(self.eta(self.cells))
+
+    def eta(self, cells: GroupedData) -> Eta:
+        """The fitted predictors of all the family's parameters, for these cells."""
+        return cells.predictors(self.solution.x)
+
+    def moments_at(self, eta: Eta) -> Moments:
+        """The moments of a response in the fit window, as sums over the support."""
+        return rowwise(moments, unclamped(self.family), np.zeros(len(eta[0])), eta)
+
+    def deviances_at(self, eta: Eta) -> PerCell:
+        """Twice the distance of each cell's log-likelihood from the best that its count can have."""
+        fitted = fitted_weight(self.family, self.cells) > 0
+        y = self.cells.y[fitted]
+        value = rowwise(derivatives.score, self.family, y, [e[fitted] for e in eta])[0]
+        shortfall = np.zeros(len(fitted))
+        shortfall[fitted] = saturated(self.family, y) - value
+        return 2 * np.maximum(shortfall, 0.0)
+
+    def per_unit(self, by_cell: Array) -> Array:
+        """Each row's value for one unit, prior weight included; zero where it has no weight."""
+        weight = self.rows.unit_weight
+        return (weight * np.where(weight > 0, by_cell[self.cell_of_row].T, 0.0)).T
+
+    def describe_place(self, cells: Mask) -> str:
+        """See `Fit`."""
+        return describe_place(self.rows, cells[self.cell_of_row])
+
+
+def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
+    """The variance of the score of one unit in each row; a column for each pair of predictors."""
+    weight = fit.derivatives("expected").weight
+    assert weight is not None
+    values = fit.per_unit(weight.reshape(len(weight), -1))
+    return by_row(fit, values, "working_weight", pd.MultiIndex.from_product([fit.predictors] * 2))
+
+
+def working_residuals(fit: RegressionFit) -> PerRow:
+    """W^-1 u; zero outside the likelihood, and where the score is."""
+    _, score, weight, *_ = fit.derivatives("expected")
+    assert weight is not None
+    by_cell = np.where(score.any(axis=1, keepdims=True), solve_each(weight, score), 0.0)
+    return np.where(fit.in_likelihood[:, None], by_cell[fit.cell_of_row], 0.0)
+
+
+def pearson_residuals(fit: RegressionFit) -> PerRow:
+    """(y - mu) sqrt(w / variance). A response that is certain has the residual zero."""
+    mean, variance, _ = fit.moments
+    error = fit.cells.y - mean
+    with np.errstate(all="ignore"):
+        by_cell = np.where(error == 0, 0.0, error / np.sqrt(variance))
+    weight = fit.rows.unit_weight
+    return np.sqrt(weight) * np.where(weight > 0, by_cell[fit.cell_of_row], 0.0)
+
+
+def deviance_residuals(fit: RegressionFit) -> PerRow:
+    """The signed root of each unit's share of the deviance."""
+    sign = np.where(fit.cells.y < fit.moments.mean, -1, 1)[fit.cell_of_row]
+    return sign * np.sqrt(fit.per_unit(fit.unit_deviances))
+
+
+def link_quantities(
+    fit: RegressionFit, cells: GroupedData, labels: Iterable[str]
+) -> list[Quantity]:
+    """Each linear predictor, offset included."""
+    return list(zip(labels, fit.eta(cells), np.eye(len(fit.predictors)).tolist(), strict=False))
+
+
+def parameter_quantities(fit: RegressionFit, cells: GroupedData) -> list[Quantity]:
+    """Each parameter on its own scale."""
+    family = unclamped(fit.family)
+    values, slopes = rowwise(derivatives.params_and_slopes, family, cells.y, fit.eta(cells))
+    own = np.eye(len(fit.predictors))
+    return [
+        (name, values[m], [slopes[m] * o for o in own[m]]) for m, name in enumerate(fit.predictors)
+    ]
+
+
+def predictions(
+    fit: RegressionFit, cells: GroupedData, quantities: Iterable[Quantity], *, se: bool
+) -> Mapping[str, PerCell]:
+    """A column for each quantity and, with `se`, one for its standard error."""
+    columns = {}
+    for name, values, slopes in quantities:
+        columns[name] = values
+        if se:
+            gradient = np.vstack([d * s for d, s in zip(cells.designs, slopes, strict=True)]).T
+            errors = fit.standard_errors(gradient)
+            columns[f"{name}_se"] = np.where(np.isinf(values), np.inf, errors)
+    return columns
+
+
+F = TypeVar("F", bound=RegressionFit, covariant=True)
+
+
+class RegressionResult(LikelihoodResult[F]):
+    """The result of a fitted family with a design for each parameter."""
+
+    @property
+    def family(self) -> Family:
+        """The fitted family, with its links."""
+        return self._fit.family
 
     @property
     def n_missing(self) -> int:
         """The number of rows that were dropped for missing values."""
-        return self._layout.sample.n_missing
-
-    def _in_likelihood(self, function: Callable[..., Any]) -> Any:
-        """A `rowwise` function of each cell at the fit, with zeros outside the fit window."""
-        cells = self._layout.cells
-        inside = self.family.fit_window.holds(cells.y)
-        values = rowwise(
-            function, self.family, cells.y[inside], cells.take(inside).predictors(self._fit.x)
-        )
-        stacked = np.moveaxis(np.array(values), -1, 0)
-        result = np.zeros((len(inside), *stacked.shape[1:]))
-        result[inside] = stacked
-        return result
-
-    @cached_property
-    def _unit_scores(self) -> np.ndarray:
-        """(cells, parameters): the derivatives of one unit's log-likelihood in its predictors."""
-        return self._in_likelihood(_unit_score)
-
-    @cached_property
-    def _unit_weights(self) -> np.ndarray:
-        """(cells, parameters, parameters): the working weight of one unit."""
-        return self._in_likelihood(_unit_working_weight)
+        return self._fit.rows.n_missing
 
     @property
-    def _weight_each(self) -> np.ndarray:
-        """The weight of one unit in each row: its prior weight, or else one."""
-        weights = self._layout.sample.weights
-        return np.divide(weights, self._units, out=np.zeros(len(weights)), where=self._units > 0)
+    def deviance(self) -> float:
+        """Twice the distance of the log-likelihood from a perfect fit, at dispersion one."""
+        return float(self._fit.rows.frequency @ self._fit.per_unit(self._fit.unit_deviances))
 
     @property
-    def _owner(self) -> np.ndarray:
-        """The parameter that each internal coordinate belongs to."""
-        return np.repeat(np.arange(len(self._layout.bases)), [b.rank for b in self._layout.bases])
+    def working_weights(self) -> pd.Series | pd.DataFrame:
+        """The IRLS weight of one unit in each row: the variance of its score in the predictors.
 
-    def _information(self, kind: str) -> np.ndarray:
-        if kind == "observed":
-            return self._fit.information
-        cells = self._layout.cells
-        weights = self._unit_weights * cells.weight[:, None, None]
-        return np.block(
-            [
-                [(a * weights[:, i, j]) @ b.T for j, b in enumerate(cells.designs)]
-                for i, a in enumerate(cells.designs)
-            ]
-        )
-
-    def _scores(self) -> Scores:
-        by_cell = np.vstack(self._layout.cells.designs).T * self._unit_scores[:, self._owner]
-        return Scores(by_cell[self._layout.cell_of_row] * self._weight_each[:, None], self._units)
-
-    def _leverages(self) -> Leverages:
-        cells = self._layout.cells
-        inverse = covariance.invert(self._information("expected"), self._estimate.flat)
-        blocks = [cells.split(part.T) for part in cells.split(inverse)]
-        spread = np.array(
-            [
-                [
-                    ((block.T @ a) * b).sum(axis=0)
-                    for block, b in zip(row, cells.designs, strict=True)
-                ]
-                for row, a in zip(blocks, cells.designs, strict=True)
-            ]
-        )
-        by_cell = np.einsum("abc,cba->ca", spread, self._unit_weights)
-        return Leverages(
-            by_cell[self._layout.cell_of_row] * self._weight_each[:, None], self._owner
-        )
-
-    def _per_row(self, source: Any, what: str) -> pd.Series:
-        return self._layout.sample.align(source, what)
-
-    def _profile(self, j: int) -> Callable[[float], float]:
-        """Rotate the columns so that one carries coefficient j, and move that one to the offset."""
-        cells, row = self._layout.cells, self._estimate.basis[j]
-        m = int(self._owner[np.abs(row).argmax()])
-        along = cells.split(row)[m]
-        across = np.linalg.qr(along[:, None], mode="complete")[0][:, 1:]
-        shift = along @ cells.designs[m] / (along @ along)
-        designs = (*cells.designs[:m], across.T @ cells.designs[m], *cells.designs[m + 1 :])
-        parts = cells.split(self._fit.x)
-        start = np.concatenate([*parts[:m], across.T @ parts[m], *parts[m + 1 :]])
-
-        def drop(value: float) -> float:
-            nonlocal start
-            offsets = (
-                *cells.offsets[:m],
-                cells.offsets[m] + value * shift,
-                *cells.offsets[m + 1 :],
-            )
-            fit = self._refit(pad(GroupedData(cells.y, cells.weight, designs, offsets)), start)
-            start = fit.x if fit.status == Status.CONVERGED.code else start
-            return 2 * float(self._fit.value - fit.value)
-
-        return drop
-
-    def _refit(self, data: PaddedData, start: np.ndarray) -> Fitted:
-        """Fit the family to other cells, from `start` if that converges."""
-        spec = replace(self._spec, control=Control())
-        fit = fit_from(spec, data, start)
-        if fit.status == Status.CONVERGED.code:
-            return fit
-        return max(fit, fit_best(spec, data, enough=CONCLUSIVE), key=lambda f: f.value)
-
-    def _coefficient_index(self) -> pd.Index:
-        return self._layout.index
-
-    def _flat_directions(self) -> np.ndarray | None:
-        return flat_directions(self._fit)
+        With several parameters it is a frame with a column for each pair of them.
+        """
+        return working_weights(self._fit)
 
     def _heading(self, parameter: str) -> str:
         parameter = parameter or self.family.parameters[0]
@@ -194,21 +237,17 @@ class RegressionResult(LikelihoodResult):
 
     def _model_facts(self) -> dict[str, object]:
         """The formulas, offsets and weights, for the top of the summary."""
-        sample = self._layout.sample
-        first, *others = sample.formulas
-        lines = [f"{sample.response} ~ {sample.formulas[first]}"]
-        lines += [f"{name} ~ {sample.formulas[name]}" for name in others]
+        rows = self._fit.rows
+        first, *others = rows.formulas
+        lines = [f"{rows.response} ~ {rows.formulas[first]}"]
+        lines += [f"{name} ~ {rows.formulas[name]}" for name in others]
         facts: dict[str, object] = {"Formula": "; ".join(lines), "Family": self.family.name}
-        if sample.offsets:
-            sources = (
-                f"{sample.offset_columns.get(name, 'an array')} for {name}"
-                for name in sample.offsets
-            )
+        if rows.offsets:
+            sources = (f"{rows.offset_columns.get(p, 'an array')} for {p}" for p in rows.offsets)
             facts["Offset"] = ", ".join(sources)
-        if sample.n_missing:
-            facts["Rows dropped"] = f"{sample.n_missing:,} (missing values)"
+        if rows.n_missing:
+            facts["Rows dropped"] = f"{rows.n_missing:,} (missing values)"
+        if (rows.weights != 1).any():
+            kind = "frequency" if rows.is_frequency else "prior"
+            facts["Weights"] = f"{rows.weight_column or 'an array'} ({kind})"
         return facts
-
-
-def _unit_score(family: Family, y: Array, eta: derivatives.Eta) -> derivatives.Eta:
-    return derivatives.score(family, y, eta)[1]

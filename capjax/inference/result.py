@@ -1,70 +1,49 @@
 """What every fit offers: coefficients, covariances, intervals, the delta method and a summary."""
 
-import copy
 import math
 import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
 
-from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, warn
-from capjax.families.validation import check_traceable
-from capjax.inference import covariance
-from capjax.inference.covariance import Leverages, Scores
-from capjax.inference.intervals import critical_value, profile_limit, two_sided_p
+from capjax.errors import InputError, choose
+from capjax.inference.covariance import with_covariance
+from capjax.inference.fit import Fit
+from capjax.inference.intervals import wald_table
+from capjax.inference.profile import profile_intervals
 from capjax.inference.summary import Summary, Table, amount, number, p_value
-from capjax.solvers.loop import Trace
+from capjax.runtime.tracing import check_traceable
+from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
+from capjax.typing import Array, Coefficients
 
-_COVARIANCES = ("observed", "expected", "bhhh", "sandwich", *covariance.SANDWICHES, "cluster")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """What a solver found.
-
-    Linear algebra stays in well-scaled internal coordinates, one for each free direction. Fixed,
-    constrained and aliased coefficients have none of their own.
-    """
-
-    index: pd.Index
-    coefficients: np.ndarray
-    basis: np.ndarray
-    """(coefficients, coordinates): how the coefficients move with the internal coordinates."""
-    information: np.ndarray
-    """Minus the Hessian, in internal coordinates."""
-    flat: np.ndarray | None = None
-    """(coordinates, directions), orthonormal: where the information has vanished, at an edge."""
-    value: float
-    status: Status
-    message: str
-    n_iter: int
-    trace: Trace | None = None
-    """With `x` as coefficients."""
-    notes: tuple[str, ...] = ()
-    """Warnings other than `message` that the summary should repeat."""
+F = TypeVar("F", bound=Fit, covariant=True)
 
 
-class Result:
-    """A fitted model. A subclass overrides the hooks at the end for what it can supply."""
+def fit_of(result: "Result[F] | F") -> F:
+    """The fit behind a result that a user hands back, as to `lr_test`. A fit is its own."""
+    return result._fit if isinstance(result, Result) else result
 
-    cov_kind: str = "observed"
-    """The covariance behind `bse` and every Wald interval."""
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
-        self._chosen_covariance: np.ndarray | None = None
+class Result(Generic[F]):
+    """A fitted model. Each kind of model adds its own members."""
+
+    def __init__(self, fit: F) -> None:
+        self._fit = fit
+
+    @property
+    def cov_kind(self) -> str:
+        """The covariance behind `bse` and every interval."""
+        return self._fit.cov_kind
 
     @property
     def params(self) -> Any:
         """The estimated coefficients."""
-        return self._labelled(self._estimate.coefficients)
+        return self._labelled(self._fit.coefficients)
 
     @property
     def bse(self) -> Any:
@@ -74,7 +53,7 @@ class Result:
     @property
     def status(self) -> Status:
         """How the fit ended."""
-        return self._estimate.status
+        return self._fit.status
 
     @property
     def converged(self) -> bool:
@@ -84,60 +63,58 @@ class Result:
     @property
     def message(self) -> str:
         """The status in words, with the cause and a remedy."""
-        return self._estimate.message
+        return self._fit.message
 
     @property
     def n_iter(self) -> int:
         """The number of steps taken."""
-        return self._estimate.n_iter
+        return int(self._fit.solution.n_iter)
 
     @property
     def trace(self) -> pd.DataFrame | None:
         """The objective (`value`) and coefficients at each step, under `Control(trace=True)`."""
-        trace, index = self._estimate.trace, self._estimate.index
+        trace = self._fit.solution.trace
         if trace is None:
             return None
-        frame = pd.DataFrame(trace.x, columns=index).rename_axis("iteration")
+        index, matrix, *_ = self._fit.coordinates
+        frame = pd.DataFrame(trace.x @ matrix.T, columns=index).rename_axis("iteration")
         label = "value" if index.nlevels == 1 else ("value", "")
-        frame.insert(0, label, trace.value, allow_duplicates=True)
+        frame.insert(0, label, self._traced_values(trace), allow_duplicates=True)
         return frame
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the coefficients."""
-        basis, index = self._estimate.basis, self._estimate.index
-        unknown = self._unidentified()
-        matrix = np.where(unknown | unknown[:, None], np.nan, basis @ self._covariance() @ basis.T)
-        return pd.DataFrame(matrix, index=index, columns=index)
+        fit = self._fit
+        unknown = fit.diagnosis.is_flat(fit.basis)
+        matrix = np.where(
+            unknown | unknown[:, None], np.nan, fit.basis @ fit.covariance @ fit.basis.T
+        )
+        return pd.DataFrame(matrix, index=fit.coordinates.index, columns=fit.coordinates.index)
 
-    def with_cov(self, kind: Any, *, groups: Any = None) -> Self:
+    def with_cov(self, kind: object, *, groups: object = None) -> Self:
         """The same fit with another covariance, which every standard error then uses.
 
         Args:
             kind: "observed" or "expected" information; "bhhh", the outer product of the scores; a
-                sandwich, "HC0" (or "sandwich") to "HC5" or "HC4m"; "cluster"; or a matrix.
+                sandwich, "HC0" (or "sandwich" or "HC") to "HC5" or "HC4m"; "cluster"; or a matrix.
             groups: For "cluster": a column name, or a label for each row.
         """
-        name = choose("covariance", kind, _COVARIANCES) if isinstance(kind, str) else "given"
-        if (name == "cluster") != (groups is not None):
-            raise InputError('with_cov("cluster") needs `groups=`, and no other kind takes them.')
-        matrix = self._given(kind) if name == "given" else self._covariance_of(name, groups)
-        other = copy.copy(self)
-        other.cov_kind, other._chosen_covariance = name, matrix
-        return other
+        return self._with(with_covariance(self._current(), kind, groups))
 
     def conf_int(self, kind: str = "wald", level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits `low` and `high` for the coefficients: "wald" or "profile"."""
+        """Confidence limits `low` and `high` for the coefficients: "wald" or "profile".
+
+        Both follow the dispersion and `with_cov`. Under a sandwich, a cluster or a given covariance,
+        a profile's deviance is divided by the ratio of that variance to the model's.
+        """
         if not isinstance(kind, str):
             raise InputError(
                 f"Give the level by name: conf_int(level=0.95), not conf_int({kind!r})."
             )
-        critical = critical_value(level, self._t_df())
-        centre, se = self._estimate.coefficients, self._standard_errors()
         if choose("interval", kind, ("wald", "profile")) == "wald":
-            limits = np.column_stack([centre - critical * se, centre + critical * se])
-        else:
-            limits = np.array([self._profile_interval(j, se[j], critical) for j in range(len(se))])
-        return pd.DataFrame(limits, index=self._estimate.index, columns=["low", "high"])
+            return self._wald_table(level)[["low", "high"]]
+        limits = profile_intervals(self._for_profiles(), level)
+        return pd.DataFrame(limits, index=self._fit.coordinates.index, columns=["low", "high"])
 
     def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         """The `estimate`, `se`, `low` and `high` of a JAX function of the parameters.
@@ -146,10 +123,10 @@ class Result:
         a dict of numbers.
         """
 
-        def of_vector(coefficients: Any) -> Any:
+        def of_vector(coefficients: Coefficients) -> Any:
             return function(self._structured(coefficients))
 
-        centre = np.array(self._estimate.coefficients)
+        centre = np.array(self._fit.coefficients)
         check_traceable("The function", of_vector, centre)
         with jax.enable_x64(True):
             value, slopes = of_vector(jax.numpy.asarray(centre)), jax.jacfwd(of_vector)(centre)
@@ -162,25 +139,13 @@ class Result:
         ]
         estimate = np.concatenate([np.ravel(np.asarray(leaf)) for _, leaf in leaves])
         rows = np.vstack([np.asarray(s).reshape(-1, len(centre)) for s in jax.tree.leaves(slopes)])
-        se = self._se_of(rows @ self._estimate.basis)
-        margin = critical_value(level, self._t_df()) * se
-        columns = {
-            "estimate": estimate,
-            "se": se,
-            "low": estimate - margin,
-            "high": estimate + margin,
-        }
-        return pd.DataFrame(columns, index=labels if leaves[0][0] else None)
+        table = wald_table(estimate, self._standard_errors(rows), level, self._fit.t_df)
+        frame = pd.DataFrame(table, index=labels if leaves[0][0] else None)
+        return frame[["estimate", "se", "low", "high"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each coefficient: `estimate`, `se`, `statistic`, `p_value`, `low`, `high`."""
-        centre, se = self._estimate.coefficients, self._standard_errors()
-        statistic = centre / np.where(se > 0, se, np.nan)
-        columns = {"estimate": centre, "se": se, "statistic": statistic}
-        frame = pd.DataFrame(columns, index=self._estimate.index)
-        limits = self.conf_int(level=level).to_numpy()
-        p_values = two_sided_p(statistic, self._t_df())
-        return frame.assign(p_value=p_values, low=limits[:, 0], high=limits[:, 1])
+        return self._wald_table(level)
 
     def glance(self) -> pd.DataFrame:
         """The statistics of the whole fit, as one row."""
@@ -196,16 +161,11 @@ class Result:
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
         tables = [Table.of_facts("", facts), *self._coefficient_tables(level), *self._tables(level)]
-        notes = [*(() if self.converged else [self.message]), *self._estimate.notes]
+        notes = [*(() if self.converged else [self.message]), *self._fit.notes]
         return Summary(self._title(), tables, notes)
 
     def __repr__(self) -> str:
         return f"<{self._title()}: {self.status}>"
-
-    def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
-        return other
 
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(self.__dict__)  # A fit may hold the user's own functions.
@@ -213,69 +173,26 @@ class Result:
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(pickle.loads(state))
 
-    def _announce(self) -> Self:
-        """Warn of a doubtful fit. Each entry point calls this once."""
-        if not self.converged:
-            edge = self.status is Status.BOUNDARY
-            warn(self.message, BoundaryWarning if edge else ConvergenceWarning)
-        return self
+    def _with(self, fit: Fit) -> Self:
+        """The same kind of result, of another fit."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), _fit=fit)
+        return other
 
-    def _covariance(self) -> np.ndarray:
-        """The current covariance, in internal coordinates."""
-        chosen = self._chosen_covariance
-        return self._default_covariance if chosen is None else chosen
+    def _standard_errors(self, gradients: Array | None = None) -> Array:
+        """Those of the coefficients, or of quantities with these gradients in them."""
+        basis = self._fit.basis
+        return self._fit.standard_errors(basis if gradients is None else gradients @ basis)
 
-    @cached_property
-    def _default_covariance(self) -> np.ndarray:
-        return self._covariance_of(type(self).cov_kind)
-
-    def _covariance_of(self, kind: str, groups: Any = None) -> np.ndarray:
-        flat = self._estimate.flat
-        if kind in ("observed", "expected"):
-            return covariance.invert(self._information(kind), flat)
-        scores = self._scores()
-        if kind == "bhhh":
-            return covariance.invert(covariance.meat("HC0", scores, None), flat)
-        if kind == "cluster":
-            middle = covariance.clustered_meat(scores, self._per_row(groups, "`groups`"))
-        elif kind in ("sandwich", "HC0"):
-            middle = covariance.meat("HC0", scores, None)
-        else:
-            middle = covariance.meat(kind, scores, self._leverages())
-        bread = covariance.invert(self._information("observed"), flat)
-        return bread @ middle @ bread
-
-    def _given(self, matrix: Any) -> np.ndarray:
-        return covariance.given(matrix, self._estimate.index, self._estimate.basis)
-
-    def _se_of(self, slopes: np.ndarray) -> np.ndarray:
-        """The standard error of each quantity whose internal gradient is a row of `slopes`."""
-        variance = ((slopes @ self._covariance()) * slopes).sum(axis=1)
-        return np.where(self._unidentified(slopes), np.nan, np.sqrt(np.maximum(variance, 0.0)))
-
-    def _standard_errors(self) -> np.ndarray:
-        return self._se_of(self._estimate.basis)
-
-    def _unidentified(self, slopes: np.ndarray | None = None) -> np.ndarray:
-        slopes, flat = self._estimate.basis if slopes is None else slopes, self._estimate.flat
-        if flat is None:
-            return np.zeros(len(slopes), dtype=bool)
-        return np.linalg.norm(slopes @ flat, axis=1) > 1e-4 * np.linalg.norm(slopes, axis=1)
-
-    def _profile_interval(self, j: int, se: float, critical: float) -> list[float]:
-        centre = float(self._estimate.coefficients[j])
-        if se == 0:
-            return [centre, centre]
-        step = se if math.isfinite(se) else float(np.linalg.norm(self._estimate.basis[j]))
-        return [
-            profile_limit(self._profile(j), centre, sign * step, critical, self._edge(j, sign))
-            for sign in (-1, 1)
-        ]
+    def _wald_table(self, level: float) -> pd.DataFrame:
+        fit = self._fit
+        table = wald_table(fit.coefficients, self._standard_errors(), level, fit.t_df)
+        return pd.DataFrame(table, index=fit.coordinates.index)
 
     def _coefficient_tables(self, level: float) -> list[Table]:
         tidy = self.tidy(level)
         share = f"{50 * (1 - level):.4g}%", f"{50 * (1 + level):.4g}%"
-        header = ("", "estimate", "se", "z" if self._t_df() is None else "t", "p", *share)
+        header = ("", "estimate", "se", "z" if self._fit.t_df is None else "t", "p", *share)
         groups: dict[str, list[tuple[str, ...]]] = {}
         for label, estimate, se, statistic, p, low, high in tidy.itertuples():
             group, term = label if tidy.index.nlevels == 2 else ("", label)
@@ -292,7 +209,7 @@ class Result:
             groups.setdefault(group, []).append(row)
         return [Table(self._heading(group), rows, header) for group, rows in groups.items()]
 
-    # Hooks.
+    # What a kind of model may override.
 
     def _title(self) -> str:
         return "Fit"
@@ -302,7 +219,7 @@ class Result:
 
     def _facts(self) -> dict[str, object]:
         """The lines at the top of the summary."""
-        return {"Objective": amount(self._estimate.value)}
+        return {"Objective": amount(float(self._fit.solution.value))}
 
     def _tables(self, level: float) -> list[Table]:
         """Tables that follow the coefficients in the summary."""
@@ -310,66 +227,52 @@ class Result:
 
     def _statistics(self) -> dict[str, object]:
         """The columns of `glance`."""
-        return {"value": self._estimate.value}
+        return {"value": float(self._fit.solution.value)}
 
-    def _labelled(self, values: np.ndarray) -> Any:
+    def _labelled(self, values: Coefficients) -> Any:
         """A value for each coefficient, in the form of `params`."""
-        return pd.Series(values, index=self._estimate.index, copy=True)
+        return pd.Series(values, index=self._fit.coordinates.index, copy=True)
 
-    def _structured(self, coefficients: Any) -> Any:
+    def _structured(self, coefficients: Coefficients) -> Any:
         """Traced coefficients in the form that a user's function gets."""
-        index = self._estimate.index
+        index = self._fit.coordinates.index
         if index.nlevels == 1:
             return dict(zip(index, coefficients, strict=True))
-        nested: dict[str, dict[str, Any]] = {}
+        nested: dict[str, dict[str, Array]] = {}
         for (parameter, term), value in zip(index, coefficients, strict=True):
             nested.setdefault(parameter, {})[term] = value
         return nested
 
-    def _t_df(self) -> float | None:
-        """Degrees of freedom for t quantiles, or None for normal ones."""
-        return None
+    def _traced_values(self, trace: Trace) -> Array:
+        """The objective at each step, as the result reports it."""
+        return trace.value
 
-    def _information(self, kind: str) -> np.ndarray:
-        """The "observed" or "expected" information, in internal coordinates."""
-        if kind == "expected":
-            raise InputError('This model has no expected information. Use "observed" or "bhhh".')
-        return self._estimate.information
+    def _current(self) -> F:
+        """The fit, for work that evaluates the model again."""
+        return self._fit
 
-    def _scores(self) -> Scores:
-        raise InputError("This covariance needs a log-likelihood with one value for each row.")
-
-    def _leverages(self) -> Leverages | None:
-        return None
-
-    def _per_row(self, source: Any, what: str) -> pd.Series:
-        """A column name or an array, as one value for each row of `_scores`."""
-        raise InputError(f"This fit has no rows to which {what} could belong.")
-
-    def _profile(self, j: int) -> Callable[[float], float]:
-        """Twice the fall in the log-likelihood as a function of the value of coefficient j."""
-        raise InputError('This fit has no profile likelihood. Use kind="wald".')
-
-    def _edge(self, j: int, sign: int) -> float | None:
-        """The bound on coefficient j below (-1) or above (1), if it has one."""
-        return None
+    def _for_profiles(self) -> Fit:
+        """The fit whose likelihood is profiled."""
+        return self._current()
 
 
-class LikelihoodResult(Result):
+class LikelihoodResult(Result[F]):
     """A fit by maximum likelihood, which has information criteria."""
 
-    nobs: float
-    """The sample size in BIC."""
+    @property
+    def nobs(self) -> float:
+        """The sample size in BIC: the rows that have weight, or the sum of frequency weights."""
+        return float(self._fit.rows.frequency.sum())
 
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimate, constants included."""
-        return self._estimate.value
+        return float(self._fit.solution.value)
 
     @property
     def n_free(self) -> int:
         """The number of freely estimated coefficients."""
-        return self._estimate.basis.shape[1]
+        return self._fit.dim
 
     @property
     def aic(self) -> float:

@@ -1,7 +1,7 @@
-"""From `start`, `fixed`, `bounds` and `constraints` to a named flat vector and its region."""
+"""From `start`, `fixed`, `bounds` and `constraints` to a named flat vector and its feasible set."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion
+from capjax.inference.fit import Coordinates
 from capjax.solvers.feasible_set import FeasibleSet
+from capjax.typing import Array, Mask, Vector
 
 MOST_PARAMETERS = 5000
 
@@ -20,12 +22,12 @@ MOST_PARAMETERS = 5000
 class Structure:
     """The form of `start`. It is hashable, so it can be part of a compiled function."""
 
-    tree: Any
+    tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     kind: type | None = None
     """`list` or `pd.Series` if `start` was one; a function gets an array or a dict for those."""
 
-    def leaves(self, x: Any) -> list[Any]:
+    def leaves(self, x: Vector) -> list[Array]:
         """The arrays that a flat vector holds."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
         return [
@@ -33,15 +35,15 @@ class Structure:
             for end, shape in zip(ends, self.shapes, strict=True)
         ]
 
-    def build(self, leaves: list[Any]) -> Any:
+    def build(self, leaves: Sequence[Array | float]) -> Any:
         """The pytree with these leaves."""
         return _with_dicts(self.tree.unflatten(leaves), OrderedDict, dict)
 
-    def unflatten(self, x: Any) -> Any:
+    def unflatten(self, x: Vector) -> Any:
         """A flat vector, traced or not, in the form that the user's function gets."""
         return self.build(self.leaves(x))
 
-    def labelled(self, x: np.ndarray) -> Any:
+    def labelled(self, x: Vector) -> Any:
         """A flat vector in the form of `start`, as floats and fresh NumPy arrays."""
         tree = self.build([np.array(v) if np.ndim(v) else float(v) for v in self.leaves(x)])
         return tree.tolist() if self.kind is list else self.kind(tree) if self.kind else tree
@@ -54,15 +56,27 @@ class Parameters:
     structure: Structure
     index: pd.Index
     """Names such as "mu", "beta[0]" and "layer.w[0,1]"; positions for a bare vector."""
-    start: np.ndarray
-    """Inside the region: a start outside it is moved to a point nearby."""
-    region: FeasibleSet
-    """`region.face()` is the free space that fixed parameters and equalities leave."""
+    start: Vector
+    """Inside the feasible set: a start outside it is moved to a point nearby."""
+    feasible: FeasibleSet
+    """`feasible.face()` is the free space that fixed parameters and equalities leave."""
 
     @property
-    def fixed(self) -> np.ndarray:
+    def coordinates(self) -> Coordinates:
+        """A problem's x is the parameters themselves."""
+        return Coordinates(self.index, np.eye(len(self.index)), *self.feasible.box)
+
+    @property
+    def names(self) -> list[str]:
+        """The parameters as a sentence names them."""
+        return [
+            f"params[{name}]" if isinstance(name, int) else name for name in self.index.tolist()
+        ]
+
+    @property
+    def fixed(self) -> Mask:
         """Which parameters are held at one value."""
-        return self.region.lower == self.region.upper
+        return self.feasible.lower == self.feasible.upper
 
 
 def as_parameters(
@@ -87,13 +101,10 @@ def as_parameters(
         lower[positions] = upper[positions] = x[positions]
     if (bad := ~np.isfinite(x)).any():
         raise InputError(f"`start` must be finite, and is not for {listing(index[bad])}.")
-    region = _constrained(FeasibleSet.everywhere(len(x)), constraints, index)
-    region = replace(region, lower=lower, upper=upper)
-    metric = np.diag(np.where(x == 0, 1.0, np.abs(x)))
-    # A start that has to move goes a little way inside, since a model may be undefined on a wall.
-    for margin in (0.05, 1e-4, 0.0):
-        if (inside := region.nearest(x, metric, margin)) is not None:
-            return Parameters(structure, index, inside, region)
+    feasible = _constrained(FeasibleSet.everywhere(len(x)), constraints, index)
+    feasible = replace(feasible, lower=lower, upper=upper)
+    if (inside := feasible.moved_inside(x)) is not None:
+        return Parameters(structure, index, inside, feasible)
     raise InputError(
         "No point satisfies `fixed`, `bounds` and `constraints` together. Remove or relax one."
     )
@@ -107,7 +118,7 @@ def flatten(start: Any, what: str = "`start`") -> tuple[Structure, pd.Index, np.
     elif isinstance(start, list) and all(np.isscalar(value) for value in start):
         start, kind = np.array(start), list
     paths, tree = jax.tree.flatten_with_path(_with_dicts(start, Mapping, OrderedDict))
-    names: list[Any] = []
+    names: list[str | int] = []
     leaves = [np.asarray(leaf) for _, leaf in paths]
     for (path, given), leaf in zip(paths, leaves, strict=True):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
@@ -141,7 +152,7 @@ def _with_dicts(tree: Any, old: type, new: type) -> Any:
     return jax.tree.map(swapped, tree, is_leaf=lambda node: isinstance(node, old))
 
 
-def positions_of(name: Any, index: pd.Index, what: str) -> np.ndarray:
+def positions_of(name: object, index: pd.Index, what: str) -> np.ndarray:
     """The parameters that a name or a position covers."""
     labels = [str(label) for label in index]
     if isinstance(name, Integral) and not isinstance(name, bool):
@@ -160,7 +171,7 @@ def positions_of(name: Any, index: pd.Index, what: str) -> np.ndarray:
     return np.array(found)
 
 
-def _numbers(value: Any, positions: np.ndarray, what: str) -> np.ndarray:
+def _numbers(value: object, positions: np.ndarray, what: str) -> np.ndarray:
     try:
         return np.broadcast_to(np.asarray(value, dtype=np.float64).ravel(), positions.shape)
     except (TypeError, ValueError) as error:
@@ -170,7 +181,7 @@ def _numbers(value: Any, positions: np.ndarray, what: str) -> np.ndarray:
         ) from error
 
 
-def _fixed(fixed: Any, index: pd.Index) -> list[tuple[np.ndarray, Any]]:
+def _fixed(fixed: Any, index: pd.Index) -> list[tuple[np.ndarray, object]]:
     if isinstance(fixed, Mapping):
         return [(positions_of(name, index, "fixed"), value) for name, value in fixed.items()]
     names = [] if fixed is None else [fixed] if np.isscalar(fixed) else list(fixed)
@@ -208,7 +219,7 @@ def _bounds(bounds: Any, index: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _constrained(region: FeasibleSet, constraints: Any, index: pd.Index) -> FeasibleSet:
+def _constrained(feasible: FeasibleSet, constraints: Any, index: pd.Index) -> FeasibleSet:
     several = isinstance(constraints, list | tuple)
     for given in constraints if several else [] if constraints is None else [constraints]:
         if not all(hasattr(given, part) for part in ("A", "lb", "ub")):
@@ -226,10 +237,10 @@ def _constrained(region: FeasibleSet, constraints: Any, index: pd.Index) -> Feas
         low, high = (np.broadcast_to(side, len(matrix)) for side in (given.lb, given.ub))
         if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             raise InputError("The limits of a constraint leave no value. Give the lower one first.")
-        region = replace(
-            region,
-            matrix=np.vstack([region.matrix, matrix]),
-            low=np.append(region.low, low),
-            high=np.append(region.high, high),
+        feasible = replace(
+            feasible,
+            matrix=np.vstack([feasible.matrix, matrix]),
+            low=np.append(feasible.low, low),
+            high=np.append(feasible.high, high),
         )
-    return region
+    return feasible

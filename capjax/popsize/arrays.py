@@ -12,17 +12,13 @@ from jax.typing import ArrayLike
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
-from capjax.popsize.odds import fitted_population, odds_at
+from capjax.popsize.odds import can_determine, traced_inference
+from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData
-from capjax.problems.regression.likelihood import (
-    INFORMATION,
-    RegressionSpec,
-    fitted_weight,
-    objective,
-    weighted,
-)
+from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
+from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.penalty import as_penalty
-from capjax.problems.regression.problem import Fitted, default_starts, maximize
+from capjax.problems.regression.problem import SCORING, RegressionProblem
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.status import Status
 
@@ -89,8 +85,8 @@ def fit_arrays(
     array([7.79,  inf])
     """
     family = get_family(family)
-    unit = INFORMATION[choose("method", method, INFORMATION)]
-    spec = RegressionSpec(family, unit, as_control(control), as_penalty(penalty))
+    information = SCORING[choose("method", method, SCORING)]
+    spec = RegressionSpec(family, information, as_control(control), as_penalty(penalty))
     counts = jnp.asarray(y, dtype=float)
     if counts.ndim != 1:
         raise InputError(
@@ -113,7 +109,9 @@ def fit_arrays(
     begin = None if start is None else jnp.asarray(start, dtype=float)
     if begin is not None and begin.shape != (size,):
         raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
-    return fit_cells(spec, GroupedData(counts, weight, tuple(m.T for m in matrices), shifts), begin)
+    return _fit_cells(
+        spec, GroupedData(counts, weight, tuple(m.T for m in matrices), shifts), begin
+    )
 
 
 def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tuple[Array, ...]:
@@ -133,15 +131,16 @@ def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tup
 
 
 @partial(jax.jit, static_argnums=0)
-def fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
+def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
     """`fit_arrays`, once its arguments are in order."""
     family, present = spec.family, cells.weight != 0
     cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)
     countable = (cells.y >= 1) & (cells.y % 1 == 0) & (cells.weight > 0)
     countable &= cells.y <= family.distribution.highest
     finite = jnp.array([jnp.isfinite(values).all() for values in jax.tree.leaves(cells)]).all()
+    valid = finite & (countable | ~present).all() & can_determine(family, cells.y, cells.weight)
     weight = fitted_weight(family, cells)
-    valid = finite & (countable | ~present).all() & (weight.sum() > 0)
+    weight = jnp.where(weight.sum() > 0, weight, cells.weight)
 
     bases = [_whitening(design, weight / weight.sum()) for design in cells.designs]
     basis = jax.scipy.linalg.block_diag(*bases)
@@ -149,18 +148,19 @@ def fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> 
     cells = cells._replace(
         designs=tuple(b.T @ d for b, d in zip(bases, cells.designs, strict=True))
     )
-    data = PaddedData(cells, cells.y.size, used)
+    data = PaddedData(cells, jnp.asarray(cells.y.size), used)
     if start is None:
         x = next(default_starts(family, cells))
     else:
         x = jax.scipy.linalg.solve_triangular(basis + jnp.diag(~used), jnp.where(used, start, 0.0))
-    fit = maximize(spec, data, x)
-    if spec.unit is not INFORMATION["newton"]:
+    problem = RegressionProblem(spec, data)
+    fit = problem.solve(WarmStart(x))
+    if spec.information != "observed":
         fit = fit._replace(
             information=objective(RegressionSpec(family), data).evaluate(fit.x).information
         )
-    estimate, se, covariance = _inference(family, cells, fit)
-    aliased = ~used.all() & (fit.status == Status.CONVERGED.code)
+    estimate, se, covariance = traced_inference(problem, fit)
+    aliased = ~used.all() & fit.ended(Status.CONVERGED)
     status = jnp.where(aliased, Status.SINGULAR.code, fit.status)
     numbers = (basis @ fit.x, basis @ covariance @ basis.T, fit.value, estimate, se)
     params, cov, llf, estimate, se = (jnp.where(valid, number, jnp.nan) for number in numbers)
@@ -183,14 +183,3 @@ def _whitening(design: Array, share: Array) -> Array:
         return basis.at[:, j].set(jnp.where(norm > tolerance * norms[j], column / norm, 0.0))
 
     return jax.lax.fori_loop(0, size, add, jnp.zeros((size, size)))
-
-
-def _inference(family: Family, cells: GroupedData, fit: Fitted) -> tuple[Array, Array, Array]:
-    """N, its standard error and the covariance."""
-    here, pull_back = jax.vjp(partial(odds_at, family, cells), fit.x)
-    (slope,) = pull_back(cells.weight)
-    ridge = 50 * jnp.finfo(here.dtype).eps * jnp.diag(fit.information).max()
-    covariance = jnp.linalg.inv(fit.information + ridge * jnp.eye(fit.x.size))
-    variance = slope @ covariance @ slope + weighted(cells.weight, here * (1 + here)).sum()
-    estimate = fitted_population(family, cells, fit)
-    return estimate, jnp.where(jnp.isfinite(estimate), jnp.sqrt(variance), estimate), covariance

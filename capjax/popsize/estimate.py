@@ -1,42 +1,47 @@
 """`estimate_popsize`: from a formula and a table to a fitted population size."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError, choose
+from capjax.errors import InputError
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
-from capjax.families.validation import check_distribution, check_mass
-from capjax.popsize.penalized import penalized_result
+from capjax.families.validation import check_distribution
+from capjax.inference.covariance import with_covariance
+from capjax.inference.diagnosis import announce
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.messages import explained_population
+from capjax.popsize.odds import can_determine
 from capjax.popsize.result import PopsizeResult
+from capjax.popsize.size import MOST_COUNT, UNITS_DROPPED
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
-from capjax.problems.solve import fit_layout
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
+from capjax.solvers.methods import REGRESSION, Method, as_method
 from capjax.tables.frames import describe_rows
-from capjax.tables.matrices import ModelMatrices, lay_out
-from capjax.tables.model_frame import ModelFrame, prepare
-
-MOST_COUNT = 1_000_000
+from capjax.tables.matrices import ModelMatrices, model_matrices
+from capjax.tables.model_frame import ByRow, ModelFrame, Offsets, prepare
+from capjax.tables.rows import check_counts, is_frequency
 
 
 def estimate_popsize(
     formula: str,
-    data: Any,
+    data: object,
     family: str | Family = "ztpoisson",
     *,
     formulas: Mapping[str, str] | None = None,
     links: Mapping[str, str | Link] | None = None,
-    weights: Any = None,
+    weights: ByRow = None,
     weight_type: str = "frequency",
-    offset: Any = None,
-    subset: Any = None,
-    method: Any = "newton",
+    offset: Offsets = None,
+    subset: ByRow = None,
+    method: Method = "newton",
     penalty: str | None = None,
-    start: Any = None,
+    start: object = None,
     control: Control | None = None,
 ) -> PopsizeResult:
     """Estimate the size of a population from how often each observed unit was seen.
@@ -70,86 +75,67 @@ def estimate_popsize(
     for name, given in (("formulas", formulas), ("offset", offset)):
         if isinstance(given, Mapping) or (name == "formulas" and given is not None):
             family.distribution.require_parameters(given, name)
-    prior = choose("weight_type", weight_type, ("frequency", "prior")) == "prior"
-    spec = RegressionSpec(family, control=as_control(control), penalty=as_penalty(penalty))
+    control = as_control(control)
+    method = as_method(method, control, REGRESSION)
+    spec = RegressionSpec(family, penalty=as_penalty(penalty))
     check_distribution(family)
-
-    sample, matrices = prepare(
+    rows, designs = prepare(
         formula,
         data,
         family.parameters,
         formulas=formulas,
         weights=weights,
+        is_frequency=is_frequency(weight_type),
         offset=offset,
         subset=subset,
-        dropped_means="N leaves those units out, and the unseen ones like them.",
+        dropped_means=UNITS_DROPPED,
     )
-    _check_counts(sample, family, prior)
-    layout = lay_out(sample, matrices, family.fit_window.holds(sample.y))
-    del matrices  # Long data should not be held twice during the fit.
-    _check_determined(layout, family)
-    fit = fit_layout(spec, layout, method, start)
-    if np.isfinite(fit.value):
-        spread = np.linspace(0, len(layout.cells.y) - 1, 8).astype(int)
-        check_mass(family, np.array(layout.cells.take(spread).predictors(fit.x)))
-    result = PopsizeResult if penalty is None else penalized_result
-    return result(spec, layout, fit, prior=prior)._announce()
+    _check_counts(rows, family)
+    fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
+    matrices = model_matrices(rows, designs, family.fit_window.holds(rows.y) | ~fitted.any())
+    del designs  # Long data should not be held twice during the fit.
+    _check_determined(matrices, family)
+
+    problem = RegressionProblem(spec, matrices.data)
+    starts = [] if start is None else [matrices.coordinates(start, "`start`")]
+    fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
+    fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
+    announce(fit)
+    return PopsizeResult(fit)
 
 
-def _check_counts(sample: ModelFrame, family: Family, prior: bool) -> None:
-    y, index, name = sample.y, sample.frame.index, sample.response
-    present = sample.weights > 0
-    query = (
-        f"{name} > 0" if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}` > 0"
-    )
-    for bad, what, remedy in (
-        (y < 0, "is negative", "A count is the number of times that a unit was seen."),
-        (
-            y != np.floor(y),
-            "is not a whole number",
-            "A count is the number of times that a unit was seen.",
-        ),
-        (
-            y == 0,
-            "is zero",
-            f'Units that were never seen cannot be in the data: pass subset="{query}".',
-        ),
-        (
-            y > MOST_COUNT,
-            f"is above the limit of {MOST_COUNT:,}",
-            "Check that it is the right column.",
-        ),
-        (
-            y > family.distribution.highest,
-            f"is above {family.distribution.highest:g}, the most that {family.name} allows,",
-            "Check the number of occasions.",
-        ),
-    ):
-        if (bad := bad & present).any():
-            raise InputError(
-                f"The count {name!r} {what} in {describe_rows(index, bad, y)}. {remedy}"
-            )
-    if not prior and (bad := sample.weights != np.floor(sample.weights)).any():
+def with_usable_covariance(fit: PopulationFit) -> PopulationFit:
+    """A penalised estimate is no peak of the likelihood, whose curvature may then be negative."""
+    if not np.isfinite(fit.solution.value):
         raise InputError(
-            f"Frequency weights count units, but are fractional in "
-            f'{describe_rows(index, bad, sample.weights)}. Otherwise pass weight_type="prior".'
+            f"The Jeffreys penalty of {fit.family.name} is not finite at the start. The family "
+            "may not identify all its parameters: try cj.check_family, or give another `start`."
         )
-    if not (family.fit_window.holds(y) & present).any():
+    return fit if np.isfinite(fit.covariance).all() else with_covariance(fit, "expected")
+
+
+def _check_counts(rows: ModelFrame, family: Family) -> None:
+    y, name, present = rows.y, rows.response, rows.weights > 0
+    check_counts(name, y, rows.index, present, family=family)
+    if (bad := (y > MOST_COUNT) & family.fit_window.holds(y) & present).any():
+        raise InputError(
+            f"The count {name!r} is above the limit of {MOST_COUNT:,} in "
+            f"{describe_rows(rows.index, bad, y)}. Check that it is the right column."
+        )
+    if not can_determine(family, y, rows.weights):
         raise InputError(
             f"{family.name} is fitted to the counts {family.fit_window}, and {name!r} has none. "
             "Choose a family that uses the counts you have, such as ztpoisson."
         )
 
 
-def _check_determined(layout: ModelMatrices, family: Family) -> None:
+def _check_determined(matrices: ModelMatrices, family: Family) -> None:
     """Units that scale up to N must have predictors that the rows in the fit window determine."""
-    cells = layout.cells
-    if layout.estimable.all():
-        return
-    lost = ~layout.estimable & (cells.weight > 0) & family.counting_window.holds(cells.y)
+    cells = matrices.cells
+    lost = ~matrices.estimable & (cells.weight > 0) & family.counting_window.holds(cells.y)
     if lost.any():
         raise InputError(
             f"N is not determined: no count with {family.fit_window} informs "
-            f"{describe_rows(layout.sample.frame.index, lost[layout.cell_of_row])}. "
+            f"{describe_rows(matrices.rows.index, lost[matrices.cell_of_row])}. "
             "Merge their level with another, or drop the term."
         )

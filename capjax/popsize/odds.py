@@ -1,19 +1,28 @@
-"""The number of unseen units behind each observed one, and whether it is infinite."""
+"""The odds of being unseen behind each observed unit, their limit at a boundary, and their sum N."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from capjax.families.derivatives import Eta
 from capjax.families.family import Family
 from capjax.problems.regression.data import GroupedData
-from capjax.problems.regression.problem import Fitted
+from capjax.problems.regression.likelihood import fitted_weight, weighted
+from capjax.problems.regression.problem import RegressionProblem
 from capjax.runtime.rowwise import rowwise
-from capjax.solvers.status import Status
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.typing import Array, Eta, Flag, Matrix, PerCell, Scalar, Vector
+
+_GROWING = 1.01
+"""A finite limit has been reached to ten digits when a fit stops at a boundary, so odds that grow
+by this factor in one more step have none."""
+_INFINITE = 1e7  # Odds this large at a flat end belong to a predictor that ran ahead of the rest.
+_FREE = 1e-2  # At a boundary, odds are free if a unit step in a flat direction moves this share.
+_CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
+DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
 
 
 def odds(family: Family, y: Array, eta: Eta) -> Array:
@@ -26,86 +35,93 @@ def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
     return jax.value_and_grad(lambda eta: odds(family, y, eta))(eta)
 
 
-def is_flat(status: Any) -> Any:
-    """Whether a fit ended with a direction in which the likelihood no longer changes."""
-    return (status == Status.BOUNDARY.code) | (status == Status.SINGULAR.code)
+def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
+    """On the host: each cell's odds in the limit that the fit was heading for, and their slopes."""
+    here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(solution.x))
+    if solution.ended(*FLAT):
+        points = _probes(cells, solution)[1:]
+        others = (rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0] for x in points)
+        here = _in_the_limit(family, cells, solution, here, *others)
+    return here if np.isfinite(solution.value) else np.full_like(here, np.nan), slopes
 
 
-def diverges(status: Any, here: Any, beyond: Any) -> Any:
-    """Whether a unit's odds are infinite in the limit that the fit was heading for.
-
-    `beyond` is `odds` one step further. Finite limits have long been reached by then, so odds that
-    still grow have none. Huge odds at an edge belong to a predictor that ran ahead of the rest.
-    """
-    growing = (status == Status.BOUNDARY.code) & (here > 1) & (beyond > 1.01 * here)
-    return growing | is_flat(status) & (here > 1e7)
+def size_on_host(problem: RegressionProblem, solution: Solution) -> Scalar:
+    """N: infinite if some unit's odds are, and NaN if the fit failed or does not determine it."""
+    family, cells = problem.family, problem.cells
+    return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
 
 
-def undetermined(status: Any, here: Any, beyond: Any) -> Any:
-    """Whether a unit's odds change along a ridge on which the likelihood does not."""
-    return (status == Status.SINGULAR.code) & (abs(beyond - here) > 1e-5 * (1 + here))
+def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
+    """`size_on_host` in compiled code."""
+    family, cells = problem.family, problem.data.cells
+    if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
+        found = _odds_at(family, cells, solution.x)
+        return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
+    probed = jax.vmap(partial(_odds_at, family, cells))(_probes(cells, solution))
+    return _total(family, cells, solution, _in_the_limit(family, cells, solution, *probed))
 
 
-def population(weight: Any, status: Any, here: Any, beyond: Any) -> Any:
-    """N at the end of a fit: infinite if some unit diverges, and NaN if the fit failed.
+def traced_inference(
+    problem: RegressionProblem, solution: Solution
+) -> tuple[Scalar, Scalar, Matrix]:
+    """N, its standard error and the covariance of x, in compiled code."""
+    cells, information = problem.data.cells, solution.information
+    here, pull_back = jax.vjp(partial(_odds_at, problem.family, cells), solution.x)
+    (gradient,) = pull_back(cells.weight)
+    ridge = 50 * jnp.finfo(here.dtype).eps * jnp.maximum(jnp.diag(information).max(), 1.0)
+    covariance = jnp.linalg.inv(information + ridge * jnp.eye(len(information)))
+    variance = gradient @ covariance @ gradient + weighted(cells.weight, here * (1 + here)).sum()
+    size = traced_size(problem, solution)
+    return size, jnp.where(jnp.isfinite(size), jnp.sqrt(variance), size), covariance
 
-    It serves NumPy and JAX arrays alike.
-    """
-    xp = here.__array_namespace__()
+
+def can_determine(family: Family, y: Array, weight: Array) -> Flag:
+    """Whether some count is in the fit window; or else all are too high to stand for unseen units."""
     present = weight > 0
-    total = (weight * (1 + xp.where(present, here, 0.0))).sum()
-    known = (status == Status.CONVERGED.code) | is_flat(status)
-    known &= ~(present & undetermined(status, here, beyond)).any()
-    infinite = (present & diverges(status, here, beyond)).any()
-    return xp.where(infinite, xp.inf, xp.where(known, total, xp.nan))
+    all_above = present.any() & ~(present & (y <= family.counting_window.high)).any()
+    return (present & family.fit_window.holds(y)).any() | all_above
 
 
-def odds_at(family: Family, cells: GroupedData, x: Array) -> Array:
-    """`odds` for each cell."""
+def _odds_at(family: Family, cells: GroupedData, x: Vector) -> PerCell:
     return jax.vmap(partial(odds, family))(cells.y, cells.predictors(x))
 
 
-def fitted_population(family: Family, cells: GroupedData, fit: Fitted) -> Array:
-    """`population` inside compiled code."""
-    here, beyond, aside = jax.vmap(partial(odds_at, family, cells))(_probes(cells, fit))
-    return population(
-        cells.weight, fit.status, _unless_free(family, cells, fit, here, aside), beyond
-    )
+def _probes(cells: GroupedData, solution: Solution) -> Array:
+    """The fit, a step beyond it, and a step that moves a predictor by one in a flat direction."""
+    x, information = solution.x, solution.information
+    xp = x.__array_namespace__()
+    eps = xp.finfo(x.dtype).eps
+    ridge = xp.maximum(1e3 * eps * abs(information).max(), eps**0.5)
+    flat = xp.asarray(generic_vector(len(x)), dtype=x.dtype)
+    for _ in range(2):  # Inverse iteration.
+        flat = ridge * xp.linalg.solve(information + ridge * xp.eye(len(x)), flat)
+    changes = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
+    longest = abs(changes).max(initial=abs(flat).max() / 10)
+    return xp.stack([x, x + solution.direction, x + flat / longest])
 
 
-def probe(family: Family, cells: GroupedData, fit: Fitted) -> tuple[np.ndarray, np.ndarray, Any]:
-    """On the host: each cell's odds at the fit and a step beyond it, and their slopes."""
-    here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(fit.x))
-    if not is_flat(fit.status):
-        return here, here, slopes
-    beyond, aside = (
-        rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0]
-        for x in _probes(cells, fit)[1:]
-    )
-    return _unless_free(family, cells, fit, here, aside), beyond, slopes
-
-
-def _probes(cells: GroupedData, fit: Fitted) -> Any:
-    """The fit, a step beyond it, and a step along a blend of the directions that are flattest."""
-    xp, size = fit.x.__array_namespace__(), len(fit.x)
-    eps = xp.finfo(fit.x.dtype).eps
-    ridge = xp.maximum(1e3 * eps * abs(fit.information).max(), eps**0.5)
-    flat = xp.sin(xp.arange(1.0, size + 1))
-    for _ in range(2):
-        flat = ridge * xp.linalg.solve(fit.information + ridge * xp.eye(size), flat)
-    moves = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
-    longest = xp.maximum(abs(moves).max(), abs(flat).max() / 10)
-    return xp.stack([fit.x, fit.x + fit.direction, fit.x + flat / longest])
-
-
-def _unless_free(family: Family, cells: GroupedData, fit: Fitted, here: Any, aside: Any) -> Any:
-    """The odds, made infinite where the supremum of the likelihood does not pin them down.
+def _in_the_limit(
+    family: Family, cells: GroupedData, solution: Solution, here: Array, beyond: Array, aside: Array
+) -> PerCell:
+    """The odds from their values at the three `_probes`: infinite, NaN, or those at the fit.
 
     If omega reaches one, say, then lam is free, and so are the odds. And with no count above the
     lowest, every family fits perfectly as its rate vanishes, wherever else the fit may have gone.
     """
-    xp, window = here.__array_namespace__(), family.fit_window
-    free = (fit.status == Status.BOUNDARY.code) & (abs(aside - here) > 1e-2 * here + 1e-4)
-    informative = ((cells.weight > 0) & window.holds(cells.y) & (cells.y > window.low)).any()
-    hopeless = is_flat(fit.status) & ~informative & family.counting_window.holds(cells.y)
-    return xp.where(free | hopeless, xp.inf, here)
+    xp = here.__array_namespace__()
+    growing = (here > 1) & (beyond > _GROWING * here)
+    free = abs(aside - here) > _FREE * (here + _FREE)
+    recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
+    hopeless = ~recaptured & family.counting_window.holds(cells.y)
+    infinite = solution.ended(Status.BOUNDARY) & (growing | free)
+    infinite |= solution.ended(*FLAT) & (hopeless | (here > _INFINITE))
+    undetermined = solution.ended(Status.SINGULAR) & (abs(aside - here) > _CONSTANT * (1 + here))
+    return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))
+
+
+def _total(family: Family, cells: GroupedData, solution: Solution, odds: PerCell) -> Scalar:
+    xp = odds.__array_namespace__()
+    odds = xp.where(cells.weight > 0, odds, 0.0)
+    total = xp.where(xp.isinf(odds).any(), xp.inf, (cells.weight * (1 + odds)).sum())
+    known = solution.ended(*CONCLUSIVE) & can_determine(family, cells.y, cells.weight)
+    return xp.where(known, total, xp.nan)

@@ -2,86 +2,45 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
-import jax
-import numpy as np
+import pandas as pd
 
-from capjax.families.family import Family
-from capjax.families.moments import Moments, moments_and_slopes, unit_log_likelihood
+from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
 from capjax.inference.summary import Table, amount, span
 from capjax.popsize import prediction, strata
-from capjax.popsize.diagnostics import frequencies, influence, plotting, residuals, terms
-from capjax.popsize.messages import explain
-from capjax.popsize.odds import diverges, is_flat, probe, undetermined
-from capjax.popsize.profile.interval import profile, profile_of
-from capjax.popsize.simulation import counts as simulation
+from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.bootstrap.run import bootstrap
+from capjax.popsize.diagnostics import frequencies, plotting, residuals, terms
+from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.profile.interval import SizeProfile, profile, profile_interval
+from capjax.popsize.simulation.counts import simulate
 from capjax.popsize.size import PopulationSize
-from capjax.problems.regression.data import GroupedData
-from capjax.problems.regression.diagnosis import drifts
-from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.problem import Fitted
-from capjax.problems.regression.saturated import saturated
 from capjax.runtime.devices import Devices
-from capjax.runtime.rowwise import rowwise
-from capjax.solvers.status import Status
-from capjax.tables.matrices import ModelMatrices
-
-if TYPE_CHECKING:
-    from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.runtime.progress import Run
+from capjax.tables.model_frame import ByRow, Offsets
 
 
-def _limiting_odds(family: Family, cells: GroupedData, fit: Fitted) -> tuple[np.ndarray, Any]:
-    """Each cell's odds in the limit that the fit was heading for, and their slopes."""
-    here, beyond, slopes = probe(family, cells, fit)
-    odds = np.where(undetermined(fit.status, here, beyond), np.nan, here)
-    odds = np.where(diverges(fit.status, here, beyond), np.inf, odds)
-    return odds if np.isfinite(fit.value) else np.full_like(odds, np.nan), slopes
-
-
-class PopsizeResult(RegressionResult):
+class PopsizeResult(RegressionResult[PopulationFit]):
     """A fitted capture-recapture model. `popsize` holds the estimate of N."""
-
-    def __init__(
-        self, spec: RegressionSpec, layout: ModelMatrices, fit: Fitted, *, prior: bool
-    ) -> None:
-        family, cells, weights = spec.family, layout.cells, layout.sample.weights
-        odds, slopes = _limiting_odds(family, cells, fit)
-        present = cells.weight > 0
-        self._odds = odds
-        """For each cell, the unseen units behind one observed unit."""
-        self._odds_slopes = slopes
-        self._prior = prior
-
-        found = drifts(family, layout, fit)
-        infinite = bool(np.isinf(odds[present]).any())
-        if is_flat(fit.status) and (found or infinite):
-            fit = fit._replace(status=np.int32(Status.BOUNDARY.code))
-        units = (weights > 0).astype(float) if prior else weights
-        super().__init__(
-            spec, layout, fit, units, message=explain(family, layout, fit, found, infinite)
-        )
 
     @property
     def popsize(self) -> PopulationSize:
         """The estimate of N, with its standard error and intervals."""
-        size = self._size_of(self._layout.cells, self._odds, self._odds_slopes, self.nobs)
-        return replace(size, _profile=partial(profile_of, self))
-
-    @cached_property
-    def deviance(self) -> float:
-        """Twice the distance of the log-likelihood from the best that each count could have."""
-        cells = self._layout.cells
-        inside = self.family.fit_window.holds(cells.y) & (cells.weight > 0)
-        best = cells.weight[inside] @ saturated(self.family, cells.y[inside])
-        return max(2 * (float(best) - self.llf), 0.0)
+        return replace(self._fit.size, _profile=partial(profile_interval, self._fit))
 
     @property
     def df_resid(self) -> int:
         """The residual degrees of freedom: units times parameters, less the coefficients."""
         return round(self.nobs) * len(self.family.parameters) - self.n_free
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The gradient in the coefficients of the log-likelihood of one unit in each row."""
+        return residuals.scores(self._fit)
 
     def bootstrap(
         self,
@@ -92,7 +51,7 @@ class PopsizeResult(RegressionResult):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
-    ) -> "PopsizeBootstrap":
+    ) -> PopsizeBootstrap:
         """Refit many resamples, in compiled batches. Ctrl-C keeps the replicates that finished.
 
         Args:
@@ -107,60 +66,251 @@ class PopsizeResult(RegressionResult):
                 every process makes the same call and gets the whole result.
             progress: Whether to show a bar. None shows one in terminals and notebooks.
         """
-        from capjax.popsize.bootstrap.run import bootstrap
+        return bootstrap(self._fit, kind, Run.of(replicates, seed, batch_size, devices, progress))
 
-        return bootstrap(self, replicates, kind, seed, batch_size, devices, progress)
+    def strata(
+        self, by: object = None, *, interval: str = "lognormal", level: float = 0.95
+    ) -> pd.DataFrame:
+        """The `n_observed`, `estimate`, `se`, `low` and `high` of the population in each stratum.
 
-    # Each of these is a function of the fit, documented where it is defined.
-    strata = strata.strata
-    popsize_for = prediction.popsize_for
-    predict = prediction.predict
-    simulate = simulation.simulate
-    marginal_frequencies = frequencies.marginal_frequencies
-    goodness_of_fit = frequencies.goodness_of_fit
-    working_weights = property(residuals.working_weights)
-    scores = property(residuals.scores)
-    residuals = residuals.residuals
-    influence = influence.influence
-    profile = profile
-    drop1 = terms.drop1
-    plot = plotting.plot
+        The sums for N and its variance run over the stratum's rows, with the covariance of the whole
+        fit. A level whose estimate is infinite leaves the strata without it finite.
 
-    @cached_property
-    def _moments(self) -> tuple[Moments, list[Moments]]:
-        """Each cell's moments, and their slopes in each linear predictor."""
-        cells = self._layout.cells
-        return rowwise(moments_and_slopes, self.family, cells.y, cells.predictors(self._fit.x))
+        Args:
+            by: A column, which need not be in the model; a list of columns, for their crossing; a label
+                for each row; a pandas query or a boolean mask; or a dict of named queries or masks,
+                which may overlap. A formula such as "~ sex + region" or "~ sex:region" gives each
+                level of each term, as in R. None gives each level of each factor in the model.
+            interval: "lognormal", "normal" or "normal_mvue".
+            level: The confidence level.
 
-    @cached_property
-    def _unit_log_likelihoods(self) -> np.ndarray:
-        return self._in_likelihood(unit_log_likelihood)
+        >>> fit = cj.estimate_popsize("contacts ~ sex", cj.datasets.register())
+        >>> list(fit.strata("sex").index), list(fit.strata({"young": "age < 30"}).index)
+        (['female', 'male'], ['young'])
+        """
+        return strata.strata(self._fit, by, interval, level)
 
-    def _odds_of(self, cells: GroupedData) -> tuple[np.ndarray, Any]:
-        """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
-        own, guests = self._layout.cells, cells._replace(weight=np.zeros(len(cells.y)))
-        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), own, guests)
-        found = _limiting_odds(self.family, both, self._fit)
-        return jax.tree.map(lambda values: values[len(own.y) :], found)
-
-    def _size_of(
-        self, cells: GroupedData, odds: np.ndarray, slopes: Any, n: float
+    def popsize_for(
+        self,
+        data: object = None,
+        *,
+        params: object = None,
+        weights: ByRow = None,
+        offset: Offsets = None,
     ) -> PopulationSize:
-        """The population that weighted cells stand for, given their odds and the odds' slopes."""
-        present, n_observed = cells.weight > 0, round(n)
-        odds = np.where(present, odds, 0.0)
-        estimate = math.inf if np.isinf(odds).any() else float(cells.weight @ (1 + odds))
-        if not math.isfinite(estimate):
-            return PopulationSize(estimate, estimate, n_observed)
-        gradient = self._size_gradient(cells, slopes)
-        variance = gradient @ self._covariance() @ gradient + cells.weight @ (odds * (1 + odds))
-        return PopulationSize(estimate, math.sqrt(variance), n_observed)
+        """The population behind other observed units, or under other coefficients, without a refit.
 
-    @staticmethod
-    def _size_gradient(cells: GroupedData, slopes: Any) -> np.ndarray:
-        pairs = zip(cells.designs, slopes, strict=True)
-        return np.concatenate(
-            [d @ (cells.weight * np.where(cells.weight > 0, s, 0.0)) for d, s in pairs]
+        The standard error uses the fit's covariance, which `with_cov` can replace.
+
+        Args:
+            data: Observed units in place of the fit's own. They need their counts only if the
+                family's counting window leaves some counts out.
+            params: Coefficients in place of the estimates: a whole vector, or any of them by name,
+                as a Series like `fit.params` or as `{"lam": {"Intercept": 0.0}}`.
+            weights: A column name or an array. By default, the fit's weight column.
+            offset: The offset of new data. By default, the fit's offset columns.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> round(fit.popsize_for(params=[np.log(np.log(2))]).estimate, 6)
+        150.0
+        """
+        return prediction.popsize_for(self._fit, data, params, weights, offset)
+
+    def predict(
+        self,
+        data: object = None,
+        kind: str | None = None,
+        *,
+        se: bool = False,
+        offset: Offsets = None,
+    ) -> pd.DataFrame | pd.Series:
+        """Predictions for each row of the fit, or of new `data`.
+
+        Args:
+            data: New rows. An offset that came from a column is read from the same column.
+            kind: None gives a frame of all of these. The last four give a Series, unless `se` is set.
+                "link": each linear predictor with its offset, as `eta_lam` and so on.
+                "parameters": each parameter, as `lam` and so on.
+                "mean_observed": the mean count of a unit in the fit window.
+                "mean_population": the mean count of any unit, seen or not.
+                "p_seen": the chance of being seen, 1 - q(0).
+                "contribution": the members of the population that one observed unit stands for.
+                Where that depends on the count, new data without counts get none.
+            se: Add a column `<name>_se` for each, by the delta method with the fit's covariance.
+            offset: The offset of new data, as in `estimate_popsize`.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 1, 2, 1, 3, 2, 1, 4]})
+        >>> fit.predict().head(1).round(3)
+           eta_lam    lam  mean_observed  mean_population  p_seen  contribution
+        0    0.353  1.423          1.875            1.423   0.759         1.317
+        """
+        return prediction.predict(self._fit, data, kind, se, offset)
+
+    def simulate(
+        self, replicates: int | None = None, *, population: bool = False, seed: int | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw a count for every unit. The index gives the row of the data that the unit is like.
+
+        A row with a frequency weight appears once for each of its units. `attrs["seed"]` is the seed.
+
+        Args:
+            replicates: None gives a Series; a number gives a frame with that many columns.
+            population: False draws the observed units again, given that they are in the fit window;
+                a unit outside it keeps its count, of which the model says nothing. True draws all N
+                members, zeros included: a row appears as often as it contributes, rounded at random.
+            seed: Fixes the draws.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> fit.simulate(3, seed=1).shape, int(fit.simulate(population=True, seed=1).min())
+        ((75, 3), 0)
+        """
+        return simulate(self._fit, replicates, population, seed)
+
+    def marginal_frequencies(self, *, max_count: int | None = None) -> pd.DataFrame:
+        """The `observed` and `fitted` number of units with each count from zero to `max_count`.
+
+        The fitted number is the sum of q(count) / q(C) over the units in the counting window C, so at
+        zero it is the unseen part of N. For any other count outside C, such as one under `zot*`, it is
+        what the model would have expected. `max_count` is by default the largest count in the data.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> fit.marginal_frequencies().round(1)
+               observed  fitted
+        count
+        0           0.0    71.8
+        1          50.0    51.3
+        2          20.0    18.4
+        3           5.0     4.4
+        """
+        return frequencies.marginal_frequencies(self._fit, max_count)
+
+    def goodness_of_fit(
+        self,
+        small: str = "group",
+        *,
+        cells: str = "all",
+        min_fitted: float = 5.0,
+        df: int | None = None,
+    ) -> pd.DataFrame:
+        """Pearson's chi-squared and the G test of the marginal frequencies in the counting window.
+
+        chi2 = sum (O - E)^2 / E and G = 2 sum O log(O / E). The rows "chi2" and "G" have `statistic`,
+        `df`, `p_value` and `n_cells`. With covariates the chi-squared law is only a guide: the
+        default df takes off one for every coefficient, which makes the p-values too small.
+
+        Args:
+            small: What to do with cells whose fitted number is below `min_fitted`: "group" them into
+                one, "drop" them (G can then be negative), or "keep" them.
+            cells: "all" has a cell for every count up to the largest, which takes the upper tail.
+                "observed", singleRcapture's convention, has only the counts that occur, and counts
+                the degrees of freedom before grouping or dropping.
+            min_fitted: The fitted number below which a cell is small.
+            df: Degrees of freedom in place of max(1, cells - coefficients - 1).
+
+        >>> tees = cj.datasets.frequency_table("golf_tees")
+        >>> cj.estimate_popsize("y ~ 1", tees, weights="units").goodness_of_fit().df.tolist()
+        [5, 5]
+        """
+        return frequencies.goodness_of_fit(self._fit, small, cells, min_fitted, df)
+
+    def residuals(
+        self, kind: str = "pearson", *, seed: int | None = None
+    ) -> pd.Series | pd.DataFrame:
+        """The residual of one unit in each row.
+
+        With mu and v the mean and variance of a count in the fit window:
+
+        - "response": y - mu. "response_population" subtracts the mean of any unit, seen or not.
+        - "pearson": (y - mu) / sqrt(v). "standardized" also divides by sqrt(1 - leverage).
+        - "working": the score over the working weight; a frame if there are several parameters.
+        - "deviance": the signed root of the unit's share of the deviance.
+        - "quantile": the normal quantile of a point drawn uniformly between F(y - 1) and F(y) (Dunn
+          and Smyth, 1996). Only these are normal under the model. `seed` fixes the draws.
+
+        Outside the fit window, working and deviance residuals are zero and those that need mu are NaN.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> fit.residuals("response").round(3).tolist()
+        [-0.4, 0.6, 1.6]
+        """
+        return residuals.residuals(self._fit, kind, seed)
+
+    def influence(
+        self,
+        method: str = "exact",
+        *,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+    ) -> PopsizeInfluence:
+        """Leverages, Cook's distances, and the change in the coefficients and N without each unit.
+
+        From a row with a frequency weight one unit is taken; a row with a prior weight goes whole.
+
+        Args:
+            method: "exact" refits once for each distinct row, so its cost grows with their square.
+                "one_step" takes one Newton step and treats N as linear in it, at a cost in proportion
+                to the rows; it still refits the few rows for which that step is long.
+            batch_size: As in `bootstrap`.
+            devices: As in `bootstrap`.
+            progress: As in `bootstrap`.
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> fit.influence().dfpopsize.round(2).tolist()
+        [3.15, 0.1, -3.18]
+        """
+        return influence(self._fit, method, Run.of(1, 0, batch_size, devices, progress))
+
+    def profile(self) -> SizeProfile:
+        """The profile empirical likelihood of N. It takes no account of a penalty."""
+        return profile(self._fit)
+
+    def drop1(self) -> pd.DataFrame:
+        """Refit without each term in turn, and test the loss by the likelihood ratio.
+
+        The index is (parameter, term), after a first row for the whole model. The columns are `df`,
+        `llf`, `aic`, `statistic`, `p_value`, the `estimate` of N and the refit's `status`. Intercepts
+        stay, and so does a term that is part of an interaction. The refits of a penalised fit are
+        penalised too, and are compared by the plain likelihood at their estimates.
+
+        >>> fit = cj.estimate_popsize("contacts ~ sex + region", cj.datasets.register())
+        >>> fit.drop1().df.loc["lam"].to_dict()
+        {'sex': 1, 'region': 2}
+        """
+        return terms.drop1(self._fit)
+
+    def plot(self, kind: str = "overview", *, ax: object = None, **options: object) -> Any:
+        """Draw on `ax`, or on a new figure, and return the axes.
+
+        The kinds, with their options:
+
+        - "overview": the next six on one page. It takes and returns six axes.
+        - "marginal", "rootogram": observed and fitted frequencies (`max_count`).
+        - "qq": residuals against normal quantiles (`residuals="quantile"`, `seed`).
+        - "residuals": against a linear predictor (`parameter`, `residuals="pearson"`, `seed`).
+        - "leverage" (`parameter`) and "cooks": by row.
+        - "scale_location": the size of the residuals against a linear predictor (`parameter`).
+        - "dfpopsize": the change in N without each unit against its contribution, and
+          "dfpopsize_box". Pass `influence=fit.influence(...)` to reuse one.
+        - "strata": with intervals (`by`, `interval`, `level`).
+        - "profile": the profile likelihood of N (`level`).
+
+        >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
+        >>> fit.plot("rootogram").get_xlabel()
+        'Times seen'
+        """
+        return plotting.plot(self._fit, kind, ax, **options)
+
+    def _for_profiles(self) -> Fit:
+        """Profile intervals belong to the likelihood, so they ignore a penalty."""
+        fit = self._fit
+        if fit.problem.spec.penalty is None:
+            return fit
+        fit.require("has no profile likelihood")
+        problem = replace(fit.problem, spec=replace(fit.problem.spec, penalty=None))
+        solution = problem.refit([])
+        return replace(
+            fit, problem=problem, solution=solution, diagnosis=problem.diagnose(solution)
         )
 
     def _title(self) -> str:
@@ -168,11 +318,7 @@ class PopsizeResult(RegressionResult):
 
     def _facts(self) -> dict[str, object]:
         facts = self._model_facts()
-        sample = self._layout.sample
-        if (sample.weights != 1).any():
-            kind = "prior" if self._prior else "frequency"
-            facts["Weights"] = f"{sample.weight_column or 'an array'} ({kind})"
-        if self._spec.penalty is not None:
+        if self._fit.problem.spec.penalty is not None:
             facts["Penalty"] = "Jeffreys"
         deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return {**facts, **super()._facts(), "Deviance": deviance}

@@ -1,25 +1,23 @@
-"""The three bootstrap schemes, each an urn and a law for the sample size."""
+"""The three bootstrap schemes, each a law for the cells and one for the sample size."""
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
-from jax import Array
 
 from capjax.errors import InputError
-from capjax.families.derivatives import Eta
-from capjax.families.family import Family
-from capjax.families.support import Window, log_mass
+from capjax.families.moments import chance_seen
+from capjax.families.support import Window
+from capjax.inference.result import Result, fit_of
+from capjax.popsize.fit import PopulationFit
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import CellProbabilities, model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.runtime.rowwise import rowwise
 from capjax.tables.merging import distinct_rows
+from capjax.typing import Index, PerRow
 
-if TYPE_CHECKING:
-    from capjax.popsize.result import PopsizeResult
-
+Fitted = PopulationFit | Result[PopulationFit]
 KINDS = ("parametric", "semiparametric", "nonparametric")
 
 
@@ -29,59 +27,55 @@ class Patterns:
 
     cells: GroupedData
     """One for each pattern. `weight` is that of one unit."""
-    of_row: np.ndarray
+    of_row: Index
 
 
-def patterns_of(fit: "PopsizeResult") -> Patterns:
+def patterns_of(fitted: Fitted) -> Patterns:
     """Merge a fit's cells across counts, but not across prior weights."""
-    cells, cell_of_row = fit._layout.cells, fit._layout.cell_of_row
+    fit = fit_of(fitted)
+    cells, cell_of_row = fit.cells, fit.cell_of_row
     keys = [*(column for design in cells.designs for column in design), *cells.offsets]
     of_cell, first = distinct_rows(keys, len(cells.y))
-    if not fit._prior:
+    if fit.rows.is_frequency:
         return Patterns(
             cells.take(first)._replace(weight=np.ones(len(first))), of_cell[cell_of_row]
         )
-    weight = fit._weight_each
+    weight = fit.rows.unit_weight
     of_row, first = distinct_rows([of_cell[cell_of_row], weight], len(weight))
     return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
 
 
-def chance_seen(family: Family, y: Array, eta: Eta) -> Array:
-    """1 - q(0), for `rowwise`."""
-    return np.e ** log_mass(family.log_pmf(eta), Window(1), family.distribution.exact_zero)
+def drawn_counts(fit: PopulationFit) -> PerRow:
+    """The counts as a stream holds them, in 31 bits. Any larger one is outside the fit window."""
+    return np.minimum(fit.rows.y, 2**31 - 1)
 
 
-def observed_cells(
-    pattern_of_row: np.ndarray, y: np.ndarray, units: np.ndarray
-) -> CellProbabilities:
-    """The urn of the observed units themselves."""
-    cell, first = distinct_rows([pattern_of_row, y], len(y))
+def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resampler:
+    """The stream of samples of one scheme. With prior weights, a unit keeps its row's weight."""
+    fit = fit_of(fitted)
+    units = fit.rows.frequency
+    population = float(units @ fit.contributions)
+    if kind == "parametric":
+        return _parametric(fit, patterns, units * fit.contributions, population, seed)
+    y = drawn_counts(fit)
+    cell, first = distinct_rows([patterns.of_row, y], len(y))
     count = np.bincount(cell, units)
     held = count > 0
-    return CellProbabilities(pattern_of_row[first][held], y[first][held], count[held] / count.sum())
-
-
-def resampler(fit: "PopsizeResult", patterns: Patterns, kind: str, seed: int) -> Resampler:
-    """The stream of samples of one scheme. With prior weights, a unit keeps its row's weight."""
-    units, n = fit._units, fit.nobs
-    odds = np.where(units > 0, fit._odds[fit._layout.cell_of_row], 0.0)
-    population = float(units @ (1 + odds))
-    if kind == "parametric":
-        return _parametric(fit, patterns, units * (1 + odds), population, seed)
-    urn = observed_cells(patterns.of_row, fit._layout.sample.y, units)
+    law = CellProbabilities(patterns.of_row[first][held], y[first][held], count[held] / count.sum())
+    n = float(units.sum())
     return Resampler(
-        urn, SampleSize(n if kind == "nonparametric" else float(np.round(population)), n), seed
+        law, SampleSize(n if kind == "nonparametric" else float(np.round(population)), n), seed
     )
 
 
 def _parametric(
-    fit: "PopsizeResult", patterns: Patterns, members: np.ndarray, population: float, seed: int
+    fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
 ) -> Resampler:
     """Each row stands for `members` of the population, of whom a share 1 - q(0) is seen again."""
     family, size = fit.family, len(patterns.cells.y)
-    eta = np.array(patterns.cells.predictors(fit._fit.x))
+    eta = np.array(patterns.cells.predictors(fit.solution.x))
     if family.counting_window == Window(1):
-        seen = np.bincount(patterns.of_row, fit._units, size)
+        seen = np.bincount(patterns.of_row, fit.rows.frequency, size)
     elif math.isinf(population):
         raise InputError(
             f"An infinite population cannot be simulated from {family.name}. Use "
@@ -93,5 +87,5 @@ def _parametric(
         )
     mean = float(seen.sum())
     # About one replicate in a thousand has a unit beyond the tables.
-    urn = model_cells(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))
-    return Resampler(urn, SampleSize(population, mean), seed)
+    law = model_cells(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))
+    return Resampler(law, SampleSize(population, mean), seed)

@@ -1,75 +1,55 @@
 """The population of each part of the data, with analytic or bootstrap intervals."""
 
-from __future__ import annotations
-
+import contextlib
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError
+from capjax.errors import DataWarning, InputError, warn
 from capjax.inference.intervals import Interval
+from capjax.popsize.fit import PopulationFit, sizes_from
 from capjax.popsize.size import PopulationSize
+from capjax.tables import formulas
+from capjax.tables.designs import FormulaDesign
 from capjax.tables.frames import column
 from capjax.tables.model_frame import ModelFrame
+from capjax.tables.places import MOST_LEVELS
+from capjax.tables.rows import query
 
 if TYPE_CHECKING:
-    from capjax.popsize.result import PopsizeResult
-
-_MOST_FACTOR_LEVELS = 50
+    from scipy.sparse import csr_array
 
 
 class Strata(NamedTuple):
     """Named sets of rows, which may overlap."""
 
     index: pd.Index
-    members: Any
+    members: "csr_array"
     """A sparse (strata, rows) matrix with a one for each member."""
 
 
-def strata(
-    fit: PopsizeResult, by: Any = None, *, interval: str = "lognormal", level: float = 0.95
-) -> pd.DataFrame:
-    """The `n_observed`, `estimate`, `se`, `low` and `high` of the population in each stratum.
-
-    The sums for N and its variance run over the stratum's rows, with the covariance of the whole
-    fit. A level whose estimate is infinite leaves the strata without it finite.
-
-    Args:
-        by: A column, which need not be in the model; a list of columns, for their crossing; a label
-            for each row; a pandas query or a boolean mask; or a dict of named queries or masks,
-            which may overlap. None gives each level of each factor in the model.
-        interval: "lognormal", "normal" or "normal_mvue".
-        level: The confidence level.
-
-    >>> fit = cj.estimate_popsize("contacts ~ sex", cj.datasets.register())
-    >>> list(fit.strata("sex").index), list(fit.strata({"young": "age < 30"}).index)
-    (['female', 'male'], ['young'])
-    """
-    groups = as_strata(fit._layout.sample, by)
+def strata(fit: PopulationFit, by: object, interval: str, level: float) -> pd.DataFrame:
+    """See `PopsizeResult.strata`."""
+    groups = as_strata(fit.rows, by)
     sizes = sizes_of(fit, groups)
     limits = [size.interval(interval, level) for size in sizes]
     return as_table(groups, sizes, [size.se for size in sizes], limits)
 
 
-def sizes_of(fit: PopsizeResult, groups: Strata) -> list[PopulationSize]:
-    """Each stratum's size. The sums are sparse, so an infinite row touches only its own strata."""
+def sizes_of(fit: PopulationFit, groups: Strata) -> list[PopulationSize]:
+    """Each stratum's size."""
     from scipy import sparse
 
-    layout = fit._layout
-    cells, weights = layout.cells, layout.sample.weights
+    cells, weights = fit.cells, fit.rows.weights
     rows = np.flatnonzero(weights > 0)
-    entries = weights[rows], (rows, layout.cell_of_row[rows])
+    entries = weights[rows], (rows, fit.cell_of_row[rows])
     held = groups.members @ sparse.csr_array(entries, shape=(len(weights), len(cells.y)))
-    known = np.isfinite(fit._odds)
-    pairs = zip(cells.designs, fit._odds_slopes, strict=True)
-    gradient = held @ np.vstack([design * np.where(known, s, 0.0) for design, s in pairs]).T
-    estimate = held @ (1 + fit._odds)
-    variance = ((gradient @ fit._covariance()) * gradient).sum(axis=1)
-    se = np.sqrt(np.maximum(variance, 0.0) + held @ (fit._odds * (1 + fit._odds)))
-    columns = estimate, np.where(np.isfinite(estimate), se, estimate), groups.members @ fit._units
-    return [PopulationSize(float(e), float(s), round(n)) for e, s, n in zip(*columns, strict=True)]
+    odds, slopes = fit.odds_and_slopes
+    pairs = zip(cells.designs, slopes, strict=True)
+    gradients = held @ np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
+    return sizes_from(held, odds, gradients, fit.covariance, groups.members @ fit.rows.frequency)
 
 
 def as_table(
@@ -87,20 +67,15 @@ def as_table(
 
 def as_strata(sample: ModelFrame, by: Any) -> Strata:
     """Read the argument `by` of `strata`."""
-    from scipy import sparse
-
     frame = sample.frame
     if by is None:
-        parts = {name: _partition([frame[name]]) for name in _factors(sample)}
-        labels = [(name, label) for name, part in parts.items() for label in part.index]
-        index = pd.MultiIndex.from_tuples(labels, names=["column", "level"])
-        return Strata(index, sparse.vstack([part.members for part in parts.values()], "csr"))
+        return _stacked({name: _partition([frame[name]]) for name in _factors(sample)})
     if isinstance(by, Mapping):
         return _named_masks(sample, by)
     if isinstance(by, str):
         if by in frame.columns or by.isidentifier():
             return _partition([column(frame, by)])
-        return _named_masks(sample, {by: by})
+        return _of_formula(sample, by) or _named_masks(sample, {by: by})
     if isinstance(by, list | tuple) and all(isinstance(name, str) for name in by):
         if not by:
             raise InputError("`by` is empty. Name a column.")
@@ -114,6 +89,37 @@ def as_strata(sample: ModelFrame, by: Any) -> Strata:
     return _partition([values.rename("stratum") if values.name is None else values])
 
 
+def _of_formula(sample: ModelFrame, text: str) -> Strata | None:
+    """Each level of each term of a formula of columns; None if the text is a query."""
+    frame, terms = sample.frame, []
+    if not text.lstrip().startswith("~"):
+        return None
+    with contextlib.suppress(InputError):
+        side = formulas.parse(formulas.split(text)[1], tuple(frame.columns), ())
+        terms = [[formulas.coded_column(f.expr) or f.expr for f in t.factors] for t in side.terms]
+    terms = [names for names in terms if names != ["1"]]
+    if not terms or not all(name in frame.columns for names in terms for name in names):
+        return None
+    with contextlib.suppress(InputError):
+        _mask(sample, text, text.strip())
+        warn(
+            f'{text!r} was read as a pandas query, in which ~ means "not". For every level, as in '
+            f"R, pass {terms[0][0]!r}.",
+            DataWarning,
+        )
+        return None
+    parts = {":".join(names): _partition([frame[name] for name in names]) for names in terms}
+    return _stacked(parts) if len(parts) > 1 else next(iter(parts.values()))
+
+
+def _stacked(parts: Mapping[str, Strata]) -> Strata:
+    from scipy import sparse
+
+    labels = [(name, label) for name, part in parts.items() for label in part.index]
+    index = pd.MultiIndex.from_tuples(labels, names=["column", "level"])
+    return Strata(index, sparse.vstack([part.members for part in parts.values()], "csr"))
+
+
 def _factors(sample: ModelFrame) -> list[str]:
     """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
     names = [
@@ -122,18 +128,14 @@ def _factors(sample: ModelFrame) -> list[str]:
         for name in design.side.columns
         if name in design.levels
         or (distinct := sample.frame[name].nunique()) <= 2
-        or (
-            name not in design.side.bare
-            and distinct <= _MOST_FACTOR_LEVELS
-            and _coded(design, name)
-        )
+        or (name not in design.side.bare and distinct <= MOST_LEVELS and _coded(design, name))
     ]
     if not names:
         raise InputError("The model has no factor to stratify by. Give a column or a mask as `by`.")
     return list(dict.fromkeys(names))
 
 
-def _coded(design: Any, name: str) -> bool:
+def _coded(design: FormulaDesign, name: str) -> bool:
     return any(f"{call}({name}" in term for term in design.terms for call in ("C", "factor"))
 
 
@@ -148,7 +150,7 @@ def _partition(columns: list[pd.Series]) -> Strata:
     return Strata(index, sparse.csr_array(entries, shape=(len(index), len(codes))))
 
 
-def _named_masks(sample: ModelFrame, masks: Mapping[Any, Any]) -> Strata:
+def _named_masks(sample: ModelFrame, masks: Mapping[object, object]) -> Strata:
     from scipy import sparse
 
     if not masks:
@@ -158,15 +160,10 @@ def _named_masks(sample: ModelFrame, masks: Mapping[Any, Any]) -> Strata:
     return Strata(index, sparse.vstack(rows, "csr"))
 
 
-def _mask(sample: ModelFrame, name: Any, source: Any) -> np.ndarray:
+def _mask(sample: ModelFrame, name: object, source: object) -> np.ndarray:
     if isinstance(source, str):
-        try:
-            source = sample.frame.eval(source, local_dict={}, global_dict={}, engine="python")
-        except Exception as error:  # pandas passes on whatever the user's expression raises.
-            raise InputError(
-                f"Cannot evaluate the stratum {source!r}: {error}. Give a column, a list of "
-                'columns to cross, or a pandas query such as "age > 40".'
-            ) from error
+        remedy = 'Give a column, a list of columns to cross, or a pandas query such as "age > 40".'
+        source = query(sample.frame, source, f"the stratum {source!r}", remedy)
     values = sample.align(source, f"the stratum {name!r}")
     if pd.api.types.infer_dtype(values) != "boolean":
         raise InputError(f'The stratum {name!r} must be a boolean mask or a query like "age > 40".')

@@ -1,37 +1,70 @@
-"""Fitting a laid-out sample by the method and from the start that the user chose."""
+"""`solve`: any problem by any method, to a verified end."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from capjax.popsize.odds import is_flat
-from capjax.problems.regression.likelihood import INFORMATION, RegressionSpec
-from capjax.problems.regression.methods import fit_by
-from capjax.problems.regression.problem import CONCLUSIVE, Fitted, fit_best, fit_from
+from capjax.problems.protocol import Problem
+from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.control import Control
-from capjax.solvers.external.driver import as_method
-from capjax.solvers.status import Status
-from capjax.tables.matrices import ModelMatrices
+from capjax.solvers.methods import Method
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, Status
+from capjax.tolerances import NEGLIGIBLE_GAIN
+from capjax.typing import Vector
 
 
-def fit_layout(spec: RegressionSpec, layout: ModelMatrices, method: Any, start: Any) -> Fitted:
-    """Maximise by the user's method. Newton's method then verifies what any other has found."""
-    method = as_method(method, spec.control, also=("irls",))
-    starts = None if start is None else [layout.coordinates(start, "`start`")]
-    if method not in tuple(INFORMATION):
-        return fit_by(method, spec, layout.data, starts)
-    stepping = replace(spec, unit=INFORMATION[method])
-    fit = fit_best(stepping, layout.data, starts)
-    if starts and is_flat(fit.status):  # A start far out on a plateau proves no boundary.
-        other = fit_best(stepping, layout.data)
-        fit = other if other.value + other.penalty > fit.value + fit.penalty + 1e-6 else fit
-    if method == "newton" or not np.isfinite(fit.value):
-        return fit
-    finished = Status.from_code(fit.status) in CONCLUSIVE
-    check = fit_from(
-        replace(spec, control=Control(max_iter=None if finished else 0)), layout.data, fit.x
-    )
-    return check._replace(
-        status=check.status if finished else fit.status, n_iter=fit.n_iter, trace=fit.trace
-    )
+def solve(problem: Problem, starts: Sequence[Vector], method: Method, control: Control) -> Solution:
+    """Maximise. Without `starts`, the problem chooses its own. Never warns.
+
+    The problem's default method finishes and verifies the work of a method that is not its own,
+    unless one of the user's rules stopped that.
+    """
+    with explaining_derivatives():
+        if isinstance(method, str) and method in problem.methods:
+            solution = _marked(problem.maximize(starts, method, control), control)
+        else:
+            for path in problem.explore(starts, method, control):
+                solution = _verified(problem, _marked(path, control), starts, control)
+                if solution.stopped or solution.ended(*CONCLUSIVE):
+                    break
+        if solution.ended(Status.SINGULAR) and control.max_iter is None and not solution.stopped:
+            return _past_inflection(problem, solution, control)
+    return solution
+
+
+def _marked(solution: Solution, control: Control) -> Solution:
+    """With `stopped` set if a rule of the user's ended the run, so that no step may follow."""
+    limited = control.max_iter is not None and solution.ended(Status.MAX_ITER)
+    watched = control.patience is not None and not solution.ended(Status.CONVERGED)
+    return solution._replace(stopped=bool(limited or watched or solution.ended(*TOLERANCE_MET)))
+
+
+def _verified(
+    problem: Problem, path: Solution, starts: Sequence[Vector], control: Control
+) -> Solution:
+    """The default method's steps from the end of a path; or only its verdict there."""
+    rules = Control(xtol=control.xtol, trace=control.trace)
+    if path.stopped:
+        rules = replace(rules, max_iter=0, gtol=control.gtol, atol=control.atol, rtol=control.rtol)
+        starts = ()
+    end = problem.maximize([path.x, *starts], problem.methods[0], rules)
+    if path.stopped and not end.ended(Status.CONVERGED):
+        end = end._replace(status=path.status, stopped=True)
+    return end._replace(n_finishing=int(end.n_iter)).after(path)
+
+
+def _past_inflection(problem: Problem, solution: Solution, control: Control) -> Solution:
+    """Restart to either side along the flat direction, and keep a fit that is clearly higher.
+
+    At an inflection both the slope and the curvature vanish, as they do on a ridge.
+    """
+    rules = Control(xtol=control.xtol, trace=control.trace)
+    height = solution.value + solution.penalty
+    for sign in (1, -1):
+        other = problem.maximize(
+            [solution.x + sign * solution.direction], problem.methods[0], rules
+        )
+        rise = other.value + other.penalty - height
+        if other.ended(Status.CONVERGED) and rise > min(NEGLIGIBLE_GAIN, 1e-6 * abs(height)):
+            return other.after(solution)
+    return solution

@@ -1,111 +1,120 @@
-"""One replicate's refit, as pure JAX functions that a batch maps over."""
+"""The sampler of a population's bootstrap, whose replicates hold cells that the data did not."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from capjax.families import derivatives
-from capjax.families.family import Family
-from capjax.popsize.odds import fitted_population, odds_at
-from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
-from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, project, weighted
-from capjax.problems.regression.problem import maximize
-from capjax.resampling.walker import AliasTable, pick
-from capjax.solvers.bfgs import BFGS
-from capjax.solvers.control import Control
-from capjax.solvers.loop import iterate
-from capjax.solvers.status import Status
-
-_FARTHEST = 6.0
-"""How far quasi-Newton steps are trusted to move a linear predictor."""
-
-
-class Refit(NamedTuple):
-    """What is kept of a replicate. A NaN `population` asks the host to fit it with more care."""
-
-    x: Any
-    population: Any
-    value: Any
-    status: Any
+from capjax.problems.protocol import WarmStart
+from capjax.problems.regression.data import GroupedData, PaddedData, batch_widths, pad
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.rows import reweighted
+from capjax.resampling.run import Batch
+from capjax.resampling.streams import CellCounts, Resampler
+from capjax.resampling.walker import WalkerTable, pick
+from capjax.runtime.compiling import padded, round_up
+from capjax.runtime.devices import on_every_device
+from capjax.typing import Array, Flag, Index, Integer, Vector
 
 
-class WarmStart(NamedTuple):
-    """The original fit, from which every replicate starts."""
+class CellSampler:
+    """Few cells are drawn on the host as weights; many are drawn on the device, unit by unit.
 
-    x: Any
-    covariance: Any = None
-    """If given, replicates take quasi-Newton steps from it, and report no likelihood."""
-    tolerance: Any = None
-    """For those steps: the error that may remain, in standard errors."""
-
-
-def refit(spec: RegressionSpec, data: PaddedData, anchor: WarmStart) -> Refit:
-    """Fit one replicate's cells."""
-    if anchor.covariance is not None:
-        return _refit_nearby(spec.family, data, anchor)
-    # The last step is taken unchecked; by quadratic convergence, it leaves an error near 1e-8.
-    fit = maximize(replace(spec, control=Control(xtol=1e-4, max_iter=100)), data, anchor.x)
-    fit = fit._replace(x=fit.x + jnp.where(fit.status == Status.CONVERGED.code, fit.direction, 0.0))
-    return Refit(fit.x, fitted_population(spec.family, data.cells, fit), fit.value, fit.status)
-
-
-def _refit_nearby(family: Family, data: PaddedData, anchor: WarmStart) -> Refit:
-    # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
-    family = replace(family, distribution=replace(family.distribution, exact_zero=True))
-
-    def gradient(x: Array, cells: GroupedData) -> Array:
-        _, scores = jax.vmap(partial(derivatives.score, family))(cells.y, cells.predictors(x))
-        return project(cells.designs, weighted(fitted_weight(family, cells), scores))
-
-    solver = BFGS(
-        lambda x: reduce_blocks(partial(gradient, x), data), anchor.covariance, anchor.tolerance
-    )
-    end = iterate(solver, anchor.x, Control())
-    total = data.cells.weight @ jnp.where(
-        data.cells.weight > 0, 1 + odds_at(family, data.cells, end.x), 0.0
-    )
-    # Far from the anchor, a vanishing gradient could also mean a plateau.
-    moves = [abs(change) for change in data.cells.changes(end.x - anchor.x)]
-    near = ~jnp.any(jax.tree.reduce(jnp.maximum, moves) > _FARTHEST)
-    converged = near & (end.status == Status.CONVERGED.code)
-    return Refit(end.x, jnp.where(converged, total, jnp.nan), end.value, end.status)
-
-
-def refit_weights(
-    spec: RegressionSpec, shared: tuple[PaddedData, WarmStart], weight: Array
-) -> Refit:
-    """Refit shared cells under one replicate's weights."""
-    data, anchor = shared
-    return refit(spec, data._replace(cells=data.cells._replace(weight=weight)), anchor)
-
-
-def refit_units(
-    settings: tuple[RegressionSpec, int],
-    shared: tuple[PaddedData, WarmStart, AliasTable],
-    stream: tuple[Array, Array],
-) -> Refit:
-    """Draw one replicate unit by unit, into a fixed capacity, and refit it.
-
-    A replicate that overflows the capacity, or has a unit in a tail, is left to the host.
+    Args:
+        patterns: The cells that the source's patterns index. `weight` is that of one unit.
+        start: The same for every replicate.
     """
-    (spec, capacity), (patterns, anchor, table), (seed, size) = settings, shared, stream
-    pattern, y = table.draw(seed, capacity)
-    real = jnp.arange(capacity) < size
-    cells = jax.tree.map(partial(_spread, pattern), patterns.cells)
-    cells = cells._replace(y=abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0))
-    result = refit(spec, PaddedData(cells, jnp.minimum(size, capacity), patterns.used), anchor)
-    whole = (size <= capacity) & ~(real & (y < 0)).any()
-    return result._replace(population=jnp.where(whole, result.population, jnp.nan))
+
+    def __init__(
+        self,
+        spec: RegressionSpec,
+        patterns: GroupedData,
+        source: Resampler,
+        start: WarmStart,
+        mesh: Mesh,
+    ) -> None:
+        self._spec = spec
+        self._patterns = patterns
+        self._source = source
+        self._start = start
+        self._widths = batch_widths(patterns, keep_single=True)
+        if source.by_unit:
+            self._capacity = round_up(source.size.likely_most, least=64, steps=16)
+            data = pad(patterns, (round_up(len(patterns.y), least=1024), self._widths))
+            self._data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
+            shared = Partial(_DrawUnits(spec, self._capacity), self._data, source.table)
+            self._shared = on_every_device(shared, mesh)
+        else:
+            self._capacity = round_up(source.likely_cells, least=32, steps=2)
+        self.bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
+
+    def inputs(self, low: int, high: int) -> Batch:
+        """See `Sampler`."""
+        draws: object
+        if self._source.by_unit:
+            data, apply, draws = self._data, self._shared, self._source.streams(low, high)
+        else:
+            cells, weights = self._cells(self._source.tally(low, high))
+            capacity = round_up(len(cells.y), least=self._capacity, steps=2)
+            data = pad(cells, (capacity, self._widths))
+            apply = Partial(reweighted, RegressionProblem(self._spec, data))
+            draws = padded(weights, len(weights), capacity)
+        x, covariance, tolerance = self._start
+        covariance = None if covariance is None else data.expand(covariance, axes=2)
+        start = jax.tree.map(
+            lambda value: np.broadcast_to(value, (high - low, *np.shape(value))),
+            WarmStart(data.expand(x), covariance, tolerance),
+        )
+        return Batch(apply, draws, start, data.used)
+
+    def replay(self, i: int) -> tuple[RegressionProblem, Sequence[Vector]]:
+        """See `Sampler`."""
+        return RegressionProblem(self._spec, pad(self.cells(i))), [self._start.x]
+
+    def cells(self, i: int) -> GroupedData:
+        """Those of replicate i."""
+        cells, weights = self._cells(self._source.tally(i, i + 1))
+        return cells._replace(weight=weights[0])
+
+    def _cells(self, drawn: CellCounts) -> tuple[GroupedData, Array]:
+        cells = self._patterns.take(drawn.pattern)._replace(y=drawn.y)
+        return cells, drawn.counts * cells.weight
 
 
-def _spread(pattern: Array, values: Array) -> Array:
+@dataclass(frozen=True)
+class _DrawUnits:
+    """Draws into a fixed capacity. A draw is incomplete if it overflows or has a unit in a tail."""
+
+    spec: RegressionSpec
+    capacity: int
+
+    def __call__(
+        self, patterns: PaddedData, table: WalkerTable, stream: tuple[Integer, Integer]
+    ) -> tuple[RegressionProblem, Flag]:
+        seed, size = stream
+        pattern, y = table.draw(seed, self.capacity)
+        real = jnp.arange(self.capacity) < size
+        cells = jax.tree.map(partial(_gathered, pattern), patterns.cells)
+        cells = cells._replace(y=abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0))
+        data = PaddedData(cells, jnp.minimum(size, self.capacity), patterns.used)
+        return RegressionProblem(self.spec, data), (size <= self.capacity) & ~(real & (y < 0)).any()
+
+
+def _gathered(pattern: Index, values: Array) -> Array:
     """Each unit's values, from those of the patterns; or from one that all patterns share."""
     *rows, count = values.shape
     if count == 1:
         return jnp.broadcast_to(values, (*rows, len(pattern)))
     first = jnp.arange(0, values.size, count, dtype=pattern.dtype).reshape(*rows, 1)
     return pick(values.ravel(), first + pattern)
+
+
+def _or_constant(real: Array, with_padding: Array) -> Array:
+    """One value in place of many equal ones, such as absent offsets, which saves a gather."""
+    return with_padding[..., :1] if (real == real[..., :1]).all() else with_padding

@@ -1,7 +1,7 @@
-"""The urn from which observed units are drawn: a probability for each (pattern, count) cell.
+"""The multinomial law of observed units: a probability for each (pattern, count) cell.
 
-Every bootstrap is a multinomial draw from an urn, and only the probabilities differ. Unseen units
-are never drawn: thinning the population to those that are seen gives the same law.
+Every bootstrap of a population draws from such a law, and only the probabilities differ. Unseen
+units are never drawn: thinning the population to those that are seen gives the same law.
 """
 
 from collections.abc import Callable
@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 
 from capjax.errors import InputError
 from capjax.families.family import Family
-from capjax.families.support import Window
-from capjax.families.tabulation import MOST_COUNT, walk
+from capjax.families.support import TABLE_LIMIT, Window
+from capjax.families.tabulation import EXTINCT, MASS_ERROR, tabulate
+from capjax.typing import Array, Index, PerCell
 
 MOST_CELLS = 2**27
 _SEEN = Window(1)
@@ -28,12 +30,12 @@ class CellProbabilities:
     occasion that a unit lands there, so no draw is ever clipped.
     """
 
-    pattern: np.ndarray
-    y: np.ndarray
-    probability: np.ndarray
+    pattern: Index
+    y: PerCell
+    probability: PerCell
     draw_tail: Callable[[int, int, np.random.Generator], float] | None = None
 
-    def resolve(self, pattern: np.ndarray, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def resolve(self, pattern: Index, y: Array, rng: np.random.Generator) -> np.ndarray:
         """The counts of these units, with a real one for each that fell in a tail."""
         y = y.astype(np.float64)
         for unit in np.flatnonzero(y < 0):
@@ -43,30 +45,30 @@ class CellProbabilities:
 
 
 def model_cells(
-    family: Family, eta: np.ndarray, share: np.ndarray, tail: float
+    family: Family, eta: Float[np.ndarray, "m patterns"], share: Array, tail: float
 ) -> CellProbabilities:
-    """The urn of patterns with probabilities `share`, and counts from the family given y >= 1.
+    """The law of patterns with probabilities `share`, and counts from the family given y >= 1.
 
-    `eta` has a column for each pattern. Each table ends where less than `tail` is left.
+    Each table ends where less than `tail` is left.
     """
     parts, size = [], 0
     end, left = np.ones(len(share)), np.ones(len(share))
-    for rows, first, table, above in walk(family, eta, _SEEN, end.copy(), left.copy(), tail):
+    for rows, first, table, above in tabulate(family, eta, _SEEN, end.copy(), left.copy(), tail):
         if not np.isfinite(table).all():
             raise InputError(f"{family.name} gives probabilities that are not finite at this fit.")
         listed = above > tail
         end[rows] = first + listed.sum(axis=0)
         left[rows] = above[0] - np.where(listed, table, 0.0).sum(axis=0)
-        step, column = np.nonzero(listed & (table > 1e-20))
+        step, column = np.nonzero(listed & (table > EXTINCT))
         parts.append((rows[column], first[column] + step, table[step, column]))
         if (size := size + len(step)) > MOST_CELLS:
             raise InputError(
                 f"Drawing from this fit needs a table of over {MOST_CELLS:,} probabilities, as it "
                 'has very many distinct rows or very long tails. Use kind="semiparametric".'
             )
-    if (left > max(1e-6, tail)).any():
+    if (left > max(MASS_ERROR, tail)).any():
         raise InputError(
-            f"This fit gives real probability to counts above {MOST_COUNT:,}, which cannot be "
+            f"This fit gives real probability to counts above {TABLE_LIMIT:,}, which cannot be "
             'tabulated. Use kind="semiparametric".'
         )
     beyond = np.flatnonzero(left > 0)
@@ -79,7 +81,7 @@ def model_cells(
 
 def _draw_tail(
     family: Family,
-    eta: np.ndarray,
+    eta: Float[np.ndarray, "m patterns"],
     left: np.ndarray,
     pattern: int,
     first: int,
@@ -89,7 +91,7 @@ def _draw_tail(
     mass = left[[pattern]]
     stop = float(mass[0] * rng.random())
     count = float(first)
-    for stretch in walk(family, eta[:, [pattern]], _SEEN, np.array([count]), mass, stop):
-        reached = np.flatnonzero((stretch.left[:, 0] > stop) & (stretch.table[:, 0] > 1e-20))
-        count = stretch.first[0] + reached[-1] if reached.size else count
+    for block in tabulate(family, eta[:, [pattern]], _SEEN, np.array([count]), mass, stop):
+        reached = np.flatnonzero((block.left[:, 0] > stop) & (block.table[:, 0] > EXTINCT))
+        count = block.first[0] + reached[-1] if reached.size else count
     return float(count)

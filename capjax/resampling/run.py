@@ -1,101 +1,212 @@
-"""The refits of a resampler's replicates: batched on the device, with the host for the odd one."""
+"""The one runner of replicates: batches on the device, and the host for the few that need it."""
 
-import itertools
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.tree_util import Partial
+from jaxtyping import Bool, Float, Int
 
-from capjax.popsize.odds import population, probe
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
-from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.problem import CONCLUSIVE, default_starts, fit_best
-from capjax.resampling.cells import Refit, WarmStart, refit_units, refit_weights
-from capjax.resampling.streams import CellCounts, Resampler
+from capjax.problems.protocol import Problem, WarmStart
 from capjax.runtime.batching import Batcher
-from capjax.runtime.compiling import padded, round_up
-from capjax.runtime.devices import replicate
-from capjax.solvers.control import Control
-from capjax.solvers.status import Status
+from capjax.runtime.progress import Run
+from capjax.solvers.solution import has_status
+from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
+from capjax.typing import Array, Flag, Index, Mask, PerReplicate, Vector
 
 
-class Replicates:
-    """Called with a range of replicate numbers, gives their `Refit`, without padding columns.
+class Batch(NamedTuple):
+    """The inputs of some replicates.
+
+    Attributes:
+        apply: From one draw to its problem, and whether that holds the whole draw. It is traced,
+            and carries the arrays that all replicates share.
+        draws: A pytree with the replicates on the first axis, as `start` is.
+        used: The entries of a replicate's x that are not padding.
+    """
+
+    apply: Partial
+    draws: object
+    start: WarmStart
+    used: Mask
+
+
+class Sampler(Protocol):
+    """A reproducible stream of problems. Replicate i depends only on the seed and on i."""
+
+    @property
+    def bytes_each(self) -> int:
+        """Roughly the working memory of one refit."""
+
+    def inputs(self, low: int, high: int) -> Batch:
+        """On the host: the replicates from `low` up to `high`."""
+
+    def replay(self, i: int) -> tuple[Problem, Sequence[Vector]]:
+        """On the host: replicate i from the same random bits, and the starts to refit it from."""
+
+
+class Statistic(NamedTuple):
+    """What is computed from a replicate's solution. NaN, in its first entry, marks a failure."""
+
+    traced: Callable[..., Array]
+    on_host: Callable[..., Array]
+
+
+class Replicates(NamedTuple):
+    """The refits. None is ever redrawn, clipped or dropped.
+
+    Attributes:
+        value: The objective. Quasi-Newton steps leave it NaN.
+        diverging: The sign of each coefficient that tends to infinity, and otherwise zero.
+        undetermined: The coefficients of which the replicate says nothing.
+    """
+
+    x: Float[np.ndarray, "replicates dim"]
+    value: PerReplicate
+    status: Index
+    statistic: Float[np.ndarray, "replicates ..."]
+    diverging: Int[np.ndarray, "replicates coefficients"]
+    undetermined: Bool[np.ndarray, "replicates coefficients"]
+
+    def coefficients(self, matrix: Array, *, in_the_limit: bool = True) -> np.ndarray:
+        """NaN where a refit failed or does not determine one; infinite where one diverges."""
+        values = self.x @ matrix.T
+        if in_the_limit:
+            values = np.where(self.diverging != 0, np.copysign(np.inf, self.diverging), values)
+        failed = ~has_status(self.status, *CONCLUSIVE)
+        return np.where(self.undetermined | failed[:, None], np.nan, values)
+
+
+class _Refit(NamedTuple):
+    """What the device returns of each replicate."""
+
+    x: Array
+    direction: Array
+    aliased: Array
+    value: Array
+    height: Array
+    status: Array
+    statistic: Array
+
+
+def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmStart]) -> _Refit:
+    apply, statistic = shared
+    draw, start = member
+    problem, complete = apply(draw)
+    end = problem.solve(start)
+    status = jnp.where(complete, end.status, Status.INVALID_DATA.code)
+    found = jnp.zeros(()) if statistic is None else statistic(problem, end)
+    return _Refit(
+        end.x, end.direction, end.aliased, end.value, end.value + end.penalty, status, found
+    )
+
+
+class Refitter:
+    """Called with a range of replicate numbers, gives their `Replicates`.
 
     Args:
-        patterns: The cells that the urn's patterns index. `weight` is that of one unit.
+        problem: The original one.
+        matrix: From its x to the coefficients.
     """
 
     def __init__(
         self,
-        spec: RegressionSpec,
-        patterns: GroupedData,
-        anchor: WarmStart,
-        resampler: Resampler,
-        mesh: Mesh,
-        batch_size: int | None = None,
+        problem: Problem,
+        matrix: Float[Array, "coefficients dim"],
+        sampler: Sampler,
+        run: Run,
+        statistic: Statistic | None = None,
     ) -> None:
-        self._spec = spec = replace(spec, control=Control())
-        self._patterns, self._start, self._resampler = patterns, anchor.x, resampler
-        self._mesh = mesh
-        self._widths = [1 if len(d) <= 1 else 4 * -(-len(d) // 4) for d in patterns.designs]
-        if resampler.by_unit:
-            self._capacity = round_up(resampler.size.likely_most, least=64, steps=16)
-            data = pad(patterns, (round_up(len(patterns.y), least=1024), self._widths))
-            data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
-            self._shared = replicate((data, _expanded(anchor, data), resampler.table), mesh)
-            function, settings = refit_units, (spec, self._capacity)
-        else:
-            self._capacity = round_up(resampler.likely_cells, least=32, steps=2)
-            function, settings = refit_weights, spec  # type: ignore[assignment]
-        bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
-        self.batcher = Batcher(function, settings, mesh, bytes_each, batch_size)
+        self._problem = problem
+        self._matrix = matrix
+        self._sampler = sampler
+        self._statistic = statistic
+        self._traced = statistic and Partial(statistic.traced)
+        self.batcher = Batcher(_refit, run.mesh, sampler.bytes_each, run.batch_size)
 
-    def __call__(self, low: int, high: int) -> Refit:
-        if self._resampler.by_unit:
-            used = np.asarray(self._shared[0].used)
-            result = self.batcher(self._shared, self._resampler.streams(low, high))
-        else:
-            used, result = self._by_weights(self._resampler.tally(low, high))
-        result = result._replace(x=result.x[:, used])
-        for i in np.flatnonzero(np.isnan(result.population)).tolist():
-            redone = self._on_host(self._resampler.tally(low + i, low + i + 1))
-            for field, value in zip(result, redone, strict=True):
-                field[i] = value
-        return result
-
-    def _cells(self, tally: CellCounts) -> tuple[GroupedData, np.ndarray]:
-        cells = self._patterns.take(tally.pattern)._replace(y=tally.y)
-        return cells, tally.counts * cells.weight
-
-    def _by_weights(self, tally: CellCounts) -> tuple[np.ndarray, Refit]:
-        cells, weights = self._cells(tally)
-        capacity = round_up(len(tally.y), least=self._capacity, steps=2)
-        data = pad(cells, (capacity, self._widths))
-        shared = data, WarmStart(data.expand(self._start))
-        return data.used, self.batcher(shared, padded(weights, len(weights), capacity))
-
-    def _on_host(self, tally: CellCounts) -> Refit:
-        """Fit one replicate as the original data were fitted, with further starts if need be."""
-        family = self._spec.family
-        cells, weights = self._cells(tally)
-        cells = cells._replace(weight=weights[0])
-        if not family.fit_window.holds(cells.y).any():
-            return Refit(np.nan, np.nan, np.nan, Status.INVALID_DATA.code)
-        starts = itertools.chain([self._start], default_starts(family, cells))
-        fit = fit_best(self._spec, pad(cells), starts, enough=CONCLUSIVE)
-        here, beyond, _ = probe(family, cells, fit)
-        return Refit(
-            fit.x, population(cells.weight, fit.status, here, beyond), fit.value, fit.status
+    def __call__(self, low: int, high: int) -> Replicates:
+        batch = self._sampler.inputs(low, high)
+        found = self.batcher((batch.apply, self._traced), (batch.draws, batch.start))
+        self._try_rival_starts(batch, found)
+        x, direction, aliased = (values[:, batch.used] for values in found[:3])
+        direction = direction * has_status(found.status, Status.BOUNDARY)[:, None]
+        if self._statistic is None:
+            x += direction  # The last step of the coefficients that stay finite.
+        replicates = Replicates(
+            x,
+            found.value,
+            found.status,
+            found.statistic,
+            diverging_signs(self._matrix, direction),
+            _loads(self._matrix, aliased, FLAT_SHARE),
         )
+        unresolved = ~has_status(found.status, *CONCLUSIVE)
+        if self._statistic is None:
+            unresolved |= has_status(found.status, Status.SINGULAR) & ~aliased.any(axis=1)
+        else:
+            unresolved |= np.isnan(found.statistic.reshape(len(x), -1)[:, 0])
+        for i in np.flatnonzero(unresolved).tolist():
+            redone = self.on_host(low + i, low + i + 1)
+            redone.undetermined[0] |= replicates.undetermined[i]
+            for field, value in zip(replicates, redone, strict=True):
+                field[i] = value[0]
+        return replicates
+
+    def on_host(self, low: int, high: int) -> Replicates:
+        """The same replicates one by one, each fitted as the original data were."""
+        found = []
+        for problem, starts in map(self._sampler.replay, range(low, high)):
+            end = problem.refit(starts)
+            diagnosis = problem.diagnose(end)
+            statistic = np.array(self._statistic.on_host(problem, end) if self._statistic else 0.0)
+            if diagnosis.status not in CONCLUSIVE:
+                statistic.flat[0] = np.nan
+            diverging = diverging_signs(self._matrix, diagnosis.direction)
+            # A flat coefficient that does not diverge is lost, unless a constraint holds it.
+            free = diagnosis.status is Status.SINGULAR or diagnosis.direction.any()
+            lost = free & diagnosis.is_flat(self._matrix @ diagnosis.basis) & (diverging == 0)
+            found.append((end.x, end.value, diagnosis.status.code, statistic, diverging, lost))
+        return Replicates(*map(np.array, zip(*found, strict=True)))
+
+    def _try_rival_starts(self, batch: Batch, found: _Refit) -> None:
+        """Replace each boundary by any higher end that an ordinary fit would have found."""
+        flat = np.flatnonzero(has_status(found.status, *FLAT))
+        if not flat.size:
+            return
+        doubtful, starts = self._problem.rival_starts(found.x[flat][:, batch.used])
+        if not (chosen := flat[doubtful]).size:
+            return
+        x = np.zeros((len(starts), len(chosen), len(batch.used)))
+        x[..., batch.used] = np.array(starts)[:, None]
+        draws, start = jax.tree.map(lambda v: v[np.tile(chosen, len(starts))], batch[1:3])
+        start = start._replace(x=x.reshape(-1, len(batch.used)))
+        rivals = self.batcher((batch.apply, self._traced), (draws, start))
+        for places in np.arange(len(start.x)).reshape(len(starts), -1):
+            old = found.height[chosen]
+            higher = rivals.height[places] > old + value_margin(old)
+            higher &= ~has_status(found.status[chosen], Status.CONVERGED)  # A fit would stop there.
+            for field, values in zip(found, rivals, strict=True):
+                field[chosen[higher]] = values[places[higher]]
 
 
-def _expanded(anchor: WarmStart, data: PaddedData) -> WarmStart:
-    covariance = None if anchor.covariance is None else data.expand(anchor.covariance)
-    return WarmStart(data.expand(anchor.x), covariance, anchor.tolerance)
+def run_replicates(
+    problem: Problem, matrix: Array, sampler: Sampler, run: Run, statistic: Statistic | None = None
+) -> Replicates:
+    """Refit the sampler's first `run.total` problems. After Ctrl-C there are fewer."""
+    refitter = Refitter(problem, matrix, sampler, run, statistic)
+    return run.map(refitter, refitter.batcher.call_size)
 
 
-def _or_constant(real: np.ndarray, roomy: np.ndarray) -> np.ndarray:
-    """One value in place of many equal ones, such as absent offsets, which saves a gather."""
-    return roomy[..., :1] if (real == real[..., :1]).all() else roomy
+def diverging_signs(matrix: Array, direction: Array) -> np.ndarray:
+    """The sign of each coefficient that a direction of x carries to infinity, or else zero."""
+    moving = _loads(matrix, direction, DIVERGING_SHARE)
+    return np.where(moving, np.sign(direction @ matrix.T), 0).astype(np.int8)
+
+
+def _loads(matrix: Array, direction: Array, share: float) -> Flag:
+    """Whether a direction of x moves each coefficient by this share of the most that it could."""
+    most = np.linalg.norm(matrix, axis=1) * np.linalg.norm(direction, axis=-1, keepdims=True)
+    return np.abs(direction @ matrix.T) > share * most

@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from capjax.resampling.multinomial import CellProbabilities
-from capjax.resampling.walker import AliasTable, alias_table
+from capjax.resampling.walker import WalkerTable, walker_table
+from capjax.typing import Index, PerCell
 
 
 class SampleSize(NamedTuple):
@@ -35,21 +37,20 @@ class SampleSize(NamedTuple):
 class CellCounts(NamedTuple):
     """Some replicates as counts of units over the cells that any of them holds."""
 
-    pattern: np.ndarray
-    y: np.ndarray
-    counts: np.ndarray
-    """(replicates, cells)."""
+    pattern: Index
+    y: PerCell
+    counts: Float[np.ndarray, "replicates cells"]
 
 
 @dataclass(frozen=True)
 class Resampler:
-    """A reproducible stream of samples from an urn.
+    """A reproducible stream of samples from a multinomial law.
 
-    Few cells are drawn as multinomial counts on the host. Many are drawn unit by unit from an
-    alias table, which compiled code can do for itself.
+    Few cells are drawn as multinomial counts on the host. Many are drawn unit by unit from
+    Walker's table, which compiled code can do for itself.
     """
 
-    urn: CellProbabilities
+    law: CellProbabilities
     size: SampleSize
     seed: int
     _recent: dict[int, CellCounts] = field(default_factory=dict, repr=False, compare=False)
@@ -57,7 +58,7 @@ class Resampler:
     @cached_property
     def likely_cells(self) -> int:
         """How many cells a thousand replicates are expected to touch."""
-        return int(-np.expm1(-1000 * self.size.mean * self.urn.probability).sum()) + 1
+        return int(-np.expm1(-1000 * self.size.mean * self.law.probability).sum()) + 1
 
     @property
     def by_unit(self) -> bool:
@@ -65,9 +66,9 @@ class Resampler:
         return self.likely_cells > max(128, self.size.mean / 2)
 
     @cached_property
-    def table(self) -> AliasTable:
-        """The urn, for drawing by unit."""
-        return alias_table(self.urn)
+    def table(self) -> WalkerTable:
+        """The law, for drawing by unit."""
+        return walker_table(self.law)
 
     def streams(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
         """The seed for `table` and the size of each replicate from `low` up to `high`."""
@@ -96,30 +97,30 @@ class Resampler:
     def _units(self, replicate: int) -> CellCounts:
         seeds, sizes = self.streams(replicate, replicate + 1)
         pattern, y = self.table.draw(seeds, int(sizes[0]))
-        y = self.urn.resolve(pattern, y, self._rng(1, replicate))
+        y = self.law.resolve(pattern, y, self._rng(1, replicate))
         return CellCounts(pattern.astype(np.intp), y, np.ones((1, len(y)), dtype=np.int64))
 
     @property
     def _chunk_size(self) -> int:
         """Replicates that share a generator, since making one costs more than a draw."""
-        return int(np.clip(2**18 // len(self.urn.probability), 1, 128))
+        return int(np.clip(2**18 // len(self.law.probability), 1, 128))
 
     @cached_property
     def _descending(self) -> np.ndarray:
         """The multinomial sampler stops when it runs out of units, so likely cells go first."""
-        return np.argsort(-self.urn.probability, kind="stable")
+        return np.argsort(-self.law.probability, kind="stable")
 
     def _chunk(self, chunk: int) -> CellCounts:
         if (known := self._recent.get(chunk)) is not None:
             return known
         rng, order = self._rng(2, chunk), self._descending
-        counts = rng.multinomial(self.size.draw(rng, self._chunk_size), self.urn.probability[order])
+        counts = rng.multinomial(self.size.draw(rng, self._chunk_size), self.law.probability[order])
         held = np.flatnonzero(counts.any(axis=0))
-        pattern, y, counts = self.urn.pattern[order[held]], self.urn.y[order[held]], counts[:, held]
+        pattern, y, counts = self.law.pattern[order[held]], self.law.y[order[held]], counts[:, held]
         if (tails := y < 0).any():
             owner, cell = np.nonzero(counts * tails)
             owner, cell = (np.repeat(index, counts[owner, cell]) for index in (owner, cell))
-            drawn = self.urn.resolve(pattern[cell], y[cell], rng)
+            drawn = self.law.resolve(pattern[cell], y[cell], rng)
             counts = np.hstack([counts[:, ~tails], np.arange(len(counts))[:, None] == owner])
             pattern, y = np.append(pattern[~tails], pattern[cell]), np.append(y[~tails], drawn)
         tally = CellCounts(pattern, y, counts)

@@ -1,23 +1,24 @@
-"""Constant-time draws from an urn, by Walker's alias method, on the device or on the host.
+"""Constant-time draws of cells, by Walker's alias method, on the device or on the host.
 
 The random bits are SplitMix64 (Steele, Lea and Flood, 2014): a hash of a seed and a counter. It
 vectorises on a CPU, where JAX's default generator costs more than the refit; it compiles in no
 time; and NumPy computes the same bits, so the host can repeat any replicate that needs care.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.runtime.compiling import round_up
+from capjax.typing import Array
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 
 
-def splitmix(seed: Any, counter: Any) -> Any:
+def splitmix(seed: Array, counter: Array) -> Array:
     """The output at position `counter` of the generator with this seed. Both are uint64."""
     z = seed + (counter + np.uint64(1)) * _GAMMA
     for shift, factor in _ROUNDS:
@@ -25,15 +26,15 @@ def splitmix(seed: Any, counter: Any) -> Any:
     return z ^ (z >> np.uint64(31))
 
 
-class AliasTable(NamedTuple):
+class WalkerTable(NamedTuple):
     """Equally likely slots. Each holds its own cell up to a threshold, and another above it."""
 
-    slots: Any
+    slots: Array
     """uint64: a threshold in the high bits, and the other cell's index in the low ones."""
-    cells: Any
+    cells: Array
     """uint64: a count in the high half, and a pattern in the low one."""
 
-    def draw(self, seed: Any, size: int) -> tuple[Any, Any]:
+    def draw(self, seed: Array, size: int) -> tuple[Array, Array]:
         """The patterns and counts of the first `size` units of a seed's stream."""
         xp = self.slots.__array_namespace__()
         low_bits = np.uint64(len(self.slots) - 1)
@@ -43,24 +44,24 @@ class AliasTable(NamedTuple):
         return cell.astype(xp.uint32), (cell >> np.uint64(32)).astype(xp.int32)
 
 
-def pick(values: Any, index: Any) -> Any:
+def pick(values: Array, index: Array) -> Array:
     """`values[index]` for indices that are known to be in range."""
     if isinstance(values, np.ndarray):
         return values[index]
     return _stored(values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))
 
 
-def _stored(values: Any) -> Any:
+def _stored(values: Array) -> Array:
     """Keep XLA from fusing arithmetic into a gather, where it would not be vectorised."""
     return values if isinstance(values, np.ndarray) else jax.lax.optimization_barrier(values)
 
 
-def alias_table(urn: CellProbabilities) -> AliasTable:
+def walker_table(law: CellProbabilities) -> WalkerTable:
     """Build the table in a few vector passes, by laying deficits end to end against surpluses."""
-    size = round_up(len(urn.probability), least=1024)
-    spare = (0, size - len(urn.probability))
-    load = np.pad(urn.probability * size, spare)
-    cell = urn.y.astype(np.int64).view(np.uint64) << np.uint64(32) | urn.pattern.astype(np.uint64)
+    size = round_up(len(law.probability), least=1024)
+    spare = (0, size - len(law.probability))
+    load = np.pad(law.probability * size, spare)
+    cell = law.y.astype(np.int64).view(np.uint64) << np.uint64(32) | law.pattern.astype(np.uint64)
     cell = np.pad(cell, spare, mode="edge")
     is_heavy = load >= min(1.0, load.max())
     light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
@@ -74,4 +75,4 @@ def alias_table(urn: CellProbabilities) -> AliasTable:
     donor[heavy] = np.append(heavy[1:], heavy[-1])
     load[heavy] = 1 + surplus - deficit[np.searchsorted(deficit, surplus).clip(max=len(light))]
     threshold = (load.clip(0, 1 - 2**-53) * 2.0**63).astype(np.uint64) << np.uint64(1)
-    return AliasTable(threshold & ~np.uint64(size - 1) | donor.astype(np.uint64), cell)
+    return WalkerTable(threshold & ~np.uint64(size - 1) | donor.astype(np.uint64), cell)

@@ -4,10 +4,10 @@ import contextlib
 import itertools
 import threading
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any, TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -21,61 +21,56 @@ from capjax.runtime.devices import (
     from_every_process,
     is_cpu,
     own_stream,
+    power_of_two_below,
     workers_for,
 )
-
-Member = Callable[[Any, Any, Any], Any]
-"""A module-level function of hashable settings, arrays that all share, and one member's arrays."""
 
 T = TypeVar("T")
 _CALL_BYTES = 2**25
 
 
-@compiled(static=4, hot=True)
+@compiled(static=3, hot=True)
 def map_members(
-    function: Member, settings: Hashable, batch: int, mesh: Mesh, shared: Any, members: Any
-) -> Any:
-    """Split the members over the devices; each runs its share as `vmap`-ed batches in turn."""
+    function: Callable[..., T], batch: int, mesh: Mesh, shared: object, members: object
+) -> T:
+    """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches."""
 
-    def on_device(shared: Any, members: Any) -> Any:
-        one = partial(function, settings, shared)
+    def on_device(shared: object, members: object) -> T:
+        one = partial(function, shared)
         if len(jax.tree.leaves(members)[0]) == batch > 1:
             return jax.vmap(one)(members)
         return jax.lax.map(one, members, batch_size=batch if batch > 1 else None)
 
     if mesh.size == 1:
         return on_device(shared, members)
-    every, split = PartitionSpec(), PartitionSpec(AXIS)
+    split = PartitionSpec(AXIS)
     sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(every, split), out_specs=split, check_vma=False
+        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )
     return sharded(shared, members)
 
 
-class Batcher:
-    """Runs a member function in calls of one shape, and halves the batch if memory runs out.
+class Batcher(Generic[T]):
+    """Maps a function in calls of one shape, and halves the batch if memory runs out.
 
     Args:
+        function: Defined at module level, of a pytree that all members share and of one member.
         bytes_each: Roughly the working memory of one member.
         batch_size: Members in one `vmap` on one device. None suits the device.
     """
 
     def __init__(
-        self,
-        function: Member,
-        settings: Hashable,
-        mesh: Mesh,
-        bytes_each: int,
-        batch_size: int | None = None,
+        self, function: Callable[..., T], mesh: Mesh, bytes_each: int, batch_size: int | None = None
     ) -> None:
-        self._function, self._settings, self._mesh = function, settings, mesh
+        self._function = function
+        self._mesh = mesh
         if batch_size is None:
             self.batch = batch_size_for(mesh.devices[0], bytes_each)
         else:
             self.batch = whole_number("batch_size", batch_size)
         # On a CPU a batch takes under a millisecond, so one call holds several to outweigh Python.
         groups = _CALL_BYTES // (bytes_each * self.batch) if is_cpu(mesh) else 1
-        self._groups = min(max(1, 128 // self.batch), 1 << max(1, groups).bit_length() - 1)
+        self._groups = min(max(1, 128 // self.batch), power_of_two_below(groups))
         self._lock = threading.Lock()
 
     @property
@@ -83,7 +78,7 @@ class Batcher:
         """The members of one compiled call."""
         return self.batch * self._groups * self._mesh.size
 
-    def __call__(self, shared: Any, members: Any) -> Any:
+    def __call__(self, shared: object, members: object) -> T:
         """The results for any number of members, whose arrays have them on the first axis."""
         while True:
             batch = self.batch
@@ -96,14 +91,14 @@ class Batcher:
                 with self._lock:
                     self.batch = min(self.batch, batch // 2)
 
-    def _run(self, batch: int, shared: Any, members: Any) -> Any:
+    def _run(self, batch: int, shared: object, members: object) -> T:
         count, size = len(jax.tree.leaves(members)[0]), batch * self._groups * self._mesh.size
         parts = []
         for low in range(0, count, size):
             index = np.minimum(np.arange(low, low + size), count - 1)
             part = jax.tree.map(lambda values, index=index: values[index], members)
             with jax.default_device(self._mesh.devices[0]):
-                found = map_members(self._function, self._settings, batch, self._mesh, shared, part)
+                found = map_members(self._function, batch, self._mesh, shared, part)
             parts.append(found)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
@@ -113,7 +108,11 @@ def _is_exhaustion(message: str) -> bool:
 
 
 def run_ranges(
-    task: Callable[[int, int], T], total: int, step: int, mesh: Mesh, advance: Callable[[int], Any]
+    task: Callable[[int, int], T],
+    total: int,
+    step: int,
+    mesh: Mesh,
+    advance: Callable[[int], object],
 ) -> T:
     """`task(low, high)` over `range(total)`, on every core and process, joined in order.
 
@@ -121,7 +120,8 @@ def run_ranges(
     """
     rank, processes = jax.process_index(), jax.process_count()
     lows = iter(range(rank * step, total, processes * step))
-    done, store = np.zeros(total, dtype=bool), None
+    done = np.zeros(total, dtype=bool)
+    store: T | None = None
     pending: deque[tuple[int, Future[T]]] = deque()
     workers = workers_for(mesh)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
@@ -156,11 +156,11 @@ def run_ranges(
     return jax.tree.map(lambda whole: whole[:finished], store)
 
 
-def _blank(part: Any, total: int) -> Any:
+def _blank(part: T, total: int) -> T:
     return jax.tree.map(lambda piece: np.zeros((total, *piece.shape[1:]), piece.dtype), part)
 
 
-def _exchanged(store: Any, done: np.ndarray) -> tuple[Any, np.ndarray]:
+def _exchanged(store: T, done: np.ndarray) -> tuple[T, np.ndarray]:
     """Give every process each member from the process that ran it."""
     ran = from_every_process(done)
     owner = ran.argmax(axis=0), np.arange(len(done))

@@ -4,16 +4,18 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 import platformdirs
 
+from capjax.typing import Array
+
 # Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
 # get in the way of ours across replicates, and its library calls cost more than the small sums
 # that they would replace.
-_OPTIONS: dict[str, Any] = {
+_OPTIONS: dict[str, str | int | bool] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -23,10 +25,11 @@ if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong
 _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _ALIGNMENT = 64
 
+P = ParamSpec("P")
+T = TypeVar("T")
 
-def compiled(
-    *, static: int = 0, hot: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+
+def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Jit a function for calls from Python. Its first `static` arguments are settings.
 
     A call runs in float64 and returns NumPy arrays: a float64 JAX array that left
@@ -34,22 +37,22 @@ def compiled(
     that its speed matters more than the wait for the compiler.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
         options = _OPTIONS if hot else _OPTIONS | _QUICK
         plain = jax.jit(function, static_argnums=tuple(range(static)))
         tuned = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
             nonlocal tuned
             with jax.enable_x64(True):
                 try:
-                    result = tuned(*args)
+                    result = tuned(*args, **kwargs)
                 except jax.errors.JaxRuntimeError as error:
                     if "option" not in str(error):
                         raise
                     tuned = plain  # This release of XLA has dropped one of the options.
-                    result = tuned(*args)
+                    result = tuned(*args, **kwargs)
                 return jax.tree.map(np.asarray, result)
 
         return call
@@ -72,7 +75,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return spare[skip : skip + size].reshape(shape)
 
 
-def padded(values: np.ndarray, *shape: int) -> np.ndarray:
+def padded(values: Array, *shape: int) -> np.ndarray:
     """A copy of `values` in the leading corner of an array of zeros."""
     result = aligned_zeros(*shape)
     result[tuple(map(slice, values.shape))] = values

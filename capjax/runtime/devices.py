@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -13,8 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from capjax.errors import InputError, whole_number
 
 AXIS = "replicate"
-Devices = Sequence[Any] | int | str | None
+Devices = Sequence[jax.Device] | int | str | None
 
+T = TypeVar("T")
 _CACHE_BYTES = 2**20
 _ASSUMED_DEVICE_BYTES = 2**32
 
@@ -27,9 +28,7 @@ def local_mesh(devices: Devices) -> Mesh:
     elif devices is None or isinstance(devices, int | np.integer):
         chosen = local[: 1 if devices is None else whole_number("devices", devices, 1, len(local))]
     else:
-        given: list[Any] = (
-            list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
-        )
+        given = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
         if not all(isinstance(device, jax.Device) for device in given):
             raise InputError(
                 f'`devices` must be "all", a number or a list from jax.devices(), not {devices!r}.'
@@ -40,7 +39,7 @@ def local_mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(chosen), (AXIS,))
 
 
-def replicate(tree: Any, mesh: Mesh) -> Any:
+def on_every_device(tree: T, mesh: Mesh) -> T:
     """Copy arrays to every device of the mesh, once for all batches."""
     with jax.enable_x64(True):
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
@@ -51,16 +50,17 @@ def is_cpu(mesh: Mesh) -> bool:
     return bool(mesh.devices[0].platform == "cpu")
 
 
-def batch_size_for(device: Any, bytes_each: int) -> int:
+def batch_size_for(device: jax.Device, bytes_each: int) -> int:
     """Members of one `vmap`: what fits a CPU's cache, or a quarter of an accelerator's memory."""
     if device.platform == "cpu":
-        budget, most = _CACHE_BYTES, 128
-    else:
-        budget, most = (
-            (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) // 4,
-            8192,
-        )
-    return min(most, 1 << max(1, budget // bytes_each).bit_length() - 1)
+        return min(128, power_of_two_below(_CACHE_BYTES // bytes_each))
+    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
+    return min(8192, power_of_two_below(memory // 4 // bytes_each))
+
+
+def power_of_two_below(limit: int) -> int:
+    """The largest power of two that does not exceed `limit`, or else one."""
+    return 1 << max(1, limit).bit_length() - 1
 
 
 def workers_for(mesh: Mesh) -> int:
@@ -71,7 +71,7 @@ def workers_for(mesh: Mesh) -> int:
     return max(1, (cores or 1) // mesh.size)
 
 
-def own_stream() -> contextlib.AbstractContextManager[Any]:
+def own_stream() -> contextlib.AbstractContextManager[object]:
     """A context in which this thread's programs do not queue behind those of other threads.
 
     JAX runs the programs of one CPU device in order, unless they are on different streams. Only

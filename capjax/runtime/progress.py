@@ -1,61 +1,70 @@
-"""What every long run of refits shares: a seed, a progress bar, and what Ctrl-C means."""
+"""What every long run shares: its options, a progress bar, and what Ctrl-C means."""
 
 import secrets
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from importlib.util import find_spec
+from typing import NamedTuple, TypeVar
 
 import jax
 from jax.sharding import Mesh
 
 from capjax.errors import ConvergenceWarning, warn, whole_number
 from capjax.runtime.batching import run_ranges
-from capjax.runtime.devices import from_first_process
+from capjax.runtime.devices import Devices, from_first_process, local_mesh
 
 MOST_REPLICATES = 10_000_000
 T = TypeVar("T")
 
 
-def as_seed(seed: Any) -> int:
+def as_seed(seed: int | None) -> int:
     """The user's seed, or a fresh one that all processes share."""
-    return (
-        from_first_process(secrets.randbits(32)) if seed is None else whole_number("seed", seed, 0)
-    )
+    if seed is None:
+        return from_first_process(secrets.randbits(32))
+    return whole_number("seed", seed, 0)
 
 
-def run_with_progress(
-    task: Callable[[int, int], T],
-    total: int,
-    step: int,
-    mesh: Mesh,
-    progress: bool | None,
-    unit: str = "replicate",
-) -> T:
-    """`run_ranges` with a bar. None shows it in a terminal or notebook once a second has passed."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if jax.process_index() == 0 and (watched if progress is None else progress):
-        with _bar(
-            total=total, unit=f" {unit}s", delay=0 if progress else 1, leave=bool(progress)
-        ) as bar:
-            result = run_ranges(task, total, step, mesh, bar.update)
-    else:
-        result = run_ranges(task, total, step, mesh, lambda count: None)
-    if (finished := len(jax.tree.leaves(result)[0])) < total:
-        warn(
-            f"Interrupted: the first {finished:,} of {total:,} {unit}s had finished, and the "
-            "result holds those.",
-            ConvergenceWarning,
-        )
-    return result
+class Run(NamedTuple):
+    """The checked options of a run of `total` refits, each of which is one `noun`."""
 
+    total: int
+    seed: int
+    batch_size: int | None
+    mesh: Mesh
+    progress: bool | None
+    noun: str = "replicate"
 
-def _bar(**options: Any) -> Any:
-    from importlib.util import find_spec
+    @classmethod
+    def of(
+        cls,
+        replicates: int,
+        seed: int | None,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+    ) -> "Run":
+        """From the arguments of a `bootstrap` method."""
+        total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
+        return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress)
 
-    if "ipykernel" in sys.modules and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm as widget
-
-        return widget(**options)
-    from tqdm import tqdm
-
-    return tqdm(**options)
+    def map(self, task: Callable[[int, int], T], step: int) -> T:
+        """`run_ranges` with a bar, which by default appears after a second if anyone is watching."""
+        notebook = "ipykernel" in sys.modules
+        watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+        if jax.process_index() == 0 and (watched if self.progress is None else self.progress):
+            if notebook and find_spec("ipywidgets"):
+                from tqdm.notebook import tqdm
+            else:
+                from tqdm import tqdm
+            asked = bool(self.progress)
+            with tqdm(total=self.total, unit=f" {self.noun}s", delay=1 - asked, leave=asked) as bar:
+                result = run_ranges(task, self.total, step, self.mesh, bar.update)
+        else:
+            result = run_ranges(task, self.total, step, self.mesh, lambda count: None)
+        if (finished := len(jax.tree.leaves(result)[0])) < self.total:
+            warn(
+                f"Interrupted: the first {finished:,} of {self.total:,} {self.noun}s had finished, "
+                "and the result holds those.",
+                ConvergenceWarning,
+            )
+        return result

@@ -3,169 +3,176 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
 from capjax.solvers.loop import StepInfo, first_true
-from capjax.solvers.newton import Newton, QuadraticModel
+from capjax.solvers.newton import Newton, NewtonState, QuadraticModel
 from capjax.solvers.status import RUNNING, Status
+from capjax.typing import Array, Flag, Integer, Mask, Matrix, Scalar, Vector
 
-_TOUCHING = 1e-11
+TOUCHING = 1e-11  # A slack this small, in preconditioned coordinates, is rounding.
+_NEGATIVE_MULTIPLIER = -1e-10  # Relative to the curvature; nearer zero, its sign is rounding.
+_POLE = 1e6  # A step ends at a pole if the slope along it has reversed and grown by this factor.
 _MOST_SWEEPS = 200
-_POLE = 1e6
-"""A step ends at a pole if the slope along it has reversed and grown by this factor."""
+
+Report = Callable[[Scalar, Vector], tuple[Scalar, Vector]]
+"""From a preconditioned value and gradient, those that the user's stopping rules should see."""
 
 
 class LinearInequalities(NamedTuple):
     """`normals @ x >= floors`, with normals of length one or zero. There may be none."""
 
-    normals: Any
-    floors: Any
+    normals: Float[Array, "inequalities dim"]
+    floors: Array
 
-    def along(self, held: Array) -> tuple[Array, Array]:
-        """The projector onto the face of the `held` walls, and the map to their multipliers."""
-        normals = jnp.where(held[:, None], self.normals, 0.0)
+    def face(self, active: Mask) -> tuple[Matrix, Float[Array, "inequalities dim"]]:
+        """The projector onto the face of the active set, and the map to its multipliers."""
+        normals = jnp.where(active[:, None], self.normals, 0.0)
         inverse = jnp.linalg.pinv(normals, rtol=1e-13)
         return jnp.eye(normals.shape[1]) - inverse @ normals, -inverse.T
 
-    def first_hit(self, x: Array, step: Array, held: Array) -> tuple[Array, Array]:
-        """The share of a step that stays inside, and a mask of the wall that ends it, if any."""
-        room, closing = self.normals @ x - self.floors, -self.normals @ step
-        ahead = ~held & (closing > 1e-12 * jnp.linalg.norm(step))
-        shares = jnp.where(ahead, jnp.where(room < _TOUCHING, 0.0, room) / closing, jnp.inf)
-        hit = (jnp.arange(len(held)) == shares.argmin()) & (shares <= 1)
-        return jnp.minimum(shares.min(), 1.0), hit
+    def ratio_test(self, x: Vector, step: Vector, active: Mask) -> tuple[Scalar, Mask]:
+        """The share of a step that is feasible, and a mask of the inequality that blocks it."""
+        slack = self.normals @ x - self.floors
+        closing = -self.normals @ step
+        ahead = ~active & (closing > 1e-12 * jnp.linalg.norm(step))
+        shares = jnp.where(ahead, jnp.where(slack < TOUCHING, 0.0, slack) / closing, jnp.inf)
+        blocking = (jnp.arange(len(active)) == shares.argmin()) & (shares <= 1)
+        return jnp.minimum(shares.min(), 1.0), blocking
 
-    def project(self, x: Array) -> Array:
-        """The nearest point inside, by Hildreth's ascent on the dual. It can be differentiated."""
+    def project(self, x: Vector) -> Vector:
+        """The nearest feasible point, by Hildreth's ascent on the dual. It is differentiable."""
         if not len(self.floors):
             return x
 
-        def meet(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            point, pushes = state
-            push = jnp.maximum(self.floors[i] - self.normals[i] @ point, -pushes[i])
-            return point + push * self.normals[i], pushes.at[i].add(push)
+        def satisfy(i: Integer, state: tuple) -> tuple:
+            point, multipliers = state
+            change = jnp.maximum(self.floors[i] - self.normals[i] @ point, -multipliers[i])
+            return point + change * self.normals[i], multipliers.at[i].add(change)
 
-        def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            point, pushes = jax.lax.fori_loop(0, len(self.floors), meet, state[:2])
-            return point, pushes, abs(pushes - state[1]).max(), state[3] + 1
+        def sweep(state: tuple) -> tuple:
+            point, multipliers = jax.lax.fori_loop(0, len(self.floors), satisfy, state[:2])
+            return point, multipliers, abs(multipliers - state[1]).max(), state[3] + 1
 
         given = jax.lax.stop_gradient(x)
-        point, pushes, _, _ = jax.lax.while_loop(
+        point, multipliers, _, _ = jax.lax.while_loop(
             lambda state: (state[2] > 1e-14) & (state[3] < _MOST_SWEEPS),
             sweep,
             (given, jnp.zeros_like(self.floors), jnp.ones(()), 0),
         )
-        return point + self.along(pushes > 0)[0] @ (x - given)
+        return point + self.face(multipliers > 0)[0] @ (x - given)
 
 
-class OnFace(NamedTuple):
-    """A `QuadraticModel` restricted to the walls that are held, with their multipliers."""
+class _FaceModel(NamedTuple):
+    """A `QuadraticModel` on the face of the active set, with the Lagrange multipliers."""
 
-    value: Array
-    gradient: Array
-    information: Array
+    value: Scalar
+    gradient: Vector
+    information: Matrix
     multipliers: Array
 
 
 class ActiveSetState(NamedTuple):
-    """Newton's own memory, the walls that are held, and the steps that may still be taken."""
+    """Newton's own state, the active set, and the steps that may still be taken.
 
-    inner: Any
-    held: Array
-    budget: Array
-    exchanges: Array
-    """Turns that changed the walls and not the point. At a degenerate corner they can cycle."""
+    `exchanges` counts passes that changed only the set. At a degenerate vertex they can cycle.
+    """
+
+    newton: NewtonState
+    active: Mask
+    budget: Integer
+    exchanges: Integer
 
 
 @dataclass(frozen=True)
 class ActiveSet:
-    """Newton's method within walls (Nocedal and Wright, 2006, section 16.5).
+    """Newton's method within linear inequalities (Nocedal and Wright, 2006, section 16.5).
 
-    A step stops at the first wall that it meets, which is then held. When Newton's method ends on
-    that face, a wall that pulls rather than pushes is let go.
-
-    Args:
-        report: From the value and gradient, those that the user's stopping rules should see.
-        budget: An iteration limit that is not compiled in.
+    A step stops at the first inequality that blocks it, which becomes active. When Newton's method
+    ends on that face, the one with the most negative multiplier is released. `budget` is an
+    iteration limit that is not compiled in.
     """
 
     newton: Newton
-    walls: LinearInequalities
-    report: Callable[[Array, Array], tuple[Array, Array]]
-    budget: Any
+    inequalities: LinearInequalities
+    report: Report
+    budget: Integer | int
     max_iter: int
 
-    def init(self, x: Array) -> ActiveSetState:
-        """No wall is held. Those that the start touches are taken up as steps run into them."""
-        inner, count = self.newton.init(x), len(self.walls.floors)
-        if count:
-            inner = inner._replace(local=OnFace(*inner.local, jnp.zeros(count)))  # type: ignore[arg-type]
+    def init(self, x: Vector) -> ActiveSetState:
+        """The set is empty. Inequalities that the start touches join it as they block steps."""
+        state = self.newton.init(x)
+        if count := len(self.inequalities.floors):
+            model = _FaceModel(*state.model, jnp.zeros(count))
+            state = state._replace(model=cast(QuadraticModel, model))
         budget = jnp.asarray(self.budget + 1, jnp.int32)
-        return ActiveSetState(inner, jnp.zeros(count, dtype=bool), budget, jnp.int32(0))
+        return ActiveSetState(state, jnp.zeros(count, dtype=bool), budget, jnp.int32(0))
 
-    def step(self, x: Array, memory: ActiveSetState) -> StepInfo:
-        """One turn of Newton's method on the current face."""
-        if len(memory.held):
-            turn, held, pinned = self._within(x, memory)
+    def step(self, x: Vector, state: ActiveSetState) -> tuple[ActiveSetState, StepInfo]:
+        """One pass of Newton's method on the current face."""
+        active = state.active
+        blocked: Flag = jnp.bool_(False)  # Whether the next pass will only extend the active set.
+        if len(active):
+            newton, info, active = self._step_on_face(x, state.newton, active)
+            blocked = self.inequalities.ratio_test(info.x, newton.step, active)[0] == 0
         else:
-            turn, held, pinned = self.newton.step(x, memory.inner), memory.held, jnp.bool_(False)
-        budget = memory.budget - turn.moved
-        spent = (turn.status == RUNNING) & (budget <= 0) & ~pinned
-        exchanges = memory.exchanges + (~turn.moved & (turn.memory.rejections == 0))
-        cycling = exchanges > 4 * len(held) + 2 * self.max_iter
-        value, gradient = self.report(turn.value, turn.gradient)
-        return turn._replace(
-            value=value,
-            gradient=gradient,
-            memory=ActiveSetState(turn.memory, held, budget, exchanges),
-            status=first_true([(spent, Status.MAX_ITER), (cycling, Status.STALLED)], turn.status),
-        )
+            newton, info = self.newton.step(x, state.newton)
+        budget = state.budget - info.accepted
+        spent = (info.status == RUNNING) & (budget <= 0) & ~blocked
+        exchanges = state.exchanges + (~info.accepted & (newton.rejections == 0))
+        cycling = exchanges > 4 * len(active) + 2 * self.max_iter
+        status = first_true([(spent, Status.MAX_ITER), (cycling, Status.STALLED)], info.status)
+        value, gradient = self.report(info.value, info.gradient)
+        info = info._replace(value=value, gradient=gradient, status=status)
+        return ActiveSetState(newton, active, budget, exchanges), info
 
-    def _within(self, x: Array, memory: ActiveSetState) -> tuple[StepInfo, Array, Array]:
-        """The turn, the walls now held, and whether the next turn will only take up another."""
-        share, hit = self.walls.first_hit(x, memory.inner.step, memory.held)
-        step = share * memory.inner.step
+    def _step_on_face(
+        self, x: Vector, state: NewtonState, active: Mask
+    ) -> tuple[NewtonState, StepInfo, Mask]:
+        share, blocking = self.inequalities.ratio_test(x, state.step, active)
+        direction = jnp.where(blocking.any(), 0.0, state.direction)  # A new face has no history.
+        cut = state._replace(step=share * state.step, direction=direction)
         objective = self.newton.objective._replace(
-            evaluate=partial(self._on_face, memory.held | hit, step, memory.inner.local.gradient)
+            evaluate=partial(self._evaluate_on_face, active | blocking, cut)
         )
-        last = jnp.where(hit.any(), 0.0, memory.inner.direction)  # A new face has no drift yet.
-        cut = memory.inner._replace(step=step, direction=last)
-        turn = replace(self.newton, objective=objective).step(x, cut)
-        held, inner = memory.held | hit & turn.moved, turn.memory
+        state, info = replace(self.newton, objective=objective).step(x, cut)
+        active = active | blocking & info.accepted
 
-        pulls = jnp.where(held, inner.local.multipliers, jnp.inf)
-        pulling = pulls.min() < -1e-10 * objective.scale(inner.local.information).max()
-        release = pulling & (turn.status != RUNNING)
-        held &= ~(release & (jnp.arange(len(held)) == pulls.argmin()))
-        inner = inner._replace(
-            step=jnp.where(release, 0.0, inner.step),
-            direction=jnp.where(release, 0.0, inner.direction),
+        multipliers = jnp.where(active, cast(_FaceModel, state.model).multipliers, jnp.inf)
+        curvature = objective.scale(state.model.information).max()
+        negative = multipliers.min() < _NEGATIVE_MULTIPLIER * curvature
+        release = negative & (info.status != RUNNING)
+        active &= ~(release & (jnp.arange(len(active)) == multipliers.argmin()))
+        state = state._replace(
+            step=jnp.where(release, 0.0, state.step),
+            direction=jnp.where(release, 0.0, state.direction),
         )
-        turn = turn._replace(
-            gradient=turn.gradient + jnp.minimum(pulls, 0.0) @ -self.walls.normals,
-            memory=inner,
-            moved=turn.moved & (cut.step.any() | (cut.local.value == -jnp.inf)),
-            status=jnp.where(release, RUNNING, turn.status),
-            settled=turn.settled & ~pulling,
+        info = info._replace(
+            gradient=info.gradient + jnp.minimum(multipliers, 0.0) @ -self.inequalities.normals,
+            accepted=info.accepted & (cut.step.any() | (cut.model.value == -jnp.inf)),
+            status=jnp.where(release, RUNNING, info.status),
+            near_maximum=info.near_maximum & ~negative,
         )
-        return turn, held, self.walls.first_hit(turn.x, inner.step, held)[0] == 0
+        return state, info, active
 
-    def _on_face(self, held: Array, step: Array, old_gradient: Array, x: Array) -> Any:
+    def _evaluate_on_face(self, active: Mask, before: NewtonState, x: Vector) -> QuadraticModel:
         """The objective at the end `x` of a step. A pole, such as log(p) at p = 0, is rejected.
 
         Newton's method only doubles its distance from a pole at each step, so it would need
         hundreds of them to return.
         """
-        local: QuadraticModel = self.newton.objective.evaluate(x)
-        at_pole = local.gradient @ step < -_POLE * abs(old_gradient @ step)
-        local = local._replace(value=jnp.where(at_pole, jnp.nan, local.value))
-        along, to_multipliers = self.walls.along(held)
-        across = (jnp.eye(x.size) - along) * self.newton.objective.scale(local.information).max()
-        information = along @ local.information @ along + across
-        return OnFace(
-            local.value, along @ local.gradient, information, to_multipliers @ local.gradient
+        value, gradient, information = self.newton.objective.evaluate(x)
+        at_pole = gradient @ before.step < -_POLE * abs(before.model.gradient @ before.step)
+        along, to_multipliers = self.inequalities.face(active)
+        across = (jnp.eye(x.size) - along) * self.newton.objective.scale(information).max()
+        model = _FaceModel(
+            jnp.where(at_pole, jnp.nan, value),
+            along @ gradient,
+            along @ information @ along + across,
+            to_multipliers @ gradient,
         )
+        return cast(QuadraticModel, model)

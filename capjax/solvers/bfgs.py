@@ -3,7 +3,7 @@
 A bootstrap replicate of a large sample has nearly the information of the original fit. Starting
 from its inverse, and correcting it by BFGS, a few gradients reach the maximum with no value, no
 Hessian and no line search. The evidence of a maximum is that the last steps shrink fast. A run
-that lurches or crawls gives up, so that Newton's method can take over.
+whose steps grow, or shrink slowly, gives up, so that Newton's method can take over.
 """
 
 from collections.abc import Callable
@@ -11,52 +11,55 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.status import Status
+from capjax.typing import Matrix, Scalar, Vector
+
+_CONVERGING = 0.4  # Steps toward a boundary shrink by about exp(-1/2) in this norm, and no faster.
+_GROWING = 3.0  # A step of over two standard errors that has grown so much leads nowhere.
 
 
 class BFGSState(NamedTuple):
     """The current inverse information, and the gradient and step that led here."""
 
-    inverse: Array
-    gradient: Array
-    step: Array
-    length: Array
+    inverse: Matrix
+    gradient: Vector
+    step: Vector
+    length: Scalar
 
 
 @dataclass(frozen=True)
 class BFGS:
     """BFGS from a known covariance. Steps and `tolerance` are measured in standard errors."""
 
-    gradient: Callable[[Array], Array]
-    covariance: Array
-    tolerance: Array
+    gradient: Callable[[Vector], Vector]
+    covariance: Matrix
+    tolerance: Scalar
     max_iter: int = 30
 
-    def init(self, x: Array) -> BFGSState:
+    def init(self, x: Vector) -> BFGSState:
         """No step has been taken yet."""
         zeros = jnp.zeros_like(x)
         return BFGSState(self.covariance, zeros, zeros, jnp.full((), jnp.inf, x.dtype))
 
-    def step(self, x: Array, memory: BFGSState) -> StepInfo:
+    def step(self, x: Vector, state: BFGSState) -> tuple[BFGSState, StepInfo]:
         """Take a step, and stop if the distance that should remain after it is within tolerance."""
         gradient = self.gradient(x)
-        inverse = _updated(memory.inverse, memory.step, memory.gradient - gradient)
+        inverse = _updated(state.inverse, state.step, state.gradient - gradient)
         step = (inverse * gradient).sum(axis=1)
         length = jnp.sqrt((gradient * step).sum())
-        contraction = length / memory.length
+        contraction = length / state.length
         remaining = length * jnp.clip(2 * contraction, 0.05, 1.0)
-        close = (remaining < self.tolerance) & (contraction > 0) & (contraction < 0.4)
-        failing = jnp.isnan(length) | (length > 2) & (contraction > 3)
+        close = (remaining < self.tolerance) & (contraction > 0) & (contraction < _CONVERGING)
+        failing = jnp.isnan(length) | (length > 2) & (contraction > _GROWING)
         status = first_true([(failing, Status.STALLED), (close, Status.CONVERGED)])
-        memory = BFGSState(inverse, gradient, step, length)
         unknown = jnp.full_like(length, jnp.nan)
-        return StepInfo(x + step, unknown, gradient, memory, jnp.bool_(True), status, close)
+        info = StepInfo(x + step, unknown, gradient, jnp.bool_(True), status, close)
+        return BFGSState(inverse, gradient, step, length), info
 
 
-def _updated(inverse: Array, step: Array, change: Array) -> Array:
+def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
     """The BFGS update, which is skipped where the objective is not concave along the step."""
     curvature = (step * change).sum()
     rate = jnp.where(curvature > 0, 1 / curvature, 0.0)

@@ -4,26 +4,32 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-_ROUNDING = 1e-12
+from capjax.typing import Array, Basis, Index, Mask, Vector
+
+_ROUNDING = 1e-12  # A difference this small beside its terms is an exact zero.
+_NO_SLACK = 1e-14  # Likewise for the slack of an inequality, which has been through fewer sums.
+_INSET = 1e-100  # Too small to matter, yet 1 / x^2 is still finite.
 
 
 class FreeSpace(NamedTuple):
     """The solutions of linear equations: `offset + basis @ x[own]` for any `x`."""
 
-    offset: np.ndarray
-    basis: np.ndarray
-    own: np.ndarray
+    offset: Vector
+    basis: Basis
+    own: Index
     """The parameters that serve as coordinates. The equations determine the others."""
     consistent: bool
 
-    def settle(self, x: np.ndarray) -> np.ndarray:
+    def settle(self, x: Vector) -> Array:
         """The solution that shares its `own` parameters with `x`."""
         return self.offset + self.basis @ x[self.own]
 
 
-def free_space(matrix: np.ndarray, values: np.ndarray) -> FreeSpace:
+def free_space(matrix: Vector, values: Array) -> FreeSpace:
     """Solve `matrix @ x = values` by elimination, which mixes no unrelated parameters."""
     size = matrix.shape[1]
     work, pivots = np.column_stack([matrix, values]), {}
@@ -46,21 +52,22 @@ def free_space(matrix: np.ndarray, values: np.ndarray) -> FreeSpace:
 class Inequalities(NamedTuple):
     """`matrix @ x >= floor`, with a row for each finite side of a restriction."""
 
-    matrix: np.ndarray
-    floor: np.ndarray
-    source: np.ndarray
+    matrix: Float[Array, "inequalities dim"]
+    floor: Array
+    source: Index
     """The row of `FeasibleSet.rows` that each comes from."""
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
     """`lower <= x <= upper` and `low <= matrix @ x <= high`. Equal limits make an equality."""
 
-    lower: np.ndarray
-    upper: np.ndarray
-    matrix: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    lower: Vector
+    upper: Vector
+    matrix: Float[Array, "constraints dim"]
+    low: Array
+    high: Array
 
     @classmethod
     def everywhere(cls, size: int) -> Self:
@@ -68,13 +75,13 @@ class FeasibleSet:
         far, none = np.full(size, np.inf), np.zeros(0)
         return cls(-far, far, np.zeros((0, size)), none, none)
 
-    def holding(self, row: np.ndarray, value: float) -> Self:
+    def holding(self, row: Vector, value: float) -> Self:
         """The part in which `row @ x = value`. It has the same inequalities."""
         low, high = np.append(self.low, value), np.append(self.high, value)
         return replace(self, matrix=np.vstack([self.matrix, row]), low=low, high=high)
 
     @cached_property
-    def rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rows(self) -> tuple[Array, Array, Array]:
         """Every restriction as a row with two limits: the bounds, then the constraints."""
         matrix = np.vstack([np.eye(len(self.lower)), self.matrix])
         return matrix, np.append(self.lower, self.low), np.append(self.upper, self.high)
@@ -91,7 +98,7 @@ class FeasibleSet:
         )
 
     @cached_property
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
+    def box(self) -> tuple[Array, Array]:
         """The bounds, tightened by any constraint that involves a single parameter."""
         lower, upper = self.lower.copy(), self.upper.copy()
         for row, low, high in zip(self.matrix, self.low, self.high, strict=True):
@@ -102,31 +109,32 @@ class FeasibleSet:
         return lower + 0.0, upper + 0.0
 
     @cached_property
-    def interior(self) -> tuple[np.ndarray, np.ndarray]:
-        """The box less a hair, so that 0 * log(p) on the bound p = 0 takes its limit, not NaN."""
+    def interior(self) -> tuple[Array, Array]:
+        """The box moved inward by `_INSET`, so that 0 * log(p) at p = 0 takes its limit."""
         lower, upper = self.box
-        above = np.maximum(np.nextafter(lower, upper), lower + 1e-100)
-        below = np.minimum(np.nextafter(upper, lower), upper - 1e-100)
+        above = np.maximum(np.nextafter(lower, upper), lower + _INSET)
+        below = np.minimum(np.nextafter(upper, lower), upper - _INSET)
         roomy = above < below
         return np.where(roomy, above, lower), np.where(roomy, below, upper)
 
-    def face(self, binding: np.ndarray | None = None) -> FreeSpace:
-        """What the equalities leave free, with the inequalities that the mask `binding` marks."""
+    def face(self, active: Mask | None = None) -> FreeSpace:
+        """What the equalities leave free, with the inequalities that the mask `active` marks."""
         matrix, low, high = self.rows
-        walls, equal = self.inequalities, low == high
-        held = np.zeros(len(walls.floor), dtype=bool) if binding is None else binding
+        inequalities, equal = self.inequalities, low == high
+        chosen = np.zeros(len(inequalities.floor), dtype=bool) if active is None else active
         return free_space(
-            np.vstack([matrix[equal], walls.matrix[held]]), np.append(low[equal], walls.floor[held])
+            np.vstack([matrix[equal], inequalities.matrix[chosen]]),
+            np.append(low[equal], inequalities.floor[chosen]),
         )
 
-    def slack(self, x: np.ndarray) -> np.ndarray:
+    def slack(self, x: Vector) -> Array:
         """The room that each inequality leaves; zero if that is within rounding."""
         matrix, floor, _ = self.inequalities
         room = matrix @ x - floor
-        return np.where(np.abs(room) <= 1e-14 * (np.abs(matrix) @ np.abs(x)), 0.0, room)
+        return np.where(np.abs(room) <= _NO_SLACK * (np.abs(matrix) @ np.abs(x)), 0.0, room)
 
-    def nearest(self, x: np.ndarray, metric: np.ndarray, margin: float = 0.0) -> np.ndarray | None:
-        """The allowed point `x + metric @ z` with the shortest `z`, or None if there is none.
+    def nearest(self, x: Vector, metric: Basis, margin: float = 0.0) -> Array | None:
+        """The feasible point `x + metric @ z` with the shortest `z`, or None if there is none.
 
         An inequality that `x` breaks is met with `margin` to spare, in the units of `z`.
         """
@@ -146,10 +154,14 @@ class FeasibleSet:
         step = _least_distance(rows, needed + margin * (needed > 0))
         return None if step is None else np.clip(x + metric @ step, self.lower, self.upper)
 
+    def moved_inside(self, x: Vector) -> Vector | None:
+        """`x` if it is feasible, else a point a little way inside: a bound may be a pole."""
+        metric = np.diag(np.where(x == 0, 1.0, np.abs(x)))
+        points = (self.nearest(x, metric, margin) for margin in (0.05, 1e-4, 0.0))
+        return next((point for point in points if point is not None), None)
 
-def unit_rows(
-    matrix: np.ndarray, basis: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+
+def unit_rows(matrix: Vector, basis: Basis, values: Array) -> tuple[Array, Array]:
     """Restrictions in the coordinates of `basis`, with rows of length one or zero."""
     rows = matrix @ basis
     rows = np.where(np.abs(rows) <= _ROUNDING * (np.abs(matrix) @ np.abs(basis)), 0.0, rows)
@@ -158,7 +170,7 @@ def unit_rows(
     return rows / norms[:, None], values / norms
 
 
-def _least_distance(rows: np.ndarray, needed: np.ndarray) -> np.ndarray | None:
+def _least_distance(rows: Array, needed: Array) -> Array | None:
     """The shortest z with `rows @ z >= needed`, by way of non-negative least squares."""
     from scipy import optimize
 

@@ -1,8 +1,8 @@
 """Newton's method with step halving. The choice of information makes it Fisher scoring or BHHH.
 
-The verdict rests on two numbers: the length of the Newton step and the gain that it promises.
-At an interior maximum both vanish. On the way to a supremum at infinity the gain vanishes while
-the steps keep their length and direction, so a small gradient alone proves nothing.
+The verdict rests on the length of the Newton step s and on the gain g's, the squared Newton
+decrement. At an interior maximum both vanish. On the way to a supremum at infinity the gain
+vanishes while the steps keep their length and direction, so a small gradient alone proves nothing.
 """
 
 import math
@@ -12,51 +12,84 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from capjax.solvers.control import Control
-from capjax.solvers.linear import Solved, solve_damped
-from capjax.solvers.loop import StepInfo, first_true
+from capjax.solvers.linear import NewtonStep, solve_damped
+from capjax.solvers.loop import Rule, StepInfo, first_true, iterate
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
+from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
 
-_MOST_REJECTIONS = 50
-_MOST_IDLE_STEPS = 30
+MAX_ITER = 300
+_MOST_REJECTIONS = 50  # By then a halved step is below rounding.
+_MOST_IDLE_STEPS = 30  # Long steps without gain: the objective has levelled off.
+_GAIN_EXPONENT = 0.62  # A gain below eps to this power, 2e-10, is negligible.
+_VALUE_EXPONENT = 0.55  # Values that agree to eps to this power, 2e-9, cannot rank two points.
+_SHORTEST_DIVERGING = 1e-3  # Steps toward a boundary have a length near one.
+_SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
+_ALIGNED = 0.9  # The cosine at which two steps have the same direction.
+_NEAR_GAIN = 1e-4  # A hundredth of a standard error, squared: near enough for a loose tolerance.
+_NEAR_LENGTH = 1e-2  # The step must then be short too, as it is not at a boundary.
+_FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
 
 
 class QuadraticModel(NamedTuple):
     """The objective near a point. The information is minus the Hessian, or a stand-in for it."""
 
-    value: Array
-    gradient: Array
-    information: Array
+    value: Scalar
+    gradient: Vector
+    information: Matrix
 
 
 class Objective(NamedTuple):
-    """What Newton's method needs to know of a problem."""
+    """What Newton's method needs to know of a problem.
 
-    evaluate: Callable[[Array], QuadraticModel]
-    length: Callable[[Array, Array], Array]
-    """The size of a step (second argument) from a point (first), in units where 1 is large."""
-    scale: Callable[[Array], Array]
-    """From the information, the size of each diagonal entry against which rounding is judged."""
+    Attributes:
+        length: The size of a step (second argument) from a point (first), where 1 is large.
+        scale: From the information, the size of each diagonal entry for judging rounding.
+        radius: The longest first step. It doubles whenever a step that it cut is accepted.
+    """
+
+    evaluate: Callable[[Vector], QuadraticModel]
+    length: Callable[[Vector, Vector], Scalar]
+    scale: Callable[[Matrix], Vector]
     radius: float = math.inf
-    """The longest first step. The limit doubles whenever a step that it cut is accepted."""
 
 
 class NewtonState(NamedTuple):
-    """What one turn hands to the next."""
+    """What one pass hands to the next.
 
-    local: QuadraticModel
-    step: Array
-    """The step that the next turn tries."""
-    direction: Array
-    """The full Newton step from the current point; along a flat ridge, the ridge's direction."""
-    length: Array
-    radius: Array
-    leap: Array
-    leapt: Array
-    rejections: Array
-    idle: Array
+    Attributes:
+        step: The step that the next pass tries.
+        direction: The full Newton step, of size `length`; on a ridge, the ridge's direction.
+        multiple: The most that the next extrapolation may multiply the Newton step by.
+        idle: The number of accepted steps in a row whose gain was negligible.
+    """
+
+    model: QuadraticModel
+    step: Vector
+    direction: Vector
+    length: Scalar
+    radius: Scalar
+    multiple: Scalar
+    extrapolated: Flag
+    rejections: Integer
+    idle: Integer
+
+
+class StepDiagnostics(NamedTuple):
+    """The Newton step from the current point, set against the one before."""
+
+    length: Scalar
+    gain: Scalar
+    negligible_gain: Scalar
+    shrinking: Flag
+    diverging: Flag
+
+    @property
+    def level(self) -> Flag:
+        """Whether the gain is negligible."""
+        return self.gain < self.negligible_gain
 
 
 @dataclass(frozen=True)
@@ -65,131 +98,131 @@ class Newton:
 
     objective: Objective
     control: Control
-    max_iter: int = 300
+    max_iter: int = MAX_ITER
 
-    def init(self, x: Array) -> NewtonState:
-        """A zero step, so that the first turn evaluates the start."""
-        zero, zeros, count = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.int32(0)
-        local = QuadraticModel(zero - jnp.inf, zeros, jnp.eye(x.size, dtype=x.dtype))
-        radius, leap = zero + self.objective.radius, zero + 4
-        return NewtonState(local, zeros, zeros, zero, radius, leap, jnp.bool_(False), count, count)
+    def solve(self, x: Vector) -> Solution:
+        """Iterate from `x`."""
+        end = iterate(self, x, self.control)
+        information = end.state.model.information
+        return end._replace(information=information, direction=end.state.direction, state=None)
 
-    def step(self, x: Array, memory: NewtonState) -> StepInfo:
+    def init(self, x: Vector) -> NewtonState:
+        """A zero step, so that the first pass evaluates the start."""
+        zero = jnp.zeros((), x.dtype)
+        zeros = jnp.zeros_like(x)
+        return NewtonState(
+            QuadraticModel(zero - jnp.inf, zeros, jnp.eye(x.size, dtype=x.dtype)),
+            step=zeros,
+            direction=zeros,
+            length=zero,
+            radius=zero + self.objective.radius,
+            multiple=zero + _FIRST_MULTIPLE,
+            extrapolated=jnp.bool_(False),
+            rejections=jnp.int32(0),
+            idle=jnp.int32(0),
+        )
+
+    def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
         """Try the pending step, then judge the point and propose the next."""
-        trial = self.objective.evaluate(x + memory.step)
-        moved = improves(memory.local, trial, memory.step)
-        x = jnp.where(moved, x + memory.step, x)
-        local = jax.tree.map(lambda new, old: jnp.where(moved, new, old), trial, memory.local)
-        solved = solve_damped(
-            local.information, local.gradient, self.objective.scale(local.information)
-        )
-        view = _survey(local, solved, self.objective.length(x, solved.step), memory, moved)
-        rejections = jnp.where(moved, 0, memory.rejections + 1)
-        idle = jnp.where(view.flat, memory.idle + moved, 0)
-        verdicts = self._verdicts(view, solved, rejections, idle)
-        status = first_true([*_failures(memory.local, trial), *verdicts])
+        trial = self.objective.evaluate(x + state.step)
+        accepted = _improves(state.model, trial, state.step)
+        x = jnp.where(accepted, x + state.step, x)
+        model = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, state.model)
 
-        direction = jnp.where(status == Status.SINGULAR.code, solved.flattest, solved.step)
-        proposal = self.propose(x, local, view, memory._replace(direction=direction), moved)
-        memory = proposal._replace(
-            local=local, length=view.length, rejections=rejections, idle=idle
+        scale = self.objective.scale(model.information)
+        newton = solve_damped(model.information, model.gradient, scale)
+        found = _diagnose_step(
+            model, newton, self.objective.length(x, newton.step), state, accepted
         )
-        settled = solved.regular & (view.gain < 1e-4) & (view.length < 1e-2) & ~view.drifting
-        return StepInfo(x, local.value, local.gradient, memory, moved, status, settled)
+        rejections = jnp.where(accepted, 0, state.rejections + 1)
+        idle = jnp.where(found.level, state.idle + accepted, 0)
+        rules = _start_rules(state.model, trial) + self._rules(found, newton, rejections, idle)
+        status = first_true(rules)
 
-    def propose(
-        self,
-        x: Array,
-        local: QuadraticModel,
-        view: "StepDiagnostics",
-        memory: NewtonState,
-        moved: Array,
-    ) -> NewtonState:
+        direction = jnp.where(status == Status.SINGULAR.code, newton.flattest, newton.step)
+        state = state._replace(
+            model=model, direction=direction, length=found.length, rejections=rejections, idle=idle
+        )
+        near = newton.regular & (found.gain < _NEAR_GAIN) & (found.length < _NEAR_LENGTH)
+        info = StepInfo(x, model.value, model.gradient, accepted, status, near & ~found.diverging)
+        return self.propose(state, found, accepted), info
+
+    def propose(self, state: NewtonState, found: StepDiagnostics, accepted: Flag) -> NewtonState:
         """The step to try next: half of a rejected one, or else a fresh one within the radius.
 
-        Drifting to a boundary, each step gains about 1/e of the last. Every other step is then a
-        leap toward where the gain will be negligible; the plain steps between repair the rest.
+        Toward a boundary each step gains about 1/e of the last, so log(gain / negligible) steps
+        remain. Every other step then extrapolates; those between correct the other coordinates.
         """
-        leapt = view.drifting & ~view.flat & (view.gain < 0.5) & ~memory.leapt
-        needed = 1 + jnp.log(view.gain / view.negligible)
+        extrapolate = found.diverging & ~found.level & (found.gain < 0.5) & ~state.extrapolated
+        remaining = 1 + jnp.log(found.gain / found.negligible_gain)
         wanted = self.control.step_size or 1.0
-        cut = memory.radius < wanted * view.length
-        plain = jnp.where(cut, memory.radius / view.length, wanted)
-        fresh = jnp.where(leapt, jnp.minimum(memory.leap, needed), plain) * memory.direction
+        cut = state.radius < wanted * found.length
+        plain = jnp.where(cut, state.radius / found.length, wanted)
+        fresh = jnp.where(extrapolate, jnp.minimum(state.multiple, remaining), plain)
+        fresh = fresh * state.direction
         if self.control.momentum:
-            pushed = fresh + self.control.momentum * memory.step
-            fresh = jnp.where(pushed @ local.gradient > view.gain / 10, pushed, fresh)
-        radius = jnp.where(cut, 2 * memory.radius, memory.radius)
-        shrunk = jnp.maximum(memory.radius / 2, self.objective.radius)
-        return memory._replace(
-            step=jnp.where(moved, fresh, memory.step * jnp.where(memory.leapt, 0.25, 0.5)),
-            radius=jnp.where(moved, radius, shrunk),
-            leap=jnp.where(leapt, 2 * memory.leap, jnp.where(view.drifting, memory.leap, 4.0)),
-            leapt=leapt,
+            pushed = fresh + self.control.momentum * state.step
+            fresh = jnp.where(pushed @ state.model.gradient > found.gain / 10, pushed, fresh)
+        grown = jnp.where(cut, 2 * state.radius, state.radius)
+        shrunk = jnp.maximum(state.radius / 2, self.objective.radius)
+        kept = jnp.where(found.diverging, state.multiple, _FIRST_MULTIPLE)
+        return state._replace(
+            step=jnp.where(accepted, fresh, state.step * jnp.where(state.extrapolated, 0.25, 0.5)),
+            radius=jnp.where(accepted, grown, shrunk),
+            multiple=jnp.where(extrapolate, 2 * state.multiple, kept),
+            extrapolated=extrapolate,
         )
 
-    def _verdicts(
-        self, view: "StepDiagnostics", solved: Solved, rejections: Array, idle: Array
-    ) -> list[tuple[Array, Status]]:
-        eps = float(jnp.finfo(view.gain.dtype).eps)
-        short = view.length <= max(self.control.xtol, 10 * eps)
+    def _rules(
+        self, found: StepDiagnostics, newton: NewtonStep, rejections: Integer, idle: Integer
+    ) -> list[Rule]:
+        eps = float(jnp.finfo(found.gain.dtype).eps)
+        short = found.length <= max(self.control.xtol, 10 * eps)
         stuck = rejections >= _MOST_REJECTIONS
         # Rounding can keep the steps of an ill-conditioned problem from getting any shorter.
-        at_floor = (
-            view.flat & (view.length < eps ** (1 / 3)) & (stuck | (idle > 5) & ~view.shrinking)
-        )
-        spent = view.gain < view.negligible * 1e-2
-        wandering = (idle >= _MOST_IDLE_STEPS) & (view.length > 1e-3) | stuck & view.flat
+        no_shorter = stuck | (idle > 5) & ~found.shrinking
+        at_rounding = found.level & (found.length < eps ** (1 / 3)) & no_shorter
+        stationary = found.gain < found.negligible_gain / 100
+        wandering = (idle >= _MOST_IDLE_STEPS) & (found.length > _SHORTEST_DIVERGING)
         return [
-            (solved.regular & (short | at_floor), Status.CONVERGED),
-            (solved.definite & view.flat & view.drifting, Status.BOUNDARY),
-            (solved.definite & ~solved.regular & spent, Status.SINGULAR),
-            (~solved.definite & short & spent, Status.SADDLE),
-            (wandering, Status.BOUNDARY),
+            (newton.regular & (short | at_rounding), Status.CONVERGED),
+            (newton.definite & found.level & found.diverging, Status.BOUNDARY),
+            (newton.definite & ~newton.regular & stationary, Status.SINGULAR),
+            (~newton.definite & short & stationary, Status.SADDLE),
+            (wandering | stuck & found.level, Status.BOUNDARY),
             (stuck, Status.STALLED),
         ]
 
 
-class StepDiagnostics(NamedTuple):
-    """The Newton step from the current point, set against the one before."""
-
-    length: Array
-    gain: Array
-    """Twice the rise that the quadratic model promises: the squared Newton decrement."""
-    negligible: Array
-    flat: Array
-    shrinking: Array
-    drifting: Array
-
-
-def _survey(
-    local: QuadraticModel, solved: Solved, length: Array, memory: NewtonState, moved: Array
+def _diagnose_step(
+    model: QuadraticModel, newton: NewtonStep, length: Scalar, state: NewtonState, accepted: Flag
 ) -> StepDiagnostics:
-    step, last = solved.step, memory.direction
-    gain = local.gradient @ step
-    # A huge step comes from a real slope without curvature, which rounding does not excuse.
-    excused = 100 * solved.rounding / jnp.maximum(1, length / 4) ** 2
-    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** 0.62, excused)
-    shrinking = length < 0.8 * memory.length
-    aligned = step @ last > 0.9 * jnp.sqrt((step @ step) * (last @ last))
-    drifting = moved & solved.definite & aligned & ~shrinking & (length > 1e-3)
-    return StepDiagnostics(length, gain, negligible, gain < negligible, shrinking, drifting)
+    step = newton.step
+    last = state.direction
+    gain = model.gradient @ step
+    # The allowance for rounding shrinks for long steps, which follow a slope without curvature.
+    allowance = 100 * newton.rounding / jnp.maximum(1, length / 4) ** 2
+    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** _GAIN_EXPONENT, allowance)
+    shrinking = length < _SHRINKING * state.length
+    aligned = step @ last > _ALIGNED * jnp.sqrt((step @ step) * (last @ last))
+    diverging = accepted & newton.definite & aligned & ~shrinking & (length > _SHORTEST_DIVERGING)
+    return StepDiagnostics(length, gain, negligible, shrinking, diverging)
 
 
-def _finite(values: Array) -> Array:
+def _finite(values: Array) -> Flag:
     return jnp.isfinite(values).all()
 
 
-def improves(old: QuadraticModel, new: QuadraticModel, step: Array) -> Array:
+def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:
     """Whether a step went uphill. Where the values differ only by rounding, the slopes decide."""
     rise = new.value - old.value
-    rounding = jnp.finfo(rise.dtype).eps ** 0.55 * (1 + jnp.abs(new.value))
+    rounding = jnp.finfo(rise.dtype).eps ** _VALUE_EXPONENT * (1 + jnp.abs(new.value))
     by_slopes = (rise > -rounding) & (new.gradient @ step >= -0.9 * (old.gradient @ step))
     finite = _finite(new.value) & _finite(new.gradient) & _finite(new.information)
     return finite & ((rise > rounding) | by_slopes)
 
 
-def _failures(old: QuadraticModel, trial: QuadraticModel) -> list[tuple[Array, Status]]:
+def _start_rules(old: QuadraticModel, trial: QuadraticModel) -> list[Rule]:
     """A start that cannot be evaluated is fatal. Later, such a point only shortens the step."""
     at_start = old.value == -jnp.inf
     return [

@@ -9,7 +9,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 
 
-def as_coefficients(values: Any, index: pd.MultiIndex, what: str, defaults: Any) -> np.ndarray:
+def as_coefficients(values: Any, index: pd.MultiIndex, what: str, defaults: object) -> np.ndarray:
     """Coefficients from a vector, an earlier `params`, or a dict by parameter or by term."""
     if isinstance(values, Mapping) or (
         isinstance(values, pd.Series) and values.index.dtype != np.int64

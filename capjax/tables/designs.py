@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,15 @@ from capjax.errors import InputError, listing
 from capjax.tables.formulas import CONTEXT, Side, coded_column
 from capjax.tables.frames import column, describe_rows, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
+from capjax.typing import Array
 
-Columns = Mapping[str, np.ndarray | pd.Categorical]
+Column = Array | pd.Categorical
+Columns = Mapping[str, Column]
 MOST_ENTRIES = 1_000_000_000
 
 
 @dataclass(frozen=True)
-class Design:
+class FormulaDesign:
     """How one side of a formula becomes columns."""
 
     side: Side
@@ -34,7 +35,7 @@ class Design:
     """The levels of each text or categorical column that was read."""
     spec: ModelSpec | None = field(default=None, repr=False)
     """formulaic's record of the transforms, unless the terms are plain columns."""
-    witness: tuple[Columns, np.ndarray] | None = field(default=None, repr=False)
+    reference_row: tuple[Columns, np.ndarray] | None = field(default=None, repr=False)
     """With a `spec`: the first row of the data, and its row of the design."""
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
@@ -54,8 +55,8 @@ class Design:
 
     def _transformed(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
         """New rows go beside a known one, which shows whether a term depends on other rows."""
-        assert self.witness is not None
-        known, expected = self.witness
+        assert self.reference_row is not None
+        known, expected = self.reference_row
         joined = {name: _joined(known[name], values) for name, values in columns.items()}
         matrix = _with_formulaic(spec, joined, rows + 1)[0]
         if (moved := ~np.isclose(matrix[:, 0], expected, rtol=1e-9, atol=1e-12)).any():
@@ -65,7 +66,7 @@ class Design:
             )
         return matrix[:, 1:]
 
-    def _like_training(self, series: pd.Series) -> np.ndarray | pd.Categorical:
+    def _like_training(self, series: pd.Series) -> Column:
         values, levels = plain(series), self.levels.get(str(series.name))
         if levels is None:
             if not isinstance(values, pd.Categorical):
@@ -86,18 +87,18 @@ class Design:
         return pd.Categorical.from_codes(codes, levels)
 
 
-def _joined(first: Any, rest: Any) -> np.ndarray | pd.Categorical:
+def _joined(first: Column, rest: Column) -> Column:
     if isinstance(first, pd.Categorical):
         return pd.Categorical.from_codes(np.append(first.codes, rest.codes), dtype=first.dtype)
     return np.append(first, rest)
 
 
-def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[Design, np.ndarray]:
+def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[FormulaDesign, np.ndarray]:
     """The design of complete rows, and its (columns, rows) matrix."""
     columns = {name: columns[name] for name in side.columns}
     levels = {n: v.categories for n, v in columns.items() if isinstance(v, pd.Categorical)}
     least_columns(side, columns, len(index))
-    spec = witness = None
+    spec = reference_row = None
     if _is_main_effects(side, columns):
         matrix, terms = _main_effects(side, columns, len(index))
         names = tuple(name for group in terms.values() for name in group)
@@ -108,11 +109,13 @@ def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[Design, 
         names = tuple(spec.column_names)
         positions = {str(term): tuple(where) for term, where in spec.term_indices.items()}
         first = {name: values[:1].copy() for name, values in columns.items()}
-        witness = first, matrix[:, 0].copy()
+        reference_row = first, matrix[:, 0].copy()
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two coefficients would be named {repeated!r}. Rename that column.")
-    return Design(side, names, positions, levels, spec, witness), _finite(matrix, names, index)
+    return FormulaDesign(side, names, positions, levels, spec, reference_row), _finite(
+        matrix, names, index
+    )
 
 
 def _is_main_effects(side: Side, columns: Columns) -> bool:
@@ -127,7 +130,7 @@ def _main_effects(
     side: Side, columns: Columns, rows: int
 ) -> tuple[np.ndarray, dict[str, list[str]]]:
     terms: dict[str, list[str]] = {}
-    values: list[Any] = []
+    values: list[Column | float] = []
     for label in (term.factors[0].expr for term in side.terms):
         source = columns.get(label) if label in side.bare else None
         if isinstance(source, pd.Categorical):
@@ -178,7 +181,7 @@ def mentions(expression: str, name: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression) is not None
 
 
-def _whole(values: np.ndarray | pd.Categorical) -> np.ndarray | pd.Categorical:
+def _whole(values: Column) -> Column:
     """Whole numbers as integers, so that a level is named 1 and not 1.0."""
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
         return values

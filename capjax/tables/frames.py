@@ -1,8 +1,8 @@
 """Tables as users hold them, brought to one form: plain float64, bool or categorical columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,11 @@ from pandas.api import types
 
 from capjax.errors import InputError, listing, suggestion
 
+if TYPE_CHECKING:  # Reading a file should not wait for JAX.
+    from capjax.typing import Array, Mask
 
-def as_frame(data: Any) -> pd.DataFrame:
+
+def as_frame(data: object) -> pd.DataFrame:
     """A pandas frame from a pandas, polars or Arrow table, a dict of arrays or a list of rows."""
     frame = _converted(data)
     if not isinstance(frame, pd.DataFrame):
@@ -80,12 +83,12 @@ def _shape(values: Any) -> tuple[int, ...]:
     return getattr(values, "shape", None) or np.array(values, dtype=object).shape
 
 
-def no_column(name: Any, columns: Any) -> InputError:
+def no_column(name: object, columns: Iterable[object]) -> InputError:
     """The error for a name that is not among the columns."""
     return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
 
 
-def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def column(frame: pd.DataFrame, name: object) -> pd.Series:
     """A column by name. A misspelt name gets a suggestion."""
     if name not in frame.columns:
         raise no_column(name, frame.columns)
@@ -130,7 +133,7 @@ def _text(level: object) -> str:
     return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
 
 
-def numbers(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
+def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     """A float64 value for each row, from a column name, an array or one number."""
     if isinstance(source, str):
         series, what = column(frame, source), f"{what} (column {source!r})"
@@ -146,6 +149,8 @@ def numbers(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
 
 def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
     """An array or a scalar as one value for each row. A Series is matched by its index."""
+    if isinstance(source, pd.DataFrame) and source.shape[1] == 1:
+        source = source.iloc[:, 0]
     if isinstance(source, pd.Series):
         if source.index.equals(frame.index):
             return source
@@ -159,6 +164,8 @@ def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
         values = np.asarray(_vector(source))
     except ValueError:  # Nested lists of different lengths.
         values = np.empty((len(source), 0))
+    if values.shape == (len(frame), 1):  # As R's one-column matrices are.
+        values = values[:, 0]
     if values.ndim == 0:
         values = np.full(len(frame), values)
     if values.shape != (len(frame),):
@@ -178,7 +185,7 @@ def describe_text(values: pd.Categorical) -> str:
     return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
 
 
-def describe_rows(index: pd.Index, bad: np.ndarray, values: np.ndarray | None = None) -> str:
+def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -> str:
     """How many rows a mask selects, and the first few with their values."""
     where = np.flatnonzero(bad)
     first = (f"{index[i]}" + ("" if values is None else f" ({values[i]:g})") for i in where[:5])

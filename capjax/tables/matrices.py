@@ -1,9 +1,8 @@
-"""A sample laid out for the engine: merged into cells, orthonormal and padded."""
+"""A model frame as compiled code takes it: merged into cells, orthonormal and padded."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +13,20 @@ from capjax.runtime.compiling import aligned_zeros, padded
 from capjax.tables.coefficients import as_coefficients
 from capjax.tables.frames import as_frame, describe_rows, numbers
 from capjax.tables.merging import distinct_rows
-from capjax.tables.model_frame import ModelFrame
-from capjax.tables.scaling import Basis, orthonormalize
+from capjax.tables.model_frame import ByRow, ModelFrame, Offsets
+from capjax.tables.scaling import Orthonormalization, orthonormalize
+from capjax.typing import Array, Design, Index, Mask, Vector
 
 
 @dataclass(frozen=True)
 class ModelMatrices:
-    """The cells of a sample, and the maps between the engine's coordinates and the user's."""
+    """The cells of a model, and the maps between their coordinates x and the coefficients."""
 
-    sample: ModelFrame
+    rows: ModelFrame
     data: PaddedData
-    cell_of_row: np.ndarray
-    bases: tuple[Basis, ...]
-    estimable: np.ndarray
+    cell_of_row: Index
+    bases: tuple[Orthonormalization, ...]
+    estimable: Mask
     """Whether the rows in the likelihood determine each cell's linear predictors."""
 
     @property
@@ -42,7 +42,7 @@ class ModelMatrices:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """(parameter, term) for each coefficient."""
-        names = tuple((name, design.names) for name, design in self.sample.designs.items())
+        names = tuple((name, design.names) for name, design in self.rows.designs.items())
         return _index(names).copy()
 
     @cached_property
@@ -55,19 +55,37 @@ class ModelMatrices:
         """The matrix that turns coefficients into internal coordinates."""
         return _diagonal([basis.inverse for basis in self.bases])
 
-    def coordinates(self, coefficients: Any, what: str, defaults: Any = 0.0) -> np.ndarray:
+    def coordinates(self, coefficients: object, what: str, defaults: object = 0.0) -> Vector:
         """The user's coefficients in internal coordinates. Those not named take `defaults`."""
         return self.inverse @ as_coefficients(coefficients, self.index, what, defaults)
 
-    def rows(self, data: Any = None, offset: Any = None) -> tuple[GroupedData, pd.Index]:
-        """The sample's rows, or those of new data, in internal columns. New rows have y = NaN."""
-        sample = self.sample
+    def is_estimable(self, functions: Array) -> Mask:
+        """Whether each row of multipliers of the coefficients has one value for every solution."""
+        edges = np.cumsum([len(basis.matrix) for basis in self.bases])[:-1]
+        parts = zip(self.bases, np.split(functions.T, edges), strict=True)
+        return np.all([basis.estimable(part) for basis, part in parts], axis=0)
+
+    def stretched(self, factor: float) -> "ModelMatrices":
+        """With its one design multiplied by `factor` in place, as long data should not be copied."""
+        (basis,) = self.bases
+        self.cells.designs[0][:] *= factor
+        basis = replace(
+            basis,
+            matrix=basis.matrix * factor,
+            whitening=basis.whitening * factor,
+            inverse=basis.inverse / factor,
+        )
+        return replace(self, bases=(basis,))
+
+    def cells_for(
+        self, data: object = None, offset: Offsets = None
+    ) -> tuple[GroupedData, pd.Index]:
+        """A cell for each row of the model, or of new data. New rows have y = NaN."""
+        sample = self.rows
         if data is None:
             if offset is not None:
                 raise InputError("`offset` belongs to new data; pass `data` too.")
-            return self.cells.take(self.cell_of_row)._replace(
-                weight=sample.weights
-            ), sample.frame.index
+            return self.cells.take(self.cell_of_row)._replace(weight=sample.weights), sample.index
         frame = as_frame(data)
         given = offset if isinstance(offset, Mapping) else {next(iter(sample.designs)): offset}
         if unknown := set(given) - set(sample.designs):
@@ -88,9 +106,9 @@ class ModelMatrices:
         ones = np.ones(len(frame))
         return GroupedData(ones * np.nan, ones, tuple(designs), tuple(offsets)), frame.index
 
-    def _new_offset(self, name: str, frame: pd.DataFrame, source: Any) -> np.ndarray:
-        source = self.sample.offset_columns.get(name) if source is None else source
-        if source is None and name in self.sample.offsets:
+    def _new_offset(self, name: str, frame: pd.DataFrame, source: ByRow) -> np.ndarray:
+        source = self.rows.offset_columns.get(name) if source is None else source
+        if source is None and name in self.rows.offsets:
             raise InputError(
                 f"The fit had an offset for {name}; give one for the new data with `offset=`."
             )
@@ -102,9 +120,7 @@ class ModelMatrices:
         return values
 
 
-def lay_out(
-    sample: ModelFrame, matrices: Sequence[np.ndarray], fitted: np.ndarray
-) -> ModelMatrices:
+def model_matrices(sample: ModelFrame, matrices: Sequence[Design], fitted: Mask) -> ModelMatrices:
     """Merge, orthonormalise and pad. `fitted` marks the rows that enter the likelihood."""
     keys = [sample.y, *(values for m in matrices for values in m), *sample.offsets.values()]
     cell_of_row, first = distinct_rows(keys, len(sample.y))
@@ -133,14 +149,14 @@ def lay_out(
     cells = GroupedData(
         padded(sample.y[pick], capacity), padded(weight, capacity), designs, offsets
     )
-    data = PaddedData(cells, np.int32(count), used_columns(ranks, widths))
+    data = PaddedData(cells, np.array(count, np.int32), used_columns(ranks, widths))
     return ModelMatrices(sample, data, cell_of_row, bases, estimable)
 
 
-def describe_aliasing(layout: ModelMatrices) -> list[str]:
+def describe_aliasing(matrices: ModelMatrices) -> list[str]:
     """A sentence for each design that has dependent columns, naming them."""
     sentences = []
-    for (name, design), basis in zip(layout.sample.designs.items(), layout.bases, strict=True):
+    for (name, design), basis in zip(matrices.rows.designs.items(), matrices.bases, strict=True):
         relations = []
         for j, vector in zip(basis.aliased, basis.null.T, strict=True):
             others = [repr(design.names[i]) for i in np.flatnonzero(vector) if i != j]
@@ -171,7 +187,7 @@ def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
     )
 
 
-def _diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
+def _diagonal(blocks: Sequence[Array]) -> np.ndarray:
     return np.block(
         [
             [a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)]

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from capjax.typing import Array
+
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _GLIMPSE = 50_000
 
 
-def distinct_rows(columns: Sequence[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(columns: Sequence[Array], rows: int) -> tuple[np.ndarray, np.ndarray]:
     """The group of each row, numbered by first appearance, and the first row of each group.
 
     Long data whose sampled rows all differ are left unmerged, as the search would gain nothing.
@@ -38,7 +40,7 @@ def _first(group: np.ndarray, count: int) -> np.ndarray:
     return first
 
 
-def _hashes(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
+def _hashes(columns: Sequence[Array], rows: int) -> np.ndarray:
     state = np.zeros(rows, dtype=np.uint64)
     for values in columns:
         state ^= np.add(values, 0.0, dtype=np.float64).view(np.uint64)  # Adding 0 turns -0 into 0.

@@ -1,69 +1,68 @@
-"""The rows that a model uses: one subset and one rule for missing values, for all its formulas."""
+"""From formulas and a table to a response and designs, with incomplete rows dropped once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError
 from capjax.tables import formulas as formula_text
-from capjax.tables.designs import Columns, Design, least_columns, make_design, mentions
+from capjax.tables.designs import Columns, FormulaDesign, least_columns, make_design, mentions
 from capjax.tables.frames import (
     as_frame,
-    column,
     describe_rows,
     describe_text,
     numbers,
-    per_row,
     plain,
 )
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
+from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
+from capjax.typing import Array, Design, Mask, PerRow
+
+ByRow = str | ArrayLike | pd.Series | None
+"""A column name, or a value for each row."""
+Offsets = ByRow | Mapping[str, ByRow]
+"""That of the first parameter, or a dict by parameter."""
 
 
-@dataclass(frozen=True)
-class ModelFrame:
-    """Validated rows. Every array has one value for each row of `frame`."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ModelFrame(Rows):
+    """The rows of a model with linear predictors.
 
-    frame: pd.DataFrame
-    """The rows that were kept, with all their columns and their index."""
-    kept: np.ndarray
-    """Which rows of the user's data those are."""
+    Args:
+        formulas: The right-hand side for each parameter.
+        offsets: Only for the parameters that have one.
+        offset_columns: The names of those that came from columns, and so can be found in new data.
+    """
+
     response: str
-    y: np.ndarray
-    weights: np.ndarray
+    y: PerRow
     formulas: Mapping[str, str]
-    """The right-hand side for each parameter."""
-    designs: Mapping[str, Design]
-    offsets: Mapping[str, np.ndarray]
-    """Only for the parameters that have one."""
+    designs: Mapping[str, FormulaDesign]
+    offsets: Mapping[str, PerRow]
     offset_columns: Mapping[str, str]
-    """The names of the offsets that came from columns, and so can be found in new data."""
     weight_column: str | None
-    n_missing: int
 
-    def align(self, source: Any, what: str) -> pd.Series:
-        """A column name, or an array over the kept rows or over all the user's, for kept rows."""
-        if isinstance(source, str):
-            return column(self.frame, source)
-        if not isinstance(source, pd.Series) and np.shape(source) == self.kept.shape:
-            source = np.asarray(source)[self.kept]
-        return per_row(self.frame, source, what)
+    def responses(self) -> tuple[Array | None, ...]:
+        """See `Rows`."""
+        return self.y, self.weights, None
 
 
 def prepare(
     formula: str,
-    data: Any,
+    data: object,
     parameters: tuple[str, ...],
     *,
     formulas: Mapping[str, str] | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    subset: Any = None,
+    weights: ByRow = None,
+    is_frequency: bool = False,
+    offset: Offsets = None,
+    subset: ByRow = None,
     dropped_means: str = "",
-) -> tuple[ModelFrame, list[np.ndarray]]:
-    """The sample, and the (columns, rows) design matrix of each parameter.
+) -> tuple[ModelFrame, list[Design]]:
+    """The rows, and the design matrix of each parameter.
 
     `dropped_means` is a sentence for the warning about incomplete rows.
     """
@@ -86,11 +85,19 @@ def prepare(
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
     extras = {name: _rows(values, kept) for name, values in extras.items()}
-    check_extras(extras, frame.index)
+    for name in offsets:
+        if (bad := np.isinf(values := extras[f"the offset of {name}"])).any():
+            raise InputError(
+                f"Found infinite values of the offset of {name} in "
+                f"{describe_rows(frame.index, bad, values)}. Correct them, or use `subset=`."
+            )
+    if weights is not None:
+        remedy = 'Otherwise pass weight_type="prior".'
+        check_weights(extras["the weights"], frame.index, whole=is_frequency, remedy=remedy)
 
     y = _response(response, response_text, columns, frame.index)
     built, ones = _designs(sides, columns, frame), np.broadcast_to(1.0, len(y))
-    sample = ModelFrame(
+    rows = ModelFrame(
         frame=frame,
         kept=kept,
         response=response_text,
@@ -101,12 +108,13 @@ def prepare(
         offsets={name: np.array(extras[f"the offset of {name}"]) for name in offsets},
         offset_columns={name: s for name, s in offsets.items() if isinstance(s, str)},
         weight_column=weights if isinstance(weights, str) else None,
+        is_frequency=is_frequency,
         n_missing=n_missing,
     )
-    return sample, [matrix for _, matrix in built.values()]
+    return rows, [matrix for _, matrix in built.values()]
 
 
-def _with_index_columns(frame: pd.DataFrame, texts: list[Any]) -> pd.DataFrame:
+def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFrame:
     """Make a column of each named level of the index that is mentioned, as after `groupby`."""
     mentioned = " ".join(text for text in texts if isinstance(text, str))
     for name in frame.index.names:
@@ -117,7 +125,7 @@ def _with_index_columns(frame: pd.DataFrame, texts: list[Any]) -> pd.DataFrame:
 
 
 def _parsed(
-    response_text: str, texts: Mapping[str, str], frame: pd.DataFrame, sources: list[Any]
+    response_text: str, texts: Mapping[str, str], frame: pd.DataFrame, sources: list[object]
 ) -> tuple[formula_text.Side, dict[str, formula_text.Side]]:
     """The response and each parameter's terms. A dot leaves out the response and `sources`."""
     names = tuple(frame.columns.tolist())
@@ -129,7 +137,7 @@ def _parsed(
 
 def _designs(
     sides: Mapping[str, formula_text.Side], columns: Columns, frame: pd.DataFrame
-) -> dict[str, tuple[Design, np.ndarray]]:
+) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
     """Check the factors and the size of the model, and only then build its matrices."""
     for name, values in columns.items():
         uses = [side for side in sides.values() if name in side.columns]
@@ -170,70 +178,12 @@ def _formula_texts(
     return response, texts
 
 
-def selected_rows(frame: pd.DataFrame, subset: Any) -> np.ndarray:
-    """The mask of a `subset=` argument."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if isinstance(subset, str):
-        try:
-            subset = frame.eval(subset, local_dict={}, global_dict={}, engine="python")
-        except Exception as error:  # pandas passes on whatever the user's expression raises.
-            raise InputError(
-                f"Cannot evaluate subset={subset!r}: {error}. Write a pandas query on the columns, "
-                'such as "y > 0", or pass a boolean mask.'
-            ) from error
-    if isinstance(subset, pd.DataFrame):
-        raise InputError('`subset` must be a condition, such as "y == 1" with two equals signs.')
-    mask = per_row(frame, subset, "`subset`")
-    if pd.api.types.infer_dtype(mask) != "boolean":
-        raise InputError('`subset` must be a condition such as "y > 0", or a boolean mask.')
-    selected = mask.to_numpy(dtype=bool, na_value=False)
-    if not selected.any():
-        raise InputError("`subset` selects no rows.")
-    return selected
-
-
-def complete_rows(
-    frame: pd.DataFrame, selected: np.ndarray, values: Columns, dropped_means: str
-) -> tuple[np.ndarray, int]:
-    """The selected rows without a missing value, and how many were dropped, with a warning."""
-    kept, gaps = selected.copy(), []
-    for name, entries in values.items():
-        missing = np.asarray(pd.isna(entries)) & selected
-        if missing.any():
-            gaps.append(f"{name} ({missing.sum():,})")
-            kept &= ~missing
-    if not kept.any():
-        raise InputError(f"No row is complete. Values are missing in {listing(gaps)}.")
-    dropped = selected & ~kept
-    if gaps:
-        warn(
-            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in "
-            f"{listing(gaps)}. {dropped_means}".strip(),
-            DataWarning,
-        )
-    return kept, int(dropped.sum())
-
-
-def _rows(values: Any, kept: np.ndarray) -> Any:
+def _rows(values: Array | pd.Categorical, kept: Mask) -> Array | pd.Categorical:
     values = values if kept.all() else values[kept]
     if isinstance(values, pd.Categorical):
         present = np.bincount(values.codes, minlength=len(values.categories)) > 0
         return values if present.all() else values.remove_unused_categories()
     return values
-
-
-def check_extras(extras: Mapping[str, np.ndarray], index: pd.Index) -> None:
-    """Refuse infinite offsets, and weights that are infinite, negative or all zero."""
-    for name, values in extras.items():
-        is_weight = name == "the weights"
-        if (bad := np.isinf(values) | (is_weight and values < 0)).any():
-            raise InputError(
-                f"Found {'negative or ' * is_weight}infinite values of {name} in "
-                f"{describe_rows(index, bad, values)}. Correct them, or use `subset=`."
-            )
-        if is_weight and not values.any():
-            raise InputError("All the weights are zero.")
 
 
 def _response(side: formula_text.Side, text: str, columns: Columns, index: pd.Index) -> np.ndarray:

@@ -3,40 +3,47 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
+
+from capjax.typing import Array, Design, Index, Mask, PerCell
 
 _BLOCK = 16_384
 _ALIASED = 1e-11
 """A column is aliased when the earlier ones leave less than this share of its norm."""
+_ESTIMABLE = 1e-7  # What rounding leaves of a product with a null vector, as a share of its terms.
 
 
 @dataclass(frozen=True)
-class Basis:
-    """The map from the internal coordinates of one design to its coefficients."""
+class Orthonormalization:
+    """The map from the internal coordinates of one design to its coefficients.
 
-    matrix: np.ndarray
-    """(columns, rank). The coefficients `matrix @ x` are those of least norm."""
-    whitening: np.ndarray
-    """(columns, rank). `whitening.T @ design` has orthonormal rows; it skips aliased columns."""
-    inverse: np.ndarray
-    """(rank, columns). The internal coordinates of any coefficients are `inverse @ them`."""
-    null: np.ndarray
-    """(columns, aliased). Changes of the coefficients that change no fitted row."""
-    aliased: np.ndarray
-    """The column that each null vector expresses by earlier ones."""
+    Args:
+        matrix: The coefficients `matrix @ x` are those of least norm.
+        whitening: `whitening.T @ design` has orthonormal rows; it skips aliased columns.
+        inverse: The internal coordinates of any coefficients are `inverse @ them`.
+        null: Changes of the coefficients that change no fitted row.
+        aliased: The column that each null vector expresses by earlier ones.
+    """
+
+    matrix: Float[Array, "columns rank"]
+    whitening: Float[Array, "columns rank"]
+    inverse: Float[Array, "rank columns"]
+    null: Float[Array, "columns aliased"]
+    aliased: Index
 
     @property
     def rank(self) -> int:
         """The number of independent columns."""
         return self.matrix.shape[1]
 
-    def estimable(self, rows: np.ndarray) -> np.ndarray:
+    def estimable(self, rows: Array) -> Mask:
         """Whether the fit determines each linear function, given as a column of `rows`."""
         size = np.abs(self.null.T) @ np.abs(rows)
-        return (np.abs(self.null.T @ rows) <= 1e-7 * size).all(axis=0)
+        return (np.abs(self.null.T @ rows) <= _ESTIMABLE * size).all(axis=0)
 
 
-def orthonormalize(design: np.ndarray, weights: np.ndarray) -> Basis:
-    """The basis in which a (columns, rows) design has the identity as its weighted mean square."""
+def orthonormalize(design: Design, weights: PerCell) -> Orthonormalization:
+    """The basis in which a design has the identity as its weighted mean square."""
     triangle = _triangle(design, weights / weights.sum())
     norms = np.linalg.norm(triangle, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
@@ -52,10 +59,10 @@ def orthonormalize(design: np.ndarray, weights: np.ndarray) -> Basis:
     whitening = whitening / norms[:, None]
     across = np.linalg.qr(null)[0]
     matrix = whitening - across @ (across.T @ whitening)
-    return Basis(matrix, whitening, rotation.T @ triangle, null, aliased)
+    return Orthonormalization(matrix, whitening, rotation.T @ triangle, null, aliased)
 
 
-def _triangle(design: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _triangle(design: Design, shares: PerCell) -> np.ndarray:
     """R with R'R = X'WX. Cholesky is faster, but squares the condition number; QR is the rule."""
     blocks = [slice(low, low + _BLOCK) for low in range(0, design.shape[1], _BLOCK)]
     with np.errstate(all="ignore"):

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
 
 from capjax.families.distribution import distribution
 from capjax.families.special import log_factorial, log_rising
+from capjax.typing import Array
 
 
 @distribution(lam="log", exact_zero=True)

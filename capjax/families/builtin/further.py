@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
-from jax import Array
 
 from capjax.errors import whole_number
 from capjax.families.builtin.quadrature import log_poisson_lognormal
 from capjax.families.distribution import Distribution, distribution
 from capjax.families.links import as_link
 from capjax.families.special import log_factorial, log_rising, one_minus_exp
+from capjax.typing import Array
 
 
 @dataclass(frozen=True)

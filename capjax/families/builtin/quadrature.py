@@ -9,9 +9,9 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.families.special import log_factorial, one_minus_exp
+from capjax.typing import Array
 
 _FALL = 32.0
 """The range ends where the log of the integrand has fallen this far."""

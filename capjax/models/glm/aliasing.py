@@ -10,11 +10,11 @@ from capjax.errors import InputError, listing
 from capjax.tables.matrices import ModelMatrices
 
 
-def null_vectors(layout: ModelMatrices) -> np.ndarray:
+def null_vectors(matrices: ModelMatrices) -> np.ndarray:
     """(coefficients, aliased): the changes of the coefficients that change no fitted value."""
     from scipy import linalg
 
-    return linalg.block_diag(*(basis.null for basis in layout.bases))
+    return linalg.block_diag(*(basis.null for basis in matrices.bases))
 
 
 def linear_functions(given: Any, index: pd.Index, what: str) -> pd.DataFrame:
@@ -43,16 +43,9 @@ def linear_functions(given: Any, index: pd.Index, what: str) -> pd.DataFrame:
     return pd.DataFrame(values, index=labels, columns=index)
 
 
-def is_estimable(layout: ModelMatrices, functions: np.ndarray) -> np.ndarray:
-    """Whether each row of multipliers gives the same value for every solution."""
-    edges = np.cumsum([len(basis.matrix) for basis in layout.bases])[:-1]
-    parts = zip(layout.bases, np.split(functions.T, edges), strict=True)
-    return np.all([basis.estimable(part) for basis, part in parts], axis=0)
-
-
-def constrained_basis(layout: ModelMatrices, constraints: np.ndarray) -> np.ndarray:
+def constrained_basis(matrices: ModelMatrices, constraints: np.ndarray) -> np.ndarray:
     """The map from internal coordinates to the solution b with C b = 0: (I - N (C N)^-1 C) B."""
-    null = null_vectors(layout)
+    null = null_vectors(matrices)
     if not null.size:
         raise InputError(
             "The design has full rank, so its solution is unique and takes no constraint. To "
@@ -60,7 +53,7 @@ def constrained_basis(layout: ModelMatrices, constraints: np.ndarray) -> np.ndar
         )
     if len(constraints) != null.shape[1]:
         raise InputError(
-            f"The design has {len(null)} columns and rank {layout.rank}, so it needs exactly "
+            f"The design has {len(null)} columns and rank {matrices.rank}, so it needs exactly "
             f"{null.shape[1]} constraints, not {len(constraints)}."
         )
     crossed, size = constraints @ null, np.abs(constraints) @ np.abs(null)
@@ -72,7 +65,7 @@ def constrained_basis(layout: ModelMatrices, constraints: np.ndarray) -> np.ndar
             "These constraints do not single out one solution, as some combination of them is "
             "estimable. Constrain each group of aliased columns once; `null_space` shows them."
         )
-    shift = null @ np.linalg.solve(crossed, constraints @ layout.basis)
-    basis = layout.basis - shift
+    shift = null @ np.linalg.solve(crossed, constraints @ matrices.basis)
+    basis = matrices.basis - shift
     settled = np.linalg.norm(basis, axis=1) <= 1e-12 * np.linalg.norm(shift, axis=1)
     return np.where(settled[:, None], 0.0, basis)

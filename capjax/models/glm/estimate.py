@@ -3,47 +3,50 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError, choose
-from capjax.families.builtin.counts import geom, negbin, poisson
-from capjax.families.catalogue import FAMILIES, get_family
+from capjax.errors import InputError
+from capjax.families.builtin.counts import negbin, poisson
+from capjax.families.catalogue import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS, get_family, named_family
 from capjax.families.distribution import Distribution
 from capjax.families.exponential import EXPONENTIAL_FAMILIES, ExponentialFamily
-from capjax.families.family import Family
+from capjax.families.family import Family, with_power_links
 from capjax.families.links import Link
 from capjax.families.support import Window
-from capjax.families.validation import check_distribution, check_mass
+from capjax.families.validation import check_distribution
+from capjax.inference.diagnosis import announce
+from capjax.inference.regression import RegressionFit
+from capjax.models.glm.fit import ExponentialFit, completed
 from capjax.models.glm.inputs import check_response, from_arrays
-from capjax.models.glm.kinds import ClassicalResult, CountResult
 from capjax.models.glm.result import GLMResult
-from capjax.problems.regression.exponential.diagnosis import judge_general
-from capjax.problems.regression.exponential.problem import Problem, fit_classical, unit_free
-from capjax.problems.regression.exponential.terms import with_power_links
+from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.solve import fit_layout
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
-from capjax.tables.matrices import lay_out
-from capjax.tables.model_frame import prepare
+from capjax.solvers.methods import REGRESSION, Method, as_method
+from capjax.tables.matrices import model_matrices
+from capjax.tables.model_frame import ByRow, Offsets, prepare
+from capjax.tables.rows import is_frequency
 
 
 def glm(
-    formula: Any,
-    data: Any,
+    formula: object,
+    data: object,
     family: str | Distribution | Family = "poisson",
     link: str | Link | None = None,
     *,
-    weights: Any = None,
-    offset: Any = None,
-    subset: Any = None,
+    weights: ByRow = None,
+    weight_type: str = "prior",
+    offset: Offsets = None,
+    subset: ByRow = None,
     formulas: Mapping[str, str] | None = None,
     links: Mapping[str, str | Link] | None = None,
     theta: float | None = None,
     scale: float | str | None = None,
-    method: Any = "newton",
-    start: Any = None,
+    method: Method = "newton",
+    start: object = None,
     control: Control | None = None,
 ) -> GLMResult:
     """Fit a generalized linear model, g(mu) = X b + offset (Nelder and Wedderburn, 1972).
@@ -57,8 +60,9 @@ def glm(
             distribution or family of `estimate_popsize`, by name or as an object.
         link: The link of the first parameter: "log", "identity", "sqrt", "reciprocal", "logit",
             "probit", "cloglog", `cj.links.power(a)` or a `Link`. None takes the family's own.
-        weights: Prior weights, as a column name or an array. Zero leaves a row out. For a binomial
-            share they are the numbers of trials.
+        weights: A column name or an array. Zero leaves a row out.
+        weight_type: "prior" if a row is one observation with that weight, as a binomial share is
+            with its number of trials; or "frequency" if it stands for that many equal rows.
         offset: A column name or array added to the first predictor, or a dict by parameter.
         subset: A pandas query or a boolean mask that selects rows.
         formulas: The terms of a distribution's further parameters: `{"alpha": "~ sex"}`.
@@ -82,42 +86,61 @@ def glm(
     parameters = model.parameters[:1] if classical else model.parameters
     _check_options(model, parameters, formulas, offset, theta)
     scale = _scale_rule(model, scale)
-    spec = RegressionSpec(model, control=as_control(control))
-    if classical or with_power_links(model):
-        spec = unit_free(spec)
+    control = as_control(control)
+    method = as_method(method, control, REGRESSION)
+    frequency = is_frequency(weight_type)
     if isinstance(formula, str):
-        sample, matrices = prepare(
+        rows, designs = prepare(
             formula,
             data,
             parameters,
             formulas=formulas,
             weights=weights,
+            is_frequency=frequency,
             offset=offset,
             subset=subset,
         )
     elif subset is not None or formulas:
         raise InputError('`subset` and `formulas` need a formula such as "y ~ x", not arrays.')
     else:
-        sample, matrices = from_arrays(formula, data, parameters, weights, offset)
-    check_response(sample, model)
-    layout = lay_out(sample, matrices, sample.weights > 0)
-    del matrices  # Long data should not be held twice during the fit.
+        rows, designs = from_arrays(formula, data, parameters, weights, frequency, offset)
+    check_response(rows, model)
+    matrices = model_matrices(rows, designs, rows.weights > 0)
+    del designs  # Long data should not be held twice during the fit.
+
+    spec = RegressionSpec(model, unit_free=classical or bool(with_power_links(model)))
+    problem = RegressionProblem(spec, matrices.data)
     if classical:
-        problem = Problem(spec, None if theta is None else float(theta))
-        return ClassicalResult(*fit_classical(problem, layout, method, start), scale)._announce()
-    fit = fit_layout(spec, layout, method, start)
-    if np.isfinite(fit.value):
-        present = np.flatnonzero(layout.cells.weight)
-        spread = present[np.linspace(0, len(present) - 1, 8).astype(int)]
-        check_mass(model, np.array(layout.cells.take(spread).predictors(fit.x)))
-    return CountResult(spec, layout, fit, judge_general(spec, layout, fit), scale)._announce()
+        problem, factor = ExponentialProblem.of(spec, matrices.data, theta and float(theta))
+        matrices = matrices if factor == 1 else matrices.stretched(factor)
+    starts = [] if start is None else [matrices.coordinates(start, "`start`")]
+    starts = [
+        np.pad(x, (0, problem.data.used.sum() - len(x))) for x in starts
+    ]  # theta starts at 1.
+    solution = solve(problem, starts, method, control)
+    fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
+    fit = completed(fit, scale, theta)
+    announce(fit)
+    return GLMResult(fit)
 
 
-def _model(family: Any, link: Any, links: Any, formulas: Any) -> Family:
+def _named(name: str) -> Family | Distribution:
+    if name.casefold().startswith("quasi"):
+        usual = next((n for n in EXPONENTIAL_FAMILIES if n in name.casefold()), "poisson")
+        raise InputError(f'For a quasi-likelihood, pass family="{usual}" and scale="pearson".')
+    bases = {base.name: base for base in (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)}
+    known: dict[str, Family | Distribution] = {**bases, **EXPONENTIAL_FAMILIES}
+    return known.get(name.casefold()) or named_family(name, also=known)
+
+
+def _model(
+    family: str | Distribution | Family,
+    link: str | Link | None,
+    links: Mapping[str, str | Link] | None,
+    formulas: Mapping[str, str] | None,
+) -> Family:
     """The family with its links. A negative binomial with a formula for alpha is `cj.negbin`."""
-    if isinstance(family, str):
-        known = {**EXPONENTIAL_FAMILIES, **{base.name: base for base in (geom, negbin)}, **FAMILIES}
-        family = known[choose("family", family, known)]
+    family = _named(family) if isinstance(family, str) else family
     if isinstance(family, ExponentialFamily) and len(family.parameters) > 1 and (formulas or links):
         family = negbin
     if isinstance(family, Distribution):
@@ -133,7 +156,11 @@ def _model(family: Any, link: Any, links: Any, formulas: Any) -> Family:
 
 
 def _check_options(
-    model: Family, parameters: tuple[str, ...], formulas: Any, offset: Any, theta: Any
+    model: Family,
+    parameters: tuple[str, ...],
+    formulas: Mapping[str, str] | None,
+    offset: object,
+    theta: object,
 ) -> None:
     if formulas is not None:
         model.distribution.require_parameters(formulas, "formulas")
@@ -149,7 +176,7 @@ def _check_options(
         raise InputError(f"`theta` must be a positive, finite number, not {theta!r}.")
 
 
-def _scale_rule(model: Family, scale: Any) -> float | str:
+def _scale_rule(model: Family, scale: float | str | None) -> float | str:
     if scale is None:
         return "pearson" if isinstance(model, ExponentialFamily) and not model.discrete else 1.0
     if _is_positive(scale):
@@ -159,5 +186,5 @@ def _scale_rule(model: Family, scale: Any) -> float | str:
     raise InputError(f'`scale` must be a positive number or "pearson", not {scale!r}.')
 
 
-def _is_positive(value: Any) -> bool:
+def _is_positive(value: object) -> bool:
     return isinstance(value, Real) and 0 < float(value) < math.inf

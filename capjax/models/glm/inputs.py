@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,18 @@ from formulaic.parser.types import Factor, Term
 from capjax.errors import DataWarning, InputError, listing, warn
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
-from capjax.tables.designs import Design
+from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
 from capjax.tables.frames import describe_rows, numbers
 from capjax.tables.levels import MOST_COEFFICIENTS
-from capjax.tables.model_frame import ModelFrame
+from capjax.tables.model_frame import ByRow, ModelFrame, Offsets
+from capjax.tables.rows import check_counts, check_weights
+from capjax.typing import Design, Mask, PerRow
+
+_LEAVE = "Leave those rows out with `subset=`, or choose another family."
 
 
-def named_columns(matrix: Any, names: Sequence[str] | None = None) -> pd.DataFrame:
+def named_columns(matrix: object, names: Sequence[str] | None = None) -> pd.DataFrame:
     """A frame of float64 columns that shares the matrix's memory, named x0, x1, ... by default."""
     try:
         values = np.asarray(matrix, dtype=np.float64)
@@ -44,8 +47,13 @@ def named_columns(matrix: Any, names: Sequence[str] | None = None) -> pd.DataFra
 
 
 def from_arrays(
-    y: Any, matrix: Any, parameters: tuple[str, ...], weights: Any, offset: Any
-) -> tuple[ModelFrame, list[np.ndarray]]:
+    y: object,
+    matrix: object,
+    parameters: tuple[str, ...],
+    weights: ByRow,
+    is_frequency: bool,
+    offset: Offsets,
+) -> tuple[ModelFrame, list[Design]]:
     """What `prepare` gives for a formula, without a copy of the matrix.
 
     Further parameters get an intercept each.
@@ -64,8 +72,7 @@ def from_arrays(
     prior = np.broadcast_to(1.0, rows)
     if weights is not None:
         prior = _finite(frame, weights, "`weights`")
-        if (prior < 0).any() or not prior.any():
-            raise InputError("The weights must be zero or positive, and not all zero.")
+        check_weights(prior, frame.index, whole=is_frequency)
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
     terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
     sample = ModelFrame(
@@ -79,21 +86,21 @@ def from_arrays(
         offsets=offsets,
         offset_columns={},
         weight_column=None,
-        n_missing=0,
+        is_frequency=is_frequency,
     )
     return sample, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
 
 
-def _design(columns: tuple[str, ...]) -> Design:
+def _design(columns: tuple[str, ...]) -> FormulaDesign:
     """These columns as they are; if there are none, an intercept."""
     factors = [Factor(name, eval_method="lookup") for name in columns]
     terms = [Term([factor]) for factor in factors or [Factor("1", eval_method="literal")]]
     side = Side(SimpleFormula(terms, _ordering="none"), columns, frozenset(columns))
     positions = {name: (j,) for j, name in enumerate(columns or ("1",))}
-    return Design(side, columns or ("Intercept",), positions, {})
+    return FormulaDesign(side, columns or ("Intercept",), positions, {})
 
 
-def _finite(frame: pd.DataFrame, source: Any, what: str) -> np.ndarray:
+def _finite(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     values = np.array(numbers(frame, source, what))
     if not (finite := np.isfinite(values)).all():
         raise InputError(
@@ -107,17 +114,22 @@ def check_response(sample: ModelFrame, family: Family) -> None:
     """Refuse a response that the family cannot give, in the rows that have weight."""
     y, present = sample.y, sample.weights > 0
 
-    def describe(bad: np.ndarray) -> str:
+    def describe(bad: Mask) -> str:
         return describe_rows(sample.frame.index, bad & present, y)
 
+    if not isinstance(family, ExponentialFamily):
+        window = family.fit_window
+        remedy = f"The family {family.name} needs whole numbers with {window}. {_LEAVE}"
+        check_counts(sample.response, y, sample.index, present, family, window, remedy)
+        return
     bad, allowed, remedy = _outside(y, family)
     if (bad & present).any():
         raise InputError(
             f"The family {family.name} needs {allowed}, which {sample.response!r} breaks in "
             f"{describe(bad)}. {remedy}"
         )
-    if isinstance(family, ExponentialFamily) and family.discrete and (y != np.rint(y)).any():
-        totals = y * sample.weights
+    if family.discrete and (y != np.rint(y)).any():
+        totals = y * sample.unit_weight
         bad = present & (y != np.rint(y)) & (abs(totals - np.rint(totals)) > 1e-6 * totals)
         if bad.any():
             warn(
@@ -129,15 +141,11 @@ def check_response(sample: ModelFrame, family: Family) -> None:
             )
 
 
-def _outside(y: np.ndarray, family: Family) -> tuple[np.ndarray, str, str]:
+def _outside(y: PerRow, family: ExponentialFamily) -> tuple[Mask, str, str]:
     """The responses that the family cannot give, those that it can, and a remedy."""
-    leave = "Leave those rows out with `subset=`, or choose another family."
-    if not isinstance(family, ExponentialFamily):
-        bad = ~family.fit_window.holds(y) | (y != np.rint(y))
-        return bad, f"whole numbers with {family.fit_window}", leave
     if not family.discrete:
-        return y <= family.low, f"y > {family.low:g}", leave
+        return y <= family.low, f"y > {family.low:g}", _LEAVE
     if math.isinf(family.high):
-        return y < family.low, f"y >= {family.low:g}", leave
+        return y < family.low, f"y >= {family.low:g}", _LEAVE
     remedy = 'For grouped data write "I(successes / trials) ~ ..." and pass weights="trials".'
     return (y < family.low) | (y > family.high), "0 <= y <= 1", remedy

@@ -1,36 +1,40 @@
 """`mle` and `maximize`: from a function written in JAX to a verified maximum."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import jax
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.families.validation import check_traceable
-from capjax.models.mle.inputs import as_arrays, count_rows, flattened
-from capjax.models.mle.maximum import MaximizeResult, Model
+from capjax.inference.diagnosis import announce
+from capjax.models.mle.inputs import as_arrays, flattened, rows_of
+from capjax.models.mle.maximum import FunctionFit, MaximizeResult
 from capjax.models.mle.result import MLEResult
-from capjax.models.parameters import as_parameters
-from capjax.problems.function.problem import Optimum, optimize
+from capjax.models.parameters import Parameters, as_parameters
+from capjax.problems.function.problem import FunctionProblem
+from capjax.problems.solve import solve
+from capjax.runtime.tracing import check_traceable
 from capjax.solvers.control import Control, as_control
-from capjax.solvers.external.driver import as_method
-from capjax.solvers.preconditioner import Problem, take_rows
+from capjax.solvers.external.driver import take_rows
+from capjax.solvers.methods import Method, as_method
 from capjax.tables.frames import describe_rows
+from capjax.tables.model_frame import ByRow
 
 
 def mle(
-    loglik: Callable[..., Any],
-    start: Any,
-    data: Any = None,
+    loglik: Callable[..., object],
+    start: object,
+    data: object = None,
     *,
-    method: Any = "newton",
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    method: Method = "newton",
+    fixed: object = None,
+    bounds: object = None,
+    constraints: object = None,
     control: Control | None = None,
-    validation: Any = None,
+    validation: object = None,
+    weights: ByRow = None,
 ) -> MLEResult:
     """Maximise a log-likelihood. Every derivative comes from automatic differentiation.
 
@@ -53,6 +57,7 @@ def mle(
             parameters in the order in which `start` lists them.
         control: The settings of the iteration.
         validation: Data of the same form, on which `control.patience` watches the likelihood.
+        weights: How many units each row stands for, as a column name or an array.
 
     >>> def loglik(params, data):
     ...     return jnp.log(params["rate"]) - params["rate"] * data["t"]
@@ -60,22 +65,21 @@ def mle(
     >>> round(fit.params["rate"], 6), round(fit.bse["rate"], 6)
     (2.0, 1.0)
     """
-    restrictions = fixed, bounds, constraints
-    model = _model(loglik, start, data, method, restrictions, control, likelihood=True)
-    return MLEResult(model, _solve(model, validation))._announce()
+    parameters = as_parameters(start, fixed, bounds, constraints)
+    return MLEResult(_fit(loglik, parameters, data, validation, weights, method, control, True))
 
 
 def maximize(
-    objective: Callable[..., Any],
-    start: Any,
-    data: Any = None,
+    objective: Callable[..., object],
+    start: object,
+    data: object = None,
     *,
-    method: Any = "newton",
-    fixed: Any = None,
-    bounds: Any = None,
-    constraints: Any = None,
+    method: Method = "newton",
+    fixed: object = None,
+    bounds: object = None,
+    constraints: object = None,
     control: Control | None = None,
-    validation: Any = None,
+    validation: object = None,
 ) -> MaximizeResult:
     """Maximise a smooth function, `objective(params)` or `objective(params, data)`.
 
@@ -86,94 +90,86 @@ def maximize(
     >>> round(top.params, 6), top.converged
     (3.0, True)
     """
-    restrictions = fixed, bounds, constraints
-    model = _model(objective, start, data, method, restrictions, control, likelihood=False)
-    return MaximizeResult(model, _solve(model, validation))._announce()
+    parameters = as_parameters(start, fixed, bounds, constraints)
+    return MaximizeResult(
+        _fit(objective, parameters, data, validation, None, method, control, False)
+    )
 
 
-def _model(
-    function: Any,
-    start: Any,
-    data: Any,
-    method: Any,
-    restrictions: tuple[Any, Any, Any],
+def _fit(
+    function: Callable[..., object],
+    parameters: Parameters,
+    data: object,
+    validation: object,
+    weights: ByRow,
+    method: Method,
     control: Control | None,
-    *,
     likelihood: bool,
-) -> Model:
-    name, control = "The log-likelihood" if likelihood else "The objective", as_control(control)
-    method, parameters = as_method(method, control), as_parameters(start, *restrictions)
+) -> FunctionFit:
+    name = "The log-likelihood" if likelihood else "The objective"
+    control = as_control(control)
+    method = as_method(method, control)
     arrays, frame = as_arrays(data)
     flat, shape = flattened(name, function, parameters, arrays, frame)
-    shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]
-    if (
-        len(shape) > 1
-        and shape[0] == shape[1] > 1
-        and all(s[:2] != shape[:2] for s in shapes)
-        and (shape[0],) in shapes
-    ):
-        raise InputError(
-            f"{name} has the shape {shape}: a column was broadcast against a row. Flatten the "
-            "column with .ravel(), so that there is one value for each row."
-        )
-    problem = Problem(flat, arrays, parameters.region, likelihood, count_rows(shape, arrays))
-    model = Model(problem, parameters, method, control, frame, per_row=bool(shape) and shape[0] > 1)
-    if method == "bhhh" and not model.per_row:
+    rows = rows_of(shape, arrays, frame, weights)
+    if validation is not None:
+        if control.patience is None:
+            raise InputError("`validation` is for early stopping: set cj.Control(patience=...).")
+        validation, held_out = as_arrays(validation)
+        flattened("On `validation`, the function", function, parameters, validation, held_out)
+    problem = FunctionProblem(
+        flat,
+        arrays,
+        parameters.feasible,
+        parameters.start,
+        likelihood,
+        n_rows=len(rows.weights),
+        per_row=weights is not None or (bool(shape) and shape[0] > 1),
+        weight=None if weights is None else rows.weights,
+        validation=validation,
+    )
+    if method == "bhhh" and not problem.per_row:
         raise InputError('The method "bhhh" needs one value for each row, not their sum.')
     if control.batch_size is not None:
-        _check_batches(name, model)
-    if not np.isfinite(problem.value(parameters.start)):
-        _check_complete(model)
-    return model
+        _check_batches(name, problem)
+    if not np.isfinite(problem.smooth.value(problem.smooth.inset(problem.start))):
+        _check_complete(problem, frame)
+    fit = FunctionFit.of(
+        problem, solve(problem, [], method, control), parameters, rows, method, control
+    )
+    announce(fit)
+    return fit
 
 
-def _solve(model: Model, validation: Any) -> Optimum:
-    problem, start = model.problem, model.parameters.start
-    if validation is not None:
-        if model.control.patience is None:
-            raise InputError("`validation` is for early stopping: set cj.Control(patience=...).")
-        validation, frame = as_arrays(validation)
-        flattened(
-            "On `validation`, the function",
-            model.user_function,
-            model.parameters,
-            validation,
-            frame,
-        )
-    return optimize(problem, start, model.method, model.control, validation)
-
-
-def _check_batches(name: str, model: Model) -> None:
-    problem, rows = model.problem, np.zeros(1, dtype=int)
-    batch = take_rows(problem.data, problem.rows, np.tile(rows, problem.rows + 1))
+def _check_batches(name: str, problem: FunctionProblem) -> None:
+    batch = take_rows(problem.data, problem.n_rows, np.zeros(problem.n_rows + 1, dtype=int))
     try:
-        shape = check_traceable(name, problem.function, model.parameters.start, batch).shape
+        _, shape = check_traceable(name, problem.function, problem.start, batch)
     except (TypeError, ValueError):
-        shape = (0,)
-    if not problem.rows or shape[:1] not in ((), (problem.rows + 1,)):
+        shape = None
+    if not problem.n_rows or shape is None or shape[:1] not in ((), (problem.n_rows + 1,)):
         raise InputError(
             "Minibatches are cut from `data`. Pass every array that has rows in `data`, rather "
             "than closing over it."
         )
 
 
-def _check_complete(model: Model) -> None:
+def _check_complete(problem: FunctionProblem, frame: pd.DataFrame | None) -> None:
     """Blame missing data for a start that cannot be evaluated, if they are the cause."""
-    problem = model.problem
     leaves, tree = jax.tree.flatten_with_path(problem.data)
     gaps = [i for i, (_, leaf) in enumerate(leaves) if leaf.ndim and not np.isfinite(leaf).all()]
 
     def finite_with(repaired: list[int]) -> bool:
         arrays = [_filled(leaf) if i in repaired else leaf for i, (_, leaf) in enumerate(leaves)]
-        filled = Problem(problem.function, jax.tree.unflatten(tree, arrays), problem.region)
-        return bool(np.isfinite(filled.value(model.parameters.start)))
+        filled = replace(problem, data=jax.tree.unflatten(tree, arrays)).smooth
+        return bool(np.isfinite(filled.value(problem.start)))
 
     if gaps and finite_with(gaps):
         read = [leaves[i] for i in gaps if not finite_with([j for j in gaps if j != i])]
         read = read or [leaves[i] for i in gaps]
         names = (jax.tree_util.keystr(path, simple=True) or "`data`" for path, _ in read)
         bad = ~np.isfinite(read[0][1]).reshape(len(read[0][1]), -1).all(axis=1)
-        index = pd.RangeIndex(len(bad)) if model.frame is None else model.frame.index
+        index = pd.RangeIndex(len(bad)) if frame is None else frame.index
         raise InputError(
             f"Values are missing or infinite in {listing(names)}; the first has "
             f"{describe_rows(index, bad)}. Drop those rows, as with data.dropna()."

@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from capjax.errors import InputError, listing
 from capjax.models.mle.inputs import as_arrays, flattened, takes_data
 from capjax.models.parameters import as_parameters
+from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
-from capjax.solvers.preconditioner import Function, observed
+from capjax.solvers.external.driver import Function
+from capjax.typing import Array, Vector
 
 _STEPS = 4.0 ** -np.arange(-12, 26)
 
@@ -55,12 +56,12 @@ class GradientCheck:
 
 
 def check_gradient(
-    function: Callable[..., Any],
-    params: Any,
-    data: Any = None,
+    function: Callable[..., object],
+    params: object,
+    data: object = None,
     *,
-    gradient: Callable[..., Any] | None = None,
-    hessian: Callable[..., Any] | bool = False,
+    gradient: Callable[..., object] | None = None,
+    hessian: Callable[..., object] | bool = False,
     rtol: float = 1e-6,
 ) -> GradientCheck:
     """Compare derivatives with central differences, to test a `custom_jvp` or a formula.
@@ -82,19 +83,18 @@ def check_gradient(
     >>> check.ok, check.max_relative_difference
     (False, 2.0)
     """
-    parameters, (arrays, frame) = as_parameters(params), as_arrays(data)
-    flat, x, index = (
-        flattened("The function", function, parameters, arrays, frame)[0],
-        parameters.start,
-        parameters.index,
-    )
+    parameters = as_parameters(params)
+    arrays, frame = as_arrays(data)
+    flat, _ = flattened("The function", function, parameters, arrays, frame)
+    x = parameters.start
+    index = parameters.index
 
-    def supplied(given: Callable[..., Any], x: np.ndarray) -> Any:
+    def supplied(given: Callable[..., object], x: Vector) -> object:
         extra = (arrays,) if arrays is not None or takes_data(given) else ()
         with jax.enable_x64(True):
             return given(parameters.structure.unflatten(jax.numpy.asarray(x)), *extra)
 
-    def slopes(x: np.ndarray) -> np.ndarray:
+    def slopes(x: Array) -> Array:
         if gradient is None:
             return _gradient(flat, arrays, x)
         return _as_gradient(supplied(gradient, x), parameters.structure.unflatten(x), len(x))
@@ -106,7 +106,10 @@ def check_gradient(
     )
     if hessian is False:
         return GradientCheck(table)
-    matrix = _hessian(flat, arrays, x) if hessian is True else np.asarray(supplied(hessian, x))
+    if hessian is True:
+        matrix = -quadratic_model(flat, arrays, x).information
+    else:
+        matrix = np.asarray(supplied(hessian, x))
     if matrix.size != len(x) ** 2:
         raise InputError(f"`hessian` must give a {len(x)} by {len(x)} matrix, not {matrix.shape}.")
     pairs = pd.MultiIndex.from_product([index, index])
@@ -116,24 +119,19 @@ def check_gradient(
 
 
 @compiled(static=1)
-def _terms(function: Function, data: Any, x: Array) -> Array:
+def _terms(function: Function, data: object, x: Array) -> Array:
     return function(x, data).ravel()
 
 
 @compiled(static=1)
-def _gradient(function: Function, data: Any, x: Array) -> Array:
+def _gradient(function: Function, data: object, x: Array) -> Array:
     return jax.grad(lambda x: function(x, data).sum())(x)
 
 
-@compiled(static=1)
-def _hessian(function: Function, data: Any, x: Array) -> Array:
-    return -observed(lambda x: function(x, data), data, x).information
-
-
-def _as_gradient(given: Any, params: Any, size: int) -> np.ndarray:
+def _as_gradient(given: object, params: object, size: int) -> Array:
     """A supplied gradient as a flat vector, summed over any leading axis of rows."""
 
-    def summed(like: Any, value: Any) -> np.ndarray:
+    def summed(like: Any, value: Any) -> Array:
         if isinstance(like, dict):
             return np.concatenate([summed(like[key], value[key]) for key in like])
         if isinstance(like, list | tuple):
@@ -155,9 +153,7 @@ def _as_gradient(given: Any, params: Any, size: int) -> np.ndarray:
         ) from error
 
 
-def _differences(
-    terms: Callable[[np.ndarray], np.ndarray], x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _differences(terms: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """(outputs, parameters): derivatives of the row sums of `terms(x)`, and their errors."""
     centre, best = terms(x), []
     rounding = 4 * np.finfo(float).eps * np.abs(centre).sum(axis=1)
@@ -177,7 +173,7 @@ def _differences(
     return values, errors
 
 
-def _steadiest(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
+def _steadiest(values: Array, errors: Array) -> tuple[float, float]:
     """Lengthen the step while that sharpens the estimate without contradicting it.
 
     A long step can land on a plateau, where differences are steady and wrong.
@@ -190,7 +186,7 @@ def _steadiest(values: np.ndarray, errors: np.ndarray) -> tuple[float, float]:
 
 
 def _compared(
-    analytic: np.ndarray, numeric: np.ndarray, error: np.ndarray, index: pd.Index, rtol: float
+    analytic: Array, numeric: Array, error: Array, index: pd.Index, rtol: float
 ) -> pd.DataFrame:
     analytic, numeric, error = analytic.ravel(), numeric.ravel(), error.ravel()
     gap, size = np.abs(analytic - numeric), (np.abs(analytic) + np.abs(numeric)) / 2

@@ -1,39 +1,25 @@
-"""A user's function and data, in the form that the engine compiles."""
+"""A user's function and data, as a function of a flat vector and a pytree of arrays."""
 
-import hashlib
+import difflib
 import inspect
-import re
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, suggestion
-from capjax.families.validation import check_traceable
+from capjax.errors import DataWarning, InputError, suggestion, warn
+from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
-from capjax.tables.frames import as_frame, plain
+from capjax.tables.frames import as_frame, numbers, plain
+from capjax.tables.rows import Rows, check_weights
+from capjax.typing import Array, Vector
 
 
-class _Columns(dict[Any, Any]):
-    """A dict that explains a missing key."""
-
-    def __init__(self, values: Mapping[Any, Any], what: str, others: tuple[Any, ...] = ()) -> None:
-        super().__init__(values)
-        self.what, self.others = what, others
-
-    def __missing__(self, key: Any) -> NoReturn:
-        if key in self.others:
-            raise InputError(
-                f"Column {key!r} does not hold numbers. Code it first, as with pd.get_dummies."
-            )
-        raise InputError(f"There is no {key!r} in {self.what}. {suggestion(key, self)}")
-
-
-def as_arrays(data: Any) -> tuple[Any, pd.DataFrame | None]:
+def as_arrays(data: object) -> tuple[object, pd.DataFrame | None]:
     """The data as a pytree of fresh 64-bit arrays, and the frame that they came from, if any.
 
     A frame becomes a dict of its numeric columns in float64. In other data, integers and booleans
@@ -54,11 +40,11 @@ def _column(series: pd.Series) -> np.ndarray | None:
     return None if values is None else np.array(values, dtype=np.float64)
 
 
-def _is_vector(node: Any) -> bool:
+def _is_vector(node: object) -> bool:
     return isinstance(node, list) and all(np.isscalar(v) or _is_vector(v) for v in node)
 
 
-def _array(leaf: Any) -> np.ndarray:
+def _array(leaf: object) -> np.ndarray:
     nullable = isinstance(leaf, pd.Series) and not isinstance(leaf.dtype, np.dtype)
     values = np.asarray(_column(leaf) if nullable else leaf)
     if values.dtype.kind not in "fiub":
@@ -73,52 +59,31 @@ def _array(leaf: Any) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Flattened:
-    """A user's function of a pytree, as a function of a flat vector and the data."""
+    """A user's function of a pytree, as a function of a flat vector and the data.
 
-    function: Callable[..., Any]
+    Args:
+        identity: Stands for the function, which need not be hashable or equal to itself.
+        frozen: The leaves that are wholly fixed. They are not differentiated, since that may fail.
+        row_axis: The axis of the function's values that runs over the rows.
+    """
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: int
     structure: Structure
     frozen: tuple[bool, ...]
-    """The leaves that are wholly fixed. They are not differentiated, since that may fail."""
-    fingerprint: str = ""
-    """Of all that the function computed with when last traced, the values it closes over too."""
+    row_axis: int = 0
 
-    def __call__(self, x: Any, data: Any, wrap: Callable[[Any, str], Any] | None = None) -> Any:
+    def __call__(self, x: Vector, data: object) -> Array:
         leaves = zip(self.structure.leaves(x), self.frozen, strict=True)
         params = self.structure.build([jax.lax.stop_gradient(v) if f else v for v, f in leaves])
-        if wrap is not None:
-            params, data = wrap(params, "`start`"), wrap(data, "the data")
-        if data is None and not takes_data(self.function):
-            return jnp.asarray(self.function(params))
-        return jnp.asarray(self.function(params, data))
-
-    def __hash__(self) -> int:
-        return hash((id(self._identity), self.structure, self.frozen, self.fingerprint))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Flattened) and (
-            self._identity is other._identity
-            and (self.structure, self.frozen, self.fingerprint)
-            == (other.structure, other.frozen, other.fingerprint)
-        )
-
-    @property
-    def _identity(self) -> Any:
-        """Callable objects need not be hashable, and a bound method is new at each mention."""
-        return getattr(self.function, "__func__", self.function)
-
-    def current(self, x: np.ndarray, data: Any) -> Self:
-        """Itself, but unequal to any version that was compiled before a global variable changed."""
-        with jax.enable_x64(True):
-            traced = jax.make_jaxpr(lambda x, data: self(x, data))(x, data)
-            digest = hashlib.blake2b(re.sub(r"0x[0-9a-f]+", "", str(traced.jaxpr)).encode())
-            for constant in traced.consts:
-                typed = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-                values = jax.random.key_data(constant) if typed else constant
-                digest.update(np.asarray(values).tobytes())
-        return replace(self, fingerprint=digest.hexdigest())
+        arguments = (params, data) if data is not None or takes_data(self.function) else (params,)
+        if (values := self.function(*arguments)) is None:
+            raise InputError("The function returned None. It needs a `return`.")
+        values = jnp.asarray(values)
+        return jnp.moveaxis(values, self.row_axis, 0) if self.row_axis else values
 
 
-def takes_data(function: Callable[..., Any]) -> bool:
+def takes_data(function: Callable[..., object]) -> bool:
     """Whether a second argument is required."""
     try:
         inspect.signature(function).bind(None)
@@ -130,37 +95,77 @@ def takes_data(function: Callable[..., Any]) -> bool:
 
 
 def flattened(
-    name: str, function: Any, parameters: Parameters, data: Any, frame: pd.DataFrame | None = None
-) -> tuple[Flattened, tuple[int, ...]]:
-    """Check a user's function, and return it with the shape of what it gives."""
+    name: str, function: object, parameters: Parameters, data: object, frame: pd.DataFrame | None
+) -> tuple[Checked, tuple[int, ...]]:
+    """Check a user's function, and return it with the shape of what it gives, rows first."""
     if not callable(function):
         raise InputError(f"{name} must be a function, not {str(function)[:40]!r}.")
-    structure = parameters.structure
+    frozen = tuple(bool(part.all()) for part in parameters.structure.leaves(parameters.fixed))
     flat = Flattened(
-        function, structure, tuple(bool(f.all()) for f in structure.leaves(parameters.fixed))
+        function, id(getattr(function, "__func__", function)), parameters.structure, frozen
     )
-
-    def explaining(tree: Any, what: str) -> Any:
-        others = tuple(frame.columns) if frame is not None and what == "the data" else ()
-        return _Columns(tree, what, others) if type(tree) is dict else tree
-
-    def checked(x: Any, data: Any) -> Any:
-        try:
-            return flat(x, data)
-        except KeyError:
-            return flat(x, data, explaining)
-        except (TypeError, ValueError) as error:
-            if "None is not a valid value" in str(error):
-                raise InputError(f"{name} returned None. It needs a `return`.") from error
-            raise
-
-    shape = check_traceable(name, checked, parameters.start, data)
-    if shape.dtype.kind != "f":
-        raise InputError(f"{name} must return real numbers, not {shape.dtype}.")
-    return flat.current(parameters.start, data), shape.shape
+    try:
+        found, shape = checked(name, flat, parameters.start, data)
+    except KeyError as error:
+        raise _no_key(error.args[0], parameters, data, frame) from error
+    if axis := _row_axis(name, shape, data):
+        return checked(name, replace(flat, row_axis=axis), parameters.start, data)
+    return found, shape
 
 
-def count_rows(shape: tuple[int, ...], data: Any) -> int:
-    """The number of terms; for a single sum, the length of the longest array in the data."""
+def _no_key(
+    key: object, parameters: Parameters, data: object, frame: pd.DataFrame | None
+) -> InputError:
+    if frame is not None and key in frame.columns and isinstance(data, dict) and key not in data:
+        return InputError(
+            f"Column {key!r} does not hold numbers. Code it first, as with pd.get_dummies."
+        )
+    trees = {"`start`": parameters.structure.unflatten(parameters.start), "the data": data}
+    where = {name: what for what, t in trees.items() if isinstance(t, dict) for name in t if name != key}
+    near = difflib.get_close_matches(str(key).casefold(), map(str, where), n=1)
+    what = where.get(near[0]) if near else "the dict that it is looked up in"
+    return InputError(f"There is no {key!r} in {what}. {suggestion(key, where)}")
+
+
+def _row_axis(name: str, shape: tuple[int, ...], data: object) -> int:
+    """The first axis of the values that is as long as an array of the data."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(data) if leaf.ndim]
+    if len(shape) < 2:
+        return 0
+    if shape[0] == shape[1] > 1 and shape[:1] in shapes and all(s[:2] != shape[:2] for s in shapes):
+        raise InputError(
+            f"{name} has the shape {shape}: a column was broadcast against a row. Flatten the "
+            "column with .ravel(), so that there is one value for each row."
+        )
+    lengths = {s[0] for s in shapes if s[0] > 1}
+    if matching := [axis for axis, length in enumerate(shape) if length in lengths]:
+        return matching[0]
+    if 1 < shape[0] < max(shape):
+        warn(
+            f"{name} has the shape {shape}, and its first axis is taken for the {shape[0]} "
+            "independent rows. If they are on another axis, transpose it.",
+            DataWarning,
+        )
+    return 0 if shape[0] > 1 else int(np.argmax(shape))
+
+
+def rows_of(
+    shape: tuple[int, ...], data: object, frame: pd.DataFrame | None, weights: object
+) -> Rows:
+    """A row for each term; for a single sum, for each entry of the longest array in the data."""
     lengths = [len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim]
-    return shape[0] if shape else max(lengths, default=0)
+    count = shape[0] if shape else max(lengths, default=0)
+    if frame is None or len(frame) != count:
+        named = data.items() if isinstance(data, dict) else ()
+        columns = {name: v for name, v in named if getattr(v, "shape", None) == (count,)}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(count), copy=False)
+    values = np.broadcast_to(1.0, count)
+    if weights is not None:
+        if not shape:
+            raise InputError(
+                "`weights` need a log-likelihood with one value for each row, not a sum."
+            )
+        values = np.array(numbers(frame, weights, "The weights"))
+        remedy = "To weigh a row otherwise, multiply its term in the function."
+        check_weights(values, frame.index, whole=True, remedy=remedy)
+    return Rows(frame=frame, kept=np.ones(count, dtype=bool), weights=values, is_frequency=True)

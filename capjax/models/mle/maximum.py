@@ -2,109 +2,175 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from capjax.errors import InputError, listing
-from capjax.inference.conditioning import condition_numbers
-from capjax.inference.result import Estimate, Result
+from capjax.inference.diagnosis import Vocabulary, explained
+from capjax.inference.fit import Fit
+from capjax.inference.matrices import condition_numbers
+from capjax.inference.result import Result
 from capjax.inference.summary import Table
+from capjax.models.functions import Checked
+from capjax.models.mle.inputs import Flattened
 from capjax.models.parameters import Parameters
-from capjax.problems.function.curvature import Derivatives
-from capjax.problems.function.problem import Optimum
-from capjax.runtime.compiling import compiled
+from capjax.problems.causes import Active
+from capjax.problems.function.objective import quadratic_model
+from capjax.problems.function.problem import FunctionProblem
 from capjax.solvers.control import Control
+from capjax.solvers.methods import Method
 from capjax.solvers.newton import QuadraticModel
-from capjax.solvers.preconditioner import Function, Problem, observed
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
+from capjax.tables.rows import Rows
+from capjax.typing import Coefficients, Index
+
+_STATUSES = {
+    Status.STALLED: f"{Status.STALLED.message} If the range of a parameter ends here, give it `bounds`."
+}
 
 
-@dataclass(frozen=True)
-class Model:
-    """A checked call of `mle` or `maximize`."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionFit(Fit[FunctionProblem, Rows]):
+    """A maximum of a user's function."""
 
-    problem: Problem
     parameters: Parameters
-    method: Any
+    method: Method
     control: Control
-    frame: pd.DataFrame | None
-    per_row: bool
-    """Whether the function gives a value for each row."""
+
+    @classmethod
+    def of(
+        cls,
+        problem: FunctionProblem,
+        solution: Solution,
+        parameters: Parameters,
+        rows: Rows,
+        method: Method,
+        control: Control,
+    ) -> Self:
+        """Diagnose a solution, and word that."""
+        fit = cls(
+            problem=problem,
+            solution=solution,
+            diagnosis=problem.diagnose(solution),
+            coordinates=parameters.coordinates,
+            rows=rows,
+            cov_kind="observed" if problem.likelihood else "",
+            parameters=parameters,
+            method=method,
+            control=control,
+        )
+        fit = explained(fit, Vocabulary("objective", parameters.names, _STATUSES))
+        if not (binding := listing(fit.restriction_names(fit.active))):
+            return fit
+        note = (
+            f"Standard errors and AIC take what binds ({binding}) as an equality. Profile "
+            "intervals and the bootstrap let it come free."
+        )
+        verified = f"The fit reached a verified maximum, held by: {binding}."
+        message = verified if fit.converged else fit.message
+        return replace(fit, message=message, notes=(note,) * problem.likelihood)
 
     @property
-    def user_function(self) -> Any:
-        """The function as it was given."""
-        return self.problem.function.function  # type: ignore[attr-defined]
+    def active(self) -> Index:
+        """The rows of the feasible set whose inequalities bind."""
+        masks = [cause.inequalities for cause in self.diagnosis.causes if isinstance(cause, Active)]
+        return self.problem.feasible.inequalities.source[masks[0] if masks else slice(0)]
+
+    @property
+    def binding(self) -> Index:
+        """Those, and the rows of its equality constraints."""
+        feasible = self.problem.feasible
+        equalities = len(feasible.lower) + np.flatnonzero(feasible.low == feasible.high)
+        return np.union1d(equalities, self.active)
+
+    def restriction_names(self, rows: Index) -> list[str]:
+        """Such as "bound on sigma" and "constraint 0"."""
+        names = self.parameters.names
+        return [
+            f"bound on {names[r]}" if r < len(names) else f"constraint {r - len(names)}"
+            for r in rows
+        ]
+
+    def refreshed(self) -> Self:
+        """The fit for further work, if what the function closes over is still the same."""
+        problem = self.problem
+        assert isinstance(problem.function, Checked)
+        x = problem.smooth.inset(self.solution.x)
+
+        def same(function: Checked) -> bool:
+            value = replace(problem, function=function).smooth.value(x)
+            return bool(np.isclose(value, self.solution.value, rtol=1e-9, atol=0.0, equal_nan=True))
+
+        function = problem.function.refreshed(x, problem.data, same)
+        return replace(self, problem=replace(problem, function=function))
+
+    @cached_property
+    def quadratic(self) -> QuadraticModel:
+        """In all parameters; NaN in the fixed ones if they cannot be differentiated."""
+        problem = self.refreshed().problem
+        checked = problem.function
+        assert isinstance(checked, Checked)
+        flat = checked.function
+        assert isinstance(flat, Flattened)
+
+        def derivatives(frozen: tuple[bool, ...]) -> QuadraticModel:
+            function = replace(checked, function=replace(flat, frozen=frozen))
+            smooth = replace(problem, function=function).smooth
+            return quadratic_model(smooth.function, smooth.data, smooth.inset(self.solution.x))
+
+        model = derivatives((False,) * len(flat.frozen))
+        if np.isfinite(model.information).all() or not any(flat.frozen):
+            return model
+        value, gradient, information = derivatives(flat.frozen)
+        fixed = self.parameters.fixed
+        information = np.where(fixed | fixed[:, None], np.nan, information)
+        return QuadraticModel(value, np.where(fixed, np.nan, gradient), information)
 
 
-@compiled(static=1)
-def _derivatives(function: Function, data: Any, x: Array) -> QuadraticModel:
-    return observed(lambda x: function(x, data), data, x)
-
-
-class FunctionResult(Result):
+class FunctionResult(Result[FunctionFit]):
     """A maximum of a user's function. `params`, `bse` and `gradient` have the form of `start`."""
-
-    def __init__(self, model: Model, optimum: Optimum) -> None:
-        self._model, self._optimum = model, optimum
-        # Rounding leaves the point near the walls that hold it; report it on them.
-        x = model.problem.region.face(optimum.binding).settle(optimum.x)
-        super().__init__(
-            Estimate(
-                index=model.parameters.index,
-                coefficients=x,
-                basis=optimum.basis,
-                information=optimum.information,
-                flat=optimum.flat,
-                value=optimum.value,
-                status=optimum.status,
-                message="",
-                n_iter=optimum.n_iter,
-                trace=optimum.trace,
-            )
-        )
-        self._estimate = replace(self._estimate, message=self._explained(), notes=self._notes())
 
     @property
     def method(self) -> str:
         """The name of the method; "optax" for an optimiser that was passed in."""
-        return self._model.method if isinstance(self._model.method, str) else "optax"
+        return self._fit.method if isinstance(self._fit.method, str) else "optax"
 
     @property
     def control(self) -> Control:
         """The settings of the iteration."""
-        return self._model.control
+        return self._fit.control
 
     @property
     def free(self) -> pd.Series:
         """Whether each parameter can move, given the equalities and the binding inequalities."""
-        return pd.Series(self._estimate.basis.any(axis=1), index=self._estimate.index)
+        return pd.Series(self._fit.basis.any(axis=1), index=self._fit.coordinates.index)
 
     @property
     def gradient(self) -> Any:
         """The gradient at the estimate. It need not be zero where a restriction binds."""
-        return self._labelled(self._local.gradient)
+        return self._labelled(self._fit.quadratic.gradient)
 
     @property
     def hessian(self) -> pd.DataFrame:
         """The second derivatives at the estimate, in all parameters."""
-        index = self._estimate.index
-        return pd.DataFrame(-self._local.information, index=index, columns=index)
+        index = self._fit.coordinates.index
+        return pd.DataFrame(-self._fit.quadratic.information, index=index, columns=index)
 
     @property
     def multipliers(self) -> pd.Series:
         """The Lagrange multiplier of each binding bound and constraint: gradient + A'm = 0."""
-        rows, moving = self._binding_rows, ~self._model.parameters.fixed
-        if not rows.size:
+        fit = self._fit
+        if not fit.binding.size:
             return pd.Series([], dtype=float)
-        matrix = self._model.problem.region.rows[0][rows][:, moving]
+        moving = ~fit.parameters.fixed
+        matrix = fit.problem.feasible.rows[0][fit.binding][:, moving]
         norms = np.linalg.norm(matrix, axis=1)
         norms = np.where(norms > 0, norms, 1.0)
-        values = np.linalg.lstsq(matrix.T / norms, -self._local.gradient[moving])[0] / norms
-        return pd.Series(values, index=[self._row_name(row) for row in rows])
+        values = np.linalg.lstsq(matrix.T / norms, -fit.quadratic.gradient[moving])[0] / norms
+        return pd.Series(values, index=fit.restriction_names(fit.binding))
 
     def condition_numbers(self, *, normalize: bool = False) -> pd.Series:
         """The condition number of the Hessian's leading columns, as each parameter joins them.
@@ -112,123 +178,56 @@ class FunctionResult(Result):
         A jump points to a parameter that the earlier ones nearly determine. Fixed parameters are
         left out. `normalize` scales the Hessian to a unit diagonal, so that units do not count.
         """
-        moving = ~self._model.parameters.fixed
-        matrix = self._local.information[np.ix_(moving, moving)]
+        moving = ~self._fit.parameters.fixed
+        matrix = self._fit.quadratic.information[np.ix_(moving, moving)]
         if normalize:
             root = np.sqrt(np.abs(np.diag(matrix)))
             matrix = matrix / np.outer(*[np.where(root > 0, root, 1.0)] * 2)
-        return pd.Series(condition_numbers(matrix), index=self._estimate.index[moving])
+        return pd.Series(condition_numbers(matrix), index=self._fit.coordinates.index[moving])
 
-    @property
-    def _problem(self) -> Problem:
-        """The problem for further work, if what the function closes over is still the same."""
-        problem, x, value = self._model.problem, self._optimum.x, self._optimum.value
-        function = problem.function.current(x, problem.data)  # type: ignore[attr-defined]
-        if function == problem.function:
-            return problem
-        problem = replace(problem, function=function)
-        if not np.isclose(problem.value(x), value, rtol=1e-9, atol=0.0, equal_nan=True):
-            raise InputError(
-                "A variable that the function uses has changed since the fit. Fit again, or pass "
-                "such values in `data`."
-            )
-        return problem
-
-    @cached_property
-    def _local(self) -> Derivatives:
-        problem = self._problem
-        frozen = problem.function.frozen  # type: ignore[attr-defined]
-        thawed = replace(problem.function, frozen=(False,) * len(frozen))  # type: ignore[type-var]
-        local = _derivatives(thawed, problem.data, self._optimum.x)
-        if np.isfinite(local.information).all() or not any(frozen):
-            return Derivatives(*local)
-        local, fixed = (
-            _derivatives(problem.function, problem.data, self._optimum.x),
-            self._model.parameters.fixed,
+    def predict(self, *args: object, **options: object) -> NoReturn:
+        """Refused, as a bare function has no mean. `delta_method` gives any other quantity."""
+        raise InputError(
+            "A function of the parameters does not say what the mean of a row is. Write the "
+            "prediction as such a function, and pass it to `delta_method`."
         )
-        information = np.where(fixed | fixed[:, None], np.nan, local.information)
-        return Derivatives(local.value, np.where(fixed, np.nan, local.gradient), information)
-
-    @property
-    def _binding_rows(self) -> np.ndarray:
-        """Rows of the region: its equality constraints, and the inequalities that bind."""
-        region = self._model.problem.region
-        equalities = len(region.lower) + np.flatnonzero(region.low == region.high)
-        return np.union1d(equalities, region.inequalities.source[self._optimum.binding])
-
-    @property
-    def _names(self) -> pd.Index:
-        """The parameters as a sentence names them."""
-        index = self._estimate.index
-        return index.map("params[{}]".format) if index.dtype.kind == "i" else index
-
-    def _row_name(self, row: int) -> str:
-        index = self._names
-        return f"bound on {index[row]}" if row < len(index) else f"constraint {row - len(index)}"
-
-    def _binding_names(self) -> str:
-        sources = self._model.problem.region.inequalities.source[self._optimum.binding]
-        return listing(map(self._row_name, sources))
-
-    def _explained(self) -> str:
-        status = self.status
-        names = listing(self._names[self._unidentified()]) or "some parameters"
-        if status is Status.CONVERGED and self._optimum.binding.any():
-            return f"The fit reached a verified maximum, held by: {self._binding_names()}."
-        if status is Status.BOUNDARY:
-            return (
-                f"There is no finite maximum: the objective levels off while still rising in "
-                f"{names}. Set `bounds`, fix a parameter or simplify the model."
-            )
-        if status is Status.SINGULAR:
-            return (
-                f"The objective is flat in a direction that involves {names}, which cannot all be "
-                "identified. Fix or remove one of them."
-            )
-        if status is Status.STALLED:
-            return f"{status.message} If the range of a parameter ends here, give it `bounds`."
-        return status.message
-
-    def _notes(self) -> tuple[str, ...]:
-        return ()
 
     def _restriction_facts(self) -> dict[str, object]:
-        finishing = self._optimum.n_finishing
+        fit = self._fit
+        finishing = fit.solution.n_finishing
         then = f", then {finishing} Newton step{'s' * (finishing > 1)}" if finishing else ""
         facts = {
             "Method": self.method + then,
-            "Fixed": listing(self._names[self._model.parameters.fixed], 8),
-            "Binding": listing(map(self._row_name, self._binding_rows), 8),
+            "Fixed": listing(np.array(fit.parameters.names)[fit.parameters.fixed], 8),
+            "Binding": listing(fit.restriction_names(fit.binding), 8),
         }
         return {label: text for label, text in facts.items() if text}
 
     def _heading(self, parameter: str) -> str:
         return "Parameters"
 
-    def _labelled(self, values: np.ndarray) -> Any:
-        return self._model.parameters.structure.labelled(values)
+    def _labelled(self, values: Coefficients) -> Any:
+        return self._fit.parameters.structure.labelled(values)
 
-    def _structured(self, coefficients: Any) -> Any:
-        return self._model.parameters.structure.unflatten(coefficients)
+    def _structured(self, coefficients: Coefficients) -> Any:
+        return self._fit.parameters.structure.unflatten(coefficients)
+
+    def _current(self) -> FunctionFit:
+        return self._fit.refreshed()
 
 
 class MaximizeResult(FunctionResult):
     """The maximum of a function that is no likelihood, and so has no standard errors."""
 
-    cov_kind = ""
-
     @property
     def value(self) -> float:
         """The objective at `params`."""
-        return self._estimate.value
+        return float(self._fit.solution.value)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """One row for each parameter: `estimate` and `gradient`."""
-        columns = {"estimate": self._estimate.coefficients, "gradient": self._local.gradient}
-        return pd.DataFrame(columns, index=self._estimate.index)
-
-    def _covariance_of(self, kind: str, groups: Any = None) -> np.ndarray:
-        raise InputError("Standard errors need a likelihood: use cj.mle, or see `hessian`.")
+        columns = {"estimate": self._fit.coefficients, "gradient": self._fit.quadratic.gradient}
+        return pd.DataFrame(columns, index=self._fit.coordinates.index)
 
     def _title(self) -> str:
         return "Maximisation"

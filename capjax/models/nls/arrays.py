@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
-from capjax.errors import InputError, choose
+from capjax.errors import InputError
 from capjax.solvers.control import Control, as_control
-from capjax.solvers.least_squares.descents import DEFAULT, DESCENTS, check_control, spelt_out
-from capjax.solvers.least_squares.linearization import Squares
+from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.solvers.least_squares.solver import least_squares
+from capjax.solvers.methods import LEAST_SQUARES, as_method
 from capjax.solvers.status import Status
 
 
@@ -39,15 +39,15 @@ class NLSArrayFit(NamedTuple):
 
 
 def nls_arrays(
-    model: Callable[[Any, Any], ArrayLike],
-    data: Any,
+    model: Callable[..., ArrayLike],
+    data: object,
     y: ArrayLike,
-    start: Any,
+    start: object,
     *,
     weights: ArrayLike | None = None,
-    lower: Any = None,
-    upper: Any = None,
-    method: str = DEFAULT,
+    lower: object = None,
+    upper: object = None,
+    method: str = "levenberg-marquardt",
     control: Control | None = None,
 ) -> NLSArrayFit:
     """Minimise the sum of w (y - model(params, data))^2. Usable under `jax.jit` and `jax.vmap`.
@@ -56,9 +56,9 @@ def nls_arrays(
     that match `nls`. It never warns and tries no other start; check `converged`.
 
     Args:
-        data: Any pytree, handed to `model` as it is.
+        data: object pytree, handed to `model` as it is.
         y: The response, of any shape. Where the weight is zero it may be NaN.
-        start: Any pytree of numbers.
+        start: object pytree of numbers.
         lower, upper: Bounds in the form of `start`, or one number for all. Equal ones fix.
         method: "levenberg-marquardt" (or "lm") or "gauss-newton".
 
@@ -69,8 +69,8 @@ def nls_arrays(
     ...     print(jax.jit(jax.vmap(fit))(np.exp(rates[:, None] * x)))
     [0.1 0.2 0.3]
     """
-    method, control = choose("method", spelt_out(method), DESCENTS), as_control(control)
-    check_control(control)
+    control = as_control(control)
+    method = str(as_method(method, control, LEAST_SQUARES))
     dtype = jnp.result_type(float)
     x, unflatten = _flat(start, dtype)
     limits = [_limit(side, far, x, dtype) for side, far in ((lower, -jnp.inf), (upper, jnp.inf))]
@@ -87,23 +87,24 @@ def nls_arrays(
         return whiten(mean - y)
 
     size = jnp.linalg.norm(whiten(y))
-    end = least_squares(Squares(residuals, limits[0], limits[1], size), x, method, control)
+    end = least_squares(SumOfSquares(residuals, limits[0], limits[1], size), x, method, control)
     valid = jnp.isfinite(size) & (weights >= 0).all() & (limits[0] <= limits[1]).all()
     status = jnp.where(valid, end.status, Status.INVALID_DATA.code)
-    tangent = end.memory.point.tangent
-    df_resid = (weights > 0).sum() - (tangent.unit.values > 0).sum()
-    sigma = jnp.sqrt(end.value / jnp.where(df_resid > 0, df_resid, jnp.nan))
-    root = jnp.where(tangent.free[:, None], sigma * tangent.unit.whitening, 0)
+    linear = end.state.linear
+    rss = -2 * end.value
+    df_resid = (weights > 0).sum() - (linear.normalized.values > 0).sum()
+    sigma = jnp.sqrt(rss / jnp.where(df_resid > 0, df_resid, jnp.nan))
+    root = jnp.where(linear.free[:, None], sigma * linear.normalized.whitening, 0)
     cov = jnp.where(status == Status.CONVERGED.code, root @ root.T, jnp.nan)
     bse = unflatten(jnp.sqrt(jnp.diag(cov)))
-    return NLSArrayFit(unflatten(end.x), bse, cov, end.value, sigma, status, end.n_iter)
+    return NLSArrayFit(unflatten(end.x), bse, cov, rss, sigma, status, end.n_iter)
 
 
-def _flat(tree: Any, dtype: Any) -> tuple[Array, Callable[[Array], Any]]:
+def _flat(tree: object, dtype: DTypeLike) -> tuple[Array, Callable[[Array], object]]:
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree))
 
 
-def _limit(side: Any, far: float, x: Array, dtype: Any) -> Array:
+def _limit(side: object, far: float, x: Array, dtype: DTypeLike) -> Array:
     flat = _flat(far if side is None else side, dtype)[0]
     if flat.size != x.size and not (side is None or jnp.isscalar(side)):
         raise InputError(

@@ -1,69 +1,67 @@
 """Resampling schemes for a nonlinear regression."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.errors import InputError
-from capjax.inference.bootstrap import case_counts
-from capjax.models.nls.observations import Observations
-from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED
-from capjax.problems.squares.problem import Limits, Rows, Settings, minimize
-from capjax.solvers.status import Status
+from capjax.models.nls.fit import CurveFit
+from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
+from capjax.models.nls.search import working_bytes
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.resampling.rows import RowSampler, case_counts, reweighted
+from capjax.runtime.devices import is_cpu
+from capjax.runtime.progress import Run
+from capjax.typing import PerRow
 
 KINDS = ("residual", "parametric", "wild", "case")
 
 
-class Shared(NamedTuple):
-    """What all replicates use."""
-
-    rows: Rows
-    limits: Limits
-    estimate: Any
-    se: Any
-
-
-def refit(settings: Settings, shared: Shared, drawn: Array) -> tuple[Array, Array]:
-    """One replicate, from its row counts and its whitened errors."""
-    counts, errors = drawn
-    rows = shared.rows._replace(root_weights=shared.rows.root_weights * jnp.sqrt(counts))
-    fit = minimize(settings, rows, shared.limits, shared.estimate, errors)
-    unfinished = jnp.isin(fit.status, jnp.array([status.code for status in UNFINISHED]))
-    ran_off = (jnp.abs(fit.x) > RUNAWAY * (jnp.abs(shared.estimate) + shared.se)).any()
-    return fit.x, jnp.where(unfinished & ran_off, Status.BOUNDARY.code, fit.status)
-
-
-def drawing(
-    kind: str, data: Observations, residuals: np.ndarray, sigma: float, size: int
-) -> Callable[[np.random.Generator], np.ndarray]:
-    """Draws the counts and errors of `size` rows. `residuals` are whitened."""
-    if kind == "case" and data.decorrelation is not None:
+def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
+    """A case resample has new weights. The others add new whitened errors to the fitted mean."""
+    rows, x = fit.rows, fit.solution.x
+    if kind == "case" and rows.decorrelation is not None:
         raise InputError('Rows with correlated errors cannot be resampled. Use kind="residual".')
-    present = np.flatnonzero(data.weights)
-    count, residuals = len(present), residuals[present]
-    centred = _of_size(residuals - residuals.mean(), sigma)
-    inflated = _of_size(residuals, sigma)
+    mean = fit.linearized[0]
+    present = np.flatnonzero(rows.weights)
+    residuals = rows.whiten(rows.y - mean)[present]
+    centred = _of_size(residuals - residuals.mean(), fit.sigma)
+    inflated = _of_size(residuals, fit.sigma)
 
-    def draw(rng: np.random.Generator) -> np.ndarray:
-        counts, errors = drawn = np.stack([np.ones(size), np.zeros(size)])
+    def draw(rng: np.random.Generator) -> PerRow:
+        drawn = np.zeros(len(rows.y))
         match kind:
             case "residual":
-                errors[present] = rng.choice(centred, count)
+                drawn[present] = rng.choice(centred, len(present))
             case "parametric":
-                errors[present] = rng.normal(0.0, sigma, count)
+                drawn[present] = rng.normal(0.0, fit.sigma, len(present))
             case "wild":
-                errors[present] = rng.choice([-1.0, 1.0], count) * inflated
+                drawn[present] = rng.choice([-1.0, 1.0], len(present)) * inflated
             case "case":
-                counts[present] = case_counts(rng, count)
+                drawn[present] = case_counts(rng, np.ones(len(present))) * rows.weights[present]
         return drawn
 
-    return draw
+    def around_estimate(least: int) -> SquaresProblem:
+        problem = fit.model.problem(least)
+        data = problem.data
+        data = data if kind == "case" else data._replace(y=stretched(mean, len(data.y)))
+        return replace(problem, data=data, start=x, size=abs(x) + fit.standard_errors(fit.basis))
+
+    if run.batch_size is None and is_cpu(run.mesh):
+        run = run._replace(
+            batch_size=1
+        )  # A batch waits for its slowest fit, and LAPACK loops anyway.
+    problem, batched = map(around_estimate, (SHARED_CAPACITY, TIGHT_CAPACITY))
+    apply = reweighted if kind == "case" else _perturbed
+    capacity = len(batched.data.y)
+    return RowSampler(problem, batched, x, draw, run, capacity, working_bytes(batched), apply=apply)
 
 
-def _of_size(values: np.ndarray, sigma: float) -> np.ndarray:
+def _perturbed(problem: SquaresProblem, errors: PerRow) -> tuple[SquaresProblem, bool]:
+    return problem.perturbed(errors), True
+
+
+def _of_size(values: PerRow, sigma: float) -> PerRow:
     """Residuals are smaller than errors, having been minimised; this restores their size."""
     return values * sigma / (math.sqrt(np.mean(values**2)) or 1.0)

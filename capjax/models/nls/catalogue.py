@@ -6,20 +6,20 @@ laid out by the spread of the input, with the linear ones solved exactly at ever
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from capjax.models.nls.expressions import exp, power
 from capjax.models.nls.self_start import SelfStarting, self_starting
+from capjax.typing import Array
 
 _MOST_ROWS = 500
 Start = Sequence[float]
 
 
 def _scan(
-    terms: Callable[..., Sequence[Any]],
+    terms: Callable[..., Sequence[Array | float]],
     grid: Iterable[tuple[float, ...]],
     x: np.ndarray,
     y: np.ndarray,
@@ -69,7 +69,7 @@ def _asymp_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_asymp_start)
-def SSasymp(input: Any, Asym: Any, R0: Any, lrc: Any) -> Any:
+def SSasymp(input: Array, Asym: Array, R0: Array, lrc: Array) -> Array:
     """An exponential approach from `R0` to `Asym`."""
     return R0 + (R0 - Asym) * jnp.expm1(-exp(lrc) * input)
 
@@ -80,7 +80,7 @@ def _asymp_off_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_asymp_off_start)
-def SSasympOff(input: Any, Asym: Any, lrc: Any, c0: Any) -> Any:
+def SSasympOff(input: Array, Asym: Array, lrc: Array, c0: Array) -> Array:
     """The same curve, through zero at `c0`."""
     return -Asym * jnp.expm1(-exp(lrc) * (input - c0))
 
@@ -91,7 +91,7 @@ def _asymp_orig_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_asymp_orig_start)
-def SSasympOrig(input: Any, Asym: Any, lrc: Any) -> Any:
+def SSasympOrig(input: Array, Asym: Array, lrc: Array) -> Array:
     """The same curve, through the origin."""
     return -Asym * jnp.expm1(-exp(lrc) * input)
 
@@ -103,7 +103,7 @@ def _biexp_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_biexp_start)
-def SSbiexp(input: Any, A1: Any, lrc1: Any, A2: Any, lrc2: Any) -> Any:
+def SSbiexp(input: Array, A1: Array, lrc1: Array, A2: Array, lrc2: Array) -> Array:
     """The sum of two exponential decays. The faster starts as the first."""
     return A1 * exp(-exp(lrc1) * input) + A2 * exp(-exp(lrc2) * input)
 
@@ -119,7 +119,7 @@ def _fol_start(dose: np.ndarray, x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_fol_start)
-def SSfol(Dose: Any, input: Any, lKe: Any, lKa: Any, lCl: Any) -> Any:
+def SSfol(Dose: Array, input: Array, lKe: Array, lKa: Array, lCl: Array) -> Array:
     """One compartment with first-order absorption. Absorption starts as the faster rate."""
     out, into = exp(lKe), exp(lKa)
     return Dose * exp(lKe + lKa - lCl) * (exp(-out * input) - exp(-into * input)) / (into - out)
@@ -132,7 +132,7 @@ def _fpl_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_fpl_start)
-def SSfpl(input: Any, A: Any, B: Any, xmid: Any, scal: Any) -> Any:
+def SSfpl(input: Array, A: Array, B: Array, xmid: Array, scal: Array) -> Array:
     """The four-parameter logistic, from `A` on the left to `B` on the right."""
     return A + (B - A) / (1 + exp((xmid - input) / scal))
 
@@ -145,7 +145,7 @@ def _gompertz_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_gompertz_start)
-def SSgompertz(x: Any, Asym: Any, b2: Any, b3: Any) -> Any:
+def SSgompertz(x: Array, Asym: Array, b2: Array, b3: Array) -> Array:
     """Gompertz growth."""
     return Asym * exp(-b2 * power(b3, x))
 
@@ -156,7 +156,7 @@ def _logis_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_logis_start)
-def SSlogis(input: Any, Asym: Any, xmid: Any, scal: Any) -> Any:
+def SSlogis(input: Array, Asym: Array, xmid: Array, scal: Array) -> Array:
     """Logistic growth."""
     return Asym / (1 + exp((xmid - input) / scal))
 
@@ -166,7 +166,7 @@ def _micmen_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_micmen_start)
-def SSmicmen(input: Any, Vm: Any, K: Any) -> Any:
+def SSmicmen(input: Array, Vm: Array, K: Array) -> Array:
     """Michaelis-Menten kinetics."""
     return Vm * input / (K + input)
 
@@ -179,7 +179,7 @@ def _weibull_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 
 @self_starting(_weibull_start)
-def SSweibull(x: Any, Asym: Any, Drop: Any, lrc: Any, pwr: Any) -> Any:
+def SSweibull(x: Array, Asym: Array, Drop: Array, lrc: Array, pwr: Array) -> Array:
     """Weibull growth, from `Asym - Drop` to `Asym`."""
     return Asym - Drop * exp(-exp(lrc) * power(x, pwr))
 

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import special
+from jax.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
 
@@ -58,23 +59,23 @@ def _at_limits_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return _at_limits(primals[0]), _at_limits(_flattened(primals[0], tangents[0]))
 
 
-def exp(x: Any) -> Array:
+def exp(x: ArrayLike) -> Array:
     """The exponential, differentiable where it overflows or underflows."""
     return _at_limits(jnp.exp(x))
 
 
-def power(base: Any, exponent: Any) -> Array:
+def power(base: ArrayLike, exponent: ArrayLike) -> Array:
     """A power, differentiable where a row of data makes the base zero."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 100:
         return jnp.asarray(base) ** int(exponent)
     return _at_limits(jnp.power(base, exponent))
 
 
-def _log(x: Any, base: Any = None) -> Array:
+def _log(x: ArrayLike, base: ArrayLike | None = None) -> Array:
     return jnp.log(x) if base is None else jnp.log(x) / jnp.log(base)
 
 
-def _where(condition: Any, yes: Any, no: Any) -> Array:
+def _where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
     return jnp.where(condition, yes, no)
 
 
@@ -126,6 +127,8 @@ _SYNONYMS = {
     "pow": "power",
 }
 FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
+AT_LIMITS = {"exp": exp, "pow": power, "sqrt": FUNCTIONS["sqrt"]}
+"""The same forms in place of JAX's primitives, for a model that is written as a function."""
 CONSTANTS = {"pi": math.pi}
 _OPERATORS: dict[type, Function] = {
     ast.Add: operator.add,

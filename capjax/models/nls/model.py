@@ -1,51 +1,74 @@
 """From a formula or a function, with its data and start values, to a model that can be fitted."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from capjax.errors import DataWarning, InputError, listing, suggestion, warn
-from capjax.families.validation import check_traceable
+from capjax.models import incomplete
+from capjax.models.functions import Checked, checked, with_indexes
 from capjax.models.nls.catalogue import CATALOGUE
+from capjax.models.nls.curve import Columns, Curve
 from capjax.models.nls.expressions import (
+    AT_LIMITS,
     CONSTANTS,
     Call,
     Formula,
     Function,
+    Level,
     Node,
     is_rowwise,
     parse_formula,
     variables,
     walk,
 )
-from capjax.models.nls.observations import Observations, computed, observe
+from capjax.models.nls.observations import (
+    SHARED_CAPACITY,
+    Observations,
+    capacity,
+    computed,
+    observe,
+)
 from capjax.models.nls.self_start import SelfStarting
 from capjax.models.parameters import Parameters, as_parameters
-from capjax.problems.squares.problem import Columns, Curve, Limits
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.runtime.tracing import check_traceable
 from capjax.tables.frames import column, numbers
+from capjax.typing import Array, PerRow, Vector
 
 
 @dataclass(frozen=True)
-class Model:
-    """A curve, its data and its parameters."""
+class CurveModel:
+    """A curve, its data and its parameters.
+
+    Args:
+        rowwise: Whether the curve is a formula of known functions, each of which treats a row alone.
+    """
 
     text: str
-    curve: Curve
+    curve: Curve | Checked
+    inputs: tuple[str | Level, ...]
+    rowwise: bool
     data: Observations
     parameters: Parameters
 
-    @property
-    def limits(self) -> Limits:
-        """The bounds, which are equal for a fixed parameter."""
-        return Limits(self.parameters.region.lower, self.parameters.region.upper)
+    def problem(self, least: int = SHARED_CAPACITY) -> SquaresProblem:
+        """With at least this many rows, if the curve allows padding."""
+        count = len(self.data.y)
+        data = self.data.padded(self.inputs, capacity(self.rowwise, count, least))
+        feasible, start = self.parameters.feasible, self.parameters.start
+        return SquaresProblem(
+            self.curve, data, feasible.lower, feasible.upper, start, abs(start), count
+        )
 
 
-def named_functions(functions: Any) -> dict[str, Function]:
+def named_functions(functions: object) -> dict[str, Function]:
     """The user's functions by name, from a dict, a list or one alone."""
     if not isinstance(functions, Mapping):
         listed = functions if isinstance(functions, list | tuple) else [functions]
@@ -58,13 +81,13 @@ def named_functions(functions: Any) -> dict[str, Function]:
 def from_formula(
     text: str,
     frame: pd.DataFrame,
-    start: Any,
+    start: object,
     *,
     functions: Mapping[str, Function],
-    fixed: Any,
-    bounds: Any,
+    fixed: object,
+    bounds: object,
     **rows: Any,
-) -> Model:
+) -> CurveModel:
     """Names with a start value or in a self-starting call are parameters; the rest are data."""
     formula = parse_formula(text, {**CATALOGUE, **functions})
     given = _scalars(start)
@@ -80,12 +103,12 @@ def from_formula(
         given = _self_started(call, names, given, data) | given
     parameters = as_parameters({name: given[name] for name in names}, fixed, bounds)
     rowwise = is_rowwise(formula.mean, CATALOGUE.values())
-    curve = Curve(formula.mean, inputs, parameters.structure, rowwise)
-    model = Model(text.strip(), curve, data, parameters)
+    curve = Curve(formula.mean, inputs, parameters.structure)
+    model = CurveModel(text.strip(), curve, inputs, rowwise, data, parameters)
     return model if rowwise else _checked(model)
 
 
-def _scalars(start: Any) -> dict[Any, Any]:
+def _scalars(start: object) -> dict[str, float]:
     if start is not None and not isinstance(start, Mapping | pd.Series):
         raise InputError('With a formula, `start` must name each parameter: {"a": 1.0, "b": 0.1}.')
     given = {} if start is None else dict(start)
@@ -107,7 +130,7 @@ def _started_by(call: Call, frame: pd.DataFrame) -> list[str | None]:
     ]
 
 
-def _inputs(formula: Formula, names: list[str], frame: pd.DataFrame) -> tuple[Any, ...]:
+def _inputs(formula: Formula, names: list[str], frame: pd.DataFrame) -> tuple[str | Level, ...]:
     """The columns that the mean reads, once every name is accounted for."""
     used = variables(formula.mean)
     if unused := [name for name in names if name not in used]:
@@ -133,7 +156,7 @@ def _inputs(formula: Formula, names: list[str], frame: pd.DataFrame) -> tuple[An
 
 
 def _self_started(
-    call: Call, names: list[str], given: Mapping[str, Any], data: Observations
+    call: Call, names: list[str], given: Mapping[str, float], data: Observations
 ) -> dict[str, float]:
     starter: SelfStarting = call.function  # type: ignore[assignment]
     places = _started_by(call, data.frame)
@@ -152,15 +175,15 @@ def _self_started(
 
 
 def from_function(
-    function: Callable[[Any, Any], Any],
+    function: Function,
     frame: pd.DataFrame,
-    start: Any,
+    start: object,
     *,
-    response: Any,
-    fixed: Any,
-    bounds: Any,
+    response: object,
+    fixed: object,
+    bounds: object,
     **rows: Any,
-) -> Model:
+) -> CurveModel:
     """Only the columns that the function reads are needed, or checked for missing values."""
     name = getattr(function, "__name__", type(function).__name__)
     _check_signature(name, function)
@@ -184,11 +207,12 @@ def from_function(
         if response is None:
             raise InputError(advice)
         warn(advice, DataWarning)
-    curve = Curve(function, inputs, parameters.structure, rowwise=False)
-    return Model(f"{label} ~ {name}", curve, observe(frame, inputs, y, label, **rows), parameters)
+    curve = Curve(function, inputs, parameters.structure)
+    data = observe(frame, inputs, y, label, **rows)
+    return _checked(CurveModel(f"{label} ~ {name}", curve, inputs, False, data, parameters))
 
 
-def _check_signature(name: str, function: Callable[..., Any]) -> None:
+def _check_signature(name: str, function: Function) -> None:
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:
@@ -200,47 +224,40 @@ def _check_signature(name: str, function: Callable[..., Any]) -> None:
 
 
 def _columns_read(
-    function: Callable[[Any, Any], Any], frame: pd.DataFrame, parameters: Parameters
-) -> tuple[Any, ...]:
-    numeric = [name for name in frame.columns if _is_numeric(frame[name])]
-    read: dict[Any, None] = {}
+    function: Function, frame: pd.DataFrame, parameters: Parameters
+) -> tuple[str, ...]:
+    numeric = {}
+    for name in frame.columns:
+        with contextlib.suppress(InputError):
+            numeric[name] = numbers(frame, name, "")
+    read: dict[str, None] = {}
 
-    def call(x: Any, values: list[Any]) -> Any:
+    def call(x: Vector, values: tuple[PerRow, ...]) -> Array:
         data = Columns(dict(zip(numeric, values, strict=True)), read.setdefault)
         try:
-            return function(parameters.structure.unflatten(x), data)
+            mean = function(parameters.structure.unflatten(x), data)
         except KeyError as error:
             raise InputError(
                 f"The model reads params[{error}], but `start` has {listing(parameters.index, 20)}."
             ) from error
+        if not (hasattr(mean, "shape") or np.isscalar(mean)):
+            raise InputError(
+                f"The model must return one mean for each row, not {type(mean).__name__}."
+            )
+        return jnp.asarray(mean)
 
-    blank = jax.ShapeDtypeStruct((len(frame),), np.float64)
-    _check_shape(
-        check_traceable("The model", call, parameters.start, [blank] * len(numeric)), frame
-    )
+    values = tuple(numeric.values())
+    traceable = with_indexes(Checked(call), parameters.start, values)
+    check_traceable("The model", lambda *args: traceable(*args), parameters.start, values)
     return tuple(read)
 
 
-def _is_numeric(series: pd.Series) -> bool:
-    try:
-        numbers(series.to_frame(), series, "")
-    except InputError:
-        return False
-    return True
-
-
-def _checked(model: Model) -> Model:
-    columns = model.data.rows(model.curve).columns
-    shape = check_traceable(
-        "The model", lambda *a: model.curve(*a), model.parameters.start, columns
-    )
-    _check_shape(shape, model.data.frame)
-    return model
-
-
-def _check_shape(result: Any, frame: pd.DataFrame) -> None:
-    if (shape := getattr(result, "shape", None)) not in ((), (len(frame),)):
-        what = type(result).__name__ if shape is None else f"an array of shape {shape}"
+def _checked(model: CurveModel) -> CurveModel:
+    columns = model.problem().data.columns
+    rules = {**incomplete.RULES, **AT_LIMITS}
+    curve, shape = checked("The model", model.curve, model.parameters.start, columns, rules)
+    if shape not in ((), (rows := len(model.data.y),)):
         raise InputError(
-            f"The model must return one mean for each of the {len(frame):,} rows, not {what}."
+            f"The model must return one mean for each of the {rows:,} rows, not an array of shape {shape}."
         )
+    return replace(model, curve=curve)

@@ -4,8 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import (
@@ -13,85 +15,87 @@ from capjax.models.nls.expressions import (
     Level,
     Node,
     column_behind,
+    evaluate,
     is_rowwise,
     variables,
 )
-from capjax.problems.squares.problem import Curve, Rows, column_of, mean_and_slopes
-from capjax.runtime.compiling import round_up
+from capjax.problems.squares.residuals import CurveData
+from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.frames import column, describe_rows, numbers, plain
-from capjax.tables.model_frame import check_extras, complete_rows, selected_rows
+from capjax.tables.model_frame import ByRow
+from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
+from capjax.typing import Array, Mask, PerRow
 
-_SHARED_CAPACITY = 256
-"""All data up to this long share one compiled program for each formula."""
+SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.
+TIGHT_CAPACITY = 16  # Many fits at once are worth a program of their own size.
 
 
-@dataclass(frozen=True)
-class Observations:
-    """Validated rows. Every array has one value for each row of `frame`."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Observations(Rows):
+    """The rows of a nonlinear regression, with the columns that it reads."""
 
-    frame: pd.DataFrame
-    kept: np.ndarray
-    """Which rows of the user's data those are."""
-    columns: Mapping[Any, np.ndarray]
+    columns: Mapping[Any, PerRow]
     response: str
-    y: np.ndarray
-    weights: np.ndarray
-    decorrelation: np.ndarray | None
-    n_missing: int
+    y: PerRow
+    decorrelation: Float[Array, "rows rows"] | None
+
+    @property
+    def unit_weight(self) -> PerRow:
+        """One, since the weights are part of the whitened residuals."""
+        return self.frequency
 
     @property
     def count(self) -> int:
         """The rows that have weight."""
         return int(np.count_nonzero(self.weights))
 
-    def rows(self, curve: Curve, least: int = _SHARED_CAPACITY) -> Rows:
-        """The arrays for compiled code, padded to a standard length if the curve allows."""
-        size = capacity(curve.rowwise, len(self.y), least)
+    def responses(self) -> tuple[Array | None, ...]:
+        """See `Rows`."""
+        return self.y, self.weights, self.decorrelation
+
+    def padded(self, inputs: Iterable[str | Level], size: int) -> CurveData:
+        """The arrays for compiled code, with `size` rows."""
         spare = (0, size - len(self.y))
-        return Rows(
-            tuple(stretched(self.columns[name], size) for name in curve.inputs),
+        return CurveData(
+            tuple(stretched(self.columns[name], size) for name in inputs),
             stretched(self.y, size),
             np.pad(np.sqrt(self.weights), spare),
             None if self.decorrelation is None else np.pad(self.decorrelation, spare),
         )
 
-    def whiten(self, values: np.ndarray) -> np.ndarray:
-        """`Rows.whiten` on the host, for a vector or for each column of a matrix."""
-        scaled = (np.where(self.weights > 0, values.T, 0.0) * np.sqrt(self.weights)).T
-        return scaled if self.decorrelation is None else self.decorrelation @ scaled
+    def whiten(self, values: Array) -> Array:
+        """See `CurveData`."""
+        return self.padded((), len(self.y)).whiten(values)
 
 
-def capacity(rowwise: bool, count: int, least: int = _SHARED_CAPACITY) -> int:
-    """The length to which `count` rows are padded."""
+def capacity(rowwise: bool, count: int, least: int = SHARED_CAPACITY) -> int:
+    """The length to which `count` rows are padded, if each row's mean depends on that row alone."""
     return round_up(count, least=least, steps=2) if rowwise else count
 
 
-def stretched(values: np.ndarray, size: int) -> np.ndarray:
+def stretched(values: PerRow, size: int) -> PerRow:
     """A fresh copy, lengthened by repeating the last value."""
     return np.concatenate([values, np.full(size - len(values), values[-1])])
 
 
-def linearized(
-    curve: Curve, columns: Mapping[Any, np.ndarray], count: int, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of each of `count` rows at `x`, and its Jacobian."""
-    size = capacity(curve.rowwise, count)
-    inputs = tuple(stretched(columns[name], size) for name in curve.inputs)
-    mean, slopes = mean_and_slopes(curve, size, inputs, x)
-    return mean[:count], slopes[:count]
+@compiled(static=1)
+def _column_of(node: Node, values: tuple[PerRow, ...]) -> PerRow:
+    return jnp.asarray(evaluate(node, dict(zip(variables(node), values, strict=True))))
 
 
-def computed(node: Node, columns: Mapping[Any, np.ndarray], count: int) -> np.ndarray:
+def computed(node: Node, columns: Mapping[Any, PerRow], count: int) -> PerRow:
     """The value in each row of an expression that has no parameters."""
     if node in columns or isinstance(node, float):
         return columns[node] if node in columns else np.full(count, node)
     known: dict[Any, Any] = {**CONSTANTS, **columns}
     size = capacity(is_rowwise(node), count)
     values = tuple(stretched(np.broadcast_to(known[name], count), size) for name in variables(node))
-    return np.broadcast_to(column_of(node, values), size)[:count].astype(np.float64)
+    return np.broadcast_to(_column_of(node, values), size)[:count].astype(np.float64)
 
 
-def read_columns(frame: pd.DataFrame, names: Iterable[Any], *, new: bool = False) -> dict[Any, Any]:
+def read_columns(
+    frame: pd.DataFrame, names: Iterable[str | Level], *, new: bool = False
+) -> dict[str | Level, PerRow]:
     """Each input as float64, with NaN where it is missing. New data need not have every level."""
     return {
         name: _indicator(frame, name, new)
@@ -117,13 +121,13 @@ def _indicator(frame: pd.DataFrame, name: Level, new: bool) -> np.ndarray:
 
 def observe(
     frame: pd.DataFrame,
-    inputs: Iterable[Any],
+    inputs: Iterable[str | Level],
     response: Node | np.ndarray,
     label: str,
     *,
-    weights: Any,
-    correlation: Any,
-    subset: Any,
+    weights: ByRow,
+    correlation: object,
+    subset: ByRow,
 ) -> Observations:
     """Read what a model needs. `response` is an expression, or a value for each row."""
     given = isinstance(response, np.ndarray)
@@ -136,20 +140,28 @@ def observe(
     kept, n_missing = complete_rows(frame, selected_rows(frame, subset), watched, "")
     frame, count = frame[kept], int(kept.sum())
     columns = {name: values[kept] for name, values in columns.items()}
-    extras = {name: values[kept] for name, values in extras.items()}
-    check_extras(extras, frame.index)
+    prior = extras["the weights"][kept] if extras else np.ones(count)
+    check_weights(prior, frame.index, whole=False)
     y = response[kept] if isinstance(response, np.ndarray) else computed(response, columns, count)
     if (bad := ~np.isfinite(y)).any():
         raise InputError(
             f"The response {label!r} is not finite in {describe_rows(frame.index, bad, y)}. "
             "Correct them, or use `subset=`."
         )
-    weights = extras.get("the weights", np.ones(count))
-    decorrelation = None if correlation is None else _decorrelation(correlation, kept, weights)
-    return Observations(frame, kept, columns, label, y, weights, decorrelation, n_missing)
+    decorrelation = None if correlation is None else _decorrelation(correlation, kept, prior)
+    return Observations(
+        frame=frame,
+        kept=kept,
+        weights=prior,
+        n_missing=n_missing,
+        columns=columns,
+        response=label,
+        y=y,
+        decorrelation=decorrelation,
+    )
 
 
-def _decorrelation(correlation: Any, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _decorrelation(correlation: object, kept: Mask, weights: PerRow) -> np.ndarray:
     from scipy import linalg
 
     try:

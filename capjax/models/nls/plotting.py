@@ -9,26 +9,25 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, listing
 from capjax.models.nls.expressions import column_behind
+from capjax.models.nls.fit import CurveFit, predict, residuals
 from capjax.plots import nonlinear, units
 from capjax.tables.frames import numbers
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from capjax.models.nls.result import NLSResult
-
 _MOST_CURVES = 10
 _CURVE_POINTS = 256
 _RESIDUAL = "Studentised residual"
 
 
-def draw(fit: NLSResult, kind: str, x: str | None, level: float, ax: Axes | None) -> Axes:
+def draw(fit: CurveFit, kind: str, x: str | None, level: float, ax: Axes | None) -> Axes:
     """One of the plots of `NLSResult.plot`. Rows of weight zero are left out."""
     kind = choose("plot", kind, ("fit", "residuals", "qq", "lag"))
     if kind == "fit":
         return _fit(fit, x, level, ax)
-    present = fit._data.weights > 0
-    values = fit.residuals("studentized").to_numpy()[present]
+    present = fit.rows.weights > 0
+    values = residuals(fit, "studentized")[present]
     if not np.isfinite(values).any():
         raise InputError("The fit leaves no residuals to plot.")
     if kind == "qq":
@@ -36,15 +35,15 @@ def draw(fit: NLSResult, kind: str, x: str | None, level: float, ax: Axes | None
     if kind == "lag":
         labels = "Residuals against the row before", "Residual of the row before", _RESIDUAL
         return nonlinear.residuals(values[:-1], values[1:], labels, ax)
-    along = fit.fittedvalues.to_numpy() if x is None else numbers(fit._data.frame, x, "`x`")
+    along = fit.linearized[0] if x is None else numbers(fit.rows.frame, x, "`x`")
     labels = "Residuals", x or "Fitted value", _RESIDUAL
     return nonlinear.residuals(along[present], values, labels, ax)
 
 
-def _fit(fit: NLSResult, x: str | None, level: float, ax: Axes | None) -> Axes:
-    data, curve = fit._data, fit._model.curve
+def _fit(fit: CurveFit, x: str | None, level: float, ax: Axes | None) -> Axes:
+    data = fit.rows
     frame, y = data.frame[data.weights > 0], data.y[data.weights > 0]
-    inputs = list(dict.fromkeys(map(column_behind, curve.inputs)))
+    inputs = list(dict.fromkeys(map(column_behind, fit.model.inputs)))
     if x is None and not inputs:
         raise InputError("The model reads no column. Name one for the horizontal axis: x=...")
     x = max(inputs, key=lambda name: frame[name].nunique()) if x is None else x
@@ -61,7 +60,7 @@ def _fit(fit: NLSResult, x: str | None, level: float, ax: Axes | None) -> Axes:
         grid = np.linspace(finite.min(), finite.max(), _CURVE_POINTS)
         new = frame.iloc[np.full(_CURVE_POINTS, rows[0])][others].reset_index(drop=True)
         new[x] = grid
-        mean, single = (fit.predict(new, interval=k, level=level) for k in nonlinear.BANDS)
+        mean, single = (predict(fit, new, k, level, 1.0) for k in nonlinear.BANDS)
         label = ", ".join(f"{name} = {frame[name].iloc[rows[0]]}" for name in others)
         points = pd.Series(y[rows], along[rows])
         curves.append(nonlinear.Fitted(label, points, mean.set_index(grid), single.set_index(grid)))

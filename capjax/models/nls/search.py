@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from capjax.errors import InputError, whole_number
-from capjax.models.nls.model import Model
+from capjax.models.nls.model import CurveModel
+from capjax.models.nls.observations import TIGHT_CAPACITY
 from capjax.models.parameters import positions_of
-from capjax.problems.squares.problem import Curve, Limits, Rows, Settings, minimize, misfit
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.problems.squares.residuals import residuals
 from capjax.runtime.batching import Batcher
 from capjax.runtime.devices import local_mesh
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
+from capjax.typing import Integer, Scalar, Vector
 
 _MOST_POINTS = 1_000_000
 _EXPLORING = Control(max_iter=200)
-TIGHT_CAPACITY = 16
-"""Many fits at once are worth a program of their own size."""
 
 
 class Span(NamedTuple):
@@ -31,7 +31,7 @@ class Span(NamedTuple):
     random: bool
 
 
-def as_spans(search: Any) -> dict[Any, Span]:
+def as_spans(search: object) -> dict[object, Span]:
     """A tuple is a range, and any other sequence is a grid."""
     usage = (
         "`search` must give a range as a tuple (low, high), or a grid as a list or array, by name: "
@@ -53,7 +53,7 @@ def as_spans(search: Any) -> dict[Any, Span]:
     return spans
 
 
-def completed(start: Any, spans: Mapping[Any, Span]) -> Any:
+def completed(start: object, spans: Mapping[object, Span]) -> object:
     """`start`, with a middle value for each parameter that only `search` names."""
     if not spans or not (start is None or isinstance(start, Mapping | pd.Series)):
         return start
@@ -63,30 +63,31 @@ def completed(start: Any, spans: Mapping[Any, Span]) -> Any:
     return given | {name: float(np.median(spans[name].values)) for name in missing}
 
 
-def explore(model: Model, spans: Mapping[Any, Span], n_starts: Any, seed: Any) -> pd.DataFrame:
+def explore(
+    model: CurveModel, spans: Mapping[object, Span], n_starts: int, seed: int
+) -> pd.DataFrame:
     """Where each start led, best first. Of a larger grid, only the best points are started from."""
     count = whole_number("n_starts", n_starts, 1, _MOST_POINTS)
     points = _points(model, spans, count, np.random.default_rng(whole_number("seed", seed, 0)))
-    rows, mesh = model.data.rows(model.curve, TIGHT_CAPACITY), local_mesh(None)
+    problem = model.problem(TIGHT_CAPACITY)
+    mesh = local_mesh(None)
     if len(points) > count:
-        rss = Batcher(_rss_at, model.curve, mesh, 8 * len(rows.y))(rows, points)
+        rss = Batcher(_rss_at, mesh, 8 * len(problem.data.y))(problem, points)
         points = points[np.argsort(rss, kind="stable")[:count]]
-    settings = Settings(model.curve, "levenberg-marquardt", _EXPLORING)
-    batcher = Batcher(_fit_from, settings, mesh, working_bytes(rows, points[0]))
-    x, rss, codes = batcher((rows, model.limits), points)
+    x, rss, codes = Batcher(_fit_from, mesh, working_bytes(problem))(problem, points)
     table = pd.DataFrame(x, columns=model.parameters.index)
     table.insert(0, "status", [str(Status.from_code(c)) for c in codes], allow_duplicates=True)
     table.insert(0, "rss", rss, allow_duplicates=True)
     return table.iloc[np.argsort(rss, kind="stable")].rename_axis("start")
 
 
-def working_bytes(rows: Rows, x: np.ndarray) -> int:
+def working_bytes(problem: SquaresProblem) -> int:
     """Roughly the memory of one fit."""
-    return 32 * len(rows.y) * (len(x) + 1)
+    return 32 * len(problem.data.y) * (len(problem.start) + 1)
 
 
 def _points(
-    model: Model, spans: Mapping[Any, Span], count: int, rng: np.random.Generator
+    model: CurveModel, spans: Mapping[object, Span], count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """The whole grid, repeated if need be, with a Latin hypercube over the ranges."""
     index = model.parameters.index
@@ -103,12 +104,13 @@ def _points(
     for j in sorted(axes.keys() - grids.keys()):
         low, high = axes[j].values
         points[:, j] = low + (high - low) * (rng.permutation(total) + rng.random(total)) / total
-    return np.clip(points, *model.limits)
+    return np.clip(points, model.parameters.feasible.lower, model.parameters.feasible.upper)
 
 
-def _rss_at(curve: Curve, rows: Rows, x: Array) -> Array:
-    return jnp.sum(misfit(curve, rows, x) ** 2)
+def _rss_at(problem: SquaresProblem, x: Vector) -> Scalar:
+    return jnp.sum(residuals(problem.curve, problem.data, x) ** 2)
 
 
-def _fit_from(settings: Settings, shared: tuple[Rows, Limits], start: Array) -> tuple[Array, ...]:
-    return minimize(settings, *shared, start)[:3]
+def _fit_from(problem: SquaresProblem, start: Vector) -> tuple[Vector, Scalar, Integer | int]:
+    end = problem.descend(start, problem.methods[0], _EXPLORING)
+    return end.x, -2 * end.value, end.status

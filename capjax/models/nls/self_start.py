@@ -3,12 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
+from capjax.models.nls.expressions import Function
 
 
 class SelfStarting:
@@ -16,7 +16,7 @@ class SelfStarting:
 
     __name__: str
 
-    def __init__(self, mean: Callable[..., Any], initial: Callable[..., Any]) -> None:
+    def __init__(self, mean: Function, initial: Function) -> None:
         functools.update_wrapper(self, mean, updated=())
         self._mean, self._initial = mean, initial
         needed = inspect.signature(initial).parameters.values()
@@ -28,7 +28,7 @@ class SelfStarting:
                 "mean(x, a, b), and its rule takes the inputs and then the response: initial(x, y)."
             )
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: object, **kwargs: object) -> object:
         """The mean."""
         return self._mean(*args, **kwargs)
 
@@ -53,7 +53,7 @@ class SelfStarting:
         return dict(zip(self.parameters, map(float, values), strict=True))
 
 
-def self_starting(initial: Callable[..., Any]) -> Callable[[Callable[..., Any]], SelfStarting]:
+def self_starting(initial: Function) -> Callable[[Function], SelfStarting]:
     """Give a mean function a rule for its start values, as R's `selfStart` does.
 
     The mean is a JAX function of its inputs and then its parameters. Hand it to `nls` in

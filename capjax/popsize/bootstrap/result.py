@@ -1,68 +1,62 @@
 """The result of bootstrapping a population size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
+from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing
+from capjax.inference.bootstrap import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots
-from capjax.popsize.bootstrap.strata import replicate_sizes
+from capjax.popsize.bootstrap.strata import Candidate, replicate_sizes
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.schemes import patterns_of
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
-from capjax.popsize.strata import as_strata, as_table, sizes_of
+from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
+from capjax.resampling.run import Replicates
+from capjax.runtime.progress import Run
+from capjax.typing import PerReplicate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from capjax.popsize.result import PopsizeResult
 
-
-def bootstrap_se(replicates: np.ndarray) -> float:
-    """The standard deviation of the replicates that did not fail; infinite if any is."""
-    values = replicates[~np.isnan(replicates)]
-    if np.isinf(values).any():
-        return math.inf
-    return float(values.std(ddof=1)) if len(values) > 1 else math.nan
-
-
-def bootstrap_interval(
-    replicates: np.ndarray, size: PopulationSize, kind: str, level: float
+def size_interval(
+    replicates: PerReplicate, size: PopulationSize, kind: str, level: float
 ) -> Interval:
     """See `PopsizeBootstrap.interval`."""
     kind = choose("interval", kind, ("percentile", "basic", *FROM_SE))
     if kind in FROM_SE:
         return replace(size, se=bootstrap_se(replicates)).interval(kind, level)
-    low, high = percentile_interval(replicates, level)
     if kind == "percentile":
-        return low, high
-    if math.isinf(high) or math.isinf(size.estimate):  # Reflection would hide the infinity.
-        return float(size.n_observed), math.inf
-    return 2 * size.estimate - high, 2 * size.estimate - low
+        return percentile_interval(replicates, level)
+    least = float(min(size.n_observed, size.estimate))
+    if math.isinf(size.estimate):
+        return least, math.inf
+    low, high = np.maximum(basic_interval(replicates, size.estimate, level), least).tolist()
+    return low, high
 
 
-class SizeReplicates:
+class SizeReplicates(Bootstrap):
     """Bootstrap replicates of a population size.
 
     Attributes:
         replicates: N for each replicate: `inf` if it has no finite estimate, and `nan` if its fit
             failed. None is ever redrawn or clipped.
-        estimate: N from the original data.
         kind: The resampling scheme.
         seed: The seed that reproduces the replicates.
         interrupted: Whether Ctrl-C ended the run early.
     """
 
-    def __init__(
-        self, size: PopulationSize, replicates: np.ndarray, *, kind: str, seed: int, requested: int
-    ) -> None:
-        self._size, self._requested = size, requested
-        self.replicates, self.kind, self.seed = replicates, kind, seed
-        self.interrupted = len(replicates) < requested
+    def __init__(self, size: PopulationSize, replicates: PerReplicate, kind: str, run: Run) -> None:
+        super().__init__(len(replicates), kind=kind, seed=run.seed, requested=run.total)
+        self._size = size
+        self.replicates = replicates
 
     @property
     def estimate(self) -> float:
@@ -89,25 +83,23 @@ class SizeReplicates:
 
         Args:
             kind: "percentile"; "basic", which reflects the percentiles about the estimate; or
-                "normal", "normal_mvue" or "lognormal" with the bootstrap's standard error.
+                "normal", "normal_mvue" or "lognormal" with the bootstrap's standard error. Only a
+                percentile can lie below the number observed.
             level: The confidence level.
         """
-        return bootstrap_interval(self.replicates, self._size, kind, level)
+        return size_interval(self.replicates, self._size, kind, level)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the bootstrap, as text and as HTML."""
         facts = {
-            "Replicates": f"{len(self.replicates):,} (seed {self.seed})",
             "Estimate of N": amount(self.estimate),
             "Median replicate": amount(percentile_interval(self.replicates, 1e-15)[0]),
             "Bootstrap standard error": amount(self.se),
             f"{100 * level:.4g}% percentile interval": span(self.interval(level=level)),
-            "No finite estimate": self._count(self.n_infinite),
-            "Failed": self._count(self.n_failed),
+            "No finite estimate": self._share(self.n_infinite),
+            "Failed": self._share(self.n_failed),
         }
-        notes = [self._infinite_note(level), self._failed_note(), self._interrupted_note()]
-        title = f"{self.kind.capitalize()} bootstrap"
-        return Summary(title, [Table.of_facts("", facts)], [note for note in notes if note])
+        return self._summary(facts, self._tables(), level)
 
     def plot(
         self, *, ax: "Axes | None" = None, interval: str = "percentile", level: float = 0.95
@@ -124,19 +116,26 @@ class SizeReplicates:
             f"{self.n_failed:,} failed>"
         )
 
-    def _announce(self) -> Self:
-        if note := self._infinite_note(0.95):
-            warn(note, BoundaryWarning)
-        if note := self._failed_note():
-            warn(note, ConvergenceWarning)
-        return self
+    def _tables(self) -> list[Table]:
+        return []
 
-    def _count(self, count: int) -> str:
+    def _notes(self, level: float) -> list[Note]:
+        notes: list[Note] = []
+        if self.n_infinite:
+            notes.append((self._infinite_note(level), BoundaryWarning))
+        if self.n_failed:
+            text = (
+                f"{self._of_all(self.n_failed)} could not be fitted or do not determine N. They are "
+                "NaN in `replicates` and left out of the interval, which may bias it. A simpler "
+                "model fails less often."
+            )
+            notes.append((text, ConvergenceWarning))
+        return notes
+
+    def _share(self, count: int) -> str:
         return f"{count:,} ({count / len(self.replicates):.1%})" if count else "0"
 
     def _infinite_note(self, level: float) -> str:
-        if not self.n_infinite:
-            return ""
         share = self.n_infinite / len(self.replicates)
         unbounded = math.isinf(percentile_interval(self.replicates, level)[1])
         effect = (
@@ -153,20 +152,6 @@ class SizeReplicates:
     def _remedy(self) -> str:
         return "Choose a simpler model."
 
-    def _failed_note(self) -> str:
-        if not self.n_failed:
-            return ""
-        return (
-            f"{self.n_failed:,} of {len(self.replicates):,} replicates could not be fitted or do "
-            "not determine N. They are NaN in `replicates` and left out of the interval, which may "
-            "bias it. A simpler model fails less often."
-        )
-
-    def _interrupted_note(self) -> str:
-        if not self.interrupted:
-            return ""
-        return f"Interrupted after {len(self.replicates):,} of {self._requested:,} replicates."
-
 
 class PopsizeBootstrap(SizeReplicates):
     """Bootstrap replicates of a fitted model's population size, and of its coefficients.
@@ -182,36 +167,41 @@ class PopsizeBootstrap(SizeReplicates):
 
     def __init__(
         self,
-        fit: "PopsizeResult",
-        replicates: np.ndarray,
-        x: np.ndarray,
-        *,
+        fit: PopulationFit,
+        replicates: PerReplicate,
+        refits: Replicates,
         kind: str,
-        seed: int,
-        requested: int,
+        run: Run,
         causes: Mapping[str, float],
     ) -> None:
-        super().__init__(fit.popsize, replicates, kind=kind, seed=seed, requested=requested)
-        self._fit, self._x, self.causes = fit, x, dict(causes)
+        super().__init__(fit.size, replicates, kind, run)
+        self._fit = fit
+        self._refits = refits
+        self.causes = dict(causes)
 
     @property
     def params(self) -> pd.DataFrame:
-        """The coefficients of each replicate. At a boundary they are where the fit stopped."""
-        layout = self._fit._layout
-        values = np.where(np.isnan(self.replicates)[:, None], np.nan, self._x @ layout.basis.T)
-        return pd.DataFrame(values, columns=layout.index).rename_axis("replicate")
+        """The coefficients of each replicate. At a boundary they are where the fit stopped.
+
+        One that a replicate does not determine, as when it lacks a rare level, is NaN.
+        """
+        index, matrix, *_ = self._fit.coordinates
+        values = self._refits.coefficients(matrix, in_the_limit=False)
+        values[np.isnan(self.replicates)] = np.nan
+        return pd.DataFrame(values, columns=index).rename_axis("replicate")
 
     def strata(
-        self, by: Any = None, *, interval: str = "percentile", level: float = 0.95
+        self, by: object = None, *, interval: str = "percentile", level: float = 0.95
     ) -> pd.DataFrame:
         """The fit's `strata`, with the standard errors and limits of these replicates.
 
         Nothing is refitted. `by` is as for the fit, and `interval` is a kind of `interval()`.
         """
-        groups = as_strata(self._fit._layout.sample, by)
-        sizes, draws = sizes_of(self._fit, groups), replicate_sizes(self, groups).T
-        pairs = zip(draws, sizes, strict=True)
-        limits = [bootstrap_interval(values, size, interval, level) for values, size in pairs]
+        groups = as_strata(self._fit.rows, by)
+        sizes = self._sizes_of(groups)
+        draws = replicate_sizes(self._fit, self._candidates(), self.kind, self.seed, groups)
+        draws = np.where(np.isnan(self.replicates), np.nan, draws.T)
+        limits = [size_interval(*pair, interval, level) for pair in zip(draws, sizes, strict=True)]
         return as_table(groups, sizes, map(bootstrap_se, draws), limits)
 
     def plot(
@@ -219,7 +209,7 @@ class PopsizeBootstrap(SizeReplicates):
         kind: str = "histogram",
         *,
         ax: "Axes | None" = None,
-        by: Any = None,
+        by: object = None,
         interval: str = "percentile",
         level: float = 0.95,
     ) -> "Axes":
@@ -230,6 +220,13 @@ class PopsizeBootstrap(SizeReplicates):
         if by is not None:
             raise InputError('`by` belongs to plot("strata", by=...).')
         return super().plot(ax=ax, interval=interval, level=level)
+
+    def _sizes_of(self, groups: Strata) -> list[PopulationSize]:
+        return sizes_of(self._fit, groups)
+
+    def _candidates(self) -> Sequence[Candidate]:
+        shares = np.ones(len(self.replicates))
+        return [Candidate(self._fit.family, patterns_of(self._fit), self._refits, shares)]
 
     def _remedy(self) -> str:
         main = [

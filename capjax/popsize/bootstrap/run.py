@@ -2,91 +2,81 @@
 
 import math
 from collections import Counter
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
-from capjax.errors import InputError, choose, whole_number
-from capjax.inference.covariance import invert
+from capjax.errors import choose
+from capjax.inference.influence import predictor_covariances
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
-from capjax.popsize.odds import odds_and_slopes
+from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
+from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
-from capjax.problems.regression.diagnosis import covering_levels
-from capjax.problems.regression.problem import CONCLUSIVE, default_starts
-from capjax.resampling.cells import Refit, WarmStart
-from capjax.resampling.run import Replicates
-from capjax.runtime.devices import Devices, local_mesh
-from capjax.runtime.progress import MOST_REPLICATES, as_seed, run_with_progress
+from capjax.problems.protocol import WarmStart
+from capjax.resampling.cells import CellSampler
+from capjax.resampling.rows import may_lose_rank
+from capjax.resampling.run import Refitter, Replicates
+from capjax.resampling.streams import Resampler
+from capjax.runtime.progress import Run
 from capjax.runtime.rowwise import rowwise
+from capjax.solvers.control import Control
+from capjax.solvers.status import CONCLUSIVE
+from capjax.tables.places import covering_levels
 
-if TYPE_CHECKING:
-    from capjax.popsize.result import PopsizeResult
-
+_CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6
+_WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
 _MOST_EXAMINED = 200_000
 
 
-def bootstrap(
-    fit: "PopsizeResult",
-    replicates: int,
-    kind: str,
-    seed: int | None,
-    batch_size: int | None,
-    devices: Devices,
-    progress: bool | None,
-) -> PopsizeBootstrap:
+def bootstrap(fit: PopulationFit, kind: str, run: Run) -> PopsizeBootstrap:
     """See `PopsizeResult.bootstrap`."""
-    total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
     kind = choose("bootstrap", kind, KINDS)
-    if fit.status not in CONCLUSIVE or math.isnan(fit.popsize.estimate):
-        raise InputError(
-            f"A fit with the status {fit.status} cannot be bootstrapped. {fit.message}"
-        )
-    mesh, seed, patterns = local_mesh(devices), as_seed(seed), patterns_of(fit)
-    source = resampler(fit, patterns, kind, seed)
-    task = Replicates(fit._spec, patterns.cells, anchor_of(fit), source, mesh, batch_size)
-    refits = run_with_progress(task, total, task.batcher.call_size, mesh, progress)
-    return PopsizeBootstrap(
-        fit,
-        refits.population,
-        refits.x,
-        kind=kind,
-        seed=seed,
-        requested=total,
-        causes=_causes(fit, patterns, refits),
-    )._announce()
+    fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
+    patterns = patterns_of(fit)
+    task = refitter(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
+    found = run.map(task, task.batcher.call_size)
+    causes = _causes(fit, patterns, found)
+    return PopsizeBootstrap(fit, found.statistic, found, kind, run, causes)._announce()
 
 
-def anchor_of(fit: "PopsizeResult", *, nearby: bool = True) -> WarmStart:
-    """Where replicates start, and whether they are `nearby` enough for quasi-Newton steps."""
-    cells = fit._layout.cells
+def refitter(
+    fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run, *, with_llf: bool = False
+) -> Refitter:
+    """Gives N for each sample of the source. Only Newton's method gives the likelihood too."""
+    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight.max())
+    spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
+    start = _warm_start(fit, quasi_newton=source.by_unit and not with_llf)
+    sampler = CellSampler(spec, patterns.cells, source, start, run.mesh)
+    return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SIZE)
+
+
+def _warm_start(fit: PopulationFit, *, quasi_newton: bool) -> WarmStart:
     if not fit.converged:  # The likelihood is too flat at a boundary to start from there.
-        return WarmStart(next(default_starts(fit.family, cells)))
-    covariance = invert(fit._fit.information)
-    blocks = [cells.split(part.T)[m] for m, part in enumerate(cells.split(covariance))]
-    spread = max(
-        ((v @ d) * d).sum(axis=0).max() for v, d in zip(blocks, cells.designs, strict=True)
-    )
-    plain = fit._spec.penalty is None and not fit.family.distribution.starts
-    if not (nearby and plain and spread < 2):  # The variance of the least certain predictor.
-        return WarmStart(fit._fit.x)
-    slope = fit._size_gradient(cells, fit._odds_slopes)
-    relative_se = math.sqrt(slope @ covariance @ slope) / fit.popsize.estimate
-    return WarmStart(fit._fit.x, covariance, np.float64(_ERROR_IN_N / max(relative_se, 1e-3)))
+        return WarmStart(next(fit.problem.default_starts()))
+    if not quasi_newton or fit.problem.spec.penalty or fit.family.distribution.starts:
+        return WarmStart(fit.solution.x)
+    covariance = fit.inverse_information("observed")
+    variances = predictor_covariances(fit.cells.designs, covariance).diagonal(0, 1, 2)
+    if not variances.max() < _WELL_DETERMINED:
+        return WarmStart(fit.solution.x)
+    gradient = size_gradient(fit.cells, fit.odds_and_slopes[1])
+    relative_se = math.sqrt(gradient @ covariance @ gradient) / fit.size.estimate
+    return WarmStart(fit.solution.x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
 
 
-def _causes(fit: "PopsizeResult", patterns: Patterns, refits: Refit) -> dict[str, float]:
+def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[str, float]:
     """The levels whose unseen units diverge, with their shares of the first infinite replicates."""
     size, family = len(patterns.cells.y), fit.family
-    infinite = np.flatnonzero(np.isinf(refits.population))[: min(1000, 1 + _MOST_EXAMINED // size)]
+    infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
     if not infinite.size:
         return {}
     eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
     counted = np.full(len(eta[0]), float(family.counting_window.low))
-    huge = rowwise(odds_and_slopes, family, counted, eta)[0].reshape(-1, size) > 1e5
+    huge = rowwise(odds_and_slopes, family, counted, eta)[0].reshape(-1, size) > DIVERGED
     tally: Counter[str] = Counter()
     for key, count in Counter(map(bytes, huge)).most_common(30):
         diverging = np.frombuffer(key, dtype=bool)[patterns.of_row]
         if not diverging.all():
-            tally.update(dict.fromkeys(covering_levels(fit._layout.sample, diverging)[0], count))
+            tally.update(dict.fromkeys(covering_levels(fit.rows, diverging)[0], count))
     return {name: count / len(infinite) for name, count in tally.most_common()}

@@ -11,13 +11,11 @@ left is the truncated log-likelihood, a function of N alone, and the minimum ove
 """
 
 from functools import partial
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from capjax.families.derivatives import Eta, push_forward
+from capjax.families.derivatives import push_forward
 from capjax.families.family import Family
 from capjax.families.special import log_rising
 from capjax.problems.regression.data import GroupedData, PaddedData
@@ -30,31 +28,25 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.runtime.compiling import compiled
 from capjax.solvers.control import Control
-from capjax.solvers.loop import iterate
 from capjax.solvers.newton import Newton, QuadraticModel
+from capjax.solvers.solution import Solution
+from capjax.typing import Array, Eta, Scalar, Vector
 
 _CONTROL = Control(xtol=1e-7, max_iter=200)
 
 
-class Point(NamedTuple):
-    """The profile at one N."""
-
-    value: Any
-    slope: Any
-    """Its derivative in log(N - n)."""
-    x: Any
-    status: Any
-
-
 @compiled(static=1)
-def profile_point(family: Family, data: PaddedData, unseen: Array, start: Array) -> Point:
-    """Maximise over the coefficients, for a population with this many unseen units."""
+def profile_point(family: Family, data: PaddedData, unseen: Scalar, start: Vector) -> Solution:
+    """Maximise over the coefficients, for a population with this many unseen units.
+
+    The `state` is the derivative of the value in log(N - n).
+    """
     plain = objective(RegressionSpec(family), data)
 
-    def evaluate(x: Array) -> QuadraticModel:
+    def evaluate(x: Vector) -> QuadraticModel:
         return jax.tree.map(jnp.add, plain.evaluate(x), _masses(family, data, unseen, x))
 
-    end = iterate(Newton(plain._replace(evaluate=evaluate), _CONTROL), start, _CONTROL)
+    end = Newton(plain._replace(evaluate=evaluate), _CONTROL).solve(start)
     n = data.cells.weight.sum()
 
     def of_size(m: Array) -> Array:
@@ -62,14 +54,14 @@ def profile_point(family: Family, data: PaddedData, unseen: Array, start: Array)
 
     value, slope = jax.jvp(of_size, (unseen,), (unseen,))
     tilt = _tilt(family, data.cells, unseen, end.x)
-    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
+    return end._replace(value=end.value + value, state=slope + unseen * tilt)
 
 
 def _odds(family: Family, eta: Eta) -> Array:
     return jnp.exp(jnp.maximum(family.log_odds_unseen(eta), -200.0))
 
 
-def _masses(family: Family, data: PaddedData, unseen: Array, x: Array) -> QuadraticModel:
+def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> QuadraticModel:
     """The minimum over t. Its curvature in the coefficients is a Schur complement."""
     cells, tilt = data.cells, _tilt(family, data.cells, unseen, x)
 
@@ -77,7 +69,7 @@ def _masses(family: Family, data: PaddedData, unseen: Array, x: Array) -> Quadra
         *eta, t = arguments
         return -jnp.log1p(-jnp.expm1(-t) * _odds(family, tuple(eta)))
 
-    def unit(eta: Eta) -> tuple[Array, Eta, Any]:
+    def unit(eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
         (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
         return value, first, tuple(second for _, second in slopes)
 
@@ -91,7 +83,7 @@ def _masses(family: Family, data: PaddedData, unseen: Array, x: Array) -> Quadra
     )
 
 
-def _tilt(family: Family, cells: GroupedData, unseen: Array, x: Array) -> Array:
+def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Array:
     """The t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
 
     The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from

@@ -1,6 +1,5 @@
 """The profile empirical likelihood of N (Liu, Li and Qin, 2017), and the interval from it."""
 
-import itertools
 import math
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,27 +10,30 @@ import pandas as pd
 from capjax.errors import ConvergenceWarning, InputError, warn
 from capjax.families.family import Family
 from capjax.families.support import Window
+from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.summary import amount
 from capjax.plots.profile import deviance_curve
-from capjax.popsize.profile.empirical import Point, profile_point
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.profile.empirical import profile_point
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData, pad, standard_shape
-from capjax.problems.regression.problem import CONCLUSIVE, default_starts
+from capjax.problems.regression.maximize import default_starts
 from capjax.runtime.compiling import round_up
-from capjax.solvers.status import Status
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, Status
+from capjax.typing import Vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from capjax.popsize.result import PopsizeResult
-
 _FEWEST = math.log(1e-8)
 _FARTHEST = math.log(1e7)
 """Beyond this multiple of the estimate or of n, the profile counts as level for ever."""
+_LEVEL = 1e-5  # A peak no higher than this above the far end is the error of the refits.
 
 
-class Profile:
+class SizeProfile:
     """The profile likelihood of N, found by following the best coefficients along log(N - n).
 
     Args:
@@ -44,7 +46,7 @@ class Profile:
         self,
         family: Family,
         cells: GroupedData,
-        x: np.ndarray,
+        x: Vector,
         size: PopulationSize,
         interior: bool,
     ) -> None:
@@ -53,7 +55,7 @@ class Profile:
             count, least=128 if count <= 128 else 1024, steps=1 + 3 * (count > 4096)
         )
         self._data = pad(cells, (capacity, standard_shape(count, ranks)[1]))
-        fresh = itertools.islice(default_starts(family, cells), 1 + len(family.distribution.starts))
+        fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
         self._family, self._starts = family, [self._data.expand(start) for start in (x, *fresh)]
         self._regular = interior and not family.distribution.starts
         self._n, unseen = float(size.n_observed), size.estimate - size.n_observed
@@ -62,7 +64,7 @@ class Profile:
         self._end = max(self._origin, math.log(self._n)) + _FARTHEST
         spread = size.se / max(unseen, 1e-2) if self._finite else math.inf
         self._stride = min(max(spread, 1e-6), 0.5) if math.isfinite(spread) else 0.5
-        self._points: dict[float, Point] = {}
+        self._points: dict[float, Solution] = {}
 
     @property
     def estimate(self) -> float:
@@ -105,15 +107,15 @@ class Profile:
     def _deviance(self, u: float) -> float:
         return max(2 * float(self._at(self._peak).value - self._at(u).value), 0.0)
 
-    def _at(self, u: float) -> Point:
+    def _at(self, u: float) -> Solution:
         """The profile at log(N - n) = u, from the nearest point that is known."""
         if u in self._points:
             return self._points[u]
         nearest = sorted(self._points, key=lambda known: abs(known - u))[:1]
-        tried: list[Point] = []
+        tried: list[Solution] = []
         for start in [*(self._points[known].x for known in nearest), *self._starts]:
             tried.append(profile_point(self._family, self._data, np.exp(u), start))
-            if self._regular and tried[-1].status == Status.CONVERGED.code:
+            if self._regular and tried[-1].ended(Status.CONVERGED):
                 break
         best = max(tried, key=lambda point: np.nan_to_num(point.value, nan=-np.inf))
         if not np.isfinite(best.value):
@@ -143,13 +145,13 @@ class Profile:
         places = sorted(self._points)
         values = np.array([self._points[u].value for u in places])
         best = int(values.argmax())
-        if places[-1] == self._end and values[-1] > values[best] - 1e-5:
+        if places[-1] == self._end and values[-1] > values[best] - _LEVEL:
             return self._end
-        rising = self._points[places[best]].slope > 0
+        rising = self._points[places[best]].state > 0
         low, high = (places[np.clip(best + rising + j, 0, len(places) - 1)] for j in (-1, 0))
-        if not self._points[low].slope > 0 >= self._points[high].slope:
+        if not self._points[low].state > 0 >= self._points[high].state:
             return places[best]
-        return float(optimize.brentq(lambda u: self._at(u).slope, low, high, xtol=1e-8))
+        return float(optimize.brentq(lambda u: self._at(u).state, low, high, xtol=1e-8))
 
     def _limit(self, sign: int, critical: float) -> float:
         from scipy import optimize
@@ -164,7 +166,7 @@ class Profile:
         if inside == 0:
             return inward[0]
         limit = float(optimize.brentq(excess, inward[inside], inward[inside - 1], xtol=1e-8))
-        if Status.from_code(self._at(limit).status) not in CONCLUSIVE:
+        if not self._at(limit).ended(*CONCLUSIVE):
             warn(
                 f"The fit at the profile limit {amount(self._size(limit))} did not converge, so "
                 "the interval may be too narrow. Use the bootstrap, or a simpler model.",
@@ -178,28 +180,20 @@ def has_profile(family: Family) -> bool:
     return family.fit_window == family.counting_window == Window(1)
 
 
-def profile(fit: "PopsizeResult") -> Profile:
-    """The profile likelihood of a fit's N. It takes no account of a penalty or of `with_cov`."""
+def profile(fit: PopulationFit) -> SizeProfile:
+    """The profile likelihood of a fit's N. It takes no account of a penalty."""
     if not has_profile(fit.family):
         raise InputError(
             f"The profile likelihood needs a model of all counts y >= 1, but {fit.family.name} is "
             f'fitted to {fit.family.fit_window}. Use bootstrap(kind="semiparametric").'
         )
-    if (fit._weight_each != (fit._units > 0)).any():
-        raise InputError(
-            "The profile likelihood counts units, so cannot use prior weights. Use the bootstrap."
-        )
-    if fit.status not in CONCLUSIVE:
-        raise InputError(f"A fit with the status {fit.status} has no profile. {fit.message}")
-    interior = fit.converged and fit._spec.penalty is None
-    return Profile(fit.family, fit._layout.cells, fit._fit.x, fit.popsize, interior)
+    fit.require_units("The profile likelihood", "Use the bootstrap.")
+    fit.require("has no profile")
+    warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
+    interior = fit.converged and fit.problem.spec.penalty is None
+    return SizeProfile(fit.family, fit.cells, fit.solution.x, fit.size, interior)
 
 
-def profile_of(fit: "PopsizeResult", level: float) -> Interval:
+def profile_interval(fit: PopulationFit, level: float) -> Interval:
     """The profile interval of a fit's N."""
     return profile(fit).interval(level)
-
-
-def plot_profile(fit: "PopsizeResult", ax: "Axes | None" = None, level: float = 0.95) -> "Axes":
-    """See `Profile.plot`."""
-    return profile(fit).plot(ax, level=level)

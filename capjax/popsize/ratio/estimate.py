@@ -5,27 +5,34 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from capjax.errors import DataWarning, InputError, choose, warn, whole_number
-from capjax.inference.result import Estimate, LikelihoodResult
+from capjax.inference.fit import Coordinates, Fit
+from capjax.inference.result import LikelihoodResult
 from capjax.inference.summary import Table, amount, span
 from capjax.plots import frequencies as plots
 from capjax.popsize.bootstrap.result import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
-from capjax.popsize.size import PopulationSize
+from capjax.popsize.size import UNITS_DROPPED, PopulationSize
+from capjax.problems.protocol import Diagnosis
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.problems.squares.residuals import CurveData
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.progress import MOST_REPLICATES, as_seed
+from capjax.runtime.progress import Run
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
 from capjax.tables.designs import make_design
-from capjax.tables.frames import describe_rows
-from capjax.tables.model_frame import prepare
+from capjax.tables.model_frame import ByRow, prepare
+from capjax.tables.rows import Rows, check_counts, check_weights
+from capjax.typing import Array, PerRow, Vector
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,14 +43,14 @@ _CHUNK_VALUES = 2**18
 
 def ratio_regression(
     formula: str,
-    data: Any,
+    data: object,
     *,
     ratio_formula: str = "~ log(k + 1)",
     model: str = "auto",
     criterion: str = "aic",
     estimator: str = "SM",
-    weights: Any = None,
-    subset: Any = None,
+    weights: ByRow = None,
+    subset: ByRow = None,
     max_count: int | None = None,
 ) -> RatioResult:
     """Estimate a population size by extending the ratios of neighbouring frequencies to zero.
@@ -99,7 +106,7 @@ class _Method:
         return np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
 
 
-class RatioResult(LikelihoodResult):
+class RatioResult(LikelihoodResult[Fit]):
     """A fitted ratio regression. The coefficients and criteria are those of the chosen model.
 
     Attributes:
@@ -116,32 +123,23 @@ class RatioResult(LikelihoodResult):
         self._frequencies, self._method, self.n_above_max_count = frequencies, method, n_above
         response, weight = fitting.log_ratios(frequencies)
         columns, params = fitting.columns_of(method.design, self.model), fit.params[0]
-        self.nobs = float((weight > 0).sum())
         if math.isnan(fit.llf[0]):
             raise InputError(
-                f"The {self.nobs:.0f} usable ratios do not identify the {len(params)} coefficients "
-                f"of {self.model}. A ratio needs two neighbouring counts that both occur, and M1 "
-                "needs the counts 1 and 2. Use fewer terms, or cj.estimate_popsize."
+                f"The {(weight > 0).sum()} usable ratios do not identify the {len(params)} "
+                f"coefficients of {self.model}. A ratio needs two neighbouring counts that both "
+                "occur, and M1 needs the counts 1 and 2. Use fewer terms, or cj.estimate_popsize."
             )
-        spare = self.nobs - len(params)
-        variance = weight @ (response - columns @ params) ** 2 / spare if spare else math.nan
-        basis = np.linalg.inv(np.linalg.qr(np.sqrt(weight)[:, None] * columns, mode="r"))
-        notes = self._doubts(params, spare)
-        super().__init__(
-            Estimate(
-                index=pd.Index([*names, "one_inflation"][: len(params)], name="term"),
-                coefficients=params,
-                basis=basis,
-                information=np.eye(len(params)) / max(variance, 1e-300),
-                value=float(fit.llf[0]),
-                status=Status.CONVERGED,
-                message="The least-squares solution is exact.",
-                n_iter=1,
-                notes=notes,
-            )
-        )
+        self._llf = float(fit.llf[0])
+        index = pd.Index([*names, "one_inflation"][: len(params)], name="term")
+        notes = self._doubts(params, (weight > 0).sum() - len(params))
+        super().__init__(_linear_fit(index, columns, response, weight, params, notes))
         for note in notes:
             warn(note, DataWarning)
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood of the log ratios."""
+        return self._llf
 
     @property
     def n_free(self) -> int:
@@ -189,7 +187,7 @@ class RatioResult(LikelihoodResult):
         The fitted ratios give the shape, and the estimator the level: SM matches the units seen
         twice, and HT their total.
         """
-        table, params = self._frequencies, self._estimate.coefficients
+        table, params = self._frequencies, self._fit.coefficients
         shares = np.append(0.0, fitting.log_shares(self._method.design, params))
         shares[1] -= params[-1] if self.model == "M1" else 0.0
         first = 1 + MODELS.index(self.model)
@@ -205,22 +203,22 @@ class RatioResult(LikelihoodResult):
         With a given model, N units are drawn from the frequencies with the unseen added, and the
         unseen are discarded. With "auto", n observed units are drawn and the model is chosen again.
         """
-        total = whole_number("The number of replicates", replicates, 1, MOST_REPLICATES)
-        table, size, seed = self._frequencies, self.popsize, as_seed(seed)
-        auto, seen = len(self._method.models) > 1, np.flatnonzero(table)
-        urn = CellProbabilities(
-            np.zeros(len(seen), dtype=np.intp), seen + 1.0, table[seen] / table.sum()
-        )
-        law = SampleSize(size.n_observed if auto else size.estimate, size.n_observed)
-        source, step = Resampler(urn, law, seed), max(1, _CHUNK_VALUES // len(table))
+        run = Run.of(replicates, seed)
+        total, table, size = run.total, self._frequencies, self.popsize
+        auto = len(self._method.models) > 1
+        seen = np.flatnonzero(table)
+        law = CellProbabilities(np.zeros(len(seen), np.intp), seen + 1.0, table[seen] / table.sum())
+        sample_size = SampleSize(size.n_observed if auto else size.estimate, size.n_observed)
+        source = Resampler(law, sample_size, run.seed)
+        step = max(1, _CHUNK_VALUES // len(table))
         values = np.empty(total)
         for low in range(0, total, step):
-            tally = source.tally(low, min(low + step, total))
-            tables = np.zeros((len(tally.counts), len(table)))
-            tables[:, tally.y.astype(np.intp) - 1] = tally.counts
+            drawn = source.tally(low, min(low + step, total))
+            tables = np.zeros((len(drawn.counts), len(table)))
+            tables[:, drawn.y.astype(np.intp) - 1] = drawn.counts
             values[low : low + step] = self._method.sizes(tables)
         kind = "nonparametric" if auto else "semiparametric"
-        return SizeReplicates(size, values, kind=kind, seed=seed, requested=total)._announce()
+        return SizeReplicates(size, values, kind, run)._announce()
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
         """Draw the "ratios" with both fitted lines, the "marginal" frequencies or a "rootogram"."""
@@ -254,9 +252,6 @@ class RatioResult(LikelihoodResult):
             notes.append('No unit was seen twice, so SM finds nobody unseen. Use estimator="HT".')
         return tuple(notes)
 
-    def _t_df(self) -> float | None:
-        return max(self.nobs - super().n_free, 1.0)
-
     def _title(self) -> str:
         return f"Population size by ratio regression ({self.model}, {self.estimator})"
 
@@ -286,8 +281,37 @@ class RatioResult(LikelihoodResult):
         return f"<{self._title()}: N = {amount(self.popsize.estimate)}>"
 
 
+def _linear(x: Vector, columns: tuple[PerRow, ...]) -> PerRow:
+    return x @ jnp.stack(columns)
+
+
+def _linear_fit(
+    index: pd.Index, columns: Array, y: PerRow, weight: PerRow, x: Vector, notes: tuple[str, ...]
+) -> Fit:
+    """The exact solution of a weighted least-squares problem, as the engine would report it."""
+    far = np.full(len(x), np.inf)
+    data = CurveData(tuple(columns.T), y, np.sqrt(weight))
+    rss = weight @ (y - columns @ x) ** 2
+    df = int((weight > 0).sum()) - len(x)
+    variance = max(rss / df, 1e-300) if df else math.nan
+    basis = np.linalg.inv(np.linalg.qr(data.whiten(columns), mode="r"))
+    frame = pd.DataFrame({"k": np.arange(len(y))})
+    return Fit(
+        problem=SquaresProblem(_linear, data, -far, far, x, abs(x), len(y)),
+        solution=Solution(x, -rss / 2, 0 * x, Status.CONVERGED.code, 1),
+        diagnosis=Diagnosis(Status.CONVERGED, basis, np.eye(len(x)), np.zeros((len(x), 0)), 0 * x),
+        coordinates=Coordinates(index, np.eye(len(x))),
+        rows=Rows(frame=frame, kept=np.ones(len(y), dtype=bool), weights=1.0 * (weight > 0)),
+        message="The least-squares solution is exact.",
+        notes=notes,
+        dispersion=variance,
+        t_df=max(df, 1.0),
+        chosen_covariance=variance * np.eye(len(x)),
+    )
+
+
 def _frequencies(
-    formula: str, data: Any, weights: Any, subset: Any, max_count: int | None
+    formula: str, data: object, weights: ByRow, subset: ByRow, max_count: int | None
 ) -> tuple[np.ndarray, int]:
     """The number of units with each count from one, and the number above `max_count`."""
     if formulas.split(formula)[1] != "1":
@@ -295,21 +319,14 @@ def _frequencies(
             'Ratio regression takes no covariates: write "y ~ 1", and give terms in k as '
             "`ratio_formula`."
         )
-    dropped = "N leaves those units out, and the unseen ones like them."
-    sample, _ = prepare(
-        formula, data, ("ratio",), weights=weights, subset=subset, dropped_means=dropped
+    rows, _ = prepare(
+        formula, data, ("ratio",), weights=weights, subset=subset, dropped_means=UNITS_DROPPED
     )
-    present = sample.weights > 0
-    y, units, index = sample.y[present], sample.weights[present], sample.frame.index[present]
-    if (bad := (y < 1) | (y != np.floor(y))).any():
-        raise InputError(
-            f"The count {sample.response!r} is not a positive whole number in "
-            f"{describe_rows(index, bad, y)}. Leave out units that were never seen with `subset=`."
-        )
-    if (bad := units != np.floor(units)).any():
-        raise InputError(
-            f"The weights count units, but are fractional in {describe_rows(index, bad, units)}."
-        )
+    present = rows.weights > 0
+    check_weights(rows.weights, rows.index, whole=True)
+    check_counts(rows.response, rows.y, rows.index, present)
+    y = rows.y[present]
+    units = rows.weights[present]
     kept = y <= (math.inf if max_count is None else whole_number("max_count", max_count, 2))
     if not 2 <= (top := y[kept].max(initial=0)) <= _MOST_COUNT:
         raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from capjax.errors import DataWarning, InputError, listing, suggestion, warn
 from capjax.families.catalogue import get_family
+from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.result import PopsizeResult
 from capjax.tables.frames import as_frame
@@ -24,7 +25,7 @@ _BY_PARAMETER = ("formulas", "links", "offset")
 
 
 def specifications(
-    formula: str, families: Any, options: Mapping[str, Any]
+    formula: str, families: object, options: Mapping[str, object]
 ) -> dict[str, Specification]:
     """Each candidate's arguments, under a name of its own."""
     for name in options:
@@ -46,7 +47,7 @@ def specifications(
     }
 
 
-def _own(candidate: Any) -> Specification:
+def _own(candidate: object) -> Specification:
     given = dict(candidate) if isinstance(candidate, Mapping) else {"family": candidate}
     for key in given:
         if key in _OF_THE_DATA:
@@ -58,7 +59,7 @@ def _own(candidate: Any) -> Specification:
     return given | {"family": get_family(given.get("family", "ztpoisson"))}
 
 
-def _check_parameters(own: list[Specification], options: Mapping[str, Any]) -> None:
+def _check_parameters(own: list[Specification], options: Mapping[str, object]) -> None:
     known = dict.fromkeys(name for one in own for name in one["family"].parameters)
     for option in _BY_PARAMETER:
         for name in given if isinstance(given := options.get(option), Mapping) else ():
@@ -69,7 +70,7 @@ def _check_parameters(own: list[Specification], options: Mapping[str, Any]) -> N
                 )
 
 
-def _applicable(options: Mapping[str, Any], parameters: tuple[str, ...]) -> Specification:
+def _applicable(options: Mapping[str, object], parameters: tuple[str, ...]) -> Specification:
     """The shared options, less what they say of parameters that this candidate lacks."""
     return {
         option: {name: value for name, value in given.items() if name in parameters}
@@ -97,14 +98,16 @@ def _take_names(own: list[Specification]) -> list[str]:
     return names
 
 
-def fit_candidates(specified: Mapping[str, Specification], data: Any) -> dict[str, PopsizeResult]:
+def fit_candidates(
+    specified: Mapping[str, Specification], data: object
+) -> dict[str, PopsizeResult]:
     """Fit each to the rows that all can use. Of their warnings, those about the data pass, once."""
     frame = as_frame(data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         fits = {name: _fit(name, one, frame) for name, one in specified.items()}
-        common = np.all([fit._layout.sample.kept for fit in fits.values()], axis=0)
-        wider = [name for name, fit in fits.items() if (fit._layout.sample.kept != common).any()]
+        common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
+        wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
         fits |= {name: _fit(name, specified[name] | {"subset": common}, frame) for name in wider}
     for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
         if message not in {fit.message for fit in fits.values()}:
@@ -115,7 +118,7 @@ def fit_candidates(specified: Mapping[str, Specification], data: Any) -> dict[st
             f"candidate were dropped from {listing(wider)} too. {common.sum():,} rows are left.",
             DataWarning,
         )
-    first, *others = (fit._layout.sample for fit in fits.values())
+    first, *others = (fit_of(fit).rows for fit in fits.values())
     for other in others:
         if not np.array_equal(first.y, other.y):
             raise InputError(
@@ -125,7 +128,7 @@ def fit_candidates(specified: Mapping[str, Specification], data: Any) -> dict[st
     return fits
 
 
-def _fit(name: str, specification: Specification, frame: Any) -> PopsizeResult:
+def _fit(name: str, specification: Specification, frame: object) -> PopsizeResult:
     try:
         return estimate_popsize(data=frame, **specification)
     except InputError as error:

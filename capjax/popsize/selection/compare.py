@@ -1,27 +1,20 @@
 """`compare`: several candidates for one population, ranked by an information criterion."""
 
-import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
-import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
+from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots.comparison import forest
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.selection.bootstrap import (
-    TIE,
-    ComparisonBootstrap,
-    averaged,
-    reselect,
-    weights,
-    winner,
-)
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap, Ranking, reselect
 from capjax.popsize.selection.candidates import fit_candidates, specifications
-from capjax.problems.regression.problem import CONCLUSIVE
+from capjax.popsize.selection.criteria import tied, weights
 from capjax.runtime.devices import Devices
+from capjax.runtime.progress import Run
 from capjax.solvers.status import Status
 
 if TYPE_CHECKING:
@@ -30,11 +23,11 @@ if TYPE_CHECKING:
 
 def compare(
     formula: str,
-    data: Any,
-    families: Any = ("ztpoisson", "ztgeom", "ztnegbin"),
+    data: object,
+    families: object = ("ztpoisson", "ztgeom", "ztnegbin"),
     *,
     criterion: str = "aic",
-    **options: Any,
+    **options: object,
 ) -> "Comparison":
     """Fit several candidates to the same rows, and rank them.
 
@@ -80,15 +73,15 @@ class Comparison:
 
     def __init__(self, fits: Mapping[str, PopsizeResult], criterion: str) -> None:
         self.fits, self.criterion = dict(fits), criterion
-        usable = {name: fit for name, fit in fits.items() if _usable(fit)}
+        usable = {name: fit for name, fit in fits.items() if fit_of(fit).is_usable}
         if not usable:
             name, fit = next(iter(fits.items()))
             raise InputError(f"No candidate gives an estimate. For {name}: {fit.message}")
         self._window = max(usable.values(), key=_breadth).family.fit_window
         self.ranked = [name for name in usable if fits[name].family.fit_window == self._window]
-        scores = [getattr(fits[name], criterion) for name in self.ranked]
-        self._scores = pd.Series(scores, index=self.ranked)
-        self.best_name = self.ranked[winner(np.array(scores))]
+        self._ranking = Ranking({name: fit_of(fits[name]) for name in self.ranked}, criterion)
+        self._scores = pd.Series(self._ranking.scores(), index=self.ranked)
+        self.best_name = self._ranking.best
 
     @property
     def best(self) -> PopsizeResult:
@@ -107,8 +100,7 @@ class Comparison:
     @property
     def average(self) -> float:
         """The weighted mean of the ranked candidates' N (Buckland, Burnham and Augustin, 1997)."""
-        sizes = [self.fits[name].popsize.estimate for name in self.ranked]
-        return float(averaged(self._scores.to_numpy(), np.array(sizes)))
+        return self._ranking.average
 
     def bootstrap(
         self,
@@ -130,7 +122,9 @@ class Comparison:
             kind: "parametric" draws counts from the winner, which then wins too often.
             average: Keep each replicate's weighted mean of N, in place of its winner's.
         """
-        return reselect(self, replicates, kind, average, seed, batch_size, devices, progress)
+        return reselect(
+            self._ranking, kind, average, Run.of(replicates, seed, batch_size, devices, progress)
+        )
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the comparison, as text and as HTML."""
@@ -187,7 +181,7 @@ class Comparison:
     def _announce(self) -> Self:
         """Warn of what bears on the choice. The table gives the other candidates' statuses."""
         for name, fit in self.fits.items():
-            if not _usable(fit):
+            if not fit_of(fit).is_usable:
                 warn(f"{name} is not ranked. {fit.message}", ConvergenceWarning)
         if not self.best.converged:
             edge = self.best.status is Status.BOUNDARY
@@ -202,8 +196,8 @@ class Comparison:
                 f"Likelihoods of different counts cannot be compared, so the ranking leaves out "
                 f"{listing(apart)}."
             )
-        if len(tied := self._scores.index[self._scores <= self._scores.min() + TIE]) > 1:
-            notes.append(f"The data cannot tell {listing(tied)} apart. The first listed is taken.")
+        if len(equal := self._scores.index[tied(self._scores.to_numpy())]) > 1:
+            notes.append(f"The data cannot tell {listing(equal)} apart. The first listed is taken.")
         if len(self.ranked) > 1:
             notes.append(
                 "Each interval assumes that its own candidate is right. bootstrap() gives one that "
@@ -212,13 +206,9 @@ class Comparison:
         return notes
 
 
-def _usable(fit: PopsizeResult) -> bool:
-    return fit.status in CONCLUSIVE and not math.isnan(fit.popsize.estimate)
-
-
 def _breadth(fit: PopsizeResult) -> tuple[float, float]:
     """The units in the fit window; between equals, its width."""
-    cells, window = fit._layout.cells, fit.family.fit_window
+    cells, window = fit_of(fit).cells, fit.family.fit_window
     return round(float(cells.weight @ window.holds(cells.y)), 6), window.high - window.low
 
 

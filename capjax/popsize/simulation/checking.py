@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,27 +11,28 @@ import pandas as pd
 from capjax.errors import InputError, whole_number
 from capjax.families import derivatives
 from capjax.families.catalogue import truncated_family
+from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.support import Window
-from capjax.families.tabulation import total_mass
-from capjax.families.validation import check_traceable
+from capjax.families.tabulation import MASS_ERROR, total_mass
+from capjax.families.validation import check_scalar
 from capjax.inference.summary import Summary, Table
 from capjax.popsize.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
-from capjax.problems.regression.diagnosis import unit_params
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.problem import fit_best
+from capjax.problems.regression.maximize import search
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.runtime.rowwise import rowwise
 from capjax.solvers.status import Status
+from capjax.typing import Array
 
 _COUNTS = np.array([1.0, 2.0, 3.0, 4.0, 10.0, 100.0, 1000.0])
 _UNITS = 10**9
 _POINTS_AT_ONCE = 128
 
 
-class _Verdict(NamedTuple):
+class _Outcome(NamedTuple):
     passed: bool
     detail: str
 
@@ -43,9 +44,9 @@ class FamilyCheck:
         table: For "mass", "derivatives" and "recovery": whether it `passed`, and the `detail`.
     """
 
-    def __init__(self, name: str, verdicts: Mapping[str, _Verdict]) -> None:
+    def __init__(self, name: str, outcomes: Mapping[str, _Outcome]) -> None:
         self._name = name
-        self.table = pd.DataFrame(list(verdicts.values()), index=pd.Index(verdicts, name="check"))
+        self.table = pd.DataFrame(list(outcomes.values()), index=pd.Index(outcomes, name="check"))
 
     @property
     def passed(self) -> bool:
@@ -69,7 +70,9 @@ class FamilyCheck:
         return self.summary().as_html()
 
 
-def check_family(family: Any, *, span: float = 6.0, seed: int = 0) -> FamilyCheck:
+def check_family(
+    family: str | Family | Distribution, *, span: float = 6.0, seed: int = 0
+) -> FamilyCheck:
     """Check that the mass is one, the derivatives finite, and simulated parameters recovered.
 
     Only a log-probability that JAX cannot trace raises an error; the rest is reported.
@@ -86,20 +89,15 @@ def check_family(family: Any, *, span: float = 6.0, seed: int = 0) -> FamilyChec
     family, seed = truncated_family(family), whole_number("seed", seed, 0)
     if not (isinstance(span, Real) and 0 < span < np.inf):
         raise InputError(f"`span` must be a positive number, such as 6, not {span!r}.")
-    declared = family.distribution.root
-    name, params = f"The log-probability {declared.name}", (0.5,) * len(declared.parameters)
-    shape = check_traceable(name, lambda p, y: declared.rule(p, y), params, 1.0)
-    if getattr(shape, "shape", None) != ():
-        raise InputError(f"{name} must return one number for one count, not {shape}.")
-
+    check_scalar(family)
     mass = _check_mass(family, _grid(family, span / 2))
-    unchecked = _Verdict(False, "Recovery was not tried, as simulation needs a mass of one.")
-    verdicts = {
+    unchecked = _Outcome(False, "Recovery was not tried, as simulation needs a mass of one.")
+    outcomes = {
         "mass": mass,
         "derivatives": _check_derivatives(family, _grid(family, span)),
         "recovery": _check_recovery(family, seed) if mass.passed else unchecked,
     }
-    return FamilyCheck(family.name, verdicts)
+    return FamilyCheck(family.name, outcomes)
 
 
 def _grid(family: Family, span: float) -> np.ndarray:
@@ -110,11 +108,13 @@ def _grid(family: Family, span: float) -> np.ndarray:
     return eta[:, np.isfinite(_params(family, eta)).all(axis=0)]
 
 
-def _params(family: Family, eta: np.ndarray) -> np.ndarray:
-    return np.array(rowwise(unit_params, family, np.ones(eta.shape[1]), list(eta)))
+def _params(family: Family, eta: Array) -> np.ndarray:
+    return np.array(
+        rowwise(derivatives.params_and_slopes, family, np.ones(eta.shape[1]), list(eta))[0]
+    )
 
 
-def _place(family: Family, eta: np.ndarray) -> str:
+def _place(family: Family, eta: Array) -> str:
     pairs = zip(family.parameters, _params(family, eta[:, None])[:, 0], strict=True)
     return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
 
@@ -123,24 +123,24 @@ def _skipped(count: int) -> str:
     return f" ({count:,} more have tails too long to sum)" if count else ""
 
 
-def _check_mass(family: Family, eta: np.ndarray) -> _Verdict:
+def _check_mass(family: Family, eta: Array) -> _Outcome:
     groups = np.array_split(eta, -(-eta.shape[1] // _POINTS_AT_ONCE), axis=1)
     masses = [total_mass(family, group, Window()) for group in groups]
     mass = np.concatenate([part.value for part in masses])
-    unfinished = ~np.concatenate([part.finished for part in masses]) & (mass < 1 - 1e-6)
+    unfinished = ~np.concatenate([part.finished for part in masses]) & (mass < 1 - MASS_ERROR)
     skipped = unfinished | np.isnan(mass) & (not family.distribution.normalized)
     skipped[0] = False
-    if (wrong := np.flatnonzero(~skipped & ~(abs(mass - 1) <= 1e-6))).size:
-        return _Verdict(
+    if (wrong := np.flatnonzero(~skipped & ~(abs(mass - 1) <= MASS_ERROR))).size:
+        return _Outcome(
             False,
             f"The probabilities sum to {mass[wrong[0]]:.7g} at {_place(family, eta[:, wrong[0]])}, "
             f"and miss one at {wrong.size:,} of {len(mass):,} points. Include zero and every "
             "constant, or declare normalized=False, and use links that keep parameters in range.",
         )
-    return _Verdict(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
+    return _Outcome(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
 
 
-def _check_derivatives(family: Family, grid: np.ndarray) -> _Verdict:
+def _check_derivatives(family: Family, grid: np.ndarray) -> _Outcome:
     counts = _COUNTS[family.fit_window.holds(_COUNTS) & (family.distribution.highest >= _COUNTS)]
     eta, y = np.repeat(grid, len(counts), axis=1), np.tile(counts, grid.shape[1])
     value, score, information = rowwise(derivatives.observed, family, y, list(eta))
@@ -151,37 +151,37 @@ def _check_derivatives(family: Family, grid: np.ndarray) -> _Verdict:
     if (wrong := np.flatnonzero(~(finite | impossible | endless))).size:
         i = wrong[0]
         what = "A derivative" if np.isfinite(value[i]) else "The log-likelihood"
-        return _Verdict(
+        return _Outcome(
             False,
             f"{what} is not finite at y = {y[i]:g}, {_place(family, eta[:, i])}. Work with "
             "logarithms throughout (jnp.logaddexp, jnp.log1p, cj.log_rising), and keep both "
             "branches of any jnp.where finite.",
         )
     skipped = int(endless.sum()) // len(counts)
-    return _Verdict(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
+    return _Outcome(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
 
 
-def _check_recovery(family: Family, seed: int) -> _Verdict:
+def _check_recovery(family: Family, seed: int) -> _Outcome:
     """Fit huge samples from two points, and measure the error in standard errors."""
     ordinary = np.array([link.start for link in family.links])
     size, errors = len(ordinary), []
     shift = np.array([0.4, *(-0.3 + 0.05 * np.arange(size - 1))])
     for eta in (ordinary + shift, ordinary - shift / 2):
         try:
-            urn = model_cells(family, eta[:, None], np.ones(1), tail=1e-10)
+            law = model_cells(family, eta[:, None], np.ones(1), tail=1e-10)
         except InputError:
-            return _Verdict(False, f"Counts cannot be simulated at {_place(family, eta)}.")
-        tally = Resampler(urn, SampleSize(_UNITS, _UNITS), seed).tally(0, 1)
-        ones = np.ones((1, len(tally.y)))
-        cells = GroupedData(tally.y, tally.counts[0], (ones,) * size, (0 * ones[0],) * size)
-        fit = fit_best(RegressionSpec(family), pad(cells))
+            return _Outcome(False, f"Counts cannot be simulated at {_place(family, eta)}.")
+        drawn = Resampler(law, SampleSize(_UNITS, _UNITS), seed).tally(0, 1)
+        ones = np.ones((1, len(drawn.y)))
+        cells = GroupedData(drawn.y, drawn.counts[0], (ones,) * size, (0 * ones[0],) * size)
+        fit = search(RegressionSpec(family), pad(cells))
         status, error = Status.from_code(fit.status), fit.x - eta
         errors.append(np.sqrt(abs(error @ fit.information @ error)))
         if status is not Status.CONVERGED or not errors[-1] < 5 + np.sqrt(size):
-            return _Verdict(
+            return _Outcome(
                 False,
                 f"A sample from {_place(family, eta)} was fitted as {_place(family, fit.x)}, with "
                 f"the status {status}. The counts {family.fit_window} may not identify every "
                 "parameter: fix or drop one. If there are several peaks, declare `starts`.",
             )
-    return _Verdict(True, f"within {max(errors):.1f} standard errors in two samples")
+    return _Outcome(True, f"within {max(errors):.1f} standard errors in two samples")

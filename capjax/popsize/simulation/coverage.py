@@ -4,47 +4,56 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.sharding import Mesh
 
 from capjax.errors import ConvergenceWarning, InputError, choose, listing, warn, whole_number
 from capjax.families.catalogue import truncated_family
+from capjax.families.distribution import Distribution
+from capjax.families.family import Family
 from capjax.families.validation import check_distribution
 from capjax.inference.intervals import Interval, tail_share
+from capjax.inference.matrices import invert
+from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount
-from capjax.popsize.arrays import ArrayFit, fit_cells
-from capjax.popsize.profile.interval import Profile, has_profile
+from capjax.popsize.fit import size_of
+from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
+from capjax.popsize.profile.interval import SizeProfile, has_profile
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.simulation.scenarios import Scenario, fitted_truth, stated_truth
+from capjax.popsize.simulation.scenarios import Scenario, fitted_scenario, stated_scenario
 from capjax.popsize.size import PopulationSize
-from capjax.problems.regression.data import GroupedData
+from capjax.problems.protocol import WarmStart
+from capjax.problems.regression.data import pad
+from capjax.problems.regression.diagnosis import flat_directions
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
-from capjax.resampling.streams import CellCounts
-from capjax.runtime.batching import Batcher
-from capjax.runtime.compiling import round_up
-from capjax.runtime.devices import Devices, local_mesh
-from capjax.runtime.progress import MOST_REPLICATES, as_seed, run_with_progress
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.cells import CellSampler
+from capjax.resampling.run import Refitter, Statistic
+from capjax.runtime.devices import Devices
+from capjax.runtime.progress import MOST_REPLICATES, Run
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
+from capjax.typing import Array, Vector
 
+Model = str | Family | Distribution
 _INTERVALS = ("lognormal", "normal", "profile")
 
 
 def coverage(
-    truth: Any,
+    truth: PopsizeResult | Model,
     samples: int = 1000,
     *,
-    params: Mapping[str, Any] | None = None,
+    params: Mapping[str, object] | None = None,
     size: int | None = None,
-    family: Any = None,
+    family: Model | None = None,
     penalty: str | None = None,
     intervals: str | Sequence[str] | None = None,
     level: float = 0.95,
     seed: int | None = None,
     formula: str | None = None,
-    data: Any = None,
+    data: object = None,
     formulas: Mapping[str, str] | None = None,
     devices: Devices = None,
     progress: bool | None = None,
@@ -71,43 +80,45 @@ def coverage(
     >>> study.table["coverage"].between(0.9, 0.99).to_dict()
     {'lognormal': True, 'normal': True, 'profile': True}
     """
-    total, seed = whole_number("The number of samples", samples, 2, MOST_REPLICATES), as_seed(seed)
+    whole_number("The number of samples", samples, 2, MOST_REPLICATES)
+    run = Run.of(samples, seed, None, devices, progress)._replace(noun="sample")
     tail_share(level)
     model = {"formula": formula, "data": data, "formulas": formulas}
-    spec, population = _setting(truth, params, size, family, penalty, seed, model)
-    kinds, mesh = _kinds(intervals, spec), local_mesh(devices)
-    task = _Samples(spec, population, kinds, level, mesh)
-    results = run_with_progress(task, total, task.batcher.call_size, mesh, progress, "sample")
-    true_size = int(population.source.size.population)
-    study = Coverage(spec.family.name, true_size, _frame(results, kinds), kinds, level, seed)
+    spec, scenario = _setting(truth, params, size, family, penalty, run.seed, model)
+    kinds = _kinds(intervals, spec)
+    task = _Samples(spec, scenario, kinds, level, run)
+    table = _frame(run.map(task, task.refitter.batcher.call_size), kinds)
+    study = Coverage(
+        spec.family.name, int(scenario.source.size.population), table, kinds, level, run.seed
+    )
     if study.n_failed:
-        warn(study._failed_note(), ConvergenceWarning)
+        warn(_failed_note(study), ConvergenceWarning)
     return study
 
 
 def _setting(
-    truth: Any,
-    params: Mapping[str, Any] | None,
+    truth: PopsizeResult | Model,
+    params: Mapping[str, object] | None,
     size: int | None,
-    family: Any,
+    family: Model | None,
     penalty: str | None,
     seed: int,
     model: dict[str, Any],
 ) -> tuple[RegressionSpec, Scenario]:
     """What to fit, and what to simulate."""
-    is_fit = isinstance(truth, PopsizeResult)
-    true = truth.family if is_fit else truncated_family(truth)
+    fit = fit_of(truth) if isinstance(truth, PopsizeResult) else None
+    true = truth.family if isinstance(truth, PopsizeResult) else truncated_family(truth)
     fitted = true if family is None else truncated_family(family)
     for one in (true, fitted):
         check_distribution(one)
-    term = truth._spec.penalty if is_fit and penalty is None else as_penalty(penalty)
+    term = fit.problem.spec.penalty if fit and penalty is None else as_penalty(penalty)
     spec = RegressionSpec(fitted, penalty=term)
-    if not is_fit:
-        return spec, stated_truth(true, params, fitted, size, seed, **model)
+    if fit is None:
+        return spec, stated_scenario(true, params, fitted, size, seed, **model)
     for name, value in {"params": params, **model}.items():
         if value is not None:
             raise InputError(f"A fit brings its own `{name}`. To state a truth, pass a family.")
-    return spec, fitted_truth(truth, fitted, size, seed)
+    return spec, fitted_scenario(fit, fitted, size, seed)
 
 
 def _kinds(intervals: str | Sequence[str] | None, spec: RegressionSpec) -> list[str]:
@@ -121,65 +132,67 @@ def _kinds(intervals: str | Sequence[str] | None, spec: RegressionSpec) -> list[
     return list(dict.fromkeys(choose(what, kind, offered) for kind in wanted))
 
 
-def _fit_sample(spec: RegressionSpec, shared: None, cells: GroupedData) -> ArrayFit:
-    return fit_cells(spec, cells, None)
+def _traced(problem: RegressionProblem, solution: Solution) -> Array:
+    size, se, _ = traced_inference(problem, solution)
+    return jnp.stack([size, se, problem.data.cells.weight.sum()])
+
+
+def _on_host(problem: RegressionProblem, solution: Solution) -> Array:
+    cells = problem.cells
+    covariance = invert(solution.information, flat_directions(solution))
+    size = size_of(cells, *limiting_odds(problem.family, cells, solution), covariance, 0)
+    estimate = size_on_host(problem, solution)
+    return np.array([estimate, np.nan if np.isnan(estimate) else size.se, cells.weight.sum()])
 
 
 class _Samples:
     """Called with a range of sample numbers, gives their estimates and intervals."""
 
     def __init__(
-        self, spec: RegressionSpec, truth: Scenario, kinds: Sequence[str], level: float, mesh: Mesh
+        self, spec: RegressionSpec, scenario: Scenario, kinds: Sequence[str], level: float, run: Run
     ) -> None:
-        self._family, self._truth, self._kinds, self._level = spec.family, truth, kinds, level
-        self._plain = spec.penalty is None
-        source = truth.source
-        likely = min(source.likely_cells, source.size.likely_most)
-        self._capacity = round_up(likely, least=32, steps=2)
-        width = sum(len(design) + 4 for design in truth.patterns.designs)
-        self.batcher = Batcher(_fit_sample, spec, mesh, 8 * self._capacity * width)
+        self._spec = spec
+        self._kinds = kinds
+        self._level = level
+        law, patterns = scenario.source.law, scenario.patterns
+        share = np.bincount(law.pattern, law.probability, len(patterns.y))
+        typical = patterns._replace(y=np.full(len(share), spec.family.fit_window.low), weight=share)
+        problem = RegressionProblem(spec, pad(typical))
+        start = WarmStart(next(problem.default_starts()))
+        self._sampler = CellSampler(spec, patterns, scenario.source, start, run.mesh)
+        statistic = Statistic(_traced, _on_host)
+        self.refitter = Refitter(problem, np.eye(len(start.x)), self._sampler, run, statistic)
 
-    def __call__(self, low: int, high: int) -> tuple[np.ndarray, ...]:
-        members = self._members(self._truth.source.tally(low, high))
-        fits, seen = self.batcher(None, members), members.weight.sum(axis=1)
+    def __call__(self, low: int, high: int) -> tuple[Array, ...]:
+        found = self.refitter(low, high)
+        estimate, se, seen = found.statistic.T
         limits = np.full((high - low, len(self._kinds), 2), np.nan)
-        for i in np.flatnonzero(~np.isnan(fits.estimate)).tolist():
-            size = PopulationSize(float(fits.estimate[i]), float(fits.se[i]), seen[i])
+        for i in np.flatnonzero(~np.isnan(estimate)).tolist():
+            size = PopulationSize(float(estimate[i]), float(se[i]), seen[i])
             limits[i] = [
-                self._profile(members, fits, i, size)
+                self._profile(low + i, found.x[i], found.status[i], size)
                 if kind == "profile"
                 else size.interval(kind, self._level)
                 for kind in self._kinds
             ]
-        return seen, fits.estimate, fits.se, fits.status, limits
-
-    def _members(self, tally: CellCounts) -> GroupedData:
-        """Each sample's own cells, padded to one capacity, with the samples on the first axis."""
-        most = int((tally.counts > 0).sum(axis=1).max())
-        capacity = round_up(most, least=self._capacity, steps=2)
-        counts = np.pad(tally.counts, ((0, 0), (0, capacity)))
-        pattern, y = (np.pad(values, (0, capacity)) for values in (tally.pattern, tally.y))
-        order = np.argsort(counts == 0, axis=1, kind="stable")[:, :capacity]
-        cells = self._truth.patterns.take(pattern[order])
-        return cells._replace(
-            y=y[order].astype(float),
-            weight=np.take_along_axis(counts, order, axis=1).astype(float),
-            designs=tuple(design.swapaxes(0, 1) for design in cells.designs),
+        return (
+            seen,
+            estimate,
+            se,
+            np.where(seen > 0, found.status, Status.INVALID_DATA.code),
+            limits,
         )
 
-    def _profile(
-        self, members: GroupedData, fits: ArrayFit, i: int, size: PopulationSize
-    ) -> Interval:
-        cells, fit = jax.tree.map(lambda values: values[i], (members, fits))
-        interior = self._plain and bool(fit.converged)
-        found = Profile(self._family, cells.take(cells.weight > 0), fit.params, size, interior)
+    def _profile(self, sample: int, x: Vector, status: int, size: PopulationSize) -> Interval:
+        interior = self._spec.penalty is None and status == Status.CONVERGED.code
+        found = SizeProfile(self._spec.family, self._sampler.cells(sample), x, size, interior)
         try:
             return found.interval(self._level)
         except InputError:  # One sample without a profile is a miss, not the end of the study.
             return math.nan, math.nan
 
 
-def _frame(results: tuple[np.ndarray, ...], kinds: Sequence[str]) -> pd.DataFrame:
+def _frame(results: tuple[Array, ...], kinds: Sequence[str]) -> pd.DataFrame:
     seen, estimate, se, status, limits = results
     columns = {"n_observed": seen.astype(np.int64), "estimate": estimate, "se": se}
     columns["status"] = np.array([str(member) for member in Status])[status]
@@ -278,7 +291,7 @@ class Coverage:
             Table.of_facts("", facts),
             Table(f"{100 * self.level:.4g}% intervals", rows, header),
         ]
-        notes = [self._failed_note()] if self.n_failed else []
+        notes = [_failed_note(self)] if self.n_failed else []
         return Summary(f"Simulation of {self._name}", tables, notes)
 
     def __repr__(self) -> str:
@@ -287,11 +300,12 @@ class Coverage:
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
-    def _failed_note(self) -> str:
-        return (
-            f"{self.n_failed:,} of {len(self.samples):,} samples gave no estimate; `samples` has "
-            "their statuses. They count as misses of every interval, and are left out of the bias."
-        )
+
+def _failed_note(study: Coverage) -> str:
+    return (
+        f"{study.n_failed:,} of {len(study.samples):,} samples gave no estimate; `samples` has "
+        "their statuses. They count as misses of every interval, and are left out of the bias."
+    )
 
 
 def _median(values: pd.Series) -> float:

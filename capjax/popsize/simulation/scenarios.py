@@ -3,22 +3,23 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, whole_number
 from capjax.families.family import Family
-from capjax.popsize.result import PopsizeResult
-from capjax.popsize.schemes import chance_seen, patterns_of, resampler
+from capjax.families.moments import chance_seen
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.schemes import patterns_of, resampler
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.runtime.rowwise import rowwise
 from capjax.tables import formulas as formula_text
 from capjax.tables.frames import as_frame, numbers
-from capjax.tables.matrices import lay_out
+from capjax.tables.matrices import model_matrices
 from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import prepare
 
@@ -26,24 +27,23 @@ _RESPONSE = "simulated_count"
 
 
 class Scenario(NamedTuple):
-    """A stream of samples, and the fitted model's columns for each pattern of its urn."""
+    """A stream of samples, and the fitted model's columns for each pattern of its law."""
 
     source: Resampler
     patterns: GroupedData
 
 
-def fitted_truth(fit: PopsizeResult, family: Family, size: int | None, seed: int) -> Scenario:
+def fitted_scenario(fit: PopulationFit, family: Family, size: int | None, seed: int) -> Scenario:
     """The fitted population. Parameters of `family` that the fit lacks get an intercept."""
-    if not math.isfinite(fit.popsize.estimate):
+    if not math.isfinite(fit.size.estimate):
         raise InputError(
             'A fit without a finite N cannot serve as the truth. Refit with penalty="jeffreys", or '
             "state a truth with `params` and `size`."
         )
-    if (fit._weight_each != (fit._units > 0)).any():
-        raise InputError("Prior weights describe no population. Simulate from a fit without them.")
+    fit.require_units("A simulated population", "Simulate from a fit without them.")
     patterns = patterns_of(fit)
     source, cells = resampler(fit, patterns, "parametric", seed), patterns.cells
-    size = whole_number("size", round(fit.popsize.estimate) if size is None else size)
+    size = whole_number("size", round(fit.size.estimate) if size is None else size)
     mean = size * source.size.mean / source.size.population
 
     count = len(cells.y)
@@ -57,15 +57,15 @@ def fitted_truth(fit: PopsizeResult, family: Family, size: int | None, seed: int
     )
 
 
-def stated_truth(
+def stated_scenario(
     truth: Family,
-    params: Mapping[str, Any] | None,
+    params: Mapping[str, object] | None,
     family: Family,
     size: int | None,
     seed: int,
     *,
     formula: str | None,
-    data: Any,
+    data: object,
     formulas: Mapping[str, str] | None,
 ) -> Scenario:
     """A population whose members are drawn evenly from the rows of `data`."""
@@ -82,13 +82,13 @@ def stated_truth(
 
     family.distribution.require_parameters(formulas or {}, "formulas")
     model = f"{_RESPONSE} ~ {formula_text.split(formula or '~ 1')[1]}"
-    sample, matrices = prepare(
+    sample, designs = prepare(
         model, frame.assign(**{_RESPONSE: 1.0}), family.parameters, formulas=formulas
     )
-    layout, values = lay_out(sample, matrices, sample.y > 0), values[:, sample.kept]
-    of_row, first = distinct_rows([layout.cell_of_row, *values], len(sample.y))
+    matrices, values = model_matrices(sample, designs, sample.y > 0), values[:, sample.kept]
+    of_row, first = distinct_rows([matrices.cell_of_row, *values], len(sample.y))
     source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
-    patterns = layout.cells.take(layout.cell_of_row[first])
+    patterns = matrices.cells.take(matrices.cell_of_row[first])
     return Scenario(source, patterns._replace(weight=np.ones(len(first))))
 
 
@@ -105,5 +105,5 @@ def _source(
             "`params` on their own scale, not on that of the link."
         )
     seen = share * chance
-    urn = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
-    return Resampler(urn, SampleSize(size, size * float(seen.sum())), seed)
+    law = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
+    return Resampler(law, SampleSize(size, size * float(seen.sum())), seed)

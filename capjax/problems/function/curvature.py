@@ -1,8 +1,8 @@
 """The shape of an objective near a point, in coordinates that owe nothing to the user's units.
 
 A Hessian formed in raw parameters squares their condition number. Here weak directions are
-differentiated again on their own, which does not. A curvature is then believed only if values of
-the objective bear it out; that tells a weak direction from a ridge or a plateau.
+differentiated again on their own, which does not. A curvature is then believed only if second
+differences of the objective confirm it; that tells a weak direction from a ridge or a plateau.
 """
 
 import math
@@ -11,166 +11,209 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capjax.problems.function.objective import SmoothFunction, run_round
 from capjax.solvers.control import Control
-from capjax.solvers.preconditioner import Problem, climb
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.typing import Array, Basis, Mask, Matrix, Vector
 
-_RESOLVED = 1e-6
-"""An eigenvalue this far below the largest still has ten digits."""
-_ALIASED = 1e-23
+_RESOLVED = 1e-6  # An eigenvalue this far below the largest still has ten digits.
+_ALIASED = 1e-23  # With a unit diagonal, one this small is rounding even when measured apart.
 _SPANS = (1e-1, 1e-2, 1e-3, 1.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
-
-
-class Derivatives(NamedTuple):
-    """A value, its gradient and minus its Hessian, on the host."""
-
-    value: float
-    gradient: np.ndarray
-    information: np.ndarray
+_PEAK_WIDTH = 4.0  # A peak keeps its curvature over this many Newton steps; an asymptote, over one.
+_LEVEL_GAIN = 1e-6  # At a supremum: the gain that may remain in the identified columns,
+_LEVEL_SLOPE = 1e-4  # and the slope in a weak one, per multiple of the parameters that it moves.
+_SLOPE_ERROR = 1e-3  # A gradient that is wrong by less moves the estimate by as many errors.
+_LARGEST_VALUE = 20  # A log2. Larger objectives are scaled down, so that rounding stays below 1e-9.
 
 
 class LocalCurvature(NamedTuple):
-    """The objective, times `weight`, in the coordinates of the columns of `basis`."""
+    """The objective times `factor`, in the coordinates of the columns of `basis`.
 
-    x: np.ndarray
+    Attributes:
+        value: Without the factor.
+        basis: An identified column has curvature one. A weak one is as long as its parameters.
+        span: How far along each column the curvature was confirmed; zero if it is weak.
+    """
+
+    x: Vector
     value: float
-    """Without the weight."""
-    weight: float
-    basis: np.ndarray
-    """A firm column has curvature one. Any other is about as long as the parameters it moves."""
-    span: np.ndarray
-    """How far along each column the curvature was borne out; zero if it is not firm."""
-    gradient: np.ndarray
-    information: np.ndarray
+    factor: float
+    basis: Basis
+    span: Array
+    gradient: Array
+    information: Matrix
 
     @property
     def gain(self) -> float:
-        """Twice the rise that a Newton step in the firm columns promises."""
+        """The squared Newton decrement in the identified columns."""
         return float(np.sum(self.gradient[self.span > 0] ** 2))
 
     @property
-    def peaked(self) -> np.ndarray:
-        """The columns along which the objective falls on both sides, as its curvature says."""
-        return (self.span > 4 * math.sqrt(self.gain)) & (np.diag(self.information) > 0)
+    def curved(self) -> Mask:
+        """The columns whose curvature holds well beyond the Newton step."""
+        return self.span > _PEAK_WIDTH * math.sqrt(self.gain)
+
+    @property
+    def concave(self) -> Mask:
+        """The columns along which the objective has a peak here."""
+        return self.curved & (np.diag(self.information) > 0)
 
     @property
     def levelled(self) -> bool:
         """Whether the slope has vanished in every column, though some have no peak."""
-        still = self.gain < 1e-6 and (np.abs(self.gradient[self.span == 0]) < 1e-4).all()
-        return bool(still and not self.peaked.all())
+        weak = np.abs(self.gradient[self.span == 0]) < _LEVEL_SLOPE
+        return bool(self.gain < _LEVEL_GAIN and weak.all() and not self.concave.all())
 
     @property
-    def reach(self) -> float:
-        """A long way along a firm column: for a likelihood, about one row's standard error."""
-        return math.sqrt(max(abs(self.value) * self.weight, self.gain, 1.0))
+    def long_step(self) -> float:
+        """sqrt(max(|value| factor, gain, 1)): for a likelihood, about one row's standard error."""
+        return math.sqrt(max(abs(self.value) * self.factor, self.gain, 1.0))
 
     @property
-    def ridge(self) -> np.ndarray:
-        """A little curvature for each column that is not firm, so that its slope is followed."""
+    def damping(self) -> Array:
+        """A little curvature for each weak column, so that its slope is followed."""
         return np.where(self.span > 0, 0.0, 1e-6 * np.abs(np.nan_to_num(self.gradient)))
 
     @property
-    def strides(self) -> np.ndarray:
+    def scaled_basis(self) -> Basis:
         """The basis in which a step of one is long."""
-        return self.basis * np.where(self.span > 0, self.reach, 1.0)
+        return self.basis * np.where(self.span > 0, self.long_step, 1.0)
 
 
 @dataclass(frozen=True)
-class Surveyor:
-    """Measures one problem, with the compiled program that `method` and `control` climb by."""
+class Meter:
+    """Measures one objective, with the compiled program that `method` and `control` step by."""
 
-    problem: Problem
+    smooth: SmoothFunction
     method: str
     control: Control
-    start: np.ndarray
 
-    def weight_at(self, x: np.ndarray, free: np.ndarray) -> float:
+    def factor_at(self, x: Vector) -> float:
         """The power of two that gives an objective of tiny variation the size of a likelihood."""
-        if self.problem.likelihood:
+        if self.smooth.likelihood:
             return 1.0
-        local = self.measure(x, free, 1.0)
-        curvature = np.abs(np.diag(local.information))
+        free = self.smooth.feasible.face().basis
+        gradient, information = self._derivatives(x, free, 1.0)
+        curvature = np.abs(np.diag(information))
         sizes = np.abs(free * x[:, None]).max(axis=0, initial=0.0)
         with np.errstate(all="ignore"):
-            rises = np.append(curvature * sizes**2, local.gradient**2 / curvature)
+            rises = np.append(curvature * sizes**2, gradient**2 / curvature)
         variation = rises[np.isfinite(rises)].max(initial=0.0)
-        variation = max(variation, min(abs(float(local.value)), 1e6 * variation))
+        variation = max(variation, min(abs(self.smooth.value(x)), 1e6 * variation))
         return 2.0 ** -math.floor(math.log2(variation)) if 1e-200 < variation < 1 else 1.0
 
-    def measure(self, x: np.ndarray, basis: np.ndarray, weight: float) -> Derivatives:
-        """The derivatives along the columns of `basis`; NaN if any is not finite."""
-        problem, size = self.problem, basis.shape[1]
-        chart = problem.chart(x, basis, weight)
-        chart = chart._replace(walls=chart.walls._replace(normals=0 * chart.walls.normals))
-        end = climb(problem.function, self.method, self.control, problem.data, chart, 0)
-        value, gradient, information = end.memory.inner.local[:3]
-        known = 1.0 if np.isfinite(value) else np.nan
-        return Derivatives(value, known * gradient[:size], known * information[:size, :size])
-
-    def survey(self, x: np.ndarray, free: np.ndarray, weight: float) -> LocalCurvature:
-        """Survey the span of the columns `free`, at a point where the objective is finite."""
-        value = self.problem.value(x)
-        if abs(value) * weight > 2.0**20:
-            weight = 2.0 ** (20 - math.ceil(math.log2(abs(value))))
-        local = self.measure(x, free, weight)
-        curvature = np.abs(np.diag(local.information))
+    def measure(self, x: Vector, factor: float, active: Mask | None = None) -> LocalCurvature:
+        """The curvature on the face of an active set, at a point where the objective is finite."""
+        value = self.smooth.value(x)
+        if abs(value) * factor > 2.0**_LARGEST_VALUE:
+            factor = 2.0 ** (_LARGEST_VALUE - math.ceil(math.log2(abs(value))))
+        free = self.smooth.feasible.face(active).basis
+        gradient, information = self._derivatives(x, free, factor)
+        curvature = np.abs(np.diag(information))
         units = np.where(curvature > 0, curvature, 1.0) ** -0.5
-        spans = self._spans(x, value, weight, free * units, np.diag(local.information))
-        firm = spans > 0
-        scaled = (local.information * np.outer(units, units))[np.ix_(firm, firm)]
-        basis, signs = self._whitened(x, weight, (free * units)[:, firm], scaled)
-        spans = self._spans(x, value, weight, basis, signs)
-        steady = basis[:, spans > 0]
-        sizes = np.maximum(self._sizes(x), np.linalg.norm(steady, axis=1))
-        soft = np.hstack([basis[:, spans == 0], free[:, ~firm]])
-        soft = soft / (np.abs(soft) / np.where(sizes > 0, sizes, 1.0)[:, None]).max(axis=0)
-        basis, spans = np.hstack([steady, soft]), np.append(spans[spans > 0], [0.0] * soft.shape[1])
-        local = self.measure(x, basis, weight)
-        return LocalCurvature(x, value, weight, basis, spans, local.gradient, local.information)
+        spans = self._spans(x, value, factor, free * units, np.diag(information))
+        # An axis that nears an asymptote stays apart, or whitening would mix it into the others.
+        slopes = np.abs(gradient * units)
+        asymptote = (spans < _PEAK_WIDTH * slopes) & (np.maximum(spans, slopes) < _SPANS[0])
+        identified = (spans > 0) & ~asymptote
 
-    def _sizes(self, x: np.ndarray) -> np.ndarray:
+        scaled = (information * np.outer(units, units))[np.ix_(identified, identified)]
+        basis, signs = self._whitened(x, factor, (free * units)[:, identified], scaled)
+        spans = self._spans(x, value, factor, basis, signs)
+        strong = basis[:, spans > 0]
+        weak = np.hstack([basis[:, spans == 0], free[:, ~identified]])
+        weak = weak / relative_lengths(weak, strong, self._sizes(x))
+        basis = np.hstack([strong, weak])
+        spans = np.append(spans[spans > 0], np.zeros(weak.shape[1]))
+        return LocalCurvature(x, value, factor, basis, spans, *self._derivatives(x, basis, factor))
+
+    def noise(self, x: Vector) -> float:
+        """The rounding error of the objective, from its third differences (Moré and Wild, 2011)."""
+        step = 1e-9 * x * generic_vector(len(x))
+        lower, upper = self.smooth.feasible.interior
+        step = np.where((x - 4 * abs(step) > lower) & (x + 4 * abs(step) < upper), step, 0.0)
+        values = [self.smooth.value(x + k * step) for k in range(-3, 4)]
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num(np.abs(np.diff(values, 3)).max() / 4, posinf=0.0))
+
+    def contradicted(self, local: LocalCurvature) -> Mask:
+        """The columns in which no central difference agrees with the gradient."""
+
+        def agrees(column: Vector, slope: float, size: float) -> bool:
+            points = local.x + size * column, local.x - size * column
+            if not all(map(self._is_feasible, points)):
+                return True
+            above, below = map(self.smooth.value, points)
+            return not abs(local.factor * (above - below) / (2 * size) - slope) > _SLOPE_ERROR
+
+        pairs = zip(local.basis.T, local.gradient, strict=True)
+        sizes = sorted(_SPANS, key=lambda size: abs(math.log(size / 1e-3)))
+        return np.array([not any(agrees(*pair, size) for size in sizes) for pair in pairs], bool)
+
+    def _derivatives(self, x: Vector, basis: Basis, factor: float) -> tuple[Array, Matrix]:
+        """The gradient and the information along the columns; NaN if any is not finite."""
+        smooth = self.smooth
+        size = basis.shape[1]
+        about = Preconditioner.about(x, basis, factor, smooth.feasible)
+        unblocked = about.inequalities._replace(normals=0 * about.inequalities.normals)
+        about = about._replace(inequalities=unblocked)
+        end = run_round(smooth.function, self.method, self.control, smooth.data, about, 0)
+        known = 1.0 if np.isfinite(end.value) else np.nan
+        return known * end.gradient[:size], known * end.information[:size, :size]
+
+    def _is_feasible(self, x: Vector) -> bool:
+        return bool((self.smooth.feasible.slack(x) >= 0).all())
+
+    def _sizes(self, x: Vector) -> Vector:
         """How large each parameter is. One on a bound of zero keeps the size of its start."""
-        start = np.abs(self.start)
-        bounded = (np.array(self.problem.region.box) == 0).any(axis=0)
+        start = np.abs(self.smooth.start)
+        bounded = (np.array(self.smooth.feasible.box) == 0).any(axis=0)
         return np.where(bounded & (np.abs(x) <= 1e-10 * start + 1e-99), start, np.abs(x))
 
     def _whitened(
-        self, x: np.ndarray, weight: float, weak: np.ndarray, information: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, x: Vector, factor: float, weak: Basis, information: Matrix
+    ) -> tuple[Basis, Array]:
         """Columns whose curvature is one, minus one or lost in rounding, and which it is."""
-        strong, signs = weak[:, :0], np.zeros(0)
+        strong = weak[:, :0]
+        signs = np.zeros(0)
         while weak.size and np.isfinite(information).all():
             values, vectors = np.linalg.eigh(information)
             clear = np.abs(values) > max(_RESOLVED * np.abs(values).max(), _ALIASED)
             if not clear.any():
                 break
             strong = np.hstack([strong, weak @ vectors[:, clear] / np.abs(values[clear]) ** 0.5])
-            weak, signs = weak @ vectors[:, ~clear], np.append(signs, np.sign(values[clear]))
-            if weak.size:
-                whole = self.measure(x, np.hstack([strong, weak]), weight).information
+            weak = weak @ vectors[:, ~clear]
+            signs = np.append(signs, np.sign(values[clear]))
+            if weak.size:  # What is left of them, given the strong columns: a Schur complement.
+                whole = self._derivatives(x, np.hstack([strong, weak]), factor)[1]
                 cross = np.nan_to_num(whole[: len(signs), len(signs) :])
                 weak = weak - (strong * signs) @ cross
                 information = whole[len(signs) :, len(signs) :] - (cross.T * signs) @ cross
         return np.hstack([strong, weak]), np.append(signs, np.zeros(weak.shape[1]))
 
-    def _spans(
-        self, x: np.ndarray, value: float, weight: float, basis: np.ndarray, signs: np.ndarray
-    ) -> np.ndarray:
+    def _spans(self, x: Vector, value: float, factor: float, basis: Basis, signs: Array) -> Array:
         """For each column, the first of `_SPANS` at which a second difference matches its sign."""
-        noise = 1e3 * np.finfo(float).eps * abs(value) * weight
+        rounding = 1e3 * np.finfo(float).eps * abs(value) * factor
 
-        def inside(point: np.ndarray) -> bool:
-            return bool((self.problem.region.slack(point) >= 0).all())
-
-        def bend(step: np.ndarray) -> float:
-            for shift in (0, 1, -1):  # Beside a wall, all three points lie on one side.
+        def second_difference(step: Vector) -> float:
+            for shift in (0, 1, -1):  # Beside a bound, all three points lie on one side.
                 points = [x + (shift + k) * step for k in (-1, 0, 1)]
-                if all(map(inside, points)):
+                if all(map(self._is_feasible, points)):
                     break
-            a, b, c = (value if (p == x).all() else self.problem.value(p) for p in points)
-            return weight * (2 * b - a - c)
+            a, b, c = (value if (p == x).all() else self.smooth.value(p) for p in points)
+            return factor * (2 * b - a - c)
 
-        def span(column: np.ndarray, sign: float) -> float:
-            tried = (s for s in _SPANS if s * s > noise and abs(sign) == 1)
-            return next((s for s in tried if 0.5 < sign * bend(s * column) / s**2 < 2), 0.0)
+        def span(column: Vector, sign: float) -> float:
+            tried = (s for s in _SPANS if s * s > rounding and abs(sign) == 1)
+            return next(
+                (s for s in tried if 0.5 < sign * second_difference(s * column) / s**2 < 2), 0
+            )
 
-        return np.array([span(c, s) for c, s in zip(basis.T, np.sign(signs), strict=True)])
+        return np.array([span(c, s) for c, s in zip(basis.T, np.sign(signs), strict=True)], float)
+
+
+def relative_lengths(columns: Basis, identified: Basis, sizes: Vector) -> Array:
+    """The most that each column moves a parameter, over that one's size or standard error."""
+    sizes = np.maximum(sizes, np.linalg.norm(identified, axis=1))
+    return (np.abs(columns) / np.where(sizes > 0, sizes, 1.0)[:, None]).max(axis=0)

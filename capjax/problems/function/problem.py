@@ -1,249 +1,270 @@
-"""Maximising any smooth function of a flat vector, by any method, and verifying the result."""
+"""The `Problem` of any smooth function of a vector."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from capjax.problems.function.curvature import LocalCurvature, Surveyor
+from capjax.errors import InputError
+from capjax.problems.causes import Active, Cause, Levelling, Ridge, Undefined, WrongGradient
+from capjax.problems.function.curvature import Meter
+from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
+from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
+from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
+from capjax.runtime.compiling import compiled
+from capjax.solvers.active_set import TOUCHING
 from capjax.solvers.control import Control
-from capjax.solvers.external import scipy_solver as external
-from capjax.solvers.external.driver import (
-    SECOND_ORDER,
-    TOLERANCES,
-    Path,
-    as_method,
-    charted,
-    explore,
-    host_trace,
-    joined,
-)
-from capjax.solvers.loop import Trace
-from capjax.solvers.preconditioner import ROUND, Preconditioner, Problem, climb
-from capjax.solvers.status import Status
+from capjax.solvers.external.driver import Function, run_external, take_rows
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.solvers.least_squares.linearization import with_jacobian
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.methods import SCIPY_GLOBAL, Method
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
+from capjax.typing import Array, Basis, Design, Mask, PerRow, Vector
 
-_MOST_STEPS = 500
-_WIDTHS = (5.0, 0.5, 0.05)
-"""How far a global method looks from the start where no bound says, in sizes of a parameter."""
-_FATAL = (Status.INVALID_START, Status.NONFINITE_GRADIENT, Status.NONFINITE_HESSIAN)
-_LEVELLED = (Status.CONVERGED, Status.BOUNDARY, Status.SINGULAR)
+_WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
+_POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gains this much.
 
 
-class Optimum(NamedTuple):
-    """The end of a maximisation. The fields that `Estimate` also has mean the same there."""
-
-    x: np.ndarray
-    value: float
-    status: Status
-    n_iter: int
-    trace: Trace | None
-    basis: np.ndarray
-    """(parameters, coordinates): the directions that equalities and binding walls leave free."""
-    information: np.ndarray
-    """Minus the Hessian, in those coordinates."""
-    flat: np.ndarray | None
-    binding: np.ndarray
-    """Which of the region's `inequalities` hold the point back."""
-    n_finishing: int = 0
-    """How many of the steps were Newton's, after another method had ended."""
-
-
-def optimize(
-    problem: Problem,
-    start: np.ndarray,
-    method: Any = "newton",
-    control: Control | None = None,
-    validation: Any = None,
-) -> Optimum:
-    """Maximise `problem` from an allowed point. Never warns: the caller reports the status.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class FunctionProblem:
+    """Maximise the sum of `function(x, data)`. The first five fields are a `SmoothFunction`'s.
 
     Args:
-        problem: `Problem(function, data, region)`. The function is compiled in, so it must be
-            hashable, and equal for equal models; the data are any pytree of float64 arrays.
-        start: A flat vector inside the region, such as `Parameters.start`.
-        method: A name in `METHODS`, or an optax optimiser. Newton's method finishes and verifies
-            the work of any other, unless one of the user's own rules stopped it.
-        control: The settings of the iteration.
+        n_rows: The length of the arrays in the data that resamples and minibatches cut.
+        per_row: Whether the function gives its values by row, on the first axis, and not their sum.
+        weight: How often each row counts. None is once.
         validation: Data of the same form, which `control.patience` watches.
+        preconditioner: For `solve`, which starts at its origin.
     """
-    control = control or Control()
-    method, free = as_method(method, control), problem.region.face().basis
-    if not np.isfinite(value := problem.value(start)):
-        unknown = np.full((free.shape[1],) * 2, np.nan)
-        trace = host_trace(start[None], np.array([value])) if control.trace else None
-        binding = np.zeros(len(problem.region.inequalities.floor), dtype=bool)
-        return Optimum(start, value, Status.INVALID_START, 0, trace, free, unknown, None, binding)
-    exact = method in ("newton", "marquardt")
-    settings = replace(control, max_iter=None, seed=0) if exact else Control(trace=control.trace)
-    surveyor = Surveyor(problem, method if exact else "newton", settings, start)
-    weight = surveyor.weight_at(start, free)
-    view = surveyor.survey(start, free, weight)
-    if exact or not free.size:
-        return _newton(surveyor, view, weight, control)
 
-    # Without bounds, a wide search may stray where the formula means nothing and has no maximum.
-    for width in _WIDTHS if method in external.GLOBAL else [None]:
-        path = _explore(problem, view, method, control, validation, width)
-        end = _finished(surveyor, view, weight, path, control)
-        if end.status in _LEVELLED or path.stopped_by(control):
-            break
-    return end
+    function: Function = field(metadata={"static": True})
+    data: object
+    feasible: FeasibleSet
+    start: Vector
+    likelihood: bool = field(default=False, metadata={"static": True})
+    n_rows: int = field(default=0, metadata={"static": True})
+    per_row: bool = field(default=True, metadata={"static": True})
+    weight: PerRow | None = None
+    validation: object = None
+    preconditioner: Preconditioner | None = None
 
+    methods: ClassVar[tuple[str, ...]] = ("newton", "marquardt")
+    information_kind: ClassVar[str] = "observed"
 
-def _finished(
-    surveyor: Surveyor, view: LocalCurvature, weight: float, path: Path, control: Control
-) -> Optimum:
-    """Newton's steps from the end of a path; or only its verdict, if the user stopped there."""
-    problem, stopped = surveyor.problem, path.stopped_by(control)
-    x = problem.region.nearest(path.x, view.strides)
-    x = x if x is not None and np.isfinite(problem.value(x)) else view.x
-    rules = replace(control, max_iter=0) if stopped else Control(xtol=control.xtol)
-    end = _newton(surveyor, surveyor.survey(x, problem.region.face().basis, weight), weight, rules)
-    return end._replace(
-        status=path.status if stopped and end.status is not Status.CONVERGED else end.status,
-        n_iter=path.n_iter + end.n_iter,
-        n_finishing=end.n_iter,
-        trace=joined(path.trace, end.trace),
-    )
+    @property
+    def smooth(self) -> SmoothFunction:
+        """The objective, with the weights in it."""
+        function, data = self.function, self.data
+        if self.weight is not None and self.per_row:
+            function, data = _Weighted(function), (data, self.weight)
+        elif self.weight is not None:
+            xp = self.weight.__array_namespace__()
+            ends = xp.cumsum(self.weight)
+            data = take_rows(data, self.n_rows, xp.searchsorted(ends, xp.arange(self.n_rows) + 0.5))
+        return SmoothFunction(function, data, self.feasible, self.start, self.likelihood)
 
+    def about(self, x: Vector) -> Self:
+        """Ready to `solve` from x, in every direction that the equalities leave free."""
+        smooth = self.smooth
+        local = Meter(smooth, "newton", Control()).measure(smooth.inset(x), 1.0)
+        about = Preconditioner.about(local.x, local.scaled_basis, local.factor, self.feasible)
+        return replace(self, preconditioner=about, validation=None)
 
-def _explore(
-    problem: Problem,
-    view: LocalCurvature,
-    method: Any,
-    control: Control,
-    validation: Any,
-    width: float | None,
-) -> Path:
-    if method in SECOND_ORDER:
-        settings = replace(control, max_iter=None, seed=0, xtol=max(control.xtol, 1e-6))
-        left = _MOST_STEPS if control.max_iter is None else control.max_iter
-        path = Path(view.x, Status.MAX_ITER, 0, None)
-        while True:
-            chart = problem.chart(path.x, view.strides, view.weight)
-            leg = _leg(problem, method, settings, chart, left - path.n_iter)[0]
-            path = _extended(path, leg)
-            if path.status is not Status.MAX_ITER or path.n_iter >= left:
-                return path
-    basis = view.strides
-    if width is not None:  # A global method's box has the parameters themselves as its axes.
-        face = problem.region.face()
-        sizes = np.maximum(np.abs(view.x), np.linalg.norm(basis, axis=1))
-        basis = face.basis * width * sizes[face.own]
-    chart = problem.chart(view.x, basis, view.weight / view.reach**2)
-    return explore(problem, chart, method, control, validation)
+    def solve(self, start: WarmStart) -> Solution:
+        """See `Problem`. The direction holds the sign of each parameter that diverges."""
+        about, smooth = self.preconditioner, self.smooth
+        assert about is not None
+        control = Control(xtol=1e-6)
+        end = newton_round(smooth.function, "newton", control, smooth.data, about, 2 * ROUND)
+        units = jnp.linalg.norm(about.basis, axis=1)
+        x = about.point(end.polished().x)
+        for bound in (self.feasible.lower, self.feasible.upper):
+            x = jnp.where(abs(x - bound) < TOUCHING * units, bound, x)
 
+        step = about.basis @ end.direction / jnp.where(units > 0, units, jnp.inf)
+        unbounded = abs(jnp.where(step > 0, about.upper, about.lower)) >= np.finfo(float).max
+        moving = end.ended(Status.BOUNDARY) & (abs(step) > DIVERGING_SHARE * abs(step).max())
+        values, vectors = jnp.linalg.eigh(end.information)
+        null = vectors @ (generic_vector(len(x)) * (values < SINGULAR_RATIO * values[-1]))
+        aliased = end.ended(*FLAT) & ~moving & (abs(about.basis @ null) > FLAT_SHARE * units)
+        direction = jnp.sign(step) * (moving & unbounded)
+        return end._replace(x=x, direction=direction, aliased=1.0 * aliased, state=None)
 
-def _leg(
-    problem: Problem, method: str, control: Control, chart: Preconditioner, left: int
-) -> tuple[Path, np.ndarray, np.ndarray]:
-    """A round of steps, the walls held at its end, and the point that its next step aims at."""
-    end = climb(problem.function, method, control, problem.data, chart, min(left, ROUND))
-    steps, trace = int(end.n_iter), charted(chart, end.trace, end.n_iter)
-    path = Path(chart.points(end.x), Status.from_code(end.status), steps, trace)
-    with np.errstate(all="ignore"):
-        return path, end.memory.held, chart.points(end.x + end.memory.inner.direction)
-
-
-def _extended(path: Path, leg: Path) -> Path:
-    return leg._replace(n_iter=path.n_iter + leg.n_iter, trace=joined(path.trace, leg.trace))
-
-
-def _newton(surveyor: Surveyor, view: LocalCurvature, weight: float, control: Control) -> Optimum:
-    """Rounds of Newton's method, each in coordinates surveyed afresh, until a verdict stands."""
-    problem, region = surveyor.problem, surveyor.problem.region
-    limit = control.max_iter
-    limit = _MOST_STEPS + len(region.inequalities.floor) if limit is None else limit
-    path, first = Path(view.x, Status.MAX_ITER, 0, None), view
-    while True:
-        chart = problem.chart(view.x, view.strides, view.weight, view.ridge)
-        left = limit - path.n_iter
-        leg, held, aim = _leg(problem, surveyor.method, surveyor.control, chart, left)
-        path = _extended(path, leg)
-        x = leg.x if np.isfinite(problem.value(leg.x)) else view.x
-        face = surveyor.survey(x, region.face(held).basis, weight)
-        rise = (face.value - view.value) * face.weight
-        rested = rise < 1e-7 + 1e-12 * abs(face.value) * face.weight
-        status = _verdict(leg.status, face, control, bool(held.any()), rested, path.n_iter >= limit)
-        soaring = face.value > 1e50 * max(abs(first.value), 1.0)
-        if status in (Status.MAX_ITER, Status.STALLED) and (
-            soaring or problem.value(aim) == np.inf
-        ):
-            status = Status.NONFINITE_VALUE
-        if status is not None:
-            break
-        view = surveyor.survey(x, region.face().basis, weight) if held.any() else face
-    return _concluded(problem, path._replace(status=status), face, held, first.x)
-
-
-def _concluded(
-    problem: Problem, path: Path, face: LocalCurvature, held: np.ndarray, start: np.ndarray
-) -> Optimum:
-    x, value, status, flat = face.x, face.value, path.status, None
-    if status is Status.CONVERGED and face.gain < 1e-10:  # The survey gives one more step free.
-        closer = np.clip(x + face.basis @ face.gradient, *problem.region.interior)
-        if np.isfinite(better := problem.value(closer)):
-            x, value = closer, better
-    if status in (Status.BOUNDARY, Status.SINGULAR):
-        face, flat = _flat_part(face)
-        if status is Status.SINGULAR and _lopsided(problem, face, flat, x - start):
-            status = Status.BOUNDARY
-    trace = path.trace and host_trace(
-        np.vstack([path.trace.x[:-1], x]), np.append(path.trace.value[:-1], value)
-    )
-    information = face.information / face.weight
-    return Optimum(x, value, status, path.n_iter, trace, face.basis, information, flat, held)
-
-
-def _verdict(
-    status: Status, face: LocalCurvature, control: Control, walled: bool, rested: bool, spent: bool
-) -> Status | None:
-    """What a round's status comes to in the light of a fresh survey; None asks for another."""
-    if status in _FATAL:
-        return status
-    loose = bool(control.gtol or control.atol or control.rtol)
-    if face.peaked.all():
-        near = face.gain <= (10 * max(control.xtol, 1e-9) * face.reach) ** 2
-        near |= face.gain < (1e-4 if loose else 1e-8 if rested else 0.0)
-        # Only a round that began here has weighed the walls in this point's own units.
-        if near and (not walled or (status is not Status.MAX_ITER and (rested or loose or spent))):
-            return Status.CONVERGED
-    if status in TOLERANCES:
-        return status
-    if status is Status.BOUNDARY and face.levelled:
-        return status
-    if rested and status in (Status.SADDLE, Status.STALLED):
-        return status
-    if rested and status in _LEVELLED:
-        convex = (np.diag(face.information) < 0) & (face.span > 4 * face.gain**0.5)
-        return (
-            Status.SADDLE if convex.any() else Status.SINGULAR if face.levelled else Status.STALLED
+    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+        """From the first start at which the objective is finite."""
+        smooth = self.smooth
+        for given in starts or [self.start]:
+            x = self.feasible.nearest(given, np.diag(np.where(given == 0, 1.0, np.abs(given))))
+            if x is not None and np.isfinite(smooth.value(x := _off_poles(smooth, x))):
+                meter = Meter(smooth, method, replace(control, max_iter=None, seed=0))
+                return newton_rounds(meter, x, control)
+        value = np.array(np.nan if x is None else smooth.value(given))
+        basis = self.feasible.face().basis
+        none = np.zeros(basis.shape[1], dtype=bool)
+        active = np.zeros(len(self.feasible.inequalities.floor), dtype=bool)
+        return Solution(
+            given,
+            value,
+            np.full_like(given, np.nan),
+            Status.INVALID_START.code,
+            n_iter=0,
+            trace=Trace(given[None], value[None]) if control.trace else None,
+            state=RoundsEnd(basis, active, none, none),
+            information=np.full(none.shape * 2, np.nan),
+            direction=np.zeros_like(given),
         )
-    return Status.MAX_ITER if spent else None
+
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        """See `Refittable`."""
+        ends = []
+        for start in (*starts, self.start):
+            inside = self.feasible.moved_inside(start)
+            ends.append(self.maximize([start if inside is None else inside], "newton", Control()))
+            if ends[-1].ended(*CONCLUSIVE):
+                break
+        return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
+
+    def explore(
+        self, starts: Sequence[Vector], method: Method, control: Control
+    ) -> Iterator[Solution]:
+        """A global method searches ever nearer the start: far off, a formula may mean nothing."""
+        smooth, face = self.smooth, self.feasible.face()
+        (x, *_) = starts or [self.start]
+        if not (face.basis.size and np.isfinite(smooth.value(x))):
+            yield self.maximize([x], "newton", control)
+            return
+        meter = Meter(smooth, "newton", Control(trace=control.trace))
+        local = meter.measure(x, meter.factor_at(x))
+        bases = [local.scaled_basis]
+        if method == "bhhh":
+            yield _bhhh(smooth, local.x, local.scaled_basis, local.factor, control)
+            return
+        if method in SCIPY_GLOBAL:  # Its box has the parameters themselves as its axes.
+            sizes = np.maximum(np.abs(x), np.linalg.norm(local.scaled_basis, axis=1))
+            bases = [face.basis * width * sizes[face.own] for width in _WIDTHS]
+        held_out = self.validation
+        if held_out is not None and self.weight is not None:
+            held_out = held_out, np.ones(())
+        for basis in bases:
+            about = Preconditioner.about(x, basis, local.factor / local.long_step**2, self.feasible)
+            function, data = smooth[:2]
+            yield run_external(function, data, about, method, control, self.n_rows, held_out)
+
+    def rival_starts(self, x: Array) -> tuple[Mask, Sequence[Vector]]:
+        """None: only the user knows other starts."""
+        return np.zeros(len(x), dtype=bool), []
+
+    def reweighted(self, weight: PerRow) -> Self:
+        """See `Problem`. For a function that gives a sum, they are counts that sum to `n_rows`."""
+        return replace(self, weight=weight)
+
+    def restricted(self, row: Vector, value: float) -> Self:
+        """See `Problem`."""
+        return replace(self, feasible=self.feasible.holding(row, value))
+
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """Each row's log-likelihood is its one predictor, which has no weight."""
+        if information == "expected":
+            raise InputError('This model has no expected information. Use "observed" or "bhhh".')
+        if not self.per_row:
+            raise InputError("Scores need a log-likelihood with one value for each row, not a sum.")
+        gradients = _row_gradients(self.function, self.data, self.smooth.inset(x), basis)
+        total = np.ones(self.n_rows) if self.weight is None else self.weight
+        gradients = np.where(total > 0, gradients, 0.0)
+        return RowDerivatives((gradients,), np.ones((self.n_rows, 1)), None, total)
+
+    def diagnose(self, solution: Solution) -> Diagnosis:
+        """See `Problem`."""
+        basis, active, flat, contradicted = solution.state
+        status = Status.from_code(solution.status)
+        causes: list[Cause] = [Active(active)] if active.any() else []
+        direction = np.zeros_like(solution.x)
+        if status is Status.BOUNDARY:
+            causes.append(Levelling(_moved_by(basis, flat)))
+            relative = solution.direction / np.linalg.norm(basis, axis=1).clip(1e-300)
+            direction = np.sign(relative) * (abs(relative) > DIVERGING_SHARE * abs(relative).max())
+        elif status is Status.SINGULAR:
+            causes.append(Ridge())
+        elif contradicted.any():
+            causes.append(WrongGradient(_moved_by(basis, contradicted)))
+        elif status in (Status.NONFINITE_GRADIENT, Status.INVALID_START) and self.per_row:
+            causes += self._undefined(solution.x)
+        directions = np.eye(len(flat))[:, flat]
+        return Diagnosis(status, basis, solution.information, directions, direction, tuple(causes))
+
+    def _undefined(self, x: Vector) -> list[Cause]:
+        """The rows at fault. Forward mode keeps one row's NaN out of the others."""
+        try:
+            values, slopes = _row_jacobian(self.function, self.data, self.smooth.inset(x))
+        except TypeError:  # A custom_vjp has no forward mode.
+            return []
+        counted = True if self.weight is None else self.weight > 0
+        if (bad := ~np.isfinite(values) & counted).any():
+            return [Undefined(bad, np.zeros(len(x), dtype=bool))]
+        bad = ~np.isfinite(slopes) & (self.feasible.lower < self.feasible.upper)
+        return [Undefined(bad.any(axis=1), bad.any(axis=0))] if bad.any() else []
 
 
-def _flat_part(face: LocalCurvature) -> tuple[LocalCurvature, np.ndarray]:
-    """The directions without a peak, scaled so that the parameters they move stand out."""
-    peaked = face.peaked
-    spread = np.linalg.norm(face.basis[:, peaked], axis=1)
-    sizes = np.maximum(np.abs(face.x), spread)
-    lengths = (np.abs(face.basis) / np.where(sizes > 0, sizes, 1.0)[:, None]).max(axis=0)
-    change = np.diag(np.where(peaked, 1.0, 1 / lengths))
-    change[np.ix_(peaked, ~peaked)] = -(face.information @ change)[np.ix_(peaked, ~peaked)]
-    information = change.T @ face.information @ change
-    face = face._replace(basis=face.basis @ change, information=information)
-    return face, np.eye(len(peaked))[:, ~peaked]
+def _moved_by(basis: Basis, columns: Mask) -> Mask:
+    return np.linalg.norm(basis[:, columns], axis=1) > FLAT_SHARE * np.linalg.norm(basis, axis=1)
 
 
-def _lopsided(
-    problem: Problem, face: LocalCurvature, flat: np.ndarray, travelled: np.ndarray
-) -> bool:
-    """Whether the objective falls on just one side of a flat direction, as on a plateau."""
-    sizes = np.linalg.norm(face.basis, axis=1)
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    parts = np.linalg.lstsq(face.basis / sizes[:, None], travelled / sizes)[0]
-    for step in [*(face.basis @ flat).T, face.basis @ flat @ flat.T @ parts, face.x]:
-        falls = [face.weight * (face.value - problem.value(face.x + s * step)) for s in (1, -1)]
-        if any(abs(a) < 1e-6 and not b < 1e-3 for a, b in (falls, falls[::-1])):
-            return True
-    return False
+def _off_poles(smooth: SmoothFunction, x: Vector) -> Vector:
+    """A start on a bound, moved a little inward if the objective has a pole there."""
+    lower, upper = smooth.feasible.box
+    inward = 1e-6 * np.minimum(upper - lower, 1.0) * (1.0 * (x <= lower) - (x >= upper))
+    if not inward.any():
+        return x
+    nudged = smooth.feasible.nearest(x + inward, np.diag(np.where(inward == 0, 1.0, 1e-6)))
+    x = smooth.inset(x)
+    at_pole = nudged is not None and smooth.value(nudged) > smooth.value(x) + _POLE_DEPTH
+    return nudged if nudged is not None and at_pole else x
+
+
+def _bhhh(
+    smooth: SmoothFunction, x: Vector, basis: Basis, factor: float, control: Control
+) -> Solution:
+    """BHHH converges only linearly, so it is given a tolerance that leaves the rest to Newton."""
+    settings = replace(control, max_iter=None, seed=0, xtol=max(control.xtol, 1e-6))
+    limit = MOST_STEPS if control.max_iter is None else control.max_iter
+    path = Solution(x, np.array(np.nan), x, Status.MAX_ITER.code, 0)
+    while True:
+        about = Preconditioner.about(path.x, basis, factor, smooth.feasible)
+        path = one_round(Meter(smooth, "bhhh", settings), about, limit - int(path.n_iter)).after(
+            path
+        )
+        if not path.ended(Status.MAX_ITER) or path.n_iter >= limit:
+            return path
+
+
+def _by_row(function: Function, x: Vector, data: object) -> PerRow:
+    values = function(x, data)
+    return values.reshape(len(values), -1).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class _Weighted:
+    function: Function
+
+    def __call__(self, x: Vector, weighted: tuple[object, PerRow]) -> PerRow:
+        data, weight = weighted
+        return jnp.where(weight > 0, weight * _by_row(self.function, x, data), 0.0)
+
+
+@compiled(static=1)
+def _row_gradients(function: Function, data: object, x: Vector, basis: Basis) -> Design:
+    zero = jnp.zeros(basis.shape[1])
+    return term_slopes(lambda z: _by_row(function, x + basis @ z, data), data, zero)[1]
+
+
+@compiled(static=1)
+def _row_jacobian(function: Function, data: object, x: Vector) -> tuple[PerRow, Array]:
+    return with_jacobian(lambda x: _by_row(function, x, data), x)

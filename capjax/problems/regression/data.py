@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.runtime.compiling import padded, round_up
+from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, Vector
 
 BLOCK = 1024
 _SHARED_CAPACITY = 16 * BLOCK
@@ -18,30 +18,29 @@ T = TypeVar("T")
 
 
 class GroupedData(NamedTuple):
-    """Weighted observations along the last axis of every array. Padding has weight zero."""
+    """Weighted cells, with a design and an offset for each parameter. Padding has weight zero."""
 
-    y: Any
-    weight: Any
-    designs: tuple[Any, ...]
-    """For each parameter, its columns as the rows of a (width, cells) array."""
-    offsets: tuple[Any, ...]
+    y: PerCell
+    weight: PerCell
+    designs: tuple[Design, ...]
+    offsets: tuple[PerCell, ...]
 
-    def split(self, coefficients: Any) -> list[Any]:
-        """The coefficients of each parameter."""
+    def split(self, x: Array) -> list[Array]:
+        """The part of the last axis that belongs to each parameter."""
         edges = accumulate((len(design) for design in self.designs), initial=0)
-        return [coefficients[..., low:high] for low, high in pairwise(edges)]
+        return [x[..., low:high] for low, high in pairwise(edges)]
 
-    def changes(self, step: Any) -> tuple[Any, ...]:
-        """How far a step in the coefficients moves each linear predictor."""
+    def changes(self, step: Vector) -> Eta:
+        """How far a step in x moves each linear predictor."""
         parts = zip(self.split(step), self.designs, strict=True)
         return tuple(part @ design for part, design in parts)
 
-    def predictors(self, coefficients: Any) -> tuple[Any, ...]:
+    def predictors(self, x: Vector) -> Eta:
         """The linear predictor of each parameter."""
-        parts = zip(self.changes(coefficients), self.offsets, strict=True)
+        parts = zip(self.changes(x), self.offsets, strict=True)
         return tuple(change + offset for change, offset in parts)
 
-    def take(self, index: Any) -> "GroupedData":
+    def take(self, index: Array | slice) -> "GroupedData":
         """The cells at these positions."""
         return jax.tree.map(lambda values: values[..., index], self)
 
@@ -50,9 +49,9 @@ class PaddedData(NamedTuple):
     """Cells padded to a common shape, so that other data reuse the compiled program."""
 
     cells: GroupedData
-    count: Any
+    count: Integer
     """How many cells are real. Blocks beyond them are never visited."""
-    used: Any
+    used: Mask
     """Whether each column is real."""
 
     def trimmed(self) -> GroupedData:
@@ -61,14 +60,19 @@ class PaddedData(NamedTuple):
         pairs = zip(cells.designs, cells.split(self.used), strict=True)
         return cells._replace(designs=tuple(design[: used.sum()] for design, used in pairs))
 
-    def expand(self, values: np.ndarray) -> np.ndarray:
-        """A vector or square matrix over the real columns, with zeros for the padding."""
-        result = np.zeros((len(self.used),) * values.ndim)
-        result[np.ix_(*[self.used] * values.ndim)] = values
+    @property
+    def shape(self) -> tuple[int, list[int]]:
+        """The capacity and the widths."""
+        return len(self.cells.y), [len(design) for design in self.cells.designs]
+
+    def expand(self, values: Array, axes: int = 1) -> np.ndarray:
+        """With zeros for the padding columns on each of the last `axes` axes."""
+        result = np.zeros(values.shape[:-axes] + self.used.shape * axes)
+        result[(..., *np.ix_(*[self.used] * axes))] = values
         return result
 
-    def shrink(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `expand`."""
+    def shrink(self, values: Array) -> Array:
+        """A vector or a square matrix without the padding columns."""
         return values[np.ix_(*[self.used] * values.ndim)]
 
 
@@ -80,6 +84,12 @@ def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
     return round_up(count, least=_SHARED_CAPACITY), widths
 
 
+def batch_widths(cells: GroupedData, *, keep_single: bool = False) -> list[int]:
+    """The widths for a batch of refits: multiples of four, the lanes of a narrow vector unit."""
+    widths = [max(len(design), 1) for design in cells.designs]
+    return [1 if keep_single and width == 1 else 4 * -(-width // 4) for width in widths]
+
+
 def used_columns(real: Sequence[int], widths: Sequence[int]) -> np.ndarray:
     """The mask of real columns when each design is padded at its end."""
     return np.concatenate([np.arange(w) < r for r, w in zip(real, widths, strict=True)])
@@ -87,15 +97,16 @@ def used_columns(real: Sequence[int], widths: Sequence[int]) -> np.ndarray:
 
 def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> PaddedData:
     """Host arrays padded to `shape`, a capacity and widths; by default the standard one."""
-    count, real = len(cells.y), [len(design) for design in cells.designs]
+    count = len(cells.y)
+    real = [len(design) for design in cells.designs]
     capacity, widths = shape or standard_shape(count, real)
-    roomy = GroupedData(
+    padded_cells = GroupedData(
         padded(cells.y, capacity),
         padded(cells.weight, capacity),
         tuple(padded(d, width, capacity) for d, width in zip(cells.designs, widths, strict=True)),
         tuple(padded(offset, capacity) for offset in cells.offsets),
     )
-    return PaddedData(roomy, np.int32(count), used_columns(real, widths))
+    return PaddedData(padded_cells, np.array(count, np.int32), used_columns(real, widths))
 
 
 def reduce_blocks(
@@ -112,7 +123,7 @@ def reduce_blocks(
         return summarize(data.cells)
     summarize = jax.jit(summarize)  # Traced once, for its shapes and for the loop.
 
-    def block(index: Any) -> GroupedData:
+    def block(index: Integer | int) -> GroupedData:
         return jax.tree.map(
             lambda values: jax.lax.dynamic_slice_in_dim(values, index * BLOCK, BLOCK, axis=-1),
             data.cells,

@@ -1,118 +1,130 @@
-"""What a fit at the edge of the parameter space is doing, in the user's terms."""
+"""How a fit of cells ended: which parameters diverge in which cells, and what is left flat."""
 
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from jax import Array
 
-from capjax.errors import listing
-from capjax.families.derivatives import Eta
-from capjax.families.family import Family
-from capjax.popsize.odds import is_flat
-from capjax.problems.regression.problem import Fitted
+from capjax.families import derivatives
+from capjax.families.family import Family, unclamped, with_power_links
+from capjax.problems.causes import Cause, ClampedLink, Divergence, EndOfRange, Ridge
+from capjax.problems.protocol import Diagnosis
+from capjax.problems.regression.data import GroupedData
+from capjax.problems.regression.likelihood import fitted_weight
 from capjax.runtime.rowwise import rowwise
-from capjax.solvers.status import Status
-from capjax.tables.frames import describe_rows
-from capjax.tables.matrices import ModelMatrices
-from capjax.tables.model_frame import ModelFrame
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import FLAT, Status
+from capjax.tolerances import SINGULAR_RATIO
+from capjax.typing import Array, Basis, Eta, Mask, Vector
 
-_MOST_LEVELS = 50
-
-
-def flat_directions(fit: Fitted) -> np.ndarray | None:
-    """The directions in which the information has vanished, if the fit ended at an edge."""
-    if not is_flat(fit.status):
-        return None
-    values, vectors = np.linalg.eigh(fit.information)
-    along = fit.direction @ fit.information @ fit.direction / (fit.direction @ fit.direction)
-    return vectors[:, values <= max(1e-4, min(10 * along, 1e-2), 1e-11 * values[-1], values[0])]
-
-
-class Divergence(NamedTuple):
-    """A parameter that heads for an end of its range in some cells."""
-
-    parameter: str
-    limit: str
-    cells: np.ndarray
+_NO_INFORMATION = 1e-4  # A standard error of 100 in a linear predictor determines nothing.
+_WEAK_INFORMATION = 1e-2  # Up to here, a direction is flat if the one that diverges is as weak.
+_FREE = 1e-3  # A predictor is free in a cell if unit flat directions move it this far.
+_MOVING = 0.02  # Toward a boundary, a Newton step moves a diverging predictor by about one.
+_ARRIVED = 1e-5  # A free parameter this near 0 or 1 has reached it, as has one above _HUGE.
+_HUGE = 1e6
+_APPROACHING = 0.05  # One that is still moving need only be this near, or above _LARGE.
+_LARGE = 5.0
+_HIDDEN = 1e-6  # A score or a log-likelihood that a link's bounds may hide without harm.
 
 
-def unit_params(family: Family, y: Array, eta: Eta) -> Eta:
-    """The parameters on their own scale, for `rowwise`."""
-    return family.params(eta)
+def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosis:
+    """The diagnosis for any family of counts."""
+    status = Status.from_code(solution.status)
+    flat = flat_directions(solution)
+    found = _divergences(family, cells, solution, flat)
+    explained = np.any([np.zeros(len(cells.y), bool), *(one.cells for one in found)], axis=0)
+    power = with_power_links(family)
+    direction = np.zeros_like(solution.x)
+    causes: tuple[Cause, ...] = ()
+    if clamped := clamped_link(family, cells, solution.x, ~explained):
+        status, causes = Status.STALLED, (clamped,)
+    elif power and is_blocked(solution) and (not found or {d.parameter for d in found} & {*power}):
+        status, causes = Status.STALLED, (EndOfRange(tuple(power)),)
+    elif found or status is Status.BOUNDARY:
+        status, causes = Status.BOUNDARY, tuple(found)
+        direction = recession(family, cells, solution, flat, found)
+    elif status is Status.SINGULAR:
+        causes = (Ridge(),)
+    return Diagnosis(status, np.eye(len(flat)), solution.information, flat, direction, causes)
 
 
-def drifts(family: Family, layout: ModelMatrices, fit: Fitted) -> list[Divergence]:
+def is_blocked(solution: Solution) -> bool:
+    """Whether a fit ended as one does that meets the end of a parameter's range."""
+    exhausted = solution.ended(Status.MAX_ITER) and not solution.stopped
+    return bool(exhausted or solution.ended(*FLAT, Status.STALLED, Status.SADDLE))
+
+
+def flat_directions(solution: Solution) -> Basis:
+    """The eigenvectors along which the information has vanished; at least one if the end is flat."""
+    if not solution.ended(*FLAT):
+        return np.zeros((len(solution.x), 0))
+    values, vectors = np.linalg.eigh(solution.information)
+    step = solution.direction
+    along = step @ solution.information @ step / (step @ step or 1.0)
+    weak = min(10 * along, _WEAK_INFORMATION)
+    return vectors[:, values <= max(_NO_INFORMATION, weak, SINGULAR_RATIO * values[-1], values[0])]
+
+
+def recession(
+    family: Family, cells: GroupedData, solution: Solution, flat: Basis, found: Sequence[Divergence]
+) -> Vector:
+    """The flat direction that carries the diverging predictors further, and leaves the others."""
+    if not found:
+        return solution.direction
+    targets = np.zeros((len(cells.designs), len(cells.y)))
+    for one in found:
+        m = family.parameters.index(one.parameter)
+        targets[m, one.cells] = cells.changes(solution.x)[m][one.cells]
+    present = np.tile(cells.weight > 0, len(targets))
+    changes = np.hstack(cells.changes(flat.T)).T
+    return flat @ np.linalg.lstsq(changes[present], targets.ravel()[present], rcond=_FREE)[0]
+
+
+def _divergences(
+    family: Family, cells: GroupedData, solution: Solution, flat: Basis
+) -> list[Divergence]:
     """The parameters that lie in the flat directions and have run far toward a limit."""
-    cells, flat = layout.cells, flat_directions(fit)
-    if flat is None:
+    if not flat.size:
         return []
-    values = rowwise(unit_params, family, cells.y, cells.predictors(fit.x))
-    ahead = rowwise(unit_params, family, cells.y, cells.predictors(fit.x + fit.direction))
+    eta = cells.predictors(solution.x)
+    values, slopes = rowwise(derivatives.params_and_slopes, family, cells.y, eta)
+    steps = cells.changes(solution.direction * solution.ended(Status.BOUNDARY))
     found = []
     for m, name in enumerate(family.parameters):
-        value, free = values[m], np.linalg.norm(cells.changes(flat.T)[m], axis=0) > 1e-3
-        moving = (fit.status == Status.BOUNDARY.code) & (
-            abs(cells.changes(fit.direction)[m]) > 0.02
-        )
-        up, down = moving & (ahead[m] > value), moving & (ahead[m] < value)
+        value = values[m]
+        free = np.linalg.norm(cells.changes(flat.T)[m], axis=0) > _FREE
+        heading = np.sign(slopes[m] * steps[m]) * (abs(steps[m]) > _MOVING)
+        toward_one = (heading > 0) & (value > 1 - _APPROACHING) & (value < 1)
         for limit, there in (
-            ("0", (abs(value) < 1e-5) | down & (abs(value) < 0.05)),
-            ("1", (abs(1 - value) < 1e-5) | up & (value > 0.95) & (value < 1)),
-            ("infinity", (value > 1e6) | up & (value > 5)),
+            ("0", (abs(value) < _ARRIVED) | (heading < 0) & (abs(value) < _APPROACHING)),
+            ("1", (abs(1 - value) < _ARRIVED) | toward_one),
+            ("infinity", (value > _HUGE) | (heading > 0) & (value > _LARGE)),
         ):
             if (where := free & there & (cells.weight > 0)).any():
                 found.append(Divergence(name, limit, where))
     return found
 
 
-def describe_drifts(found: list[Divergence], layout: ModelMatrices) -> str:
-    """A clause such as "lam tends to 0 for level 'A' of group"."""
-    clauses = []
-    for drift in found:
-        place = describe_place(layout.sample, drift.cells[layout.cell_of_row])
-        clauses.append(f"{drift.parameter} tends to {drift.limit}{' for ' * bool(place)}{place}")
-    return " and ".join(clauses) or "some coefficients grow without limit"
+def clamped_link(family: Family, cells: GroupedData, x: Vector, among: Mask) -> ClampedLink | None:
+    """A link is constant beyond its bounds, so a cell out there with a real score is ignored."""
+    eta = cells.predictors(x)
+    weight = fitted_weight(family, cells)
+    for m, (name, link) in enumerate(zip(family.parameters, family.links, strict=True)):
+        low, high = link.bounds
+        beyond = ((eta[m] < low) | (eta[m] > high)) & (weight > 0) & among
+        if beyond.any():
+            error = rowwise(_hidden_by_bounds, family, cells.y[beyond], [e[beyond] for e in eta])
+            beyond[beyond] = ~(weight[beyond] * error[m] < _HIDDEN)
+        if beyond.any():
+            return ClampedLink(name, link, beyond)
+    return None
 
 
-def describe_place(sample: ModelFrame, rows: np.ndarray) -> str:
-    """Name the levels that make up these rows, or else the rows. Empty if they are all."""
-    if rows[sample.weights > 0].all():
-        return ""
-    names, rest = covering_levels(sample, rows)
-    others = [describe_rows(sample.frame.index, rest)] if rest.any() else []
-    return listing([*names, *others], 8)
-
-
-def covering_levels(sample: ModelFrame, rows: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The levels, and crossings of two, that lie wholly in `rows`, and the rows that are left."""
-    present = sample.weights > 0
-    names, rest = [], rows & present
-    for columns, codes, labels in _groupings(sample):
-        outside = np.bincount(codes[present & ~rows], minlength=len(labels))
-        wanted = np.bincount(codes[rest], minlength=len(labels))
-        for code in np.flatnonzero((outside == 0) & (wanted > 0)):
-            parts = (f"level {v!r} of {c}" for c, v in zip(columns, labels[code], strict=True))
-            names.append(" with ".join(parts))
-            rest &= codes != code
-        if not rest.any():
-            break
-    return names, rest
-
-
-def _groupings(
-    sample: ModelFrame,
-) -> Iterator[tuple[tuple[str, ...], np.ndarray, list[tuple[object, ...]]]]:
-    read = dict.fromkeys(name for design in sample.designs.values() for name in design.side.columns)
-    factors = {name for design in sample.designs.values() for name in design.levels}
-    coded = {name: pd.factorize(sample.frame[name]) for name in read}
-    few = [name for name in read if name in factors or len(coded[name][1]) <= _MOST_LEVELS]
-    few.sort(key=lambda name: name not in factors)
-    for columns in itertools.chain(
-        itertools.combinations(few, 1), itertools.combinations(few[:8], 2)
-    ):
-        levels = [coded[name][1].tolist() for name in columns]
-        codes = np.ravel_multi_index([coded[name][0] for name in columns], [len(v) for v in levels])
-        yield columns, codes, list(itertools.product(*levels))
+def _hidden_by_bounds(family: Family, y: Array, eta: Eta) -> Eta:
+    """For each predictor, the score or the change in the log-likelihood that its bounds hide."""
+    clipped = tuple(jnp.clip(e, *link.bounds) for e, link in zip(eta, family.links, strict=True))
+    value, seen = derivatives.score(family, y, eta)
+    pairs = zip(seen, derivatives.score(family, y, clipped)[1], strict=True)
+    change = jnp.nan_to_num(abs(unclamped(family).log_likelihood(y, eta) - value), posinf=0.0)
+    return tuple(jnp.maximum(jnp.where(a == 0, abs(b), 0.0), change) for a, b in pairs)

@@ -1,75 +1,66 @@
-"""The log-likelihood of many cells, with its gradient and information in the coefficients."""
+"""The log-likelihood of many cells, with its gradient and information in x."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from capjax.families import derivatives
-from capjax.families.derivatives import Eta, Matrix
+from capjax.families.derivatives import Weight
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
+from capjax.families.links import exponent_of
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Objective, QuadraticModel
+from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, Vector
 
-UnitDerivatives = Callable[[Family, Array, Eta], tuple[Array, Eta, Matrix]]
+Penalty = Callable[[Family, PaddedData, Vector], QuadraticModel]
+T = TypeVar("T")
 
-
-def _scoring(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, Matrix]:
-    """Fisher scoring. Where the score is linear in y, its expectation needs no sum over y."""
-    if not isinstance(family, ExponentialFamily):
-        return derivatives.expected(family, y, eta)
-    information = derivatives.observed(family, family.mean(eta), eta)[2]
-    return *derivatives.score(family, y, eta), information
-
-
-INFORMATION: dict[str, UnitDerivatives] = {
-    "newton": derivatives.observed,
-    "irls": _scoring,
-    "bhhh": derivatives.outer,
-}
+_RADIUS = 2.0  # The largest change in a linear predictor that the first step may make.
+_RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of this may give one.
 
 
 @dataclass(frozen=True)
 class RegressionSpec:
-    """Everything about a fit that is compiled in."""
+    """Everything about a fit that is compiled in.
 
-    family: Family
-    unit: UnitDerivatives = derivatives.observed
-    control: Control = field(default_factory=Control)
-    penalty: Callable[[Family, PaddedData, Array], QuadraticModel] | None = None
-    """A term that is added to the log-likelihood, as a function of the coefficients."""
-    radius: float = 2.0
-    """The largest change in a linear predictor that the first step may make."""
-    length: Callable[[Family, GroupedData, Array, Array], Array] | None = None
-    """The size of a step (last) from a point in each cell, where predictors or weights have units.
-
-    By default it is the change in the predictors, and a unit of weight has information near one.
+    Args:
+        information: A key of `derivatives.INFORMATION`: the matrix that Newton's method steps by.
+        unit_free: Whether predictors or weights may have units, so that steps are measured
+            relative to the predictors, and no information is taken to be near one.
+        check_rank: Whether a replicate must look for columns that its cells no longer span.
     """
 
+    family: Family
+    information: str = "observed"
+    control: Control = field(default_factory=Control)
+    penalty: Penalty | None = None
+    unit_free: bool = False
+    check_rank: bool = False
 
-def fitted_weight(family: Family, cells: GroupedData) -> Array:
-    """Each cell's weight in the likelihood: zero outside the fit window."""
-    return jnp.where(family.fit_window.holds(cells.y), cells.weight, 0.0)
+
+def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
+    """Each cell's weight in the likelihood: zero outside the fit window. Traced or not."""
+    return cells.weight * family.fit_window.holds(cells.y)
 
 
-def weighted(weight: Array, values: Any) -> Any:
+def weighted(weight: PerCell, values: T) -> T:
     """`weight * values` for each leaf, where a cell without weight may hold anything."""
     return jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0.0), values)
 
 
-def project(designs: Sequence[Array], scores: Sequence[Array]) -> Array:
-    """X'u: from derivatives in the predictors to derivatives in the coefficients."""
+def project(designs: Sequence[Design], scores: Sequence[PerCell]) -> Vector:
+    """X'u: from derivatives in the predictors to derivatives in x."""
     return jnp.concatenate([design @ u for design, u in zip(designs, scores, strict=True)])
 
 
-def weighted_gram(designs: Sequence[Array], weights: Matrix, used: Array) -> Array:
+def weighted_gram(designs: Sequence[Design], weights: Weight, used: Mask) -> Matrix:
     """X'WX, for a symmetric weight matrix in each cell. `used` marks the real columns."""
     size = range(len(designs))
     masks = jnp.split(used, np.cumsum([len(design) for design in designs])[:-1])
@@ -81,7 +72,7 @@ def weighted_gram(designs: Sequence[Array], weights: Matrix, used: Array) -> Arr
     return jnp.block([[lower[a, b] if a >= b else lower[b, a].T for b in size] for a in size])
 
 
-def _cross(left: Array, weight: Array, right: Array, used: Array) -> Array:
+def _cross(left: Design, weight: PerCell, right: Design, used: Mask) -> Array:
     def at_once() -> Array:
         return (left * weight) @ right.T
 
@@ -99,58 +90,98 @@ def _cross(left: Array, weight: Array, right: Array, used: Array) -> Array:
     return jax.lax.platform_dependent(cpu=by_column, default=at_once)
 
 
-def _weighted_units(unit: Callable[..., Any], family: Family, x: Array, cells: GroupedData) -> Any:
+def null_projector(gram: Matrix) -> Matrix:
+    """The projection on the null space of X'X, for columns that are close to orthonormal."""
+    identity = jnp.eye(len(gram))
+    ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram).max()
+    root = jnp.linalg.cholesky(gram + ridge * identity)
+    nearly = ridge * jax.scipy.linalg.cho_solve((root, True), identity)
+    return nearly @ nearly
+
+
+def design_gram(family: Family, cells: GroupedData) -> Matrix:
+    """X'X over the fitted units, with a diagonal block for each parameter."""
+    weight = fitted_weight(family, cells)
+    return jax.scipy.linalg.block_diag(*((design * weight) @ design.T for design in cells.designs))
+
+
+def _weighted_terms(
+    function: Callable[[Family, Array, Eta], T], family: Family, x: Vector, cells: GroupedData
+) -> T:
     weight = fitted_weight(family, cells)
     # A cell without weight gets ordinary values, or a sum over its support could run long.
     eta = tuple(
         jnp.where(weight > 0, value, link.start)
         for value, link in zip(cells.predictors(x), family.links, strict=True)
     )
-    return weighted(weight, jax.vmap(partial(unit, family))(cells.y, eta))
+    return weighted(weight, jax.vmap(partial(function, family))(cells.y, eta))
 
 
-def value_and_gradient(family: Family, data: PaddedData, x: Array) -> tuple[Array, Array]:
+def value_and_gradient(family: Family, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:
     """The log-likelihood and its gradient, without the cost of X'WX."""
 
-    def summarize(cells: GroupedData) -> tuple[Array, Array]:
-        value, scores = _weighted_units(derivatives.score, family, x, cells)
+    def summarize(cells: GroupedData) -> tuple[Scalar, Vector]:
+        value, scores = _weighted_terms(derivatives.score, family, x, cells)
         return value.sum(), project(cells.designs, scores)
 
     return reduce_blocks(summarize, data)
 
 
-def _local(spec: RegressionSpec, used: Array, x: Array, cells: GroupedData) -> QuadraticModel:
-    value, scores, information = _weighted_units(spec.unit, spec.family, x, cells)
-    return QuadraticModel(
-        value.sum(), project(cells.designs, scores), weighted_gram(cells.designs, information, used)
-    )
-
-
-def _largest_change(family: Family, cells: GroupedData, x: Array, step: Array) -> Array:
+def largest_change(cells: GroupedData, step: Vector) -> PerCell:
+    """The most that a step moves any linear predictor of each cell."""
     return jax.tree.reduce(jnp.maximum, [abs(change) for change in cells.changes(step)])
+
+
+def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector) -> PerCell:
+    """The size of a step in each cell, free of the units of the response.
+
+    The predictor of a power link has units, so it is compared with its distance from zero, unless
+    it may cross zero. Other predictors are pure numbers.
+    """
+    length = jnp.linalg.norm(step) / (1 + jnp.linalg.norm(x))
+    positive = isinstance(family, ExponentialFamily) and family.low == 0
+    for link, eta, change in zip(
+        family.links, cells.predictors(x), cells.changes(step), strict=True
+    ):
+        exponent = exponent_of(link)
+        if exponent is None:
+            length = jnp.maximum(length, abs(change) / jnp.maximum(1, abs(eta) / 100))
+        elif positive or exponent != 1:
+            length = jnp.maximum(length, abs(change / eta))
+    return length
 
 
 def objective(spec: RegressionSpec, data: PaddedData) -> Objective:
     """The log-likelihood as Newton's method wants it. The columns should be orthonormal."""
-    absolute = spec.length is None
-    total = fitted_weight(spec.family, data.cells).sum() if absolute else 1.0
+    family = spec.family
+    total = 1.0 if spec.unit_free else fitted_weight(family, data.cells).sum()
+    total = jnp.where(total > 0, total, 1.0)
 
-    def evaluate(x: Array) -> QuadraticModel:
-        local = reduce_blocks(partial(_local, spec, data.used, x), data)
+    def summarize(x: Vector, cells: GroupedData) -> QuadraticModel:
+        function = derivatives.INFORMATION[spec.information]
+        value, scores, weights = _weighted_terms(function, family, x, cells)
+        information = weighted_gram(cells.designs, weights, data.used)
+        return QuadraticModel(value.sum(), project(cells.designs, scores), information)
+
+    def evaluate(x: Vector) -> QuadraticModel:
+        model = reduce_blocks(partial(summarize, x), data)
         if spec.penalty is not None:
-            local = jax.tree.map(jnp.add, local, spec.penalty(spec.family, data, x))
-        ordinary = total if absolute else scale(local.information)
+            model = jax.tree.map(jnp.add, model, spec.penalty(family, data, x))
+        ordinary = scale(model.information) if spec.unit_free else total
         padding = jnp.diag(jnp.where(data.used, 0.0, ordinary))
-        return local._replace(information=local.information + padding)
+        return model._replace(information=model.information + padding)
 
-    def length(x: Array, step: Array) -> Array:
-        def longest(cells: GroupedData) -> Array:
-            moves = (spec.length or _largest_change)(spec.family, cells, x, step)
-            return jnp.where(fitted_weight(spec.family, cells) > 0, moves, 0.0).max()
+    def length(x: Vector, step: Vector) -> Scalar:
+        def longest(cells: GroupedData) -> Scalar:
+            if spec.unit_free:
+                changes = _relative_change(family, cells, x, step)
+            else:
+                changes = largest_change(cells, step)
+            return jnp.where(fitted_weight(family, cells) > 0, changes, 0.0).max()
 
         return reduce_blocks(longest, data, jnp.maximum)
 
-    def scale(information: Array) -> Array:
+    def scale(information: Matrix) -> Vector:
         return jnp.full(len(information), jnp.maximum(abs(jnp.diag(information)).max(), total))
 
-    return Objective(evaluate, length, scale, spec.radius)
+    return Objective(evaluate, length, scale, _RELATIVE_RADIUS if spec.unit_free else _RADIUS)

@@ -9,23 +9,29 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import block_diag, cho_solve, solve_triangular
+from jax.scipy.linalg import solve_triangular
 
 from capjax.errors import choose
-from capjax.families.derivatives import Eta, push_forward, working_weight
+from capjax.families.derivatives import push_forward, working_weight
 from capjax.families.family import Family
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
-from capjax.problems.regression.likelihood import fitted_weight, project, weighted, weighted_gram
+from capjax.problems.regression.likelihood import (
+    Penalty,
+    design_gram,
+    fitted_weight,
+    null_projector,
+    project,
+    weighted,
+    weighted_gram,
+)
 from capjax.solvers.newton import QuadraticModel
-
-Penalty = Callable[[Family, PaddedData, Array], QuadraticModel]
+from capjax.typing import Array, Eta, Mask, Matrix, Vector
 
 _MOST_CURVED = 64
 """The penalty's curvature takes k^3 numbers. Beyond this k, steps use the likelihood's alone."""
 
 
-def jeffreys(family: Family, data: PaddedData, x: Array) -> QuadraticModel:
+def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
     """log det(I) / 2, with its gradient and information (Firth, 1993).
 
     The determinant skips directions that no fitted cell spans: the padding, and any level that a
@@ -36,14 +42,12 @@ def jeffreys(family: Family, data: PaddedData, x: Array) -> QuadraticModel:
     def unit_weight(eta: Eta) -> Array:
         return jnp.array(working_weight(family, eta, limit))
 
-    def moments(cells: GroupedData) -> tuple[Array, Array]:
-        weight = fitted_weight(family, cells)
-        gram = block_diag(*((design * weight) @ design.T for design in cells.designs))
+    def grams(cells: GroupedData) -> tuple[Matrix, Matrix]:
         weights = tuple(map(tuple, _summands(unit_weight, family, cells, x)))
-        return weighted_gram(cells.designs, weights, data.used), gram
+        return weighted_gram(cells.designs, weights, data.used), design_gram(family, cells)
 
-    information, gram = reduce_blocks(moments, data)
-    root = jnp.linalg.cholesky(information + _unspanned(gram))
+    information, gram = reduce_blocks(grams, data)
+    root = jnp.linalg.cholesky(information + null_projector(gram))
     whitening = solve_triangular(root, jnp.eye(x.size), lower=True)
     slopes = partial(_derivatives, unit_weight, family, data.used, x, whitening)
     gradient, curvature, changes = reduce_blocks(slopes, data)
@@ -53,7 +57,7 @@ def jeffreys(family: Family, data: PaddedData, x: Array) -> QuadraticModel:
 
 
 def _summands(
-    function: Callable[[Eta], Array], family: Family, cells: GroupedData, x: Array
+    function: Callable[[Eta], Array], family: Family, cells: GroupedData, x: Vector
 ) -> Array:
     """A function of each cell's predictors times its weight, with the cells on the last axis."""
     weight = fitted_weight(family, cells)
@@ -65,9 +69,9 @@ def _summands(
 def _derivatives(
     unit_weight: Callable[[Eta], Array],
     family: Family,
-    used: Array,
-    x: Array,
-    whitening: Array,
+    used: Mask,
+    x: Vector,
+    whitening: Matrix,
     cells: GroupedData,
 ) -> tuple[Array, Array, Array]:
     """In coordinates where I is the identity: the traces of dI and of d2I, and dI itself."""
@@ -75,17 +79,17 @@ def _derivatives(
     def slope(eta: Eta) -> Array:
         return jnp.stack(push_forward(unit_weight, eta)[1])
 
-    def slope_and_bend(eta: Eta) -> Array:
+    def two_derivatives(eta: Eta) -> Array:
         first, second = push_forward(slope, eta)
         return jnp.stack([first, *second])
 
     z = jnp.stack([w @ d for w, d in zip(cells.split(whitening), cells.designs, strict=True)])
-    spread = jnp.einsum("aki,bki->abi", z, z)
+    covariance = jnp.einsum("aki,bki->abi", z, z)
     if x.size > _MOST_CURVED:
-        scores = (_summands(slope, family, cells, x) * spread).sum(axis=(1, 2))
+        scores = (_summands(slope, family, cells, x) * covariance).sum(axis=(1, 2))
         return project(cells.designs, list(scores)), jnp.zeros(()), jnp.zeros((x.size, 0))
-    both = _summands(slope_and_bend, family, cells, x)
-    traces = (both * spread).sum(axis=(2, 3))
+    both = _summands(two_derivatives, family, cells, x)
+    traces = (both * covariance).sum(axis=(2, 3))
     changes = [
         design @ jnp.einsum("abi,aki,bli->ikl", first, z, z).reshape(-1, x.size**2)
         for design, first in zip(cells.designs, both[0], strict=True)
@@ -95,14 +99,6 @@ def _derivatives(
         weighted_gram(cells.designs, tuple(map(tuple, traces[1:])), used),
         jnp.concatenate(changes),
     )
-
-
-def _unspanned(gram: Array) -> Array:
-    """The projection on the null space of X'X, for columns that are close to orthonormal."""
-    identity = jnp.eye(len(gram))
-    ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram).max()
-    nearly = ridge * cho_solve((jnp.linalg.cholesky(gram + ridge * identity), True), identity)
-    return nearly @ nearly
 
 
 def as_penalty(penalty: str | None) -> Penalty | None:

@@ -1,181 +1,267 @@
-"""Maximising the likelihood of cells, from start values that suit any family."""
+"""The `Problem` of a family whose parameters have linear predictors."""
 
-import itertools
-from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Float
 
+from capjax.errors import InputError
+from capjax.families import derivatives
 from capjax.families.family import Family
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
-from capjax.problems.regression.likelihood import RegressionSpec, objective
-from capjax.runtime.compiling import compiled
-from capjax.solvers.loop import Trace, iterate
-from capjax.solvers.newton import Newton
-from capjax.solvers.status import Status
-
-_FEW_CELLS = 32
-_MOST_STARTS = 12
-_MOST_EXHAUSTED = 2
-"""Starts that may run to the iteration limit. Each costs as much as dozens of ordinary fits."""
-CONCLUSIVE = (Status.CONVERGED, Status.BOUNDARY, Status.SINGULAR)
-"""The ends at which a fit can go no higher, most conclusive first."""
-_ASKED_FOR = (
-    Status.CONVERGED,
-    Status.SMALL_GRADIENT,
-    Status.SMALL_CHANGE,
-    Status.SMALL_RELATIVE_CHANGE,
+from capjax.problems.protocol import Diagnosis, Refittable, RowDerivatives, WarmStart
+from capjax.problems.regression import maximize as fits
+from capjax.problems.regression.data import GroupedData, PaddedData, pad, reduce_blocks
+from capjax.problems.regression.diagnosis import diagnose
+from capjax.problems.regression.likelihood import (
+    RegressionSpec,
+    design_gram,
+    fitted_weight,
+    largest_change,
+    null_projector,
+    objective,
+    project,
+    weighted,
 )
+from capjax.runtime.compiling import padded
+from capjax.runtime.rowwise import rowwise
+from capjax.solvers.bfgs import BFGS
+from capjax.solvers.control import Control
+from capjax.solvers.external.driver import run_external
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.loop import iterate
+from capjax.solvers.methods import SCIPY_GLOBAL, Method
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, UNSTARTED, Status
+from capjax.tolerances import FLAT_SHARE
+from capjax.typing import Array, Basis, Mask, PerCell, Scalar, Vector
+
+SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
+"""The methods that are Newton's with one kind of information."""
+
+_FARTHEST = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
+_APART = 8.0  # Predictors that differ by this much between cells have diverged in some of them.
+_GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
 
 
-class Fitted(NamedTuple):
-    """The end of a fit, in the coordinates of the cells' columns."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class RegressionProblem:
+    """Weighted cells with orthonormal columns. On the host, x leaves out the padding columns."""
 
-    x: Any
-    value: Any
-    gradient: Any
-    information: Any
-    direction: Any
-    """The next Newton step. At a boundary it points outward; on a flat ridge, along it."""
-    status: Any
-    n_iter: Any
-    trace: Trace | None
-    penalty: Any = 0.0
-    """What a penalty added. `value` and `information` are those of the likelihood alone."""
+    spec: RegressionSpec = field(metadata={"static": True})
+    data: PaddedData
+
+    methods: ClassVar[tuple[str, ...]] = ("newton",)
+    information_kind: ClassVar[str] = "observed"
+
+    @property
+    def family(self) -> Family:
+        """The family, with its links."""
+        return self.spec.family
+
+    @property
+    def cells(self) -> GroupedData:
+        """On the host: the cells without their padding."""
+        return self.data.trimmed()
+
+    def with_data(self, data: PaddedData) -> Self:
+        """The same model of other cells."""
+        return replace(self, data=data)
+
+    def default_starts(self) -> Iterator[Vector]:
+        """Where a fit of new data starts, in order."""
+        return fits.default_starts(self.family, self.cells)
+
+    def solve(self, start: WarmStart) -> Solution:
+        """Newton's method under the spec's control, or BFGS if the start has a covariance."""
+        aliased = self._aliased() if self.spec.check_rank else jnp.zeros_like(start.x)
+        if start.covariance is not None:
+            return self._quasi_newton(start, aliased)
+        end = fits.newton_from_declared(self.spec, self.data, start.x)
+        gain = jnp.where(end.ended(Status.CONVERGED), end.gradient @ end.direction, 0.0)
+        end = end.polished()._replace(value=end.value + gain / 2)
+        return fits.ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
+
+    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+        """Given starts are followed by the default ones: a far plateau proves no boundary."""
+        spec = replace(self.spec, control=control)
+        enough = (Status.CONVERGED, *TOLERANCE_MET)
+        if not starts:
+            return self._search_defaults(spec, enough)
+        end = fits.search(spec, self.data, starts)
+        limited = control.max_iter == 0 or (control.max_iter and end.ended(Status.MAX_ITER))
+        if limited or end.ended(*enough, *UNSTARTED):
+            return end
+        return fits.better(end, self._search_defaults(spec, enough))
+
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        """See `Refittable`."""
+        spec = replace(self.spec, control=Control(), check_rank=False)
+        end = fits.search(spec, self.data, starts) if starts else None
+        if end is None or not end.ended(Status.CONVERGED):
+            thorough = end is None or self.rival_starts(end.x[None])[0][0]
+            fresh = self._search_defaults(spec, (Status.CONVERGED,) if thorough else CONCLUSIVE)
+            end = fresh if end is None else fits.better(end, fresh)
+        return end.polished()
+
+    def explore(
+        self, starts: Sequence[Vector], method: Method, control: Control
+    ) -> Iterator[Solution]:
+        """See `Problem`."""
+        if control.batch_size is not None:
+            raise InputError(
+                "Equal rows are merged here, so `batch_size` does not apply. Remove it."
+            )
+        spec = replace(self.spec, control=control)
+        if isinstance(method, str) and method in SCORING:
+            spec = replace(spec, information=SCORING[method])
+            enough = (*CONCLUSIVE, *TOLERANCE_MET)
+            found = fits.search(spec, self.data, starts, enough) if starts else None
+            yield found or self._search_defaults(spec, enough)
+            return
+        evaluating = replace(spec, control=Control(max_iter=0, trace=control.trace))
+        first = self._first_finite(evaluating, starts or list(self.default_starts()))
+        if not np.isfinite(first.value):
+            yield first
+        elif method == "marquardt":
+            yield fits.fit_from(spec, self.data, first.x, fits.run_marquardt)
+        else:
+            yield self._by_external(first, method, control)
+
+    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Sequence[Vector]]:
+        """With several parameters, a level without recaptures can be explained in rival ways.
+
+        No rival has been seen in simulation where a single further coefficient diverges for all
+        cells alike. A distribution that declares its own starts has tried them already.
+        """
+        first, *others = self.cells.designs
+        further = sum(map(len, others))
+        if not further or self.family.distribution.starts:
+            return np.zeros(len(x), dtype=bool), []
+        apart = np.ptp(x[:, : len(first)] @ first, axis=1) > _APART
+        return apart | (further > 1), list(self.default_starts())
+
+    def reweighted(self, weight: PerCell) -> Self:
+        """See `Problem`. On the host the weights need no padding."""
+        if isinstance(weight, np.ndarray):
+            weight = padded(weight, len(self.data.cells.y))
+        return replace(self, data=self.data._replace(cells=self.data.cells._replace(weight=weight)))
+
+    def restricted(self, row: Vector, value: float) -> Refittable:
+        """Rotate the columns so that one carries row @ x, and move that one to the offset."""
+        cells = self.cells
+        origin = row * value / (row @ row)
+        blocks = [
+            np.linalg.qr(part[:, None], mode="complete")[0][:, 1:]
+            if part.any()
+            else np.eye(len(part))
+            for part in cells.split(row)
+        ]
+        designs = tuple(b.T @ design for b, design in zip(blocks, cells.designs, strict=True))
+        cells = cells._replace(designs=designs, offsets=cells.predictors(origin))
+        return _Reparametrized(self.with_data(pad(cells, self.data.shape)), origin, blocks)
+
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """See `Problem`. The basis is the identity. Cells outside the likelihood have zeros."""
+        cells = self.cells
+        fitted = fitted_weight(self.family, cells) > 0
+        eta = [values[fitted] for values in cells.predictors(x)]
+        function = derivatives.INFORMATION[information]
+        _, scores, weights = rowwise(function, self.family, cells.y[fitted], eta)
+        score = np.zeros((len(fitted), len(eta)))
+        weight = np.zeros((len(fitted), len(eta), len(eta)))
+        score[fitted] = np.transpose(scores)
+        weight[fitted] = np.moveaxis(np.array(weights), -1, 0)
+        return RowDerivatives(cells.designs, score, weight, cells.weight)
+
+    def diagnose(self, solution: Solution) -> Diagnosis:
+        """See `Problem`."""
+        return diagnose(self.family, self.cells, solution)
+
+    def _search_defaults(self, spec: RegressionSpec, enough: Collection[Status]) -> Solution:
+        return fits.search(spec, self.data, None, enough)
+
+    def _first_finite(self, spec: RegressionSpec, starts: Sequence[Vector]) -> Solution:
+        for start in starts:
+            if np.isfinite((end := fits.fit_from(spec, self.data, start)).value):
+                break
+        return end
+
+    def _by_external(self, first: Solution, method: Method, control: Control) -> Solution:
+        """The columns are orthonormal, so one factor gives them all a curvature near one."""
+        data = self.data
+        curvature = max(np.abs(np.diag(first.information)).max(initial=0.0), 1.0)
+        basis = np.eye(len(data.used))[:, data.used] * (
+            _GLOBAL_WIDTH if method in SCIPY_GLOBAL else 1
+        )
+        everywhere = FeasibleSet.everywhere(len(basis))
+        preconditioner = Preconditioner.about(
+            data.expand(first.x), basis, 1 / curvature, everywhere
+        )
+        end = run_external(_LogLikelihood(self.spec), data, preconditioner, method, control)
+        trace = end.trace and Trace(end.trace.x[:, data.used], end.trace.value)
+        return end._replace(x=data.shrink(end.x), trace=trace)
+
+    def _aliased(self) -> Vector:
+        """A generic direction of x that moves no fitted cell, as when a resample lacks a level."""
+        gram = reduce_blocks(partial(design_gram, self.family), self.data)
+        direction = null_projector(gram) @ (generic_vector(len(gram)) * self.data.used)
+        return jnp.where(jnp.linalg.norm(direction) > FLAT_SHARE, direction, 0.0)
+
+    def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
+        # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
+        distribution = replace(self.family.distribution, exact_zero=True)
+        family = replace(self.family, distribution=distribution)
+
+        def gradient(x: Vector, cells: GroupedData) -> Vector:
+            _, scores = jax.vmap(partial(derivatives.score, family))(cells.y, cells.predictors(x))
+            return project(cells.designs, weighted(fitted_weight(family, cells), scores))
+
+        assert start.covariance is not None
+        assert start.tolerance is not None
+        solver = BFGS(
+            lambda x: reduce_blocks(partial(gradient, x), self.data),
+            start.covariance,
+            start.tolerance,
+        )
+        end = iterate(solver, start.x, Control())
+        cells = self.data.cells
+        doubtful = (largest_change(cells, end.x - start.x) > _FARTHEST).any()
+        if self.spec.check_rank:  # A unit outside the fit window may be left without a predictor.
+            doubtful |= ((largest_change(cells, aliased) > FLAT_SHARE) & (cells.weight > 0)).any()
+        status = jnp.where(doubtful, Status.STALLED.code, end.status)
+        return end._replace(status=status, direction=jnp.zeros_like(end.x), aliased=aliased)
 
 
-def maximize(spec: RegressionSpec, data: PaddedData, start: Array) -> Fitted:
-    """Fit padded cells, from `start` and any starts that the distribution declares.
+class _Reparametrized(NamedTuple):
+    """A problem in z, refitted as one in x = origin + B z, for an orthonormal block-diagonal B."""
 
-    Pure JAX: usable under `jit` and `vmap`.
-    """
-    count = len(spec.family.distribution.starts)
-    if not count:
-        return climb(spec, data, start)
-    predictors = itertools.islice(start_predictors(spec.family), 1, 1 + count)
-    starts = jnp.stack([start, *_coefficients(spec.family, data.cells, predictors)])
-    fits = jax.vmap(partial(climb, spec, data))(starts)
-    heights = jnp.nan_to_num(fits.value + fits.penalty, nan=-jnp.inf, neginf=-jnp.inf)
-    equal = heights >= heights.max() - _margin(heights.max())
-    best = jnp.where(equal, _rank(fits.status), 1).argmin()
-    return jax.tree.map(lambda values: values[best], fits)
+    problem: RegressionProblem
+    origin: Vector
+    blocks: list[Basis]
+
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        from scipy import linalg
+
+        basis = linalg.block_diag(*self.blocks)
+        end = self.problem.refit([x @ basis for x in starts])
+        return end._replace(x=self.origin + basis @ end.x)
 
 
-def climb(spec: RegressionSpec, data: PaddedData, start: Array) -> Fitted:
-    """Fit padded cells from one start."""
-    end = iterate(Newton(objective(spec, data), spec.control), start, spec.control)
-    local = end.memory.local
-    if spec.penalty is not None:
-        plain = objective(replace(spec, penalty=None), data).evaluate(end.x)
-        local = plain._replace(value=jnp.where(jnp.isfinite(end.value), plain.value, end.value))
-    return Fitted(
-        x=end.x,
-        value=local.value,
-        gradient=end.gradient,
-        information=local.information,
-        direction=end.memory.direction,
-        status=end.status,
-        n_iter=end.n_iter,
-        trace=end.trace,
-        penalty=jnp.where(jnp.isfinite(end.value), end.value - local.value, 0.0),
-    )
+@dataclass(frozen=True)
+class _LogLikelihood:
+    """The objective for an external method. The loop over blocks cannot be run in reverse."""
 
+    spec: RegressionSpec
 
-_maximize, _climb = compiled(static=1)(maximize), compiled(static=1)(climb)
-
-
-def fit_from(spec: RegressionSpec, data: PaddedData, start: np.ndarray) -> Fitted:
-    """Fit from one start. The start and the result leave out the padding columns."""
-    return _run(_climb, spec, data, start)
-
-
-def _run(
-    program: Callable[..., Fitted], spec: RegressionSpec, data: PaddedData, start: np.ndarray
-) -> Fitted:
-    if spec.family.distribution.costly and data.count <= _FEW_CELLS:  # Padding would dominate.
-        data = pad(data.trimmed(), (_FEW_CELLS, [len(design) for design in data.cells.designs]))
-    fit = program(spec, data, data.expand(start))
-    trace = fit.trace
-    if trace is not None:
-        trace = Trace(trace.x[: fit.n_iter + 1, data.used], trace.value[: fit.n_iter + 1])
-    arrays = ("x", "gradient", "information", "direction")
-    return fit._replace(trace=trace, **{name: data.shrink(getattr(fit, name)) for name in arrays})
-
-
-def start_predictors(family: Family) -> Iterator[np.ndarray]:
-    """Constant linear predictors to start from: an ordinary one, the declared, and further ones.
-
-    No two parameters start equal, which would hold a mixture at a saddle point.
-    """
-    size = len(family.links)
-    ordinary = np.array([link.start for link in family.links]) - 0.1 * np.arange(size)
-    yield ordinary
-    for start in map(dict, family.distribution.starts):
-        yield np.array([start.get(*pair) for pair in zip(family.parameters, ordinary, strict=True)])
-    for distance, m in itertools.product((2.0, -2.0, 5.0, -5.0), range(size)):
-        yield ordinary + distance * np.eye(size)[m]
-
-
-def default_starts(family: Family, cells: GroupedData) -> Iterator[Any]:
-    """The coefficients of orthonormal columns that come closest to each of `start_predictors`."""
-    return _coefficients(family, cells, itertools.islice(start_predictors(family), _MOST_STARTS))
-
-
-def _coefficients(
-    family: Family, cells: GroupedData, predictors: Iterable[np.ndarray]
-) -> Iterator[Any]:
-    weight = cells.weight * family.fit_window.holds(cells.y)
-    weight = weight / weight.sum()
-    xp = weight.__array_namespace__()
-    constant = [design @ weight for design in cells.designs]
-    offset = [d @ (weight * o) for d, o in zip(cells.designs, cells.offsets, strict=True)]
-    for eta in predictors:
-        yield xp.concat([float(e) * c - o for e, c, o in zip(eta, constant, offset, strict=True)])
-
-
-def fit_best(
-    spec: RegressionSpec,
-    data: PaddedData,
-    starts: Iterable[np.ndarray] | None = None,
-    enough: Container[Status] = _ASKED_FOR,
-) -> Fitted:
-    """Fit from each start in turn, keeping the best, until its status is `enough`.
-
-    Without `starts`, the first fit also tries all that the distribution declares, under `vmap`.
-    """
-    best, exhausted, search = None, 0, starts is None and spec.family.distribution.starts
-    for start in default_starts(spec.family, data.trimmed()) if starts is None else starts:
-        fit = _run(_maximize if search and best is None else _climb, spec, data, start)
-        if best is None or _better(fit, best):
-            best = fit
-        exhausted += int(fit.status == best.status == Status.MAX_ITER.code)
-        allowed = _MOST_EXHAUSTED if spec.control.max_iter is None else 1
-        if Status.from_code(best.status) in enough or exhausted >= allowed:
-            break
-    assert best is not None
-    return best
-
-
-def _better(new: Fitted, old: Fitted) -> bool:
-    """A clearly higher likelihood wins; between equals, the more conclusive status."""
-    if not np.isfinite(new.value) or not np.isfinite(old.value):
-        return bool(np.isfinite(new.value))
-    rise = new.value + new.penalty - old.value - old.penalty
-    if abs(rise) > _margin(old.value):
-        return bool(rise > 0)
-    return bool(_rank(new.status) < _rank(old.status))
-
-
-def _margin(value: Any) -> Any:
-    """Log-likelihoods that differ by less than this are equal."""
-    return 1e-6 + 1e-11 * abs(value)
-
-
-def _rank(status: Any) -> Any:
-    """Zero for a status that is not conclusive, and the lower the more conclusive it is."""
-    return sum(-place * (status == end.code) for place, end in enumerate(reversed(CONCLUSIVE), 1))
+    def __call__(self, x: Vector, data: PaddedData) -> Scalar:
+        constant = jax.lax.stop_gradient(x)
+        model = objective(self.spec, data).evaluate(constant)
+        return model.value + jnp.nan_to_num(model.gradient) @ (x - constant)

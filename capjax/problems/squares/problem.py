@@ -1,187 +1,189 @@
-"""The compiled side of `nls`: a curve, the rows that it is fitted to, and what is derived."""
+"""The `Problem` of a curve fitted by least squares."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jaxtyping import Float
 
-from capjax.errors import InputError, suggestion
-from capjax.models.nls.expressions import Level, Node, evaluate, variables
-from capjax.models.parameters import Structure
-from capjax.runtime.compiling import compiled
+from capjax.problems.function.problem import FunctionProblem
+from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
+from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED, diagnose
+from capjax.problems.squares.residuals import (
+    CurveData,
+    LogDensities,
+    mean_and_slopes,
+    residuals,
+    second_derivatives,
+)
+from capjax.runtime.compiling import compiled, padded
 from capjax.solvers.control import Control
-from capjax.solvers.least_squares.linearization import Linearization, Squares, with_jacobian
+from capjax.solvers.external.driver import Function, take_rows
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.solvers.least_squares.solver import least_squares
-from capjax.solvers.loop import Trace
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.methods import LEAST_SQUARES, Method
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import UNSTARTED, Status
+from capjax.typing import Array, Basis, Mask, PerRow, Vector
+
+_SHRINKAGES = (10, 100, 1000, 10_000)
 
 
-@jax.tree_util.register_pytree_node_class
-class Columns(Mapping[Any, Any]):
-    """The data as a model function gets them. `notice` is told each name that is read.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class SquaresProblem:
+    """Maximise -rss / 2 for the mean `curve(x, columns)`. Equal bounds fix a parameter.
 
-    It is a pytree, so that the function may itself be jitted.
+    Args:
+        start: The user's, or the estimate from which replicates start.
+        size: How large each parameter was expected to be; zero if that is unknown.
+        n_rows: How many rows are not padding.
     """
 
-    def __init__(self, columns: Mapping[Any, Any], notice: Callable[[Any], Any] = id) -> None:
-        self._columns, self._notice = columns, notice
+    curve: Function = field(metadata={"static": True})
+    data: CurveData
+    lower: Vector
+    upper: Vector
+    start: Vector
+    size: Vector
+    n_rows: int
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        """The columns, without counting them as read."""
-        return tuple(self._columns.values()), (tuple(self._columns), self._notice)
+    methods: ClassVar[tuple[str, ...]] = LEAST_SQUARES
+    information_kind: ClassVar[str] = "expected"
 
-    @classmethod
-    def tree_unflatten(cls, static: Any, values: Any) -> "Columns":
-        """The inverse of `tree_flatten`."""
-        names, notice = static
-        return cls(dict(zip(names, values, strict=True)), notice)
+    def descend(self, x: Vector, method: str, control: Control) -> Solution:
+        """One run of a least-squares method. Pure JAX."""
+        return _descend(self.curve, method, control, self.data, self.lower, self.upper, x)
 
-    def __getitem__(self, name: Any) -> Any:
-        if name not in self._columns:
-            raise InputError(
-                f"The model reads data[{name!r}], but no numeric column has that name. "
-                f"{suggestion(name, self._columns)}"
-            )
-        self._notice(name)
-        return self._columns[name]
+    def solve(self, start: WarmStart) -> Solution:
+        """See `Problem`. The direction holds the sign of each parameter that has run off."""
+        end = self.descend(start.x, self.methods[0], Control())
+        ran_off = end.ended(*UNFINISHED) & (jnp.abs(end.x) > RUNAWAY * self.size)
+        status = jnp.where(ran_off.any(), Status.BOUNDARY.code, end.status)
+        direction = jnp.sign(end.x) * ran_off
+        return end._replace(status=status, direction=direction, aliased=0 * direction, state=None)
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
+    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+        """From the first start, and after a failure from smaller values.
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._columns
+        The commonest bad start is a rate far too large for the units of the data, so that the curve
+        overflows or is flat across them.
+        """
+        (x, *_) = starts or [self.start]
+        first = self._run(x, method, control)
+        if first.ended(*UNSTARTED, *UNFINISHED) and control.max_iter is None:
+            for factor in _SHRINKAGES:
+                end = self._run(x / factor, method, control)
+                if end.ended(Status.CONVERGED) and not end.value < first.value:
+                    return end._replace(state=end.state._replace(shrinkage=factor))
+        return first
 
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._columns)
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        """The best fit from all the starts, as a sum of squares often has several minima."""
+        ends = [self._run(x, self.methods[0], Control()) for x in starts]
+        if not any(end.ended(Status.CONVERGED) for end in ends):
+            ends.append(self.maximize(starts[-1:], self.methods[0], Control()))
+        return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
 
-    def __len__(self) -> int:
-        return len(self._columns)
+    def explore(
+        self, starts: Sequence[Vector], method: Method, control: Control
+    ) -> Iterator[Solution]:
+        """The general methods see the sum as any other function, and its rows without padding."""
+        data = self.data
+        if data.decorrelation is None:
+            data = take_rows(data, len(data.y), np.arange(self.n_rows))  # type: ignore[assignment]
+        feasible = replace(
+            FeasibleSet.everywhere(len(self.start)), lower=self.lower, upper=self.upper
+        )
+        (x, *_) = starts or [self.start]
+        general = FunctionProblem(LogDensities(self.curve), data, feasible, x, n_rows=len(data.y))
+        if isinstance(method, str) and method in general.methods:
+            yield general.maximize([x], method, control)
+        else:
+            yield from general.explore([x], method, control)
 
+    def rival_starts(self, x: Array) -> tuple[Mask, Sequence[Vector]]:
+        """None: only the user knows other starts."""
+        return np.zeros(len(x), dtype=bool), []
 
-@dataclass(frozen=True)
-class Curve:
-    """The mean of the response, from a flat vector of parameters and a tuple of columns."""
+    def reweighted(self, weight: PerRow) -> Self:
+        """See `Problem`. On the host the weights need no padding."""
+        return replace(self, data=self.data._replace(root_weights=self._filled(weight) ** 0.5))
 
-    mean: Node | Callable[[Any, Any], Any]
-    """A formula's tree, or a function `f(params, data)`."""
-    inputs: tuple[str | Level, ...]
-    structure: Structure
-    rowwise: bool
-    """Whether each row's mean is known to depend on that row alone, so that rows can be added."""
+    def perturbed(self, errors: PerRow) -> Self:
+        """With these errors added to the whitened response."""
+        return replace(self, data=self.data._replace(errors=self._filled(errors)))
 
-    def __call__(self, x: Array, columns: tuple[Array, ...]) -> Array:
-        """One value for each row, or one for all."""
-        params, data = self.structure.unflatten(x), dict(zip(self.inputs, columns, strict=True))
-        if callable(self.mean):
-            return jnp.asarray(self.mean(params, Columns(data)), x.dtype)
-        return jnp.asarray(evaluate(self.mean, {**data, **params}), x.dtype)
+    def restricted(self, row: Vector, value: float) -> Self:
+        """See `Problem`. The row must pick out one parameter."""
+        lower, upper = (np.where(row != 0, value / row.sum(), b) for b in (self.lower, self.upper))
+        return replace(self, lower=lower, upper=upper)
 
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """The one predictor is the whitened mean, with the residual as its score and weight one."""
+        mean, slopes = self.mean_and_slopes(x)
+        jacobian = self.data.whiten(in_basis(slopes, basis))
+        score = self.data.whiten(self.data.y - mean)
+        ones = np.ones(len(score))
+        found = RowDerivatives((jacobian.T,), score[:, None], ones[:, None, None], ones)
+        if information == "observed":
+            return found._replace(curvature=-self.second_derivatives(x, basis).T @ score)
+        return found
 
-class Rows(NamedTuple):
-    """The data of a fit. Rows of padding repeat the last, with weight zero."""
+    def diagnose(self, solution: Solution) -> Diagnosis:
+        """See `Problem`."""
+        movable = self.lower < self.upper
+        present = self.data.root_weights > 0
+        return diagnose(solution, self.mean_and_slopes, self.start, self.size, movable, present)
 
-    columns: tuple[Any, ...]
-    y: Any
-    root_weights: Any
-    decorrelation: Any = None
-    """The inverse of the Cholesky factor of the errors' correlation matrix."""
+    def mean_and_slopes(self, x: Vector) -> tuple[PerRow, Float[Array, "rows dim"]]:
+        """The mean of each row, padding included, and its Jacobian."""
+        return mean_and_slopes(self.curve, len(self.data.y), self.data.columns, x)
 
-    def whiten(self, errors: Array) -> Array:
-        """Errors made independent and of equal variance. A row of weight zero gives zero."""
-        scaled = jnp.where(self.root_weights > 0, self.root_weights * errors, 0)
-        return scaled if self.decorrelation is None else self.decorrelation @ scaled
+    def second_derivatives(self, x: Vector, basis: Basis) -> Float[Array, "rows free free"]:
+        """Those of the whitened mean."""
+        return in_basis(in_basis(second_derivatives(self.curve, self.data, x), basis).mT, basis)
 
+    def _filled(self, values: PerRow) -> PerRow:
+        return padded(values, len(self.data.y)) if isinstance(values, np.ndarray) else values
 
-class Limits(NamedTuple):
-    """The bounds of each parameter."""
-
-    lower: Any
-    upper: Any
-
-
-class Settings(NamedTuple):
-    """What is compiled into a fit."""
-
-    curve: Curve
-    method: str
-    control: Control
-
-
-class Fit(NamedTuple):
-    """Where the solver stopped."""
-
-    x: Any
-    rss: Any
-    status: Any
-    n_iter: Any
-    tangent: Linearization
-    cornered: Any
-    """Whether the minimum lies where the curve has a corner."""
-    trace: Trace | None
-
-
-def misfit(curve: Curve, rows: Rows, x: Array) -> Array:
-    """The whitened residuals, as mean less response."""
-    return rows.whiten(curve(x, rows.columns) - rows.y)
-
-
-def minimize(settings: Settings, rows: Rows, limits: Limits, start: Array, errors: Any = 0) -> Fit:
-    """Fit the curve, with `errors` added to the whitened response."""
-    curve, method, control = settings
-    size = jnp.linalg.norm(rows.whiten(rows.y))
-    problem = Squares(lambda x: misfit(curve, rows, x) - errors, *limits, size)
-    end = least_squares(problem, start, method, control)
-    tangent, cornered = end.memory.point.tangent, end.memory.corner.released
-    return Fit(end.x, end.value, end.status, end.n_iter, tangent, cornered, end.trace)
-
-
-solve = compiled(static=1)(minimize)
-
-
-@compiled(static=1)
-def column_of(node: Node, values: tuple[Array, ...]) -> Array:
-    """An expression in the data alone, from the values of its variables in order."""
-    return jnp.asarray(evaluate(node, dict(zip(variables(node), values, strict=True))))
+    def _run(self, x: Vector, method: str, control: Control) -> Solution:
+        end = _run(self.curve, method, control, self.data, self.lower, self.upper, x).trimmed()
+        if not end.ended(Status.SINGULAR):
+            return end._replace(direction=np.zeros_like(x))
+        # A step along the ridge, which changes no parameter by more than half its size.
+        linear = end.state.linear
+        svd = linear.normalized
+        ridge = linear.free * (svd.directions @ (generic_vector(len(x)) * (svd.values == 0)))
+        ridge /= svd.scale
+        longest = np.abs(ridge / np.where(end.x == 0, 1.0, end.x)).max()
+        return end._replace(direction=ridge / (2 * longest or 1.0))
 
 
-@compiled(static=2)
-def mean_and_slopes(
-    curve: Curve, count: int, columns: tuple[Array, ...], x: Array
-) -> tuple[Array, Array]:
-    """The mean of each of `count` rows, and its (rows, parameters) Jacobian."""
-    return with_jacobian(lambda x: jnp.broadcast_to(curve(x, columns), (count,)), x)
+def in_basis(slopes: Array, basis: Basis) -> Array:
+    """Derivatives along the columns of `basis`. Those in a fixed parameter may be undefined."""
+    return np.where(basis.any(axis=1), slopes, 0.0) @ basis
 
 
-@compiled(static=1)
-def accelerations(curve: Curve, rows: Rows, x: Array) -> Array:
-    """The (rows, parameters, parameters) second derivatives of the whitened mean."""
-    return jax.jacfwd(jax.jacfwd(partial(misfit, curve, rows)))(x)
+def _descend(
+    curve: Function,
+    method: str,
+    control: Control,
+    data: CurveData,
+    lower: Vector,
+    upper: Vector,
+    x: Vector,
+) -> Solution:
+    norm = jnp.linalg.norm(data.whiten(data.y))
+    return least_squares(
+        SumOfSquares(partial(residuals, curve, data), lower, upper, norm), x, method, control
+    )
 
 
-@dataclass(frozen=True)
-class LogDensities:
-    """Minus half of each squared residual: the objective for the methods of `mle`.
-
-    Those differentiate in reverse, so the Jacobian is formed in forward mode and handed over.
-    """
-
-    curve: Curve
-
-    def __call__(self, x: Array, rows: Rows) -> Array:
-        """One term for each row."""
-        return -(_misfit_by_jacobian(self.curve, rows, x) ** 2) / 2
-
-
-_misfit_by_jacobian = jax.custom_jvp(misfit, nondiff_argnums=(0,))
-
-
-@_misfit_by_jacobian.defjvp
-def _misfit_jvp(curve: Curve, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    rows, x = primals
-    values, jacobian = with_jacobian(partial(misfit, curve, rows), x)
-    return values, jacobian @ tangents[1]
+_run = compiled(static=3)(_descend)

@@ -1,31 +1,29 @@
-"""Any optax optimiser as a solver. A turn is one update, or one pass over minibatches."""
+"""Any optax optimiser as a solver. A pass is one update, or one epoch of minibatches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from capjax.solvers.active_set import Report
 from capjax.solvers.control import Control
 from capjax.solvers.loop import StepInfo, first_true
+from capjax.solvers.methods import Method
 from capjax.solvers.status import Status
+from capjax.typing import Index, Integer, Scalar, Vector
 
-NAMES = ("lbfgs", "sgd", "adam")
-_MOST_REJECTIONS = 40
-_LEVEL = 1e-6
-"""A gradient, in standardised coordinates, from which Newton's method needs a step or two."""
+if TYPE_CHECKING:
+    import optax
 
-
-def is_optimizer(method: Any) -> bool:
-    """Whether `method` has the form of an optax optimiser."""
-    return isinstance(method, tuple) and all(hasattr(method, part) for part in ("init", "update"))
+_MOST_REJECTIONS = 40  # Each halves the updates, which by then are below rounding.
+SMALL_GRADIENT = 1e-6  # From here, in preconditioned coordinates, Newton needs a step or two.
 
 
-def optimizer_for(method: Any, control: Control) -> Any:
-    """One of `NAMES` or the user's optimiser, with the clipping that `control` asks for."""
+def optimizer_for(method: Method, control: Control) -> "optax.GradientTransformation":
+    """The optimiser of this name, or the user's, with the clipping that `control` asks for."""
     import optax
 
     if method == "lbfgs":
@@ -39,21 +37,25 @@ def optimizer_for(method: Any, control: Control) -> Any:
 
 
 class OptaxState(NamedTuple):
-    """The point to try next, what is known of the current one, and the best so far."""
+    """The point to try next, what is known of the current one, and the best so far.
 
-    trial: Array
-    state: Any
-    key: Array
-    value: Array
-    gradient: Array
-    start: Array
-    floor: Array
-    """A value so far below the best that reaching it means divergence."""
-    share: Array
-    """The part of each update that is taken. Every rejection halves it."""
-    best: Array
-    best_score: Array
-    waited: Array
+    Attributes:
+        floor: A value so far below the best that reaching it means divergence.
+        share: The part of each update that is taken. Every rejection halves it.
+        waited: The accepted passes since the best point.
+    """
+
+    trial: Vector
+    optimizer: "optax.OptState"
+    key: jax.Array
+    value: Scalar
+    gradient: Vector
+    start_value: Scalar
+    floor: Scalar
+    share: Scalar
+    best: Vector
+    best_score: Scalar
+    waited: Integer
 
 
 @dataclass(frozen=True)
@@ -63,83 +65,99 @@ class OptaxSolver:
     Args:
         objective: Of a point, and of the rows of a minibatch or None for all of them.
         monitor: What patience watches, if not the objective.
-        report: From the value and gradient, those that the user's stopping rules should see.
     """
 
-    optimizer: Any
-    objective: Callable[[Array, Array | None], Array]
-    monitor: Callable[[Array], Array] | None
-    report: Callable[[Array, Array], tuple[Array, Array]]
+    optimizer: "optax.GradientTransformation"
+    objective: Callable[[Vector, Index | None], Scalar]
+    monitor: Callable[[Vector], Scalar] | None
+    report: Report
     control: Control
-    rows: int
-    seed: Any
+    n_rows: int
+    seed: Integer
     max_iter: int = 1000
 
-    def init(self, x: Array) -> OptaxState:
-        """The first turn tries the start itself."""
-        low, one = jnp.full((), -jnp.inf, x.dtype), jnp.ones((), x.dtype)
-        state, key = self.optimizer.init(x), jax.random.key(self.seed)
+    def init(self, x: Vector) -> OptaxState:
+        """The first pass tries the start itself."""
+        low = jnp.full((), -jnp.inf, x.dtype)
         return OptaxState(
-            x, state, key, low, jnp.zeros_like(x), low, low, one, x, low, jnp.int32(0)
+            x,
+            self.optimizer.init(x),
+            jax.random.key(self.seed),
+            value=low,
+            gradient=jnp.zeros_like(x),
+            start_value=low,
+            floor=low,
+            share=jnp.ones((), x.dtype),
+            best=x,
+            best_score=low,
+            waited=jnp.int32(0),
         )
 
-    def step(self, x: Array, memory: OptaxState) -> StepInfo:
-        """Judge the last pass and make the next. One that failed is repeated with shorter steps."""
-        value, gradient = jax.value_and_grad(self.objective)(memory.trial, None)
-        moved = jnp.isfinite(value) & jnp.isfinite(gradient).all() & (value > memory.floor)
-        first = memory.value == -jnp.inf
-        idle = ~first & (memory.trial == x).all()
-        x, value, gradient, state = jax.tree.map(
-            partial(jnp.where, moved),
-            (memory.trial, value, gradient, memory.state),
-            (x, memory.value, memory.gradient, self.optimizer.init(x)),
+    def step(self, x: Vector, state: OptaxState) -> tuple[OptaxState, StepInfo]:
+        """Judge the last epoch and run the next. One that failed is repeated with shorter steps."""
+        value, gradient = jax.value_and_grad(self.objective)(state.trial, None)
+        accepted = jnp.isfinite(value) & jnp.isfinite(gradient).all() & (value > state.floor)
+        first = state.value == -jnp.inf
+        idle = ~first & (state.trial == x).all()
+        x, value, gradient, optimizer = jax.tree.map(
+            partial(jnp.where, accepted),
+            (state.trial, value, gradient, state.optimizer),
+            (x, state.value, state.gradient, self.optimizer.init(x)),
         )
         score = value if self.monitor is None else self.monitor(x)
-        better = score > memory.best_score
-        waited = jnp.where(better, 0, memory.waited + moved)
-        share = jnp.where(moved, memory.share, memory.share / 2)
-        key, shuffle = jax.random.split(memory.key)
-        trial, state = self._pass(x, value, gradient, state, share, shuffle)
-        start = jnp.where(first, value, memory.start)
+        better = score > state.best_score
+        key, shuffle = jax.random.split(state.key)
+        start = jnp.where(first, value, state.start_value)
         # Minibatches wander by nature. Full steps may give back a hundredth of what was gained.
         least = start - 1 if self._batched else start + 0.99 * (value - start) - 1e-9
-        floor = jnp.maximum(memory.floor, least)
-        best, best_score = jnp.where(better, x, memory.best), jnp.fmax(score, memory.best_score)
-        memory = OptaxState(
-            trial, state, key, value, gradient, start, floor, share, best, best_score, waited
+        state = OptaxState(
+            x,
+            optimizer,
+            key,
+            value,
+            gradient,
+            start,
+            floor=jnp.maximum(state.floor, least),
+            share=jnp.where(accepted, state.share, state.share / 2),
+            best=jnp.where(better, x, state.best),
+            best_score=jnp.fmax(score, state.best_score),
+            waited=jnp.where(better, 0, state.waited + accepted),
         )
         unwanted = ~better & (self.control.patience is not None)
         status = first_true(
             [
-                (first & ~moved, Status.NONFINITE_GRADIENT),
-                (waited >= (self.control.patience or jnp.inf), Status.PATIENCE),
-                ((abs(gradient).max() < _LEVEL) & ~unwanted, Status.CONVERGED),
-                (idle | (share < 0.5**_MOST_REJECTIONS), Status.STALLED),
+                (first & ~accepted, Status.NONFINITE_GRADIENT),
+                (state.waited >= (self.control.patience or jnp.inf), Status.PATIENCE),
+                ((abs(gradient).max() < SMALL_GRADIENT) & ~unwanted, Status.CONVERGED),
+                (idle | (state.share < 0.5**_MOST_REJECTIONS), Status.STALLED),
             ]
         )
-        return StepInfo(x, *self.report(value, gradient), memory, moved, status, jnp.bool_(False))
+        trial, optimizer = self._epoch(x, state, shuffle)
+        info = StepInfo(x, *self.report(value, gradient), accepted, status, jnp.bool_(False))
+        return state._replace(trial=trial, optimizer=optimizer), info
 
     @property
     def _batched(self) -> bool:
-        return (self.control.batch_size or self.rows) < self.rows
+        return (self.control.batch_size or self.n_rows) < self.n_rows
 
-    def _pass(
-        self, x: Array, value: Array, gradient: Array, state: Any, share: Array, key: Array
-    ) -> tuple[Array, Any]:
-        def update(x: Array, state: Any, rows: Any, value: Array, gradient: Array) -> Any:
-            def loss(x: Array) -> Array:
+    def _epoch(self, x: Vector, state: OptaxState, key: jax.Array) -> tuple:
+        """The point and the optimiser's state after one update for each minibatch."""
+
+        def update(carry: tuple, rows: Index | None, value: Scalar, gradient: Vector) -> tuple:
+            def loss(x: Vector) -> Scalar:
                 return -self.objective(x, rows)
 
-            change, state = self.optimizer.update(
-                -gradient, state, x, value=-value, grad=-gradient, value_fn=loss
+            x, optimizer = carry
+            change, optimizer = self.optimizer.update(
+                -gradient, optimizer, x, value=-value, grad=-gradient, value_fn=loss
             )
-            return x + share * change, state
+            return x + state.share * change, optimizer
 
-        def on_batch(carry: tuple[Array, Any], rows: Array) -> tuple[Any, None]:
-            return update(*carry, rows, *jax.value_and_grad(self.objective)(carry[0], rows)), None
+        def on_batch(carry: tuple, rows: Index) -> tuple[tuple, None]:
+            return update(carry, rows, *jax.value_and_grad(self.objective)(carry[0], rows)), None
 
-        size = self.control.batch_size or self.rows
         if not self._batched:
-            return update(x, state, None, value, gradient)
-        order = jax.random.permutation(key, self.rows)[: self.rows // size * size]
-        return jax.lax.scan(on_batch, (x, state), order.reshape(-1, size))[0]
+            return update((x, state.optimizer), None, state.value, state.gradient)
+        size = self.control.batch_size or self.n_rows
+        order = jax.random.permutation(key, self.n_rows)[: self.n_rows // size * size]
+        return jax.lax.scan(on_batch, (x, state.optimizer), order.reshape(-1, size))[0]

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from capjax.solvers.active_set import Report
 from capjax.solvers.control import Control
+from capjax.solvers.external.optax_solver import SMALL_GRADIENT
+from capjax.solvers.methods import SCIPY_GLOBAL, SCIPY_LOCAL
 from capjax.solvers.status import Status
+from capjax.typing import Scalar, Vector
 
-LOCAL = ("bfgs", "cg", "nelder-mead")
-GLOBAL = ("annealing", "differential-evolution")
-_LIMITS = dict(zip(LOCAL + GLOBAL, (500, 500, 5000, 300, 300), strict=True))
+_LIMITS = dict(zip(SCIPY_LOCAL + SCIPY_GLOBAL, (500, 500, 5000, 300, 300), strict=True))
 
 
 @dataclass
@@ -21,22 +23,21 @@ class ScipySolver:
 
     Args:
         evaluate: The value and the gradient at a point.
-        report: From those, the ones that the user's stopping rules should see.
     """
 
-    evaluate: Callable[[np.ndarray], tuple[Any, np.ndarray]]
-    report: Callable[[Any, np.ndarray], tuple[Any, np.ndarray]]
+    evaluate: Callable[[Vector], tuple[Scalar, Vector]]
+    report: Report
     control: Control
-    points: list[np.ndarray] = field(default_factory=list)
+    points: list[Vector] = field(default_factory=list)
     """The start, and the best point after each iteration."""
     values: list[float] = field(default_factory=list)
     _status: Status | None = None
-    _first: float = math.nan
+    _start_value: float = math.nan
 
-    def run(self, method: str, low: np.ndarray, high: np.ndarray) -> Status:
+    def run(self, method: str, low: Vector, high: Vector) -> Status:
         """Search; the global methods do so from `low` to `high`. The status is unverified."""
         origin = np.zeros(len(low))
-        self._first = float(self.evaluate(origin)[0])
+        self._start_value = float(self.evaluate(origin)[0])
         self._record(origin)
         limit = _LIMITS[method] if self.control.max_iter is None else self.control.max_iter
         if self._status is None and limit > 0:
@@ -45,41 +46,44 @@ class ScipySolver:
         spent = len(self.points) > limit or limit == 0
         return self._status or (Status.MAX_ITER if spent else Status.CONVERGED)
 
-    def _dispatch(self, method: str, origin: np.ndarray, box: list[Any], limit: int) -> None:
+    def _dispatch(self, method: str, origin: Vector, box: list[tuple], limit: int) -> None:
         from scipy import optimize
 
-        def value(x: np.ndarray) -> float:
+        def value(x: Vector) -> float:
             return self._loss(x)[0]
 
-        def watch(intermediate_result: Any) -> None:
+        def watch(intermediate_result: optimize.OptimizeResult) -> None:
             if self._record(intermediate_result.x) or len(self.points) > limit:
                 raise StopIteration
 
+        # SciPy's own seeding takes 32 bits.
+        seed = self.control.seed
+        seed = seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
         shared: dict[str, Any] = {"x0": origin, "callback": watch}
         if method == "annealing":  # It calls back at each new best point, which counts as a step.
             shared["callback"] = lambda x, *_: self._record(x) or len(self.points) > limit
             local = {"method": "L-BFGS-B", "jac": lambda x: self._loss(x)[1], "bounds": box}
-            options: dict[str, Any] = {"seed": self.control.seed, "minimizer_kwargs": local}
+            options: dict[str, Any] = {"seed": seed, "minimizer_kwargs": local}
             optimize.dual_annealing(value, box, maxiter=limit, **options, **shared)
         elif method == "differential-evolution":
-            options = {"seed": self.control.seed, "polish": False, "tol": 0, "atol": 1e-6}
+            options = {"seed": seed, "polish": False, "tol": 0, "atol": 1e-6}
             optimize.differential_evolution(value, box, maxiter=limit, **options, **shared)
         elif method == "nelder-mead":
             simplex = np.vstack([origin, (self.control.step_size or 0.5) * np.eye(len(origin))])
             options = {"initial_simplex": simplex, "maxiter": limit + 1, "fatol": 1e-10}
             optimize.minimize(value, method=method, options=options, **shared)
         else:
-            options = {"maxiter": limit, "gtol": 1e-6}
+            options = {"maxiter": limit, "gtol": SMALL_GRADIENT}
             optimize.minimize(self._loss, method=method, jac=True, options=options, **shared)
 
-    def _loss(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """Where the objective is undefined, a bowl worse than the start turns SciPy back."""
+    def _loss(self, x: Vector) -> tuple[float, Vector]:
+        """The fall from the start, and its gradient; 1 + x'x where the objective is undefined."""
         value, gradient = self.evaluate(x)
         if not np.isfinite(value):
             return 1 + float(x @ x), 2 * x
-        return self._first - float(value), -np.nan_to_num(gradient)
+        return self._start_value - float(value), -np.nan_to_num(gradient)
 
-    def _record(self, x: np.ndarray) -> bool:
+    def _record(self, x: Vector) -> bool:
         """Note an iteration, and say whether one of the user's tolerances is met."""
         value, gradient = self.report(*self.evaluate(x))
         moved = bool(self.points) and not np.array_equal(x, self.points[-1])

@@ -9,150 +9,172 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Float
 
-RANK_EXPONENT = 0.75
-"""A singular value counts as zero below eps to this power, when the columns have unit length."""
-_STALEST_EXPONENT = -0.5
+from capjax.typing import Array, Flag, Mask, Matrix, PerRow, Scalar, Vector
+
+_RANK_EXPONENT = 0.75  # With unit columns, a singular value below eps to this power is zero.
+_STALEST_EXPONENT = -0.5  # Moré's scale of a column exceeds its norm by at most eps to this power.
 
 
-class Squares(NamedTuple):
-    """A least-squares problem. A parameter whose bounds are equal is fixed."""
+class SumOfSquares(NamedTuple):
+    """Residuals within bounds. A parameter whose bounds are equal is fixed."""
 
-    residuals: Callable[[Array], Array]
-    lower: Array
-    upper: Array
-    size: Array
-    """The norm of the response, which sets the rounding error of the residuals."""
+    residuals: Callable[[Vector], PerRow]
+    lower: Vector
+    upper: Vector
+    response_norm: Scalar
+    """It sets the rounding error of the residuals."""
 
 
 class ScaledSVD(NamedTuple):
-    """The SVD of a Jacobian whose columns were divided by `scale`. Negligible values are zero."""
+    """J / scale = U diag(values) directions', with negligible values set to zero."""
 
-    scale: Array
-    values: Array
-    directions: Array
-    """The right singular vectors, as columns."""
-    pull: Array
-    """Minus the residuals, along each left singular vector that is kept."""
-
-    @property
-    def inverse(self) -> Array:
-        """The reciprocal of each singular value that is kept."""
-        return jnp.where(self.values > 0, 1 / jnp.where(self.values > 0, self.values, 1), 0)
+    scale: Vector
+    values: Vector
+    directions: Matrix
+    projected: Vector
+    """-U'r, or zero where the value is."""
 
     @property
-    def whitening(self) -> Array:
-        """Columns that each move the residuals by one unit, at right angles to each other."""
-        return self.directions * self.inverse / self.scale[:, None]
+    def whitening(self) -> Matrix:
+        """The matrix B with orthonormal JB, apart from zero columns where the rank is short."""
+        kept = self.values > 0
+        inverse = jnp.where(kept, 1 / jnp.where(kept, self.values, 1), 0)
+        return self.directions * inverse / self.scale[:, None]
 
 
 class Linearization(NamedTuple):
-    """The residuals' tangent plane at a point: with J = Q R, the factor R and Q'r."""
+    """The residuals r near a point. With the Jacobian J = QR, `factor` is R and `rotated` is Q'r.
 
-    rss: Array
-    factor: Array
-    rotated: Array
-    finite: Array
-    free: Array
-    """The parameters that are neither fixed, held, nor pressed against a bound."""
-    peak: Array
-    """The greatest length that each column of the Jacobian has had."""
-    unit: ScaledSVD
-    """With columns of unit length. It decides the rank, whatever path led here."""
+    Attributes:
+        free: The parameters that are neither fixed nor pressed against a bound.
+        largest_norms: The greatest norm that each column of J has had (Moré's scaling).
+        normalized: With unit columns. It decides the rank, whatever path led here.
+        damped: Scaled by `largest_norms`, so that a parameter whose effect fades cannot run away.
+        noise: The rounding error in the residuals, as a norm.
+    """
+
+    rss: Scalar
+    factor: Matrix
+    rotated: Vector
+    finite: Flag
+    free: Mask
+    largest_norms: Vector
+    normalized: ScaledSVD
     damped: ScaledSVD
-    """With columns scaled by `peak`, so that a parameter whose effect fades cannot run away."""
-    noise: Array
-    """The rounding error in the residuals, as a norm."""
+    noise: Scalar
 
     @classmethod
-    def blank(cls, x: Array) -> "Linearization":
+    def blank(cls, x: Vector) -> "Linearization":
         """Zeros of the right shapes."""
-        zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        zero = jnp.zeros((), x.dtype)
+        zeros = jnp.zeros_like(x)
         square = jnp.zeros((x.size, x.size), x.dtype)
-        spectrum = ScaledSVD(zeros + 1, zeros, square, zeros)
-        return cls(zero, square, zeros, zero > 0, zeros > 0, zeros, spectrum, spectrum, zero)
+        svd = ScaledSVD(zeros + 1, zeros, square, zeros)
+        return cls(zero, square, zeros, zero > 0, zeros > 0, zeros, svd, svd, zero)
 
     @property
-    def slope(self) -> Array:
-        """Half the gradient of the sum of squares."""
+    def slope(self) -> Vector:
+        """J'r: half the gradient of the sum of squares."""
         return self.rotated @ self.factor
 
     @property
-    def offset(self) -> Array:
-        """The length of the residuals' projection on the plane, which is zero at a minimum."""
-        return jnp.linalg.norm(self.unit.pull)
+    def projected_norm(self) -> Scalar:
+        """The norm of the residuals' projection on the columns of J, which is zero at a minimum."""
+        return jnp.linalg.norm(self.normalized.projected)
 
     @property
-    def rounding(self) -> Array:
+    def rounding(self) -> Scalar:
         """The change in the sum of squares that rounding could explain."""
         return self.noise * (2 * jnp.sqrt(self.rss) + self.noise)
 
     @property
-    def regular(self) -> Array:
+    def regular(self) -> Flag:
         """Whether the free parameters are all identified."""
-        return (self.unit.values > 0).sum() == self.free.sum()
+        return (self.normalized.values > 0).sum() == self.free.sum()
 
-    def promise(self, step: Array) -> Array:
-        """The fall in the sum of squares over a step, were the residuals linear."""
+    def predicted_reduction(self, step: Vector) -> Scalar:
+        """|r|^2 - |r + J step|^2."""
         change = self.factor @ step
         return -change @ (2 * self.rotated + change)
 
 
-def with_jacobian(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """A vector function's value and its (outputs, inputs) Jacobian, from one evaluation."""
+def with_jacobian(
+    function: Callable[[Vector], PerRow], x: Vector
+) -> tuple[PerRow, Float[Array, "rows dim"]]:
+    """A vector function's value and its Jacobian, from one evaluation."""
     identity = jnp.eye(x.size, dtype=x.dtype)
-    return jax.vmap(lambda way: jax.jvp(function, (x,), (way,)), out_axes=(None, 1))(identity)
+    return jax.vmap(lambda axis: jax.jvp(function, (x,), (axis,)), out_axes=(None, 1))(identity)
 
 
-def tangent_at(problem: Squares, x: Array, held: Array, peak: Array) -> Linearization:
-    """Evaluate the problem at `x`. Where that is not finite, the factors are zero."""
-    residuals, jacobian = with_jacobian(problem.residuals, x)
-    jacobian = jnp.where(problem.lower < problem.upper, jacobian, 0)
+def linearize(
+    squares: SumOfSquares, x: Vector, normals: Float[Array, "kinks dim"], largest_norms: Vector
+) -> Linearization:
+    """Evaluate at `x`, for steps orthogonal to `normals`. If that is not finite, R is zero."""
+    residuals, jacobian = with_jacobian(squares.residuals, x)
+    jacobian = jnp.where(squares.lower < squares.upper, jacobian, 0)
     both = jnp.column_stack([jacobian, residuals])
     both = jnp.pad(both, ((0, max(0, x.size - len(both))), (0, 0)))
     triangle = jnp.linalg.qr(both, mode="r")[: x.size]
     rss = residuals @ residuals
     finite = jnp.isfinite(rss + jnp.square(triangle).sum())
     triangle = jnp.where(finite, triangle, 0)
-    factor, rotated = triangle[:, :-1], triangle[:, -1]
+    factor = triangle[:, :-1]
+    rotated = triangle[:, -1]
 
     slope = rotated @ factor
-    pressed = (x <= problem.lower) & (slope > 0) | (x >= problem.upper) & (slope < 0)
-    free = (problem.lower < problem.upper) & ~pressed & ~held
+    pressed = (x <= squares.lower) & (slope > 0) | (x >= squares.upper) & (slope < 0)
+    free = (squares.lower < squares.upper) & ~pressed
     eps = float(jnp.finfo(x.dtype).eps)
-    lengths = jnp.linalg.norm(factor, axis=0)
-    peak, effects = jnp.maximum(peak, lengths), lengths * jnp.abs(x)
+    norms = jnp.linalg.norm(factor, axis=0)
+    largest_norms = jnp.maximum(largest_norms, norms)
+    effects = norms * jnp.abs(x)
     underflow = 1e3 * float(jnp.finfo(x.dtype).tiny) ** 0.5
-    noise = 2 * eps * (problem.size + jnp.sqrt(rss) + effects.sum()) + underflow
-    faded = (lengths <= eps**RANK_EXPONENT * peak) & (effects <= 100 * noise)
-    scales = jnp.stack([lengths, jnp.minimum(peak, lengths * eps**_STALEST_EXPONENT)])
-    spectra = jax.vmap(_spectrum, (None, None, 0, 0))(
+    noise = 2 * eps * (squares.response_norm + jnp.sqrt(rss) + effects.sum()) + underflow
+    faded = (norms <= eps**_RANK_EXPONENT * largest_norms) & (effects <= 100 * noise)
+
+    scales = jnp.stack([norms, jnp.minimum(largest_norms, norms * eps**_STALEST_EXPONENT)])
+    tolerances = jnp.array([eps**_RANK_EXPONENT, 10 * eps], x.dtype)
+    svds = jax.vmap(_scaled_svd, (None, None, None, 0, 0))(
         jnp.where(free & ~faded, factor, 0),
         rotated,
-        jnp.where(lengths > 0, scales, 1),
-        jnp.array([eps**RANK_EXPONENT, 10 * eps], x.dtype),
+        jnp.where(free & ~faded, normals, 0),
+        jnp.where(norms > 0, scales, 1),
+        jnp.where(normals.any(), tolerances[0], tolerances),
     )
-    unit, damped = (ScaledSVD(*(part[i] for part in spectra)) for i in range(2))
-    return Linearization(rss, factor, rotated, finite, free, peak, unit, damped, noise)
+    normalized, damped = (ScaledSVD(*(part[i] for part in svds)) for i in range(2))
+    return Linearization(
+        rss, factor, rotated, finite, free, largest_norms, normalized, damped, noise
+    )
 
 
-def _spectrum(factor: Array, rotated: Array, scale: Array, tolerance: Array) -> ScaledSVD:
-    left, values, right = jnp.linalg.svd(factor / scale)
+def _scaled_svd(
+    factor: Matrix, rotated: Vector, normals: Array, scale: Vector, tolerance: Scalar
+) -> ScaledSVD:
+    """The SVD of factor / scale, once Gram-Schmidt has taken the normals out of its rows."""
+    scaled = factor / scale
+    normals = normals / scale
+    for i in range(len(normals)):
+        square = normals[i] @ normals[i]
+        projector = jnp.outer(normals[i], normals[i]) / jnp.where(square > 0, square, 1)
+        scaled -= scaled @ projector
+        normals -= normals @ projector
+    left, values, right = jnp.linalg.svd(scaled)
     kept = values > tolerance * values[0]
     return ScaledSVD(
         scale, jnp.where(kept, values, 0), right.T, jnp.where(kept, -rotated @ left, 0)
     )
 
 
-def bending_at(problem: Squares, x: Array) -> Array:
-    """The term of half the Hessian that J'J leaves out: each residual times its own Hessian."""
+def second_order_term(squares: SumOfSquares, x: Vector) -> Matrix:
+    """The part of half the Hessian that J'J leaves out: each residual times its own Hessian."""
 
-    def row(way: Array) -> Array:
+    def row(axis: Vector) -> Vector:
         (residuals, _), (_, change) = jax.jvp(
-            lambda x: with_jacobian(problem.residuals, x), (x,), (way,)
+            lambda x: with_jacobian(squares.residuals, x), (x,), (axis,)
         )
         return residuals @ change
 
-    bending = jax.lax.map(row, jnp.eye(x.size, dtype=x.dtype))
-    return jnp.where(jnp.isfinite(bending), bending, 0)
+    term = jax.lax.map(row, jnp.eye(x.size, dtype=x.dtype))
+    return jnp.where(jnp.isfinite(term), term, 0)

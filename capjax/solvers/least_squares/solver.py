@@ -1,12 +1,8 @@
 """Least squares within bounds: a descent to near the minimum, then Newton steps to the last digit.
 
 The sum of squares is flat at its minimum, so comparing its values can settle only half the digits
-of the parameters. The last steps are therefore judged by the offset, the part of the residuals
-that lies in the tangent plane (Bates and Watts 1981), which is linear in the remaining error.
-
-A broken-line model may have its minimum in a corner, where no step helps and yet the offset is
-not zero. The parameter whose slope jumps there is held while the others converge, then released.
-If no step helps even then, the corner is a minimum.
+of the parameters. The last steps are therefore judged by the projection of the residuals on the
+columns of the Jacobian (Bates and Watts, 1981), which is linear in the remaining error.
 """
 
 from dataclasses import dataclass
@@ -14,207 +10,201 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from capjax.solvers.control import Control
 from capjax.solvers.least_squares.descents import DESCENTS, Descent
+from capjax.solvers.least_squares.kinks import Kinks
 from capjax.solvers.least_squares.linearization import (
     Linearization,
-    Squares,
-    bending_at,
-    tangent_at,
+    SumOfSquares,
+    linearize,
+    second_order_term,
 )
-from capjax.solvers.loop import Solution, StepInfo, first_true, iterate
+from capjax.solvers.loop import StepInfo, first_true, iterate
+from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import Status
+from capjax.typing import Flag, Integer, Scalar, Vector
 
-_NEAR = 1e-3
+_NEAR = 1e-3  # Bates and Watts's relative offset at which Newton's steps take over.
+_OFFSET_EXPONENT = 0.4  # Rounding may hold the relative offset at eps to this power.
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's share of the predicted reduction.
 _MOST_REJECTIONS = 200
-_MOST_CORNERS = 10
 
 
-class Point(NamedTuple):
-    """An evaluated point. Its second derivatives are computed only near a minimum."""
+class _Point(NamedTuple):
+    """An evaluated point. Its second derivatives are computed only `near` a minimum."""
 
-    tangent: Linearization
-    near: Array
-    newton: Array
+    linear: Linearization
+    near: Flag
+    newton: Vector
     """The Newton step; NaN if the Hessian is not positive definite."""
 
 
-class Corner(NamedTuple):
-    """The state of the test for a minimum in a corner."""
-
-    jump: Array
-    """How much each scaled slope differed at the last point that was plainly worse."""
-    held: Array
-    released: Array
-    """The rest converged while a parameter was held, and no step has helped since."""
-    visits: Array
-
-
 class LeastSquaresState(NamedTuple):
-    """What one turn hands to the next."""
+    """What one pass hands to the next.
 
-    point: Point
-    trial: Array
-    """The parameters that the next turn tries."""
-    reach: Array
-    restart: Array
-    """The trial is the current point, to be evaluated afresh."""
-    polishing: Array
-    """The trial is a Newton step."""
-    rejections: Array
-    """Since the sum of squares last plainly fell."""
-    corner: Corner
+    Attributes:
+        trial: The parameters that the next pass tries.
+        restart: The trial is the current point, to be evaluated afresh.
+        polishing: The trial is a Newton step.
+        rejections: Since the sum of squares last fell by more than rounding.
+    """
+
+    point: _Point
+    trial: Vector
+    limit: Scalar
+    restart: Flag
+    polishing: Flag
+    rejections: Integer
+    kinks: Kinks
 
 
-class Outcome(NamedTuple):
-    """What became of a trial."""
+class _Trial(NamedTuple):
+    """What became of a trial. It is `clear` if rounding cannot explain it."""
 
-    accepted: Array
-    ratio: Array
-    """The fall in the sum of squares over the fall that was promised."""
-    plain: Array
-    """The change, or the promise, was too large to be rounding."""
+    accepted: Flag
+    ratio: Scalar
+    """The actual reduction over the predicted."""
+    clear: Flag
 
 
 @dataclass(frozen=True)
 class LeastSquares:
     """A `Descent` on a sum of squares, finished and verified by Newton's method."""
 
-    problem: Squares
+    squares: SumOfSquares
     descent: Descent
     control: Control
     max_iter: int = 2000
 
-    def init(self, x: Array) -> LeastSquaresState:
-        """A restart at `x`, so that the first turn evaluates it."""
-        no, none, count = jnp.bool_(False), jnp.zeros(x.size, bool), jnp.int32(0)
+    def init(self, x: Vector) -> LeastSquaresState:
+        """A restart at `x`, so that the first pass evaluates it."""
+        no = jnp.bool_(False)
         blank = Linearization.blank(x)
-        point = Point(blank, no, x)
-        corner = Corner(jnp.zeros_like(x), none, no, count)
-        return LeastSquaresState(point, x, blank.rss, ~no, no, count, corner)
+        point = _Point(blank, no, x)
+        return LeastSquaresState(point, x, blank.rss, ~no, no, jnp.int32(0), Kinks.none(x))
 
-    def step(self, x: Array, memory: LeastSquaresState) -> StepInfo:
+    def step(self, x: Vector, state: LeastSquaresState) -> tuple[LeastSquaresState, StepInfo]:
         """Try the pending point, judge where that leaves the fit, and propose the next."""
-        old, step = memory.point.tangent, memory.trial - x
-        trial = self._evaluate(memory.trial, memory)
-        outcome = _outcome(memory, trial.tangent, step)
-        taken = outcome.accepted | memory.restart
-        x = jnp.where(taken, memory.trial, x)
-        point = jax.lax.cond(taken, lambda: trial, lambda: memory.point)
-        tangent = point.tangent
-        fell = outcome.accepted & outcome.plain
-        rejections = jnp.where(fell | memory.restart, 0, memory.rejections + ~taken)
-        stuck = ~taken & ~memory.polishing & (~outcome.plain | (rejections > _MOST_REJECTIONS))
-        arrived = self._arrived(x, point, memory, taken, stuck, step)
-        corner, restart = _next_corner(memory, trial.tangent, outcome, arrived, stuck)
-        status = _verdict(point, corner, arrived & ~restart, stuck & ~restart)
+        old = state.point.linear
+        step = state.trial - x
+        new = self._evaluate(state)
+        trial = _judge_trial(state, new.linear, step)
+        taken = trial.accepted | state.restart
+        x = jnp.where(taken, state.trial, x)
+        point = jax.lax.cond(taken, lambda: new, lambda: state.point)
+        linear = point.linear
+
+        fell = trial.accepted & trial.clear
+        rejections = jnp.where(fell | state.restart, 0, state.rejections + ~taken)
+        stuck = ~taken & ~state.polishing & (~trial.clear | (rejections > _MOST_REJECTIONS))
+        no_further = state.polishing & ~taken | stuck
+        stationary = self._is_stationary(x, point, state.polishing, no_further, step)
+        kinks = state.kinks.measured(old, new.linear, step, worse=trial.clear & ~taken)
+        kinks, restart = kinks.updated(fell, stationary, stuck)
+        status = _status(point, kinks, stationary & ~restart, stuck & ~restart)
 
         length = jnp.linalg.norm(old.damped.scale * step)
-        reach = self.descent.next_reach(memory.reach, length, outcome.ratio, taken)
-        reach = jnp.where(memory.polishing, memory.reach, reach)
-        reach = jnp.where(memory.restart, self.descent.first_reach(tangent, x), reach)
+        limit = self.descent.next_limit(state.limit, length, trial.ratio, taken)
+        limit = jnp.where(state.polishing, state.limit, limit)
+        limit = jnp.where(state.restart, self.descent.first_limit(linear, x), limit)
         polishing = taken & point.near & jnp.isfinite(point.newton).all() & ~restart
-        wanted = jnp.where(polishing, point.newton, self.descent.step(tangent, reach))
-        following = _inside(self.problem, tangent, x, jnp.where(tangent.free & ~restart, wanted, 0))
-        moved = outcome.accepted | memory.restart & (memory.corner.visits == 0)
-        memory = LeastSquaresState(point, following, reach, restart, polishing, rejections, corner)
-        settled = polishing & tangent.regular & ~corner.held.any()
-        gradient = jnp.where(tangent.free, 2 * tangent.slope, 0)
-        return StepInfo(x, tangent.rss, gradient, memory, moved, status, settled)
+        wanted = jnp.where(polishing, point.newton, self.descent.step(linear, limit))
+        wanted = jnp.where(linear.free & ~restart, wanted, 0)
+        following = _within_bounds(self.squares, linear, x, wanted)
 
-    def _evaluate(self, x: Array, memory: LeastSquaresState) -> Point:
-        tangent = tangent_at(self.problem, x, memory.corner.held, memory.point.tangent.peak)
-        near = tangent.offset**2 <= _NEAR**2 * tangent.rss + 100 * tangent.rounding
-        bending = jax.lax.cond(
-            near & tangent.finite,
-            lambda: bending_at(self.problem, x),
-            lambda: jnp.zeros_like(tangent.factor),
+        accepted = trial.accepted | state.restart & (state.kinks.visits == 0)
+        gradient = jnp.where(linear.free, 2 * linear.slope, 0)
+        info = StepInfo(x, linear.rss, gradient, accepted, status, polishing & linear.regular)
+        state = LeastSquaresState(point, following, limit, restart, polishing, rejections, kinks)
+        return state, info
+
+    def _evaluate(self, state: LeastSquaresState) -> _Point:
+        x = state.trial
+        linear = linearize(self.squares, x, state.kinks.normals, state.point.linear.largest_norms)
+        near = linear.projected_norm**2 <= _NEAR**2 * linear.rss + 100 * linear.rounding
+        second = jax.lax.cond(
+            near & linear.finite,
+            lambda: second_order_term(self.squares, x),
+            lambda: jnp.zeros_like(linear.factor),
         )
-        whitening = tangent.unit.whitening
-        hessian = jnp.eye(x.size, dtype=x.dtype) + whitening.T @ bending @ whitening
+        whitening = linear.normalized.whitening
+        hessian = jnp.eye(x.size, dtype=x.dtype) + whitening.T @ second @ whitening
         root = jnp.linalg.cholesky(hessian)
-        newton = whitening @ jax.scipy.linalg.cho_solve((root, True), tangent.unit.pull)
-        return Point(tangent, near, newton)
+        newton = whitening @ jax.scipy.linalg.cho_solve((root, True), linear.normalized.projected)
+        return _Point(linear, near, newton)
 
-    def _arrived(
-        self,
-        x: Array,
-        point: Point,
-        memory: LeastSquaresState,
-        taken: Array,
-        stuck: Array,
-        step: Array,
-    ) -> Array:
-        """Whether the point is stationary: by a short Newton step, or as far as rounding allows."""
-        tangent = point.tangent
-        short = memory.polishing & (jnp.abs(step) <= self.control.xtol * jnp.abs(x)).all()
-        floor = jnp.finfo(x.dtype).eps ** 0.4 * jnp.sqrt(tangent.rss) + 100 * tangent.noise
-        spent = (memory.polishing & ~taken | stuck | short) & (tangent.offset <= floor)
-        loosely = short & (jnp.abs(point.newton) <= self.control.xtol * jnp.abs(x)).all()
-        exact = tangent.offset <= tangent.noise / 100
-        return tangent.finite & point.near & (spent | loosely | exact)
+    def _is_stationary(
+        self, x: Vector, point: _Point, polishing: Flag, no_further: Flag, step: Vector
+    ) -> Flag:
+        """By two short Newton steps, or as far as rounding allows."""
+        linear = point.linear
+        tolerance = self.control.xtol * jnp.abs(x)
+        short = polishing & (jnp.abs(step) <= tolerance).all()
+        floor = jnp.finfo(x.dtype).eps ** _OFFSET_EXPONENT * jnp.sqrt(linear.rss)
+        at_rounding = (no_further | short) & (linear.projected_norm <= floor + 100 * linear.noise)
+        short_again = short & (jnp.abs(point.newton) <= tolerance).all()
+        exact = linear.projected_norm <= linear.noise / 100
+        return linear.finite & point.near & (at_rounding | short_again | exact)
 
 
-def _outcome(memory: LeastSquaresState, new: Linearization, step: Array) -> Outcome:
-    """A step too short to tell is taken on trust until one fails, which leads off a plateau."""
-    old = memory.point.tangent
-    fall, promise = jnp.where(new.finite, old.rss - new.rss, -jnp.inf), old.promise(step)
-    plain = jnp.maximum(jnp.abs(fall), promise) > old.rounding
-    ratio = jnp.where(plain, fall / jnp.maximum(promise, old.rounding), 1)
-    trusted = (memory.rejections == 0) & ~memory.point.near & (step != 0).any()
-    descends = jnp.where(plain, ratio > 1e-4, trusted)
-    closer = (new.offset < 0.9 * old.offset) & (fall >= -1e3 * old.rounding)
-    accepted = jnp.where(memory.polishing, closer | (fall > old.rounding), descends)
-    return Outcome(accepted & ~memory.restart, ratio, plain)
+def _judge_trial(state: LeastSquaresState, new: Linearization, step: Vector) -> _Trial:
+    """Steps below rounding are accepted until the first rejection, which leads off a plateau."""
+    old = state.point.linear
+    actual = jnp.where(new.finite, old.rss - new.rss, -jnp.inf)
+    predicted = old.predicted_reduction(step)
+    clear = jnp.maximum(jnp.abs(actual), predicted) > old.rounding
+    ratio = jnp.where(clear, actual / jnp.maximum(predicted, old.rounding), 1)
+    on_trust = (state.rejections == 0) & ~state.point.near & (step != 0).any()
+    descends = jnp.where(clear, ratio > _SUFFICIENT_DECREASE, on_trust)
+    closer = (new.projected_norm < 0.9 * old.projected_norm) & (actual >= -1e3 * old.rounding)
+    accepted = jnp.where(state.polishing, closer | (actual > old.rounding), descends)
+    return _Trial(accepted & ~state.restart, ratio, clear)
 
 
-def _next_corner(
-    memory: LeastSquaresState, new: Linearization, outcome: Outcome, arrived: Array, stuck: Array
-) -> tuple[Corner, Array]:
-    """Hold a parameter when stuck, and release it on arrival. Either calls for a restart."""
-    corner, old = memory.corner, memory.point.tangent
-    worse = outcome.plain & ~outcome.accepted & ~memory.restart
-    change = jnp.abs(new.slope - old.slope) / old.unit.scale
-    jump = jnp.where(worse, jnp.where(new.finite & old.free, change, 0), corner.jump)
-    # Where the sum of squares is smooth, a step that barely changes it barely changes its slope.
-    sharp = jump.max() ** 2 > 1e6 * old.rounding
-    released = corner.released & ~(outcome.accepted & outcome.plain) & (sharp | ~stuck)
-    holding = corner.held.any()
-    hold = stuck & sharp & ~(arrived | holding | released) & (corner.visits < _MOST_CORNERS)
-    release = arrived & holding
-    held = jnp.where(hold, jnp.arange(jump.size) == jump.argmax(), corner.held & ~release)
-    return Corner(jump, held, released | release, corner.visits + hold), hold | release
-
-
-def _verdict(point: Point, corner: Corner, arrived: Array, stuck: Array) -> Array:
-    tangent = point.tangent
-    arrived |= (cornered := stuck & corner.released)
+def _status(point: _Point, kinks: Kinks, stationary: Flag, stuck: Flag) -> Integer:
+    linear = point.linear
+    at_kink = stuck & kinks.released
     return first_true(
         [
-            (~jnp.isfinite(tangent.rss), Status.INVALID_START),
-            (~tangent.finite, Status.NONFINITE_GRADIENT),
-            (arrived & ~tangent.regular, Status.SINGULAR),
-            (arrived & ~cornered & jnp.isnan(point.newton).any(), Status.SADDLE),
-            (arrived, Status.CONVERGED),
+            (~jnp.isfinite(linear.rss), Status.INVALID_START),
+            (~linear.finite, Status.NONFINITE_GRADIENT),
+            ((stationary | at_kink) & ~linear.regular, Status.SINGULAR),
+            (stationary & ~at_kink & jnp.isnan(point.newton).any(), Status.SADDLE),
+            (stationary | at_kink, Status.CONVERGED),
             (stuck, Status.STALLED),
         ]
     )
 
 
-def _inside(problem: Squares, tangent: Linearization, x: Array, step: Array) -> Array:
-    """The better of two points within the bounds: the step projected, or cut at the first bound."""
-    projected = jnp.clip(x + step, problem.lower, problem.upper)
+def _within_bounds(squares: SumOfSquares, linear: Linearization, x: Vector, step: Vector) -> Vector:
+    """The better of two points: the step projected on the bounds, or cut at the first of them."""
+    projected = jnp.clip(x + step, squares.lower, squares.upper)
     shares = jnp.where((projected != x + step) & (projected != x), (projected - x) / step, 1)
     cut = jnp.where(shares == shares.min(), projected, x + shares.min() * step)
-    cut = jnp.clip(cut, problem.lower, problem.upper)
-    return jnp.where(tangent.promise(cut - x) > tangent.promise(projected - x), cut, projected)
+    cut = jnp.clip(cut, squares.lower, squares.upper)
+    better = linear.predicted_reduction(cut - x) > linear.predicted_reduction(projected - x)
+    return jnp.where(better, cut, projected)
 
 
-def least_squares(problem: Squares, x: Array, method: str, control: Control) -> Solution:
-    """Minimise from `x` by one of `DESCENTS`. The solution's memory is a `LeastSquaresState`."""
+class LeastSquaresEnd(NamedTuple):
+    """The `state` of a least-squares solution."""
+
+    linear: Linearization
+    at_kink: Flag
+    shrinkage: int = 1
+    """What the start was divided by, after it had failed as it was."""
+
+
+def least_squares(squares: SumOfSquares, x: Vector, method: str, control: Control) -> Solution:
+    """Maximise -rss / 2 from `x` by one of `DESCENTS`. The tolerances of `control` concern rss."""
     kind = DESCENTS[method]
     descent = kind() if control.step_size is None else kind(control.step_size)
-    start = jnp.clip(x, problem.lower, problem.upper)
-    return iterate(LeastSquares(problem, descent, control), start, control)
+    start = jnp.clip(x, squares.lower, squares.upper)
+    end = iterate(LeastSquares(squares, descent, control), start, control)
+    return end._replace(
+        value=-end.value / 2,
+        gradient=-end.gradient / 2,
+        trace=end.trace and Trace(end.trace.x, -end.trace.value / 2),
+        state=LeastSquaresEnd(end.state.point.linear, end.state.kinks.released),
+    )

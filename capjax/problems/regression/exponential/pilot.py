@@ -5,16 +5,15 @@ data's, so each step that uses it gains more than a digit for the price of a gra
 """
 
 import numpy as np
-from jax import Array
 
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
+from capjax.problems.regression.data import PaddedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec, objective, value_and_gradient
-from capjax.problems.regression.problem import Fitted, fit_from
+from capjax.problems.regression.maximize import fit_from
 from capjax.runtime.compiling import compiled
 from capjax.solvers.control import Control
-from capjax.solvers.loop import iterate
 from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.solvers.status import Status
+from capjax.typing import Matrix, Scalar, Vector
 
 _PILOT = 32_768
 _RUN = 8
@@ -30,21 +29,21 @@ def pilot_sample(data: PaddedData) -> PaddedData | None:
         return None
     runs = np.random.default_rng(0).choice(data.count // _RUN, _PILOT // _RUN, replace=False)
     index = (_RUN * np.sort(runs)[:, None] + np.arange(_RUN)).ravel()
-    cells: GroupedData = data.trimmed().take(index)
+    cells = data.trimmed().take(index)
     if not cells.weight.any():
         return None
-    return pad(cells, (_PILOT, [len(design) for design in data.cells.designs]))
+    return pad(cells, (_PILOT, data.shape[1]))
 
 
 def approach(
-    spec: RegressionSpec, data: PaddedData, pilot: PaddedData, start: np.ndarray
-) -> np.ndarray | None:
+    spec: RegressionSpec, data: PaddedData, pilot: PaddedData, start: Vector
+) -> Vector | None:
     """Coefficients near the maximum for `data`, or None if the pilot is no guide to it."""
-    fit: Fitted = fit_from(spec, pilot, start)
-    if fit.status != Status.CONVERGED.code:
+    fit = fit_from(spec, pilot, start)
+    if not fit.ended(Status.CONVERGED):
         return None
     growth = data.cells.weight.sum() / pilot.cells.weight.sum()
-    information = data.expand(growth * fit.information)
+    information = data.expand(growth * fit.information, axes=2)
     information += np.diag(~data.used * information.max())
     x, value = _with_fixed_information(spec, data, data.expand(fit.x), information)
     return data.shrink(x) if np.isfinite(value) else None
@@ -52,14 +51,14 @@ def approach(
 
 @compiled(static=1)
 def _with_fixed_information(
-    spec: RegressionSpec, data: PaddedData, start: Array, information: Array
-) -> tuple[Array, Array]:
-    def evaluate(x: Array) -> QuadraticModel:
+    spec: RegressionSpec, data: PaddedData, start: Vector, information: Matrix
+) -> tuple[Vector, Scalar]:
+    def evaluate(x: Vector) -> QuadraticModel:
         return QuadraticModel(*value_and_gradient(spec.family, data, x), information)
 
-    def length(x: Array, step: Array) -> Array:
+    def length(x: Vector, step: Vector) -> Scalar:
         return (step @ step / (1 + x @ x)) ** 0.5
 
     cheap = objective(spec, data)._replace(evaluate=evaluate, length=length)
-    end = iterate(Newton(cheap, _CONTROL), start, _CONTROL)
-    return end.x + end.memory.direction, end.value
+    end = Newton(cheap, _CONTROL).solve(start)
+    return end.x + end.direction, end.value

@@ -1,65 +1,77 @@
-"""Fitting a classical family: in natural units, from a good start, and up to a finite edge."""
+"""The `Problem` of an exponential family: scaled weights, its own starts, and means at an end."""
 
 import itertools
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.exponential import ExponentialFamily
+from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
 from capjax.problems.regression.data import PaddedData
+from capjax.problems.regression.diagnosis import is_blocked
+from capjax.problems.regression.exponential.diagnosis import diagnose
 from capjax.problems.regression.exponential.pilot import CLOSING, approach, pilot_sample
 from capjax.problems.regression.exponential.starts import (
-    finite_edges,
+    finite_ends,
+    glm_starts,
     inner_means,
-    natural_units,
-    starts,
-    units_at,
+    natural_scaling,
 )
-from capjax.problems.regression.exponential.terms import step_length
+from capjax.problems.regression.exponential.terms import terms_at
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.problem import Fitted, fit_best, fit_from
-from capjax.problems.solve import fit_layout
-from capjax.runtime.compiling import aligned_zeros, padded
+from capjax.problems.regression.maximize import fit_from, search
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.runtime.compiling import padded
 from capjax.solvers.control import Control
+from capjax.solvers.methods import Method
+from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import Status
-from capjax.tables.matrices import ModelMatrices
+from capjax.typing import Basis, Mask, PerCell, Vector
 
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
-_AT_AN_EDGE = (Status.BOUNDARY, Status.SINGULAR, Status.STALLED, Status.SADDLE)
+_FOLLOWING = 3.0  # A mean is at its end if its distance shrinks by this with the last barrier.
+_BARRIER_LOSS = 1e-6  # The relative loss of log-likelihood that the last barrier may leave.
 
 
-def unit_free(spec: RegressionSpec) -> RegressionSpec:
-    """The recipe with steps measured free of units.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ExponentialProblem(RegressionProblem):
+    """A generalized linear model. A negative binomial has a second, constant predictor, log(alpha).
 
-    A step of length one can end exactly at an edge, so no halving of the radius may give one.
+    Args:
+        precision: The factor from the user's weights to those in `data`. Solutions on the host are
+            in the user's.
+        guess: The best of the default starts, if it is known.
+        reaches_end: Whether a finite predictor gives a mean at an end of its range.
     """
-    return replace(spec, length=step_length, radius=1.8)
 
-
-def may_be_at_edge(spec: RegressionSpec, fit: Fitted) -> bool:
-    """Whether a fit ended as one does that meets the end of a parameter's range."""
-    status = Status.from_code(fit.status)
-    return status in _AT_AN_EDGE or (status is Status.MAX_ITER and spec.control.max_iter is None)
-
-
-class Outcome(NamedTuple):
-    """A fit in the engine's weights, and the cells whose means it holds at a finite edge."""
-
-    fit: Fitted
-    pinned: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A classical family with what the engine must add to the user's cells."""
-
-    spec: RegressionSpec
-    theta: float | None = None
-    """The fixed value of a second parameter, 1 / alpha. None has it estimated, if there is one."""
     precision: float = 1.0
-    """The factor from the user's weights to the engine's."""
+    guess: Vector | None = None
+    reaches_end: bool = field(default=False, metadata={"static": True})
+
+    @classmethod
+    def of(cls, spec: RegressionSpec, data: PaddedData, theta: float | None) -> tuple[Self, float]:
+        """The problem of cells with one design, and the factor that it must be multiplied by.
+
+        `theta` is the fixed value of 1 / alpha. None has it estimated, if the family has one.
+        """
+        problem = cls(spec, data)
+        if len(spec.family.parameters) > 1:
+            problem = problem.with_theta(theta)
+        cells = (pilot_sample(problem.data) or problem.data).trimmed()
+        guess = next(glm_starts(problem.family, cells))
+        scaling = natural_scaling(problem.family, cells, guess)
+        guess[: len(cells.designs[0])] /= scaling.design
+        reaches_end = bool(finite_ends(problem.family))
+        problem = replace(problem, precision=scaling.weight, guess=guess, reaches_end=reaches_end)
+        if scaling.weight != 1:
+            problem = problem.reweighted(problem.cells.weight)
+        return problem, scaling.design
 
     @property
     def family(self) -> ExponentialFamily:
@@ -69,110 +81,118 @@ class Problem:
 
     @property
     def estimates_theta(self) -> bool:
-        """Whether log(alpha) follows the coefficients of the mean."""
-        return len(self.family.parameters) > 1 and self.theta is None
+        """Whether x ends in log(alpha)."""
+        return len(self.family.parameters) > 1 and bool(self.data.used[-1])
 
-    def for_engine(self, data: PaddedData) -> PaddedData:
-        """The cells with the engine's weights, and with a constant predictor for alpha.
+    def with_data(self, data: PaddedData) -> Self:
+        """The same model of other cells, whose weights are already scaled."""
+        return replace(self, data=data, guess=None)
 
-        A fixed alpha is an offset, so that one compiled program serves every value.
-        """
-        cells, used = data.cells, data.used
-        if self.precision != 1:
-            weight = np.multiply(cells.weight, self.precision, out=aligned_zeros(len(cells.y)))
-            cells = cells._replace(weight=weight)
-        if len(self.family.parameters) > 1:
-            ones, capacity = np.ones(data.count), len(cells.y)
-            cells = cells._replace(
-                designs=(*cells.designs, padded(ones[None] * self.estimates_theta, 1, capacity)),
-                offsets=(*cells.offsets, padded(-math.log(self.theta or 1.0) * ones, capacity)),
-            )
-            used = np.append(used, self.estimates_theta)
-        return PaddedData(cells, data.count, used)
-
-    def solve(self, data: PaddedData, start: np.ndarray) -> Outcome:
-        """Maximise by Newton's method from `start`, and if that fails, from the usual starts."""
-        data = self.for_engine(data)
-        fit = fit_best(
-            self.spec, data, itertools.chain([start], starts(self.family, data.trimmed()))
+    def with_theta(self, theta: float | None) -> Self:
+        """A fixed alpha is an offset, so that one compiled program serves every value."""
+        cells, count, used = self.data
+        ones = padded(np.ones(count), len(cells.y))
+        cells = cells._replace(
+            designs=(cells.designs[0], ones[None] * (theta is None)),
+            offsets=(cells.offsets[0], -math.log(theta or 1.0) * ones),
         )
-        return self.finish(data, fit)
+        used = np.append(used[: len(cells.designs[0])], theta is None)
+        return self.with_data(PaddedData(cells, count, used))
 
-    def finish(self, data: PaddedData, fit: Fitted) -> Outcome:
-        """Take a converged fit's last, tiny step; carry one that met a finite edge along it."""
-        if fit.status == Status.CONVERGED.code:
-            return Outcome(fit._replace(x=fit.x + fit.direction))
-        if may_be_at_edge(self.spec, fit):
-            return self._along_edge(data, fit) or Outcome(fit)
-        return Outcome(fit)
+    def default_starts(self) -> Iterator[Vector]:
+        """See `glm_starts`."""
+        known = [] if self.guess is None else [self.guess]
+        return itertools.chain(known, glm_starts(self.family, self.cells))
 
-    def _along_edge(self, data: PaddedData, stopped: Fitted) -> Outcome | None:
+    def solve(self, start: WarmStart) -> Solution:
+        """Compiled code cannot follow a mean along the end of its range, and says that it stalled."""
+        end = super().solve(start)
+        blocked = end.ended(Status.BOUNDARY) & self.reaches_end
+        return end._replace(status=jnp.where(blocked, Status.STALLED.code, end.status))
+
+    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+        """Long data are first brought near the maximum by a pilot sample."""
+        pilot = None if starts or control != Control() else pilot_sample(self.data)
+        if pilot is not None:
+            near = approach(self.spec, self.data, pilot, next(self.default_starts()))
+            if near is not None:
+                starts, control = [near], CLOSING
+        end = super().maximize(starts, method, control)
+        return self._finished(end._replace(stopped=control.max_iter is not None), control)
+
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        """See `Refittable`."""
+        return self._finished(super().refit(starts), Control())
+
+    def explore(
+        self, starts: Sequence[Vector], method: Method, control: Control
+    ) -> Iterator[Solution]:
+        """Only Newton's method estimates theta. The others hold it at one."""
+        if not self.estimates_theta:
+            yield from map(self._in_user_weights, super().explore(starts, method, control))
+            return
+        for end in self.with_theta(1.0).explore([x[:-1] for x in starts], method, control):
+            trace = end.trace and Trace(np.pad(end.trace.x, ((0, 0), (0, 1))), end.trace.value)
+            yield end._replace(x=np.append(end.x, 0.0), trace=trace)
+
+    def reweighted(self, weight: PerCell) -> Self:
+        """See `Problem`."""
+        return super().reweighted(weight * self.precision)
+
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """Those of the mean's predictor. The weights are the expected ones in either case."""
+        cells = self.cells
+        at = terms_at(self.family, cells, x)
+        score, weight = (np.where(cells.weight > 0, v, 0.0)[:, None] for v in (at.score, at.weight))
+        total = cells.weight / self.precision
+        return RowDerivatives(cells.designs[:1], score, weight[..., None], total)
+
+    def diagnose(self, solution: Solution) -> Diagnosis:
+        """See `Problem`."""
+        return diagnose(self.family, self.cells, solution, pinned=solution.state)
+
+    def _search_defaults(self, spec: RegressionSpec, enough: Collection[Status]) -> Solution:
+        return search(spec, self.data, self.default_starts(), enough)
+
+    def _finished(self, end: Solution, control: Control) -> Solution:
+        """Take a converged fit's last step, or carry a blocked one along the end of the range."""
+        end = end._replace(state=None)
+        if is_blocked(end) and self.reaches_end and control.max_iter != 0:
+            end = self._by_barrier(end) or end
+        return self._in_user_weights(end.polished())
+
+    def _in_user_weights(self, end: Solution) -> Solution:
+        return end._replace(
+            value=end.value / self.precision,
+            gradient=end.gradient / self.precision,
+            information=end.information / self.precision,
+            trace=end.trace and Trace(end.trace.x, end.trace.value / self.precision),
+        )
+
+    def _by_barrier(self, blocked: Solution) -> Solution | None:
         """The maximum where some means reach the end of their range at a finite predictor.
 
-        Step halving stops at the first such edge, which need not be the best. As the score is
+        Step halving stops at the first such end, which need not be the best. As the score is
         linear in y, moving the responses that lie at an end slightly inward adds a log barrier.
-        The means that keep following it as it fades are those at the edge.
+        The means that keep following it as it fades are pinned, and become the `state`.
         """
-        family, cells = self.family, data.trimmed()
-        ends = [end for end, _ in finite_edges(family)]
+        family, cells, data = self.family, self.cells, self.data
+        ends = [end for end, _ in finite_ends(family)]
         if not (np.isin(cells.y, ends) & (cells.weight > 0)).any():
             return None
-        spec, inward = replace(self.spec, control=Control()), inner_means(family, cells)
-        x, gaps, n_iter = next(starts(family, cells)), [], stopped.n_iter
+        spec = replace(self.spec, control=Control(), check_rank=False)
+        inward = inner_means(family, cells)
+        end = blocked._replace(x=next(glm_starts(family, cells)))
+        gaps = []
         for share in _BARRIERS:
             y = padded(cells.y + share * (inward - cells.y), len(data.cells.y))
-            fit = fit_from(spec, data._replace(cells=data.cells._replace(y=y)), x)
-            x, n_iter = fit.x, n_iter + fit.n_iter
-            gaps.append(abs(units_at(family, cells, x).mean - cells.y))
-        pinned = (inward != cells.y) & (cells.weight > 0) & (gaps[-2] > 3 * gaps[-1])
+            end = fit_from(spec, data._replace(cells=data.cells._replace(y=y)), end.x).after(end)
+            gaps.append(abs(terms_at(family, cells, end.x).mean - cells.y))
+        pinned: Mask = (inward != cells.y) & (cells.weight > 0) & (gaps[-2] > _FOLLOWING * gaps[-1])
+        plain = fit_from(spec, data, end.x)
         if not pinned.any():
-            fit = fit_from(spec, data, x)
-            return Outcome(fit) if fit.status == Status.CONVERGED.code else None
-        value = fit_from(spec, data, x).value
-        if not value >= stopped.value - 1e-6 * (1 + abs(value)):
+            return plain if plain.ended(Status.CONVERGED) else None
+        if not plain.value >= blocked.value - _BARRIER_LOSS * (1 + abs(plain.value)):
             return None
-        status = np.int32(Status.BOUNDARY.code)
-        fit = fit._replace(value=value, status=status, n_iter=n_iter, trace=stopped.trace)
-        return Outcome(fit, pinned)
-
-
-def fit_classical(
-    problem: Problem, layout: ModelMatrices, method: Any, start: Any
-) -> tuple[Problem, ModelMatrices, Outcome]:
-    """Fit by the user's method. The problem and the layout come back in natural units."""
-    pilot = pilot_sample(layout.data)
-    cells = problem.for_engine(pilot or layout.data).trimmed()
-    x = next(starts(problem.family, cells))
-    units = natural_units(problem.family, cells, x)
-    problem, rank = replace(problem, precision=units.weight), layout.rank
-    if units.design != 1:
-        layout, x[:rank] = _stretched(layout, units.design), x[:rank] / units.design
-        pilot = pilot_sample(layout.data)
-
-    if start is not None or not (isinstance(method, str) and method.casefold() == "newton"):
-        held = replace(problem, theta=problem.theta or 1.0)
-        data = held.for_engine(layout.data)
-        start = layout.basis @ x[:rank] if start is None else start
-        fit = fit_layout(problem.spec, replace(layout, data=data), method, start)
-        if not problem.estimates_theta:
-            return problem, layout, problem.finish(data, fit)
-        x[:rank] = fit.x
-    elif pilot is not None and problem.spec.control == Control():
-        data, pilot = problem.for_engine(layout.data), problem.for_engine(pilot)
-        near = approach(problem.spec, data, pilot, x)
-        if near is not None:
-            x, problem = near, replace(problem, spec=replace(problem.spec, control=CLOSING))
-    return problem, layout, problem.solve(layout.data, x)
-
-
-def _stretched(layout: ModelMatrices, factor: float) -> ModelMatrices:
-    """The layout with its columns multiplied by `factor`. The old one's design is overwritten."""
-    (basis,), (design,) = layout.bases, layout.data.cells.designs
-    design[: basis.rank, : layout.data.count] *= factor
-    basis = replace(
-        basis,
-        matrix=basis.matrix * factor,
-        whitening=basis.whitening * factor,
-        inverse=basis.inverse / factor,
-    )
-    return replace(layout, bases=(basis,))
+        end = end.with_status(Status.BOUNDARY)
+        return end._replace(value=plain.value, trace=blocked.trace, state=pinned)

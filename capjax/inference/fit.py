@@ -1,0 +1,140 @@
+"""`Fit`: a solved problem with its labels, which every function of inference takes."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from capjax.errors import InputError
+from capjax.inference.matrices import invert
+from capjax.problems.protocol import Diagnosis, Problem, RowDerivatives
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, Status
+from capjax.tables.frames import describe_rows
+from capjax.tables.rows import Rows
+from capjax.typing import Array, Coefficients, Index, Mask, Matrix
+
+P = TypeVar("P", bound=Problem, covariant=True)
+R = TypeVar("R", bound=Rows, covariant=True)
+
+MODEL_BASED = ("observed", "expected", "bhhh")
+"""The covariances that take the likelihood to be right."""
+
+
+class Coordinates(NamedTuple):
+    """The coefficients as `matrix @ x`, with their labels and their bounds."""
+
+    index: pd.Index  # type: ignore[assignment]
+    matrix: Float[Array, "coefficients dim"]
+    lower: Coefficients | float = -np.inf
+    upper: Coefficients | float = np.inf
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Fit(Generic[P, R]):
+    """Gradients and covariances here are in the diagnosis's free coordinates, which are well scaled.
+
+    Args:
+        notes: What a summary should say besides `message`.
+        dispersion: The variance of the score over the information.
+        t_df: The degrees of freedom of t quantiles, if the dispersion is estimated.
+        quasi: Whether the reported log-likelihood leaves `dispersion` out of account.
+        cov_kind: Empty if the objective is no likelihood.
+        chosen_covariance: That of `cov_kind`, unless that is the model's default.
+    """
+
+    problem: P
+    solution: Solution
+    diagnosis: Diagnosis
+    coordinates: Coordinates
+    rows: R
+    message: str = ""
+    notes: tuple[str, ...] = ()
+    dispersion: float = 1.0
+    t_df: float | None = None
+    quasi: bool = False
+    cov_kind: str = "observed"
+    chosen_covariance: Matrix | None = None
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return self.diagnosis.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether it reached a verified maximum."""
+        return self.status is Status.CONVERGED
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the covariance allows for a likelihood that is wrong."""
+        return self.cov_kind not in MODEL_BASED
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The estimate."""
+        return self.coordinates.matrix @ self.solution.x
+
+    @cached_property
+    def basis(self) -> Float[Array, "coefficients free"]:
+        """The gradient of each coefficient."""
+        return self.coordinates.matrix @ self.diagnosis.basis
+
+    @property
+    def dim(self) -> int:
+        """The number of free coordinates. AIC may count others too, such as a dispersion."""
+        return self.diagnosis.basis.shape[1]
+
+    @property
+    def cell_of_row(self) -> Index:
+        """The problem's cell that each row belongs to."""
+        return np.arange(len(self.rows.weights))
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        """The one behind every standard error."""
+        if self.chosen_covariance is not None:
+            return self.chosen_covariance
+        return self.dispersion * self.inverse_information(self.cov_kind)
+
+    def inverse_information(self, kind: str) -> Matrix:
+        """That of the "observed" or "expected" information, at dispersion one."""
+        if not self.cov_kind:
+            raise InputError("Standard errors need a likelihood: use cj.mle, or see `hessian`.")
+        known = kind == self.problem.information_kind
+        information = self.diagnosis.information if known else self.derivatives(kind).information()
+        return invert(information, self.diagnosis.flat)
+
+    def derivatives(self, information: str) -> RowDerivatives:
+        """`Problem.rows` at the estimate, computed once."""
+        if information not in self._derivatives:
+            found = self.problem.rows(self.solution.x, self.diagnosis.basis, information)
+            self._derivatives[information] = found
+        return self._derivatives[information]
+
+    def standard_errors(self, gradients: Float[Array, "n free"]) -> np.ndarray:
+        """By the delta method; NaN for a quantity that is not identified."""
+        variance = ((gradients @ self.covariance) * gradients).sum(axis=1)
+        return np.where(self.diagnosis.is_flat(gradients), np.nan, np.sqrt(variance.clip(min=0)))
+
+    def require(self, otherwise: str, allowed: Collection[Status] = CONCLUSIVE) -> None:
+        """Refuse to go on from an unfinished fit. `otherwise` is as "cannot be bootstrapped"."""
+        if self.status not in allowed:
+            raise InputError(f"A fit with the status {self.status} {otherwise}. {self.message}")
+
+    def describe_cells(self, cells: Mask) -> str:
+        """The user's rows in these cells."""
+        return describe_rows(self.rows.index, cells[self.cell_of_row])
+
+    def describe_place(self, cells: Mask) -> str:
+        """The same, by the levels of factors where the model has any."""
+        return self.describe_cells(cells)
+
+    @cached_property
+    def _derivatives(self) -> dict[str, RowDerivatives]:
+        return {}

@@ -1,0 +1,120 @@
+"""Scores, leverages, and the change in a fit when one unit is left out, for any model.
+
+Each is the value of one unit, so a row with a frequency weight gets what each of its units would
+get as a row of its own. A prior weight multiplies the unit's term.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from capjax.inference.fit import Fit
+from capjax.inference.matrices import solve_each
+from capjax.tolerances import UNIT_LEVERAGE
+from capjax.typing import Array, Design, Index, Matrix, PerRow
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The influence of one unit in each row. Every field has the data's index.
+
+    Attributes:
+        leverage: The diagonal of the hat matrix; a frame if there are several predictors. Over all
+            units it sums to the number of coefficients. NaN for `mle`, which has no predictors.
+        cooks_distance: How far the coefficients move without the unit, in standard errors squared
+            and per coefficient: r^2 h / (k (1 - h)^2) for the Pearson residual r (Cook, 1977).
+        dfbeta: The coefficients, less their values one scoring step after the unit is left out.
+    """
+
+    leverage: pd.Series | pd.DataFrame
+    cooks_distance: pd.Series
+    dfbeta: pd.DataFrame
+
+
+class Deletions(NamedTuple):
+    """For one unit of each of some rows: the Newton step back from the fit without it.
+
+    With the unit's Jacobian J, score u and weight W, and the inverse information V, that step is
+    V J' (I - W J V J')^-1 u. It is NaN for a unit without which the information would be singular.
+
+    Attributes:
+        changes: What the step does to the unit's own predictors.
+        distance: Its squared length in the information.
+    """
+
+    steps: Float[Array, "n free"]
+    changes: Float[Array, "n m"]
+    distance: Array
+
+
+def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
+    """The gradient of the term of one unit in each row."""
+    derivatives = fit.derivatives(fit.problem.information_kind)
+    cell = fit.cell_of_row
+    return derivatives.chain(derivatives.score[cell] * fit.rows.unit_weight[:, None], cell)
+
+
+def predictor_covariances(
+    jacobian: Sequence[Design], covariance: Matrix
+) -> Float[Array, "cells m m"]:
+    """J V J' for each cell."""
+    edges = np.cumsum([0, *map(len, jacobian)])
+    blocks = list(zip(jacobian, map(slice, edges[:-1], edges[1:]), strict=True))
+    rows = [[(covariance[j, i] @ a * b).sum(axis=0) for b, j in blocks] for a, i in blocks]
+    return np.moveaxis(np.array(rows), -1, 0)
+
+
+def leverages(fit: Fit) -> Float[Array, "rows m"]:
+    """The diagonal of J V J' W, with the expected information."""
+    jacobian, _, weight, *_ = fit.derivatives("expected")
+    assert weight is not None
+    covariances = predictor_covariances(jacobian, fit.inverse_information("expected"))
+    by_cell = np.einsum("cab,cba->ca", covariances, weight)
+    return (
+        np.where(weight.any(axis=2), by_cell, 0.0)[fit.cell_of_row] * fit.rows.unit_weight[:, None]
+    )
+
+
+def one_minus(leverage: Array) -> Array:
+    """NaN for a unit that determines its own fitted value."""
+    return np.where(leverage < UNIT_LEVERAGE, 1 - leverage, np.nan)
+
+
+def deletions(fit: Fit, information: str, rows: Index | slice = slice(None)) -> Deletions:
+    """One step, with the "observed" or "expected" information."""
+    derivatives = fit.derivatives(information)
+    cell = fit.cell_of_row[rows]
+    unit_weight = fit.rows.unit_weight[rows]
+    inverse = fit.inverse_information(information)
+    covariances = predictor_covariances(derivatives.jacobian, inverse)[cell]
+    score = derivatives.score[cell] * unit_weight[:, None]
+    if derivatives.weight is not None:
+        own = derivatives.weight[cell] * unit_weight[:, None, None]
+        score = solve_each(np.eye(score.shape[1]) - own @ covariances, score, 1 - UNIT_LEVERAGE)
+    changes = np.einsum("rab,rb->ra", covariances, score)
+    steps = derivatives.chain(score, cell) @ inverse
+    return Deletions(steps, changes, (changes * score).sum(axis=1))
+
+
+def influence(fit: Fit, predictors: Sequence[str] = ()) -> Influence:
+    """One step in the expected information; or in the observed one, without any `predictors`."""
+    found = deletions(fit, "expected" if predictors else "observed")
+    leverage = leverages(fit) if predictors else np.full(len(found.distance), np.nan)
+    rank = fit.dim - fit.diagnosis.flat.shape[1]
+    dfbeta = np.where(fit.diagnosis.is_flat(fit.basis), np.nan, found.steps @ fit.basis.T)
+    return Influence(
+        by_row(fit, leverage, "leverage", predictors),
+        by_row(fit, found.distance / (fit.dispersion * rank or np.nan), "cooks_distance"),
+        pd.DataFrame(dfbeta, index=fit.rows.index, columns=fit.coordinates.index),
+    )
+
+
+def by_row(fit: Fit, values: PerRow, name: str, columns: Sequence[str] = ()) -> pd.Series:
+    """A Series with the data's index; or a frame, if there are several columns."""
+    if values.size == len(fit.rows.index):
+        return pd.Series(values.ravel(), index=fit.rows.index, name=name, copy=True)
+    return pd.DataFrame(values, index=fit.rows.index, columns=columns)

@@ -1,0 +1,173 @@
+"""The `Fit` of a generalized linear model: its dispersion, its theta, and its resamples."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from capjax.errors import DataWarning, warn
+from capjax.families.moments import Moments
+from capjax.inference.diagnosis import explained
+from capjax.inference.regression import RegressionFit, pearson_residuals
+from capjax.problems.causes import PoissonLimit
+from capjax.problems.regression.data import GroupedData, pad
+from capjax.problems.regression.exponential.problem import ExponentialProblem
+from capjax.problems.regression.exponential.terms import Terms, terms
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.rows import RowSampler, case_counts, for_batches, may_lose_rank
+from capjax.runtime.progress import Run
+from capjax.runtime.rowwise import rowwise
+from capjax.solvers.solution import Solution, Trace
+from capjax.tables.matrices import ModelMatrices
+from capjax.typing import Eta, PerCell
+
+SATURATED = (
+    "The model is saturated: it has a coefficient for every row and no residual degrees of "
+    "freedom, so its fit cannot be tested and no dispersion can be estimated."
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ExponentialFit(RegressionFit):
+    """The fit of an exponential family. As in MASS, inference takes an estimated theta as known.
+
+    Args:
+        joint: The problem and the solution in which theta is free, if it was estimated.
+    """
+
+    problem: ExponentialProblem
+    joint: tuple[ExponentialProblem, Solution] | None = None
+
+    @classmethod
+    def of(cls, problem: RegressionProblem, solution: Solution, matrices: ModelMatrices) -> Self:
+        """See `RegressionFit`."""
+        assert isinstance(problem, ExponentialProblem)
+        fit = replace(super().of(problem, solution, matrices), cov_kind="expected")
+        if not problem.estimates_theta:
+            return fit
+        trace = solution.trace and Trace(solution.trace.x[:, :-1], solution.trace.value)
+        basis, direction = fit.diagnosis.basis[:-1], fit.diagnosis.direction[:-1]
+        return replace(
+            fit,
+            problem=problem.with_theta(math.exp(-solution.x[-1])),
+            solution=solution._replace(x=solution.x[:-1], trace=trace),
+            diagnosis=fit.diagnosis._replace(basis=basis, direction=direction),
+            joint=(problem, solution),
+        )
+
+    @property
+    def theta(self) -> tuple[float | None, float | None]:
+        """Theta and, if it was estimated, its standard error with the means held fixed."""
+        if self.joint is None:
+            return self.fixed_theta, None
+        if any(isinstance(cause, PoissonLimit) for cause in self.diagnosis.causes):
+            return math.inf, math.nan
+        _, solution = self.joint
+        theta = math.exp(-solution.x[-1])
+        curvature = solution.information[-1, -1]
+        return theta, theta / math.sqrt(curvature) if curvature > 0 else math.nan
+
+    @cached_property
+    def llf(self) -> float:
+        """The log-likelihood with its constants. A free dispersion is deviance / n, as in R."""
+        family, rows = self.problem.family, self.rows
+        deviance = (
+            math.nan
+            if family.discrete
+            else float(rows.frequency @ self.per_unit(self.unit_deviances))
+        )
+        if deviance == 0:
+            return math.inf
+        held = (values[rows.weights > 0] for values in (rows.y, rows.unit_weight, rows.frequency))
+        return float(family.complete(float(self.solution.value), deviance, *held))
+
+    @cached_property
+    def moments(self) -> Moments:
+        """See `RegressionFit`."""
+        return Moments(self._terms.mean, self._terms.variance, (self._terms.slope,))
+
+    @cached_property
+    def unit_deviances(self) -> PerCell:
+        """See `RegressionFit`."""
+        return self._terms.deviance
+
+    def eta(self, cells: GroupedData) -> Eta:
+        """With the constant log(alpha) of a negative binomial."""
+        further = (np.full(len(cells.y), offset[0]) for offset in self.problem.cells.offsets[1:])
+        return (*super().eta(cells), *further)
+
+    def moments_at(self, eta: Eta) -> Moments:
+        """They need no sum, as the score is linear in y."""
+        at = rowwise(terms, self.problem.family, np.ones(len(eta[0])), eta)
+        return Moments(at.mean, at.variance, (at.slope,))
+
+    def deviances_at(self, eta: Eta) -> PerCell:
+        """The best mean for a response is the response itself."""
+        return rowwise(terms, self.problem.family, self.cells.y, eta).deviance
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return rowwise(terms, self.problem.family, self.cells.y, self.eta(self.cells))
+
+
+def df_resid(fit: RegressionFit) -> int:
+    """The units of positive weight, less the rank."""
+    return round(fit.rows.frequency.sum()) - fit.matrices.rank
+
+
+def pearson_chi2(fit: RegressionFit) -> float:
+    """The sum of the squared Pearson residuals."""
+    return float(fit.rows.frequency @ pearson_residuals(fit) ** 2)
+
+
+def completed(fit: RegressionFit, scale: float | str, theta: float | None) -> RegressionFit:
+    """With its dispersion, which is `scale` or else Pearson's, its labels and its message."""
+    df = df_resid(fit)
+    estimated = isinstance(scale, str)
+    if isinstance(scale, str):
+        scale = pearson_chi2(fit) / df if df > 0 else math.nan
+    if df <= 0:
+        warn(SATURATED, DataWarning)
+    continuous = isinstance(fit, ExponentialFit) and not fit.problem.family.discrete
+    index = fit.coordinates.index
+    index = index if len(fit.predictors) > 1 else index.get_level_values("term")
+    fit = replace(
+        fit,
+        coordinates=fit.coordinates._replace(index=index),
+        notes=fit.notes + (SATURATED,) * (df <= 0),
+        dispersion=scale,
+        t_df=df if estimated else None,
+        quasi=not estimated if continuous else estimated or scale != 1,
+        fixed_theta=theta and float(theta),
+    )
+    return explained(fit, fit.vocabulary)
+
+
+def null_deviance(fit: RegressionFit) -> float:
+    """The deviance with only the offsets, and an intercept for each predictor."""
+    cells = fit.problem.cells
+    constant = [np.full_like(d[:1], np.sqrt(np.sum(d**2) / (d.size or 1))) for d in cells.designs]
+    cells = cells._replace(designs=tuple(constant))
+    end = fit.problem.with_data(pad(cells, fit.problem.data.shape)).refit([])
+    return float(fit.rows.frequency @ fit.per_unit(fit.deviances_at(cells.predictors(end.x))))
+
+
+def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
+    """Resamples the units of positive weight, each with its prior weight. Theta is free again."""
+    joint = fit.joint if isinstance(fit, ExponentialFit) else None
+    problem, solution = joint or (fit.problem, fit.solution)
+    present = fit.rows.weights > 0
+    cell, frequency, weight = (
+        v[present] for v in (fit.cell_of_row, fit.rows.frequency, fit.rows.unit_weight)
+    )
+    count = len(fit.cells.y)
+    check_rank = may_lose_rank(fit.family, fit.cells, weight.max())
+    batched, bytes_each = for_batches(problem, check_rank=check_rank)
+
+    def draw(rng: np.random.Generator) -> PerCell:
+        return np.bincount(cell, case_counts(rng, frequency) * weight, count)
+
+    capacity, used = batched.data.shape[0], batched.data.used
+    return RowSampler(problem, batched, solution.x, draw, run, capacity, bytes_each, used)

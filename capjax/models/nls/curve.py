@@ -1,0 +1,76 @@
+"""The mean of a nonlinear regression, as a function of a flat vector and a tuple of columns."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from capjax.errors import InputError, suggestion
+from capjax.models.nls.expressions import Level, Node, evaluate
+from capjax.models.parameters import Structure
+from capjax.typing import Array, PerRow, Vector
+
+
+@jax.tree_util.register_pytree_node_class
+class Columns(Mapping[str | Level, PerRow]):
+    """The data as a model function gets them. `notice` is told each name that is read.
+
+    It is a pytree, so that the function may itself be jitted.
+    """
+
+    def __init__(
+        self, columns: Mapping[str | Level, PerRow], notice: Callable[..., object] = id
+    ) -> None:
+        self._columns, self._notice = columns, notice
+
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        """The columns, without counting them as read."""
+        return tuple(self._columns.values()), (tuple(self._columns), self._notice)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, values: tuple) -> "Columns":
+        """The inverse of `tree_flatten`."""
+        names, notice = static
+        return cls(dict(zip(names, values, strict=True)), notice)
+
+    def __getitem__(self, name: str | Level) -> PerRow:
+        if name not in self._columns:
+            raise InputError(
+                f"The model reads data[{name!r}], but no numeric column has that name. "
+                f"{suggestion(name, self._columns)}"
+            )
+        self._notice(name)
+        return self._columns[name]
+
+    def __getattr__(self, name: str) -> PerRow:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    def __iter__(self) -> Iterator[str | Level]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """`inputs` names the columns."""
+
+    mean: Node | Callable[..., ArrayLike]
+    """A formula's tree, or a function `f(params, data)`."""
+    inputs: tuple[str | Level, ...]
+    structure: Structure
+
+    def __call__(self, x: Vector, columns: tuple[PerRow, ...]) -> Array:
+        """One value for each row, or one for all."""
+        params, data = self.structure.unflatten(x), dict(zip(self.inputs, columns, strict=True))
+        if callable(self.mean):
+            return jnp.asarray(self.mean(params, Columns(data)), x.dtype)
+        return jnp.asarray(evaluate(self.mean, {**data, **params}), x.dtype)

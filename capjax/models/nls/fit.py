@@ -1,0 +1,201 @@
+"""The `Fit` of a nonlinear regression, and what is computed from its residuals."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, listing
+from capjax.inference.diagnosis import Vocabulary, explained
+from capjax.inference.fit import Fit
+from capjax.inference.hypotheses import require_same_data, warn_if_robust
+from capjax.inference.influence import leverages, one_minus
+from capjax.inference.intervals import critical_value, tail_share
+from capjax.inference.summary import p_value
+from capjax.models.functions import Checked, check_indexes
+from capjax.models.nls.model import CurveModel
+from capjax.models.nls.observations import Observations, capacity, read_columns, stretched
+from capjax.problems.causes import Active
+from capjax.problems.squares.problem import SquaresProblem, in_basis
+from capjax.problems.squares.residuals import mean_and_slopes
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import Status
+from capjax.tables.frames import numbers
+from capjax.tables.model_frame import ByRow
+from capjax.typing import Array, PerRow
+
+_ELSEWHERE = 'Try another `start`, or many: search={"name": (low, high)}.'
+_STATUSES = {
+    Status.CONVERGED: "The fit reached a verified minimum of the sum of squares.",
+    Status.SADDLE: f"The sum of squares is level here, but this is no minimum. {_ELSEWHERE}",
+    Status.STALLED: (
+        "No step, however short, lowered the sum of squares, and yet this is no minimum. The model "
+        f"may be undefined or not smooth just beyond it, and need `bounds`. {_ELSEWHERE}"
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CurveFit(Fit[SquaresProblem, Observations]):
+    """The dispersion is sigma^2. `starts` tells where each start of a search led."""
+
+    model: CurveModel
+    starts: pd.DataFrame | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: SquaresProblem,
+        solution: Solution,
+        model: CurveModel,
+        starts: pd.DataFrame | None,
+    ) -> Self:
+        """Diagnose a solution, and word that."""
+        diagnosis = problem.diagnose(solution)
+        df = model.data.count - diagnosis.basis.shape[1] + diagnosis.flat.shape[1]
+        rss = -2 * float(solution.value)
+        names = np.array(model.parameters.names)
+        bound = [
+            names[cause.inequalities] for cause in diagnosis.causes if isinstance(cause, Active)
+        ]
+        fit = cls(
+            problem=problem,
+            solution=solution,
+            diagnosis=diagnosis,
+            coordinates=model.parameters.coordinates,
+            rows=model.data,
+            notes=tuple(f"At a bound, and so treated as known: {listing(b)}." for b in bound),
+            dispersion=abs(rss) / df if df and math.isfinite(rss) else math.nan,
+            t_df=df,
+            cov_kind="expected",
+            model=model,
+            starts=starts,
+        )
+        return explained(
+            fit, Vocabulary("sum of squares", model.parameters.names, _STATUSES, _ELSEWHERE)
+        )
+
+    @property
+    def rss(self) -> float:
+        """The weighted residual sum of squares."""
+        return abs(2 * float(self.solution.value))
+
+    @property
+    def sigma(self) -> float:
+        """The standard deviation of an error of weight one."""
+        return math.sqrt(self.dispersion)
+
+    @cached_property
+    def linearized(self) -> tuple[PerRow, Array]:
+        """The mean of each row, and its (rows, parameters) Jacobian."""
+        mean, slopes = self.refreshed().problem.mean_and_slopes(self.solution.x)
+        return mean[: len(self.rows.y)], slopes[: len(self.rows.y)]
+
+    def refreshed(self) -> Self:
+        """The fit for further work, if what the model closes over is still the same."""
+        problem, x = self.problem, self.solution.x
+        if not isinstance(problem.curve, Checked):
+            return self
+
+        def same(curve: Checked) -> bool:
+            errors = problem.data.y - replace(problem, curve=curve).mean_and_slopes(x)[0]
+            return bool(np.isclose(np.sum(problem.data.whiten(errors) ** 2), self.rss, 1e-9, 0.0))
+
+        curve = problem.curve.refreshed(x, problem.data.columns, same)
+        return replace(
+            self, problem=replace(problem, curve=curve), model=replace(self.model, curve=curve)
+        )
+
+    def require_minimum(self, otherwise: str, *also: Status) -> None:
+        """`require` a minimum that leaves residuals."""
+        self.require(otherwise, (Status.CONVERGED, *also))
+        if not self.t_df:
+            raise InputError(f"This fit {otherwise}, which needs more rows than parameters.")
+
+
+def residuals(fit: CurveFit, kind: str) -> PerRow:
+    """See `NLSResult.residuals`."""
+    values = fit.rows.y - fit.linearized[0]
+    if kind == "response":
+        return values
+    values = values * np.sqrt(fit.rows.weights) if kind == "pearson" else fit.rows.whiten(values)
+    values = values / (fit.sigma or math.nan)
+    return values / np.sqrt(one_minus(leverages(fit)[:, 0])) if kind == "studentized" else values
+
+
+def predict(
+    fit: CurveFit, frame: pd.DataFrame, interval: str | None, level: float, weights: ByRow
+) -> pd.Series | pd.DataFrame:
+    """See `NLSResult.predict`. `weights` are those of new observations."""
+    model, count = fit.refreshed().model, len(frame)
+    columns = read_columns(frame, model.inputs, new=True)
+    size = capacity(model.rowwise, count)
+    inputs = tuple(stretched(columns[name], size) for name in model.inputs)
+    if isinstance(model.curve, Checked) and model.curve.indexes:
+        check_indexes("The model", model.curve, fit.solution.x, inputs)
+    mean, slopes = (v[:count] for v in mean_and_slopes(model.curve, size, inputs, fit.solution.x))
+    mean = np.where(np.isnan([mean, *columns.values()]).any(axis=0), np.nan, mean)
+    if interval is None:
+        return pd.Series(mean, index=frame.index, name="fit")
+    se = spread = np.where(np.isnan(mean), np.nan, fit.standard_errors(in_basis(slopes, fit.basis)))
+    if interval == "prediction":
+        if ((given := numbers(frame, weights, "The weights")) < 0).any():
+            raise InputError("The weights of a prediction must not be negative.")
+        with np.errstate(divide="ignore", invalid="ignore"):
+            spread = np.sqrt(se**2 + fit.dispersion / given)
+    margin = critical_value(level, fit.t_df) * spread
+    table = {"fit": mean, "se": se, "low": mean - margin, "high": mean + margin}
+    return pd.DataFrame(table, index=frame.index)
+
+
+def curvature(fit: CurveFit, level: float) -> pd.DataFrame:
+    """See `NLSResult.curvature`."""
+    from scipy import special
+
+    fit.require_minimum("has no curvature", Status.SINGULAR)
+    p = fit.dim - fit.diagnosis.flat.shape[1]
+    plane = fit.derivatives("expected").jacobian[0][:p]
+    faces = (
+        fit.problem.second_derivatives(fit.solution.x, fit.basis[:, :p]) * fit.sigma * math.sqrt(p)
+    )
+    along = np.tensordot(plane, faces, 1)
+    across = faces - np.tensordot(plane.T, along, 1)
+    squares = [2 * np.sum(a**2) + np.sum(np.trace(a, 0, 1, 2) ** 2) for a in (along, across)]
+    rms = np.sqrt(np.array(squares) / (p * (p + 2) or math.nan))
+    scaled = rms * math.sqrt(special.fdtri(p, fit.t_df, 1 - 2 * tail_share(level)))
+    return pd.DataFrame({"rms": rms, "scaled": scaled}, ["parameter_effects", "intrinsic"])
+
+
+class FTest(NamedTuple):
+    """An F statistic, its two degrees of freedom, and its p-value."""
+
+    statistic: float
+    df: tuple[int, int]
+    p_value: float
+
+    def __repr__(self) -> str:
+        return f"<F {self.statistic:,.4f} on {self.df} df, p {p_value(self.p_value)}>"
+
+
+def f_test(first: CurveFit, second: CurveFit) -> FTest:
+    """The fall in the sum of squares for each further parameter, over the larger fit's variance."""
+    from scipy import special
+
+    for fit in (first, second):
+        fit.require_minimum("cannot be tested", Status.SINGULAR)
+    require_same_data(first, second)
+    warn_if_robust("The F test", "cj.wald_test", first, second)
+    large, small = sorted((first, second), key=lambda fit: fit.t_df or 0)
+    df = int(large.t_df or 0)
+    extra = int(small.t_df or 0) - df
+    if not extra or large.rss > small.rss * (1 + 1e-9):
+        raise InputError(
+            "The fits are not nested: one must have more parameters, and no greater a sum of "
+            "squares. Compare them by AIC, or refit the larger from the smaller's values."
+        )
+    gain = max(small.rss - large.rss, 0.0) / extra
+    statistic = gain / large.dispersion if large.dispersion else math.inf
+    return FTest(statistic, (extra, df), float(special.fdtrc(extra, df, statistic)))

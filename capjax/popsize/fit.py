@@ -1,0 +1,112 @@
+"""The `Fit` of a population: each cell's odds of being unseen, and the size of any set of units."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from capjax.errors import InputError
+from capjax.families.moments import population_moments
+from capjax.inference.regression import RegressionFit
+from capjax.popsize.odds import limiting_odds, size_on_host, traced_size
+from capjax.popsize.size import PopulationSize
+from capjax.problems.regression.data import GroupedData
+from capjax.resampling.run import Statistic
+from capjax.runtime.rowwise import rowwise
+from capjax.solvers.status import CONCLUSIVE
+from capjax.typing import Array, Eta, Matrix, PerCell, PerRow
+
+SIZE = Statistic(traced_size, size_on_host)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PopulationFit(RegressionFit):
+    """A fitted truncated family."""
+
+    @cached_property
+    def odds_and_slopes(self) -> tuple[PerCell, Eta]:
+        """For each cell, the unseen units behind an observed one, and their slopes in eta."""
+        return limiting_odds(self.family, self.cells, self.solution)
+
+    @property
+    def odds(self) -> PerCell:
+        """Infinite where they diverge, and NaN where they are not determined."""
+        return self.odds_and_slopes[0]
+
+    @property
+    def contributions(self) -> PerRow:
+        """The members of the population that one unit of weight in each row stands for."""
+        return 1 + np.where(self.rows.weights > 0, self.odds[self.cell_of_row], 0.0)
+
+    @cached_property
+    def size(self) -> PopulationSize:
+        """N and its standard error."""
+        return size_of(
+            self.cells, *self.odds_and_slopes, self.covariance, self.rows.frequency.sum()
+        )
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the fit is finished and gives an N, which may be infinite."""
+        return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
+
+    @cached_property
+    def population_moments(self) -> Eta:
+        """For each cell: the mean count of any unit, and its chance of being seen."""
+        return rowwise(population_moments, self.family, self.cells.y, self.eta(self.cells))[0]
+
+    def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
+        """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
+        guests = cells._replace(weight=np.zeros(len(cells.y)))
+        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.cells, guests)
+        found = limiting_odds(self.family, both, self.solution)
+        return jax.tree.map(lambda values: values[len(self.cells.y) :], found)
+
+    def require_units(self, what: str, remedy: str) -> None:
+        """Refuse prior weights, for a method that counts units."""
+        if self.rows.has_prior_weights:
+            raise InputError(f"{what} counts units, so cannot use prior weights. {remedy}")
+
+
+def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
+    """dN / dx."""
+    pairs = zip(cells.designs, slopes, strict=True)
+    return np.concatenate(
+        [d @ (cells.weight * np.where(cells.weight > 0, s, 0.0)) for d, s in pairs]
+    )
+
+
+def size_of(
+    cells: GroupedData, odds: PerCell, slopes: Eta, covariance: Matrix, n: float
+) -> PopulationSize:
+    """The population that weighted cells stand for."""
+    odds = np.where(cells.weight > 0, odds, 0.0)
+    gradient = size_gradient(cells, tuple(np.where(np.isfinite(odds), s, 0.0) for s in slopes))
+    return sizes_from(cells.weight[None], odds, gradient[None], covariance, np.array([n]))[0]
+
+
+def sizes_from(
+    weights: Float[Array, "sets cells"],
+    odds: PerCell,
+    gradients: Array,
+    covariance: Matrix,
+    n: Array,
+) -> list[PopulationSize]:
+    """N = sum of w (1 + o) for each set of units, with the variance g'Vg + sum of w o (1 + o).
+
+    The weights may be sparse. A cell whose odds are not finite touches only the sets that hold it.
+    """
+    finite = np.where(np.isfinite(odds), odds, 0.0)
+    estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
+    estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
+    variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
+    se = np.where(
+        np.isfinite(estimate), np.sqrt(variance + weights @ (finite * (1 + finite))), estimate
+    )
+    return [
+        PopulationSize(float(e), float(s), round(k))
+        for e, s, k in zip(estimate, se, n, strict=True)
+    ]

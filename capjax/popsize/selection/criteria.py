@@ -1,0 +1,34 @@
+"""Information criteria along the last axis of an array: the winner, the weights and the average."""
+
+import numpy as np
+
+from capjax.tolerances import NEGLIGIBLE_GAIN, value_margin
+from capjax.typing import Array, Mask
+
+
+def tied(scores: Array) -> Mask:
+    """The candidates that equal the best, so that rounding never chooses between equal models."""
+    best = scores.min(axis=-1, keepdims=True)
+    return scores <= best + NEGLIGIBLE_GAIN + value_margin(best)
+
+
+def winner(scores: Array) -> Array:
+    """The first candidate that has the lowest criterion."""
+    return tied(scores).argmax(axis=-1)
+
+
+def weights(scores: Array) -> Array:
+    """Akaike weights; NaN where no criterion is finite."""
+    with np.errstate(invalid="ignore"):
+        support = np.exp((scores.min(axis=-1, keepdims=True) - scores) / 2)
+    return support / support.sum(axis=-1, keepdims=True)
+
+
+def shares(scores: Array) -> Array:
+    """The weights in an average. One below rounding adds nothing, even to an infinite N."""
+    return np.where((found := weights(scores)) < np.finfo(float).eps, 0.0, found)
+
+
+def averaged(scores: Array, sizes: Array) -> Array:
+    """The weighted mean of N."""
+    return (shares(scores) * np.where(shares(scores) > 0, sizes, 0.0)).sum(axis=-1)

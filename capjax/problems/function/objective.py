@@ -1,0 +1,135 @@
+"""A smooth function of a vector: its value, its derivatives, and Newton's steps on it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from capjax.runtime.compiling import compiled
+from capjax.solvers.active_set import ActiveSet
+from capjax.solvers.control import Control
+from capjax.solvers.external.driver import Function
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.solvers.loop import iterate
+from capjax.solvers.marquardt import Marquardt
+from capjax.solvers.newton import Newton, Objective, QuadraticModel
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.solvers.solution import Solution
+from capjax.typing import Array, Integer, Matrix, Scalar, Vector
+
+ROUND = 50  # The most steps of Newton's method under one preconditioner.
+_TANGENT_NUMBERS = 2**22
+
+Terms = Callable[[Vector], Array]
+
+
+class SmoothFunction(NamedTuple):
+    """The sum of `function(x, data)`, to be maximised over a feasible set.
+
+    Attributes:
+        start: The user's, which shows the size that each parameter was expected to have.
+        likelihood: Whether it is in the units of a log-likelihood. If not, a tiny one is magnified.
+    """
+
+    function: Function
+    data: object
+    feasible: FeasibleSet
+    start: Vector
+    likelihood: bool = False
+
+    def value(self, x: Vector) -> float:
+        """The objective at a point."""
+        return float(_value(self.function, self.data, x))
+
+    def inset(self, x: Vector) -> Vector:
+        """The point at which the function is evaluated for one on a bound."""
+        return np.clip(x, *self.feasible.interior)
+
+
+@compiled(static=1)
+def _value(function: Function, data: object, x: Vector) -> Scalar:
+    return jnp.sum(function(x, data))
+
+
+def _map_axes(linear: Terms, size: int, data: object) -> Array:
+    """A linear map of each unit vector, a few at a time if the data are long."""
+    longest = max([1, *(len(leaf) for leaf in jax.tree.leaves(data) if jnp.ndim(leaf))])
+    batch = max(1, _TANGENT_NUMBERS // longest)
+    if batch >= size:
+        return jax.vmap(linear)(jnp.eye(size))
+    return jax.lax.map(linear, jnp.eye(size), batch_size=batch)
+
+
+def _observed(terms: Terms, data: object, z: Vector) -> QuadraticModel:
+    (value, gradient), linear = jax.linearize(jax.value_and_grad(lambda z: terms(z).sum()), z)
+    hessian = _map_axes(lambda tangent: linear(tangent)[1], z.size, data)
+    return QuadraticModel(value, gradient, -(hessian + hessian.T) / 2)
+
+
+@compiled(static=1)
+def quadratic_model(function: Function, data: object, x: Vector) -> QuadraticModel:
+    """The sum of the terms, its gradient and minus its Hessian."""
+    return _observed(lambda x: function(x, data), data, x)
+
+
+def term_slopes(terms: Terms, data: object, z: Vector) -> tuple[Array, Float[Array, "dim terms"]]:
+    """The terms and their derivatives."""
+    # Reverse mode twice over, since forward mode cannot pass through a `custom_vjp`.
+    values, pull = jax.vjp(lambda z: terms(z).ravel(), z)
+    push = jax.vjp(lambda weights: pull(weights)[0], jnp.ones_like(values))[1]
+    return values, _map_axes(lambda tangent: push(tangent)[0], z.size, data)
+
+
+def _outer(terms: Terms, data: object, z: Vector) -> QuadraticModel:
+    values, scores = term_slopes(terms, data, z)
+    return QuadraticModel(values.sum(), scores.sum(axis=1), scores @ scores.T)
+
+
+def newton_round(
+    function: Function,
+    method: str,
+    control: Control,
+    data: object,
+    preconditioner: Preconditioner,
+    budget: Integer | int,
+) -> Solution:
+    """At most `budget` steps of "newton", "marquardt" or "bhhh" in z, from zero. Pure JAX.
+
+    The `state` is the active set. The gradient and the information are those in z, on its face.
+    """
+    spare = ~preconditioner.basis.any(axis=0)
+    derive = partial(
+        _outer if method == "bhhh" else _observed,
+        lambda z: function(preconditioner.point(z), data),
+        data,
+    )
+
+    def scale(information: Matrix) -> Vector:
+        return jnp.full(len(information), jnp.maximum(abs(jnp.diag(information)).max(), 1.0))
+
+    def evaluate(z: Vector) -> QuadraticModel:
+        model = jax.tree.map(lambda part: preconditioner.factor * part, derive(z))
+        padding = jnp.diag(jnp.where(spare, scale(model.information), preconditioner.damping))
+        return model._replace(information=model.information + padding)
+
+    objective = Objective(evaluate, lambda z, step: abs(step).max(), scale, radius=2.0)
+    newton = (Marquardt if method == "marquardt" else Newton)(objective, control)
+    solver = ActiveSet(
+        newton, preconditioner.inequalities, preconditioner.report, budget, 2 * ROUND
+    )
+    end = iterate(solver, jnp.zeros_like(preconditioner.origin), control)
+    model = end.state.newton.model
+    return end._replace(
+        value=model.value / preconditioner.factor,
+        gradient=model.gradient,
+        information=model.information,
+        direction=end.state.newton.direction,
+        state=end.state.active,
+    )
+
+
+run_round = compiled(static=3)(newton_round)

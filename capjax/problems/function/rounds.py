@@ -1,0 +1,203 @@
+"""Newton's method in rounds, each under a fresh preconditioner, until a verdict stands."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from capjax.problems.function.curvature import LocalCurvature, Meter, relative_lengths
+from capjax.problems.function.objective import ROUND, SmoothFunction, run_round
+from capjax.solvers.control import Control
+from capjax.solvers.linear import generic_vector
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.status import CONCLUSIVE, FLAT, TOLERANCE_MET, UNSTARTED, Status
+from capjax.tolerances import NEGLIGIBLE_GAIN, value_margin
+from capjax.typing import Basis, Mask, Vector
+
+MOST_STEPS = 500
+_NO_RISE = 1e-7  # A round that gains less than this has come to rest.
+_RESTING_GAIN = 1e-8  # At rest, a gain this small is as near a maximum as rounding lets it get.
+_LOOSE_GAIN = 1e-4  # A hundredth of a standard error, squared: near enough for a loose tolerance.
+_UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
+_CLEAR_OF_NOISE = 30.0  # A step's gain is real while it is this many times the rounding error.
+
+
+class RoundsEnd(NamedTuple):
+    """The `state` of a solution, whose information is in the coordinates of `basis`.
+
+    Attributes:
+        flat: The columns along which there is no peak, if the objective has levelled off.
+        contradicted: The columns in which values and derivatives disagree.
+    """
+
+    basis: Basis
+    active: Mask
+    flat: Mask
+    contradicted: Mask
+
+
+def one_round(meter: Meter, preconditioner: Preconditioner, budget: int) -> Solution:
+    """At most `budget` steps. The direction is in x, and the state is the active set."""
+    smooth = meter.smooth
+    static = smooth.function, meter.method, meter.control
+    end = run_round(*static, smooth.data, preconditioner, min(budget, ROUND))
+    with np.errstate(all="ignore"):
+        return preconditioner.restore(end)._replace(direction=preconditioner.basis @ end.direction)
+
+
+def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
+    """Maximise from a feasible point at which the objective is finite."""
+    smooth = meter.smooth
+    limit = control.max_iter
+    limit = MOST_STEPS + len(smooth.feasible.inequalities.floor) if limit is None else limit
+    factor = meter.factor_at(smooth.start)
+    local = first = meter.measure(start, factor)
+    path = Solution(start, np.array(first.value), start, Status.MAX_ITER.code, 0)
+    while True:
+        about = Preconditioner.about(
+            local.x, local.scaled_basis, local.factor, smooth.feasible, local.damping
+        )
+        end = one_round(meter, about, limit - int(path.n_iter))
+        if control.max_iter is None and (held := _short_of_noise(meter, about, end, control)):
+            return held.after(path)
+        path = end.after(path)
+        x = end.x if np.isfinite(smooth.value(end.x)) else local.x
+        face = meter.measure(x, factor, end.state)
+        rise = (face.value - local.value) * face.factor
+        rested = rise < _NO_RISE + 1e-12 * abs(face.value) * face.factor
+        status = _status(end, face, control, rested, spent=bool(path.n_iter >= limit))
+        if status in (Status.MAX_ITER, Status.STALLED):
+            ahead = smooth.value(smooth.inset(x + end.direction))
+            if ahead == np.inf or face.value > _UNBOUNDED * max(abs(first.value), 1.0):
+                status = Status.NONFINITE_VALUE
+        if status is not None:
+            return _concluded(meter, path.with_status(status), face, x - start)
+        local = meter.measure(x, factor) if end.state.any() else face
+
+
+def _status(
+    end: Solution, face: LocalCurvature, control: Control, rested: bool, spent: bool
+) -> Status | None:
+    """What a round's status comes to, given the curvature at its end. None asks for another."""
+    status = Status.from_code(end.status)
+    if status in UNSTARTED:
+        return status
+    loose = bool(control.gtol or control.atol or control.rtol)
+    if face.concave.all():
+        near = face.gain <= (10 * max(control.xtol, 1e-9) * face.long_step) ** 2
+        near |= face.gain < (_LOOSE_GAIN if loose else _RESTING_GAIN if rested else 0.0)
+        # The multipliers are valid only in a round whose preconditioner was made at this point.
+        weighed = status is not Status.MAX_ITER and (rested or loose or spent)
+        if near and (weighed or not end.state.any()):
+            return Status.CONVERGED
+    convex = (face.span > 0) & (np.diag(face.information) < 0)
+    if status is Status.BOUNDARY and face.levelled:  # Steps also lengthen past an inflection.
+        return Status.SINGULAR if convex.any() else status
+    if status in TOLERANCE_MET:
+        return status
+    if rested and status in (Status.SADDLE, Status.STALLED):
+        return status
+    if rested and status in CONCLUSIVE:
+        if (face.curved & convex).any():
+            return Status.SADDLE
+        return Status.SINGULAR if face.levelled else Status.STALLED
+    return Status.MAX_ITER if spent else None
+
+
+def _concluded(meter: Meter, path: Solution, face: LocalCurvature, travelled: Vector) -> Solution:
+    smooth = meter.smooth
+    x, value, basis, information = face.x, face.value, face.basis, face.information
+    flat = contradicted = np.zeros(len(information), dtype=bool)
+    direction = np.zeros_like(x)
+    if path.ended(Status.CONVERGED) and (contradicted := meter.contradicted(face)).any():
+        path = path.with_status(Status.STALLED)
+    elif path.ended(Status.CONVERGED) and face.gain < 1e-10:  # Measuring gave one more step free.
+        closer = smooth.inset(x + basis @ face.gradient)
+        if np.isfinite(higher := smooth.value(closer)):
+            x, value = closer, higher
+    elif path.ended(*FLAT):
+        flat = ~face.concave
+        change = _separating(face)
+        basis, information = basis @ change, change.T @ information @ change
+        sizes = np.linalg.norm(basis, axis=1)
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        parts = np.linalg.lstsq(basis / sizes[:, None], travelled / sizes)[0]
+        direction = basis[:, flat] @ parts[flat]
+        if _is_plateau(smooth, face, [*basis[:, flat].T, direction, x]):
+            path = path.with_status(Status.BOUNDARY)
+        if path.ended(Status.SINGULAR):
+            direction = basis[:, flat] @ generic_vector(flat.sum()) / (2 * flat.sum())
+    trace = path.trace and Trace(
+        np.vstack([path.trace.x[:-1], x]), np.append(path.trace.value[:-1], value)
+    )
+    return path._replace(
+        x=smooth.feasible.face(path.state).settle(x),  # Rounding left it beside the active set.
+        value=np.array(value),
+        information=information / face.factor,
+        direction=direction,
+        trace=trace,
+        state=RoundsEnd(basis, path.state, flat, contradicted),
+    )
+
+
+def _separating(face: LocalCurvature) -> Basis:
+    """The change of basis that makes flat columns conjugate to the others, and of length one."""
+    concave = face.concave
+    lengths = relative_lengths(face.basis, face.basis[:, concave], np.abs(face.x))
+    change = np.diag(np.where(concave, 1.0, 1 / lengths))
+    change[np.ix_(concave, ~concave)] = -(face.information @ change)[np.ix_(concave, ~concave)]
+    return change
+
+
+def _is_plateau(smooth: SmoothFunction, face: LocalCurvature, steps: list[Vector]) -> bool:
+    """Whether the objective is constant to one side of a step, and falls to the other."""
+    for step in steps:
+        falls = [face.factor * (face.value - smooth.value(face.x + s * step)) for s in (1, -1)]
+        for ahead, behind in (falls, falls[::-1]):
+            if abs(ahead) < value_margin(0.0) and not behind < NEGLIGIBLE_GAIN:
+                return True
+    return False
+
+
+def _short_of_noise(
+    meter: Meter, about: Preconditioner, end: Solution, control: Control
+) -> Solution | None:
+    """The boundary that a round passed on its way into rounding noise, if it did.
+
+    Cancellation, as in gammaln(y + k) - gammaln(k), can grow with a parameter until the steps
+    follow noise. The round is replayed up to its last real gain. Parameters that have levelled off
+    there are held, and the others are maximised.
+    """
+    smooth = meter.smooth
+    if not meter.noise(end.x) * about.factor > _NO_RISE:
+        return None
+    last = one_round(meter, about, 0)
+    for budget in range(1, int(end.n_iter) + 1):
+        step = one_round(meter, about, budget)
+        noise = meter.noise(step.x)
+        if noise * about.factor > _NO_RISE and step.value - last.value < _CLEAR_OF_NOISE * noise:
+            break
+        last = step
+    local = meter.measure(last.x, float(about.factor), last.state)
+    allowed = max(10 * NEGLIGIBLE_GAIN, _CLEAR_OF_NOISE**2 * meter.noise(last.x) * local.factor)
+    level = local.basis[:, (local.span == 0) & (np.abs(local.gradient) < allowed)]
+    if not level.size:
+        return None
+    feasible = smooth.feasible
+    for j in np.abs(level / np.where(last.x == 0, 1.0, last.x)[:, None]).argmax(axis=0):
+        feasible = feasible.holding(np.eye(len(last.x))[j], last.x[j])
+    if feasible.face().basis.shape == smooth.feasible.face().basis.shape:
+        return None
+    rest = newton_rounds(replace(meter, smooth=smooth._replace(feasible=feasible)), last.x, control)
+    if not rest.ended(*CONCLUSIVE):
+        return None
+    added = level.shape[1]
+    state = rest.state._replace(
+        basis=np.hstack([rest.state.basis, level]),
+        flat=np.append(rest.state.flat, np.ones(added, dtype=bool)),
+        contradicted=np.append(rest.state.contradicted, np.zeros(added, dtype=bool)),
+    )
+    outward = level @ np.sign(last.x @ level)
+    rest = rest._replace(state=state, information=np.pad(rest.information, (0, added)))
+    return rest._replace(direction=outward).with_status(Status.BOUNDARY).after(last)

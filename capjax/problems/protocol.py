@@ -1,0 +1,130 @@
+"""What inference needs of a model: to solve, reweight, restrict, differentiate and diagnose it."""
+
+from collections.abc import Iterator, Sequence
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from capjax.problems.causes import Cause
+from capjax.solvers.control import Control
+from capjax.solvers.methods import Method
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import Status
+from capjax.tolerances import FLAT_SHARE
+from capjax.typing import Array, Basis, Design, Mask, Matrix, PerCell, Scalar, Vector
+
+
+class WarmStart(NamedTuple):
+    """Where a replicate starts.
+
+    Attributes:
+        covariance: If given, the maximum is near enough for quasi-Newton steps from this inverse
+            information. The solution then has no value, information or direction.
+        tolerance: For those steps: the error that may remain, in standard errors.
+    """
+
+    x: Vector
+    covariance: Matrix | None = None
+    tolerance: Scalar | None = None
+
+
+class Diagnosis(NamedTuple):
+    """How a fit ended, and the shape of the objective there.
+
+    Attributes:
+        status: The solver's, corrected by what is known of the model.
+        basis: Well-scaled directions in which x is free. Inference works in these coordinates.
+        information: Of the problem's `information_kind`, in those coordinates.
+        flat: Orthonormal directions in which the information has vanished. There may be none.
+        direction: At a boundary, the way in which x diverges; otherwise zero.
+    """
+
+    status: Status
+    basis: Basis
+    information: Float[Array, "free free"]
+    flat: Float[Array, "free directions"]
+    direction: Vector
+    causes: tuple[Cause, ...] = ()
+
+    def is_flat(self, gradients: Float[Array, "n free"]) -> Mask:
+        """Whether each quantity changes along a flat direction, and so is not identified."""
+        along = np.linalg.norm(gradients @ self.flat, axis=1)
+        return along > FLAT_SHARE * np.linalg.norm(gradients, axis=1)
+
+
+class RowDerivatives(NamedTuple):
+    """The derivatives of each cell's term, for one unit of weight, through its m predictors.
+
+    Attributes:
+        jacobian: For each predictor, its derivatives in the free coordinates that belong to it.
+        score: The derivatives of the term in the predictors.
+        weight: Their information. None if the model has no predictors, and so no leverages.
+        total: The weight of each cell in the objective.
+        curvature: What the predictors' own second derivatives add to the observed information.
+    """
+
+    jacobian: tuple[Design, ...]
+    score: Float[Array, "cells m"]
+    weight: Float[Array, "cells m m"] | None
+    total: PerCell
+    curvature: Array | float = 0.0
+
+    @property
+    def owner(self) -> np.ndarray:
+        """The predictor that each free coordinate belongs to."""
+        return np.repeat(np.arange(len(self.jacobian)), [len(block) for block in self.jacobian])
+
+    def chain(self, slopes: Array, cell: Array) -> Float[Array, "n free"]:
+        """(n, m) derivatives in the predictors of these cells, as ones in the free coordinates."""
+        return np.vstack(self.jacobian).T[cell] * slopes[:, self.owner]
+
+    def information(self) -> Float[Array, "free free"]:
+        """The sum of J'WJ over the cells."""
+        assert self.weight is not None
+        weight = self.weight * self.total[:, None, None]
+        blocks = list(enumerate(self.jacobian))
+        gram = np.block([[(a * weight[:, i, j]) @ b.T for j, b in blocks] for i, a in blocks])
+        return gram + self.curvature
+
+
+class Refittable(Protocol):
+    """Something that can be maximised again on the host."""
+
+    def refit(self, starts: Sequence[Vector]) -> Solution:
+        """From points near the maximum and, should they fail, as a fit of new data would be."""
+
+
+class Problem(Refittable, Protocol):
+    """An objective with its data: a pytree whose arrays are leaves and whose settings are static."""
+
+    methods: ClassVar[tuple[str, ...]]
+    """The kernel's own methods. The first is the default, and verifies the work of all others."""
+    information_kind: ClassVar[str]
+    """Whether its solver forms the "observed" or the "expected" information."""
+
+    def solve(self, start: WarmStart) -> Solution:
+        """Maximise by the default method from a nearby point. Pure JAX, for `vmap`."""
+
+    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+        """On the host: maximise by one of `methods`, and verify. Later starts are fall-backs."""
+
+    def explore(
+        self, starts: Sequence[Vector], method: Method, control: Control
+    ) -> Iterator[Solution]:
+        """Where any other method ends, unverified. Further attempts follow only if asked for."""
+
+    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Sequence[Vector]]:
+        """Which ends at a boundary may be lower peaks, and the starts that would tell."""
+
+    def reweighted(self, weight: PerCell) -> Self:
+        """The same model with these weights on its cells, traced or not."""
+
+    def restricted(self, row: Vector, value: float) -> Refittable:
+        """The same model subject to row @ x = value."""
+
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """The derivatives by cell, with the "observed" or the "expected" information."""
+
+    def diagnose(self, solution: Solution) -> Diagnosis:
+        """What the solution means."""

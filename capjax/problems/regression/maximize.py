@@ -1,0 +1,168 @@
+"""Newton's method on cells: from one start, from the declared ones, or from several in turn."""
+
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from capjax.families.family import Family, start_predictors, with_power_links
+from capjax.problems.regression.data import GroupedData, PaddedData, pad
+from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
+from capjax.runtime.compiling import compiled
+from capjax.solvers.marquardt import Marquardt
+from capjax.solvers.newton import Newton
+from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
+from capjax.tolerances import value_margin
+from capjax.typing import Design, Flag, Integer, PerCell, Vector
+
+_FEW_CELLS = 32
+_MOST_STARTS = 12
+_MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
+_MODERATE = 4.0
+"""A predictor within this of its link's start, and a third of the way to its bounds, keeps its
+parameter far from where a fit stops on the way to a boundary."""
+
+Program = Callable[[RegressionSpec, PaddedData, Vector], Solution]
+
+
+def newton(
+    spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton] = Newton
+) -> Solution:
+    """Fit padded cells from one start. Pure JAX."""
+    end = solver(objective(spec, data), spec.control).solve(start)
+    if spec.penalty is None:
+        return end
+    plain = objective(replace(spec, penalty=None), data).evaluate(end.x)
+    finite = jnp.isfinite(end.value)
+    return end._replace(
+        value=jnp.where(finite, plain.value, end.value),
+        information=plain.information,
+        penalty=jnp.where(finite, end.value - plain.value, 0.0),
+    )
+
+
+def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
+    """The best fit from `start` and from any starts that the distribution declares. Pure JAX."""
+    count = len(spec.family.distribution.starts)
+    if not count:
+        return newton(spec, data, start)
+    declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
+    fits = jax.vmap(partial(newton, spec, data))(jnp.stack([start, *declared]))
+    heights = jnp.nan_to_num(fits.value + fits.penalty, nan=-jnp.inf, neginf=-jnp.inf)
+    equal = heights >= heights.max() - value_margin(heights.max())
+    best = jnp.where(equal, _preference(fits), -1).argmax()
+    return jax.tree.map(lambda values: values[best], fits)
+
+
+run_newton = compiled(static=1)(newton)
+run_declared = compiled(static=1)(newton_from_declared)
+
+
+@compiled(static=1)
+def run_marquardt(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
+    """`newton` with Marquardt's damping."""
+    return newton(spec, data, start, Marquardt)
+
+
+def default_starts(
+    family: Family, cells: GroupedData, most: int = _MOST_STARTS
+) -> Iterator[Vector]:
+    """The x that comes closest to each of `start_predictors`."""
+    weight = fitted_weight(family, cells)
+    xp = weight.__array_namespace__()
+    share = weight / xp.where(weight.sum() > 0, weight.sum(), 1.0)
+    constant = [_regressed(1.0, design, share) for design in cells.designs]
+    offset = [_regressed(o, d, share) for d, o in zip(cells.designs, cells.offsets, strict=True)]
+    for eta in itertools.islice(start_predictors(family), most):
+        yield xp.concat([float(e) * c - o for e, c, o in zip(eta, constant, offset, strict=True)])
+
+
+def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vector:
+    """Weighted least squares. Compiled code takes the columns to be orthonormal."""
+    x = design @ (share * target)
+    if isinstance(x, np.ndarray) and not np.allclose(design @ (share * (x @ design)), x):
+        return np.linalg.lstsq((design * share) @ design.T, x)[0]
+    return x
+
+
+def is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
+    """Whether no fitted cell has a parameter near an end of its range. Traced or not."""
+    extreme = cells.weight > 0 if with_power_links(family) else cells.weight < 0
+    for link, eta in zip(family.links, cells.predictors(x), strict=True):
+        low, high = (bound - link.start for bound in link.bounds)
+        shift = eta - link.start
+        extreme = extreme | (shift < max(-_MODERATE, low / 3)) | (shift > min(_MODERATE, high / 3))
+    return ~(extreme & (fitted_weight(family, cells) > 0)).any()
+
+
+def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) -> Solution:
+    """Rounding can carry the steps along a ridge. Without an extreme parameter, that is one.
+
+    The `state` becomes whether the supremum is thus attained, on a ridge.
+    """
+    attained = solution.ended(*FLAT) & is_moderate(family, cells, solution.x)
+    status = solution.x.__array_namespace__().where(attained, Status.SINGULAR.code, solution.status)
+    return solution._replace(status=status, state=attained)
+
+
+def fit_from(
+    spec: RegressionSpec, data: PaddedData, start: Vector, program: Program | None = None
+) -> Solution:
+    """On the host: one compiled fit. The start and the solution leave out the padding columns."""
+    if spec.family.distribution.costly and data.count <= _FEW_CELLS:  # Padding would dominate.
+        data = pad(data.trimmed(), (_FEW_CELLS, data.shape[1]))
+    end = (program or run_newton)(spec, data, data.expand(start)).trimmed()
+    end = end._replace(
+        x=data.shrink(end.x),
+        gradient=data.shrink(end.gradient),
+        information=data.shrink(end.information),
+        direction=data.shrink(end.direction),
+        trace=end.trace and Trace(end.trace.x[:, data.used], end.trace.value),
+    )
+    return ridge_or_boundary(spec.family, data.trimmed(), end) if end.ended(*FLAT) else end
+
+
+def search(
+    spec: RegressionSpec,
+    data: PaddedData,
+    starts: Iterable[Vector] | None = None,
+    enough: Collection[Status] = (Status.CONVERGED, *TOLERANCE_MET),
+) -> Solution:
+    """Fit from each start in turn, keeping the best, until its status is `enough`.
+
+    Without `starts` they are the default ones, and the first fit also tries all that are declared.
+    """
+    best = None
+    exhausted = 0
+    program = run_declared if starts is None and spec.family.distribution.starts else run_newton
+    for start in default_starts(spec.family, data.trimmed()) if starts is None else starts:
+        end = fit_from(spec, data, start, program if best is None else run_newton)
+        best = end if best is None else better(best, end)
+        exhausted += bool(end.ended(Status.MAX_ITER) and best.ended(Status.MAX_ITER))
+        allowed = _MOST_EXHAUSTED if spec.control.max_iter is None else 1
+        if best.ended(*enough) or exhausted >= allowed:
+            break
+    assert best is not None
+    return best
+
+
+def better(old: Solution, new: Solution) -> Solution:
+    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old."""
+    if not np.isfinite(new.value) or not np.isfinite(old.value):
+        return new if np.isfinite(new.value) else old
+    rise = new.value + new.penalty - old.value - old.penalty
+    if abs(rise) > value_margin(old.value):
+        return new if rise > 0 else old
+    return new if _preference(new) > _preference(old) else old
+
+
+def _preference(solution: Solution) -> Integer:
+    """Highest for a maximum, then a ridge at moderate parameters, a boundary, and any ridge."""
+    attained = 0 if solution.state is None else solution.state
+    singular = solution.ended(Status.SINGULAR) * (1 + 2 * attained)
+    return 4 * solution.ended(Status.CONVERGED) + 2 * solution.ended(Status.BOUNDARY) + singular

@@ -1,0 +1,164 @@
+"""Samplers that keep a problem's cells, and change their weights or their errors."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Generic, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jax.tree_util import Partial
+
+from capjax.families.family import Family
+from capjax.problems.protocol import Problem, WarmStart
+from capjax.problems.regression.data import GroupedData, batch_widths, pad
+from capjax.problems.regression.likelihood import fitted_weight
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.run import Batch
+from capjax.runtime.compiling import padded, round_up
+from capjax.runtime.devices import on_every_device
+from capjax.runtime.progress import Run
+from capjax.solvers.control import Control
+from capjax.typing import Array, Index, Integer, Mask, PerCell, PerRow, Scalar, Vector
+
+P = TypeVar("P", bound=Problem)
+
+_RARE_LEVEL = 30.0
+"""A level of m units has a leverage of 1 / m, and a resample lacks it with a chance of exp(-m). So
+if no leverage exceeds one over this, no replicate needs to check the rank of its design."""
+_MOST_UNITS = 100_000  # Up to here, or one for each row, a case resample is drawn unit by unit.
+
+
+def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
+    """The usual way in which a draw changes a problem."""
+    return problem.reweighted(weight), True
+
+
+@dataclass(frozen=True, eq=False)
+class RowSampler(Generic[P]):
+    """Each replicate is one array over the cells, drawn on the host by a generator of its own.
+
+    Args:
+        problem: For the host, and `batched` the same one as a batch takes it, with `capacity` cells.
+        used: The entries of the batched x that are not padding. None is all.
+        apply: A module-level function of a problem and a draw, such as `reweighted`.
+    """
+
+    problem: P
+    batched: P
+    x: Vector
+    draw: Callable[[np.random.Generator], PerCell]
+    run: Run
+    capacity: int
+    bytes_each: int
+    used: Mask | None = None
+    apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
+
+    def inputs(self, low: int, high: int) -> Batch:
+        """See `Sampler`."""
+        draws = padded(
+            np.stack([self._drawn(i) for i in range(low, high)]), high - low, self.capacity
+        )
+        used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
+        x = np.zeros((high - low, len(used)))
+        x[:, used] = self.x
+        return Batch(self._shared, draws, WarmStart(x), used)
+
+    def replay(self, i: int) -> tuple[P, Sequence[Vector]]:
+        """See `Sampler`."""
+        return self.apply(self.problem, self._drawn(i))[0], [self.x]
+
+    @cached_property
+    def _shared(self) -> Partial:
+        return on_every_device(Partial(self.apply, self.batched), self.run.mesh)
+
+    def _drawn(self, i: int) -> PerCell:
+        return self.draw(
+            np.random.default_rng(np.random.SeedSequence(self.run.seed, spawn_key=(i,)))
+        )
+
+
+def case_counts(rng: np.random.Generator, frequency: PerRow) -> PerRow:
+    """How many units of each row a case resample holds. It is the same for the rows written out."""
+    total = round(frequency.sum())
+    if total > max(_MOST_UNITS, len(frequency)):
+        return rng.multinomial(total, frequency / total).astype(np.float64)
+    rows = rng.integers(total, size=total)
+    if not (frequency == 1).all():
+        rows = np.searchsorted(np.cumsum(frequency), rows, side="right")
+    return np.bincount(rows, minlength=len(frequency)).astype(np.float64)
+
+
+def may_lose_rank(family: Family, cells: GroupedData, heaviest: float) -> bool:
+    """Whether a resample may lack a level. `heaviest` is the largest weight of one unit."""
+    weight = fitted_weight(family, cells)
+    for design in cells.designs:
+        squares = (design**2).sum(axis=0) * (weight > 0)  # In proportion to the leverages.
+        if (
+            len(design) > 1
+            and _RARE_LEVEL * heaviest * len(design) * squares.max() > weight @ squares
+        ):
+            return True
+    return False
+
+
+def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[RegressionProblem, int]:
+    """The problem with little padding and the default control, and the memory of one refit."""
+    cells = problem.cells
+    widths = batch_widths(cells)
+    capacity = round_up(len(cells.y), least=128, steps=8)
+    spec = replace(problem.spec, control=Control(), check_rank=check_rank)
+    batched = replace(problem.with_data(pad(cells, (capacity, widths))), spec=spec)
+    return batched, 8 * (capacity * (sum(widths) + 4 * len(widths)) + sum(widths) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class DeletionSampler:
+    """Replicate i takes `weight[i]` from `cell[i]`.
+
+    Args:
+        near: The estimate, if refits can start from it.
+        starts: For a range of replicates, where a batch starts them.
+    """
+
+    problem: RegressionProblem
+    cell: Index
+    weight: Array
+    near: Sequence[Vector]
+    starts: Callable[[int, int], WarmStart]
+    mesh: Mesh
+
+    @property
+    def bytes_each(self) -> int:
+        """See `Sampler`."""
+        return self._batched[1]
+
+    def inputs(self, low: int, high: int) -> Batch:
+        """See `Sampler`."""
+        data = self._batched[0].data
+        x, covariance, tolerance = self.starts(low, high)
+        covariance = None if covariance is None else data.expand(covariance, axes=2)
+        start = WarmStart(data.expand(x), covariance, tolerance)
+        return Batch(self._shared, (self.cell[low:high], self.weight[low:high]), start, data.used)
+
+    def replay(self, i: int) -> tuple[RegressionProblem, Sequence[Vector]]:
+        """See `Sampler`."""
+        weight = np.array(self.problem.cells.weight)
+        weight[self.cell[i]] -= self.weight[i]
+        return self.problem.reweighted(weight), self.near
+
+    @cached_property
+    def _batched(self) -> tuple[RegressionProblem, int]:
+        return for_batches(self.problem, check_rank=False)
+
+    @cached_property
+    def _shared(self) -> Partial:
+        return on_every_device(Partial(_without, self._batched[0]), self.mesh)
+
+
+def _without(
+    problem: RegressionProblem, deletion: tuple[Integer, Scalar]
+) -> tuple[RegressionProblem, bool]:
+    cell, weight = deletion
+    return problem.reweighted(jnp.asarray(problem.data.cells.weight).at[cell].add(-weight)), True

@@ -1,0 +1,78 @@
+"""Tracing a user's function, with JAX's errors put in the user's terms."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from capjax.errors import DataWarning, InputError, warn
+
+_FIXES = (
+    (
+        jax.errors.TracerBoolConversionError,
+        "`if`, `and`, `or`, `min` or `max`",
+        "jnp.where(condition, a, b), jnp.minimum or jnp.maximum",
+    ),
+    (
+        jax.errors.TracerArrayConversionError,
+        "NumPy or SciPy",
+        "jax.numpy and jax.scipy, such as jnp.log for np.log",
+    ),
+    (
+        jax.errors.TracerIntegerConversionError,
+        "`range`, `math.factorial` or list indexing",
+        "jax.scipy.special.gammaln(y + 1) for log(y!), or a sum over a fixed jnp.arange",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        "`math`, `float` or `int`",
+        "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, and so on",
+    ),
+)
+_NO_DERIVATIVE = re.compile(
+    "Differentiation rule for|do not support JVP|Reverse-mode differentiation does not work"
+    "|can't apply forward-mode autodiff|gradient with respect to .* not supported"
+)
+
+
+def check_traceable(
+    name: str, function: Callable[..., object], *args: object
+) -> tuple[ClosedJaxpr, tuple[int, ...] | None]:
+    """Trace a user's function in float64. Returns its jaxpr, and its shape if it gives one array.
+
+    Raises an `InputError` that shows the fix if JAX cannot trace it. Warns if it closes over a
+    float32 array, whose lost digits nothing can restore.
+    """
+    try:
+        with jax.enable_x64(True):
+            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    except tuple(error for error, _, _ in _FIXES) as error:
+        used, fix = next((used, fix) for kind, used, fix in _FIXES if isinstance(error, kind))
+        raise InputError(
+            f"{name} uses {used} on a value that JAX traces to differentiate it. Use {fix}."
+        ) from error
+    if any(getattr(constant, "dtype", None) == np.float32 for constant in jaxpr.consts):
+        warn(
+            f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
+            "float64, as np.array(values), and not with jnp outside the function.",
+            DataWarning,
+        )
+    return jaxpr, getattr(shapes, "shape", None)
+
+
+@contextlib.contextmanager
+def explaining_derivatives() -> Iterator[None]:
+    """Turn JAX's refusal to differentiate an operation into an `InputError` with the ways out."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError) as error:
+        if not _NO_DERIVATIVE.search(str(error)):
+            raise
+        raise InputError(
+            f"JAX cannot differentiate the model twice: {str(error).splitlines()[0]} Hold the "
+            "parameters that pass through that operation with `fixed`, give a loop a fixed length "
+            "with jax.lax.scan, or supply the derivative with jax.custom_jvp."
+        ) from error

@@ -1,0 +1,55 @@
+"""Sets of rows, named by the levels of the model's factors."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import listing
+from capjax.tables.frames import describe_rows
+from capjax.tables.model_frame import ModelFrame
+from capjax.typing import Mask
+
+MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
+
+
+def describe_place(sample: ModelFrame, rows: Mask) -> str:
+    """Name the levels that make up these rows, or else the rows. Empty if they are all."""
+    if rows[sample.weights > 0].all():
+        return ""
+    names, rest = covering_levels(sample, rows)
+    others = [describe_rows(sample.index, rest)] if rest.any() else []
+    return listing([*names, *others], 8)
+
+
+def covering_levels(sample: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
+    """The levels, and crossings of two, that lie wholly in `rows`, and the rows that are left."""
+    present = sample.weights > 0
+    names, rest = [], rows & present
+    for columns, codes, labels in _groupings(sample):
+        outside = np.bincount(codes[present & ~rows], minlength=len(labels))
+        wanted = np.bincount(codes[rest], minlength=len(labels))
+        for code in np.flatnonzero((outside == 0) & (wanted > 0)):
+            parts = (f"level {v!r} of {c}" for c, v in zip(columns, labels[code], strict=True))
+            names.append(" with ".join(parts))
+            rest &= codes != code
+        if not rest.any():
+            break
+    return names, rest
+
+
+def _groupings(
+    sample: ModelFrame,
+) -> Iterator[tuple[tuple[str, ...], np.ndarray, list[tuple[object, ...]]]]:
+    read = dict.fromkeys(name for design in sample.designs.values() for name in design.side.columns)
+    factors = {name for design in sample.designs.values() for name in design.levels}
+    coded = {name: pd.factorize(sample.frame[name]) for name in read}
+    few = [name for name in read if name in factors or len(coded[name][1]) <= MOST_LEVELS]
+    few.sort(key=lambda name: name not in factors)
+    for columns in itertools.chain(
+        itertools.combinations(few, 1), itertools.combinations(few[:8], 2)
+    ):
+        levels = [coded[name][1].tolist() for name in columns]
+        codes = np.ravel_multi_index([coded[name][0] for name in columns], [len(v) for v in levels])
+        yield columns, codes, list(itertools.product(*levels))

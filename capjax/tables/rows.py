@@ -1,0 +1,167 @@
+"""The rows that a model uses, and the one set of rules for their weights and counts."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import DataWarning, InputError, choose, listing, warn
+from capjax.families.family import Family
+from capjax.families.support import Window
+from capjax.tables.frames import column, describe_rows, per_row
+from capjax.typing import Array, Mask, PerRow
+
+_SEEN = Window(1)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rows:
+    """Validated rows. Every array but `kept` has one value for each row of `frame`.
+
+    Args:
+        frame: The rows that were kept, with all their columns and their index.
+        kept: Which rows of the user's data those are.
+        is_frequency: Whether a row stands for `weights` units, and not for one of that weight.
+    """
+
+    frame: pd.DataFrame
+    kept: Mask
+    weights: PerRow
+    is_frequency: bool = False
+    n_missing: int = 0
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's labels."""
+        return self.frame.index
+
+    @cached_property
+    def frequency(self) -> PerRow:
+        """How many identical, independent units each row stands for."""
+        return self.weights if self.is_frequency else (self.weights > 0).astype(float)
+
+    @property
+    def unit_weight(self) -> PerRow:
+        """What the term of one unit is multiplied by: its prior weight, or else one."""
+        return (self.weights > 0).astype(float) if self.is_frequency else self.weights
+
+    @property
+    def has_prior_weights(self) -> bool:
+        """Whether some unit counts other than once."""
+        return bool((self.weights != self.frequency).any())
+
+    def responses(self) -> tuple[Array | None, ...]:
+        """What two fits must share to be compared, as far as it is known."""
+        return ()
+
+    def align(self, source: object, what: str) -> pd.Series:
+        """A column name, or an array over the kept rows or over all the user's, for kept rows."""
+        if isinstance(source, str):
+            return column(self.frame, source)
+        if not isinstance(source, pd.Series) and np.shape(source)[:1] == self.kept.shape:  # type: ignore[call-overload]
+            source = np.asarray(source)[self.kept]
+        return per_row(self.frame, source, what)
+
+
+def is_frequency(weight_type: str) -> bool:
+    """Read the argument `weight_type`."""
+    return choose("weight_type", weight_type, ("frequency", "prior")) == "frequency"
+
+
+def check_weights(weights: PerRow, index: pd.Index, *, whole: bool, remedy: str = "") -> None:
+    """Refuse weights that are not finite, negative, all zero or, for frequencies, fractional."""
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        raise InputError(
+            f"Found negative or infinite values of the weights in "
+            f"{describe_rows(index, bad, weights)}. Correct them, or leave those rows out."
+        )
+    if not weights.any():
+        raise InputError("All the weights are zero.")
+    if whole and (bad := weights != np.floor(weights)).any():
+        raise InputError(
+            f"Frequency weights count units and must be whole numbers, but are fractional in "
+            f"{describe_rows(index, bad, weights)}. {remedy}".strip()
+        )
+
+
+def check_counts(
+    name: str,
+    y: PerRow,
+    index: pd.Index,
+    present: Mask,
+    family: Family | None = None,
+    window: Window = _SEEN,
+    remedy: str = "",
+) -> None:
+    """Refuse counts that are not whole numbers that can occur, in the rows that count."""
+    low = window.low
+    high = min(window.high, family.distribution.highest if family else math.inf)
+    most = f"the most that {family.name if family else 'the model'} allows"
+    quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
+    meaning = "A count is the number of times that a unit was seen."
+    unseen = f'Units that were never seen cannot be in the data: pass subset="{quoted} > 0".'
+    for bad, what, usual in (
+        (y < 0, "is negative", meaning),
+        (y != np.floor(y), "is not a whole number", meaning),
+        ((y == 0) & (low > 0), "is zero", unseen),
+        (y < low, f"is below {low:g}", ""),
+        (y > high, f"is above {high:g}, {most},", "Check the occasions."),
+    ):
+        if (bad := bad & present).any():
+            raise InputError(
+                f"The count {name!r} {what} in {describe_rows(index, bad, y)}. {remedy or usual}"
+            )
+
+
+def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
+    """The value of a pandas expression, which sees the columns and nothing else."""
+    try:
+        return frame.eval(text, local_dict={}, global_dict={}, engine="python")
+    except Exception as error:  # pandas passes on whatever the user's expression raises.
+        raise InputError(f"Cannot evaluate {what}: {error}. {remedy}") from error
+
+
+def selected_rows(frame: pd.DataFrame, subset: object) -> Mask:
+    """The mask of a `subset=` argument."""
+    if subset is None:
+        return np.ones(len(frame), dtype=bool)
+    if isinstance(subset, str):
+        remedy = 'Write a pandas query on the columns, such as "y > 0", or pass a boolean mask.'
+        subset = query(frame, subset, f"subset={subset!r}", remedy)
+    if isinstance(subset, pd.DataFrame):
+        raise InputError('`subset` must be a condition, such as "y == 1" with two equals signs.')
+    mask = per_row(frame, subset, "`subset`")
+    if pd.api.types.infer_dtype(mask) != "boolean":
+        raise InputError('`subset` must be a condition such as "y > 0", or a boolean mask.')
+    selected = mask.to_numpy(dtype=bool, na_value=False)
+    if not selected.any():
+        raise InputError("`subset` selects no rows.")
+    return selected
+
+
+def complete_rows(
+    frame: pd.DataFrame,
+    selected: Mask,
+    values: Mapping[str, Array | pd.Categorical],
+    dropped_means: str,
+) -> tuple[Mask, int]:
+    """The selected rows without a missing value, and how many were dropped, with a warning."""
+    kept, gaps = selected.copy(), []
+    for name, entries in values.items():
+        missing = np.asarray(pd.isna(entries)) & selected
+        if missing.any():
+            gaps.append(f"{name} ({missing.sum():,})")
+            kept &= ~missing
+    if not kept.any():
+        raise InputError(f"No row is complete. Values are missing in {listing(gaps)}.")
+    dropped = selected & ~kept
+    if gaps:
+        warn(
+            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in "
+            f"{listing(gaps)}. {dropped_means}".strip(),
+            DataWarning,
+        )
+    return kept, int(dropped.sum())

@@ -1,0 +1,30 @@
+"""The thresholds that decide a verdict in more than one module.
+
+One that serves a single module is named at the top of that module, with its reason.
+"""
+
+from capjax.typing import Array
+
+FLAT_SHARE = 1e-4
+"""A quantity is not identified if this share of its gradient lies in flat directions. Rounding in
+their eigenvectors leaves an identified one a share below 1e-6."""
+
+DIVERGING_SHARE = 1e-3
+"""At a boundary, a coefficient diverges if its step is this share of the longest, each in its own
+units. The others have converged by then, so their steps are many orders shorter."""
+
+SINGULAR_RATIO = 1e-11
+"""An eigenvalue of an information matrix this far below the largest has too few digits left to
+invert."""
+
+UNIT_LEVERAGE = 1 - 1e-9
+"""From this leverage on, a row determines its own fitted value, and 1 - h is rounding."""
+
+NEGLIGIBLE_GAIN = 1e-3
+"""A difference in log-likelihood that changes no inference. Fits that end on a boundary stop well
+within it, so a larger one is not an artefact of stopping."""
+
+
+def value_margin(value: Array | float) -> Array | float:
+    """Log-likelihoods this close are equal: a solver's stopping error, and rounding in a sum."""
+    return 1e-6 + 1e-11 * abs(value)
