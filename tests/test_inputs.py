@@ -307,3 +307,12 @@ def test_new_rows_are_built_as_the_old_were(terms):
 def test_new_rows_that_cannot_be_built(terms, new, message):
     with pytest.raises(cj.InputError, match=message):
         design(f"y ~ {terms}")[0].build(pd.DataFrame(new))
+
+
+def test_a_matrix_of_one_column_serves_as_a_vector():
+    data = {"y": [1, 2, 3, 1, 2]}
+    column = np.array([[1.0], [2], [1], [2], [1]])
+    for name in ("offset", "weights"):
+        right = cj.estimate_popsize("y ~ 1", data, **{name: column[:, 0]}).llf
+        for given in (column, pd.DataFrame(column)):
+            assert cj.estimate_popsize("y ~ 1", data, **{name: given}).llf == right

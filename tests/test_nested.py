@@ -132,3 +132,20 @@ def test_drop1_keeps_the_penalty():
     table = model("g", data, penalty="jeffreys").drop1()
     expected = model("1", data, penalty="jeffreys").popsize.estimate
     assert table.loc[("lam", "g"), "estimate"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("entry", [cj.estimate_popsize, cj.glm])
+def test_an_unfinished_fit_has_no_profile(entry):
+    with pytest.warns(cj.ConvergenceWarning):
+        fit = entry("y ~ 1", {"y": [1] * 50 + [9]}, start=[3.0], control=cj.Control(max_iter=1))
+    with pytest.raises(cj.InputError, match="status max_iter has no profile"):
+        fit.conf_int("profile")
+
+
+def test_a_wald_test_of_nested_curves_counts_every_added_parameter():
+    rng = np.random.default_rng(0)
+    data = dict(zip("xzy", rng.normal(size=(3, 40)), strict=True))
+    small = cj.nls("y ~ a + 0 * x", data, {"a": 1.0})
+    large = cj.nls("y ~ a + b * x + c * z", data, {"a": 1.0, "b": 0.1, "c": 0.1})
+    test, right = cj.wald_test(small, large), small.f_test(large)
+    assert test == pytest.approx((2 * right.statistic, 2, right.p_value))

@@ -116,3 +116,18 @@ def test_bad_strata(fit, by, message):
 def test_a_model_without_factors_needs_by(people):
     with pytest.raises(cj.InputError, match="no factor to stratify by"):
         cj.estimate_popsize("contacts ~ age", people).strata()
+
+
+def test_a_formula_gives_every_level_of_each_term(fit):
+    pd.testing.assert_frame_equal(fit.strata("~ region"), fit.strata("region"))
+    pd.testing.assert_frame_equal(fit.strata("~ sex:region"), fit.strata(["sex", "region"]))
+    both = fit.strata("~ sex + region")
+    assert both.loc["region"].estimate.tolist() == fit.strata("region").estimate.tolist()
+    assert len(both) == 5
+
+
+def test_a_tilde_before_a_boolean_column_stays_a_query():
+    people = cj.datasets.register().assign(male=lambda d: d.sex == "male")
+    with pytest.warns(cj.DataWarning, match="read as a pandas query"):
+        table = cj.estimate_popsize("contacts ~ male", people).strata("~ male")
+    assert table.n_observed.tolist() == [(~people.male).sum()]

@@ -1,5 +1,6 @@
 """The odds of being unseen behind each observed unit, their limit at a boundary, and their sum N."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -14,12 +15,13 @@ from capjax.runtime.rowwise import rowwise
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.tolerances import FLAT_SHARE
 from capjax.typing import Array, Eta, Flag, Matrix, PerCell, Scalar, Vector
 
 _GROWING = 1.01
 """A finite limit has been reached to ten digits when a fit stops at a boundary, so odds that grow
 by this factor in one more step have none."""
-_INFINITE = 1e7  # Odds this large at a flat end belong to a predictor that ran ahead of the rest.
+_INFINITE = 1e7  # Odds this large belong, if their predictor is flat, to one that ran ahead.
 _FREE = 1e-2  # At a boundary, odds are free if a unit step in a flat direction moves this share.
 _CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
 DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
@@ -39,9 +41,9 @@ def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tup
     """On the host: each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(solution.x))
     if solution.ended(*FLAT):
-        points = _probes(cells, solution)[1:]
-        others = (rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0] for x in points)
-        here = _in_the_limit(family, cells, solution, here, *others)
+        points = _probes(cells, solution)
+        probed = [rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0] for x in points]
+        here = _in_the_limit(family, cells, solution, points, probed)
     return here if np.isfinite(solution.value) else np.full_like(here, np.nan), slopes
 
 
@@ -57,8 +59,9 @@ def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
         found = _odds_at(family, cells, solution.x)
         return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
-    probed = jax.vmap(partial(_odds_at, family, cells))(_probes(cells, solution))
-    return _total(family, cells, solution, _in_the_limit(family, cells, solution, *probed))
+    points = _probes(cells, solution)
+    probed = list(jax.vmap(partial(_odds_at, family, cells))(points))
+    return _total(family, cells, solution, _in_the_limit(family, cells, solution, points, probed))
 
 
 def traced_inference(
@@ -101,20 +104,22 @@ def _probes(cells: GroupedData, solution: Solution) -> Array:
 
 
 def _in_the_limit(
-    family: Family, cells: GroupedData, solution: Solution, here: Array, beyond: Array, aside: Array
+    family: Family, cells: GroupedData, solution: Solution, points: Array, odds: Sequence[PerCell]
 ) -> PerCell:
     """The odds from their values at the three `_probes`: infinite, NaN, or those at the fit.
 
     If omega reaches one, say, then lam is free, and so are the odds. And with no count above the
     lowest, every family fits perfectly as its rate vanishes, wherever else the fit may have gone.
     """
+    here, beyond, aside = odds
     xp = here.__array_namespace__()
     growing = (here > 1) & (beyond > _GROWING * here)
     free = abs(aside - here) > _FREE * (here + _FREE)
     recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
     hopeless = ~recaptured & family.counting_window.holds(cells.y)
     infinite = solution.ended(Status.BOUNDARY) & (growing | free)
-    infinite |= solution.ended(*FLAT) & (hopeless | (here > _INFINITE))
+    flat = abs(xp.stack(cells.changes(points[2] - points[0]))).max(axis=0) > FLAT_SHARE
+    infinite |= solution.ended(*FLAT) & (hopeless | flat & (here > _INFINITE))
     undetermined = solution.ended(Status.SINGULAR) & (abs(aside - here) > _CONSTANT * (1 + here))
     return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))
 

@@ -23,7 +23,7 @@ from capjax.typing import Design, Flag, Integer, PerCell, Vector
 _FEW_CELLS = 32
 _MOST_STARTS = 12
 _MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
-_MODERATE = 4.0
+_MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
 
