@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.family import Family
+from capjax.families.special import one_minus_exp
+from capjax.families.support import Window, at_count
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight, weighted
 from capjax.problems.regression.problem import RegressionProblem
@@ -29,7 +31,12 @@ DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have od
 
 def odds(family: Family, y: Array, eta: Eta) -> Array:
     """The unseen units that a unit with the count y stands for: its contribution, less one."""
-    return jnp.where(family.counting_window.holds(y), jnp.exp(family.log_odds_unseen(eta)), 0.0)
+    if family.counting_window == Window(1) and family.distribution.exact_zero:
+        log_zero = at_count(family.log_pmf(eta), 0)  # This form saves a slow logarithm.
+        value = jnp.exp(log_zero) / one_minus_exp(log_zero)
+    else:
+        value = jnp.exp(family.log_odds_unseen(eta))
+    return jnp.where(family.counting_window.holds(y), value, 0.0)
 
 
 def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
