@@ -24,6 +24,9 @@ NEGLIGIBLE_GAIN = 1e-3
 """A difference in log-likelihood that changes no inference. Fits that end on a boundary stop well
 within it, so a larger one is not an artefact of stopping."""
 
+SAME_VALUE = 1e-9
+"""Two evaluations of one objective agree to this share, in whatever order they are summed."""
+
 
 def value_margin(value: Array | float) -> Array | float:
     """Log-likelihoods this close are equal: a solver's stopping error, and rounding in a sum."""

@@ -10,18 +10,27 @@
 | `m` | the parameters of a family, each with its linear predictor |
 """
 
+from collections.abc import Sequence
+from typing import TypeVar
+
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool as Bool
+from jaxtyping import Float as Float
+from jaxtyping import Int as Int
+
+T = TypeVar("T")
 
 Array = jax.Array | np.ndarray
 """Traced in compiled code and NumPy on the host. Many records and formulas serve both."""
 
 Scalar = Float[Array, ""]
+Number = Scalar | float
 Integer = Int[Array, ""]
-Flag = Bool[Array, ""]
+Flag = Bool[Array, ""] | np.bool_
 
 Vector = Float[Array, "dim"]
+Starts = Sequence[Vector]
 Matrix = Float[Array, "dim dim"]
 Basis = Float[Array, "dim free"]
 Coefficients = Float[Array, "coefficients"]

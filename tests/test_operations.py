@@ -328,7 +328,7 @@ def estimate(name, model):
 def covariance(kind, name, model):
     groups = "group" if kind == "cluster" else None
     if name == "mle" and kind in ("expected", *EXPONENTS):
-        with pytest.raises(cj.InputError, match="no expected information|needs leverages"):
+        with pytest.raises(cj.InputError, match=r"no expected information|needs leverages"):
             model.large.with_cov(kind)
         return
     k = len(model.b)

@@ -16,7 +16,8 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
-    console, debug = Console(), False
+    console = Console()
+    debug = False
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         debug = args.debug

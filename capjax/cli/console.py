@@ -27,7 +27,8 @@ def as_flags(message: str) -> str:
     """
 
     def flag(match: re.Match[str]) -> str:
-        name, value = "--" + (match[1] or match[2]).replace("_", "-"), match[3]
+        name = "--" + (match[1] or match[2]).replace("_", "-")
+        value = match[3]
         return name if value is None else f"{name} {value if value.isalnum() else repr(value)}"
 
     message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})="([^"]*)"', flag, message)
@@ -87,9 +88,8 @@ class Console:
     def say(self, message: str) -> None:
         """Write one line to standard error. Characters that would steer a terminal are escaped."""
         line = re.sub(r"\s*\n\s*", " ", as_flags(message))
-        _write(
-            "capjax: " + "".join(c if c.isprintable() else repr(c)[1:-1] for c in line), sys.stderr
-        )
+        printable = "".join(c if c.isprintable() else repr(c)[1:-1] for c in line)
+        _write(f"capjax: {printable}", sys.stderr)
 
 
 def _write(text: str, stream: TextIO) -> None:

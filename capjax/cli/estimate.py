@@ -81,7 +81,8 @@ def _strata(args: Namespace) -> dict[str, str | list[str]]:
 
 def _fit(args: Namespace, families: list[Family]) -> Study:
     options = settings.fit_options(args, families[0].parameters[0])
-    data, comparison = settings.read_data(args), None
+    data = settings.read_data(args)
+    comparison = None
     if len(families) > 1:
         criterion = args.criterion or "aic"
         comparison = compare(args.formula, data, families, criterion=criterion, **options)

@@ -48,15 +48,8 @@ def read_data(args: Namespace) -> pd.DataFrame:
     if not args.id:
         return frame
     response, terms = formulas.split(args.formula)
-    uses = [
-        terms,
-        *args.formulas,
-        *args.offset,
-        *args.strata,
-        args.weights,
-        args.subset,
-        args.cluster,
-    ]
+    columns = [*args.offset, *args.strata, args.weights, args.cluster]
+    uses = [terms, *args.formulas, args.subset, *columns]
     text = " ".join(filter(None, uses))
     named = [name for name in frame if mentions(text, name) and name not in args.id]
     if (name := response.strip("`")) in frame:
@@ -94,9 +87,7 @@ def _from_file(path: Path, name: str | None) -> Family:
     """The named or only family that a file defines. A distribution is truncated at zero."""
     defined = {k: v for k, v in _run(path).items() if isinstance(v, Family | Distribution)}
     if name is None:
-        own = {
-            k: v for k, v in defined.items() if k not in dir(capjax) or getattr(capjax, k) is not v
-        }
+        own = {k: v for k, v in defined.items() if getattr(capjax, k, None) is not v}
         defined = {k: v for k, v in own.items() if isinstance(v, Family)} or own
     if not defined:
         raise InputError(
@@ -134,24 +125,21 @@ def _run(path: Path) -> dict[str, Any]:
 
 def fit_options(args: Namespace, first: str) -> dict[str, Any]:
     """The keywords of `estimate_popsize`. `first` is the parameter meant where none is named."""
+    as_given = ("weights", "weight_type", "subset", "method", "penalty")
     return {
         "formulas": _by_name(args.formulas, "--formulas", None),
         "links": _by_name(args.links, "--links", first),
         "offset": _offsets(args.offset, first),
         "start": args.start and [_number("--start", text) for text in split_commas([args.start])],
         "control": _control(_by_name(split_commas(args.control), "--control", None)),
-        **{
-            name: getattr(args, name)
-            for name in ("weights", "weight_type", "subset", "method", "penalty")
-        },
+        **{name: getattr(args, name) for name in as_given},
     }
 
 
 def _offsets(texts: list[str], first: str) -> Any:
     """A lone column goes to each family's own first parameter."""
-    return (
-        texts[0] if len(texts) == 1 and "=" not in texts[0] else _by_name(texts, "--offset", first)
-    )
+    lone = len(texts) == 1 and "=" not in texts[0]
+    return texts[0] if lone else _by_name(texts, "--offset", first)
 
 
 def _by_name(texts: Iterable[str], flag: str, default: str | None) -> dict[str, str]:

@@ -45,10 +45,8 @@ class Study:
         """What the bootstrap adds."""
         if self.boot is None:
             return []
-        return [
-            self.boot.summary(self.level),
-            *self._of_strata("Strata, by the bootstrap", self.boot_strata),
-        ]
+        strata = self._of_strata("Strata, by the bootstrap", self.boot_strata)
+        return [self.boot.summary(self.level), *strata]
 
     def _of_strata(self, title: str, strata: Mapping[str, pd.DataFrame]) -> list[Summary]:
         header = ("", "observed", "N", "se", f"{100 * self.level:.4g}% interval")
@@ -88,13 +86,8 @@ class Study:
 
     def _limits(self, kind: str, interval: Interval) -> dict[str, Any]:
         low, high = interval
-        return {
-            "kind": kind,
-            "level": self.level,
-            "low": low,
-            "high": high,
-            "unbounded": math.isinf(high),
-        }
+        limits = {"low": low, "high": high, "unbounded": math.isinf(high)}
+        return {"kind": kind, "level": self.level, **limits}
 
     def _compared(self, comparison: Comparison) -> dict[str, Any]:
         return {
@@ -105,16 +98,8 @@ class Study:
         }
 
     def _bootstrapped(self, boot: PopsizeBootstrap) -> dict[str, Any]:
-        names = (
-            "kind",
-            "seed",
-            "estimate",
-            "se",
-            "n_infinite",
-            "n_failed",
-            "interrupted",
-            "causes",
-        )
+        counts = ("n_infinite", "n_failed")
+        names = ("kind", "seed", "estimate", "se", *counts, "interrupted", "causes")
         report = {
             "replicates": len(boot.replicates),
             **{name: getattr(boot, name) for name in names},

@@ -42,11 +42,11 @@ def fetch(
     root = Path(os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax"))
     folder = root / "data" if cache_dir is None else Path(cache_dir).expanduser()
     url = f"{base_url.rstrip('/')}/{name}.rda"
-    store = pooch.create(
-        folder, "", registry={f"{name}.rda": SHA256[name]}, urls={f"{name}.rda": url}
-    )
+    file = f"{name}.rda"
+    store = pooch.create(folder, "", registry={file: SHA256[name]}, urls={file: url})
     logger = pooch.get_logger()
-    was_disabled, logger.disabled = logger.disabled, True
+    was_disabled = logger.disabled
+    logger.disabled = True
     try:
         path = store.fetch(f"{name}.rda")
     except OSError as error:

@@ -129,5 +129,6 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
 
 def is_builtin(distribution: Distribution) -> bool:
     """Whether the log-probability beneath the modifiers is one of capjax's own, hence tested."""
-    rule, known = distribution.root.rule, (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)
+    rule = distribution.root.rule
+    known = (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)
     return isinstance(rule, further.BinomialRule) or any(rule == one.rule for one in known)

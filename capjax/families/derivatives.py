@@ -5,7 +5,6 @@ however many coefficients there are. A function of (family, y, eta) here also su
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +12,12 @@ import jax.numpy as jnp
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
 from capjax.families.support import LogPmf, expectation
-from capjax.typing import Array, Eta
+from capjax.typing import Array, Eta, T
 
 Weight = tuple[Eta, ...]
 """An (m, m) matrix as nested tuples, so that each entry stays contiguous under `vmap`."""
 Derivatives = tuple[Array, Eta, Weight]
 """The log-likelihood, the score and one kind of information."""
-T = TypeVar("T")
 
 
 def push_forward(function: Callable[[Eta], T], eta: Eta) -> tuple[T, list[T]]:

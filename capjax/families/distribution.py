@@ -52,19 +52,18 @@ class Distribution:
     name: str = field(compare=False)
     parameters: tuple[str, ...]
     links: tuple[Link, ...]
+    # The declared log-probability, or a modifier's map from `base`'s pmf to the new one.
     rule: Callable[..., Any]
-    """The declared log-probability, or a modifier's map from `base`'s pmf to the new one."""
     _: KW_ONLY
     base: "Distribution | None" = None
     normalized: bool = True
     exact_zero: bool = False
+    # Pairs of a parameter and the name of the model that is left when it reaches zero.
     limits: tuple[tuple[str, str], ...] = field(default=(), compare=False)
-    """Pairs of a parameter and the name of the model that is left when it reaches zero."""
+    # Further starts that every fit tries, each as pairs of a parameter and a linear predictor.
     starts: tuple[tuple[tuple[str, float], ...], ...] = ()
-    """Further starts that every fit tries, each as pairs of a parameter and a linear predictor."""
     costly: bool = False
-    highest: float = math.inf
-    """The largest count that can occur."""
+    highest: float = math.inf  # The largest count that can occur.
 
     def at(self, params: Sequence[Array]) -> LogPmf:
         """The log-pmf at these parameters, with whatever does not depend on y computed once."""

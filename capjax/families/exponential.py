@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from capjax.families import links
 from capjax.families.builtin import counts
@@ -22,9 +23,9 @@ from capjax.families.distribution import distribution
 from capjax.families.family import Family
 from capjax.families.special import log_factorial
 from capjax.families.support import Window
-from capjax.typing import Array, PerRow
+from capjax.typing import Array, Number, PerRow
 
-Completion = Callable[[float, float, PerRow, PerRow, PerRow], Array | float]
+Completion = Callable[[float, float, PerRow, PerRow, PerRow], Number]
 """The log-likelihood from the weighted sum of kernels, the deviance, y, the prior weights w and
 the frequencies f."""
 
@@ -39,10 +40,9 @@ class ExponentialFamily(Family):
     counting_window: Window = _EVERYWHERE
     complete: Completion
     low: float = 0.0
-    high: float = math.inf
-    """The mean lies strictly between `low` and `high`."""
+    high: float = math.inf  # The mean lies strictly between `low` and `high`.
+    # If so, the dispersion is one, and y may lie at an end of the range of the mean.
     discrete: bool = True
-    """If so, the dispersion is one, and y may lie at an end of the range of the mean."""
 
     def mean(self, eta: Sequence[Array]) -> Array:
         """The mean of y."""
@@ -100,33 +100,23 @@ def gamma(y: Array, mu: Array) -> Array:
 
 
 def _log_factorial(n: PerRow) -> PerRow:
-    from scipy import special
-
-    return special.gammaln(n + 1)
+    return scipy.special.gammaln(n + 1)
 
 
-def _complete_counts(
-    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
-) -> Array | float:
+def _complete_counts(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
     return kernel - (f * w) @ _log_factorial(y)
 
 
-def _complete_binomial(
-    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
-) -> Array | float:
+def _complete_binomial(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
     return kernel + f @ (_log_factorial(w) - _log_factorial(w * y) - _log_factorial(w - w * y))
 
 
-def _complete_gaussian(
-    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
-) -> Array | float:
+def _complete_gaussian(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
     """As in R, a row has the variance phi / w, and phi is the deviance over the number of rows."""
     return -f @ (np.log(2 * math.pi * deviance / (f.sum() * w)) + 1) / 2
 
 
-def _complete_gamma(
-    kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow
-) -> Array | float:
+def _complete_gamma(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
     """As in R, a row counts w times, and phi is the deviance over the sum of the weights."""
     w = f * w
     shape = float(w.sum()) / deviance

@@ -8,6 +8,7 @@ from numbers import Real
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
 from capjax.errors import InputError, choose
 from capjax.families.special import one_minus_exp
@@ -134,14 +135,13 @@ def exponent_of(link: Link) -> float | None:
     return 1.0 if link.inverse is _identity else -1.0 if link.inverse is jnp.reciprocal else None
 
 
-def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
+def predictor_of(link: Link, values: Array) -> np.ndarray:
     """The eta that gives each value, on the host; not finite where there is none.
 
     For a user's link it is interpolated, which is enough for a start.
     """
-    from scipy import special
-
-    inverse, exponent = link.inverse, exponent_of(link)
+    inverse = link.inverse
+    exponent = exponent_of(link)
     with np.errstate(all="ignore"):
         if exponent is not None:
             return np.where(isinstance(inverse, _Power) & (values < 0), np.nan, values) ** exponent
@@ -150,7 +150,8 @@ def predictor_of(link: Link, values: np.ndarray) -> np.ndarray:
         if inverse is _gumbel_cdf:
             return np.log(-np.log1p(-values))
         if inverse is _normal_cdf or inverse is _logistic:
-            return special.ndtri(values) if inverse is _normal_cdf else special.logit(values)
+            quantile = scipy.special.ndtri if inverse is _normal_cdf else scipy.special.logit
+            return quantile(values)
     half = np.geomspace(1e-12, 1e12, 2048)
     grid = np.concatenate([-half[::-1], half])
     with jax.enable_x64(True):

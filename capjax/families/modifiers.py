@@ -15,7 +15,7 @@ from capjax.families.special import one_minus_exp
 from capjax.families.support import LogPmf, Window, at_count, log_mass
 from capjax.typing import Array
 
-Model = TypeVar("Model", Distribution, Family)
+Modifiable = TypeVar("Modifiable", Distribution, Family)
 
 
 def zero_truncated(base: Distribution) -> Family:
@@ -38,7 +38,7 @@ def zero_one_truncated(base: Distribution) -> Family:
     return _truncated(base, "zot", Window(2))
 
 
-def one_inflated(base: Model) -> Model:
+def one_inflated(base: Modifiable) -> Modifiable:
     """Move a share `omega` of the units to the count one.
 
     On a distribution the share is of the whole population: q(y) = omega [y = 1] + (1 - omega) p(y).
@@ -51,7 +51,7 @@ def one_inflated(base: Model) -> Model:
     return _modified(base, "oi", "omega", rule, vanishes=True)
 
 
-def one_hurdle(base: Model) -> Model:
+def one_hurdle(base: Modifiable) -> Modifiable:
     """Give the count one a probability `pi` of its own; the other counts share the rest.
 
     On a distribution, `pi` is a share of the whole population, and on a zero-truncated family, of
@@ -88,8 +88,8 @@ def _truncated(base: Distribution, prefix: str, window: Window) -> Family:
 
 
 def _modified(
-    base: Model, prefix: str, parameter: str, rule: Callable[..., LogPmf], *, vanishes: bool
-) -> Model:
+    base: Modifiable, prefix: str, parameter: str, rule: Callable[..., LogPmf], *, vanishes: bool
+) -> Modifiable:
     if isinstance(base, Family):
         if base.fit_window != Window(1):
             raise InputError(
@@ -97,7 +97,7 @@ def _modified(
                 "Apply the modifier to a distribution or to a zero-truncated family."
             )
         modified = _extended(base.distribution, prefix, parameter, rule, vanishes)
-        return Family(modified, base.fit_window, base.counting_window)
+        return Family(modified, base.fit_window, base.counting_window)  # type: ignore[return-value]
     return _extended(base, prefix, parameter, rule, vanishes)
 
 

@@ -54,11 +54,9 @@ def population_moments(family: Family, y: Array, eta: Eta) -> tuple[Eta, list[Et
 class Position(NamedTuple):
     """Where a count lies in its fitted law."""
 
-    below: Array
-    """The probability of a smaller count."""
+    below: Array  # The probability of a smaller count.
     log_at: Array
-    above: Array
-    """In the far upper tail: the probability of a larger count, over that of this one."""
+    above: Array  # In the far upper tail: the probability of a larger count, over that of this one.
 
 
 def position(family: Family, y: Array, eta: Eta) -> Position:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,14 @@ import numpy as np
 from jax.tree_util import Partial
 
 from capjax.families.special import one_minus_exp
-from capjax.typing import Array
+from capjax.typing import Array, Number, T
 
-Count = Array | float
-"""A fixed count is passed as a float, so that it can be folded while tracing."""
+Count = Array | float  # A fixed count is passed as a float, so that it can be folded while tracing.
 LogPmf = Callable[[Count], Array]
 """A function from a count to its log-probability. It is a pytree, so JAX can differentiate it."""
 
 Params = tuple[Array, ...]
-Rule = Callable[[Params, Count], Array]
-T = TypeVar("T")
+LogTerm = Callable[[Params, Count], Array]
 
 UNNORMALIZED_LIMIT = 100_000  # The constant is summed at every step of a fit.
 MOMENT_LIMIT = 10_000_000  # Moments are summed once, after it.
@@ -73,7 +71,7 @@ def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
 
 
 def expectation(
-    function: Callable[[Array], T], log_pmf: LogPmf, window: Window, limit: Array | float
+    function: Callable[[Array], T], log_pmf: LogPmf, window: Window, limit: Number
 ) -> T:
     """The mean of `function(y)` under a pmf on a window; NaN if its tail outlasts `limit`.
 
@@ -97,9 +95,10 @@ def expectation(
     return jax.tree.map(lambda t: jnp.where(mass > 1 - eps**0.4, t, jnp.nan), total)
 
 
-def normalize(rule: Rule, params: Params) -> LogPmf:
+def normalize(rule: LogTerm, params: Params) -> LogPmf:
     """The log-pmf proportional to `exp(rule(params, y))`."""
-    zero, rest = rule(params, np.float64(0)), _log_sum_of_positive(rule, params)
+    zero = rule(params, np.float64(0))
+    rest = _log_sum_of_positive(rule, params)
     return Partial(_normalized, Partial(rule, params), jnp.logaddexp(zero, rest), rest - zero)
 
 
@@ -107,7 +106,7 @@ def _normalized(log_term: LogPmf, log_total: Array, log_odds_seen: Array, y: Arr
     return jnp.where(y == 0, -jax.nn.softplus(log_odds_seen), log_term(y) - log_total)
 
 
-def _sum_of_positive(rule: Rule, params: Params) -> tuple[Array, Params]:
+def _sum_of_positive(rule: LogTerm, params: Params) -> tuple[Array, Params]:
     """The log of the sum of the terms y >= 1, and its gradient. NaN if the sum does not end."""
     tiny = jnp.finfo(params[0].dtype).eps / 100
 
@@ -123,7 +122,7 @@ def _sum_of_positive(rule: Rule, params: Params) -> tuple[Array, Params]:
         )
         return y + 1, (term * y > tiny * total) | (y < 4), new_peak, total, slopes
 
-    # A trial step can make the terms grow for ever. One look at the limit saves the walk there.
+    # A trial step can make the terms grow for ever. One look at the limit saves the sum.
     limit = np.float64(UNNORMALIZED_LIMIT)
     ends = ~(rule(params, limit) > rule(params, limit - 1))
     zero = jnp.zeros_like(params[0])
@@ -136,12 +135,12 @@ def _sum_of_positive(rule: Rule, params: Params) -> tuple[Array, Params]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_sum_of_positive(rule: Rule, params: Params) -> Array:
+def _log_sum_of_positive(rule: LogTerm, params: Params) -> Array:
     return _sum_of_positive(rule, params)[0]
 
 
 @_log_sum_of_positive.defjvp
-def _(rule: Rule, primals: tuple[Params], tangents: tuple[Params]) -> tuple[Array, Array | float]:
+def _(rule: LogTerm, primals: tuple[Params], tangents: tuple[Params]) -> tuple[Array, Array]:
     # Reverse mode cannot pass through a loop of unknown length, so the loop sums the gradient too.
     value, gradient = _sum_of_positive(rule, primals[0])
-    return value, sum(g * t for g, t in zip(gradient, tangents[0], strict=True))
+    return value, jax.tree.reduce(jnp.add, jax.tree.map(jnp.multiply, gradient, tangents[0]))

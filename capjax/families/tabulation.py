@@ -6,12 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from capjax.families.family import Family
 from capjax.families.support import TABLE_LIMIT, Window
 from capjax.runtime.compiling import compiled
-from capjax.typing import Array, Eta
+from capjax.typing import Array, Eta, Float
 
 _ROWS = 1024
 _COUNTS = 16
@@ -55,8 +54,7 @@ class PmfBlock(NamedTuple):
     rows: np.ndarray
     first: np.ndarray
     table: Float[np.ndarray, "counts rows"]
-    left: Float[np.ndarray, "counts rows"]
-    """For each count, the mass at and above it."""
+    left: Float[np.ndarray, "counts rows"]  # For each count, the mass at and above it.
 
 
 def tabulate(
@@ -72,7 +70,8 @@ def tabulate(
         table, _ = probabilities(family, eta[:, rows], given, first, runs)
         after = mass - np.cumsum(table, axis=0)
         yield PmfBlock(rows, first, table, after + table)
-        first, mass = first + len(table), after[-1]
+        first = first + len(table)
+        mass = after[-1]
         extinct = (mass < MASS_ERROR) & (table[-_COUNTS:].sum(axis=0) < EXTINCT)
         going = (mass > tail) & ~extinct & (first < TABLE_LIMIT)
         rows, first, mass = rows[going], first[going], mass[going]
@@ -89,7 +88,8 @@ class Mass(NamedTuple):
 def total_mass(family: Family, eta: np.ndarray, given: Window) -> Mass:
     """Sum each row's probabilities without assuming that they come to one."""
     rows = eta.shape[1]
-    total, first = np.zeros(rows), np.full(rows, float(given.low))
+    total = np.zeros(rows)
+    first = np.full(rows, float(given.low))
     runs = max(4, _ROWS // rows)
     while True:
         table, params = probabilities(family, eta, given, first, runs)

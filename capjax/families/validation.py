@@ -3,7 +3,6 @@
 from functools import lru_cache
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.errors import InputError
 from capjax.families.catalogue import is_builtin
@@ -12,6 +11,7 @@ from capjax.families.family import Family, start_predictors
 from capjax.families.support import Window
 from capjax.families.tabulation import MASS_ERROR, total_mass
 from capjax.runtime.tracing import check_traceable
+from capjax.typing import Float
 
 
 def check_scalar(family: Family) -> None:
@@ -41,9 +41,8 @@ def check_mass(family: Family, eta: Float[np.ndarray, "m rows"]) -> None:
     unsummed = np.where(mass.finished, 0, 1 - np.minimum(mass.value, 1))
     wrong = np.flatnonzero(np.abs(mass.value - 1) > MASS_ERROR + unsummed)
     if wrong.size:
-        at = ", ".join(
-            f"{n} = {v[wrong[0]]:.4g}" for n, v in zip(family.parameters, mass.params, strict=True)
-        )
+        pairs = zip(family.parameters, mass.params[:, wrong[0]], strict=True)
+        at = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
         raise InputError(
             f"The probabilities of {declared.name} sum to {mass.value[wrong[0]]:.7g} at {at}, not "
             "to one. Return the log-probability of the whole population, zero included and with "

@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from capjax.errors import DataWarning, InputError, warn
+from capjax.errors import InputError, warn
 
 _MARKS = (  # UTF-32 comes first, as one of its marks begins with one of UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -70,7 +70,8 @@ def _guessed(content: bytes) -> str:
     # Few letters of a code page are valid UTF-8 by chance, so this is UTF-8 with stray bytes.
     encoding = "cp1252"
     if sum(not c.isascii() for c in sample) < 2 * invalid:
-        encoding, text = _code_page(content), ""
+        encoding = _code_page(content)
+        text = ""
     if encoding != "cp1252":
         text = content.decode(encoding)
     else:
@@ -78,8 +79,7 @@ def _guessed(content: bytes) -> str:
     shown = text.split("\n", line)[line - 1][:60]
     warn(
         f"The file is not UTF-8, and was read as {encoding}, which makes line {line:,} {shown!r}. "
-        "If that is wrong, name the encoding with `encoding=`.",
-        DataWarning,
+        "If that is wrong, name the encoding with `encoding=`."
     )
     return text
 

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.files.headers import LEADING_ROWS
 from capjax.tables.text import is_number, tidy
 
@@ -22,7 +22,8 @@ class DelimitedText:
     def __init__(self, content: bytes, sep: str | None) -> None:
         declared = re.match(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', content)
         if declared:
-            content, sep = content[declared.end() :], sep or declared[1].decode()
+            content = content[declared.end() :]
+            sep = sep or declared[1].decode()
         if content.lstrip(b"\n").startswith(b"```"):
             content = re.sub(rb"(?m)^```.*$", b"", content)
         self._content = content
@@ -93,12 +94,9 @@ class DelimitedText:
         }
         names = self.sep.join(map(str, range(width))).encode()
         try:
+            lines_read = io.BytesIO(names + b"\n" + content)
             frame = pd.read_csv(
-                io.BytesIO(names + b"\n" + content),
-                names=range(width),
-                header=0,
-                index_col=False,
-                **options,
+                lines_read, names=range(width), header=0, index_col=False, **options
             )
         except pd.errors.ParserError as error:
             row = re.search(r"row (\d+)", str(error))
@@ -139,14 +137,12 @@ class DelimitedText:
         if short:
             warn(
                 f"Row {listing(short)} has fewer than {width} cells. The last ones were taken as "
-                "missing; if another was lost, values are in the wrong columns.",
-                DataWarning,
+                "missing; if another was lost, values are in the wrong columns."
             )
         if merged:
             warn(
                 f"In row {listing(merged)}, a quoted cell holds what look like further rows. "
-                "Check for a stray quotation mark.",
-                DataWarning,
+                "Check for a stray quotation mark."
             )
 
 

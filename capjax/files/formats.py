@@ -21,10 +21,9 @@ class Format:
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...]
     library: str
+    # Takes the library and the file, and gives the file's objects by name.
     reader: Callable[[Any, io.BytesIO], Mapping[Any, Any]]
-    """Takes the library and the file, and gives the file's objects by name."""
-    has_header: bool = True
-    """False if the tables are bare grids of cells."""
+    has_header: bool = True  # False if the tables are bare grids of cells.
 
     def read(self, content: bytes, sheet: str | None) -> pd.DataFrame:
         """The table named `sheet`, or the only one."""

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.tables.text import is_blank, is_number, tidy
 
-Rows = Mapping[int, Sequence[str]]
+LeadingRows = Mapping[int, Sequence[str]]
 """The tidy cells of the leading rows that are not empty, by their number in a spreadsheet."""
 
 LEADING_ROWS = 500
@@ -21,11 +21,12 @@ _UNIT = re.compile(r"\(.*\)|\[.*\]|\W*")
 class _Body:
     """What the later rows look like, against which an early row is judged."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: LeadingRows) -> None:
         width = max(map(len, rows.values()))
         self.rows = {n: [*cells, *[""] * (width - len(cells))] for n, cells in rows.items()}
         later = list(self.rows.values())[len(rows) // 2 :]
-        self.dense, self.numeric = [], []
+        self.dense = []
+        self.numeric = []
         for j, cells in enumerate(zip(*later, strict=True)):
             if 2 * sum(map(bool, cells)) >= len(cells):
                 self.dense.append(j)
@@ -65,9 +66,10 @@ class _Body:
         return self.is_heading(n) and not any(map(str.isdigit, "".join(self.rows[n])))
 
 
-def find_header(rows: Rows) -> tuple[int, int]:
+def find_header(rows: LeadingRows) -> tuple[int, int]:
     """The row that holds the column names, and the last row above the data."""
-    body, order = _Body(rows), list(rows)
+    body = _Body(rows)
+    order = list(rows)
     early = order[:_MOST_ABOVE]
     if not body.numeric or len(rows) == 1:
         header = max(early, key=body.fill)
@@ -93,24 +95,20 @@ def find_header(rows: Rows) -> tuple[int, int]:
         if not all(re.fullmatch("[-:=]{3,}|", cell) for cell in rows[n]):  # Not a ruled line.
             if not body.is_units(n):
                 break
-            warn(f"Left out row {n}, {_shown(rows[n])}, taking it for units.", DataWarning)
+            warn(f"Left out row {n}, {_shown(rows[n])}, taking it for units.")
         last = n
     if wide := [n for n in early if n < header and body.is_data(n)]:
         warn(
             f"Left out row {listing(wide)}, above the column names in row {header}. If that is "
-            "wrong, give the row of the names with `header_row=`.",
-            DataWarning,
+            "wrong, give the row of the names with `header_row=`."
         )
     return header, last
 
 
 def _one_of(candidates: list[int], body: _Body) -> int:
     """The names, among equally full rows that may also be titles, units or damaged data."""
-    rivals = [
-        n
-        for n in candidates[1:]
-        if body.is_heading(n) and not all(map(_UNIT.fullmatch, body.rows[n]))
-    ]
+    rivals = [n for n in candidates[1:] if body.is_heading(n)]
+    rivals = [n for n in rivals if not all(map(_UNIT.fullmatch, body.rows[n]))]
     rivals = [candidates[0], *rivals]
     distinct = [n for n in rivals if len({body.rows[n][j] for j in body.dense}) == len(body.dense)]
     rivals = distinct or rivals
@@ -139,7 +137,7 @@ def name_columns(body: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
             name += f"_{j + 1}"
         if name != given and j > 0:
             fault = f"repeats the name {given!r}" if given else "has values but no name"
-            warn(f"Column {j + 1} {fault}, so it is called {name!r}.", DataWarning)
+            warn(f"Column {j + 1} {fault}, so it is called {name!r}.")
         chosen[j] = name
     return body[list(chosen)].set_axis(list(chosen.values()), axis="columns")
 
@@ -156,7 +154,7 @@ def trim_rows(body: pd.DataFrame) -> pd.DataFrame:
     body = body[~empty] if empty.any() else body
     while len(body) > 1 and body.shape[1] > 1 and _is_footer(body):
         shown = _shown([_text(cell) for cell in body.iloc[-1]])
-        warn(f"Left out row {body.index[-1]}, {shown}, taking it for a note or total.", DataWarning)
+        warn(f"Left out row {body.index[-1]}, {shown}, taking it for a note or total.")
         body = body.iloc[:-1]
     return body
 
@@ -164,7 +162,8 @@ def trim_rows(body: pd.DataFrame) -> pd.DataFrame:
 def _is_footer(body: pd.DataFrame) -> bool:
     cells = [_text(cell) for cell in body.iloc[-1]]
     first = next(j for j, cell in enumerate(cells) if cell)
-    label, others = cells[first], [cell for cell in cells[first + 1 :] if cell]
+    label = cells[first]
+    others = [cell for cell in cells[first + 1 :] if cell]
     is_note = not others and " " in label and not is_number(label)
     is_total = _TOTAL.fullmatch(label) and others and all(map(is_number, others))
     return bool(is_note or is_total) and body.iloc[:, first].eq(body.iloc[-1, first]).sum() == 1

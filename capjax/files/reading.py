@@ -16,7 +16,7 @@ from capjax.errors import InputError, suggestion, whole_number
 from capjax.files.decoding import to_utf8
 from capjax.files.delimited import DelimitedText
 from capjax.files.formats import format_of
-from capjax.files.headers import LEADING_ROWS, Rows, find_header, name_columns, trim_rows
+from capjax.files.headers import LEADING_ROWS, LeadingRows, find_header, name_columns, trim_rows
 from capjax.tables.frames import column
 from capjax.tables.text import Conventions, decimal_marks, is_number, tidy
 
@@ -123,11 +123,13 @@ def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
 def _content(source: Source) -> tuple[bytes, str]:
     """The bytes of a file, decompressed, and its suffix."""
     if hasattr(source, "read"):
-        content, suffix = source.read(), ""
+        content = source.read()
+        suffix = ""
         content = content.encode() if isinstance(content, str) else content
     elif isinstance(source, str | os.PathLike):
         path = Path(os.path.expanduser(source))
-        content, suffix = _file_bytes(path), path.suffix
+        content = _file_bytes(path)
+        suffix = path.suffix
     else:
         raise InputError(f"Give the path of a file, or an open file, not {type(source).__name__}.")
     for name, signature in _COMPRESSIONS.items():
@@ -150,7 +152,7 @@ def _file_bytes(path: Path) -> bytes:
         raise InputError(f"Cannot read {str(path)!r}: {error.strerror}. {hint}") from error
 
 
-def _header(rows: Rows, options: ReadOptions) -> tuple[int, int, list[str]]:
+def _header(rows: LeadingRows, options: ReadOptions) -> tuple[int, int, list[str]]:
     """The row of names (0 if none), the last row above the data, and the names."""
     rows = {n: cells for n, cells in rows.items() if n not in options.skip_rows}
     if not rows:
@@ -229,9 +231,8 @@ def _finished(
             values = values.mask(values.isin(_numbers_among(options.missing)))
         else:
             values = conventions.read(cells)
-        whole = (
-            values.dtype == np.float64 and (values.abs() < 2**53).all() and (values % 1 == 0).all()
-        )
+        exact = values.dtype == np.float64 and (values.abs() < 2**53).all()
+        whole = exact and (values % 1 == 0).all()
         columns[name] = values.astype(np.int64) if whole else values
     return pd.DataFrame(columns, copy=False)
 

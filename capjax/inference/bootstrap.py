@@ -5,14 +5,14 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import Interval, critical_value, percentile_interval
 from capjax.inference.summary import Summary, Table
 from capjax.resampling.rows import RowSampler
-from capjax.resampling.run import run_replicates
+from capjax.resampling.run import Refitter
+from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status
 from capjax.typing import Array, Index, PerReplicate
@@ -31,21 +31,20 @@ def bootstrap_se(replicates: PerReplicate) -> float:
 def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> Interval:
     """The percentiles reflected about the estimate. An infinite one stays on its own side."""
     low, high = percentile_interval(replicates, level)
-    return (
-        low if math.isinf(low) else 2 * estimate - high,
-        high if math.isinf(high) else 2 * estimate - low,
-    )
+    lower = low if math.isinf(low) else 2 * estimate - high
+    upper = high if math.isinf(high) else 2 * estimate - low
+    return lower, upper
 
 
 class Bootstrap:
-    """A run of `count` replicates, of which `requested` were asked for."""
+    """The first `count` replicates of a run."""
 
-    def __init__(self, count: int, *, kind: str, seed: int, requested: int) -> None:
+    def __init__(self, count: int, kind: str, run: Run) -> None:
         self._count = count
-        self._requested = requested
+        self._requested = run.total
         self.kind = kind
-        self.seed = seed
-        self.interrupted = count < requested
+        self.seed = run.seed
+        self.interrupted = count < run.total
 
     def _announce(self) -> Self:
         for note, category in self._notes(0.95):
@@ -81,16 +80,9 @@ class CoefficientBootstrap(Bootstrap):
     """
 
     def __init__(
-        self,
-        estimate: pd.Series,
-        coefficients: Float[Array, "replicates coefficients"],
-        codes: Index,
-        *,
-        kind: str,
-        seed: int,
-        requested: int,
+        self, estimate: pd.Series, coefficients: Array, codes: Index, kind: str, run: Run
     ) -> None:
-        super().__init__(len(codes), kind=kind, seed=seed, requested=requested)
+        super().__init__(len(codes), kind, run)
         self.estimate = estimate
         self._codes = codes
         self._kept = has_status(codes, *CONCLUSIVE) & ~np.isnan(coefficients).all(axis=1)
@@ -168,8 +160,8 @@ class CoefficientBootstrap(Bootstrap):
         notes: list[Note] = []
         if infinite := int(np.isinf(self._values).any(axis=1).sum()):
             text = (
-                f"{self._of_all(infinite)} have no finite maximum. They count as extreme values, so "
-                "trust the percentile interval and not the standard error."
+                f"{self._of_all(infinite)} have no finite maximum. They count as extreme values, "
+                "so trust the percentile interval and not the standard error."
             )
             notes.append((text, BoundaryWarning))
         if limiting := self.n_boundary - infinite:
@@ -180,7 +172,7 @@ class CoefficientBootstrap(Bootstrap):
             notes.append((text, BoundaryWarning))
         if (lacking := np.isnan(self._values[self._kept])).any():
             text = (
-                f"{self._of_all(lacking.any(axis=1).sum())} do not determine "
+                f"{self._of_all(int(lacking.any(axis=1).sum()))} do not determine "
                 f"{listing(self._names()[lacking.any(axis=0)])}, as when a resample lacks a rare "
                 "level. Those are NaN in `params` and left out of the intervals."
             )
@@ -188,8 +180,8 @@ class CoefficientBootstrap(Bootstrap):
         if self.n_failed:
             text = (
                 f"{self._of_all(self.n_failed)} could not be fitted "
-                f"({listing(self.status[~self._kept].unique())}). They are NaN in `params` and left "
-                "out of the intervals, which may bias them."
+                f"({listing(self.status[~self._kept].unique())}). They are NaN in `params` and "
+                "left out of the intervals, which may bias them."
             )
             notes.append((text, ConvergenceWarning))
         return notes
@@ -201,9 +193,8 @@ def bootstrap_coefficients(
     """Refit the sampler's problems, whose x may go on beyond the fit's, and warn of failures."""
     matrix = np.pad(fit.coordinates.matrix, ((0, 0), (0, len(sampler.x) - len(fit.solution.x))))
     run = sampler.run
-    found = run_replicates(sampler.problem, matrix, sampler, run)
+    refitter = Refitter(sampler.problem, matrix, sampler, run)
+    found = run.map(refitter, refitter.batcher.call_size)
     estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
     values = found.coefficients(matrix)
-    return CoefficientBootstrap(
-        estimate, values, found.status, kind=kind, seed=run.seed, requested=run.total
-    )._announce()
+    return CoefficientBootstrap(estimate, values, found.status, kind, run)._announce()

@@ -15,6 +15,7 @@ from capjax.typing import Array, Matrix
 
 F = TypeVar("F", bound=Fit)
 
+_TYPED_DIGITS = 1e-6  # The error in a correlation that rounding a typed matrix could explain.
 _SANDWICHES = ("sandwich", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 
 
@@ -39,7 +40,7 @@ def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
         return fit.dispersion * fit.inverse_information(kind)
     bread = fit.inverse_information(fit.problem.information_kind)
     scores = unit_scores(fit)
-    if fit.rows.frequency.sum() <= fit.dim:
+    if fit.rows.n_units <= fit.dim:
         raise InputError(
             f"The covariance {kind} needs more rows than parameters, as the scores sum to zero. "
             "The model must give one term for each independent row."
@@ -100,10 +101,8 @@ def _given(matrix: object, index: pd.Index, basis: Array) -> Matrix:
     se = np.sqrt(np.abs(np.diag(values)))
     se = np.where(se > 0, se, 1.0)
     correlation = values / np.outer(se, se)
-    if (
-        not np.allclose(correlation, correlation.T, atol=1e-6)
-        or np.linalg.eigvalsh(correlation)[0] < -1e-6
-    ):
+    symmetric = np.allclose(correlation, correlation.T, atol=_TYPED_DIGITS)
+    if not symmetric or np.linalg.eigvalsh(correlation)[0] < -_TYPED_DIGITS:
         raise InputError("A covariance must be symmetric and positive semi-definite.")
     inverse = np.linalg.pinv(basis / se[:, None], rcond=1e-15)
     return inverse @ correlation @ inverse.T

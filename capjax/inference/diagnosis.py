@@ -16,18 +16,13 @@ F = TypeVar("F", bound=Fit)
 
 
 class Vocabulary(NamedTuple):
-    """What differs between models in the wording.
-
-    Attributes:
-        names: The coefficients, as a sentence names them.
-        statuses: Texts in place of a status's own, for when there is no cause to name.
-        elsewhere: How to try other starts.
-    """
+    """What differs between models in the wording."""
 
     objective: str
-    names: Sequence[str]
+    names: Sequence[str]  # The coefficients, as a sentence names them.
+    # Texts in place of a status's own, for when there is no cause to name.
     statuses: Mapping[Status, str]
-    elsewhere: str = "Try another `start`."
+    elsewhere: str = "Try another `start`."  # How to try other starts.
 
 
 def explained(fit: F, words: Vocabulary) -> F:
@@ -41,9 +36,8 @@ def explained(fit: F, words: Vocabulary) -> F:
             "The fit stopped close to that limit, and coefficients that it involves have no "
             "standard error. Merge levels, drop the term, or leave those rows out."
         )
-    message = " ".join(filter(None, sentences)) or words.statuses.get(
-        fit.status, fit.status.message
-    )
+    usual = words.statuses.get(fit.status, fit.status.message)
+    message = " ".join(filter(None, sentences)) or usual
     return replace(fit, message=message, notes=(*fit.notes, *filter(None, notes)))
 
 
@@ -72,13 +66,14 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
         case causes.PoissonLimit():
             return (
                 "The likelihood keeps rising as theta tends to infinity: the counts are no more "
-                'dispersed than Poisson counts. The fit equals that of family="poisson": use that one.'
+                'dispersed than Poisson counts. The fit equals that of family="poisson": use that '
+                "one."
             )
         case causes.Levelling(involved):
             return (
                 f"There is no finite maximum: the {words.objective} levels off while still rising "
-                f"in {listing(names[involved]) or 'some parameters'}. Set `bounds`, fix a parameter "
-                "or simplify the model."
+                f"in {listing(names[involved]) or 'some parameters'}. Set `bounds`, fix a "
+                "parameter or simplify the model."
             )
         case causes.Runaway(involved):
             pairs = zip(names[involved], fit.coefficients[involved], strict=True)
@@ -88,14 +83,13 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
                 f"for a simpler model, or for `bounds`. {words.elsewhere}"
             )
         case causes.RankLoss(before, after):
-            return (
-                f"During the fit, the rank of the weighted design fell from {before} to {after}."
-                + (
-                    " Some rows carry next to no information beside the others, so the coefficients "
-                    "that rest on them are not determined. Fit those rows apart, or choose another link."
-                )
-                * (fit.status is Status.SINGULAR)
+            fell = f"During the fit, the rank of the weighted design fell from {before} to {after}."
+            undetermined = (
+                "Some rows carry next to no information beside the others, so the coefficients "
+                "that rest on them are not determined. Fit those rows apart, or choose another "
+                "link."
             )
+            return f"{fell} {undetermined}" if fit.status is Status.SINGULAR else fell
         case causes.ClampedLink(parameter, link, cells):
             return (
                 f"The predictor of {parameter} left the range {link.bounds[0]:g} to "
@@ -105,8 +99,9 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
             )
         case causes.EndOfRange(parameters):
             return (
-                f"The fit stopped short of a maximum, probably as the link lets {listing(parameters)} "
-                "reach the end of its range. Choose a link that cannot, such as log or logit."
+                "The fit stopped short of a maximum, probably as the link lets "
+                f"{listing(parameters)} reach the end of its range. Choose a link that cannot, "
+                "such as log or logit."
             )
         case causes.Undefined(cells, involved):
             what = f"the slope in {listing(names[involved])}" if involved.any() else "the model"
@@ -131,9 +126,10 @@ def _ridge(fit: Fit, words: Vocabulary) -> str:
             f"point, so the data cannot identify {'them' if others else 'it'}. {words.elsewhere}"
         )
     return (
-        f"The {words.objective} is flat in a direction that involves {listing(involved, 20)}, which "
-        f"can offset each other: {listing(others, 20)} and {last} are not separately identified. "
-        f"Fix or remove one of them, unless this is a poor stopping point. {words.elsewhere}"
+        f"The {words.objective} is flat in a direction that involves {listing(involved, 20)}, "
+        f"which can offset each other: {listing(others, 20)} and {last} are not separately "
+        "identified. Fix or remove one of them, unless this is a poor stopping point. "
+        + words.elsewhere
     )
 
 

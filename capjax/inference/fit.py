@@ -7,7 +7,6 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from capjax.errors import InputError
 from capjax.inference.matrices import invert
@@ -16,7 +15,7 @@ from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, Status
 from capjax.tables.frames import describe_rows
 from capjax.tables.rows import Rows
-from capjax.typing import Array, Coefficients, Index, Mask, Matrix
+from capjax.typing import Array, Coefficients, Float, Index, Mask, Matrix
 
 P = TypeVar("P", bound=Problem, covariant=True)
 R = TypeVar("R", bound=Rows, covariant=True)
@@ -36,16 +35,7 @@ class Coordinates(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit(Generic[P, R]):
-    """Gradients and covariances here are in the diagnosis's free coordinates, which are well scaled.
-
-    Args:
-        notes: What a summary should say besides `message`.
-        dispersion: The variance of the score over the information.
-        t_df: The degrees of freedom of t quantiles, if the dispersion is estimated.
-        quasi: Whether the reported log-likelihood leaves `dispersion` out of account.
-        cov_kind: Empty if the objective is no likelihood.
-        chosen_covariance: That of `cov_kind`, unless that is the model's default.
-    """
+    """Gradients and covariances here are in the diagnosis's well-scaled free coordinates."""
 
     problem: P
     solution: Solution
@@ -53,11 +43,13 @@ class Fit(Generic[P, R]):
     coordinates: Coordinates
     rows: R
     message: str = ""
-    notes: tuple[str, ...] = ()
-    dispersion: float = 1.0
+    notes: tuple[str, ...] = ()  # What a summary should say besides `message`.
+    dispersion: float = 1.0  # The variance of the score over the information.
+    # The degrees of freedom of t quantiles, if the dispersion is estimated.
     t_df: float | None = None
-    quasi: bool = False
-    cov_kind: str = "observed"
+    quasi: bool = False  # Whether the reported log-likelihood leaves `dispersion` out of account.
+    cov_kind: str = "observed"  # Empty if the objective is no likelihood.
+    # That of `cov_kind`, unless that is the model's default.
     chosen_covariance: Matrix | None = None
 
     @property

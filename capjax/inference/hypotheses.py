@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from capjax.errors import DataWarning, InputError, listing, suggestion, warn
+from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
 from capjax.families.support import Window
@@ -20,6 +21,7 @@ from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET
 from capjax.tolerances import SINGULAR_RATIO, value_margin
 from capjax.typing import Array
 
+_CONTRADICTION = 1e-4  # A departure without variance above this share is no rounding error.
 _TIE = 1e-7  # A fit ends this close to a boundary, so a smaller statistic is zero.
 _SPANNED = 1e-6  # The share of a column that rounding may leave outside a span that contains it.
 _NOT_NESTED = "Compare models that are not nested by AIC."
@@ -89,9 +91,9 @@ def lr_test(
     df = large.n_free - small.n_free
     t_df = outer.t_df if outer.quasi else None
     p = _p_value(statistic, df, t_df)
-    return HypothesisTest(
-        statistic, df, (p + _p_value(statistic, df - 1, t_df)) / 2 if boundary else p
-    )
+    if boundary:
+        p = (p + _p_value(statistic, df - 1, t_df)) / 2
+    return HypothesisTest(statistic, df, p)
 
 
 def warn_if_robust(what: str, instead: str, *fits: Fit) -> None:
@@ -99,8 +101,7 @@ def warn_if_robust(what: str, instead: str, *fits: Fit) -> None:
     if kinds := {fit.cov_kind for fit in fits if fit.is_robust}:
         warn(
             f"{what} takes the likelihood to be right, and ignores the {listing(sorted(kinds))} "
-            f"covariance. To allow for that, use {instead}.",
-            DataWarning,
+            f"covariance. To allow for that, use {instead}."
         )
 
 
@@ -137,23 +138,24 @@ def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> Hypoth
     scale = np.where(se > 0, se, 1.0)
     slopes, departure = slopes / scale[:, None], departure / scale
     variances, axes = np.linalg.eigh(slopes @ outer.covariance @ slopes.T)
-    free, along = variances > SINGULAR_RATIO, axes.T @ departure
-    if not free.any() or (abs(along[~free]) > 1e-4 * (1 + abs(departure).max())).any():
+    free = variances > SINGULAR_RATIO
+    along = axes.T @ departure
+    allowed = _CONTRADICTION * (1 + np.abs(departure).max())
+    if not free.any() or (np.abs(along[~free]) > allowed).any():
         raise InputError(
             "The restrictions contradict each other, or concern what the fit holds fixed, or "
             "outnumber the clusters of its covariance. Test fewer of them."
         )
-    statistic, df = float((along[free] ** 2 / variances[free]).sum()), int(free.sum())
+    statistic = float((along[free] ** 2 / variances[free]).sum())
+    df = int(free.sum())
     return HypothesisTest(statistic, df, _p_value(statistic, df, outer.t_df))
 
 
 def _p_value(statistic: float, df: int, t_df: float | None) -> float:
     """From the chi-squared law or, with an estimated dispersion, from F for statistic / df."""
-    from scipy import special
-
     if t_df is None or not df:
         return chi_squared_p(statistic, df)
-    return float(special.fdtrc(df, t_df, statistic / df))
+    return float(scipy.special.fdtrc(df, t_df, statistic / df))
 
 
 def _finished(result: object, kind: type[Result]) -> Fit:
@@ -175,7 +177,7 @@ def require_same_data(first: Fit, second: Fit) -> None:
                 f"{first.family.name} is fitted to {supports[0]} and {second.family.name} to "
                 f"{supports[1]}, so their likelihoods cannot be compared."
             )
-    sizes = [fit.rows.frequency.sum() for fit in (first, second)]
+    sizes = [fit.rows.n_units for fit in (first, second)]
     pairs = zip(first.rows.responses(), second.rows.responses(), strict=False)
     if sizes[0] != sizes[1] or not all(np.array_equal(a, b) for a, b in pairs):  # type: ignore[arg-type]
         raise InputError(
@@ -235,9 +237,8 @@ def _by_designs(small: Fit, large: Fit) -> _Restriction:
         raise InputError(f"The larger fit holds theta where the smaller does not. {_NOT_NESTED}")
     inner, outer = (fit.matrices.cells_for()[0].take(large.in_likelihood) for fit in (small, large))
     slopes, departures = [], []
-    for m, (name, axes) in enumerate(
-        zip(large.predictors, outer.split(np.eye(large.dim)), strict=True)
-    ):
+    blocks = zip(large.predictors, outer.split(np.eye(large.dim)), strict=True)
+    for m, (name, axes) in enumerate(blocks):
         wanted = np.column_stack([*inner.designs[m], inner.offsets[m] - outer.offsets[m]])
         within = _spanned(outer.designs[m].T, wanted)
         if within is None:
@@ -266,7 +267,8 @@ def _stated(fit: Fit, hypothesis: Any, value: Any) -> _Restriction:
     names = [hypothesis] if isinstance(hypothesis, str | tuple) else hypothesis
     if isinstance(hypothesis, Mapping):
         pairs = [(j, v) for name, v in hypothesis.items() for j in _positions(fit, name)]
-        hypothesis, value = np.eye(size)[[j for j, _ in pairs]], [v for _, v in pairs]
+        hypothesis = np.eye(size)[[j for j, _ in pairs]]
+        value = [v for _, v in pairs]
     elif isinstance(names, list | pd.Index) and all(isinstance(n, str | tuple) for n in names):
         hypothesis = np.eye(size)[[j for name in names for j in _positions(fit, name)]]
     try:
@@ -309,7 +311,6 @@ def _positions(fit: Fit, name: object) -> list[int]:
     ]
     if not found:
         known = [*terms, *(label for _, label in labels)]
-        raise InputError(
-            f"The fit has no coefficient or term {name!r}. {suggestion(wanted, known)}"
-        )
+        hint = suggestion(wanted, known)
+        raise InputError(f"The fit has no coefficient or term {name!r}. {hint}")
     return found

@@ -10,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
 
 from capjax.inference.fit import Fit
 from capjax.inference.matrices import solve_each
 from capjax.tolerances import UNIT_LEVERAGE
-from capjax.typing import Array, Design, Index, Matrix, PerRow
+from capjax.typing import Array, Design, Float, Index, Matrix, PerRow
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +39,11 @@ class Deletions(NamedTuple):
 
     With the unit's Jacobian J, score u and weight W, and the inverse information V, that step is
     V J' (I - W J V J')^-1 u. It is NaN for a unit without which the information would be singular.
-
-    Attributes:
-        changes: What the step does to the unit's own predictors.
-        distance: Its squared length in the information.
     """
 
     steps: Float[Array, "n free"]
-    changes: Float[Array, "n m"]
-    distance: Array
+    changes: Float[Array, "n m"]  # What the step does to the unit's own predictors.
+    distance: Array  # Its squared length in the information.
 
 
 def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
@@ -74,9 +69,8 @@ def leverages(fit: Fit) -> Float[Array, "rows m"]:
     assert weight is not None
     covariances = predictor_covariances(jacobian, fit.inverse_information("expected"))
     by_cell = np.einsum("cab,cba->ca", covariances, weight)
-    return (
-        np.where(weight.any(axis=2), by_cell, 0.0)[fit.cell_of_row] * fit.rows.unit_weight[:, None]
-    )
+    by_cell = np.where(weight.any(axis=2), by_cell, 0.0)
+    return by_cell[fit.cell_of_row] * fit.rows.unit_weight[:, None]
 
 
 def one_minus(leverage: Array) -> Array:

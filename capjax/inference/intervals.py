@@ -5,6 +5,7 @@ from numbers import Real
 from statistics import NormalDist
 
 import numpy as np
+import scipy
 
 from capjax.errors import InputError
 from capjax.typing import Array
@@ -23,18 +24,14 @@ def critical_value(level: float, df: float | None = None) -> float:
     """The two-sided normal quantile, or Student's with `df` degrees of freedom."""
     if df is None:
         return -NormalDist().inv_cdf(tail_share(level))
-    from scipy import special
-
-    return -float(special.stdtrit(df, tail_share(level)))
+    return -float(scipy.special.stdtrit(df, tail_share(level)))
 
 
-def two_sided_p(statistic: np.ndarray, df: float | None = None) -> np.ndarray:
+def two_sided_p(statistic: Array, df: float | None = None) -> np.ndarray:
     """The p-values of z statistics, or of t statistics with `df` degrees of freedom."""
     if df is None:
         return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
-    from scipy import special
-
-    return 2 * special.stdtr(df, -np.abs(statistic))
+    return 2 * scipy.special.stdtr(df, -np.abs(statistic))
 
 
 def percentile_interval(replicates: Array, level: float) -> Interval:
@@ -55,11 +52,9 @@ def percentile_interval(replicates: Array, level: float) -> Interval:
 
 def chi_squared_p(statistic: float, df: int) -> float:
     """The upper tail of the chi-squared law; with no degrees of freedom, of a point at zero."""
-    from scipy import special
-
     if math.isnan(statistic):
         return math.nan
-    return float(special.chdtrc(df, statistic)) if df else float(statistic <= 0)
+    return float(scipy.special.chdtrc(df, statistic)) if df else float(statistic <= 0)
 
 
 def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> dict[str, Array]:
@@ -74,3 +69,9 @@ def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> di
         "low": estimate - margin,
         "high": estimate + margin,
     }
+
+
+def median(replicates: Array) -> float:
+    """That of the replicates that are not NaN; itself NaN if there are none."""
+    values = replicates[~np.isnan(replicates)]
+    return float(np.median(values)) if values.size else math.nan

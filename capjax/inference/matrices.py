@@ -26,7 +26,7 @@ def invert(information: Matrix, flat: Basis | None = None) -> Matrix:
 
 def solve_each(matrices: Array, vectors: Array, least: float = 0.0) -> np.ndarray:
     """Many small systems. The solution is NaN unless the determinant exceeds `least`."""
-    regular = np.isfinite(matrices).all(axis=(1, 2))
+    regular = np.array(np.isfinite(matrices).all(axis=(1, 2)))
     sign, log = np.linalg.slogdet(matrices[regular])
     regular[regular] = (sign > 0) & (log > (np.log(least) if least else -np.inf))
     solutions = np.full(vectors.shape, np.nan)

@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from capjax.errors import ConvergenceWarning, DataWarning, warn
+from capjax.errors import ConvergenceWarning, warn
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import critical_value
 from capjax.resampling.run import diverging_signs
@@ -15,10 +16,8 @@ from capjax.typing import Array, Vector
 
 _STRIDE = 0.25  # The longest step: this share of a standard error, or of the distance come.
 _IDLE_STRIDE = 3.0  # The share while the deviance is still negligible, as it is on a plateau.
-_FARTHEST = 1e6  # Standard errors. A limit beyond is infinite.
-_LEVEL = (
-    1e-3  # A deviance that changes by less than this share over half as far again has levelled.
-)
+_FARTHEST_LIMIT = 1e6  # Standard errors. A limit beyond is infinite.
+_LEVEL = 1e-3  # A deviance has levelled if it changes by less over half as far again.
 _RESOLUTION = 1e-10  # Of a limit, in standard errors.
 
 
@@ -39,27 +38,20 @@ def profile_intervals(fit: Fit, level: float) -> Array:
         if (unknown := ~(inflation > 0) & fit.basis.any(axis=1)).any():
             warn(
                 f"{unknown.sum()} of the coefficients have no {fit.cov_kind} standard error, so "
-                "their profile intervals take the likelihood to be right.",
-                DataWarning,
+                "their profile intervals take the likelihood to be right."
             )
     inflation = np.where(inflation > 0, inflation, 1.0)
-    return np.array(
-        [
-            [
-                _Profile(fit, j, side, fit.dispersion * factor, model).limit(critical)
-                for side in (-1, 1)
-            ]
-            for j, factor in enumerate(inflation)
-        ]
-    )
+    limits = np.empty((len(inflation), 2))
+    for j, dispersion in enumerate(fit.dispersion * inflation):
+        limits[j] = [_Profile(fit, j, side, dispersion, model).limit(critical) for side in (-1, 1)]
+    return limits
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     """The maximum with the coefficient held at one value."""
 
     x: Vector
-    slope: Vector
-    """dx / d coefficient, from which the next start is extrapolated."""
+    slope: Vector  # dx / d coefficient, from which the next start is extrapolated.
     deviance: float
     conclusive: bool = True
 
@@ -73,7 +65,11 @@ class _Profile:
     """
 
     def __init__(self, fit: Fit, j: int, side: int, dispersion: float, covariance: Array) -> None:
-        self._fit, self._j, self._side, self._dispersion = fit, j, side, dispersion
+        self._fit = fit
+        self._j = j
+        self._side = side
+        self._dispersion = dispersion
+        self._name = fit.coordinates.index[j]
         self._centre = float(fit.coefficients[j])
         gradient = fit.basis[j]
         flat = fit.diagnosis.is_flat(gradient[None])[0]
@@ -81,13 +77,11 @@ class _Profile:
         variance = float(gradient @ response)
         self._unit = math.sqrt(variance * (1 if flat else dispersion / (fit.dispersion or 1)))
         slope = fit.diagnosis.basis @ response / (variance or 1.0)
-        self._points = {0.0: _Point(fit.solution.x, slope, 0.0)}
+        self._points = {0.0: _ProfilePoint(fit.solution.x, slope, 0.0)}
         self._found_higher = False
 
     def limit(self, critical: float) -> float:
         """The first crossing; else the coefficient's bound, or where the model's domain ends."""
-        from scipy import optimize
-
         fit, j = self._fit, self._j
         bounds = fit.coordinates.upper if self._side > 0 else fit.coordinates.lower
         bound = float(np.broadcast_to(bounds, len(fit.basis))[j])
@@ -104,14 +98,16 @@ class _Profile:
         def beyond(distance: float) -> float:
             return float(np.nan_to_num(excess(distance), nan=critical))
 
-        inner, stride = 0.0, _STRIDE * unit
-        while inner < min(room, _FARTHEST * unit) and not self._has_levelled(inner):
+        inner = 0.0
+        stride = _STRIDE * unit
+        while inner < min(room, _FARTHEST_LIMIT * unit) and not self._has_levelled(inner):
             outer = min(inner + stride, room)
             if not math.isfinite(gap := excess(outer)):
                 if (stride := (outer - inner) / 4) < _RESOLUTION * unit:
                     return self._checked(inner)
             elif gap >= 0:
-                return self._checked(optimize.brentq(beyond, inner, outer, xtol=_RESOLUTION * unit))
+                crossing = scipy.optimize.brentq(beyond, inner, outer, xtol=_RESOLUTION * unit)
+                return self._checked(crossing)
             else:
                 idle = abs(self._at(outer).deviance) < NEGLIGIBLE_GAIN
                 longest = (_IDLE_STRIDE if idle else _STRIDE) * max(outer, unit)
@@ -135,7 +131,7 @@ class _Profile:
         recent = [p.deviance for d, p in self._points.items() if since <= d <= distance]
         return min(recent) > NEGLIGIBLE_GAIN and bool(np.ptp(recent) < _LEVEL * max(recent))
 
-    def _at(self, distance: float) -> _Point:
+    def _at(self, distance: float) -> _ProfilePoint:
         """Refit from the nearest point within. The deviance is NaN where the model is undefined."""
         if distance in self._points:
             return self._points[distance]
@@ -148,7 +144,7 @@ class _Profile:
         step = value - row @ last.x
         end = fit.problem.restricted(row, value).refit([last.x + step * last.slope, last.x])
         deviance = float(2 * (fit.solution.value - end.value) / self._dispersion)
-        point = _Point(last.x, last.slope, deviance, bool(end.ended(*CONCLUSIVE)))
+        point = _ProfilePoint(last.x, last.slope, deviance, bool(end.ended(*CONCLUSIVE)))
         # From a boundary each refit would start further out than the last.
         if step and not end.ended(Status.BOUNDARY):
             point = point._replace(x=end.x, slope=(end.x - last.x) / step)
@@ -157,8 +153,8 @@ class _Profile:
         if deviance < -10 * NEGLIGIBLE_GAIN and not self._found_higher:
             self._found_higher = True
             warn(
-                f"The profile found a better fit at {fit.coordinates.index[self._j]} = {value:.6g}, "
-                f"so the estimate is only a local minimum of the deviance. Fit again from there.",
+                f"The profile found a better fit at {self._name} = {value:.6g}, so the estimate is "
+                "only a local minimum of the deviance. Fit again from there.",
                 ConvergenceWarning,
             )
         return point
@@ -166,9 +162,9 @@ class _Profile:
     def _checked(self, distance: float) -> float:
         if not self._at(distance).conclusive:
             warn(
-                f"The refit at the profile limit {self._value(distance):.6g} of "
-                f"{self._fit.coordinates.index[self._j]} did not converge, so the interval may be "
-                "too narrow. Use the bootstrap, or a simpler model.",
+                f"The refit at the profile limit {self._value(distance):.6g} of {self._name} did "
+                "not converge, so the interval may be too narrow. Use the bootstrap, or a simpler "
+                "model.",
                 ConvergenceWarning,
             )
         return self._value(distance)

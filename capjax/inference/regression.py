@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, warn
+from capjax.errors import warn
 from capjax.families import derivatives
 from capjax.families.family import Family, unclamped
 from capjax.families.moments import Moments, moments
@@ -39,8 +39,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     """A fitted family with a design for each parameter."""
 
     matrices: ModelMatrices
-    fixed_theta: float | None = None
-    """A negative binomial GLM's, if the user gave it."""
+    fixed_theta: float | None = None  # A negative binomial GLM's, if the user gave it.
 
     @classmethod
     def of(cls, problem: RegressionProblem, solution: Solution, matrices: ModelMatrices) -> Self:
@@ -50,7 +49,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
             some = present[np.linspace(0, len(present) - 1, 8).astype(int)]
             check_mass(problem.family, np.array(problem.cells.take(some).predictors(solution.x)))
         for sentence in (aliasing := describe_aliasing(matrices)):
-            warn(sentence, DataWarning)
+            warn(sentence)
         return cls(
             problem=problem,
             solution=solution,
@@ -78,7 +77,6 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def cell_of_row(self) -> Index:
-        """See `Fit`."""
         return self.matrices.cell_of_row
 
     @property
@@ -89,11 +87,9 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     @property
     def vocabulary(self) -> Vocabulary:
         """The words for its diagnosis."""
-        unfinished = {
-            status: f"{status.message} The estimates are those of the last step, and not reliable."
-            for status in Status
-            if status is not Status.CONVERGED
-        }
+        last = "The estimates are those of the last step, and not reliable."
+        unfinished: dict[Status, str] = {s: f"{s.message} {last}" for s in Status}
+        del unfinished[Status.CONVERGED]
         unfinished[Status.INVALID_START] = (
             "At the start some parameter lies outside its range, so the likelihood is undefined. "
             "Give another `start`, or choose a link such as log."
@@ -111,6 +107,11 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         """The deviance of one unit in each cell; zero outside the likelihood."""
         return self.deviances_at(self.eta(self.cells))
 
+    @property
+    def deviance(self) -> float:
+        """Their sum over the units."""
+        return float(self.rows.frequency @ self.per_unit(self.unit_deviances))
+
     def eta(self, cells: GroupedData) -> Eta:
         """The fitted predictors of all the family's parameters, for these cells."""
         return cells.predictors(self.solution.x)
@@ -120,7 +121,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return rowwise(moments, unclamped(self.family), np.zeros(len(eta[0])), eta)
 
     def deviances_at(self, eta: Eta) -> PerCell:
-        """Twice the distance of each cell's log-likelihood from the best that its count can have."""
+        """Twice the shortfall of each cell's log-likelihood from the best that its y allows."""
         fitted = fitted_weight(self.family, self.cells) > 0
         y = self.cells.y[fitted]
         value = rowwise(derivatives.score, self.family, y, [e[fitted] for e in eta])[0]
@@ -134,7 +135,6 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return (weight * np.where(weight > 0, by_cell[self.cell_of_row].T, 0.0)).T
 
     def describe_place(self, cells: Mask) -> str:
-        """See `Fit`."""
         return describe_place(self.rows, cells[self.cell_of_row])
 
 
@@ -182,9 +182,8 @@ def parameter_quantities(fit: RegressionFit, cells: GroupedData) -> list[Quantit
     family = unclamped(fit.family)
     values, slopes = rowwise(derivatives.params_and_slopes, family, cells.y, fit.eta(cells))
     own = np.eye(len(fit.predictors))
-    return [
-        (name, values[m], [slopes[m] * o for o in own[m]]) for m, name in enumerate(fit.predictors)
-    ]
+    names = enumerate(fit.predictors)
+    return [(name, values[m], [slopes[m] * o for o in own[m]]) for m, name in names]
 
 
 def predictions(
@@ -220,7 +219,7 @@ class RegressionResult(LikelihoodResult[F]):
     @property
     def deviance(self) -> float:
         """Twice the distance of the log-likelihood from a perfect fit, at dispersion one."""
-        return float(self._fit.rows.frequency @ self._fit.per_unit(self._fit.unit_deviances))
+        return self._fit.deviance
 
     @property
     def working_weights(self) -> pd.Series | pd.DataFrame:

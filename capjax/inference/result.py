@@ -86,9 +86,8 @@ class Result(Generic[F]):
         """The covariance matrix of the coefficients."""
         fit = self._fit
         unknown = fit.diagnosis.is_flat(fit.basis)
-        matrix = np.where(
-            unknown | unknown[:, None], np.nan, fit.basis @ fit.covariance @ fit.basis.T
-        )
+        matrix = fit.basis @ fit.covariance @ fit.basis.T
+        matrix = np.where(unknown | unknown[:, None], np.nan, matrix)
         return pd.DataFrame(matrix, index=fit.coordinates.index, columns=fit.coordinates.index)
 
     def with_cov(self, kind: object, *, groups: object = None) -> Self:
@@ -104,13 +103,11 @@ class Result(Generic[F]):
     def conf_int(self, kind: str = "wald", level: float = 0.95) -> pd.DataFrame:
         """Confidence limits `low` and `high` for the coefficients: "wald" or "profile".
 
-        Both follow the dispersion and `with_cov`. Under a sandwich, a cluster or a given covariance,
+        Both follow the dispersion and `with_cov`. Under a sandwich, cluster or given covariance,
         a profile's deviance is divided by the ratio of that variance to the model's.
         """
         if not isinstance(kind, str):
-            raise InputError(
-                f"Give the level by name: conf_int(level=0.95), not conf_int({kind!r})."
-            )
+            raise InputError(f"Give the level by name: conf_int(level=0.95), not conf_int({kind}).")
         if choose("interval", kind, ("wald", "profile")) == "wald":
             return self._wald_table(level)[["low", "high"]]
         limits = profile_intervals(self._for_profiles(), level)
@@ -129,7 +126,8 @@ class Result(Generic[F]):
         centre = np.array(self._fit.coefficients)
         check_traceable("The function", of_vector, centre)
         with jax.enable_x64(True):
-            value, slopes = of_vector(jax.numpy.asarray(centre)), jax.jacfwd(of_vector)(centre)
+            value = of_vector(jax.numpy.asarray(centre))
+            slopes = jax.jacfwd(of_vector)(centre)
         leaves = jax.tree.leaves_with_path(value)
         labels = [
             jax.tree_util.keystr(path, simple=True, separator=".")
@@ -149,9 +147,8 @@ class Result(Generic[F]):
 
     def glance(self) -> pd.DataFrame:
         """The statistics of the whole fit, as one row."""
-        return pd.DataFrame(
-            [{**self._statistics(), "status": str(self.status), "n_iter": self.n_iter}]
-        )
+        ending = {"status": str(self.status), "n_iter": self.n_iter}
+        return pd.DataFrame([self._statistics() | ending])
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the fit, as text and as HTML."""
@@ -197,15 +194,8 @@ class Result(Generic[F]):
         for label, estimate, se, statistic, p, low, high in tidy.itertuples():
             group, term = label if tidy.index.nlevels == 2 else ("", label)
             ratio = "-" if math.isnan(statistic) else f"{statistic:.2f}"
-            row = (
-                str(term),
-                number(estimate),
-                number(se),
-                ratio,
-                p_value(p),
-                number(low),
-                number(high),
-            )
+            numbers = number(estimate), number(se), ratio, p_value(p), number(low), number(high)
+            row = (str(term), *numbers)
             groups.setdefault(group, []).append(row)
         return [Table(self._heading(group), rows, header) for group, rows in groups.items()]
 
@@ -262,7 +252,7 @@ class LikelihoodResult(Result[F]):
     @property
     def nobs(self) -> float:
         """The sample size in BIC: the rows that have weight, or the sum of frequency weights."""
-        return float(self._fit.rows.frequency.sum())
+        return self._fit.rows.n_units
 
     @property
     def llf(self) -> float:
@@ -288,7 +278,5 @@ class LikelihoodResult(Result[F]):
         return {name: getattr(self, name) for name in ("nobs", "n_free", "llf", "aic", "bic")}
 
     def _facts(self) -> dict[str, object]:
-        return {
-            "Log-likelihood": amount(self.llf),
-            "AIC, BIC": f"{amount(self.aic)}, {amount(self.bic)}",
-        }
+        criteria = f"{amount(self.aic)}, {amount(self.bic)}"
+        return {"Log-likelihood": amount(self.llf), "AIC, BIC": criteria}

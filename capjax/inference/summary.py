@@ -74,9 +74,8 @@ class Summary:
         """The report as plain text."""
         title = _printable(self.title)
         notes = [textwrap.fill(f"Note: {_printable(note)}", _WIDTH) for note in self.notes]
-        return "\n\n".join(
-            [f"{title}\n{'=' * len(title)}", *(t.text() for t in self.tables), *notes]
-        )
+        tables = [table.text() for table in self.tables]
+        return "\n\n".join([f"{title}\n{'=' * len(title)}", *tables, *notes])
 
     def as_html(self) -> str:
         """The report as an HTML fragment."""

@@ -14,7 +14,7 @@ from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import keystr
 
-from capjax.errors import DataWarning, InputError, warn
+from capjax.errors import InputError, warn
 from capjax.models import incomplete
 from capjax.runtime.compiling import compiled
 from capjax.runtime.substitution import Rules, substitute
@@ -25,18 +25,14 @@ from capjax.typing import Array, Vector
 
 @dataclass(frozen=True)
 class Checked:
-    """`function(x, data)`. It equals another only while both compute the same thing.
-
-    Args:
-        indexes: The paths of the arrays in the data that serve as indexes, and so become integers.
-        rules: The primitives that are replaced by forms with better derivatives.
-        fingerprint: Of the traced program, with the values that it closes over.
-    """
+    """`function(x, data)`. It equals another only while both compute the same thing."""
 
     function: Function
+    # The paths of the arrays in the data that serve as indexes, and so become integers.
     indexes: frozenset[str] = frozenset()
+    # The primitives that are replaced by forms with better derivatives.
     rules: tuple[tuple[str, Callable[..., jax.Array]], ...] = ()
-    fingerprint: str = ""
+    fingerprint: str = ""  # Of the traced program, with the values that it closes over.
 
     def __call__(self, x: Vector, data: object) -> Array:
         if self.indexes:
@@ -110,8 +106,7 @@ def check_indexes(name: str, function: Checked, x: Vector, data: object) -> None
         warn(
             f"{name} uses an index that is out of range, and JAX takes the nearest in its place: "
             f"{error.split(': ', 1)[-1].split('. ')[0]}. Count groups from zero, and give `start` "
-            "a value for each.",
-            DataWarning,
+            "a value for each."
         )
 
 

@@ -24,9 +24,8 @@ def _differenced(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]
         if i == len(args) - 1:
             return jax.jvp(lambda x: function(*args[:i], x), args[i:], (jnp.ones_like(args[i]),))[1]
         step = jax.lax.stop_gradient(_STEP * jnp.minimum(args[i], jnp.sqrt(args[i])))
-        values = jax.vmap(lambda k: wrapped(*args[:i], args[i] + k * step, *args[i + 1 :]))(
-            _OFFSETS
-        )
+        shifted = jax.vmap(lambda k: wrapped(*args[:i], args[i] + k * step, *args[i + 1 :]))
+        values = shifted(_OFFSETS)
         return jnp.tensordot(_WEIGHTS, values, 1) / step
 
     def jvp(args: tuple[jax.Array, ...], tangents: tuple) -> tuple[jax.Array, jax.Array]:

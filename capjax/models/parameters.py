@@ -24,8 +24,8 @@ class Structure:
 
     tree: jax.tree_util.PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
+    # `list` or `pd.Series` if `start` was one; a function gets an array or a dict for those.
     kind: type | None = None
-    """`list` or `pd.Series` if `start` was one; a function gets an array or a dict for those."""
 
     def leaves(self, x: Vector) -> list[Array]:
         """The arrays that a flat vector holds."""
@@ -54,12 +54,11 @@ class Parameters:
     """A model's parameters as one vector, in the order in which `start` lists them."""
 
     structure: Structure
+    # Names such as "mu", "beta[0]" and "layer.w[0,1]"; positions for a bare vector.
     index: pd.Index
-    """Names such as "mu", "beta[0]" and "layer.w[0,1]"; positions for a bare vector."""
-    start: Vector
-    """Inside the feasible set: a start outside it is moved to a point nearby."""
+    start: Vector  # Inside the feasible set: a start outside it is moved to a point nearby.
+    # `feasible.face()` is the free space that fixed parameters and equalities leave.
     feasible: FeasibleSet
-    """`feasible.face()` is the free space that fixed parameters and equalities leave."""
 
     @property
     def coordinates(self) -> Coordinates:
@@ -69,9 +68,7 @@ class Parameters:
     @property
     def names(self) -> list[str]:
         """The parameters as a sentence names them."""
-        return [
-            f"params[{name}]" if isinstance(name, int) else name for name in self.index.tolist()
-        ]
+        return [f"params[{n}]" if isinstance(n, int) else n for n in self.index.tolist()]
 
     @property
     def fixed(self) -> Mask:
@@ -116,16 +113,16 @@ def flatten(start: Any, what: str = "`start`") -> tuple[Structure, pd.Index, np.
     if isinstance(start, pd.Series):
         start, kind = (start.to_numpy(), None) if _unnamed(start) else (dict(start), pd.Series)
     elif isinstance(start, list) and all(np.isscalar(value) for value in start):
-        start, kind = np.array(start), list
+        start = np.array(start)
+        kind = list
     paths, tree = jax.tree.flatten_with_path(_with_dicts(start, Mapping, OrderedDict))
     names: list[str | int] = []
     leaves = [np.asarray(leaf) for _, leaf in paths]
     for (path, given), leaf in zip(paths, leaves, strict=True):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         if leaf.dtype.kind not in "fiu":
-            raise InputError(
-                f"{what} must hold real numbers, not {given!r}{stem and ' for '}{stem}."
-            )
+            place = f" for {stem}" if stem else ""
+            raise InputError(f"{what} must hold real numbers, not {given!r}{place}.")
         places = (f"[{','.join(map(str, at))}]" if at else "" for at in np.ndindex(leaf.shape))
         names += [stem + place for place in places] if stem or leaf.ndim > 1 else range(leaf.size)
     if not 0 < len(names) <= MOST_PARAMETERS:
@@ -161,13 +158,12 @@ def positions_of(name: object, index: pd.Index, what: str) -> np.ndarray:
                 f"`{what}` has position {name}, but there are {len(index)} parameters."
             )
         return np.array([int(name) % len(index)])
-    found = [i for i, label in enumerate(labels) if label == name] or [
-        i for i, label in enumerate(labels) if label.startswith((f"{name}[", f"{name}."))
-    ]
+    found = [i for i, label in enumerate(labels) if label == name]
+    within = f"{name}[", f"{name}."
+    found = found or [i for i, label in enumerate(labels) if label.startswith(within)]
     if not found:
-        raise InputError(
-            f"`{what}` names {name!r}, which is no parameter. {suggestion(name, index)}"
-        )
+        hint = suggestion(name, index)
+        raise InputError(f"`{what}` names {name!r}, which is no parameter. {hint}")
     return np.array(found)
 
 
@@ -237,10 +233,5 @@ def _constrained(feasible: FeasibleSet, constraints: Any, index: pd.Index) -> Fe
         low, high = (np.broadcast_to(side, len(matrix)) for side in (given.lb, given.ub))
         if not ((low <= high) & (low < np.inf) & (high > -np.inf)).all():
             raise InputError("The limits of a constraint leave no value. Give the lower one first.")
-        feasible = replace(
-            feasible,
-            matrix=np.vstack([feasible.matrix, matrix]),
-            low=np.append(feasible.low, low),
-            high=np.append(feasible.high, high),
-        )
+        feasible = feasible.constrained(matrix, low, high)
     return feasible

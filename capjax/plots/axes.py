@@ -1,7 +1,5 @@
 """What every plot needs: axes to draw on, and labels that show the user's text as written."""
 
-from __future__ import annotations
-
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +8,8 @@ from capjax.errors import InputError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+else:  # Annotations must not import matplotlib.
+    Axes = Axis = object
 
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 """The style of a line that shows what to expect."""

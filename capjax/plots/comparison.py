@@ -1,16 +1,9 @@
 """The forest plot of a comparison."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import axes_for, literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import Axes, axes_for, literal
 
 
 def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None = None) -> Axes:
@@ -23,9 +16,8 @@ def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None
     most = values[np.isfinite(values)].max(initial=n_observed)
     wide = most > 20 * n_observed
     edge = most * (2 if wide else 1.1)
-    for row, ((low, estimate, high), ranked) in enumerate(
-        zip(values, table["ranked"], strict=True)
-    ):
+    for row, (low, estimate, high) in enumerate(values):
+        ranked = table["ranked"].iloc[row]
         colour = "C0" if ranked else "0.5"
         ax.plot([low, min(high, edge)], [row, row], color=colour)
         if np.isinf(high):
@@ -37,10 +29,8 @@ def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
     ]
-    labels = [
-        f"{literal(name)}\n{remark}" for name, remark in zip(table.index, remarks, strict=True)
-    ]
-    ax.set_yticks(range(len(table)), labels)
+    labels = map("{}\n{}".format, map(literal, table.index), remarks)
+    ax.set_yticks(range(len(table)), list(labels))
     ax.set(
         xscale="log" if wide else "linear",
         xlabel=f"Population size, with each candidate's {100 * level:.4g}% interval",

@@ -1,23 +1,26 @@
 """Plots of frequency tables: observed against fitted, and the ratios of neighbours."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import GUIDE, axes_for, finish, headroom, legend, plain_numbers, whole_ticks
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import (
+    GUIDE,
+    Axes,
+    axes_for,
+    finish,
+    headroom,
+    legend,
+    plain_numbers,
+    whole_ticks,
+)
 
 _COUNT = "Times seen"
 
 
 def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """The columns `observed` and `fitted` by count, on a scale that shows the rare counts too."""
-    ax, seen = axes_for(ax), table[table["observed"] > 0]
+    ax = axes_for(ax)
+    seen = table[table["observed"] > 0]
     ax.plot(seen.index, seen["observed"], "o", markersize=5, label="Observed")
     ax.plot(table.index, table["fitted"], ".-", color="C1", markersize=4, label="Fitted")
     ax.set_yscale("log")
@@ -30,8 +33,11 @@ def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     """Observed bars hung from the fitted curve, which end at zero where the model is right."""
-    ax, observed, fitted = axes_for(ax), np.sqrt(table["observed"]), np.sqrt(table["fitted"])
-    seen, ax.use_sticky_edges = observed > 0, False
+    ax = axes_for(ax)
+    observed = np.sqrt(table["observed"])
+    fitted = np.sqrt(table["fitted"])
+    seen = observed > 0
+    ax.use_sticky_edges = False
     ax.axhspan(-1, 1, color="0.9", zorder=0, label="Where bars should end (95%)")
     bottom = (fitted - observed)[seen]
     ax.bar(table.index[seen], observed[seen], bottom=bottom, alpha=0.7, label="Observed")
@@ -44,7 +50,8 @@ def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
     """`log_ratio` with the error bars that `weight` implies, and the lines `M0` and `M1`."""
-    ax, seen = axes_for(ax), table[table["weight"] > 0]
+    ax = axes_for(ax)
+    seen = table[table["weight"] > 0]
     table = table[table.index <= seen.index.max()]
     error = 1 / np.sqrt(seen["weight"])
     label = "Observed, with one standard error"

@@ -1,44 +1,40 @@
 """Plots of a nonlinear regression: the curve with its bands, and the residuals."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import GUIDE, axes_for, finish, legend, literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import GUIDE, Axes, axes_for, finish, legend, literal
+from capjax.typing import Array
 
 BANDS = ("confidence", "prediction")
 _MANY_POINTS = 2000
 
 
-class Fitted(NamedTuple):
+class Bands(NamedTuple):
     """One curve and its data, each indexed by the position on the horizontal axis."""
 
     label: str
     points: pd.Series
-    confidence: pd.DataFrame
-    """Columns `fit`, `low` and `high`."""
+    confidence: pd.DataFrame  # Columns `fit`, `low` and `high`.
     prediction: pd.DataFrame
 
 
 def fitted(
-    curves: Sequence[Fitted],
+    curves: Sequence[Bands],
     labels: tuple[str, str],
     level: float,
     weighted: bool,
     ax: Axes | None = None,
 ) -> Axes:
     """Data and curves, with pointwise bands for the mean and for a new observation."""
-    ax, share = axes_for(ax), f"{100 * level:.4g}%"
+    ax = axes_for(ax)
+    share = f"{100 * level:.4g}%"
     names = f"{share} confidence", f"{share} prediction" + " at weight 1" * weighted
     for i, curve in enumerate(curves):
-        colour, grid = f"C{i}", curve.confidence.index
+        colour = f"C{i}"
+        grid = curve.confidence.index
         _dots(ax, curve.points.index.to_numpy(), curve.points.to_numpy(), colour)
         ax.plot(grid, curve.confidence["fit"], color=colour, label=literal(curve.label or "Fit"))
         for band, name, alpha in zip(curve[2:], names, (0.3, 0.1), strict=True):
@@ -49,7 +45,7 @@ def fitted(
 
 
 def residuals(
-    x: np.ndarray, values: np.ndarray, labels: tuple[str, str, str], ax: Axes | None = None
+    x: Array, values: Array, labels: tuple[str, str, str], ax: Axes | None = None
 ) -> Axes:
     """Scaled residuals, with lines at zero and at two to either side."""
     ax = axes_for(ax)
@@ -59,7 +55,7 @@ def residuals(
     return finish(ax, *map(literal, labels))
 
 
-def _dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
+def _dots(ax: Axes, x: Array, y: Array, colour: str) -> None:
     many = len(x) > _MANY_POINTS
     size, alpha = (2, 0.3) if many else (4, 0.7)
     ax.plot(x, y, "o", color=colour, markersize=size, alpha=alpha, mew=0, rasterized=many)

@@ -1,16 +1,10 @@
 """The plot of a profile likelihood."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from capjax.plots.axes import axes_for
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import Axes, axes_for
 
 
 def deviance_curve(

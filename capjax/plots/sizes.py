@@ -1,22 +1,16 @@
 """Plots of population sizes: strata with their intervals, and bootstrap replicates."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.plots.axes import axes_for, finish, headroom, legend, literal, plain_numbers
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import Axes, axes_for, finish, headroom, legend, literal, plain_numbers
+from capjax.typing import Array
 
 _MOST_STRATA = 100
-_BARS = 0.72
-"""The share of a histogram's height that is not its legend's."""
+_BARS = 0.72  # The share of a histogram's height that is not its legend's.
 
 
 def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
@@ -26,7 +20,9 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
             f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Group them, "
             "as with pd.cut."
         )
-    own_figure, ax, place = ax is None, axes_for(ax), np.arange(len(table))
+    own_figure = ax is None
+    ax = axes_for(ax)
+    place = np.arange(len(table))
     if own_figure and len(table) > 16:
         ax.figure.set_figheight(1 + 0.25 * len(table))  # type: ignore[union-attr]
     shown = table[["n_observed", "estimate", "low", "high"]].to_numpy(dtype=float)
@@ -51,9 +47,8 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
     legend(ax, loc="upper center", ncols=2, borderaxespad=0)
     names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
     ylabel = literal(", ".join(str(name) for name in names if name is not None))
-    return finish(
-        ax, "Population by stratum", "Population size" + " (log scale)" * bool(wide), ylabel
-    )
+    xlabel = "Population size" + " (log scale)" * bool(wide)
+    return finish(ax, "Population by stratum", xlabel, ylabel)
 
 
 def _stratum(index: pd.Index, label: object) -> str:
@@ -63,20 +58,22 @@ def _stratum(index: pd.Index, label: object) -> str:
 
 
 def histogram(
-    replicates: np.ndarray,
+    replicates: Array,
     estimate: float,
     limits: tuple[float, float],
     labels: tuple[str, str],
     ax: Axes | None = None,
 ) -> Axes:
     """The finite replicates, with a count of the rest. `labels` are the title and the limits'."""
-    ax, finite = axes_for(ax), replicates[np.isfinite(replicates)]
+    ax = axes_for(ax)
+    finite = replicates[np.isfinite(replicates)]
     marks = [value for value in (estimate, *limits) if math.isfinite(value) and value > 0]
     wide, beyond = False, 0
     if finite.size:
         low, high = np.quantile(finite, [0.0, 0.995], method="higher")
         low, high = min(low, *marks, high), max(high, *marks, low * 1.001 + 1e-9)
-        wide, bins = bool(low > 0 and high > 8 * low), int(np.clip(finite.size**0.5, 8, 60))
+        wide = bool(low > 0 and high > 8 * low)
+        bins = int(np.clip(finite.size**0.5, 8, 60))
         edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
         ax.hist(finite, edges.tolist(), alpha=0.75)
         beyond = int(((finite < low) | (finite > high)).sum())

@@ -3,18 +3,24 @@
 Equal points are drawn once, larger for more units, so that weights look like repeated rows.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError
-from capjax.plots.axes import GUIDE, axes_for, finish, headroom, legend, literal, plain_numbers
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from capjax.plots.axes import (
+    GUIDE,
+    Axes,
+    axes_for,
+    finish,
+    headroom,
+    legend,
+    literal,
+    plain_numbers,
+)
+from capjax.typing import Array
 
 _MOST_POINTS = 20_000
 _BINS = 15
@@ -22,16 +28,16 @@ _NAMED = 3
 _CHANGE = "N minus N without the unit"
 
 
-def qq(values: np.ndarray, what: str, ax: Axes | None = None) -> Axes:
+def qq(values: Array, what: str, ax: Axes | None = None) -> Axes:
     """Sorted values against normal quantiles, in the pointwise 95% band of a normal sample."""
-    from scipy import special
-
-    ax, values = axes_for(ax), np.sort(values[np.isfinite(values)])
+    ax = axes_for(ax)
+    values = np.sort(values[np.isfinite(values)])
     count = len(values)
-    spread = special.ndtr(np.linspace(-6, 6, 4000)) * count  # Every tail point, and a thin middle.
+    # Every tail point, and a thin middle.
+    spread = scipy.special.ndtr(np.linspace(-6, 6, 4000)) * count
     rank = np.unique(spread.astype(np.intp).clip(max=count - 1))[:count]
-    expected = special.ndtri((rank + 0.5) / count)
-    band = (special.ndtri(special.betaincinv(rank + 1, count - rank, p)) for p in (0.025, 0.975))
+    expected = scipy.special.ndtri((rank + 0.5) / count)
+    band = scipy.special.ndtri(scipy.special.betaincinv(rank + 1, count - rank, [[0.025], [0.975]]))
     ax.fill_between(expected, *band, color="0.88", linewidth=0, label="Normal sample (95%)")
     ax.plot(expected, expected, **GUIDE)
     ax.plot(expected, values[rank], ".", markersize=4)
@@ -40,15 +46,16 @@ def qq(values: np.ndarray, what: str, ax: Axes | None = None) -> Axes:
 
 
 def against(
-    x: np.ndarray,
-    y: np.ndarray,
-    units: np.ndarray,
+    x: Array,
+    y: Array,
+    units: Array,
     labels: tuple[str, str, str],
     guide: float | None,
     ax: Axes | None = None,
 ) -> Axes:
     """A scatter with its running mean. `labels` are the title and those of the two axes."""
-    ax, points = axes_for(ax), _merged(x, y, units)
+    ax = axes_for(ax)
+    points = _merged(x, y, units)
     _scatter(ax, points)
     reached = points["units"].cumsum().groupby(points["x"]).transform("max")
     bins = np.ceil(_BINS * reached / points["units"].sum())
@@ -66,7 +73,8 @@ def by_row(
     values: pd.Series, what: str, guide: tuple[float, str] | None = None, ax: Axes | None = None
 ) -> Axes:
     """A value for each row in order, with the largest labelled by their index."""
-    ax, y = axes_for(ax), values.to_numpy()
+    ax = axes_for(ax)
+    y = values.to_numpy()
     shown = np.flatnonzero(np.isfinite(y))
     if len(shown) > _MOST_POINTS:  # The smallest would be hidden behind these.
         largest = shown[np.argsort(y[shown])[-_MOST_POINTS // 2 :]]
@@ -82,11 +90,10 @@ def by_row(
     return finish(ax, f"{what} by row", "Position in the data", what)
 
 
-def dfpopsize(
-    contribution: np.ndarray, change: pd.Series, units: np.ndarray, ax: Axes | None = None
-) -> Axes:
+def dfpopsize(contribution: Array, change: pd.Series, units: Array, ax: Axes | None = None) -> Axes:
     """The change in N without a unit, against what the unit contributes to N."""
-    ax, y = axes_for(ax), change.to_numpy()
+    ax = axes_for(ax)
+    y = change.to_numpy()
     points = _merged(contribution, y, units)
     _scatter(ax, points)
     ends = points["x"].min(), points["x"].max()
@@ -101,7 +108,7 @@ def dfpopsize(
     return finish(ax, "Influence on N", "The unit's contribution to N", _CHANGE)
 
 
-def dfpopsize_box(change: pd.Series, units: np.ndarray, ax: Axes | None = None) -> Axes:
+def dfpopsize_box(change: pd.Series, units: Array, ax: Axes | None = None) -> Axes:
     """A box plot of the change in N without a unit, with whiskers of 1.5 quartile ranges."""
     y = change.to_numpy()
     points = _merged(np.ones(len(y)), y, units)
@@ -128,7 +135,7 @@ def dfpopsize_box(change: pd.Series, units: np.ndarray, ax: Axes | None = None) 
     return finish(ax, "Influence on N", "", _CHANGE + " (log scale in the tails)" * bool(stretched))
 
 
-def _merged(x: np.ndarray, y: np.ndarray, units: np.ndarray) -> pd.DataFrame:
+def _merged(x: Array, y: Array, units: Array) -> pd.DataFrame:
     """The distinct finite points in order, with their units."""
     points = pd.DataFrame({"x": x, "y": y, "units": units})
     points = points[np.isfinite(points).all(axis=1) & (points["units"] > 0)]
@@ -141,32 +148,31 @@ def _scatter(ax: Axes, points: pd.DataFrame) -> None:
         ends = _MOST_POINTS // 4
         thinned = np.arange(0, len(order), 2 * len(order) // _MOST_POINTS)
         points = points.iloc[np.unique(np.concatenate([order[:ends], thinned, order[-ends:]]))]
-    crowded, most = len(points) > 500, points["units"].max()
+    crowded = len(points) > 500
+    most = points["units"].max()
     growth = np.sqrt((points["units"] - 1) / max(most - 1, 50))
     area = (6 if crowded else 16) + 200 * growth * (not crowded or most > 10)
     label = f"Larger dots hold more units (up to {most:,.0f})" if most > 10 else None
-    style: dict[str, Any] = {
-        "alpha": 0.35 if crowded else 0.6,
-        "linewidths": 0,
-        "rasterized": crowded,
-    }
+    style: dict[str, Any] = {"alpha": 0.35 if crowded else 0.6, "lw": 0, "rasterized": crowded}
     ax.scatter(points["x"], points["y"], area, **style)
     if label:
         ax.plot([], [], "o", color="C0", alpha=0.6, markeredgewidth=0, label=label)
 
 
-def _name_extremes(ax: Axes, x: np.ndarray, y: np.ndarray, index: pd.Index) -> None:
+def _name_extremes(ax: Axes, x: Array, y: Array, index: pd.Index) -> None:
     """Label the rows furthest from zero, but none on top of another."""
     known = np.flatnonzero(np.isfinite(x) & np.isfinite(y))
     ax.autoscale_view()
     places = (ax.transScale + ax.transLimits).transform(np.column_stack([x, y])[known])
-    size, named = abs(y[known]), 0
+    size = np.abs(y[known])
+    named = 0
     floor = size.max(initial=0.0) / 4
     while named < _NAMED and size.max(initial=0.0) > floor:
         top = int(size.argmax())
-        if np.isclose(abs(y[known]), size[top], rtol=1e-9, atol=0).sum() > _NAMED:
+        if np.isclose(np.abs(y[known]), size[top], rtol=1e-9, atol=0).sum() > _NAMED:
             break  # To name one of many equal rows would single it out for nothing.
-        row, right = known[top], places[top, 0] > 0.8
+        row = known[top]
+        right = places[top, 0] > 0.8
         offset: dict[str, Any] = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
         text = literal(f"row {index[row]}")
         ax.annotate(text, (x[row], y[row]), ha="right" if right else "left", size="small", **offset)
@@ -174,17 +180,13 @@ def _name_extremes(ax: Axes, x: np.ndarray, y: np.ndarray, index: pd.Index) -> N
         named += 1
 
 
-def _mark_infinite(ax: Axes, x: np.ndarray, change: pd.Series) -> bool:
+def _mark_infinite(ax: Axes, x: Array, change: pd.Series) -> bool:
     """Put the rows without which N is infinite on the lower edge."""
     infinite = np.isinf(change.to_numpy())
     if infinite.any():
         rows = change.index[infinite]
         which = f"row {rows[0]}" if len(rows) == 1 else f"any of {len(rows)} rows"
-        style: dict[str, Any] = {
-            "transform": ax.get_xaxis_transform(),
-            "clip_on": False,
-            "color": "C3",
-        }
+        style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "c": "C3"}
         label = literal(f"N is infinite without {which}")
         ax.plot(x[infinite], np.full(len(rows), 0.02), "v", label=label, **style)
     return bool(infinite.any())

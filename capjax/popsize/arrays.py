@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from capjax.errors import InputError, choose
@@ -21,6 +20,7 @@ from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import SCORING, RegressionProblem
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.status import Status
+from capjax.typing import Array
 
 PerParameter = Mapping[str, ArrayLike] | Sequence[ArrayLike | None] | ArrayLike | None
 
@@ -89,18 +89,13 @@ def fit_arrays(
     spec = RegressionSpec(family, information, as_control(control), as_penalty(penalty))
     counts = jnp.asarray(y, dtype=float)
     if counts.ndim != 1:
-        raise InputError(
-            f"`y` must be a vector, not of shape {counts.shape}. Use jax.vmap for many."
-        )
+        raise InputError(f"`y` must be a vector, not of shape {counts.shape}. Use jax.vmap.")
     rows = counts.shape
     matrices = _per_parameter(family, designs, "designs", jnp.ones((*rows, 1)))
     shifts = _per_parameter(family, offsets, "offsets", jnp.zeros(rows))
     weight = jnp.ones(rows) if weights is None else jnp.asarray(weights, dtype=float)
-    for name, values, rank in (
-        ("designs", matrices, 2),
-        ("offsets", shifts, 1),
-        ("weights", [weight], 1),
-    ):
+    expected = ("designs", matrices, 2), ("offsets", shifts, 1), ("weights", (weight,), 1)
+    for name, values, rank in expected:
         for shape in (v.shape for v in values if v.ndim != rank or v.shape[:1] != rows):
             raise InputError(
                 f"`{name}` must have {rank} axes and {rows[0]} rows, not the shape {shape}."
@@ -109,31 +104,29 @@ def fit_arrays(
     begin = None if start is None else jnp.asarray(start, dtype=float)
     if begin is not None and begin.shape != (size,):
         raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
-    return _fit_cells(
-        spec, GroupedData(counts, weight, tuple(m.T for m in matrices), shifts), begin
-    )
+    cells = GroupedData(counts, weight, tuple(matrix.T for matrix in matrices), shifts)
+    return _fit_cells(spec, cells, begin)
 
 
 def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tuple[Array, ...]:
     names = family.parameters
     if not isinstance(given, Mapping):
-        is_list = isinstance(given, Sequence) and all(
-            v is None or hasattr(v, "shape") for v in given
-        )
+        is_list = isinstance(given, Sequence)
+        is_list = is_list and all(v is None or hasattr(v, "shape") for v in given)
         values = list(given) if is_list else [given]
         if len(values) > len(names):
             raise InputError(f"`{what}` has {len(values)} entries for the parameters {names}.")
         given = dict(zip(names, values, strict=False))
     family.distribution.require_parameters(given, what)
-    return tuple(
-        default if given.get(n) is None else jnp.asarray(given[n], dtype=float) for n in names
-    )
+    chosen = map(given.get, names)
+    return tuple(default if value is None else jnp.asarray(value, float) for value in chosen)
 
 
 @partial(jax.jit, static_argnums=0)
 def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
     """`fit_arrays`, once its arguments are in order."""
-    family, present = spec.family, cells.weight != 0
+    family = spec.family
+    present = cells.weight != 0
     cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)
     countable = (cells.y >= 1) & (cells.y % 1 == 0) & (cells.weight > 0)
     countable &= cells.y <= family.distribution.highest
@@ -145,9 +138,8 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
     bases = [_whitening(design, weight / weight.sum()) for design in cells.designs]
     basis = jax.scipy.linalg.block_diag(*bases)
     used = jnp.diag(basis) != 0
-    cells = cells._replace(
-        designs=tuple(b.T @ d for b, d in zip(bases, cells.designs, strict=True))
-    )
+    designs = tuple(b.T @ design for b, design in zip(bases, cells.designs, strict=True))
+    cells = cells._replace(designs=designs)
     data = PaddedData(cells, jnp.asarray(cells.y.size), used)
     if start is None:
         x = next(default_starts(family, cells))
@@ -156,27 +148,28 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
     problem = RegressionProblem(spec, data)
     fit = problem.solve(WarmStart(x))
     if spec.information != "observed":
-        fit = fit._replace(
-            information=objective(RegressionSpec(family), data).evaluate(fit.x).information
-        )
+        observed = objective(RegressionSpec(family), data).evaluate(fit.x)
+        fit = fit._replace(information=observed.information)
     estimate, se, covariance = traced_inference(problem, fit)
     aliased = ~used.all() & fit.ended(Status.CONVERGED)
     status = jnp.where(aliased, Status.SINGULAR.code, fit.status)
     numbers = (basis @ fit.x, basis @ covariance @ basis.T, fit.value, estimate, se)
     params, cov, llf, estimate, se = (jnp.where(valid, number, jnp.nan) for number in numbers)
     status = jnp.where(valid, status, Status.INVALID_DATA.code)
-    return ArrayFit(params, cov, llf, estimate, se, status, fit.n_iter)
+    return ArrayFit(params, cov, llf, estimate, se, status, jnp.asarray(fit.n_iter))
 
 
 def _whitening(design: Array, share: Array) -> Array:
     """The triangular matrix that makes the columns orthonormal, with zeros for aliased ones."""
-    size, tolerance = len(design), jnp.finfo(design.dtype).eps ** 0.7
+    size = len(design)
+    tolerance = jnp.finfo(design.dtype).eps ** 0.7
     scaled = (design * jnp.sqrt(share)).T
     triangle = jnp.linalg.qr(jnp.vstack([scaled, jnp.zeros((size, size))]), mode="r")
     norms = jnp.linalg.norm(triangle, axis=0)
 
-    def add(j: Array, basis: Array) -> Array:
-        column, spanned = jnp.eye(size)[j], triangle @ basis
+    def add(j: jax.Array, basis: jax.Array) -> jax.Array:
+        column = jnp.eye(size)[j]
+        spanned = triangle @ basis
         for _ in range(2):
             column -= basis @ (spanned.T @ (triangle @ column))
         norm = jnp.linalg.norm(triangle @ column)

@@ -72,9 +72,9 @@ def estimate_popsize(
     <N = 146.77, se 21.10, 75 observed>
     """
     family = get_family(family).with_links({} if links is None else links)
-    for name, given in (("formulas", formulas), ("offset", offset)):
-        if isinstance(given, Mapping) or (name == "formulas" and given is not None):
-            family.distribution.require_parameters(given, name)
+    family.distribution.require_parameters({} if formulas is None else formulas, "formulas")
+    if isinstance(offset, Mapping):
+        family.distribution.require_parameters(offset, "offset")
     control = as_control(control)
     method = as_method(method, control, REGRESSION)
     spec = RegressionSpec(family, penalty=as_penalty(penalty))
@@ -115,7 +115,9 @@ def with_usable_covariance(fit: PopulationFit) -> PopulationFit:
 
 
 def _check_counts(rows: ModelFrame, family: Family) -> None:
-    y, name, present = rows.y, rows.response, rows.weights > 0
+    y = rows.y
+    name = rows.response
+    present = rows.weights > 0
     check_counts(name, y, rows.index, present, family=family)
     if (bad := (y > MOST_COUNT) & family.fit_window.holds(y) & present).any():
         raise InputError(

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from capjax.errors import InputError
 from capjax.families.moments import population_moments
@@ -17,7 +16,7 @@ from capjax.problems.regression.data import GroupedData
 from capjax.resampling.run import Statistic
 from capjax.runtime.rowwise import rowwise
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Eta, Matrix, PerCell, PerRow
+from capjax.typing import Array, Eta, Float, Matrix, PerCell, PerRow
 
 SIZE = Statistic(traced_size, size_on_host)
 
@@ -44,9 +43,7 @@ class PopulationFit(RegressionFit):
     @cached_property
     def size(self) -> PopulationSize:
         """N and its standard error."""
-        return size_of(
-            self.cells, *self.odds_and_slopes, self.covariance, self.rows.frequency.sum()
-        )
+        return size_of(self.cells, *self.odds_and_slopes, self.covariance, self.rows.n_units)
 
     @property
     def is_usable(self) -> bool:
@@ -60,8 +57,8 @@ class PopulationFit(RegressionFit):
 
     def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
         """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
-        guests = cells._replace(weight=np.zeros(len(cells.y)))
-        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.cells, guests)
+        others = cells._replace(weight=np.zeros(len(cells.y)))
+        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.cells, others)
         found = limiting_odds(self.family, both, self.solution)
         return jax.tree.map(lambda values: values[len(self.cells.y) :], found)
 
@@ -74,9 +71,8 @@ class PopulationFit(RegressionFit):
 def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
     """dN / dx."""
     pairs = zip(cells.designs, slopes, strict=True)
-    return np.concatenate(
-        [d @ (cells.weight * np.where(cells.weight > 0, s, 0.0)) for d, s in pairs]
-    )
+    weight = cells.weight
+    return np.concatenate([d @ (weight * np.where(weight > 0, s, 0.0)) for d, s in pairs])
 
 
 def size_of(
@@ -103,10 +99,6 @@ def sizes_from(
     estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
     estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
     variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
-    se = np.where(
-        np.isfinite(estimate), np.sqrt(variance + weights @ (finite * (1 + finite))), estimate
-    )
-    return [
-        PopulationSize(float(e), float(s), round(k))
-        for e, s, k in zip(estimate, se, n, strict=True)
-    ]
+    variance += weights @ (finite * (1 + finite))
+    se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
+    return list(map(PopulationSize, estimate.tolist(), se.tolist(), map(round, n.tolist())))

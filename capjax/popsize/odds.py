@@ -1,4 +1,4 @@
-"""The odds of being unseen behind each observed unit, their limit at a boundary, and their sum N."""
+"""The odds of being unseen behind each observed unit, their limit at a boundary, and their sum."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -20,11 +20,13 @@ from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import FLAT_SHARE
 from capjax.typing import Array, Eta, Flag, Matrix, PerCell, Scalar, Vector
 
-_GROWING = 1.01
+_DIVERGING_FACTOR = 1.01
 """A finite limit has been reached to ten digits when a fit stops at a boundary, so odds that grow
 by this factor in one more step have none."""
 _INFINITE = 1e7  # Odds this large belong, if their predictor is flat, to one that ran ahead.
-_FREE = 1e-2  # At a boundary, odds are free if a unit step in a flat direction moves this share.
+_FREE_SHARE = (
+    1e-2  # At a boundary, odds are free if a unit step in a flat direction moves this share.
+)
 _CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
 DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
 
@@ -86,7 +88,7 @@ def traced_inference(
 
 
 def can_determine(family: Family, y: Array, weight: Array) -> Flag:
-    """Whether some count is in the fit window; or else all are too high to stand for unseen units."""
+    """Whether some count is in the fit window, or all are too high to stand for unseen units."""
     present = weight > 0
     all_above = present.any() & ~(present & (y <= family.counting_window.high)).any()
     return (present & family.fit_window.holds(y)).any() | all_above
@@ -101,7 +103,7 @@ def _probes(cells: GroupedData, solution: Solution) -> Array:
     x, information = solution.x, solution.information
     xp = x.__array_namespace__()
     eps = xp.finfo(x.dtype).eps
-    ridge = xp.maximum(1e3 * eps * abs(information).max(), eps**0.5)
+    ridge = xp.maximum(1e3 * eps * xp.abs(information).max(), eps**0.5)
     flat = xp.asarray(generic_vector(len(x)), dtype=x.dtype)
     for _ in range(2):  # Inverse iteration.
         flat = ridge * xp.linalg.solve(information + ridge * xp.eye(len(x)), flat)
@@ -120,14 +122,14 @@ def _in_the_limit(
     """
     here, beyond, aside = odds
     xp = here.__array_namespace__()
-    growing = (here > 1) & (beyond > _GROWING * here)
-    free = abs(aside - here) > _FREE * (here + _FREE)
+    growing = (here > 1) & (beyond > _DIVERGING_FACTOR * here)
+    free = xp.abs(aside - here) > _FREE_SHARE * (here + _FREE_SHARE)
     recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
-    hopeless = ~recaptured & family.counting_window.holds(cells.y)
+    unbounded = ~recaptured & family.counting_window.holds(cells.y)
     infinite = solution.ended(Status.BOUNDARY) & (growing | free)
-    flat = abs(xp.stack(cells.changes(points[2] - points[0]))).max(axis=0) > FLAT_SHARE
-    infinite |= solution.ended(*FLAT) & (hopeless | flat & (here > _INFINITE))
-    undetermined = solution.ended(Status.SINGULAR) & (abs(aside - here) > _CONSTANT * (1 + here))
+    flat = xp.abs(xp.stack(cells.changes(points[2] - points[0]))).max(axis=0) > FLAT_SHARE
+    infinite |= solution.ended(*FLAT) & (unbounded | flat & (here > _INFINITE))
+    undetermined = solution.ended(Status.SINGULAR) & (xp.abs(aside - here) > _CONSTANT * (1 + here))
     return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))
 
 

@@ -118,10 +118,10 @@ def _new_counts(
 
 
 def _new_weights(fit: PopulationFit, frame: pd.DataFrame, source: ByRow) -> PerRow:
-    sample = fit.rows
-    if source is None and sample.weight_column in frame.columns:
-        source = sample.weight_column
-    if source is None and (sample.weights != 1).any():
+    rows = fit.rows
+    if source is None and rows.weight_column in frame.columns:
+        source = rows.weight_column
+    if source is None and (rows.weights != 1).any():
         raise InputError(
             "The fit had weights; give those of the new data with `weights=`, or pass weights=1."
         )

@@ -16,9 +16,9 @@ from capjax.popsize.bootstrap.run import bootstrap
 from capjax.popsize.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.fit import PopulationFit
+from capjax.popsize.new_counts import simulate
 from capjax.popsize.profile.interval import SizeProfile, profile, profile_interval
-from capjax.popsize.simulation.counts import simulate
-from capjax.popsize.size import PopulationSize
+from capjax.popsize.size import PopulationSize, name_interval, size_facts, size_statistics
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.tables.model_frame import ByRow, Offsets
@@ -73,14 +73,14 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     ) -> pd.DataFrame:
         """The `n_observed`, `estimate`, `se`, `low` and `high` of the population in each stratum.
 
-        The sums for N and its variance run over the stratum's rows, with the covariance of the whole
-        fit. A level whose estimate is infinite leaves the strata without it finite.
+        The sums for N and its variance run over the stratum's rows, with the covariance of the
+        whole fit. A level whose estimate is infinite leaves the strata without it finite.
 
         Args:
-            by: A column, which need not be in the model; a list of columns, for their crossing; a label
-                for each row; a pandas query or a boolean mask; or a dict of named queries or masks,
-                which may overlap. A formula such as "~ sex + region" or "~ sex:region" gives each
-                level of each term, as in R. None gives each level of each factor in the model.
+            by: A column, which need not be in the model; a list of columns, for their crossing; a
+                label for each row; a pandas query or a boolean mask; or a dict of named queries or
+                masks, which may overlap. A formula such as "~ sex + region" or "~ sex:region" gives
+                each level of each term, as in R. None gives each level of each factor in the model.
             interval: "lognormal", "normal" or "normal_mvue".
             level: The confidence level.
 
@@ -128,7 +128,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
         Args:
             data: New rows. An offset that came from a column is read from the same column.
-            kind: None gives a frame of all of these. The last four give a Series, unless `se` is set.
+            kind: None gives a frame of all of these. The last four give a Series, unless `se` is
+                set.
                 "link": each linear predictor with its offset, as `eta_lam` and so on.
                 "parameters": each parameter, as `lam` and so on.
                 "mean_observed": the mean count of a unit in the fit window.
@@ -151,13 +152,15 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     ) -> pd.Series | pd.DataFrame:
         """Draw a count for every unit. The index gives the row of the data that the unit is like.
 
-        A row with a frequency weight appears once for each of its units. `attrs["seed"]` is the seed.
+        A row with a frequency weight appears once for each of its units. `attrs["seed"]` is the
+        seed.
 
         Args:
             replicates: None gives a Series; a number gives a frame with that many columns.
             population: False draws the observed units again, given that they are in the fit window;
                 a unit outside it keeps its count, of which the model says nothing. True draws all N
-                members, zeros included: a row appears as often as it contributes, rounded at random.
+                members, zeros included: a row appears as often as it contributes, rounded at
+                random.
             seed: Fixes the draws.
 
         >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
@@ -169,9 +172,10 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     def marginal_frequencies(self, *, max_count: int | None = None) -> pd.DataFrame:
         """The `observed` and `fitted` number of units with each count from zero to `max_count`.
 
-        The fitted number is the sum of q(count) / q(C) over the units in the counting window C, so at
-        zero it is the unseen part of N. For any other count outside C, such as one under `zot*`, it is
-        what the model would have expected. `max_count` is by default the largest count in the data.
+        The fitted number is the sum of q(count) / q(C) over the units in the counting window C, so
+        at zero it is the unseen part of N. For any other count outside C, such as one under `zot*`,
+        it is what the model would have expected. `max_count` is by default the largest count in the
+        data.
 
         >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
         >>> fit.marginal_frequencies().round(1)
@@ -194,13 +198,14 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     ) -> pd.DataFrame:
         """Pearson's chi-squared and the G test of the marginal frequencies in the counting window.
 
-        chi2 = sum (O - E)^2 / E and G = 2 sum O log(O / E). The rows "chi2" and "G" have `statistic`,
-        `df`, `p_value` and `n_cells`. With covariates the chi-squared law is only a guide: the
-        default df takes off one for every coefficient, which makes the p-values too small.
+        chi2 = sum (O - E)^2 / E and G = 2 sum O log(O / E). The rows "chi2" and "G" have
+        `statistic`, `df`, `p_value` and `n_cells`. With covariates the chi-squared law is only a
+        guide: the default df takes off one for every coefficient, which makes the p-values too
+        small.
 
         Args:
-            small: What to do with cells whose fitted number is below `min_fitted`: "group" them into
-                one, "drop" them (G can then be negative), or "keep" them.
+            small: What to do with cells whose fitted number is below `min_fitted`: "group" them
+                into one, "drop" them (G can then be negative), or "keep" them.
             cells: "all" has a cell for every count up to the largest, which takes the upper tail.
                 "observed", singleRcapture's convention, has only the counts that occur, and counts
                 the degrees of freedom before grouping or dropping.
@@ -227,7 +232,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         - "quantile": the normal quantile of a point drawn uniformly between F(y - 1) and F(y) (Dunn
           and Smyth, 1996). Only these are normal under the model. `seed` fixes the draws.
 
-        Outside the fit window, working and deviance residuals are zero and those that need mu are NaN.
+        Outside the fit window, working and deviance residuals are zero and those that need mu are
+        NaN.
 
         >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
         >>> fit.residuals("response").round(3).tolist()
@@ -249,8 +255,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
         Args:
             method: "exact" refits once for each distinct row, so its cost grows with their square.
-                "one_step" takes one Newton step and treats N as linear in it, at a cost in proportion
-                to the rows; it still refits the few rows for which that step is long.
+                "one_step" takes one Newton step and treats N as linear in it, at a cost in
+                proportion to the rows; it still refits the few rows for which that step is long.
             batch_size: As in `bootstrap`.
             devices: As in `bootstrap`.
             progress: As in `bootstrap`.
@@ -269,9 +275,10 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         """Refit without each term in turn, and test the loss by the likelihood ratio.
 
         The index is (parameter, term), after a first row for the whole model. The columns are `df`,
-        `llf`, `aic`, `statistic`, `p_value`, the `estimate` of N and the refit's `status`. Intercepts
-        stay, and so does a term that is part of an interaction. The refits of a penalised fit are
-        penalised too, and are compared by the plain likelihood at their estimates.
+        `llf`, `aic`, `statistic`, `p_value`, the `estimate` of N and the refit's `status`.
+        Intercepts stay, and so does a term that is part of an interaction. The refits of a
+        penalised fit are penalised too, and are compared by the plain likelihood at their
+        estimates.
 
         >>> fit = cj.estimate_popsize("contacts ~ sex + region", cj.datasets.register())
         >>> fit.drop1().df.loc["lam"].to_dict()
@@ -309,9 +316,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         fit.require("has no profile likelihood")
         problem = replace(fit.problem, spec=replace(fit.problem.spec, penalty=None))
         solution = problem.refit([])
-        return replace(
-            fit, problem=problem, solution=solution, diagnosis=problem.diagnose(solution)
-        )
+        diagnosis = problem.diagnose(solution)
+        return replace(fit, problem=problem, solution=solution, diagnosis=diagnosis)
 
     def _title(self) -> str:
         return f"Population size by {self.family.name}"
@@ -324,33 +330,21 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         return {**facts, **super()._facts(), "Deviance": deviance}
 
     def _tables(self, level: float) -> list[Table]:
-        size, percent = self.popsize, f"{100 * level:.4g}%"
+        size = self.popsize
         low, high = size.observed_share_interval(level=level)
-        facts = {
-            "Observed units": f"{size.n_observed:,}",
-            "Estimate of N": amount(size.estimate),
-            "Standard error": amount(size.se),
-            f"{percent} log-normal interval": span(size.interval("lognormal", level)),
-            f"{percent} normal interval": span(size.interval("normal", level)),
-        }
+        facts = size_facts(size, level)
+        facts[name_interval("normal", level)] = span(size.interval("normal", level))
         if math.isfinite(size.estimate):
             facts["Observed share"] = f"{size.observed_share:.1%} ({low:.1%} to {high:.1%})"
         return [Table.of_facts("Population", facts)]
 
     def _statistics(self) -> dict[str, object]:
         size = self.popsize
-        return {
-            "family": self.family.name,
-            "estimate": size.estimate,
-            "se": size.se,
-            "n_observed": size.n_observed,
-            **super()._statistics(),
-            "deviance": self.deviance,
-            "df_resid": self.df_resid,
-        }
+        first = {"family": self.family.name, **size_statistics(size)}
+        last = {"deviance": self.deviance, "df_resid": self.df_resid}
+        return {**first, **super()._statistics(), **last}
 
     def __repr__(self) -> str:
         size = self.popsize
-        return (
-            f"<{self._title()}: N = {amount(size.estimate)}, se {amount(size.se)}, {self.status}>"
-        )
+        found = f"N = {amount(size.estimate)}, se {amount(size.se)}"
+        return f"<{self._title()}: {found}, {self.status}>"

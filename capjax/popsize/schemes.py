@@ -25,8 +25,7 @@ KINDS = ("parametric", "semiparametric", "nonparametric")
 class Patterns:
     """The distinct covariate patterns of a fit: rows that differ at most in their count."""
 
-    cells: GroupedData
-    """One for each pattern. `weight` is that of one unit."""
+    cells: GroupedData  # One for each pattern. `weight` is that of one unit.
     of_row: Index
 
 
@@ -37,9 +36,8 @@ def patterns_of(fitted: Fitted) -> Patterns:
     keys = [*(column for design in cells.designs for column in design), *cells.offsets]
     of_cell, first = distinct_rows(keys, len(cells.y))
     if fit.rows.is_frequency:
-        return Patterns(
-            cells.take(first)._replace(weight=np.ones(len(first))), of_cell[cell_of_row]
-        )
+        distinct = cells.take(first)._replace(weight=np.ones(len(first)))
+        return Patterns(distinct, of_cell[cell_of_row])
     weight = fit.rows.unit_weight
     of_row, first = distinct_rows([of_cell[cell_of_row], weight], len(weight))
     return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
@@ -63,16 +61,16 @@ def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resam
     held = count > 0
     law = CellProbabilities(patterns.of_row[first][held], y[first][held], count[held] / count.sum())
     n = float(units.sum())
-    return Resampler(
-        law, SampleSize(n if kind == "nonparametric" else float(np.round(population)), n), seed
-    )
+    population = n if kind == "nonparametric" else float(np.round(population))
+    return Resampler(law, SampleSize(population, n), seed)
 
 
 def _parametric(
     fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
 ) -> Resampler:
     """Each row stands for `members` of the population, of whom a share 1 - q(0) is seen again."""
-    family, size = fit.family, len(patterns.cells.y)
+    family = fit.family
+    size = len(patterns.cells.y)
     eta = np.array(patterns.cells.predictors(fit.solution.x))
     if family.counting_window == Window(1):
         seen = np.bincount(patterns.of_row, fit.rows.frequency, size)
@@ -82,9 +80,8 @@ def _parametric(
             'kind="semiparametric".'
         )
     else:
-        seen = np.bincount(patterns.of_row, members, size) * rowwise(
-            chance_seen, family, patterns.cells.y, list(eta)
-        )
+        chance = rowwise(chance_seen, family, patterns.cells.y, list(eta))
+        seen = np.bincount(patterns.of_row, members, size) * chance
     mean = float(seen.sum())
     # About one replicate in a thousand has a unit beyond the tables.
     law = model_cells(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))

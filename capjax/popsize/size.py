@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from capjax.errors import InputError, choose
 from capjax.inference.intervals import Interval, critical_value
-from capjax.inference.summary import amount
+from capjax.inference.summary import amount, span
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
@@ -55,8 +55,10 @@ class PopulationSize:
                 has an informative lower limit when N is infinite.
             level: The confidence level.
         """
-        kind, z = choose("interval", kind, (*FROM_SE, "profile")), critical_value(level)
-        n, unseen = float(self.n_observed), self.estimate - self.n_observed
+        kind = choose("interval", kind, (*FROM_SE, "profile"))
+        z = critical_value(level)
+        n = float(self.n_observed)
+        unseen = self.estimate - self.n_observed
         if kind == "profile":
             if self._profile is None:
                 raise InputError("Only the population size of a whole fit has a profile interval.")
@@ -83,3 +85,18 @@ class PopulationSize:
 
     def __repr__(self) -> str:
         return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"
+
+
+def size_facts(size: PopulationSize, level: float) -> dict[str, str]:
+    """The lines of a summary."""
+    return {
+        "Observed units": f"{size.n_observed:,}",
+        "Estimate of N": amount(size.estimate),
+        "Standard error": amount(size.se),
+        name_interval("lognormal", level): span(size.interval(level=level)),
+    }
+
+
+def size_statistics(size: PopulationSize) -> dict[str, float]:
+    """The columns of `glance`."""
+    return {"estimate": size.estimate, "se": size.se, "n_observed": size.n_observed}

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from capjax.errors import DataWarning, InputError, warn
+from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
 from capjax.popsize.fit import PopulationFit, sizes_from
 from capjax.popsize.size import PopulationSize
@@ -26,8 +27,7 @@ class Strata(NamedTuple):
     """Named sets of rows, which may overlap."""
 
     index: pd.Index
-    members: "csr_array"
-    """A sparse (strata, rows) matrix with a one for each member."""
+    members: "csr_array"  # A sparse (strata, rows) matrix with a one for each member.
 
 
 def strata(fit: PopulationFit, by: object, interval: str, level: float) -> pd.DataFrame:
@@ -40,12 +40,10 @@ def strata(fit: PopulationFit, by: object, interval: str, level: float) -> pd.Da
 
 def sizes_of(fit: PopulationFit, groups: Strata) -> list[PopulationSize]:
     """Each stratum's size."""
-    from scipy import sparse
-
     cells, weights = fit.cells, fit.rows.weights
     rows = np.flatnonzero(weights > 0)
     entries = weights[rows], (rows, fit.cell_of_row[rows])
-    held = groups.members @ sparse.csr_array(entries, shape=(len(weights), len(cells.y)))
+    held = groups.members @ scipy.sparse.csr_array(entries, shape=(len(weights), len(cells.y)))
     odds, slopes = fit.odds_and_slopes
     pairs = zip(cells.designs, slopes, strict=True)
     gradients = held @ np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
@@ -57,25 +55,21 @@ def as_table(
 ) -> pd.DataFrame:
     """The frame that `strata` returns."""
     low, high = zip(*limits, strict=True)
-    columns = {
-        "n_observed": [size.n_observed for size in sizes],
-        "estimate": [size.estimate for size in sizes],
-        "se": list(se),
-    }
-    return pd.DataFrame({**columns, "low": low, "high": high}, index=groups.index)
+    columns = {name: [getattr(size, name) for size in sizes] for name in ("n_observed", "estimate")}
+    return pd.DataFrame({**columns, "se": list(se), "low": low, "high": high}, index=groups.index)
 
 
-def as_strata(sample: ModelFrame, by: Any) -> Strata:
+def as_strata(model: ModelFrame, by: Any) -> Strata:
     """Read the argument `by` of `strata`."""
-    frame = sample.frame
+    frame = model.frame
     if by is None:
-        return _stacked({name: _partition([frame[name]]) for name in _factors(sample)})
+        return _stacked({name: _partition([frame[name]]) for name in _factors(model)})
     if isinstance(by, Mapping):
-        return _named_masks(sample, by)
+        return _named_masks(model, by)
     if isinstance(by, str):
         if by in frame.columns or by.isidentifier():
             return _partition([column(frame, by)])
-        return _of_formula(sample, by) or _named_masks(sample, {by: by})
+        return _of_formula(model, by) or _named_masks(model, {by: by})
     if isinstance(by, list | tuple) and all(isinstance(name, str) for name in by):
         if not by:
             raise InputError("`by` is empty. Name a column.")
@@ -83,15 +77,16 @@ def as_strata(sample: ModelFrame, by: Any) -> Strata:
             return _partition([column(frame, name) for name in by])
     if np.ndim(by) == 0:
         return _partition([column(frame, by)])
-    values = sample.align(by, "`by`")
+    values = model.align(by, "`by`")
     if pd.api.types.infer_dtype(values) == "boolean":
-        return _named_masks(sample, {"selected": by})
+        return _named_masks(model, {"selected": by})
     return _partition([values.rename("stratum") if values.name is None else values])
 
 
-def _of_formula(sample: ModelFrame, text: str) -> Strata | None:
+def _of_formula(model: ModelFrame, text: str) -> Strata | None:
     """Each level of each term of a formula of columns; None if the text is a query."""
-    frame, terms = sample.frame, []
+    frame = model.frame
+    terms = []
     if not text.lstrip().startswith("~"):
         return None
     with contextlib.suppress(InputError):
@@ -101,11 +96,10 @@ def _of_formula(sample: ModelFrame, text: str) -> Strata | None:
     if not terms or not all(name in frame.columns for names in terms for name in names):
         return None
     with contextlib.suppress(InputError):
-        _mask(sample, text, text.strip())
+        _mask(model, text, text.strip())
         warn(
             f'{text!r} was read as a pandas query, in which ~ means "not". For every level, as in '
-            f"R, pass {terms[0][0]!r}.",
-            DataWarning,
+            f"R, pass {terms[0][0]!r}."
         )
         return None
     parts = {":".join(names): _partition([frame[name] for name in names]) for names in terms}
@@ -113,21 +107,19 @@ def _of_formula(sample: ModelFrame, text: str) -> Strata | None:
 
 
 def _stacked(parts: Mapping[str, Strata]) -> Strata:
-    from scipy import sparse
-
     labels = [(name, label) for name, part in parts.items() for label in part.index]
     index = pd.MultiIndex.from_tuples(labels, names=["column", "level"])
-    return Strata(index, sparse.vstack([part.members for part in parts.values()], "csr"))
+    return Strata(index, scipy.sparse.vstack([part.members for part in parts.values()], "csr"))
 
 
-def _factors(sample: ModelFrame) -> list[str]:
+def _factors(model: ModelFrame) -> list[str]:
     """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
     names = [
         name
-        for design in sample.designs.values()
+        for design in model.designs.values()
         for name in design.side.columns
         if name in design.levels
-        or (distinct := sample.frame[name].nunique()) <= 2
+        or (distinct := model.frame[name].nunique()) <= 2
         or (name not in design.side.bare and distinct <= MOST_LEVELS and _coded(design, name))
     ]
     if not names:
@@ -141,30 +133,28 @@ def _coded(design: FormulaDesign, name: str) -> bool:
 
 def _partition(columns: list[pd.Series]) -> Strata:
     """The combinations that occur. Missing values make a stratum, so that the strata sum to N."""
-    from scipy import sparse
-
     keys = [values.reset_index(drop=True) for values in columns]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
-    index, codes = grouped.size().index, grouped.ngroup().to_numpy()
+    index = grouped.size().index
+    codes = grouped.ngroup().to_numpy()
     entries = np.ones(len(codes)), (codes, np.arange(len(codes)))
-    return Strata(index, sparse.csr_array(entries, shape=(len(index), len(codes))))
+    return Strata(index, scipy.sparse.csr_array(entries, shape=(len(index), len(codes))))
 
 
-def _named_masks(sample: ModelFrame, masks: Mapping[object, object]) -> Strata:
-    from scipy import sparse
-
+def _named_masks(model: ModelFrame, masks: Mapping[object, object]) -> Strata:
     if not masks:
         raise InputError("`by` is empty. Name a column.")
-    rows = [sparse.csr_array(_mask(sample, *item)[None], dtype=float) for item in masks.items()]
+    dense = (_mask(model, name, source)[None] for name, source in masks.items())
+    rows = [scipy.sparse.csr_array(mask, dtype=float) for mask in dense]
     index = pd.Index(list(masks), name="stratum", tupleize_cols=False)
-    return Strata(index, sparse.vstack(rows, "csr"))
+    return Strata(index, scipy.sparse.vstack(rows, "csr"))
 
 
-def _mask(sample: ModelFrame, name: object, source: object) -> np.ndarray:
+def _mask(model: ModelFrame, name: object, source: object) -> np.ndarray:
     if isinstance(source, str):
         remedy = 'Give a column, a list of columns to cross, or a pandas query such as "age > 40".'
-        source = query(sample.frame, source, f"the stratum {source!r}", remedy)
-    values = sample.align(source, f"the stratum {name!r}")
+        source = query(model.frame, source, f"the stratum {source!r}", remedy)
+    values = model.align(source, f"the stratum {name!r}")
     if pd.api.types.infer_dtype(values) != "boolean":
         raise InputError(f'The stratum {name!r} must be a boolean mask or a query like "age > 40".')
     mask = values.to_numpy(dtype=bool, na_value=False)

@@ -6,7 +6,7 @@
 from typing import NamedTuple
 
 from capjax.families.links import Link
-from capjax.typing import Mask
+from capjax.typing import Array, Bool, Mask
 
 
 class Divergence(NamedTuple):
@@ -64,6 +64,12 @@ class Undefined(NamedTuple):
     cells: Mask
     involved: Mask
 
+    @classmethod
+    def of(cls, values: Mask, slopes: Bool[Array, "cells dim"]) -> "Undefined":
+        """From masks of what is not finite. Where a value is at fault, no slope is blamed."""
+        slopes = slopes & ~values.any()
+        return cls(values | (slopes.sum(axis=1) > 0), slopes.sum(axis=0) > 0)
+
 
 class WrongGradient(NamedTuple):
     """The values of the objective contradict its derivatives in these parameters."""
@@ -87,18 +93,6 @@ class Shrunk(NamedTuple):
     factor: int
 
 
-Cause = (
-    Divergence
-    | PoissonLimit
-    | Levelling
-    | Runaway
-    | Ridge
-    | RankLoss
-    | ClampedLink
-    | EndOfRange
-    | Undefined
-    | WrongGradient
-    | Active
-    | Kink
-    | Shrunk
-)
+Limit = Divergence | PoissonLimit | Levelling | Runaway | Ridge | RankLoss
+Failure = ClampedLink | EndOfRange | Undefined | WrongGradient
+Cause = Limit | Failure | Active | Kink | Shrunk

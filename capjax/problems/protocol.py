@@ -1,10 +1,9 @@
 """What inference needs of a model: to solve, reweight, restrict, differentiate and diagnose it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.problems.causes import Cause
 from capjax.solvers.control import Control
@@ -12,39 +11,32 @@ from capjax.solvers.methods import Method
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tolerances import FLAT_SHARE
-from capjax.typing import Array, Basis, Design, Mask, Matrix, PerCell, Scalar, Vector
+from capjax.typing import Array, Basis, Design, Float, Mask, Matrix, PerCell, Scalar, Starts, Vector
+
+STATIC = {"static": True}  # Marks a field of a problem that is compiled in.
 
 
 class WarmStart(NamedTuple):
-    """Where a replicate starts.
-
-    Attributes:
-        covariance: If given, the maximum is near enough for quasi-Newton steps from this inverse
-            information. The solution then has no value, information or direction.
-        tolerance: For those steps: the error that may remain, in standard errors.
-    """
+    """Where a replicate starts."""
 
     x: Vector
+    # If given, the maximum is near enough for quasi-Newton steps from this inverse information. The
+    # solution then has no value, information or direction.
     covariance: Matrix | None = None
+    # For those steps: the error that may remain, in standard errors.
     tolerance: Scalar | None = None
 
 
 class Diagnosis(NamedTuple):
-    """How a fit ended, and the shape of the objective there.
+    """How a fit ended, and the shape of the objective there."""
 
-    Attributes:
-        status: The solver's, corrected by what is known of the model.
-        basis: Well-scaled directions in which x is free. Inference works in these coordinates.
-        information: Of the problem's `information_kind`, in those coordinates.
-        flat: Orthonormal directions in which the information has vanished. There may be none.
-        direction: At a boundary, the way in which x diverges; otherwise zero.
-    """
-
-    status: Status
-    basis: Basis
+    status: Status  # The solver's, corrected by what is known of the model.
+    basis: Basis  # Well-scaled directions in which x is free. Inference works in these coordinates.
+    # Of the problem's `information_kind`, in those coordinates.
     information: Float[Array, "free free"]
+    # Orthonormal directions in which the information has vanished. There may be none.
     flat: Float[Array, "free directions"]
-    direction: Vector
+    direction: Vector  # At a boundary, the way in which x diverges; otherwise zero.
     causes: tuple[Cause, ...] = ()
 
     def is_flat(self, gradients: Float[Array, "n free"]) -> Mask:
@@ -54,20 +46,15 @@ class Diagnosis(NamedTuple):
 
 
 class RowDerivatives(NamedTuple):
-    """The derivatives of each cell's term, for one unit of weight, through its m predictors.
+    """The derivatives of each cell's term, for one unit of weight, through its m predictors."""
 
-    Attributes:
-        jacobian: For each predictor, its derivatives in the free coordinates that belong to it.
-        score: The derivatives of the term in the predictors.
-        weight: Their information. None if the model has no predictors, and so no leverages.
-        total: The weight of each cell in the objective.
-        curvature: What the predictors' own second derivatives add to the observed information.
-    """
-
+    # For each predictor, its derivatives in the free coordinates that belong to it.
     jacobian: tuple[Design, ...]
-    score: Float[Array, "cells m"]
+    score: Float[Array, "cells m"]  # The derivatives of the term in the predictors.
+    # Their information. None if the model has no predictors, and so no leverages.
     weight: Float[Array, "cells m m"] | None
-    total: PerCell
+    total: PerCell  # The weight of each cell in the objective.
+    # What the predictors' own second derivatives add to the observed information.
     curvature: Array | float = 0.0
 
     @property
@@ -91,31 +78,30 @@ class RowDerivatives(NamedTuple):
 class Refittable(Protocol):
     """Something that can be maximised again on the host."""
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
+    def refit(self, starts: Starts) -> Solution:
         """From points near the maximum and, should they fail, as a fit of new data would be."""
 
 
 class Problem(Refittable, Protocol):
-    """An objective with its data: a pytree whose arrays are leaves and whose settings are static."""
+    """An objective with its data: a pytree whose arrays are leaves and settings are static."""
 
+    # The kernel's own methods. The first is the default, and verifies the work of all others.
     methods: ClassVar[tuple[str, ...]]
-    """The kernel's own methods. The first is the default, and verifies the work of all others."""
+    # Whether its solver forms the "observed" or the "expected" information.
     information_kind: ClassVar[str]
-    """Whether its solver forms the "observed" or the "expected" information."""
 
     def solve(self, start: WarmStart) -> Solution:
         """Maximise by the default method from a nearby point. Pure JAX, for `vmap`."""
 
-    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """On the host: maximise by one of `methods`, and verify. Later starts are fall-backs."""
 
-    def explore(
-        self, starts: Sequence[Vector], method: Method, control: Control
-    ) -> Iterator[Solution]:
+    def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """Where any other method ends, unverified. Further attempts follow only if asked for."""
 
-    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Sequence[Vector]]:
+    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Starts]:
         """Which ends at a boundary may be lower peaks, and the starts that would tell."""
+        return np.zeros(len(x), dtype=bool), []
 
     def reweighted(self, weight: PerCell) -> Self:
         """The same model with these weights on its cells, traced or not."""

@@ -1,6 +1,5 @@
 """`solve`: any problem by any method, to a verified end."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from capjax.problems.protocol import Problem
@@ -10,10 +9,12 @@ from capjax.solvers.methods import Method
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN
-from capjax.typing import Vector
+from capjax.typing import Starts
+
+_HIGHER_SHARE = 1e-6  # For an objective of tiny size, a rise by this share is real.
 
 
-def solve(problem: Problem, starts: Sequence[Vector], method: Method, control: Control) -> Solution:
+def solve(problem: Problem, starts: Starts, method: Method, control: Control) -> Solution:
     """Maximise. Without `starts`, the problem chooses its own. Never warns.
 
     The problem's default method finishes and verifies the work of a method that is not its own,
@@ -39,9 +40,7 @@ def _marked(solution: Solution, control: Control) -> Solution:
     return solution._replace(stopped=bool(limited or watched or solution.ended(*TOLERANCE_MET)))
 
 
-def _verified(
-    problem: Problem, path: Solution, starts: Sequence[Vector], control: Control
-) -> Solution:
+def _verified(problem: Problem, path: Solution, starts: Starts, control: Control) -> Solution:
     """The default method's steps from the end of a path; or only its verdict there."""
     rules = Control(xtol=control.xtol, trace=control.trace)
     if path.stopped:
@@ -59,12 +58,10 @@ def _past_inflection(problem: Problem, solution: Solution, control: Control) -> 
     At an inflection both the slope and the curvature vanish, as they do on a ridge.
     """
     rules = Control(xtol=control.xtol, trace=control.trace)
-    height = solution.value + solution.penalty
+    margin = min(NEGLIGIBLE_GAIN, _HIGHER_SHARE * abs(float(solution.height)))
     for sign in (1, -1):
-        other = problem.maximize(
-            [solution.x + sign * solution.direction], problem.methods[0], rules
-        )
-        rise = other.value + other.penalty - height
-        if other.ended(Status.CONVERGED) and rise > min(NEGLIGIBLE_GAIN, 1e-6 * abs(height)):
+        start = solution.x + sign * solution.direction
+        other = problem.maximize([start], problem.methods[0], rules)
+        if other.ended(Status.CONVERGED) and other.height > solution.height + margin:
             return other.after(solution)
     return solution

@@ -1,6 +1,5 @@
 """The sampler of a population's bootstrap, whose replicates hold cells that the data did not."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,7 +19,7 @@ from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.walker import WalkerTable, pick
 from capjax.runtime.compiling import padded, round_up
 from capjax.runtime.devices import on_every_device
-from capjax.typing import Array, Flag, Index, Integer, Vector
+from capjax.typing import Array, Flag, Index, Integer, Starts
 
 
 class CellSampler:
@@ -55,10 +54,11 @@ class CellSampler:
         self.bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
 
     def inputs(self, low: int, high: int) -> Batch:
-        """See `Sampler`."""
         draws: object
         if self._source.by_unit:
-            data, apply, draws = self._data, self._shared, self._source.streams(low, high)
+            data = self._data
+            apply = self._shared
+            draws = self._source.streams(low, high)
         else:
             cells, weights = self._cells(self._source.tally(low, high))
             capacity = round_up(len(cells.y), least=self._capacity, steps=2)
@@ -73,8 +73,7 @@ class CellSampler:
         )
         return Batch(apply, draws, start, data.used)
 
-    def replay(self, i: int) -> tuple[RegressionProblem, Sequence[Vector]]:
-        """See `Sampler`."""
+    def replay(self, i: int) -> tuple[RegressionProblem, Starts]:
         return RegressionProblem(self._spec, pad(self.cells(i))), [self._start.x]
 
     def cells(self, i: int) -> GroupedData:
@@ -101,7 +100,9 @@ class _DrawUnits:
         pattern, y = table.draw(seed, self.capacity)
         real = jnp.arange(self.capacity) < size
         cells = jax.tree.map(partial(_gathered, pattern), patterns.cells)
-        cells = cells._replace(y=abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0))
+        cells = cells._replace(
+            y=jnp.abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0)
+        )
         data = PaddedData(cells, jnp.minimum(size, self.capacity), patterns.used)
         return RegressionProblem(self.spec, data), (size <= self.capacity) & ~(real & (y < 0)).any()
 

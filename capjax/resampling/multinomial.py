@@ -9,13 +9,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.errors import InputError
 from capjax.families.family import Family
 from capjax.families.support import TABLE_LIMIT, Window
 from capjax.families.tabulation import EXTINCT, MASS_ERROR, tabulate
-from capjax.typing import Array, Index, PerCell
+from capjax.typing import Array, Float, Index, PerCell
 
 MOST_CELLS = 2**27
 _SEEN = Window(1)
@@ -35,7 +34,7 @@ class CellProbabilities:
     probability: PerCell
     draw_tail: Callable[[int, int, np.random.Generator], float] | None = None
 
-    def resolve(self, pattern: Index, y: Array, rng: np.random.Generator) -> np.ndarray:
+    def resolve(self, pattern: Index, y: Array, rng: np.random.Generator) -> Array:
         """The counts of these units, with a real one for each that fell in a tail."""
         y = y.astype(np.float64)
         for unit in np.flatnonzero(y < 0):
@@ -51,7 +50,8 @@ def model_cells(
 
     Each table ends where less than `tail` is left.
     """
-    parts, size = [], 0
+    parts = []
+    size = 0
     end, left = np.ones(len(share)), np.ones(len(share))
     for rows, first, table, above in tabulate(family, eta, _SEEN, end.copy(), left.copy(), tail):
         if not np.isfinite(table).all():

@@ -1,6 +1,6 @@
 """Samplers that keep a problem's cells, and change their weights or their errors."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -20,7 +20,7 @@ from capjax.runtime.compiling import padded, round_up
 from capjax.runtime.devices import on_every_device
 from capjax.runtime.progress import Run
 from capjax.solvers.control import Control
-from capjax.typing import Array, Index, Integer, Mask, PerCell, PerRow, Scalar, Vector
+from capjax.typing import Array, Index, Integer, Mask, PerCell, PerRow, Scalar, Starts, Vector
 
 P = TypeVar("P", bound=Problem)
 
@@ -37,14 +37,9 @@ def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
 
 @dataclass(frozen=True, eq=False)
 class RowSampler(Generic[P]):
-    """Each replicate is one array over the cells, drawn on the host by a generator of its own.
+    """Each replicate is one array over the cells, drawn on the host by a generator of its own."""
 
-    Args:
-        problem: For the host, and `batched` the same one as a batch takes it, with `capacity` cells.
-        used: The entries of the batched x that are not padding. None is all.
-        apply: A module-level function of a problem and a draw, such as `reweighted`.
-    """
-
+    # For the host, and `batched` the same one as a batch takes it, with `capacity` cells.
     problem: P
     batched: P
     x: Vector
@@ -52,21 +47,19 @@ class RowSampler(Generic[P]):
     run: Run
     capacity: int
     bytes_each: int
-    used: Mask | None = None
+    used: Mask | None = None  # The entries of the batched x that are not padding. None is all.
+    # A module-level function of a problem and a draw, such as `reweighted`.
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
 
     def inputs(self, low: int, high: int) -> Batch:
-        """See `Sampler`."""
-        draws = padded(
-            np.stack([self._drawn(i) for i in range(low, high)]), high - low, self.capacity
-        )
+        draws = np.stack([self._drawn(i) for i in range(low, high)])
+        draws = padded(draws, high - low, self.capacity)
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
         x = np.zeros((high - low, len(used)))
         x[:, used] = self.x
         return Batch(self._shared, draws, WarmStart(x), used)
 
-    def replay(self, i: int) -> tuple[P, Sequence[Vector]]:
-        """See `Sampler`."""
+    def replay(self, i: int) -> tuple[P, Starts]:
         return self.apply(self.problem, self._drawn(i))[0], [self.x]
 
     @cached_property
@@ -74,9 +67,8 @@ class RowSampler(Generic[P]):
         return on_every_device(Partial(self.apply, self.batched), self.run.mesh)
 
     def _drawn(self, i: int) -> PerCell:
-        return self.draw(
-            np.random.default_rng(np.random.SeedSequence(self.run.seed, spawn_key=(i,)))
-        )
+        key = np.random.SeedSequence(self.run.seed, spawn_key=(i,))
+        return self.draw(np.random.default_rng(key))
 
 
 def case_counts(rng: np.random.Generator, frequency: PerRow) -> PerRow:
@@ -90,15 +82,14 @@ def case_counts(rng: np.random.Generator, frequency: PerRow) -> PerRow:
     return np.bincount(rows, minlength=len(frequency)).astype(np.float64)
 
 
-def may_lose_rank(family: Family, cells: GroupedData, heaviest: float) -> bool:
-    """Whether a resample may lack a level. `heaviest` is the largest weight of one unit."""
+def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bool:
+    """Whether a resample may lack a level. `unit_weight` is that of each unit."""
     weight = fitted_weight(family, cells)
+    heaviest = unit_weight.max()
     for design in cells.designs:
         squares = (design**2).sum(axis=0) * (weight > 0)  # In proportion to the leverages.
-        if (
-            len(design) > 1
-            and _RARE_LEVEL * heaviest * len(design) * squares.max() > weight @ squares
-        ):
+        rare = _RARE_LEVEL * heaviest * len(design) * squares.max() > weight @ squares
+        if len(design) > 1 and rare:
             return True
     return False
 
@@ -115,35 +106,27 @@ def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[Regres
 
 @dataclass(frozen=True, eq=False)
 class DeletionSampler:
-    """Replicate i takes `weight[i]` from `cell[i]`.
-
-    Args:
-        near: The estimate, if refits can start from it.
-        starts: For a range of replicates, where a batch starts them.
-    """
+    """Replicate i takes `weight[i]` from `cell[i]`."""
 
     problem: RegressionProblem
     cell: Index
     weight: Array
-    near: Sequence[Vector]
-    starts: Callable[[int, int], WarmStart]
+    near: Starts  # The estimate, if refits can start from it.
+    starts: Callable[[int, int], WarmStart]  # For a range of replicates, where a batch starts them.
     mesh: Mesh
 
     @property
     def bytes_each(self) -> int:
-        """See `Sampler`."""
         return self._batched[1]
 
     def inputs(self, low: int, high: int) -> Batch:
-        """See `Sampler`."""
         data = self._batched[0].data
         x, covariance, tolerance = self.starts(low, high)
         covariance = None if covariance is None else data.expand(covariance, axes=2)
         start = WarmStart(data.expand(x), covariance, tolerance)
         return Batch(self._shared, (self.cell[low:high], self.weight[low:high]), start, data.used)
 
-    def replay(self, i: int) -> tuple[RegressionProblem, Sequence[Vector]]:
-        """See `Sampler`."""
+    def replay(self, i: int) -> tuple[RegressionProblem, Starts]:
         weight = np.array(self.problem.cells.weight)
         weight[self.cell[i]] -= self.weight[i]
         return self.problem.reweighted(weight), self.near

@@ -1,13 +1,12 @@
 """The one runner of replicates: batches on the device, and the host for the few that need it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Bool, Float, Int
 
 from capjax.problems.protocol import Problem, WarmStart
 from capjax.runtime.batching import Batcher
@@ -15,23 +14,18 @@ from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
-from capjax.typing import Array, Flag, Index, Mask, PerReplicate, Vector
+from capjax.typing import Array, Bool, Float, Index, Int, Mask, PerReplicate, Starts
 
 
 class Batch(NamedTuple):
-    """The inputs of some replicates.
+    """The inputs of some replicates."""
 
-    Attributes:
-        apply: From one draw to its problem, and whether that holds the whole draw. It is traced,
-            and carries the arrays that all replicates share.
-        draws: A pytree with the replicates on the first axis, as `start` is.
-        used: The entries of a replicate's x that are not padding.
-    """
-
+    # From one draw to its problem, and whether that holds the whole draw. It is traced, and carries
+    # the arrays that all replicates share.
     apply: Partial
-    draws: object
+    draws: object  # A pytree with the replicates on the first axis, as `start` is.
     start: WarmStart
-    used: Mask
+    used: Mask  # The entries of a replicate's x that are not padding.
 
 
 class Sampler(Protocol):
@@ -44,7 +38,7 @@ class Sampler(Protocol):
     def inputs(self, low: int, high: int) -> Batch:
         """On the host: the replicates from `low` up to `high`."""
 
-    def replay(self, i: int) -> tuple[Problem, Sequence[Vector]]:
+    def replay(self, i: int) -> tuple[Problem, Starts]:
         """On the host: replicate i from the same random bits, and the starts to refit it from."""
 
 
@@ -56,19 +50,15 @@ class Statistic(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """The refits. None is ever redrawn, clipped or dropped.
+    """The refits. None is ever redrawn, clipped or dropped."""
 
-    Attributes:
-        value: The objective. Quasi-Newton steps leave it NaN.
-        diverging: The sign of each coefficient that tends to infinity, and otherwise zero.
-        undetermined: The coefficients of which the replicate says nothing.
-    """
-
-    x: Float[np.ndarray, "replicates dim"]
-    value: PerReplicate
+    x: Float[Array, "replicates dim"]
+    value: PerReplicate  # The objective. Quasi-Newton steps leave it NaN.
     status: Index
-    statistic: Float[np.ndarray, "replicates ..."]
+    statistic: Float[Array, "replicates ..."]
+    # The sign of each coefficient that tends to infinity, and otherwise zero.
     diverging: Int[np.ndarray, "replicates coefficients"]
+    # The coefficients of which the replicate says nothing.
     undetermined: Bool[np.ndarray, "replicates coefficients"]
 
     def coefficients(self, matrix: Array, *, in_the_limit: bool = True) -> np.ndarray:
@@ -99,9 +89,7 @@ def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmSta
     end = problem.solve(start)
     status = jnp.where(complete, end.status, Status.INVALID_DATA.code)
     found = jnp.zeros(()) if statistic is None else statistic(problem, end)
-    return _Refit(
-        end.x, end.direction, end.aliased, end.value, end.value + end.penalty, status, found
-    )
+    return _Refit(end.x, end.direction, end.aliased, end.value, end.height, status, found)
 
 
 class Refitter:
@@ -135,14 +123,9 @@ class Refitter:
         direction = direction * has_status(found.status, Status.BOUNDARY)[:, None]
         if self._statistic is None:
             x += direction  # The last step of the coefficients that stay finite.
-        replicates = Replicates(
-            x,
-            found.value,
-            found.status,
-            found.statistic,
-            diverging_signs(self._matrix, direction),
-            _loads(self._matrix, aliased, FLAT_SHARE),
-        )
+        diverging = diverging_signs(self._matrix, direction)
+        lost = _loads(self._matrix, aliased, FLAT_SHARE)
+        replicates = Replicates(x, found.value, found.status, found.statistic, diverging, lost)
         unresolved = ~has_status(found.status, *CONCLUSIVE)
         if self._statistic is None:
             unresolved |= has_status(found.status, Status.SINGULAR) & ~aliased.any(axis=1)
@@ -192,21 +175,13 @@ class Refitter:
                 field[chosen[higher]] = values[places[higher]]
 
 
-def run_replicates(
-    problem: Problem, matrix: Array, sampler: Sampler, run: Run, statistic: Statistic | None = None
-) -> Replicates:
-    """Refit the sampler's first `run.total` problems. After Ctrl-C there are fewer."""
-    refitter = Refitter(problem, matrix, sampler, run, statistic)
-    return run.map(refitter, refitter.batcher.call_size)
-
-
 def diverging_signs(matrix: Array, direction: Array) -> np.ndarray:
     """The sign of each coefficient that a direction of x carries to infinity, or else zero."""
     moving = _loads(matrix, direction, DIVERGING_SHARE)
     return np.where(moving, np.sign(direction @ matrix.T), 0).astype(np.int8)
 
 
-def _loads(matrix: Array, direction: Array, share: float) -> Flag:
+def _loads(matrix: Array, direction: Array, share: float) -> np.ndarray:
     """Whether a direction of x moves each coefficient by this share of the most that it could."""
     most = np.linalg.norm(matrix, axis=1) * np.linalg.norm(direction, axis=-1, keepdims=True)
     return np.abs(direction @ matrix.T) > share * most

@@ -5,11 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.walker import WalkerTable, walker_table
-from capjax.typing import Index, PerCell
+from capjax.typing import Float, Index, PerCell
 
 
 class SampleSize(NamedTuple):
@@ -76,10 +75,9 @@ class Resampler:
         for chunk in range(low // 256, -(-high // 256)):
             rng = self._rng(0, chunk)
             parts.append((rng.integers(2**64, size=256, dtype=np.uint64), self.size.draw(rng, 256)))
-        seeds, sizes = (
-            np.concatenate(p)[low % 256 :][: high - low] for p in zip(*parts, strict=True)
-        )
-        return seeds, sizes
+        seeds, sizes = map(np.concatenate, zip(*parts, strict=True))
+        wanted = slice(low % 256, low % 256 + high - low)
+        return seeds[wanted], sizes[wanted]
 
     def tally(self, low: int, high: int) -> CellCounts:
         """The replicates from `low` up to `high`, on the host."""
@@ -113,7 +111,8 @@ class Resampler:
     def _chunk(self, chunk: int) -> CellCounts:
         if (known := self._recent.get(chunk)) is not None:
             return known
-        rng, order = self._rng(2, chunk), self._descending
+        rng = self._rng(2, chunk)
+        order = self._descending
         counts = rng.multinomial(self.size.draw(rng, self._chunk_size), self.law.probability[order])
         held = np.flatnonzero(counts.any(axis=0))
         pattern, y, counts = self.law.pattern[order[held]], self.law.y[order[held]], counts[:, held]
@@ -134,9 +133,8 @@ def _joined(parts: list[CellCounts]) -> CellCounts:
     keys = [part.pattern.astype(np.int64) << 32 | part.y.astype(np.int64) for part in parts]
     cells, position = np.unique(np.concatenate(keys), return_inverse=True)
     blocks = []
-    for part, where in zip(
-        parts, np.split(position, np.cumsum([len(k) for k in keys])), strict=False
-    ):
+    places = np.split(position, np.cumsum([len(k) for k in keys]))
+    for part, where in zip(parts, places, strict=False):
         flat = np.arange(len(part.counts))[:, None] * len(cells) + where
         sums = np.bincount(flat.ravel(), part.counts.ravel(), len(part.counts) * len(cells))
         blocks.append(sums.reshape(len(part.counts), len(cells)))

@@ -29,10 +29,9 @@ def splitmix(seed: Array, counter: Array) -> Array:
 class WalkerTable(NamedTuple):
     """Equally likely slots. Each holds its own cell up to a threshold, and another above it."""
 
+    # uint64: a threshold in the high bits, and the other cell's index in the low ones.
     slots: Array
-    """uint64: a threshold in the high bits, and the other cell's index in the low ones."""
-    cells: Array
-    """uint64: a count in the high half, and a pattern in the low one."""
+    cells: Array  # uint64: a count in the high half, and a pattern in the low one.
 
     def draw(self, seed: Array, size: int) -> tuple[Array, Array]:
         """The patterns and counts of the first `size` units of a seed's stream."""

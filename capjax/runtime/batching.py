@@ -92,7 +92,8 @@ class Batcher(Generic[T]):
                     self.batch = min(self.batch, batch // 2)
 
     def _run(self, batch: int, shared: object, members: object) -> T:
-        count, size = len(jax.tree.leaves(members)[0]), batch * self._groups * self._mesh.size
+        count = len(jax.tree.leaves(members)[0])
+        size = batch * self._groups * self._mesh.size
         parts = []
         for low in range(0, count, size):
             index = np.minimum(np.arange(low, low + size), count - 1)
@@ -118,7 +119,8 @@ def run_ranges(
 
     After Ctrl-C the result is the finished leading part, so it is shorter than `total`.
     """
-    rank, processes = jax.process_index(), jax.process_count()
+    rank = jax.process_index()
+    processes = jax.process_count()
     lows = iter(range(rank * step, total, processes * step))
     done = np.zeros(total, dtype=bool)
     store: T | None = None

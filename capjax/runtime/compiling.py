@@ -4,13 +4,13 @@ import functools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec
 
 import jax
 import numpy as np
 import platformdirs
 
-from capjax.typing import Array
+from capjax.typing import Array, T
 
 # Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
 # get in the way of ours across replicates, and its library calls cost more than the small sums
@@ -26,7 +26,6 @@ _QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11
 _ALIGNMENT = 64
 
 P = ParamSpec("P")
-T = TypeVar("T")
 
 
 def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:

@@ -28,7 +28,7 @@ def local_mesh(devices: Devices) -> Mesh:
     elif devices is None or isinstance(devices, int | np.integer):
         chosen = local[: 1 if devices is None else whole_number("devices", devices, 1, len(local))]
     else:
-        given = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
+        given: list = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
         if not all(isinstance(device, jax.Device) for device in given):
             raise InputError(
                 f'`devices` must be "all", a number or a list from jax.devices(), not {devices!r}.'

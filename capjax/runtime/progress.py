@@ -48,7 +48,7 @@ class Run(NamedTuple):
         return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress)
 
     def map(self, task: Callable[[int, int], T], step: int) -> T:
-        """`run_ranges` with a bar, which by default appears after a second if anyone is watching."""
+        """`run_ranges` with a bar, which by default appears after a second if anyone watches."""
         notebook = "ipykernel" in sys.modules
         watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
         if jax.process_index() == 0 and (watched if self.progress is None else self.progress):

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 
 from capjax.runtime.compiling import compiled
-from capjax.typing import Array, Eta, PerRow
+from capjax.typing import Array, Eta, PerRow, T
 
 F = TypeVar("F", bound=Hashable)
-T = TypeVar("T")
 _CHUNK = 4096
 
 

@@ -8,30 +8,26 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from capjax.errors import DataWarning, InputError, warn
+from capjax.errors import InputError, warn
 
-_FIXES = (
-    (
-        jax.errors.TracerBoolConversionError,
+_FIXES = {
+    jax.errors.TracerBoolConversionError: (
         "`if`, `and`, `or`, `min` or `max`",
         "jnp.where(condition, a, b), jnp.minimum or jnp.maximum",
     ),
-    (
-        jax.errors.TracerArrayConversionError,
+    jax.errors.TracerArrayConversionError: (
         "NumPy or SciPy",
         "jax.numpy and jax.scipy, such as jnp.log for np.log",
     ),
-    (
-        jax.errors.TracerIntegerConversionError,
+    jax.errors.TracerIntegerConversionError: (
         "`range`, `math.factorial` or list indexing",
         "jax.scipy.special.gammaln(y + 1) for log(y!), or a sum over a fixed jnp.arange",
     ),
-    (
-        jax.errors.ConcretizationTypeError,
+    jax.errors.ConcretizationTypeError: (
         "`math`, `float` or `int`",
         "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, and so on",
     ),
-)
+}
 _NO_DERIVATIVE = re.compile(
     "Differentiation rule for|do not support JVP|Reverse-mode differentiation does not work"
     "|can't apply forward-mode autodiff|gradient with respect to .* not supported"
@@ -49,16 +45,15 @@ def check_traceable(
     try:
         with jax.enable_x64(True):
             jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    except tuple(error for error, _, _ in _FIXES) as error:
-        used, fix = next((used, fix) for kind, used, fix in _FIXES if isinstance(error, kind))
+    except tuple(_FIXES) as error:
+        used, fix = next(words for kind, words in _FIXES.items() if isinstance(error, kind))
         raise InputError(
             f"{name} uses {used} on a value that JAX traces to differentiate it. Use {fix}."
         ) from error
     if any(getattr(constant, "dtype", None) == np.float32 for constant in jaxpr.consts):
         warn(
             f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
-            "float64, as np.array(values), and not with jnp outside the function.",
-            DataWarning,
+            "float64, as np.array(values), and not with jnp outside the function."
         )
     return jaxpr, getattr(shapes, "shape", None)
 

@@ -7,13 +7,13 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.newton import Newton, NewtonState, QuadraticModel
 from capjax.solvers.status import RUNNING, Status
-from capjax.typing import Array, Flag, Integer, Mask, Matrix, Scalar, Vector
+from capjax.typing import Array, Flag, Float, Integer, Mask, Matrix, Scalar, Vector
 
+_PARALLEL = 1e-12  # A step this close to parallel with an inequality is not blocked by it.
 TOUCHING = 1e-11  # A slack this small, in preconditioned coordinates, is rounding.
 _NEGATIVE_MULTIPLIER = -1e-10  # Relative to the curvature; nearer zero, its sign is rounding.
 _POLE = 1e6  # A step ends at a pole if the slope along it has reversed and grown by this factor.
@@ -39,7 +39,7 @@ class LinearInequalities(NamedTuple):
         """The share of a step that is feasible, and a mask of the inequality that blocks it."""
         slack = self.normals @ x - self.floors
         closing = -self.normals @ step
-        ahead = ~active & (closing > 1e-12 * jnp.linalg.norm(step))
+        ahead = ~active & (closing > _PARALLEL * jnp.linalg.norm(step))
         shares = jnp.where(ahead, jnp.where(slack < TOUCHING, 0.0, slack) / closing, jnp.inf)
         blocking = (jnp.arange(len(active)) == shares.argmin()) & (shares <= 1)
         return jnp.minimum(shares.min(), 1.0), blocking
@@ -125,7 +125,8 @@ class ActiveSet:
         spent = (info.status == RUNNING) & (budget <= 0) & ~blocked
         exchanges = state.exchanges + (~info.accepted & (newton.rejections == 0))
         cycling = exchanges > 4 * len(active) + 2 * self.max_iter
-        status = first_true([(spent, Status.MAX_ITER), (cycling, Status.STALLED)], info.status)
+        rules = (spent, Status.MAX_ITER), (cycling, Status.STALLED)
+        status = first_true(*rules, otherwise=info.status)
         value, gradient = self.report(info.value, info.gradient)
         info = info._replace(value=value, gradient=gradient, status=status)
         return ActiveSetState(newton, active, budget, exchanges), info
@@ -136,9 +137,8 @@ class ActiveSet:
         share, blocking = self.inequalities.ratio_test(x, state.step, active)
         direction = jnp.where(blocking.any(), 0.0, state.direction)  # A new face has no history.
         cut = state._replace(step=share * state.step, direction=direction)
-        objective = self.newton.objective._replace(
-            evaluate=partial(self._evaluate_on_face, active | blocking, cut)
-        )
+        on_face = partial(self._evaluate_on_face, active | blocking, cut)
+        objective = self.newton.objective._replace(evaluate=on_face)
         state, info = replace(self.newton, objective=objective).step(x, cut)
         active = active | blocking & info.accepted
 
@@ -166,13 +166,10 @@ class ActiveSet:
         hundreds of them to return.
         """
         value, gradient, information = self.newton.objective.evaluate(x)
-        at_pole = gradient @ before.step < -_POLE * abs(before.model.gradient @ before.step)
+        at_pole = gradient @ before.step < -_POLE * jnp.abs(before.model.gradient @ before.step)
         along, to_multipliers = self.inequalities.face(active)
         across = (jnp.eye(x.size) - along) * self.newton.objective.scale(information).max()
-        model = _FaceModel(
-            jnp.where(at_pole, jnp.nan, value),
-            along @ gradient,
-            along @ information @ along + across,
-            to_multipliers @ gradient,
-        )
+        value = jnp.where(at_pole, jnp.nan, value)
+        information = along @ information @ along + across
+        model = _FaceModel(value, along @ gradient, information, to_multipliers @ gradient)
         return cast(QuadraticModel, model)

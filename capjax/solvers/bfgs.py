@@ -53,7 +53,7 @@ class BFGS:
         remaining = length * jnp.clip(2 * contraction, 0.05, 1.0)
         close = (remaining < self.tolerance) & (contraction > 0) & (contraction < _CONVERGING)
         failing = jnp.isnan(length) | (length > 2) & (contraction > _GROWING)
-        status = first_true([(failing, Status.STALLED), (close, Status.CONVERGED)])
+        status = first_true((failing, Status.STALLED), (close, Status.CONVERGED))
         unknown = jnp.full_like(length, jnp.nan)
         info = StepInfo(x + step, unknown, gradient, jnp.bool_(True), status, close)
         return BFGSState(inverse, gradient, step, length), info
@@ -65,5 +65,5 @@ def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
     rate = jnp.where(curvature > 0, 1 / curvature, 0.0)
     mapped = (inverse * change).sum(axis=1)
     stretch = rate * (1 + rate * (change * mapped).sum())
-    cross = jnp.outer(step, mapped)
-    return inverse + stretch * jnp.outer(step, step) - rate * (cross + cross.T)
+    cross = step[:, None] * mapped
+    return inverse + stretch * (step[:, None] * step) - rate * (cross + cross.T)

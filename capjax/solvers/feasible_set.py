@@ -6,10 +6,11 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float
+import scipy
 
-from capjax.typing import Array, Basis, Index, Mask, Vector
+from capjax.typing import Array, Basis, Float, Index, Mask, Vector
 
+_INFEASIBLE = 1e-13  # The residual of least-distance programming vanishes if no point is feasible.
 _ROUNDING = 1e-12  # A difference this small beside its terms is an exact zero.
 _NO_SLACK = 1e-14  # Likewise for the slack of an inequality, which has been through fewer sums.
 _INSET = 1e-100  # Too small to matter, yet 1 / x^2 is still finite.
@@ -20,8 +21,7 @@ class FreeSpace(NamedTuple):
 
     offset: Vector
     basis: Basis
-    own: Index
-    """The parameters that serve as coordinates. The equations determine the others."""
+    own: Index  # The parameters that serve as coordinates. The equations determine the others.
     consistent: bool
 
     def settle(self, x: Vector) -> Array:
@@ -32,20 +32,24 @@ class FreeSpace(NamedTuple):
 def free_space(matrix: Vector, values: Array) -> FreeSpace:
     """Solve `matrix @ x = values` by elimination, which mixes no unrelated parameters."""
     size = matrix.shape[1]
-    work, pivots = np.column_stack([matrix, values]), {}
+    work = np.column_stack([matrix, values])
+    pivots = {}
     for i in np.argsort(np.count_nonzero(matrix, axis=1), kind="stable"):
         j = int(np.abs(work[i, :size]).argmax())
         if work[i, j] == 0:
             continue
-        row, involved = work[i] / work[i, j], work[:, j] != 0
+        row = work[i] / work[i, j]
+        involved = work[:, j] != 0
         taken = np.outer(work[involved, j], row)
         left = work[involved] - taken
         work[involved] = np.where(np.abs(left) <= _ROUNDING * np.abs(taken), 0.0, left)
         work[i], pivots[j] = row, int(i)
     columns, rows = list(pivots), list(pivots.values())
     own = np.delete(np.arange(size), columns)
-    offset, basis = np.zeros(size), np.eye(size)[:, own]
-    offset[columns], basis[columns] = work[rows, size], -work[rows][:, own]
+    offset = np.zeros(size)
+    basis = np.eye(size)[:, own]
+    offset[columns] = work[rows, size]
+    basis[columns] = -work[rows][:, own]
     return FreeSpace(offset, basis, own, not np.delete(work[:, size], rows).any())
 
 
@@ -54,8 +58,7 @@ class Inequalities(NamedTuple):
 
     matrix: Float[Array, "inequalities dim"]
     floor: Array
-    source: Index
-    """The row of `FeasibleSet.rows` that each comes from."""
+    source: Index  # The row of `FeasibleSet.rows` that each comes from.
 
 
 @jax.tree_util.register_dataclass
@@ -72,13 +75,14 @@ class FeasibleSet:
     @classmethod
     def everywhere(cls, size: int) -> Self:
         """No restriction on `size` parameters."""
-        far, none = np.full(size, np.inf), np.zeros(0)
+        far = np.full(size, np.inf)
+        none = np.zeros(0)
         return cls(-far, far, np.zeros((0, size)), none, none)
 
-    def holding(self, row: Vector, value: float) -> Self:
-        """The part in which `row @ x = value`. It has the same inequalities."""
-        low, high = np.append(self.low, value), np.append(self.high, value)
-        return replace(self, matrix=np.vstack([self.matrix, row]), low=low, high=high)
+    def constrained(self, matrix: Array, low: Array | float, high: Array | float) -> Self:
+        """The part in which `low <= matrix @ x <= high`."""
+        low, high = np.append(self.low, low), np.append(self.high, high)
+        return replace(self, matrix=np.vstack([self.matrix, matrix]), low=low, high=high)
 
     @cached_property
     def rows(self) -> tuple[Array, Array, Array]:
@@ -91,11 +95,9 @@ class FeasibleSet:
         """The restrictions that leave room to move."""
         matrix, low, high = self.rows
         below, above = (np.flatnonzero(np.isfinite(side) & (low < high)) for side in (low, high))
-        return Inequalities(
-            np.vstack([matrix[below], -matrix[above]]),
-            np.append(low[below], -high[above]),
-            np.append(below, above),
-        )
+        floor = np.append(low[below], -high[above])
+        source = np.append(below, above)
+        return Inequalities(np.vstack([matrix[below], -matrix[above]]), floor, source)
 
     @cached_property
     def box(self) -> tuple[Array, Array]:
@@ -114,18 +116,17 @@ class FeasibleSet:
         lower, upper = self.box
         above = np.maximum(np.nextafter(lower, upper), lower + _INSET)
         below = np.minimum(np.nextafter(upper, lower), upper - _INSET)
-        roomy = above < below
-        return np.where(roomy, above, lower), np.where(roomy, below, upper)
+        has_interior = above < below
+        return np.where(has_interior, above, lower), np.where(has_interior, below, upper)
 
     def face(self, active: Mask | None = None) -> FreeSpace:
         """What the equalities leave free, with the inequalities that the mask `active` marks."""
         matrix, low, high = self.rows
-        inequalities, equal = self.inequalities, low == high
+        inequalities = self.inequalities
+        equal = low == high
         chosen = np.zeros(len(inequalities.floor), dtype=bool) if active is None else active
-        return free_space(
-            np.vstack([matrix[equal], inequalities.matrix[chosen]]),
-            np.append(low[equal], inequalities.floor[chosen]),
-        )
+        equations = np.vstack([matrix[equal], inequalities.matrix[chosen]])
+        return free_space(equations, np.append(low[equal], inequalities.floor[chosen]))
 
     def slack(self, x: Vector) -> Array:
         """The room that each inequality leaves; zero if that is within rounding."""
@@ -139,7 +140,8 @@ class FeasibleSet:
         An inequality that `x` breaks is met with `margin` to spare, in the units of `z`.
         """
         matrix, low, high = self.rows
-        face, equal = self.face(), low == high
+        face = self.face()
+        equal = low == high
         if not face.consistent:
             return None
         if equal.any():
@@ -172,9 +174,7 @@ def unit_rows(matrix: Vector, basis: Basis, values: Array) -> tuple[Array, Array
 
 def _least_distance(rows: Array, needed: Array) -> Array | None:
     """The shortest z with `rows @ z >= needed`, by way of non-negative least squares."""
-    from scipy import optimize
-
     system = np.vstack([rows.T, needed / needed.max()])
     target = np.eye(len(system))[-1]
-    residual = system @ optimize.nnls(system, target)[0] - target
-    return None if -residual[-1] < 1e-13 else -residual[:-1] / residual[-1] * needed.max()
+    residual = system @ scipy.optimize.nnls(system, target)[0] - target
+    return None if -residual[-1] < _INFEASIBLE else -residual[:-1] / residual[-1] * needed.max()

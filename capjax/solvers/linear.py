@@ -13,20 +13,14 @@ _REGULAR_MARGIN = 100  # A regular matrix has its least eigenvalue this far abov
 
 
 class NewtonStep(NamedTuple):
-    """A Newton step, and what the factorisation revealed.
-
-    Attributes:
-        definite: The information is positive semi-definite to rounding, so it needed no damping.
-        regular: It is also clearly nonsingular.
-        flattest: A unit vector along which the information is least, if it is singular.
-        rounding: The part of gradient @ step that rounding in the information could explain.
-    """
+    """A Newton step, and what the factorisation revealed."""
 
     step: Vector
+    # The information is positive semi-definite to rounding, so it needed no damping.
     definite: Flag
-    regular: Flag
-    flattest: Vector
-    rounding: Scalar
+    regular: Flag  # It is also clearly nonsingular.
+    flattest: Vector  # A unit vector along which the information is least, if it is singular.
+    rounding: Scalar  # The part of gradient @ step that rounding in the information could explain.
 
 
 def generic_vector(size: int) -> np.ndarray:
@@ -41,12 +35,12 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
     """
     floor = _LEAST_DAMPING * jnp.finfo(gradient.dtype).eps
     root = jnp.sqrt(scale)
-    scaled = information / jnp.outer(root, root)
+    scaled = jnp.divide(information, jnp.outer(root, root))
     identity = jnp.eye(gradient.size, dtype=gradient.dtype)
 
     def attempt(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
         damping = 10 * state[0]
-        return damping, jax.lax.linalg.cholesky(scaled + damping * identity, symmetrize_input=False)
+        return damping, jax.lax.linalg.cholesky(scaled + identity * damping, symmetrize_input=False)
 
     start: tuple[Scalar, Matrix] = jnp.asarray(floor / 10, gradient.dtype), identity * jnp.nan
     damping, factor = jax.lax.while_loop(

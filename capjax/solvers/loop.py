@@ -5,7 +5,6 @@ and not a loop inside it: the objective is compiled once, and under `vmap` no me
 waits for another's line search.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -17,25 +16,18 @@ from capjax.solvers.status import RUNNING, Status
 from capjax.typing import Flag, Integer, Scalar, Vector
 
 State = TypeVar("State")
-Rule = tuple[Flag, Status]
-"""A condition, and the status with which it ends the iteration."""
+Rule = tuple[Flag, Status]  # A condition, and the status with which it ends the iteration.
 
 
 class StepInfo(NamedTuple):
-    """Where one pass of a solver leaves it.
-
-    Attributes:
-        accepted: Whether `x` is a new point. The first pass accepts the start.
-        status: `RUNNING`, or the code of the solver's own verdict.
-        near_maximum: Whether `x` counts as converged, should a tolerance of the user's be met.
-    """
+    """Where one pass of a solver leaves it."""
 
     x: Vector
     value: Scalar
     gradient: Vector
-    accepted: Flag
-    status: Integer
-    near_maximum: Flag
+    accepted: Flag  # Whether `x` is a new point. The first pass accepts the start.
+    status: Integer  # `RUNNING`, or the code of the solver's own verdict.
+    near_maximum: Flag  # Whether `x` counts as converged, should a tolerance of the user's be met.
 
 
 class Solver(Protocol[State]):
@@ -52,7 +44,7 @@ class Solver(Protocol[State]):
         """One pass. A solver must end its own run of rejections with a status."""
 
 
-def first_true(rules: Sequence[Rule], otherwise: Integer | int = RUNNING) -> Integer:
+def first_true(*rules: Rule, otherwise: Integer | int = RUNNING) -> Integer:
     """The code of the first status whose condition holds."""
     code = jnp.asarray(otherwise, dtype=jnp.int32)
     for condition, status in reversed(rules):
@@ -69,12 +61,11 @@ def iterate(solver: Solver[State], x: Vector, control: Control) -> Solution:
         state, new = solver.step(old.x, old.state)
         n_iter = old.n_iter + new.accepted
         rules = [*_tolerance_rules(old, new, control), (n_iter >= limit, Status.MAX_ITER)]
-        status = jnp.where(new.status == RUNNING, first_true(rules), new.status)
-        trace = old.trace and jax.tree.map(
-            lambda rows, row: rows.at[jnp.maximum(n_iter, 0)].set(row),
-            old.trace,
-            Trace(new.x, new.value),
-        )
+        status = jnp.where(new.status == RUNNING, first_true(*rules), new.status)
+        trace = old.trace
+        if trace is not None:
+            row = jnp.maximum(n_iter, 0)
+            trace = jax.tree.map(lambda t, v: t.at[row].set(v), trace, Trace(new.x, new.value))
         return new.x, new.value, new.gradient, status, n_iter, trace, state
 
     def blank(*shape: int) -> jax.Array:

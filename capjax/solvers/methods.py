@@ -21,15 +21,12 @@ REGRESSION = (*GENERAL, "irls")
 LEAST_SQUARES = ("levenberg-marquardt", "gauss-newton")
 
 _ALIASES = {
-    "nr": "newton",
-    "newton-raphson": "newton",
-    "l-bfgs": "lbfgs",
-    "l-bfgs-b": "lbfgs",
+    **dict.fromkeys(("nr", "newton-raphson"), "newton"),
+    **dict.fromkeys(("l-bfgs", "l-bfgs-b"), "lbfgs"),
+    **dict.fromkeys(("sann", "dual-annealing"), "annealing"),
     "bfgsr": "bfgs",
     "sga": "sgd",
     "nm": "nelder-mead",
-    "sann": "annealing",
-    "dual-annealing": "annealing",
     "de": "differential-evolution",
     "lm": "levenberg-marquardt",
     "gn": "gauss-newton",

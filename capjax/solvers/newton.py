@@ -42,39 +42,29 @@ class QuadraticModel(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """What Newton's method needs to know of a problem.
-
-    Attributes:
-        length: The size of a step (second argument) from a point (first), where 1 is large.
-        scale: From the information, the size of each diagonal entry for judging rounding.
-        radius: The longest first step. It doubles whenever a step that it cut is accepted.
-    """
+    """What Newton's method needs to know of a problem."""
 
     evaluate: Callable[[Vector], QuadraticModel]
+    # The size of a step (second argument) from a point (first), where 1 is large.
     length: Callable[[Vector, Vector], Scalar]
+    # From the information, the size of each diagonal entry for judging rounding.
     scale: Callable[[Matrix], Vector]
+    # The longest first step. It doubles whenever a step that it cut is accepted.
     radius: float = math.inf
 
 
 class NewtonState(NamedTuple):
-    """What one pass hands to the next.
-
-    Attributes:
-        step: The step that the next pass tries.
-        direction: The full Newton step, of size `length`; on a ridge, the ridge's direction.
-        multiple: The most that the next extrapolation may multiply the Newton step by.
-        idle: The number of accepted steps in a row whose gain was negligible.
-    """
+    """What one pass hands to the next."""
 
     model: QuadraticModel
-    step: Vector
-    direction: Vector
+    step: Vector  # The step that the next pass tries.
+    direction: Vector  # The full Newton step, of size `length`; on a ridge, the ridge's direction.
     length: Scalar
     radius: Scalar
-    multiple: Scalar
+    multiple: Scalar  # The most that the next extrapolation may multiply the Newton step by.
     extrapolated: Flag
     rejections: Integer
-    idle: Integer
+    idle: Integer  # The number of accepted steps in a row whose gain was negligible.
 
 
 class StepDiagnostics(NamedTuple):
@@ -131,13 +121,12 @@ class Newton:
 
         scale = self.objective.scale(model.information)
         newton = solve_damped(model.information, model.gradient, scale)
-        found = _diagnose_step(
-            model, newton, self.objective.length(x, newton.step), state, accepted
-        )
+        length = self.objective.length(x, newton.step)
+        found = _diagnose_step(model, newton, length, state, accepted)
         rejections = jnp.where(accepted, 0, state.rejections + 1)
         idle = jnp.where(found.level, state.idle + accepted, 0)
         rules = _start_rules(state.model, trial) + self._rules(found, newton, rejections, idle)
-        status = first_true(rules)
+        status = first_true(*rules)
 
         direction = jnp.where(status == Status.SINGULAR.code, newton.flattest, newton.step)
         state = state._replace(

@@ -17,23 +17,16 @@ from capjax.typing import Array, Basis, Matrix, Scalar, Vector
 
 
 class Preconditioner(NamedTuple):
-    """The parameters as x = origin + basis @ z, and the objective times `factor`.
-
-    Attributes:
-        basis: Zero columns stand in for the directions that are not free.
-        dual: From a gradient in z to the gradient in x, within the free space.
-        inequalities: Those of the feasible set, in z.
-        damping: Added to the diagonal of the information, where a slope has no curvature.
-    """
+    """The parameters as x = origin + basis @ z, and the objective times `factor`."""
 
     origin: Vector
-    basis: Matrix
+    basis: Matrix  # Zero columns stand in for the directions that are not free.
     factor: Scalar
-    dual: Matrix
+    dual: Matrix  # From a gradient in z to the gradient in x, within the free space.
     lower: Vector
     upper: Vector
-    inequalities: LinearInequalities
-    damping: Vector
+    inequalities: LinearInequalities  # Those of the feasible set, in z.
+    damping: Vector  # Added to the diagonal of the information, where a slope has no curvature.
 
     @classmethod
     def about(

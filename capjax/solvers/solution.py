@@ -5,10 +5,9 @@ import operator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.solvers.status import Status
-from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
+from capjax.typing import Array, Flag, Float, Integer, Mask, Matrix, Number, Scalar, Vector
 
 
 class Trace(NamedTuple):
@@ -19,33 +18,29 @@ class Trace(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """The last accepted point. A field that a method cannot supply is an empty array.
-
-    Attributes:
-        value: The objective, without any penalty. A sum of squares enters as -rss / 2.
-        status: The code of a `Status`.
-        state: What the method knew at the end. Only the problem that ran it reads this.
-        information: Minus the Hessian of `value`, or the method's stand-in for it.
-        direction: The next Newton step. At a boundary it points outward; on a ridge, along it.
-        aliased: A generic direction of x on which the data have no bearing; zero if there is none.
-        penalty: What a penalty added to `value`.
-        n_finishing: How many of the steps verified the work of another method.
-        stopped: Whether one of the user's own rules ended the iteration.
-    """
+    """The last accepted point. A field that a method cannot supply is an empty array."""
 
     x: Vector
-    value: Scalar
+    value: Scalar  # The objective, without any penalty. A sum of squares enters as -rss / 2.
     gradient: Vector
-    status: Integer | int
+    status: Integer | int  # The code of a `Status`.
     n_iter: Integer | int
     trace: Trace | None = None
-    state: Any = None
+    state: Any = None  # What the method knew at the end. Only the problem that ran it reads this.
+    # Minus the Hessian of `value`, or the method's stand-in for it.
     information: Matrix = np.zeros((0, 0))
+    # The next Newton step. At a boundary it points outward; on a ridge, along it.
     direction: Vector = np.zeros(0)
+    # A generic direction of x on which the data have no bearing; zero if there is none.
     aliased: Vector = np.zeros(0)
-    penalty: Scalar | float = 0.0
-    n_finishing: int = 0
-    stopped: bool = False
+    penalty: Number = 0.0  # What a penalty added to `value`.
+    n_finishing: int = 0  # How many of the steps verified the work of another method.
+    stopped: bool = False  # Whether one of the user's own rules ended the iteration.
+
+    @property
+    def height(self) -> Scalar:
+        """What was maximised: the value and the penalty."""
+        return self.value + self.penalty
 
     def ended(self, *statuses: Status) -> Flag:
         """Whether the status is one of these."""
@@ -75,6 +70,7 @@ class Solution(NamedTuple):
         return self._replace(n_iter=earlier.n_iter + self.n_iter, trace=trace)
 
 
-def has_status(codes: Array | int, *statuses: Status) -> Flag:
+def has_status(codes: Array | int, *statuses: Status) -> Mask:
     """Whether each code is that of one of the statuses, traced or not."""
-    return functools.reduce(operator.or_, (codes == np.int32(status.code) for status in statuses))
+    matches: list[Any] = [codes == np.int32(status.code) for status in statuses]
+    return functools.reduce(operator.or_, matches)

@@ -43,8 +43,7 @@ class Status(StrEnum):
 
 FLAT = (Status.BOUNDARY, Status.SINGULAR)
 """The ends at which the objective no longer changes in some direction."""
-CONCLUSIVE = (Status.CONVERGED, *FLAT)
-"""The ends at which a fit can go no higher."""
+CONCLUSIVE = (Status.CONVERGED, *FLAT)  # The ends at which a fit can go no higher.
 TOLERANCE_MET = (Status.SMALL_GRADIENT, Status.SMALL_CHANGE, Status.SMALL_RELATIVE_CHANGE)
 UNSTARTED = (Status.INVALID_START, Status.NONFINITE_GRADIENT, Status.NONFINITE_HESSIAN)
 

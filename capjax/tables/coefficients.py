@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from capjax.errors import InputError, listing
 
 
-def as_coefficients(values: Any, index: pd.MultiIndex, what: str, defaults: object) -> np.ndarray:
+def as_coefficients(
+    values: Any, index: pd.MultiIndex, what: str, defaults: ArrayLike
+) -> np.ndarray:
     """Coefficients from a vector, an earlier `params`, or a dict by parameter or by term."""
-    if isinstance(values, Mapping) or (
-        isinstance(values, pd.Series) and values.index.dtype != np.int64
-    ):
+    named = isinstance(values, pd.Series) and values.index.dtype != np.int64
+    if named or isinstance(values, Mapping):
         given: dict[Any, Any] = {}
         for key, value in values.items():
             terms = [term for parameter, term in index if parameter == key]
@@ -27,10 +29,8 @@ def as_coefficients(values: Any, index: pd.MultiIndex, what: str, defaults: obje
             raise InputError(
                 f"{what} names {listing(unknown)}, but the coefficients are {listing(index, 20)}."
             )
-        values = [
-            given.get(key, d)
-            for key, d in zip(index, np.broadcast_to(defaults, len(index)), strict=True)
-        ]
+        usual = np.broadcast_to(defaults, len(index))
+        values = list(map(given.get, index, usual))
     try:
         vector = np.array(values, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from capjax.tables.frames import column, describe_rows, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
 from capjax.typing import Array
 
-Column = Array | pd.Categorical
+Column: TypeAlias = Array | pd.Categorical
 Columns = Mapping[str, Column]
 MOST_ENTRIES = 1_000_000_000
 
@@ -29,14 +30,12 @@ class FormulaDesign:
 
     side: Side
     names: tuple[str, ...]
-    terms: Mapping[str, tuple[int, ...]]
-    """The positions of each term's columns."""
-    levels: Mapping[str, pd.Index]
-    """The levels of each text or categorical column that was read."""
+    terms: Mapping[str, tuple[int, ...]]  # The positions of each term's columns.
+    levels: Mapping[str, pd.Index]  # The levels of each text or categorical column that was read.
+    # formulaic's record of the transforms, unless the terms are plain columns.
     spec: ModelSpec | None = field(default=None, repr=False)
-    """formulaic's record of the transforms, unless the terms are plain columns."""
+    # With a `spec`: the first row of the data, and its row of the design.
     reference_row: tuple[Columns, np.ndarray] | None = field(default=None, repr=False)
-    """With a `spec`: the first row of the data, and its row of the design."""
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
         """The (columns, rows) matrix for new data, whose levels must be known."""
@@ -67,7 +66,8 @@ class FormulaDesign:
         return matrix[:, 1:]
 
     def _like_training(self, series: pd.Series) -> Column:
-        values, levels = plain(series), self.levels.get(str(series.name))
+        values = plain(series)
+        levels = self.levels.get(str(series.name))
         if levels is None:
             if not isinstance(values, pd.Categorical):
                 return values
@@ -88,7 +88,7 @@ class FormulaDesign:
 
 
 def _joined(first: Column, rest: Column) -> Column:
-    if isinstance(first, pd.Categorical):
+    if isinstance(first, pd.Categorical) and isinstance(rest, pd.Categorical):
         return pd.Categorical.from_codes(np.append(first.codes, rest.codes), dtype=first.dtype)
     return np.append(first, rest)
 
@@ -113,9 +113,8 @@ def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[FormulaD
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two coefficients would be named {repeated!r}. Rename that column.")
-    return FormulaDesign(side, names, positions, levels, spec, reference_row), _finite(
-        matrix, names, index
-    )
+    design = FormulaDesign(side, names, positions, levels, spec, reference_row)
+    return design, _finite(matrix, names, index)
 
 
 def _is_main_effects(side: Side, columns: Columns) -> bool:

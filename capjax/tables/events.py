@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, choose, listing, warn
+from capjax.errors import InputError, choose, listing, warn
 from capjax.tables.frames import as_frame, column, describe_rows
 from capjax.tables.levels import look_alikes
 
@@ -43,12 +43,12 @@ def count_sightings(
     b        1   m
     """
     varying = choose("rule for `varying`", varying, ("error", "first", "last"))
-    frame, keys = as_frame(events), _names(unit)
+    frame = as_frame(events)
+    keys = _names(unit)
     if not keys:
         raise InputError("`unit` must name the column that identifies a unit.")
-    frame = frame.reset_index(
-        [key for key in keys if key in frame.index.names and key not in frame]
-    )
+    in_index = [key for key in keys if key in frame.index.names and key not in frame]
+    frame = frame.reset_index(in_index)
     roles = keys if occasion is None else [*keys, occasion]
     frame = _identified(frame, roles, keys)
     chosen = [c for c in frame if c not in roles] if covariates is None else _names(covariates)
@@ -86,17 +86,13 @@ def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.Da
             warn(
                 f"Column {role!r} has identifiers that differ only in case or spacing: "
                 f"{listing(alike)}. They were counted as different units, which raises N. If they "
-                "are the same, merge them.",
-                DataWarning,
+                "are the same, merge them."
             )
     lacking = " or ".join(map(repr, roles))
     if unknown.all():
         raise InputError(f"Every sighting lacks {lacking}.")
     if unknown.any():
-        warn(
-            f"Left out the sightings without {lacking}, in {describe_rows(frame.index, unknown)}.",
-            DataWarning,
-        )
+        warn(f"Left out the sightings without {lacking}, in {describe_rows(frame.index, unknown)}.")
     return frame[~unknown]
 
 
@@ -109,4 +105,4 @@ def _report_varying(covariate: str, several: pd.Series, repeated: int, *, named:
     if named:
         raise InputError(message)
     if 2 * several.sum() < repeated:
-        warn(f"{message} It was left out.", DataWarning)
+        warn(f"{message} It was left out.")

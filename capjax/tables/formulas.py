@@ -57,14 +57,11 @@ class Side:
     """The terms on one side of a formula."""
 
     terms: SimpleFormula
-    columns: tuple[str, ...]
-    """The columns of the data that it reads."""
-    bare: frozenset[str]
-    """Those that stand alone as a factor of some term, and not inside a call."""
-    coded: frozenset[str] = frozenset()
-    """Those that a call such as `C(x)` declares to be factors."""
+    columns: tuple[str, ...]  # The columns of the data that it reads.
+    bare: frozenset[str]  # Those that stand alone as a factor of some term, and not inside a call.
+    coded: frozenset[str] = frozenset()  # Those that a call such as `C(x)` declares to be factors.
+    # Those that are only compared with something, as in `I(town == "Leeds")`.
     compared: frozenset[str] = frozenset()
-    """Those that are only compared with something, as in `I(town == "Leeds")`."""
 
 
 def coded_column(expression: str) -> str | None:
@@ -111,7 +108,9 @@ def parse(text: str, columns: tuple[str, ...], dot: tuple[str, ...] | None = Non
 
 def _as_python(text: str, columns: Iterable[str]) -> str:
     """Rewrite what R spells differently: `^` inside a call, `%%`, `as.factor`, dotted names."""
-    known, depth, pieces = set(columns), [False], []
+    known = set(columns)
+    depth = [False]
+    pieces = []
     for i, piece in enumerate(_QUOTED.split(text)):
         if i % 2:
             pieces.append(piece)
@@ -152,22 +151,16 @@ def _columns_of(factor: Factor, columns: tuple[str, ...]) -> list[str]:
         )
     calls = [node for node in nodes if isinstance(node, ast.Call)]
     functions = {*CONTEXT, *TRANSFORMS, *_BUILTINS}
-    found = [
-        str(call.args[0].value)
-        for call in calls
-        if getattr(call.func, "id", "") == "Q"
-        and call.args
-        and isinstance(call.args[0], ast.Constant)
-    ]
+    quotes = [c.args[0] for c in calls if getattr(c.func, "id", "") == "Q" and c.args]
+    found = [str(quote.value) for quote in quotes if isinstance(quote, ast.Constant)]
     for node in nodes:
         if not isinstance(node, ast.Name):
             continue
         name = quoted.get(node.id, node.id)
         if any(call.func is node for call in calls):
             if name not in functions:
-                raise InputError(
-                    f"Unknown function {name!r} in a formula. {suggestion(name, sorted(functions))}"
-                )
+                hint = suggestion(name, sorted(functions))
+                raise InputError(f"Unknown function {name!r} in a formula. {hint}")
         elif name in columns or name not in functions:
             found.append(name)
     if hidden := set(found) & {getattr(call.func, "id", "") for call in calls}:

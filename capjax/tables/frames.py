@@ -136,7 +136,8 @@ def _text(level: object) -> str:
 def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     """A float64 value for each row, from a column name, an array or one number."""
     if isinstance(source, str):
-        series, what = column(frame, source), f"{what} (column {source!r})"
+        series = column(frame, source)
+        what = f"{what} (column {source!r})"
     else:
         series = per_row(frame, source, what)
     values = plain(series)

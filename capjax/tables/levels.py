@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.tables.frames import describe_text
 from capjax.tables.text import is_number
 
@@ -20,17 +20,17 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
 
     `declared` says that the user made the column a factor, by its dtype or with `C()`.
     """
-    levels, rows = values.categories, len(values)
+    levels = values.categories
+    rows = len(values)
     if not declared:
         _refuse_spoiled_numbers(name, values)
     refuse_identifier(name, len(levels), rows)
     if len(levels) == 1:
-        warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.", DataWarning)
+        warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.")
     if any(not str(level).strip() for level in levels.tolist()):
         warn(
             f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
-            "values, replace them with None.",
-            DataWarning,
+            "values, replace them with None."
         )
     check_spellings(name, levels)
 
@@ -41,8 +41,7 @@ def check_spellings(name: str, levels: pd.Index) -> None:
         warn(
             f"Column {name!r} has levels that differ only in case or spacing: {listing(alike)}. "
             "They were fitted as different levels. If they are the same, merge them, as with "
-            f"data[{name!r}].str.strip().str.lower().",
-            DataWarning,
+            f"data[{name!r}].str.strip().str.lower()."
         )
 
 

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.problems.regression.data import GroupedData, PaddedData, standard_shape, used_columns
 from capjax.runtime.compiling import aligned_zeros, padded
 from capjax.tables.coefficients import as_coefficients
@@ -26,8 +26,7 @@ class ModelMatrices:
     data: PaddedData
     cell_of_row: Index
     bases: tuple[Orthonormalization, ...]
-    estimable: Mask
-    """Whether the rows in the likelihood determine each cell's linear predictors."""
+    estimable: Mask  # Whether the rows in the likelihood determine each cell's linear predictors.
 
     @property
     def cells(self) -> GroupedData:
@@ -55,7 +54,7 @@ class ModelMatrices:
         """The matrix that turns coefficients into internal coordinates."""
         return _diagonal([basis.inverse for basis in self.bases])
 
-    def coordinates(self, coefficients: object, what: str, defaults: object = 0.0) -> Vector:
+    def coordinates(self, coefficients: object, what: str, defaults: Array | float = 0.0) -> Vector:
         """The user's coefficients in internal coordinates. Those not named take `defaults`."""
         return self.inverse @ as_coefficients(coefficients, self.index, what, defaults)
 
@@ -66,40 +65,34 @@ class ModelMatrices:
         return np.all([basis.estimable(part) for basis, part in parts], axis=0)
 
     def stretched(self, factor: float) -> "ModelMatrices":
-        """With its one design multiplied by `factor` in place, as long data should not be copied."""
+        """With its one design multiplied by `factor` in place, which spares long data a copy."""
         (basis,) = self.bases
         self.cells.designs[0][:] *= factor
-        basis = replace(
-            basis,
-            matrix=basis.matrix * factor,
-            whitening=basis.whitening * factor,
-            inverse=basis.inverse / factor,
-        )
+        basis = replace(basis, matrix=basis.matrix * factor, whitening=basis.whitening * factor)
+        basis = replace(basis, inverse=basis.inverse / factor)
         return replace(self, bases=(basis,))
 
     def cells_for(
         self, data: object = None, offset: Offsets = None
     ) -> tuple[GroupedData, pd.Index]:
         """A cell for each row of the model, or of new data. New rows have y = NaN."""
-        sample = self.rows
+        model = self.rows
         if data is None:
             if offset is not None:
                 raise InputError("`offset` belongs to new data; pass `data` too.")
-            return self.cells.take(self.cell_of_row)._replace(weight=sample.weights), sample.index
+            return self.cells.take(self.cell_of_row)._replace(weight=model.weights), model.index
         frame = as_frame(data)
-        given = offset if isinstance(offset, Mapping) else {next(iter(sample.designs)): offset}
-        if unknown := set(given) - set(sample.designs):
-            raise InputError(
-                f"`offset` names {listing(map(repr, unknown))}, which is no parameter."
-            )
+        given = offset if isinstance(offset, Mapping) else {next(iter(model.designs)): offset}
+        if unknown := set(given) - set(model.designs):
+            names = listing(map(repr, unknown))
+            raise InputError(f"`offset` names {names}, which is no parameter.")
         designs, offsets = [], []
-        for (name, design), basis in zip(sample.designs.items(), self.bases, strict=True):
+        for (name, design), basis in zip(model.designs.items(), self.bases, strict=True):
             matrix = design.build(frame)
             if not (known := basis.estimable(matrix)).all():
                 warn(
                     f"The fit does not determine {name} in {describe_rows(frame.index, ~known)}, "
-                    "as they break a relation among aliased columns. Their results are NaN.",
-                    DataWarning,
+                    "as they break a relation among aliased columns. Their results are NaN."
                 )
             designs.append(np.where(known, basis.whitening.T @ matrix, np.nan))
             offsets.append(self._new_offset(name, frame, given.get(name)))
@@ -114,19 +107,18 @@ class ModelMatrices:
             )
         values = numbers(frame, 0.0 if source is None else source, f"The offset of {name}")
         if not (finite := np.isfinite(values)).all():
-            raise InputError(
-                f"The offset of {name} is not finite in {describe_rows(frame.index, ~finite)}."
-            )
+            where = describe_rows(frame.index, ~finite)
+            raise InputError(f"The offset of {name} is not finite in {where}.")
         return values
 
 
-def model_matrices(sample: ModelFrame, matrices: Sequence[Design], fitted: Mask) -> ModelMatrices:
+def model_matrices(model: ModelFrame, matrices: Sequence[Design], fitted: Mask) -> ModelMatrices:
     """Merge, orthonormalise and pad. `fitted` marks the rows that enter the likelihood."""
-    keys = [sample.y, *(values for m in matrices for values in m), *sample.offsets.values()]
-    cell_of_row, first = distinct_rows(keys, len(sample.y))
+    keys = [model.y, *(values for m in matrices for values in m), *model.offsets.values()]
+    cell_of_row, first = distinct_rows(keys, len(model.y))
     count = len(first)
-    pick = slice(None) if count == len(sample.y) else first
-    weight = np.bincount(cell_of_row, sample.weights, count)
+    pick = slice(None) if count == len(model.y) else first
+    weight = np.bincount(cell_of_row, model.weights, count)
     matrices = [matrix[:, pick] for matrix in matrices]
     bases = tuple(orthonormalize(matrix, weight * fitted[pick]) for matrix in matrices)
     ranks = [basis.rank for basis in bases]
@@ -140,17 +132,12 @@ def model_matrices(sample: ModelFrame, matrices: Sequence[Design], fitted: Mask)
         np.matmul(basis.whitening.T, matrix, out=design[: basis.rank, :count])
         if basis.aliased.size:
             estimable &= basis.estimable(matrix)
-    offsets = tuple(
-        padded(sample.offsets[name][pick], capacity)
-        if name in sample.offsets
-        else aligned_zeros(capacity)
-        for name in sample.designs
-    )
-    cells = GroupedData(
-        padded(sample.y[pick], capacity), padded(weight, capacity), designs, offsets
-    )
+    given = {name: values[pick] for name, values in model.offsets.items()}
+    offsets = tuple(padded(given.get(name, np.zeros(0)), capacity) for name in model.designs)
+    y = padded(model.y[pick], capacity)
+    cells = GroupedData(y, padded(weight, capacity), designs, offsets)
     data = PaddedData(cells, np.array(count, np.int32), used_columns(ranks, widths))
-    return ModelMatrices(sample, data, cell_of_row, bases, estimable)
+    return ModelMatrices(model, data, cell_of_row, bases, estimable)
 
 
 def describe_aliasing(matrices: ModelMatrices) -> list[str]:
@@ -160,11 +147,8 @@ def describe_aliasing(matrices: ModelMatrices) -> list[str]:
         relations = []
         for j, vector in zip(basis.aliased, basis.null.T, strict=True):
             others = [repr(design.names[i]) for i in np.flatnonzero(vector) if i != j]
-            relation = (
-                f"is aliased with {listing(others, 10)}"
-                if others
-                else "is zero in every fitted row"
-            )
+            relation = f"is aliased with {listing(others, 10)}"
+            relation = relation if others else "is zero in every fitted row"
             relations.append(f"{design.names[j]!r} {relation}")
         if relations:
             sentences.append(
@@ -182,15 +166,12 @@ def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
     distinct = list(dict.fromkeys(terms))
     owner = np.repeat(np.arange(len(names)), [len(own) for _, own in names])
     codes = [owner, [distinct.index(term) for term in terms]]
-    return pd.MultiIndex(
-        [[name for name, _ in names], distinct], codes, names=["parameter", "term"]
-    )
+    levels = [[name for name, _ in names], distinct]
+    return pd.MultiIndex(levels, codes, names=["parameter", "term"])
 
 
 def _diagonal(blocks: Sequence[Array]) -> np.ndarray:
-    return np.block(
-        [
-            [a if i == j else np.zeros((len(a), b.shape[1])) for j, b in enumerate(blocks)]
-            for i, a in enumerate(blocks)
-        ]
-    )
+    width = sum(block.shape[1] for block in blocks)
+    ends = np.cumsum([block.shape[1] for block in blocks])
+    pairs = zip(blocks, ends, strict=True)
+    return np.vstack([np.pad(b, ((0, 0), (end - b.shape[1], width - end))) for b, end in pairs])

@@ -27,9 +27,8 @@ def distinct_rows(columns: Sequence[Array], rows: int) -> tuple[np.ndarray, np.n
     if len(first) < rows:
         twin = first[group]
         if not all(np.array_equal(values, values[twin]) for values in columns):  # Hashes collided.
-            group = pd.factorize(
-                np.unique(np.stack(columns, axis=1), axis=0, return_inverse=True)[1]
-            )[0]
+            _, exact = np.unique(np.stack(columns, axis=1), axis=0, return_inverse=True)
+            group = pd.factorize(exact)[0]
             first = _first(group, group.max() + 1)
     return group, first
 

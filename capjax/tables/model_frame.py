@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,43 +11,31 @@ from numpy.typing import ArrayLike
 from capjax.errors import InputError
 from capjax.tables import formulas as formula_text
 from capjax.tables.designs import Columns, FormulaDesign, least_columns, make_design, mentions
-from capjax.tables.frames import (
-    as_frame,
-    describe_rows,
-    describe_text,
-    numbers,
-    plain,
-)
+from capjax.tables.frames import as_frame, describe_rows, describe_text, numbers, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
 from capjax.typing import Array, Design, Mask, PerRow
 
-ByRow = str | ArrayLike | pd.Series | None
-"""A column name, or a value for each row."""
-Offsets = ByRow | Mapping[str, ByRow]
-"""That of the first parameter, or a dict by parameter."""
+ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
+Offsets: TypeAlias = (
+    ByRow | Mapping[str, ByRow]
+)  # That of the first parameter, or a dict by parameter.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ModelFrame(Rows):
-    """The rows of a model with linear predictors.
-
-    Args:
-        formulas: The right-hand side for each parameter.
-        offsets: Only for the parameters that have one.
-        offset_columns: The names of those that came from columns, and so can be found in new data.
-    """
+    """The rows of a model with linear predictors."""
 
     response: str
     y: PerRow
-    formulas: Mapping[str, str]
+    formulas: Mapping[str, str]  # The right-hand side for each parameter.
     designs: Mapping[str, FormulaDesign]
-    offsets: Mapping[str, PerRow]
+    offsets: Mapping[str, PerRow]  # Only for the parameters that have one.
+    # The names of those that came from columns, and so can be found in new data.
     offset_columns: Mapping[str, str]
     weight_column: str | None
 
     def responses(self) -> tuple[Array | None, ...]:
-        """See `Rows`."""
         return self.y, self.weights, None
 
 
@@ -74,14 +63,13 @@ def prepare(
 
     read = dict.fromkeys(name for side in (response, *sides.values()) for name in side.columns)
     columns = {name: plain(frame[name]) for name in read}
-    extras = {
+    extras: dict[str, Array] = {
         f"the offset of {p}": numbers(frame, s, f"The offset of {p}") for p, s in offsets.items()
     }
     if weights is not None:
         extras["the weights"] = numbers(frame, weights, "The weights")
-    kept, n_missing = complete_rows(
-        frame, selected_rows(frame, subset), {**columns, **extras}, dropped_means
-    )
+    selected = selected_rows(frame, subset)
+    kept, n_missing = complete_rows(frame, selected, {**columns, **extras}, dropped_means)
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
     extras = {name: _rows(values, kept) for name, values in extras.items()}
@@ -96,7 +84,8 @@ def prepare(
         check_weights(extras["the weights"], frame.index, whole=is_frequency, remedy=remedy)
 
     y = _response(response, response_text, columns, frame.index)
-    built, ones = _designs(sides, columns, frame), np.broadcast_to(1.0, len(y))
+    built = _designs(sides, columns, frame)
+    ones = np.broadcast_to(1.0, len(y))
     rows = ModelFrame(
         frame=frame,
         kept=kept,

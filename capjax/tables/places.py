@@ -9,25 +9,26 @@ import pandas as pd
 from capjax.errors import listing
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame
-from capjax.typing import Mask
+from capjax.typing import Index, Mask
 
 MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 
 
-def describe_place(sample: ModelFrame, rows: Mask) -> str:
+def describe_place(model: ModelFrame, rows: Mask) -> str:
     """Name the levels that make up these rows, or else the rows. Empty if they are all."""
-    if rows[sample.weights > 0].all():
+    if rows[model.weights > 0].all():
         return ""
-    names, rest = covering_levels(sample, rows)
-    others = [describe_rows(sample.index, rest)] if rest.any() else []
+    names, rest = covering_levels(model, rows)
+    others = [describe_rows(model.index, rest)] if rest.any() else []
     return listing([*names, *others], 8)
 
 
-def covering_levels(sample: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
+def covering_levels(model: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
     """The levels, and crossings of two, that lie wholly in `rows`, and the rows that are left."""
-    present = sample.weights > 0
-    names, rest = [], rows & present
-    for columns, codes, labels in _groupings(sample):
+    present = model.weights > 0
+    names = []
+    rest = rows & present
+    for columns, codes, labels in _groupings(model):
         outside = np.bincount(codes[present & ~rows], minlength=len(labels))
         wanted = np.bincount(codes[rest], minlength=len(labels))
         for code in np.flatnonzero((outside == 0) & (wanted > 0)):
@@ -39,17 +40,13 @@ def covering_levels(sample: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
     return names, rest
 
 
-def _groupings(
-    sample: ModelFrame,
-) -> Iterator[tuple[tuple[str, ...], np.ndarray, list[tuple[object, ...]]]]:
-    read = dict.fromkeys(name for design in sample.designs.values() for name in design.side.columns)
-    factors = {name for design in sample.designs.values() for name in design.levels}
-    coded = {name: pd.factorize(sample.frame[name]) for name in read}
+def _groupings(model: ModelFrame) -> Iterator[tuple[tuple[str, ...], Index, list[tuple]]]:
+    read = dict.fromkeys(name for design in model.designs.values() for name in design.side.columns)
+    factors = {name for design in model.designs.values() for name in design.levels}
+    coded = {name: pd.factorize(model.frame[name]) for name in read}
     few = [name for name in read if name in factors or len(coded[name][1]) <= MOST_LEVELS]
     few.sort(key=lambda name: name not in factors)
-    for columns in itertools.chain(
-        itertools.combinations(few, 1), itertools.combinations(few[:8], 2)
-    ):
+    for columns in [*itertools.combinations(few, 1), *itertools.combinations(few[:8], 2)]:
         levels = [coded[name][1].tolist() for name in columns]
         codes = np.ravel_multi_index([coded[name][0] for name in columns], [len(v) for v in levels])
         yield columns, codes, list(itertools.product(*levels))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, choose, listing, warn
+from capjax.errors import InputError, choose, listing, warn
 from capjax.families.family import Family
 from capjax.families.support import Window
 from capjax.tables.frames import column, describe_rows, per_row
@@ -19,17 +19,12 @@ _SEEN = Window(1)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Rows:
-    """Validated rows. Every array but `kept` has one value for each row of `frame`.
+    """Validated rows. Every array but `kept` has one value for each row of `frame`."""
 
-    Args:
-        frame: The rows that were kept, with all their columns and their index.
-        kept: Which rows of the user's data those are.
-        is_frequency: Whether a row stands for `weights` units, and not for one of that weight.
-    """
-
-    frame: pd.DataFrame
-    kept: Mask
+    frame: pd.DataFrame  # The rows that were kept, with all their columns and their index.
+    kept: Mask  # Which rows of the user's data those are.
     weights: PerRow
+    # Whether a row stands for `weights` units, and not for one of that weight.
     is_frequency: bool = False
     n_missing: int = 0
 
@@ -42,6 +37,11 @@ class Rows:
     def frequency(self) -> PerRow:
         """How many identical, independent units each row stands for."""
         return self.weights if self.is_frequency else (self.weights > 0).astype(float)
+
+    @property
+    def n_units(self) -> float:
+        """The sample size."""
+        return float(self.frequency.sum())
 
     @property
     def unit_weight(self) -> PerRow:
@@ -80,10 +80,10 @@ def check_weights(weights: PerRow, index: pd.Index, *, whole: bool, remedy: str 
         )
     if not weights.any():
         raise InputError("All the weights are zero.")
-    if whole and (bad := weights != np.floor(weights)).any():
+    if whole and (fractional := weights != np.floor(weights)).any():
         raise InputError(
             f"Frequency weights count units and must be whole numbers, but are fractional in "
-            f"{describe_rows(index, bad, weights)}. {remedy}".strip()
+            f"{describe_rows(index, fractional, weights)}. {remedy}".strip()
         )
 
 
@@ -111,9 +111,8 @@ def check_counts(
         (y > high, f"is above {high:g}, {most},", "Check the occasions."),
     ):
         if (bad := bad & present).any():
-            raise InputError(
-                f"The count {name!r} {what} in {describe_rows(index, bad, y)}. {remedy or usual}"
-            )
+            where = describe_rows(index, bad, y)
+            raise InputError(f"The count {name!r} {what} in {where}. {remedy or usual}")
 
 
 def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
@@ -149,7 +148,8 @@ def complete_rows(
     dropped_means: str,
 ) -> tuple[Mask, int]:
     """The selected rows without a missing value, and how many were dropped, with a warning."""
-    kept, gaps = selected.copy(), []
+    kept = selected.copy()
+    gaps = []
     for name, entries in values.items():
         missing = np.asarray(pd.isna(entries)) & selected
         if missing.any():
@@ -161,7 +161,6 @@ def complete_rows(
     if gaps:
         warn(
             f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in "
-            f"{listing(gaps)}. {dropped_means}".strip(),
-            DataWarning,
+            f"{listing(gaps)}. {dropped_means}".strip()
         )
     return kept, int(dropped.sum())

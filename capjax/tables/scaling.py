@@ -3,33 +3,26 @@
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
 
-from capjax.typing import Array, Design, Index, Mask, PerCell
+from capjax.typing import Array, Design, Float, Index, Mask, PerCell
 
 _BLOCK = 16_384
 _ALIASED = 1e-11
 """A column is aliased when the earlier ones leave less than this share of its norm."""
-_ESTIMABLE = 1e-7  # What rounding leaves of a product with a null vector, as a share of its terms.
+ESTIMABLE = 1e-7  # What rounding leaves of a product with a null vector, as a share of its terms.
 
 
 @dataclass(frozen=True)
 class Orthonormalization:
-    """The map from the internal coordinates of one design to its coefficients.
+    """The map from the internal coordinates of one design to its coefficients."""
 
-    Args:
-        matrix: The coefficients `matrix @ x` are those of least norm.
-        whitening: `whitening.T @ design` has orthonormal rows; it skips aliased columns.
-        inverse: The internal coordinates of any coefficients are `inverse @ them`.
-        null: Changes of the coefficients that change no fitted row.
-        aliased: The column that each null vector expresses by earlier ones.
-    """
-
-    matrix: Float[Array, "columns rank"]
+    matrix: Float[Array, "columns rank"]  # The coefficients `matrix @ x` are those of least norm.
+    # `whitening.T @ design` has orthonormal rows; it skips aliased columns.
     whitening: Float[Array, "columns rank"]
+    # The internal coordinates of any coefficients are `inverse @ them`.
     inverse: Float[Array, "rank columns"]
-    null: Float[Array, "columns aliased"]
-    aliased: Index
+    null: Float[Array, "columns aliased"]  # Changes of the coefficients that change no fitted row.
+    aliased: Index  # The column that each null vector expresses by earlier ones.
 
     @property
     def rank(self) -> int:
@@ -39,7 +32,7 @@ class Orthonormalization:
     def estimable(self, rows: Array) -> Mask:
         """Whether the fit determines each linear function, given as a column of `rows`."""
         size = np.abs(self.null.T) @ np.abs(rows)
-        return (np.abs(self.null.T @ rows) <= _ESTIMABLE * size).all(axis=0)
+        return (np.abs(self.null.T @ rows) <= ESTIMABLE * size).all(axis=0)
 
 
 def orthonormalize(design: Design, weights: PerCell) -> Orthonormalization:

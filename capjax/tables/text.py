@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.tables.frames import describe_rows
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
@@ -74,10 +74,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 class Conventions:
     """How the cells of a file are written."""
 
-    decimal: str | None = None
-    """The mark that the user named."""
-    usual: str | None = None
-    """The mark to assume in a column that could have either."""
+    decimal: str | None = None  # The mark that the user named.
+    usual: str | None = None  # The mark to assume in a column that could have either.
     missing: Collection[str] | None = None
     text: Collection[str] = ()
 
@@ -108,8 +106,7 @@ class Conventions:
         if self.missing is None and are_codes and "NA" in texts:
             warn(
                 f"Column {name!r} holds two-letter codes, so 'NA' was read as one of them. If it "
-                "marks a missing value, say so with `missing=`.",
-                DataWarning,
+                "marks a missing value, say so with `missing=`."
             )
             absent &= texts != "NA"
         return np.where(absent, None, texts)  # type: ignore[call-overload]
@@ -118,13 +115,11 @@ class Conventions:
         """The numbers under each decimal mark. A cell that a workbook holds as one is certain."""
         marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
         pairs = list(zip([*distinct.tolist(), ""], texts, strict=True))
-        return {
-            mark: np.array(
-                [cell if type(cell) in (int, float) else to_number(t, mark) for cell, t in pairs],
-                dtype=np.float64,
-            )
-            for mark in marks
-        }
+        readings = {}
+        for mark in marks:
+            values = [c if type(c) in (int, float) else to_number(text, mark) for c, text in pairs]
+            readings[mark] = np.array(values, dtype=np.float64)
+        return readings
 
     def _numbers(
         self,
@@ -144,13 +139,11 @@ class Conventions:
                     f"Column {cells.name!r} is left as text: it holds numbers, but also "
                     f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "
                     f"{describe_rows(cells.index, bad)}. Correct those cells, or name them in "
-                    "`missing=`, or name the column in `text=`.",
-                    DataWarning,
+                    "`missing=`, or name the column in `text=`."
                 )
             return None
-        values = np.where(
-            blank, np.nan, readings[self.usual if self.usual in fitting else fitting[0]]
-        )
+        mark = self.usual if self.usual in fitting else fitting[0]
+        values = np.where(blank, np.nan, readings[mark])
         if len(fitting) == 2 and self.usual is None:
             differ = ((readings["."] != readings[","]) & ~blank)[codes]
             if differ.any():

@@ -21,7 +21,8 @@ class BinomialRule:
     occasions: int
 
     def __call__(self, params: Sequence[Array], y: Array) -> Array:
-        (p,), misses = params, jnp.maximum(self.occasions - y, 0.0)
+        (p,) = params
+        misses = jnp.maximum(self.occasions - y, 0.0)
         choices = log_rising(misses + 1, y) - log_factorial(y)
         value = choices + y * jnp.log(p) + misses * jnp.log1p(-p)
         return jnp.where(y <= self.occasions, value, -jnp.inf)
@@ -36,7 +37,8 @@ def binomial(occasions: int) -> Distribution:
     ztbinomial8(p='logit')
     """
     most = whole_number("The number of occasions", occasions)
-    links, rule = (as_link("logit"),), BinomialRule(most)
+    links = (as_link("logit"),)
+    rule = BinomialRule(most)
     return Distribution(f"binomial{most}", ("p",), links, rule, exact_zero=True, highest=most)
 
 

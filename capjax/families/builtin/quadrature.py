@@ -13,8 +13,7 @@ import numpy as np
 from capjax.families.special import log_factorial, one_minus_exp
 from capjax.typing import Array
 
-_FALL = 32.0
-"""The range ends where the log of the integrand has fallen this far."""
+_FALL = 32.0  # The range ends where the log of the integrand has fallen this far.
 
 
 def log_poisson_lognormal(y: Array, mu: Array, sigma: Array) -> Array:
@@ -59,8 +58,5 @@ def _extent(y: Array, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
     below = (fall + jnp.sqrt(fall * (fall + 8))) / (2 * sigma)
     above = jnp.log1p(fall + jnp.sqrt(2 * fall)) / sigma
     normal = math.sqrt(2 * _FALL)
-    return (
-        sigma * y - w / sigma,
-        jnp.minimum(below, normal),
-        jnp.minimum(above, normal / jnp.sqrt(1 + w)),
-    )
+    mode = sigma * y - w / sigma
+    return mode, jnp.minimum(below, normal), jnp.minimum(above, normal / jnp.sqrt(1 + w))

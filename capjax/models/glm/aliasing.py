@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError, listing
 from capjax.tables.matrices import ModelMatrices
+from capjax.tables.scaling import ESTIMABLE
 
 
 def null_vectors(matrices: ModelMatrices) -> np.ndarray:
     """(coefficients, aliased): the changes of the coefficients that change no fitted value."""
-    from scipy import linalg
-
-    return linalg.block_diag(*(basis.null for basis in matrices.bases))
+    return scipy.linalg.block_diag(*(basis.null for basis in matrices.bases))
 
 
 def linear_functions(given: Any, index: pd.Index, what: str) -> pd.DataFrame:
@@ -57,10 +57,10 @@ def constrained_basis(matrices: ModelMatrices, constraints: np.ndarray) -> np.nd
             f"{null.shape[1]} constraints, not {len(constraints)}."
         )
     crossed, size = constraints @ null, np.abs(constraints) @ np.abs(null)
-    crossed = unit = np.where(np.abs(crossed) > 1e-7 * size, crossed, 0.0)
+    crossed = unit = np.where(np.abs(crossed) > ESTIMABLE * size, crossed, 0.0)
     for axis in (0, 1):
         unit = unit / np.maximum(np.abs(unit).max(axis=axis, keepdims=True), 1e-300)
-    if np.linalg.matrix_rank(unit, tol=1e-7) < len(unit):
+    if np.linalg.matrix_rank(unit, tol=ESTIMABLE) < len(unit):
         raise InputError(
             "These constraints do not single out one solution, as some combination of them is "
             "estimable. Constrain each group of aliased columns once; `null_space` shows them."

@@ -114,9 +114,8 @@ def glm(
         problem, factor = ExponentialProblem.of(spec, matrices.data, theta and float(theta))
         matrices = matrices if factor == 1 else matrices.stretched(factor)
     starts = [] if start is None else [matrices.coordinates(start, "`start`")]
-    starts = [
-        np.pad(x, (0, problem.data.used.sum() - len(x))) for x in starts
-    ]  # theta starts at 1.
+    further = int(problem.data.used.sum()) - matrices.rank  # An estimated theta starts at one.
+    starts = [np.pad(x, (0, further)) for x in starts]
     solution = solve(problem, starts, method, control)
     fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
     fit = completed(fit, scale, theta)

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from capjax.errors import DataWarning, warn
+from capjax.errors import warn
 from capjax.families.moments import Moments
 from capjax.inference.diagnosis import explained
 from capjax.inference.regression import RegressionFit, pearson_residuals
@@ -31,18 +31,14 @@ SATURATED = (
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ExponentialFit(RegressionFit):
-    """The fit of an exponential family. As in MASS, inference takes an estimated theta as known.
-
-    Args:
-        joint: The problem and the solution in which theta is free, if it was estimated.
-    """
+    """The fit of an exponential family. As in MASS, inference takes an estimated theta as known."""
 
     problem: ExponentialProblem
+    # The problem and the solution in which theta is free, if it was estimated.
     joint: tuple[ExponentialProblem, Solution] | None = None
 
     @classmethod
     def of(cls, problem: RegressionProblem, solution: Solution, matrices: ModelMatrices) -> Self:
-        """See `RegressionFit`."""
         assert isinstance(problem, ExponentialProblem)
         fit = replace(super().of(problem, solution, matrices), cov_kind="expected")
         if not problem.estimates_theta:
@@ -73,11 +69,7 @@ class ExponentialFit(RegressionFit):
     def llf(self) -> float:
         """The log-likelihood with its constants. A free dispersion is deviance / n, as in R."""
         family, rows = self.problem.family, self.rows
-        deviance = (
-            math.nan
-            if family.discrete
-            else float(rows.frequency @ self.per_unit(self.unit_deviances))
-        )
+        deviance = math.nan if family.discrete else self.deviance
         if deviance == 0:
             return math.inf
         held = (values[rows.weights > 0] for values in (rows.y, rows.unit_weight, rows.frequency))
@@ -85,12 +77,10 @@ class ExponentialFit(RegressionFit):
 
     @cached_property
     def moments(self) -> Moments:
-        """See `RegressionFit`."""
         return Moments(self._terms.mean, self._terms.variance, (self._terms.slope,))
 
     @cached_property
     def unit_deviances(self) -> PerCell:
-        """See `RegressionFit`."""
         return self._terms.deviance
 
     def eta(self, cells: GroupedData) -> Eta:
@@ -114,7 +104,7 @@ class ExponentialFit(RegressionFit):
 
 def df_resid(fit: RegressionFit) -> int:
     """The units of positive weight, less the rank."""
-    return round(fit.rows.frequency.sum()) - fit.matrices.rank
+    return round(fit.rows.n_units) - fit.matrices.rank
 
 
 def pearson_chi2(fit: RegressionFit) -> float:
@@ -129,7 +119,7 @@ def completed(fit: RegressionFit, scale: float | str, theta: float | None) -> Re
     if isinstance(scale, str):
         scale = pearson_chi2(fit) / df if df > 0 else math.nan
     if df <= 0:
-        warn(SATURATED, DataWarning)
+        warn(SATURATED)
     continuous = isinstance(fit, ExponentialFit) and not fit.problem.family.discrete
     index = fit.coordinates.index
     index = index if len(fit.predictors) > 1 else index.get_level_values("term")
@@ -159,15 +149,16 @@ def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
     joint = fit.joint if isinstance(fit, ExponentialFit) else None
     problem, solution = joint or (fit.problem, fit.solution)
     present = fit.rows.weights > 0
-    cell, frequency, weight = (
-        v[present] for v in (fit.cell_of_row, fit.rows.frequency, fit.rows.unit_weight)
-    )
+    cell = fit.cell_of_row[present]
+    frequency = fit.rows.frequency[present]
+    weight = fit.rows.unit_weight[present]
     count = len(fit.cells.y)
-    check_rank = may_lose_rank(fit.family, fit.cells, weight.max())
+    check_rank = may_lose_rank(fit.family, fit.cells, weight)
     batched, bytes_each = for_batches(problem, check_rank=check_rank)
 
     def draw(rng: np.random.Generator) -> PerCell:
         return np.bincount(cell, case_counts(rng, frequency) * weight, count)
 
-    capacity, used = batched.data.shape[0], batched.data.used
+    capacity = batched.data.shape[0]
+    used = batched.data.used
     return RowSampler(problem, batched, solution.x, draw, run, capacity, bytes_each, used)

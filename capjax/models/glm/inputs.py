@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from capjax.errors import DataWarning, InputError, listing, warn
+from capjax.errors import InputError, listing, warn
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
 from capjax.tables.designs import FormulaDesign
@@ -19,6 +19,7 @@ from capjax.tables.model_frame import ByRow, ModelFrame, Offsets
 from capjax.tables.rows import check_counts, check_weights
 from capjax.typing import Design, Mask, PerRow
 
+_WHOLE = 1e-6  # A share typed with seven digits, times its trials, is this close to a count.
 _LEAVE = "Leave those rows out with `subset=`, or choose another family."
 
 
@@ -36,14 +37,14 @@ def named_columns(matrix: object, names: Sequence[str] | None = None) -> pd.Data
             f"A design matrix must have a row for each response{columns}, not the shape "
             f"{values.shape}. For one column, pass x[:, None]."
         )
-    labelled = isinstance(matrix, pd.DataFrame)
+    index = matrix.index if isinstance(matrix, pd.DataFrame) else None
     names = names or [str(n) for n in getattr(matrix, "columns", ())]
     names = names or [f"x{j}" for j in range(values.shape[1])]
     if len(set(names)) < len(names) or len(names) > MOST_COEFFICIENTS:
         raise InputError(
             f"A design matrix takes at most {MOST_COEFFICIENTS:,} columns, each with its own name."
         )
-    return pd.DataFrame(values, index=matrix.index if labelled else None, columns=names, copy=False)
+    return pd.DataFrame(values, index=index, columns=names, copy=False)
 
 
 def from_arrays(
@@ -58,24 +59,25 @@ def from_arrays(
 
     Further parameters get an intercept each.
     """
-    frame, first = named_columns(matrix), parameters[0]
+    frame = named_columns(matrix)
+    first = parameters[0]
     if isinstance(y, pd.Series) and not isinstance(matrix, pd.DataFrame) and len(y) == len(frame):
         frame.index = y.index
-    values, rows = frame.to_numpy(), len(frame)
+    values = frame.to_numpy()
+    rows = len(frame)
     with np.errstate(all="ignore"):
         for j in np.flatnonzero(~np.isfinite(np.ones(rows) @ values)):
             _finite(frame, values[:, j], f"Column {frame.columns[j]!r}")
     given = offset if isinstance(offset, Mapping) else {first: offset}
-    offsets = {
-        p: _finite(frame, s, f"The offset of {p}") for p, s in given.items() if s is not None
-    }
+    given = {name: source for name, source in given.items() if source is not None}
+    offsets = {p: _finite(frame, source, f"The offset of {p}") for p, source in given.items()}
     prior = np.broadcast_to(1.0, rows)
     if weights is not None:
         prior = _finite(frame, weights, "`weights`")
         check_weights(prior, frame.index, whole=is_frequency)
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
     terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
-    sample = ModelFrame(
+    model = ModelFrame(
         frame=frame,
         kept=np.ones(rows, dtype=bool),
         response=str(getattr(y, "name", None) or "y"),
@@ -88,7 +90,7 @@ def from_arrays(
         weight_column=None,
         is_frequency=is_frequency,
     )
-    return sample, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
+    return model, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
 
 
 def _design(columns: tuple[str, ...]) -> FormulaDesign:
@@ -110,34 +112,34 @@ def _finite(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     return values
 
 
-def check_response(sample: ModelFrame, family: Family) -> None:
+def check_response(rows: ModelFrame, family: Family) -> None:
     """Refuse a response that the family cannot give, in the rows that have weight."""
-    y, present = sample.y, sample.weights > 0
+    y = rows.y
+    present = rows.weights > 0
 
     def describe(bad: Mask) -> str:
-        return describe_rows(sample.frame.index, bad & present, y)
+        return describe_rows(rows.frame.index, bad & present, y)
 
     if not isinstance(family, ExponentialFamily):
         window = family.fit_window
         remedy = f"The family {family.name} needs whole numbers with {window}. {_LEAVE}"
-        check_counts(sample.response, y, sample.index, present, family, window, remedy)
+        check_counts(rows.response, y, rows.index, present, family, window, remedy)
         return
     bad, allowed, remedy = _outside(y, family)
     if (bad & present).any():
         raise InputError(
-            f"The family {family.name} needs {allowed}, which {sample.response!r} breaks in "
+            f"The family {family.name} needs {allowed}, which {rows.response!r} breaks in "
             f"{describe(bad)}. {remedy}"
         )
     if family.discrete and (y != np.rint(y)).any():
-        totals = y * sample.unit_weight
-        bad = present & (y != np.rint(y)) & (abs(totals - np.rint(totals)) > 1e-6 * totals)
+        totals = y * rows.unit_weight
+        bad = present & (y != np.rint(y)) & (abs(totals - np.rint(totals)) > _WHOLE * totals)
         if bad.any():
             warn(
-                f"The family {family.name} models counts, but {sample.response!r} times its weight "
+                f"The family {family.name} models counts, but {rows.response!r} times its weight "
                 f"is not a whole number in {describe(bad)}. For a share or a rate, pass the trials "
                 'or the exposure as `weights`. Otherwise rely only on scale="pearson" or a '
-                "sandwich covariance.",
-                DataWarning,
+                "sandwich covariance."
             )
 
 

@@ -163,7 +163,8 @@ class GLMResult(RegressionResult[RegressionFit]):
         known = fit.matrices.estimable
         if data is not None or offset is not None:
             cells, index = fit.matrices.cells_for(self._as_table(data), offset)
-            pick, known = np.arange(len(index)), np.ones(len(index), dtype=bool)
+            pick = np.arange(len(index))
+            known = np.ones(len(index), dtype=bool)
         if kind == "link":
             labels = [f"eta_{name}" for name in fit.predictors]
             quantities = regression.link_quantities(fit, cells, labels if labels[1:] else ["eta"])
@@ -173,9 +174,8 @@ class GLMResult(RegressionResult[RegressionFit]):
             moments = fit.moments_at(fit.eta(cells))
             quantities = [("mean", moments.mean, moments.slopes)]
         columns = regression.predictions(fit, cells, quantities, se=se)
-        frame = pd.DataFrame(
-            {n: np.where(known, v, np.nan)[pick] for n, v in columns.items()}, index
-        )
+        columns = {name: np.where(known, values, np.nan)[pick] for name, values in columns.items()}
+        frame = pd.DataFrame(columns, index)
         return frame.iloc[:, 0] if len(columns) == 1 else frame
 
     @property

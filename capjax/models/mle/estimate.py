@@ -66,7 +66,8 @@ def mle(
     (2.0, 1.0)
     """
     parameters = as_parameters(start, fixed, bounds, constraints)
-    return MLEResult(_fit(loglik, parameters, data, validation, weights, method, control, True))
+    fit = _fit(loglik, parameters, data, validation, weights, method, control, likelihood=True)
+    return MLEResult(fit)
 
 
 def maximize(
@@ -91,9 +92,8 @@ def maximize(
     (3.0, True)
     """
     parameters = as_parameters(start, fixed, bounds, constraints)
-    return MaximizeResult(
-        _fit(objective, parameters, data, validation, None, method, control, False)
-    )
+    fit = _fit(objective, parameters, data, validation, None, method, control, likelihood=False)
+    return MaximizeResult(fit)
 
 
 def _fit(
@@ -134,9 +134,18 @@ def _fit(
         _check_batches(name, problem)
     if not np.isfinite(problem.smooth.value(problem.smooth.inset(problem.start))):
         _check_complete(problem, frame)
-    fit = FunctionFit.of(
-        problem, solve(problem, [], method, control), parameters, rows, method, control
-    )
+    solution = solve(problem, [], method, control)
+    fit = FunctionFit(
+        problem=problem,
+        solution=solution,
+        diagnosis=problem.diagnose(solution),
+        coordinates=parameters.coordinates,
+        rows=rows,
+        cov_kind="observed" if likelihood else "",
+        parameters=parameters,
+        method=method,
+        control=control,
+    ).worded()
     announce(fit)
     return fit
 

@@ -101,9 +101,8 @@ def check_gradient(
 
     if not np.isfinite(_terms(flat, arrays, x)).all():
         raise InputError("The function is not finite at `params`. Check it at another point.")
-    table = _compared(
-        slopes(x), *_differences(lambda x: _terms(flat, arrays, x)[None], x), index, rtol
-    )
+    numeric = _differences(lambda x: _terms(flat, arrays, x)[None], x)
+    table = _compared(slopes(x), *numeric, index, rtol)
     if hessian is False:
         return GradientCheck(table)
     if hessian is True:
@@ -113,9 +112,8 @@ def check_gradient(
     if matrix.size != len(x) ** 2:
         raise InputError(f"`hessian` must give a {len(x)} by {len(x)} matrix, not {matrix.shape}.")
     pairs = pd.MultiIndex.from_product([index, index])
-    return GradientCheck(
-        table, _compared(matrix, *_differences(lambda x: slopes(x)[:, None], x), pairs, rtol)
-    )
+    numeric = _differences(lambda x: slopes(x)[:, None], x)
+    return GradientCheck(table, _compared(matrix, *numeric, pairs, rtol))
 
 
 @compiled(static=1)
@@ -141,12 +139,9 @@ def _as_gradient(given: object, params: object, size: int) -> Array:
     try:
         if hasattr(given, "shape"):
             return summed(np.zeros(size), given)
-        return summed(
-            list(params.values())
-            if isinstance(params, dict) and not isinstance(given, dict)
-            else params,
-            given,
-        )
+        if isinstance(params, dict) and not isinstance(given, dict):
+            params = list(params.values())
+        return summed(params, given)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"`gradient` must give {size} derivatives, as a vector or in the structure of `params`."
@@ -155,20 +150,19 @@ def _as_gradient(given: object, params: object, size: int) -> Array:
 
 def _differences(terms: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """(outputs, parameters): derivatives of the row sums of `terms(x)`, and their errors."""
-    centre, best = terms(x), []
+    centre = terms(x)
+    best = []
     rounding = 4 * np.finfo(float).eps * np.abs(centre).sum(axis=1)
     for axis, size in zip(np.eye(len(x)), np.where(x == 0, 1.0, np.abs(x)), strict=True):
         steps = np.ldexp(_STEPS, np.frexp(size)[1])
         with np.errstate(all="ignore"):
-            central = np.array(
-                [(terms(x + h * axis) - terms(x - h * axis)).sum(axis=1) / (2 * h) for h in steps]
-            )
+            rises = [(terms(x + h * axis) - terms(x - h * axis)).sum(axis=1) for h in steps]
+            central = np.array(rises) / (2 * steps[:, None])
             refined = (16 * central[1:] - central[:-1]) / 15
             change = np.abs(np.diff(refined, axis=0))
             error = np.maximum(change[:-1], change[1:]) + rounding / steps[2:-1, None]
-        best.append(
-            np.transpose([_steadiest(*pair) for pair in zip(refined[1:-1].T, error.T, strict=True)])
-        )
+        pairs = zip(refined[1:-1].T, error.T, strict=True)
+        best.append(np.transpose([_steadiest(*pair) for pair in pairs]))
     values, errors = np.transpose(best, (1, 2, 0))
     return values, errors
 
@@ -179,7 +173,7 @@ def _steadiest(values: Array, errors: Array) -> tuple[float, float]:
     A long step can land on a plateau, where differences are steady and wrong.
     """
     value, error = np.nan, np.inf
-    for longer, bound in zip(values[::-1], errors[::-1], strict=True):
+    for longer, bound in zip(values[::-1].tolist(), errors[::-1].tolist(), strict=True):
         if bound < error and not abs(longer - value) > 1e3 * error:
             value, error = longer, bound
     return value, error
@@ -189,7 +183,8 @@ def _compared(
     analytic: Array, numeric: Array, error: Array, index: pd.Index, rtol: float
 ) -> pd.DataFrame:
     analytic, numeric, error = analytic.ravel(), numeric.ravel(), error.ravel()
-    gap, size = np.abs(analytic - numeric), (np.abs(analytic) + np.abs(numeric)) / 2
+    gap = np.abs(analytic - numeric)
+    size = (np.abs(analytic) + np.abs(numeric)) / 2
     with np.errstate(all="ignore"):
         relative = np.where(gap == 0, 0.0, gap / size)
     ok = np.isfinite(gap + error) & (gap <= rtol * size + 10 * error)

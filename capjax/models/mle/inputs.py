@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, suggestion, warn
+from capjax.errors import InputError, suggestion, warn
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
 from capjax.tables.frames import as_frame, numbers, plain
@@ -59,19 +59,14 @@ def _array(leaf: object) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Flattened:
-    """A user's function of a pytree, as a function of a flat vector and the data.
-
-    Args:
-        identity: Stands for the function, which need not be hashable or equal to itself.
-        frozen: The leaves that are wholly fixed. They are not differentiated, since that may fail.
-        row_axis: The axis of the function's values that runs over the rows.
-    """
+    """A user's function of a pytree, as a function of a flat vector and the data."""
 
     function: Callable[..., Any] = field(compare=False)
-    identity: int
+    identity: int  # Stands for the function, which need not be hashable or equal to itself.
     structure: Structure
+    # The leaves that are wholly fixed. They are not differentiated, since that may fail.
     frozen: tuple[bool, ...]
-    row_axis: int = 0
+    row_axis: int = 0  # The axis of the function's values that runs over the rows.
 
     def __call__(self, x: Vector, data: object) -> Array:
         leaves = zip(self.structure.leaves(x), self.frozen, strict=True)
@@ -101,9 +96,8 @@ def flattened(
     if not callable(function):
         raise InputError(f"{name} must be a function, not {str(function)[:40]!r}.")
     frozen = tuple(bool(part.all()) for part in parameters.structure.leaves(parameters.fixed))
-    flat = Flattened(
-        function, id(getattr(function, "__func__", function)), parameters.structure, frozen
-    )
+    identity = id(getattr(function, "__func__", function))
+    flat = Flattened(function, identity, parameters.structure, frozen)
     try:
         found, shape = checked(name, flat, parameters.start, data)
     except KeyError as error:
@@ -117,11 +111,11 @@ def _no_key(
     key: object, parameters: Parameters, data: object, frame: pd.DataFrame | None
 ) -> InputError:
     if frame is not None and key in frame.columns and isinstance(data, dict) and key not in data:
-        return InputError(
-            f"Column {key!r} does not hold numbers. Code it first, as with pd.get_dummies."
-        )
+        remedy = "Code it first, as with pd.get_dummies."
+        return InputError(f"Column {key!r} does not hold numbers. {remedy}")
     trees = {"`start`": parameters.structure.unflatten(parameters.start), "the data": data}
-    where = {name: what for what, t in trees.items() if isinstance(t, dict) for name in t if name != key}
+    dicts = {what: tree for what, tree in trees.items() if isinstance(tree, dict)}
+    where = {name: what for what, tree in dicts.items() for name in tree if name != key}
     near = difflib.get_close_matches(str(key).casefold(), map(str, where), n=1)
     what = where.get(near[0]) if near else "the dict that it is looked up in"
     return InputError(f"There is no {key!r} in {what}. {suggestion(key, where)}")
@@ -143,8 +137,7 @@ def _row_axis(name: str, shape: tuple[int, ...], data: object) -> int:
     if 1 < shape[0] < max(shape):
         warn(
             f"{name} has the shape {shape}, and its first axis is taken for the {shape[0]} "
-            "independent rows. If they are on another axis, transpose it.",
-            DataWarning,
+            "independent rows. If they are on another axis, transpose it."
         )
     return 0 if shape[0] > 1 else int(np.argmax(shape))
 
@@ -163,7 +156,7 @@ def rows_of(
     if weights is not None:
         if not shape:
             raise InputError(
-                "`weights` need a log-likelihood with one value for each row, not a sum."
+                "`weights` need a log-likelihood with a value for each row, not a sum."
             )
         values = np.array(numbers(frame, weights, "The weights"))
         remedy = "To weigh a row otherwise, multiply its term in the function."

@@ -22,14 +22,13 @@ from capjax.problems.function.problem import FunctionProblem
 from capjax.solvers.control import Control
 from capjax.solvers.methods import Method
 from capjax.solvers.newton import QuadraticModel
-from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.rows import Rows
+from capjax.tolerances import SAME_VALUE
 from capjax.typing import Coefficients, Index
 
-_STATUSES = {
-    Status.STALLED: f"{Status.STALLED.message} If the range of a parameter ends here, give it `bounds`."
-}
+_BOUNDS_HINT = "If the range of a parameter ends here, give it `bounds`."
+_STATUSES = {Status.STALLED: f"{Status.STALLED.message} {_BOUNDS_HINT}"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,29 +39,9 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
     method: Method
     control: Control
 
-    @classmethod
-    def of(
-        cls,
-        problem: FunctionProblem,
-        solution: Solution,
-        parameters: Parameters,
-        rows: Rows,
-        method: Method,
-        control: Control,
-    ) -> Self:
-        """Diagnose a solution, and word that."""
-        fit = cls(
-            problem=problem,
-            solution=solution,
-            diagnosis=problem.diagnose(solution),
-            coordinates=parameters.coordinates,
-            rows=rows,
-            cov_kind="observed" if problem.likelihood else "",
-            parameters=parameters,
-            method=method,
-            control=control,
-        )
-        fit = explained(fit, Vocabulary("objective", parameters.names, _STATUSES))
+    def worded(self) -> Self:
+        """With its message, and a note on the restrictions that bind."""
+        fit = explained(self, Vocabulary("objective", self.parameters.names, _STATUSES))
         if not (binding := listing(fit.restriction_names(fit.active))):
             return fit
         note = (
@@ -71,7 +50,7 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
         )
         verified = f"The fit reached a verified maximum, held by: {binding}."
         message = verified if fit.converged else fit.message
-        return replace(fit, message=message, notes=(note,) * problem.likelihood)
+        return replace(fit, message=message, notes=(note,) * self.problem.likelihood)
 
     @property
     def active(self) -> Index:
@@ -89,10 +68,8 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
     def restriction_names(self, rows: Index) -> list[str]:
         """Such as "bound on sigma" and "constraint 0"."""
         names = self.parameters.names
-        return [
-            f"bound on {names[r]}" if r < len(names) else f"constraint {r - len(names)}"
-            for r in rows
-        ]
+        size = len(names)
+        return [f"bound on {names[r]}" if r < size else f"constraint {r - size}" for r in rows]
 
     def refreshed(self) -> Self:
         """The fit for further work, if what the function closes over is still the same."""
@@ -102,7 +79,7 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
 
         def same(function: Checked) -> bool:
             value = replace(problem, function=function).smooth.value(x)
-            return bool(np.isclose(value, self.solution.value, rtol=1e-9, atol=0.0, equal_nan=True))
+            return bool(np.isclose(value, self.solution.value, SAME_VALUE, 0.0, equal_nan=True))
 
         function = problem.function.refreshed(x, problem.data, same)
         return replace(self, problem=replace(problem, function=function))
@@ -179,7 +156,7 @@ class FunctionResult(Result[FunctionFit]):
         left out. `normalize` scales the Hessian to a unit diagonal, so that units do not count.
         """
         moving = ~self._fit.parameters.fixed
-        matrix = self._fit.quadratic.information[np.ix_(moving, moving)]
+        matrix = self._fit.quadratic.information[moving][:, moving]
         if normalize:
             root = np.sqrt(np.abs(np.diag(matrix)))
             matrix = matrix / np.outer(*[np.where(root > 0, root, 1.0)] * 2)

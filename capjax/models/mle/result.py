@@ -17,6 +17,7 @@ from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.external.driver import take_rows
 from capjax.solvers.status import Status
+from capjax.tolerances import SAME_VALUE
 
 
 class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
@@ -40,7 +41,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         return pd.DataFrame(gradients.T, index=fit.rows.index, columns=fit.coordinates.index)
 
     def influence(self) -> Influence:
-        """With a row's score s and the covariance V: `dfbeta` V s and `cooks_distance` s'V s / k."""
+        """For a row's score s and the covariance V, `dfbeta` is Vs and Cook's distance s'Vs / k."""
         return influence(self._current())
 
     def bootstrap(
@@ -93,7 +94,10 @@ def _require_exchangeable(fit: FunctionFit) -> None:
         replace(problem, data=take_rows(problem.data, problem.n_rows, rows)).smooth.value(x)
         for rows in (order, order // 2)
     )
-    if not np.isclose(shuffled, fit.solution.value, rtol=1e-7) or repeated == fit.solution.value:
+    if (
+        not np.isclose(shuffled, fit.solution.value, 100 * SAME_VALUE)
+        or repeated == fit.solution.value
+    ):
         raise InputError(
             "This log-likelihood cannot be resampled by rows. Return one value for each row, or "
             "pass every array that has rows in `data`."

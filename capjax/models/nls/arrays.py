@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
@@ -15,6 +14,7 @@ from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.solvers.least_squares.solver import least_squares
 from capjax.solvers.methods import LEAST_SQUARES, as_method
 from capjax.solvers.status import Status
+from capjax.typing import Array
 
 
 class NLSArrayFit(NamedTuple):
@@ -56,9 +56,9 @@ def nls_arrays(
     that match `nls`. It never warns and tries no other start; check `converged`.
 
     Args:
-        data: object pytree, handed to `model` as it is.
+        data: Any pytree, handed to `model` as it is.
         y: The response, of any shape. Where the weight is zero it may be NaN.
-        start: object pytree of numbers.
+        start: Any pytree of numbers.
         lower, upper: Bounds in the form of `start`, or one number for all. Equal ones fix.
         method: "levenberg-marquardt" (or "lm") or "gauss-newton".
 
@@ -97,10 +97,10 @@ def nls_arrays(
     root = jnp.where(linear.free[:, None], sigma * linear.normalized.whitening, 0)
     cov = jnp.where(status == Status.CONVERGED.code, root @ root.T, jnp.nan)
     bse = unflatten(jnp.sqrt(jnp.diag(cov)))
-    return NLSArrayFit(unflatten(end.x), bse, cov, rss, sigma, status, end.n_iter)
+    return NLSArrayFit(unflatten(end.x), bse, cov, rss, sigma, status, jnp.asarray(end.n_iter))
 
 
-def _flat(tree: object, dtype: DTypeLike) -> tuple[Array, Callable[[Array], object]]:
+def _flat(tree: object, dtype: DTypeLike) -> tuple[Array, Callable[..., object]]:
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree))
 
 

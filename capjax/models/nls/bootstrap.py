@@ -49,9 +49,7 @@ def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
         return replace(problem, data=data, start=x, size=abs(x) + fit.standard_errors(fit.basis))
 
     if run.batch_size is None and is_cpu(run.mesh):
-        run = run._replace(
-            batch_size=1
-        )  # A batch waits for its slowest fit, and LAPACK loops anyway.
+        run = run._replace(batch_size=1)  # A batch would wait for its slowest fit.
     problem, batched = map(around_estimate, (SHARED_CAPACITY, TIGHT_CAPACITY))
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)

@@ -184,6 +184,4 @@ def SSweibull(x: Array, Asym: Array, Drop: Array, lrc: Array, pwr: Array) -> Arr
     return Asym - Drop * exp(-exp(lrc) * power(x, pwr))
 
 
-CATALOGUE: dict[str, SelfStarting] = {
-    name: model for name, model in globals().items() if isinstance(model, SelfStarting)
-}
+CATALOGUE = {name: model for name, model in globals().items() if isinstance(model, SelfStarting)}

@@ -14,7 +14,7 @@ from capjax.typing import Array, PerRow, Vector
 
 
 @jax.tree_util.register_pytree_node_class
-class Columns(Mapping[str | Level, PerRow]):
+class ModelData(Mapping[str | Level, PerRow]):
     """The data as a model function gets them. `notice` is told each name that is read.
 
     It is a pytree, so that the function may itself be jitted.
@@ -23,14 +23,15 @@ class Columns(Mapping[str | Level, PerRow]):
     def __init__(
         self, columns: Mapping[str | Level, PerRow], notice: Callable[..., object] = id
     ) -> None:
-        self._columns, self._notice = columns, notice
+        self._columns = columns
+        self._notice = notice
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
         """The columns, without counting them as read."""
         return tuple(self._columns.values()), (tuple(self._columns), self._notice)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple, values: tuple) -> "Columns":
+    def tree_unflatten(cls, static: tuple, values: tuple) -> "ModelData":
         """The inverse of `tree_flatten`."""
         names, notice = static
         return cls(dict(zip(names, values, strict=True)), notice)
@@ -63,14 +64,14 @@ class Columns(Mapping[str | Level, PerRow]):
 class Curve:
     """`inputs` names the columns."""
 
-    mean: Node | Callable[..., ArrayLike]
-    """A formula's tree, or a function `f(params, data)`."""
+    mean: Node | Callable[..., ArrayLike]  # A formula's tree, or a function `f(params, data)`.
     inputs: tuple[str | Level, ...]
     structure: Structure
 
     def __call__(self, x: Vector, columns: tuple[PerRow, ...]) -> Array:
         """One value for each row, or one for all."""
-        params, data = self.structure.unflatten(x), dict(zip(self.inputs, columns, strict=True))
+        params = self.structure.unflatten(x)
+        data = dict(zip(self.inputs, columns, strict=True))
         if callable(self.mean):
-            return jnp.asarray(self.mean(params, Columns(data)), x.dtype)
+            return jnp.asarray(self.mean(params, ModelData(data)), x.dtype)
         return jnp.asarray(evaluate(self.mean, {**data, **params}), x.dtype)

@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
 
-Function = Callable[..., Any]
+Operation = Callable[..., Any]
 
 
 class Level(NamedTuple):
@@ -33,12 +33,11 @@ class Level(NamedTuple):
 class Call(NamedTuple):
     """A function or an operator, applied."""
 
-    function: Function
+    function: Operation
     arguments: tuple["Node", ...]
 
 
-Node = float | str | Level | Call
-"""A number, a name, an indicator or a call."""
+Node = float | str | Level | Call  # A number, a name, an indicator or a call.
 
 
 @jax.custom_jvp
@@ -79,21 +78,21 @@ def _where(condition: ArrayLike, yes: ArrayLike, no: ArrayLike) -> Array:
     return jnp.where(condition, yes, no)
 
 
-def _unary(function: Function) -> Function:
+def _unary(function: Operation) -> Operation:
     return lambda x: function(x)
 
 
-def _indicator(test: Function) -> Function:
+def _indicator(test: Operation) -> Operation:
     return lambda *values: jnp.where(test(*values), 1.0, 0.0)
 
 
-def _folded(pairwise: Function) -> Function:
+def _folded(pairwise: Operation) -> Operation:
     return lambda a, b, *rest: functools.reduce(pairwise, (a, b, *rest))
 
 
 _TRIGONOMETRY = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _PLAIN = ("abs", "sign", "floor", "ceil", "expm1", "log1p", "log2", "log10", *_TRIGONOMETRY)
-FUNCTIONS: dict[str, Function] = {
+FUNCTIONS: dict[str, Operation] = {
     **{name: _unary(getattr(jnp, name)) for name in _PLAIN},
     **{
         a + name: _unary(getattr(jnp, f"arc{name}")) for name in _TRIGONOMETRY for a in ("a", "arc")
@@ -127,10 +126,10 @@ _SYNONYMS = {
     "pow": "power",
 }
 FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
-AT_LIMITS = {"exp": exp, "pow": power, "sqrt": FUNCTIONS["sqrt"]}
+AT_LIMITS: dict[str, Operation] = {"exp": exp, "pow": power, "sqrt": FUNCTIONS["sqrt"]}
 """The same forms in place of JAX's primitives, for a model that is written as a function."""
 CONSTANTS = {"pi": math.pi}
-_OPERATORS: dict[type, Function] = {
+_OPERATORS: dict[type, Operation] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -167,7 +166,7 @@ class Formula(NamedTuple):
     response_text: str
 
 
-def parse_formula(text: str, functions: Mapping[str, Function]) -> Formula:
+def parse_formula(text: str, functions: Mapping[str, Operation]) -> Formula:
     """Parse `response ~ mean`. `functions` adds to the usual ones."""
     sides = re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", text)
     if len(sides) != 2:
@@ -176,7 +175,7 @@ def parse_formula(text: str, functions: Mapping[str, Function]) -> Formula:
     return Formula(parse(left or "0", functions), parse(right, functions), left or "0")
 
 
-def parse(text: str, functions: Mapping[str, Function]) -> Node:
+def parse(text: str, functions: Mapping[str, Operation]) -> Node:
     """The tree of an expression. Names may hold dots, be Python keywords or stand in backticks."""
     names: dict[str, str] = {}
 
@@ -201,7 +200,7 @@ def parse(text: str, functions: Mapping[str, Function]) -> Node:
 class _Reader(NamedTuple):
     text: str
     names: Mapping[str, str]
-    functions: Mapping[str, Function]
+    functions: Mapping[str, Operation]
 
     def read(self, node: ast.expr) -> Node:
         match node:
@@ -275,7 +274,7 @@ def variables(node: Node) -> tuple[str | Level, ...]:
     return tuple(dict.fromkeys(n for n in walk(node) if isinstance(n, str | Level)))
 
 
-def is_rowwise(node: Node, also: Iterable[Function] = ()) -> bool:
+def is_rowwise(node: Node, also: Iterable[Operation] = ()) -> bool:
     """Whether only the usual functions, which treat each row alone, or those in `also` occur."""
     known = {id(function) for function in (*FUNCTIONS.values(), *_OPERATORS.values(), *also)}
     return all(id(part.function) in known for part in walk(node) if isinstance(part, Call))

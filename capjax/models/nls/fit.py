@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError, listing
 from capjax.inference.diagnosis import Vocabulary, explained
@@ -25,6 +26,7 @@ from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.frames import numbers
 from capjax.tables.model_frame import ByRow
+from capjax.tolerances import SAME_VALUE
 from capjax.typing import Array, PerRow
 
 _ELSEWHERE = 'Try another `start`, or many: search={"name": (low, high)}.'
@@ -58,9 +60,7 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         df = model.data.count - diagnosis.basis.shape[1] + diagnosis.flat.shape[1]
         rss = -2 * float(solution.value)
         names = np.array(model.parameters.names)
-        bound = [
-            names[cause.inequalities] for cause in diagnosis.causes if isinstance(cause, Active)
-        ]
+        bound = [names[c.inequalities] for c in diagnosis.causes if isinstance(c, Active)]
         fit = cls(
             problem=problem,
             solution=solution,
@@ -74,9 +74,8 @@ class CurveFit(Fit[SquaresProblem, Observations]):
             model=model,
             starts=starts,
         )
-        return explained(
-            fit, Vocabulary("sum of squares", model.parameters.names, _STATUSES, _ELSEWHERE)
-        )
+        words = Vocabulary("sum of squares", model.parameters.names, _STATUSES, _ELSEWHERE)
+        return explained(fit, words)
 
     @property
     def rss(self) -> float:
@@ -102,12 +101,12 @@ class CurveFit(Fit[SquaresProblem, Observations]):
 
         def same(curve: Checked) -> bool:
             errors = problem.data.y - replace(problem, curve=curve).mean_and_slopes(x)[0]
-            return bool(np.isclose(np.sum(problem.data.whiten(errors) ** 2), self.rss, 1e-9, 0.0))
+            rss = np.sum(problem.data.whiten(errors) ** 2)
+            return math.isclose(rss, self.rss, rel_tol=SAME_VALUE)
 
         curve = problem.curve.refreshed(x, problem.data.columns, same)
-        return replace(
-            self, problem=replace(problem, curve=curve), model=replace(self.model, curve=curve)
-        )
+        model = replace(self.model, curve=curve)
+        return replace(self, problem=replace(problem, curve=curve), model=model)
 
     def require_minimum(self, otherwise: str, *also: Status) -> None:
         """`require` a minimum that leaves residuals."""
@@ -130,7 +129,8 @@ def predict(
     fit: CurveFit, frame: pd.DataFrame, interval: str | None, level: float, weights: ByRow
 ) -> pd.Series | pd.DataFrame:
     """See `NLSResult.predict`. `weights` are those of new observations."""
-    model, count = fit.refreshed().model, len(frame)
+    model = fit.refreshed().model
+    count = len(frame)
     columns = read_columns(frame, model.inputs, new=True)
     size = capacity(model.rowwise, count)
     inputs = tuple(stretched(columns[name], size) for name in model.inputs)
@@ -140,32 +140,31 @@ def predict(
     mean = np.where(np.isnan([mean, *columns.values()]).any(axis=0), np.nan, mean)
     if interval is None:
         return pd.Series(mean, index=frame.index, name="fit")
-    se = spread = np.where(np.isnan(mean), np.nan, fit.standard_errors(in_basis(slopes, fit.basis)))
+    se = deviation = np.where(
+        np.isnan(mean), np.nan, fit.standard_errors(in_basis(slopes, fit.basis))
+    )
     if interval == "prediction":
         if ((given := numbers(frame, weights, "The weights")) < 0).any():
             raise InputError("The weights of a prediction must not be negative.")
         with np.errstate(divide="ignore", invalid="ignore"):
-            spread = np.sqrt(se**2 + fit.dispersion / given)
-    margin = critical_value(level, fit.t_df) * spread
+            deviation = np.sqrt(se**2 + fit.dispersion / given)
+    margin = critical_value(level, fit.t_df) * deviation
     table = {"fit": mean, "se": se, "low": mean - margin, "high": mean + margin}
     return pd.DataFrame(table, index=frame.index)
 
 
 def curvature(fit: CurveFit, level: float) -> pd.DataFrame:
     """See `NLSResult.curvature`."""
-    from scipy import special
-
     fit.require_minimum("has no curvature", Status.SINGULAR)
     p = fit.dim - fit.diagnosis.flat.shape[1]
     plane = fit.derivatives("expected").jacobian[0][:p]
-    faces = (
-        fit.problem.second_derivatives(fit.solution.x, fit.basis[:, :p]) * fit.sigma * math.sqrt(p)
-    )
+    radius = fit.sigma * math.sqrt(p)
+    faces = radius * fit.problem.second_derivatives(fit.solution.x, fit.basis[:, :p])
     along = np.tensordot(plane, faces, 1)
     across = faces - np.tensordot(plane.T, along, 1)
     squares = [2 * np.sum(a**2) + np.sum(np.trace(a, 0, 1, 2) ** 2) for a in (along, across)]
     rms = np.sqrt(np.array(squares) / (p * (p + 2) or math.nan))
-    scaled = rms * math.sqrt(special.fdtri(p, fit.t_df, 1 - 2 * tail_share(level)))
+    scaled = rms * math.sqrt(scipy.special.fdtri(p, fit.t_df, 1 - 2 * tail_share(level)))
     return pd.DataFrame({"rms": rms, "scaled": scaled}, ["parameter_effects", "intrinsic"])
 
 
@@ -182,8 +181,6 @@ class FTest(NamedTuple):
 
 def f_test(first: CurveFit, second: CurveFit) -> FTest:
     """The fall in the sum of squares for each further parameter, over the larger fit's variance."""
-    from scipy import special
-
     for fit in (first, second):
         fit.require_minimum("cannot be tested", Status.SINGULAR)
     require_same_data(first, second)
@@ -191,11 +188,11 @@ def f_test(first: CurveFit, second: CurveFit) -> FTest:
     large, small = sorted((first, second), key=lambda fit: fit.t_df or 0)
     df = int(large.t_df or 0)
     extra = int(small.t_df or 0) - df
-    if not extra or large.rss > small.rss * (1 + 1e-9):
+    if not extra or large.rss > small.rss * (1 + SAME_VALUE):
         raise InputError(
             "The fits are not nested: one must have more parameters, and no greater a sum of "
             "squares. Compare them by AIC, or refit the larger from the smaller's values."
         )
     gain = max(small.rss - large.rss, 0.0) / extra
     statistic = gain / large.dispersion if large.dispersion else math.inf
-    return FTest(statistic, (extra, df), float(special.fdtrc(extra, df, statistic)))
+    return FTest(statistic, (extra, df), float(scipy.special.fdtrc(extra, df, statistic)))

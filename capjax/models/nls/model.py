@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, listing, suggestion, warn
+from capjax.errors import InputError, listing, suggestion, warn
 from capjax.models import incomplete
 from capjax.models.functions import Checked, checked, with_indexes
 from capjax.models.nls.catalogue import CATALOGUE
-from capjax.models.nls.curve import Columns, Curve
+from capjax.models.nls.curve import Curve, ModelData
 from capjax.models.nls.expressions import (
     AT_LIMITS,
     CONSTANTS,
     Call,
     Formula,
-    Function,
     Level,
     Node,
+    Operation,
     is_rowwise,
     parse_formula,
     variables,
@@ -45,15 +45,12 @@ from capjax.typing import Array, PerRow, Vector
 
 @dataclass(frozen=True)
 class CurveModel:
-    """A curve, its data and its parameters.
-
-    Args:
-        rowwise: Whether the curve is a formula of known functions, each of which treats a row alone.
-    """
+    """A curve, its data and its parameters."""
 
     text: str
     curve: Curve | Checked
     inputs: tuple[str | Level, ...]
+    # Whether the curve is a formula of known functions, each of which treats a row alone.
     rowwise: bool
     data: Observations
     parameters: Parameters
@@ -63,12 +60,11 @@ class CurveModel:
         count = len(self.data.y)
         data = self.data.padded(self.inputs, capacity(self.rowwise, count, least))
         feasible, start = self.parameters.feasible, self.parameters.start
-        return SquaresProblem(
-            self.curve, data, feasible.lower, feasible.upper, start, abs(start), count
-        )
+        bounds = feasible.lower, feasible.upper
+        return SquaresProblem(self.curve, data, *bounds, start, np.abs(start), count)
 
 
-def named_functions(functions: object) -> dict[str, Function]:
+def named_functions(functions: object) -> dict[str, Operation]:
     """The user's functions by name, from a dict, a list or one alone."""
     if not isinstance(functions, Mapping):
         listed = functions if isinstance(functions, list | tuple) else [functions]
@@ -83,7 +79,7 @@ def from_formula(
     frame: pd.DataFrame,
     start: object,
     *,
-    functions: Mapping[str, Function],
+    functions: Mapping[str, Operation],
     fixed: object,
     bounds: object,
     **rows: Any,
@@ -92,7 +88,7 @@ def from_formula(
     formula = parse_formula(text, {**CATALOGUE, **functions})
     given = _scalars(start)
     if isinstance(fixed, Mapping):
-        given |= {n: fixed[n] for n in variables(formula.mean) if n in fixed and n not in given}
+        given |= {n: v for n, v in fixed.items() if n in variables(formula.mean) and n not in given}
     calls = [node for node in walk(formula.mean) if isinstance(node, Call)]
     starters = [call for call in calls if isinstance(call.function, SelfStarting)]
     started = [name for call in starters for name in _started_by(call, frame) if name is not None]
@@ -175,7 +171,7 @@ def _self_started(
 
 
 def from_function(
-    function: Function,
+    function: Operation,
     frame: pd.DataFrame,
     start: object,
     *,
@@ -206,13 +202,13 @@ def from_function(
         )
         if response is None:
             raise InputError(advice)
-        warn(advice, DataWarning)
+        warn(advice)
     curve = Curve(function, inputs, parameters.structure)
     data = observe(frame, inputs, y, label, **rows)
     return _checked(CurveModel(f"{label} ~ {name}", curve, inputs, False, data, parameters))
 
 
-def _check_signature(name: str, function: Function) -> None:
+def _check_signature(name: str, function: Operation) -> None:
     try:
         inspect.signature(function).bind(None, None)
     except TypeError:
@@ -224,7 +220,7 @@ def _check_signature(name: str, function: Function) -> None:
 
 
 def _columns_read(
-    function: Function, frame: pd.DataFrame, parameters: Parameters
+    function: Operation, frame: pd.DataFrame, parameters: Parameters
 ) -> tuple[str, ...]:
     numeric = {}
     for name in frame.columns:
@@ -233,7 +229,7 @@ def _columns_read(
     read: dict[str, None] = {}
 
     def call(x: Vector, values: tuple[PerRow, ...]) -> Array:
-        data = Columns(dict(zip(numeric, values, strict=True)), read.setdefault)
+        data = ModelData(dict(zip(numeric, values, strict=True)), read.setdefault)
         try:
             mean = function(parameters.structure.unflatten(x), data)
         except KeyError as error:
@@ -241,9 +237,8 @@ def _columns_read(
                 f"The model reads params[{error}], but `start` has {listing(parameters.index, 20)}."
             ) from error
         if not (hasattr(mean, "shape") or np.isscalar(mean)):
-            raise InputError(
-                f"The model must return one mean for each row, not {type(mean).__name__}."
-            )
+            kind = type(mean).__name__
+            raise InputError(f"The model must return one mean for each row, not {kind}.")
         return jnp.asarray(mean)
 
     values = tuple(numeric.values())
@@ -258,6 +253,7 @@ def _checked(model: CurveModel) -> CurveModel:
     curve, shape = checked("The model", model.curve, model.parameters.start, columns, rules)
     if shape not in ((), (rows := len(model.data.y),)):
         raise InputError(
-            f"The model must return one mean for each of the {rows:,} rows, not an array of shape {shape}."
+            f"The model must return one mean for each of the {rows:,} rows, not an array of shape "
+            f"{shape}."
         )
     return replace(model, curve=curve)

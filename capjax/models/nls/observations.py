@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+import scipy
 
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import (
@@ -24,7 +24,7 @@ from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.frames import column, describe_rows, numbers, plain
 from capjax.tables.model_frame import ByRow
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
-from capjax.typing import Array, Mask, PerRow
+from capjax.typing import Array, Float, Mask, PerRow
 
 SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.
 TIGHT_CAPACITY = 16  # Many fits at once are worth a program of their own size.
@@ -50,7 +50,6 @@ class Observations(Rows):
         return int(np.count_nonzero(self.weights))
 
     def responses(self) -> tuple[Array | None, ...]:
-        """See `Rows`."""
         return self.y, self.weights, self.decorrelation
 
     def padded(self, inputs: Iterable[str | Level], size: int) -> CurveData:
@@ -64,7 +63,6 @@ class Observations(Rows):
         )
 
     def whiten(self, values: Array) -> Array:
-        """See `CurveData`."""
         return self.padded((), len(self.y)).whiten(values)
 
 
@@ -113,9 +111,8 @@ def _indicator(frame: pd.DataFrame, name: Level, new: bool) -> np.ndarray:
         )
     levels = values.categories.astype(str)
     if not new and name.level not in levels:
-        raise InputError(
-            f"Column {name.column!r} never holds {name.level!r}. {suggestion(name.level, levels)}"
-        )
+        hint = suggestion(name.level, levels)
+        raise InputError(f"Column {name.column!r} never holds {name.level!r}. {hint}")
     return np.append(levels == name.level, np.nan)[values.codes]
 
 
@@ -130,15 +127,15 @@ def observe(
     subset: ByRow,
 ) -> Observations:
     """Read what a model needs. `response` is an expression, or a value for each row."""
-    given = isinstance(response, np.ndarray)
     needed = () if isinstance(response, np.ndarray) else variables(response)
     needed = tuple(name for name in needed if name in frame.columns or name not in CONSTANTS)
     columns = read_columns(frame, dict.fromkeys([*needed, *inputs]))
     extras = {} if weights is None else {"the weights": numbers(frame, weights, "The weights")}
     watched = {column_behind(name): values for name, values in columns.items()}
-    watched |= extras | ({"the response": response} if given else {})
+    watched |= extras | ({"the response": response} if isinstance(response, np.ndarray) else {})
     kept, n_missing = complete_rows(frame, selected_rows(frame, subset), watched, "")
-    frame, count = frame[kept], int(kept.sum())
+    frame = frame[kept]
+    count = int(kept.sum())
     columns = {name: values[kept] for name, values in columns.items()}
     prior = extras["the weights"][kept] if extras else np.ones(count)
     check_weights(prior, frame.index, whole=False)
@@ -162,14 +159,12 @@ def observe(
 
 
 def _decorrelation(correlation: object, kept: Mask, weights: PerRow) -> np.ndarray:
-    from scipy import linalg
-
     try:
         matrix = np.array(correlation, dtype=np.float64)
     except (TypeError, ValueError):
         matrix = np.array([])
     if matrix.shape == kept.shape * 2:
-        matrix = matrix[np.ix_(kept, kept)]
+        matrix = matrix[kept][:, kept]
     if matrix.shape != weights.shape * 2 or not np.isfinite(matrix).all():
         raise InputError(
             f"`correlation` must be a finite {len(kept):,} by {len(kept):,} matrix, with a row and "
@@ -186,4 +181,4 @@ def _decorrelation(correlation: object, kept: Mask, weights: PerRow) -> np.ndarr
         root = np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         raise InputError("`correlation` must be positive definite.") from None
-    return linalg.solve_triangular(root, np.eye(len(root)), lower=True)
+    return scipy.linalg.solve_triangular(root, np.eye(len(root)), lower=True)

@@ -1,9 +1,5 @@
 """What a nonlinear regression's plots show."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -11,10 +7,8 @@ from capjax.errors import InputError, choose, listing
 from capjax.models.nls.expressions import column_behind
 from capjax.models.nls.fit import CurveFit, predict, residuals
 from capjax.plots import nonlinear, units
+from capjax.plots.axes import Axes
 from capjax.tables.frames import numbers
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_CURVES = 10
 _CURVE_POINTS = 256
@@ -47,7 +41,8 @@ def _fit(fit: CurveFit, x: str | None, level: float, ax: Axes | None) -> Axes:
     if x is None and not inputs:
         raise InputError("The model reads no column. Name one for the horizontal axis: x=...")
     x = max(inputs, key=lambda name: frame[name].nunique()) if x is None else x
-    along, others = numbers(frame, x, "`x`"), [name for name in inputs if name != x]
+    along = numbers(frame, x, "`x`")
+    others = [name for name in inputs if name != x]
     groups = frame.groupby(others, observed=True).indices if others else {(): np.arange(len(y))}
     if len(groups) > _MOST_CURVES:
         raise InputError(
@@ -63,6 +58,6 @@ def _fit(fit: CurveFit, x: str | None, level: float, ax: Axes | None) -> Axes:
         mean, single = (predict(fit, new, k, level, 1.0) for k in nonlinear.BANDS)
         label = ", ".join(f"{name} = {frame[name].iloc[rows[0]]}" for name in others)
         points = pd.Series(y[rows], along[rows])
-        curves.append(nonlinear.Fitted(label, points, mean.set_index(grid), single.set_index(grid)))
+        curves.append(nonlinear.Bands(label, points, mean.set_index(grid), single.set_index(grid)))
     weighted = bool((data.weights[data.weights > 0] != 1).any())
     return nonlinear.fitted(curves, (x, data.response), level, weighted, ax)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from capjax.inference.result import LikelihoodResult, fit_of
 from capjax.inference.summary import number
 from capjax.models.nls.bootstrap import KINDS, curve_sampler
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
+from capjax.plots.axes import Axes
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
@@ -22,9 +23,6 @@ from capjax.solvers.status import Status
 from capjax.tables.frames import as_frame
 from capjax.tables.model_frame import ByRow
 from capjax.typing import Array, Coefficients
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _RESIDUALS = ("response", "pearson", "normalized", "studentized")
 
@@ -79,17 +77,17 @@ class NLSResult(LikelihoodResult[CurveFit]):
         jacobian = np.log(data.weights[data.weights > 0]).sum() / 2
         if data.decorrelation is not None:
             jacobian += np.log(np.diag(data.decorrelation)).sum()
-        spread = math.log(2 * math.pi * self.rss / self.nobs) if self.rss else -math.inf
-        return float(jacobian - self.nobs * (spread + 1) / 2)
+        log_variance = math.log(2 * math.pi * self.rss / self.nobs) if self.rss else -math.inf
+        return float(jacobian - self.nobs * (log_variance + 1) / 2)
 
     @property
     def pseudo_r2(self) -> float:
         """One less the ratio of `rss` to that of a constant. It can be negative."""
-        ones, y = (
-            self._fit.rows.whiten(v) for v in (np.ones_like(self._fit.rows.y), self._fit.rows.y)
-        )
+        rows = self._fit.rows
+        ones = rows.whiten(np.ones_like(rows.y))
+        y = rows.whiten(rows.y)
         total = float(np.sum((y - ones * (ones @ y) / (ones @ ones)) ** 2))
-        return 1 - self.rss / total if np.ptp(self._fit.rows.y) and total else math.nan
+        return 1 - self.rss / total if np.ptp(rows.y) and total else math.nan
 
     @property
     def condition_number(self) -> float:
@@ -140,9 +138,8 @@ class NLSResult(LikelihoodResult[CurveFit]):
             interval = choose("interval", interval, ("confidence", "prediction"))
         if weights is None:
             weights = rows.weights if data is None else 1.0
-        return predict(
-            self._fit, rows.frame if data is None else as_frame(data), interval, level, weights
-        )
+        frame = rows.frame if data is None else as_frame(data)
+        return predict(self._fit, frame, interval, level, weights)
 
     def f_test(self, other: NLSResult) -> FTest:
         """The extra-sum-of-squares test of two nested fits, given in either order."""

@@ -111,6 +111,6 @@ def _rss_at(problem: SquaresProblem, x: Vector) -> Scalar:
     return jnp.sum(residuals(problem.curve, problem.data, x) ** 2)
 
 
-def _fit_from(problem: SquaresProblem, start: Vector) -> tuple[Vector, Scalar, Integer | int]:
+def _fit_from(problem: SquaresProblem, start: Vector) -> tuple[Vector, Scalar, Integer]:
     end = problem.descend(start, problem.methods[0], _EXPLORING)
-    return end.x, -2 * end.value, end.status
+    return end.x, -2 * end.value, jnp.asarray(end.status)

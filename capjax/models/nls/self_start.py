@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.models.nls.expressions import Function
+from capjax.models.nls.expressions import Operation
 
 
 class SelfStarting:
@@ -16,9 +16,10 @@ class SelfStarting:
 
     __name__: str
 
-    def __init__(self, mean: Function, initial: Function) -> None:
+    def __init__(self, mean: Operation, initial: Operation) -> None:
         functools.update_wrapper(self, mean, updated=())
-        self._mean, self._initial = mean, initial
+        self._mean = mean
+        self._initial = initial
         needed = inspect.signature(initial).parameters.values()
         self.n_inputs = sum(argument.default is argument.empty for argument in needed) - 1
         self.parameters = tuple(inspect.signature(mean).parameters)[self.n_inputs :]
@@ -53,7 +54,7 @@ class SelfStarting:
         return dict(zip(self.parameters, map(float, values), strict=True))
 
 
-def self_starting(initial: Function) -> Callable[[Function], SelfStarting]:
+def self_starting(initial: Operation) -> Callable[[Operation], SelfStarting]:
     """Give a mean function a rule for its start values, as R's `selfStart` does.
 
     The mean is a JAX function of its inputs and then its parameters. Hand it to `nls` in

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing
 from capjax.inference.bootstrap import Bootstrap, Note, basic_interval, bootstrap_se
-from capjax.inference.intervals import Interval, percentile_interval, tail_share
+from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots
+from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.strata import Candidate, replicate_sizes
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.schemes import patterns_of
@@ -21,9 +21,6 @@ from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.resampling.run import Replicates
 from capjax.runtime.progress import Run
 from capjax.typing import PerReplicate
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def size_interval(
@@ -54,7 +51,7 @@ class SizeReplicates(Bootstrap):
     """
 
     def __init__(self, size: PopulationSize, replicates: PerReplicate, kind: str, run: Run) -> None:
-        super().__init__(len(replicates), kind=kind, seed=run.seed, requested=run.total)
+        super().__init__(len(replicates), kind, run)
         self._size = size
         self.replicates = replicates
 
@@ -93,7 +90,7 @@ class SizeReplicates(Bootstrap):
         """A report of the bootstrap, as text and as HTML."""
         facts = {
             "Estimate of N": amount(self.estimate),
-            "Median replicate": amount(percentile_interval(self.replicates, 1e-15)[0]),
+            "Median replicate": amount(median(self.replicates)),
             "Bootstrap standard error": amount(self.se),
             f"{100 * level:.4g}% percentile interval": span(self.interval(level=level)),
             "No finite estimate": self._share(self.n_infinite),
@@ -102,8 +99,8 @@ class SizeReplicates(Bootstrap):
         return self._summary(facts, self._tables(), level)
 
     def plot(
-        self, *, ax: "Axes | None" = None, interval: str = "percentile", level: float = 0.95
-    ) -> "Axes":
+        self, *, ax: Axes | None = None, interval: str = "percentile", level: float = 0.95
+    ) -> Axes:
         """A histogram of the replicates, with the estimate and an interval. Returns the axes."""
         limits = self.interval(interval, level)
         labels = f"{self.kind.capitalize()} bootstrap", name_interval(interval, level)
@@ -125,9 +122,9 @@ class SizeReplicates(Bootstrap):
             notes.append((self._infinite_note(level), BoundaryWarning))
         if self.n_failed:
             text = (
-                f"{self._of_all(self.n_failed)} could not be fitted or do not determine N. They are "
-                "NaN in `replicates` and left out of the interval, which may bias it. A simpler "
-                "model fails less often."
+                f"{self._of_all(self.n_failed)} could not be fitted or do not determine N. They "
+                "are NaN in `replicates` and left out of the interval, which may bias it. A "
+                "simpler model fails less often."
             )
             notes.append((text, ConvergenceWarning))
         return notes
@@ -208,11 +205,11 @@ class PopsizeBootstrap(SizeReplicates):
         self,
         kind: str = "histogram",
         *,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         by: object = None,
         interval: str = "percentile",
         level: float = 0.95,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw a "histogram" of the replicates, or the "strata" of `by`. Returns the axes."""
         if choose("plot", kind, ("histogram", "strata")) == "strata":
             table = self.strata(by, interval=interval, level=level)
@@ -229,12 +226,8 @@ class PopsizeBootstrap(SizeReplicates):
         return [Candidate(self._fit.family, patterns_of(self._fit), self._refits, shares)]
 
     def _remedy(self) -> str:
-        main = [
-            f"{name} ({part:.0%} of them)" for name, part in self.causes.items() if part >= 0.05
-        ]
-        cause = (
-            f"The cause is too few recaptures in {listing(main, 3)}. Merge sparse levels"
-            if main
-            else "The data have too few recaptures for this model. Choose a simpler one"
-        )
+        main = [f"{name} ({p:.0%} of them)" for name, p in self.causes.items() if p >= 0.05]
+        cause = "The data have too few recaptures for this model. Choose a simpler one"
+        if main:
+            cause = f"The cause is too few recaptures in {listing(main, 3)}. Merge sparse levels"
         return f'{cause}, or refit with penalty="jeffreys".'

@@ -24,7 +24,7 @@ from capjax.solvers.status import CONCLUSIVE
 from capjax.tables.places import covering_levels
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
-_ERROR_IN_N = 1e-6
+_ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
 _MOST_EXAMINED = 200_000
 
@@ -44,7 +44,7 @@ def refitter(
     fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run, *, with_llf: bool = False
 ) -> Refitter:
     """Gives N for each sample of the source. Only Newton's method gives the likelihood too."""
-    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight.max())
+    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
     start = _warm_start(fit, quasi_newton=source.by_unit and not with_llf)
     sampler = CellSampler(spec, patterns.cells, source, start, run.mesh)
@@ -67,7 +67,8 @@ def _warm_start(fit: PopulationFit, *, quasi_newton: bool) -> WarmStart:
 
 def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[str, float]:
     """The levels whose unseen units diverge, with their shares of the first infinite replicates."""
-    size, family = len(patterns.cells.y), fit.family
+    size = len(patterns.cells.y)
+    family = fit.family
     infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
     if not infinite.size:
         return {}

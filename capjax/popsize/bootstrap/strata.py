@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from capjax.families.family import Family
 from capjax.popsize.fit import PopulationFit
@@ -14,7 +13,7 @@ from capjax.popsize.strata import Strata
 from capjax.resampling.run import Replicates
 from capjax.runtime.rowwise import rowwise
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Array, Index, PerReplicate
+from capjax.typing import Array, Float, Index, Number, PerReplicate
 
 _UNITS_AT_ONCE = 2**17
 
@@ -25,8 +24,8 @@ class Candidate(NamedTuple):
     family: Family
     patterns: Patterns
     refits: Replicates
+    # Its weight in each replicate: one or zero, unless replicates are averages.
     shares: PerReplicate
-    """Its weight in each replicate: one or zero, unless replicates are averages."""
 
     def odds(self, pattern: Index, y: Array, replicate: Index) -> Array:
         """The odds of each drawn cell, under its own replicate's coefficients."""
@@ -44,27 +43,30 @@ def replicate_sizes(
     patterns = candidates[0].patterns
     source = resampler(fit, patterns, kind, seed)
     allocation = _Allocation(fit, patterns, groups, by_count=kind != "parametric")
-    total, sizes = len(candidates[0].shares), []
+    total = len(candidates[0].shares)
+    sizes = []
     step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
     for low in range(0, total, step):
         drawn = source.tally(low, min(low + step, total))
         member, cell = np.nonzero(drawn.counts)
         pattern, y, counts = drawn.pattern[cell], drawn.y[cell], drawn.counts[member, cell]
         odds = [one.odds(pattern, y, low + member) for one in candidates]
-        pool, weight = allocation.pool_of(pattern, y), patterns.cells.weight[pattern]
+        pool = allocation.pool_of(pattern, y)
+        weight = patterns.cells.weight[pattern]
         edges = np.searchsorted(member, np.arange(len(drawn.counts) + 1))
         for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
-            each = weight[own] * sum(
+            parts = [
                 one.shares[i] * (1 + _in_the_limit(values[own], one.refits.statistic[i]))
                 for one, values in zip(candidates, odds, strict=True)
                 if one.shares[i] > 0
-            )
+            ]
+            each = weight[own] * np.sum(parts, axis=0)
             key = np.random.SeedSequence(seed, spawn_key=(3, i))
             sizes.append(allocation.totals(pool[own], counts[own].astype(np.int64), each, key))
     return np.array(sizes)
 
 
-def _in_the_limit(odds: Array, total: float) -> Array:
+def _in_the_limit(odds: Array, total: Number) -> Array:
     if not np.isinf(total):
         return odds
     diverged = ~(odds < DIVERGED)
@@ -82,7 +84,8 @@ class _Allocation:
     def __init__(
         self, fit: PopulationFit, patterns: Patterns, groups: Strata, *, by_count: bool
     ) -> None:
-        rows, self._by_count = np.flatnonzero(fit.rows.frequency > 0), by_count
+        rows = np.flatnonzero(fit.rows.frequency > 0)
+        self._by_count = by_count
         keys = self._keys(patterns.of_row[rows], drawn_counts(fit)[rows])
         self._pools, pool = np.unique(keys, return_inverse=True)
         members = groups.members[:, rows]
@@ -92,9 +95,8 @@ class _Allocation:
 
         # A parametric draw picks among the members of the population, seen or not.
         odds = fit.odds[fit.cell_of_row[rows]]
-        weight = fit.rows.frequency[rows] * (
-            1 if by_count else 1 + np.where(np.isfinite(odds), odds, 0)
-        )
+        members = 1 if by_count else 1 + np.where(np.isfinite(odds), odds, 0)
+        weight = fit.rows.frequency[rows] * members
         self._order = np.argsort(pool[first], kind="stable")
         self._weight = np.bincount(part, weight)[self._order]
         self._count = np.bincount(pool[first])
@@ -122,7 +124,6 @@ class _Allocation:
             shares /= shares.sum(axis=1, keepdims=True)
             dealt = np.random.default_rng(seed).multinomial(counts[split], shares)
             cell, column = np.nonzero(dealt)
-            np.add.at(
-                by_part, self._order[slot[cell, column]], dealt[cell, column] * each[split][cell]
-            )
+            sizes = dealt[cell, column] * each[split][cell]
+            np.add.at(by_part, self._order[slot[cell, column]], sizes)
         return self._members @ by_part

@@ -1,12 +1,11 @@
 """Observed against fitted frequencies of each count, and the tests that compare them."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError, choose, whole_number
 from capjax.families.tabulation import probabilities, tabulate
@@ -18,12 +17,14 @@ def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd
     """See `PopsizeResult.marginal_frequencies`."""
     family, window = fit.family, fit.family.counting_window
     present = fit.cells.weight > 0
-    cells, odds = fit.cells.take(present), fit.odds[present]
+    cells = fit.cells.take(present)
+    odds = fit.odds[present]
     top = cells.y.max(initial=1, where=cells.y <= MOST_COUNT) if max_count is None else max_count
     size = 1 + whole_number("max_count", top, 1, MOST_COUNT)
     observed = np.bincount(cells.y.clip(max=size).astype(np.intp), cells.weight, size)[:size]
     counted = cells.take(window.holds(cells.y))
-    eta, ones = np.array(counted.predictors(fit.solution.x)), np.ones(len(counted.y))
+    eta = np.array(counted.predictors(fit.solution.x))
+    ones = np.ones(len(counted.y))
     fitted = np.zeros(size)
     for rows, first, table, _ in tabulate(family, eta, window, ones, ones, -math.inf):
         low = int(first[0])
@@ -44,14 +45,13 @@ def goodness_of_fit(
     fit: PopulationFit, small: str, cells: str, min_fitted: float, df: int | None
 ) -> pd.DataFrame:
     """See `PopsizeResult.goodness_of_fit`."""
-    from scipy import special
-
     small = choose("treatment of small cells", small, ("group", "drop", "keep"))
     every = choose("choice of cells", cells, ("all", "observed")) == "all"
     if not (isinstance(min_fitted, Real) and float(min_fitted) >= 0):
         raise InputError(f"min_fitted must be zero or positive, not {min_fitted!r}.")
     table = _cells(fit, every)
-    before, is_small = table.shape[1], table[1] < min_fitted
+    before = table.shape[1]
+    is_small = table[1] < min_fitted
     if small != "keep" and is_small.any():
         grouped = [table[:, is_small].sum(axis=1)] if small == "group" else []
         table = np.column_stack([table[:, ~is_small], *grouped])
@@ -63,10 +63,10 @@ def goodness_of_fit(
         )
     with np.errstate(divide="ignore", invalid="ignore"):
         squares = np.where(observed == fitted, 0.0, (observed - fitted) ** 2 / fitted)
-    statistic = np.array([squares.sum(), 2 * special.rel_entr(observed, fitted).sum()])
+    statistic = np.array([squares.sum(), 2 * scipy.special.rel_entr(observed, fitted).sum()])
     free = (len(fitted) if every else before) - fit.dim - 1
     df = max(1, free) if df is None else whole_number("df", df)
-    p_value = special.chdtrc(df, np.maximum(statistic, 0.0))
+    p_value = scipy.special.chdtrc(df, np.maximum(statistic, 0.0))
     columns = {"statistic": statistic, "df": df, "p_value": p_value, "n_cells": len(fitted)}
     return pd.DataFrame(columns, index=pd.Index(["chi2", "G"], name="test"))
 

@@ -44,9 +44,9 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
     exact = choose("method", method, ("exact", "one_step")) == "exact"
     fit.require("has no influence")
     of_row, first = distinct_rows([fit.cell_of_row, fit.rows.unit_weight], len(fit.cell_of_row))
-    cell, weight, fitted = (
-        v[first] for v in (fit.cell_of_row, fit.rows.unit_weight, fit.in_likelihood)
-    )
+    cell = fit.cell_of_row[first]
+    weight = fit.rows.unit_weight[first]
+    fitted = fit.in_likelihood[first]
     # The changes are tiny, so they are measured from the maximum itself: one step further.
     x = fit.solution.polished().x
     gradient = size_gradient(fit.cells, fit.odds_and_slopes[1])
@@ -54,13 +54,13 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
 
     steps, changes, _ = deletions(fit, "observed", first)
     dfbeta = steps @ fit.basis.T
-    dfpopsize = np.full(len(first), np.nan)
+    dfpopsize: np.ndarray = np.full(len(first), np.nan)
     if math.isfinite(size):
         slopes = np.column_stack(fit.odds_and_slopes[1])[cell]
         own = np.where(weight > 0, 1 + fit.odds[cell] - (slopes * changes).sum(axis=1), 0.0)
-        dfpopsize = weight * own + steps @ gradient
+        dfpopsize[:] = weight * own + steps @ gradient
 
-    far = ~(abs(changes).max(axis=1) < _LONGEST_SINGLE_STEP)
+    far = ~(np.abs(changes).max(axis=1) < _LONGEST_SINGLE_STEP)
     if (chosen := np.flatnonzero(fitted & (far | exact))).size:
         run = run._replace(total=len(chosen), noun="row")
         found = _refits(fit, cell[chosen], weight[chosen], steps[chosen], run, batched=exact)
@@ -97,9 +97,8 @@ def _refits(
         own = weights[cell[low:high]][:, owner[:, None], owner] * weight[low:high, None, None]
         rest = fit.solution.information - own * rows[:, :, None] * rows[:, None, :]
         length = np.sqrt(abs(np.einsum("da,dab,db->d", step, rest, step)))
-        return WarmStart(
-            x - step, np.array(list(map(invert, rest))), np.maximum(1e-8 * length, 1e-12)
-        )
+        tolerance = np.maximum(1e-8 * length, 1e-12)
+        return WarmStart(x - step, np.array(list(map(invert, rest))), tolerance)
 
     near = [x] if fit.converged else []  # A boundary is too flat to start from.
     sampler = DeletionSampler(fit.problem, cell, weight, near, starts, run.mesh)

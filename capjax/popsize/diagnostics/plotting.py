@@ -1,11 +1,9 @@
 """`fit.plot`: what each kind of plot needs from a fit."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +12,7 @@ from capjax.errors import InputError, choose, listing
 from capjax.inference.influence import by_row, leverages
 from capjax.inference.summary import amount
 from capjax.plots import frequencies, sizes, units
-from capjax.plots.axes import literal, pyplot
+from capjax.plots.axes import Axes, literal, pyplot
 from capjax.popsize.diagnostics import influence as deleting
 from capjax.popsize.diagnostics import residuals as of_units
 from capjax.popsize.diagnostics.frequencies import marginal_frequencies
@@ -25,9 +23,6 @@ from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
 from capjax.runtime.progress import Run, as_seed
 from capjax.typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _MOST_UNITS = 1_000_000
 _OVERVIEW = ("marginal", "rootogram", "qq", "residuals", "leverage", "cooks")
@@ -84,7 +79,8 @@ def _rootogram(fit: PopulationFit, ax: Axes | None, max_count: int | None = None
 
 def _each_unit(fit: PopulationFit, kind: str, seed: int) -> tuple[Array, Array]:
     """The row and the residual of each unit in the fit, or of a sample of very many."""
-    rng, held = np.random.default_rng(as_seed(seed)), fit.rows.frequency * fit.in_likelihood
+    rng = np.random.default_rng(as_seed(seed))
+    held = fit.rows.frequency * fit.in_likelihood
     if held.sum() > _MOST_UNITS:
         held = rng.multinomial(_MOST_UNITS, held / held.sum())
     rows = np.repeat(np.arange(len(held)), held.astype(np.intp))
@@ -104,7 +100,8 @@ def _position(fit: PopulationFit, parameter: str | None) -> int:
 
 
 def _predictor(fit: PopulationFit, parameter: str | None) -> tuple[Array, str]:
-    m, family = _position(fit, parameter), fit.family
+    m = _position(fit, parameter)
+    family = fit.family
     label = f"Linear predictor of {family.parameters[m]} ({family.links[m].name} link)"
     return fit.cells.predictors(fit.solution.x)[m][fit.cell_of_row], literal(label)
 
@@ -116,14 +113,14 @@ def _residuals(
     residuals: str = "pearson",
     seed: int = 0,
 ) -> Axes:
-    kind, (eta, label) = choose("residual", residuals, _RESIDUALS), _predictor(fit, parameter)
+    kind = choose("residual", residuals, _RESIDUALS)
+    (eta, label) = _predictor(fit, parameter)
     labels = "Residuals against the predictor", label, _RESIDUALS[kind]
     if kind == "quantile":
         rows, values = _each_unit(fit, kind, seed)
         return units.against(eta[rows], values, np.ones(len(rows)), labels, 0.0, ax)
-    return units.against(
-        eta, of_units.residuals(fit, kind).to_numpy(), fit.rows.frequency, labels, 0.0, ax
-    )
+    values = of_units.residuals(fit, kind).to_numpy()
+    return units.against(eta, values, fit.rows.frequency, labels, 0.0, ax)
 
 
 def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
@@ -134,7 +131,8 @@ def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None =
 
 
 def _leverage(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
-    m, inside = _position(fit, parameter), fit.in_likelihood
+    m = _position(fit, parameter)
+    inside = fit.in_likelihood
     values = np.where(inside, leverages(fit)[:, m], np.nan)
     mean = np.average(values[inside], weights=fit.rows.frequency[inside])
     several = len(fit.family.parameters) > 1

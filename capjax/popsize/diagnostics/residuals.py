@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import choose
 from capjax.families.moments import FAR_TAIL, position
@@ -18,15 +19,8 @@ from capjax.runtime.progress import as_seed
 from capjax.runtime.rowwise import rowwise
 from capjax.typing import Array, Index, PerRow
 
-_KINDS = (
-    "pearson",
-    "standardized",
-    "response",
-    "response_population",
-    "working",
-    "deviance",
-    "quantile",
-)
+_RESPONSES = ("response", "response_population")
+_KINDS = ("pearson", "standardized", *_RESPONSES, "working", "deviance", "quantile")
 
 
 def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Series | pd.DataFrame:
@@ -48,9 +42,8 @@ def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Seri
         values = np.where(inside, y - fit.moments.mean[cell], np.nan)
     else:
         values = np.where(inside, regression.pearson_residuals(fit), np.nan)
-        values = (
-            values if kind == "pearson" else values / np.sqrt(one_minus(_leverage_on_mean(fit)))
-        )
+        if kind == "standardized":
+            values = values / np.sqrt(one_minus(_leverage_on_mean(fit)))
     return by_row(fit, values, kind, parameter_columns(fit))
 
 
@@ -79,8 +72,6 @@ def cooks_distances(fit: PopulationFit) -> PerRow:
 
 def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator) -> Array:
     """A fresh draw for each of these rows in the fit window, which may repeat."""
-    from scipy import special
-
     held, cell = np.unique(fit.cell_of_row[rows], return_inverse=True)
     cells = fit.cells.take(held)
     found = rowwise(position, fit.family, cells.y, cells.predictors(fit.solution.x))
@@ -89,7 +80,8 @@ def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator
     with np.errstate(divide="ignore", invalid="ignore"):
         lower = np.minimum(np.logaddexp(np.log(below), log_at + np.log(share)), -1e-16)
     upper = log_at + np.log(above + 1 - share)
-    return np.where(below > 1 - FAR_TAIL, -special.ndtri_exp(upper), special.ndtri_exp(lower))
+    quantile = scipy.special.ndtri_exp
+    return np.where(below > 1 - FAR_TAIL, -quantile(upper), quantile(lower))
 
 
 def _leverage_on_mean(fit: PopulationFit) -> PerRow:

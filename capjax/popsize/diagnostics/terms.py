@@ -38,8 +38,8 @@ def drop1(fit: PopulationFit) -> pd.DataFrame:
         matrix = design.build(fit.rows.frame)[:, row_of_cell]
         for term in _droppable(design):
             kept = np.delete(matrix, design.terms[term], axis=0)
-            kept = orthonormalize(kept, weight).whitening.T @ kept
-            designs = (*cells.designs[:m], kept, *cells.designs[m + 1 :])
+            whitened = orthonormalize(kept, weight).whitening.T @ kept
+            designs = (*cells.designs[:m], whitened, *cells.designs[m + 1 :])
             if any(map(len, designs)):
                 models[parameter, term] = _refit(fit, cells._replace(designs=designs))
     index = pd.MultiIndex.from_tuples(models, names=["parameter", "term"])

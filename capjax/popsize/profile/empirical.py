@@ -63,7 +63,8 @@ def _odds(family: Family, eta: Eta) -> Array:
 
 def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> QuadraticModel:
     """The minimum over t. Its curvature in the coefficients is a Schur complement."""
-    cells, tilt = data.cells, _tilt(family, data.cells, unseen, x)
+    cells = data.cells
+    tilt = _tilt(family, data.cells, unseen, x)
 
     def term(arguments: Eta) -> Array:
         *eta, t = arguments
@@ -75,7 +76,7 @@ def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> Quad
 
     value, first, second = weighted(cells.weight, jax.vmap(unit)(cells.predictors(x)))
     cross = project(cells.designs, second[-1][:-1])
-    information = jnp.outer(cross, cross / second[-1][-1].sum())
+    information = cross[:, None] * (cross / second[-1][-1].sum())
     return QuadraticModel(
         unseen * tilt + value.sum(),
         project(cells.designs, first[:-1]),
@@ -93,7 +94,7 @@ def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Arra
     odds = jnp.where(present, jax.vmap(partial(_odds, family))(cells.predictors(x)), 1.0)
     start = jnp.where(present, jnp.log1p(cells.weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(state: tuple) -> tuple:
         tilt, _, count = state
         inverse = jnp.where(present, 1 / (jnp.exp(tilt) + jnp.expm1(tilt) * odds), 0.0)
         terms = cells.weight * odds * inverse

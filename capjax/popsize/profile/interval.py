@@ -2,10 +2,10 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import ConvergenceWarning, InputError, warn
 from capjax.families.family import Family
@@ -13,6 +13,7 @@ from capjax.families.support import Window
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.summary import amount
+from capjax.plots.axes import Axes
 from capjax.plots.profile import deviance_curve
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.profile.empirical import profile_point
@@ -24,13 +25,10 @@ from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, Status
 from capjax.typing import Vector
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _FEWEST = math.log(1e-8)
-_FARTHEST = math.log(1e7)
+_LARGEST_MULTIPLE = math.log(1e7)
 """Beyond this multiple of the estimate or of n, the profile counts as level for ever."""
-_LEVEL = 1e-5  # A peak no higher than this above the far end is the error of the refits.
+_REFIT_ERROR = 1e-5  # A peak no higher than this above the far end is the error of the refits.
 
 
 class SizeProfile:
@@ -43,25 +41,22 @@ class SizeProfile:
     """
 
     def __init__(
-        self,
-        family: Family,
-        cells: GroupedData,
-        x: Vector,
-        size: PopulationSize,
-        interior: bool,
+        self, family: Family, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
     ) -> None:
-        count, ranks = len(cells.y), [len(design) for design in cells.designs]
-        capacity = round_up(
-            count, least=128 if count <= 128 else 1024, steps=1 + 3 * (count > 4096)
-        )
+        count = len(cells.y)
+        ranks = [len(design) for design in cells.designs]
+        least = 128 if count <= 128 else 1024
+        capacity = round_up(count, least=least, steps=4 if count > 4096 else 1)
         self._data = pad(cells, (capacity, standard_shape(count, ranks)[1]))
         fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
-        self._family, self._starts = family, [self._data.expand(start) for start in (x, *fresh)]
+        self._family = family
+        self._starts = [self._data.expand(start) for start in (x, *fresh)]
         self._regular = interior and not family.distribution.starts
-        self._n, unseen = float(size.n_observed), size.estimate - size.n_observed
+        self._n = float(size.n_observed)
+        unseen = size.estimate - size.n_observed
         self._finite = math.isfinite(unseen)
         self._origin = math.log(max(unseen, 1e-2) if self._finite else self._n)
-        self._end = max(self._origin, math.log(self._n)) + _FARTHEST
+        self._end = max(self._origin, math.log(self._n)) + _LARGEST_MULTIPLE
         spread = size.se / max(unseen, 1e-2) if self._finite else math.inf
         self._stride = min(max(spread, 1e-6), 0.5) if math.isfinite(spread) else 0.5
         self._points: dict[float, Solution] = {}
@@ -93,7 +88,7 @@ class SizeProfile:
         sizes = pd.Index(self._n + np.exp(places), name="size")
         return pd.Series([self._deviance(u) for u in places], index=sizes, name="deviance")
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """The deviance against N, with the threshold and the limits of the interval."""
         threshold = critical_value(level) ** 2
         return deviance_curve(self.curve(level), self.interval(level), threshold, level, ax)
@@ -126,7 +121,7 @@ class SizeProfile:
         self._points[u] = best
         return best
 
-    def _walk(self, sign: int, depth: float) -> None:
+    def _extend(self, sign: int, depth: float) -> None:
         """Step outward until the profile is `depth` below its highest point, or the range ends."""
         u, stride = self._origin, self._stride
         while _FEWEST < u < self._end:
@@ -138,34 +133,30 @@ class SizeProfile:
 
     @cached_property
     def _peak(self) -> float:
-        from scipy import optimize
-
         for sign in (1, -1):
-            self._walk(sign, 2.0)
+            self._extend(sign, 2.0)
         places = sorted(self._points)
         values = np.array([self._points[u].value for u in places])
         best = int(values.argmax())
-        if places[-1] == self._end and values[-1] > values[best] - _LEVEL:
+        if places[-1] == self._end and values[-1] > values[best] - _REFIT_ERROR:
             return self._end
         rising = self._points[places[best]].state > 0
         low, high = (places[np.clip(best + rising + j, 0, len(places) - 1)] for j in (-1, 0))
         if not self._points[low].state > 0 >= self._points[high].state:
             return places[best]
-        return float(optimize.brentq(lambda u: self._at(u).state, low, high, xtol=1e-8))
+        return float(scipy.optimize.brentq(lambda u: self._at(u).state, low, high, xtol=1e-8))
 
     def _limit(self, sign: int, critical: float) -> float:
-        from scipy import optimize
-
         def excess(u: float) -> float:
             return math.sqrt(self._deviance(u)) - critical
 
         excess(self._peak)
-        self._walk(sign, critical**2 / 2 + 0.01)
+        self._extend(sign, critical**2 / 2 + 0.01)
         inward = sorted(self._points, reverse=sign > 0)
         inside = next(j for j, u in enumerate(inward) if excess(u) <= 0)
         if inside == 0:
             return inward[0]
-        limit = float(optimize.brentq(excess, inward[inside], inward[inside - 1], xtol=1e-8))
+        limit = float(scipy.optimize.brentq(excess, inward[inside], inward[inside - 1], xtol=1e-8))
         if not self._at(limit).ended(*CONCLUSIVE):
             warn(
                 f"The fit at the profile limit {amount(self._size(limit))} did not converge, so "

@@ -5,21 +5,21 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from capjax.errors import DataWarning, InputError, choose, warn, whole_number
+from capjax.errors import InputError, choose, warn, whole_number
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.inference.summary import Table, amount, span
+from capjax.inference.summary import Table, amount
 from capjax.plots import frequencies as plots
+from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.result import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
-from capjax.popsize.size import UNITS_DROPPED, PopulationSize
+from capjax.popsize.size import UNITS_DROPPED, PopulationSize, size_facts, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
@@ -34,10 +34,7 @@ from capjax.tables.model_frame import ByRow, prepare
 from capjax.tables.rows import Rows, check_counts, check_weights
 from capjax.typing import Array, PerRow, Vector
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_MOST_COUNT = 10_000
+_LONGEST_TABLE = 10_000
 _CHUNK_VALUES = 2**18
 
 
@@ -89,8 +86,7 @@ def ratio_regression(
 class _Method:
     """Everything that turns a frequency table into N."""
 
-    design: np.ndarray
-    """(k, columns), for k from zero to one below the largest count."""
+    design: np.ndarray  # (k, columns), for k from zero to one below the largest count.
     models: tuple[str, ...]
     criterion: str
     estimator: str
@@ -119,10 +115,15 @@ class RatioResult(LikelihoodResult[Fit]):
         self, frequencies: np.ndarray, method: _Method, names: tuple[str, ...], n_above: int
     ) -> None:
         fits, (chosen,) = method.fits(frequencies[None])
-        fit, self.model, self.estimator = fits[chosen], method.models[chosen], method.estimator
-        self._frequencies, self._method, self.n_above_max_count = frequencies, method, n_above
+        fit = fits[chosen]
+        self.model = method.models[chosen]
+        self.estimator = method.estimator
+        self._frequencies = frequencies
+        self._method = method
+        self.n_above_max_count = n_above
         response, weight = fitting.log_ratios(frequencies)
-        columns, params = fitting.columns_of(method.design, self.model), fit.params[0]
+        columns = fitting.columns_of(method.design, self.model)
+        params = fit.params[0]
         if math.isnan(fit.llf[0]):
             raise InputError(
                 f"The {(weight > 0).sum()} usable ratios do not identify the {len(params)} "
@@ -131,10 +132,10 @@ class RatioResult(LikelihoodResult[Fit]):
             )
         self._llf = float(fit.llf[0])
         index = pd.Index([*names, "one_inflation"][: len(params)], name="term")
-        notes = self._doubts(params, (weight > 0).sum() - len(params))
+        notes = self._doubts(params, int((weight > 0).sum()) - len(params))
         super().__init__(_linear_fit(index, columns, response, weight, params, notes))
         for note in notes:
-            warn(note, DataWarning)
+            warn(note)
 
     @property
     def llf(self) -> float:
@@ -153,7 +154,8 @@ class RatioResult(LikelihoodResult[Fit]):
         N is of degree one in the frequencies, so their multinomial law gives it the variance
         sum f (dN/df)^2 - N.
         """
-        table, seen = self._frequencies, np.flatnonzero(self._frequencies)
+        table = self._frequencies
+        seen = np.flatnonzero(self._frequencies)
         fixed = _Method(self._method.design, (self.model,), "aic", self.estimator)
         estimate = float(fixed.sizes(table[None])[0])
         if not math.isfinite(estimate):
@@ -232,7 +234,8 @@ class RatioResult(LikelihoodResult[Fit]):
         return fitting.fit_tables(self._frequencies[None], self._method.design, model)
 
     def _doubts(self, params: np.ndarray, spare: float) -> tuple[str, ...]:
-        design, notes = self._method.design, []
+        design = self._method.design
+        notes = []
         if self.n_above_max_count:
             notes.append(
                 f"max_count leaves out {self.n_above_max_count:,} units. Add them to N for the "
@@ -260,22 +263,11 @@ class RatioResult(LikelihoodResult[Fit]):
         return {"Model": self.model + auto, "Ratios": f"{self.nobs:.0f}", **super()._facts()}
 
     def _tables(self, level: float) -> list[Table]:
-        size = self.popsize
-        facts = {
-            "Observed units": f"{size.n_observed:,}",
-            "Estimate of N": amount(size.estimate),
-            "Standard error": amount(size.se),
-            f"{100 * level:.4g}% log-normal interval": span(size.interval(level=level)),
-        }
-        return [
-            Table.of_frame("Models", self.models.map(amount)),
-            Table.of_facts("Population", facts),
-        ]
+        models = Table.of_frame("Models", self.models.map(amount))
+        return [models, Table.of_facts("Population", size_facts(self.popsize, level))]
 
     def _statistics(self) -> dict[str, object]:
-        size = self.popsize
-        population = {"estimate": size.estimate, "se": size.se, "n_observed": size.n_observed}
-        return {"model": self.model, **population, **super()._statistics()}
+        return {"model": self.model, **size_statistics(self.popsize), **super()._statistics()}
 
     def __repr__(self) -> str:
         return f"<{self._title()}: N = {amount(self.popsize.estimate)}>"
@@ -293,11 +285,11 @@ def _linear_fit(
     data = CurveData(tuple(columns.T), y, np.sqrt(weight))
     rss = weight @ (y - columns @ x) ** 2
     df = int((weight > 0).sum()) - len(x)
-    variance = max(rss / df, 1e-300) if df else math.nan
+    variance = max(float(rss) / df, 1e-300) if df else math.nan
     basis = np.linalg.inv(np.linalg.qr(data.whiten(columns), mode="r"))
     frame = pd.DataFrame({"k": np.arange(len(y))})
     return Fit(
-        problem=SquaresProblem(_linear, data, -far, far, x, abs(x), len(y)),
+        problem=SquaresProblem(_linear, data, -far, far, x, np.abs(x), len(y)),
         solution=Solution(x, -rss / 2, 0 * x, Status.CONVERGED.code, 1),
         diagnosis=Diagnosis(Status.CONVERGED, basis, np.eye(len(x)), np.zeros((len(x), 0)), 0 * x),
         coordinates=Coordinates(index, np.eye(len(x))),
@@ -328,19 +320,20 @@ def _frequencies(
     y = rows.y[present]
     units = rows.weights[present]
     kept = y <= (math.inf if max_count is None else whole_number("max_count", max_count, 2))
-    if not 2 <= (top := y[kept].max(initial=0)) <= _MOST_COUNT:
+    if not 2 <= (top := y[kept].max(initial=0)) <= _LONGEST_TABLE:
         raise InputError(
-            f"Ratio regression needs a largest count from 2 to {_MOST_COUNT:,}, not {top:,.0f}. "
+            f"Ratio regression needs a largest count from 2 to {_LONGEST_TABLE:,}, not {top:,.0f}. "
             "Check the column and `max_count`."
         )
-    return np.bincount(y[kept].astype(np.intp), units[kept])[1:], round(units[~kept].sum())
+    return np.bincount(y[kept].astype(np.intp), units[kept])[1:], int(units[~kept].sum())
 
 
 def _design(ratio_formula: str, frequencies: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     left, right = formulas.split(ratio_formula)
     if left:
         raise InputError(f'`ratio_formula` takes no response: write "~ {right}".')
-    side, k = formulas.parse(right, ("k",), ("k",)), np.arange(len(frequencies), dtype=float)
+    side = formulas.parse(right, ("k",), ("k",))
+    k = np.arange(len(frequencies), dtype=float)
     usable = k[fitting.log_ratios(frequencies)[1] > 0]
     usable = usable if usable.size else k[1:]
     design, _ = make_design(side, {"k": usable}, pd.Index(usable))

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capjax.typing import Array
+
+_LEAST_SINGULAR_VALUE = 1e-10  # With unit columns, a smaller one is a loss of rank.
 MODELS = ("M0", "M1")
 ESTIMATORS = ("SM", "HT")
 
@@ -40,7 +43,8 @@ def fit_tables(frequencies: np.ndarray, design: np.ndarray, model: str) -> Ratio
     response, weight = log_ratios(frequencies)
     held = weight.any(axis=0)
     response, weight, columns = response[:, held], weight[:, held], columns_of(design, model)[held]
-    size, used = columns.shape[1], (weight > 0).sum(axis=1)
+    size = columns.shape[1]
+    used = (weight > 0).sum(axis=1)
     params = _least_squares(np.sqrt(weight)[..., None] * columns, np.sqrt(weight) * response)
     used = np.where(np.isnan(params[:, 0]), np.nan, used)
     variance = (weight * (response - params @ columns.T) ** 2).sum(axis=1) / used
@@ -58,11 +62,11 @@ def _least_squares(columns: np.ndarray, response: np.ndarray) -> np.ndarray:
     norms = np.linalg.norm(columns, axis=1)
     norms = np.where(norms > 0, norms, 1.0)
     left, values, right = np.linalg.svd(columns / norms[:, None], full_matrices=False)
-    values = np.where(values[:, -1:] > 1e-10, values, np.nan)
+    values = np.where(values[:, -1:] > _LEAST_SINGULAR_VALUE, values, np.nan)
     return np.einsum("tr,trc,tc,tcp->tp", response, left, 1 / values, right) / norms
 
 
-def log_shares(design: np.ndarray, params: np.ndarray) -> np.ndarray:
+def log_shares(design: np.ndarray, params: Array) -> np.ndarray:
     """log(P[count] / P[0]) from the count one, by the fitted ratios without one-inflation."""
     return np.cumsum(params[..., : design.shape[1]] @ design.T, axis=-1)
 
@@ -70,7 +74,9 @@ def log_shares(design: np.ndarray, params: np.ndarray) -> np.ndarray:
 def _sizes(
     frequencies: np.ndarray, design: np.ndarray, params: np.ndarray, model: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    n, shares, first = frequencies.sum(axis=1), log_shares(design, params), MODELS.index(model)
+    n = frequencies.sum(axis=1)
+    shares = log_shares(design, params)
+    first = MODELS.index(model)
     reached = np.cumsum(frequencies[:, ::-1], axis=1)[:, ::-1] > 0  # Up to the table's largest.
     with np.errstate(all="ignore"):
         total = np.where(reached, np.exp(shares), 0.0)[:, first:].sum(axis=1)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from capjax.errors import ConvergenceWarning, choose, listing
 from capjax.inference.bootstrap import Note
-from capjax.inference.intervals import percentile_interval
+from capjax.inference.intervals import median
 from capjax.inference.summary import Table, amount
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.bootstrap.run import refitter
@@ -37,7 +37,7 @@ class Ranking(NamedTuple):
     def scores(self, llf: Array | None = None) -> Array:
         """The criterion of each; or for other log-likelihoods, with the candidates last."""
         fits = list(self.fits.values())
-        price = 2.0 if self.criterion == "aic" else math.log(fits[0].rows.frequency.sum())
+        price = 2.0 if self.criterion == "aic" else math.log(fits[0].rows.n_units)
         llf = np.array([fit.solution.value for fit in fits]) if llf is None else llf
         return price * np.array([fit.dim for fit in fits]) - 2 * llf
 
@@ -65,14 +65,10 @@ def reselect(ranking: Ranking, kind: str, average: bool, run: Run) -> "Compariso
     kind = choose("bootstrap", kind, KINDS)
     patterns = ranking.patterns()
     source = resampler(ranking.fits[ranking.best], patterns[ranking.best], kind, run.seed)
-    tasks = {
-        name: refitter(fit, patterns[name], source, run, with_llf=True)
-        for name, fit in ranking.fits.items()
-    }
+    fits = ranking.fits.items()
+    tasks = {n: refitter(fit, patterns[n], source, run, with_llf=True) for n, fit in fits}
     step = max(task.batcher.call_size for task in tasks.values())
-    refits = run.map(
-        lambda low, high: {name: task(low, high) for name, task in tasks.items()}, step
-    )
+    refits = run.map(lambda low, high: {n: task(low, high) for n, task in tasks.items()}, step)
     return ComparisonBootstrap(ranking, refits, kind, run, average=average)._announce()
 
 
@@ -88,13 +84,7 @@ class ComparisonBootstrap(PopsizeBootstrap):
     """
 
     def __init__(
-        self,
-        ranking: Ranking,
-        refits: Mapping[str, Replicates],
-        kind: str,
-        run: Run,
-        *,
-        average: bool,
+        self, ranking: Ranking, refits: Mapping[str, Replicates], kind: str, run: Run, average: bool
     ) -> None:
         names = list(ranking.fits)
         sizes = np.column_stack([refits[name].statistic for name in names])
@@ -123,9 +113,8 @@ class ComparisonBootstrap(PopsizeBootstrap):
         sizes = super()._sizes_of(groups)
         if not self.average:
             return sizes
-        each = [
-            [size.estimate for size in sizes_of(fit, groups)] for fit in self._ranking.fits.values()
-        ]
+        fits = self._ranking.fits.values()
+        each = [[size.estimate for size in sizes_of(fit, groups)] for fit in fits]
         means = averaged(self._ranking.scores(), np.transpose(each)).tolist()
         return [replace(size, estimate=mean) for size, mean in zip(sizes, means, strict=True)]
 
@@ -138,16 +127,11 @@ class ComparisonBootstrap(PopsizeBootstrap):
         return [found.pop(self._ranking.best), *found.values()]
 
     def _tables(self) -> list[Table]:
-        rows = [
-            (
-                str(name),
-                self._share(self.wins[name]),
-                amount(percentile_interval(sizes.to_numpy(), 1e-15)[0]),
-                self._share(np.isinf(sizes).sum()),
-                self._share(sizes.isna().sum()),
-            )
-            for name, sizes in self.candidates.items()
-        ]
+        rows = []
+        for name, sizes in self.candidates.items():
+            middle = amount(median(sizes.to_numpy()))
+            lost = map(self._share, (np.isinf(sizes).sum(), sizes.isna().sum()))
+            rows.append((str(name), self._share(self.wins[name]), middle, *lost))
         return [Table("Candidates", rows, ("", "won", "median N", "infinite", "failed"))]
 
     def _title(self) -> str:

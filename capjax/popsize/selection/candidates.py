@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from capjax.errors import DataWarning, InputError, listing, suggestion, warn
+from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.catalogue import get_family
 from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.result import PopsizeResult
 from capjax.tables.frames import as_frame
 
-Specification = dict[str, Any]
-"""The arguments of `estimate_popsize`, without the data."""
+Specification = dict[str, Any]  # The arguments of `estimate_popsize`, without the data.
 
 _OPTIONS = tuple(inspect.signature(estimate_popsize).parameters)[3:]
 _OF_THE_DATA = ("weights", "weight_type", "subset")
@@ -48,7 +47,9 @@ def specifications(
 
 
 def _own(candidate: object) -> Specification:
-    given = dict(candidate) if isinstance(candidate, Mapping) else {"family": candidate}
+    given: Specification = (
+        dict(candidate) if isinstance(candidate, Mapping) else {"family": candidate}
+    )
     for key in given:
         if key in _OF_THE_DATA:
             raise InputError(
@@ -72,12 +73,11 @@ def _check_parameters(own: list[Specification], options: Mapping[str, object]) -
 
 def _applicable(options: Mapping[str, object], parameters: tuple[str, ...]) -> Specification:
     """The shared options, less what they say of parameters that this candidate lacks."""
-    return {
-        option: {name: value for name, value in given.items() if name in parameters}
-        if option in _BY_PARAMETER and isinstance(given, Mapping)
-        else given
-        for option, given in options.items()
-    }
+    kept = dict(options)
+    for option in _BY_PARAMETER:
+        if isinstance(given := options.get(option), Mapping):
+            kept[option] = {name: value for name, value in given.items() if name in parameters}
+    return kept
 
 
 def _take_names(own: list[Specification]) -> list[str]:
@@ -115,8 +115,7 @@ def fit_candidates(
     if wider:
         warn(
             f"Likelihoods compare only on the same rows, so rows that are incomplete for another "
-            f"candidate were dropped from {listing(wider)} too. {common.sum():,} rows are left.",
-            DataWarning,
+            f"candidate were dropped from {listing(wider)} too. {common.sum():,} rows are left."
         )
     first, *others = (fit_of(fit).rows for fit in fits.values())
     for other in others:

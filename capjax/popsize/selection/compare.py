@@ -1,13 +1,14 @@
 """`compare`: several candidates for one population, ranked by an information criterion."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
 from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
+from capjax.plots.axes import Axes
 from capjax.plots.comparison import forest
 from capjax.popsize.result import PopsizeResult
 from capjax.popsize.selection.bootstrap import ComparisonBootstrap, Ranking, reselect
@@ -16,9 +17,6 @@ from capjax.popsize.selection.criteria import tied, weights
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.status import Status
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def compare(
@@ -72,7 +70,8 @@ class Comparison:
     """
 
     def __init__(self, fits: Mapping[str, PopsizeResult], criterion: str) -> None:
-        self.fits, self.criterion = dict(fits), criterion
+        self.fits = dict(fits)
+        self.criterion = criterion
         usable = {name: fit for name, fit in fits.items() if fit_of(fit).is_usable}
         if not usable:
             name, fit = next(iter(fits.items()))
@@ -122,13 +121,13 @@ class Comparison:
             kind: "parametric" draws counts from the winner, which then wins too often.
             average: Keep each replicate's weighted mean of N, in place of its winner's.
         """
-        return reselect(
-            self._ranking, kind, average, Run.of(replicates, seed, batch_size, devices, progress)
-        )
+        run = Run.of(replicates, seed, batch_size, devices, progress)
+        return reselect(self._ranking, kind, average, run)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the comparison, as text and as HTML."""
-        table, criterion = self._table(level), self.criterion.upper()
+        table = self._table(level)
+        criterion = self.criterion.upper()
         facts = {
             "Observed units": f"{self.best.popsize.n_observed:,}",
             "Best": self.best_name,
@@ -147,15 +146,13 @@ class Comparison:
             }
         )
         ranking = texts[table["ranked"]].drop(columns="fitted to")
-        tables = [
-            Table.of_facts("", facts),
-            Table.of_frame(f"Ranked by {criterion}, on the counts {self._window}", ranking),
-        ]
+        heading = f"Ranked by {criterion}, on the counts {self._window}"
+        tables = [Table.of_facts("", facts), Table.of_frame(heading, ranking)]
         if len(beside := texts[~table["ranked"]]):
             tables.append(Table.of_frame("Not ranked", beside.iloc[:, -4:]))
         return Summary("Comparison of candidates", tables, self._notes())
 
-    def plot(self, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """A forest plot of each candidate's N and log-normal interval."""
         return forest(self._table(level), self.best.popsize.n_observed, level, ax)
 
@@ -167,12 +164,9 @@ class Comparison:
 
     def _table(self, level: float) -> pd.DataFrame:
         scores = self._scores
-        order = dict.fromkeys(
-            [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
-        )
-        table = pd.DataFrame.from_dict(
-            {name: _row(self.fits[name], level) for name in order}, orient="index"
-        ).rename_axis("candidate")
+        order = [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
+        rows = {name: _row(self.fits[name], level) for name in dict.fromkeys(order)}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
         place = list(table.columns).index("status")
         table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
         table.insert(place, "delta", scores - scores.min())
@@ -184,9 +178,9 @@ class Comparison:
             if not fit_of(fit).is_usable:
                 warn(f"{name} is not ranked. {fit.message}", ConvergenceWarning)
         if not self.best.converged:
-            edge = self.best.status is Status.BOUNDARY
+            on_boundary = self.best.status is Status.BOUNDARY
             message = f"The best candidate is {self.best_name}. {self.best.message}"
-            warn(message, BoundaryWarning if edge else ConvergenceWarning)
+            warn(message, BoundaryWarning if on_boundary else ConvergenceWarning)
         return self
 
     def _notes(self) -> list[str]:
@@ -208,7 +202,8 @@ class Comparison:
 
 def _breadth(fit: PopsizeResult) -> tuple[float, float]:
     """The units in the fit window; between equals, its width."""
-    cells, window = fit_of(fit).cells, fit.family.fit_window
+    cells = fit_of(fit).cells
+    window = fit.family.fit_window
     return round(float(cells.weight @ window.holds(cells.y)), 6), window.high - window.low
 
 

@@ -1,1 +1,1 @@
-"""Simulated counts, and the studies that are made of them."""
+"""Studies on simulated populations: the coverage of intervals, and the check of a family."""

@@ -32,7 +32,7 @@ _UNITS = 10**9
 _POINTS_AT_ONCE = 128
 
 
-class _Outcome(NamedTuple):
+class _Check(NamedTuple):
     passed: bool
     detail: str
 
@@ -44,7 +44,7 @@ class FamilyCheck:
         table: For "mass", "derivatives" and "recovery": whether it `passed`, and the `detail`.
     """
 
-    def __init__(self, name: str, outcomes: Mapping[str, _Outcome]) -> None:
+    def __init__(self, name: str, outcomes: Mapping[str, _Check]) -> None:
         self._name = name
         self.table = pd.DataFrame(list(outcomes.values()), index=pd.Index(outcomes, name="check"))
 
@@ -86,12 +86,13 @@ def check_family(
     >>> cj.check_family(cj.poisson).table["passed"].to_dict()
     {'mass': True, 'derivatives': True, 'recovery': True}
     """
-    family, seed = truncated_family(family), whole_number("seed", seed, 0)
+    family = truncated_family(family)
+    seed = whole_number("seed", seed, 0)
     if not (isinstance(span, Real) and 0 < span < np.inf):
         raise InputError(f"`span` must be a positive number, such as 6, not {span!r}.")
     check_scalar(family)
     mass = _check_mass(family, _grid(family, span / 2))
-    unchecked = _Outcome(False, "Recovery was not tried, as simulation needs a mass of one.")
+    unchecked = _Check(False, "Recovery was not tried, as simulation needs a mass of one.")
     outcomes = {
         "mass": mass,
         "derivatives": _check_derivatives(family, _grid(family, span)),
@@ -109,9 +110,8 @@ def _grid(family: Family, span: float) -> np.ndarray:
 
 
 def _params(family: Family, eta: Array) -> np.ndarray:
-    return np.array(
-        rowwise(derivatives.params_and_slopes, family, np.ones(eta.shape[1]), list(eta))[0]
-    )
+    values, _ = rowwise(derivatives.params_and_slopes, family, np.ones(eta.shape[1]), list(eta))
+    return np.array(values)
 
 
 def _place(family: Family, eta: Array) -> str:
@@ -123,7 +123,7 @@ def _skipped(count: int) -> str:
     return f" ({count:,} more have tails too long to sum)" if count else ""
 
 
-def _check_mass(family: Family, eta: Array) -> _Outcome:
+def _check_mass(family: Family, eta: np.ndarray) -> _Check:
     groups = np.array_split(eta, -(-eta.shape[1] // _POINTS_AT_ONCE), axis=1)
     masses = [total_mass(family, group, Window()) for group in groups]
     mass = np.concatenate([part.value for part in masses])
@@ -131,18 +131,19 @@ def _check_mass(family: Family, eta: Array) -> _Outcome:
     skipped = unfinished | np.isnan(mass) & (not family.distribution.normalized)
     skipped[0] = False
     if (wrong := np.flatnonzero(~skipped & ~(abs(mass - 1) <= MASS_ERROR))).size:
-        return _Outcome(
+        return _Check(
             False,
             f"The probabilities sum to {mass[wrong[0]]:.7g} at {_place(family, eta[:, wrong[0]])}, "
             f"and miss one at {wrong.size:,} of {len(mass):,} points. Include zero and every "
             "constant, or declare normalized=False, and use links that keep parameters in range.",
         )
-    return _Outcome(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
+    return _Check(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
 
 
-def _check_derivatives(family: Family, grid: np.ndarray) -> _Outcome:
+def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
     counts = _COUNTS[family.fit_window.holds(_COUNTS) & (family.distribution.highest >= _COUNTS)]
-    eta, y = np.repeat(grid, len(counts), axis=1), np.tile(counts, grid.shape[1])
+    eta = np.repeat(grid, len(counts), axis=1)
+    y = np.tile(counts, grid.shape[1])
     value, score, information = rowwise(derivatives.observed, family, y, list(eta))
     odds, slopes = rowwise(odds_and_slopes, family, y, list(eta))
     finite = np.isfinite([value, odds, *score, *slopes, *itertools.chain(*information)]).all(axis=0)
@@ -151,37 +152,39 @@ def _check_derivatives(family: Family, grid: np.ndarray) -> _Outcome:
     if (wrong := np.flatnonzero(~(finite | impossible | endless))).size:
         i = wrong[0]
         what = "A derivative" if np.isfinite(value[i]) else "The log-likelihood"
-        return _Outcome(
+        return _Check(
             False,
             f"{what} is not finite at y = {y[i]:g}, {_place(family, eta[:, i])}. Work with "
             "logarithms throughout (jnp.logaddexp, jnp.log1p, cj.log_rising), and keep both "
             "branches of any jnp.where finite.",
         )
     skipped = int(endless.sum()) // len(counts)
-    return _Outcome(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
+    return _Check(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
 
 
-def _check_recovery(family: Family, seed: int) -> _Outcome:
+def _check_recovery(family: Family, seed: int) -> _Check:
     """Fit huge samples from two points, and measure the error in standard errors."""
     ordinary = np.array([link.start for link in family.links])
-    size, errors = len(ordinary), []
+    size = len(ordinary)
+    errors = []
     shift = np.array([0.4, *(-0.3 + 0.05 * np.arange(size - 1))])
     for eta in (ordinary + shift, ordinary - shift / 2):
         try:
             law = model_cells(family, eta[:, None], np.ones(1), tail=1e-10)
         except InputError:
-            return _Outcome(False, f"Counts cannot be simulated at {_place(family, eta)}.")
+            return _Check(False, f"Counts cannot be simulated at {_place(family, eta)}.")
         drawn = Resampler(law, SampleSize(_UNITS, _UNITS), seed).tally(0, 1)
         ones = np.ones((1, len(drawn.y)))
         cells = GroupedData(drawn.y, drawn.counts[0], (ones,) * size, (0 * ones[0],) * size)
         fit = search(RegressionSpec(family), pad(cells))
-        status, error = Status.from_code(fit.status), fit.x - eta
+        status = Status.from_code(fit.status)
+        error = fit.x - eta
         errors.append(np.sqrt(abs(error @ fit.information @ error)))
         if status is not Status.CONVERGED or not errors[-1] < 5 + np.sqrt(size):
-            return _Outcome(
+            return _Check(
                 False,
                 f"A sample from {_place(family, eta)} was fitted as {_place(family, fit.x)}, with "
                 f"the status {status}. The counts {family.fit_window} may not identify every "
                 "parameter: fix or drop one. If there are several peaks, declare `starts`.",
             )
-    return _Outcome(True, f"within {max(errors):.1f} standard errors in two samples")
+    return _Check(True, f"within {max(errors):.1f} standard errors in two samples")

@@ -13,7 +13,7 @@ from capjax.families.catalogue import truncated_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.validation import check_distribution
-from capjax.inference.intervals import Interval, tail_share
+from capjax.inference.intervals import Interval, median, tail_share
 from capjax.inference.matrices import invert
 from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount
@@ -88,9 +88,8 @@ def coverage(
     kinds = _kinds(intervals, spec)
     task = _Samples(spec, scenario, kinds, level, run)
     table = _frame(run.map(task, task.refitter.batcher.call_size), kinds)
-    study = Coverage(
-        spec.family.name, int(scenario.source.size.population), table, kinds, level, run.seed
-    )
+    size = int(scenario.source.size.population)
+    study = Coverage(spec.family.name, size, table, kinds, level, run.seed)
     if study.n_failed:
         warn(_failed_note(study), ConvergenceWarning)
     return study
@@ -123,9 +122,8 @@ def _setting(
 
 def _kinds(intervals: str | Sequence[str] | None, spec: RegressionSpec) -> list[str]:
     offered = _INTERVALS if has_profile(spec.family) else _INTERVALS[:2]
-    wanted = (
-        offered if intervals is None else [intervals] if isinstance(intervals, str) else intervals
-    )
+    wanted = [intervals] if isinstance(intervals, str) else intervals
+    wanted = offered if wanted is None else wanted
     if not wanted:
         raise InputError(f"`intervals` is empty. Choose from {listing(offered)}.")
     what = f"interval of {spec.family.name}"
@@ -168,20 +166,15 @@ class _Samples:
         estimate, se, seen = found.statistic.T
         limits = np.full((high - low, len(self._kinds), 2), np.nan)
         for i in np.flatnonzero(~np.isnan(estimate)).tolist():
-            size = PopulationSize(float(estimate[i]), float(se[i]), seen[i])
+            size = PopulationSize(float(estimate[i]), float(se[i]), float(seen[i]))
             limits[i] = [
-                self._profile(low + i, found.x[i], found.status[i], size)
+                self._profile(low + i, found.x[i], int(found.status[i]), size)
                 if kind == "profile"
                 else size.interval(kind, self._level)
                 for kind in self._kinds
             ]
-        return (
-            seen,
-            estimate,
-            se,
-            np.where(seen > 0, found.status, Status.INVALID_DATA.code),
-            limits,
-        )
+        status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
+        return seen, estimate, se, status, limits
 
     def _profile(self, sample: int, x: Vector, status: int, size: PopulationSize) -> Interval:
         interior = self._spec.penalty is None and status == Status.CONVERGED.code
@@ -216,8 +209,12 @@ class Coverage:
     def __init__(
         self, name: str, size: int, samples: pd.DataFrame, kinds: list[str], level: float, seed: int
     ) -> None:
-        self._name, self._kinds = name, kinds
-        self.size, self.samples, self.level, self.seed = size, samples, level, seed
+        self._name = name
+        self._kinds = kinds
+        self.size = size
+        self.samples = samples
+        self.level = level
+        self.seed = seed
         self._errors = samples["estimate"].dropna() - size
 
     @property
@@ -237,7 +234,7 @@ class Coverage:
                 "too_low": (high < self.size).mean(),
                 "too_high": (low > self.size).mean(),
                 "unbounded": np.isinf(high).mean(),
-                "median_width": _median(high - low),
+                "median_width": median((high - low).to_numpy()),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("interval")
 
@@ -254,7 +251,7 @@ class Coverage:
     @property
     def median_bias(self) -> float:
         """The median estimate less the true N."""
-        return _median(self._errors)
+        return median(self._errors.to_numpy())
 
     @property
     def rmse(self) -> float:
@@ -287,10 +284,8 @@ class Coverage:
             for kind, *shares, width in self.table.itertuples()
         ]
         header = ("", "coverage", "error", "too low", "too high", "unbounded", "median width")
-        tables = [
-            Table.of_facts("", facts),
-            Table(f"{100 * self.level:.4g}% intervals", rows, header),
-        ]
+        intervals = Table(f"{100 * self.level:.4g}% intervals", rows, header)
+        tables = [Table.of_facts("", facts), intervals]
         notes = [_failed_note(self)] if self.n_failed else []
         return Summary(f"Simulation of {self._name}", tables, notes)
 
@@ -306,7 +301,3 @@ def _failed_note(study: Coverage) -> str:
         f"{study.n_failed:,} of {len(study.samples):,} samples gave no estimate; `samples` has "
         "their statuses. They count as misses of every interval, and are left out of the bias."
     )
-
-
-def _median(values: pd.Series) -> float:
-    return float(np.median(values.dropna())) if values.notna().any() else math.nan

@@ -42,7 +42,8 @@ def fitted_scenario(fit: PopulationFit, family: Family, size: int | None, seed: 
         )
     fit.require_units("A simulated population", "Simulate from a fit without them.")
     patterns = patterns_of(fit)
-    source, cells = resampler(fit, patterns, "parametric", seed), patterns.cells
+    source = resampler(fit, patterns, "parametric", seed)
+    cells = patterns.cells
     size = whole_number("size", round(fit.size.estimate) if size is None else size)
     mean = size * source.size.mean / source.size.population
 
@@ -51,10 +52,8 @@ def fitted_scenario(fit: PopulationFit, family: Family, size: int | None, seed: 
     known = dict(zip(fit.family.parameters, pairs, strict=True)) | {family.parameters[0]: pairs[0]}
     constant = np.ones((1, count)), np.zeros(count)
     designs, offsets = zip(*(known.get(name, constant) for name in family.parameters), strict=True)
-    return Scenario(
-        replace(source, size=SampleSize(size, mean)),
-        cells._replace(designs=designs, offsets=offsets),
-    )
+    source = replace(source, size=SampleSize(size, mean))
+    return Scenario(source, cells._replace(designs=designs, offsets=offsets))
 
 
 def stated_scenario(
@@ -82,11 +81,11 @@ def stated_scenario(
 
     family.distribution.require_parameters(formulas or {}, "formulas")
     model = f"{_RESPONSE} ~ {formula_text.split(formula or '~ 1')[1]}"
-    sample, designs = prepare(
-        model, frame.assign(**{_RESPONSE: 1.0}), family.parameters, formulas=formulas
-    )
-    matrices, values = model_matrices(sample, designs, sample.y > 0), values[:, sample.kept]
-    of_row, first = distinct_rows([matrices.cell_of_row, *values], len(sample.y))
+    frame = frame.assign(**{_RESPONSE: 1.0})
+    rows, designs = prepare(model, frame, family.parameters, formulas=formulas)
+    matrices = model_matrices(rows, designs, rows.y > 0)
+    values = values[:, rows.kept]
+    of_row, first = distinct_rows([matrices.cell_of_row, *values], len(rows.y))
     source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
     patterns = matrices.cells.take(matrices.cell_of_row[first])
     return Scenario(source, patterns._replace(weight=np.ones(len(first))))

@@ -15,10 +15,12 @@ from capjax.problems.function.objective import SmoothFunction, run_round
 from capjax.solvers.control import Control
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.preconditioner import Preconditioner
-from capjax.typing import Array, Basis, Mask, Matrix, Vector
+from capjax.typing import Array, Basis, Mask, Matrix, Scalar, Vector
 
 _RESOLVED = 1e-6  # An eigenvalue this far below the largest still has ten digits.
-_ALIASED = 1e-23  # With a unit diagonal, one this small is rounding even when measured apart.
+_ZERO_CURVATURE = (
+    1e-23  # With a unit diagonal, one this small is rounding even when measured apart.
+)
 _SPANS = (1e-1, 1e-2, 1e-3, 1.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _PEAK_WIDTH = 4.0  # A peak keeps its curvature over this many Newton steps; an asymptote, over one.
 _LEVEL_GAIN = 1e-6  # At a supremum: the gain that may remain in the identified columns,
@@ -28,19 +30,13 @@ _LARGEST_VALUE = 20  # A log2. Larger objectives are scaled down, so that roundi
 
 
 class LocalCurvature(NamedTuple):
-    """The objective times `factor`, in the coordinates of the columns of `basis`.
-
-    Attributes:
-        value: Without the factor.
-        basis: An identified column has curvature one. A weak one is as long as its parameters.
-        span: How far along each column the curvature was confirmed; zero if it is weak.
-    """
+    """The objective times `factor`, in the coordinates of the columns of `basis`."""
 
     x: Vector
-    value: float
+    value: float  # Without the factor.
     factor: float
-    basis: Basis
-    span: Array
+    basis: Basis  # An identified column has curvature one. A weak one is as long as its parameters.
+    span: Array  # How far along each column the curvature was confirmed; zero if it is weak.
     gradient: Array
     information: Matrix
 
@@ -118,7 +114,7 @@ class Meter:
         asymptote = (spans < _PEAK_WIDTH * slopes) & (np.maximum(spans, slopes) < _SPANS[0])
         identified = (spans > 0) & ~asymptote
 
-        scaled = (information * np.outer(units, units))[np.ix_(identified, identified)]
+        scaled = (information * np.outer(units, units))[identified][:, identified]
         basis, signs = self._whitened(x, factor, (free * units)[:, identified], scaled)
         spans = self._spans(x, value, factor, basis, signs)
         strong = basis[:, spans > 0]
@@ -140,12 +136,12 @@ class Meter:
     def contradicted(self, local: LocalCurvature) -> Mask:
         """The columns in which no central difference agrees with the gradient."""
 
-        def agrees(column: Vector, slope: float, size: float) -> bool:
+        def agrees(column: Vector, slope: Scalar, size: float) -> bool:
             points = local.x + size * column, local.x - size * column
             if not all(map(self._is_feasible, points)):
                 return True
             above, below = map(self.smooth.value, points)
-            return not abs(local.factor * (above - below) / (2 * size) - slope) > _SLOPE_ERROR
+            return not np.abs(local.factor * (above - below) / (2 * size) - slope) > _SLOPE_ERROR
 
         pairs = zip(local.basis.T, local.gradient, strict=True)
         sizes = sorted(_SPANS, key=lambda size: abs(math.log(size / 1e-3)))
@@ -179,7 +175,7 @@ class Meter:
         signs = np.zeros(0)
         while weak.size and np.isfinite(information).all():
             values, vectors = np.linalg.eigh(information)
-            clear = np.abs(values) > max(_RESOLVED * np.abs(values).max(), _ALIASED)
+            clear = np.abs(values) > max(_RESOLVED * np.abs(values).max(), _ZERO_CURVATURE)
             if not clear.any():
                 break
             strong = np.hstack([strong, weak @ vectors[:, clear] / np.abs(values[clear]) ** 0.5])
@@ -206,9 +202,8 @@ class Meter:
 
         def span(column: Vector, sign: float) -> float:
             tried = (s for s in _SPANS if s * s > rounding and abs(sign) == 1)
-            return next(
-                (s for s in tried if 0.5 < sign * second_difference(s * column) / s**2 < 2), 0
-            )
+            confirmed = (s for s in tried if 0.5 < sign * second_difference(s * column) / s**2 < 2)
+            return next(confirmed, 0)
 
         return np.array([span(c, s) for c, s in zip(basis.T, np.sign(signs), strict=True)], float)
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from capjax.runtime.compiling import compiled
 from capjax.solvers.active_set import ActiveSet
@@ -19,26 +18,22 @@ from capjax.solvers.marquardt import Marquardt
 from capjax.solvers.newton import Newton, Objective, QuadraticModel
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution
-from capjax.typing import Array, Integer, Matrix, Scalar, Vector
+from capjax.typing import Array, Float, Integer, Matrix, Scalar, Vector
 
 ROUND = 50  # The most steps of Newton's method under one preconditioner.
 _TANGENT_NUMBERS = 2**22
 
-Terms = Callable[[Vector], Array]
+Summands = Callable[[Vector], Array]
 
 
 class SmoothFunction(NamedTuple):
-    """The sum of `function(x, data)`, to be maximised over a feasible set.
-
-    Attributes:
-        start: The user's, which shows the size that each parameter was expected to have.
-        likelihood: Whether it is in the units of a log-likelihood. If not, a tiny one is magnified.
-    """
+    """The sum of `function(x, data)`, to be maximised over a feasible set."""
 
     function: Function
     data: object
     feasible: FeasibleSet
-    start: Vector
+    start: Vector  # The user's, which shows the size that each parameter was expected to have.
+    # Whether it is in the units of a log-likelihood. If not, a tiny one is magnified.
     likelihood: bool = False
 
     def value(self, x: Vector) -> float:
@@ -55,7 +50,7 @@ def _value(function: Function, data: object, x: Vector) -> Scalar:
     return jnp.sum(function(x, data))
 
 
-def _map_axes(linear: Terms, size: int, data: object) -> Array:
+def _map_axes(linear: Summands, size: int, data: object) -> Array:
     """A linear map of each unit vector, a few at a time if the data are long."""
     longest = max([1, *(len(leaf) for leaf in jax.tree.leaves(data) if jnp.ndim(leaf))])
     batch = max(1, _TANGENT_NUMBERS // longest)
@@ -64,7 +59,7 @@ def _map_axes(linear: Terms, size: int, data: object) -> Array:
     return jax.lax.map(linear, jnp.eye(size), batch_size=batch)
 
 
-def _observed(terms: Terms, data: object, z: Vector) -> QuadraticModel:
+def _observed(terms: Summands, data: object, z: Vector) -> QuadraticModel:
     (value, gradient), linear = jax.linearize(jax.value_and_grad(lambda z: terms(z).sum()), z)
     hessian = _map_axes(lambda tangent: linear(tangent)[1], z.size, data)
     return QuadraticModel(value, gradient, -(hessian + hessian.T) / 2)
@@ -76,7 +71,9 @@ def quadratic_model(function: Function, data: object, x: Vector) -> QuadraticMod
     return _observed(lambda x: function(x, data), data, x)
 
 
-def term_slopes(terms: Terms, data: object, z: Vector) -> tuple[Array, Float[Array, "dim terms"]]:
+def term_slopes(
+    terms: Summands, data: object, z: Vector
+) -> tuple[Array, Float[Array, "dim terms"]]:
     """The terms and their derivatives."""
     # Reverse mode twice over, since forward mode cannot pass through a `custom_vjp`.
     values, pull = jax.vjp(lambda z: terms(z).ravel(), z)
@@ -84,7 +81,7 @@ def term_slopes(terms: Terms, data: object, z: Vector) -> tuple[Array, Float[Arr
     return values, _map_axes(lambda tangent: push(tangent)[0], z.size, data)
 
 
-def _outer(terms: Terms, data: object, z: Vector) -> QuadraticModel:
+def _outer(terms: Summands, data: object, z: Vector) -> QuadraticModel:
     values, scores = term_slopes(terms, data, z)
     return QuadraticModel(values.sum(), scores.sum(axis=1), scores @ scores.T)
 
@@ -102,11 +99,8 @@ def newton_round(
     The `state` is the active set. The gradient and the information are those in z, on its face.
     """
     spare = ~preconditioner.basis.any(axis=0)
-    derive = partial(
-        _outer if method == "bhhh" else _observed,
-        lambda z: function(preconditioner.point(z), data),
-        data,
-    )
+    model_of = _outer if method == "bhhh" else _observed
+    derive = partial(model_of, lambda z: function(preconditioner.point(z), data), data)
 
     def scale(information: Matrix) -> Vector:
         return jnp.full(len(information), jnp.maximum(abs(jnp.diag(information)).max(), 1.0))
@@ -116,7 +110,7 @@ def newton_round(
         padding = jnp.diag(jnp.where(spare, scale(model.information), preconditioner.damping))
         return model._replace(information=model.information + padding)
 
-    objective = Objective(evaluate, lambda z, step: abs(step).max(), scale, radius=2.0)
+    objective = Objective(evaluate, lambda z, step: jnp.abs(step).max(), scale, radius=2.0)
     newton = (Marquardt if method == "marquardt" else Newton)(objective, control)
     solver = ActiveSet(
         newton, preconditioner.inequalities, preconditioner.report, budget, 2 * ROUND

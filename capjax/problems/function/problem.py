@@ -1,6 +1,6 @@
 """The `Problem` of any smooth function of a vector."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -13,7 +13,7 @@ from capjax.problems.causes import Active, Cause, Levelling, Ridge, Undefined, W
 from capjax.problems.function.curvature import Meter
 from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
 from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
-from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
+from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.runtime.compiling import compiled
 from capjax.solvers.active_set import TOUCHING
 from capjax.solvers.control import Control
@@ -26,7 +26,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
-from capjax.typing import Array, Basis, Design, Mask, PerRow, Vector
+from capjax.typing import Array, Basis, Design, Mask, PerRow, Starts, Vector
 
 _WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
 _POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gains this much.
@@ -34,27 +34,21 @@ _POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gai
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class FunctionProblem:
-    """Maximise the sum of `function(x, data)`. The first five fields are a `SmoothFunction`'s.
+class FunctionProblem(Problem):
+    """Maximise the sum of `function(x, data)`. The first five fields are a `SmoothFunction`'s."""
 
-    Args:
-        n_rows: The length of the arrays in the data that resamples and minibatches cut.
-        per_row: Whether the function gives its values by row, on the first axis, and not their sum.
-        weight: How often each row counts. None is once.
-        validation: Data of the same form, which `control.patience` watches.
-        preconditioner: For `solve`, which starts at its origin.
-    """
-
-    function: Function = field(metadata={"static": True})
+    function: Function = field(metadata=STATIC)
     data: object
     feasible: FeasibleSet
     start: Vector
-    likelihood: bool = field(default=False, metadata={"static": True})
-    n_rows: int = field(default=0, metadata={"static": True})
-    per_row: bool = field(default=True, metadata={"static": True})
-    weight: PerRow | None = None
-    validation: object = None
-    preconditioner: Preconditioner | None = None
+    likelihood: bool = field(default=False, metadata=STATIC)
+    # The length of the arrays in the data that resamples and minibatches cut.
+    n_rows: int = field(default=0, metadata=STATIC)
+    # Whether the function gives its values by row, on the first axis, and not their sum.
+    per_row: bool = field(default=True, metadata=STATIC)
+    weight: PerRow | None = None  # How often each row counts. None is once.
+    validation: object = None  # Data of the same form, which `control.patience` watches.
+    preconditioner: Preconditioner | None = None  # For `solve`, which starts at its origin.
 
     methods: ClassVar[tuple[str, ...]] = ("newton", "marquardt")
     information_kind: ClassVar[str] = "observed"
@@ -64,7 +58,8 @@ class FunctionProblem:
         """The objective, with the weights in it."""
         function, data = self.function, self.data
         if self.weight is not None and self.per_row:
-            function, data = _Weighted(function), (data, self.weight)
+            function = _Weighted(function)
+            data = (data, self.weight)
         elif self.weight is not None:
             xp = self.weight.__array_namespace__()
             ends = xp.cumsum(self.weight)
@@ -98,7 +93,7 @@ class FunctionProblem:
         direction = jnp.sign(step) * (moving & unbounded)
         return end._replace(x=x, direction=direction, aliased=1.0 * aliased, state=None)
 
-    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """From the first start at which the objective is finite."""
         smooth = self.smooth
         for given in starts or [self.start]:
@@ -122,8 +117,7 @@ class FunctionProblem:
             direction=np.zeros_like(given),
         )
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
-        """See `Refittable`."""
+    def refit(self, starts: Starts) -> Solution:
         ends = []
         for start in (*starts, self.start):
             inside = self.feasible.moved_inside(start)
@@ -132,11 +126,10 @@ class FunctionProblem:
                 break
         return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
 
-    def explore(
-        self, starts: Sequence[Vector], method: Method, control: Control
-    ) -> Iterator[Solution]:
+    def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """A global method searches ever nearer the start: far off, a formula may mean nothing."""
-        smooth, face = self.smooth, self.feasible.face()
+        smooth = self.smooth
+        face = self.feasible.face()
         (x, *_) = starts or [self.start]
         if not (face.basis.size and np.isfinite(smooth.value(x))):
             yield self.maximize([x], "newton", control)
@@ -158,17 +151,12 @@ class FunctionProblem:
             function, data = smooth[:2]
             yield run_external(function, data, about, method, control, self.n_rows, held_out)
 
-    def rival_starts(self, x: Array) -> tuple[Mask, Sequence[Vector]]:
-        """None: only the user knows other starts."""
-        return np.zeros(len(x), dtype=bool), []
-
     def reweighted(self, weight: PerRow) -> Self:
         """See `Problem`. For a function that gives a sum, they are counts that sum to `n_rows`."""
         return replace(self, weight=weight)
 
     def restricted(self, row: Vector, value: float) -> Self:
-        """See `Problem`."""
-        return replace(self, feasible=self.feasible.holding(row, value))
+        return replace(self, feasible=self.feasible.constrained(row, value, value))
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
         """Each row's log-likelihood is its one predictor, which has no weight."""
@@ -182,7 +170,6 @@ class FunctionProblem:
         return RowDerivatives((gradients,), np.ones((self.n_rows, 1)), None, total)
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        """See `Problem`."""
         basis, active, flat, contradicted = solution.state
         status = Status.from_code(solution.status)
         causes: list[Cause] = [Active(active)] if active.any() else []
@@ -207,10 +194,9 @@ class FunctionProblem:
         except TypeError:  # A custom_vjp has no forward mode.
             return []
         counted = True if self.weight is None else self.weight > 0
-        if (bad := ~np.isfinite(values) & counted).any():
-            return [Undefined(bad, np.zeros(len(x), dtype=bool))]
-        bad = ~np.isfinite(slopes) & (self.feasible.lower < self.feasible.upper)
-        return [Undefined(bad.any(axis=1), bad.any(axis=0))] if bad.any() else []
+        movable = self.feasible.lower < self.feasible.upper
+        found = Undefined.of(~np.isfinite(values) & counted, ~np.isfinite(slopes) & movable)
+        return [found] if found.cells.any() else []
 
 
 def _moved_by(basis: Basis, columns: Mask) -> Mask:
@@ -238,9 +224,8 @@ def _bhhh(
     path = Solution(x, np.array(np.nan), x, Status.MAX_ITER.code, 0)
     while True:
         about = Preconditioner.about(path.x, basis, factor, smooth.feasible)
-        path = one_round(Meter(smooth, "bhhh", settings), about, limit - int(path.n_iter)).after(
-            path
-        )
+        end = one_round(Meter(smooth, "bhhh", settings), about, limit - int(path.n_iter))
+        path = end.after(path)
         if not path.ended(Status.MAX_ITER) or path.n_iter >= limit:
             return path
 

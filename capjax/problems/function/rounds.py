@@ -1,4 +1,4 @@
-"""Newton's method in rounds, each under a fresh preconditioner, until a verdict stands."""
+"""Newton's method in rounds, each under a fresh preconditioner, until its status is certain."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,26 +15,22 @@ from capjax.solvers.status import CONCLUSIVE, FLAT, TOLERANCE_MET, UNSTARTED, St
 from capjax.tolerances import NEGLIGIBLE_GAIN, value_margin
 from capjax.typing import Basis, Mask, Vector
 
+_QUADRATIC_GAIN = 1e-10  # Below this, a Newton step can be taken without a check.
 MOST_STEPS = 500
-_NO_RISE = 1e-7  # A round that gains less than this has come to rest.
-_RESTING_GAIN = 1e-8  # At rest, a gain this small is as near a maximum as rounding lets it get.
+_NO_RISE = 1e-7  # A round that gains less than this has made no progress.
+_RESTING_GAIN = 1e-8  # After one, a gain this small is as near a maximum as rounding lets it get.
 _LOOSE_GAIN = 1e-4  # A hundredth of a standard error, squared: near enough for a loose tolerance.
 _UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
 _CLEAR_OF_NOISE = 30.0  # A step's gain is real while it is this many times the rounding error.
 
 
 class RoundsEnd(NamedTuple):
-    """The `state` of a solution, whose information is in the coordinates of `basis`.
-
-    Attributes:
-        flat: The columns along which there is no peak, if the objective has levelled off.
-        contradicted: The columns in which values and derivatives disagree.
-    """
+    """The `state` of a solution, whose information is in the coordinates of `basis`."""
 
     basis: Basis
     active: Mask
-    flat: Mask
-    contradicted: Mask
+    flat: Mask  # The columns along which there is no peak, if the objective has levelled off.
+    contradicted: Mask  # The columns in which values and derivatives disagree.
 
 
 def one_round(meter: Meter, preconditioner: Preconditioner, budget: int) -> Solution:
@@ -55,9 +51,8 @@ def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
     local = first = meter.measure(start, factor)
     path = Solution(start, np.array(first.value), start, Status.MAX_ITER.code, 0)
     while True:
-        about = Preconditioner.about(
-            local.x, local.scaled_basis, local.factor, smooth.feasible, local.damping
-        )
+        basis = local.scaled_basis
+        about = Preconditioner.about(local.x, basis, local.factor, smooth.feasible, local.damping)
         end = one_round(meter, about, limit - int(path.n_iter))
         if control.max_iter is None and (held := _short_of_noise(meter, about, end, control)):
             return held.after(path)
@@ -65,8 +60,8 @@ def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
         x = end.x if np.isfinite(smooth.value(end.x)) else local.x
         face = meter.measure(x, factor, end.state)
         rise = (face.value - local.value) * face.factor
-        rested = rise < _NO_RISE + 1e-12 * abs(face.value) * face.factor
-        status = _status(end, face, control, rested, spent=bool(path.n_iter >= limit))
+        no_rise = rise < _NO_RISE + 1e-12 * abs(face.value) * face.factor
+        status = _status(end, face, control, no_rise, at_limit=bool(path.n_iter >= limit))
         if status in (Status.MAX_ITER, Status.STALLED):
             ahead = smooth.value(smooth.inset(x + end.direction))
             if ahead == np.inf or face.value > _UNBOUNDED * max(abs(first.value), 1.0):
@@ -77,7 +72,7 @@ def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
 
 
 def _status(
-    end: Solution, face: LocalCurvature, control: Control, rested: bool, spent: bool
+    end: Solution, face: LocalCurvature, control: Control, no_rise: bool, at_limit: bool
 ) -> Status | None:
     """What a round's status comes to, given the curvature at its end. None asks for another."""
     status = Status.from_code(end.status)
@@ -86,33 +81,34 @@ def _status(
     loose = bool(control.gtol or control.atol or control.rtol)
     if face.concave.all():
         near = face.gain <= (10 * max(control.xtol, 1e-9) * face.long_step) ** 2
-        near |= face.gain < (_LOOSE_GAIN if loose else _RESTING_GAIN if rested else 0.0)
+        near |= face.gain < (_LOOSE_GAIN if loose else _RESTING_GAIN if no_rise else 0.0)
         # The multipliers are valid only in a round whose preconditioner was made at this point.
-        weighed = status is not Status.MAX_ITER and (rested or loose or spent)
-        if near and (weighed or not end.state.any()):
+        multipliers_valid = status is not Status.MAX_ITER and (no_rise or loose or at_limit)
+        if near and (multipliers_valid or not end.state.any()):
             return Status.CONVERGED
     convex = (face.span > 0) & (np.diag(face.information) < 0)
     if status is Status.BOUNDARY and face.levelled:  # Steps also lengthen past an inflection.
         return Status.SINGULAR if convex.any() else status
     if status in TOLERANCE_MET:
         return status
-    if rested and status in (Status.SADDLE, Status.STALLED):
+    if no_rise and status in (Status.SADDLE, Status.STALLED):
         return status
-    if rested and status in CONCLUSIVE:
+    if no_rise and status in CONCLUSIVE:
         if (face.curved & convex).any():
             return Status.SADDLE
         return Status.SINGULAR if face.levelled else Status.STALLED
-    return Status.MAX_ITER if spent else None
+    return Status.MAX_ITER if at_limit else None
 
 
 def _concluded(meter: Meter, path: Solution, face: LocalCurvature, travelled: Vector) -> Solution:
     smooth = meter.smooth
     x, value, basis, information = face.x, face.value, face.basis, face.information
-    flat = contradicted = np.zeros(len(information), dtype=bool)
-    direction = np.zeros_like(x)
+    flat: Mask = np.zeros(len(information), dtype=bool)
+    contradicted = flat
+    direction: Vector = np.zeros_like(x)
     if path.ended(Status.CONVERGED) and (contradicted := meter.contradicted(face)).any():
         path = path.with_status(Status.STALLED)
-    elif path.ended(Status.CONVERGED) and face.gain < 1e-10:  # Measuring gave one more step free.
+    elif path.ended(Status.CONVERGED) and face.gain < _QUADRATIC_GAIN:
         closer = smooth.inset(x + basis @ face.gradient)
         if np.isfinite(higher := smooth.value(closer)):
             x, value = closer, higher
@@ -127,7 +123,8 @@ def _concluded(meter: Meter, path: Solution, face: LocalCurvature, travelled: Ve
         if _is_plateau(smooth, face, [*basis[:, flat].T, direction, x]):
             path = path.with_status(Status.BOUNDARY)
         if path.ended(Status.SINGULAR):
-            direction = basis[:, flat] @ generic_vector(flat.sum()) / (2 * flat.sum())
+            count = int(flat.sum())
+            direction = basis[:, flat] @ generic_vector(count) / (2 * count)
     trace = path.trace and Trace(
         np.vstack([path.trace.x[:-1], x]), np.append(path.trace.value[:-1], value)
     )
@@ -143,7 +140,7 @@ def _concluded(meter: Meter, path: Solution, face: LocalCurvature, travelled: Ve
 
 def _separating(face: LocalCurvature) -> Basis:
     """The change of basis that makes flat columns conjugate to the others, and of length one."""
-    concave = face.concave
+    concave = np.asarray(face.concave)
     lengths = relative_lengths(face.basis, face.basis[:, concave], np.abs(face.x))
     change = np.diag(np.where(concave, 1.0, 1 / lengths))
     change[np.ix_(concave, ~concave)] = -(face.information @ change)[np.ix_(concave, ~concave)]
@@ -186,7 +183,7 @@ def _short_of_noise(
         return None
     feasible = smooth.feasible
     for j in np.abs(level / np.where(last.x == 0, 1.0, last.x)[:, None]).argmax(axis=0):
-        feasible = feasible.holding(np.eye(len(last.x))[j], last.x[j])
+        feasible = feasible.constrained(np.eye(len(last.x))[j], last.x[j], last.x[j])
     if feasible.face().basis.shape == smooth.feasible.face().basis.shape:
         return None
     rest = newton_rounds(replace(meter, smooth=smooth._replace(feasible=feasible)), last.x, control)

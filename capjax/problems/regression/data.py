@@ -1,20 +1,19 @@
 """The data as compiled code sees them, and sums over them in blocks that fit the cache."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from capjax.runtime.compiling import padded, round_up
-from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, Vector
+from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, T, Vector
 
 BLOCK = 1024
 _SHARED_CAPACITY = 16 * BLOCK
-
-T = TypeVar("T")
 
 
 class GroupedData(NamedTuple):
@@ -49,14 +48,12 @@ class PaddedData(NamedTuple):
     """Cells padded to a common shape, so that other data reuse the compiled program."""
 
     cells: GroupedData
-    count: Integer
-    """How many cells are real. Blocks beyond them are never visited."""
-    used: Mask
-    """Whether each column is real."""
+    n_cells: Integer  # How many cells are real. Blocks beyond them are never visited.
+    used: Mask  # Whether each column is real.
 
     def trimmed(self) -> GroupedData:
         """Views of the real cells and columns."""
-        cells = self.cells.take(slice(int(self.count)))
+        cells = self.cells.take(slice(int(self.n_cells)))
         pairs = zip(cells.designs, cells.split(self.used), strict=True)
         return cells._replace(designs=tuple(design[: used.sum()] for design, used in pairs))
 
@@ -68,7 +65,8 @@ class PaddedData(NamedTuple):
     def expand(self, values: Array, axes: int = 1) -> np.ndarray:
         """With zeros for the padding columns on each of the last `axes` axes."""
         result = np.zeros(values.shape[:-axes] + self.used.shape * axes)
-        result[(..., *np.ix_(*[self.used] * axes))] = values
+        index: tuple = (..., *np.ix_(*[self.used] * axes))
+        result[index] = values
         return result
 
     def shrink(self, values: Array) -> Array:
@@ -124,15 +122,13 @@ def reduce_blocks(
     summarize = jax.jit(summarize)  # Traced once, for its shapes and for the loop.
 
     def block(index: Integer | int) -> GroupedData:
-        return jax.tree.map(
-            lambda values: jax.lax.dynamic_slice_in_dim(values, index * BLOCK, BLOCK, axis=-1),
-            data.cells,
-        )
+        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=index * BLOCK, slice_size=BLOCK)
+        return jax.tree.map(partial(cut, axis=-1), data.cells)
 
     shapes = jax.eval_shape(summarize, block(0))
     return jax.lax.fori_loop(
         0,
-        (data.count + BLOCK - 1) // BLOCK,
+        (data.n_cells + BLOCK - 1) // BLOCK,
         lambda index, total: jax.tree.map(combine, total, summarize(block(index))),
         jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
     )

@@ -35,14 +35,17 @@ def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosi
     found = _divergences(family, cells, solution, flat)
     explained = np.any([np.zeros(len(cells.y), bool), *(one.cells for one in found)], axis=0)
     power = with_power_links(family)
-    direction = np.zeros_like(solution.x)
+    direction: Vector = np.zeros_like(solution.x)
     causes: tuple[Cause, ...] = ()
     if clamped := clamped_link(family, cells, solution.x, ~explained):
-        status, causes = Status.STALLED, (clamped,)
+        status = Status.STALLED
+        causes = (clamped,)
     elif power and is_blocked(solution) and (not found or {d.parameter for d in found} & {*power}):
-        status, causes = Status.STALLED, (EndOfRange(tuple(power)),)
+        status = Status.STALLED
+        causes = (EndOfRange(tuple(power)),)
     elif found or status is Status.BOUNDARY:
-        status, causes = Status.BOUNDARY, tuple(found)
+        status = Status.BOUNDARY
+        causes = tuple(found)
         direction = recession(family, cells, solution, flat, found)
     elif status is Status.SINGULAR:
         causes = (Ridge(),)
@@ -56,7 +59,7 @@ def is_blocked(solution: Solution) -> bool:
 
 
 def flat_directions(solution: Solution) -> Basis:
-    """The eigenvectors along which the information has vanished; at least one if the end is flat."""
+    """The eigenvectors along which the information has vanished; at a flat end, at least one."""
     if not solution.ended(*FLAT):
         return np.zeros((len(solution.x), 0))
     values, vectors = np.linalg.eigh(solution.information)
@@ -94,11 +97,11 @@ def _divergences(
     for m, name in enumerate(family.parameters):
         value = values[m]
         free = np.linalg.norm(cells.changes(flat.T)[m], axis=0) > _FREE
-        heading = np.sign(slopes[m] * steps[m]) * (abs(steps[m]) > _MOVING)
+        heading = np.sign(slopes[m] * steps[m]) * (np.abs(steps[m]) > _MOVING)
         toward_one = (heading > 0) & (value > 1 - _APPROACHING) & (value < 1)
         for limit, there in (
-            ("0", (abs(value) < _ARRIVED) | (heading < 0) & (abs(value) < _APPROACHING)),
-            ("1", (abs(1 - value) < _ARRIVED) | toward_one),
+            ("0", (np.abs(value) < _ARRIVED) | (heading < 0) & (np.abs(value) < _APPROACHING)),
+            ("1", (np.abs(1 - value) < _ARRIVED) | toward_one),
             ("infinity", (value > _HUGE) | (heading > 0) & (value > _LARGE)),
         ):
             if (where := free & there & (cells.weight > 0)).any():
@@ -126,5 +129,5 @@ def _hidden_by_bounds(family: Family, y: Array, eta: Eta) -> Eta:
     clipped = tuple(jnp.clip(e, *link.bounds) for e, link in zip(eta, family.links, strict=True))
     value, seen = derivatives.score(family, y, eta)
     pairs = zip(seen, derivatives.score(family, y, clipped)[1], strict=True)
-    change = jnp.nan_to_num(abs(unclamped(family).log_likelihood(y, eta) - value), posinf=0.0)
-    return tuple(jnp.maximum(jnp.where(a == 0, abs(b), 0.0), change) for a, b in pairs)
+    change = jnp.nan_to_num(jnp.abs(unclamped(family).log_likelihood(y, eta) - value), posinf=0.0)
+    return tuple(jnp.maximum(jnp.where(a == 0, jnp.abs(b), 0.0), change) for a, b in pairs)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,9 @@ from capjax.families.links import exponent_of
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Objective, QuadraticModel
-from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, Vector
+from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, T, Vector
 
 Penalty = Callable[[Family, PaddedData, Vector], QuadraticModel]
-T = TypeVar("T")
 
 _RADIUS = 2.0  # The largest change in a linear predictor that the first step may make.
 _RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of this may give one.
@@ -28,20 +26,17 @@ _RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of 
 
 @dataclass(frozen=True)
 class RegressionSpec:
-    """Everything about a fit that is compiled in.
-
-    Args:
-        information: A key of `derivatives.INFORMATION`: the matrix that Newton's method steps by.
-        unit_free: Whether predictors or weights may have units, so that steps are measured
-            relative to the predictors, and no information is taken to be near one.
-        check_rank: Whether a replicate must look for columns that its cells no longer span.
-    """
+    """Everything about a fit that is compiled in."""
 
     family: Family
+    # A key of `derivatives.INFORMATION`: the matrix that Newton's method steps by.
     information: str = "observed"
     control: Control = field(default_factory=Control)
     penalty: Penalty | None = None
+    # Whether predictors or weights may have units, so that steps are measured relative to the
+    # predictors, and no information is taken to be near one.
     unit_free: bool = False
+    # Whether a replicate must look for columns that its cells no longer span.
     check_rank: bool = False
 
 
@@ -64,11 +59,8 @@ def weighted_gram(designs: Sequence[Design], weights: Weight, used: Mask) -> Mat
     """X'WX, for a symmetric weight matrix in each cell. `used` marks the real columns."""
     size = range(len(designs))
     masks = jnp.split(used, np.cumsum([len(design) for design in designs])[:-1])
-    lower = {
-        (a, b): _cross(designs[a], weights[b][a], designs[b], masks[a])
-        for a in size
-        for b in size[: a + 1]
-    }
+    pairs = [(a, b) for a in size for b in size[: a + 1]]
+    lower = {(a, b): _cross(designs[a], weights[b][a], designs[b], masks[a]) for a, b in pairs}
     return jnp.block([[lower[a, b] if a >= b else lower[b, a].T for b in size] for a in size])
 
 
@@ -110,10 +102,8 @@ def _weighted_terms(
 ) -> T:
     weight = fitted_weight(family, cells)
     # A cell without weight gets ordinary values, or a sum over its support could run long.
-    eta = tuple(
-        jnp.where(weight > 0, value, link.start)
-        for value, link in zip(cells.predictors(x), family.links, strict=True)
-    )
+    pairs = zip(cells.predictors(x), family.links, strict=True)
+    eta = tuple(jnp.where(weight > 0, value, link.start) for value, link in pairs)
     return weighted(weight, jax.vmap(partial(function, family))(cells.y, eta))
 
 
@@ -140,14 +130,13 @@ def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector
     """
     length = jnp.linalg.norm(step) / (1 + jnp.linalg.norm(x))
     positive = isinstance(family, ExponentialFamily) and family.low == 0
-    for link, eta, change in zip(
-        family.links, cells.predictors(x), cells.changes(step), strict=True
-    ):
+    predictors = zip(family.links, cells.predictors(x), cells.changes(step), strict=True)
+    for link, eta, change in predictors:
         exponent = exponent_of(link)
         if exponent is None:
-            length = jnp.maximum(length, abs(change) / jnp.maximum(1, abs(eta) / 100))
+            length = jnp.maximum(length, jnp.abs(change) / jnp.maximum(1, jnp.abs(eta) / 100))
         elif positive or exponent != 1:
-            length = jnp.maximum(length, abs(change / eta))
+            length = jnp.maximum(length, jnp.abs(change / eta))
     return length
 
 

@@ -53,7 +53,7 @@ def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) 
         return newton(spec, data, start)
     declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
     fits = jax.vmap(partial(newton, spec, data))(jnp.stack([start, *declared]))
-    heights = jnp.nan_to_num(fits.value + fits.penalty, nan=-jnp.inf, neginf=-jnp.inf)
+    heights = jnp.nan_to_num(fits.height, nan=-jnp.inf, neginf=-jnp.inf)
     equal = heights >= heights.max() - value_margin(heights.max())
     best = jnp.where(equal, _preference(fits), -1).argmax()
     return jax.tree.map(lambda values: values[best], fits)
@@ -114,7 +114,7 @@ def fit_from(
     spec: RegressionSpec, data: PaddedData, start: Vector, program: Program | None = None
 ) -> Solution:
     """On the host: one compiled fit. The start and the solution leave out the padding columns."""
-    if spec.family.distribution.costly and data.count <= _FEW_CELLS:  # Padding would dominate.
+    if spec.family.distribution.costly and data.n_cells <= _FEW_CELLS:  # Padding would dominate.
         data = pad(data.trimmed(), (_FEW_CELLS, data.shape[1]))
     end = (program or run_newton)(spec, data, data.expand(start)).trimmed()
     end = end._replace(
@@ -155,13 +155,13 @@ def better(old: Solution, new: Solution) -> Solution:
     """A clearly higher likelihood wins; between equals, the more conclusive end; then the old."""
     if not np.isfinite(new.value) or not np.isfinite(old.value):
         return new if np.isfinite(new.value) else old
-    rise = new.value + new.penalty - old.value - old.penalty
+    rise = float(new.height - old.height)
     if abs(rise) > value_margin(old.value):
         return new if rise > 0 else old
     return new if _preference(new) > _preference(old) else old
 
 
-def _preference(solution: Solution) -> Integer:
+def _preference(solution: Solution) -> Integer | np.integer:
     """Highest for a maximum, then a ridge at moderate parameters, a boundary, and any ridge."""
     attained = 0 if solution.state is None else solution.state
     singular = solution.ended(Status.SINGULAR) * (1 + 2 * attained)

@@ -51,9 +51,8 @@ def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
     whitening = solve_triangular(root, jnp.eye(x.size), lower=True)
     slopes = partial(_derivatives, unit_weight, family, data.used, x, whitening)
     gradient, curvature, changes = reduce_blocks(slopes, data)
-    return QuadraticModel(
-        jnp.log(jnp.diag(root)).sum(), gradient / 2, (changes @ changes.T - curvature) / 2
-    )
+    value = jnp.log(jnp.diag(root)).sum()
+    return QuadraticModel(value, gradient / 2, (changes @ changes.T - curvature) / 2)
 
 
 def _summands(

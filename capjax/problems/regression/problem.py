@@ -1,6 +1,6 @@
 """The `Problem` of a family whose parameters have linear predictors."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
@@ -8,12 +8,19 @@ from typing import ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+import scipy
 
 from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.family import Family
-from capjax.problems.protocol import Diagnosis, Refittable, RowDerivatives, WarmStart
+from capjax.problems.protocol import (
+    STATIC,
+    Diagnosis,
+    Problem,
+    Refittable,
+    RowDerivatives,
+    WarmStart,
+)
 from capjax.problems.regression import maximize as fits
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, reduce_blocks
 from capjax.problems.regression.diagnosis import diagnose
@@ -40,22 +47,22 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, UNSTARTED, Status
 from capjax.tolerances import FLAT_SHARE
-from capjax.typing import Array, Basis, Mask, PerCell, Scalar, Vector
+from capjax.typing import Array, Basis, Float, Mask, PerCell, Scalar, Starts, Vector
 
 SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
 """The methods that are Newton's with one kind of information."""
 
-_FARTHEST = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
+_LONGEST_MOVE = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
 _APART = 8.0  # Predictors that differ by this much between cells have diverged in some of them.
 _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class RegressionProblem:
+class RegressionProblem(Problem):
     """Weighted cells with orthonormal columns. On the host, x leaves out the padding columns."""
 
-    spec: RegressionSpec = field(metadata={"static": True})
+    spec: RegressionSpec = field(metadata=STATIC)
     data: PaddedData
 
     methods: ClassVar[tuple[str, ...]] = ("newton",)
@@ -89,7 +96,7 @@ class RegressionProblem:
         end = end.polished()._replace(value=end.value + gain / 2)
         return fits.ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
 
-    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """Given starts are followed by the default ones: a far plateau proves no boundary."""
         spec = replace(self.spec, control=control)
         enough = (Status.CONVERGED, *TOLERANCE_MET)
@@ -101,8 +108,7 @@ class RegressionProblem:
             return end
         return fits.better(end, self._search_defaults(spec, enough))
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
-        """See `Refittable`."""
+    def refit(self, starts: Starts) -> Solution:
         spec = replace(self.spec, control=Control(), check_rank=False)
         end = fits.search(spec, self.data, starts) if starts else None
         if end is None or not end.ended(Status.CONVERGED):
@@ -111,14 +117,9 @@ class RegressionProblem:
             end = fresh if end is None else fits.better(end, fresh)
         return end.polished()
 
-    def explore(
-        self, starts: Sequence[Vector], method: Method, control: Control
-    ) -> Iterator[Solution]:
-        """See `Problem`."""
+    def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         if control.batch_size is not None:
-            raise InputError(
-                "Equal rows are merged here, so `batch_size` does not apply. Remove it."
-            )
+            raise InputError("Equal rows are merged here, so `batch_size` does not apply.")
         spec = replace(self.spec, control=control)
         if isinstance(method, str) and method in SCORING:
             spec = replace(spec, information=SCORING[method])
@@ -135,16 +136,16 @@ class RegressionProblem:
         else:
             yield self._by_external(first, method, control)
 
-    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Sequence[Vector]]:
+    def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Starts]:
         """With several parameters, a level without recaptures can be explained in rival ways.
 
         No rival has been seen in simulation where a single further coefficient diverges for all
         cells alike. A distribution that declares its own starts has tried them already.
         """
-        first, *others = self.cells.designs
-        further = sum(map(len, others))
+        further = self.data.used[len(self.data.cells.designs[0]) :].sum()
         if not further or self.family.distribution.starts:
-            return np.zeros(len(x), dtype=bool), []
+            return super().rival_starts(x)
+        first = self.cells.designs[0]
         apart = np.ptp(x[:, : len(first)] @ first, axis=1) > _APART
         return apart | (further > 1), list(self.default_starts())
 
@@ -158,12 +159,7 @@ class RegressionProblem:
         """Rotate the columns so that one carries row @ x, and move that one to the offset."""
         cells = self.cells
         origin = row * value / (row @ row)
-        blocks = [
-            np.linalg.qr(part[:, None], mode="complete")[0][:, 1:]
-            if part.any()
-            else np.eye(len(part))
-            for part in cells.split(row)
-        ]
+        blocks = [scipy.linalg.null_space(part[None]) for part in cells.split(row)]
         designs = tuple(b.T @ design for b, design in zip(blocks, cells.designs, strict=True))
         cells = cells._replace(designs=designs, offsets=cells.predictors(origin))
         return _Reparametrized(self.with_data(pad(cells, self.data.shape)), origin, blocks)
@@ -182,13 +178,12 @@ class RegressionProblem:
         return RowDerivatives(cells.designs, score, weight, cells.weight)
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        """See `Problem`."""
         return diagnose(self.family, self.cells, solution)
 
     def _search_defaults(self, spec: RegressionSpec, enough: Collection[Status]) -> Solution:
         return fits.search(spec, self.data, None, enough)
 
-    def _first_finite(self, spec: RegressionSpec, starts: Sequence[Vector]) -> Solution:
+    def _first_finite(self, spec: RegressionSpec, starts: Starts) -> Solution:
         for start in starts:
             if np.isfinite((end := fits.fit_from(spec, self.data, start)).value):
                 break
@@ -198,13 +193,11 @@ class RegressionProblem:
         """The columns are orthonormal, so one factor gives them all a curvature near one."""
         data = self.data
         curvature = max(np.abs(np.diag(first.information)).max(initial=0.0), 1.0)
-        basis = np.eye(len(data.used))[:, data.used] * (
-            _GLOBAL_WIDTH if method in SCIPY_GLOBAL else 1
-        )
+        width = _GLOBAL_WIDTH if method in SCIPY_GLOBAL else 1
+        basis = width * np.eye(len(data.used))[:, data.used]
         everywhere = FeasibleSet.everywhere(len(basis))
-        preconditioner = Preconditioner.about(
-            data.expand(first.x), basis, 1 / curvature, everywhere
-        )
+        origin = data.expand(first.x)
+        preconditioner = Preconditioner.about(origin, basis, 1 / curvature, everywhere)
         end = run_external(_LogLikelihood(self.spec), data, preconditioner, method, control)
         trace = end.trace and Trace(end.trace.x[:, data.used], end.trace.value)
         return end._replace(x=data.shrink(end.x), trace=trace)
@@ -233,7 +226,7 @@ class RegressionProblem:
         )
         end = iterate(solver, start.x, Control())
         cells = self.data.cells
-        doubtful = (largest_change(cells, end.x - start.x) > _FARTHEST).any()
+        doubtful = (largest_change(cells, end.x - start.x) > _LONGEST_MOVE).any()
         if self.spec.check_rank:  # A unit outside the fit window may be left without a predictor.
             doubtful |= ((largest_change(cells, aliased) > FLAT_SHARE) & (cells.weight > 0)).any()
         status = jnp.where(doubtful, Status.STALLED.code, end.status)
@@ -247,10 +240,8 @@ class _Reparametrized(NamedTuple):
     origin: Vector
     blocks: list[Basis]
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
-        from scipy import linalg
-
-        basis = linalg.block_diag(*self.blocks)
+    def refit(self, starts: Starts) -> Solution:
+        basis = scipy.linalg.block_diag(*self.blocks)
         end = self.problem.refit([x @ basis for x in starts])
         return end._replace(x=self.origin + basis @ end.x)
 

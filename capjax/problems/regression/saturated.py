@@ -30,8 +30,7 @@ def saturated(family: Family, y: PerCell) -> PerCell:
 def _supremum(family: Family, y: float) -> float:
     """Fit one cell with the program that fitted the data, so that nothing is compiled."""
     size = len(family.parameters)
-    cell = GroupedData(
-        np.array([y]), np.array([_WEIGHT]), (np.ones((1, 1)),) * size, (np.zeros(1),) * size
-    )
+    one = np.ones(1)
+    cell = GroupedData(y * one, _WEIGHT * one, (one[None],) * size, (0 * one,) * size)
     value = float(search(RegressionSpec(family), pad(cell), enough=CONCLUSIVE).value) / _WEIGHT
     return 0.0 if value > _CERTAIN else value if np.isfinite(value) else np.nan

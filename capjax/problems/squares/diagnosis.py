@@ -15,8 +15,8 @@ from capjax.typing import Array, Basis, Mask, Vector
 UNFINISHED = (Status.STALLED, Status.MAX_ITER, Status.SINGULAR)
 RUNAWAY = 100.0  # An unfinished fit has run off if a parameter has grown by this factor.
 _NEARLY_SINGULAR = 1e-5  # Where two terms merge, the fit stalls with about this singular value.
-_LEVEL = 1e-8  # The share of rss that the other directions could still remove.
-_ALIASED = 1e-12  # Of the singular values of unit columns: a loss of rank that is exact.
+_REMOVABLE_SHARE = 1e-8  # The share of rss that the other directions could still remove.
+_RANK_RATIO = 1e-12  # Of the singular values of unit columns: a loss of rank that is exact.
 
 
 def diagnose(
@@ -38,10 +38,7 @@ def diagnose(
     if status in UNSTARTED:
         mean, slopes = mean_and_slopes(x)
         bad = ~np.isfinite(slopes) & movable & present[:, None]
-        if (undefined := ~np.isfinite(mean) & present).any() or not bad.any():
-            causes.append(Undefined(undefined, np.zeros_like(movable)))
-        else:
-            causes.append(Undefined(bad.any(axis=1), bad.any(axis=0)))
+        causes.append(Undefined.of(~np.isfinite(mean) & present, bad))
     elif status is Status.CONVERGED:
         causes += [Active(pressed)] if (pressed := movable & ~linear.free).any() else []
         causes += [Kink()] if at_kink else []
@@ -51,7 +48,8 @@ def diagnose(
         loose = flat | (np.linalg.norm(basis, axis=1) * np.sqrt(linear.rss) > np.abs(x) / 10)
         ran_off = loose & (size > 0) & (np.abs(x) > RUNAWAY * size)
         if ran_off.any() and not _is_aliased(mean_and_slopes(start)[1][:, movable]):
-            status, direction = Status.BOUNDARY, np.sign(x) * ran_off
+            status = Status.BOUNDARY
+            direction = np.sign(x) * ran_off
             causes.append(Runaway(ran_off))
         elif status is Status.SINGULAR:
             causes.append(Ridge())
@@ -63,7 +61,7 @@ def _rank(linear: Linearization, status: Status) -> tuple[Status, int]:
     """The rank. Where two terms of a model merge, the fit stalls just short of losing one."""
     svd = linear.normalized
     strong = svd.values > _NEARLY_SINGULAR * svd.values[0]
-    level = np.sum(svd.projected[strong] ** 2) < _LEVEL * linear.rss
+    level = np.sum(svd.projected[strong] ** 2) < _REMOVABLE_SHARE * linear.rss
     if status is Status.STALLED and level and strong.sum() < linear.free.sum():
         return Status.SINGULAR, int(strong.sum())
     return status, int(np.count_nonzero(svd.values))
@@ -85,4 +83,4 @@ def _is_aliased(slopes: Array) -> bool:
     with np.errstate(all="ignore"):
         slopes = slopes / np.linalg.norm(slopes, axis=0)
     slopes = slopes[:, np.isfinite(slopes).all(axis=0)]
-    return bool(slopes.size and np.linalg.matrix_rank(slopes, rtol=_ALIASED) < slopes.shape[1])
+    return bool(slopes.size and np.linalg.matrix_rank(slopes, rtol=_RANK_RATIO) < slopes.shape[1])

@@ -1,6 +1,6 @@
 """The `Problem` of a curve fitted by least squares."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar, Self
@@ -8,10 +8,9 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
 
 from capjax.problems.function.problem import FunctionProblem
-from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
+from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED, diagnose
 from capjax.problems.squares.residuals import (
     CurveData,
@@ -30,36 +29,34 @@ from capjax.solvers.linear import generic_vector
 from capjax.solvers.methods import LEAST_SQUARES, Method
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import UNSTARTED, Status
-from capjax.typing import Array, Basis, Mask, PerRow, Vector
+from capjax.typing import Array, Basis, Float, PerRow, Starts, Vector
 
 _SHRINKAGES = (10, 100, 1000, 10_000)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class SquaresProblem:
-    """Maximise -rss / 2 for the mean `curve(x, columns)`. Equal bounds fix a parameter.
+class SquaresProblem(Problem):
+    """Maximise -rss / 2 for the mean `curve(x, columns)`. Equal bounds fix a parameter."""
 
-    Args:
-        start: The user's, or the estimate from which replicates start.
-        size: How large each parameter was expected to be; zero if that is unknown.
-        n_rows: How many rows are not padding.
-    """
-
-    curve: Function = field(metadata={"static": True})
+    curve: Function = field(metadata=STATIC)
     data: CurveData
     lower: Vector
     upper: Vector
-    start: Vector
-    size: Vector
-    n_rows: int
+    start: Vector  # The user's, or the estimate from which replicates start.
+    size: Vector  # How large each parameter was expected to be; zero if that is unknown.
+    n_rows: int  # How many rows are not padding.
 
     methods: ClassVar[tuple[str, ...]] = LEAST_SQUARES
     information_kind: ClassVar[str] = "expected"
 
     def descend(self, x: Vector, method: str, control: Control) -> Solution:
         """One run of a least-squares method. Pure JAX."""
-        return _descend(self.curve, method, control, self.data, self.lower, self.upper, x)
+        norm = jnp.linalg.norm(self.data.whiten(self.data.y))
+        squares = SumOfSquares(
+            partial(residuals, self.curve, self.data), self.lower, self.upper, norm
+        )
+        return least_squares(squares, x, method, control)
 
     def solve(self, start: WarmStart) -> Solution:
         """See `Problem`. The direction holds the sign of each parameter that has run off."""
@@ -69,7 +66,7 @@ class SquaresProblem:
         direction = jnp.sign(end.x) * ran_off
         return end._replace(status=status, direction=direction, aliased=0 * direction, state=None)
 
-    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """From the first start, and after a failure from smaller values.
 
         The commonest bad start is a rate far too large for the units of the data, so that the curve
@@ -84,33 +81,26 @@ class SquaresProblem:
                     return end._replace(state=end.state._replace(shrinkage=factor))
         return first
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
+    def refit(self, starts: Starts) -> Solution:
         """The best fit from all the starts, as a sum of squares often has several minima."""
         ends = [self._run(x, self.methods[0], Control()) for x in starts]
         if not any(end.ended(Status.CONVERGED) for end in ends):
             ends.append(self.maximize(starts[-1:], self.methods[0], Control()))
         return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
 
-    def explore(
-        self, starts: Sequence[Vector], method: Method, control: Control
-    ) -> Iterator[Solution]:
+    def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """The general methods see the sum as any other function, and its rows without padding."""
         data = self.data
         if data.decorrelation is None:
             data = take_rows(data, len(data.y), np.arange(self.n_rows))  # type: ignore[assignment]
-        feasible = replace(
-            FeasibleSet.everywhere(len(self.start)), lower=self.lower, upper=self.upper
-        )
+        everywhere = FeasibleSet.everywhere(len(self.start))
+        feasible = replace(everywhere, lower=self.lower, upper=self.upper)
         (x, *_) = starts or [self.start]
         general = FunctionProblem(LogDensities(self.curve), data, feasible, x, n_rows=len(data.y))
         if isinstance(method, str) and method in general.methods:
             yield general.maximize([x], method, control)
         else:
             yield from general.explore([x], method, control)
-
-    def rival_starts(self, x: Array) -> tuple[Mask, Sequence[Vector]]:
-        """None: only the user knows other starts."""
-        return np.zeros(len(x), dtype=bool), []
 
     def reweighted(self, weight: PerRow) -> Self:
         """See `Problem`. On the host the weights need no padding."""
@@ -137,7 +127,6 @@ class SquaresProblem:
         return found
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        """See `Problem`."""
         movable = self.lower < self.upper
         present = self.data.root_weights > 0
         return diagnose(solution, self.mean_and_slopes, self.start, self.size, movable, present)
@@ -154,7 +143,7 @@ class SquaresProblem:
         return padded(values, len(self.data.y)) if isinstance(values, np.ndarray) else values
 
     def _run(self, x: Vector, method: str, control: Control) -> Solution:
-        end = _run(self.curve, method, control, self.data, self.lower, self.upper, x).trimmed()
+        end = _descend(method, control, self, x).trimmed()
         if not end.ended(Status.SINGULAR):
             return end._replace(direction=np.zeros_like(x))
         # A step along the ridge, which changes no parameter by more than half its size.
@@ -171,19 +160,6 @@ def in_basis(slopes: Array, basis: Basis) -> Array:
     return np.where(basis.any(axis=1), slopes, 0.0) @ basis
 
 
-def _descend(
-    curve: Function,
-    method: str,
-    control: Control,
-    data: CurveData,
-    lower: Vector,
-    upper: Vector,
-    x: Vector,
-) -> Solution:
-    norm = jnp.linalg.norm(data.whiten(data.y))
-    return least_squares(
-        SumOfSquares(partial(residuals, curve, data), lower, upper, norm), x, method, control
-    )
-
-
-_run = compiled(static=3)(_descend)
+@compiled(static=2)
+def _descend(method: str, control: Control, problem: SquaresProblem, x: Vector) -> Solution:
+    return problem.descend(x, method, control)

@@ -6,30 +6,25 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from capjax.runtime.compiling import compiled
 from capjax.solvers.external.driver import Function
 from capjax.solvers.least_squares.linearization import with_jacobian
-from capjax.typing import Array, PerRow, Vector
+from capjax.typing import Array, Float, PerRow, Vector
 
 
 class CurveData(NamedTuple):
-    """The rows of a fit. Rows of padding repeat the last, with weight zero.
-
-    Attributes:
-        decorrelation: The inverse of the Cholesky factor of the errors' correlation matrix.
-        errors: Added to the whitened response, as a bootstrap does.
-    """
+    """The rows of a fit. Rows of padding repeat the last, with weight zero."""
 
     columns: tuple[PerRow, ...]
     y: PerRow
     root_weights: PerRow
+    # The inverse of the Cholesky factor of the errors' correlation matrix.
     decorrelation: Float[Array, "rows rows"] | None = None
-    errors: PerRow | None = None
+    errors: PerRow | None = None  # Added to the whitened response, as a bootstrap does.
 
     def whiten(self, values: Float[Array, "rows ..."]) -> Array:
-        """Errors made independent and of equal variance; zero where the weight is. Traced or not."""
+        """Errors made independent and of equal variance, and zero where the weight is."""
         xp = values.__array_namespace__()
         scaled = (xp.where(self.root_weights > 0, values.T, 0) * self.root_weights).T
         return scaled if self.decorrelation is None else self.decorrelation @ scaled

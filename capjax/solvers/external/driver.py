@@ -21,7 +21,9 @@ from capjax.typing import Array, Index, Integer, Scalar, Vector
 Function = Callable[[Vector, Any], Array]
 """Of a flat vector and the data: a number, or terms to be summed. Equal ones compile once."""
 
-_FARTHEST = 1e9  # A bound further off than this stands for infinity, and is not searched up to.
+_INFINITE_BOUND = (
+    1e9  # A bound further off than this stands for infinity, and is not searched up to.
+)
 
 
 def take_rows(data: object, n_rows: int, rows: Index) -> object:
@@ -48,7 +50,7 @@ def run_external(
         end = _by_scipy(function, data, preconditioner, on_device, str(method), control)
     else:
         static = function, method, replace(control, seed=0), n_rows
-        end = _by_optax(*static, data, validation, on_device, control.seed % 2**63)
+        end = _by_optax(*static, data, validation, on_device, np.array(control.seed % 2**63))
     return preconditioner.restore(end)
 
 
@@ -91,9 +93,8 @@ def _by_optax(
 
     optimizer = optimizer_for(method, control)
     watched = None if validation is None else monitor
-    solver = OptaxSolver(
-        optimizer, objective, watched, preconditioner.report, control, n_rows, seed
-    )
+    report = preconditioner.report
+    solver = OptaxSolver(optimizer, objective, watched, report, control, n_rows, seed)
     end = iterate(solver, jnp.zeros_like(preconditioner.origin), control)
     trace = end.trace and _projected(end.trace, jax.lax.map(project, end.trace.x), preconditioner)
     last = end.state.best if control.patience else end.x
@@ -139,9 +140,8 @@ def _by_scipy(
 def _box(preconditioner: Preconditioner, free: int) -> tuple[Vector, Vector]:
     normals = preconditioner.inequalities.normals[:, :free]
     floors = preconditioner.inequalities.floors[:, None]
-    below, above = (
-        np.where(normals == side, floors, -np.inf).max(axis=0, initial=-np.inf) for side in (1, -1)
-    )
-    low = np.where(below < -_FARTHEST, -1.0, below)
-    high = np.where(above < -_FARTHEST, 1.0, -above)
+    below = np.where(normals == 1, floors, -np.inf).max(axis=0, initial=-np.inf)
+    above = np.where(normals == -1, floors, -np.inf).max(axis=0, initial=-np.inf)
+    low = np.where(below < -_INFINITE_BOUND, -1.0, below)
+    high = np.where(above < -_INFINITE_BOUND, 1.0, -above)
     return low - 1e-9, high + 1e-9  # Room for the origin, should it lie on a bound.

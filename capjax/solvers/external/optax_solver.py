@@ -37,13 +37,7 @@ def optimizer_for(method: Method, control: Control) -> "optax.GradientTransforma
 
 
 class OptaxState(NamedTuple):
-    """The point to try next, what is known of the current one, and the best so far.
-
-    Attributes:
-        floor: A value so far below the best that reaching it means divergence.
-        share: The part of each update that is taken. Every rejection halves it.
-        waited: The accepted passes since the best point.
-    """
+    """The point to try next, what is known of the current one, and the best so far."""
 
     trial: Vector
     optimizer: "optax.OptState"
@@ -51,25 +45,21 @@ class OptaxState(NamedTuple):
     value: Scalar
     gradient: Vector
     start_value: Scalar
-    floor: Scalar
-    share: Scalar
+    floor: Scalar  # A value so far below the best that reaching it means divergence.
+    share: Scalar  # The part of each update that is taken. Every rejection halves it.
     best: Vector
     best_score: Scalar
-    waited: Integer
+    waited: Integer  # The accepted passes since the best point.
 
 
 @dataclass(frozen=True)
 class OptaxSolver:
-    """Ascent by an optax optimiser, on an objective whose curvature is about one.
-
-    Args:
-        objective: Of a point, and of the rows of a minibatch or None for all of them.
-        monitor: What patience watches, if not the objective.
-    """
+    """Ascent by an optax optimiser, on an objective whose curvature is about one."""
 
     optimizer: "optax.GradientTransformation"
+    # Of a point, and of the rows of a minibatch or None for all of them.
     objective: Callable[[Vector, Index | None], Scalar]
-    monitor: Callable[[Vector], Scalar] | None
+    monitor: Callable[[Vector], Scalar] | None  # What patience watches, if not the objective.
     report: Report
     control: Control
     n_rows: int
@@ -125,12 +115,10 @@ class OptaxSolver:
         )
         unwanted = ~better & (self.control.patience is not None)
         status = first_true(
-            [
-                (first & ~accepted, Status.NONFINITE_GRADIENT),
-                (state.waited >= (self.control.patience or jnp.inf), Status.PATIENCE),
-                ((abs(gradient).max() < SMALL_GRADIENT) & ~unwanted, Status.CONVERGED),
-                (idle | (state.share < 0.5**_MOST_REJECTIONS), Status.STALLED),
-            ]
+            (first & ~accepted, Status.NONFINITE_GRADIENT),
+            (state.waited >= (self.control.patience or jnp.inf), Status.PATIENCE),
+            ((jnp.abs(gradient).max() < SMALL_GRADIENT) & ~unwanted, Status.CONVERGED),
+            (idle | (state.share < 0.5**_MOST_REJECTIONS), Status.STALLED),
         )
         trial, optimizer = self._epoch(x, state, shuffle)
         info = StepInfo(x, *self.report(value, gradient), accepted, status, jnp.bool_(False))

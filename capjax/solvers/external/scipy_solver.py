@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy
 
 from capjax.solvers.active_set import Report
 from capjax.solvers.control import Control
@@ -19,17 +20,13 @@ _LIMITS = dict(zip(SCIPY_LOCAL + SCIPY_GLOBAL, (500, 500, 5000, 300, 300), stric
 
 @dataclass
 class ScipySolver:
-    """A run of one of SciPy's methods from the origin, on an objective of curvature about one.
+    """A run of one of SciPy's methods from the origin, on an objective of curvature about one."""
 
-    Args:
-        evaluate: The value and the gradient at a point.
-    """
-
-    evaluate: Callable[[Vector], tuple[Scalar, Vector]]
+    evaluate: Callable[[Vector], tuple[Scalar, Vector]]  # The value and the gradient at a point.
     report: Report
     control: Control
+    # The start, and the best point after each iteration.
     points: list[Vector] = field(default_factory=list)
-    """The start, and the best point after each iteration."""
     values: list[float] = field(default_factory=list)
     _status: Status | None = None
     _start_value: float = math.nan
@@ -47,12 +44,10 @@ class ScipySolver:
         return self._status or (Status.MAX_ITER if spent else Status.CONVERGED)
 
     def _dispatch(self, method: str, origin: Vector, box: list[tuple], limit: int) -> None:
-        from scipy import optimize
-
         def value(x: Vector) -> float:
             return self._loss(x)[0]
 
-        def watch(intermediate_result: optimize.OptimizeResult) -> None:
+        def watch(intermediate_result: scipy.optimize.OptimizeResult) -> None:
             if self._record(intermediate_result.x) or len(self.points) > limit:
                 raise StopIteration
 
@@ -64,17 +59,17 @@ class ScipySolver:
             shared["callback"] = lambda x, *_: self._record(x) or len(self.points) > limit
             local = {"method": "L-BFGS-B", "jac": lambda x: self._loss(x)[1], "bounds": box}
             options: dict[str, Any] = {"seed": seed, "minimizer_kwargs": local}
-            optimize.dual_annealing(value, box, maxiter=limit, **options, **shared)
+            scipy.optimize.dual_annealing(value, box, maxiter=limit, **options, **shared)
         elif method == "differential-evolution":
             options = {"seed": seed, "polish": False, "tol": 0, "atol": 1e-6}
-            optimize.differential_evolution(value, box, maxiter=limit, **options, **shared)
+            scipy.optimize.differential_evolution(value, box, maxiter=limit, **options, **shared)
         elif method == "nelder-mead":
             simplex = np.vstack([origin, (self.control.step_size or 0.5) * np.eye(len(origin))])
             options = {"initial_simplex": simplex, "maxiter": limit + 1, "fatol": 1e-10}
-            optimize.minimize(value, method=method, options=options, **shared)
+            scipy.optimize.minimize(value, method=method, options=options, **shared)
         else:
             options = {"maxiter": limit, "gtol": SMALL_GRADIENT}
-            optimize.minimize(self._loss, method=method, jac=True, options=options, **shared)
+            scipy.optimize.minimize(self._loss, method=method, jac=True, options=options, **shared)
 
     def _loss(self, x: Vector) -> tuple[float, Vector]:
         """The fall from the start, and its gradient; 1 + x'x where the objective is undefined."""
@@ -85,11 +80,12 @@ class ScipySolver:
 
     def _record(self, x: Vector) -> bool:
         """Note an iteration, and say whether one of the user's tolerances is met."""
-        value, gradient = self.report(*self.evaluate(x))
+        reported, gradient = self.report(*self.evaluate(x))
+        value = float(reported)
         moved = bool(self.points) and not np.array_equal(x, self.points[-1])
         change = abs(value - self.values[-1]) if moved else math.inf
         self.points.append(np.array(x))
-        self.values.append(float(value))
+        self.values.append(value)
         for met, status in (
             (change < self.control.rtol * abs(value), Status.SMALL_RELATIVE_CHANGE),
             (change < self.control.atol, Status.SMALL_CHANGE),

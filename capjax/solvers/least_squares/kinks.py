@@ -8,10 +8,9 @@ free again. If no step helps even then, the point is a minimum.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
 
 from capjax.solvers.least_squares.linearization import Linearization
-from capjax.typing import Array, Flag, Integer, Vector
+from capjax.typing import Array, Flag, Float, Integer, Vector
 
 _MOST_AT_ONCE = 2
 _MOST_VISITS = 20
@@ -22,17 +21,13 @@ _SMOOTH_SHARE = 1e-6  # A component of a jump this far below the largest is the 
 
 
 class Kinks(NamedTuple):
-    """The state of the search along kinks.
+    """The state of the search along kinks."""
 
-    Attributes:
-        jump: That of J'r at the last trial that was clearly worse; zero if the sum is smooth there.
-        normals: Of the kinks that steps now follow, the latest first. Spare rows are zero.
-        released: The steps converged along the kinks, and no free step has helped since.
-    """
-
+    # That of J'r at the last trial that was clearly worse; zero if the sum is smooth there.
     jump: Vector
+    # Of the kinks that steps now follow, the latest first. Spare rows are zero.
     normals: Float[Array, "kinks dim"]
-    released: Flag
+    released: Flag  # The steps converged along the kinks, and no free step has helped since.
     visits: Integer
 
     @classmethod

@@ -5,13 +5,13 @@ forward mode, where the unused branch of a `where` cannot spoil them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
 
-from capjax.typing import Array, Flag, Mask, Matrix, PerRow, Scalar, Vector
+from capjax.typing import Array, Flag, Float, Mask, Matrix, PerRow, Scalar, Vector
 
 _RANK_EXPONENT = 0.75  # With unit columns, a singular value below eps to this power is zero.
 _STALEST_EXPONENT = -0.5  # Moré's scale of a column exceeds its norm by at most eps to this power.
@@ -23,8 +23,7 @@ class SumOfSquares(NamedTuple):
     residuals: Callable[[Vector], PerRow]
     lower: Vector
     upper: Vector
-    response_norm: Scalar
-    """It sets the rounding error of the residuals."""
+    response_norm: Scalar  # It sets the rounding error of the residuals.
 
 
 class ScaledSVD(NamedTuple):
@@ -33,8 +32,7 @@ class ScaledSVD(NamedTuple):
     scale: Vector
     values: Vector
     directions: Matrix
-    projected: Vector
-    """-U'r, or zero where the value is."""
+    projected: Vector  # -U'r, or zero where the value is.
 
     @property
     def whitening(self) -> Matrix:
@@ -45,25 +43,18 @@ class ScaledSVD(NamedTuple):
 
 
 class Linearization(NamedTuple):
-    """The residuals r near a point. With the Jacobian J = QR, `factor` is R and `rotated` is Q'r.
-
-    Attributes:
-        free: The parameters that are neither fixed nor pressed against a bound.
-        largest_norms: The greatest norm that each column of J has had (Moré's scaling).
-        normalized: With unit columns. It decides the rank, whatever path led here.
-        damped: Scaled by `largest_norms`, so that a parameter whose effect fades cannot run away.
-        noise: The rounding error in the residuals, as a norm.
-    """
+    """The residuals r near a point. With the Jacobian QR, `factor` is R and `rotated` is Q'r."""
 
     rss: Scalar
     factor: Matrix
     rotated: Vector
     finite: Flag
-    free: Mask
-    largest_norms: Vector
-    normalized: ScaledSVD
+    free: Mask  # The parameters that are neither fixed nor pressed against a bound.
+    largest_norms: Vector  # The greatest norm that each column of J has had (Moré's scaling).
+    normalized: ScaledSVD  # With unit columns. It decides the rank, whatever path led here.
+    # Scaled by `largest_norms`, so that a parameter whose effect fades cannot run away.
     damped: ScaledSVD
-    noise: Scalar
+    noise: Scalar  # The rounding error in the residuals, as a norm.
 
     @classmethod
     def blank(cls, x: Vector) -> "Linearization":
@@ -162,18 +153,16 @@ def _scaled_svd(
         normals -= normals @ projector
     left, values, right = jnp.linalg.svd(scaled)
     kept = values > tolerance * values[0]
-    return ScaledSVD(
-        scale, jnp.where(kept, values, 0), right.T, jnp.where(kept, -rotated @ left, 0)
-    )
+    projected = jnp.where(kept, -rotated @ left, 0)
+    return ScaledSVD(scale, jnp.where(kept, values, 0), right.T, projected)
 
 
 def second_order_term(squares: SumOfSquares, x: Vector) -> Matrix:
     """The part of half the Hessian that J'J leaves out: each residual times its own Hessian."""
 
     def row(axis: Vector) -> Vector:
-        (residuals, _), (_, change) = jax.jvp(
-            lambda x: with_jacobian(squares.residuals, x), (x,), (axis,)
-        )
+        both = partial(with_jacobian, squares.residuals)
+        (residuals, _), (_, change) = jax.jvp(both, (x,), (axis,))
         return residuals @ change
 
     term = jax.lax.map(row, jnp.eye(x.size, dtype=x.dtype))

@@ -36,26 +36,18 @@ class _Point(NamedTuple):
 
     linear: Linearization
     near: Flag
-    newton: Vector
-    """The Newton step; NaN if the Hessian is not positive definite."""
+    newton: Vector  # The Newton step; NaN if the Hessian is not positive definite.
 
 
 class LeastSquaresState(NamedTuple):
-    """What one pass hands to the next.
-
-    Attributes:
-        trial: The parameters that the next pass tries.
-        restart: The trial is the current point, to be evaluated afresh.
-        polishing: The trial is a Newton step.
-        rejections: Since the sum of squares last fell by more than rounding.
-    """
+    """What one pass hands to the next."""
 
     point: _Point
-    trial: Vector
+    trial: Vector  # The parameters that the next pass tries.
     limit: Scalar
-    restart: Flag
-    polishing: Flag
-    rejections: Integer
+    restart: Flag  # The trial is the current point, to be evaluated afresh.
+    polishing: Flag  # The trial is a Newton step.
+    rejections: Integer  # Since the sum of squares last fell by more than rounding.
     kinks: Kinks
 
 
@@ -63,8 +55,7 @@ class _Trial(NamedTuple):
     """What became of a trial. It is `clear` if rounding cannot explain it."""
 
     accepted: Flag
-    ratio: Scalar
-    """The actual reduction over the predicted."""
+    ratio: Scalar  # The actual reduction over the predicted.
     clear: Flag
 
 
@@ -166,14 +157,12 @@ def _status(point: _Point, kinks: Kinks, stationary: Flag, stuck: Flag) -> Integ
     linear = point.linear
     at_kink = stuck & kinks.released
     return first_true(
-        [
-            (~jnp.isfinite(linear.rss), Status.INVALID_START),
-            (~linear.finite, Status.NONFINITE_GRADIENT),
-            ((stationary | at_kink) & ~linear.regular, Status.SINGULAR),
-            (stationary & ~at_kink & jnp.isnan(point.newton).any(), Status.SADDLE),
-            (stationary | at_kink, Status.CONVERGED),
-            (stuck, Status.STALLED),
-        ]
+        (~jnp.isfinite(linear.rss), Status.INVALID_START),
+        (~linear.finite, Status.NONFINITE_GRADIENT),
+        ((stationary | at_kink) & ~linear.regular, Status.SINGULAR),
+        (stationary & ~at_kink & jnp.isnan(point.newton).any(), Status.SADDLE),
+        (stationary | at_kink, Status.CONVERGED),
+        (stuck, Status.STALLED),
     )
 
 
@@ -192,8 +181,7 @@ class LeastSquaresEnd(NamedTuple):
 
     linear: Linearization
     at_kink: Flag
-    shrinkage: int = 1
-    """What the start was divided by, after it had failed as it was."""
+    shrinkage: int = 1  # What the start was divided by, after it had failed as it was.
 
 
 def least_squares(squares: SumOfSquares, x: Vector, method: str, control: Control) -> Solution:

@@ -14,9 +14,9 @@ from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO
 from capjax.typing import Basis, Design, Mask
 
-_NO_INFORMATION = 1e-7  # Of one cell, where the scaling gives an ordinary cell about one.
+_UNINFORMATIVE_CELL = 1e-7  # Of one cell, where the scaling gives an ordinary cell about one.
 _OUTSIDE_SPAN = 1e-6  # The share of a cell's row that the other cells must fail to span.
-_RANK_RATIO = 1e-8  # Of the singular values of orthonormal columns, over some of the cells.
+_SPAN_RATIO = 1e-8  # Of the singular values of orthonormal columns, over some of the cells.
 _POISSON_EXCESS = 1e-3  # A variance this close to the mean, alpha mu, is the Poisson's.
 
 
@@ -64,7 +64,7 @@ def _at_limits(
     information = cells.weight * at.weight * (design**2).sum(axis=0)
     at_end = np.isin(cells.y, (family.low, family.high))
     certain = at_end & (cells.weight * at.deviance < NEGLIGIBLE_GAIN)
-    spent = present & (certain | (information < _NO_INFORMATION))
+    spent = present & (certain | (information < _UNINFORMATIVE_CELL))
     flat = _row_space(design[:, present & ~spent])[1]
     lost = flat.shape[1]
     outside = np.linalg.norm(flat.T @ design, axis=0) / np.linalg.norm(design, axis=0).clip(1e-300)
@@ -91,5 +91,5 @@ def _at_limits(
 def _row_space(columns: Design) -> tuple[Basis, Basis]:
     """Orthonormal bases of the span of some cells' rows, and of what they leave out."""
     _, values, vectors = np.linalg.svd(np.linalg.qr(columns.T, mode="r"))
-    rank = (values > _RANK_RATIO * values.max(initial=0)).sum()
+    rank = (values > _SPAN_RATIO * values.max(initial=0)).sum()
     return vectors[:rank].T, vectors[rank:].T

@@ -16,8 +16,7 @@ from capjax.solvers.status import Status
 from capjax.typing import Matrix, Scalar, Vector
 
 _PILOT = 32_768
-_RUN = 8
-"""Neighbouring cells are taken together, as they share a cache line."""
+_RUN = 8  # Neighbouring cells are taken together, as they share a cache line.
 _CONTROL = Control(max_iter=12, xtol=1e-6)
 CLOSING = Control(xtol=3e-6)
 """For the Newton step that follows. It is taken once it is this short, which squares the error."""
@@ -25,9 +24,9 @@ CLOSING = Control(xtol=3e-6)
 
 def pilot_sample(data: PaddedData) -> PaddedData | None:
     """A fixed sample of long data. None for data that are quick to fit whole."""
-    if data.count < 8 * _PILOT:
+    if data.n_cells < 8 * _PILOT:
         return None
-    runs = np.random.default_rng(0).choice(data.count // _RUN, _PILOT // _RUN, replace=False)
+    runs = np.random.default_rng(0).choice(data.n_cells // _RUN, _PILOT // _RUN, replace=False)
     index = (_RUN * np.sort(runs)[:, None] + np.arange(_RUN)).ravel()
     cells = data.trimmed().take(index)
     if not cells.weight.any():

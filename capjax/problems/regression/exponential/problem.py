@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.exponential import ExponentialFamily
-from capjax.problems.protocol import Diagnosis, RowDerivatives, WarmStart
+from capjax.problems.protocol import STATIC, Diagnosis, RowDerivatives, WarmStart
 from capjax.problems.regression.data import PaddedData
 from capjax.problems.regression.diagnosis import is_blocked
 from capjax.problems.regression.exponential.diagnosis import diagnose
@@ -31,7 +31,7 @@ from capjax.solvers.control import Control
 from capjax.solvers.methods import Method
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import Status
-from capjax.typing import Basis, Mask, PerCell, Vector
+from capjax.typing import Basis, Mask, PerCell, Starts, Vector
 
 _BARRIERS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9)
 _FOLLOWING = 3.0  # A mean is at its end if its distance shrinks by this with the last barrier.
@@ -41,18 +41,14 @@ _BARRIER_LOSS = 1e-6  # The relative loss of log-likelihood that the last barrie
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class ExponentialProblem(RegressionProblem):
-    """A generalized linear model. A negative binomial has a second, constant predictor, log(alpha).
+    """A generalized linear model. A negative binomial has a constant predictor for log(alpha)."""
 
-    Args:
-        precision: The factor from the user's weights to those in `data`. Solutions on the host are
-            in the user's.
-        guess: The best of the default starts, if it is known.
-        reaches_end: Whether a finite predictor gives a mean at an end of its range.
-    """
-
+    # The factor from the user's weights to those in `data`. Solutions on the host are in the
+    # user's.
     precision: float = 1.0
-    guess: Vector | None = None
-    reaches_end: bool = field(default=False, metadata={"static": True})
+    guess: Vector | None = None  # The best of the default starts, if it is known.
+    # Whether a finite predictor gives a mean at an end of its range.
+    reaches_end: bool = field(default=False, metadata=STATIC)
 
     @classmethod
     def of(cls, spec: RegressionSpec, data: PaddedData, theta: float | None) -> tuple[Self, float]:
@@ -92,41 +88,37 @@ class ExponentialProblem(RegressionProblem):
         """A fixed alpha is an offset, so that one compiled program serves every value."""
         cells, count, used = self.data
         ones = padded(np.ones(count), len(cells.y))
-        cells = cells._replace(
-            designs=(cells.designs[0], ones[None] * (theta is None)),
-            offsets=(cells.offsets[0], -math.log(theta or 1.0) * ones),
-        )
+        designs = cells.designs[0], ones[None] * (theta is None)
+        offsets = cells.offsets[0], -math.log(theta or 1.0) * ones
+        cells = cells._replace(designs=designs, offsets=offsets)
         used = np.append(used[: len(cells.designs[0])], theta is None)
         return self.with_data(PaddedData(cells, count, used))
 
     def default_starts(self) -> Iterator[Vector]:
-        """See `glm_starts`."""
         known = [] if self.guess is None else [self.guess]
         return itertools.chain(known, glm_starts(self.family, self.cells))
 
     def solve(self, start: WarmStart) -> Solution:
-        """Compiled code cannot follow a mean along the end of its range, and says that it stalled."""
+        """Compiled code cannot follow a mean along the end of its range, and reports a stall."""
         end = super().solve(start)
         blocked = end.ended(Status.BOUNDARY) & self.reaches_end
         return end._replace(status=jnp.where(blocked, Status.STALLED.code, end.status))
 
-    def maximize(self, starts: Sequence[Vector], method: str, control: Control) -> Solution:
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """Long data are first brought near the maximum by a pilot sample."""
         pilot = None if starts or control != Control() else pilot_sample(self.data)
         if pilot is not None:
             near = approach(self.spec, self.data, pilot, next(self.default_starts()))
             if near is not None:
-                starts, control = [near], CLOSING
+                starts = [near]
+                control = CLOSING
         end = super().maximize(starts, method, control)
         return self._finished(end._replace(stopped=control.max_iter is not None), control)
 
-    def refit(self, starts: Sequence[Vector]) -> Solution:
-        """See `Refittable`."""
+    def refit(self, starts: Starts) -> Solution:
         return self._finished(super().refit(starts), Control())
 
-    def explore(
-        self, starts: Sequence[Vector], method: Method, control: Control
-    ) -> Iterator[Solution]:
+    def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """Only Newton's method estimates theta. The others hold it at one."""
         if not self.estimates_theta:
             yield from map(self._in_user_weights, super().explore(starts, method, control))
@@ -136,7 +128,6 @@ class ExponentialProblem(RegressionProblem):
             yield end._replace(x=np.append(end.x, 0.0), trace=trace)
 
     def reweighted(self, weight: PerCell) -> Self:
-        """See `Problem`."""
         return super().reweighted(weight * self.precision)
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
@@ -148,7 +139,6 @@ class ExponentialProblem(RegressionProblem):
         return RowDerivatives(cells.designs[:1], score, weight[..., None], total)
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        """See `Problem`."""
         return diagnose(self.family, self.cells, solution, pinned=solution.state)
 
     def _search_defaults(self, spec: RegressionSpec, enough: Collection[Status]) -> Solution:
@@ -187,12 +177,12 @@ class ExponentialProblem(RegressionProblem):
         for share in _BARRIERS:
             y = padded(cells.y + share * (inward - cells.y), len(data.cells.y))
             end = fit_from(spec, data._replace(cells=data.cells._replace(y=y)), end.x).after(end)
-            gaps.append(abs(terms_at(family, cells, end.x).mean - cells.y))
+            gaps.append(np.abs(terms_at(family, cells, end.x).mean - cells.y))
         pinned: Mask = (inward != cells.y) & (cells.weight > 0) & (gaps[-2] > _FOLLOWING * gaps[-1])
         plain = fit_from(spec, data, end.x)
         if not pinned.any():
             return plain if plain.ended(Status.CONVERGED) else None
-        if not plain.value >= blocked.value - _BARRIER_LOSS * (1 + abs(plain.value)):
+        if not plain.value >= blocked.value - _BARRIER_LOSS * (1 + np.abs(plain.value)):
             return None
         end = end.with_status(Status.BOUNDARY)
         return end._replace(value=plain.value, trace=blocked.trace, state=pinned)

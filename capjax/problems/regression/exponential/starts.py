@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.links import predictor_of
@@ -23,7 +24,8 @@ class Scaling(NamedTuple):
 
 def inner_means(family: ExponentialFamily, cells: GroupedData) -> PerCell:
     """For each cell, a mean near its y that both the family and the link allow."""
-    y, link = cells.y, family.links[0]
+    y = cells.y
+    link = family.links[0]
     inner = (cells.weight > 0) & (y > family.low) & (y < family.high)
     inner &= np.isfinite(predictor_of(link, y))
     if not inner.any():
@@ -45,7 +47,8 @@ def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector
     They are the weighted least squares fit to g(y), the closest to a constant mean, and if neither
     is a valid model, a point at which every mean is within its range.
     """
-    link, further = family.links[0], np.zeros(sum(map(len, cells.designs[1:])))
+    link = family.links[0]
+    further = np.zeros(sum(map(len, cells.designs[1:])))
     cells = cells.take(cells.weight > 0)
     means = inner_means(family, cells)
     eta = np.nan_to_num(predictor_of(link, means), nan=link.start)
@@ -73,12 +76,10 @@ def _feasible(family: ExponentialFamily, cells: GroupedData, centre: float) -> V
 
     A linear programme in the coefficients and that margin, as a share of the centre's own.
     """
-    from scipy import optimize
-
     design, offset = cells.designs[0], cells.offsets[0]
     gaps = [(end, centre - end) for _, end in finite_ends(family)] or [(0.0, centre or 1.0)]
     size = abs(gaps[0][1]) / (np.abs(design).max(initial=0) or 1.0)
-    solution = optimize.linprog(
+    solution = scipy.optimize.linprog(
         np.append(np.zeros(len(design)), -1.0),
         np.vstack([np.c_[-size * design.T / gap, np.ones(len(offset))] for _, gap in gaps]),
         np.concatenate([(offset - end) / gap for end, gap in gaps]),
@@ -104,4 +105,4 @@ def natural_scaling(family: ExponentialFamily, cells: GroupedData, x: Vector) ->
             weight = 1 / max(np.mean(cells.weight * at.deviance), 1e-12 * signal)
         weight = weight if 0 < weight < math.inf else 1.0
         design = np.mean(weight * information) ** -0.5
-    return Scaling(weight, design if 0 < design < 1 / 32 or 32 < design < math.inf else 1.0)
+    return Scaling(float(weight), design if 0 < design < 1 / 32 or 32 < design < math.inf else 1.0)

@@ -15,18 +15,13 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Terms(NamedTuple):
-    """For a row of weight one and dispersion one: scalars, or vectors over cells.
-
-    Attributes:
-        slope: d mean / d eta.
-        weight: The working weight, slope^2 / variance.
-    """
+    """For a row of weight one and dispersion one: scalars, or vectors over cells."""
 
     mean: Array
     variance: Array
-    slope: Array
+    slope: Array  # d mean / d eta.
     score: Array
-    weight: Array
+    weight: Array  # The working weight, slope^2 / variance.
     deviance: Array
 
 

@@ -1,7 +1,5 @@
 """New counts from a fit, for its observed units or for the whole population."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,11 +26,10 @@ def simulate(
 ) -> pd.Series | pd.DataFrame:
     """See `PopsizeResult.simulate`."""
     columns = 1 if replicates is None else whole_number("The number of replicates", replicates)
-    seed, family = as_seed(seed), fit.family
-    total, rng = (
-        fit.size.estimate if population else fit.rows.frequency.sum(),
-        np.random.default_rng(seed),
-    )
+    seed = as_seed(seed)
+    family = fit.family
+    rng = np.random.default_rng(seed)
+    total = fit.size.estimate if population else fit.rows.n_units
     if not math.isfinite(total) or not math.isfinite(fit.solution.value):
         raise InputError(f"N is {amount(fit.size.estimate)}, so there is no population to draw.")
     if total * columns > _MOST_VALUES:
@@ -42,9 +39,11 @@ def simulate(
         )
     members = _members(fit, rng) if population else fit.rows.frequency
     rows = np.repeat(np.arange(len(members)), members.astype(np.intp))
-    cell, shape = fit.cell_of_row[rows], (columns, len(rows))
+    cell = fit.cell_of_row[rows]
+    shape = (columns, len(rows))
     if population:
-        counts, drawn = np.zeros(shape), rng.random(shape) < fit.population_moments[1][cell]
+        counts = np.zeros(shape)
+        drawn = rng.random(shape) < fit.population_moments[1][cell]
     else:
         counts = np.tile(fit.rows.y[rows], (columns, 1))
         drawn = np.broadcast_to(fit.in_likelihood[rows], shape)
@@ -53,23 +52,24 @@ def simulate(
     eta = np.array(fit.eta(fit.cells))
     counts[drawn] = _draw(family, eta, np.broadcast_to(cell, shape)[drawn], rng)
     frame = pd.DataFrame(counts.T.astype(np.int64), index=fit.rows.index[rows])
-    frame.columns.name, frame.attrs["seed"] = "replicate", seed
+    frame.columns.name = "replicate"
+    frame.attrs["seed"] = seed
     return frame[0].rename(fit.rows.response) if replicates is None else frame
 
 
 def _members(fit: PopulationFit, rng: np.random.Generator) -> np.ndarray:
     """Each row's share of N, rounded by one common shift so that the total is N rounded too."""
-    return np.diff(
-        np.floor(np.cumsum(fit.rows.weights * fit.contributions) + rng.random()), prepend=0.0
-    )
+    totals = np.cumsum(fit.rows.weights * fit.contributions)
+    return np.diff(np.floor(totals + rng.random()), prepend=0.0)
 
 
-def _draw(family: Family, eta: np.ndarray, cell: Array, rng: np.random.Generator) -> np.ndarray:
+def _draw(family: Family, eta: np.ndarray, cell: Array, rng: np.random.Generator) -> Array:
     """A positive count for each unit, from the part of the law that belongs to its cell."""
     if not cell.size:
         return np.zeros(0)
     held = np.bincount(cell, minlength=eta.shape[1]) > 0
-    pattern, size = (np.cumsum(held) - 1)[cell], int(held.sum())
+    pattern = (np.cumsum(held) - 1)[cell]
+    size = int(held.sum())
     tail = float(np.clip(1 / len(cell), 1e-12, 1e-6))
     law = model_cells(family, eta[:, held], np.full(size, 1 / size), tail)
     order = np.argsort(law.pattern, kind="stable")
