@@ -51,10 +51,12 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them."""
+    """A sentence that offers the nearest known name, or else lists them. A tie offers none."""
     by_folded = {str(option).casefold(): str(option) for option in known}
-    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
-    if close:
+    typed = str(name).casefold()
+    close = difflib.get_close_matches(typed, by_folded, n=2)
+    ratios = {difflib.SequenceMatcher(None, option, typed).ratio() for option in close}
+    if close and len(ratios) == len(close):
         return f"Did you mean {by_folded[close[0]]!r}?"
     return f"Choose from {listing(map(repr, by_folded.values()), 30)}."
 

@@ -24,6 +24,10 @@ NEGLIGIBLE_GAIN = 1e-3
 """A difference in log-likelihood that changes no inference. Fits that end on a boundary stop well
 within it, so a larger one is not an artefact of stopping."""
 
+NEAR_GAIN = 1e-4
+"""A squared Newton decrement of a hundredth of a standard error. A fit that one of the user's
+tolerances stops this near a maximum counts as converged."""
+
 SAME_VALUE = 1e-9
 """Two evaluations of one objective agree to this share, in whatever order they are summed."""
 

@@ -127,15 +127,28 @@ def test_censoring_needs_second_derivatives_that_jax_lacks(name):
         ]
         for b in steps
     ]
-    assert_allclose(-fit.hessian, np.array(curvature) / 4e-6, rtol=1e-4)
+    assert_allclose(np.linalg.inv(fit.cov_params()), np.array(curvature) / 4e-6, rtol=1e-4)
 
 
 def test_an_operation_without_a_derivative_is_refused_with_a_way_out():
     def loglik(p):
         return jax.lax.while_loop(lambda v: v > 0, lambda v: v - 1, p) - p**2
 
-    with pytest.raises(cj.InputError, match=r"cannot differentiate.*jax\.lax\.scan"):
-        cj.mle(loglik, 1.5)
+    fit = cj.mle(cauchy, 0.0, {"y": np.array([0.2, 0.3, 0.4, 0.5, 0.6])})
+    for call in (
+        lambda: cj.mle(loglik, 1.5),
+        lambda: cj.check_gradient(loglik, 1.5),
+        lambda: fit.delta_method(lambda m: special.betainc(m, 2.0, 0.3)),
+    ):
+        with pytest.raises(cj.InputError, match=r"cannot differentiate.*jax\.lax\.scan"):
+            call()
+
+
+def test_logic_on_a_column_of_flags_is_refused_with_a_way_out():
+    data = pd.DataFrame({"y": [1.0, 2.0, 4.0], "seen": [True, False, True]})
+    for mask in (lambda d: ~d["seen"], lambda d: d["seen"] & d["seen"]):
+        with pytest.raises(cj.InputError, match="Compare first"):
+            cj.mle(lambda m, d, mask=mask: jnp.where(mask(d), cauchy(m, d), 0.0), 0.0, data)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

@@ -57,7 +57,7 @@ def curve(b, data):
 class Model:
     """A way to fit a model, and the same model as `log_density(y, *eta)` at dispersion one."""
 
-    fit: Callable  # Of the data, and of whether z is a term.
+    fit: Callable  # Of the data, of whether z is a term, and of any weights.
     draw: Callable
     log_density: Callable
     predictors: Callable = linear
@@ -213,7 +213,11 @@ def negbin_likelihood(model, b):
 
 
 def by_formula(entry, family, **options):
-    return lambda data, z: entry("y ~ x + z" if z else "y ~ x", data, family, **options)
+    def fit(data, z, weights=None):
+        formula = "y ~ x + z" if z else "y ~ x"
+        return entry(formula, data, family, weights=weights, weight_type="frequency", **options)
+
+    return fit
 
 
 def poisson_terms(p, data):
@@ -221,13 +225,13 @@ def poisson_terms(p, data):
     return data["y"] * eta - jnp.exp(eta) - cj.log_factorial(data["y"])
 
 
-def by_mle(data, z):
-    return cj.mle(poisson_terms, dict.fromkeys("abc" if z else "ab", 0.0), data)
+def by_mle(data, z, weights=None):
+    return cj.mle(poisson_terms, dict.fromkeys("abc" if z else "ab", 0.0), data, weights=weights)
 
 
-def by_nls(data, z):
+def by_nls(data, z, weights=None):
     start = dict.fromkeys("abc" if z else "ab", 1.0)
-    return cj.nls("y ~ a * exp(b * x)" + " + c * z" * z, data, start)
+    return cj.nls("y ~ a * exp(b * x)" + " + c * z" * z, data, start, weights=weights)
 
 
 def counts(rng, eta):
@@ -450,11 +454,32 @@ def delta_method(name, model):
     close(model.large.delta_method(ratio).iloc[0], [value, se, value - margin, value + margin])
 
 
+def frequency_weights(name, model):
+    units = np.ones(N, dtype=int)
+    units[:9] = 0, 0, 0, 0, 0, 2, 2, 2, 3  # As many units as rows, so the programs are the same.
+    grouped = model.fit(model.data, True, units)
+    rows = model.fit(model.data.loc[model.data.index.repeat(units)], True)
+    close(grouped.tidy().estimate, rows.tidy().estimate)
+    if name == "nls":  # Its weights are precisions, which leave the number of rows as it is.
+        assert grouped.nobs == N - 5
+        return
+    same = partial(assert_allclose, rtol=1e-6)
+    same(grouped.tidy(), rows.tidy())
+    for statistic in ("nobs", "df_resid", "llf", "aic", "bic"):
+        same(getattr(grouped, statistic), getattr(rows, statistic))
+    for kind in ("HC0", "HC1", "bhhh", *(["HC3"] * (name != "mle"))):
+        same(*(fit.with_cov(kind).cov_params() for fit in (grouped, rows)))
+    options = {"kind": "nonparametric"} if name.startswith("popsize") else {}
+    same(*(fit.bootstrap(3, seed=1, **options).params for fit in (grouped, rows)), rtol=1e-5)
+    each_unit = rows.influence().dfbeta
+    same(grouped.influence().dfbeta.loc[each_unit.index], each_unit, atol=1e-9)
+
+
 OPERATIONS = {f"covariance {kind}": partial(covariance, kind) for kind in COVARIANCES} | {
     operation.__name__: operation
     for operation in (
         *(estimate, wald_interval, profile_interval, robust_profile_interval, lr_test, wald_test),
-        *(bootstrap, influence, prediction, delta_method),
+        *(bootstrap, influence, prediction, delta_method, frequency_weights),
     )
 }
 

@@ -202,6 +202,14 @@ def test_a_second_similar_fit_compiles_nothing(people):
     assert names == []
 
 
+def test_a_summary_compiles_nothing_that_the_fit_did_not():
+    fit = fit_table([50, 20, 5], links={"lam": cj.Link("new", lambda eta: jnp.exp(eta))})
+    assert fit.popsize.estimate > 75
+    with compilations() as names:
+        fit.summary()
+    assert names == []
+
+
 def test_summary_as_text_and_html(people):
     fit = cj.estimate_popsize("contacts ~ kind", people.assign(kind=people["sex"] + "<b>"))
     assert f"{fit.popsize.estimate:,.2f}" in str(fit.summary())

@@ -26,11 +26,12 @@ def test_every_stored_value_from_default_starts(case):
 
 
 SCORED = ("ztpoisson", "zotgeom", "ztnegbin", "ztoigeom", "zthurdlepoisson", "chao")
+# The sum over each row's tail takes these a minute in all, and their families have other cases.
+LONG_TAILS = ("manual_ztnegbin", "manual_ztoigeom_fit", "ztnegbin_farm_alpha", "ztnegbin_offset")
+SCORING = [c for c in CASES if c["family"] in SCORED and not (c["links"] or c["id"] in LONG_TAILS)]
 
 
-@pytest.mark.parametrize(
-    "case", as_params([c for c in CASES if c["family"] in SCORED and not c["links"]])
-)
+@pytest.mark.parametrize("case", as_params(SCORING))
 def test_fisher_scoring_reaches_the_same_estimates(case):
     fit = fit_case(case, method="irls")
     assert fit.converged

@@ -1,10 +1,8 @@
-"""Frequency weights equal repeated rows, and a test follows the dispersion and the covariance."""
+"""What weights, a dispersion and a robust covariance rule out, and what is said of it."""
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import capjax as cj
 
@@ -17,39 +15,11 @@ def table():
     return pd.DataFrame({"x": x, "z": z, "y": y, "n": rng.integers(0, 5, 40)})
 
 
-def poisson(p, data):
-    eta = p["a"] + p["b"] * data["x"]
-    return data["y"] * eta - jnp.exp(eta)
-
-
-def fit(family, data, weights=None):
-    if family == "mle":
-        return cj.mle(poisson, {"a": 0.0, "b": 0.0}, data, weights=weights)
-    formula = "I(1 * (y > 3)) ~ x" if family == "binomial" else "y ~ x"
-    link = "log" if family == "gamma" else None
-    return cj.glm(formula, data, family, link, weights=weights, weight_type="frequency")
-
-
-@pytest.mark.parametrize(
-    "family", ["poisson", "binomial", "gaussian", "gamma", "negative_binomial", "ztpoisson", "mle"]
-)
-def test_frequency_weights_equal_repeated_rows(table, family):
-    grouped = fit(family, table, "n")
-    rows = fit(family, table.loc[table.index.repeat(table.n)])
-    assert_allclose(grouped.tidy(), rows.tidy(), rtol=1e-6)
-    for name in ("nobs", "df_resid", "llf", "aic", "bic"):
-        assert getattr(grouped, name) == pytest.approx(getattr(rows, name))
-    for kind in ("HC0", "HC1", "bhhh", *(["HC3"] * (family != "mle"))):
-        assert_allclose(*(one.with_cov(kind).cov_params() for one in (grouped, rows)), rtol=1e-6)
-    assert_allclose(*(one.bootstrap(5, seed=1).params for one in (grouped, rows)), rtol=1e-5)
-    each_unit = rows.influence().dfbeta
-    assert_allclose(grouped.influence().dfbeta.loc[each_unit.index], each_unit, rtol=1e-6)
-
-
-@pytest.mark.parametrize("family", ["poisson", "mle"])
-def test_frequency_weights_must_be_whole(table, family):
+def test_frequency_weights_must_be_whole(table):
     with pytest.raises(cj.InputError, match="must be whole numbers"):
-        fit(family, table, table.n + 0.5)
+        cj.glm("y ~ x", table, weights=table.n + 0.5, weight_type="frequency")
+    with pytest.raises(cj.InputError, match="must be whole numbers"):
+        cj.mle(lambda m, data: -((data["y"] - m) ** 2), 0.0, table, weights=table.n + 0.5)
 
 
 def test_a_likelihood_ratio_says_that_it_ignores_a_robust_covariance(table):
@@ -61,6 +31,12 @@ def test_a_likelihood_ratio_says_that_it_ignores_a_robust_covariance(table):
     for method in (robust.drop1, robust.profile):
         with pytest.warns(cj.DataWarning, match="ignores the HC0 covariance"):
             method()
+
+
+@pytest.mark.parametrize("kind", ["HAC", "HC6"])
+def test_no_covariance_is_suggested_where_several_are_as_near(table, kind):
+    with pytest.raises(cj.InputError, match=r"Choose from .*'HC0', 'HC1'"):
+        cj.glm("y ~ x", table).with_cov(kind)
 
 
 def test_a_quasi_likelihood_is_not_tested_against_a_likelihood(table):

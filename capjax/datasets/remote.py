@@ -41,14 +41,14 @@ def fetch(
     name = choose("data set", name, SHA256)
     root = Path(os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax"))
     folder = root / "data" if cache_dir is None else Path(cache_dir).expanduser()
-    url = f"{base_url.rstrip('/')}/{name}.rda"
     file = f"{name}.rda"
+    url = f"{base_url.rstrip('/')}/{file}"
     store = pooch.create(folder, "", registry={file: SHA256[name]}, urls={file: url})
     logger = pooch.get_logger()
     was_disabled = logger.disabled
     logger.disabled = True
     try:
-        path = store.fetch(f"{name}.rda")
+        path = store.fetch(file)
     except OSError as error:
         raise OSError(
             f"Cannot download {url} to {folder} ({error}). Put the file there yourself, or pass "

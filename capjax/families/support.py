@@ -23,6 +23,7 @@ LogTerm = Callable[[Params, Count], Array]
 UNNORMALIZED_LIMIT = 100_000  # The constant is summed at every step of a fit.
 MOMENT_LIMIT = 10_000_000  # Moments are summed once, after it.
 TABLE_LIMIT = 4_000_000  # A table of probabilities is also held in memory.
+_MASS_EXPONENT = 0.4  # A sum of probabilities within eps to this power, 5e-7, of one is complete.
 
 
 class Window(NamedTuple):
@@ -86,13 +87,13 @@ def expectation(
         p = jnp.exp(log_pmf(y))
         total = jax.tree.map(lambda t, f: t + jnp.where(p > 0, p * f, 0.0), total, function(y))
         mass = mass + p
-        unfinished = (mass < 1 - eps**0.4) | (p * (1 + y) ** 2 > eps)
+        unfinished = (mass < 1 - eps**_MASS_EXPONENT) | (p * (1 + y) ** 2 > eps)
         return y + 1, unfinished & (y < window.high), mass, total
 
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, low))
     start = (low, jnp.bool_(True), jnp.zeros_like(low), zeros)
     _, _, mass, total = jax.lax.while_loop(lambda s: s[1] & (s[0] <= limit), add, start)
-    return jax.tree.map(lambda t: jnp.where(mass > 1 - eps**0.4, t, jnp.nan), total)
+    return jax.tree.map(lambda t: jnp.where(mass > 1 - eps**_MASS_EXPONENT, t, jnp.nan), total)
 
 
 def normalize(rule: LogTerm, params: Params) -> LogPmf:

@@ -15,6 +15,7 @@ from capjax.typing import Array, Eta, Float
 _ROWS = 1024
 _COUNTS = 16
 MASS_ERROR = 1e-6  # What rounding may leave of a sum of millions of probabilities.
+_VANISHED = 1e-12  # A sum has ended when its last run of terms adds less than this share.
 EXTINCT = 1e-20  # A probability that no sample of any size will meet.
 
 
@@ -94,7 +95,7 @@ def total_mass(family: Family, eta: np.ndarray, given: Window) -> Mass:
     while True:
         table, params = probabilities(family, eta, given, first, runs)
         total, first = total + table.sum(axis=0), first + len(table)
-        finished = (total > 0) & (table[-_COUNTS:].sum(axis=0) < 1e-12 * total)
+        finished = (total > 0) & (table[-_COUNTS:].sum(axis=0) < _VANISHED * total)
         settled = finished & (total > 1 - MASS_ERROR) | ~(total < 1.001)
         if settled.all() or first[0] > TABLE_LIMIT / rows:
             return Mass(total, finished, params)

@@ -32,6 +32,11 @@ class Coordinates(NamedTuple):
     lower: Coefficients | float = -np.inf
     upper: Coefficients | float = np.inf
 
+    def bounds(self, j: int) -> tuple[float, float]:
+        """Those of coefficient j."""
+        lower, upper = (np.broadcast_to(side, len(self.index)) for side in (self.lower, self.upper))
+        return float(lower[j]), float(upper[j])
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit(Generic[P, R]):

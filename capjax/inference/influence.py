@@ -65,7 +65,8 @@ def predictor_covariances(
 
 def leverages(fit: Fit) -> Float[Array, "rows m"]:
     """The diagonal of J V J' W, with the expected information."""
-    jacobian, _, weight, *_ = fit.derivatives("expected")
+    jacobian = fit.derivatives("expected").jacobian
+    weight = fit.derivatives("expected").weight
     assert weight is not None
     covariances = predictor_covariances(jacobian, fit.inverse_information("expected"))
     by_cell = np.einsum("cab,cba->ca", covariances, weight)

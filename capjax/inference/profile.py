@@ -83,8 +83,8 @@ class _Profile:
     def limit(self, critical: float) -> float:
         """The first crossing; else the coefficient's bound, or where the model's domain ends."""
         fit, j = self._fit, self._j
-        bounds = fit.coordinates.upper if self._side > 0 else fit.coordinates.lower
-        bound = float(np.broadcast_to(bounds, len(fit.basis))[j])
+        lower, upper = fit.coordinates.bounds(j)
+        bound = upper if self._side > 0 else lower
         room = abs(bound - self._centre)
         if not (room and self._dispersion and fit.coordinates.matrix[j].any()):
             return self._centre
@@ -139,8 +139,7 @@ class _Profile:
         known = max(d for d in self._points if d < distance)
         last = self._points[known]
         row = fit.coordinates.matrix[self._j]
-        lower, upper = (np.broadcast_to(b, len(fit.basis))[self._j] for b in fit.coordinates[2:])
-        value = float(np.clip(self._value(distance), lower, upper))
+        value = float(np.clip(self._value(distance), *fit.coordinates.bounds(self._j)))
         step = value - row @ last.x
         end = fit.problem.restricted(row, value).refit([last.x + step * last.slope, last.x])
         deviance = float(2 * (fit.solution.value - end.value) / self._dispersion)

@@ -109,8 +109,10 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def deviance(self) -> float:
-        """Their sum over the units."""
-        return float(self.rows.frequency @ self.per_unit(self.unit_deviances))
+        """Their sum over the units. The fit has the value already, so nothing is compiled."""
+        fitted = self.cells.take(fitted_weight(self.family, self.cells) > 0)
+        best = fitted.weight @ saturated(self.family, fitted.y)
+        return float(np.maximum(2 * (best - self.solution.value), 0.0))
 
     def eta(self, cells: GroupedData) -> Eta:
         """The fitted predictors of all the family's parameters, for these cells."""
@@ -148,7 +150,8 @@ def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
 
 def working_residuals(fit: RegressionFit) -> PerRow:
     """W^-1 u; zero outside the likelihood, and where the score is."""
-    _, score, weight, *_ = fit.derivatives("expected")
+    score = fit.derivatives("expected").score
+    weight = fit.derivatives("expected").weight
     assert weight is not None
     by_cell = np.where(score.any(axis=1, keepdims=True), solve_each(weight, score), 0.0)
     return np.where(fit.in_likelihood[:, None], by_cell[fit.cell_of_row], 0.0)

@@ -16,7 +16,7 @@ from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
 from capjax.inference.summary import Summary, Table, amount, number, p_value
-from capjax.runtime.tracing import check_traceable
+from capjax.runtime.tracing import check_traceable, explaining_derivatives
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
 from capjax.typing import Array, Coefficients
@@ -76,8 +76,9 @@ class Result(Generic[F]):
         trace = self._fit.solution.trace
         if trace is None:
             return None
-        index, matrix, *_ = self._fit.coordinates
-        frame = pd.DataFrame(trace.x @ matrix.T, columns=index).rename_axis("iteration")
+        index = self._fit.coordinates.index
+        coefficients = trace.x @ self._fit.coordinates.matrix.T
+        frame = pd.DataFrame(coefficients, columns=index).rename_axis("iteration")
         label = "value" if index.nlevels == 1 else ("value", "")
         frame.insert(0, label, self._traced_values(trace), allow_duplicates=True)
         return frame
@@ -125,7 +126,7 @@ class Result(Generic[F]):
 
         centre = np.array(self._fit.coefficients)
         check_traceable("The function", of_vector, centre)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), explaining_derivatives():
             value = of_vector(jax.numpy.asarray(centre))
             slopes = jax.jacfwd(of_vector)(centre)
         leaves = jax.tree.leaves_with_path(value)

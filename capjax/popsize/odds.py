@@ -24,9 +24,7 @@ _DIVERGING_FACTOR = 1.01
 """A finite limit has been reached to ten digits when a fit stops at a boundary, so odds that grow
 by this factor in one more step have none."""
 _INFINITE = 1e7  # Odds this large belong, if their predictor is flat, to one that ran ahead.
-_FREE_SHARE = (
-    1e-2  # At a boundary, odds are free if a unit step in a flat direction moves this share.
-)
+_FREE_SHARE = 1e-2  # At a boundary, odds are free if a flat unit step moves them by this share.
 _CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
 DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
 

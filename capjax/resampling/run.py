@@ -119,8 +119,10 @@ class Refitter:
         batch = self._sampler.inputs(low, high)
         found = self.batcher((batch.apply, self._traced), (batch.draws, batch.start))
         self._try_rival_starts(batch, found)
-        x, direction, aliased = (values[:, batch.used] for values in found[:3])
-        direction = direction * has_status(found.status, Status.BOUNDARY)[:, None]
+        x = found.x[:, batch.used]
+        aliased = found.aliased[:, batch.used]
+        at_boundary = has_status(found.status, Status.BOUNDARY)
+        direction = found.direction[:, batch.used] * at_boundary[:, None]
         if self._statistic is None:
             x += direction  # The last step of the coefficients that stay finite.
         diverging = diverging_signs(self._matrix, direction)
@@ -164,7 +166,8 @@ class Refitter:
             return
         x = np.zeros((len(starts), len(chosen), len(batch.used)))
         x[..., batch.used] = np.array(starts)[:, None]
-        draws, start = jax.tree.map(lambda v: v[np.tile(chosen, len(starts))], batch[1:3])
+        repeated = np.tile(chosen, len(starts))
+        draws, start = jax.tree.map(lambda values: values[repeated], (batch.draws, batch.start))
         start = start._replace(x=x.reshape(-1, len(batch.used)))
         rivals = self.batcher((batch.apply, self._traced), (draws, start))
         for places in np.arange(len(start.x)).reshape(len(starts), -1):

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic
 
 import jax
 import numpy as np
@@ -24,8 +24,8 @@ from capjax.runtime.devices import (
     power_of_two_below,
     workers_for,
 )
+from capjax.typing import T
 
-T = TypeVar("T")
 _CALL_BYTES = 2**25
 
 

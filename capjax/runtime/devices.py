@@ -4,18 +4,17 @@ import contextlib
 import os
 import threading
 from collections.abc import Sequence
-from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from capjax.errors import InputError, whole_number
+from capjax.typing import T
 
 AXIS = "replicate"
 Devices = Sequence[jax.Device] | int | str | None
 
-T = TypeVar("T")
 _CACHE_BYTES = 2**20
 _ASSUMED_DEVICE_BYTES = 2**32
 

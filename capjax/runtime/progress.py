@@ -4,7 +4,7 @@ import secrets
 import sys
 from collections.abc import Callable
 from importlib.util import find_spec
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 from jax.sharding import Mesh
@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from capjax.errors import ConvergenceWarning, warn, whole_number
 from capjax.runtime.batching import run_ranges
 from capjax.runtime.devices import Devices, from_first_process, local_mesh
+from capjax.typing import T
 
 MOST_REPLICATES = 10_000_000
-T = TypeVar("T")
 
 
 def as_seed(seed: int | None) -> int:

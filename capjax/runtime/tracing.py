@@ -28,6 +28,7 @@ _FIXES = {
         "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, and so on",
     ),
 }
+_LOGIC_ON_FLOATS = re.compile("(not|and|or|xor) does not accept dtype float")
 _NO_DERIVATIVE = re.compile(
     "Differentiation rule for|do not support JVP|Reverse-mode differentiation does not work"
     "|can't apply forward-mode autodiff|gradient with respect to .* not supported"
@@ -50,6 +51,13 @@ def check_traceable(
         raise InputError(
             f"{name} uses {used} on a value that JAX traces to differentiate it. Use {fix}."
         ) from error
+    except TypeError as error:
+        if not _LOGIC_ON_FLOATS.match(str(error)):
+            raise
+        raise InputError(
+            f"{name} applies ~, & or | to floats, which is what the columns of a frame become. "
+            'Compare first, as in data["seen"] == 1.'
+        ) from error
     if any(getattr(constant, "dtype", None) == np.float32 for constant in jaxpr.consts):
         warn(
             f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
@@ -67,7 +75,7 @@ def explaining_derivatives() -> Iterator[None]:
         if not _NO_DERIVATIVE.search(str(error)):
             raise
         raise InputError(
-            f"JAX cannot differentiate the model twice: {str(error).splitlines()[0]} Hold the "
+            f"JAX cannot differentiate the function: {str(error).splitlines()[0]} Hold the "
             "parameters that pass through that operation with `fixed`, give a loop a fixed length "
             "with jax.lax.scan, or supply the derivative with jax.custom_jvp."
         ) from error

@@ -18,18 +18,19 @@ from capjax.solvers.linear import NewtonStep, solve_damped
 from capjax.solvers.loop import Rule, StepInfo, first_true, iterate
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
+from capjax.tolerances import NEAR_GAIN
 from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
 
 MAX_ITER = 300
 _MOST_REJECTIONS = 50  # By then a halved step is below rounding.
 _MOST_IDLE_STEPS = 30  # Long steps without gain: the objective has levelled off.
+_SETTLING_STEPS = 5  # Short steps without gain: by then they would have shrunk, but for rounding.
 _GAIN_EXPONENT = 0.62  # A gain below eps to this power, 2e-10, is negligible.
 _VALUE_EXPONENT = 0.55  # Values that agree to eps to this power, 2e-9, cannot rank two points.
 _SHORTEST_DIVERGING = 1e-3  # Steps toward a boundary have a length near one.
 _SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
 _ALIGNED = 0.9  # The cosine at which two steps have the same direction.
-_NEAR_GAIN = 1e-4  # A hundredth of a standard error, squared: near enough for a loose tolerance.
-_NEAR_LENGTH = 1e-2  # The step must then be short too, as it is not at a boundary.
+_NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is not at a boundary.
 _FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
 
 
@@ -132,7 +133,7 @@ class Newton:
         state = state._replace(
             model=model, direction=direction, length=found.length, rejections=rejections, idle=idle
         )
-        near = newton.regular & (found.gain < _NEAR_GAIN) & (found.length < _NEAR_LENGTH)
+        near = newton.regular & (found.gain < NEAR_GAIN) & (found.length < _NEAR_LENGTH)
         info = StepInfo(x, model.value, model.gradient, accepted, status, near & ~found.diverging)
         return self.propose(state, found, accepted), info
 
@@ -169,7 +170,7 @@ class Newton:
         short = found.length <= max(self.control.xtol, 10 * eps)
         stuck = rejections >= _MOST_REJECTIONS
         # Rounding can keep the steps of an ill-conditioned problem from getting any shorter.
-        no_shorter = stuck | (idle > 5) & ~found.shrinking
+        no_shorter = stuck | (idle > _SETTLING_STEPS) & ~found.shrinking
         at_rounding = found.level & (found.length < eps ** (1 / 3)) & no_shorter
         stationary = found.gain < found.negligible_gain / 100
         wandering = (idle >= _MOST_IDLE_STEPS) & (found.length > _SHORTEST_DIVERGING)

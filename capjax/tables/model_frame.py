@@ -17,9 +17,7 @@ from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
 from capjax.typing import Array, Design, Mask, PerRow
 
 ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
-Offsets: TypeAlias = (
-    ByRow | Mapping[str, ByRow]
-)  # That of the first parameter, or a dict by parameter.
+Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,6 +9,7 @@ from capjax.typing import Array, Design, Float, Index, Mask, PerCell
 _BLOCK = 16_384
 _ALIASED = 1e-11
 """A column is aliased when the earlier ones leave less than this share of its norm."""
+_UNINVOLVED = 1e-9  # A unit column with less than this in a null vector takes no part in it.
 ESTIMABLE = 1e-7  # What rounding leaves of a product with a null vector, as a share of its terms.
 
 
@@ -48,7 +49,7 @@ def orthonormalize(design: Design, weights: PerCell) -> Orthonormalization:
 
     aliased = np.flatnonzero(~kept)
     null = np.eye(len(design))[:, aliased] - whitening @ (rotation.T @ unit[:, aliased])
-    null = np.where(np.abs(null) > 1e-9, null, 0.0) / norms[:, None]
+    null = np.where(np.abs(null) > _UNINVOLVED, null, 0.0) / norms[:, None]
     whitening = whitening / norms[:, None]
     across = np.linalg.qr(null)[0]
     matrix = whitening - across @ (across.T @ whitening)

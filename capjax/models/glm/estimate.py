@@ -129,6 +129,7 @@ def _named(name: str) -> Family | Distribution:
         raise InputError(f'For a quasi-likelihood, pass family="{usual}" and scale="pearson".')
     bases = {base.name: base for base in (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)}
     known: dict[str, Family | Distribution] = {**bases, **EXPONENTIAL_FAMILIES}
+    known["normal"] = known["gaussian"]
     return known.get(name.casefold()) or named_family(name, also=known)
 
 

@@ -83,6 +83,11 @@ class ExponentialFit(RegressionFit):
     def unit_deviances(self) -> PerCell:
         return self._terms.deviance
 
+    @property
+    def deviance(self) -> float:
+        """Summed by unit, since a difference of two totals would cancel for a small dispersion."""
+        return float(self.rows.frequency @ self.per_unit(self.unit_deviances))
+
     def eta(self, cells: GroupedData) -> Eta:
         """With the constant log(alpha) of a negative binomial."""
         further = (np.full(len(cells.y), offset[0]) for offset in self.problem.cells.offsets[1:])

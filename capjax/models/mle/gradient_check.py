@@ -13,6 +13,7 @@ from capjax.models.mle.inputs import as_arrays, flattened, takes_data
 from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
+from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector
 
@@ -96,7 +97,8 @@ def check_gradient(
 
     def slopes(x: Array) -> Array:
         if gradient is None:
-            return _gradient(flat, arrays, x)
+            with explaining_derivatives():
+                return _gradient(flat, arrays, x)
         return _as_gradient(supplied(gradient, x), parameters.structure.unflatten(x), len(x))
 
     if not np.isfinite(_terms(flat, arrays, x)).all():
@@ -106,7 +108,8 @@ def check_gradient(
     if hessian is False:
         return GradientCheck(table)
     if hessian is True:
-        matrix = -quadratic_model(flat, arrays, x).information
+        with explaining_derivatives():
+            matrix = -quadratic_model(flat, arrays, x).information
     else:
         matrix = np.asarray(supplied(hessian, x))
     if matrix.size != len(x) ** 2:

@@ -182,10 +182,10 @@ class PopsizeBootstrap(SizeReplicates):
 
         One that a replicate does not determine, as when it lacks a rare level, is NaN.
         """
-        index, matrix, *_ = self._fit.coordinates
-        values = self._refits.coefficients(matrix, in_the_limit=False)
+        coordinates = self._fit.coordinates
+        values = self._refits.coefficients(coordinates.matrix, in_the_limit=False)
         values[np.isnan(self.replicates)] = np.nan
-        return pd.DataFrame(values, columns=index).rename_axis("replicate")
+        return pd.DataFrame(values, columns=coordinates.index).rename_axis("replicate")
 
     def strata(
         self, by: object = None, *, interval: str = "percentile", level: float = 0.95

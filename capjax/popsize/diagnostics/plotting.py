@@ -114,7 +114,7 @@ def _residuals(
     seed: int = 0,
 ) -> Axes:
     kind = choose("residual", residuals, _RESIDUALS)
-    (eta, label) = _predictor(fit, parameter)
+    eta, label = _predictor(fit, parameter)
     labels = "Residuals against the predictor", label, _RESIDUALS[kind]
     if kind == "quantile":
         rows, values = _each_unit(fit, kind, seed)

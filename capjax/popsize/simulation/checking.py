@@ -30,6 +30,7 @@ from capjax.typing import Array
 _COUNTS = np.array([1.0, 2.0, 3.0, 4.0, 10.0, 100.0, 1000.0])
 _UNITS = 10**9
 _POINTS_AT_ONCE = 128
+_FAR_ERROR = 5.0  # An error of k parameters passes sqrt(k) by this less than once in 250,000 times.
 
 
 class _Check(NamedTuple):
@@ -180,7 +181,7 @@ def _check_recovery(family: Family, seed: int) -> _Check:
         status = Status.from_code(fit.status)
         error = fit.x - eta
         errors.append(np.sqrt(abs(error @ fit.information @ error)))
-        if status is not Status.CONVERGED or not errors[-1] < 5 + np.sqrt(size):
+        if status is not Status.CONVERGED or not errors[-1] < _FAR_ERROR + np.sqrt(size):
             return _Check(
                 False,
                 f"A sample from {_place(family, eta)} was fitted as {_place(family, fit.x)}, with "

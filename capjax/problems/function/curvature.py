@@ -18,9 +18,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.typing import Array, Basis, Mask, Matrix, Scalar, Vector
 
 _RESOLVED = 1e-6  # An eigenvalue this far below the largest still has ten digits.
-_ZERO_CURVATURE = (
-    1e-23  # With a unit diagonal, one this small is rounding even when measured apart.
-)
+_ZERO_CURVATURE = 1e-23  # With a unit diagonal, this is rounding even when measured apart.
 _SPANS = (1e-1, 1e-2, 1e-3, 1.0, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 _PEAK_WIDTH = 4.0  # A peak keeps its curvature over this many Newton steps; an asymptote, over one.
 _LEVEL_GAIN = 1e-6  # At a supremum: the gain that may remain in the identified columns,

@@ -148,8 +148,9 @@ class FunctionProblem(Problem):
             held_out = held_out, np.ones(())
         for basis in bases:
             about = Preconditioner.about(x, basis, local.factor / local.long_step**2, self.feasible)
-            function, data = smooth[:2]
-            yield run_external(function, data, about, method, control, self.n_rows, held_out)
+            yield run_external(
+                smooth.function, smooth.data, about, method, control, self.n_rows, held_out
+            )
 
     def reweighted(self, weight: PerRow) -> Self:
         """See `Problem`. For a function that gives a sum, they are counts that sum to `n_rows`."""

@@ -12,14 +12,15 @@ from capjax.solvers.linear import generic_vector
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, FLAT, TOLERANCE_MET, UNSTARTED, Status
-from capjax.tolerances import NEGLIGIBLE_GAIN, value_margin
+from capjax.tolerances import NEAR_GAIN, NEGLIGIBLE_GAIN, value_margin
 from capjax.typing import Basis, Mask, Vector
 
 _QUADRATIC_GAIN = 1e-10  # Below this, a Newton step can be taken without a check.
 MOST_STEPS = 500
 _NO_RISE = 1e-7  # A round that gains less than this has made no progress.
-_RESTING_GAIN = 1e-8  # After one, a gain this small is as near a maximum as rounding lets it get.
-_LOOSE_GAIN = 1e-4  # A hundredth of a standard error, squared: near enough for a loose tolerance.
+_VALUE_ROUNDING = 1e-12  # Beside a large objective, a rise by this share is none either.
+_RESTING_GAIN = 1e-8  # Without progress, a gain this small is as near as rounding lets a fit get.
+_SHORTEST_STEP = 1e-9  # In long steps: rounding in the gradient allows no finer `xtol`.
 _UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
 _CLEAR_OF_NOISE = 30.0  # A step's gain is real while it is this many times the rounding error.
 
@@ -60,7 +61,7 @@ def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
         x = end.x if np.isfinite(smooth.value(end.x)) else local.x
         face = meter.measure(x, factor, end.state)
         rise = (face.value - local.value) * face.factor
-        no_rise = rise < _NO_RISE + 1e-12 * abs(face.value) * face.factor
+        no_rise = rise < _NO_RISE + _VALUE_ROUNDING * abs(face.value) * face.factor
         status = _status(end, face, control, no_rise, at_limit=bool(path.n_iter >= limit))
         if status in (Status.MAX_ITER, Status.STALLED):
             ahead = smooth.value(smooth.inset(x + end.direction))
@@ -80,8 +81,8 @@ def _status(
         return status
     loose = bool(control.gtol or control.atol or control.rtol)
     if face.concave.all():
-        near = face.gain <= (10 * max(control.xtol, 1e-9) * face.long_step) ** 2
-        near |= face.gain < (_LOOSE_GAIN if loose else _RESTING_GAIN if no_rise else 0.0)
+        near = face.gain <= (10 * max(control.xtol, _SHORTEST_STEP) * face.long_step) ** 2
+        near |= face.gain < (NEAR_GAIN if loose else _RESTING_GAIN if no_rise else 0.0)
         # The multipliers are valid only in a round whose preconditioner was made at this point.
         multipliers_valid = status is not Status.MAX_ITER and (no_rise or loose or at_limit)
         if near and (multipliers_valid or not end.state.any()):

@@ -21,9 +21,7 @@ from capjax.typing import Array, Index, Integer, Scalar, Vector
 Function = Callable[[Vector, Any], Array]
 """Of a flat vector and the data: a number, or terms to be summed. Equal ones compile once."""
 
-_INFINITE_BOUND = (
-    1e9  # A bound further off than this stands for infinity, and is not searched up to.
-)
+_INFINITE_BOUND = 1e9  # A bound further off stands for infinity, and is not searched up to.
 
 
 def take_rows(data: object, n_rows: int, rows: Index) -> object:
