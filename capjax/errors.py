@@ -51,13 +51,14 @@ def listing(items: Iterable[object], most: int = 5) -> str:
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the nearest known name, or else lists them. A tie offers none."""
+    """A sentence that offers the known names that are nearest, or else lists them all."""
     by_folded = {str(option).casefold(): str(option) for option in known}
     typed = str(name).casefold()
-    close = difflib.get_close_matches(typed, by_folded, n=2)
-    ratios = {difflib.SequenceMatcher(None, option, typed).ratio() for option in close}
-    if close and len(ratios) == len(close):
-        return f"Did you mean {by_folded[close[0]]!r}?"
+    close = difflib.get_close_matches(typed, by_folded, n=10)
+    likeness = {option: difflib.SequenceMatcher(None, option, typed).ratio() for option in close}
+    nearest = [by_folded[o] for o in by_folded if close and likeness.get(o) == likeness[close[0]]]
+    if nearest:
+        return f"Did you mean {' or '.join(map(repr, nearest))}?"
     return f"Choose from {listing(map(repr, by_folded.values()), 30)}."
 
 

@@ -3,7 +3,7 @@
 One that serves a single module is named at the top of that module, with its reason.
 """
 
-from capjax.typing import Array
+from capjax.typing import Number
 
 FLAT_SHARE = 1e-4
 """A quantity is not identified if this share of its gradient lies in flat directions. Rounding in
@@ -32,6 +32,6 @@ SAME_VALUE = 1e-9
 """Two evaluations of one objective agree to this share, in whatever order they are summed."""
 
 
-def value_margin(value: Array | float) -> Array | float:
+def value_margin(value: Number) -> Number:
     """Log-likelihoods this close are equal: a solver's stopping error, and rounding in a sum."""
-    return 1e-6 + 1e-11 * abs(value)
+    return 1e-6 + 1e-11 * abs(value)  # type: ignore[operator]

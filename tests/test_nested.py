@@ -149,3 +149,38 @@ def test_a_wald_test_of_nested_curves_counts_every_added_parameter():
     large = cj.nls("y ~ a + b * x + c * z", data, {"a": 1.0, "b": 0.1, "c": 0.1})
     test, right = cj.wald_test(small, large), small.f_test(large)
     assert test == pytest.approx((2 * right.statistic, 2, right.p_value))
+
+
+@pytest.mark.parametrize("terms", ["age", "age + sex"])
+def test_a_wald_test_does_not_leave_out_a_restriction_on_theta(terms):
+    small = cj.glm("I(contacts ** 2) ~ age", PEOPLE, "negative_binomial", theta=2.0)
+    large = cj.glm(f"I(contacts ** 2) ~ {terms}", PEOPLE, "negative_binomial")
+    assert cj.lr_test(small, large).df == len(terms.split("+"))
+    with pytest.raises(cj.InputError, match=r"such as theta.*Use cj\.lr_test"):
+        cj.wald_test(small, large)
+
+
+def test_a_probability_is_not_compared_with_a_density():
+    data = dict(zip("xzy", np.random.default_rng(0).poisson(4, (3, 40)), strict=True))
+    curve = cj.nls("y ~ a + b * x + c * z", data, {"a": 1.0, "b": 0.1, "c": 0.1})
+    with pytest.raises(cj.InputError, match="y >= 0 and the other to a continuous response"):
+        cj.lr_test(cj.glm("y ~ 1", data), curve)
+    small, large = (cj.glm(formula, data, "gaussian") for formula in ("y ~ 1", "y ~ x + z"))
+    assert cj.lr_test(small, curve) == pytest.approx(cj.lr_test(small, large))
+
+
+def test_likelihoods_of_data_that_differ_are_compared_with_a_warning():
+    def loglik(p, data):
+        return -((data["y"] - p) ** 2)
+
+    y = np.arange(5.0)
+    small = cj.mle(loglik, 0.0, {"y": y + 1}, fixed=[0])
+    with pytest.warns(cj.DataWarning, match="differ in 'y'"):
+        cj.lr_test(small, cj.mle(loglik, 0.0, {"y": y}))
+
+
+def test_a_saturated_model_has_no_interval_of_either_kind():
+    with pytest.warns(cj.DataWarning, match="saturated"):
+        fit = cj.glm("y ~ x", {"x": [0, 1], "y": [1.0, 3.0]}, "gaussian")
+    for kind in ("wald", "profile"):
+        assert fit.conf_int(kind).isna().all(axis=None)

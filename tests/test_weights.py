@@ -15,6 +15,14 @@ def table():
     return pd.DataFrame({"x": x, "z": z, "y": y, "n": rng.integers(0, 5, 40)})
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "ztpoisson"])
+def test_a_row_of_weight_zero_does_not_hide_an_equal_row(family):
+    data = pd.DataFrame({"g": list("aaabbb"), "y": [1, 2, 3, 5, 5, 5], "w": [1, 1, 1, 0, 2, 1]})
+    whole, part = (cj.glm("y ~ g", d, family, weights="w") for d in (data, data[data.w > 0]))
+    assert whole.rank == 2
+    assert whole.tidy().to_numpy() == pytest.approx(part.tidy().to_numpy())
+
+
 def test_frequency_weights_must_be_whole(table):
     with pytest.raises(cj.InputError, match="must be whole numbers"):
         cj.glm("y ~ x", table, weights=table.n + 0.5, weight_type="frequency")
@@ -34,8 +42,8 @@ def test_a_likelihood_ratio_says_that_it_ignores_a_robust_covariance(table):
 
 
 @pytest.mark.parametrize("kind", ["HAC", "HC6"])
-def test_no_covariance_is_suggested_where_several_are_as_near(table, kind):
-    with pytest.raises(cj.InputError, match=r"Choose from .*'HC0', 'HC1'"):
+def test_every_covariance_that_is_as_near_is_suggested(table, kind):
+    with pytest.raises(cj.InputError, match="Did you mean 'HC0' or 'HC1' or"):
         cj.glm("y ~ x", table).with_cov(kind)
 
 

@@ -22,6 +22,7 @@ R = TypeVar("R", bound=Rows, covariant=True)
 
 MODEL_BASED = ("observed", "expected", "bhhh")
 """The covariances that take the likelihood to be right."""
+CONTINUOUS = "a continuous response"  # The `support` of any density.
 
 
 class Coordinates(NamedTuple):
@@ -86,6 +87,11 @@ class Fit(Generic[P, R]):
     def dim(self) -> int:
         """The number of free coordinates. AIC may count others too, such as a dispersion."""
         return self.diagnosis.basis.shape[1]
+
+    @property
+    def support(self) -> str:
+        """In words, the values of a response that the likelihood covers. Empty if unknown."""
+        return ""
 
     @property
     def cell_of_row(self) -> Index:

@@ -8,9 +8,6 @@ import pandas as pd
 import scipy
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.families.exponential import ExponentialFamily
-from capjax.families.family import Family
-from capjax.families.support import Window
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.matrices import complement
@@ -124,8 +121,14 @@ def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> Hypoth
     2
     """
     if isinstance(hypothesis, Result):
-        inner, outer = map(fit_of, _ordered(fit, hypothesis))
-        slopes, departure = _between(inner, outer)
+        small, large = _ordered(fit, hypothesis)
+        outer = fit_of(large)
+        slopes, departure = _between(fit_of(small), outer)
+        if len(slopes) != large.n_free - small.n_free:
+            raise InputError(
+                "The fits differ in a parameter that is no coefficient, such as theta, which a "
+                "Wald test would leave out. Use cj.lr_test."
+            )
     else:
         outer = _finished(fit, Result)
         slopes, departure = _stated(outer, hypothesis, value)
@@ -170,13 +173,11 @@ def _finished(result: object, kind: type[Result]) -> Fit:
 
 def require_same_data(first: Fit, second: Fit) -> None:
     """Refuse to compare fits whose likelihoods are of different things."""
-    if isinstance(first, RegressionFit) and isinstance(second, RegressionFit):
-        supports = _support(first.family), _support(second.family)
-        if supports[0] != supports[1]:
-            raise InputError(
-                f"{first.family.name} is fitted to {supports[0]} and {second.family.name} to "
-                f"{supports[1]}, so their likelihoods cannot be compared."
-            )
+    if first.support and second.support and first.support != second.support:
+        raise InputError(
+            f"One model is fitted to {first.support} and the other to {second.support}, so their "
+            "likelihoods cannot be compared."
+        )
     sizes = [fit.rows.n_units for fit in (first, second)]
     pairs = zip(first.rows.responses(), second.rows.responses(), strict=False)
     if sizes[0] != sizes[1] or not all(np.array_equal(a, b) for a, b in pairs):  # type: ignore[arg-type]
@@ -185,14 +186,14 @@ def require_same_data(first: Fit, second: Fit) -> None:
             "Give both the same rows, response and weights; missing values can drop rows from one "
             "alone."
         )
-
-
-def _support(family: Family) -> str:
-    if not isinstance(family, ExponentialFamily):
-        return f"the counts {family.fit_window}"
-    if not family.discrete:
-        return "a continuous response"
-    return f"the counts {Window()}" if family.high > 1 else "shares of successes"
+    if not (first.rows.responses() and second.rows.responses()):
+        shared = first.rows.frame.columns.intersection(second.rows.frame.columns)
+        one, other = (fit.rows.frame[shared].reset_index(drop=True) for fit in (first, second))
+        if differing := [name for name in shared if not one[name].equals(other[name])]:
+            warn(
+                f"The data of the two fits differ in {listing(map(repr, differing))}. The test is "
+                "valid only if both likelihoods are of the same observations."
+            )
 
 
 def _ordered(first: Any, second: Any) -> tuple[LikelihoodResult, LikelihoodResult]:

@@ -86,6 +86,8 @@ class _Profile:
         lower, upper = fit.coordinates.bounds(j)
         bound = upper if self._side > 0 else lower
         room = abs(bound - self._centre)
+        if math.isnan(self._dispersion):  # A saturated model leaves nothing to estimate it from.
+            return math.nan
         if not (room and self._dispersion and fit.coordinates.matrix[j].any()):
             return self._centre
         if diverging_signs(fit.coordinates.matrix, fit.diagnosis.direction)[j] == self._side:

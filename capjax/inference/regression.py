@@ -76,6 +76,10 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return self.matrices.cells
 
     @property
+    def support(self) -> str:
+        return f"the counts {self.family.fit_window}"
+
+    @property
     def cell_of_row(self) -> Index:
         return self.matrices.cell_of_row
 

@@ -92,7 +92,7 @@ def estimate_popsize(
     )
     _check_counts(rows, family)
     fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
-    matrices = model_matrices(rows, designs, family.fit_window.holds(rows.y) | ~fitted.any())
+    matrices = model_matrices(rows, designs, family.fit_window if fitted.any() else None)
     del designs  # Long data should not be held twice during the fit.
     _check_determined(matrices, family)
 

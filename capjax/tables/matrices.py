@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
+from capjax.families.support import Window
 from capjax.problems.regression.data import GroupedData, PaddedData, standard_shape, used_columns
 from capjax.runtime.compiling import aligned_zeros, padded
 from capjax.tables.coefficients import as_coefficients
@@ -112,15 +113,18 @@ class ModelMatrices:
         return values
 
 
-def model_matrices(model: ModelFrame, matrices: Sequence[Design], fitted: Mask) -> ModelMatrices:
-    """Merge, orthonormalise and pad. `fitted` marks the rows that enter the likelihood."""
+def model_matrices(
+    model: ModelFrame, matrices: Sequence[Design], fitted: Window | None = None
+) -> ModelMatrices:
+    """Merge, orthonormalise and pad. `fitted` holds the responses in the likelihood; None, all."""
     keys = [model.y, *(values for m in matrices for values in m), *model.offsets.values()]
     cell_of_row, first = distinct_rows(keys, len(model.y))
     count = len(first)
     pick = slice(None) if count == len(model.y) else first
     weight = np.bincount(cell_of_row, model.weights, count)
     matrices = [matrix[:, pick] for matrix in matrices]
-    bases = tuple(orthonormalize(matrix, weight * fitted[pick]) for matrix in matrices)
+    in_likelihood = weight if fitted is None else weight * fitted.holds(model.y[pick])
+    bases = tuple(orthonormalize(matrix, in_likelihood) for matrix in matrices)
     ranks = [basis.rank for basis in bases]
     if not sum(ranks):
         raise InputError('The model has no coefficient to estimate. The simplest is "y ~ 1".')

@@ -105,7 +105,7 @@ def glm(
     else:
         rows, designs = from_arrays(formula, data, parameters, weights, frequency, offset)
     check_response(rows, model)
-    matrices = model_matrices(rows, designs, rows.weights > 0)
+    matrices = model_matrices(rows, designs)
     del designs  # Long data should not be held twice during the fit.
 
     spec = RegressionSpec(model, unit_free=classical or bool(with_power_links(model)))

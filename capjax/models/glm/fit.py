@@ -9,7 +9,9 @@ import numpy as np
 
 from capjax.errors import warn
 from capjax.families.moments import Moments
+from capjax.families.support import Window
 from capjax.inference.diagnosis import explained
+from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
 from capjax.problems.causes import PoissonLimit
 from capjax.problems.regression.data import GroupedData, pad
@@ -52,6 +54,13 @@ class ExponentialFit(RegressionFit):
             diagnosis=fit.diagnosis._replace(basis=basis, direction=direction),
             joint=(problem, solution),
         )
+
+    @property
+    def support(self) -> str:
+        family = self.problem.family
+        if not family.discrete:
+            return CONTINUOUS
+        return f"the counts {Window()}" if family.high > 1 else "shares of successes"
 
     @property
     def theta(self) -> tuple[float | None, float | None]:

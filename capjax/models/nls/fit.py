@@ -11,7 +11,7 @@ import scipy
 
 from capjax.errors import InputError, listing
 from capjax.inference.diagnosis import Vocabulary, explained
-from capjax.inference.fit import Fit
+from capjax.inference.fit import CONTINUOUS, Fit
 from capjax.inference.hypotheses import require_same_data, warn_if_robust
 from capjax.inference.influence import leverages, one_minus
 from capjax.inference.intervals import critical_value, tail_share
@@ -76,6 +76,10 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         )
         words = Vocabulary("sum of squares", model.parameters.names, _STATUSES, _ELSEWHERE)
         return explained(fit, words)
+
+    @property
+    def support(self) -> str:
+        return CONTINUOUS
 
     @property
     def rss(self) -> float:

@@ -287,7 +287,7 @@ def _linear_fit(
     df = int((weight > 0).sum()) - len(x)
     variance = max(float(rss) / df, 1e-300) if df else math.nan
     basis = np.linalg.inv(np.linalg.qr(data.whiten(columns), mode="r"))
-    frame = pd.DataFrame({"k": np.arange(len(y))})
+    frame = pd.DataFrame({"k": np.arange(len(y)), "log_ratio": y})
     return Fit(
         problem=SquaresProblem(_linear, data, -far, far, x, np.abs(x), len(y)),
         solution=Solution(x, -rss / 2, 0 * x, Status.CONVERGED.code, 1),

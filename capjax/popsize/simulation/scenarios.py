@@ -83,7 +83,7 @@ def stated_scenario(
     model = f"{_RESPONSE} ~ {formula_text.split(formula or '~ 1')[1]}"
     frame = frame.assign(**{_RESPONSE: 1.0})
     rows, designs = prepare(model, frame, family.parameters, formulas=formulas)
-    matrices = model_matrices(rows, designs, rows.y > 0)
+    matrices = model_matrices(rows, designs)
     values = values[:, rows.kept]
     of_row, first = distinct_rows([matrices.cell_of_row, *values], len(rows.y))
     source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
