@@ -40,11 +40,30 @@ def test_a_level_with_only_the_higher_count_has_no_unseen_units(family):
         assert np.isfinite(fit.popsize.se)
 
 
+def test_such_a_level_can_be_bootstrapped_predicted_and_tabulated():
+    data = pd.DataFrame({"g": list("aabbz"), "y": [1, 2, 1, 2, 2], "n": [170, 60, 140, 50, 4]})
+    fit, rest = (cj.estimate_popsize("y ~ g", d, "chao", weights="n") for d in (data, data[:4]))
+    boot = fit.bootstrap(1000, seed=1)
+    assert boot.n_failed == boot.n_infinite == 0
+    assert boot.se == pytest.approx(rest.bootstrap(1000, seed=1).se, rel=0.15)
+    assert boot.strata("g").se["z"] == pytest.approx(2, rel=0.15)  # Four units, drawn again.
+    level = fit.predict().iloc[-1]
+    assert level[["mean_observed", "p_seen", "contribution"]].tolist() == pytest.approx([2, 1, 1])
+    assert np.isnan(level["mean_population"])
+    assert_allclose(fit.marginal_frequencies().fitted[1:], [310, 114])
+
+
 @pytest.mark.parametrize("kind", ["parametric", "semiparametric", "nonparametric"])
 def test_chao_without_ones_and_twos_is_the_number_observed(kind):
     assert cj.estimate_popsize("y ~ 1", {"y": [4, 15, 80, 900]}, "chao").popsize.estimate == 4
     boot = fit_table([1, 2, 5, 4, 3], "chao").bootstrap(400, kind=kind, seed=1)
     assert boot.n_failed == 0
+
+
+def test_chao_without_ones_and_twos_expects_no_count():
+    frequencies = fit_table([0, 0, 2, 1], "chao").marginal_frequencies()
+    assert frequencies.observed.tolist() == [0, 0, 0, 2, 1]
+    assert not frequencies.fitted.any()
 
 
 def test_a_count_outside_the_fit_window_may_be_huge():

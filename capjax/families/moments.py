@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from capjax.families.derivatives import pmf_and_score, push_forward
 from capjax.families.family import Family
-from capjax.families.support import MOMENT_LIMIT, Window, expectation, log_mass
-from capjax.typing import Array, Eta
+from capjax.families.support import MOMENT_LIMIT, LogPmf, Window, at_count, expectation, log_mass
+from capjax.typing import Array, Eta, Number
 
 FAR_TAIL = 1e-6  # Below this, one minus a cumulative probability has lost too many digits.
 
@@ -25,13 +25,22 @@ def moments(family: Family, y: Array, eta: Eta) -> Moments:
     """The slopes come from the identity d E(y) / d eta = cov(y, score)."""
     window = family.fit_window
     log_f, score_at = pmf_and_score(family, eta)
-    excess = expectation(lambda y: y - window.low, log_f, window, MOMENT_LIMIT)
+    limit = _limit(log_f, window)
+    excess = expectation(lambda y: y - window.low, log_f, window, limit)
 
     def products(y: Array) -> tuple[Array, Eta]:
         deviation = y - window.low - excess
         return deviation**2, tuple(deviation * score for score in score_at(y))
 
-    return Moments(window.low + excess, *expectation(products, log_f, window, MOMENT_LIMIT))
+    return Moments(window.low + excess, *expectation(products, log_f, window, limit))
+
+
+def _limit(log_f: LogPmf, window: Window) -> Number:
+    """Zero for a law that still rises halfway to the limit, whose sum would take many minutes."""
+    half = MOMENT_LIMIT // 2
+    if window.high < half:
+        return window.high
+    return jnp.where(at_count(log_f, half) > at_count(log_f, half - 1), 0, MOMENT_LIMIT)
 
 
 def chance_seen(family: Family, y: Array, eta: Eta) -> Array:
@@ -45,7 +54,8 @@ def population_moments(family: Family, y: Array, eta: Eta) -> tuple[Eta, list[Et
     def both(eta: Eta) -> Eta:
         seen = Window(1)
         chance = chance_seen(family, y, eta)
-        mean_seen = expectation(lambda y: y, family.log_pmf(eta, seen), seen, MOMENT_LIMIT)
+        log_f = family.log_pmf(eta, seen)
+        mean_seen = expectation(lambda y: y, log_f, seen, _limit(log_f, seen))
         return chance * mean_seen, chance
 
     return push_forward(both, eta)

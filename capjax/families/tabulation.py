@@ -70,7 +70,9 @@ def tabulate(
         runs = max(1, _ROWS // rows.size)
         table, _ = probabilities(family, eta[:, rows], given, first, runs)
         after = mass - np.cumsum(table, axis=0)
-        yield PmfBlock(rows, first, table, after + table)
+        with np.errstate(invalid="ignore"):  # Above a window that ends, q(y) / q(given) may be inf.
+            left = after + table
+        yield PmfBlock(rows, first, table, left)
         first = first + len(table)
         mass = after[-1]
         extinct = (mass < MASS_ERROR) & (table[-_COUNTS:].sum(axis=0) < EXTINCT)

@@ -84,5 +84,7 @@ def _parametric(
         seen = np.bincount(patterns.of_row, members, size) * chance
     mean = float(seen.sum())
     # About one replicate in a thousand has a unit beyond the tables.
-    law = model_cells(family, eta, seen / mean, tail=float(np.clip(1e-3 / mean, 1e-13, 1e-6)))
+    tail = float(np.clip(1e-3 / mean, 1e-13, 1e-6))
+    lump = math.isfinite(family.counting_window.high)
+    law = model_cells(family, eta, seen / mean, tail, lump=lump)
     return Resampler(law, SampleSize(population, mean), seed)

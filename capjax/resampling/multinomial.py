@@ -44,11 +44,17 @@ class CellProbabilities:
 
 
 def model_cells(
-    family: Family, eta: Float[np.ndarray, "m patterns"], share: Array, tail: float
+    family: Family,
+    eta: Float[np.ndarray, "m patterns"],
+    share: Array,
+    tail: float,
+    *,
+    lump: bool = False,
 ) -> CellProbabilities:
     """The law of patterns with probabilities `share`, and counts from the family given y >= 1.
 
-    Each table ends where less than `tail` is left.
+    Each table ends where less than `tail` is left. With `lump`, counts too large to tabulate are
+    taken for the first of them, which suits an estimator that cannot tell them apart.
     """
     parts = []
     size = 0
@@ -66,13 +72,14 @@ def model_cells(
                 f"Drawing from this fit needs a table of over {MOST_CELLS:,} probabilities, as it "
                 'has very many distinct rows or very long tails. Use kind="semiparametric".'
             )
-    if (left > max(MASS_ERROR, tail)).any():
+    endless = left > max(MASS_ERROR, tail)
+    if endless.any() and not lump:
         raise InputError(
             f"This fit gives real probability to counts above {TABLE_LIMIT:,}, which cannot be "
             'tabulated. Use kind="semiparametric".'
         )
     beyond = np.flatnonzero(left > 0)
-    parts.append((beyond, -end[beyond], left[beyond]))
+    parts.append((beyond, np.where(endless, end, -end)[beyond], left[beyond]))
     pattern, y, probability = map(np.concatenate, zip(*parts, strict=True))
     probability *= share[pattern]
     draw_tail = partial(_draw_tail, family, eta, left)

@@ -32,7 +32,7 @@ def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd
         if low + len(table) >= size:
             break
     # The table ends where the terms die out, which an outlier may lie beyond.
-    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12)):
+    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12) & ones.any()):
         fitted[count] = probabilities(family, eta, window, count * ones)[0][0] @ counted.weight
     fitted[0] = cells.weight @ odds
     if math.isinf(fitted[0]):
