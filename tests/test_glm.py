@@ -211,6 +211,14 @@ def test_rank_lost_without_a_boundary(data):
     assert fit.status == "singular"
 
 
+@pytest.mark.parametrize("factor", [1e13, 1e15, 1e18, 1e20, 1e25])
+def test_a_lost_rank_is_named_however_the_steps_round(data, factor):
+    for seed in range(10):
+        y = np.random.default_rng(seed).poisson(3, 120) * np.where(data.g == "A", factor, 1)
+        with pytest.warns(cj.ConvergenceWarning, match="fell from 3 to 1"):
+            assert cj.glm("y ~ g", data.assign(y=y)).status == "singular"
+
+
 def test_saturated_model():
     with pytest.warns(cj.DataWarning, match="saturated"):
         fit = cj.glm("y ~ g", {"y": [1, 2, 3], "g": list("abc")}, "gaussian")

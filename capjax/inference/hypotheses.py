@@ -124,7 +124,7 @@ def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> Hypoth
         small, large = _ordered(fit, hypothesis)
         outer = fit_of(large)
         slopes, departure = _between(fit_of(small), outer)
-        if len(slopes) != large.n_free - small.n_free:
+        if len(slopes) < large.n_free - small.n_free:
             raise InputError(
                 "The fits differ in a parameter that is no coefficient, such as theta, which a "
                 "Wald test would leave out. Use cj.lr_test."

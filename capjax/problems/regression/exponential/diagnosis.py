@@ -11,7 +11,7 @@ from capjax.problems.regression.exponential.starts import finite_ends
 from capjax.problems.regression.exponential.terms import terms_at
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
-from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO
+from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO, value_margin
 from capjax.typing import Basis, Design, Mask
 
 _UNINFORMATIVE_CELL = 1e-7  # Of one cell, where the scaling gives an ordinary cell about one.
@@ -38,7 +38,7 @@ def diagnose(
     if clamped := clamped_link(family, cells, solution.x, cells.weight > 0):
         return found._replace(status=Status.STALLED, causes=(clamped,))
     if not solution.ended(*FLAT):
-        return found
+        return _with_rank_loss(found) if _follows_rounding(solution) else found
     flat, causes = _at_limits(family, cells, solution, pinned)
     if causes:
         diverging = [cause for cause in causes if isinstance(cause, Divergence)]
@@ -46,6 +46,19 @@ def diagnose(
             direction = recession(family, cells, solution, found.basis @ flat, diverging)
             found = found._replace(direction=direction)
         return found._replace(status=Status.BOUNDARY, flat=flat, causes=tuple(causes))
+    return _with_rank_loss(found)
+
+
+def _follows_rounding(solution: Solution) -> bool:
+    """Whether the steps went on to the end, though they could gain no more than rounding hides."""
+    unfinished = solution.ended(Status.MAX_ITER, Status.STALLED) and not solution.stopped
+    gain = solution.gradient @ solution.direction
+    return bool(unfinished and gain < value_margin(solution.value))
+
+
+def _with_rank_loss(found: Diagnosis) -> Diagnosis:
+    """Singular, if the working weights leave the information too few digits to invert."""
+    rank = len(found.information)
     values, vectors = np.linalg.eigh(found.information)
     flat = vectors[:, values <= SINGULAR_RATIO * values[-1]]
     if not flat.size:
