@@ -10,7 +10,7 @@
 | `m` | the parameters of a family, each with its linear predictor |
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
 import jax
@@ -45,3 +45,6 @@ Design = Float[Array, "width cells"]
 
 Eta = tuple[Array, ...]
 """One value for each linear predictor: scalars for one unit, or vectors over cells."""
+
+Row = Mapping[str, Array]
+"""The data that a family reads by name: scalars for one unit, or vectors over cells."""

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import capjax as cj
+from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.saturated import saturated
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.walker import walker_table
@@ -155,7 +156,10 @@ def test_simulated_counts_at_extreme_rates(log_rate):
 def test_saturated_likelihood_matches_the_closed_form(name, low):
     m = np.array([1.0, 2, 9, 150])
     expected = [0.0, *(m * np.log(m) - (m + 1) * np.log(m + 1))]
-    found = saturated(cj.get_family(name), np.append(low, m + low))
+    family, ones = cj.get_family(name), np.ones((1, 5))
+    size = len(family.parameters)
+    cells = GroupedData(np.append(low, m + low), ones[0], (ones,) * size, (0 * ones[0],) * size)
+    found = saturated(family, cells)
     assert found == pytest.approx(expected, abs=1e-9)
 
 

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from support import fit_table
 
 import capjax as cj
-from capjax.families.catalogue import FAMILIES, is_builtin
+from capjax.families.catalogue import FAMILIES
 from capjax.problems.regression.maximize import fit_from
 
 Y = np.arange(60.0)
@@ -52,7 +52,7 @@ LAWS = {
 @pytest.mark.parametrize("name", LAWS)
 def test_probabilities_agree_with_their_formulas(name):
     distribution, formula, points = LAWS[name]
-    assert is_builtin(distribution)
+    assert distribution.trusted
     assert pickle.loads(pickle.dumps(distribution.rule)) == distribution.rule
 
     @jax.jit

@@ -15,7 +15,7 @@ _EXAMPLES = """examples:
   capjax estimate log.csv "seen ~ sex" --id tag --family mine.py --plot fit.png
 
 A formula, a subset and a family's file are code: use only those that you trust."""
-_FAMILY = re.compile(r"[\w,]+|.+\.py(:\w+)?")
+_FAMILY = re.compile(r"(?:[\w,]|(?<=\w)\([^()]*\))+|.+\.py(:\w+)?")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -99,6 +99,13 @@ def _model(group: Any) -> None:
     _many(group, "--formulas", "--formula", metavar="'PARAM ~ TERMS'", help="a further parameter")
     _many(group, "--links", "--link", metavar="[PARAM=]LINK", help="such as omega=cloglog")
     _many(group, "--offset", metavar="[PARAM=]COLUMN", help="added to the linear predictor")
+    add("--exposure", metavar="COLUMN", help="time at risk, whose log is an offset")
+    _many(
+        group, "--columns", "--column", metavar="NAME=COLUMN", help="row data, such as occasions=T"
+    )
+    _many(group, "--fixed", metavar="PARAM=VALUE", help="a parameter to hold, such as alpha=0.5")
+    add("--max-count", metavar="K", type=_count, help="units seen more often count as themselves")
+    add("--censored-at", metavar="K", type=_count, help="counts from K on mean 'K or more'")
     add("--weights", metavar="COLUMN", help="how many units each row stands for")
     add("--weight-type", metavar="TYPE", default="frequency", help="frequency (default) or prior")
     add("--subset", metavar="QUERY", help='the rows to use, such as "age >= 18"')

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
 _OPTIONS = (
     "sep|decimal|encoding|sheet|header_row|skip_rows|names|missing|text|varying|subset|offset|"
-    "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind"
+    "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind|"
+    "exposure|columns|fixed|max_count|censored_at"
 )
 
 
@@ -32,6 +33,8 @@ def as_flags(message: str) -> str:
         return name if value is None else f"{name} {value if value.isalnum() else repr(value)}"
 
     message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})="([^"]*)"', flag, message)
+    message = re.sub(r"columns=\{'(\w+)': \.\.\.\}", r"--columns \1=COLUMN", message)
+    message = re.sub(r"\bcensored_at=(\d+)", r"--censored-at \1", message)
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
     return message.replace("bootstrap()", "--bootstrap").replace("`by`", "--strata")

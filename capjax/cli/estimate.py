@@ -81,7 +81,7 @@ def _strata(args: Namespace) -> dict[str, str | list[str]]:
 
 def _fit(args: Namespace, families: list[Family]) -> Study:
     options = settings.fit_options(args, families[0].parameters[0])
-    data = settings.read_data(args)
+    data = settings.read_data(args, families)
     comparison = None
     if len(families) > 1:
         criterion = args.criterion or "aic"

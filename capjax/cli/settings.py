@@ -17,12 +17,23 @@ from capjax.families.catalogue import get_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import zero_truncated
+from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
 from capjax.tables.designs import mentions
 from capjax.tables.events import count_sightings
 
+_AS_GIVEN = (
+    "weights",
+    "weight_type",
+    "subset",
+    "method",
+    "penalty",
+    "exposure",
+    "max_count",
+    "censored_at",
+)
 _FAMILY_FILE = re.compile(r"(.+\.py)(?::(\w+))?")
 
 
@@ -31,7 +42,7 @@ def split_commas(texts: Iterable[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
 
 
-def read_data(args: Namespace) -> pd.DataFrame:
+def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
     """The file's table, labelled by row number, or with --id its counts by identifier."""
     options = ReadOptions(
         sep=args.sep,
@@ -48,7 +59,9 @@ def read_data(args: Namespace) -> pd.DataFrame:
     if not args.id:
         return frame
     response, terms = formulas.split(args.formula)
-    columns = [*args.offset, *args.strata, args.weights, args.cluster]
+    columns = [*args.offset, *args.strata, *args.columns, args.exposure, args.weights, args.cluster]
+    given = _by_name(args.columns, "--columns", None)
+    columns += [name for family in families for name in row_sources(family, given).values()]
     uses = [terms, *args.formulas, args.subset, *columns]
     text = " ".join(filter(None, uses))
     named = [name for name in frame if mentions(text, name) and name not in args.id]
@@ -125,14 +138,16 @@ def _run(path: Path) -> dict[str, Any]:
 
 def fit_options(args: Namespace, first: str) -> dict[str, Any]:
     """The keywords of `estimate_popsize`. `first` is the parameter meant where none is named."""
-    as_given = ("weights", "weight_type", "subset", "method", "penalty")
+    fixed = _by_name(split_commas(args.fixed), "--fixed", None)
     return {
         "formulas": _by_name(args.formulas, "--formulas", None),
         "links": _by_name(args.links, "--links", first),
         "offset": _offsets(args.offset, first),
+        "columns": _by_name(args.columns, "--columns", None),
+        "fixed": {name: _number(f"--fixed {name}", text) for name, text in fixed.items()},
         "start": args.start and [_number("--start", text) for text in split_commas([args.start])],
         "control": _control(_by_name(split_commas(args.control), "--control", None)),
-        **{name: getattr(args, name) for name in as_given},
+        **{name: getattr(args, name) for name in _AS_GIVEN},
     }
 
 

@@ -68,7 +68,8 @@ FURTHER_FAMILIES = {
 def get_family(family: str | Family) -> Family:
     """The family with this name, in any letter case. A family object is returned as it is.
 
-    Underscores, hyphens and spaces are optional. A binomial's name ends in its number of occasions.
+    Underscores, hyphens and spaces are optional. A binomial's name ends in its number of occasions,
+    or in the column that holds them: "ztbinomial(nights)".
 
     >>> cj.get_family("Hurdleztgeom")
     hurdleztgeom(lam='log', pi='logit')
@@ -113,6 +114,11 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
     """The family of this name. If there is none, the error may also suggest one of `also`."""
     known = FAMILIES | FURTHER_FAMILIES
     plain = _plain(name)
+    by_row = re.fullmatch(r"([\w -]*?)binom(?:ial)?\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
+    if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():
+        for family in _variants(further.binomial(by_row[2].strip())):
+            if family.name.startswith(f"{_plain(by_row[1])}binomial"):
+                return family
     if match := re.fullmatch(r"([a-z]*?)binom(?:ial)?(\d*)", plain):
         if _PREFIXED.fullmatch(plain) and not match[2]:
             raise InputError(
@@ -125,10 +131,3 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
         if family.name.replace("_", "") == plain:
             return family
     raise InputError(f"Unknown family {name!r}. {suggestion(name, [*also, *known])}")
-
-
-def is_builtin(distribution: Distribution) -> bool:
-    """Whether the log-probability beneath the modifiers is one of capjax's own, hence tested."""
-    rule = distribution.root.rule
-    known = (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)
-    return isinstance(rule, further.BinomialRule) or any(rule == one.rule for one in known)

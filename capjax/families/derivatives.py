@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from capjax.families.exponential import ExponentialFamily
-from capjax.families.family import Family
-from capjax.families.support import LogPmf, expectation
+from capjax.families.family import Family, support_of
+from capjax.families.series import expectation
+from capjax.families.support import LogPmf
 from capjax.typing import Array, Eta, T
 
 Weight = tuple[Eta, ...]
@@ -75,4 +76,5 @@ def pmf_and_score(family: Family, eta: Eta) -> tuple[LogPmf, Callable[[Array], E
 def working_weight(family: Family, eta: Eta, limit: Array) -> Weight:
     """The variance of the score, summed over the counts in the fit window up to `limit`."""
     log_f, score_at = pmf_and_score(family, eta)
-    return expectation(lambda y: _outer(score_at(y)), log_f, family.fit_window, limit)
+    support = support_of(family, family.fit_window)
+    return expectation(lambda y: _outer(score_at(y)), log_f, support, limit)

@@ -69,31 +69,31 @@ class _Proportion(ExponentialFamily):
         return y * jax.nn.log_sigmoid(log_odds) + (1 - y) * jax.nn.log_sigmoid(-log_odds)
 
 
-@distribution(mu="log")
+@distribution(mu="log", trusted=True)
 def poisson(y: Array, mu: Array) -> Array:
     """Variance mu."""
     return y * jnp.log(mu) - mu
 
 
-@distribution(mu="log", alpha="log")
+@distribution(mu="log", alpha="log", trusted=True)
 def negative_binomial(y: Array, mu: Array, alpha: Array) -> Array:
     """Variance mu + alpha mu^2."""
     return counts.negbin.at((mu, alpha))(y) + log_factorial(y)
 
 
-@distribution(mu="logit")
+@distribution(mu="logit", trusted=True)
 def binomial(y: Array, mu: Array) -> Array:
     """The share y of successes, whose weight is the number of trials. Variance mu (1 - mu)."""
     return y * jnp.log(mu) + (1 - y) * jnp.log1p(-mu)
 
 
-@distribution(mu="identity")
+@distribution(mu="identity", trusted=True)
 def gaussian(y: Array, mu: Array) -> Array:
     """Variance phi."""
     return -((y - mu) ** 2) / 2
 
 
-@distribution(mu="reciprocal")
+@distribution(mu="reciprocal", trusted=True)
 def gamma(y: Array, mu: Array) -> Array:
     """Variance phi mu^2."""
     return -y / mu - jnp.log(mu)

@@ -3,20 +3,24 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import ClassVar, Self
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
 from capjax.families.distribution import Distribution
-from capjax.families.links import Link, exponent_of
-from capjax.families.support import LogPmf, Window, at_count, log_mass
-from capjax.typing import Array
+from capjax.families.links import Link
+from capjax.families.support import LogPmf, Support, Window, at_count, censored, log_mass
+from capjax.runtime.pytrees import Pytree
+from capjax.typing import Array, Row
+
+_MANY_TERMS = 12  # A likelihood that sums more probabilities than this is costly.
 
 
 @dataclass(frozen=True, repr=False)
-class Family:
+class Family(Pytree):
     """A distribution q with a fit window S and a counting window C.
 
     The likelihood of a count in S is q(y) / q(S). A unit whose count is in C stands for
@@ -24,11 +28,23 @@ class Family:
     one up with `get_family`.
 
     Every method takes one unit's linear predictors, `eta`: a scalar for each parameter.
+
+    Attributes:
+        fixed: The values of the distribution's parameters that are held. They have no predictor.
+        censored_at: The count that stands for itself and all larger ones, or None.
+        max_count: The cut-off at which both windows end, or None.
     """
 
     distribution: Distribution
     fit_window: Window
     counting_window: Window
+    _: KW_ONLY
+    fixed: Row = field(default_factory=dict, hash=False)
+    censored_at: int | None = None
+    max_count: int | None = None
+    row: Row = field(default_factory=dict, compare=False)
+
+    dynamic: ClassVar = ("distribution", "fixed", "row")
 
     @property
     def name(self) -> str:
@@ -37,13 +53,23 @@ class Family:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the parameters, in the order of their coefficients."""
-        return self.distribution.parameters
+        """The names of the free parameters, in the order of their coefficients."""
+        return tuple(name for name in self.distribution.parameters if name not in self.fixed)
 
     @property
     def links(self) -> tuple[Link, ...]:
         """The link of each parameter."""
-        return self.distribution.links
+        pairs = zip(self.distribution.parameters, self.distribution.links, strict=True)
+        return tuple(link for name, link in pairs if name not in self.fixed)
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        """The names of the data that each row must bring."""
+        return self.distribution.reads
+
+    def given(self, row: Row) -> Self:
+        """The family of one row, whose data are the distribution's keyword-only arguments."""
+        return replace(self, row=dict(row)) if row else self
 
     def with_links(self, links: Mapping[str, str | Link]) -> Self:
         """The same family with other links for some of its parameters."""
@@ -55,12 +81,17 @@ class Family:
 
     def log_pmf(self, eta: Sequence[Array], window: Window | None = None) -> LogPmf:
         """The function y -> log q(y), or y -> log(q(y) / q(window)) for y in the window."""
-        log_q = self.distribution.at(self.params(eta))
+        known = jax.lax.stop_gradient({**self.fixed, **self.row})
+        log_q = self.distribution.at(self.params(eta), known)
+        if self.censored_at is not None:
+            log_q = censored(log_q, self.censored_at, self.distribution.is_exact_at_zero)
         if window is None or (window.low <= 0 and window.high == math.inf):
             return log_q
         if math.isfinite(window.high):  # Cancel what the terms share before it swamps their ratios.
             log_q = Partial(_conditional, log_q, at_count(log_q, window.low))
-        return Partial(_conditional, log_q, log_mass(log_q, window, self.distribution.exact_zero))
+        return Partial(
+            _conditional, log_q, log_mass(log_q, window, self.distribution.is_exact_at_zero)
+        )
 
     def log_likelihood(self, y: Array, eta: Sequence[Array]) -> Array:
         """log(q(y) / q(S)), for a count in the fit window."""
@@ -72,6 +103,26 @@ class Family:
 
     def __repr__(self) -> str:
         return repr(self.distribution)
+
+
+def support_of(family: Family, window: Window) -> Support:
+    """The counts in a window that one row can show."""
+    shown = Window(window.low, min(window.high, family.censored_at or math.inf))
+    return family.distribution.support(family.row).within(shown)
+
+
+def n_terms(family: Family) -> int:
+    """Roughly how many probabilities the likelihood of one unit sums."""
+    return family.max_count or family.censored_at or 1
+
+
+def is_costly(family: Family) -> bool:
+    """Whether one unit's likelihood is so dear that padding should be kept short."""
+    return (
+        family.distribution.costly
+        or family.distribution.is_recursive
+        or n_terms(family) > _MANY_TERMS
+    )
 
 
 def start_predictors(family: Family) -> Iterator[np.ndarray]:
@@ -97,7 +148,7 @@ def unclamped(family: Family) -> Family:
 def with_power_links(family: Family) -> list[str]:
     """The parameters whose predictors have units."""
     pairs = zip(family.parameters, family.links, strict=True)
-    return [name for name, link in pairs if exponent_of(link) is not None]
+    return [name for name, link in pairs if link.exponent is not None]
 
 
 def _conditional(log_q: LogPmf, log_window: Array, y: Array) -> Array:

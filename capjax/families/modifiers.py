@@ -97,7 +97,7 @@ def _modified(
                 "Apply the modifier to a distribution or to a zero-truncated family."
             )
         modified = _extended(base.distribution, prefix, parameter, rule, vanishes)
-        return Family(modified, base.fit_window, base.counting_window)  # type: ignore[return-value]
+        return replace(base, distribution=modified)
     return _extended(base, prefix, parameter, rule, vanishes)
 
 

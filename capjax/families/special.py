@@ -18,6 +18,8 @@ _SHIFT = 8.0
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_SLOPE = tuple(-(2 * k + 1) * term for k, term in enumerate(_STIRLING))
 _EXPM1 = tuple(1 / math.factorial(k) for k in range(1, 10))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11))  # To rounding, within pi/2.
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(11))
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -69,7 +71,7 @@ _log_rising.defjvps(
     lambda tangent, _, x, n: (
         tangent * (jnp.log1p(n / (x + _SHIFT)) + _digamma_remainder(x + n) - _digamma_remainder(x))
     ),
-    lambda tangent, _, x, n: tangent * (jnp.log(x + n + _SHIFT) + _digamma_remainder(x + n)),
+    lambda tangent, _, x, n: tangent * _digamma(x + n),
 )
 
 
@@ -96,8 +98,55 @@ def log_factorial(n: ArrayLike) -> Array:
     """
     if isinstance(n, int | float):
         return _floats(math.lgamma(n + 1))
-    x = _floats(n) + 1
+    return log_gamma_positive(_floats(n) + 1)
+
+
+def _reflection(x: Array) -> tuple[Array, Array, Array]:
+    """For Gamma(x) Gamma(1 - x) = pi / sin(pi x): a positive argument, the sine and its cosine."""
+    angle = math.pi * (x - jnp.floor(x + 0.5))
+    square = angle * angle
+    sine = angle * _polynomial(_SINE, square)
+    return jnp.where(x > 0, x, 1 - x), sine, _polynomial(_COSINE, square)
+
+
+@jax.custom_jvp
+def log_gamma_positive(x: Array) -> Array:
+    """log Gamma(x) for x >= 0."""
     t, s = x * (x + 7), x + _SHIFT
     stirling = (s - 0.5) * jnp.log(s) - s + math.log(2 * math.pi) / 2 + _stirling_remainder(s)
     recurrence = jnp.log(t * (t + 6)) + jnp.log((t + 10) * (t + 12))
     return jnp.where((x == 1) | (x == 2), 0.0, stirling - recurrence)
+
+
+log_gamma_positive.defjvps(lambda tangent, _, x: tangent * _digamma(x))
+
+
+def _digamma(x: Array) -> Array:
+    return jnp.log(x + _SHIFT) + _digamma_remainder(x)
+
+
+@jax.custom_jvp
+def log_gamma(x: Array) -> Array:
+    """log |Gamma(x)|. At a pole it is infinite, with a finite slope that a zero weight cancels."""
+    positive, sine, _ = _reflection(x)
+    value = log_gamma_positive(positive)
+    return jnp.where(x > 0, value, jnp.log(math.pi / jnp.abs(sine)) - value)
+
+
+@log_gamma.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,) = primals
+    positive, sine, cosine = _reflection(x)
+    reflected = (x <= 0) & (sine != 0)
+    cotangent = jnp.where(reflected, cosine / jnp.where(reflected, sine, 1.0), 0.0)
+    return log_gamma(x), tangents[0] * (_digamma(positive) - math.pi * cotangent)
+
+
+def log_gamma_ratio(x: Array | float, n: Array | float) -> Array:
+    """`log_rising` for arguments of any sign."""
+    if isinstance(n, float) and n == 0:
+        return _floats(0)
+    x, n = _floats(x), _floats(n)
+    regular = (x > 0) & (x + n > 0)
+    stable = _log_rising(jnp.where(regular, x, 1.0), jnp.where(regular, n, 0.0))
+    return jnp.where(regular, stable, log_gamma(x + n) - log_gamma(x))

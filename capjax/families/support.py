@@ -1,8 +1,7 @@
-"""Sums over counts: the mass of a window, expectations, and a normalising constant."""
+"""Sets of counts, and the probability of a window or of a censored top class."""
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,19 +10,15 @@ import numpy as np
 from jax.tree_util import Partial
 
 from capjax.families.special import one_minus_exp
-from capjax.typing import Array, Number, T
+from capjax.typing import Array, Number
 
 Count = Array | float  # A fixed count is passed as a float, so that it can be folded while tracing.
 LogPmf = Callable[[Count], Array]
 """A function from a count to its log-probability. It is a pytree, so JAX can differentiate it."""
 
-Params = tuple[Array, ...]
-LogTerm = Callable[[Params, Count], Array]
-
-UNNORMALIZED_LIMIT = 100_000  # The constant is summed at every step of a fit.
-MOMENT_LIMIT = 10_000_000  # Moments are summed once, after it.
-TABLE_LIMIT = 4_000_000  # A table of probabilities is also held in memory.
-_MASS_EXPONENT = 0.4  # A sum of probabilities within eps to this power, 5e-7, of one is complete.
+_UNROLLED = 3  # Up to this many counts are summed one by one, each folded into the formula.
+_AHEAD = 8  # The terms of a top class that are summed before the rest is taken to be geometric.
+_FLOOR = -1e30  # Stands for the log of zero in a sum, whose derivative would otherwise be NaN.
 
 
 class Window(NamedTuple):
@@ -38,6 +33,32 @@ class Window(NamedTuple):
 
     def __str__(self) -> str:
         return f"y >= {self.low}" if math.isinf(self.high) else f"{self.low} <= y <= {self.high}"
+
+
+class Support(NamedTuple):
+    """The counts that a sum must cover, and how it may visit them."""
+
+    low: int
+    high: Number  # It is traced if each row has its own.
+    light_tail: bool
+    recursive: bool  # If so, a probability far out is too dear to ask for.
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether there is a largest count."""
+        return not (isinstance(self.high, float) and math.isinf(self.high))
+
+    @property
+    def may_be_heavy(self) -> bool:
+        """Whether a sum should be ready to integrate a tail."""
+        return not (self.is_finite or self.light_tail or self.recursive)
+
+    def within(self, window: Window) -> "Support":
+        """The part in a window."""
+        least = (
+            min if isinstance(self.high, int | float) else self.high.__array_namespace__().minimum
+        )
+        return self._replace(low=window.low, high=least(self.high, window.high))
 
 
 def at_count(log_pmf: LogPmf, y: int) -> Array:
@@ -65,83 +86,44 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
 
 
 def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
+    if len(counts) > _UNROLLED:
+        return jax.nn.logsumexp(_log_terms(log_pmf, counts))
     total = at_count(log_pmf, counts[0])
     for y in counts[1:]:
         total = jnp.logaddexp(total, at_count(log_pmf, y))
     return total
 
 
-def expectation(
-    function: Callable[[Array], T], log_pmf: LogPmf, window: Window, limit: Number
-) -> T:
-    """The mean of `function(y)` under a pmf on a window; NaN if its tail outlasts `limit`.
-
-    The sum ends once nearly all the mass is in and the terms, with room for a fourth moment, no
-    longer register. Asking for the mass carries it across any gap between two modes.
-    """
-    low = jnp.asarray(window.low, dtype=float)
-    eps = jnp.finfo(low.dtype).eps
-
-    def add(state: tuple) -> tuple:
-        y, _, mass, total = state
-        p = jnp.exp(log_pmf(y))
-        total = jax.tree.map(lambda t, f: t + jnp.where(p > 0, p * f, 0.0), total, function(y))
-        mass = mass + p
-        unfinished = (mass < 1 - eps**_MASS_EXPONENT) | (p * (1 + y) ** 2 > eps)
-        return y + 1, unfinished & (y < window.high), mass, total
-
-    zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(function, low))
-    start = (low, jnp.bool_(True), jnp.zeros_like(low), zeros)
-    _, _, mass, total = jax.lax.while_loop(lambda s: s[1] & (s[0] <= limit), add, start)
-    return jax.tree.map(lambda t: jnp.where(mass > 1 - eps**_MASS_EXPONENT, t, jnp.nan), total)
+def _log_terms(log_pmf: LogPmf, counts: range) -> Array:
+    logs = jax.vmap(log_pmf)(jnp.asarray(np.array(counts), dtype=float))
+    return jnp.where(logs < _FLOOR, _FLOOR, logs)
 
 
-def normalize(rule: LogTerm, params: Params) -> LogPmf:
-    """The log-pmf proportional to `exp(rule(params, y))`."""
-    zero = rule(params, np.float64(0))
-    rest = _log_sum_of_positive(rule, params)
-    return Partial(_normalized, Partial(rule, params), jnp.logaddexp(zero, rest), rest - zero)
+def censored(log_pmf: LogPmf, top: int, exact_zero: bool) -> LogPmf:
+    """The law of min(y, top)."""
+    return Partial(_Censored(top), log_pmf, _log_upper_tail(log_pmf, top, exact_zero))
 
 
-def _normalized(log_term: LogPmf, log_total: Array, log_odds_seen: Array, y: Array) -> Array:
-    return jnp.where(y == 0, -jax.nn.softplus(log_odds_seen), log_term(y) - log_total)
+class _Censored(NamedTuple):
+    top: int
+
+    def __call__(self, log_pmf: LogPmf, log_tail: Array, y: Count) -> Array:
+        if isinstance(y, float) and y < self.top:
+            return log_pmf(y)
+        return jnp.where(y < self.top, log_pmf(y), jnp.where(y == self.top, log_tail, -jnp.inf))
 
 
-def _sum_of_positive(rule: LogTerm, params: Params) -> tuple[Array, Params]:
-    """The log of the sum of the terms y >= 1, and its gradient. NaN if the sum does not end."""
-    tiny = jnp.finfo(params[0].dtype).eps / 100
-
-    def add(state: tuple) -> tuple:
-        y, _, peak, total, slopes = state
-        log_term, gradient = jax.value_and_grad(rule)(params, y)
-        new_peak = jax.lax.stop_gradient(jnp.maximum(peak, log_term))
-        shrink, term = jnp.exp(peak - new_peak), jnp.exp(log_term - new_peak)
-        total = total * shrink + term
-        slopes = tuple(
-            slope * shrink + jnp.where(term > 0, term * g, 0.0)
-            for slope, g in zip(slopes, gradient, strict=True)
-        )
-        return y + 1, (term * y > tiny * total) | (y < 4), new_peak, total, slopes
-
-    # A trial step can make the terms grow for ever. One look at the limit saves the sum.
-    limit = np.float64(UNNORMALIZED_LIMIT)
-    ends = ~(rule(params, limit) > rule(params, limit - 1))
-    zero = jnp.zeros_like(params[0])
-    start = (zero + 1, ends, zero + jnp.finfo(zero.dtype).min, zero, (zero,) * len(params))
-    _, unfinished, peak, total, slopes = jax.lax.while_loop(
-        lambda state: state[1] & (state[0] < limit), add, start
+def _log_upper_tail(log_pmf: LogPmf, first: int, exact_zero: bool) -> Array:
+    """log P(y >= first), as in `log_mass`, but the series ends in a geometric remainder."""
+    below, ahead = jnp.split(_log_terms(log_pmf, range(1, first + _AHEAD)), [first - 1])
+    positive = one_minus_exp(at_count(log_pmf, 0))
+    complement = positive - jnp.exp(below).sum()
+    log_ratio = jnp.minimum(ahead[-1] - ahead[-2], -1e-3)
+    remainder = ahead[-1] + log_ratio - jnp.log(one_minus_exp(log_ratio))
+    partial = jax.nn.logsumexp(ahead)
+    series = jnp.logaddexp(partial, remainder)
+    rounding = 400 * jnp.finfo(complement.dtype).eps * (positive if exact_zero else 1)
+    cancelled = (jnp.abs(complement - jnp.exp(series)) < rounding) | (
+        complement < jnp.exp(partial) / 2
     )
-    value = jnp.where(ends & ~unfinished, peak + jnp.log(total), jnp.nan)
-    return value, tuple(slope / total for slope in slopes)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_sum_of_positive(rule: LogTerm, params: Params) -> Array:
-    return _sum_of_positive(rule, params)[0]
-
-
-@_log_sum_of_positive.defjvp
-def _(rule: LogTerm, primals: tuple[Params], tangents: tuple[Params]) -> tuple[Array, Array]:
-    # Reverse mode cannot pass through a loop of unknown length, so the loop sums the gradient too.
-    value, gradient = _sum_of_positive(rule, primals[0])
-    return value, jax.tree.reduce(jnp.add, jax.tree.map(jnp.multiply, gradient, tangents[0]))
+    return jnp.where(cancelled, series, jnp.log(jnp.where(cancelled, 1.0, complement)))

@@ -1,50 +1,121 @@
-"""Checks of a user's function, made once and before any fit, with errors in the user's terms."""
+"""Checks that a user's function is the law of a count, with errors in the user's terms."""
 
-from functools import lru_cache
+from dataclasses import replace
 
 import numpy as np
 
-from capjax.errors import InputError
-from capjax.families.catalogue import is_builtin
-from capjax.families.exponential import ExponentialFamily
+from capjax.errors import InputError, warn
 from capjax.families.family import Family, start_predictors
 from capjax.families.support import Window
-from capjax.families.tabulation import MASS_ERROR, total_mass
-from capjax.runtime.tracing import check_traceable
-from capjax.typing import Float
+from capjax.families.tabulation import Mass, log_probabilities, of_rows, total_mass
+from capjax.typing import Float, Mask
+
+Predictors = Float[np.ndarray, "m rows"]
+
+_FAR = 1e6
 
 
-def check_scalar(family: Family) -> None:
-    """Refuse a log-probability that cannot be traced, or that gives several numbers."""
-    declared = family.distribution.root
-    params = (np.float64(0.5),) * len(declared.parameters)
-    name = f"The log-probability {declared.name}"
-    _, shape = check_traceable(name, lambda p, y: declared.rule(p, y), params, np.float64(1))
-    if shape != ():
-        raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
+def uncensored(family: Family) -> Family:
+    """A top class takes up whatever mass is missing, so checks look beneath it."""
+    return replace(family, censored_at=None)
 
 
-@lru_cache(maxsize=256)
-def check_distribution(family: Family) -> None:
-    """Refuse a log-probability that cannot be traced, or that does not sum to one."""
-    if not is_builtin(family.distribution):
-        check_scalar(family)
-        check_mass(family, next(start_predictors(family))[:, None])
+def at_start(family: Family, rows: int) -> Predictors:
+    """The ordinary predictors, for each row."""
+    return np.tile(next(start_predictors(family))[:, None], rows)
 
 
-def check_mass(family: Family, eta: Float[np.ndarray, "m rows"]) -> None:
-    """Refuse a user's distribution whose mass is not one at these predictors."""
-    declared = family.distribution.root
-    if is_builtin(declared) or isinstance(family, ExponentialFamily) or not declared.normalized:
+def describe_point(family: Family, eta: Predictors, row: int) -> str:
+    """The parameters and the data of one row."""
+    family = uncensored(of_rows(family, [row]))
+    params = log_probabilities(family, eta[:, [row]], Window(), np.zeros(1))[1][:, 0]
+    values = {**dict(zip(family.parameters, params, strict=True)), **family.fixed}
+    values |= {name: column[0] for name, column in family.row.items()}
+    return ", ".join(f"{name} = {value:.4g}" for name, value in values.items())
+
+
+def zero_fault(family: Family, eta: Predictors, *, needs_unseen: bool) -> str:
+    """What is wrong with the probability of zero, if anything. N needs it to be positive."""
+    family = uncensored(family)
+    name = family.distribution.root.name
+    log_zero = log_probabilities(family, eta, Window(), np.zeros(eta.shape[1]))[0]
+    zero, one = log_zero[:2]
+    shift = (
+        "If the law's support starts at one, shift it: write its formula for y + 1, so that zero "
+        "is a unit that was never seen."
+    )
+    if needs_unseen and (zero == -np.inf).all():
+        return f"{name} gives no probability to zero, so nobody could be unseen. {shift}"
+    if (undefined := ~(zero < np.inf) & np.isfinite(one)).any():
+        return (
+            f"The log-probability {name} is {zero[undefined][0]} at y = 0. {shift} If it "
+            "takes 0 log(0), use jax.scipy.special.xlogy."
+        )
+    if family.distribution.normalized and (mass := total_mass(family, eta)).is_wrong.all():
+        rest = mass._replace(value=mass.value - np.exp(np.minimum(zero, 700)))
+        if rest.is_one.all():
+            return f"The probabilities of {name} sum to one without that of zero. {shift}"
+    return ""
+
+
+def check_zero(family: Family, rows: int, *, needs_unseen: bool) -> None:
+    """Refuse a user's distribution that does not cover the count zero."""
+    if family.distribution.trusted:
         return
-    mass = total_mass(family, eta, Window())
-    unsummed = np.where(mass.finished, 0, 1 - np.minimum(mass.value, 1))
-    wrong = np.flatnonzero(np.abs(mass.value - 1) > MASS_ERROR + unsummed)
-    if wrong.size:
-        pairs = zip(family.parameters, mass.params[:, wrong[0]], strict=True)
-        at = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+    if fault := zero_fault(family, at_start(family, rows), needs_unseen=needs_unseen):
+        raise InputError(fault)
+
+
+def describe_mass(family: Family, eta: Predictors, mass: Mass, row: int) -> str:
+    """A sum that is not one, and the remedy."""
+    name = family.distribution.root.name
+    found = f"The probabilities of {name} sum to {mass.value[row]:.7g} at "
+    found += f"{describe_point(family, eta, row)}, not to one."
+    if np.isfinite(mass.undefined[row]) and not mass.is_wrong[row]:
+        return (
+            f"{found} From y = {mass.undefined[row]:g} on they are not finite. Work with logs "
+            "throughout, as with gammaln, or declare the `highest` count."
+        )
+    return (
+        f"{found} Return the log-probability of the whole population, zero included and with its "
+        "constants, or declare @cj.distribution(..., normalized=False)."
+    )
+
+
+def check_mass(family: Family, eta: Predictors) -> None:
+    """Refuse a user's distribution whose mass is not one, and warn if NaN hides part of it."""
+    if family.distribution.trusted or not family.distribution.normalized:
+        return
+    mass = total_mass(uncensored(family), eta)
+    if mass.is_wrong.any():
+        raise InputError(describe_mass(family, eta, mass, int(mass.is_wrong.argmax())))
+    if (hidden := ~mass.is_one & (mass.undefined > 0) & np.isfinite(mass.undefined)).any():
+        warn(describe_mass(family, eta, mass, int(hidden.argmax())))
+
+
+def impossible_counts(family: Family, y: np.ndarray) -> Mask:
+    """The counts that have no probability at any start, though zero or one has."""
+    family = uncensored(family)
+    impossible = np.ones(len(y), dtype=bool)
+    defined = np.zeros(len(y), dtype=bool)
+    for start in start_predictors(family):
+        eta = np.tile(start[:, None], len(y))
+        impossible &= ~np.isfinite(log_probabilities(family, eta, Window(), y)[0][0])
+        defined |= np.isfinite(log_probabilities(family, eta, Window(), 0 * y)[0][:2]).any(axis=0)
+    return impossible & defined
+
+
+def check_reach(family: Family, y: np.ndarray) -> None:
+    """Refuse a table of probabilities that ends below a count. JAX repeats its last entry."""
+    if family.distribution.trusted or family.distribution.is_recursive:
+        return
+    top = int(y.argmax())
+    family = uncensored(of_rows(family, [top] * 2))
+    first = np.array([max(y[top] - 1, 0), _FAR])
+    logs = log_probabilities(family, at_start(family, 2), Window(), first)[0]
+    if np.isfinite(logs[0, 0]) and (logs == logs[0, 0]).all():
         raise InputError(
-            f"The probabilities of {declared.name} sum to {mass.value[wrong[0]]:.7g} at {at}, not "
-            "to one. Return the log-probability of the whole population, zero included and with "
-            "its constants, or declare @cj.distribution(..., normalized=False)."
+            f"{family.distribution.root.name} gives every count from {first[0]:g} on the same "
+            "probability, as JAX does for an index beyond the end of an array. Make that array "
+            f"longer than the largest count, {y[top]:g}, or loop up to y with jax.lax.fori_loop."
         )

@@ -14,6 +14,7 @@ from capjax.inference.matrices import complement
 from capjax.inference.regression import RegressionFit
 from capjax.inference.result import LikelihoodResult, Result, fit_of
 from capjax.inference.summary import amount, p_value
+from capjax.runtime.pytrees import by_value
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET
 from capjax.tolerances import SINGULAR_RATIO, value_margin
 from capjax.typing import Array
@@ -207,7 +208,7 @@ def _ordered(first: Any, second: Any) -> tuple[LikelihoodResult, LikelihoodResul
 def _one_family(small: Fit, large: Fit) -> bool:
     if not (isinstance(small, RegressionFit) and isinstance(large, RegressionFit)):
         return False
-    return small.family == large.family
+    return by_value(small.family) == by_value(large.family)
 
 
 def _between(small: Fit, large: Fit) -> _Restriction:

@@ -11,8 +11,10 @@ import pandas as pd
 from capjax.errors import warn
 from capjax.families import derivatives
 from capjax.families.family import Family, unclamped
-from capjax.families.moments import Moments, moments
+from capjax.families.moments import Moments, moments, position
+from capjax.families.rowwise import rowwise
 from capjax.families.validation import check_mass
+from capjax.inference.counts import examined, refuse_impossible
 from capjax.inference.diagnosis import Vocabulary
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.influence import by_row
@@ -22,7 +24,6 @@ from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.regression.saturated import saturated
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices, describe_aliasing
@@ -45,9 +46,10 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     def of(cls, problem: RegressionProblem, solution: Solution, matrices: ModelMatrices) -> Self:
         """Diagnose a solution, and warn of aliased columns. The message is still to be worded."""
         if np.isfinite(solution.value):
-            present = np.flatnonzero(matrices.cells.weight)
-            some = present[np.linspace(0, len(present) - 1, 8).astype(int)]
-            check_mass(problem.family, np.array(problem.cells.take(some).predictors(solution.x)))
+            some = problem.cells.take(examined(matrices.cells.weight > 0))
+            check_mass(problem.family.given(some.row), np.array(some.predictors(solution.x)))
+        elif not problem.family.distribution.trusted:
+            refuse_impossible(matrices.rows, problem.family)
         for sentence in (aliasing := describe_aliasing(matrices)):
             warn(sentence)
         return cls(
@@ -77,7 +79,8 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def support(self) -> str:
-        return f"the counts {self.family.fit_window}"
+        top = self.family.censored_at
+        return f"the counts {self.family.fit_window}" + f", censored at {top}" * (top is not None)
 
     @property
     def cell_of_row(self) -> Index:
@@ -104,7 +107,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     @cached_property
     def moments(self) -> Moments:
         """Those of each cell's response."""
-        return self.moments_at(self.eta(self.cells))
+        return self.moments_at(self.cells)
 
     @cached_property
     def unit_deviances(self) -> PerCell:
@@ -115,24 +118,31 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     def deviance(self) -> float:
         """Their sum over the units. The fit has the value already, so nothing is compiled."""
         fitted = self.cells.take(fitted_weight(self.family, self.cells) > 0)
-        best = fitted.weight @ saturated(self.family, fitted.y)
+        best = fitted.weight @ saturated(self.family, fitted)
         return float(np.maximum(2 * (best - self.solution.value), 0.0))
 
     def eta(self, cells: GroupedData) -> Eta:
         """The fitted predictors of all the family's parameters, for these cells."""
         return cells.predictors(self.solution.x)
 
-    def moments_at(self, eta: Eta) -> Moments:
+    def moments_at(self, cells: GroupedData) -> Moments:
         """The moments of a response in the fit window, as sums over the support."""
-        return rowwise(moments, unclamped(self.family), np.zeros(len(eta[0])), eta)
+        family = unclamped(self.family).given(cells.row)
+        return rowwise(moments, family, np.zeros(len(cells.y)), self.eta(cells))
+
+    @property
+    def has_variance(self) -> bool:
+        """Whether no fitted count has a tail so heavy that its variance is infinite."""
+        return not np.isinf(self.moments.variance[self.cells.weight > 0]).any()
 
     def deviances_at(self, eta: Eta) -> PerCell:
         """Twice the shortfall of each cell's log-likelihood from the best that its y allows."""
         fitted = fitted_weight(self.family, self.cells) > 0
-        y = self.cells.y[fitted]
-        value = rowwise(derivatives.score, self.family, y, [e[fitted] for e in eta])[0]
+        cells = self.cells.take(fitted)
+        family = self.family.given(cells.row)
+        value = rowwise(derivatives.score, family, cells.y, [e[fitted] for e in eta])[0]
         shortfall = np.zeros(len(fitted))
-        shortfall[fitted] = saturated(self.family, y) - value
+        shortfall[fitted] = saturated(self.family, cells) - value
         return 2 * np.maximum(shortfall, 0.0)
 
     def per_unit(self, by_cell: Array) -> Array:
@@ -167,14 +177,28 @@ def pearson_residuals(fit: RegressionFit) -> PerRow:
     error = fit.cells.y - mean
     with np.errstate(all="ignore"):
         by_cell = np.where(error == 0, 0.0, error / np.sqrt(variance))
+    if not fit.has_variance:
+        by_cell[np.isinf(variance)] = np.nan
+        warn(
+            f"The fitted {fit.family.name} has so heavy a tail that some counts have no finite "
+            "variance, and their Pearson residuals are NaN. Use another kind of residual."
+        )
     weight = fit.rows.unit_weight
     return np.sqrt(weight) * np.where(weight > 0, by_cell[fit.cell_of_row], 0.0)
 
 
 def deviance_residuals(fit: RegressionFit) -> PerRow:
-    """The signed root of each unit's share of the deviance."""
-    sign = np.where(fit.cells.y < fit.moments.mean, -1, 1)[fit.cell_of_row]
-    return sign * np.sqrt(fit.per_unit(fit.unit_deviances))
+    """The signed root of each unit's share of the deviance.
+
+    The sign is that of y less its mean; or less its median, if the mean is infinite.
+    """
+    cells = fit.cells
+    is_low = cells.y < fit.moments.mean
+    if (heavy := np.isposinf(fit.moments.mean) & (cells.weight > 0)).any():
+        cells = cells.take(heavy)
+        at = rowwise(position, fit.family.given(cells.row), cells.y, fit.eta(cells))
+        is_low[heavy] = at.below + np.exp(at.log_at) / 2 < 0.5
+    return np.where(is_low, -1, 1)[fit.cell_of_row] * np.sqrt(fit.per_unit(fit.unit_deviances))
 
 
 def link_quantities(
@@ -185,12 +209,14 @@ def link_quantities(
 
 
 def parameter_quantities(fit: RegressionFit, cells: GroupedData) -> list[Quantity]:
-    """Each parameter on its own scale."""
+    """Each parameter on its own scale, the fixed ones last."""
     family = unclamped(fit.family)
     values, slopes = rowwise(derivatives.params_and_slopes, family, cells.y, fit.eta(cells))
     own = np.eye(len(fit.predictors))
     names = enumerate(fit.predictors)
-    return [(name, values[m], [slopes[m] * o for o in own[m]]) for m, name in names]
+    free: list[Quantity] = [(p, values[m], [slopes[m] * o for o in own[m]]) for m, p in names]
+    held = family.fixed.items()
+    return free + [(p, np.full(len(cells.y), value), [0.0] * len(own)) for p, value in held]
 
 
 def predictions(
@@ -246,14 +272,36 @@ class RegressionResult(LikelihoodResult[F]):
         rows = self._fit.rows
         first, *others = rows.formulas
         lines = [f"{rows.response} ~ {rows.formulas[first]}"]
+        if first != self.family.distribution.parameters[0]:
+            lines, others = [f"{rows.response} ~ 1"], [first, *others]
         lines += [f"{name} ~ {rows.formulas[name]}" for name in others]
         facts: dict[str, object] = {"Formula": "; ".join(lines), "Family": self.family.name}
         if rows.offsets:
             sources = (f"{rows.offset_columns.get(p, 'an array')} for {p}" for p in rows.offsets)
             facts["Offset"] = ", ".join(sources)
+        facts |= _option_facts(rows, self.family)
         if rows.n_missing:
             facts["Rows dropped"] = f"{rows.n_missing:,} (missing values)"
         if (rows.weights != 1).any():
             kind = "frequency" if rows.is_frequency else "prior"
             facts["Weights"] = f"{rows.weight_column or 'an array'} ({kind})"
         return facts
+
+
+def _option_facts(rows: ModelFrame, family: Family) -> dict[str, str]:
+    """The exposure, row data, fixed parameters, cut-off and top class, where there are any."""
+    facts = {}
+    if rows.exposure is not None:
+        facts["Exposure"] = rows.exposure_column or "an array"
+    if rows.row:
+        sources = (f"{rows.row_columns.get(name, 'given values')} for {name}" for name in rows.row)
+        facts["Row data"] = ", ".join(sources)
+    if family.fixed:
+        facts["Fixed"] = ", ".join(f"{name} = {value:.6g}" for name, value in family.fixed.items())
+    if family.max_count is not None:
+        above = rows.frequency @ (rows.y > family.max_count)
+        facts["Cut-off"] = f"{family.max_count:,}" + f" ({above:,.0f} units above it)" * bool(above)
+    if family.censored_at is not None:
+        top = rows.frequency @ (rows.y == family.censored_at)
+        facts["Top class"] = f"{family.censored_at:,} or more ({top:,.0f} units)"
+    return facts

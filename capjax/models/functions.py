@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import keystr
 
 from capjax.errors import InputError, warn
-from capjax.models import incomplete
+from capjax.families.traced import incomplete
 from capjax.runtime.compiling import compiled
 from capjax.runtime.substitution import Rules, substitute
 from capjax.runtime.tracing import check_traceable

@@ -48,6 +48,15 @@ def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return finish(ax, "Hanging rootogram", _COUNT, "Square root of the number of units")
 
 
+def mark_ends(ax: Axes, cut_off: int | None, top_class: int | None) -> Axes:
+    """Say on the axis of counts where the fit ends, and which count stands for larger ones too."""
+    notes = [f"fitted up to {cut_off}"] if cut_off else []
+    notes += [f"{top_class} is {top_class} or more"] if top_class else []
+    if notes:
+        ax.set_xlabel(f"{_COUNT} ({'; '.join(notes)})")
+    return ax
+
+
 def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
     """`log_ratio` with the error bars that `weight` implies, and the lines `M0` and `M1`."""
     ax = axes_for(ax)

@@ -1,7 +1,6 @@
 """`fit_arrays`: the whole fit as one pure JAX function."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,8 @@ from jax.typing import ArrayLike
 from capjax.errors import InputError, choose
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
+from capjax.families.options import configured, require_free
+from capjax.families.traced.freezing import frozen
 from capjax.popsize.odds import can_determine, traced_inference
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData
@@ -18,6 +19,8 @@ from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight,
 from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import SCORING, RegressionProblem
+from capjax.runtime.snapshots import jit
+from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.status import Status
 from capjax.typing import Array
@@ -53,6 +56,10 @@ def fit_arrays(
     *,
     weights: ArrayLike | None = None,
     offsets: PerParameter = None,
+    columns: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_count: int | None = None,
+    censored_at: int | None = None,
     start: ArrayLike | None = None,
     method: str = "newton",
     penalty: str | None = None,
@@ -73,6 +80,9 @@ def fit_arrays(
         weights: Frequency weights. A row of weight zero is ignored, so samples of different
             sizes can be padded to one shape.
         offsets: Vectors added to the linear predictors, given like `designs`.
+        columns: A vector for each row datum that the family reads.
+        fixed: As in `estimate_popsize`, as are `max_count` and `censored_at`. These are plain
+            numbers, not traced ones.
         start: Coefficients, in the order of `params`.
         method: "newton", "irls" or "bhhh".
         penalty: None or "jeffreys".
@@ -84,7 +94,7 @@ def fit_arrays(
     ...     np.asarray(fits.estimate).round(2)
     array([7.79,  inf])
     """
-    family = get_family(family)
+    family = frozen(configured(get_family(family), columns, fixed, max_count, censored_at))
     information = SCORING[choose("method", method, SCORING)]
     spec = RegressionSpec(family, information, as_control(control), as_penalty(penalty))
     counts = jnp.asarray(y, dtype=float)
@@ -95,7 +105,10 @@ def fit_arrays(
     shifts = _per_parameter(family, offsets, "offsets", jnp.zeros(rows))
     weight = jnp.ones(rows) if weights is None else jnp.asarray(weights, dtype=float)
     expected = ("designs", matrices, 2), ("offsets", shifts, 1), ("weights", (weight,), 1)
-    for name, values, rank in expected:
+    if missing := [name for name in family.reads if name not in (columns or {})]:
+        raise InputError(f"{family.name} reads row data: pass columns={{{missing[0]!r}: ...}}.")
+    row = {name: jnp.asarray(values, dtype=float) for name, values in (columns or {}).items()}
+    for name, values, rank in (*expected, ("columns", tuple(row.values()), 1)):
         for shape in (v.shape for v in values if v.ndim != rank or v.shape[:1] != rows):
             raise InputError(
                 f"`{name}` must have {rank} axes and {rows[0]} rows, not the shape {shape}."
@@ -104,8 +117,9 @@ def fit_arrays(
     begin = None if start is None else jnp.asarray(start, dtype=float)
     if begin is not None and begin.shape != (size,):
         raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
-    cells = GroupedData(counts, weight, tuple(matrix.T for matrix in matrices), shifts)
-    return _fit_cells(spec, cells, begin)
+    cells = GroupedData(counts, weight, tuple(matrix.T for matrix in matrices), shifts, row)
+    with explaining_derivatives():
+        return _fit_cells(spec, cells, begin)
 
 
 def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tuple[Array, ...]:
@@ -117,19 +131,22 @@ def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tup
         if len(values) > len(names):
             raise InputError(f"`{what}` has {len(values)} entries for the parameters {names}.")
         given = dict(zip(names, values, strict=False))
-    family.distribution.require_parameters(given, what)
+    require_free(family, given, what)
     chosen = map(given.get, names)
     return tuple(default if value is None else jnp.asarray(value, float) for value in chosen)
 
 
-@partial(jax.jit, static_argnums=0)
+@jit
 def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
     """`fit_arrays`, once its arguments are in order."""
     family = spec.family
     present = cells.weight != 0
-    cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)
+    row = {name: jnp.where(present, v, v[present.argmax()]) for name, v in cells.row.items()}
+    cells = jax.tree.map(lambda values: jnp.where(present, values, 0.0), cells)._replace(row=row)
     countable = (cells.y >= 1) & (cells.y % 1 == 0) & (cells.weight > 0)
-    countable &= cells.y <= family.distribution.highest
+    countable &= cells.y <= family.distribution.support(row).high
+    if family.censored_at is not None:
+        cells = cells._replace(y=jnp.minimum(cells.y, family.censored_at))
     finite = jnp.array([jnp.isfinite(values).all() for values in jax.tree.leaves(cells)]).all()
     valid = finite & (countable | ~present).all() & can_determine(family, cells.y, cells.weight)
     weight = fitted_weight(family, cells)

@@ -8,7 +8,10 @@ from capjax.errors import InputError
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
-from capjax.families.validation import check_distribution
+from capjax.families.options import configured, row_sources
+from capjax.families.support import Window
+from capjax.families.traced.freezing import current
+from capjax.inference.counts import censor, check_arguments, check_family_on, free_formulas
 from capjax.inference.covariance import with_covariance
 from capjax.inference.diagnosis import announce
 from capjax.popsize.fit import PopulationFit
@@ -25,7 +28,7 @@ from capjax.solvers.methods import REGRESSION, Method, as_method
 from capjax.tables.frames import describe_rows
 from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.model_frame import ByRow, ModelFrame, Offsets, prepare
-from capjax.tables.rows import check_counts, is_frequency
+from capjax.tables.rows import is_frequency
 
 
 def estimate_popsize(
@@ -38,6 +41,11 @@ def estimate_popsize(
     weights: ByRow = None,
     weight_type: str = "frequency",
     offset: Offsets = None,
+    exposure: ByRow = None,
+    columns: Mapping[str, ByRow] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_count: int | None = None,
+    censored_at: int | None = None,
     subset: ByRow = None,
     method: Method = "newton",
     penalty: str | None = None,
@@ -60,6 +68,15 @@ def estimate_popsize(
         weight_type: "frequency" if a row stands for that many units, or "prior" if it is one unit
             with that weight.
         offset: A column name or array added to the first predictor, or a dict by parameter.
+        exposure: Time at risk, as a column name or an array. Its log is added to the first
+            predictor.
+        columns: Where the family finds each row's own data: `{"occasions": "T"}`. The default is
+            the column of the same name. An array or one number will do too.
+        fixed: Parameters to hold, at values on their own scale: `{"alpha": 0.5}`.
+        max_count: A cut-off. Only counts up to it are fitted and stand for unseen units; units
+            above it count as themselves.
+        censored_at: Counts from here on mean "this many or more". A top class that is typed "25+"
+            or ">=25" in the data says the same.
         subset: A pandas query or a boolean mask that selects rows.
         method: "newton", "irls" (Fisher scoring), or any method of `mle`.
         penalty: None, or "jeffreys", which keeps N finite where a level has no recapture. The
@@ -72,13 +89,12 @@ def estimate_popsize(
     <N = 146.77, se 21.10, 75 observed>
     """
     family = get_family(family).with_links({} if links is None else links)
-    family.distribution.require_parameters({} if formulas is None else formulas, "formulas")
-    if isinstance(offset, Mapping):
-        family.distribution.require_parameters(offset, "offset")
+    family = current(configured(family, columns, fixed, max_count, censored_at))
+    check_arguments(family, formulas, offset, exposure)
+    formula, formulas = free_formulas(family, formula, formulas)
     control = as_control(control)
     method = as_method(method, control, REGRESSION)
-    spec = RegressionSpec(family, penalty=as_penalty(penalty))
-    check_distribution(family)
+    term = as_penalty(penalty)
     rows, designs = prepare(
         formula,
         data,
@@ -87,16 +103,21 @@ def estimate_popsize(
         weights=weights,
         is_frequency=is_frequency(weight_type),
         offset=offset,
+        exposure=exposure,
+        row_sources=row_sources(family, columns),
+        may_be_censored=True,
         subset=subset,
         dropped_means=UNITS_DROPPED,
     )
+    rows, family = censor(rows, family, Window(1))
     _check_counts(rows, family)
+    check_family_on(rows, family, needs_unseen=True)
     fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
     matrices = model_matrices(rows, designs, family.fit_window if fitted.any() else None)
     del designs  # Long data should not be held twice during the fit.
     _check_determined(matrices, family)
 
-    problem = RegressionProblem(spec, matrices.data)
+    problem = RegressionProblem(RegressionSpec(family, penalty=term), matrices.data)
     starts = [] if start is None else [matrices.coordinates(start, "`start`")]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
     fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
@@ -118,7 +139,6 @@ def _check_counts(rows: ModelFrame, family: Family) -> None:
     y = rows.y
     name = rows.response
     present = rows.weights > 0
-    check_counts(name, y, rows.index, present, family=family)
     if (bad := (y > MOST_COUNT) & family.fit_window.holds(y) & present).any():
         raise InputError(
             f"The count {name!r} is above the limit of {MOST_COUNT:,} in "

@@ -9,12 +9,12 @@ import numpy as np
 
 from capjax.errors import InputError
 from capjax.families.moments import population_moments
+from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.odds import limiting_odds, size_on_host, traced_size
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.run import Statistic
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import Array, Eta, Float, Matrix, PerCell, PerRow
 
@@ -53,7 +53,10 @@ class PopulationFit(RegressionFit):
     @cached_property
     def population_moments(self) -> Eta:
         """For each cell: the mean count of any unit, and its chance of being seen."""
-        return rowwise(population_moments, self.family, self.cells.y, self.eta(self.cells))[0]
+        cells = self.cells
+        return rowwise(population_moments, self.family.given(cells.row), cells.y, self.eta(cells))[
+            0
+        ]
 
     def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
         """The odds of other cells, and their slopes. The fit's own cells decide its limit."""

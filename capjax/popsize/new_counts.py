@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from capjax.errors import InputError, whole_number
 from capjax.families.family import Family
 from capjax.families.support import LogPmf, Window
+from capjax.families.tabulation import of_rows
 from capjax.inference.summary import amount
 from capjax.popsize.fit import PopulationFit
 from capjax.resampling.multinomial import model_cells
@@ -48,9 +49,13 @@ def simulate(
         counts = np.tile(fit.rows.y[rows], (columns, 1))
         drawn = np.broadcast_to(fit.in_likelihood[rows], shape)
         if family.fit_window != Window(1):
-            family = _InFitWindow(family.distribution, family.fit_window, family.counting_window)
+            family = _InFitWindow(
+                **{field.name: getattr(family, field.name) for field in fields(family)}
+            )
     eta = np.array(fit.eta(fit.cells))
-    counts[drawn] = _draw(family, eta, np.broadcast_to(cell, shape)[drawn], rng)
+    counts[drawn] = _draw(
+        family.given(fit.cells.row), eta, np.broadcast_to(cell, shape)[drawn], rng
+    )
     frame = pd.DataFrame(counts.T.astype(np.int64), index=fit.rows.index[rows])
     frame.columns.name = "replicate"
     frame.attrs["seed"] = seed
@@ -71,7 +76,7 @@ def _draw(family: Family, eta: np.ndarray, cell: Array, rng: np.random.Generator
     pattern = (np.cumsum(held) - 1)[cell]
     size = int(held.sum())
     tail = float(np.clip(1 / len(cell), 1e-12, 1e-6))
-    law = model_cells(family, eta[:, held], np.full(size, 1 / size), tail)
+    law = model_cells(of_rows(family, held), eta[:, held], np.full(size, 1 / size), tail)
     order = np.argsort(law.pattern, kind="stable")
     edges = np.concatenate([[0.0], np.cumsum(law.probability[order])])
     bounds = np.searchsorted(law.pattern[order], np.arange(size + 1))

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.family import Family
+from capjax.families.rowwise import each_unit, rowwise
 from capjax.families.special import one_minus_exp
 from capjax.families.support import Window, at_count
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight, weighted
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
@@ -31,7 +31,7 @@ DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have od
 
 def odds(family: Family, y: Array, eta: Eta) -> Array:
     """The unseen units that a unit with the count y stands for: its contribution, less one."""
-    if family.counting_window == Window(1) and family.distribution.exact_zero:
+    if family.counting_window == Window(1) and family.distribution.is_exact_at_zero:
         log_zero = at_count(family.log_pmf(eta), 0)  # This form saves a slow logarithm.
         value = jnp.exp(log_zero) / one_minus_exp(log_zero)
     else:
@@ -44,12 +44,17 @@ def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
     return jax.value_and_grad(lambda eta: odds(family, y, eta))(eta)
 
 
+def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell, Eta]:
+    """`odds_and_slopes` of each cell."""
+    return rowwise(odds_and_slopes, family.given(cells.row), cells.y, cells.predictors(x))
+
+
 def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
     """On the host: each cell's odds in the limit that the fit was heading for, and their slopes."""
-    here, slopes = rowwise(odds_and_slopes, family, cells.y, cells.predictors(solution.x))
+    here, slopes = odds_on_host(family, cells, solution.x)
     if solution.ended(*FLAT):
         points = _probes(cells, solution)
-        probed = [rowwise(odds_and_slopes, family, cells.y, cells.predictors(x))[0] for x in points]
+        probed = [odds_on_host(family, cells, x)[0] for x in points]
         here = _in_the_limit(family, cells, solution, points, probed)
     return here if np.isfinite(solution.value) else np.full_like(here, np.nan), slopes
 
@@ -93,7 +98,7 @@ def can_determine(family: Family, y: Array, weight: Array) -> Flag:
 
 
 def _odds_at(family: Family, cells: GroupedData, x: Vector) -> PerCell:
-    return jax.vmap(partial(odds, family))(cells.y, cells.predictors(x))
+    return each_unit(odds, family.given(cells.row), cells.y, cells.predictors(x))
 
 
 def _probes(cells: GroupedData, solution: Solution) -> Array:

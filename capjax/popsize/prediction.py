@@ -9,37 +9,41 @@ import pandas as pd
 
 from capjax.errors import InputError, choose
 from capjax.families.moments import population_moments
+from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.inference.regression import Quantity, link_quantities, parameter_quantities, predictions
 from capjax.popsize.fit import PopulationFit, size_gradient, size_of
-from capjax.popsize.odds import odds_and_slopes
+from capjax.popsize.odds import odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
-from capjax.runtime.rowwise import rowwise
 from capjax.tables import formulas
+from capjax.tables.censoring import with_top_class
 from capjax.tables.designs import make_design
 from capjax.tables.frames import as_frame, numbers, plain
-from capjax.tables.model_frame import ByRow, Offsets
+from capjax.tables.model_frame import ByRow
+from capjax.tables.new_data import NewData
 from capjax.tables.rows import check_counts, check_weights
-from capjax.typing import Mask, PerRow
+from capjax.typing import Mask, PerRow, Row
 
 _OF_ANY_UNIT = ("mean_population", "p_seen")
 KINDS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
 
 
 def predict(
-    fit: PopulationFit, data: object, kind: str | None, se: bool, offset: Offsets
+    fit: PopulationFit, new: NewData, kind: str | None, se: bool
 ) -> pd.DataFrame | pd.Series:
     """See `PopsizeResult.predict`."""
-    if isinstance(data, str):
-        raise InputError(f"The first argument of predict is new data. Write kind={data!r}.")
+    if isinstance(new.data, str):
+        raise InputError(f"The first argument of predict is new data. Write kind={new.data!r}.")
     kinds: tuple[str, ...] = KINDS if kind is None else (choose("prediction", kind, KINDS),)
     cells, index, pick = fit.cells, fit.rows.index, fit.cell_of_row
-    if data is not None or offset is not None:
-        cells, index = fit.matrices.cells_for(data, offset)
+    if new.is_given:
+        cells, index = fit.matrices.cells_for(new)
         pick = np.arange(len(index))
         if "contribution" in kinds:
-            y = _new_counts(fit, as_frame(data), required=kind is not None, checked=pick < 0)
+            y = _new_counts(
+                fit, as_frame(new.data), cells.row, required=kind is not None, checked=pick < 0
+            )
             cells, kinds = (cells, kinds[:-1]) if y is None else (cells._replace(y=y), kinds)
     columns = predictions(fit, cells, _quantities(fit, cells, kinds), se=se)
     frame = pd.DataFrame({name: values[pick] for name, values in columns.items()}, index=index)
@@ -52,10 +56,11 @@ def _quantities(fit: PopulationFit, cells: GroupedData, kinds: Sequence[str]) ->
     if "parameters" in kinds:
         yield from parameter_quantities(fit, cells)
     if "mean_observed" in kinds:
-        mean, _, slopes = fit.moments_at(fit.eta(cells))
+        mean, _, slopes = fit.moments_at(cells)
         yield "mean_observed", mean, slopes
     if set(_OF_ANY_UNIT) & set(kinds):
-        values, by_predictor = rowwise(population_moments, fit.family, cells.y, fit.eta(cells))
+        family = fit.family.given(cells.row)
+        values, by_predictor = rowwise(population_moments, family, cells.y, fit.eta(cells))
         quantities = zip(_OF_ANY_UNIT, values, zip(*by_predictor, strict=True), strict=True)
         yield from (quantity for quantity in quantities if quantity[0] in kinds)
     if "contribution" in kinds:
@@ -63,15 +68,13 @@ def _quantities(fit: PopulationFit, cells: GroupedData, kinds: Sequence[str]) ->
         yield "contribution", 1 + odds, slopes
 
 
-def popsize_for(
-    fit: PopulationFit, data: object, params: object, weights: ByRow, offset: Offsets
-) -> PopulationSize:
+def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow) -> PopulationSize:
     """See `PopsizeResult.popsize_for`."""
-    cells, _ = fit.matrices.cells_for(data, offset)
-    if data is not None:
-        frame = as_frame(data)
+    cells, _ = fit.matrices.cells_for(new)
+    if new.data is not None:
+        frame = as_frame(new.data)
         cells = cells._replace(weight=_new_weights(fit, frame, weights))
-        y = _new_counts(fit, frame, required=True, checked=cells.weight > 0)
+        y = _new_counts(fit, frame, cells.row, required=True, checked=cells.weight > 0)
         assert y is not None
         cells = cells._replace(y=y)
     elif weights is not None:
@@ -81,8 +84,8 @@ def popsize_for(
     n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
     if params is None:
         return size_of(cells, *fit.odds_of(cells), fit.covariance, n)
-    eta = cells.predictors(fit.matrices.coordinates(params, "`params`", fit.coefficients))
-    odds, slopes = rowwise(odds_and_slopes, fit.family, cells.y, eta)
+    x = fit.matrices.coordinates(params, "`params`", fit.coefficients)
+    odds, slopes = odds_on_host(fit.family, cells, x)
     size = size_of(cells, odds, slopes, fit.covariance, n)
     if math.isfinite(size.se) and fit.diagnosis.is_flat(size_gradient(cells, slopes)[None])[0]:
         return replace(size, se=math.nan)
@@ -90,7 +93,7 @@ def popsize_for(
 
 
 def _new_counts(
-    fit: PopulationFit, frame: pd.DataFrame, *, required: bool, checked: Mask
+    fit: PopulationFit, frame: pd.DataFrame, row: Row, *, required: bool, checked: Mask
 ) -> PerRow | None:
     """The counts of new rows, or ones where any count would give the same contribution.
 
@@ -109,12 +112,14 @@ def _new_counts(
                 f"new data need the count {response!r}."
             )
         return None
-    columns = {name: numbers(frame, name, "The count") for name in side.bare}
-    columns |= {name: plain(frame[name]) for name in side.columns if name not in columns}
+    read, _ = with_top_class(side, {name: plain(frame[name]) for name in side.columns})
+    columns = dict(read)
+    for name in side.bare:
+        columns[name] = numbers(pd.DataFrame({name: read[name]}), name, "The count")
     y = make_design(side, columns, frame.index)[1][0]
     remedy = "The new data must be observed units. Leave those rows out."
-    check_counts(response, y, frame.index, checked, family=fit.family, remedy=remedy)
-    return y
+    check_counts(response, y, frame.index, checked, fit.family.given(row), remedy=remedy)
+    return np.minimum(y, fit.family.censored_at or math.inf)
 
 
 def _new_weights(fit: PopulationFit, frame: pd.DataFrame, source: ByRow) -> PerRow:

@@ -1,6 +1,7 @@
 """The result of `estimate_popsize`."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from capjax.popsize.size import PopulationSize, name_interval, size_facts, size_
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.tables.model_frame import ByRow, Offsets
+from capjax.tables.new_data import NewData
 
 
 class PopsizeResult(RegressionResult[PopulationFit]):
@@ -34,8 +36,9 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
     @property
     def df_resid(self) -> int:
-        """The residual degrees of freedom: units times parameters, less the coefficients."""
-        return round(self.nobs) * len(self.family.parameters) - self.n_free
+        """The residual degrees of freedom: units times free parameters, less the coefficients."""
+        free = sum(basis.rank > 0 for basis in self._fit.matrices.bases)
+        return round(self.nobs) * free - self.n_free
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -97,6 +100,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         params: object = None,
         weights: ByRow = None,
         offset: Offsets = None,
+        exposure: ByRow = None,
+        columns: Mapping[str, ByRow] | None = None,
     ) -> PopulationSize:
         """The population behind other observed units, or under other coefficients, without a refit.
 
@@ -108,13 +113,15 @@ class PopsizeResult(RegressionResult[PopulationFit]):
             params: Coefficients in place of the estimates: a whole vector, or any of them by name,
                 as a Series like `fit.params` or as `{"lam": {"Intercept": 0.0}}`.
             weights: A column name or an array. By default, the fit's weight column.
-            offset: The offset of new data. By default, the fit's offset columns.
+            offset: The offset of new data, as `exposure` and `columns` are its exposure and row
+                data. By default, they are read from the fit's columns.
 
         >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 3], "n": [50, 20, 5]}, weights="n")
         >>> round(fit.popsize_for(params=[np.log(np.log(2))]).estimate, 6)
         150.0
         """
-        return prediction.popsize_for(self._fit, data, params, weights, offset)
+        new = NewData(data, offset, exposure, columns)
+        return prediction.popsize_for(self._fit, new, params, weights)
 
     def predict(
         self,
@@ -123,11 +130,14 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         *,
         se: bool = False,
         offset: Offsets = None,
+        exposure: ByRow = None,
+        columns: Mapping[str, ByRow] | None = None,
     ) -> pd.DataFrame | pd.Series:
         """Predictions for each row of the fit, or of new `data`.
 
         Args:
-            data: New rows. An offset that came from a column is read from the same column.
+            data: New rows. An offset, an exposure or row data that came from a column are read
+                from the same column.
             kind: None gives a frame of all of these. The last four give a Series, unless `se` is
                 set.
                 "link": each linear predictor with its offset, as `eta_lam` and so on.
@@ -138,14 +148,14 @@ class PopsizeResult(RegressionResult[PopulationFit]):
                 "contribution": the members of the population that one observed unit stands for.
                 Where that depends on the count, new data without counts get none.
             se: Add a column `<name>_se` for each, by the delta method with the fit's covariance.
-            offset: The offset of new data, as in `estimate_popsize`.
+            offset: That of new data, as in `estimate_popsize`. So are `exposure` and `columns`.
 
         >>> fit = cj.estimate_popsize("y ~ 1", {"y": [1, 1, 2, 1, 3, 2, 1, 4]})
         >>> fit.predict().head(1).round(3)
            eta_lam    lam  mean_observed  mean_population  p_seen  contribution
         0    0.353  1.423          1.875            1.423   0.759         1.317
         """
-        return prediction.predict(self._fit, data, kind, se, offset)
+        return prediction.predict(self._fit, NewData(data, offset, exposure, columns), kind, se)
 
     def simulate(
         self, replicates: int | None = None, *, population: bool = False, seed: int | None = None
@@ -295,6 +305,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         - "marginal", "rootogram": observed and fitted frequencies (`max_count`).
         - "qq": residuals against normal quantiles (`residuals="quantile"`, `seed`).
         - "residuals": against a linear predictor (`parameter`, `residuals="pearson"`, `seed`).
+          If the fitted variance is infinite, the default is "quantile".
         - "leverage" (`parameter`) and "cooks": by row.
         - "scale_location": the size of the residuals against a linear predictor (`parameter`).
         - "dfpopsize": the change in N without each unit against its contribution, and

@@ -7,13 +7,13 @@ import numpy as np
 
 from capjax.errors import InputError
 from capjax.families.moments import chance_seen
+from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.inference.result import Result, fit_of
 from capjax.popsize.fit import PopulationFit
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import CellProbabilities, model_cells
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.rowwise import rowwise
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Index, PerRow
 
@@ -34,6 +34,7 @@ def patterns_of(fitted: Fitted) -> Patterns:
     fit = fit_of(fitted)
     cells, cell_of_row = fit.cells, fit.cell_of_row
     keys = [*(column for design in cells.designs for column in design), *cells.offsets]
+    keys += cells.row.values()
     of_cell, first = distinct_rows(keys, len(cells.y))
     if fit.rows.is_frequency:
         distinct = cells.take(first)._replace(weight=np.ones(len(first)))
@@ -69,7 +70,7 @@ def _parametric(
     fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
 ) -> Resampler:
     """Each row stands for `members` of the population, of whom a share 1 - q(0) is seen again."""
-    family = fit.family
+    family = fit.family.given(patterns.cells.row)
     size = len(patterns.cells.y)
     eta = np.array(patterns.cells.predictors(fit.solution.x))
     if family.counting_window == Window(1):

@@ -13,7 +13,7 @@ from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData, batch_widths, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.rows import reweighted
+from capjax.resampling.rows import bytes_of_cells, reweighted
 from capjax.resampling.run import Batch
 from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.walker import WalkerTable, pick
@@ -47,11 +47,11 @@ class CellSampler:
             self._capacity = round_up(source.size.likely_most, least=64, steps=16)
             data = pad(patterns, (round_up(len(patterns.y), least=1024), self._widths))
             self._data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
-            shared = Partial(_DrawUnits(spec, self._capacity), self._data, source.table)
+            shared = Partial(_DrawUnits(self._capacity), spec, self._data, source.table)
             self._shared = on_every_device(shared, mesh)
         else:
             self._capacity = round_up(source.likely_cells, least=32, steps=2)
-        self.bytes_each = 8 * self._capacity * (sum(self._widths) + 4 * len(self._widths))
+        self.bytes_each = bytes_of_cells(spec.family, self._capacity, self._widths)
 
     def inputs(self, low: int, high: int) -> Batch:
         draws: object
@@ -90,11 +90,14 @@ class CellSampler:
 class _DrawUnits:
     """Draws into a fixed capacity. A draw is incomplete if it overflows or has a unit in a tail."""
 
-    spec: RegressionSpec
     capacity: int
 
     def __call__(
-        self, patterns: PaddedData, table: WalkerTable, stream: tuple[Integer, Integer]
+        self,
+        spec: RegressionSpec,
+        patterns: PaddedData,
+        table: WalkerTable,
+        stream: tuple[Integer, Integer],
     ) -> tuple[RegressionProblem, Flag]:
         seed, size = stream
         pattern, y = table.draw(seed, self.capacity)
@@ -104,7 +107,7 @@ class _DrawUnits:
             y=jnp.abs(y).astype(float), weight=jnp.where(real, cells.weight, 0.0)
         )
         data = PaddedData(cells, jnp.minimum(size, self.capacity), patterns.used)
-        return RegressionProblem(self.spec, data), (size <= self.capacity) & ~(real & (y < 0)).any()
+        return RegressionProblem(spec, data), (size <= self.capacity) & ~(real & (y < 0)).any()
 
 
 def _gathered(pattern: Index, values: Array) -> Array:

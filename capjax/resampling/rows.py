@@ -1,6 +1,6 @@
 """Samplers that keep a problem's cells, and change their weights or their errors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, TypeVar
@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from capjax.families.family import Family
+from capjax.families.family import Family, n_terms
 from capjax.problems.protocol import Problem, WarmStart
 from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import fitted_weight
@@ -94,6 +94,11 @@ def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bo
     return False
 
 
+def bytes_of_cells(family: Family, capacity: int, widths: Sequence[int]) -> int:
+    """Roughly the working memory that the cells of one refit take."""
+    return 8 * capacity * (sum(widths) + 4 * len(widths) * n_terms(family))
+
+
 def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[RegressionProblem, int]:
     """The problem with little padding and the default control, and the memory of one refit."""
     cells = problem.cells
@@ -101,7 +106,7 @@ def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[Regres
     capacity = round_up(len(cells.y), least=128, steps=8)
     spec = replace(problem.spec, control=Control(), check_rank=check_rank)
     batched = replace(problem.with_data(pad(cells, (capacity, widths))), spec=spec)
-    return batched, 8 * (capacity * (sum(widths) + 4 * len(widths)) + sum(widths) ** 2)
+    return batched, bytes_of_cells(spec.family, capacity, widths) + 8 * sum(widths) ** 2
 
 
 @dataclass(frozen=True, eq=False)

@@ -101,7 +101,8 @@ class Resampler:
     @property
     def _chunk_size(self) -> int:
         """Replicates that share a generator, since making one costs more than a draw."""
-        return int(np.clip(2**18 // len(self.law.probability), 1, 128))
+        cells = len(self.law.probability) + 128 * int(self.size.mean * self.law.in_tails)
+        return int(np.clip(2**18 // cells, 1, 128))
 
     @cached_property
     def _descending(self) -> np.ndarray:
@@ -130,12 +131,13 @@ class Resampler:
 
 def _joined(parts: list[CellCounts]) -> CellCounts:
     """The replicates of several tallies, over the union of their cells."""
-    keys = [part.pattern.astype(np.int64) << 32 | part.y.astype(np.int64) for part in parts]
-    cells, position = np.unique(np.concatenate(keys), return_inverse=True)
+    counts, rank = np.unique(np.concatenate([part.y for part in parts]), return_inverse=True)
+    keys = np.concatenate([part.pattern for part in parts]).astype(np.int64) << 32 | rank
+    cells, position = np.unique(keys, return_inverse=True)
     blocks = []
-    places = np.split(position, np.cumsum([len(k) for k in keys]))
+    places = np.split(position, np.cumsum([len(part.y) for part in parts]))
     for part, where in zip(parts, places, strict=False):
         flat = np.arange(len(part.counts))[:, None] * len(cells) + where
         sums = np.bincount(flat.ravel(), part.counts.ravel(), len(part.counts) * len(cells))
         blocks.append(sums.reshape(len(part.counts), len(cells)))
-    return CellCounts(cells >> 32, (cells & 0xFFFFFFFF).astype(np.float64), np.vstack(blocks))
+    return CellCounts(cells >> 32, counts[cells & 0xFFFFFFFF].astype(np.float64), np.vstack(blocks))

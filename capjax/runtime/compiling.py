@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import platformdirs
 
+from capjax.runtime.snapshots import jit
 from capjax.typing import Array, T
 
 # Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
@@ -38,8 +39,8 @@ def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]]
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         options = _OPTIONS if hot else _OPTIONS | _QUICK
-        plain = jax.jit(function, static_argnums=tuple(range(static)))
-        tuned = jax.jit(function, static_argnums=tuple(range(static)), compiler_options=options)
+        plain = jit(function, static_argnums=tuple(range(static)))
+        tuned = jit(function, static_argnums=tuple(range(static)), compiler_options=options)
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import numpy as np
@@ -21,14 +21,30 @@ _FIXES = {
     ),
     jax.errors.TracerIntegerConversionError: (
         "`range`, `math.factorial` or list indexing",
-        "jax.scipy.special.gammaln(y + 1) for log(y!), or a sum over a fixed jnp.arange",
+        "jax.scipy.special.gammaln(y + 1) for log(y!), jax.lax.fori_loop(0, y.astype(int), ...) "
+        "for a loop up to y, and a jnp array for a list",
     ),
     jax.errors.ConcretizationTypeError: (
-        "`math`, `float` or `int`",
-        "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, and so on",
+        "`math`, `float`, `int` or `jnp.arange`",
+        "jnp.log for math.log, jax.scipy.special.gammaln for math.lgamma, .astype(int) for int, "
+        "and a mask over a fixed jnp.arange",
     ),
 }
-_LOGIC_ON_FLOATS = re.compile("(not|and|or|xor) does not accept dtype float")
+_TYPE_SLIPS = {
+    "^(not|and|or|xor) does not accept dtype float": (
+        "applies ~, & or | to floats, which is what the columns of a frame become. Compare first, "
+        'as in data["seen"] == 1.'
+    ),
+    "^Only integer scalar arrays": (
+        "gives a traced value to `math.factorial`, `math.comb` or `range`. Use "
+        "jax.scipy.special.gammaln(y + 1) for log(y!), and jax.lax.fori_loop(0, y.astype(int), "
+        "...) for a loop up to y."
+    ),
+    "fori_loop must have equal types|Indexer must have integer": (
+        "uses a float as an index or as the bound of a loop. Counts and data come as floats: "
+        "convert them with .astype(int)."
+    ),
+}
 _NO_DERIVATIVE = re.compile(
     "Differentiation rule for|do not support JVP|Reverse-mode differentiation does not work"
     "|can't apply forward-mode autodiff|gradient with respect to .* not supported"
@@ -43,27 +59,36 @@ def check_traceable(
     Raises an `InputError` that shows the fix if JAX cannot trace it. Warns if it closes over a
     float32 array, whose lost digits nothing can restore.
     """
+    with explaining_tracing(name), jax.enable_x64(True):
+        jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    warn_of_float32(name, jaxpr.consts)
+    return jaxpr, getattr(shapes, "shape", None)
+
+
+def warn_of_float32(name: str, captured: Iterable[object]) -> None:
+    """In float64 mode, warn of a captured array that has already been rounded."""
+    if any(getattr(value, "dtype", None) == np.float32 for value in captured):
+        warn(
+            f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
+            "float64, as np.array(values), and not with jnp outside the function."
+        )
+
+
+@contextlib.contextmanager
+def explaining_tracing(name: str) -> Iterator[None]:
+    """Turn JAX's refusal to trace a function into an `InputError` that shows the fix."""
     try:
-        with jax.enable_x64(True):
-            jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        yield
     except tuple(_FIXES) as error:
         used, fix = next(words for kind, words in _FIXES.items() if isinstance(error, kind))
         raise InputError(
             f"{name} uses {used} on a value that JAX traces to differentiate it. Use {fix}."
         ) from error
     except TypeError as error:
-        if not _LOGIC_ON_FLOATS.match(str(error)):
-            raise
-        raise InputError(
-            f"{name} applies ~, & or | to floats, which is what the columns of a frame become. "
-            'Compare first, as in data["seen"] == 1.'
-        ) from error
-    if any(getattr(constant, "dtype", None) == np.float32 for constant in jaxpr.consts):
-        warn(
-            f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
-            "float64, as np.array(values), and not with jnp outside the function."
-        )
-    return jaxpr, getattr(shapes, "shape", None)
+        for symptom, explanation in _TYPE_SLIPS.items():
+            if re.search(symptom, str(error)):
+                raise InputError(f"{name} {explanation}") from error
+        raise
 
 
 @contextlib.contextmanager

@@ -148,6 +148,14 @@ def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     return values.astype(np.float64, copy=False)
 
 
+def finite_numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
+    """`numbers`, of which none may be missing or infinite."""
+    values = numbers(frame, source, what)
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"{what} is not finite in {describe_rows(frame.index, ~finite)}.")
+    return values
+
+
 def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
     """An array or a scalar as one value for each row. A Series is matched by its index."""
     if isinstance(source, pd.DataFrame) and source.shape[1] == 1:

@@ -9,14 +9,23 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.families.support import Window
-from capjax.problems.regression.data import GroupedData, PaddedData, standard_shape, used_columns
+from capjax.problems.regression.data import (
+    GroupedData,
+    PaddedData,
+    padded_row,
+    standard_shape,
+    used_columns,
+)
 from capjax.runtime.compiling import aligned_zeros, padded
 from capjax.tables.coefficients import as_coefficients
-from capjax.tables.frames import as_frame, describe_rows, numbers
+from capjax.tables.frames import as_frame, describe_rows
 from capjax.tables.merging import distinct_rows
-from capjax.tables.model_frame import ByRow, ModelFrame, Offsets
+from capjax.tables.model_frame import ModelFrame
+from capjax.tables.new_data import NewData, new_log_exposure, new_offset, new_row
 from capjax.tables.scaling import Orthonormalization, orthonormalize
 from capjax.typing import Array, Design, Index, Mask, Vector
+
+_OWN_ROWS = NewData()
 
 
 @dataclass(frozen=True)
@@ -73,16 +82,15 @@ class ModelMatrices:
         basis = replace(basis, inverse=basis.inverse / factor)
         return replace(self, bases=(basis,))
 
-    def cells_for(
-        self, data: object = None, offset: Offsets = None
-    ) -> tuple[GroupedData, pd.Index]:
+    def cells_for(self, new: NewData = _OWN_ROWS) -> tuple[GroupedData, pd.Index]:
         """A cell for each row of the model, or of new data. New rows have y = NaN."""
         model = self.rows
-        if data is None:
-            if offset is not None:
-                raise InputError("`offset` belongs to new data; pass `data` too.")
+        if new.data is None:
+            for name in (name for name, value in new._asdict().items() if value is not None):
+                raise InputError(f"`{name}` belongs to new data; pass `data` too.")
             return self.cells.take(self.cell_of_row)._replace(weight=model.weights), model.index
-        frame = as_frame(data)
+        frame = as_frame(new.data)
+        offset = new.offset
         given = offset if isinstance(offset, Mapping) else {next(iter(model.designs)): offset}
         if unknown := set(given) - set(model.designs):
             names = listing(map(repr, unknown))
@@ -96,28 +104,24 @@ class ModelMatrices:
                     "as they break a relation among aliased columns. Their results are NaN."
                 )
             designs.append(np.where(known, basis.whitening.T @ matrix, np.nan))
-            offsets.append(self._new_offset(name, frame, given.get(name)))
+            offsets.append(new_offset(model, name, frame, given.get(name)))
+        offsets[0] = offsets[0] + new_log_exposure(model, frame, new.exposure)
+        row = new_row(model, frame, new.columns)
         ones = np.ones(len(frame))
-        return GroupedData(ones * np.nan, ones, tuple(designs), tuple(offsets)), frame.index
-
-    def _new_offset(self, name: str, frame: pd.DataFrame, source: ByRow) -> np.ndarray:
-        source = self.rows.offset_columns.get(name) if source is None else source
-        if source is None and name in self.rows.offsets:
-            raise InputError(
-                f"The fit had an offset for {name}; give one for the new data with `offset=`."
-            )
-        values = numbers(frame, 0.0 if source is None else source, f"The offset of {name}")
-        if not (finite := np.isfinite(values)).all():
-            where = describe_rows(frame.index, ~finite)
-            raise InputError(f"The offset of {name} is not finite in {where}.")
-        return values
+        return GroupedData(ones * np.nan, ones, tuple(designs), tuple(offsets), row), frame.index
 
 
 def model_matrices(
     model: ModelFrame, matrices: Sequence[Design], fitted: Window | None = None
 ) -> ModelMatrices:
     """Merge, orthonormalise and pad. `fitted` holds the responses in the likelihood; None, all."""
-    keys = [model.y, *(values for m in matrices for values in m), *model.offsets.values()]
+    given = model.total_offsets
+    keys = [
+        model.y,
+        *(values for m in matrices for values in m),
+        *given.values(),
+        *model.row.values(),
+    ]
     cell_of_row, first = distinct_rows(keys, len(model.y))
     count = len(first)
     pick = slice(None) if count == len(model.y) else first
@@ -136,10 +140,11 @@ def model_matrices(
         np.matmul(basis.whitening.T, matrix, out=design[: basis.rank, :count])
         if basis.aliased.size:
             estimable &= basis.estimable(matrix)
-    given = {name: values[pick] for name, values in model.offsets.items()}
+    given = {name: values[pick] for name, values in given.items()}
     offsets = tuple(padded(given.get(name, np.zeros(0)), capacity) for name in model.designs)
     y = padded(model.y[pick], capacity)
-    cells = GroupedData(y, padded(weight, capacity), designs, offsets)
+    row = padded_row({name: values[pick] for name, values in model.row.items()}, capacity)
+    cells = GroupedData(y, padded(weight, capacity), designs, offsets, row)
     data = PaddedData(cells, np.array(count, np.int32), used_columns(ranks, widths))
     return ModelMatrices(model, data, cell_of_row, bases, estimable)
 

@@ -1,20 +1,21 @@
 """From formulas and a table to a response and designs, with incomplete rows dropped once."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from capjax.errors import InputError
+from capjax.errors import InputError, suggestion
 from capjax.tables import formulas as formula_text
+from capjax.tables.censoring import with_top_class
 from capjax.tables.designs import Columns, FormulaDesign, least_columns, make_design, mentions
 from capjax.tables.frames import as_frame, describe_rows, describe_text, numbers, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
-from capjax.typing import Array, Design, Mask, PerRow
+from capjax.typing import Array, Design, Mask, PerRow, Row
 
 ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
@@ -32,6 +33,19 @@ class ModelFrame(Rows):
     # The names of those that came from columns, and so can be found in new data.
     offset_columns: Mapping[str, str]
     weight_column: str | None
+    exposure: PerRow | None = None  # Its log is a further offset of the first parameter.
+    exposure_column: str | None = None
+    row: Row = field(default_factory=dict)  # What the family reads by name.
+    row_columns: Mapping[str, str] = field(default_factory=dict)
+    top_class: int | None = None  # The 25 of a response that was typed "25+".
+
+    @property
+    def total_offsets(self) -> Mapping[str, PerRow]:
+        """With the exposure."""
+        if self.exposure is None:
+            return self.offsets
+        first = next(iter(self.designs))
+        return {**self.offsets, first: self.offsets.get(first, 0.0) + np.log(self.exposure)}
 
     def responses(self) -> tuple[Array | None, ...]:
         return self.y, self.weights, None
@@ -46,6 +60,9 @@ def prepare(
     weights: ByRow = None,
     is_frequency: bool = False,
     offset: Offsets = None,
+    exposure: ByRow = None,
+    row_sources: Mapping[str, object] | None = None,
+    may_be_censored: bool = False,
     subset: ByRow = None,
     dropped_means: str = "",
 ) -> tuple[ModelFrame, list[Design]]:
@@ -53,35 +70,46 @@ def prepare(
 
     `dropped_means` is a sentence for the warning about incomplete rows.
     """
-    frame = _with_index_columns(as_frame(data), [formula, *(formulas or {}).values(), weights])
+    row_sources = row_sources or {}
+    sources = [weights, exposure, *row_sources.values()]
+    frame = _with_index_columns(as_frame(data), [formula, *(formulas or {}).values(), *sources])
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offsets = {name: source for name, source in offsets.items() if source is not None}
     response_text, texts = _formula_texts(formula, formulas or {}, parameters)
-    response, sides = _parsed(response_text, texts, frame, [weights, *offsets.values()])
+    response, sides = _parsed(response_text, texts, frame, [*sources, *offsets.values()])
 
     read = dict.fromkeys(name for side in (response, *sides.values()) for name in side.columns)
     columns = {name: plain(frame[name]) for name in read}
+    offset_labels = {p: f"the offset of {p}" for p in offsets}
+    row_labels = {name: f"the row datum {name}" for name in row_sources}
+    require_row_columns(frame, row_sources)
+    given = {offset_labels[p]: source for p, source in offsets.items()}
+    given |= {row_labels[name]: source for name, source in row_sources.items()}  # type: ignore[misc]
+    given |= {"the exposure": exposure, "the weights": weights}
     extras: dict[str, Array] = {
-        f"the offset of {p}": numbers(frame, s, f"The offset of {p}") for p, s in offsets.items()
+        label: numbers(frame, source, f"T{label[1:]}")
+        for label, source in given.items()
+        if source is not None
     }
-    if weights is not None:
-        extras["the weights"] = numbers(frame, weights, "The weights")
     selected = selected_rows(frame, subset)
     kept, n_missing = complete_rows(frame, selected, {**columns, **extras}, dropped_means)
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
     extras = {name: _rows(values, kept) for name, values in extras.items()}
-    for name in offsets:
-        if (bad := np.isinf(values := extras[f"the offset of {name}"])).any():
+    for label in (*offset_labels.values(), *row_labels.values()):
+        if (bad := np.isinf(extras[label])).any():
             raise InputError(
-                f"Found infinite values of the offset of {name} in "
-                f"{describe_rows(frame.index, bad, values)}. Correct them, or use `subset=`."
+                f"Found infinite values of {label} in "
+                f"{describe_rows(frame.index, bad, extras[label])}. Correct them, or use `subset=`."
             )
+    if exposure is not None:
+        check_exposure(extras["the exposure"], frame.index)
     if weights is not None:
         remedy = 'Otherwise pass weight_type="prior".'
         check_weights(extras["the weights"], frame.index, whole=is_frequency, remedy=remedy)
 
-    y = _response(response, response_text, columns, frame.index)
+    counts, top = with_top_class(response, columns) if may_be_censored else (columns, None)
+    y = _response(response, response_text, counts, frame.index)
     built = _designs(sides, columns, frame)
     ones = np.broadcast_to(1.0, len(y))
     rows = ModelFrame(
@@ -92,13 +120,37 @@ def prepare(
         weights=ones if weights is None else np.array(extras["the weights"]),
         formulas=texts,
         designs={name: design for name, (design, _) in built.items()},
-        offsets={name: np.array(extras[f"the offset of {name}"]) for name in offsets},
+        offsets={name: np.array(extras[label]) for name, label in offset_labels.items()},
         offset_columns={name: s for name, s in offsets.items() if isinstance(s, str)},
         weight_column=weights if isinstance(weights, str) else None,
+        exposure=None if exposure is None else np.array(extras["the exposure"]),
+        exposure_column=exposure if isinstance(exposure, str) else None,
+        row={name: np.array(extras[label]) for name, label in row_labels.items()},
+        row_columns={name: s for name, s in row_sources.items() if isinstance(s, str)},
+        top_class=top,
         is_frequency=is_frequency,
         n_missing=n_missing,
     )
     return rows, [matrix for _, matrix in built.values()]
+
+
+def require_row_columns(frame: pd.DataFrame, sources: Mapping[str, object]) -> None:
+    """Refuse a row datum that has no column."""
+    for name, source in sources.items():
+        if source is None or (isinstance(source, str) and source not in frame.columns):
+            raise InputError(
+                f"The family reads each row's {name}, but the data have no column {source!r}. "
+                f"{suggestion(source, frame.columns)} Name one with columns={{{name!r}: ...}}."
+            )
+
+
+def check_exposure(exposure: PerRow, index: pd.Index) -> None:
+    """Refuse an exposure that has no log."""
+    if (bad := ~((exposure > 0) & (exposure < np.inf))).any():
+        raise InputError(
+            f"The exposure must be positive and finite, but is not in "
+            f"{describe_rows(index, bad, exposure)}. Give the time at risk itself, and not its log."
+        )
 
 
 def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFrame:

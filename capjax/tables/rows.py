@@ -96,10 +96,21 @@ def check_counts(
     window: Window = _SEEN,
     remedy: str = "",
 ) -> None:
-    """Refuse counts that are not whole numbers that can occur, in the rows that count."""
+    """Refuse counts that are not whole numbers that can occur, in the rows that count.
+
+    The family has been given the data of the rows.
+    """
     low = window.low
-    high = min(window.high, family.distribution.highest if family else math.inf)
+    high = np.minimum(
+        window.high, family.distribution.support(family.row).high if family else math.inf
+    )
+    top = f"{high:g}" if np.ndim(high) == 0 else "the row's own limit"
     most = f"the most that {family.name if family else 'the model'} allows"
+    if np.ndim(high) and (bad := (high != np.floor(high)) & present).any():
+        raise InputError(
+            f"The limit of {name!r}, {most}, is not a whole number in "
+            f"{describe_rows(index, bad, high)}. Check the occasions."
+        )
     quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
     meaning = "A count is the number of times that a unit was seen."
     unseen = f'Units that were never seen cannot be in the data: pass subset="{quoted} > 0".'
@@ -108,7 +119,7 @@ def check_counts(
         (y != np.floor(y), "is not a whole number", meaning),
         ((y == 0) & (low > 0), "is zero", unseen),
         (y < low, f"is below {low:g}", ""),
-        (y > high, f"is above {high:g}, {most},", "Check the occasions."),
+        (y > high, f"is above {top}, {most},", "Check the occasions."),
     ):
         if (bad := bad & present).any():
             where = describe_rows(index, bad, y)

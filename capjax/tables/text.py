@@ -24,6 +24,11 @@ _NUMERALS = {
     )
     for decimal, group in (".,", ",.")
 }
+_TOP_CLASS = re.compile(
+    r"(?:>=|\N{GREATER-THAN OR EQUAL TO}|(?P<above>>))\s*(?P<after>\d+)"
+    r"|(?P<before>\d+)\s*(?:\+|(?:or|and) (?:more|over|above))",
+    re.IGNORECASE | re.ASCII,
+)
 _EXACT_DIGITS = 15
 
 
@@ -57,6 +62,16 @@ def to_number(cell: str, decimal: str) -> float | None:
 def is_number(cell: str) -> bool:
     """Whether a tidy cell is a number with either decimal mark."""
     return any(to_number(cell, decimal) is not None for decimal in ".,")
+
+
+def top_class(cell: str) -> int | None:
+    """The least count of a class without an upper end, if a tidy cell names one.
+
+    >>> [top_class(cell) for cell in ("25+", ">=25", ">24", "25 or more", "25")]
+    [25, 25, 25, 25, None]
+    """
+    match = _TOP_CLASS.fullmatch(cell)
+    return match and int(match["after"] or match["before"]) + bool(match["above"])
 
 
 def is_blank(cell: str) -> bool:
@@ -134,7 +149,8 @@ class Conventions:
         fitting = [mark for mark in readings if not failures[mark].any()]
         if not fitting:
             bad = min(failures.values(), key=np.count_nonzero)
-            if 2 * bad.sum() < (~blank[codes]).sum():
+            is_censored = all(top_class(text) is not None for text in set(texts[codes[bad]]))
+            if 2 * bad.sum() < (~blank[codes]).sum() and not is_censored:
                 warn(
                     f"Column {cells.name!r} is left as text: it holds numbers, but also "
                     f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "

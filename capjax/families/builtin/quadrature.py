@@ -11,20 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.special import log_factorial, one_minus_exp
-from capjax.typing import Array
+from capjax.typing import Array, Number
 
 _FALL = 32.0  # The range ends where the log of the integrand has fallen this far.
 
 
-def log_poisson_lognormal(y: Array, mu: Array, sigma: Array) -> Array:
-    """log p(y). A fixed count of zero keeps its relative accuracy as p(0) nears one."""
+def log_poisson_lognormal(y: Number, mu: Array, sigma: Array) -> Array:
+    """log p(y)."""
     mode, below, above = _extent(y, mu, sigma)
     z, log_weight = _nodes(mode - below, mode + above, 64)
     log_rate = mu + sigma * z
-    value = jax.nn.logsumexp(log_weight + y * log_rate - jnp.exp(log_rate)) - log_factorial(y)
-    if not (isinstance(y, float) and y == 0):
-        return value
-    mode, below, _ = _extent(y + 1, mu, sigma)
+    return jax.nn.logsumexp(log_weight + y * log_rate - jnp.exp(log_rate)) - log_factorial(y)
+
+
+def log_chance_unseen(mu: Array, sigma: Array) -> Array:
+    """log p(0), which keeps its relative accuracy as p(0) nears one."""
+    value = log_poisson_lognormal(0.0, mu, sigma)
+    mode, below, _ = _extent(1.0, mu, sigma)
     # The chance of being seen is at most the rate and at most one. Either bounds the range above.
     log_chance = jax.lax.stop_gradient(jnp.minimum(mu + sigma * mode, 0.0)) - 1
     top = jnp.minimum(mode + 9, jnp.sqrt(2 * (_FALL - log_chance) + mode**2))
@@ -41,7 +44,7 @@ def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     return z, jnp.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
 
 
-def _extent(y: Array, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
+def _extent(y: Number, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
     """The integrand's mode, and bounds on how far below and above it the range ends.
 
     At a distance t, its log has fallen by r (exp(sigma t) - 1 - sigma t) + t^2 / 2, where r is the

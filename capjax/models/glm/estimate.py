@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +14,14 @@ from capjax.families.distribution import Distribution
 from capjax.families.exponential import EXPONENTIAL_FAMILIES, ExponentialFamily
 from capjax.families.family import Family, with_power_links
 from capjax.families.links import Link
+from capjax.families.options import configured, row_sources
 from capjax.families.support import Window
-from capjax.families.validation import check_distribution
+from capjax.families.traced.freezing import current
+from capjax.inference.counts import check_arguments, free_formulas
 from capjax.inference.diagnosis import announce
 from capjax.inference.regression import RegressionFit
 from capjax.models.glm.fit import ExponentialFit, completed
-from capjax.models.glm.inputs import check_response, from_arrays
+from capjax.models.glm.inputs import check_response, checked_counts, from_arrays
 from capjax.models.glm.result import GLMResult
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -26,9 +29,13 @@ from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
+from capjax.tables.censoring import has_top_class
+from capjax.tables.frames import as_frame
 from capjax.tables.matrices import model_matrices
 from capjax.tables.model_frame import ByRow, Offsets, prepare
 from capjax.tables.rows import is_frequency
+
+_LAWS = {"poisson": poisson, "negative_binomial": negbin}
 
 
 def glm(
@@ -40,6 +47,11 @@ def glm(
     weights: ByRow = None,
     weight_type: str = "prior",
     offset: Offsets = None,
+    exposure: ByRow = None,
+    columns: Mapping[str, ByRow] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_count: int | None = None,
+    censored_at: int | None = None,
     subset: ByRow = None,
     formulas: Mapping[str, str] | None = None,
     links: Mapping[str, str | Link] | None = None,
@@ -64,6 +76,11 @@ def glm(
         weight_type: "prior" if a row is one observation with that weight, as a binomial share is
             with its number of trials; or "frequency" if it stands for that many equal rows.
         offset: A column name or array added to the first predictor, or a dict by parameter.
+        exposure: Time at risk, as a column name or an array. Its log is added to the offset.
+        columns: As in `estimate_popsize`, as are `fixed` and `censored_at`. These and `max_count`
+            are for counts, and turn "poisson" and "negative_binomial" into `cj.poisson` and
+            `cj.negbin`.
+        max_count: Truncates the law there. Rows with larger counts get no weight.
         subset: A pandas query or a boolean mask that selects rows.
         formulas: The terms of a distribution's further parameters: `{"alpha": "~ sex"}`.
         links: Their links.
@@ -79,17 +96,28 @@ def glm(
     >>> fit.params.round(4).to_dict(), round(fit.deviance, 4)
     ({'Intercept': 1.0986, 'group[T.b]': 1.3863}, 2.1956)
     """
+    needs_law = bool(fixed) or max_count is not None or censored_at is not None
+    if isinstance(formula, str):
+        data = as_frame(data)
+        needs_law |= has_top_class(formula, data)
     if family is poisson and not links and not isinstance(offset, Mapping):
         family = poisson.name  # The same model, and the classical route copes with more.
-    model = _model(family, link, links, formulas)
+    model = _model(family, link, links, formulas, needs_law)
+    if needs_law and theta is not None and model.parameters == negbin.parameters:
+        fixed = {"alpha": 1 / _positive_theta(theta), **(fixed or {})}
+        theta = None
+    model = current(configured(model, columns, fixed, max_count, censored_at))
     classical = isinstance(model, ExponentialFamily)
     parameters = model.parameters[:1] if classical else model.parameters
-    _check_options(model, parameters, formulas, offset, theta)
+    check_arguments(model, formulas, offset, exposure)
+    _check_options(model, parameters, offset, theta)
+    sources = row_sources(model, columns)
     scale = _scale_rule(model, scale)
     control = as_control(control)
     method = as_method(method, control, REGRESSION)
     frequency = is_frequency(weight_type)
     if isinstance(formula, str):
+        formula, formulas = free_formulas(model, formula, formulas)
         rows, designs = prepare(
             formula,
             data,
@@ -98,13 +126,21 @@ def glm(
             weights=weights,
             is_frequency=frequency,
             offset=offset,
+            exposure=exposure,
+            row_sources=sources,
+            may_be_censored=not classical,
             subset=subset,
         )
     elif subset is not None or formulas:
         raise InputError('`subset` and `formulas` need a formula such as "y ~ x", not arrays.')
     else:
-        rows, designs = from_arrays(formula, data, parameters, weights, frequency, offset)
-    check_response(rows, model)
+        rows, designs = from_arrays(
+            formula, data, parameters, weights, frequency, offset, exposure, sources
+        )
+    if isinstance(model, ExponentialFamily):
+        check_response(rows, model)
+    else:
+        rows, model = checked_counts(rows, model)
     matrices = model_matrices(rows, designs)
     del designs  # Long data should not be held twice during the fit.
 
@@ -138,9 +174,20 @@ def _model(
     link: str | Link | None,
     links: Mapping[str, str | Link] | None,
     formulas: Mapping[str, str] | None,
+    needs_law: bool,
 ) -> Family:
-    """The family with its links. A negative binomial with a formula for alpha is `cj.negbin`."""
+    """The family with its links. A negative binomial with a formula for alpha is `cj.negbin`.
+
+    A classical family is only a kernel in its mean. `needs_law` asks for its probabilities.
+    """
     family = _named(family) if isinstance(family, str) else family
+    if isinstance(family, ExponentialFamily) and needs_law:
+        if family.name not in _LAWS:
+            raise InputError(
+                f"`fixed`, `max_count` and censoring are for counts, not for {family.name}. "
+                'For successes out of T trials, use family=cj.binomial("T").'
+            )
+        family = _LAWS[family.name]
     if isinstance(family, ExponentialFamily) and len(family.parameters) > 1 and (formulas or links):
         family = negbin
     if isinstance(family, Distribution):
@@ -150,30 +197,29 @@ def _model(
     model = get_family(family).with_links({} if links is None else links)
     if link is not None:
         model = model.with_links({model.parameters[0]: link})
-    if not isinstance(model, ExponentialFamily):
-        check_distribution(model)
     return model
 
 
 def _check_options(
     model: Family,
     parameters: tuple[str, ...],
-    formulas: Mapping[str, str] | None,
     offset: object,
     theta: object,
 ) -> None:
-    if formulas is not None:
-        model.distribution.require_parameters(formulas, "formulas")
-    if isinstance(offset, Mapping):
-        model.distribution.require_parameters(offset, "offset")
-        if set(offset) - set(parameters):
-            raise InputError("Only the mean takes an offset here. Use family=cj.negbin for more.")
+    if isinstance(offset, Mapping) and set(offset) - set(parameters):
+        raise InputError("Only the mean takes an offset here. Use family=cj.negbin for more.")
     if theta is not None and len(parameters) == len(model.parameters):
         raise InputError(
             '`theta` belongs to family="negative_binomial", without `formulas` or `links`.'
         )
-    if theta is not None and not _is_positive(theta):
+    if theta is not None:
+        _positive_theta(theta)
+
+
+def _positive_theta(theta: Any) -> float:
+    if not _is_positive(theta):
         raise InputError(f"`theta` must be a positive, finite number, not {theta!r}.")
+    return float(theta)
 
 
 def _scale_rule(model: Family, scale: float | str | None) -> float | str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from capjax.errors import warn
 from capjax.families.moments import Moments
+from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
@@ -20,7 +21,6 @@ from capjax.problems.regression.exponential.terms import Terms, terms
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.rows import RowSampler, case_counts, for_batches, may_lose_rank
 from capjax.runtime.progress import Run
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.solution import Solution, Trace
 from capjax.tables.matrices import ModelMatrices
 from capjax.typing import Eta, PerCell
@@ -102,9 +102,13 @@ class ExponentialFit(RegressionFit):
         further = (np.full(len(cells.y), offset[0]) for offset in self.problem.cells.offsets[1:])
         return (*super().eta(cells), *further)
 
-    def moments_at(self, eta: Eta) -> Moments:
+    @property
+    def has_variance(self) -> bool:
+        return True
+
+    def moments_at(self, cells: GroupedData) -> Moments:
         """They need no sum, as the score is linear in y."""
-        at = rowwise(terms, self.problem.family, np.ones(len(eta[0])), eta)
+        at = rowwise(terms, self.problem.family, np.ones(len(cells.y)), self.eta(cells))
         return Moments(at.mean, at.variance, (at.slope,))
 
     def deviances_at(self, eta: Eta) -> PerCell:

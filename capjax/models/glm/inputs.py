@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,20 @@ from formulaic.parser.types import Factor, Term
 from capjax.errors import InputError, listing, warn
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
+from capjax.families.support import Window
+from capjax.inference.counts import censor, check_family_on
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
 from capjax.tables.frames import describe_rows, numbers
 from capjax.tables.levels import MOST_COEFFICIENTS
-from capjax.tables.model_frame import ByRow, ModelFrame, Offsets
-from capjax.tables.rows import check_counts, check_weights
+from capjax.tables.model_frame import (
+    ByRow,
+    ModelFrame,
+    Offsets,
+    check_exposure,
+    require_row_columns,
+)
+from capjax.tables.rows import check_weights
 from capjax.typing import Design, Mask, PerRow
 
 _WHOLE = 1e-6  # A share typed with seven digits, times its trials, is this close to a count.
@@ -54,6 +63,8 @@ def from_arrays(
     weights: ByRow,
     is_frequency: bool,
     offset: Offsets,
+    exposure: ByRow,
+    row_sources: Mapping[str, object],
 ) -> tuple[ModelFrame, list[Design]]:
     """What `prepare` gives for a formula, without a copy of the matrix.
 
@@ -75,6 +86,10 @@ def from_arrays(
     if weights is not None:
         prior = _finite(frame, weights, "`weights`")
         check_weights(prior, frame.index, whole=is_frequency)
+    if exposure is not None:
+        check_exposure(exposure := _finite(frame, exposure, "The exposure"), frame.index)
+    require_row_columns(frame, row_sources)
+    row = {n: _finite(frame, source, f"The row datum {n}") for n, source in row_sources.items()}
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
     terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
     model = ModelFrame(
@@ -88,6 +103,8 @@ def from_arrays(
         offsets=offsets,
         offset_columns={},
         weight_column=None,
+        exposure=exposure,  # type: ignore[arg-type]
+        row=row,
         is_frequency=is_frequency,
     )
     return model, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
@@ -112,7 +129,21 @@ def _finite(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     return values
 
 
-def check_response(rows: ModelFrame, family: Family) -> None:
+def checked_counts(rows: ModelFrame, family: Family) -> tuple[ModelFrame, Family]:
+    """For a family of counts: the rows censored, and without weight above a cut-off."""
+    window = family.fit_window
+    remedy = f"The family {family.name} needs whole numbers with {window}. {_LEAVE}"
+    allowed = window if family.max_count is None else Window(window.low)
+    rows, family = censor(rows, family, allowed, remedy)
+    if family.max_count is not None:
+        rows = replace(rows, weights=rows.weights * (rows.y <= family.max_count))
+        if not rows.weights.any():
+            raise InputError(f"Every count is above max_count={family.max_count}. Raise it.")
+    check_family_on(rows, family, needs_unseen=False)
+    return rows, family
+
+
+def check_response(rows: ModelFrame, family: ExponentialFamily) -> None:
     """Refuse a response that the family cannot give, in the rows that have weight."""
     y = rows.y
     present = rows.weights > 0
@@ -120,11 +151,6 @@ def check_response(rows: ModelFrame, family: Family) -> None:
     def describe(bad: Mask) -> str:
         return describe_rows(rows.frame.index, bad & present, y)
 
-    if not isinstance(family, ExponentialFamily):
-        window = family.fit_window
-        remedy = f"The family {family.name} needs whole numbers with {window}. {_LEAVE}"
-        check_counts(rows.response, y, rows.index, present, family, window, remedy)
-        return
     bad, allowed, remedy = _outside(y, family)
     if (bad & present).any():
         raise InputError(

@@ -1,5 +1,6 @@
 """What the result of `glm` offers, whatever its family."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -28,7 +29,8 @@ from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
-from capjax.tables.model_frame import Offsets
+from capjax.tables.model_frame import ByRow, Offsets
+from capjax.tables.new_data import NewData
 from capjax.typing import Array
 
 _RESIDUALS = ("deviance", "pearson", "response", "working", "standardized", "standardized_deviance")
@@ -146,7 +148,14 @@ class GLMResult(RegressionResult[RegressionFit]):
         return influence(self._fit, self._fit.predictors)
 
     def predict(
-        self, data: object = None, kind: str = "mean", *, se: bool = False, offset: Offsets = None
+        self,
+        data: object = None,
+        kind: str = "mean",
+        *,
+        se: bool = False,
+        offset: Offsets = None,
+        exposure: ByRow = None,
+        columns: Mapping[str, ByRow] | None = None,
     ) -> pd.Series | pd.DataFrame:
         """A prediction for each row of the fit, or of new `data`: a Series if there is one column.
 
@@ -155,14 +164,15 @@ class GLMResult(RegressionResult[RegressionFit]):
             kind: "mean" (or "response"), the mean of y, given that it is observed if the family
                 is truncated; "link", each linear predictor; or "parameters".
             se: Add a column `<name>_se` for each, by the delta method.
-            offset: The offset of new data. One that came from a column is read from that column.
+            offset: The offset of new data, as `exposure` and `columns` are its exposure and row
+                data. What came from a column is read from that column.
         """
         kind = choose("prediction", kind, ("mean", "response", "link", "parameters"))
         fit = self._fit
         cells, index, pick = fit.cells, fit.rows.index, fit.cell_of_row
         known = fit.matrices.estimable
-        if data is not None or offset is not None:
-            cells, index = fit.matrices.cells_for(self._as_table(data), offset)
+        if (new := NewData(self._as_table(data), offset, exposure, columns)).is_given:
+            cells, index = fit.matrices.cells_for(new)
             pick = np.arange(len(index))
             known = np.ones(len(index), dtype=bool)
         if kind == "link":
@@ -171,12 +181,12 @@ class GLMResult(RegressionResult[RegressionFit]):
         elif kind == "parameters":
             quantities = regression.parameter_quantities(fit, cells)
         else:
-            moments = fit.moments_at(fit.eta(cells))
+            moments = fit.moments_at(cells)
             quantities = [("mean", moments.mean, moments.slopes)]
-        columns = regression.predictions(fit, cells, quantities, se=se)
-        columns = {name: np.where(known, values, np.nan)[pick] for name, values in columns.items()}
-        frame = pd.DataFrame(columns, index)
-        return frame.iloc[:, 0] if len(columns) == 1 else frame
+        found = regression.predictions(fit, cells, quantities, se=se)
+        found = {name: np.where(known, values, np.nan)[pick] for name, values in found.items()}
+        frame = pd.DataFrame(found, index)
+        return frame.iloc[:, 0] if len(found) == 1 else frame
 
     @property
     def null_space(self) -> pd.DataFrame:

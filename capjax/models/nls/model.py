@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.models import incomplete
+from capjax.families.traced import incomplete
 from capjax.models.functions import Checked, checked, with_indexes
 from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.curve import Curve, ModelData

@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from capjax.errors import choose
+from capjax.families.rowwise import rowwise
+from capjax.families.tabulation import of_rows
 from capjax.inference.influence import predictor_covariances
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
@@ -18,7 +20,6 @@ from capjax.resampling.rows import may_lose_rank
 from capjax.resampling.run import Refitter, Replicates
 from capjax.resampling.streams import Resampler
 from capjax.runtime.progress import Run
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.control import Control
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tables.places import covering_levels
@@ -68,11 +69,11 @@ def _warm_start(fit: PopulationFit, *, quasi_newton: bool) -> WarmStart:
 def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[str, float]:
     """The levels whose unseen units diverge, with their shares of the first infinite replicates."""
     size = len(patterns.cells.y)
-    family = fit.family
     infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
     if not infinite.size:
         return {}
     eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
+    family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
     counted = np.full(len(eta[0]), float(family.counting_window.low))
     huge = rowwise(odds_and_slopes, family, counted, eta)[0].reshape(-1, size) > DIVERGED
     tally: Counter[str] = Counter()

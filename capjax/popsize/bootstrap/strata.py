@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.families.family import Family
+from capjax.families.rowwise import rowwise
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import Patterns, drawn_counts, resampler
 from capjax.popsize.strata import Strata
 from capjax.resampling.run import Replicates
-from capjax.runtime.rowwise import rowwise
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Float, Index, Number, PerReplicate
 
@@ -33,7 +33,7 @@ class Candidate(NamedTuple):
         x = cells.split(np.nan_to_num(self.refits.x[replicate]))
         parts = zip(x, cells.designs, cells.offsets, strict=True)
         eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
-        return rowwise(odds_and_slopes, self.family, y, eta)[0]
+        return rowwise(odds_and_slopes, self.family.given(cells.row), y, eta)[0]
 
 
 def replicate_sizes(

@@ -15,7 +15,7 @@ from capjax.popsize.size import MOST_COUNT
 
 def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd.DataFrame:
     """See `PopsizeResult.marginal_frequencies`."""
-    family, window = fit.family, fit.family.counting_window
+    window = fit.family.counting_window
     present = fit.cells.weight > 0
     cells = fit.cells.take(present)
     odds = fit.odds[present]
@@ -23,17 +23,20 @@ def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd
     size = 1 + whole_number("max_count", top, 1, MOST_COUNT)
     observed = np.bincount(cells.y.clip(max=size).astype(np.intp), cells.weight, size)[:size]
     counted = cells.take(window.holds(cells.y))
+    family = fit.family.given(counted.row)
     eta = np.array(counted.predictors(fit.solution.x))
     ones = np.ones(len(counted.y))
     fitted = np.zeros(size)
     for rows, first, table, _ in tabulate(family, eta, window, ones, ones, -math.inf):
         low = int(first[0])
+        if math.isfinite(fit.solution.value):  # A formula may be NaN where its mass has ended.
+            table = np.where(np.isnan(table), 0.0, table)
         fitted[low : low + len(table)] = (table @ counted.weight[rows])[: size - low]
         if low + len(table) >= size:
             break
     # The table ends where the terms die out, which an outlier may lie beyond.
-    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12) & ones.any()):
-        fitted[count] = probabilities(family, eta, window, count * ones)[0][0] @ counted.weight
+    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12)):
+        fitted[count] = probabilities(family, eta, window, count * ones)[0] @ counted.weight
     fitted[0] = cells.weight @ odds
     if math.isinf(fitted[0]):
         fitted[: window.low] = math.inf

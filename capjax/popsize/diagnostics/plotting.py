@@ -69,12 +69,18 @@ def _headline(fit: PopulationFit) -> str:
 
 
 def _marginal(fit: PopulationFit, ax: Axes | None, max_count: int | None = None) -> Axes:
-    return frequencies.marginal(marginal_frequencies(fit, max_count).iloc[1:], ax)
+    table = marginal_frequencies(fit, max_count).iloc[1:]
+    return frequencies.mark_ends(frequencies.marginal(table, ax), *_ends(fit))
 
 
 def _rootogram(fit: PopulationFit, ax: Axes | None, max_count: int | None = None) -> Axes:
     table = marginal_frequencies(fit, max_count)
-    return frequencies.rootogram(table[fit.family.counting_window.holds(table.index)], ax)
+    ax = frequencies.rootogram(table[fit.family.counting_window.holds(table.index)], ax)
+    return frequencies.mark_ends(ax, *_ends(fit))
+
+
+def _ends(fit: PopulationFit) -> tuple[int | None, int | None]:
+    return fit.family.max_count, fit.family.censored_at
 
 
 def _each_unit(fit: PopulationFit, kind: str, seed: int) -> tuple[Array, Array]:
@@ -110,10 +116,11 @@ def _residuals(
     fit: PopulationFit,
     ax: Axes | None,
     parameter: str | None = None,
-    residuals: str = "pearson",
+    residuals: str | None = None,
     seed: int = 0,
 ) -> Axes:
-    kind = choose("residual", residuals, _RESIDUALS)
+    usual = residuals or ("pearson" if fit.has_variance else "quantile")
+    kind = choose("residual", usual, _RESIDUALS)
     eta, label = _predictor(fit, parameter)
     labels = "Residuals against the predictor", label, _RESIDUALS[kind]
     if kind == "quantile":
@@ -125,8 +132,9 @@ def _residuals(
 
 def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
     eta, label = _predictor(fit, parameter)
-    size = np.sqrt(np.abs(of_units.residuals(fit, "standardized").to_numpy()))
-    labels = "Scale and location", label, "Square root of |standardised residual|"
+    kind = "standardised" if fit.has_variance else "deviance"
+    size = np.sqrt(np.abs(of_units.residuals(fit, kind).to_numpy()))
+    labels = "Scale and location", label, f"Square root of |{kind} residual|"
     return units.against(eta, size, fit.rows.frequency, labels, None, ax)
 
 

@@ -6,6 +6,7 @@ import scipy
 
 from capjax.errors import choose
 from capjax.families.moments import FAR_TAIL, position
+from capjax.families.rowwise import rowwise
 from capjax.inference import regression
 from capjax.inference.influence import (
     by_row,
@@ -16,7 +17,6 @@ from capjax.inference.influence import (
 )
 from capjax.popsize.fit import PopulationFit
 from capjax.runtime.progress import as_seed
-from capjax.runtime.rowwise import rowwise
 from capjax.typing import Array, Index, PerRow
 
 _RESPONSES = ("response", "response_population")
@@ -61,8 +61,8 @@ def scores(fit: PopulationFit) -> pd.DataFrame:
 
 
 def cooks_distances(fit: PopulationFit) -> PerRow:
-    """r^2 h / (k (1 - h)^2) for one parameter; for several, the scoring step that it stands for."""
-    if len(fit.predictors) == 1:
+    """r^2 h / (k (1 - h)^2) for one parameter; otherwise the scoring step that it stands for."""
+    if len(fit.predictors) == 1 and fit.has_variance:
         h = leverages(fit)[:, 0]
         distance = regression.pearson_residuals(fit) ** 2 * h / one_minus(h) ** 2
     else:
@@ -74,7 +74,7 @@ def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator
     """A fresh draw for each of these rows in the fit window, which may repeat."""
     held, cell = np.unique(fit.cell_of_row[rows], return_inverse=True)
     cells = fit.cells.take(held)
-    found = rowwise(position, fit.family, cells.y, cells.predictors(fit.solution.x))
+    found = rowwise(position, fit.family.given(cells.row), cells.y, fit.eta(cells))
     below, log_at, above = (values[cell] for values in found)
     share = rng.uniform(np.finfo(float).tiny, 1.0, len(rows))
     with np.errstate(divide="ignore", invalid="ignore"):

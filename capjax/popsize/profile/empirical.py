@@ -10,13 +10,12 @@ left is the truncated log-likelihood, a function of N alone, and the minimum ove
     m t - sum of log(1 + o (1 - exp(-t))).
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 
 from capjax.families.derivatives import push_forward
 from capjax.families.family import Family
+from capjax.families.rowwise import each_unit
 from capjax.families.special import log_rising
 from capjax.problems.regression.data import GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
@@ -35,7 +34,7 @@ from capjax.typing import Array, Eta, Scalar, Vector
 _CONTROL = Control(xtol=1e-7, max_iter=200)
 
 
-@compiled(static=1)
+@compiled()
 def profile_point(family: Family, data: PaddedData, unseen: Scalar, start: Vector) -> Solution:
     """Maximise over the coefficients, for a population with this many unseen units.
 
@@ -57,7 +56,7 @@ def profile_point(family: Family, data: PaddedData, unseen: Scalar, start: Vecto
     return end._replace(value=end.value + value, state=slope + unseen * tilt)
 
 
-def _odds(family: Family, eta: Eta) -> Array:
+def _odds(family: Family, y: Array, eta: Eta) -> Array:
     return jnp.exp(jnp.maximum(family.log_odds_unseen(eta), -200.0))
 
 
@@ -66,15 +65,16 @@ def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> Quad
     cells = data.cells
     tilt = _tilt(family, data.cells, unseen, x)
 
-    def term(arguments: Eta) -> Array:
-        *eta, t = arguments
-        return -jnp.log1p(-jnp.expm1(-t) * _odds(family, tuple(eta)))
+    def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
+        def term(arguments: Eta) -> Array:
+            *eta, t = arguments
+            return -jnp.log1p(-jnp.expm1(-t) * _odds(family, y, tuple(eta)))
 
-    def unit(eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
         (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
         return value, first, tuple(second for _, second in slopes)
 
-    value, first, second = weighted(cells.weight, jax.vmap(unit)(cells.predictors(x)))
+    units = each_unit(unit, family.given(cells.row), cells.y, cells.predictors(x))
+    value, first, second = weighted(cells.weight, units)
     cross = project(cells.designs, second[-1][:-1])
     information = cross[:, None] * (cross / second[-1][-1].sum())
     return QuadraticModel(
@@ -91,7 +91,8 @@ def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Arra
     where the largest term alone would reach m.
     """
     present = cells.weight > 0
-    odds = jnp.where(present, jax.vmap(partial(_odds, family))(cells.predictors(x)), 1.0)
+    odds = each_unit(_odds, family.given(cells.row), cells.y, cells.predictors(x))
+    odds = jnp.where(present, odds, 1.0)
     start = jnp.where(present, jnp.log1p(cells.weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
 
     def step(state: tuple) -> tuple:

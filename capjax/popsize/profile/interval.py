@@ -43,6 +43,7 @@ class SizeProfile:
     def __init__(
         self, family: Family, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
     ) -> None:
+        cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
         count = len(cells.y)
         ranks = [len(design) for design in cells.designs]
         least = 128 if count <= 128 else 1024
@@ -167,8 +168,8 @@ class SizeProfile:
 
 
 def has_profile(family: Family) -> bool:
-    """Whether the family models every observed count, as the empirical likelihood needs."""
-    return family.fit_window == family.counting_window == Window(1)
+    """Whether the family models all counts up to any cut-off, as the empirical likelihood needs."""
+    return family.fit_window == family.counting_window == Window(1, family.max_count or math.inf)
 
 
 def profile(fit: PopulationFit) -> SizeProfile:

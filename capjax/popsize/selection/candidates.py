@@ -10,6 +10,7 @@ import numpy as np
 
 from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.catalogue import get_family
+from capjax.families.family import Family
 from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.result import PopsizeResult
@@ -18,9 +19,9 @@ from capjax.tables.frames import as_frame
 Specification = dict[str, Any]  # The arguments of `estimate_popsize`, without the data.
 
 _OPTIONS = tuple(inspect.signature(estimate_popsize).parameters)[3:]
-_OF_THE_DATA = ("weights", "weight_type", "subset")
+_OF_THE_DATA = ("weights", "weight_type", "subset", "censored_at")
 _OWN = ("name", "family", "formula", *(name for name in _OPTIONS if name not in _OF_THE_DATA))
-_BY_PARAMETER = ("formulas", "links", "offset")
+_BY_NAME = ("formulas", "links", "offset", "fixed", "columns")
 
 
 def specifications(
@@ -41,7 +42,7 @@ def specifications(
         raise InputError('`families` is empty. List some, such as ["ztpoisson", "ztgeom"].')
     _check_parameters(own, options)
     return {
-        name: {"formula": formula, **_applicable(options, one["family"].parameters), **one}
+        name: {"formula": formula, **_applicable(options, one), **one}
         for name, one in zip(_take_names(own), own, strict=True)
     }
 
@@ -60,23 +61,34 @@ def _own(candidate: object) -> Specification:
     return given | {"family": get_family(given.get("family", "ztpoisson"))}
 
 
+def _names(family: Family, option: str) -> tuple[str, ...]:
+    """What an option that is a dict may name in this family."""
+    distribution = family.distribution
+    if option == "columns":
+        return *distribution.reads, *distribution.optional
+    return distribution.parameters
+
+
 def _check_parameters(own: list[Specification], options: Mapping[str, object]) -> None:
-    known = dict.fromkeys(name for one in own for name in one["family"].parameters)
-    for option in _BY_PARAMETER:
+    for option in _BY_NAME:
+        known = dict.fromkeys(name for one in own for name in _names(one["family"], option))
+        what = "row datum" if option == "columns" else "parameter"
         for name in given if isinstance(given := options.get(option), Mapping) else ():
             if name not in known:
                 raise InputError(
-                    f"`{option}` names {name!r}, which is no parameter of any candidate. "
-                    + suggestion(name, known)
+                    f"`{option}` names {name!r}, which is no {what} of any candidate. "
+                    + suggestion(name, known) * bool(known)
                 )
 
 
-def _applicable(options: Mapping[str, object], parameters: tuple[str, ...]) -> Specification:
-    """The shared options, less what they say of parameters that this candidate lacks."""
+def _applicable(options: Mapping[str, object], own: Specification) -> Specification:
+    """The shared options, less what they say of parameters that this candidate lacks or holds."""
     kept = dict(options)
-    for option in _BY_PARAMETER:
+    held = {*own["family"].fixed, *(own.get("fixed") or ())}
+    for option in _BY_NAME:
         if isinstance(given := options.get(option), Mapping):
-            kept[option] = {name: value for name, value in given.items() if name in parameters}
+            known = set(_names(own["family"], option)) - held
+            kept[option] = {name: value for name, value in given.items() if name in known}
     return kept
 
 
@@ -88,6 +100,8 @@ def _take_names(own: list[Specification]) -> list[str]:
         family = one["family"].name
         details = [one["formula"]] if "formula" in one else []
         details += [f"{name} {text}" for name, text in dict(one.get("formulas") or {}).items()]
+        details += [f"{name} = {value}" for name, value in dict(one.get("fixed") or {}).items()]
+        details += [f"up to {one['max_count']}"] if one.get("max_count") else []
         shared = details and families[family] > 1
         names.append(str(one.pop("name", f"{family}: {'; '.join(details)}" if shared else family)))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:

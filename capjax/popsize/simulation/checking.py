@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from capjax.errors import InputError, whole_number
 from capjax.families import derivatives
 from capjax.families.catalogue import truncated_family
 from capjax.families.distribution import Distribution
-from capjax.families.family import Family
-from capjax.families.support import Window
-from capjax.families.tabulation import MASS_ERROR, total_mass
-from capjax.families.validation import check_scalar
+from capjax.families.family import Family, support_of
+from capjax.families.options import configured
+from capjax.families.rowwise import rowwise
+from capjax.families.tabulation import Mass, of_rows, total_mass
+from capjax.families.traced.freezing import current
+from capjax.families.validation import describe_point, uncensored, zero_fault
 from capjax.inference.summary import Summary, Table
 from capjax.popsize.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
@@ -23,12 +26,14 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import search
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.rowwise import rowwise
+from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.status import Status
 from capjax.typing import Array
 
 _COUNTS = np.array([1.0, 2.0, 3.0, 4.0, 10.0, 100.0, 1000.0])
 _UNITS = 10**9
+_MOST_IN_TAIL = 5000  # Units beyond a table are drawn one by one.
+_USUAL_DATUM = 8.0
 _POINTS_AT_ONCE = 128
 _FAR_ERROR = 5.0  # An error of k parameters passes sqrt(k) by this less than once in 250,000 times.
 
@@ -72,7 +77,12 @@ class FamilyCheck:
 
 
 def check_family(
-    family: str | Family | Distribution, *, span: float = 6.0, seed: int = 0
+    family: str | Family | Distribution,
+    *,
+    span: float = 6.0,
+    seed: int = 0,
+    columns: Mapping[str, float] | None = None,
+    fixed: Mapping[str, float] | None = None,
 ) -> FamilyCheck:
     """Check that the mass is one, the derivatives finite, and simulated parameters recovered.
 
@@ -82,23 +92,30 @@ def check_family(
         family: A family, or a distribution, which is then truncated at zero.
         span: Derivatives are checked on a grid of linear predictors up to this far from each link's
             ordinary value, and the mass up to half as far. With a log link, 6 is 0.0025 to 403.
-        seed: For the two simulated samples, of a thousand million units each.
+        seed: For the two simulated samples, of a thousand million units each; or of fewer, under a
+            heavy tail.
+        columns: A number for each row datum that the family reads. The default is 8.
+        fixed: Parameters to hold, as in `estimate_popsize`.
 
     >>> cj.check_family(cj.poisson).table["passed"].to_dict()
     {'mass': True, 'derivatives': True, 'recovery': True}
     """
-    family = truncated_family(family)
+    family = current(configured(truncated_family(family), columns, fixed))
     seed = whole_number("seed", seed, 0)
     if not (isinstance(span, Real) and 0 < span < np.inf):
         raise InputError(f"`span` must be a positive number, such as 6, not {span!r}.")
-    check_scalar(family)
+    row = {name: (columns or {}).get(name, _USUAL_DATUM) for name in family.reads}
+    if not all(isinstance(value, Real) for value in row.values()):
+        raise InputError(f"Without data, `columns` must hold numbers, such as 8, not {columns!r}.")
+    family = family.given({name: np.array([value], dtype=float) for name, value in row.items()})
     mass = _check_mass(family, _grid(family, span / 2))
     unchecked = _Check(False, "Recovery was not tried, as simulation needs a mass of one.")
-    outcomes = {
-        "mass": mass,
-        "derivatives": _check_derivatives(family, _grid(family, span)),
-        "recovery": _check_recovery(family, seed) if mass.passed else unchecked,
-    }
+    with explaining_derivatives():
+        outcomes = {
+            "mass": mass,
+            "derivatives": _check_derivatives(family, _grid(family, span)),
+            "recovery": _check_recovery(family, seed) if mass.passed else unchecked,
+        }
     return FamilyCheck(family.name, outcomes)
 
 
@@ -110,14 +127,21 @@ def _grid(family: Family, span: float) -> np.ndarray:
     return eta[:, np.isfinite(_params(family, eta)).all(axis=0)]
 
 
+def _repeated(family: Family, count: int) -> Family:
+    """With its one row's data for this many points."""
+    return of_rows(family, np.zeros(count, dtype=np.intp))
+
+
 def _params(family: Family, eta: Array) -> np.ndarray:
-    values, _ = rowwise(derivatives.params_and_slopes, family, np.ones(eta.shape[1]), list(eta))
+    ones = np.ones(eta.shape[1])
+    values, _ = rowwise(
+        derivatives.params_and_slopes, _repeated(family, len(ones)), ones, list(eta)
+    )
     return np.array(values)
 
 
 def _place(family: Family, eta: Array) -> str:
-    pairs = zip(family.parameters, _params(family, eta[:, None])[:, 0], strict=True)
-    return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+    return describe_point(family, np.asarray(eta)[:, None], 0)
 
 
 def _skipped(count: int) -> str:
@@ -125,28 +149,37 @@ def _skipped(count: int) -> str:
 
 
 def _check_mass(family: Family, eta: np.ndarray) -> _Check:
+    if fault := zero_fault(family, eta[:, :1], needs_unseen=True):
+        return _Check(False, fault)
     groups = np.array_split(eta, -(-eta.shape[1] // _POINTS_AT_ONCE), axis=1)
-    masses = [total_mass(family, group, Window()) for group in groups]
-    mass = np.concatenate([part.value for part in masses])
-    unfinished = ~np.concatenate([part.finished for part in masses]) & (mass < 1 - MASS_ERROR)
-    skipped = unfinished | np.isnan(mass) & (not family.distribution.normalized)
+    masses = [total_mass(_repeated(uncensored(family), g.shape[1]), g) for g in groups]
+    found = Mass(*map(np.concatenate, zip(*masses, strict=True)))
+    mass = found.value
+    is_undefined = np.isfinite(found.undefined)
+    skipped = ~found.is_one & ~found.is_wrong & ~is_undefined
+    skipped |= is_undefined & (not family.distribution.normalized) & ~found.is_one
     skipped[0] = False
-    if (wrong := np.flatnonzero(~skipped & ~(abs(mass - 1) <= MASS_ERROR))).size:
+    if (wrong := np.flatnonzero(~skipped & ~found.is_one)).size:
+        first = found.undefined[wrong[0]]
+        undefined = f"From y = {first:g} on they are not finite. " * bool(is_undefined[wrong[0]])
         return _Check(
             False,
             f"The probabilities sum to {mass[wrong[0]]:.7g} at {_place(family, eta[:, wrong[0]])}, "
-            f"and miss one at {wrong.size:,} of {len(mass):,} points. Include zero and every "
-            "constant, or declare normalized=False, and use links that keep parameters in range.",
+            f"and miss one at {wrong.size:,} of {len(mass):,} points. {undefined}Include "
+            "zero and every constant, or declare normalized=False, and use links that keep "
+            "parameters in range.",
         )
     return _Check(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
 
 
 def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
-    counts = _COUNTS[family.fit_window.holds(_COUNTS) & (family.distribution.highest >= _COUNTS)]
+    support = support_of(family, family.fit_window)
+    counts = _COUNTS[(support.low <= _COUNTS) & (support.high >= _COUNTS)]
     eta = np.repeat(grid, len(counts), axis=1)
     y = np.tile(counts, grid.shape[1])
-    value, score, information = rowwise(derivatives.observed, family, y, list(eta))
-    odds, slopes = rowwise(odds_and_slopes, family, y, list(eta))
+    each = _repeated(family, len(y))
+    value, score, information = rowwise(derivatives.observed, each, y, list(eta))
+    odds, slopes = rowwise(odds_and_slopes, each, y, list(eta))
     finite = np.isfinite([value, odds, *score, *slopes, *itertools.chain(*information)]).all(axis=0)
     impossible = (value == -np.inf) & ~np.isfinite(np.resize(value[: len(counts)], len(y)))
     endless = np.isnan(odds) & (not family.distribution.normalized) & np.isfinite(odds[0])
@@ -171,13 +204,15 @@ def _check_recovery(family: Family, seed: int) -> _Check:
     shift = np.array([0.4, *(-0.3 + 0.05 * np.arange(size - 1))])
     for eta in (ordinary + shift, ordinary - shift / 2):
         try:
-            law = model_cells(family, eta[:, None], np.ones(1), tail=1e-10)
+            law = model_cells(family, eta[:, None], np.ones(1), tail=1e-10, short=True)
         except InputError:
             return _Check(False, f"Counts cannot be simulated at {_place(family, eta)}.")
-        drawn = Resampler(law, SampleSize(_UNITS, _UNITS), seed).tally(0, 1)
+        units = min(_UNITS, round(_MOST_IN_TAIL / max(law.in_tails, 1e-30)))
+        drawn = Resampler(law, SampleSize(units, units), seed).tally(0, 1)
         ones = np.ones((1, len(drawn.y)))
-        cells = GroupedData(drawn.y, drawn.counts[0], (ones,) * size, (0 * ones[0],) * size)
-        fit = search(RegressionSpec(family), pad(cells))
+        row = _repeated(family, len(drawn.y)).row
+        cells = GroupedData(drawn.y, drawn.counts[0], (ones,) * size, (0 * ones[0],) * size, row)
+        fit = search(RegressionSpec(replace(family, row={})), pad(cells))
         status = Status.from_code(fit.status)
         error = fit.x - eta
         errors.append(np.sqrt(abs(error @ fit.information @ error)))

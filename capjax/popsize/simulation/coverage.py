@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +13,8 @@ from capjax.errors import ConvergenceWarning, InputError, choose, listing, warn,
 from capjax.families.catalogue import truncated_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
-from capjax.families.validation import check_distribution
+from capjax.families.options import configured
+from capjax.families.traced.freezing import current
 from capjax.inference.intervals import Interval, median, tail_share
 from capjax.inference.matrices import invert
 from capjax.inference.result import fit_of
@@ -35,6 +37,7 @@ from capjax.runtime.devices import Devices
 from capjax.runtime.progress import MOST_REPLICATES, Run
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
+from capjax.tables.model_frame import ByRow
 from capjax.typing import Array, Vector
 
 Model = str | Family | Distribution
@@ -55,13 +58,18 @@ def coverage(
     formula: str | None = None,
     data: object = None,
     formulas: Mapping[str, str] | None = None,
+    exposure: ByRow = None,
+    columns: Mapping[str, ByRow] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_count: int | None = None,
+    censored_at: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
 ) -> "Coverage":
     """Simulate many populations, refit them under `vmap`, and see how N and its intervals fare.
 
     Args:
-        truth: A fit, whose formulas and penalty the refits keep; or a family or distribution.
+        truth: A fit, whose formulas and options the refits keep; or a family or distribution.
         samples: How many populations.
         params: For a family: each parameter on its own scale, as a number, or as a column name or
             array over `data`.
@@ -74,6 +82,11 @@ def coverage(
         seed: Sample i depends only on the seed and i. None picks one and records it.
         formula: For a family: the terms to fit, such as "~ age". `formulas` are those of further
             parameters, and `data` the covariates of the whole population, seen and unseen.
+        exposure: For a family: each member's time at risk. `params` are those of one unit of it.
+        columns: As in `estimate_popsize`, for the true and the fitted family.
+        fixed: What the refits hold. It also gives the truth any value that `params` lacks.
+        max_count: The cut-off of the refits. Counts are drawn from the whole law.
+        censored_at: The top class of every sample.
         devices: As in `PopsizeResult.bootstrap`, as is `progress`.
 
     >>> study = cj.coverage(cj.poisson, 200, params={"lam": 0.8}, size=1000, seed=1)
@@ -83,8 +96,9 @@ def coverage(
     whole_number("The number of samples", samples, 2, MOST_REPLICATES)
     run = Run.of(samples, seed, None, devices, progress)._replace(noun="sample")
     tail_share(level)
-    model = {"formula": formula, "data": data, "formulas": formulas}
-    spec, scenario = _setting(truth, params, size, family, penalty, run.seed, model)
+    model = {"formula": formula, "data": data, "formulas": formulas, "exposure": exposure}
+    options = _Options(columns, fixed, max_count, censored_at)
+    spec, scenario = _setting(truth, params, size, family, penalty, run.seed, model, options)
     kinds = _kinds(intervals, spec)
     task = _Samples(spec, scenario, kinds, level, run)
     table = _frame(run.map(task, task.refitter.batcher.call_size), kinds)
@@ -95,6 +109,28 @@ def coverage(
     return study
 
 
+class _Options(NamedTuple):
+    columns: Mapping[str, ByRow] | None
+    fixed: Mapping[str, float] | None
+    max_count: int | None
+    censored_at: int | None
+
+
+def _families(true: Family, family: Model | None, options: _Options) -> tuple[Family, Family]:
+    """The true and the fitted family. They share their censoring, and by default their cut-off."""
+    fitted = true if family is None else truncated_family(family)
+    columns = dict(options.columns or {})
+    own = {*true.reads, *true.distribution.optional}
+    other = {*fitted.reads, *fitted.distribution.optional}
+    top = options.censored_at or true.censored_at or fitted.censored_at
+    of_fitted = {
+        name: source for name, source in columns.items() if name in other or name not in own
+    }
+    fitted = configured(fitted, of_fitted, options.fixed, options.max_count or true.max_count, top)
+    true = configured(true, {name: columns[name] for name in own.intersection(columns)})
+    return replace(true, censored_at=fitted.censored_at), fitted
+
+
 def _setting(
     truth: PopsizeResult | Model,
     params: Mapping[str, object] | None,
@@ -103,21 +139,28 @@ def _setting(
     penalty: str | None,
     seed: int,
     model: dict[str, Any],
+    options: _Options,
 ) -> tuple[RegressionSpec, Scenario]:
     """What to fit, and what to simulate."""
     fit = fit_of(truth) if isinstance(truth, PopsizeResult) else None
     true = truth.family if isinstance(truth, PopsizeResult) else truncated_family(truth)
-    fitted = true if family is None else truncated_family(family)
-    for one in (true, fitted):
-        check_distribution(one)
+    true, fitted = _families(true, family, options)
+    if fit is None or family is not None:  # A fit keeps its function as it was.
+        fitted = current(fitted)
     term = fit.problem.spec.penalty if fit and penalty is None else as_penalty(penalty)
     spec = RegressionSpec(fitted, penalty=term)
     if fit is None:
-        return spec, stated_scenario(true, params, fitted, size, seed, **model)
+        held = {name: value for name, value in fitted.fixed.items() if name in true.parameters}
+        params = {**held, **params} if isinstance(params, Mapping) else params or held
+        model |= {"columns": options.columns}
+        return spec, stated_scenario(current(true), params, fitted, size, seed, **model)
     for name, value in {"params": params, **model}.items():
         if value is not None:
             raise InputError(f"A fit brings its own `{name}`. To state a truth, pass a family.")
-    return spec, fitted_scenario(fit, fitted, size, seed)
+    if true.reads != fit.family.reads:
+        raise InputError("A fit brings its own `columns`. To state a truth, pass a family.")
+    fit = replace(fit, problem=replace(fit.problem, spec=replace(fit.problem.spec, family=true)))
+    return spec, fitted_scenario(fit, fitted, size, seed, options.columns)
 
 
 def _kinds(intervals: str | Sequence[str] | None, spec: RegressionSpec) -> list[str]:

@@ -10,19 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.runtime.compiling import padded, round_up
-from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, T, Vector
+from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, Row, T, Vector
 
 BLOCK = 1024
 _SHARED_CAPACITY = 16 * BLOCK
 
 
 class GroupedData(NamedTuple):
-    """Weighted cells, with a design and an offset for each parameter. Padding has weight zero."""
+    """Weighted cells, with a design and an offset for each parameter, and the family's row data.
+
+    Padding has weight zero.
+    """
 
     y: PerCell
     weight: PerCell
     designs: tuple[Design, ...]
     offsets: tuple[PerCell, ...]
+    row: Row = {}  # noqa: RUF012
 
     def split(self, x: Array) -> list[Array]:
         """The part of the last axis that belongs to each parameter."""
@@ -93,6 +97,14 @@ def used_columns(real: Sequence[int], widths: Sequence[int]) -> np.ndarray:
     return np.concatenate([np.arange(w) < r for r, w in zip(real, widths, strict=True)])
 
 
+def padded_row(row: Row, capacity: int) -> Row:
+    """Row data are padded with a real row's, as the family need not be defined at zero."""
+    return {
+        name: np.pad(values, (0, capacity - len(values)), "edge" if len(values) else "constant")
+        for name, values in row.items()
+    }
+
+
 def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> PaddedData:
     """Host arrays padded to `shape`, a capacity and widths; by default the standard one."""
     count = len(cells.y)
@@ -103,6 +115,7 @@ def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> P
         padded(cells.weight, capacity),
         tuple(padded(d, width, capacity) for d, width in zip(cells.designs, widths, strict=True)),
         tuple(padded(offset, capacity) for offset in cells.offsets),
+        padded_row(cells.row, capacity),
     )
     return PaddedData(padded_cells, np.array(count, np.int32), used_columns(real, widths))
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from capjax.families import derivatives
 from capjax.families.family import Family, unclamped, with_power_links
+from capjax.families.rowwise import rowwise
 from capjax.problems.causes import Cause, ClampedLink, Divergence, EndOfRange, Ridge
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import SINGULAR_RATIO
@@ -117,7 +117,8 @@ def clamped_link(family: Family, cells: GroupedData, x: Vector, among: Mask) -> 
         low, high = link.bounds
         beyond = ((eta[m] < low) | (eta[m] > high)) & (weight > 0) & among
         if beyond.any():
-            error = rowwise(_hidden_by_bounds, family, cells.y[beyond], [e[beyond] for e in eta])
+            out = cells.take(beyond)
+            error = rowwise(_hidden_by_bounds, family.given(out.row), out.y, out.predictors(x))
             beyond[beyond] = ~(weight[beyond] * error[m] < _HIDDEN)
         if beyond.any():
             return ClampedLink(name, link, beyond)

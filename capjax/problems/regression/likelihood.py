@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from capjax.families import derivatives
 from capjax.families.derivatives import Weight
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
-from capjax.families.links import exponent_of
+from capjax.families.rowwise import each_unit
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
+from capjax.runtime.pytrees import Pytree
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Objective, QuadraticModel
 from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, T, Vector
@@ -25,8 +27,8 @@ _RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of 
 
 
 @dataclass(frozen=True)
-class RegressionSpec:
-    """Everything about a fit that is compiled in."""
+class RegressionSpec(Pytree):
+    """Everything about a fit that is compiled in, and the values that its family holds."""
 
     family: Family
     # A key of `derivatives.INFORMATION`: the matrix that Newton's method steps by.
@@ -38,6 +40,8 @@ class RegressionSpec:
     unit_free: bool = False
     # Whether a replicate must look for columns that its cells no longer span.
     check_rank: bool = False
+
+    dynamic: ClassVar = ("family",)
 
 
 def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
@@ -104,7 +108,7 @@ def _weighted_terms(
     # A cell without weight gets ordinary values, or a sum over its support could run long.
     pairs = zip(cells.predictors(x), family.links, strict=True)
     eta = tuple(jnp.where(weight > 0, value, link.start) for value, link in pairs)
-    return weighted(weight, jax.vmap(partial(function, family))(cells.y, eta))
+    return weighted(weight, each_unit(function, family.given(cells.row), cells.y, eta))
 
 
 def value_and_gradient(family: Family, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:
@@ -132,10 +136,9 @@ def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector
     positive = isinstance(family, ExponentialFamily) and family.low == 0
     predictors = zip(family.links, cells.predictors(x), cells.changes(step), strict=True)
     for link, eta, change in predictors:
-        exponent = exponent_of(link)
-        if exponent is None:
+        if link.exponent is None:
             length = jnp.maximum(length, jnp.abs(change) / jnp.maximum(1, jnp.abs(eta) / 100))
-        elif positive or exponent != 1:
+        elif positive or link.exponent != 1:
             length = jnp.maximum(length, jnp.abs(change / eta))
     return length
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.families.family import Family, start_predictors, with_power_links
+from capjax.families.family import Family, is_costly, start_predictors, with_power_links
 from capjax.problems.regression.data import GroupedData, PaddedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
 from capjax.runtime.compiling import compiled
@@ -59,11 +59,11 @@ def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) 
     return jax.tree.map(lambda values: values[best], fits)
 
 
-run_newton = compiled(static=1)(newton)
-run_declared = compiled(static=1)(newton_from_declared)
+run_newton = compiled()(newton)
+run_declared = compiled()(newton_from_declared)
 
 
-@compiled(static=1)
+@compiled()
 def run_marquardt(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
     """`newton` with Marquardt's damping."""
     return newton(spec, data, start, Marquardt)
@@ -114,7 +114,7 @@ def fit_from(
     spec: RegressionSpec, data: PaddedData, start: Vector, program: Program | None = None
 ) -> Solution:
     """On the host: one compiled fit. The start and the solution leave out the padding columns."""
-    if spec.family.distribution.costly and data.n_cells <= _FEW_CELLS:  # Padding would dominate.
+    if is_costly(spec.family) and data.n_cells <= _FEW_CELLS:  # Padding would dominate.
         data = pad(data.trimmed(), (_FEW_CELLS, data.shape[1]))
     end = (program or run_newton)(spec, data, data.expand(start)).trimmed()
     end = end._replace(

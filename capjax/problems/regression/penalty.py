@@ -25,7 +25,7 @@ from capjax.problems.regression.likelihood import (
     weighted_gram,
 )
 from capjax.solvers.newton import QuadraticModel
-from capjax.typing import Array, Eta, Mask, Matrix, Vector
+from capjax.typing import Array, Eta, Mask, Matrix, Row, Vector
 
 _MOST_CURVED = 64
 """The penalty's curvature takes k^3 numbers. Beyond this k, steps use the likelihood's alone."""
@@ -39,8 +39,8 @@ def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
     """
     limit = 2000 + 100 * jnp.where(data.cells.weight > 0, data.cells.y, 0.0).max()
 
-    def unit_weight(eta: Eta) -> Array:
-        return jnp.array(working_weight(family, eta, limit))
+    def unit_weight(row: Row, eta: Eta) -> Array:
+        return jnp.array(working_weight(family.given(row), eta, limit))
 
     def grams(cells: GroupedData) -> tuple[Matrix, Matrix]:
         weights = tuple(map(tuple, _summands(unit_weight, family, cells, x)))
@@ -56,17 +56,18 @@ def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
 
 
 def _summands(
-    function: Callable[[Eta], Array], family: Family, cells: GroupedData, x: Vector
+    function: Callable[[Row, Eta], Array], family: Family, cells: GroupedData, x: Vector
 ) -> Array:
     """A function of each cell's predictors times its weight, with the cells on the last axis."""
     weight = fitted_weight(family, cells)
     # Cells without weight borrow the predictors of one with, whose sum over the support is as long.
-    eta = tuple(jnp.where(weight > 0, e, e[weight.argmax()]) for e in cells.predictors(x))
-    return weighted(weight, jax.vmap(function, out_axes=-1)(eta))
+    own = cells.row, cells.predictors(x)
+    row, eta = jax.tree.map(lambda v: jnp.where(weight > 0, v, v[weight.argmax()]), own)
+    return weighted(weight, jax.vmap(function, out_axes=-1)(row, eta))
 
 
 def _derivatives(
-    unit_weight: Callable[[Eta], Array],
+    unit_weight: Callable[[Row, Eta], Array],
     family: Family,
     used: Mask,
     x: Vector,
@@ -75,11 +76,11 @@ def _derivatives(
 ) -> tuple[Array, Array, Array]:
     """In coordinates where I is the identity: the traces of dI and of d2I, and dI itself."""
 
-    def slope(eta: Eta) -> Array:
-        return jnp.stack(push_forward(unit_weight, eta)[1])
+    def slope(row: Row, eta: Eta) -> Array:
+        return jnp.stack(push_forward(partial(unit_weight, row), eta)[1])
 
-    def two_derivatives(eta: Eta) -> Array:
-        first, second = push_forward(slope, eta)
+    def two_derivatives(row: Row, eta: Eta) -> Array:
+        first, second = push_forward(partial(slope, row), eta)
         return jnp.stack([first, *second])
 
     z = jnp.stack([w @ d for w, d in zip(cells.split(whitening), cells.designs, strict=True)])

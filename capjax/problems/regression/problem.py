@@ -1,7 +1,7 @@
 """The `Problem` of a family whose parameters have linear predictors."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -13,8 +13,8 @@ import scipy
 from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.family import Family
+from capjax.families.rowwise import each_unit, rowwise
 from capjax.problems.protocol import (
-    STATIC,
     Diagnosis,
     Problem,
     Refittable,
@@ -35,7 +35,6 @@ from capjax.problems.regression.likelihood import (
     weighted,
 )
 from capjax.runtime.compiling import padded
-from capjax.runtime.rowwise import rowwise
 from capjax.solvers.bfgs import BFGS
 from capjax.solvers.control import Control
 from capjax.solvers.external.driver import run_external
@@ -62,7 +61,7 @@ _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square cha
 class RegressionProblem(Problem):
     """Weighted cells with orthonormal columns. On the host, x leaves out the padding columns."""
 
-    spec: RegressionSpec = field(metadata=STATIC)
+    spec: RegressionSpec
     data: PaddedData
 
     methods: ClassVar[tuple[str, ...]] = ("newton",)
@@ -168,11 +167,13 @@ class RegressionProblem(Problem):
         """See `Problem`. The basis is the identity. Cells outside the likelihood have zeros."""
         cells = self.cells
         fitted = fitted_weight(self.family, cells) > 0
-        eta = [values[fitted] for values in cells.predictors(x)]
+        inside = cells if fitted.all() else cells.take(fitted)
         function = derivatives.INFORMATION[information]
-        _, scores, weights = rowwise(function, self.family, cells.y[fitted], eta)
-        score = np.zeros((len(fitted), len(eta)))
-        weight = np.zeros((len(fitted), len(eta), len(eta)))
+        _, scores, weights = rowwise(
+            function, self.family.given(inside.row), inside.y, inside.predictors(x)
+        )
+        score = np.zeros((len(fitted), len(scores)))
+        weight = np.zeros((len(fitted), len(scores), len(scores)))
         score[fitted] = np.transpose(scores)
         weight[fitted] = np.moveaxis(np.array(weights), -1, 0)
         return RowDerivatives(cells.designs, score, weight, cells.weight)
@@ -198,7 +199,7 @@ class RegressionProblem(Problem):
         everywhere = FeasibleSet.everywhere(len(basis))
         origin = data.expand(first.x)
         preconditioner = Preconditioner.about(origin, basis, 1 / curvature, everywhere)
-        end = run_external(_LogLikelihood(self.spec), data, preconditioner, method, control)
+        end = run_external(_log_likelihood, (self.spec, data), preconditioner, method, control)
         trace = end.trace and Trace(end.trace.x[:, data.used], end.trace.value)
         return end._replace(x=data.shrink(end.x), trace=trace)
 
@@ -214,7 +215,8 @@ class RegressionProblem(Problem):
         family = replace(self.family, distribution=distribution)
 
         def gradient(x: Vector, cells: GroupedData) -> Vector:
-            _, scores = jax.vmap(partial(derivatives.score, family))(cells.y, cells.predictors(x))
+            eta = cells.predictors(x)
+            _, scores = each_unit(derivatives.score, family.given(cells.row), cells.y, eta)
             return project(cells.designs, weighted(fitted_weight(family, cells), scores))
 
         assert start.covariance is not None
@@ -246,13 +248,8 @@ class _Reparametrized(NamedTuple):
         return end._replace(x=self.origin + basis @ end.x)
 
 
-@dataclass(frozen=True)
-class _LogLikelihood:
+def _log_likelihood(x: Vector, model: tuple[RegressionSpec, PaddedData]) -> Scalar:
     """The objective for an external method. The loop over blocks cannot be run in reverse."""
-
-    spec: RegressionSpec
-
-    def __call__(self, x: Vector, data: PaddedData) -> Scalar:
-        constant = jax.lax.stop_gradient(x)
-        model = objective(self.spec, data).evaluate(constant)
-        return model.value + jnp.nan_to_num(model.gradient) @ (x - constant)
+    constant = jax.lax.stop_gradient(x)
+    found = objective(*model).evaluate(constant)
+    return found.value + jnp.nan_to_num(found.gradient) @ (x - constant)

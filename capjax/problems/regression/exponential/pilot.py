@@ -48,7 +48,7 @@ def approach(
     return data.shrink(x) if np.isfinite(value) else None
 
 
-@compiled(static=1)
+@compiled()
 def _with_fixed_information(
     spec: RegressionSpec, data: PaddedData, start: Vector, information: Matrix
 ) -> tuple[Vector, Scalar]:

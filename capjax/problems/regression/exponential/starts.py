@@ -9,9 +9,9 @@ import scipy
 
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.links import predictor_of
+from capjax.families.rowwise import rowwise
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.exponential.terms import terms, terms_at
-from capjax.runtime.rowwise import rowwise
 from capjax.typing import PerCell, Vector
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.exponential import ExponentialFamily
+from capjax.families.rowwise import rowwise
 from capjax.problems.regression.data import GroupedData
-from capjax.runtime.rowwise import rowwise
 from capjax.typing import Array, Eta, Vector
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)

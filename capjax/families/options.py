@@ -1,0 +1,128 @@
+"""What a fit's arguments do to its family: row data, held parameters, a cut-off and censoring."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+
+import jax
+import numpy as np
+
+from capjax.errors import InputError, listing, suggestion, whole_number
+from capjax.families.distribution import Distribution
+from capjax.families.family import Family
+from capjax.families.links import Link
+from capjax.families.support import Window
+
+MOST_TERMS = 10_000  # Every unit's likelihood sums over the counts up to a cut-off or a top class.
+
+
+def configured(
+    family: Family,
+    columns: Mapping[str, object] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    max_count: int | None = None,
+    censored_at: int | None = None,
+) -> Family:
+    """The family under these arguments of `estimate_popsize`."""
+    if columns is not None:
+        family = replace(family, distribution=_with_columns(family.distribution, columns))
+    if fixed is not None:
+        family = _with_fixed(family, fixed)
+    if max_count is not None:
+        family = _with_cut_off(family, max_count)
+    if censored_at is not None:
+        family = replace(family, censored_at=_top("censored_at", censored_at, family))
+    if family.censored_at is not None:
+        ends = [w.high for w in (family.fit_window, family.counting_window) if w.high < math.inf]
+        if max(ends, default=0) >= family.censored_at:
+            raise InputError(
+                f"{family.name} needs exact counts up to {max(ends):g}, but they are censored at "
+                f"{family.censored_at}. Choose a `max_count` below that, or a family without one."
+            )
+    return family
+
+
+def row_sources(family: Family, columns: Mapping[str, object] | None) -> dict[str, object]:
+    """For each row datum, a column name or values. By default, the column of the same name."""
+    given = {**dict(family.distribution.columns), **(columns or {})}
+    return {name: given.get(name, name) for name in family.reads}
+
+
+def require_free(family: Family, given: Mapping[str, object], argument: str) -> None:
+    """Refuse a per-parameter argument that names anything but a parameter with a predictor."""
+    family.distribution.require_parameters(given, argument)
+    if held := [name for name in given if name in family.fixed]:
+        raise InputError(
+            f"{held[0]!r} is fixed, so it has no predictor. Leave it out of `{argument}`."
+        )
+
+
+def _with_columns(distribution: Distribution, columns: Mapping[str, object]) -> Distribution:
+    known = dict.fromkeys((*distribution.reads, *distribution.optional))
+    if not isinstance(columns, Mapping):
+        example = next(iter(known), "occasions")
+        raise InputError(
+            f"`columns` must be a dict, such as {{{example!r}: 'T'}}, not {columns!r}."
+        )
+    for name in columns:
+        if name not in known:
+            none = "A log-probability takes them as keyword-only arguments: def f(y, p, *, T)."
+            raise InputError(
+                f"`columns` names {name!r}, which is no row datum of {distribution.name}. "
+                + (suggestion(name, known) if known else none)
+            )
+    named = {name: source for name, source in columns.items() if isinstance(source, str)}
+    return replace(
+        distribution,
+        base=distribution.base and _with_columns(distribution.base, columns),
+        reads=tuple(dict.fromkeys((*distribution.reads, *columns))),
+        columns=tuple({**dict(distribution.columns), **named}.items()),
+    )
+
+
+def _with_fixed(family: Family, fixed: Mapping[str, float]) -> Family:
+    distribution = family.distribution
+    distribution.require_parameters(fixed, "fixed")
+    links = dict(zip(distribution.parameters, distribution.links, strict=True))
+    values = {name: _held_value(name, value, links[name]) for name, value in fixed.items()}
+    family = replace(family, fixed={**family.fixed, **values})
+    if not family.parameters:
+        raise InputError(
+            f"`fixed` holds {listing(family.fixed)}, which leaves {family.name} nothing to "
+            "estimate. For N at given values, fit it and call popsize_for(params=...)."
+        )
+    return family
+
+
+def _held_value(name: str, value: object, link: Link) -> np.ndarray:
+    """At an end of its range, a parameter is held as near as its link's bounds allow."""
+    low, high = link.image
+    if not (isinstance(value, Real) and low <= float(value) <= high and math.isfinite(value)):
+        raise InputError(
+            f"`fixed` must give {name} a finite number from {low:g} to {high:g}, on its own scale "
+            f"and not on that of the link; {value!r} is not. For a value that differs by row, "
+            f'give it the formula "~ 0" and an offset.'
+        )
+    held = float(value)
+    if held in link.image and np.isfinite(link.bounds).all():
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            ends = [float(link(np.array(eta))) for eta in link.bounds]
+        held = min(max(held, min(ends)), max(ends))
+    return np.float64(held)  # type: ignore[return-value]
+
+
+def _with_cut_off(family: Family, max_count: int) -> Family:
+    top = _top("max_count", max_count, family)
+    fit, counting = (
+        Window(w.low, min(w.high, top)) for w in (family.fit_window, family.counting_window)
+    )
+    if (fit, counting) == (family.fit_window, family.counting_window):
+        return family
+    return replace(family, fit_window=fit, counting_window=counting, max_count=top)
+
+
+def _top(argument: str, value: object, family: Family) -> int:
+    """The likelihood must compare at least two classes of counts."""
+    what = f"For {family.name}, `{argument}`"
+    return whole_number(what, value, family.fit_window.low + 1, MOST_TERMS)

@@ -1,0 +1,54 @@
+"""Any function of one unit, evaluated for many rows: in compiled code, or from the host.
+
+A family that reads row data must have been given their vectors, as `family.given(cells.row)`.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import numpy as np
+
+from capjax.families.family import Family, is_costly
+from capjax.runtime.compiling import compiled
+from capjax.typing import Array, Eta, PerRow, T
+
+OfUnit = Callable[..., T]
+"""A function of a family that has been given its row, a count and the predictors."""
+
+_CHUNK = 4096
+_COSTLY_CHUNK = 256
+
+
+def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
+    """`function(family, y, eta)` for each row, with the rows first. Pure JAX."""
+    return jax.vmap(lambda row, y, eta: function(family.given(row), y, eta))(family.row, y, eta)
+
+
+_chunk = compiled(static=1)(each_unit)
+
+
+def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
+    """`each_unit` on the host. It is compiled once for each family and module-level function."""
+    count = len(y)
+    chunk = _COSTLY_CHUNK if is_costly(family) else _CHUNK
+    result = None
+    for low in range(0, max(count, 1), chunk):
+        size = min(chunk, count - low)
+        filled = partial(_filled, slice(low, low + size), chunk)
+        row, *inputs = jax.tree.map(filled, (family.row, y, tuple(eta)))
+        part = _chunk(function, family.given(row), *inputs)
+        if result is None:
+            result = jax.tree.map(lambda p: np.empty((count, *p.shape[1:]), p.dtype), part)
+        for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+            whole[low : low + size] = piece[:size]
+    assert result is not None
+    return result
+
+
+def _filled(rows: slice, size: int, values: PerRow) -> np.ndarray:
+    """A whole chunk. The last row is repeated, as it is known to be valid."""
+    values = values[rows]
+    chunk = np.full(size, values[-1] if len(values) else 1.0, dtype=np.float64)
+    chunk[: len(values)] = values
+    return chunk

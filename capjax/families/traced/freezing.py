@@ -1,0 +1,65 @@
+"""A family as its functions are now, which is what a fit keeps and compiles."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+
+from capjax.families.distribution import Distribution, Findings
+from capjax.families.family import Family
+from capjax.families.links import ANY, POSITIVE, Link
+from capjax.families.traced.ranges import Ranges
+from capjax.families.traced.rewriting import stabilized
+from capjax.runtime.snapshots import Snapshot, original, snapshot
+
+F = TypeVar("F", bound=Family)
+
+
+def frozen(family: F) -> F:
+    """With snapshots of the user's functions, traced in the caller's floating-point mode."""
+    links = tuple(map(_frozen_link, family.distribution.links))
+    return replace(family, distribution=_frozen(family.distribution, links))
+
+
+def current(family: F) -> F:
+    """`frozen` in float64."""
+    with jax.enable_x64(True):
+        return frozen(family)
+
+
+def _frozen_link(link: Link) -> Link:
+    if link.trusted:
+        return link
+
+    def taken(function: Any) -> Snapshot:
+        return snapshot(f"The link {link.name}", function, function, (1.0,), {})
+
+    log_odds = link.log_odds and taken(original(link.log_odds))
+    return replace(link, inverse=taken(original(link.inverse)), log_odds=log_odds)
+
+
+def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution:
+    if distribution.base is not None:
+        base = _frozen(distribution.base, links[:-1])
+        return replace(distribution, links=links, base=base, findings=base.findings)
+    if distribution.trusted:
+        return replace(distribution, links=links)
+    row = dict.fromkeys(distribution.reads, 1.0)
+    by_row = [POSITIVE if name == distribution.highest else ANY for name in sorted(row)]
+    ranges = [*(link.image for link in links), POSITIVE, *by_row]
+    rewrite = partial(stabilized, ranges, len(links))
+
+    def taken(rule: Any) -> Snapshot:
+        name = f"The log-probability {distribution.name}"
+        code = getattr(rule, "function", rule)
+        return snapshot(name, rule, code, ((1.0,) * len(links), 1.0), row, rewrite)
+
+    rule = taken(original(distribution.rule))
+    log_zero = distribution.log_zero and taken(original(distribution.log_zero))
+    at_zero = log_zero or rule
+    assert at_zero.program is not None
+    known = dict(zip(at_zero.program.inputs, ranges, strict=True))
+    exact_zero = Ranges(known).keeps_digits(at_zero.program.at({len(links): 0.0}))
+    findings = Findings(exact_zero, recursive=rule.has_open_loop or at_zero.has_open_loop)
+    return replace(distribution, links=links, rule=rule, log_zero=log_zero, findings=findings)

@@ -1,0 +1,89 @@
+"""What can be proved of a traced expression: its range, and whether it keeps its digits."""
+
+import itertools
+import math
+from collections.abc import Mapping
+
+from capjax.families.links import ANY, POSITIVE, Range
+from capjax.runtime.graphs import Node, constant, ordered, rewritten
+from capjax.runtime.snapshots import Slot
+
+_ZERO: Range = (0.0, 0.0)
+
+# Operations whose result has a small relative error whenever their arguments have.
+_KEEP_DIGITS = {"mul", "div", "neg", "exp", "expm1", "log1p", "pow", "integer_pow", "sqrt"}
+_KEEP_DIGITS |= {"times_log", "input", "slot", "constant"}
+
+
+class Ranges:
+    """Interval arithmetic, from the ranges of the inputs."""
+
+    def __init__(self, known: Mapping[Node, Range]) -> None:
+        self._known = dict(known)
+
+    def of(self, root: Node) -> Range:
+        """Limits that the value never passes."""
+        if root not in self._known:
+            for one in ordered(root):
+                if one not in self._known:
+                    self._known[one] = _range(one, [self._known[arg] for arg in one.args])
+        return self._known[root]
+
+    def is_positive(self, root: Node) -> bool:
+        """Whether the value is never below zero."""
+        return self.of(root)[0] >= 0
+
+    def keeps_digits(self, root: Node) -> bool:
+        """Whether no cancellation can occur, so that the value stays accurate as it nears zero."""
+        root = rewritten(root, lambda old, new: constant(0.0) if self.of(old) == _ZERO else new)
+        return all(one.op in _KEEP_DIGITS or self._adds_like_signs(one) for one in ordered(root))
+
+    def _adds_like_signs(self, one: Node) -> bool:
+        if one.op not in ("add", "sub"):
+            return False
+        first, second = map(self.of, one.args)
+        second = _negated(second) if one.op == "sub" else second
+        return min(first[0], second[0]) >= 0 or max(first[1], second[1]) <= 0
+
+
+def _negated(a: Range) -> Range:
+    return -a[1], -a[0]
+
+
+def _product(a: Range, b: Range) -> Range:
+    corners = [x * y if x and y else 0.0 for x, y in itertools.product(a, b)]
+    return min(corners), max(corners)
+
+
+def _range(one: Node, args: list[Range]) -> Range:
+    found = ANY
+    match one.op, args:
+        case "constant", _:
+            found = float(one.value), float(one.value)
+        case "slot", _ if isinstance(one.key, Slot) and one.key.is_positive:
+            found = POSITIVE
+        case "add", (a, b):
+            found = a[0] + b[0], a[1] + b[1]
+        case "sub", (a, b):
+            found = a[0] - b[1], a[1] - b[0]
+        case "neg", (a,):
+            found = _negated(a)
+        case "mul" | "times_log", (a, b):
+            found = _product(a, b)
+        case "div", (a, b) if b[0] >= 0 and b[1] > 0:
+            found = _product(a, (1 / b[1], 1 / b[0] if b[0] else math.inf))
+        case "max", (a, b):
+            found = max(a[0], b[0]), max(a[1], b[1])
+        case "min", (a, b):
+            found = min(a[0], b[0]), min(a[1], b[1])
+        case "select_n", (_, *branches):
+            found = min(low for low, _ in branches), max(high for _, high in branches)
+        case "log1p" | "expm1", (a,):
+            found = 0.0 if a[0] >= 0 else -math.inf, 0.0 if a[1] <= 0 else math.inf
+        case "pow" | "integer_pow" | "floor" | "broadcast_in_dim", (a, *_) if a[0] >= 0:
+            found = POSITIVE
+        case ("log_rising" | "log_gamma_ratio", (_, (0, 0))) | ("log_gamma_positive", ((1, 1),)):
+            found = _ZERO
+        case "exp" | "sqrt" | "abs" | "square", _:
+            found = POSITIVE
+    return ANY if any(map(math.isnan, found)) else found

@@ -1,0 +1,288 @@
+"""Textbook formulas turned into forms that are quick and keep their digits in the limit.
+
+A law reaches its limiting family as some parameter r grows without bound. Its formula then
+subtracts terms of the size r log r, and rounding hides the difference. So these are replaced:
+
+    log Gamma(r + y) - log Gamma(r)      by    log_rising(r, y)
+    log(r / (r + mu))                    by    -log1p(mu / r)
+    c log(r) - c log(r + mu)             by    -c log1p(mu / r)
+    log(1 + x)                           by    log1p(x)
+
+`betaln`, `xlogy` and `xlog1py` are first written out, which reaches `jax.scipy.stats` too. Every
+other log-gamma gets capjax's own form, whose derivatives are far cheaper than XLA's.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from capjax.families import special
+from capjax.families.links import Range
+from capjax.families.traced import incomplete
+from capjax.families.traced.ranges import Ranges
+from capjax.runtime import graphs
+from capjax.runtime.graphs import Node, constant, node
+from capjax.runtime.snapshots import Capture
+from capjax.typing import Array, Number
+
+Terms = dict[Node, float]
+"""A sum, as the multiplier of each of its terms."""
+
+_ONE = constant(1.0)
+
+
+def _times_log(c: Array | float, log: Array) -> Array | float:
+    """Zero times the log of zero is zero."""
+    if isinstance(c, float):
+        return c and c * log
+    return c * jnp.where((c == 0) & ~jnp.isfinite(log), 0.0, log)
+
+
+def _log_gamma_positive(x: Array | float) -> Array | float:
+    return math.lgamma(x) if isinstance(x, float) and x else special.log_gamma_positive(x)
+
+
+_FUNCTIONS: Mapping[str, Callable[..., Number]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
+    "div": jnp.divide,
+    "log": jnp.log,
+    "log1p": jnp.log1p,
+    "lgamma": special.log_gamma,
+    "log_gamma_positive": _log_gamma_positive,
+    "log_rising": special.log_rising,
+    "log_gamma_ratio": special.log_gamma_ratio,
+    "times_log": _times_log,
+}
+
+
+def stabilized(
+    ranges: Sequence[Range], n_parameters: int, root: Node, inputs: Sequence[Node], capture: Capture
+) -> Node:
+    """A `Rewrite` for a log-probability whose first inputs are its parameters.
+
+    `ranges` are those of all the inputs.
+    """
+    known = dict(zip(inputs, ranges, strict=True))
+    root = _with_betaln_named(root, capture)
+    rewriter = _Rewriter(Ranges(known), set(inputs[:n_parameters]))
+    return rewriter.rewrite(root)
+
+
+def _apply(op: str, *args: Node) -> Node:
+    return node(op, args, _FUNCTIONS[op])
+
+
+@functools.cache
+def _betaln(dtype: np.dtype) -> ClosedJaxpr:
+    return jax.make_jaxpr(jax.scipy.special.betaln)(dtype.type(1), dtype.type(1))
+
+
+def _with_betaln_named(root: Node, capture: Capture) -> Node:
+    """JAX 0.10 leaves no call of `betaln`, so it is known by the graph that its arguments give."""
+    calls = {}
+    for one in graphs.ordered(root):
+        if one.op == "min" and one.is_real:
+            (call,) = graphs.from_jaxpr(_betaln(jnp.result_type(float)), one.args, capture)
+            calls[call] = one.args
+    done: dict[Node, Node] = {}
+
+    def rule(old: Node, new: Node) -> Node:
+        args = [done.get(arg, arg) for arg in calls.get(old, ())]
+        done[old] = node("_betaln", args, jax.scipy.special.betaln) if args else new
+        return done[old]
+
+    return graphs.rewritten(root, rule)
+
+
+def _combined(*parts: tuple[float, Terms]) -> Terms:
+    total: Terms = {}
+    for factor, terms in parts:
+        for term, multiplier in terms.items():
+            total[term] = total.get(term, 0.0) + factor * multiplier
+    return {term: multiplier for term, multiplier in total.items() if multiplier}
+
+
+def _sum(terms: Terms) -> Node:
+    total = constant(0.0)
+    for term, multiplier in terms.items():
+        part = _apply("mul", constant(abs(multiplier)), term)
+        total = _apply("add" if multiplier > 0 else "sub", total, part)
+    return total
+
+
+class _Rewriter:
+    """The rules, with what they need to know of each node."""
+
+    def __init__(self, ranges: Ranges, parameters: set[Node]) -> None:
+        self._ranges = ranges
+        self._varying = parameters
+        self._terms: dict[Node, Terms] = {}
+
+    def rewrite(self, root: Node) -> Node:
+        """Write out the functions, pair the terms of each whole sum, and choose the log-gammas."""
+        root = graphs.rewritten(root, lambda _, new: self._written_out(new))
+        whole = {root}
+        for one in graphs.ordered(root):
+            if self._varying.intersection(one.args):
+                self._varying.add(one)
+            if one in self.terms(one):
+                whole.update(one.args)
+        root = graphs.rewritten(root, lambda old, new: self._paired(new) if old in whole else new)
+        return graphs.rewritten(root, lambda _, new: self._cheapest(new))
+
+    def terms(self, root: Node) -> Terms:
+        """A node as a sum. One that is no sum is its own only term."""
+        if root not in self._terms:
+            self._terms[root] = self._split(root)
+        return self._terms[root]
+
+    def _split(self, one: Node) -> Terms:
+        if not one.is_real or not all(math.isfinite(a.value or 0) for a in (one, *one.args)):
+            return {one: 1.0}
+        if one.op == "constant":
+            return _combined((one.value, {_ONE: 1.0}))
+        if signs := {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}.get(one.op):
+            return _combined(*zip(signs, map(self.terms, one.args), strict=True))
+        for factor, other in itertools.permutations(one.args) if one.op == "mul" else ():
+            if factor.value is not None:
+                return _combined((factor.value, self.terms(other)))
+        return {one: 1.0}
+
+    def _written_out(self, one: Node) -> Node:
+        self.terms(one)  # In this order, no recursion runs deep.
+        match one.op, one.args:
+            case "_betaln", (a, b):
+                gammas = [
+                    _shaped_as(one, "lgamma", x) for x in (a, b, _shaped_as(one, "add", a, b))
+                ]
+                return _shaped_as(one, "sub", _shaped_as(one, "add", *gammas[:2]), gammas[2])
+            case op, args if op in incomplete.RULES:
+                return node(op, args, incomplete.RULES[op], is_real=one.is_real)
+            case _ if not one.is_real:
+                return one
+            case "xlogy", (c, x):
+                return _apply("times_log", c, self._log(x))
+            case "xlog1py", (c, x):
+                return _apply("times_log", c, self._log1p(x))
+            case "log", (x,):
+                return self._log(x)
+            case "log1p", (x,):
+                return self._log1p(x)
+        return one
+
+    def _excess(self, larger: Node, smaller: Node) -> Node | None:
+        """`larger - smaller`, if that is simply the further terms of `larger`."""
+        own, shared = self.terms(larger), self.terms(smaller)
+        if not shared or any(own.get(term) != multiplier for term, multiplier in shared.items()):
+            return None
+        rest = _combined((1, own), (-1, shared))
+        excess = _sum(rest)
+        return excess if len(rest) == 1 or self._ranges.is_positive(excess) else None
+
+    def _log_ratio(self, a: Node, b: Node) -> Node | None:
+        """log(a / b), if one of them is the other plus something."""
+        if (excess := self._excess(a, b)) is not None:
+            return self._log1p(_apply("div", excess, b))
+        if (excess := self._excess(b, a)) is not None:
+            return _apply("neg", self._log1p(_apply("div", excess, a)))
+        return None
+
+    def _log(self, x: Node) -> Node:
+        if x.op == "div" and (found := self._log_ratio(*x.args)) is not None:
+            return found
+        excess = self._excess(x, _ONE)
+        return _apply("log", x) if excess is None else self._log1p(excess)
+
+    def _log1p(self, x: Node) -> Node:
+        """1 - a / b is (b - a) / b."""
+        match list(self.terms(x).items()):
+            case [(Node(op="div", args=(a, b)), -1)] if rest := self._excess(b, a):
+                return _apply("neg", _apply("log1p", _apply("div", a, rest)))
+        return _apply("log1p", x)
+
+    def _paired(self, one: Node) -> Node:
+        terms = self.terms(one)
+        if len(terms) < 2:
+            return one
+        paired = self._with_logs_paired(self._with_gammas_paired(terms))
+        return one if paired is terms else _sum(paired)
+
+    def _with_gammas_paired(self, terms: Terms) -> Terms:
+        """Join log-gammas of opposite sign, those that share the most parameters first."""
+        while True:
+            gammas = [term for term in terms if term.op == "lgamma"]
+            pairs = [(a, b) for a in gammas for b in gammas if terms[a] > 0 > terms[b]]
+            best = max(pairs, key=self._likeness, default=None)
+            if best is None or not self._likeness(best)[0]:
+                return terms
+            top, bottom = best
+            times = min(terms[top], -terms[bottom])
+            ratio = self._gamma_ratio(top.args[0], bottom.args[0])
+            terms = _combined((1, terms), (times, {top: -1, bottom: 1}), (times, ratio))
+
+    def _likeness(self, pair: tuple[Node, Node]) -> tuple[int, int]:
+        """How many varying terms the arguments share, and how few they do not."""
+        a, b = ({t for t in self.terms(one.args[0]).items() if self._varies(t[0])} for one in pair)
+        return len(a & b), -len(a ^ b)
+
+    def _varies(self, term: Node) -> bool:
+        return term in self._varying or any(map(self._varying.__contains__, graphs.ordered(term)))
+
+    def _gamma_ratio(self, top: Node, bottom: Node) -> Terms:
+        """log Gamma(top) - log Gamma(bottom)."""
+        for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
+            rise = _sum(_combined((1, self.terms(larger)), (-1, self.terms(smaller))))
+            if self._ranges.is_positive(smaller) and self._ranges.is_positive(rise):
+                return {_apply("log_rising", smaller, rise): sign}
+        rise = _sum(_combined((1, self.terms(top)), (-1, self.terms(bottom))))
+        are_positive = self._ranges.is_positive(top) and self._ranges.is_positive(bottom)
+        return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
+
+    def _with_logs_paired(self, terms: Terms) -> Terms:
+        """In c log(a) + d log(b), join the part of c that is minus a part of d."""
+        while True:
+            logs = {term: found for term in terms if (found := self._log_term(term, terms[term]))}
+            for first, second in itertools.combinations(logs, 2):
+                if joined := self._joined_logs(*logs[first], *logs[second]):
+                    rest = {t: m for t, m in terms.items() if t is not first and t is not second}
+                    terms = _combined((1, rest), (1, joined))
+                    break
+            else:
+                return terms
+
+    def _log_term(self, term: Node, multiplier: float) -> tuple[Terms, Node] | None:
+        """The c and a of a term c log(a)."""
+        factors = term.args if term.op in ("mul", "times_log") else (_ONE, term)
+        for c, log in itertools.permutations(factors):
+            if log.op == "log":
+                return _combined((multiplier, self.terms(c))), log.args[0]
+        return None
+
+    def _joined_logs(self, c: Terms, a: Node, d: Terms, b: Node) -> Terms:
+        shared = {term: m for term, m in c.items() if d.get(term) == -m and self._varies(term)}
+        if not shared or (ratio := self._log_ratio(a, b)) is None:
+            return {}
+        parts = (
+            (shared, ratio),
+            (_combined((1, c), (-1, shared)), _apply("log", a)),
+            (_combined((1, d), (1, shared)), _apply("log", b)),
+        )
+        return {_apply("times_log", _sum(factor), log): 1.0 for factor, log in parts if factor}
+
+    def _cheapest(self, one: Node) -> Node:
+        if one.op != "lgamma":
+            return one
+        is_positive = self._ranges.is_positive(one.args[0])
+        return _shaped_as(one, "log_gamma_positive" if is_positive else "lgamma", *one.args)
+
+
+def _shaped_as(other: Node, op: str, *args: Node) -> Node:
+    """An elementwise operation whose value has the shape of another node's."""
+    return node(op, args, _FUNCTIONS[op], is_real=other.is_real)

@@ -1,0 +1,105 @@
+"""The data of a family of counts: its row data, its top class, and the checks of both."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from capjax.errors import InputError
+from capjax.families import validation
+from capjax.families.family import Family
+from capjax.families.options import configured, require_free
+from capjax.families.support import Window
+from capjax.families.tabulation import of_rows
+from capjax.tables import formulas as formula_text
+from capjax.tables.frames import describe_rows
+from capjax.tables.model_frame import ModelFrame, Offsets
+from capjax.tables.rows import check_counts
+from capjax.typing import Index, Mask
+
+_EXAMINED = 8
+
+
+def check_arguments(
+    family: Family, formulas: Mapping[str, str] | None, offset: Offsets, exposure: object
+) -> None:
+    """Refuse terms, offsets and an exposure that the family has no predictor for."""
+    require_free(family, {} if formulas is None else formulas, "formulas")
+    first = family.distribution.parameters[0]
+    if offset is not None:
+        require_free(family, offset if isinstance(offset, Mapping) else {first: offset}, "offset")
+    if exposure is not None:
+        require_free(family, {first: exposure}, "exposure")
+        if (link := family.links[0]).exponent is not None:
+            raise InputError(
+                f"The log of an exposure multiplies a rate only under a link such as log, but "
+                f"{first} has the link {link.name}. Change the link, or give an `offset`."
+            )
+
+
+def free_formulas(
+    family: Family, formula: str, formulas: Mapping[str, str] | None
+) -> tuple[str, Mapping[str, str] | None]:
+    """If the first parameter is fixed, the next one's terms move to the main formula."""
+    first = family.distribution.parameters[0]
+    if first not in family.fixed:
+        return formula, formulas
+    response, terms = formula_text.split(formula)
+    if terms not in ("0", "1"):
+        raise InputError(
+            f'The main formula is that of {first!r}, which is fixed. Write "{response} ~ 1", and '
+            "give other parameters their terms in `formulas`."
+        )
+    others = dict(formulas or {})
+    terms = others.pop(family.parameters[0], "1").rpartition("~")[2]
+    return f"{response} ~ {terms}", others
+
+
+def censor(
+    rows: ModelFrame, family: Family, window: Window, remedy: str = ""
+) -> tuple[ModelFrame, Family]:
+    """Check the counts against `window`, and gather those of the top class, typed or declared."""
+    if rows.top_class is not None:
+        if (family.censored_at or 0) > rows.top_class:
+            raise InputError(
+                f"The data say only '{rows.top_class} or more', so they cannot be censored at "
+                f"{family.censored_at}. Leave `censored_at` out."
+            )
+        family = configured(family, censored_at=family.censored_at or rows.top_class)
+    present = rows.weights > 0
+    check_counts(rows.response, rows.y, rows.index, present, family.given(rows.row), window, remedy)
+    return replace(rows, y=np.minimum(rows.y, family.censored_at or math.inf)), family
+
+
+def examined(present: Mask) -> Index:
+    """A few of the rows, spread over all."""
+    found = np.flatnonzero(present)
+    return found[np.linspace(0, len(found) - 1, _EXAMINED).astype(int)]
+
+
+def check_family_on(rows: ModelFrame, family: Family, *, needs_unseen: bool) -> None:
+    """Refuse a user's distribution that is no law of a count, in some of these rows."""
+    if family.distribution.trusted:
+        return
+    fitted = (rows.weights > 0) & family.fit_window.holds(rows.y)
+    family = family.given(rows.row)
+    some = examined(rows.weights > 0)[: _EXAMINED if family.reads else 1]
+    validation.check_zero(of_rows(family, some), len(some), needs_unseen=needs_unseen)
+    validation.check_mass(of_rows(family, some), validation.at_start(family, len(some)))
+    validation.check_reach(family, np.where(fitted, rows.y, 0.0))
+
+
+def refuse_impossible(rows: ModelFrame, family: Family) -> None:
+    """After a fit that could not start: name the counts that the family cannot give."""
+    fitted = np.flatnonzero((rows.weights > 0) & family.fit_window.holds(rows.y))
+    bad = np.zeros(len(rows.y), dtype=bool)
+    bad[fitted] = validation.impossible_counts(
+        of_rows(family.given(rows.row), fitted), rows.y[fitted]
+    )
+    if bad.any():
+        raise InputError(
+            f"{family.distribution.root.name} gives no finite log-probability to the count "
+            f"{rows.response!r} in {describe_rows(rows.index, bad, rows.y)}. Check those rows. If "
+            "the formula overflows there, work with logs throughout, as with gammaln."
+        )

@@ -1,0 +1,259 @@
+"""A traced function as a graph of expressions, which can be compared, rewritten and evaluated.
+
+Equal expressions are one object, in one graph or in several. So `is` compares whole programs.
+"""
+
+import hashlib
+import operator
+import re
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+_LIBRARY = re.compile(r"[/\\](jax[/\\]_src|capjax[/\\]families)[/\\]")
+_KEPT_WHOLE = ("_betaln",)  # Jitted functions of JAX that are worth knowing by name.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
+    **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    **{"and": operator.and_, "or": operator.or_, "max": max, "min": min},
+    **{"floor": np.floor, "rem": np.fmod},
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """An operation on other nodes. Make one with `node`."""
+
+    op: str  # The name of a primitive or of a function of JAX; or "input", "slot" or "constant".
+    args: tuple["Node", ...]
+    key: Hashable  # What else tells it from others: its settings, its position or its value.
+    function: Callable[..., Any] | None
+    is_real: bool  # Whether its value is one floating-point number.
+
+    @property
+    def value(self) -> Any:
+        """That of a constant; otherwise None."""
+        return self.function() if self.op == "constant" and self.function else None
+
+    def on(self, args: Sequence["Node"]) -> "Node":
+        """The same operation on other arguments."""
+        return node(self.op, args, self.function, self.key, is_real=self.is_real)
+
+
+_NODES: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()
+_LOCK = threading.RLock()
+
+
+def node(
+    op: str,
+    args: Sequence[Node] = (),
+    function: Callable[..., Any] | None = None,
+    key: Hashable = None,
+    *,
+    is_real: bool = True,
+) -> Node:
+    """The one node for this expression, with arithmetic on constants done."""
+    if (simpler := _folded(op, args, is_real)) is not None:
+        return simpler
+    with _LOCK:
+        identity = op, tuple(map(id, args)), key, is_real
+        return _NODES.setdefault(identity, Node(op, tuple(args), key, function, is_real))
+
+
+def constant(value: float | np.generic) -> Node:
+    """A number that is compiled in."""
+    is_real = isinstance(value, float)
+    value = float(value) if is_real else value
+    return node("constant", (), lambda: value, repr(value), is_real=is_real)
+
+
+def _folded(op: str, args: Sequence[Node], is_real: bool) -> Node | None:
+    values = [arg.value for arg in args]
+    if op in _FOLDED and None not in values:
+        with np.errstate(all="ignore"):
+            return constant(np.ravel(_FOLDED[op](*values))[0])
+    if op == "round" and values[0] is not None and values[0] % 1 == 0:
+        return args[0]
+    if op == "select_n" and values[0] is not None:
+        return args[1 + int(values[0])]
+    if is_real and op in ("add", "sub", "mul"):
+        neutral = float(op == "mul")
+        if values[1] == neutral:
+            return args[0]
+        if values[0] == neutral and op != "sub":
+            return args[1]
+        if op == "mul" and 0 in values:
+            return constant(0.0)
+    return None
+
+
+def ordered(root: Node) -> Iterator[Node]:
+    """Each node of a graph once, after its arguments."""
+    seen = set()
+    stack = [(root, False)]
+    while stack:
+        one, is_ready = stack.pop()
+        if is_ready:
+            yield one
+        elif one not in seen:
+            seen.add(one)
+            stack += [(one, True), *((arg, False) for arg in reversed(one.args))]
+
+
+def rewritten(root: Node, rule: Callable[[Node, Node], Node]) -> Node:
+    """The graph with `rule(old, new)` for each node, where `new` has the rewritten arguments."""
+    done: dict[Node, Node] = {}
+    for old in ordered(root):
+        done[old] = rule(old, old.on([done[arg] for arg in old.args]))
+    return done[root]
+
+
+def replaced(root: Node, replacements: Mapping[Node, Node]) -> Node:
+    """The graph with some nodes in place of others."""
+    return rewritten(root, lambda old, new: replacements.get(old, new))
+
+
+def evaluate(root: Node, leaves: Mapping[Node, object]) -> Any:
+    """The value of a graph, given those of its inputs and slots."""
+    values = dict(leaves)
+    for one in ordered(root):
+        if one.function is not None:
+            values[one] = one.function(*(values[arg] for arg in one.args))
+    return values[root]
+
+
+def digest(root: Node) -> str:
+    """A text that is equal for equal graphs, in any process."""
+    places = {one: i for i, one in enumerate(ordered(root))}
+    lines = [(one.op, [places[arg] for arg in one.args], one.key) for one in places]
+    return hashlib.blake2b(re.sub(r"0x[0-9a-f]+", "", repr(lines)).encode()).hexdigest()
+
+
+def from_jaxpr(
+    closed: ClosedJaxpr,
+    inputs: Sequence[Node],
+    for_value: Callable[[Any, Any], Node],
+    tag: Hashable = None,
+) -> list[Node]:
+    """The outputs of a jaxpr, with `jit` inlined.
+
+    Args:
+        for_value: The node for a literal or a constant, given it and its abstract value.
+        tag: Added to the key of each call with a derivative rule of the user's.
+    """
+    jaxpr = closed.jaxpr
+    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
+    for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
+        nodes[var] = for_value(value, var.aval)
+
+    def read(atoms: Sequence) -> list[Node]:
+        return [for_value(a.val, a.aval) if isinstance(a, Literal) else nodes[a] for a in atoms]
+
+    for equation in jaxpr.eqns:
+        args = read(equation.invars)
+        name = _name(equation)
+        if name == "jit":
+            outputs = from_jaxpr(equation.params["jaxpr"], args, for_value, tag)
+        else:
+            outputs = _applied(name, equation, args, tag)
+        nodes.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _name(equation: JaxprEqn) -> str:
+    """That of the primitive, or of the library's function that it calls."""
+    primitive = equation.primitive.name
+    if primitive in ("jit", "custom_jvp_call") and is_library_call(equation):
+        (called,) = inner_jaxprs(equation)
+        name = called.jaxpr.debug_info.func_name
+        if primitive != "jit" or name in _KEPT_WHOLE:
+            return name
+    return primitive
+
+
+def _applied(name: str, equation: JaxprEqn, args: list[Node], tag: Hashable) -> list[Node]:
+    avals: list[Any] = [var.aval for var in equation.outvars]
+    if name == "convert_element_type" and avals[0].dtype == equation.invars[0].aval.dtype:  # type: ignore[attr-defined]
+        return args
+    are_real = list(map(is_real, avals))
+    is_custom = bool(inner_jaxprs(equation)) and not is_library_call(equation)
+    key = _settings(equation, tag if is_custom else None)
+    bind = partial(_bind, equation.primitive, equation.params)
+    if not equation.primitive.multiple_results:
+        return [node(name, args, bind, key, is_real=are_real[0])]
+    if len(avals) == 1:
+        return [node(name, args, lambda *values: bind(*values)[0], key, is_real=are_real[0])]
+    whole = node(name, args, bind, key, is_real=False)
+    parts = enumerate(are_real)
+    return [node("part", [whole], operator.itemgetter(i), i, is_real=real) for i, real in parts]
+
+
+def is_real(aval: Any) -> bool:
+    """Whether an abstract value is one number of the usual floating-point type."""
+    return bool(aval.shape == () and aval.dtype == jnp.result_type(float))
+
+
+def has_open_loop(one: Node) -> bool:
+    """Whether the node is or calls a `while_loop`."""
+    return isinstance(one.key, _Settings) and one.key.has_open_loop
+
+
+def _bind(primitive: Any, params: dict[str, Any], *args: object) -> Any:
+    return primitive.bind(*args, **primitive.get_bind_params(params))
+
+
+class _Settings(NamedTuple):
+    text: str  # The parameters of an equation, with the programs among them by their contents.
+    tag: Hashable
+    has_open_loop: bool
+
+
+def _settings(equation: JaxprEqn, tag: Hashable) -> _Settings:
+    plain = {k: v for k, v in equation.params.items() if not _jaxprs(v) and "jaxpr" not in k}
+    inner = inner_jaxprs(equation)
+    within = [e for called in inner for nested in nested_jaxprs(called) for e in nested.eqns]
+    is_open = any(one.primitive.name == "while" for one in (equation, *within))
+    return _Settings(repr([plain, *map(describe_jaxpr, inner)]), tag, is_open)
+
+
+def describe_jaxpr(closed: ClosedJaxpr) -> str:
+    """A digest of a program and of every value that it holds."""
+    hashed = hashlib.blake2b(str(closed).encode())
+    for one in nested_jaxprs(closed):
+        atoms = [atom for equation in one.eqns for atom in equation.invars]
+        literals = [atom.val for atom in atoms if isinstance(atom, Literal)]
+        for value in (*getattr(one, "consts", ()), *literals):
+            hashed.update(np.asarray(value).tobytes())
+    return hashed.hexdigest()
+
+
+def _jaxprs(setting: object) -> list[Any]:
+    return [v for v in (setting if isinstance(setting, tuple) else [setting]) if hasattr(v, "eqns")]
+
+
+def inner_jaxprs(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation calls."""
+    return [found for setting in equation.params.values() for found in _jaxprs(setting)]
+
+
+def nested_jaxprs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
+    """A program and all those within it."""
+    yield closed
+    for equation in closed.eqns:
+        for inner in inner_jaxprs(equation):
+            yield from nested_jaxprs(inner)
+
+
+def is_library_call(equation: JaxprEqn) -> bool:
+    """Whether the equation calls a function of JAX or of capjax, and so none of the user's."""
+    if equation.primitive.name not in ("jit", "custom_jvp_call"):
+        return False
+    (called,) = inner_jaxprs(equation)
+    return bool(_LIBRARY.search(called.jaxpr.debug_info.func_src_info))

@@ -1,0 +1,285 @@
+"""A user's function as it is at one moment, and the compiled programs that belong to it.
+
+`jit` keys its programs by a function's identity, so it misses a change in a value that the function
+captures, and keeps every program for ever. A `Snapshot` is keyed by what the function computes. Its
+captured values are copies, which enter compiled code as arguments, so new ones compile nothing.
+"""
+
+import functools
+import itertools
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, ParamSpec, Self
+from weakref import WeakKeyDictionary, WeakValueDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from capjax.errors import InputError
+from capjax.runtime import graphs
+from capjax.runtime.graphs import Node
+from capjax.runtime.tracing import explaining_derivatives, explaining_tracing, warn_of_float32
+from capjax.typing import Array, T
+
+P = ParamSpec("P")
+
+_MOST_COMPILED = 32  # Each holds up to a thousand memory maps, of the 65,530 that Linux allows.
+_CLOCK = itertools.count()
+
+
+class Slot(NamedTuple):
+    """What a program may assume of a captured value."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: str
+    is_positive: bool
+
+
+class Capture:
+    """Makes the nodes for a function's values: a slot for each, unless it is part of the code."""
+
+    def __init__(self, written: Iterable[object]) -> None:
+        self._written = {0, 1, math.inf, *(abs(v) for v in written if isinstance(v, int | float))}
+        self._slots: dict[Hashable, Node] = {}
+        self.values: dict[Node, Array] = {}
+
+    def __call__(self, value: Any, aval: Any) -> Node:
+        is_real = graphs.is_real(aval)
+        identity: Hashable = id(value)
+        if not isinstance(value, jax.core.Tracer):
+            value = np.array(value, dtype=aval.dtype)
+            identity = value.dtype, value.shape, value.tobytes()
+            if is_real and self._is_written(float(value)):
+                return graphs.constant(float(value))
+            if aval.shape == () and not jnp.issubdtype(aval.dtype, jnp.floating):
+                return graphs.constant(value[()])
+        if identity not in self._slots:
+            is_positive = isinstance(value, np.ndarray) and bool((value > 0).all())
+            key = Slot(len(self._slots), aval.shape, str(aval.dtype), is_positive)
+            self._slots[identity] = graphs.node("slot", key=key, is_real=is_real)
+            self.values[self._slots[identity]] = value
+        return self._slots[identity]
+
+    def _is_written(self, value: float) -> bool:
+        return math.isnan(value) or abs(value) in self._written
+
+
+Rewrite = Callable[[Node, Sequence[Node], Capture], Node]
+"""A graph that is better to compile, from a graph, its inputs and its captured values."""
+
+
+class Program(NamedTuple):
+    """What a snapshot computes, apart from its values."""
+
+    output: Node
+    inputs: tuple[Node, ...]
+    slots: tuple[Node, ...]
+    dtype: np.dtype
+
+    def at(self, known: dict[int, float]) -> Node:
+        """The output when the inputs at these positions are constants."""
+        constants = {self.inputs[i]: graphs.constant(value) for i, value in known.items()}
+        return graphs.replaced(self.output, constants)
+
+
+class _Compiled:
+    """The jitted functions of one program. They are released when nothing refers to this."""
+
+    def __init__(self) -> None:
+        self.functions: dict[Hashable, Callable[..., Any]] = {}
+        self.last_use = next(_CLOCK)
+
+
+_LOCK = threading.RLock()
+_COMPILED: WeakValueDictionary[Program, _Compiled] = WeakValueDictionary()
+_OF_FUNCTION: WeakKeyDictionary[object, _Compiled] = WeakKeyDictionary()
+_RECENT: deque[_Compiled] = deque(maxlen=2)  # A notebook's cell that is run again defines anew.
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshot:
+    """A function of scalars, fixed as it was. It equals the function that it was taken of."""
+
+    program: Program | None  # None if it could not be restored from a pickle.
+    values: Sequence[Array]
+    # The rest is absent in compiled code.
+    function: Any = None
+    retake: Callable[[], "Snapshot"] | None = None
+    compiled: _Compiled | None = None
+
+    def __call__(self, *args: object, **kwargs: object) -> Array:
+        """An argument that is a Python or NumPy float is folded into the program."""
+        program = self._restored_program()
+        if program.dtype != jnp.result_type(float):
+            return self.function(*args, **kwargs)
+        given = jax.tree.leaves((args, kwargs))
+        known = {i: value for i, value in enumerate(given) if isinstance(value, float)}
+        output = program.at(known) if known else program.output
+        captured = dict(zip(program.slots, jax.lax.stop_gradient(self.values), strict=True))
+
+        def at(*inputs: Array) -> Array:
+            leaves = dict(zip(program.inputs, inputs, strict=True))
+            return jnp.asarray(graphs.evaluate(output, leaves | captured), dtype=float)
+
+        inputs = [jnp.asarray(value, dtype=float) for value in given]
+        return jnp.vectorize(at)(*inputs) if any(x.ndim for x in inputs) else at(*inputs)
+
+    @property
+    def has_open_loop(self) -> bool:
+        """Whether it holds a loop whose length is not known while tracing."""
+        return any(map(graphs.has_open_loop, graphs.ordered(self._restored_program().output)))
+
+    def tree_flatten(self) -> tuple[Sequence[Array], Program]:
+        """For JAX: the values are traced, and the program is compiled in."""
+        return self.values, self._restored_program()
+
+    @classmethod
+    def tree_unflatten(cls, program: Program, values: Sequence[Array]) -> Self:
+        """For JAX."""
+        return cls(program, tuple(values))
+
+    def _restored_program(self) -> Program:
+        if self.program is None:
+            raise InputError(
+                "This fit was saved after its function, or a variable that the function uses, had "
+                "changed. Its estimates stand, but further work needs a new fit."
+            )
+        return self.program
+
+    def __eq__(self, other: object) -> bool:
+        return original(self) == original(other)
+
+    def __hash__(self) -> int:
+        return hash(self.function)
+
+    def __reduce__(self) -> tuple:
+        digest = self.program and graphs.digest(self.program.output)
+        return _restored, (self.retake, digest, self.values)
+
+
+def _restored(retake: Callable[[], Snapshot], digest: str, values: Sequence[Array]) -> Snapshot:
+    """Trace again, since a graph holds JAX's own objects, and put the saved values back."""
+    with jax.enable_x64(True):
+        fresh = retake()
+    is_same = fresh.program is not None and graphs.digest(fresh.program.output) == digest
+    return replace(fresh, values=values) if is_same else replace(fresh, program=None)
+
+
+def original(function: T) -> T:
+    """The function behind a snapshot; any other as it is."""
+    return function.function if isinstance(function, Snapshot) else function
+
+
+def snapshot(
+    name: str,
+    function: Callable[..., Array],
+    code: object,
+    args: tuple,
+    kwargs: Mapping[str, object],
+    rewrite: Rewrite | None = None,
+) -> Snapshot:
+    """Trace a function in the caller's floating-point mode.
+
+    Args:
+        name: Its name in messages.
+        code: The user's own function within `function`. Numbers that stand in its source are
+            compiled in, and its programs are kept while it exists.
+        args: Pytrees of scalars that show how it is called, as do `kwargs`.
+    """
+    with explaining_tracing(name), explaining_derivatives():
+        closed, tag = _traced(function, args, kwargs)
+    if (shape := closed.out_avals[0].shape) != ():
+        raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
+    capture = Capture(getattr(getattr(code, "__code__", None), "co_consts", ()))
+    inputs = [graphs.node("input", key=i) for i in range(len(closed.in_avals))]
+    (output,) = graphs.from_jaxpr(closed, inputs, capture, tag)
+    if jnp.result_type(float) == np.float64:
+        warn_of_float32(name, capture.values.values())
+    output = rewrite(output, inputs, capture) if rewrite else output
+    slots = tuple(one for one in graphs.ordered(output) if one.op == "slot")
+    program = Program(output, tuple(inputs), slots, jnp.result_type(float))
+    compiled = _compiled_of(program)
+    with suppress(TypeError):  # Not every callable can be referred to weakly.
+        _OF_FUNCTION[code] = compiled
+    retake = functools.partial(snapshot, name, function, code, args, kwargs, rewrite)
+    values = tuple(capture.values[slot] for slot in slots)
+    return Snapshot(program, values, function, retake, compiled)
+
+
+@functools.cache
+def _tracing_context() -> Any:
+    """JAX traces every function again under a value of this context that it has not met."""
+    return jax.make_user_context()
+
+
+def _traced(
+    function: Callable[..., Array], args: tuple, kwargs: Mapping[str, object]
+) -> tuple[ClosedJaxpr, str | None]:
+    """The jaxpr; and, if it has derivative rules of the user's, a digest of what they compute."""
+    example = jax.tree.map(lambda x: jnp.result_type(float).type(x), (args, dict(kwargs)))
+
+    def call(arguments: tuple) -> Array:
+        return jnp.asarray(function(*arguments[0], **arguments[1]), dtype=float)
+
+    closed = jax.make_jaxpr(call)(example)
+    if not (own := list(_own_calls(closed))):
+        return closed, None
+    with _tracing_context()(next(_CLOCK)):  # JAX remembers jitted helpers and bodies of loops.
+        closed = jax.make_jaxpr(call)(example)
+        if not any(equation.primitive.name == "custom_jvp_call" for equation in own):
+            return closed, None
+        slopes = jax.make_jaxpr(lambda a: jax.jvp(call, (a,), (a,)))(example)
+    return closed, graphs.describe_jaxpr(slopes)
+
+
+def _own_calls(closed: ClosedJaxpr) -> Iterable[JaxprEqn]:
+    """The equations that may run code of the user's, which JAX may have traced before."""
+    for equation in closed.eqns:
+        if (inner := graphs.inner_jaxprs(equation)) and not graphs.is_library_call(equation):
+            yield equation
+            yield from itertools.chain.from_iterable(map(_own_calls, inner))
+
+
+def _compiled_of(program: Program) -> _Compiled:
+    """Its jitted functions. Those of the programs that have been idle longest make room."""
+    with _LOCK:
+        compiled = _COMPILED.get(program)
+        if compiled is None:
+            compiled = _COMPILED[program] = _Compiled()
+            for idle in sorted(_COMPILED.values(), key=lambda c: -c.last_use)[_MOST_COMPILED:]:
+                idle.functions.clear()
+        compiled.last_use = next(_CLOCK)
+        if compiled not in _RECENT:
+            _RECENT.append(compiled)
+        return compiled
+
+
+def jit(function: Callable[P, T], **options: Any) -> Callable[P, T]:
+    """`jax.jit`, but a program for arguments that hold a snapshot lasts only as long as that."""
+    shared = jax.jit(function, **options)
+
+    def is_snapshot(value: object) -> bool:
+        return isinstance(value, Snapshot)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        owner = next(filter(is_snapshot, jax.tree.leaves(args, is_leaf=is_snapshot)), None)
+        if owner is None or owner.program is None:
+            return shared(*args, **kwargs)
+        with _LOCK:
+            functions = _compiled_of(owner.program).functions
+            if (own := functions.get(shared)) is None:
+                # JAX's caches are keyed weakly by the function, so this one must be new.
+                anew = functools.wraps(function)(lambda *a, **k: function(*a, **k))
+                own = functions[shared] = jax.jit(anew, **options)
+        return own(*args, **kwargs)
+
+    return call
