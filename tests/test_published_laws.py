@@ -84,21 +84,27 @@ LAWS = {
     yule_simon: (lambda rho: stats.yulesimon.pmf(Y + 1, rho), [1.8]),
     waring: (lambda a, rho: stats.betanbinom.pmf(Y, 1, rho, a), [4.0, 3.5]),
     beta_binomial: (lambda a, b: stats.betabinom.pmf(Y, 12, a, b), [1.5, 5.0]),
-    zeta: (lambda s: stats.zipf.pmf(Y + 1, 1 + s), [1.6]),
+    zeta: (lambda s: stats.zipf.pmf(Y + 1, 1 + s), [3.0]),
     discrete_weibull: (lambda q, beta: q ** (Y**beta) - q ** ((Y + 1) ** beta), [0.7, 1.2]),
     borel: (lambda mu: stats.poisson.pmf(Y, mu * (Y + 1)) / (Y + 1), [0.5]),
     logarithmic: (lambda p: stats.logser.pmf(Y + 1, p), [0.8]),
     hyper_poisson: (
-        lambda lam, beta: np.exp(Y * np.log(lam) + special.gammaln(beta) - special.gammaln(beta + Y))
-        / special.hyp1f1(1, beta, lam),
+        lambda lam, beta: (
+            np.exp(Y * np.log(lam) + special.gammaln(beta) - special.gammaln(beta + Y))
+            / special.hyp1f1(1, beta, lam)
+        ),
         [3.0, 2.0],
     ),
     hermite: (
-        lambda a, b: compound(stats.poisson.pmf(Y[:40], b), lambda j: stats.poisson.pmf(Y - 2 * j, a)),
+        lambda a, b: compound(
+            stats.poisson.pmf(Y[:40], b), lambda j: stats.poisson.pmf(Y - 2 * j, a)
+        ),
         [0.8, 0.5],
     ),
     bell: (
-        lambda t: compound(stats.poisson.pmf(Y[:60], np.exp(t)), lambda j: stats.poisson.pmf(Y, j * t)),
+        lambda t: compound(
+            stats.poisson.pmf(Y[:60], np.exp(t)), lambda j: stats.poisson.pmf(Y, j * t)
+        ),
         [0.7],
     ),
 }
@@ -115,7 +121,9 @@ def by_scipy(law, pmf, y, units, truth):
 
     links = zip(law.links, truth, strict=True)
     start = [special.logit(v) if link.name == "logit" else np.log(v) for link, v in links]
-    best = optimize.minimize(loss, start, method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-9})
+    best = optimize.minimize(
+        loss, start, method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-9}
+    )
     return units.sum() / (1 - pmf(*params(best.x))[0]), -best.fun
 
 

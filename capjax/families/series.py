@@ -141,7 +141,7 @@ def expectation(
         totals = jax.tree.map(jnp.add, totals, rest)
         allowed += REMAINDER_ERROR * jnp.minimum(rest[0], 1.0)
     mass, total = totals
-    complete = (mass > 1 - allowed) & jnp.isfinite(mass)
+    complete = (mass > 1 - allowed) & (mass < 1 + allowed + REMAINDER_ERROR)
     return jax.tree.map(lambda t: jnp.where(complete, t, jnp.nan), total)
 
 
@@ -178,7 +178,8 @@ def _sum_of_positive(
         log_term, gradient = value_and_gradient(params, walk.y)
         following, weight = walk.step(smooth)
         new_peak = jax.lax.stop_gradient(jnp.maximum(peak, log_term))
-        found = _scaled(log_term - new_peak, gradient)
+        scaled = jnp.exp(log_term - new_peak)
+        found = scaled, *(jnp.where(scaled > 0, scaled * slope, 0.0) for slope in gradient)
         shrink = jnp.exp(peak - new_peak)
         totals = tuple(t * shrink + weight * f for t, f in zip(totals, found, strict=True))
         registers = (found[0] * walk.y > tiny * totals[0]) | (totals[0] == 0) | support.is_finite
@@ -192,17 +193,13 @@ def _sum_of_positive(
     ended = (quiet >= _QUIET_TERMS) | (end.y > support.high)
     if support.may_be_heavy:
         reached = end.y > TAIL_END
-        far = _scaled(jnp.where(reached, probed[0] - peak, -jnp.inf), probed[1])
-        totals = tuple(t + remainder(*f[-2:]) for t, f in zip(totals, far, strict=True))
+        logs = jnp.where(reached, probed[0][-2:] - peak, -jnp.inf)
+        rest, linear = jax.linearize(lambda logs: remainder(*jnp.exp(logs)), logs)
+        far = rest, *(jnp.where(rest > 0, linear(slopes[-2:]), 0.0) for slopes in probed[1])
+        totals = tuple(t + f for t, f in zip(totals, far, strict=True))
         ended |= reached & jnp.isfinite(totals[0])
     total, *slopes = totals
     return jnp.where(ended, peak + jnp.log(total), jnp.nan), tuple(s / total for s in slopes)
-
-
-def _scaled(log_term: Array, gradient: Params) -> tuple[Array, ...]:
-    """A term and its gradient."""
-    term = jnp.exp(log_term)
-    return term, *(jnp.where(term > 0, term * slope, 0.0) for slope in gradient)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,6 +2,8 @@
 
 XLA evaluates `gammaln`, `digamma` and `expm1` several times slower than `exp` and `log`, and a
 difference of two `gammaln` values loses every digit when the argument is large.
+
+The long formulas are jitted so that each is traced and differentiated once, whatever uses it.
 """
 
 import math
@@ -47,6 +49,7 @@ def _stirling_remainder(z: Array) -> Array:
     return inverse * _polynomial(_STIRLING, inverse * inverse)
 
 
+@jax.jit
 def _digamma_remainder(x: Array) -> Array:
     """digamma(x) - log(x + 8). The recurrence's terms 1/(x + j) and 1/(x + 7 - j) are paired."""
     t = x * (x + 7)
@@ -57,6 +60,7 @@ def _digamma_remainder(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _log_rising(x: Array, n: Array) -> Array:
     low, high = x * (x + 7), (x + n) * (x + n + 7)
     outer = low * (low + 6) / (high * (high + 6))
@@ -101,15 +105,35 @@ def log_factorial(n: ArrayLike) -> Array:
     return log_gamma_positive(_floats(n) + 1)
 
 
-def _reflection(x: Array) -> tuple[Array, Array, Array]:
-    """For Gamma(x) Gamma(1 - x) = pi / sin(pi x): a positive argument, the sine and its cosine."""
+def _reflected(x: Array) -> Array:
+    """The positive argument in Gamma(x) Gamma(1 - x) = pi / sin(pi x)."""
+    return jnp.where(x > 0, x, 1 - x)
+
+
+def _sine(x: Array) -> Array:
+    """sin(pi x), but for its sign. It is exactly zero at a whole number."""
     angle = math.pi * (x - jnp.floor(x + 0.5))
-    square = angle * angle
-    sine = angle * _polynomial(_SINE, square)
-    return jnp.where(x > 0, x, 1 - x), sine, _polynomial(_COSINE, square)
+    return angle * _polynomial(_SINE, angle * angle)
 
 
 @jax.custom_jvp
+@jax.jit
+def _cotangent(x: Array) -> Array:
+    """What the reflection takes from digamma(x): pi cot(pi x), or zero for x > 0 and at a pole."""
+    angle = math.pi * (x - jnp.floor(x + 0.5))
+    cotangent = _polynomial(_COSINE, angle * angle) / _sine(x)
+    return jnp.where((x < 0) & (angle != 0), math.pi * cotangent, 0.0)
+
+
+_cotangent.defjvps(
+    lambda tangent, value, x: (
+        -tangent * jnp.where((x < 0) & (x != jnp.floor(x)), math.pi**2 + value**2, 0.0)
+    )
+)
+
+
+@jax.custom_jvp
+@jax.jit
 def log_gamma_positive(x: Array) -> Array:
     """log Gamma(x) for x >= 0."""
     t, s = x * (x + 7), x + _SHIFT
@@ -126,27 +150,41 @@ def _digamma(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def log_gamma(x: Array) -> Array:
     """log |Gamma(x)|. At a pole it is infinite, with a finite slope that a zero weight cancels."""
-    positive, sine, _ = _reflection(x)
+    positive = _reflected(x)
     value = log_gamma_positive(positive)
-    return jnp.where(x > 0, value, jnp.log(math.pi / jnp.abs(sine)) - value)
+    return jnp.where(x > 0, value, jnp.log(math.pi / jnp.abs(_sine(x))) - value)
 
 
-@log_gamma.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,) = primals
-    positive, sine, cosine = _reflection(x)
-    reflected = (x <= 0) & (sine != 0)
-    cotangent = jnp.where(reflected, cosine / jnp.where(reflected, sine, 1.0), 0.0)
-    return log_gamma(x), tangents[0] * (_digamma(positive) - math.pi * cotangent)
+log_gamma.defjvps(lambda tangent, _, x: tangent * (_digamma(_reflected(x)) - _cotangent(x)))
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_gamma_ratio(x: Array, n: Array) -> Array:
+    regular = (x > 0) & (x + n > 0)
+    return jnp.where(regular, _log_rising(x, n), log_gamma(x + n) - log_gamma(x))
+
+
+@jax.jit
+def _digamma_ratio(x: Array, n: Array) -> Array:
+    """digamma(x + n) - digamma(x)."""
+    low, high = _reflected(x), _reflected(x + n)
+    rise = jnp.where((x > 0) & (x + n > 0), n, high - low)
+    slope = jnp.log1p(rise / (low + _SHIFT)) + _digamma_remainder(high) - _digamma_remainder(low)
+    return slope - _cotangent(x + n) + _cotangent(x)
+
+
+_log_gamma_ratio.defjvps(
+    lambda tangent, _, x, n: tangent * _digamma_ratio(x, n),
+    lambda tangent, _, x, n: tangent * (_digamma(_reflected(x + n)) - _cotangent(x + n)),
+)
 
 
 def log_gamma_ratio(x: Array | float, n: Array | float) -> Array:
     """`log_rising` for arguments of any sign."""
-    if isinstance(n, float) and n == 0:
-        return _floats(0)
-    x, n = _floats(x), _floats(n)
-    regular = (x > 0) & (x + n > 0)
-    stable = _log_rising(jnp.where(regular, x, 1.0), jnp.where(regular, n, 0.0))
-    return jnp.where(regular, stable, log_gamma(x + n) - log_gamma(x))
+    if isinstance(n, float) and n in range(5):
+        return jnp.log(jnp.abs(math.prod((x + j for j in range(int(n))), start=_floats(1))))
+    return _log_gamma_ratio(_floats(x), _floats(n))

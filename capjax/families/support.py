@@ -80,7 +80,11 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
     if window.low == 1 and exact_zero:
         return jnp.log(positive)
     complement = positive - sum(jnp.exp(at_count(log_pmf, y)) for y in range(1, window.low))
-    series = sum(jnp.exp(at_count(log_pmf, window.low + j)) for j in range(3))
+    ahead = range(window.low, window.low + 3)
+    if exact_zero:
+        series = sum(jnp.exp(at_count(log_pmf, y)) for y in ahead)
+    else:  # The formula may be long, so it is compiled once for the three.
+        series = jnp.exp(_log_terms(log_pmf, ahead)).sum()
     rounding = jnp.finfo(complement.dtype).eps * (8 * positive if exact_zero else 400)
     return jnp.log(jnp.where(complement - series > rounding, complement, series))
 

@@ -28,6 +28,7 @@ MASS_ERROR = 1e-6  # What rounding may leave of a sum of millions of probabiliti
 _VANISHED = 1e-12  # A sum has ended when its last run of terms adds less than this share.
 EXTINCT = 1e-20  # A probability that no sample of any size will meet.
 
+_UNKNOWN = 0.02  # A sum with this error shows nothing.
 _TINY = 1e-300
 _DOUBLINGS = 2.0 ** np.arange(np.log2(TAIL_START), np.log2(TAIL_END))
 _NODES = np.append(np.outer(_DOUBLINGS, 1 + np.arange(PER_DOUBLING) / PER_DOUBLING), TAIL_END)
@@ -49,7 +50,7 @@ def _tile(given: Window, family: Family, eta: Eta, y: Array) -> tuple[Array, Eta
 
 
 def log_probabilities(
-    family: Family, eta: np.ndarray, given: Window, first: np.ndarray, runs: int = 1
+    family: Family, eta: np.ndarray, given: Window, first: Array, runs: int = 1
 ) -> tuple[Float[np.ndarray, "counts rows"], Float[np.ndarray, "m rows"]]:
     """log(q(y) / q(given)) for `runs` runs of 16 counts from each row's `first`; the parameters."""
     rows = eta.shape[1]
@@ -66,7 +67,7 @@ def log_probabilities(
 
 
 def probabilities(
-    family: Family, eta: np.ndarray, given: Window, first: np.ndarray, runs: int = 1
+    family: Family, eta: np.ndarray, given: Window, first: Array, runs: int = 1
 ) -> Float[np.ndarray, "counts rows"]:
     """The table of `log_probabilities`, without the logs."""
     with np.errstate(over="ignore"):
@@ -133,6 +134,14 @@ class SmoothTail:
         return float(series.remainder(self.p[-1 - PER_DOUBLING], self.p[-1]))
 
     @property
+    def error(self) -> float:
+        """How far the remainder may be off, as the power of y still drifts."""
+        if not self.remainder:
+            return 0.0
+        earlier, power = -np.diff(np.log2(self.p[-1 - 2 * PER_DOUBLING :: PER_DOUBLING])) - 1
+        return self.remainder * (series.REMAINDER_ERROR + 3 * abs(power - earlier) / power**2)
+
+    @property
     def mass(self) -> float:
         """That of all its counts, by the rule of a compiled sum."""
         weights = series.tail_weight(_NODES, np.diff(_NODES, prepend=TAIL_START - 1))
@@ -184,7 +193,7 @@ class Mass(NamedTuple):
     @property
     def is_one(self) -> np.ndarray:
         """Whether it is one."""
-        return abs(self.value - 1) <= self.error
+        return (abs(self.value - 1) <= self.error) & (self.error < _UNKNOWN)
 
 
 def total_mass(family: Family, eta: np.ndarray) -> Mass:
@@ -225,5 +234,5 @@ def _add_smooth_tails(
     for row in rows.tolist():
         if (tail := smooth_tail(family, eta, Window(), row)) is not None:
             mass.value[row] = head[row] + tail.mass
-            mass.error[row] = 2 * MASS_ERROR + series.REMAINDER_ERROR * min(tail.remainder, 1.0)
-            mass.finished[row] = True
+            mass.error[row] = 2 * MASS_ERROR + tail.error
+            mass.finished[row] = tail.error < _UNKNOWN

@@ -8,7 +8,7 @@ from capjax.errors import InputError, warn
 from capjax.families.family import Family, start_predictors
 from capjax.families.support import Window
 from capjax.families.tabulation import Mass, log_probabilities, of_rows, total_mass
-from capjax.typing import Float, Mask
+from capjax.typing import Float, Mask, PerCell
 
 Predictors = Float[np.ndarray, "m rows"]
 
@@ -93,7 +93,7 @@ def check_mass(family: Family, eta: Predictors) -> None:
         warn(describe_mass(family, eta, mass, int(hidden.argmax())))
 
 
-def impossible_counts(family: Family, y: np.ndarray) -> Mask:
+def impossible_counts(family: Family, y: PerCell) -> Mask:
     """The counts that have no probability at any start, though zero or one has."""
     family = uncensored(family)
     impossible = np.ones(len(y), dtype=bool)

@@ -47,8 +47,11 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
         return replace(distribution, links=links)
     row = dict.fromkeys(distribution.reads, 1.0)
     by_row = [POSITIVE if name == distribution.highest else ANY for name in sorted(row)]
-    ranges = [*(link.image for link in links), POSITIVE, *by_row]
-    rewrite = partial(stabilized, ranges, len(links))
+    is_by_row = isinstance(distribution.highest, str)
+    counts = POSITIVE if is_by_row else (0.0, float(distribution.highest))
+    ranges = [*(link.image for link in links), counts, *by_row]
+    highest = len(links) + 1 + by_row.index(POSITIVE) if is_by_row else None
+    rewrite = partial(stabilized, ranges, len(links), highest)
 
     def taken(rule: Any) -> Snapshot:
         name = f"The log-probability {distribution.name}"

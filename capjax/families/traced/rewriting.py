@@ -63,16 +63,22 @@ _FUNCTIONS: Mapping[str, Callable[..., Number]] = {
 
 
 def stabilized(
-    ranges: Sequence[Range], n_parameters: int, root: Node, inputs: Sequence[Node], capture: Capture
+    ranges: Sequence[Range],
+    n_parameters: int,
+    highest: int | None,
+    root: Node,
+    inputs: Sequence[Node],
+    capture: Capture,
 ) -> Node:
-    """A `Rewrite` for a log-probability whose first inputs are its parameters.
+    """A `Rewrite` for a log-probability whose inputs are its parameters, y and the row data.
 
-    `ranges` are those of all the inputs.
+    `ranges` are those of all the inputs, and `highest` is the position of one that y never exceeds.
     """
     known = dict(zip(inputs, ranges, strict=True))
     root = _with_betaln_named(root, capture)
-    rewriter = _Rewriter(Ranges(known), set(inputs[:n_parameters]))
-    return rewriter.rewrite(root)
+    y = inputs[n_parameters]
+    slack = {} if highest is None else {inputs[highest]: 1.0, y: -1.0}
+    return _Rewriter(Ranges(known), set(inputs[:n_parameters]), y, slack).rewrite(root)
 
 
 def _apply(op: str, *args: Node) -> Node:
@@ -120,7 +126,9 @@ def _sum(terms: Terms) -> Node:
 class _Rewriter:
     """The rules, with what they need to know of each node."""
 
-    def __init__(self, ranges: Ranges, parameters: set[Node]) -> None:
+    def __init__(self, ranges: Ranges, parameters: set[Node], y: Node, slack: Terms) -> None:
+        self._y = y
+        self._slack = slack  # A sum that is known to be positive.
         self._ranges = ranges
         self._varying = parameters
         self._terms: dict[Node, Terms] = {}
@@ -155,6 +163,10 @@ class _Rewriter:
                 return _combined((factor.value, self.terms(other)))
         return {one: 1.0}
 
+    def _is_positive(self, one: Node) -> bool:
+        without_slack = _sum(_combined((1, self.terms(one)), (-1, self._slack)))
+        return self._ranges.is_positive(one) or self._ranges.is_positive(without_slack)
+
     def _written_out(self, one: Node) -> Node:
         self.terms(one)  # In this order, no recursion runs deep.
         match one.op, one.args:
@@ -167,6 +179,8 @@ class _Rewriter:
                 return node(op, args, incomplete.RULES[op], is_real=one.is_real)
             case _ if not one.is_real:
                 return one
+            case "floor" | "round", (x,) if x is self._y:
+                return x
             case "xlogy", (c, x):
                 return _apply("times_log", c, self._log(x))
             case "xlog1py", (c, x):
@@ -184,7 +198,7 @@ class _Rewriter:
             return None
         rest = _combined((1, own), (-1, shared))
         excess = _sum(rest)
-        return excess if len(rest) == 1 or self._ranges.is_positive(excess) else None
+        return excess if len(rest) == 1 or self._is_positive(excess) else None
 
     def _log_ratio(self, a: Node, b: Node) -> Node | None:
         """log(a / b), if one of them is the other plus something."""
@@ -239,10 +253,10 @@ class _Rewriter:
         """log Gamma(top) - log Gamma(bottom)."""
         for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
             rise = _sum(_combined((1, self.terms(larger)), (-1, self.terms(smaller))))
-            if self._ranges.is_positive(smaller) and self._ranges.is_positive(rise):
+            if self._is_positive(smaller) and self._is_positive(rise):
                 return {_apply("log_rising", smaller, rise): sign}
         rise = _sum(_combined((1, self.terms(top)), (-1, self.terms(bottom))))
-        are_positive = self._ranges.is_positive(top) and self._ranges.is_positive(bottom)
+        are_positive = self._is_positive(top) and self._is_positive(bottom)
         return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
 
     def _with_logs_paired(self, terms: Terms) -> Terms:
@@ -279,7 +293,7 @@ class _Rewriter:
     def _cheapest(self, one: Node) -> Node:
         if one.op != "lgamma":
             return one
-        is_positive = self._ranges.is_positive(one.args[0])
+        is_positive = self._is_positive(one.args[0])
         return _shaped_as(one, "log_gamma_positive" if is_positive else "lgamma", *one.args)
 
 

@@ -33,6 +33,7 @@ from capjax.typing import Array
 _COUNTS = np.array([1.0, 2.0, 3.0, 4.0, 10.0, 100.0, 1000.0])
 _UNITS = 10**9
 _MOST_IN_TAIL = 5000  # Units beyond a table are drawn one by one.
+_HOPELESS = -1e15  # After a count with so low a log-probability, those of larger ones may overflow.
 _USUAL_DATUM = 8.0
 _POINTS_AT_ONCE = 128
 _FAR_ERROR = 5.0  # An error of k parameters passes sqrt(k) by this less than once in 250,000 times.
@@ -182,6 +183,8 @@ def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
     odds, slopes = rowwise(odds_and_slopes, each, y, list(eta))
     finite = np.isfinite([value, odds, *score, *slopes, *itertools.chain(*information)]).all(axis=0)
     impossible = (value == -np.inf) & ~np.isfinite(np.resize(value[: len(counts)], len(y)))
+    is_hopeless = (value < _HOPELESS) & np.isfinite(value)
+    impossible |= np.logical_or.accumulate(is_hopeless.reshape(-1, len(counts)), axis=1).ravel()
     endless = np.isnan(odds) & (not family.distribution.normalized) & np.isfinite(odds[0])
     if (wrong := np.flatnonzero(~(finite | impossible | endless))).size:
         i = wrong[0]
