@@ -6,7 +6,7 @@ from pathlib import Path
 
 from benchmarks import report
 
-SPEED = ("bootstrap", "refit", "glm", "influence", "nist", "cold", "scaling")
+SPEED = ("bootstrap", "refit", "textbook", "glm", "influence", "nist", "cold", "scaling")
 
 
 def main() -> None:

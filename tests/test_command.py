@@ -314,7 +314,7 @@ def test_an_error_is_one_line(run, words, message):
     ],
 )
 def test_nothing_shows_a_traceback_unless_asked(run, monkeypatch, error, status, line):
-    def fail(args):
+    def fail(*args):
         raise error
 
     monkeypatch.setattr("capjax.cli.settings.read_data", fail)

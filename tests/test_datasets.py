@@ -73,6 +73,7 @@ def test_checksums_are_those_of_the_published_files(name):
         ("cottontails", 76, 135),
         ("insurance", 1621, 9461),
         ("apprehensions", 1880, None),
+        ("butterflies", 620, None),
     ],
 )
 def test_frequency_tables(name, seen, size):

@@ -13,6 +13,7 @@ from capjax.typing import Float, Mask, PerCell
 Predictors = Float[np.ndarray, "m rows"]
 
 _FAR = 1e6
+_BESIDE = 0.03
 
 
 def uncensored(family: Family) -> Family:
@@ -21,8 +22,8 @@ def uncensored(family: Family) -> Family:
 
 
 def at_start(family: Family, rows: int) -> Predictors:
-    """The ordinary predictors, for each row."""
-    return np.tile(next(start_predictors(family))[:, None], rows)
+    """The ordinary predictors and a point beside them, in turn. A slip may vanish at the first."""
+    return next(start_predictors(family))[:, None] + _BESIDE * (np.arange(rows) % 2)
 
 
 def describe_point(family: Family, eta: Predictors, row: int) -> str:
@@ -112,7 +113,7 @@ def check_reach(family: Family, y: np.ndarray) -> None:
     top = int(y.argmax())
     family = uncensored(of_rows(family, [top] * 2))
     first = np.array([max(y[top] - 1, 0), _FAR])
-    logs = log_probabilities(family, at_start(family, 2), Window(), first)[0]
+    logs = log_probabilities(family, at_start(family, 1)[:, [0, 0]], Window(), first)[0]
     if np.isfinite(logs[0, 0]) and (logs == logs[0, 0]).all():
         raise InputError(
             f"{family.distribution.root.name} gives every count from {first[0]:g} on the same "

@@ -84,7 +84,7 @@ def check_family_on(rows: ModelFrame, family: Family, *, needs_unseen: bool) -> 
         return
     fitted = (rows.weights > 0) & family.fit_window.holds(rows.y)
     family = family.given(rows.row)
-    some = examined(rows.weights > 0)[: _EXAMINED if family.reads else 1]
+    some = examined(rows.weights > 0)[: _EXAMINED if family.reads else 2]
     validation.check_zero(of_rows(family, some), len(some), needs_unseen=needs_unseen)
     validation.check_mass(of_rows(family, some), validation.at_start(family, len(some)))
     validation.check_reach(family, np.where(fitted, rows.y, 0.0))

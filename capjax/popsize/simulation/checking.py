@@ -18,7 +18,7 @@ from capjax.families.options import configured
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import Mass, of_rows, total_mass
 from capjax.families.traced.freezing import current
-from capjax.families.validation import describe_point, uncensored, zero_fault
+from capjax.families.validation import at_start, describe_point, uncensored, zero_fault
 from capjax.inference.summary import Summary, Table
 from capjax.popsize.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
@@ -150,7 +150,7 @@ def _skipped(count: int) -> str:
 
 
 def _check_mass(family: Family, eta: np.ndarray) -> _Check:
-    if fault := zero_fault(family, eta[:, :1], needs_unseen=True):
+    if fault := zero_fault(_repeated(family, 2), at_start(family, 2), needs_unseen=True):
         return _Check(False, fault)
     groups = np.array_split(eta, -(-eta.shape[1] // _POINTS_AT_ONCE), axis=1)
     masses = [total_mass(_repeated(uncensored(family), g.shape[1]), g) for g in groups]
