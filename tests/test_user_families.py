@@ -166,6 +166,20 @@ def test_a_textbook_family_reaches_its_limit_in_fits_and_replicates():
     assert replicates[0] == pytest.approx(replicates[1], rel=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("function", "is_exact"),
+    [
+        (by_beta, True),
+        (by_stats, True),
+        (lambda y, mu, r: jst.binom.logpmf(y, 9, mu / (r + mu)), True),
+        (lambda y, mu, r: y * jnp.log(mu) + r - (r + mu) - gammaln(y + 1), False),
+    ],
+)
+def test_the_guard_at_zero_is_skipped_only_where_nothing_cancels(function, is_exact):
+    family = current(cj.zero_truncated(cj.distribution(mu="log", r="log")(function)))
+    assert family.distribution.is_exact_at_zero == is_exact
+
+
 def test_a_beta_binomial_keeps_its_binomial_limit():
     law = cj.distribution(p="logit", size="log", highest=9)(
         lambda y, p, size: jst.betabinom.logpmf(y, 9, p * size, (1 - p) * size)

@@ -12,7 +12,7 @@ _ZERO: Range = (0.0, 0.0)
 
 # Operations whose result has a small relative error whenever their arguments have.
 _KEEP_DIGITS = {"mul", "div", "neg", "exp", "expm1", "log1p", "pow", "integer_pow", "sqrt"}
-_KEEP_DIGITS |= {"times_log", "input", "slot", "constant"}
+_KEEP_DIGITS |= {"times_log", "select_n", "input", "slot", "constant"}
 
 
 class Ranges:
@@ -36,7 +36,12 @@ class Ranges:
     def keeps_digits(self, root: Node) -> bool:
         """Whether no cancellation can occur, so that the value stays accurate as it nears zero."""
         root = rewritten(root, lambda old, new: constant(0.0) if self.of(old) == _ZERO else new)
-        return all(one.op in _KEEP_DIGITS or self._adds_like_signs(one) for one in ordered(root))
+        exact: dict[Node, bool] = {}
+        for one in ordered(root):
+            values = one.args[1:] if one.op == "select_n" else one.args
+            is_safe = one.op in _KEEP_DIGITS or self._adds_like_signs(one)
+            exact[one] = is_safe and all(exact[value] for value in values)
+        return exact[root]
 
     def _adds_like_signs(self, one: Node) -> bool:
         if one.op not in ("add", "sub"):

@@ -4,6 +4,7 @@ A law reaches its limiting family as some parameter r grows without bound. Its f
 subtracts terms of the size r log r, and rounding hides the difference. So these are replaced:
 
     log Gamma(r + y) - log Gamma(r)      by    log_rising(r, y)
+    log Gamma(x + 1) - log(x)            by    log Gamma(x)
     log(r / (r + mu))                    by    -log1p(mu / r)
     c log(r) - c log(r + mu)             by    -c log1p(mu / r)
     log(1 + x)                           by    log1p(x)
@@ -225,8 +226,17 @@ class _Rewriter:
         terms = self.terms(one)
         if len(terms) < 2:
             return one
-        paired = self._with_logs_paired(self._with_gammas_paired(terms))
+        paired = self._with_logs_paired(self._with_gammas_paired(self._lowered(terms)))
         return one if paired is terms else _sum(paired)
+
+    def _lowered(self, terms: Terms) -> Terms:
+        """Apply Gamma(x + 1) / x = Gamma(x), which spares a cancellation between the two."""
+        for gamma, log in itertools.permutations(terms, 2):
+            is_quotient = (gamma.op, log.op) == ("lgamma", "log") and terms[gamma] == -terms[log]
+            if is_quotient and self._excess(gamma.args[0], log.args[0]) is _ONE:
+                change = {gamma: -1.0, log: 1.0, _apply("lgamma", *log.args): 1.0}
+                return self._lowered(_combined((1, terms), (terms[gamma], change)))
+        return terms
 
     def _with_gammas_paired(self, terms: Terms) -> Terms:
         """Join log-gammas of opposite sign, those that share the most parameters first."""
@@ -234,17 +244,18 @@ class _Rewriter:
             gammas = [term for term in terms if term.op == "lgamma"]
             pairs = [(a, b) for a in gammas for b in gammas if terms[a] > 0 > terms[b]]
             best = max(pairs, key=self._likeness, default=None)
-            if best is None or not self._likeness(best)[0]:
+            if best is None or not any(self._likeness(best)[:2]):
                 return terms
             top, bottom = best
             times = min(terms[top], -terms[bottom])
             ratio = self._gamma_ratio(top.args[0], bottom.args[0])
             terms = _combined((1, terms), (times, {top: -1, bottom: 1}), (times, ratio))
 
-    def _likeness(self, pair: tuple[Node, Node]) -> tuple[int, int]:
-        """How many varying terms the arguments share, and how few they do not."""
-        a, b = ({t for t in self.terms(one.args[0]).items() if self._varies(t[0])} for one in pair)
-        return len(a & b), -len(a ^ b)
+    def _likeness(self, pair: tuple[Node, Node]) -> tuple[int, bool, int]:
+        """The varying terms that the arguments share; whether only y parts them; minus the rest."""
+        top, bottom = (self.terms(one.args[0]) for one in pair)
+        a, b = ({t for t in terms.items() if self._varies(t[0])} for terms in (top, bottom))
+        return len(a & b), set(_combined((1, top), (-1, bottom))) == {self._y}, -len(a ^ b)
 
     def _varies(self, term: Node) -> bool:
         return term in self._varying or any(map(self._varying.__contains__, graphs.ordered(term)))
