@@ -64,6 +64,24 @@ def fit():
     return cj.estimate_popsize("contacts ~ sex", PEOPLE)
 
 
+def test_the_design_of_a_study(report):
+    data = PEOPLE.assign(T=PEOPLE.contacts + 5, months=PEOPLE.age / 10)
+    data.assign(contacts=data.contacts.astype(str).where(data.contacts < 3, "3+")).to_csv("top.csv")
+    data.to_csv("all.csv")
+    flags = "--family ztnegbin --fixed alpha=0.5 --exposure months --max-count 5"
+    found = report("all.csv", "contacts ~ 1", *flags.split())
+    options = {"fixed": {"alpha": 0.5}, "exposure": "months", "max_count": 5}
+    expected = cj.estimate_popsize("contacts ~ 1", data, "ztnegbin", **options)
+    assert found["llf"] == pytest.approx(expected.llf)
+    expected = cj.estimate_popsize("contacts ~ 1", data, "ztbinomial(T)", censored_at=3)
+    for words in (
+        "top.csv --family ztbinomial(T)",
+        "all.csv --family ztbinomial(nights) --column occasions=T --censored-at 3",
+    ):
+        name, *flags = words.split()
+        assert report(name, "contacts ~ 1", *flags)["llf"] == pytest.approx(expected.llf)
+
+
 def test_the_immigrant_study(run):
     path = str(data_path("netherlandsimmigrant.csv"))
     formula = "capture ~ gender + age + nation"

@@ -244,6 +244,27 @@ def test_a_typed_top_class(label):
     assert OCCASIONS.refit(typed, censored_at=None).llf == pytest.approx(OCCASIONS.fit.llf)
 
 
+def test_a_top_class_that_a_subset_leaves_empty():
+    data = OCCASIONS.data
+    typed = data.assign(y=data.y.astype(str).where(data.y < 4, "4+"))
+    found = OCCASIONS.refit(typed, censored_at=None, subset="T == 3")
+    assert found.llf == pytest.approx(OCCASIONS.refit(data, subset="T == 3").llf)
+
+
+def test_a_top_class_is_never_taken_for_an_exact_count():
+    table = cj.datasets.frequency_table("butterflies")
+    with pytest.raises(cj.InputError, match="max_count=24"):
+        cj.ratio_regression("y ~ 1", table, weights="units")
+    with pytest.raises(cj.InputError, match="'4 or more' does not say"):
+        AT_RISK.fit.popsize_for({"y": ["1", "4+"], "x": [0, 1], "T": [3, 3], "n": [1, 1]})
+
+
+def test_a_tail_that_takes_most_units_above_the_cut_off_is_reported():
+    fit = fit_table([220, 210, 200, 190, 180], "ztgeom", max_count=5)
+    with pytest.warns(cj.DataWarning, match=r"where the data have 1,000.*semiparametric"):
+        resampler(fit, patterns_of(fit), "parametric", 1)
+
+
 @pytest.mark.parametrize("lam", [1e-6, 0.05, 3.0, 40.0])
 @pytest.mark.parametrize("top", [2, 6, 25])
 def test_a_top_class_keeps_its_digits_far_in_the_tail(lam, top):

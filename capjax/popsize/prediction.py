@@ -17,7 +17,7 @@ from capjax.popsize.odds import odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.tables import formulas
-from capjax.tables.censoring import with_top_class
+from capjax.tables.censoring import typed_counts
 from capjax.tables.designs import make_design
 from capjax.tables.frames import as_frame, numbers, plain
 from capjax.tables.model_frame import ByRow
@@ -112,10 +112,15 @@ def _new_counts(
                 f"new data need the count {response!r}."
             )
         return None
-    read, _ = with_top_class(side, {name: plain(frame[name]) for name in side.columns})
-    columns = dict(read)
+    columns = {name: plain(frame[name]) for name in side.columns}
+    typed, top = typed_counts(side, columns, np.ones(len(frame), dtype=bool))
+    if top is not None and top <= window.high < math.inf:
+        raise InputError(
+            f"Only units with {window} stand for unseen ones, and '{top} or more' does not say "
+            "whether a unit is among them. Give the new data exact counts."
+        )
     for name in side.bare:
-        columns[name] = numbers(pd.DataFrame({name: read[name]}), name, "The count")
+        columns[name] = typed[name] if name in typed else numbers(frame, name, "The count")
     y = make_design(side, columns, frame.index)[1][0]
     remedy = "The new data must be observed units. Leave those rows out."
     check_counts(response, y, frame.index, checked, fit.family.given(row), remedy=remedy)

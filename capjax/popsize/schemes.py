@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capjax.errors import InputError
+from capjax.errors import InputError, warn
 from capjax.families.moments import chance_seen
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
@@ -88,4 +88,20 @@ def _parametric(
     tail = float(np.clip(1e-3 / mean, 1e-13, 1e-6))
     lump = math.isfinite(family.counting_window.high)
     law = model_cells(family, eta, seen / mean, tail, lump=lump)
-    return Resampler(law, SampleSize(population, mean), seed)
+    source = Resampler(law, SampleSize(population, mean), seed)
+    _check_cut_off(fit, source)
+    return source
+
+
+def _check_cut_off(fit: PopulationFit, source: Resampler) -> None:
+    """Warn if samples put most units above the cut-off, where they add nothing to N's variance."""
+    if (top := fit.family.max_count) is None:
+        return
+    observed = fit.rows.frequency @ (fit.rows.y <= top)
+    drawn = source.size.mean * (source.law.probability @ (np.abs(source.law.y) <= top))
+    if drawn < observed / 2:
+        warn(
+            f"The fitted law puts {drawn:,.0f} observed units at or below max_count={top}, where "
+            f"the data have {observed:,.0f}. Its samples are unlike the data, and may vary far "
+            'too little. Bootstrap with kind="semiparametric", or raise the cut-off.'
+        )

@@ -1,5 +1,7 @@
 """Counts whose top class is typed as text, such as "25+"."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -8,20 +10,30 @@ from capjax.tables.designs import Columns
 from capjax.tables.formulas import Side, split
 from capjax.tables.frames import plain
 from capjax.tables.text import tidy, to_number, top_class
+from capjax.typing import Mask
 
 
-def with_top_class(response: Side, columns: Columns) -> tuple[Columns, int | None]:
-    """The columns with such a response as numbers, and the count at which it is censored."""
+def typed_counts(response: Side, columns: Columns, kept: Mask) -> tuple[Columns, int | None]:
+    """Such a response as numbers in the kept rows, by its name; and the least count of the class.
+
+    A class that no kept row is in still shows how the counts were recorded.
+    """
     for name in response.bare:
         if isinstance(values := columns[name], pd.Categorical):
             texts = [tidy(str(level)) for level in values.categories.tolist()]
-            tops = {text: top for text in texts if (top := top_class(text)) is not None}
-            exact = {text: to_number(text, ".") for text in texts if text not in tops}
+            codes = values.codes[kept]
+            used = [texts[code] for code in np.unique(codes[codes >= 0])]
+            tops = _tops(used) or _tops(texts)
+            exact = {text: to_number(text, ".") for text in used if text not in tops}
             if tops and None not in exact.values():
                 top = _one_top(name, tops, exact)
                 counts = np.array([exact.get(text, top) for text in texts], dtype=np.float64)
-                return {**columns, name: np.append(counts, np.nan)[values.codes]}, top
-    return columns, None
+                return {name: np.append(counts, np.nan)[codes]}, top
+    return {}, None
+
+
+def _tops(texts: Iterable[str]) -> dict[str, int]:
+    return {text: top for text in texts if (top := top_class(text)) is not None}
 
 
 def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
@@ -31,7 +43,7 @@ def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
         return False
     values = plain(frame[name])
     levels = values.categories.tolist() if isinstance(values, pd.Categorical) else []
-    return any(top_class(tidy(str(level))) is not None for level in levels)
+    return bool(_tops(tidy(str(level)) for level in levels))
 
 
 def _one_top(name: str, tops: dict[str, int], exact: dict) -> int:

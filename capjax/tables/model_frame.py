@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
 from capjax.tables import formulas as formula_text
-from capjax.tables.censoring import with_top_class
+from capjax.tables.censoring import typed_counts
 from capjax.tables.designs import Columns, FormulaDesign, least_columns, make_design, mentions
 from capjax.tables.frames import as_frame, describe_rows, describe_text, numbers, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
@@ -93,6 +93,7 @@ def prepare(
     }
     selected = selected_rows(frame, subset)
     kept, n_missing = complete_rows(frame, selected, {**columns, **extras}, dropped_means)
+    counts, top = typed_counts(response, columns, kept) if may_be_censored else ({}, None)
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
     extras = {name: _rows(values, kept) for name, values in extras.items()}
@@ -108,8 +109,7 @@ def prepare(
         remedy = 'Otherwise pass weight_type="prior".'
         check_weights(extras["the weights"], frame.index, whole=is_frequency, remedy=remedy)
 
-    counts, top = with_top_class(response, columns) if may_be_censored else (columns, None)
-    y = _response(response, response_text, counts, frame.index)
+    y = _response(response, response_text, {**columns, **counts}, frame.index)
     built = _designs(sides, columns, frame)
     ones = np.broadcast_to(1.0, len(y))
     rows = ModelFrame(

@@ -312,14 +312,26 @@ def _frequencies(
             "`ratio_formula`."
         )
     rows, _ = prepare(
-        formula, data, ("ratio",), weights=weights, subset=subset, dropped_means=UNITS_DROPPED
+        formula,
+        data,
+        ("ratio",),
+        weights=weights,
+        subset=subset,
+        may_be_censored=True,
+        dropped_means=UNITS_DROPPED,
     )
+    most = math.inf if max_count is None else whole_number("max_count", max_count, 2)
+    if rows.top_class is not None and most >= rows.top_class:
+        raise InputError(
+            f"The class '{rows.top_class} or more' has no ratio to its neighbour. Pass "
+            f"max_count={rows.top_class - 1}, and add its units to N."
+        )
     present = rows.weights > 0
     check_weights(rows.weights, rows.index, whole=True)
     check_counts(rows.response, rows.y, rows.index, present)
     y = rows.y[present]
     units = rows.weights[present]
-    kept = y <= (math.inf if max_count is None else whole_number("max_count", max_count, 2))
+    kept = y <= most
     if not 2 <= (top := y[kept].max(initial=0)) <= _LONGEST_TABLE:
         raise InputError(
             f"Ratio regression needs a largest count from 2 to {_LONGEST_TABLE:,}, not {top:,.0f}. "
