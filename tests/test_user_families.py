@@ -12,7 +12,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax.scipy.special import betaln, gamma, gammaln, xlogy
-from scipy import stats
+from scipy import optimize, stats
 from support import compilations, fit_table
 
 import capjax as cj
@@ -227,6 +227,43 @@ def test_draws_from_a_tail_without_a_mean(yule):
     for count in (3, 1000, 10**5, 10**7):
         expected = 200_000 * stats.yulesimon.sf(count + 1, 0.5) / stats.yulesimon.sf(1, 0.5)
         assert drawn.counts[0] @ (drawn.y > count) == pytest.approx(expected, abs=4 * expected**0.5)
+
+
+def test_a_compound_sum_may_start_at_no_clusters():
+    @cj.distribution(lam="log", phi="log", light_tail=True)
+    def neyman(y, lam, phi):
+        j = jnp.arange(40.0)
+        return jax.nn.logsumexp(jst.poisson.logpmf(j, lam) + jst.poisson.logpmf(y, j * phi))
+
+    family = current(cj.zero_truncated(neyman))
+    j, eta = np.arange(40), np.array([0.3, -0.2])
+
+    def direct(eta):
+        p = stats.poisson.pmf([[0], [3]], j * np.exp(eta[1])) @ stats.poisson.pmf(j, np.exp(eta[0]))
+        return np.log(p[1] / (1 - p[0]))
+
+    with jax.enable_x64(True):
+        score = jax.jit(jax.grad(family.log_likelihood, 1))(3.0, tuple(eta))
+        # With hardly any clusters, rounding hides the chance of being seen.
+        hidden = jax.jit(family.log_likelihood)(20.0, (-36.0, 3.0))
+    assert np.array(score) == pytest.approx(optimize.approx_fprime(eta, direct), rel=1e-5)
+    assert float(hidden) <= stats.poisson.logpmf(20, np.exp(3.0))
+
+
+def test_a_difference_of_two_cdfs_has_a_deviance():
+    @cj.distribution(mu="log", sigma="log")
+    def discrete_lognormal(y, mu, sigma):
+        below = jnp.where(y > 0, jst.norm.cdf(jnp.log(jnp.maximum(y, 1) / mu) / sigma), 0.0)
+        return jnp.log(jst.norm.cdf(jnp.log((y + 1) / mu) / sigma) - below)
+
+    found = fit(discrete_lognormal)
+    assert found.deviance == pytest.approx(-2 * found.llf)  # Any one count can be made certain.
+
+
+def test_an_unnormalised_law_that_starts_at_one():
+    zipf = cj.distribution(s="log", normalized=False)(lambda y, s: -(1 + s) * jnp.log(y))
+    with pytest.raises(cj.InputError, match="support starts at one"):
+        fit(zipf)
 
 
 def branching(y, lam):

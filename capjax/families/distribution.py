@@ -54,6 +54,7 @@ class Findings(NamedTuple):
 
     exact_zero: bool = False
     recursive: bool = False  # Whether it has a loop of unknown length, such as one up to y.
+    costly: bool = False  # Whether it has any loop, a long sum, or an incomplete gamma or beta.
 
 
 @dataclass(frozen=True, repr=False)
@@ -245,7 +246,8 @@ def distribution(
             `-lam` does and a difference of large logs does not. The engine then skips a guard. It
             sees this for itself in most formulas.
         costly: True if one probability is itself a long sum or an integral. A table of few cells is
-            then fitted by a program of its own size, which is one more to compile.
+            then fitted by a program of its own size, which is one more to compile. The engine sees
+            this for itself, unless the function is `trusted`.
         starts: For a likelihood with several peaks: further points that every fit and replicate
             starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
         limits: The distribution that is left when a parameter reaches zero, for the warning about

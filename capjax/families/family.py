@@ -118,11 +118,8 @@ def n_terms(family: Family) -> int:
 
 def is_costly(family: Family) -> bool:
     """Whether one unit's likelihood is so dear that padding should be kept short."""
-    return (
-        family.distribution.costly
-        or family.distribution.is_recursive
-        or n_terms(family) > _MANY_TERMS
-    )
+    distribution = family.distribution
+    return distribution.costly or distribution.findings.costly or n_terms(family) > _MANY_TERMS
 
 
 def start_predictors(family: Family) -> Iterator[np.ndarray]:

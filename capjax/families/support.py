@@ -18,6 +18,7 @@ LogPmf = Callable[[Count], Array]
 
 _UNROLLED = 3  # Up to this many counts are summed one by one, each folded into the formula.
 _AHEAD = 8  # The terms of a top class that are summed before the rest is taken to be geometric.
+_ROUNDING = 400  # Times eps: the error in one minus a sum of probabilities.
 _FLOOR = -1e30  # Stands for the log of zero in a sum, whose derivative would otherwise be NaN.
 
 
@@ -81,12 +82,23 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
         return jnp.log(positive)
     complement = positive - sum(jnp.exp(at_count(log_pmf, y)) for y in range(1, window.low))
     ahead = range(window.low, window.low + 3)
+    eps = jnp.finfo(complement.dtype).eps
     if exact_zero:
         series = sum(jnp.exp(at_count(log_pmf, y)) for y in ahead)
-    else:  # The formula may be long, so it is compiled once for the three.
-        series = jnp.exp(_log_terms(log_pmf, ahead)).sum()
-    rounding = jnp.finfo(complement.dtype).eps * (8 * positive if exact_zero else 400)
-    return jnp.log(jnp.where(complement - series > rounding, complement, series))
+        return jnp.log(jnp.where(complement - series > 8 * eps * positive, complement, series))
+    logs = _log_terms(log_pmf, ahead)  # The formula may be long, so it is compiled once for all.
+    series = jnp.exp(logs).sum()
+    rounding = _ROUNDING * eps
+    # Terms that still rise leave the rest unknown. Too little would inflate the likelihood.
+    rest = jnp.where(logs[-1] > logs[-2], rounding, jnp.exp(_log_geometric_rest(logs)))
+    rest = jax.lax.stop_gradient(jnp.minimum(rest, rounding))
+    return jnp.log(jnp.where(complement - series > rounding, complement, series + rest))
+
+
+def _log_geometric_rest(logs: Array) -> Array:
+    """The sum of the terms after these, if they go on falling in the ratio of the last two."""
+    log_ratio = jnp.minimum(logs[-1] - logs[-2], -1e-3)
+    return logs[-1] + log_ratio - jnp.log(one_minus_exp(log_ratio))
 
 
 def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
@@ -122,11 +134,9 @@ def _log_upper_tail(log_pmf: LogPmf, first: int, exact_zero: bool) -> Array:
     below, ahead = jnp.split(_log_terms(log_pmf, range(1, first + _AHEAD)), [first - 1])
     positive = one_minus_exp(at_count(log_pmf, 0))
     complement = positive - jnp.exp(below).sum()
-    log_ratio = jnp.minimum(ahead[-1] - ahead[-2], -1e-3)
-    remainder = ahead[-1] + log_ratio - jnp.log(one_minus_exp(log_ratio))
     partial = jax.nn.logsumexp(ahead)
-    series = jnp.logaddexp(partial, remainder)
-    rounding = 400 * jnp.finfo(complement.dtype).eps * (positive if exact_zero else 1)
+    series = jnp.logaddexp(partial, _log_geometric_rest(ahead))
+    rounding = _ROUNDING * jnp.finfo(complement.dtype).eps * (positive if exact_zero else 1)
     cancelled = (jnp.abs(complement - jnp.exp(series)) < rounding) | (
         complement < jnp.exp(partial) / 2
     )

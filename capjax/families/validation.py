@@ -41,6 +41,8 @@ def zero_fault(family: Family, eta: Predictors, *, needs_unseen: bool) -> str:
     name = family.distribution.root.name
     log_zero = log_probabilities(family, eta, Window(), np.zeros(eta.shape[1]))[0]
     zero, one = log_zero[:2]
+    if not family.distribution.normalized and ((zero == 0) & (one == -np.inf)).all():
+        zero, one = zero + np.inf, zero  # An infinite term at zero has taken all the mass.
     shift = (
         "If the law's support starts at one, shift it: write its formula for y + 1, so that zero "
         "is a unit that was never seen."

@@ -132,11 +132,6 @@ class Snapshot:
         inputs = [jnp.asarray(value, dtype=float) for value in given]
         return jnp.vectorize(at)(*inputs) if any(x.ndim for x in inputs) else at(*inputs)
 
-    @property
-    def has_open_loop(self) -> bool:
-        """Whether it holds a loop whose length is not known while tracing."""
-        return any(map(graphs.has_open_loop, graphs.ordered(self._restored_program().output)))
-
     def tree_flatten(self) -> tuple[Sequence[Array], Program]:
         """For JAX: the values are traced, and the program is compiled in."""
         return self.values, self._restored_program()

@@ -116,7 +116,8 @@ class Newton:
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
         """Try the pending step, then judge the point and propose the next."""
         trial = self.objective.evaluate(x + state.step)
-        accepted = _improves(state.model, trial, state.step)
+        halved_away = (state.rejections > 0) & state.step.any() & (x + state.step == x).all()
+        accepted = _improves(state.model, trial, state.step) & ~halved_away
         x = jnp.where(accepted, x + state.step, x)
         model = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, state.model)
 

@@ -9,10 +9,13 @@ import jax
 from capjax.families.distribution import Distribution, Findings
 from capjax.families.family import Family
 from capjax.families.links import ANY, POSITIVE, Link
+from capjax.families.traced import incomplete
 from capjax.families.traced.ranges import Ranges
 from capjax.families.traced.rewriting import stabilized
+from capjax.runtime import graphs
 from capjax.runtime.snapshots import Snapshot, original, snapshot
 
+_COSTLY = {"scan", "reduce_sum", "cumsum", "dot_general", "zeta", *incomplete.RULES}
 F = TypeVar("F", bound=Family)
 
 
@@ -64,5 +67,8 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
     assert at_zero.program is not None
     known = dict(zip(at_zero.program.inputs, ranges, strict=True))
     exact_zero = Ranges(known).keeps_digits(at_zero.program.at({len(links): 0.0}))
-    findings = Findings(exact_zero, recursive=rule.has_open_loop or at_zero.has_open_loop)
+    assert rule.program is not None
+    nodes = {*graphs.ordered(rule.program.output), *graphs.ordered(at_zero.program.output)}
+    recursive = any(map(graphs.has_open_loop, nodes))
+    findings = Findings(exact_zero, recursive, recursive or any(one.op in _COSTLY for one in nodes))
     return replace(distribution, links=links, rule=rule, log_zero=log_zero, findings=findings)

@@ -42,8 +42,18 @@ _ONE = constant(1.0)
 def _times_log(c: Array | float, log: Array) -> Array | float:
     """Zero times the log of zero is zero."""
     if isinstance(c, float):
-        return c and c * log
+        return c * log if c else 0.0
     return c * jnp.where((c == 0) & ~jnp.isfinite(log), 0.0, log)
+
+
+def _log_of_mass(x: Array) -> Array:
+    """log(x), with derivatives that stay finite down to x = 0, so that a zero weight cancels them.
+
+    They are those of log(c x) at a constant c = 1 / x, since 1 / x^2 overflows long before.
+    """
+    positive = jnp.where(x == 0, 1.0, x)
+    value, scale = jax.lax.stop_gradient((jnp.log(x), 1 / positive))
+    return value + jnp.log(positive * scale)
 
 
 def _log_gamma_positive(x: Array | float) -> Array | float:
@@ -54,6 +64,7 @@ _FUNCTIONS: Mapping[str, Callable[..., Number]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": jnp.divide,
     "log": jnp.log,
+    "log_of_mass": _log_of_mass,
     "log1p": jnp.log1p,
     "lgamma": special.log_gamma,
     "log_gamma_positive": _log_gamma_positive,
@@ -135,7 +146,7 @@ class _Rewriter:
         self._terms: dict[Node, Terms] = {}
 
     def rewrite(self, root: Node) -> Node:
-        """Write out the functions, pair the terms of each whole sum, and choose the log-gammas."""
+        """Write out the functions, pair the terms of each whole sum, and choose each log's form."""
         root = graphs.rewritten(root, lambda _, new: self._written_out(new))
         whole = {root}
         for one in graphs.ordered(root):
@@ -144,7 +155,7 @@ class _Rewriter:
             if one in self.terms(one):
                 whole.update(one.args)
         root = graphs.rewritten(root, lambda old, new: self._paired(new) if old in whole else new)
-        return graphs.rewritten(root, lambda _, new: self._cheapest(new))
+        return graphs.rewritten(root, lambda _, new: self._final_form(new))
 
     def terms(self, root: Node) -> Terms:
         """A node as a sum. One that is no sum is its own only term."""
@@ -178,6 +189,8 @@ class _Rewriter:
                 return _shaped_as(one, "sub", _shaped_as(one, "add", *gammas[:2]), gammas[2])
             case op, args if op in incomplete.RULES:
                 return node(op, args, incomplete.RULES[op], is_real=one.is_real)
+            case "xlogy", (c, x) if not one.is_real:  # The terms of a sum over clusters, from none.
+                return _shaped_as(one, "times_log", c, _shaped_as(one, "log_of_mass", x))
             case _ if not one.is_real:
                 return one
             case "floor" | "round", (x,) if x is self._y:
@@ -301,7 +314,9 @@ class _Rewriter:
         )
         return {_apply("times_log", _sum(factor), log): 1.0 for factor, log in parts if factor}
 
-    def _cheapest(self, one: Node) -> Node:
+    def _final_form(self, one: Node) -> Node:
+        if one.op == "log" and not self._is_positive(one.args[0]):  # As a difference of two cdfs.
+            return _shaped_as(one, "log_of_mass", *one.args)
         if one.op != "lgamma":
             return one
         is_positive = self._is_positive(one.args[0])

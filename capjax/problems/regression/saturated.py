@@ -21,6 +21,7 @@ from capjax.typing import Array, PerCell
 # weight makes that distance small for each unit.
 _WEIGHT = 1e3
 _CERTAIN = -1e-9  # A log-probability above this is on its way to zero.
+_ABOVE_CERTAIN = 1e-4  # One above this shows that the formula has lost its digits.
 _MOST_SINGLY = 500  # More fits than this repay the compiling of a batch.
 
 
@@ -42,7 +43,8 @@ def saturated(family: Family, cells: GroupedData) -> PerCell:
     free = {name for name, free in zip(family.parameters, is_free, strict=True) if free}
     logs = family.with_links(dict.fromkeys(free.intersection(with_power_links(family)), "log"))
     best = np.fmax.reduce([_suprema(one, distinct) for one in {family, logs}]) / _WEIGHT
-    return np.where(best > _CERTAIN, 0.0, np.where(np.isfinite(best), best, np.nan))[position]
+    is_sound = np.isfinite(best) & (best < _ABOVE_CERTAIN)
+    return np.where(is_sound, np.where(best > _CERTAIN, 0.0, best), np.nan)[position]
 
 
 def _suprema(family: Family, cells: GroupedData) -> PerCell:
