@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import capjax as cj
+from capjax.solvers.newton import Newton, Objective, QuadraticModel
 
 quietly = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
 
@@ -216,3 +217,15 @@ def test_a_zero_dose_is_fitted_in_a_function_as_in_a_formula():
 
     right = cj.nls("y ~ c + (d - c) / (1 + (x / e)^b)", {"x": x, "y": y}, start)
     assert_allclose(cj.nls(mean, {"x": x, "y": y}, start).tidy(), right.tidy(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("wall", [0.77, 26.4, 133.1])
+def test_steps_that_are_halved_to_nothing_end_at_a_wall_of_nan(wall):
+    def evaluate(x):
+        value = jnp.where(x[0] < wall, x[0], jnp.nan)
+        return QuadraticModel(value, jnp.ones(1), jnp.full((1, 1), 1000 / wall))
+
+    solver = Newton(Objective(evaluate, lambda _, step: abs(step).max(), jnp.diag), cj.Control())
+    with jax.enable_x64(True):
+        end = solver.solve(jnp.array([0.999 * wall]))
+        assert end.ended(cj.Status.STALLED)
