@@ -266,6 +266,11 @@ def test_an_unnormalised_law_that_starts_at_one():
         fit(zipf)
 
 
+def test_a_parameter_may_have_the_name_of_an_option():
+    law = cj.distribution(trusted="log", highest=40)(lambda y, trusted: cj.poisson(y, trusted))
+    assert (law.parameters, law.highest, law.trusted) == (("trusted",), 40, False)
+
+
 def branching(y, lam):
     return -lam if y == 0 else y * jnp.log(lam) - lam - gammaln(y + 1)
 

@@ -222,6 +222,15 @@ def _(count: float | None, primals: tuple, tangents: tuple) -> tuple[Array, Arra
     return value, jax.tree.reduce(jnp.add, jax.tree.map(jnp.multiply, gradient, tangents[2]))
 
 
+class _Options(NamedTuple):
+    """The keywords of `distribution` that yield to a parameter of the same name."""
+
+    highest: int | str | None = None
+    log_zero: Callable[..., Array] | None = None
+    light_tail: bool = False
+    trusted: bool = False
+
+
 def distribution(
     *,
     normalized: bool = True,
@@ -229,11 +238,7 @@ def distribution(
     costly: bool = False,
     starts: Sequence[Mapping[str, float]] = (),
     limits: Mapping[str, str] | None = None,
-    highest: int | str | None = None,
-    log_zero: Callable[..., Array] | None = None,
-    light_tail: bool = False,
-    trusted: bool = False,
-    **links: str | Link,
+    **links: Any,
 ) -> Callable[[Callable[..., Array]], Distribution]:
     """Turn a log-probability `f(y, parameter, ...)`, written in JAX, into a distribution.
 
@@ -252,14 +257,17 @@ def distribution(
             starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
         limits: The distribution that is left when a parameter reaches zero, for the warning about
             that boundary: `{"alpha": "poisson"}`.
-        highest: The largest count that can occur, or the name of the row datum that gives it. The
-            function is never asked for a larger one.
-        log_zero: A more accurate log p(0), as a function of the parameters and the row data.
-        light_tail: True has sums over y visit every count. Otherwise a smooth tail beyond 1,024 is
-            integrated, which a heavy one needs, and which takes longer to compile.
-        trusted: True promises that the function is right, is in a stable form, and captures no
-            value that changes. Fits then neither check nor rewrite it.
         **links: The link of each parameter, by name or as a `Link`.
+
+    Four more keywords are options, unless the function has a parameter of that name:
+
+    - `highest`: The largest count that can occur, or the name of the row datum that gives it. The
+      function is never asked for a larger one.
+    - `log_zero`: A more accurate log p(0), as a function of the parameters and the row data.
+    - `light_tail`: True has sums over y visit every count. Otherwise a smooth tail beyond 1,024 is
+      integrated, which a heavy one needs, and which takes longer to compile.
+    - `trusted`: True promises that the function is right, is in a stable form, and captures no
+      value that changes. Fits then neither check nor rewrite it.
 
     >>> @cj.distribution(theta="log")
     ... def lindley(y, theta):
@@ -270,7 +278,11 @@ def distribution(
 
     def declare(function: Callable[..., Array]) -> Distribution:
         name = getattr(function, "__name__", "distribution").strip("<>")
-        parameters, reads, optional = _arguments(name, function, links)
+        own = inspect.signature(function).parameters
+        options = {key: links[key] for key in _Options._fields if key in links and key not in own}
+        highest, log_zero, light_tail, trusted = _Options(**options)
+        linked = [key for key in links if key not in options]
+        parameters, reads, optional = _arguments(name, function, linked)
         if isinstance(highest, str) and highest not in reads:
             raise InputError(
                 f"`highest` names {highest!r}, which is no row datum of {name}. Make it a "
@@ -304,7 +316,7 @@ def distribution(
 
 
 def _arguments(
-    name: str, function: Callable[..., Array], links: Mapping[str, object]
+    name: str, function: Callable[..., Array], links: Sequence[str]
 ) -> tuple[tuple[str, ...], ...]:
     """The names of the parameters, of the row data, and of the keywords that have a default."""
     arguments = list(inspect.signature(function).parameters.values())[1:]
