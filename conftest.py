@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling is most of the suite's time. Workers and notebooks share what they compile.
@@ -21,3 +22,11 @@ import capjax
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(cj=capjax, jax=jax, jnp=jax.numpy, np=np, pd=pd)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Linux allows a process 65,530 memory maps, and the suite's programs need about 110,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
