@@ -1,5 +1,6 @@
 """A family as its functions are now, which is what a fit keeps and compiles."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import jax
 
 from capjax.families.distribution import Distribution, Findings
 from capjax.families.family import Family
-from capjax.families.links import ANY, POSITIVE, Link
+from capjax.families.links import ANY, POSITIVE, Link, Range
 from capjax.families.traced import incomplete
 from capjax.families.traced.ranges import Ranges
 from capjax.families.traced.rewriting import stabilized
@@ -63,12 +64,18 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
 
     rule = taken(original(distribution.rule))
     log_zero = distribution.log_zero and taken(original(distribution.log_zero))
-    at_zero = log_zero or rule
+    findings = _findings(rule, log_zero or rule, ranges, len(links))
+    return replace(distribution, links=links, rule=rule, log_zero=log_zero, findings=findings)
+
+
+def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_index: int) -> Findings:
+    """What the graphs show, given the range of each input and the index of y among them."""
+    assert rule.program is not None
     assert at_zero.program is not None
     known = dict(zip(at_zero.program.inputs, ranges, strict=True))
-    exact_zero = Ranges(known).keeps_digits(at_zero.program.at({len(links): 0.0}))
-    assert rule.program is not None
-    nodes = {*graphs.ordered(rule.program.output), *graphs.ordered(at_zero.program.output)}
+    exact_zero = Ranges(known).keeps_digits(at_zero.program.at({y_index: 0.0}))
+    outputs = {rule.program.output, at_zero.program.output}
+    nodes = [one for output in outputs for one in graphs.ordered(output)]
     recursive = any(map(graphs.has_open_loop, nodes))
-    findings = Findings(exact_zero, recursive, recursive or any(one.op in _COSTLY for one in nodes))
-    return replace(distribution, links=links, rule=rule, log_zero=log_zero, findings=findings)
+    costly = recursive or any(one.op in _COSTLY for one in nodes)
+    return Findings(exact_zero, recursive, costly)
