@@ -2,11 +2,22 @@
 
 import argparse
 import importlib
+import inspect
 from pathlib import Path
 
 from benchmarks import report
 
-SPEED = ("bootstrap", "refit", "textbook", "glm", "influence", "nist", "cold", "scaling")
+SPEED = (
+    "bootstrap",
+    "versions",
+    "refit",
+    "textbook",
+    "glm",
+    "influence",
+    "nist",
+    "cold",
+    "scaling",
+)
 
 
 def main() -> None:
@@ -16,6 +27,12 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"any of {names} (default: all), or coverage")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that they run")
     parser.add_argument("--chart", type=Path, help="also draw the speed-ups to this image file")
+    parser.add_argument(
+        "--baseline", metavar="PYTHON", help="for versions: a Python that has another capjax"
+    )
+    parser.add_argument(
+        "--only", nargs="+", default=(), metavar="TASK", help="for bootstrap and versions"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - {*SPEED, "coverage"}:
         parser.error(f"no benchmark is called {', '.join(unknown)}")
@@ -23,9 +40,11 @@ def main() -> None:
     print(report.markdown([]), flush=True)
     rows = []
     for name in options.names or SPEED:
-        found = importlib.import_module(f"benchmarks.{name}").run(options.quick)
-        print(*report.markdown(found).splitlines()[2:], sep="\n", flush=True)
-        rows += found
+        run = importlib.import_module(f"benchmarks.{name}").run
+        own = {key: vars(options)[key] for key in list(inspect.signature(run).parameters)[1:]}
+        for row in run(options.quick, **own):
+            print(report.markdown([row]).splitlines()[-1], flush=True)
+            rows.append(row)
     if options.chart:
         report.chart(rows, options.chart)
 

@@ -23,7 +23,16 @@ def environment() -> str:
         both = 'packageVersion("singleRcapture"), getRversion()'
         versions.append(run_r(f"""cat(sprintf('"singleRcapture %s on R %s"', {both}))"""))
     machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {len(cores())} cores"
+    machine += f", {_vector_width()}"
     return f"{machine}; Python {platform.python_version()}, {', '.join(versions)}"
+
+
+def _vector_width() -> str:
+    """That of an x86 processor, which can change a time by a factor of two."""
+    info = Path("/proc/cpuinfo")
+    flags = info.read_text().split() if info.exists() else []
+    widths = (bits for flag, bits in (("avx512f", 512), ("avx2", 256)) if flag in flags)
+    return f"{bits}-bit vectors" if (bits := next(widths, None)) else "vector width unknown"
 
 
 def figure(value: float | None, unit: str) -> str:
@@ -51,7 +60,7 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     """Bars of the speed-ups over other packages, on a log scale."""
     import matplotlib.pyplot as plt
 
-    own = ("one core", "`")
+    own = ("one core", "`", "baseline", "cj.")
     shown = [r for r in rows if r.theirs and r.unit == "s" and not r.peer.startswith(own)][::-1]
     ratios = [row.theirs / row.ours for row in shown if row.theirs]
     fig, ax = plt.subplots(figsize=(11, 1 + 0.36 * len(shown)), layout="constrained")

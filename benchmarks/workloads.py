@@ -1,54 +1,125 @@
-"""The four population-size models that are timed, and processes that run them on chosen cores."""
+"""The population-size models whose bootstraps are timed, and processes on chosen cores."""
 
 import multiprocessing
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import capjax as cj
 from benchmarks.harness import dataset
 
 FARM = "TOTAL_SUB ~ log_size + log_distance + C_TYPE"
+DEFAULT_REPLICATES = 2000
 
 
 @dataclass(frozen=True)
 class Workload:
-    """A model, and how many replicates take capjax and singleRcapture a few seconds."""
+    """A model to bootstrap.
+
+    Attributes:
+        target: How many times faster than release a62fe0b it should be.
+        r_replicates: How many take singleRcapture a few seconds. Zero if it lacks the model.
+        replicates: Those of one call. Where the default would take minutes, there are fewer.
+        options: Further arguments of the fit.
+        has_ties: Whether levels share a mean, which left a62fe0b's draws to the luck of rounding.
+    """
 
     data: str
     formula: str
     family: str
-    replicates: int
-    r_replicates: int
+    target: float | None = None
+    r_replicates: int = 0
+    replicates: int = DEFAULT_REPLICATES
     formulas: Mapping[str, str] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    has_ties: bool = False
 
     def fit(self) -> "cj.PopsizeResult":
         """Fit the model, from the frame onward."""
+        family = cj.zero_truncated(cj.binomial("T")) if self.family == "binomial" else self.family
         frame = table(self.data)
-        return cj.estimate_popsize(self.formula, frame, self.family, formulas=self.formulas)
+        return cj.estimate_popsize(
+            self.formula, frame, family, formulas=self.formulas, **self.options
+        )
 
 
 WORKLOADS = {
     "immigrant": Workload(
-        "netherlandsimmigrant", "capture ~ gender + age + nation", "ztpoisson", 30_000, 60
+        "netherlandsimmigrant", "capture ~ gender + age + nation", "ztpoisson", 2, 60
     ),
-    "farm-poisson": Workload("farmsubmission", FARM, "ztpoisson", 6000, 40),
+    "farm-poisson": Workload("farmsubmission", FARM, "ztpoisson", 2, 40),
     "farm-inflated": Workload(
-        "farmsubmission", FARM, "ztoigeom", 2000, 6, {"omega": "~ C_TYPE + log_size"}
+        "farmsubmission", FARM, "ztoigeom", 1.5, 6, formulas={"omega": "~ C_TYPE + log_size"}
     ),
-    "farm-negbin": Workload("farmsubmission", FARM, "ztnegbin", 2000, 8),
+    "farm-negbin": Workload("farmsubmission", FARM, "ztnegbin", 1.5, 8),
+}
+HARD_WORKLOADS = {
+    "carcass-poisson": Workload("carcassubmission", FARM, "ztpoisson", None, 40),
+    "carcass-negbin": Workload("carcassubmission", FARM, "ztnegbin", 3, 4),
+    "carcass-oiztnegbin": Workload("carcassubmission", FARM, "oiztnegbin", 3, 2, 200),
+    "carcass-zthurdlenegbin": Workload("carcassubmission", FARM, "zthurdlenegbin", 3, 2, 200),
+    "carcass-com": Workload("carcassubmission", FARM, "ztcom_poisson", 10, 0, 32),
+    "carcass-lognormal": Workload("carcassubmission", FARM, "ztpoisson_lognormal", 2, 0, 200),
+    "carcass-mixture": Workload("carcassubmission", FARM, "ztpoisson_mixture", 2, 0, 200),
+    "table-mixture": Workload("poisson", "y ~ 1", "ztpoisson_mixture", 5, 0, 500),
+    "300-levels": Workload("levels", "y ~ level", "ztpoisson", 5, 2, 200, has_ties=True),
+    "farm-censored": Workload("farmsubmission", FARM, "ztnegbin", options={"censored_at": 25}),
+    "farm-cut-off": Workload("farmsubmission", FARM, "ztnegbin", options={"max_count": 10}),
+    "row-data": Workload("occasions", "y ~ x", "binomial"),
+}
+
+
+def _poisson(rng: np.random.Generator) -> dict[str, Any]:
+    return {"y": rng.poisson(1.2, 3000)}
+
+
+def _levels(rng: np.random.Generator) -> dict[str, Any]:
+    level = rng.integers(300, size=15_500)
+    rate = np.exp(rng.normal(0.4, 0.2, 300))[level]
+    return {"y": rng.poisson(rate), "level": [f"L{j:03}" for j in level]}
+
+
+def _occasions(rng: np.random.Generator) -> dict[str, Any]:
+    x, occasions = rng.normal(size=18_000), rng.integers(4, 13, 18_000)
+    return {"y": rng.binomial(occasions, 1 / (1 + np.exp(1.8 - 0.4 * x))), "x": x, "T": occasions}
+
+
+def _log_series(rng: np.random.Generator) -> dict[str, Any]:
+    return {"y": rng.logseries(0.99, 1000)}
+
+
+def _yule_simon(rng: np.random.Generator) -> dict[str, Any]:
+    return {"y": rng.geometric(np.exp(-rng.exponential(1 / 2.0, 4000))) - 1}
+
+
+def _long_table(rng: np.random.Generator) -> dict[str, Any]:
+    count = np.arange(1, 4001)
+    return {"y": count, "units": 1 + rng.poisson(1e6 / count**1.5)}
+
+
+_SIMULATED: dict[str, Callable[[np.random.Generator], dict[str, Any]]] = {
+    "poisson": _poisson,
+    "levels": _levels,
+    "occasions": _occasions,
+    "log-series": _log_series,
+    "yule-simon": _yule_simon,
+    "long-table": _long_table,
 }
 
 
 @cache
 def table(name: str) -> pd.DataFrame:
-    """A data set, read once."""
-    return dataset(name)
+    """One of singleRcapture's data sets, or the observed units of a simulated one."""
+    if name not in _SIMULATED:
+        return dataset(name)
+    return pd.DataFrame(_SIMULATED[name](np.random.default_rng(0))).query("y > 0")
 
 
 def cores() -> list[int]:

@@ -5,6 +5,7 @@ however many coefficients there are. A function of (family, y, eta) here also su
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family, support_of
 from capjax.families.series import expectation
 from capjax.families.support import LogPmf
+from capjax.families.traced.cancelling import cancelled
 from capjax.typing import Array, Eta, T
 
 Weight = tuple[Eta, ...]
@@ -38,13 +40,31 @@ def params_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Eta, Eta]:
 
 def score(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
     """The log-likelihood and its first derivatives."""
-    return jax.value_and_grad(lambda eta: family.log_likelihood(y, eta))(eta)
+    return jax.value_and_grad(lambda eta: cancelled(lambda: family.log_likelihood(y, eta)))(eta)
+
+
+def score_alone(family: Family, y: Array, eta: Eta) -> Eta:
+    """The first derivatives, in the form that runs fastest when nothing else is needed."""
+    return jax.grad(lambda eta: cancelled(lambda: family.log_likelihood(y, eta), staged=True))(eta)
 
 
 def observed(family: Family, y: Array, eta: Eta) -> Derivatives:
-    """With the observed information: minus the Hessian."""
-    (value, first), slopes = push_forward(lambda eta: score(family, y, eta), eta)
-    return value, first, tuple(tuple(-entry for entry in second) for _, second in slopes)
+    """With the observed information: minus the Hessian.
+
+    Each predictor has a pass of its own, which skips all that does not depend on it.
+    """
+    score_at = jax.jit(partial(score, family, y))  # Traced once for all passes.
+    upper = []
+    for a, own in enumerate(eta):
+
+        def along(value: Array, a: int = a) -> tuple[Eta, Array]:
+            log_likelihood, first = score_at((*eta[:a], value, *eta[a + 1 :]))
+            return first, log_likelihood
+
+        first, second, value = jax.jvp(along, (own,), (-jnp.ones_like(own),), has_aux=True)
+        upper.append(second)
+    size = range(len(eta))
+    return value, first, tuple(tuple(upper[min(a, b)][max(a, b)] for b in size) for a in size)
 
 
 def expected(family: Family, y: Array, eta: Eta) -> Derivatives:

@@ -18,20 +18,38 @@ OfUnit = Callable[..., T]
 
 _CHUNK = 4096
 _COSTLY_CHUNK = 256
+SERIES_BLOCK = 128
+"""The units that sum their normalising constants together, and so all wait for the longest sum."""
 
 
 def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
-    """`function(family, y, eta)` for each row, with the rows first. Pure JAX."""
-    return jax.vmap(lambda row, y, eta: function(family.given(row), y, eta))(family.row, y, eta)
+    """`function(family, y, eta)` for each row, with the rows first. Pure JAX.
+
+    A predictor may be a scalar for all rows. What depends on it alone is then computed once.
+    """
+
+    def of_unit(unit: tuple) -> T:
+        row, y, own = unit
+        return function(family.given(row), y, tuple(own.get(a, one) for a, one in enumerate(eta)))
+
+    units = family.row, y, {a: values for a, values in enumerate(eta) if values.ndim}
+    if family.distribution.normalized or len(y) % SERIES_BLOCK:
+        return jax.vmap(of_unit)(units)
+    return jax.lax.map(of_unit, units, batch_size=SERIES_BLOCK)
 
 
 _chunk = compiled(static=1)(each_unit)
 
 
+def chunk_size(family: Family) -> int:
+    """The rows of one compiled call."""
+    return _COSTLY_CHUNK if is_costly(family) else _CHUNK
+
+
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
     """`each_unit` on the host. It is compiled once for each family and module-level function."""
     count = len(y)
-    chunk = _COSTLY_CHUNK if is_costly(family) else _CHUNK
+    chunk = chunk_size(family)
     result = None
     for low in range(0, max(count, 1), chunk):
         size = min(chunk, count - low)

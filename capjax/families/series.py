@@ -7,7 +7,6 @@ counts in each doubling up to 2^30, and beyond that the power of y that the last
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from capjax.families.support import Count, LogPmf, Support, at_count
+from capjax.runtime.loops import in_any_member
 from capjax.typing import Array, Flag, Number, Scalar, T
 
 Params = tuple[Array, ...]
@@ -66,30 +66,45 @@ def tail_weight(y: Array, stride: Array) -> Array:
     return xp.where(y == TAIL_START, 14 * TAIL_START / PER_DOUBLING / 45 + 0.5, boole)
 
 
-class _Walk(NamedTuple):
-    """The next count of a sum. The stride is None if every count is visited."""
+def _sum_over_counts(
+    add: Callable[[T, Scalar, Number], tuple[T, Flag]],
+    totals: T,
+    support: Support,
+    last: Number,
+    smooth: Flag,
+) -> tuple[T, Flag]:
+    """Apply `add(totals, y, weight)` while it asks for more. Also says whether it still does.
 
-    y: Scalar
-    stride: Scalar | None
+    Every count up to `last` is visited, or the nodes of a `smooth` tail in place of the large ones.
+    Under `vmap` all members visit the same count, so what depends on y alone is computed once.
+    """
 
-    def step(self, smooth: Flag) -> tuple["_Walk", Number]:
-        """The one after it, and the weight of this one."""
-        y, stride = self
-        if stride is None:
-            return _Walk(y + 1, None), 1.0
-        far = smooth & (y >= TAIL_START)
-        weight = jnp.where(far, tail_weight(y, stride), 1.0)
-        stride = jnp.where(far & (y >= 2 * PER_DOUBLING * stride), y / PER_DOUBLING, stride)
-        return _Walk(y + stride, stride), weight
+    def stage(state: tuple[T, Flag], is_tail: Flag) -> tuple[tuple[T, Flag], None]:
+        end = jnp.where(smooth, jnp.where(is_tail, TAIL_END, TAIL_START - 1), last * ~is_tail)
+
+        def visit(walk: tuple) -> tuple:
+            y, stride, (totals, wants_more) = walk
+            weight = jnp.where(is_tail, tail_weight(y, stride), 1.0)
+            found = add(totals, y, weight)
+            takes_part = wants_more & (y <= end)
+            state = jax.tree.map(partial(jnp.where, takes_part), found, (totals, wants_more))
+            stride = jnp.where(is_tail & (y >= 2 * PER_DOUBLING * stride), y / PER_DOUBLING, stride)
+            return y + stride, stride, state
+
+        def goes_on(walk: tuple) -> Flag:
+            y, _, (_, wants_more) = walk
+            return in_any_member(wants_more & (y <= end))
+
+        first = jnp.where(is_tail, TAIL_START, float(support.low)).astype(float)
+        return jax.lax.while_loop(goes_on, visit, (first, jnp.ones_like(first), state))[2], None
+
+    start = totals, jnp.bool_(True)
+    if not support.may_be_heavy:
+        return stage(start, np.False_)[0]
+    return jax.lax.scan(stage, start, np.array([False, True]))[0]
 
 
-def _first(y: Scalar, support: Support) -> _Walk:
-    return _Walk(y, jnp.ones_like(y) if support.may_be_heavy else None)
-
-
-def _last(support: Support, limit: Number, smooth: Flag) -> Number:
-    if support.may_be_heavy:
-        return jnp.where(smooth, TAIL_END, limit)
+def _last(support: Support, limit: Number) -> Number:
     limit = jnp.minimum(limit, RECURSION_LIMIT) if support.recursive else limit
     return jnp.minimum(limit, support.high)
 
@@ -121,23 +136,19 @@ def expectation(
     if support.may_be_heavy:
         logs, probed = jax.vmap(terms)(jnp.asarray(PROBES, dtype=float))
         smooth = is_smooth(logs)
-    last = _last(support, limit, smooth)
 
-    def add(state: tuple) -> tuple:
-        walk, _, totals = state
-        log_p, found = terms(walk.y)
-        following, weight = walk.step(smooth)
+    def add(totals: tuple, y: Scalar, weight: Number) -> tuple[tuple, Flag]:
+        log_p, found = terms(y)
         totals = jax.tree.map(lambda total, term: total + weight * term, totals, found)
-        registers = weight * found[0] * (1 + walk.y) ** 2 > eps
+        registers = weight * found[0] * (1 + y) ** 2 > eps
         unfinished = (totals[0] < 1 - eps**_MASS_EXPONENT) | registers
-        return following, unfinished & ~jnp.isnan(log_p), totals
+        return totals, unfinished & ~jnp.isnan(log_p)
 
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(terms, low)[1])
-    start = (_first(low, support), jnp.bool_(True), zeros)
-    end, _, totals = jax.lax.while_loop(lambda s: s[1] & (s[0].y <= last), add, start)
+    totals, is_cut = _sum_over_counts(add, zeros, support, _last(support, limit), smooth)
     allowed = eps**_MASS_EXPONENT
     if support.may_be_heavy:
-        rest = jax.tree.map(lambda t: jnp.where(end.y > TAIL_END, remainder(*t[-2:]), 0.0), probed)
+        rest = jax.tree.map(lambda t: jnp.where(smooth & is_cut, remainder(*t[-2:]), 0.0), probed)
         totals = jax.tree.map(jnp.add, totals, rest)
         allowed += REMAINDER_ERROR * jnp.minimum(rest[0], 1.0)
     mass, total = totals
@@ -158,6 +169,19 @@ def _normalized(log_term: LogPmf, log_total: Array, log_odds_seen: Array, y: Arr
     return jnp.where(y == 0, -jax.nn.softplus(log_odds_seen), log_term(y) - log_total)
 
 
+@jax.custom_jvp
+def _against_peak(rise: Array) -> tuple[Array, Array]:
+    """A term and the old peak over the new peak, which is taken for a constant. One exp serves."""
+    ratio = jnp.exp(-jnp.abs(rise))
+    return jnp.where(rise > 0, 1.0, ratio), jnp.where(rise > 0, ratio, 1.0)
+
+
+@_against_peak.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    term, old_peak = _against_peak(*primals)
+    return (term, old_peak), (term * tangents[0], jnp.zeros_like(old_peak))
+
+
 def _sum_of_positive(
     support: Support, term: LogTerm, high: Number | None, params: Params
 ) -> tuple[Array, Params]:
@@ -171,28 +195,25 @@ def _sum_of_positive(
         probed = jax.vmap(value_and_gradient, (None, 0))(params, jnp.asarray(PROBES, dtype=float))
         smooth = is_smooth(probed[0])
     # A trial step can make the terms grow for ever. One look ahead saves the sum.
-    last = _last(support, reachable(Partial(term, params), support, UNNORMALIZED_LIMIT), smooth)
+    last = _last(support, reachable(Partial(term, params), support, UNNORMALIZED_LIMIT))
 
-    def add(state: tuple) -> tuple:
-        walk, quiet, peak, totals = state
-        log_term, gradient = value_and_gradient(params, walk.y)
-        following, weight = walk.step(smooth)
-        new_peak = jax.lax.stop_gradient(jnp.maximum(peak, log_term))
-        scaled = jnp.exp(log_term - new_peak)
+    def add(state: tuple, y: Scalar, weight: Number) -> tuple[tuple, Flag]:
+        quiet, peak, totals = state
+        log_term, gradient = value_and_gradient(params, y)
+        scaled, shrink = _against_peak(log_term - peak)
         found = scaled, *(jnp.where(scaled > 0, scaled * slope, 0.0) for slope in gradient)
-        shrink = jnp.exp(peak - new_peak)
         totals = tuple(t * shrink + weight * f for t, f in zip(totals, found, strict=True))
-        registers = (found[0] * walk.y > tiny * totals[0]) | (totals[0] == 0) | support.is_finite
-        return following, jnp.where(registers, 0, quiet + 1), new_peak, totals
+        registers = (scaled * y > tiny * totals[0]) | (totals[0] == 0) | support.is_finite
+        quiet = jnp.where(registers, 0, quiet + 1)
+        peak = jax.lax.stop_gradient(jnp.maximum(peak, log_term))
+        return (quiet, peak, totals), quiet < _QUIET_TERMS
 
     lowest = zero + jnp.finfo(zero.dtype).min
-    start = (_first(zero + 1, support), jnp.int32(0), lowest, (zero,) * (1 + len(params)))
-    end, quiet, peak, totals = jax.lax.while_loop(
-        lambda state: (state[1] < _QUIET_TERMS) & (state[0].y <= last), add, start
-    )
-    ended = (quiet >= _QUIET_TERMS) | (end.y > support.high)
+    start = zero, lowest, (zero,) * (1 + len(params))
+    (_, peak, totals), is_cut = _sum_over_counts(add, start, support._replace(low=1), last, smooth)
+    ended = ~is_cut | (last >= support.high)
     if support.may_be_heavy:
-        reached = end.y > TAIL_END
+        reached = smooth & is_cut
         logs = jnp.where(reached, probed[0][-2:] - peak, -jnp.inf)
         rest, linear = jax.linearize(lambda logs: remainder(*jnp.exp(logs)), logs)
         far = rest, *(jnp.where(rest > 0, linear(slopes[-2:]), 0.0) for slopes in probed[1])

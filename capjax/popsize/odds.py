@@ -11,10 +11,17 @@ from capjax.families.family import Family
 from capjax.families.rowwise import each_unit, rowwise
 from capjax.families.special import one_minus_exp
 from capjax.families.support import Window, at_count
+from capjax.families.traced.cancelling import cancelled
 from capjax.problems.regression.data import GroupedData
-from capjax.problems.regression.likelihood import fitted_weight, weighted
+from capjax.problems.regression.likelihood import (
+    RegressionSpec,
+    fitted_weight,
+    weighted,
+    with_constants,
+)
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.solvers.linear import generic_vector
+from capjax.runtime.loops import in_any_member, one_at_a_time
+from capjax.solvers.linear import generic_vector, solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import FLAT_SHARE
@@ -29,14 +36,16 @@ _CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
 DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
 
 
-def odds(family: Family, y: Array, eta: Eta) -> Array:
+def odds(family: Family, y: Array, eta: Eta, *, staged: bool = False) -> Array:
     """The unseen units that a unit with the count y stands for: its contribution, less one."""
-    if family.counting_window == Window(1) and family.distribution.is_exact_at_zero:
-        log_zero = at_count(family.log_pmf(eta), 0)  # This form saves a slow logarithm.
-        value = jnp.exp(log_zero) / one_minus_exp(log_zero)
-    else:
-        value = jnp.exp(family.log_odds_unseen(eta))
-    return jnp.where(family.counting_window.holds(y), value, 0.0)
+
+    def if_counted() -> Array:
+        if family.counting_window == Window(1) and family.distribution.is_exact_at_zero:
+            log_zero = at_count(family.log_pmf(eta), 0)  # This form saves a slow logarithm.
+            return jnp.exp(log_zero) / one_minus_exp(log_zero)
+        return jnp.exp(family.log_odds_unseen(eta))
+
+    return jnp.where(family.counting_window.holds(y), cancelled(if_counted, staged=staged), 0.0)
 
 
 def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
@@ -69,11 +78,17 @@ def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     """`size_on_host` in compiled code."""
     family, cells = problem.family, problem.data.cells
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
-        found = _odds_at(family, cells, solution.x)
+        found = _odds_at(problem.spec, cells, solution.x)
         return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
-    points = _probes(cells, solution)
-    probed = list(jax.vmap(partial(_odds_at, family, cells))(points))
-    return _total(family, cells, solution, _in_the_limit(family, cells, solution, points, probed))
+    here = _odds_at(problem.spec, cells, solution.x)
+
+    def in_the_limit() -> PerCell:
+        points = _probes(cells, solution)
+        probed = jax.vmap(partial(_odds_at, problem.spec, cells))(points[1:])
+        return _in_the_limit(family, cells, solution, points, [here, *probed])
+
+    limit = jax.lax.cond(in_any_member(solution.ended(*FLAT)), in_the_limit, lambda: here)
+    return _total(family, cells, solution, limit)
 
 
 def traced_inference(
@@ -81,10 +96,10 @@ def traced_inference(
 ) -> tuple[Scalar, Scalar, Matrix]:
     """N, its standard error and the covariance of x, in compiled code."""
     cells, information = problem.data.cells, solution.information
-    here, pull_back = jax.vjp(partial(_odds_at, problem.family, cells), solution.x)
+    here, pull_back = jax.vjp(partial(_odds_at, problem.spec, cells), solution.x)
     (gradient,) = pull_back(cells.weight)
     ridge = 50 * jnp.finfo(here.dtype).eps * jnp.maximum(jnp.diag(information).max(), 1.0)
-    covariance = jnp.linalg.inv(information + ridge * jnp.eye(len(information)))
+    covariance = one_at_a_time(jnp.linalg.inv)(information + ridge * jnp.eye(len(information)))
     variance = gradient @ covariance @ gradient + weighted(cells.weight, here * (1 + here)).sum()
     size = traced_size(problem, solution)
     return size, jnp.where(jnp.isfinite(size), jnp.sqrt(variance), size), covariance
@@ -97,8 +112,9 @@ def can_determine(family: Family, y: Array, weight: Array) -> Flag:
     return (present & family.fit_window.holds(y)).any() | all_above
 
 
-def _odds_at(family: Family, cells: GroupedData, x: Vector) -> PerCell:
-    return each_unit(odds, family.given(cells.row), cells.y, cells.predictors(x))
+def _odds_at(spec: RegressionSpec, cells: GroupedData, x: Vector) -> PerCell:
+    eta = with_constants(spec, cells.predictors(x))
+    return each_unit(partial(odds, staged=True), spec.family.given(cells.row), cells.y, eta)
 
 
 def _probes(cells: GroupedData, solution: Solution) -> Array:
@@ -109,7 +125,7 @@ def _probes(cells: GroupedData, solution: Solution) -> Array:
     ridge = xp.maximum(1e3 * eps * xp.abs(information).max(), eps**0.5)
     flat = xp.asarray(generic_vector(len(x)), dtype=x.dtype)
     for _ in range(2):  # Inverse iteration.
-        flat = ridge * xp.linalg.solve(information + ridge * xp.eye(len(x)), flat)
+        flat = ridge * solve_symmetric(information + ridge * xp.eye(len(x)), flat)
     changes = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
     longest = abs(changes).max(initial=abs(flat).max() / 10)
     return xp.stack([x, x + solution.direction, x + flat / longest])

@@ -95,8 +95,9 @@ def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bo
 
 
 def bytes_of_cells(family: Family, capacity: int, widths: Sequence[int]) -> int:
-    """Roughly the working memory that the cells of one refit take."""
-    return 8 * capacity * (sum(widths) + 4 * len(widths) * n_terms(family))
+    """Roughly the working memory that one refit takes."""
+    by_cell = sum(widths) + 4 * len(widths) * n_terms(family)
+    return 8 * (capacity * by_cell + sum(widths) ** 2)
 
 
 def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[RegressionProblem, int]:
@@ -106,7 +107,7 @@ def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[Regres
     capacity = round_up(len(cells.y), least=128, steps=8)
     spec = replace(problem.spec, control=Control(), check_rank=check_rank)
     batched = replace(problem.with_data(pad(cells, (capacity, widths))), spec=spec)
-    return batched, bytes_of_cells(spec.family, capacity, widths) + 8 * sum(widths) ** 2
+    return batched, bytes_of_cells(spec.family, capacity, widths)
 
 
 @dataclass(frozen=True, eq=False)

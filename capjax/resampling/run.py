@@ -116,7 +116,10 @@ class Refitter:
         self.batcher = Batcher(_refit, run.mesh, sampler.bytes_each, run.batch_size)
 
     def __call__(self, low: int, high: int) -> Replicates:
-        batch = self._sampler.inputs(low, high)
+        return self.refit(self._sampler.inputs(low, high), low)
+
+    def refit(self, batch: Batch, low: int) -> Replicates:
+        """The replicates of a batch that begins with the one numbered `low`."""
         found = self.batcher((batch.apply, self._traced), (batch.draws, batch.start))
         self._try_rival_starts(batch, found)
         x = found.x[:, batch.used]

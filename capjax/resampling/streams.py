@@ -10,6 +10,9 @@ from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.walker import WalkerTable, walker_table
 from capjax.typing import Float, Index, PerCell
 
+_FRACTIONS = 3  # Of a unit, in a typical replicate.
+_TIED = 1e-12  # Probabilities that agree to this share differ by rounding alone.
+
 
 class SampleSize(NamedTuple):
     """How many units a replicate sees: each of `population` with the chance `mean / population`.
@@ -54,10 +57,15 @@ class Resampler:
     seed: int
     _recent: dict[int, CellCounts] = field(default_factory=dict, repr=False, compare=False)
 
+    @property
+    def chance_touched(self) -> PerCell:
+        """For each cell, the chance that some of a thousand replicates holds it."""
+        return -np.expm1(-1000 * self.size.mean * self.law.probability)
+
     @cached_property
     def likely_cells(self) -> int:
-        """How many cells a thousand replicates are expected to touch."""
-        return int(-np.expm1(-1000 * self.size.mean * self.law.probability).sum()) + 1
+        """How many cells those replicates are expected to touch."""
+        return int(self.chance_touched.sum()) + 1
 
     @property
     def by_unit(self) -> bool:
@@ -89,6 +97,13 @@ class Resampler:
         held = counts.any(axis=0)
         return CellCounts(whole.pattern[held], whole.y[held], counts[:, held])
 
+    def typical(self) -> CellCounts:
+        """One replicate with little noise: a systematic sample, in fractions of a unit."""
+        reached = np.floor(np.cumsum(self.law.probability) * self.size.mean * _FRACTIONS)
+        counts = np.diff(reached, prepend=0.0) / _FRACTIONS
+        held = np.flatnonzero(counts)
+        return CellCounts(self.law.pattern[held], np.abs(self.law.y[held]), counts[None, held])
+
     def _rng(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=key))
 
@@ -106,8 +121,14 @@ class Resampler:
 
     @cached_property
     def _descending(self) -> np.ndarray:
-        """The multinomial sampler stops when it runs out of units, so likely cells go first."""
-        return np.argsort(-self.law.probability, kind="stable")
+        """The multinomial sampler stops when it runs out of units, so likely cells go first.
+
+        Levels with the same mean have the same probabilities, and rounding must not order those.
+        """
+        order = np.argsort(-self.law.probability, kind="stable")
+        ranked = self.law.probability[order]
+        rank = np.cumsum(np.diff(ranked, prepend=np.inf) < -_TIED * ranked)
+        return order[np.lexsort((order, rank))]
 
     def _chunk(self, chunk: int) -> CellCounts:
         if (known := self._recent.get(chunk)) is not None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.runtime.compiling import round_up
-from capjax.typing import Array
+from capjax.typing import Array, Index
 
 _GAMMA = np.uint64(0x9E3779B97F4A7C15)
 _ROUNDS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
@@ -42,6 +42,11 @@ class WalkerTable(NamedTuple):
         cell = pick(self.cells, _stored(xp.where(random < slot, random, slot) & low_bits))
         return cell.astype(xp.uint32), (cell >> np.uint64(32)).astype(xp.int32)
 
+    def relabelled(self, labels: Index) -> "WalkerTable":
+        """On the host: the same stream, with `labels[pattern]` in place of each pattern."""
+        pattern = self.cells.astype(np.uint32)
+        return self._replace(cells=self.cells ^ (pattern ^ labels.astype(np.uint32)[pattern]))
+
 
 def pick(values: Array, index: Array) -> Array:
     """`values[index]` for indices that are known to be in range."""
@@ -69,9 +74,10 @@ def walker_table(law: CellProbabilities) -> WalkerTable:
 
     # A light slot is filled by the heavy one whose surplus covers the start of its deficit. A heavy
     # slot that thereby gives too much is filled in turn by the next heavy one.
-    donor = np.empty(size, dtype=np.intp)
+    donor = np.empty(size, dtype=np.int64)
     donor[light] = heavy[np.searchsorted(surplus, deficit[:-1], "right").clip(max=len(heavy) - 1)]
     donor[heavy] = np.append(heavy[1:], heavy[-1])
     load[heavy] = 1 + surplus - deficit[np.searchsorted(deficit, surplus).clip(max=len(light))]
-    threshold = (load.clip(0, 1 - 2**-53) * 2.0**63).astype(np.uint64) << np.uint64(1)
-    return WalkerTable(threshold & ~np.uint64(size - 1) | donor.astype(np.uint64), cell)
+    halved = (load.clip(0, 1 - 2**-53) * 2.0**63).astype(np.int64)
+    threshold = halved.view(np.uint64) << np.uint64(1)
+    return WalkerTable(threshold & ~np.uint64(size - 1) | donor.view(np.uint64), cell)

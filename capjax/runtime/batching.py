@@ -26,7 +26,7 @@ from capjax.runtime.devices import (
 )
 from capjax.typing import T
 
-_CALL_BYTES = 2**25
+_CALL_BYTES = 2**27
 
 
 @compiled(static=3, hot=True)
@@ -96,12 +96,20 @@ class Batcher(Generic[T]):
         size = batch * self._groups * self._mesh.size
         parts = []
         for low in range(0, count, size):
-            index = np.minimum(np.arange(low, low + size), count - 1)
-            part = jax.tree.map(lambda values, index=index: values[index], members)
+            part = jax.tree.map(partial(_filled, slice(low, low + size)), members)
             with jax.default_device(self._mesh.devices[0]):
                 found = map_members(self._function, batch, self._mesh, shared, part)
             parts.append(found)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+
+def _filled(part: slice, values: np.ndarray) -> np.ndarray:
+    """A whole call. The padding is NaN, at which a solver stops at once, or else the last value."""
+    values = np.asarray(values[part])
+    if (spare := part.stop - part.start - len(values)) == 0:
+        return values
+    filler = np.nan if np.issubdtype(values.dtype, np.floating) else values[-1]
+    return np.concatenate([values, np.full((spare, *values.shape[1:]), filler, values.dtype)])
 
 
 def _is_exhaustion(message: str) -> bool:
@@ -121,11 +129,11 @@ def run_ranges(
     """
     rank = jax.process_index()
     processes = jax.process_count()
+    workers = workers_for(mesh)
     lows = iter(range(rank * step, total, processes * step))
     done = np.zeros(total, dtype=bool)
     store: T | None = None
     pending: deque[tuple[int, Future[T]]] = deque()
-    workers = workers_for(mesh)
     pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
 
     def work(low: int) -> T:
@@ -137,7 +145,7 @@ def run_ranges(
             pending.append((low, pool.submit(work, low)))
 
     try:
-        submit(1)  # Alone, so that only one thread compiles.
+        submit(workers)
         while pending:
             low, future = pending.popleft()
             part = future.result()

@@ -10,12 +10,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from capjax.errors import InputError, whole_number
+from capjax.runtime.loops import FEWEST_REGROUPED, MEMBERS_A_LANE
 from capjax.typing import T
 
 AXIS = "replicate"
 Devices = Sequence[jax.Device] | int | str | None
 
-_CACHE_BYTES = 2**20
+_CACHE_BYTES = 2**19
+_MOST_LANES = 64
 _ASSUMED_DEVICE_BYTES = 2**32
 
 
@@ -50,9 +52,13 @@ def is_cpu(mesh: Mesh) -> bool:
 
 
 def batch_size_for(device: jax.Device, bytes_each: int) -> int:
-    """Members of one `vmap`: what fits a CPU's cache, or a quarter of an accelerator's memory."""
+    """Members of one `vmap`: a quarter of an accelerator's memory, or lanes that fit a CPU's cache.
+
+    On a CPU, a member too large for several lanes has vectors long enough to run alone.
+    """
     if device.platform == "cpu":
-        return min(128, power_of_two_below(_CACHE_BYTES // bytes_each))
+        batch = MEMBERS_A_LANE * min(_MOST_LANES, power_of_two_below(_CACHE_BYTES // bytes_each))
+        return batch if batch >= FEWEST_REGROUPED else 1
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
     return min(8192, power_of_two_below(memory // 4 // bytes_each))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import jax
 import jax.numpy as jnp
 
+from capjax.runtime.loops import one_at_a_time
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.newton import Newton, NewtonState, QuadraticModel
 from capjax.solvers.status import RUNNING, Status
@@ -32,7 +33,7 @@ class LinearInequalities(NamedTuple):
     def face(self, active: Mask) -> tuple[Matrix, Float[Array, "inequalities dim"]]:
         """The projector onto the face of the active set, and the map to its multipliers."""
         normals = jnp.where(active[:, None], self.normals, 0.0)
-        inverse = jnp.linalg.pinv(normals, rtol=1e-13)
+        inverse = one_at_a_time(lambda rows: jnp.linalg.pinv(rows, rtol=1e-13))(normals)
         return jnp.eye(normals.shape[1]) - inverse @ normals, -inverse.T
 
     def ratio_test(self, x: Vector, step: Vector, active: Mask) -> tuple[Scalar, Mask]:

@@ -1,15 +1,24 @@
-"""The linear solve inside a Newton step, damped where the information is not positive definite."""
+"""The linear solve inside a Newton step, damped where the information is not positive definite.
+
+It serves traced arrays and NumPy's. Those may have leading axes, for several problems at once.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
-from capjax.typing import Flag, Matrix, Scalar, Vector
+from capjax.runtime.loops import one_at_a_time, while_loop
+from capjax.typing import Array, Flag, Float, Integer, Matrix, Scalar, Vector
 
-_LEAST_DAMPING = 50  # Times eps: the rounding in a Cholesky factor of a unit-diagonal matrix.
-_REGULAR_MARGIN = 100  # A regular matrix has its least eigenvalue this far above that damping.
+Rows = Float[Array, "rows dim"]
+
+_LEAST_DAMPING = 50  # Times eps: the rounding in factoring a unit-diagonal matrix.
+_MOST_DAMPING = 1e30
+_REGULAR_MARGIN = 100  # A regular matrix has its least eigenvalue this far above the least damping.
+_MOST_ELIMINATED = 16  # Up to this size, a batch is solved sooner than LAPACK is called for each.
 
 
 class NewtonStep(NamedTuple):
@@ -28,34 +37,93 @@ def generic_vector(size: int) -> np.ndarray:
     return np.sin(np.arange(1.0, size + 1))
 
 
+def dot(a: Vector, b: Vector) -> Scalar:
+    """The inner product along the last axis, in a form that XLA fuses with its neighbours."""
+    return (a * b).sum(axis=-1)
+
+
+def norm(a: Vector) -> Scalar:
+    """The Euclidean length along the last axis."""
+    return dot(a, a) ** 0.5
+
+
 def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> NewtonStep:
     """Solve (information + damping * diag(scale)) step = gradient.
 
-    The damping starts at the level of rounding and grows tenfold until Cholesky succeeds.
+    The damping starts at the level of rounding and grows tenfold until the matrix is definite.
     """
-    floor = _LEAST_DAMPING * jnp.finfo(gradient.dtype).eps
-    root = jnp.sqrt(scale)
-    scaled = jnp.divide(information, jnp.outer(root, root))
-    identity = jnp.eye(gradient.size, dtype=gradient.dtype)
+    xp = gradient.__array_namespace__()
+    size = gradient.shape[-1]
+    floor = _LEAST_DAMPING * float(np.finfo(gradient.dtype).eps)
+    root = xp.sqrt(scale)
+    scaled = information / (root[..., None] * root[..., None, :])
+    identity = xp.eye(size, dtype=gradient.dtype)
+    # The second row is for one step of inverse iteration.
+    probe = xp.zeros_like(gradient) + generic_vector(size).astype(gradient.dtype)
+    right = xp.stack([gradient / root, probe], axis=-2)
 
-    def attempt(state: tuple[Scalar, Matrix]) -> tuple[Scalar, Matrix]:
-        damping = 10 * state[0]
-        return damping, jax.lax.linalg.cholesky(scaled + identity * damping, symmetrize_input=False)
+    def has_failed(state: tuple[Scalar, Rows]) -> Flag:
+        damping, solution = state
+        return xp.isnan(solution[..., 1, :1]).any(axis=-1) & (damping < _MOST_DAMPING)
 
-    start: tuple[Scalar, Matrix] = jnp.asarray(floor / 10, gradient.dtype), identity * jnp.nan
-    damping, factor = jax.lax.while_loop(
-        lambda state: jnp.isnan(state[1][-1, -1]) & (state[0] < 1e30), attempt, start
-    )
-    # The second column is one step of inverse iteration.
-    probe = generic_vector(gradient.size).astype(gradient.dtype)
-    solution = jnp.stack([gradient / root, probe], axis=1)
-    for transpose in (False, True):
-        solution = jax.lax.linalg.triangular_solve(
-            factor, solution, left_side=True, lower=True, transpose_a=transpose
-        )
-    step, flattest = solution.T
+    def attempt(state: tuple[Scalar, Rows]) -> tuple[Scalar, Rows]:
+        damping = xp.where(has_failed(state), 10 * state[0], state[0])
+        return damping, solve_definite(scaled + identity * damping[..., None, None], right)
+
+    start = xp.full(gradient.shape[:-1], floor / 10, gradient.dtype), xp.full_like(right, xp.nan)
+    damping, solution = while_loop(lambda state: has_failed(state).any(), attempt, start)
+    step, flattest = solution[..., 0, :], solution[..., 1, :]
     definite = damping < 2 * floor
-    regular = definite & (jnp.linalg.norm(flattest) * floor < 1 / _REGULAR_MARGIN)
+    regular = definite & (norm(flattest) * floor < 1 / _REGULAR_MARGIN)
     flattest = flattest / root
-    flattest = flattest / jnp.linalg.norm(flattest)
-    return NewtonStep(step / root, definite, regular, flattest, floor * (step @ step))
+    flattest = flattest / norm(flattest)[..., None]
+    return NewtonStep(step / root, definite, regular, flattest, floor * dot(step, step))
+
+
+def solve_definite(matrix: Matrix, right: Rows) -> Rows:
+    """The solution for each row of `right`. All are NaN unless the matrix is positive definite."""
+    if matrix.shape[-1] <= _MOST_ELIMINATED:
+        return _by_elimination(matrix, right, least_pivot=0.0)
+    if isinstance(matrix, np.ndarray):
+        return np.vectorize(_by_lapack, signature="(p,p),(k,p)->(k,p)")(matrix, right)
+    return _by_cholesky(matrix, right)
+
+
+def solve_symmetric(matrix: Matrix, right: Vector) -> Vector:
+    """The solution for one matrix that rounding may have left slightly indefinite."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.solve(matrix, right)
+    if len(matrix) <= _MOST_ELIMINATED:
+        return _by_elimination(matrix, right[None], least_pivot=-np.inf)[0]
+    return one_at_a_time(jnp.linalg.solve)(matrix, right)
+
+
+@one_at_a_time
+def _by_cholesky(matrix: Matrix, right: Rows) -> Rows:
+    factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right.T).T
+
+
+def _by_lapack(matrix: Matrix, right: Rows) -> Rows:
+    _, solution, failure = scipy.linalg.lapack.dposv(matrix, right.T, lower=True)
+    return np.full_like(right, np.nan) if failure else solution.T
+
+
+def _by_elimination(matrix: Matrix, right: Rows, least_pivot: float) -> Rows:
+    """Gauss-Jordan elimination, by columns. The pivots are those of a Cholesky factor, squared."""
+    xp = matrix.__array_namespace__()
+    size = matrix.shape[-1]
+
+    def eliminate(j: Integer | int, rows: Rows) -> Rows:
+        pivot = rows[..., j, j]
+        column = rows[..., j] / xp.where(pivot > least_pivot, pivot, xp.nan)[..., None]
+        rest = rows - column[..., None] * rows[..., j, :][..., None, :]
+        return xp.where(xp.arange(size) == j, column[..., None], rest)
+
+    rows = xp.concat([matrix, right], axis=-2)
+    if xp is np or not size:
+        for j in range(size):
+            rows = eliminate(j, rows)
+    else:
+        rows = jax.lax.fori_loop(0, size, eliminate, rows)
+    return rows[..., size:, :]

@@ -3,17 +3,24 @@
 A pass of the loop may try a point and reject it. Halving a step is therefore a pass of this loop
 and not a loop inside it: the objective is compiled once, and under `vmap` no member of a batch
 waits for another's line search.
+
+`iterate` is compiled whole. `iterate_on_host` makes the same passes in NumPy, for a solver that
+allows it, so that only its objective need be compiled.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
+from capjax.runtime.loops import regrouping_while_loop
 from capjax.solvers.control import Control
+from capjax.solvers.linear import norm
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import RUNNING, Status
-from capjax.typing import Flag, Integer, Scalar, Vector
+from capjax.typing import Array, Flag, Float, Index, Integer, Scalar, T, Vector
 
 State = TypeVar("State")
 Rule = tuple[Flag, Status]  # A condition, and the status with which it ends the iteration.
@@ -46,46 +53,101 @@ class Solver(Protocol[State]):
 
 def first_true(*rules: Rule, otherwise: Integer | int = RUNNING) -> Integer:
     """The code of the first status whose condition holds."""
-    code = jnp.asarray(otherwise, dtype=jnp.int32)
+    xp = np if all(isinstance(rule[0], np.ndarray | np.bool_) for rule in rules) else jax.numpy
+    code = xp.asarray(otherwise, dtype=np.int32)
     for condition, status in reversed(rules):
-        code = jnp.where(condition, status.code, code)
+        code = xp.where(condition, np.int32(status.code), code)
     return code
+
+
+def select(flag: Flag, chosen: T, other: T) -> T:
+    """`where` for each array of a pytree, whose leading axes are those of the flag."""
+    xp = flag.__array_namespace__()
+
+    def one(a: Array, b: Array) -> Array:
+        return xp.where(flag.reshape(flag.shape + (1,) * (b.ndim - flag.ndim)), a, b)
+
+    return jax.tree.map(one, chosen, other)
+
+
+class _Progress(NamedTuple):
+    """The fields of a `Solution` that the loop carries."""
+
+    x: Vector
+    value: Scalar
+    gradient: Vector
+    status: Integer
+    n_iter: Integer
+    trace: Trace | None
+    state: object
+
+    def finished(self) -> Solution:
+        return Solution(*self._replace(n_iter=self.n_iter.clip(min=0)))
 
 
 def iterate(solver: Solver[State], x: Vector, control: Control) -> Solution:
     """Run a solver from `x` until it, or a rule of `control`, gives a status. Never raises."""
-    limit = solver.max_iter if control.max_iter is None else control.max_iter
-
-    def advance(carry: tuple) -> tuple:
-        old = Solution(*carry)
-        state, new = solver.step(old.x, old.state)
-        n_iter = old.n_iter + new.accepted
-        rules = [*_tolerance_rules(old, new, control), (n_iter >= limit, Status.MAX_ITER)]
-        status = jnp.where(new.status == RUNNING, first_true(*rules), new.status)
-        trace = old.trace
-        if trace is not None:
-            row = jnp.maximum(n_iter, 0)
-            trace = jax.tree.map(lambda t, v: t.at[row].set(v), trace, Trace(new.x, new.value))
-        return new.x, new.value, new.gradient, status, n_iter, trace, state
-
-    def blank(*shape: int) -> jax.Array:
-        return jnp.full(shape, jnp.nan, x.dtype)
-
-    trace = Trace(blank(limit + 1, x.size), blank(limit + 1)) if control.trace else None
-    # Accepting the start brings the count from -1 to 0.
-    start = x, blank(), blank(x.size), jnp.int32(RUNNING), jnp.int32(-1), trace, solver.init(x)
-    end = jax.lax.while_loop(lambda carry: Solution(*carry).status == RUNNING, advance, start)
-    solution = Solution(*end)
-    return solution._replace(n_iter=jnp.maximum(solution.n_iter, 0))
+    start = _start(solver, jax.numpy.asarray(x), control)
+    advance = partial(_advance, solver, control)
+    return regrouping_while_loop(lambda now: now.status == RUNNING, advance, start).finished()
 
 
-def _tolerance_rules(old: Solution, new: StepInfo, control: Control) -> list[Rule]:
-    change = jnp.abs(new.value - old.value)
+def iterate_on_host(
+    solver_of: Callable[[Index], Solver[State]], x: Float[np.ndarray, "runs dim"], control: Control
+) -> Solution:
+    """`iterate` for several runs at once. `solver_of` gives the solver of those still going."""
+    runs = np.arange(len(x))
+    with np.errstate(all="ignore"):
+        now = _start(solver_of(runs), x, control)
+        ends = jax.tree.map(np.array, now)
+        while runs.size:
+            now = _advance(solver_of(runs), control, now)
+            if not (going := now.status == RUNNING).all():
+                for end, values in zip(jax.tree.leaves(ends), jax.tree.leaves(now), strict=True):
+                    end[runs] = values
+                runs, now = jax.tree.map(lambda values, going=going: values[going], (runs, now))
+    return ends.finished()
+
+
+def _limit(solver: Solver[State], control: Control) -> int:
+    return solver.max_iter if control.max_iter is None else control.max_iter
+
+
+def _start(solver: Solver[State], x: Vector, control: Control) -> _Progress:
+    xp = x.__array_namespace__()
+    *runs, dim = x.shape
+
+    def blank(*shape: int) -> Array:
+        return xp.full((*runs, *shape), xp.nan, x.dtype)
+
+    rows = _limit(solver, control) + 1
+    trace = Trace(blank(rows, dim), blank(rows)) if control.trace else None
+    status = xp.full(runs, RUNNING, np.int32)
+    n_iter = xp.full(runs, -1, np.int32)  # Accepting the start brings it to zero.
+    return _Progress(x, blank(), blank(dim), status, n_iter, trace, solver.init(x))
+
+
+def _advance(solver: Solver[State], control: Control, old: _Progress) -> _Progress:
+    xp = old.x.__array_namespace__()
+    state, new = solver.step(old.x, old.state)  # type: ignore[arg-type]
+    n_iter = old.n_iter + new.accepted
+    exhausted = n_iter >= _limit(solver, control)
+    rules = [*_tolerance_rules(old, new, control), (exhausted, Status.MAX_ITER)]
+    status = xp.where(new.status == RUNNING, first_true(*rules), new.status)
+    trace = old.trace
+    if trace is not None:
+        is_current = xp.arange(trace.value.shape[-1]) == n_iter.clip(min=0)[..., None]
+        trace = select(is_current, Trace(new.x[..., None, :], new.value[..., None]), trace)
+    return _Progress(new.x, new.value, new.gradient, status, n_iter, trace, state)
+
+
+def _tolerance_rules(old: _Progress, new: StepInfo, control: Control) -> list[Rule]:
+    change = abs(new.value - old.value)
     rules = []
     for size, tolerance, status in (
-        (jnp.linalg.norm(new.gradient), control.gtol, Status.SMALL_GRADIENT),
+        (norm(new.gradient), control.gtol, Status.SMALL_GRADIENT),
         (change, control.atol, Status.SMALL_CHANGE),
-        (change / jnp.abs(new.value), control.rtol, Status.SMALL_RELATIVE_CHANGE),
+        (change / abs(new.value), control.rtol, Status.SMALL_RELATIVE_CHANGE),
     ):
         if tolerance > 0:
             met = new.accepted & (size < tolerance)

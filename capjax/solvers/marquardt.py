@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-
-from capjax.solvers.linear import solve_damped
+from capjax.solvers.linear import dot, solve_damped
 from capjax.solvers.newton import Newton, NewtonState, StepDiagnostics
 from capjax.typing import Flag, Vector
 
@@ -21,17 +19,20 @@ class Marquardt(Newton):
 
     def init(self, x: Vector) -> NewtonState:
         """The first pass accepts the start, which lowers the damping to its first value."""
-        return super().init(x)._replace(radius=jnp.full((), 0.1 / _FIRST_DAMPING, x.dtype))
+        radius = x.__array_namespace__().full(x.shape[:-1], 0.1 / _FIRST_DAMPING, x.dtype)
+        return super().init(x)._replace(radius=radius)
 
     def propose(self, state: NewtonState, found: StepDiagnostics, accepted: Flag) -> NewtonState:
         """A step with a tenth of the damping after a success, and more of it after a failure."""
+        xp = accepted.__array_namespace__()
         model = state.model
         scale = self.objective.scale(model.information)
         # Damping below the curvature along the rejected step s, g's / s'Ds, would not shorten it.
-        slope = jnp.maximum(model.gradient @ state.step, 1e-300)
-        effective = (state.step * scale) @ state.step / slope
-        shrunk = jnp.fmin(state.radius, jnp.where(effective > 0, 2 * effective, jnp.inf)) / 4
-        radius = jnp.where(accepted, jnp.minimum(10 * state.radius, 1e20), shrunk)
-        damped = model.information + jnp.diag(scale / radius)
+        slope = xp.maximum(dot(model.gradient, state.step), 1e-300)
+        effective = dot(state.step * scale, state.step) / slope
+        shrunk = xp.fmin(state.radius, xp.where(effective > 0, 2 * effective, xp.inf)) / 4
+        radius = xp.where(accepted, xp.minimum(10 * state.radius, 1e20), shrunk)
+        damping = scale / radius[..., None]
+        damped = model.information + xp.eye(scale.shape[-1]) * damping[..., None]
         step = (self.control.step_size or 1.0) * solve_damped(damped, model.gradient, scale).step
         return state._replace(step=step, radius=radius)

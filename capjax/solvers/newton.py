@@ -3,6 +3,8 @@
 The verdict rests on the length of the Newton step s and on the gain g's, the squared Newton
 decrement. At an interior maximum both vanish. On the way to a supremum at infinity the gain
 vanishes while the steps keep their length and direction, so a small gradient alone proves nothing.
+
+The code serves traced arrays and NumPy's. Those may have leading axes, for several runs at once.
 """
 
 import math
@@ -10,12 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 from capjax.solvers.control import Control
-from capjax.solvers.linear import NewtonStep, solve_damped
-from capjax.solvers.loop import Rule, StepInfo, first_true, iterate
+from capjax.solvers.linear import NewtonStep, dot, solve_damped
+from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, select
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tolerances import NEAR_GAIN
@@ -93,44 +94,45 @@ class Newton:
 
     def solve(self, x: Vector) -> Solution:
         """Iterate from `x`."""
-        end = iterate(self, x, self.control)
-        information = end.state.model.information
-        return end._replace(information=information, direction=end.state.direction, state=None)
+        return with_curvature(iterate(self, x, self.control))
 
     def init(self, x: Vector) -> NewtonState:
         """A zero step, so that the first pass evaluates the start."""
-        zero = jnp.zeros((), x.dtype)
-        zeros = jnp.zeros_like(x)
+        xp = x.__array_namespace__()
+        zero = xp.zeros(x.shape[:-1], x.dtype)
+        zeros = xp.zeros_like(x)
+        identity = xp.eye(x.shape[-1], dtype=x.dtype) + zeros[..., None]
         return NewtonState(
-            QuadraticModel(zero - jnp.inf, zeros, jnp.eye(x.size, dtype=x.dtype)),
+            QuadraticModel(zero - math.inf, zeros, identity),
             step=zeros,
             direction=zeros,
             length=zero,
             radius=zero + self.objective.radius,
             multiple=zero + _FIRST_MULTIPLE,
-            extrapolated=jnp.bool_(False),
-            rejections=jnp.int32(0),
-            idle=jnp.int32(0),
+            extrapolated=zero.astype(bool),
+            rejections=zero.astype(np.int32),
+            idle=zero.astype(np.int32),
         )
 
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
         """Try the pending step, then judge the point and propose the next."""
-        trial = self.objective.evaluate(x + state.step)
-        halved_away = (state.rejections > 0) & state.step.any() & (x + state.step == x).all()
+        xp = x.__array_namespace__()
+        moved = x + state.step
+        trial = self.objective.evaluate(moved)
+        halved_away = (state.rejections > 0) & state.step.any(axis=-1) & (moved == x).all(axis=-1)
         accepted = _improves(state.model, trial, state.step) & ~halved_away
-        x = jnp.where(accepted, x + state.step, x)
-        model = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), trial, state.model)
+        x, model = select(accepted, (moved, trial), (x, state.model))
 
         scale = self.objective.scale(model.information)
         newton = solve_damped(model.information, model.gradient, scale)
         length = self.objective.length(x, newton.step)
         found = _diagnose_step(model, newton, length, state, accepted)
-        rejections = jnp.where(accepted, 0, state.rejections + 1)
-        idle = jnp.where(found.level, state.idle + accepted, 0)
+        rejections = xp.where(accepted, 0, state.rejections + 1)
+        idle = xp.where(found.level, state.idle + accepted, 0)
         rules = _start_rules(state.model, trial) + self._rules(found, newton, rejections, idle)
         status = first_true(*rules)
 
-        direction = jnp.where(status == Status.SINGULAR.code, newton.flattest, newton.step)
+        direction = select(status == Status.SINGULAR.code, newton.flattest, newton.step)
         state = state._replace(
             model=model, direction=direction, length=found.length, rejections=rejections, idle=idle
         )
@@ -144,30 +146,32 @@ class Newton:
         Toward a boundary each step gains about 1/e of the last, so log(gain / negligible) steps
         remain. Every other step then extrapolates; those between correct the other coordinates.
         """
+        xp = accepted.__array_namespace__()
         extrapolate = found.diverging & ~found.level & (found.gain < 0.5) & ~state.extrapolated
-        remaining = 1 + jnp.log(found.gain / found.negligible_gain)
+        remaining = 1 + xp.log(found.gain / found.negligible_gain)
         wanted = self.control.step_size or 1.0
         cut = state.radius < wanted * found.length
-        plain = jnp.where(cut, state.radius / found.length, wanted)
-        fresh = jnp.where(extrapolate, jnp.minimum(state.multiple, remaining), plain)
-        fresh = fresh * state.direction
+        plain = xp.where(cut, state.radius / found.length, wanted)
+        multiple = xp.where(extrapolate, xp.minimum(state.multiple, remaining), plain)
+        fresh = multiple[..., None] * state.direction
+        shortened = xp.where(state.extrapolated, 0.25, 0.5)[..., None] * state.step
         if self.control.momentum:
             pushed = fresh + self.control.momentum * state.step
-            fresh = jnp.where(pushed @ state.model.gradient > found.gain / 10, pushed, fresh)
-        grown = jnp.where(cut, 2 * state.radius, state.radius)
-        shrunk = jnp.maximum(state.radius / 2, self.objective.radius)
-        kept = jnp.where(found.diverging, state.multiple, _FIRST_MULTIPLE)
+            fresh = select(dot(pushed, state.model.gradient) > found.gain / 10, pushed, fresh)
+        grown = xp.where(cut, 2 * state.radius, state.radius)
+        shrunk = xp.maximum(state.radius / 2, self.objective.radius)
+        kept = xp.where(found.diverging, state.multiple, _FIRST_MULTIPLE)
         return state._replace(
-            step=jnp.where(accepted, fresh, state.step * jnp.where(state.extrapolated, 0.25, 0.5)),
-            radius=jnp.where(accepted, grown, shrunk),
-            multiple=jnp.where(extrapolate, 2 * state.multiple, kept),
+            step=select(accepted, fresh, shortened),
+            radius=xp.where(accepted, grown, shrunk),
+            multiple=xp.where(extrapolate, 2 * state.multiple, kept),
             extrapolated=extrapolate,
         )
 
     def _rules(
         self, found: StepDiagnostics, newton: NewtonStep, rejections: Integer, idle: Integer
     ) -> list[Rule]:
-        eps = float(jnp.finfo(found.gain.dtype).eps)
+        eps = _eps(found.gain)
         short = found.length <= max(self.control.xtol, 10 * eps)
         stuck = rejections >= _MOST_REJECTIONS
         # Rounding can keep the steps of an ill-conditioned problem from getting any shorter.
@@ -185,39 +189,53 @@ class Newton:
         ]
 
 
+def with_curvature(end: Solution) -> Solution:
+    """The end of Newton's method, with the information and the next step in place of its state."""
+    information = end.state.model.information
+    return end._replace(information=information, direction=end.state.direction, state=None)
+
+
 def _diagnose_step(
     model: QuadraticModel, newton: NewtonStep, length: Scalar, state: NewtonState, accepted: Flag
 ) -> StepDiagnostics:
+    xp = length.__array_namespace__()
     step = newton.step
     last = state.direction
-    gain = model.gradient @ step
+    gain = dot(model.gradient, step)
     # The allowance for rounding shrinks for long steps, which follow a slope without curvature.
-    allowance = 100 * newton.rounding / jnp.maximum(1, length / 4) ** 2
-    negligible = jnp.maximum(jnp.finfo(gain.dtype).eps ** _GAIN_EXPONENT, allowance)
+    allowance = 100 * newton.rounding / xp.maximum(1, length / 4) ** 2
+    negligible = xp.maximum(_eps(gain) ** _GAIN_EXPONENT, allowance)
     shrinking = length < _SHRINKING * state.length
-    aligned = step @ last > _ALIGNED * jnp.sqrt((step @ step) * (last @ last))
+    aligned = dot(step, last) > _ALIGNED * xp.sqrt(dot(step, step) * dot(last, last))
     diverging = accepted & newton.definite & aligned & ~shrinking & (length > _SHORTEST_DIVERGING)
     return StepDiagnostics(length, gain, negligible, shrinking, diverging)
 
 
-def _finite(values: Array) -> Flag:
-    return jnp.isfinite(values).all()
+def _eps(values: Array) -> float:
+    return float(np.finfo(values.dtype).eps)
+
+
+def _finite(model: QuadraticModel) -> tuple[Flag, Flag, Flag]:
+    """Whether the value is finite, the gradient, and the information."""
+    value, gradient, information = map(model.value.__array_namespace__().isfinite, model)
+    return value, gradient.all(axis=-1), information.all(axis=(-2, -1))
 
 
 def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:
     """Whether a step went uphill. Where the values differ only by rounding, the slopes decide."""
     rise = new.value - old.value
-    rounding = jnp.finfo(rise.dtype).eps ** _VALUE_EXPONENT * (1 + jnp.abs(new.value))
-    by_slopes = (rise > -rounding) & (new.gradient @ step >= -0.9 * (old.gradient @ step))
-    finite = _finite(new.value) & _finite(new.gradient) & _finite(new.information)
-    return finite & ((rise > rounding) | by_slopes)
+    rounding = _eps(rise) ** _VALUE_EXPONENT * (1 + abs(new.value))
+    by_slopes = (rise > -rounding) & (dot(new.gradient, step) >= -0.9 * dot(old.gradient, step))
+    value, gradient, information = _finite(new)
+    return value & gradient & information & ((rise > rounding) | by_slopes)
 
 
 def _start_rules(old: QuadraticModel, trial: QuadraticModel) -> list[Rule]:
     """A start that cannot be evaluated is fatal. Later, such a point only shortens the step."""
-    at_start = old.value == -jnp.inf
+    at_start = old.value == -math.inf
+    value, gradient, information = _finite(trial)
     return [
-        (at_start & ~_finite(trial.value), Status.INVALID_START),
-        (at_start & ~_finite(trial.gradient), Status.NONFINITE_GRADIENT),
-        (at_start & ~_finite(trial.information), Status.NONFINITE_HESSIAN),
+        (at_start & ~value, Status.INVALID_START),
+        (at_start & ~gradient, Status.NONFINITE_GRADIENT),
+        (at_start & ~information, Status.NONFINITE_HESSIAN),
     ]

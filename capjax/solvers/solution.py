@@ -2,8 +2,10 @@
 
 import functools
 import operator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from capjax.solvers.status import Status
@@ -54,6 +56,13 @@ class Solution(NamedTuple):
         """A converged solution after its last Newton step, which squares the remaining error."""
         step = self.x.__array_namespace__().where(self.ended(Status.CONVERGED), self.direction, 0.0)
         return self._replace(x=self.x + step, direction=self.direction - step)
+
+    def unstacked(self) -> Iterator["Solution"]:
+        """On the host: the solution of each run, from one whose arrays have the runs first."""
+        unset = self._field_defaults
+        own = {name: part for name, part in self._asdict().items() if part is not unset.get(name)}
+        for run in range(len(self.x)):
+            yield self._replace(**jax.tree.map(operator.itemgetter(run), own))
 
     def trimmed(self) -> "Solution":
         """On the host: without the rows of the trace that were never filled."""

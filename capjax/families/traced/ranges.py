@@ -89,6 +89,10 @@ def _range(one: Node, args: list[Range]) -> Range:
             found = POSITIVE
         case ("log_rising" | "log_gamma_ratio", (_, (0, 0))) | ("log_gamma_positive", ((1, 1),)):
             found = _ZERO
+        case "logistic", _:
+            found = 0.0, 1.0
+        case "one_minus_exp", (a,) if a[1] <= 0:
+            found = 0.0, 1.0
         case "exp" | "sqrt" | "abs" | "square", _:
             found = POSITIVE
     return ANY if any(map(math.isnan, found)) else found

@@ -28,15 +28,11 @@ from capjax.families import special
 from capjax.families.links import Range
 from capjax.families.traced import incomplete
 from capjax.families.traced.ranges import Ranges
+from capjax.families.traced.sums import ONE, Sums, Terms, combined, summed
 from capjax.runtime import graphs
-from capjax.runtime.graphs import Node, constant, node
+from capjax.runtime.graphs import Node, node
 from capjax.runtime.snapshots import Capture
 from capjax.typing import Array, Number
-
-Terms = dict[Node, float]
-"""A sum, as the multiplier of each of its terms."""
-
-_ONE = constant(1.0)
 
 
 def _times_log(c: Array | float, log: Array) -> Array | float:
@@ -119,22 +115,6 @@ def _with_betaln_named(root: Node, capture: Capture) -> Node:
     return graphs.rewritten(root, rule)
 
 
-def _combined(*parts: tuple[float, Terms]) -> Terms:
-    total: Terms = {}
-    for factor, terms in parts:
-        for term, multiplier in terms.items():
-            total[term] = total.get(term, 0.0) + factor * multiplier
-    return {term: multiplier for term, multiplier in total.items() if multiplier}
-
-
-def _sum(terms: Terms) -> Node:
-    total = constant(0.0)
-    for term, multiplier in terms.items():
-        part = _apply("mul", constant(abs(multiplier)), term)
-        total = _apply("add" if multiplier > 0 else "sub", total, part)
-    return total
-
-
 class _Rewriter:
     """The rules, with what they need to know of each node."""
 
@@ -143,7 +123,7 @@ class _Rewriter:
         self._slack = slack  # A sum that is known to be positive.
         self._ranges = ranges
         self._varying = parameters
-        self._terms: dict[Node, Terms] = {}
+        self._terms = Sums().terms
 
     def rewrite(self, root: Node) -> Node:
         """Write out the functions, pair the terms of each whole sum, and choose each log's form."""
@@ -152,35 +132,17 @@ class _Rewriter:
         for one in graphs.ordered(root):
             if self._varying.intersection(one.args):
                 self._varying.add(one)
-            if one in self.terms(one):
+            if one in self._terms(one):
                 whole.update(one.args)
         root = graphs.rewritten(root, lambda old, new: self._paired(new) if old in whole else new)
         return graphs.rewritten(root, lambda _, new: self._final_form(new))
 
-    def terms(self, root: Node) -> Terms:
-        """A node as a sum. One that is no sum is its own only term."""
-        if root not in self._terms:
-            self._terms[root] = self._split(root)
-        return self._terms[root]
-
-    def _split(self, one: Node) -> Terms:
-        if not one.is_real or not all(math.isfinite(a.value or 0) for a in (one, *one.args)):
-            return {one: 1.0}
-        if one.op == "constant":
-            return _combined((one.value, {_ONE: 1.0}))
-        if signs := {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}.get(one.op):
-            return _combined(*zip(signs, map(self.terms, one.args), strict=True))
-        for factor, other in itertools.permutations(one.args) if one.op == "mul" else ():
-            if factor.value is not None:
-                return _combined((factor.value, self.terms(other)))
-        return {one: 1.0}
-
     def _is_positive(self, one: Node) -> bool:
-        without_slack = _sum(_combined((1, self.terms(one)), (-1, self._slack)))
+        without_slack = summed(combined((1, self._terms(one)), (-1, self._slack)))
         return self._ranges.is_positive(one) or self._ranges.is_positive(without_slack)
 
     def _written_out(self, one: Node) -> Node:
-        self.terms(one)  # In this order, no recursion runs deep.
+        self._terms(one)  # In this order, no recursion runs deep.
         match one.op, one.args:
             case "_betaln", (a, b):
                 gammas = [
@@ -207,11 +169,11 @@ class _Rewriter:
 
     def _excess(self, larger: Node, smaller: Node) -> Node | None:
         """`larger - smaller`, if that is simply the further terms of `larger`."""
-        own, shared = self.terms(larger), self.terms(smaller)
+        own, shared = self._terms(larger), self._terms(smaller)
         if not shared or any(own.get(term) != multiplier for term, multiplier in shared.items()):
             return None
-        rest = _combined((1, own), (-1, shared))
-        excess = _sum(rest)
+        rest = combined((1, own), (-1, shared))
+        excess = summed(rest)
         return excess if len(rest) == 1 or self._is_positive(excess) else None
 
     def _log_ratio(self, a: Node, b: Node) -> Node | None:
@@ -225,30 +187,30 @@ class _Rewriter:
     def _log(self, x: Node) -> Node:
         if x.op == "div" and (found := self._log_ratio(*x.args)) is not None:
             return found
-        excess = self._excess(x, _ONE)
+        excess = self._excess(x, ONE)
         return _apply("log", x) if excess is None else self._log1p(excess)
 
     def _log1p(self, x: Node) -> Node:
         """1 - a / b is (b - a) / b."""
-        match list(self.terms(x).items()):
+        match list(self._terms(x).items()):
             case [(Node(op="div", args=(a, b)), -1)] if rest := self._excess(b, a):
                 return _apply("neg", _apply("log1p", _apply("div", a, rest)))
         return _apply("log1p", x)
 
     def _paired(self, one: Node) -> Node:
-        terms = self.terms(one)
+        terms = self._terms(one)
         if len(terms) < 2:
             return one
         paired = self._with_logs_paired(self._with_gammas_paired(self._lowered(terms)))
-        return one if paired is terms else _sum(paired)
+        return one if paired is terms else summed(paired)
 
     def _lowered(self, terms: Terms) -> Terms:
         """Apply Gamma(x + 1) / x = Gamma(x), which spares a cancellation between the two."""
         for gamma, log in itertools.permutations(terms, 2):
             is_quotient = (gamma.op, log.op) == ("lgamma", "log") and terms[gamma] == -terms[log]
-            if is_quotient and self._excess(gamma.args[0], log.args[0]) is _ONE:
+            if is_quotient and self._excess(gamma.args[0], log.args[0]) is ONE:
                 change = {gamma: -1.0, log: 1.0, _apply("lgamma", *log.args): 1.0}
-                return self._lowered(_combined((1, terms), (terms[gamma], change)))
+                return self._lowered(combined((1, terms), (terms[gamma], change)))
         return terms
 
     def _with_gammas_paired(self, terms: Terms) -> Terms:
@@ -262,13 +224,13 @@ class _Rewriter:
             top, bottom = best
             times = min(terms[top], -terms[bottom])
             ratio = self._gamma_ratio(top.args[0], bottom.args[0])
-            terms = _combined((1, terms), (times, {top: -1, bottom: 1}), (times, ratio))
+            terms = combined((1, terms), (times, {top: -1, bottom: 1}), (times, ratio))
 
     def _likeness(self, pair: tuple[Node, Node]) -> tuple[int, bool, int]:
         """The varying terms that the arguments share; whether only y parts them; minus the rest."""
-        top, bottom = (self.terms(one.args[0]) for one in pair)
+        top, bottom = (self._terms(one.args[0]) for one in pair)
         a, b = ({t for t in terms.items() if self._varies(t[0])} for terms in (top, bottom))
-        return len(a & b), set(_combined((1, top), (-1, bottom))) == {self._y}, -len(a ^ b)
+        return len(a & b), set(combined((1, top), (-1, bottom))) == {self._y}, -len(a ^ b)
 
     def _varies(self, term: Node) -> bool:
         return term in self._varying or any(map(self._varying.__contains__, graphs.ordered(term)))
@@ -276,10 +238,10 @@ class _Rewriter:
     def _gamma_ratio(self, top: Node, bottom: Node) -> Terms:
         """log Gamma(top) - log Gamma(bottom)."""
         for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
-            rise = _sum(_combined((1, self.terms(larger)), (-1, self.terms(smaller))))
+            rise = summed(combined((1, self._terms(larger)), (-1, self._terms(smaller))))
             if self._is_positive(smaller) and self._is_positive(rise):
                 return {_apply("log_rising", smaller, rise): sign}
-        rise = _sum(_combined((1, self.terms(top)), (-1, self.terms(bottom))))
+        rise = summed(combined((1, self._terms(top)), (-1, self._terms(bottom))))
         are_positive = self._is_positive(top) and self._is_positive(bottom)
         return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
 
@@ -290,17 +252,17 @@ class _Rewriter:
             for first, second in itertools.combinations(logs, 2):
                 if joined := self._joined_logs(*logs[first], *logs[second]):
                     rest = {t: m for t, m in terms.items() if t is not first and t is not second}
-                    terms = _combined((1, rest), (1, joined))
+                    terms = combined((1, rest), (1, joined))
                     break
             else:
                 return terms
 
     def _log_term(self, term: Node, multiplier: float) -> tuple[Terms, Node] | None:
         """The c and a of a term c log(a)."""
-        factors = term.args if term.op in ("mul", "times_log") else (_ONE, term)
+        factors = term.args if term.op in ("mul", "times_log") else (ONE, term)
         for c, log in itertools.permutations(factors):
             if log.op == "log":
-                return _combined((multiplier, self.terms(c))), log.args[0]
+                return combined((multiplier, self._terms(c))), log.args[0]
         return None
 
     def _joined_logs(self, c: Terms, a: Node, d: Terms, b: Node) -> Terms:
@@ -309,10 +271,10 @@ class _Rewriter:
             return {}
         parts = (
             (shared, ratio),
-            (_combined((1, c), (-1, shared)), _apply("log", a)),
-            (_combined((1, d), (1, shared)), _apply("log", b)),
+            (combined((1, c), (-1, shared)), _apply("log", a)),
+            (combined((1, d), (1, shared)), _apply("log", b)),
         )
-        return {_apply("times_log", _sum(factor), log): 1.0 for factor, log in parts if factor}
+        return {_apply("times_log", summed(factor), log): 1.0 for factor, log in parts if factor}
 
     def _final_form(self, one: Node) -> Node:
         if one.op == "log" and not self._is_positive(one.args[0]):  # As a difference of two cdfs.

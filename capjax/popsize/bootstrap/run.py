@@ -15,18 +15,24 @@ from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
 from capjax.problems.protocol import WarmStart
-from capjax.resampling.cells import CellSampler
+from capjax.problems.regression.likelihood import largest_change
+from capjax.problems.regression.stepping import host_objective
+from capjax.resampling.cells import CellSampler, replicate_cells
 from capjax.resampling.rows import may_lose_rank
 from capjax.resampling.run import Refitter, Replicates
 from capjax.resampling.streams import Resampler
 from capjax.runtime.progress import Run
 from capjax.solvers.control import Control
+from capjax.solvers.linear import solve_definite
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tables.places import covering_levels
+from capjax.typing import Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
+_TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
+_LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 _MOST_EXAMINED = 200_000
 
 
@@ -47,23 +53,49 @@ def refitter(
     """Gives N for each sample of the source. Only Newton's method gives the likelihood too."""
     check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
-    start = _warm_start(fit, quasi_newton=source.by_unit and not with_llf)
+    start = WarmStart(fit.solution.x if fit.converged else _away_from_boundary(fit))
+    if source.by_unit and not with_llf:
+        start = _for_quasi_newton(fit, patterns, source) or start
     sampler = CellSampler(spec, patterns.cells, source, start, run.mesh)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SIZE)
 
 
-def _warm_start(fit: PopulationFit, *, quasi_newton: bool) -> WarmStart:
-    if not fit.converged:  # The likelihood is too flat at a boundary to start from there.
-        return WarmStart(next(fit.problem.default_starts()))
-    if not quasi_newton or fit.problem.spec.penalty or fit.family.distribution.starts:
-        return WarmStart(fit.solution.x)
-    covariance = fit.inverse_information("observed")
-    variances = predictor_covariances(fit.cells.designs, covariance).diagonal(0, 1, 2)
+def _away_from_boundary(fit: PopulationFit) -> Vector:
+    """The likelihood is too flat at a boundary to start from there.
+
+    If it is flat in one direction only, go back along that until it has fallen as far as it does
+    in a typical replicate. Otherwise start as a fit of new data would.
+    """
+    spec, direction = fit.problem.spec, fit.diagnosis.direction
+    is_simple = fit.diagnosis.flat.shape[1] == 1 and direction.any()
+    if is_simple and not spec.penalty and not fit.family.distribution.starts:
+        step = direction / largest_change(fit.cells, direction).max()
+        evaluate = host_objective(spec, fit.cells).evaluate
+        for x in fit.solution.x - np.arange(1, _LONGEST_RETREAT)[:, None] * step:
+            fall = fit.solution.value - evaluate(x[None]).value[0]
+            if not fall < _TYPICAL_FALL:
+                return x if np.isfinite(fall) else next(fit.problem.default_starts())
+    return next(fit.problem.default_starts())
+
+
+def _for_quasi_newton(
+    fit: PopulationFit, patterns: Patterns, source: Resampler
+) -> WarmStart | None:
+    """With the inverse information of a typical replicate; or None if the fit is too weak."""
+    spec, x = fit.problem.spec, fit.solution.x
+    if not fit.converged or spec.penalty or fit.family.distribution.starts:
+        return None
+    observed = fit.inverse_information("observed")
+    variances = predictor_covariances(fit.cells.designs, observed).diagonal(0, 1, 2)
     if not variances.max() < _WELL_DETERMINED:
-        return WarmStart(fit.solution.x)
+        return None
     gradient = size_gradient(fit.cells, fit.odds_and_slopes[1])
-    relative_se = math.sqrt(gradient @ covariance @ gradient) / fit.size.estimate
-    return WarmStart(fit.solution.x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
+    relative_se = math.sqrt(gradient @ observed @ gradient) / fit.size.estimate
+    typical = replicate_cells(patterns.cells, source.typical())
+    information = host_objective(spec, typical).evaluate(x[None]).information[0]
+    covariance = solve_definite(information, np.eye(len(x)))
+    covariance = covariance if np.isfinite(covariance).all() else observed
+    return WarmStart(x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
 
 
 def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[str, float]:

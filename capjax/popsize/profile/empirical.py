@@ -10,6 +10,8 @@ left is the truncated log-likelihood, a function of N alone, and the minimum ove
     m t - sum of log(1 + o (1 - exp(-t))).
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
@@ -17,30 +19,30 @@ from capjax.families.derivatives import push_forward
 from capjax.families.family import Family
 from capjax.families.rowwise import each_unit
 from capjax.families.special import log_rising
+from capjax.families.traced.cancelling import cancelled
+from capjax.popsize.profile.search import Point
 from capjax.problems.regression.data import GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
+    fitted_weight,
     objective,
     project,
     weighted,
     weighted_gram,
 )
-from capjax.runtime.compiling import compiled
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
-from capjax.solvers.solution import Solution
 from capjax.typing import Array, Eta, Scalar, Vector
 
 _CONTROL = Control(xtol=1e-7, max_iter=200)
 
 
-@compiled()
-def profile_point(family: Family, data: PaddedData, unseen: Scalar, start: Vector) -> Solution:
-    """Maximise over the coefficients, for a population with this many unseen units.
-
-    The `state` is the derivative of the value in log(N - n).
-    """
-    plain = objective(RegressionSpec(family), data)
+def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start: Vector) -> Point:
+    """Maximise over the coefficients, for a population with this many unseen units. Pure JAX."""
+    family = spec.family
+    # The units outside the fit window count as themselves.
+    data = data._replace(cells=data.cells._replace(weight=fitted_weight(family, data.cells)))
+    plain = objective(replace(spec, penalty=None), data)
 
     def evaluate(x: Vector) -> QuadraticModel:
         return jax.tree.map(jnp.add, plain.evaluate(x), _masses(family, data, unseen, x))
@@ -53,11 +55,11 @@ def profile_point(family: Family, data: PaddedData, unseen: Scalar, start: Vecto
 
     value, slope = jax.jvp(of_size, (unseen,), (unseen,))
     tilt = _tilt(family, data.cells, unseen, end.x)
-    return end._replace(value=end.value + value, state=slope + unseen * tilt)
+    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
 
 
 def _odds(family: Family, y: Array, eta: Eta) -> Array:
-    return jnp.exp(jnp.maximum(family.log_odds_unseen(eta), -200.0))
+    return jnp.exp(jnp.maximum(cancelled(lambda: family.log_odds_unseen(eta)), -200.0))
 
 
 def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> QuadraticModel:

@@ -155,15 +155,13 @@ class RatioResult(LikelihoodResult[Fit]):
         sum f (dN/df)^2 - N.
         """
         table = self._frequencies
-        seen = np.flatnonzero(self._frequencies)
-        fixed = _Method(self._method.design, (self.model,), "aic", self.estimator)
-        estimate = float(fixed.sizes(table[None])[0])
+        estimate = float(getattr(self._fit_of(self.model), self.estimator.lower())[0])
         if not math.isfinite(estimate):
             return PopulationSize(estimate, estimate, round(table.sum()))
-        steps = 1e-5 * table * (seen[:, None] == np.arange(len(table)))
-        pieces = np.array_split(steps, 1 + steps.size // _CHUNK_VALUES)
-        changes = np.concatenate([fixed.sizes(table + s) - fixed.sizes(table - s) for s in pieces])
-        variance = ((changes / 2e-5) ** 2 / table[seen]).sum() - estimate
+        gradient = fitting.size_gradient(
+            table, self._method.design, self._fit.coefficients, self.model, self.estimator
+        )
+        variance = table @ gradient**2 - estimate
         return PopulationSize(estimate, math.sqrt(max(variance, 0.0)), round(table.sum()))
 
     @property
@@ -192,11 +190,11 @@ class RatioResult(LikelihoodResult[Fit]):
         table, params = self._frequencies, self._fit.coefficients
         shares = np.append(0.0, fitting.log_shares(self._method.design, params))
         shares[1] -= params[-1] if self.model == "M1" else 0.0
-        first = 1 + MODELS.index(self.model)
-        matched = slice(2, 3) if self.estimator == "SM" else slice(first, None)
+        matched = fitting.matched_counts(self.model, self.estimator)
         observed = np.append(0.0, table)
+        shares -= np.logaddexp.reduce(shares[1:][matched])
         with np.errstate(over="ignore"):
-            fitted = observed[matched].sum() * np.exp(shares - np.logaddexp.reduce(shares[matched]))
+            fitted = table[matched].sum() * np.exp(shares)
         return pd.DataFrame({"observed": observed, "fitted": fitted}).rename_axis("count")
 
     def bootstrap(self, replicates: int = 1000, *, seed: int | None = None) -> SizeReplicates:

@@ -85,6 +85,42 @@ def _sizes(
     return sm, np.where(np.isnan(params[:, 0]), np.nan, ht)
 
 
+def matched_counts(model: str, estimator: str) -> slice:
+    """The frequencies that set the level of the fitted ones, by position from the count one."""
+    return slice(1, 2) if estimator == "SM" else slice(MODELS.index(model), None)
+
+
+def size_gradient(
+    frequencies: np.ndarray, design: np.ndarray, params: Array, model: str, estimator: str
+) -> np.ndarray:
+    """dN / df for one table, where f is positive, by the chain rule through the least squares.
+
+    The unseen are F / S: the matched frequencies over their fitted shares, which depend on the
+    coefficients b. A ratio r with the weight w, columns x and residual e moves b by
+    (X'WX)^-1 x (w dr + e dw).
+    """
+    matched = matched_counts(model, estimator)
+    logs = log_shares(design, params)[matched]
+    log_total = np.logaddexp.reduce(logs)
+    unseen = frequencies[matched].sum() * np.exp(-log_total)
+    by_params = np.zeros(len(params))
+    slopes = np.cumsum(design, axis=0)[matched]
+    by_params[: design.shape[1]] = -unseen * np.exp(logs - log_total) @ slopes
+
+    response, weight = log_ratios(frequencies)
+    columns = columns_of(design, model)
+    inverse = np.linalg.inv(np.linalg.qr(np.sqrt(weight)[:, None] * columns, mode="r"))
+    pull = columns @ inverse @ (by_params @ inverse)
+    by_ratio = pull * weight
+    by_inverse = pull * (response - columns @ params) * weight**2  # 1 / w is a sum of two 1 / f.
+    f = np.where(frequencies > 0, frequencies, np.inf)
+    as_numerator = (by_ratio + by_inverse / f) / f
+    as_denominator = (np.roll(by_inverse, -1) / f - np.roll(by_ratio, -1)) / f
+    gradient = 1 + as_numerator + as_denominator
+    gradient[matched] += np.exp(-log_total)
+    return gradient
+
+
 def lower_criterion(fits: list[RatioFits], criterion: str) -> np.ndarray:
     """For each table, the position of the fit that the criterion prefers."""
     values = np.array([getattr(fit, criterion) for fit in fits])

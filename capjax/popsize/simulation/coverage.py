@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -15,30 +14,20 @@ from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.options import configured
 from capjax.families.traced.freezing import current
-from capjax.inference.intervals import Interval, median, tail_share
-from capjax.inference.matrices import invert
+from capjax.inference.intervals import median, tail_share
 from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount
-from capjax.popsize.fit import size_of
-from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
-from capjax.popsize.profile.interval import SizeProfile, has_profile
+from capjax.popsize.profile.interval import has_profile
 from capjax.popsize.result import PopsizeResult
+from capjax.popsize.simulation.samples import Samples
 from capjax.popsize.simulation.scenarios import Scenario, fitted_scenario, stated_scenario
-from capjax.popsize.size import PopulationSize
-from capjax.problems.protocol import WarmStart
-from capjax.problems.regression.data import pad
-from capjax.problems.regression.diagnosis import flat_directions
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
-from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.cells import CellSampler
-from capjax.resampling.run import Refitter, Statistic
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import MOST_REPLICATES, Run
-from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.model_frame import ByRow
-from capjax.typing import Array, Vector
+from capjax.typing import Array
 
 Model = str | Family | Distribution
 _INTERVALS = ("lognormal", "normal", "profile")
@@ -100,7 +89,7 @@ def coverage(
     options = _Options(columns, fixed, max_count, censored_at)
     spec, scenario = _setting(truth, params, size, family, penalty, run.seed, model, options)
     kinds = _kinds(intervals, spec)
-    task = _Samples(spec, scenario, kinds, level, run)
+    task = Samples(spec, scenario, kinds, level, run)
     table = _frame(run.map(task, task.refitter.batcher.call_size), kinds)
     size = int(scenario.source.size.population)
     study = Coverage(spec.family.name, size, table, kinds, level, run.seed)
@@ -171,61 +160,6 @@ def _kinds(intervals: str | Sequence[str] | None, spec: RegressionSpec) -> list[
         raise InputError(f"`intervals` is empty. Choose from {listing(offered)}.")
     what = f"interval of {spec.family.name}"
     return list(dict.fromkeys(choose(what, kind, offered) for kind in wanted))
-
-
-def _traced(problem: RegressionProblem, solution: Solution) -> Array:
-    size, se, _ = traced_inference(problem, solution)
-    return jnp.stack([size, se, problem.data.cells.weight.sum()])
-
-
-def _on_host(problem: RegressionProblem, solution: Solution) -> Array:
-    cells = problem.cells
-    covariance = invert(solution.information, flat_directions(solution))
-    size = size_of(cells, *limiting_odds(problem.family, cells, solution), covariance, 0)
-    estimate = size_on_host(problem, solution)
-    return np.array([estimate, np.nan if np.isnan(estimate) else size.se, cells.weight.sum()])
-
-
-class _Samples:
-    """Called with a range of sample numbers, gives their estimates and intervals."""
-
-    def __init__(
-        self, spec: RegressionSpec, scenario: Scenario, kinds: Sequence[str], level: float, run: Run
-    ) -> None:
-        self._spec = spec
-        self._kinds = kinds
-        self._level = level
-        law, patterns = scenario.source.law, scenario.patterns
-        share = np.bincount(law.pattern, law.probability, len(patterns.y))
-        typical = patterns._replace(y=np.full(len(share), spec.family.fit_window.low), weight=share)
-        problem = RegressionProblem(spec, pad(typical))
-        start = WarmStart(next(problem.default_starts()))
-        self._sampler = CellSampler(spec, patterns, scenario.source, start, run.mesh)
-        statistic = Statistic(_traced, _on_host)
-        self.refitter = Refitter(problem, np.eye(len(start.x)), self._sampler, run, statistic)
-
-    def __call__(self, low: int, high: int) -> tuple[Array, ...]:
-        found = self.refitter(low, high)
-        estimate, se, seen = found.statistic.T
-        limits = np.full((high - low, len(self._kinds), 2), np.nan)
-        for i in np.flatnonzero(~np.isnan(estimate)).tolist():
-            size = PopulationSize(float(estimate[i]), float(se[i]), float(seen[i]))
-            limits[i] = [
-                self._profile(low + i, found.x[i], int(found.status[i]), size)
-                if kind == "profile"
-                else size.interval(kind, self._level)
-                for kind in self._kinds
-            ]
-        status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
-        return seen, estimate, se, status, limits
-
-    def _profile(self, sample: int, x: Vector, status: int, size: PopulationSize) -> Interval:
-        interior = self._spec.penalty is None and status == Status.CONVERGED.code
-        found = SizeProfile(self._spec.family, self._sampler.cells(sample), x, size, interior)
-        try:
-            return found.interval(self._level)
-        except InputError:  # One sample without a profile is a miss, not the end of the study.
-            return math.nan, math.nan
 
 
 def _frame(results: tuple[Array, ...], kinds: Sequence[str]) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from capjax.problems.function.objective import ROUND, SmoothFunction, newton_rou
 from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.runtime.compiling import compiled
+from capjax.runtime.loops import one_at_a_time
 from capjax.solvers.active_set import TOUCHING
 from capjax.solvers.control import Control
 from capjax.solvers.external.driver import Function, run_external, take_rows
@@ -87,7 +88,7 @@ class FunctionProblem(Problem):
         step = about.basis @ end.direction / jnp.where(units > 0, units, jnp.inf)
         unbounded = abs(jnp.where(step > 0, about.upper, about.lower)) >= np.finfo(float).max
         moving = end.ended(Status.BOUNDARY) & (abs(step) > DIVERGING_SHARE * abs(step).max())
-        values, vectors = jnp.linalg.eigh(end.information)
+        values, vectors = one_at_a_time(jnp.linalg.eigh)(end.information)
         null = vectors @ (generic_vector(len(x)) * (values < SINGULAR_RATIO * values[-1]))
         aliased = end.ended(*FLAT) & ~moving & (abs(about.basis @ null) > FLAT_SHARE * units)
         direction = jnp.sign(step) * (moving & unbounded)

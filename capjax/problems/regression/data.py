@@ -10,16 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.runtime.compiling import padded, round_up
-from capjax.typing import Array, Design, Eta, Integer, Mask, PerCell, Row, T, Vector
+from capjax.typing import Array, Design, Eta, Float, Integer, Mask, PerCell, Row, T, Vector
 
 BLOCK = 1024
-_SHARED_CAPACITY = 16 * BLOCK
+SHARED_CAPACITY = 16 * BLOCK
+
+
+class Slots(NamedTuple):
+    """Several counts in each cell, which share its predictors. A spare slot has weight zero."""
+
+    y: Float[Array, "slots cells"]
+    weight: Float[Array, "slots cells"]
 
 
 class GroupedData(NamedTuple):
     """Weighted cells, with a design and an offset for each parameter, and the family's row data.
 
-    Padding has weight zero.
+    Padding has weight zero. If a cell has `slots`, its `weight` is their total, and its `y` their
+    largest count. They lie on the same side of every window.
     """
 
     y: PerCell
@@ -27,6 +35,7 @@ class GroupedData(NamedTuple):
     designs: tuple[Design, ...]
     offsets: tuple[PerCell, ...]
     row: Row = {}  # noqa: RUF012
+    slots: Slots | None = None
 
     def split(self, x: Array) -> list[Array]:
         """The part of the last axis that belongs to each parameter."""
@@ -80,10 +89,10 @@ class PaddedData(NamedTuple):
 
 def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
     """The capacity and widths of a fit. All but long data share one capacity."""
-    if count > 16 * _SHARED_CAPACITY:
+    if count > 16 * SHARED_CAPACITY:
         return round_up(count, steps=16), [4 * -(-max(width, 1) // 4) for width in widths]
     widths = [round_up(width, least=8, steps=1 if width <= 16 else 4) for width in widths]
-    return round_up(count, least=_SHARED_CAPACITY), widths
+    return round_up(count, least=SHARED_CAPACITY), widths
 
 
 def batch_widths(cells: GroupedData, *, keep_single: bool = False) -> list[int]:
@@ -130,7 +139,7 @@ def reduce_blocks(
     Only the shared capacity and longer data are cut into blocks.
     """
     capacity = data.cells.y.shape[-1]
-    if capacity < _SHARED_CAPACITY or capacity % BLOCK:
+    if capacity < SHARED_CAPACITY or capacity % BLOCK:
         return summarize(data.cells)
     summarize = jax.jit(summarize)  # Traced once, for its shapes and for the loop.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import partial, reduce
 from typing import ClassVar
 
 import jax
@@ -17,13 +17,16 @@ from capjax.families.rowwise import each_unit
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.runtime.pytrees import Pytree
 from capjax.solvers.control import Control
+from capjax.solvers.linear import norm, solve_definite
 from capjax.solvers.newton import Objective, QuadraticModel
+from capjax.solvers.solution import Solution
 from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, T, Vector
 
 Penalty = Callable[[Family, PaddedData, Vector], QuadraticModel]
 
 _RADIUS = 2.0  # The largest change in a linear predictor that the first step may make.
 _RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of this may give one.
+_MOST_PRODUCTS = 8192  # Of two columns in one cell, that are worth keeping in the cache.
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,15 @@ class RegressionSpec(Pytree):
     unit_free: bool = False
     # Whether a replicate must look for columns that its cells no longer span.
     check_rank: bool = False
+    # The positions of the predictors that are known to be the same in every cell.
+    constant: tuple[int, ...] = ()
 
     dynamic: ClassVar = ("family",)
+
+    @property
+    def radius(self) -> float:
+        """The longest first step."""
+        return _RELATIVE_RADIUS if self.unit_free else _RADIUS
 
 
 def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
@@ -51,12 +61,14 @@ def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
 
 def weighted(weight: PerCell, values: T) -> T:
     """`weight * values` for each leaf, where a cell without weight may hold anything."""
-    return jax.tree.map(lambda value: jnp.where(weight > 0, weight * value, 0.0), values)
+    xp = weight.__array_namespace__()
+    return jax.tree.map(lambda value: xp.where(weight > 0, weight * value, 0.0), values)
 
 
 def project(designs: Sequence[Design], scores: Sequence[PerCell]) -> Vector:
     """X'u: from derivatives in the predictors to derivatives in x."""
-    return jnp.concatenate([design @ u for design, u in zip(designs, scores, strict=True)])
+    xp = scores[0].__array_namespace__()
+    return xp.concat(list(map(xp.inner, scores, designs)), axis=-1)
 
 
 def weighted_gram(designs: Sequence[Design], weights: Weight, used: Mask) -> Matrix:
@@ -81,6 +93,9 @@ def _cross(left: Design, weight: PerCell, right: Design, used: Mask) -> Array:
             jnp.zeros((len(left), len(right)), weight.dtype),
         )
 
+    if len(left) * right.size <= _MOST_PRODUCTS:  # A batch that shares them needs one product.
+        products = (left[:, None] * right).reshape(-1, len(weight))
+        return jnp.inner(weight, products).reshape(len(left), len(right))
     if not 0 < len(left) <= 24 or weight.size < 512:
         return at_once()
     return jax.lax.platform_dependent(cpu=by_column, default=at_once)
@@ -90,8 +105,7 @@ def null_projector(gram: Matrix) -> Matrix:
     """The projection on the null space of X'X, for columns that are close to orthonormal."""
     identity = jnp.eye(len(gram))
     ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram).max()
-    root = jnp.linalg.cholesky(gram + ridge * identity)
-    nearly = ridge * jax.scipy.linalg.cho_solve((root, True), identity)
+    nearly = ridge * solve_definite(gram + ridge * identity, identity)
     return nearly @ nearly
 
 
@@ -101,21 +115,38 @@ def design_gram(family: Family, cells: GroupedData) -> Matrix:
     return jax.scipy.linalg.block_diag(*((design * weight) @ design.T for design in cells.designs))
 
 
-def _weighted_terms(
-    function: Callable[[Family, Array, Eta], T], family: Family, x: Vector, cells: GroupedData
+def ordinary_predictors(family: Family, weight: PerCell, eta: Eta) -> Eta:
+    """A cell without weight gets ordinary values, or a sum over its support could run long."""
+    xp = weight.__array_namespace__()
+    pairs = zip(eta, family.links, strict=True)
+    return tuple(xp.where(weight > 0, value, link.start) for value, link in pairs)
+
+
+def with_constants(spec: RegressionSpec, eta: Eta, others: Eta | None = None) -> Eta:
+    """A scalar for each predictor that is constant; the rest as they are, or from `others`."""
+    return tuple(eta[a][0] if a in spec.constant else rest for a, rest in enumerate(others or eta))
+
+
+def weighted_terms(
+    function: Callable[[Family, Array, Eta], T], spec: RegressionSpec, x: Vector, cells: GroupedData
 ) -> T:
+    """A function of one unit, summed over the units that each cell has in the likelihood."""
+    family = spec.family.given(cells.row)
     weight = fitted_weight(family, cells)
-    # A cell without weight gets ordinary values, or a sum over its support could run long.
-    pairs = zip(cells.predictors(x), family.links, strict=True)
-    eta = tuple(jnp.where(weight > 0, value, link.start) for value, link in pairs)
-    return weighted(weight, each_unit(function, family.given(cells.row), cells.y, eta))
+    eta = cells.predictors(x)
+    eta = with_constants(spec, eta, ordinary_predictors(family, weight, eta))
+    if cells.slots is None:
+        return weighted(weight, each_unit(function, family, cells.y, eta))
+    terms = jax.vmap(lambda y: each_unit(function, family, y, eta))(cells.slots.y)
+    terms = weighted(jnp.where(weight > 0, cells.slots.weight, 0.0), terms)
+    return jax.tree.map(lambda by_slot: reduce(jnp.add, by_slot), terms)
 
 
-def value_and_gradient(family: Family, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:
+def value_and_gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:
     """The log-likelihood and its gradient, without the cost of X'WX."""
 
     def summarize(cells: GroupedData) -> tuple[Scalar, Vector]:
-        value, scores = _weighted_terms(derivatives.score, family, x, cells)
+        value, scores = weighted_terms(derivatives.score, spec, x, cells)
         return value.sum(), project(cells.designs, scores)
 
     return reduce_blocks(summarize, data)
@@ -123,7 +154,7 @@ def value_and_gradient(family: Family, data: PaddedData, x: Vector) -> tuple[Sca
 
 def largest_change(cells: GroupedData, step: Vector) -> PerCell:
     """The most that a step moves any linear predictor of each cell."""
-    return jax.tree.reduce(jnp.maximum, [abs(change) for change in cells.changes(step)])
+    return reduce(step.__array_namespace__().maximum, map(abs, cells.changes(step)))
 
 
 def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector) -> PerCell:
@@ -132,48 +163,79 @@ def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector
     The predictor of a power link has units, so it is compared with its distance from zero, unless
     it may cross zero. Other predictors are pure numbers.
     """
-    length = jnp.linalg.norm(step) / (1 + jnp.linalg.norm(x))
+    xp = x.__array_namespace__()
+    length = (norm(step) / (1 + norm(x)))[..., None]
     positive = isinstance(family, ExponentialFamily) and family.low == 0
     predictors = zip(family.links, cells.predictors(x), cells.changes(step), strict=True)
     for link, eta, change in predictors:
         if link.exponent is None:
-            length = jnp.maximum(length, jnp.abs(change) / jnp.maximum(1, jnp.abs(eta) / 100))
+            length = xp.maximum(length, abs(change) / xp.maximum(1, abs(eta) / 100))
         elif positive or link.exponent != 1:
-            length = jnp.maximum(length, jnp.abs(change / eta))
+            length = xp.maximum(length, abs(change / eta))
     return length
+
+
+def step_length(spec: RegressionSpec, cells: GroupedData, x: Vector, step: Vector) -> Scalar:
+    """The most that a step moves a predictor of any fitted cell."""
+    if spec.unit_free:
+        changes = _relative_change(spec.family, cells, x, step)
+    else:
+        changes = largest_change(cells, step)
+    fitted = fitted_weight(spec.family, cells) > 0
+    return x.__array_namespace__().where(fitted, changes, 0.0).max(axis=-1, initial=0.0)
+
+
+def _usual_information(spec: RegressionSpec, weight: PerCell) -> Scalar:
+    """That of an orthonormal column, if one unit has an information near one."""
+    total = weight.sum(axis=-1)
+    return weight.__array_namespace__().where((total > 0) & (not spec.unit_free), total, 1.0)
+
+
+def information_scale(spec: RegressionSpec, weight: PerCell) -> Callable[[Matrix], Vector]:
+    """The `scale` of an `Objective`, for cells with these weights in the likelihood."""
+    xp = weight.__array_namespace__()
+    usual = _usual_information(spec, weight)
+
+    def scale(information: Matrix) -> Vector:
+        diagonal = abs(information.diagonal(axis1=-2, axis2=-1))
+        largest = xp.maximum(diagonal.max(axis=-1, initial=0.0), usual)
+        return xp.broadcast_to(largest[..., None], diagonal.shape)
+
+    return scale
 
 
 def objective(spec: RegressionSpec, data: PaddedData) -> Objective:
     """The log-likelihood as Newton's method wants it. The columns should be orthonormal."""
-    family = spec.family
-    total = 1.0 if spec.unit_free else fitted_weight(family, data.cells).sum()
-    total = jnp.where(total > 0, total, 1.0)
+    weight = fitted_weight(spec.family, data.cells)
+    scale = information_scale(spec, weight)
+    usual = _usual_information(spec, weight)
 
     def summarize(x: Vector, cells: GroupedData) -> QuadraticModel:
         function = derivatives.INFORMATION[spec.information]
-        value, scores, weights = _weighted_terms(function, family, x, cells)
+        value, scores, weights = weighted_terms(function, spec, x, cells)
         information = weighted_gram(cells.designs, weights, data.used)
         return QuadraticModel(value.sum(), project(cells.designs, scores), information)
 
     def evaluate(x: Vector) -> QuadraticModel:
         model = reduce_blocks(partial(summarize, x), data)
         if spec.penalty is not None:
-            model = jax.tree.map(jnp.add, model, spec.penalty(family, data, x))
-        ordinary = scale(model.information) if spec.unit_free else total
+            model = jax.tree.map(jnp.add, model, spec.penalty(spec.family, data, x))
+        ordinary = scale(model.information) if spec.unit_free else usual
         padding = jnp.diag(jnp.where(data.used, 0.0, ordinary))
         return model._replace(information=model.information + padding)
 
     def length(x: Vector, step: Vector) -> Scalar:
-        def longest(cells: GroupedData) -> Scalar:
-            if spec.unit_free:
-                changes = _relative_change(family, cells, x, step)
-            else:
-                changes = largest_change(cells, step)
-            return jnp.where(fitted_weight(family, cells) > 0, changes, 0.0).max()
+        return reduce_blocks(lambda cells: step_length(spec, cells, x, step), data, jnp.maximum)
 
-        return reduce_blocks(longest, data, jnp.maximum)
+    return Objective(evaluate, length, scale, spec.radius)
 
-    def scale(information: Matrix) -> Vector:
-        return jnp.full(len(information), jnp.maximum(abs(jnp.diag(information)).max(), total))
 
-    return Objective(evaluate, length, scale, _RELATIVE_RADIUS if spec.unit_free else _RADIUS)
+def without_penalty(end: Solution, plain: QuadraticModel) -> Solution:
+    """A penalised solution with the likelihood's own value and information, as in `plain`."""
+    xp = end.x.__array_namespace__()
+    finite = xp.isfinite(end.value)
+    return end._replace(
+        value=xp.where(finite, plain.value, end.value),
+        information=plain.information,
+        penalty=xp.where(finite, end.value - plain.value, 0.0),
+    )

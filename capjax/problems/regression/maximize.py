@@ -1,7 +1,7 @@
 """Newton's method on cells: from one start, from the declared ones, or from several in turn."""
 
 import itertools
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -9,25 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.families.family import Family, is_costly, start_predictors, with_power_links
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
-from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
+from capjax.families.family import Family, start_predictors, with_power_links
+from capjax.families.rowwise import chunk_size
+from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, PaddedData
+from capjax.problems.regression.likelihood import (
+    RegressionSpec,
+    fitted_weight,
+    objective,
+    without_penalty,
+)
+from capjax.problems.regression.stepping import newton_on_host
 from capjax.runtime.compiling import compiled
-from capjax.solvers.marquardt import Marquardt
 from capjax.solvers.newton import Newton
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
-from capjax.typing import Design, Flag, Integer, PerCell, Vector
+from capjax.typing import Design, Flag, Integer, PerCell, Starts, Vector
 
-_FEW_CELLS = 32
-_MOST_STARTS = 12
-_MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
+MOST_STARTS = 12
+MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
 _MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
-
-Program = Callable[[RegressionSpec, PaddedData, Vector], Solution]
 
 
 def newton(
@@ -37,13 +40,7 @@ def newton(
     end = solver(objective(spec, data), spec.control).solve(start)
     if spec.penalty is None:
         return end
-    plain = objective(replace(spec, penalty=None), data).evaluate(end.x)
-    finite = jnp.isfinite(end.value)
-    return end._replace(
-        value=jnp.where(finite, plain.value, end.value),
-        information=plain.information,
-        penalty=jnp.where(finite, end.value - plain.value, 0.0),
-    )
+    return without_penalty(end, objective(replace(spec, penalty=None), data).evaluate(end.x))
 
 
 def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
@@ -52,26 +49,22 @@ def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) 
     if not count:
         return newton(spec, data, start)
     declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
-    fits = jax.vmap(partial(newton, spec, data))(jnp.stack([start, *declared]))
+    fits = jax.lax.map(partial(newton, spec, data), jnp.stack([start, *declared]))
     heights = jnp.nan_to_num(fits.height, nan=-jnp.inf, neginf=-jnp.inf)
     equal = heights >= heights.max() - value_margin(heights.max())
     best = jnp.where(equal, _preference(fits), -1).argmax()
     return jax.tree.map(lambda values: values[best], fits)
 
 
-run_newton = compiled()(newton)
-run_declared = compiled()(newton_from_declared)
+@compiled(static=1)
+def run_newton(
+    solver: type[Newton], spec: RegressionSpec, data: PaddedData, start: Vector
+) -> Solution:
+    """`newton` as one program, which keeps long data on the device."""
+    return newton(spec, data, start, solver)
 
 
-@compiled()
-def run_marquardt(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
-    """`newton` with Marquardt's damping."""
-    return newton(spec, data, start, Marquardt)
-
-
-def default_starts(
-    family: Family, cells: GroupedData, most: int = _MOST_STARTS
-) -> Iterator[Vector]:
+def default_starts(family: Family, cells: GroupedData, most: int = MOST_STARTS) -> Iterator[Vector]:
     """The x that comes closest to each of `start_predictors`."""
     weight = fitted_weight(family, cells)
     xp = weight.__array_namespace__()
@@ -111,20 +104,46 @@ def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) ->
 
 
 def fit_from(
-    spec: RegressionSpec, data: PaddedData, start: Vector, program: Program | None = None
+    spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton] = Newton
 ) -> Solution:
-    """On the host: one compiled fit. The start and the solution leave out the padding columns."""
-    if is_costly(spec.family) and data.n_cells <= _FEW_CELLS:  # Padding would dominate.
-        data = pad(data.trimmed(), (_FEW_CELLS, data.shape[1]))
-    end = (program or run_newton)(spec, data, data.expand(start)).trimmed()
-    end = end._replace(
+    """On the host: one fit. The start and the solution leave out the padding columns."""
+    return next(_fits(spec, data, [[start]], solver))
+
+
+def _fits(
+    spec: RegressionSpec, data: PaddedData, groups: Iterable[Starts], solver: type[Newton] = Newton
+) -> Iterator[Solution]:
+    """The fit from each start, when it is asked for. Those of one group may run together."""
+    cells = data.trimmed()
+    for starts in groups:
+        ends: Iterable[Solution]
+        if data.n_cells > SHARED_CAPACITY:
+            ends = (_of_long_data(spec, data, start, solver) for start in starts)
+        else:
+            ends = newton_on_host(spec, cells, np.array(starts), solver).unstacked()
+        for end in map(Solution.trimmed, ends):
+            yield ridge_or_boundary(spec.family, cells, end) if end.ended(*FLAT) else end
+
+
+def _of_long_data(
+    spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton]
+) -> Solution:
+    end = run_newton(solver, spec, data, data.expand(start))
+    return end._replace(
         x=data.shrink(end.x),
         gradient=data.shrink(end.gradient),
         information=data.shrink(end.information),
         direction=data.shrink(end.direction),
         trace=end.trace and Trace(end.trace.x[:, data.used], end.trace.value),
     )
-    return ridge_or_boundary(spec.family, data.trimmed(), end) if end.ended(*FLAT) else end
+
+
+def _in_groups(starts: Iterable[Vector], first: int, later: int) -> Iterator[Starts]:
+    remaining = iter(starts)
+    group = list(itertools.islice(remaining, first))
+    while group:
+        yield group
+        group = list(itertools.islice(remaining, later))
 
 
 def search(
@@ -135,17 +154,21 @@ def search(
 ) -> Solution:
     """Fit from each start in turn, keeping the best, until its status is `enough`.
 
-    Without `starts` they are the default ones, and the first fit also tries all that are declared.
+    Without `starts` they are the default ones, of which all that are declared are tried.
     """
+    required = 1
+    if starts is None:
+        starts = default_starts(spec.family, data.trimmed())
+        required += len(spec.family.distribution.starts)
+    # Starts that fit in one call of the family's program cost little more than one.
+    together = 1 if spec.penalty else chunk_size(spec.family) // max(int(data.n_cells), 1)
+    allowed = MOST_EXHAUSTED if spec.control.max_iter is None else 1
     best = None
     exhausted = 0
-    program = run_declared if starts is None and spec.family.distribution.starts else run_newton
-    for start in default_starts(spec.family, data.trimmed()) if starts is None else starts:
-        end = fit_from(spec, data, start, program if best is None else run_newton)
+    for count, end in enumerate(_fits(spec, data, _in_groups(starts, required, together or 1)), 1):
         best = end if best is None else better(best, end)
         exhausted += bool(end.ended(Status.MAX_ITER) and best.ended(Status.MAX_ITER))
-        allowed = _MOST_EXHAUSTED if spec.control.max_iter is None else 1
-        if best.ended(*enough) or exhausted >= allowed:
+        if count >= required and (best.ended(*enough) or exhausted >= allowed):
             break
     assert best is not None
     return best

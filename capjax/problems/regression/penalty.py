@@ -24,6 +24,7 @@ from capjax.problems.regression.likelihood import (
     weighted,
     weighted_gram,
 )
+from capjax.runtime.loops import one_at_a_time
 from capjax.solvers.newton import QuadraticModel
 from capjax.typing import Array, Eta, Mask, Matrix, Row, Vector
 
@@ -47,12 +48,17 @@ def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
         return weighted_gram(cells.designs, weights, data.used), design_gram(family, cells)
 
     information, gram = reduce_blocks(grams, data)
-    root = jnp.linalg.cholesky(information + null_projector(gram))
-    whitening = solve_triangular(root, jnp.eye(x.size), lower=True)
+    root, whitening = _root_and_inverse(information + null_projector(gram))
     slopes = partial(_derivatives, unit_weight, family, data.used, x, whitening)
     gradient, curvature, changes = reduce_blocks(slopes, data)
     value = jnp.log(jnp.diag(root)).sum()
     return QuadraticModel(value, gradient / 2, (changes @ changes.T - curvature) / 2)
+
+
+@one_at_a_time
+def _root_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    root = jnp.linalg.cholesky(matrix)
+    return root, solve_triangular(root, jnp.eye(len(root)), lower=True)
 
 
 def _summands(

@@ -13,7 +13,7 @@ import scipy
 from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.family import Family
-from capjax.families.rowwise import each_unit, rowwise
+from capjax.families.rowwise import rowwise
 from capjax.problems.protocol import (
     Diagnosis,
     Problem,
@@ -32,15 +32,17 @@ from capjax.problems.regression.likelihood import (
     null_projector,
     objective,
     project,
-    weighted,
+    weighted_terms,
 )
 from capjax.runtime.compiling import padded
+from capjax.runtime.loops import in_any_member
 from capjax.solvers.bfgs import BFGS
 from capjax.solvers.control import Control
 from capjax.solvers.external.driver import run_external
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.loop import iterate
+from capjax.solvers.marquardt import Marquardt
 from capjax.solvers.methods import SCIPY_GLOBAL, Method
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
@@ -87,10 +89,13 @@ class RegressionProblem(Problem):
 
     def solve(self, start: WarmStart) -> Solution:
         """Newton's method under the spec's control, or BFGS if the start has a covariance."""
-        aliased = self._aliased() if self.spec.check_rank else jnp.zeros_like(start.x)
+        aliased = jnp.zeros_like(start.x)
         if start.covariance is not None:
-            return self._quasi_newton(start, aliased)
+            return self._quasi_newton(start, self._aliased() if self.spec.check_rank else aliased)
         end = fits.newton_from_declared(self.spec, self.data, start.x)
+        if self.spec.check_rank:  # A verified maximum has full rank.
+            is_doubtful = in_any_member(~end.ended(Status.CONVERGED))
+            aliased = jax.lax.cond(is_doubtful, self._aliased, lambda: jnp.zeros_like(start.x))
         gain = jnp.where(end.ended(Status.CONVERGED), end.gradient @ end.direction, 0.0)
         end = end.polished()._replace(value=end.value + gain / 2)
         return fits.ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
@@ -131,7 +136,7 @@ class RegressionProblem(Problem):
         if not np.isfinite(first.value):
             yield first
         elif method == "marquardt":
-            yield fits.fit_from(spec, self.data, first.x, fits.run_marquardt)
+            yield fits.fit_from(spec, self.data, first.x, Marquardt)
         else:
             yield self._by_external(first, method, control)
 
@@ -212,12 +217,10 @@ class RegressionProblem(Problem):
     def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
         # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
         distribution = replace(self.family.distribution, exact_zero=True)
-        family = replace(self.family, distribution=distribution)
+        spec = replace(self.spec, family=replace(self.family, distribution=distribution))
 
         def gradient(x: Vector, cells: GroupedData) -> Vector:
-            eta = cells.predictors(x)
-            _, scores = each_unit(derivatives.score, family.given(cells.row), cells.y, eta)
-            return project(cells.designs, weighted(fitted_weight(family, cells), scores))
+            return project(cells.designs, weighted_terms(derivatives.score_alone, spec, x, cells))
 
         assert start.covariance is not None
         assert start.tolerance is not None

@@ -1,28 +1,27 @@
 """The highest log-likelihood that a family can give one count, which defines the deviance."""
 
-from collections.abc import Hashable
-from functools import lru_cache
+import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from capjax.families.family import Family, n_terms, with_power_links
-from capjax.problems.regression.data import GroupedData, PaddedData, pad
+from capjax.families.family import Family, start_predictors, with_power_links
+from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.problems.regression.maximize import default_starts, newton_from_declared, search
-from capjax.runtime.batching import Batcher
-from capjax.runtime.devices import local_mesh
-from capjax.runtime.pytrees import by_value
-from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, PerCell
+from capjax.problems.regression.maximize import MOST_EXHAUSTED, MOST_STARTS
+from capjax.problems.regression.stepping import host_objective
+from capjax.solvers.loop import iterate_on_host
+from capjax.solvers.newton import Newton
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, Status
+from capjax.tolerances import value_margin
+from capjax.typing import Index, PerCell, Vector
 
 # The supremum is often at a boundary, where a fit stops within a fixed distance of it. A heavy
 # weight makes that distance small for each unit.
 _WEIGHT = 1e3
 _CERTAIN = -1e-9  # A log-probability above this is on its way to zero.
 _ABOVE_CERTAIN = 1e-4  # One above this shows that the formula has lost its digits.
-_MOST_SINGLY = 500  # More fits than this repay the compiling of a batch.
 
 
 def saturated(family: Family, cells: GroupedData) -> PerCell:
@@ -48,31 +47,33 @@ def saturated(family: Family, cells: GroupedData) -> PerCell:
 
 
 def _suprema(family: Family, cells: GroupedData) -> PerCell:
-    """Few are fitted by the program that fitted the data, so that nothing is compiled."""
-    spec = RegressionSpec(family)
-    values: np.ndarray = np.full(len(cells.y), np.nan)
-    known = _remembered(by_value(family))
-    if len(values) > _MOST_SINGLY:
-        members = jax.tree.map(lambda values: values.T[..., None], cells)
-        values[:] = Batcher(_supremum, local_mesh(None), 1024 * n_terms(family))(spec, members)
-        known = {}
-    for i in np.flatnonzero(np.isnan(values)):
-        cell = cells.take(slice(i, i + 1))
-        if (key := by_value(cell)) not in known:
-            known[key] = float(search(spec, pad(cell), enough=CONCLUSIVE).value)
-        values[i] = known[key]
-    return values
+    """Fit each cell from the declared starts, and from further ones until its end is conclusive."""
+    is_free = np.array([len(design) > 0 for design in cells.designs])
+    best = np.full(len(cells.y), -np.inf)
+    settled = np.zeros(len(best), dtype=bool)
+    exhausted = np.zeros(len(best), dtype=int)
+    for count, eta in enumerate(itertools.islice(start_predictors(family), MOST_STARTS)):
+        is_required = count <= len(family.distribution.starts)
+        pending = np.flatnonzero(is_required | ~settled & (exhausted < MOST_EXHAUSTED))
+        if not pending.size:
+            break
+        end = _fit_each(RegressionSpec(family), cells.take(pending), eta[is_free])
+        with np.errstate(invalid="ignore"):
+            rise = end.value - best[pending]
+        margin = value_margin(end.value)
+        conclusive = end.ended(*CONCLUSIVE) & (rise >= -margin)
+        settled[pending] = conclusive | settled[pending] & ~(rise > margin)
+        exhausted[pending] += end.ended(Status.MAX_ITER)
+        best[pending] = np.fmax(best[pending], end.value)
+    return best
 
 
-@lru_cache(maxsize=64)
-def _remembered(family: Hashable) -> dict[Hashable, float]:
-    return {}
+def _fit_each(spec: RegressionSpec, cells: GroupedData, start: Vector) -> Solution:
+    """Each cell is a run of its own, and all advance together."""
+    designs = tuple(design[:, :1] for design in cells.designs)
 
+    def solver_of(runs: Index) -> Newton:
+        own = jax.tree.map(lambda values: values[runs, None], cells._replace(designs=()))
+        return Newton(host_objective(spec, own._replace(designs=designs)), spec.control)
 
-def _supremum(spec: RegressionSpec, cell: GroupedData) -> Array:
-    """That of one cell, in compiled code. NaN if the first start does not settle it."""
-    start = next(default_starts(spec.family, cell))
-    end = newton_from_declared(
-        spec, PaddedData(cell, jnp.int32(1), jnp.ones(len(start), bool)), start
-    )
-    return jnp.where(end.ended(*CONCLUSIVE), end.value, jnp.nan)
+    return iterate_on_host(solver_of, np.tile(start, (len(cells.y), 1)), spec.control)

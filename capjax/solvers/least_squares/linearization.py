@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from capjax.runtime.loops import one_at_a_time
 from capjax.typing import Array, Flag, Float, Mask, Matrix, PerRow, Scalar, Vector
 
 _RANK_EXPONENT = 0.75  # With unit columns, a singular value below eps to this power is zero.
@@ -107,7 +108,7 @@ def linearize(
     jacobian = jnp.where(squares.lower < squares.upper, jacobian, 0)
     both = jnp.column_stack([jacobian, residuals])
     both = jnp.pad(both, ((0, max(0, x.size - len(both))), (0, 0)))
-    triangle = jnp.linalg.qr(both, mode="r")[: x.size]
+    triangle = one_at_a_time(lambda columns: jnp.linalg.qr(columns, mode="r"))(both)[: x.size]
     rss = residuals @ residuals
     finite = jnp.isfinite(rss + jnp.square(triangle).sum())
     triangle = jnp.where(finite, triangle, 0)
@@ -151,7 +152,7 @@ def _scaled_svd(
         projector = jnp.outer(normals[i], normals[i]) / jnp.where(square > 0, square, 1)
         scaled -= scaled @ projector
         normals -= normals @ projector
-    left, values, right = jnp.linalg.svd(scaled)
+    left, values, right = one_at_a_time(jnp.linalg.svd)(scaled)
     kept = values > tolerance * values[0]
     projected = jnp.where(kept, -rotated @ left, 0)
     return ScaledSVD(scale, jnp.where(kept, values, 0), right.T, projected)

@@ -20,6 +20,7 @@ from capjax.solvers.least_squares.linearization import (
     linearize,
     second_order_term,
 )
+from capjax.solvers.linear import solve_definite
 from capjax.solvers.loop import StepInfo, first_true, iterate
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import Status
@@ -121,8 +122,7 @@ class LeastSquares:
         )
         whitening = linear.normalized.whitening
         hessian = jnp.eye(x.size, dtype=x.dtype) + whitening.T @ second @ whitening
-        root = jnp.linalg.cholesky(hessian)
-        newton = whitening @ jax.scipy.linalg.cho_solve((root, True), linear.normalized.projected)
+        newton = whitening @ solve_definite(hessian, linear.normalized.projected[None])[0]
         return _Point(linear, near, newton)
 
     def _is_stationary(

@@ -53,7 +53,7 @@ def _with_fixed_information(
     spec: RegressionSpec, data: PaddedData, start: Vector, information: Matrix
 ) -> tuple[Vector, Scalar]:
     def evaluate(x: Vector) -> QuadraticModel:
-        return QuadraticModel(*value_and_gradient(spec.family, data, x), information)
+        return QuadraticModel(*value_and_gradient(spec, data, x), information)
 
     def length(x: Vector, step: Vector) -> Scalar:
         return (step @ step / (1 + x @ x)) ** 0.5

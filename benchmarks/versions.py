@@ -1,0 +1,108 @@
+"""Two installed versions of capjax side by side, on one core, taking turns at the same calls."""
+
+import contextlib
+import json
+import statistics
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import Row
+from benchmarks.tasks import TASKS, Task
+
+_PATIENCE = 120.0  # Seconds, after which a call is given up.
+_ENOUGH = 30.0  # Seconds of timed calls, after which no further round begins.
+_MOST_ROUNDS = 7
+_AGREEMENT = 1e-5
+
+
+class _Timing(NamedTuple):
+    seconds: float
+    numbers: list[float]
+
+
+class _Worker:
+    """A process of one version that has prepared one task."""
+
+    def __init__(self, python: str, name: str, quick: bool) -> None:
+        script = str(Path(__file__).with_name("worker.py"))
+        self._command = [python, script, name, "quick" if quick else "full", "1"]
+        self._is_fresh_each_time = TASKS[name].with_compilation
+        self._process: subprocess.Popen[str] | None = None
+
+    def time(self) -> _Timing | None:
+        """One call; None if it takes too long. Unless compiling counts, another comes first."""
+        if self._is_fresh_each_time or self._process is None:
+            self.close()
+            pipe = subprocess.PIPE
+            self._process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, text=True)
+            if not self._is_fresh_each_time and self._call(self._process) is None:
+                return None
+        return self._call(self._process)
+
+    def close(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            self._process.wait()
+
+    def _call(self, process: "subprocess.Popen[str]") -> _Timing | None:
+        assert process.stdin is not None
+        assert process.stdout is not None
+        print(file=process.stdin, flush=True)
+        timer = threading.Timer(_PATIENCE, process.kill)
+        timer.start()
+        line = process.stdout.readline()
+        has_timed_out = not line and process.wait() < 0
+        timer.cancel()
+        if not line and not has_timed_out:
+            raise SystemExit(f"{' '.join(self._command)} failed.")
+        return _Timing(**json.loads(line)) if line else None
+
+
+def _agreement(ours: Sequence[float], theirs: Sequence[float]) -> str:
+    differing = (~np.isclose(ours, theirs, rtol=_AGREEMENT, equal_nan=True)).sum()
+    if differing:
+        return f"{differing} of {len(ours):,} numbers differ by over {_AGREEMENT:g}"
+    return f"the numbers agree to {_AGREEMENT:g}"
+
+
+def _row(name: str, task: Task, baseline: str | None, quick: bool) -> Row:
+    ours: list[_Timing] = []
+    theirs: list[_Timing] = []
+    note = "no --baseline was given"
+    with contextlib.ExitStack() as stack:
+        own, other = (
+            stack.enter_context(contextlib.closing(_Worker(python, name, quick)))
+            for python in (sys.executable, baseline or "")
+        )
+        is_answering = baseline is not None
+        while len(ours) < (1 if quick else _MOST_ROUNDS):
+            if (timing := own.time()) is None:
+                raise SystemExit(f"{name} took over {_PATIENCE:g} s.")
+            ours.append(timing)
+            if is_answering and (timing := other.time()):
+                theirs.append(timing)
+                note = f"{len(theirs)} pairs; {_agreement(ours[0].numbers, timing.numbers)}"
+            elif is_answering:
+                is_answering = False
+                note = f"the baseline's first call was stopped after {_PATIENCE:g} s"
+            if sum(one.seconds for one in ours + theirs) > _ENOUGH:
+                break
+    mine, yours = ([one.seconds for one in timings] for timings in (ours, theirs))
+    middle = statistics.median(yours) if yours else None
+    target = f"{task.target:g}x a62fe0b" if task.target else ""
+    return Row(
+        f"{name}: {task.what}", statistics.median(mine), "baseline", middle, "s", target, note
+    )
+
+
+def run(quick: bool, baseline: str | None = None, only: Sequence[str] = ()) -> Iterator[Row]:
+    """A row for each task. `baseline` is the Python of an environment that has another version."""
+    for name in only or TASKS:
+        task = TASKS[name]
+        yield _row(name, task, baseline if task.is_released else None, quick)

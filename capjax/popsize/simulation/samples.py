@@ -1,0 +1,118 @@
+"""The samples of a simulation study: their estimates and intervals, found in batches."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from capjax.errors import InputError
+from capjax.inference.intervals import Interval, critical_value
+from capjax.inference.matrices import invert
+from capjax.popsize.fit import size_of
+from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
+from capjax.popsize.profile.empirical import profile_point
+from capjax.popsize.profile.interval import SizeProfile
+from capjax.popsize.profile.search import Point, Profiles
+from capjax.popsize.simulation.scenarios import Scenario
+from capjax.popsize.size import PopulationSize
+from capjax.problems.protocol import WarmStart
+from capjax.problems.regression.data import pad
+from capjax.problems.regression.diagnosis import flat_directions
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.cells import CellSampler
+from capjax.resampling.run import Batch, Refitter, Replicates, Statistic
+from capjax.runtime.batching import Batcher
+from capjax.runtime.progress import Run
+from capjax.solvers.solution import Solution, has_status
+from capjax.solvers.status import Status
+from capjax.typing import Array, Float, Index, Scalar, Vector
+
+
+def _traced(problem: RegressionProblem, solution: Solution) -> Array:
+    size, se, _ = traced_inference(problem, solution)
+    return jnp.stack([size, se, problem.data.cells.weight.sum()])
+
+
+def _on_host(problem: RegressionProblem, solution: Solution) -> Array:
+    cells = problem.cells
+    covariance = invert(solution.information, flat_directions(solution))
+    size = size_of(cells, *limiting_odds(problem.family, cells, solution), covariance, 0)
+    estimate = size_on_host(problem, solution)
+    return np.array([estimate, np.nan if np.isnan(estimate) else size.se, cells.weight.sum()])
+
+
+def _profile_point(apply: Partial, member: tuple[object, Scalar, Vector]) -> Point:
+    draw, unseen, start = member
+    problem, complete = apply(draw)
+    return profile_point(problem.spec, problem.data, unseen, jnp.where(complete, start, jnp.nan))
+
+
+class Samples:
+    """Called with a range of sample numbers, gives their estimates and intervals."""
+
+    def __init__(
+        self, spec: RegressionSpec, scenario: Scenario, kinds: Sequence[str], level: float, run: Run
+    ) -> None:
+        self._spec = spec
+        self._kinds = kinds
+        self._level = level
+        law, patterns = scenario.source.law, scenario.patterns
+        share = np.bincount(law.pattern, law.probability, len(patterns.y))
+        typical = patterns._replace(y=np.full(len(share), spec.family.fit_window.low), weight=share)
+        problem = RegressionProblem(spec, pad(typical))
+        self._starts = list(problem.default_starts())[: 1 + len(spec.family.distribution.starts)]
+        start = WarmStart(self._starts[0])
+        self._sampler = CellSampler(spec, patterns, scenario.source, start, run.mesh)
+        statistic = Statistic(_traced, _on_host)
+        self.refitter = Refitter(problem, np.eye(len(start.x)), self._sampler, run, statistic)
+        self._points = Batcher(_profile_point, run.mesh, self._sampler.bytes_each)
+
+    def __call__(self, low: int, high: int) -> tuple[Array, ...]:
+        batch = self._sampler.inputs(low, high)
+        found = self.refitter.refit(batch, low)
+        estimate, se, seen = found.statistic.T
+        fitted = np.flatnonzero(~np.isnan(estimate))
+        sizes = [PopulationSize(*numbers) for numbers in found.statistic[fitted].tolist()]
+        limits = np.full((high - low, len(self._kinds), 2), np.nan)
+        for j, kind in enumerate(self._kinds if sizes else ()):
+            if kind == "profile":
+                limits[fitted, j] = self._profile_limits(batch, low, found, fitted)
+            else:
+                limits[fitted, j] = [size.interval(kind, self._level) for size in sizes]
+        status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
+        return seen, estimate, se, status, limits
+
+    def _profile_limits(
+        self, batch: Batch, low: int, found: Replicates, fitted: Index
+    ) -> Float[np.ndarray, "samples 2"]:
+        """Of the fitted samples together. One that the batch could not hold is done alone."""
+
+        def maximize(rows: Index, unseen: Array, start: Array) -> Point:
+            draws = jax.tree.map(lambda values: values[fitted[rows]], batch.draws)
+            return self._points(batch.apply, (draws, unseen, start))
+
+        starts = np.zeros((1 + len(self._starts), len(fitted), len(batch.used)))
+        starts[..., batch.used] = np.broadcast_arrays(found.x[fitted], *self._starts)
+        is_interior = has_status(found.status, Status.CONVERGED) & (self._spec.penalty is None)
+        is_regular = is_interior[fitted] & (len(self._starts) == 1)
+        estimate, se, seen = found.statistic[fitted].T
+        profiles = Profiles(maximize, starts, is_regular, seen, estimate, se)
+        limits = np.column_stack(profiles.interval(critical_value(self._level)))
+        for row in np.flatnonzero(np.isnan(limits[:, 0])).tolist():
+            i = int(fitted[row])
+            size = PopulationSize(*found.statistic[i].tolist())
+            limits[row] = self._profile_alone(low + i, found.x[i], size, bool(is_interior[i]))
+        return limits
+
+    def _profile_alone(
+        self, sample: int, x: Vector, size: PopulationSize, is_interior: bool
+    ) -> Interval:
+        found = SizeProfile(self._spec.family, self._sampler.cells(sample), x, size, is_interior)
+        try:
+            return found.interval(self._level)
+        except InputError:  # One sample without a profile is a miss, not the end of the study.
+            return math.nan, math.nan
