@@ -12,6 +12,7 @@ import pytest
 from support import LOCAL, fit_table, load
 
 import capjax as cj
+from capjax.families import rowwise
 from capjax.popsize.schemes import KINDS
 from capjax.problems.regression import maximize
 from capjax.runtime import batching
@@ -121,6 +122,8 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch):
     def call():
         fit_table([50, 20, 5], method=method)
 
+    assert "callback" not in lowered_for_cuda(rowwise, "_chunk", 1, call, monkeypatch)
+    monkeypatch.setattr(maximize, "SHARED_CAPACITY", 0)  # As for long data.
     text = lowered_for_cuda(maximize, "run_newton", 1, call, monkeypatch)
     assert "stablehlo.while" in text
     assert "callback" not in text

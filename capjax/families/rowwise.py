@@ -4,17 +4,20 @@ A family that reads row data must have been given their vectors, as `family.give
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from capjax.families.family import Family, is_costly
 from capjax.runtime.compiling import compiled
-from capjax.typing import Array, Eta, PerRow, T
+from capjax.typing import Array, Eta, Float, PerRow, T
 
 OfUnit = Callable[..., T]
-"""A function of a family that has been given its row, a count and the predictors."""
+"""Real numbers, from a family that has been given its row, a count and the predictors."""
 
 _CHUNK = 4096
 _COSTLY_CHUNK = 256
@@ -38,7 +41,19 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
     return jax.lax.map(of_unit, units, batch_size=SERIES_BLOCK)
 
 
-_chunk = compiled(static=1)(each_unit)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Stacked:
+    """The leaves of a pytree as the rows of one array, which XLA computes with fewer kernels."""
+
+    leaves: Float[Array, "leaves rows"]
+    structure: PyTreeDef = field(metadata={"static": True})
+
+
+@compiled(static=1)
+def _chunk(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> _Stacked:
+    leaves, structure = jax.tree.flatten(each_unit(function, family, y, eta))
+    return _Stacked(jnp.stack(leaves), structure)
 
 
 def chunk_size(family: Family) -> int:
@@ -50,18 +65,16 @@ def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow
     """`each_unit` on the host. It is compiled once for each family and module-level function."""
     count = len(y)
     chunk = chunk_size(family)
-    result = None
+    leaves: list[np.ndarray] = []
     for low in range(0, max(count, 1), chunk):
         size = min(chunk, count - low)
         filled = partial(_filled, slice(low, low + size), chunk)
         row, *inputs = jax.tree.map(filled, (family.row, y, tuple(eta)))
         part = _chunk(function, family.given(row), *inputs)
-        if result is None:
-            result = jax.tree.map(lambda p: np.empty((count, *p.shape[1:]), p.dtype), part)
-        for whole, piece in zip(jax.tree.leaves(result), jax.tree.leaves(part), strict=True):
+        leaves = leaves or [np.empty(count) for _ in part.leaves]
+        for whole, piece in zip(leaves, part.leaves, strict=True):
             whole[low : low + size] = piece[:size]
-    assert result is not None
-    return result
+    return jax.tree.unflatten(part.structure, leaves)
 
 
 def _filled(rows: slice, size: int, values: PerRow) -> np.ndarray:

@@ -98,7 +98,7 @@ def _sum_over_counts(
         first = jnp.where(is_tail, TAIL_START, float(support.low)).astype(float)
         return jax.lax.while_loop(goes_on, visit, (first, jnp.ones_like(first), state))[2], None
 
-    start = totals, jnp.bool_(True)
+    start: tuple[T, Flag] = totals, jnp.bool_(True)
     if not support.may_be_heavy:
         return stage(start, np.False_)[0]
     return jax.lax.scan(stage, start, np.array([False, True]))[0]

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from capjax.families import derivatives
 from capjax.families.family import Family
 from capjax.families.rowwise import each_unit, rowwise
 from capjax.families.special import one_minus_exp
@@ -16,8 +18,9 @@ from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
+    largest_change,
+    unit_predictors,
     weighted,
-    with_constants,
 )
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.runtime.loops import in_any_member, one_at_a_time
@@ -48,23 +51,38 @@ def odds(family: Family, y: Array, eta: Eta, *, staged: bool = False) -> Array:
     return jnp.where(family.counting_window.holds(y), cancelled(if_counted, staged=staged), 0.0)
 
 
-def odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
-    """`odds` and its derivatives in the linear predictors."""
+def _odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
     return jax.value_and_grad(lambda eta: odds(family, y, eta))(eta)
+
+
+def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple[PerCell, Eta]:
+    """On the host: the `odds` of each row, and their derivatives in the linear predictors.
+
+    With one window for both, the log-odds are the likelihood's own formula at y = 0. The program
+    that fitted the family then serves, and nothing is compiled.
+    """
+    if family.counting_window != family.fit_window or family.distribution.root.log_zero:
+        return rowwise(_odds_and_slopes, family, y, eta)
+    log_odds, scores, _ = rowwise(derivatives.observed, family, np.zeros(len(y)), eta)
+    with np.errstate(all="ignore"):
+        value = np.where(family.counting_window.holds(y), np.exp(log_odds), 0.0)
+        return value, tuple(np.where(value > 0, value * score, 0.0) for score in scores)
 
 
 def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell, Eta]:
     """`odds_and_slopes` of each cell."""
-    return rowwise(odds_and_slopes, family.given(cells.row), cells.y, cells.predictors(x))
+    return odds_and_slopes(family.given(cells.row), cells.y, cells.predictors(x))
 
 
 def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
     """On the host: each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, slopes = odds_on_host(family, cells, solution.x)
     if solution.ended(*FLAT):
-        points = _probes(cells, solution)
-        probed = [odds_on_host(family, cells, x)[0] for x in points]
-        here = _in_the_limit(family, cells, solution, points, probed)
+        beyond = odds_on_host(family, cells, solution.x + solution.direction)[0]
+        flat = _flat_step(cells, solution)
+        with np.errstate(invalid="ignore"):
+            change = np.multiply(slopes, cells.changes(flat)).sum(axis=0)
+            here = _in_the_limit(family, cells, solution, flat, _Probes(here, beyond, change))
     return here if np.isfinite(solution.value) else np.full_like(here, np.nan), slopes
 
 
@@ -77,15 +95,16 @@ def size_on_host(problem: RegressionProblem, solution: Solution) -> Scalar:
 def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     """`size_on_host` in compiled code."""
     family, cells = problem.family, problem.data.cells
+    odds_at = partial(_odds_at, problem.spec, cells)
+    here = odds_at(solution.x)
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
-        found = _odds_at(problem.spec, cells, solution.x)
-        return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
-    here = _odds_at(problem.spec, cells, solution.x)
+        return cells.weight @ jnp.where(cells.weight > 0, 1 + here, 0.0)
 
     def in_the_limit() -> PerCell:
-        points = _probes(cells, solution)
-        probed = jax.vmap(partial(_odds_at, problem.spec, cells))(points[1:])
-        return _in_the_limit(family, cells, solution, points, [here, *probed])
+        flat = _flat_step(cells, solution)
+        _, change = jax.jvp(odds_at, (solution.x,), (flat,))
+        beyond = odds_at(solution.x + solution.direction)
+        return _in_the_limit(family, cells, solution, flat, _Probes(here, beyond, change))
 
     limit = jax.lax.cond(in_any_member(solution.ended(*FLAT)), in_the_limit, lambda: here)
     return _total(family, cells, solution, limit)
@@ -113,12 +132,23 @@ def can_determine(family: Family, y: Array, weight: Array) -> Flag:
 
 
 def _odds_at(spec: RegressionSpec, cells: GroupedData, x: Vector) -> PerCell:
-    eta = with_constants(spec, cells.predictors(x))
+    eta = unit_predictors(spec, cells, x, cells.weight)
     return each_unit(partial(odds, staged=True), spec.family.given(cells.row), cells.y, eta)
 
 
-def _probes(cells: GroupedData, solution: Solution) -> Array:
-    """The fit, a step beyond it, and a step that moves a predictor by one in a flat direction."""
+class _Probes(NamedTuple):
+    """The odds at the fit and a step beyond it, and their derivative along the `_flat_step`.
+
+    A ridge may be curved, so that a whole step along it would change even odds that it holds fixed.
+    """
+
+    here: PerCell
+    beyond: PerCell
+    change: PerCell
+
+
+def _flat_step(cells: GroupedData, solution: Solution) -> Vector:
+    """A step that moves a predictor by one in a flat direction."""
     x, information = solution.x, solution.information
     xp = x.__array_namespace__()
     eps = xp.finfo(x.dtype).eps
@@ -128,27 +158,27 @@ def _probes(cells: GroupedData, solution: Solution) -> Array:
         flat = ridge * solve_symmetric(information + ridge * xp.eye(len(x)), flat)
     changes = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
     longest = abs(changes).max(initial=abs(flat).max() / 10)
-    return xp.stack([x, x + solution.direction, x + flat / longest])
+    return flat / longest
 
 
 def _in_the_limit(
-    family: Family, cells: GroupedData, solution: Solution, points: Array, odds: Sequence[PerCell]
+    family: Family, cells: GroupedData, solution: Solution, step: Vector, odds: _Probes
 ) -> PerCell:
-    """The odds from their values at the three `_probes`: infinite, NaN, or those at the fit.
+    """The odds in the limit: infinite, NaN, or those at the fit.
 
     If omega reaches one, say, then lam is free, and so are the odds. And with no count above the
     lowest, every family fits perfectly as its rate vanishes, wherever else the fit may have gone.
     """
-    here, beyond, aside = odds
+    here, beyond, change = odds
     xp = here.__array_namespace__()
     growing = (here > 1) & (beyond > _DIVERGING_FACTOR * here)
-    free = xp.abs(aside - here) > _FREE_SHARE * (here + _FREE_SHARE)
+    free = xp.abs(change) > _FREE_SHARE * (here + _FREE_SHARE)
     recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
     unbounded = ~recaptured & family.counting_window.holds(cells.y)
     infinite = solution.ended(Status.BOUNDARY) & (growing | free)
-    flat = xp.abs(xp.stack(cells.changes(points[2] - points[0]))).max(axis=0) > FLAT_SHARE
+    flat = largest_change(cells, step) > FLAT_SHARE
     infinite |= solution.ended(*FLAT) & (unbounded | flat & (here > _INFINITE))
-    undetermined = solution.ended(Status.SINGULAR) & (xp.abs(aside - here) > _CONSTANT * (1 + here))
+    undetermined = solution.ended(Status.SINGULAR) & (xp.abs(change) > _CONSTANT * (1 + here))
     return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))
 
 

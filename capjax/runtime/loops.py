@@ -26,7 +26,8 @@ def regrouping_while_loop(running: Callable[[T], Flag], advance: Callable[[T], T
 
     @jax.jit  # Traced once, for the loop and for its batched form.
     def step(data: Sequence[Array], state: T) -> T:
-        return structure.unflatten(jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state)))
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state))
+        return jax.tree.unflatten(structure, leaves)
 
     def plain(data: Sequence[Array], state: T) -> T:
         return jax.lax.while_loop(running, partial(step, data), state)
@@ -57,14 +58,14 @@ def _in_lanes(
     pack = jax.vmap(lambda state: ravel_pytree(state)[0])
     are_running = jax.vmap(lambda row: running(unpack(row)))
 
-    def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def turn(carry: tuple) -> tuple:
         rows, is_running = carry
         size = len(rows)
         (chosen,) = jnp.nonzero(is_running, size=size // MEMBERS_A_LANE, fill_value=size)
         take = partial(jnp.take, indices=chosen, axis=0, mode="clip")
         own = [part if axis is None else take(part) for part, axis in zip(data, axes, strict=True)]
         new = pack(jax.vmap(step, (axes, 0))(own, jax.vmap(unpack)(take(rows))))
-        rows = jnp.asarray(rows).at[chosen].set(new, mode="drop")
+        rows = rows.at[chosen].set(new, mode="drop")
         return rows, are_running(rows)
 
     rows = pack(states)

@@ -142,12 +142,13 @@ def _advance(solver: Solver[State], control: Control, old: _Progress) -> _Progre
 
 
 def _tolerance_rules(old: _Progress, new: StepInfo, control: Control) -> list[Rule]:
-    change = abs(new.value - old.value)
+    xp = old.x.__array_namespace__()
+    change = xp.abs(new.value - old.value)
     rules = []
     for size, tolerance, status in (
         (norm(new.gradient), control.gtol, Status.SMALL_GRADIENT),
         (change, control.atol, Status.SMALL_CHANGE),
-        (change / abs(new.value), control.rtol, Status.SMALL_RELATIVE_CHANGE),
+        (change / xp.abs(new.value), control.rtol, Status.SMALL_RELATIVE_CHANGE),
     ):
         if tolerance > 0:
             met = new.accepted & (size < tolerance)

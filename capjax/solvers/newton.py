@@ -223,8 +223,9 @@ def _finite(model: QuadraticModel) -> tuple[Flag, Flag, Flag]:
 
 def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:
     """Whether a step went uphill. Where the values differ only by rounding, the slopes decide."""
+    xp = step.__array_namespace__()
     rise = new.value - old.value
-    rounding = _eps(rise) ** _VALUE_EXPONENT * (1 + abs(new.value))
+    rounding = _eps(rise) ** _VALUE_EXPONENT * (1 + xp.abs(new.value))
     by_slopes = (rise > -rounding) & (dot(new.gradient, step) >= -0.9 * dot(old.gradient, step))
     value, gradient, information = _finite(new)
     return value & gradient & information & ((rise > rounding) | by_slopes)

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from capjax.errors import choose
-from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.inference.influence import predictor_covariances
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
@@ -107,7 +106,7 @@ def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[
     eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
     family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
     counted = np.full(len(eta[0]), float(family.counting_window.low))
-    huge = rowwise(odds_and_slopes, family, counted, eta)[0].reshape(-1, size) > DIVERGED
+    huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
     tally: Counter[str] = Counter()
     for key, count in Counter(map(bytes, huge)).most_common(30):
         diverging = np.frombuffer(key, dtype=bool)[patterns.of_row]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.families.family import Family
-from capjax.families.rowwise import rowwise
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import Patterns, drawn_counts, resampler
@@ -33,7 +32,7 @@ class Candidate(NamedTuple):
         x = cells.split(np.nan_to_num(self.refits.x[replicate]))
         parts = zip(x, cells.designs, cells.offsets, strict=True)
         eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
-        return rowwise(odds_and_slopes, self.family.given(cells.row), y, eta)[0]
+        return odds_and_slopes(self.family.given(cells.row), y, eta)[0]
 
 
 def replicate_sizes(

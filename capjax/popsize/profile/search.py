@@ -35,10 +35,10 @@ class Point(NamedTuple):
     value: Array
     slope: Array  # In u.
     x: Array
-    status: Array
+    status: Array | int
 
 
-Maximize = Callable[[Index, PerSample, Float[np.ndarray, "samples dim"]], Point]
+Maximize = Callable[[Index, Array, Float[Array, "samples dim"]], Point]
 """The points of some samples, from their numbers of unseen units and their starts."""
 
 
@@ -60,9 +60,9 @@ class Profiles:
         maximize: Maximize,
         starts: Float[np.ndarray, "starts samples dim"],
         is_regular: Mask,
-        n: PerSample,
-        estimate: PerSample,
-        se: PerSample,
+        n: Array,
+        estimate: Array,
+        se: Array,
     ) -> None:
         self._maximize = maximize
         self._starts = starts
@@ -143,7 +143,7 @@ class Profiles:
         return limit
 
     @cached_property
-    def _height(self) -> PerSample:
+    def _height(self) -> Array:
         return self._at(self._all, self.peak).value
 
     def _in_order(self, sign: int) -> tuple[np.ndarray, ...]:

@@ -180,7 +180,7 @@ def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
     y = np.tile(counts, grid.shape[1])
     each = _repeated(family, len(y))
     value, score, information = rowwise(derivatives.observed, each, y, list(eta))
-    odds, slopes = rowwise(odds_and_slopes, each, y, list(eta))
+    odds, slopes = odds_and_slopes(each, y, list(eta))
     finite = np.isfinite([value, odds, *score, *slopes, *itertools.chain(*information)]).all(axis=0)
     impossible = (value == -np.inf) & ~np.isfinite(np.resize(value[: len(counts)], len(y)))
     is_hopeless = (value < _HOPELESS) & np.isfinite(value)

@@ -115,16 +115,17 @@ def design_gram(family: Family, cells: GroupedData) -> Matrix:
     return jax.scipy.linalg.block_diag(*((design * weight) @ design.T for design in cells.designs))
 
 
-def ordinary_predictors(family: Family, weight: PerCell, eta: Eta) -> Eta:
-    """A cell without weight gets ordinary values, or a sum over its support could run long."""
-    xp = weight.__array_namespace__()
-    pairs = zip(eta, family.links, strict=True)
-    return tuple(xp.where(weight > 0, value, link.start) for value, link in pairs)
+def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight: PerCell) -> Eta:
+    """The predictors as a family takes them: a scalar for each one that is constant.
 
-
-def with_constants(spec: RegressionSpec, eta: Eta, others: Eta | None = None) -> Eta:
-    """A scalar for each predictor that is constant; the rest as they are, or from `others`."""
-    return tuple(eta[a][0] if a in spec.constant else rest for a, rest in enumerate(others or eta))
+    A cell without weight borrows those of one with, or its sum over the support could run long.
+    """
+    eta = cells.predictors(x)
+    if spec.information == "expected" or not spec.family.distribution.normalized:
+        lender = (weight > 0).argmax()
+        where = x.__array_namespace__().where
+        eta = tuple(where(weight > 0, values, values[..., lender, None]) for values in eta)
+    return tuple(values[0] if a in spec.constant else values for a, values in enumerate(eta))
 
 
 def weighted_terms(
@@ -133,8 +134,7 @@ def weighted_terms(
     """A function of one unit, summed over the units that each cell has in the likelihood."""
     family = spec.family.given(cells.row)
     weight = fitted_weight(family, cells)
-    eta = cells.predictors(x)
-    eta = with_constants(spec, eta, ordinary_predictors(family, weight, eta))
+    eta = unit_predictors(spec, cells, x, weight)
     if cells.slots is None:
         return weighted(weight, each_unit(function, family, cells.y, eta))
     terms = jax.vmap(lambda y: each_unit(function, family, y, eta))(cells.slots.y)
@@ -154,7 +154,8 @@ def value_and_gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> tup
 
 def largest_change(cells: GroupedData, step: Vector) -> PerCell:
     """The most that a step moves any linear predictor of each cell."""
-    return reduce(step.__array_namespace__().maximum, map(abs, cells.changes(step)))
+    xp = step.__array_namespace__()
+    return reduce(xp.maximum, map(xp.abs, cells.changes(step)))
 
 
 def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector) -> PerCell:
@@ -169,9 +170,9 @@ def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector
     predictors = zip(family.links, cells.predictors(x), cells.changes(step), strict=True)
     for link, eta, change in predictors:
         if link.exponent is None:
-            length = xp.maximum(length, abs(change) / xp.maximum(1, abs(eta) / 100))
+            length = xp.maximum(length, xp.abs(change) / xp.maximum(1, xp.abs(eta) / 100))
         elif positive or link.exponent != 1:
-            length = xp.maximum(length, abs(change / eta))
+            length = xp.maximum(length, xp.abs(change / eta))
     return length
 
 
@@ -197,7 +198,7 @@ def information_scale(spec: RegressionSpec, weight: PerCell) -> Callable[[Matrix
     usual = _usual_information(spec, weight)
 
     def scale(information: Matrix) -> Vector:
-        diagonal = abs(information.diagonal(axis1=-2, axis2=-1))
+        diagonal = xp.abs(information.diagonal(axis1=-2, axis2=-1))
         largest = xp.maximum(diagonal.max(axis=-1, initial=0.0), usual)
         return xp.broadcast_to(largest[..., None], diagonal.shape)
 

@@ -143,15 +143,14 @@ class RegressionProblem(Problem):
     def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Starts]:
         """With several parameters, a level without recaptures can be explained in rival ways.
 
-        No rival has been seen in simulation where a single further coefficient diverges for all
-        cells alike. A distribution that declares its own starts has tried them already.
+        No rival has been seen in simulation where the predictors diverge in all cells alike. A
+        distribution that declares its own starts has tried them already.
         """
-        further = self.data.used[len(self.data.cells.designs[0]) :].sum()
+        further = self.data.used[len(self.data.cells.designs[0]) :].any()
         if not further or self.family.distribution.starts:
             return super().rival_starts(x)
-        first = self.cells.designs[0]
-        apart = np.ptp(x[:, : len(first)] @ first, axis=1) > _APART
-        return apart | (further > 1), list(self.default_starts())
+        apart = [np.ptp(changes, axis=1) > _APART for changes in self.cells.changes(x)]
+        return np.any(apart, axis=0), list(self.default_starts())
 
     def reweighted(self, weight: PerCell) -> Self:
         """See `Problem`. On the host the weights need no padding."""

@@ -20,9 +20,9 @@ from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
     information_scale,
-    ordinary_predictors,
     project,
     step_length,
+    unit_predictors,
     weighted,
     without_penalty,
 )
@@ -30,9 +30,9 @@ from capjax.runtime.compiling import compiled
 from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton, Objective, QuadraticModel, with_curvature
 from capjax.solvers.solution import Solution
-from capjax.typing import Float, Vector
+from capjax.typing import Array, Float, Vector
 
-Points = Float[np.ndarray, "runs dim"]
+Points = Float[Array, "runs dim"]
 
 _FEW_PATTERNS = 32  # The penalty of so few is compiled without the usual padding.
 
@@ -42,7 +42,7 @@ def newton_on_host(
 ) -> Solution:
     """The fit of unpadded cells from each start, with the starts on the first axis."""
     newton = solver(host_objective(spec, cells), spec.control)
-    end = with_curvature(iterate_on_host(lambda runs: newton, starts, spec.control))
+    end = with_curvature(iterate_on_host(lambda runs: newton, np.asarray(starts), spec.control))
     if spec.penalty is None:
         return end
     with np.errstate(all="ignore"):
@@ -60,7 +60,7 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
 
     def evaluate(x: Points) -> QuadraticModel:
         shape = len(x), cells.y.shape[-1]
-        inputs = cells.row, cells.y, ordinary_predictors(family, weight, cells.predictors(x))
+        inputs = cells.row, cells.y, unit_predictors(spec, cells, x, weight)
         row, y, eta = jax.tree.map(lambda values: np.broadcast_to(values, shape).ravel(), inputs)
         terms = rowwise(function, family.given(row), y, eta)
         value, scores, w = weighted(weight, jax.tree.map(lambda t: t.reshape(shape), terms))
