@@ -149,3 +149,15 @@ def test_check_family_refusals():
         cj.check_family(cj.distribution(lam="log")(lambda y, lam: lam * jnp.ones(2)))
     with pytest.raises(cj.InputError, match="`span` must be a positive"):
         cj.check_family("ztgeom", span=0)
+
+
+@pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
+def test_batched_profiles_are_those_of_each_sample_at_a_boundary_too():
+    truth = {"params": {"lam": 0.25}, "size": 80, "seed": 2}
+    samples = cj.coverage("poisson", 30, intervals="profile", **truth).samples
+    assert 2 < np.isinf(samples["estimate"]).sum() < 20
+    family, model = cj.get_family("ztpoisson"), dict.fromkeys(("formula", "data", "formulas"))
+    tally = stated_scenario(family, {"lam": 0.25}, family, 80, 2, **model).source.tally(0, 30)
+    sizes = [cj.estimate_popsize("y ~ 1", {"y": tally.y}, weights=c).popsize for c in tally.counts]
+    expected = [size.interval("profile") for size in sizes]
+    np.testing.assert_allclose(samples[["profile_low", "profile_high"]], expected, rtol=1e-6)

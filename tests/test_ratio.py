@@ -101,3 +101,17 @@ def test_doubts_are_warned_of_and_kept(frequencies, options, message):
 def test_bad_input(frequencies, options, message):
     with pytest.raises(cj.InputError, match=message):
         ratio(frequencies, **options)
+
+
+@pytest.mark.parametrize("estimator", ["SM", "HT"])
+@pytest.mark.parametrize("model", ["M0", "M1"])
+def test_the_standard_error_is_that_of_differences(model, estimator):
+    table = 1e6 * np.array([*TABLE, 0, 40, 0, 0, 12, 5])
+
+    def size(frequencies):
+        return ratio(frequencies, model=model, estimator=estimator).popsize
+
+    steps = np.diag(table)[table > 0] // 100_000
+    slopes = [(size(table + s).estimate - size(table - s).estimate) / 2 / s.sum() for s in steps]
+    variance = table[table > 0] @ np.square(slopes) - size(table).estimate
+    assert size(table).se == pytest.approx(math.sqrt(variance), rel=1e-6)

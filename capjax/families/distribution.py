@@ -250,9 +250,9 @@ def distribution(
         exact_zero: True promises that log p(0) keeps its relative accuracy as it nears zero, as
             `-lam` does and a difference of large logs does not. The engine then skips a guard. It
             sees this for itself in most formulas.
-        costly: True if one probability is itself a long sum or an integral. A table of few cells is
-            then fitted by a program of its own size, which is one more to compile. The engine sees
-            this for itself, unless the function is `trusted`.
+        costly: True if one probability is itself a long sum or an integral. The engine then pads
+            less, and merges a replicate's equal units. It sees this for itself, unless the function
+            is `trusted`.
         starts: For a likelihood with several peaks: further points that every fit and replicate
             starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
         limits: The distribution that is left when a parameter reaches zero, for the warning about

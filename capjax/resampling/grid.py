@@ -35,9 +35,8 @@ class OnGrid:
         self._source = source
         self._widths = widths
         law = source.law
-        counts = np.bincount(
-            _groups(spec.family, law.pattern, np.abs(law.y)), source.chance_touched
-        )
+        groups = _groups(spec.family, law.pattern, np.abs(law.y))
+        counts = np.bincount(groups, source.chance_touched)
         columns = {depth: _padded(np.ceil(counts / depth).sum(), depth) for depth in _DEPTHS}
         # The work that a column needs once, where that of a slot is one.
         once = (20 if is_costly(spec.family) else 4) + sum(widths) ** 2 / 16

@@ -8,7 +8,7 @@ from capjax.errors import InputError, whole_number
 
 @dataclass(frozen=True, kw_only=True)
 class Control:
-    """Settings of the iteration. They are compiled in, so each new value compiles once.
+    """Settings of the iteration. Where its loop is compiled, each new value compiles once.
 
     Args:
         max_iter: The most steps to take. None leaves it to the method (Newton: 300; 500 in `mle`).

@@ -217,8 +217,12 @@ def _eps(values: Array) -> float:
 
 def _finite(model: QuadraticModel) -> tuple[Flag, Flag, Flag]:
     """Whether the value is finite, the gradient, and the information."""
-    value, gradient, information = map(model.value.__array_namespace__().isfinite, model)
-    return value, gradient.all(axis=-1), information.all(axis=(-2, -1))
+    xp = model.value.__array_namespace__()
+    return (
+        xp.isfinite(model.value),
+        xp.isfinite(model.gradient).all(axis=-1),
+        xp.isfinite(model.information).all(axis=(-2, -1)),
+    )
 
 
 def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:

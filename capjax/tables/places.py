@@ -1,7 +1,8 @@
 """Sets of rows, named by the levels of the model's factors."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,22 +14,29 @@ from capjax.typing import Index, Mask
 
 MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 
+_Grouping = tuple[tuple[str, ...], Index, list[tuple]]
+"""Some columns, each row's code for its levels of them, and the levels of each code."""
+
 
 def describe_place(model: ModelFrame, rows: Mask) -> str:
     """Name the levels that make up these rows, or else the rows. Empty if they are all."""
     if rows[model.weights > 0].all():
         return ""
-    names, rest = covering_levels(model, rows)
+    ((names, rest),) = covering_levels(model, [rows])
     others = [describe_rows(model.index, rest)] if rest.any() else []
     return listing([*names, *others], 8)
 
 
-def covering_levels(model: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
-    """The levels, and crossings of two, that lie wholly in `rows`, and the rows that are left."""
-    present = model.weights > 0
+def covering_levels(model: ModelFrame, sets: Sequence[Mask]) -> list[tuple[list[str], Mask]]:
+    """For each set of rows: the levels and crossings of two that lie wholly in it, and the rest."""
+    groupings = itertools.tee(_groupings(model), len(sets))
+    return list(map(partial(_covering, model.weights > 0), sets, groupings))
+
+
+def _covering(present: Mask, rows: Mask, groupings: Iterator[_Grouping]) -> tuple[list[str], Mask]:
     names = []
     rest = rows & present
-    for columns, codes, labels in _groupings(model):
+    for columns, codes, labels in groupings:
         outside = np.bincount(codes[present & ~rows], minlength=len(labels))
         wanted = np.bincount(codes[rest], minlength=len(labels))
         for code in np.flatnonzero((outside == 0) & (wanted > 0)):
@@ -40,7 +48,7 @@ def covering_levels(model: ModelFrame, rows: Mask) -> tuple[list[str], Mask]:
     return names, rest
 
 
-def _groupings(model: ModelFrame) -> Iterator[tuple[tuple[str, ...], Index, list[tuple]]]:
+def _groupings(model: ModelFrame) -> Iterator[_Grouping]:
     read = dict.fromkeys(name for design in model.designs.values() for name in design.side.columns)
     factors = {name for design in model.designs.values() for name in design.levels}
     coded = {name: pd.factorize(model.frame[name]) for name in read}

@@ -107,9 +107,10 @@ def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[
     family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
     counted = np.full(len(eta[0]), float(family.counting_window.low))
     huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
+    kinds = [(np.frombuffer(key, bool), n) for key, n in Counter(map(bytes, huge)).most_common(30)]
+    kinds = [(diverging[patterns.of_row], n) for diverging, n in kinds if not diverging.all()]
+    covers = covering_levels(fit.rows, [diverging for diverging, _ in kinds])
     tally: Counter[str] = Counter()
-    for key, count in Counter(map(bytes, huge)).most_common(30):
-        diverging = np.frombuffer(key, dtype=bool)[patterns.of_row]
-        if not diverging.all():
-            tally.update(dict.fromkeys(covering_levels(fit.rows, diverging)[0], count))
+    for (names, _), (_, count) in zip(covers, kinds, strict=True):
+        tally.update(dict.fromkeys(names, count))
     return {name: count / len(infinite) for name, count in tally.most_common()}

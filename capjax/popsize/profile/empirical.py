@@ -55,7 +55,7 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
 
     value, slope = jax.jvp(of_size, (unseen,), (unseen,))
     tilt = _tilt(family, data.cells, unseen, end.x)
-    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
+    return Point(end.value + value, slope + unseen * tilt, end.x, jnp.asarray(end.status))
 
 
 def _odds(family: Family, y: Array, eta: Eta) -> Array:

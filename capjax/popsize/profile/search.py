@@ -35,7 +35,7 @@ class Point(NamedTuple):
     value: Array
     slope: Array  # In u.
     x: Array
-    status: Array | int
+    status: Array
 
 
 Maximize = Callable[[Index, Array, Float[Array, "samples dim"]], Point]

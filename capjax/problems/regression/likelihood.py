@@ -61,8 +61,11 @@ def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
 
 def weighted(weight: PerCell, values: T) -> T:
     """`weight * values` for each leaf, where a cell without weight may hold anything."""
-    xp = weight.__array_namespace__()
-    return jax.tree.map(lambda value: xp.where(weight > 0, weight * value, 0.0), values)
+
+    def one(value: Array) -> Array:
+        return value.__array_namespace__().where(weight > 0, weight * value, 0.0)
+
+    return jax.tree.map(one, values)
 
 
 def project(designs: Sequence[Design], scores: Sequence[PerCell]) -> Vector:

@@ -1,0 +1,146 @@
+"""What makes fits and replicates quick changes none of their numbers."""
+
+import re
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from support import compilations, fit_table
+
+import capjax as cj
+from capjax.families import derivatives
+from capjax.families.rowwise import rowwise
+from capjax.inference.result import fit_of
+from capjax.popsize.bootstrap.run import refitter
+from capjax.popsize.schemes import patterns_of, resampler
+from capjax.problems.regression import maximize
+from capjax.resampling.multinomial import CellProbabilities
+from capjax.resampling.run import Refitter
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.progress import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
+
+
+def as_written(family, y, eta):
+    def at(eta):
+        return family.log_likelihood(y, tuple(eta))
+
+    point = jnp.stack(eta)
+    return at(point), tuple(jax.grad(at)(point)), tuple(map(tuple, -jax.hessian(at)(point)))
+
+
+@pytest.mark.parametrize("name", ["ztoigeom", "oiztpoisson", "zotgeom"])
+def test_cancelling_keeps_the_derivatives(name):
+    family = cj.get_family(name)
+    rng = np.random.default_rng(0)
+    y = rng.integers(2 if name.startswith("zot") else 1, 9, 500).astype(float)
+    eta = [rng.uniform(-12, 8, 500) for _ in family.links]
+    found, expected = (rowwise(one, family, y, eta) for one in (derivatives.observed, as_written))
+    np.testing.assert_allclose(
+        jax.tree.leaves(found), jax.tree.leaves(expected), rtol=1e-7, atol=1e-7
+    )
+
+
+def test_a_geometric_score_needs_no_logarithm_of_a_probability():
+    family = cj.get_family("ztoigeom")
+    with jax.enable_x64(True):
+        lowered = jax.jit(derivatives.score_alone).lower(family, 2.0, (0.1, 0.2))
+    assert "exponential" in lowered.as_text()
+    assert not re.search(r"stablehlo\.log\b|log_plus_one", lowered.as_text())
+
+
+def test_a_new_family_compiles_only_its_own_formulas():
+    @cj.distribution(theta="log")
+    def law(y, theta):
+        return jnp.log(theta) - (y + 1) * jnp.log1p(theta) + 0 * jnp.sqrt(theta)
+
+    data = register(300)
+    with compilations() as names:
+        for formula, control in (("y ~ 1", None), ("y ~ x * g + C(T)", cj.Control(xtol=1e-7))):
+            fit = cj.estimate_popsize(formula, data, cj.zero_truncated(law), control=control)
+            assert "converged" in str(fit.summary())
+    assert sorted(names) == ["jit(_chunk)", "jit(_tile)"]
+
+
+def register(size, seed=0):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=size), "g": rng.choice(list("abc"), size)})
+    rate = np.exp(0.3 + 0.3 * data.x + 0.4 * (data.g == "b")) * rng.gamma(2, 0.5, size)
+    data = data.assign(y=rng.poisson(rate), T=rng.integers(0, 4, size) + 30)
+    return data[data.y > 0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_from_the_host_are_those_of_the_compiled_loop(seed, monkeypatch):
+    def fit():
+        return cj.estimate_popsize("y ~ x + g", register(400, seed), control=cj.Control(trace=True))
+
+    stepped = fit()
+    monkeypatch.setattr(maximize, "SHARED_CAPACITY", 0)
+    pd.testing.assert_frame_equal(stepped.trace, fit().trace, rtol=1e-9)
+
+
+CASES = {
+    "a grid, with a cut-off": ("y ~ g", "ztgeom", {"max_count": 4}),
+    "a grid, with counts outside the fit": ("y ~ g", "chao", {}),
+    "a grid, censored": ("y ~ g", "ztnegbin", {"censored_at": 6}),
+    "a grid, with row data": ("y ~ 1", cj.zero_truncated(cj.binomial("T")), {}),
+    "units, with a constant predictor": ("y ~ x", "ztnegbin", {}),
+    "merged units, with a constant to sum": ("y ~ x", "ztcom_poisson", {}),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch):
+    formula, family, options = CASES[case]
+    fit = fit_of(cj.estimate_popsize(formula, register(1500), family, **options))
+    patterns = patterns_of(fit)
+    source = resampler(fit, patterns, "semiparametric" if "cut" in case else "parametric", 3)
+    assert source.by_unit == ("units" in case)
+    task = refitter(fit, patterns, source, Run.of(12, 3))
+    expected = task.on_host(0, 12)
+    monkeypatch.delattr(Refitter, "on_host")
+    found = task(0, 12)
+    assert found.statistic == pytest.approx(expected.statistic, rel=1e-5)
+
+
+def test_replicates_of_a_fit_at_a_boundary_leave_it_or_stay_as_their_samples_say():
+    rng = np.random.default_rng(4)
+    data = {"y": rng.logseries(0.6, 800)}
+    fit = fit_of(cj.estimate_popsize("y ~ 1", data, "ztnegbin"))
+    assert fit.status == "boundary"
+    patterns = patterns_of(fit)
+    source = resampler(fit, patterns, "nonparametric", 1)
+    found = refitter(fit, patterns, source, Run.of(30, 1))(0, 30).statistic
+    tallies = (source.tally(i, i + 1) for i in range(30))
+    fits = [
+        cj.estimate_popsize("y ~ 1", {"y": t.y}, "ztnegbin", weights=t.counts[0]) for t in tallies
+    ]
+    assert found == pytest.approx([one.popsize.estimate for one in fits], rel=1e-5)
+    assert 3 < np.isinf(found).sum() < 27
+
+
+@pytest.mark.parametrize("start", [(-2.5, 2.6, 23.0), (-0.5, -0.2, 23.0), (0.14, -4.0, 19.0)])
+def test_a_curved_ridge_that_holds_the_odds_fixed_gives_a_finite_size(start):
+    """A mixture with one class left has the rate lam (1 + excess), however that is split."""
+    table = (1104, 681, 262, 80, 17, 1)
+    fit = fit_of(fit_table(table, "ztpoisson_mixture"))
+    end = maximize.fit_from(fit.problem.spec, fit.problem.data, np.array(start))
+    assert end.ended(cj.Status.BOUNDARY)
+    size = replace(fit, solution=end).size.estimate
+    assert size == pytest.approx(fit_table(table).popsize.estimate, rel=1e-6)
+
+
+def test_rounding_does_not_order_cells_of_equal_probability():
+    probability = np.repeat([0.15, 0.07, 0.03], 4)
+    noise = 1 + 1e-15 * np.random.default_rng(0).normal(size=12)
+    laws = [
+        CellProbabilities(np.tile(np.arange(4), 3), np.repeat([1.0, 2, 3], 4), p)
+        for p in (probability, probability * noise)
+    ]
+    exact, rounded = (Resampler(law, SampleSize(500, 300), 1).tally(0, 20) for law in laws)
+    assert (exact.counts == rounded.counts).all()
