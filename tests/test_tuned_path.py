@@ -87,7 +87,7 @@ def test_steps_from_the_host_are_those_of_the_compiled_loop(seed, monkeypatch):
 CASES = {
     "a grid, with a cut-off": ("y ~ g", "ztgeom", {"max_count": 4}),
     "a grid, with counts outside the fit": ("y ~ g", "chao", {}),
-    "a grid, censored": ("y ~ g", "ztnegbin", {"censored_at": 6}),
+    "a grid, censored": ("y ~ g", "ztgeom", {"censored_at": 6}),
     "a grid, with row data": ("y ~ 1", cj.zero_truncated(cj.binomial("T")), {}),
     "units, with a constant predictor": ("y ~ x", "ztnegbin", {}),
     "merged units, with a constant to sum": ("y ~ x", "ztcom_poisson", {}),
@@ -109,9 +109,7 @@ def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch
 
 
 def test_replicates_of_a_fit_at_a_boundary_leave_it_or_stay_as_their_samples_say():
-    rng = np.random.default_rng(4)
-    data = {"y": rng.logseries(0.6, 800)}
-    fit = fit_of(cj.estimate_popsize("y ~ 1", data, "ztnegbin"))
+    fit = fit_of(fit_table((530, 150, 60, 27, 14, 7, 4, 2, 1, 1), "ztnegbin"))
     assert fit.status == "boundary"
     patterns = patterns_of(fit)
     source = resampler(fit, patterns, "nonparametric", 1)

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import ParamSpec
@@ -16,17 +17,29 @@ from capjax.typing import Array, T
 # Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
 # get in the way of ours across replicates, and its library calls cost more than the small sums
 # that they would replace.
+_THREADING_PASS = "cpu-parallel-task-assigner"
 _OPTIONS: dict[str, str | int | bool] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": _THREADING_PASS,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong float64 arctan.
     _OPTIONS["xla_cpu_prefer_vector_width"] = 512
-# JAX 0.10's older code generator compiles in half the time, but its gathers run slowly.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _ALIGNMENT = 64
 
 P = ParamSpec("P")
+
+
+def _options(*, hot: bool) -> dict[str, str | int | bool]:
+    options = dict(_OPTIONS)
+    if hot:  # Its batches run on every core already.
+        options["xla_cpu_multi_thread_eigen"] = False
+    if jax.__version_info__ >= (0, 11):
+        return options
+    if not hot:  # JAX 0.10's older code generator compiles in half the time, but gathers slowly.
+        options["xla_cpu_use_fusion_emitters"] = False
+    elif jax.default_backend() == "cpu":  # It would drop each `optimization_barrier` before fusing.
+        options["xla_disable_hlo_passes"] = f"{_THREADING_PASS},cse_barrier_expander"
+    return options
 
 
 def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -38,20 +51,22 @@ def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]]
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        options = _OPTIONS if hot else _OPTIONS | _QUICK
-        plain = jit(function, static_argnums=tuple(range(static)))
-        tuned = jit(function, static_argnums=tuple(range(static)), compiler_options=options)
+        jitted = functools.partial(jit, function, static_argnums=tuple(range(static)))
+        tuned = None
+        lock = threading.Lock()
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
             nonlocal tuned
+            with lock:  # Not before the first call, as the options ask for JAX's backend.
+                tuned = tuned or jitted(compiler_options=_options(hot=hot))
             with jax.enable_x64(True):
                 try:
                     result = tuned(*args, **kwargs)
                 except jax.errors.JaxRuntimeError as error:
                     if "option" not in str(error):
                         raise
-                    tuned = plain  # This release of XLA has dropped one of the options.
+                    tuned = jitted()  # This release of XLA has dropped one of the options.
                     result = tuned(*args, **kwargs)
                 return jax.tree.map(np.asarray, result)
 
