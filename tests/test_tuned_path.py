@@ -63,7 +63,7 @@ def test_a_new_family_compiles_only_its_own_formulas():
         for formula, control in (("y ~ 1", None), ("y ~ x * g + C(T)", cj.Control(xtol=1e-7))):
             fit = cj.estimate_popsize(formula, data, cj.zero_truncated(law), control=control)
             assert "converged" in str(fit.summary())
-    assert sorted(names) == ["jit(_chunk)", "jit(_tile)"]
+    assert sorted(names) == ["jit(_tile)", "jit(each_unit)"]
 
 
 def register(size, seed=0):

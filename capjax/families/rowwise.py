@@ -4,17 +4,13 @@ A family that reads row data must have been given their vectors, as `family.give
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from capjax.families.family import Family, is_costly
 from capjax.runtime.compiling import compiled
-from capjax.typing import Array, Eta, Float, PerRow, T
+from capjax.typing import Array, Eta, PerRow, T
 
 OfUnit = Callable[..., T]
 """Real numbers, from a family that has been given its row, a count and the predictors."""
@@ -41,19 +37,7 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
     return jax.lax.map(of_unit, units, batch_size=SERIES_BLOCK)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Stacked:
-    """The leaves of a pytree as the rows of one array, which XLA computes with fewer kernels."""
-
-    leaves: Float[Array, "leaves rows"]
-    structure: PyTreeDef = field(metadata={"static": True})
-
-
-@compiled(static=1)
-def _chunk(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> _Stacked:
-    leaves, structure = jax.tree.flatten(each_unit(function, family, y, eta))
-    return _Stacked(jnp.stack(leaves), structure)
+_chunk = compiled(static=1)(each_unit)
 
 
 def chunk_size(family: Family) -> int:
@@ -65,21 +49,23 @@ def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow
     """`each_unit` on the host. It is compiled once for each family and module-level function."""
     count = len(y)
     chunk = chunk_size(family)
-    leaves: list[np.ndarray] = []
+    inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
+    results: list[np.ndarray] = []
     for low in range(0, max(count, 1), chunk):
         size = min(chunk, count - low)
-        filled = partial(_filled, slice(low, low + size), chunk)
-        row, *inputs = jax.tree.map(filled, (family.row, y, tuple(eta)))
-        part = _chunk(function, family.given(row), *inputs)
-        leaves = leaves or [np.empty(count) for _ in part.leaves]
-        for whole, piece in zip(leaves, part.leaves, strict=True):
+        filled = [_filled(values[low : low + size], chunk) for values in inputs]
+        row, *unit = jax.tree.unflatten(structure, filled)
+        found, shape = jax.tree.flatten(_chunk(function, family.given(row), *unit))
+        results = results or [np.empty(count) for _ in found]
+        for whole, piece in zip(results, found, strict=True):
             whole[low : low + size] = piece[:size]
-    return jax.tree.unflatten(part.structure, leaves)
+    return jax.tree.unflatten(shape, results)
 
 
-def _filled(rows: slice, size: int, values: PerRow) -> np.ndarray:
+def _filled(values: PerRow, size: int) -> np.ndarray:
     """A whole chunk. The last row is repeated, as it is known to be valid."""
-    values = values[rows]
+    if len(values) == size:
+        return np.asarray(values, dtype=np.float64)
     chunk = np.full(size, values[-1] if len(values) else 1.0, dtype=np.float64)
     chunk[: len(values)] = values
     return chunk

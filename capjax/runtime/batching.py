@@ -10,6 +10,7 @@ from functools import partial
 from typing import Generic
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
@@ -24,30 +25,45 @@ from capjax.runtime.devices import (
     power_of_two_below,
     workers_for,
 )
-from capjax.typing import T
+from capjax.typing import Flag, Mask, T
 
 _CALL_BYTES = 2**27
 
 
 @compiled(static=3, hot=True)
 def map_members(
-    function: Callable[..., T], batch: int, mesh: Mesh, shared: object, members: object
+    function: Callable[..., T],
+    batch: int,
+    mesh: Mesh,
+    shared: object,
+    members: object,
+    is_real: Mask,
 ) -> T:
-    """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches."""
+    """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches.
 
-    def on_device(shared: object, members: object) -> T:
+    Members that run alone are skipped if they are padding.
+    """
+
+    def on_device(shared: object, members: object, is_real: Mask) -> T:
         one = partial(function, shared)
-        if len(jax.tree.leaves(members)[0]) == batch > 1:
+        if batch == 1:
+            return jax.lax.map(partial(_if_real, jax.jit(one)), (members, is_real))
+        if len(is_real) == batch:
             return jax.vmap(one)(members)
-        return jax.lax.map(one, members, batch_size=batch if batch > 1 else None)
+        return jax.lax.map(one, members, batch_size=batch)
 
     if mesh.size == 1:
-        return on_device(shared, members)
+        return on_device(shared, members, is_real)
     split = PartitionSpec(AXIS)
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-    )
-    return sharded(shared, members)
+    specs = PartitionSpec(), split, split
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(shared, members, is_real)
+
+
+def _if_real(function: Callable[..., T], flagged: tuple[object, Flag]) -> T:
+    member, is_real = flagged
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, member))
+    return jax.lax.cond(is_real, function, lambda _: blank, member)
 
 
 class Batcher(Generic[T]):
@@ -97,8 +113,9 @@ class Batcher(Generic[T]):
         parts = []
         for low in range(0, count, size):
             part = jax.tree.map(partial(_filled, slice(low, low + size)), members)
+            is_real = np.arange(low, low + size) < count
             with jax.default_device(self._mesh.devices[0]):
-                found = map_members(self._function, batch, self._mesh, shared, part)
+                found = map_members(self._function, batch, self._mesh, shared, part, is_real)
             parts.append(found)
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 

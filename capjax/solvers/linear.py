@@ -3,6 +3,7 @@
 It serves traced arrays and NumPy's. Those may have leading axes, for several problems at once.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -82,11 +83,14 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
 
 def solve_definite(matrix: Matrix, right: Rows) -> Rows:
     """The solution for each row of `right`. All are NaN unless the matrix is positive definite."""
-    if matrix.shape[-1] <= _MOST_ELIMINATED:
-        return _by_elimination(matrix, right, least_pivot=0.0)
-    if isinstance(matrix, np.ndarray):
-        return np.vectorize(_by_lapack, signature="(p,p),(k,p)->(k,p)")(matrix, right)
-    return _by_cholesky(matrix, right)
+    *runs, size, _ = matrix.shape
+    is_small = size <= _MOST_ELIMINATED
+    if not isinstance(matrix, np.ndarray):
+        return _by_elimination(matrix, right, 0.0) if is_small else _by_cholesky(matrix, right)
+    if not size or (is_small and math.prod(runs) > size):
+        return _by_elimination(matrix, right, 0.0)
+    solutions = [_by_lapack(matrix[run], right[run]) for run in np.ndindex(*runs)]
+    return np.reshape(solutions, right.shape)
 
 
 def solve_symmetric(matrix: Matrix, right: Vector) -> Vector:

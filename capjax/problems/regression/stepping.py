@@ -7,6 +7,7 @@ one program serves every design, every `Control` and every start.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -56,14 +57,15 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
     weight = fitted_weight(family, cells)
     function = derivatives.INFORMATION[spec.information]
     penalty = spec.penalty and _penalty_of(spec.penalty, family, cells)
+    weigh = partial(np.multiply if (weight > 0).all() else weighted, weight)
     designs = list(enumerate(cells.designs))
 
     def evaluate(x: Points) -> QuadraticModel:
         shape = len(x), cells.y.shape[-1]
-        inputs = cells.row, cells.y, unit_predictors(spec, cells, x, weight)
-        row, y, eta = jax.tree.map(lambda values: np.broadcast_to(values, shape).ravel(), inputs)
+        row, y = jax.tree.map(lambda values: np.resize(values, shape).ravel(), (cells.row, cells.y))
+        eta = [values.ravel() for values in unit_predictors(spec, cells, x, weight)]
         terms = rowwise(function, family.given(row), y, eta)
-        value, scores, w = weighted(weight, jax.tree.map(lambda t: t.reshape(shape), terms))
+        value, scores, w = jax.tree.map(lambda values: weigh(values.reshape(shape)), terms)
         blocks = [[(p * w[a][b][:, None]) @ q.T for b, q in designs] for a, p in designs]
         information = np.concatenate([np.concatenate(line, axis=2) for line in blocks], axis=1)
         model = QuadraticModel(value.sum(axis=1), project(cells.designs, scores), information)
