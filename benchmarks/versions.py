@@ -15,8 +15,8 @@ import numpy as np
 from benchmarks.harness import Row
 from benchmarks.tasks import TASKS, Task
 
-_PATIENCE = 120.0  # Seconds, after which a call is given up.
-_ENOUGH = 30.0  # Seconds of timed calls, after which no further round begins.
+_PATIENCE = 90.0  # Seconds, after which a call is given up.
+_ENOUGH = 20.0  # Seconds of timed calls, after which no further round begins.
 _MOST_ROUNDS = 7
 _AGREEMENT = 1e-5
 

@@ -90,6 +90,7 @@ CASES = {
     "a grid, censored": ("y ~ g", "ztgeom", {"censored_at": 6}),
     "a grid, with row data": ("y ~ 1", cj.zero_truncated(cj.binomial("T")), {}),
     "units, with a constant predictor": ("y ~ x", "ztnegbin", {}),
+    "merged units, censored": ("y ~ x", "ztgeom", {"censored_at": 13}),
     "merged units, with a constant to sum": ("y ~ x", "ztcom_poisson", {}),
 }
 
@@ -131,6 +132,22 @@ def test_a_curved_ridge_that_holds_the_odds_fixed_gives_a_finite_size(start):
     assert end.ended(cj.Status.BOUNDARY)
     size = replace(fit, solution=end).size.estimate
     assert size == pytest.approx(fit_table(table).popsize.estimate, rel=1e-6)
+
+
+def test_a_wide_design_knows_the_levels_that_a_replicate_lacks():
+    rng = np.random.default_rng(0)
+    level = np.append(rng.integers(35, size=1500), [35, 35])
+    data = pd.DataFrame({"level": level, "x": rng.normal(size=1502), "y": 1 + rng.poisson(2, 1502)})
+    data.loc[1500:, "y"] = 6
+    fit = cj.estimate_popsize("y ~ C(level) + x", data)
+    boot = fit.bootstrap(40, kind="nonparametric", seed=1)
+    patterns = patterns_of(fit)
+    source = resampler(fit, patterns, "nonparametric", 1)
+    lacks = [
+        not np.isin(source.tally(i, i + 1).pattern, patterns.of_row[1500:]).any() for i in range(40)
+    ]
+    assert any(lacks)
+    assert boot.params.isna().any(axis=1).tolist() == lacks
 
 
 def test_rounding_does_not_order_cells_of_equal_probability():

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from capjax.families.family import Family, is_costly
+from capjax.families.family import Family, is_costly, n_terms
 from capjax.runtime.compiling import compiled
 from capjax.typing import Array, Eta, PerRow, T
 
@@ -17,8 +17,10 @@ OfUnit = Callable[..., T]
 
 _CHUNK = 4096
 _COSTLY_CHUNK = 256
+_FEW_TERMS = 3
 SERIES_BLOCK = 128
-"""The units that sum their normalising constants together, and so all wait for the longest sum."""
+"""The units that make their sums over counts together. Their terms fit the cache, and they wait for
+the longest sum among themselves alone."""
 
 
 def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
@@ -32,7 +34,8 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
         return function(family.given(row), y, tuple(own.get(a, one) for a, one in enumerate(eta)))
 
     units = family.row, y, {a: values for a, values in enumerate(eta) if values.ndim}
-    if family.distribution.normalized or len(y) % SERIES_BLOCK:
+    has_sums = not family.distribution.normalized or n_terms(family) > _FEW_TERMS
+    if not has_sums or len(y) % SERIES_BLOCK:
         return jax.vmap(of_unit)(units)
     return jax.lax.map(of_unit, units, batch_size=SERIES_BLOCK)
 

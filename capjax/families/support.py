@@ -102,8 +102,8 @@ def _log_geometric_rest(logs: Array) -> Array:
 
 
 def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
-    if len(counts) > _UNROLLED:
-        return jax.nn.logsumexp(_log_terms(log_pmf, counts))
+    if len(counts) > _UNROLLED:  # In a loop, a batch of units has its vector lanes to itself.
+        return jax.nn.logsumexp(_floored(jax.lax.map(log_pmf, _as_array(counts))))
     total = at_count(log_pmf, counts[0])
     for y in counts[1:]:
         total = jnp.logaddexp(total, at_count(log_pmf, y))
@@ -111,7 +111,14 @@ def _log_sum(log_pmf: LogPmf, counts: range) -> Array:
 
 
 def _log_terms(log_pmf: LogPmf, counts: range) -> Array:
-    logs = jax.vmap(log_pmf)(jnp.asarray(np.array(counts), dtype=float))
+    return _floored(jax.vmap(log_pmf)(_as_array(counts)))
+
+
+def _as_array(counts: range) -> Array:
+    return jnp.asarray(np.array(counts), dtype=float)
+
+
+def _floored(logs: Array) -> Array:
     return jnp.where(logs < _FLOOR, _FLOOR, logs)
 
 

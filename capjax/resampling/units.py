@@ -91,7 +91,9 @@ class _DrawUnits:
         y = jnp.abs(y)
         count: PerCell = real.astype(float)
         if self.n_merged:
-            pattern, y, count, size = _merged(pattern, y, real, self.n_merged)
+            pattern, y, count, size = _merged(
+                pattern, y, real, self.n_merged, spec.family.censored_at
+            )
             complete &= size <= self.n_merged
         cells = jax.tree.map(partial(_gathered, pattern), patterns.cells)
         cells = cells._replace(y=y.astype(float), weight=count * cells.weight)
@@ -100,16 +102,25 @@ class _DrawUnits:
 
 
 def _merged(
-    pattern: Index, y: Array, real: Mask, capacity: int
+    pattern: Index, y: Array, real: Mask, capacity: int, top: int | None
 ) -> tuple[Index, Array, PerCell, Integer]:
-    """The patterns, counts and units of the distinct cells, and how many those are."""
-    key = pattern.astype(jnp.int64) << 32 | y
+    """The patterns, counts and units of the distinct cells, and how many those are.
+
+    They are in the order of their patterns, but those in a `top` class come last.
+    """
+    is_top = y >= (top or np.inf)
+    key = is_top.astype(jnp.int64) << 62 | pattern.astype(jnp.int64) << 32 | y
     key = jnp.sort(jnp.where(real, key, key.max()), stable=False)  # The real units stay in front.
     is_first = jnp.diff(key, prepend=-1) > 0
     cell = jnp.cumsum(is_first) - 1
     distinct = jnp.full(capacity, key[0]).at[cell].set(key, mode="drop")
     units = jnp.zeros(capacity).at[cell].add(real.astype(float), mode="drop")
-    return (distinct >> 32).astype(pattern.dtype), distinct & 0xFFFFFFFF, units, is_first.sum()
+    return (
+        (distinct >> 32 & 2**30 - 1).astype(pattern.dtype),
+        distinct & 0xFFFFFFFF,
+        units,
+        is_first.sum(),
+    )
 
 
 def _gathered(pattern: Index, values: Array) -> Array:

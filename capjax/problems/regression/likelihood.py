@@ -1,7 +1,7 @@
 """The log-likelihood of many cells, with its gradient and information in x."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import ClassVar
 
@@ -12,12 +12,13 @@ import numpy as np
 from capjax.families import derivatives
 from capjax.families.derivatives import Weight
 from capjax.families.exponential import ExponentialFamily
-from capjax.families.family import Family
-from capjax.families.rowwise import each_unit
+from capjax.families.family import Family, is_costly
+from capjax.families.rowwise import OfUnit, each_unit
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
+from capjax.runtime.loops import in_any_member
 from capjax.runtime.pytrees import Pytree
 from capjax.solvers.control import Control
-from capjax.solvers.linear import norm, solve_definite
+from capjax.solvers.linear import generic_vector, norm, solve_definite
 from capjax.solvers.newton import Objective, QuadraticModel
 from capjax.solvers.solution import Solution
 from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, T, Vector
@@ -118,6 +119,14 @@ def design_gram(family: Family, cells: GroupedData) -> Matrix:
     return jax.scipy.linalg.block_diag(*((design * weight) @ design.T for design in cells.designs))
 
 
+def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
+    """`design_gram` of `size` generic combinations of the cells. Its rank is at most that one's."""
+    factors = jnp.sqrt(fitted_weight(family, cells)) * generic_vector(len(cells.y))
+    spare = (0, 0), (0, -len(cells.y) % size)
+    folded = [jnp.pad(d * factors, spare).reshape(len(d), -1, size).sum(1) for d in cells.designs]
+    return jax.scipy.linalg.block_diag(*(design @ design.T for design in folded))
+
+
 def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight: PerCell) -> Eta:
     """The predictors as a family takes them: a scalar for each one that is constant.
 
@@ -131,18 +140,25 @@ def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight:
     return tuple(values[0] if a in spec.constant else values for a, values in enumerate(eta))
 
 
-def weighted_terms(
-    function: Callable[[Family, Array, Eta], T], spec: RegressionSpec, x: Vector, cells: GroupedData
-) -> T:
+def weighted_terms(function: OfUnit[T], spec: RegressionSpec, x: Vector, cells: GroupedData) -> T:
     """A function of one unit, summed over the units that each cell has in the likelihood."""
     family = spec.family.given(cells.row)
     weight = fitted_weight(family, cells)
     eta = unit_predictors(spec, cells, x, weight)
     if cells.slots is None:
+        if family.censored_at is not None and family.max_count is None and is_costly(family):
+            function = partial(_sparing_the_top_class, function)
         return weighted(weight, each_unit(function, family, cells.y, eta))
     terms = jax.vmap(lambda y: each_unit(function, family, y, eta))(cells.slots.y)
     terms = weighted(jnp.where(weight > 0, cells.slots.weight, 0.0), terms)
     return jax.tree.map(lambda by_slot: reduce(jnp.add, by_slot), terms)
+
+
+def _sparing_the_top_class(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
+    """The mass of a top class is a long sum, which a block of units below it does not need."""
+    has_top = in_any_member(y >= family.censored_at)  # type: ignore[operator]
+    plain = replace(family, censored_at=None)
+    return jax.lax.cond(has_top, partial(function, family), partial(function, plain), y, eta)
 
 
 def value_and_gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:

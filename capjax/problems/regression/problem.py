@@ -28,6 +28,7 @@ from capjax.problems.regression.likelihood import (
     RegressionSpec,
     design_gram,
     fitted_weight,
+    folded_gram,
     largest_change,
     null_projector,
     objective,
@@ -48,13 +49,15 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, UNSTARTED, Status
 from capjax.tolerances import FLAT_SHARE
-from capjax.typing import Array, Basis, Float, Mask, PerCell, Scalar, Starts, Vector
+from capjax.typing import Array, Basis, Float, Mask, Matrix, PerCell, Scalar, Starts, Vector
 
 SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
 """The methods that are Newton's with one kind of information."""
 
 _LONGEST_MOVE = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
 _APART = 8.0  # Predictors that differ by this much between cells have diverged in some of them.
+_WIDE = 32
+_FOLDS_A_COLUMN = 2
 _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
 
 
@@ -209,9 +212,20 @@ class RegressionProblem(Problem):
 
     def _aliased(self) -> Vector:
         """A generic direction of x that moves no fitted cell, as when a resample lacks a level."""
-        gram = reduce_blocks(partial(design_gram, self.family), self.data)
-        direction = null_projector(gram) @ (generic_vector(len(gram)) * self.data.used)
-        return jnp.where(jnp.linalg.norm(direction) > FLAT_SHARE, direction, 0.0)
+
+        def null_vector(gram: Matrix) -> Vector:
+            direction = null_projector(gram) @ (generic_vector(len(gram)) * self.data.used)
+            return jnp.where(jnp.linalg.norm(direction) > FLAT_SHARE, direction, 0.0)
+
+        def exact() -> Vector:
+            return null_vector(reduce_blocks(partial(design_gram, self.family), self.data))
+
+        count, widths = self.data.shape
+        if max(widths) < _WIDE or count < 4 * _FOLDS_A_COLUMN * max(widths):
+            return exact()
+        # X'X of a wide design is most of a replicate's cost, and full rank shows in less.
+        hint = null_vector(folded_gram(self.family, self.data.cells, _FOLDS_A_COLUMN * max(widths)))
+        return jax.lax.cond(in_any_member(hint.any()), exact, lambda: hint)
 
     def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
         # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
