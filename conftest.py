@@ -26,7 +26,7 @@ def _example_names(doctest_namespace):
 
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
-    """Linux allows a process 65,530 memory maps, and the suite's programs need about 110,000."""
+    """Linux allows a process 65,530 memory maps, and the suite's programs need more."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

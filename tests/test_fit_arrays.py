@@ -50,3 +50,16 @@ def test_float32_with_weights_an_offset_and_a_default_design():
 def test_wrong_shapes_are_explained(options, message):
     with pytest.raises(cj.InputError, match=message):
         cj.fit_arrays("ztpoisson", [1, 2, 1], **options)
+
+
+def test_forward_derivatives_pass_through_the_fit():
+    y, weights = np.arange(1.0, 5), np.array([50.0, 20, 5, 1])
+
+    def size(weights):
+        return cj.fit_arrays("ztpoisson", y, np.ones((4, 1)), weights=weights).estimate
+
+    with jax.enable_x64(True):
+        slopes = np.asarray(jax.jacfwd(size)(weights))
+    # N is of degree one in the frequencies.
+    expected = cj.estimate_popsize("y ~ 1", {"y": y}, weights=weights).popsize.estimate
+    assert slopes @ weights == pytest.approx(expected)

@@ -66,6 +66,18 @@ def test_a_new_family_compiles_only_its_own_formulas():
     assert sorted(names) == ["jit(_tile)", "jit(each_unit)"]
 
 
+def test_a_formula_may_be_undefined_at_zero_in_the_branch_that_it_does_not_take():
+    @cj.distribution(lam="log")
+    def law(y, lam):
+        above = y * jnp.log(y * lam) - y * jnp.log(y) - lam - jax.scipy.special.gammaln(y + 1)
+        return jnp.where(y == 0, -lam, above)
+
+    own, built_in = (
+        fit_table((50, 20, 5), f).popsize for f in (cj.zero_truncated(law), "ztpoisson")
+    )
+    assert (own.estimate, own.se) == pytest.approx((built_in.estimate, built_in.se))
+
+
 def register(size, seed=0):
     rng = np.random.default_rng(seed)
     data = pd.DataFrame({"x": rng.normal(size=size), "g": rng.choice(list("abc"), size)})

@@ -59,14 +59,16 @@ def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple
     """On the host: the `odds` of each row, and their derivatives in the linear predictors.
 
     With one window for both, the log-odds are the likelihood's own formula at y = 0. The program
-    that fitted the family then serves, and nothing is compiled.
+    that fitted the family then serves, unless that formula needs its zero folded in to be finite.
     """
-    if family.counting_window != family.fit_window or family.distribution.root.log_zero:
-        return rowwise(_odds_and_slopes, family, y, eta)
-    log_odds, scores, _ = rowwise(derivatives.observed, family, np.zeros(len(y)), eta)
-    with np.errstate(all="ignore"):
-        value = np.where(family.counting_window.holds(y), np.exp(log_odds), 0.0)
-        return value, tuple(np.where(value > 0, value * score, 0.0) for score in scores)
+    if family.counting_window == family.fit_window and not family.distribution.root.log_zero:
+        log_odds, scores, _ = rowwise(derivatives.observed, family, np.zeros(len(y)), eta)
+        with np.errstate(all="ignore"):
+            value = np.where(family.counting_window.holds(y), np.exp(log_odds), 0.0)
+            slopes = tuple(value * score for score in scores)
+        if not (np.isnan(slopes) & np.isfinite(eta)).any():
+            return value, slopes
+    return rowwise(_odds_and_slopes, family, y, eta)
 
 
 def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell, Eta]:

@@ -41,9 +41,18 @@ def regrouping_while_loop(running: Callable[[T], Flag], advance: Callable[[T], T
             end = _in_lanes(running, step, data, data_axes, states)
         return end, jax.tree.map(lambda _: True, end)
 
-    loop = custom_vmap(plain)
-    loop.def_vmap(batched)
-    return loop(list(traced.consts), state)
+    return _with_vmap_rule(plain, batched)(list(traced.consts), state)
+
+
+def _with_vmap_rule(
+    function: Callable[..., T], rule: Callable[..., tuple[T, T]]
+) -> Callable[..., T]:
+    """`custom_vmap`, but derivatives are the function's own: JAX's fail on integer outputs."""
+    mapped = custom_vmap(lambda *args: function(*args))  # It would trace any default argument.
+    mapped.def_vmap(rule)
+    wrapped = jax.custom_jvp(lambda *args: mapped(*args))
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return wrapped
 
 
 def _in_lanes(
@@ -88,10 +97,8 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     jaxlib shares a batched LAPACK call among the threads that also run programs, and waits for
     them. With a program on every core none is free, and in JAX 0.10 all wait for ever.
     """
-    wrapped = custom_vmap(lambda *args: function(*args))  # It would trace any default argument.
 
-    @wrapped.def_vmap
-    def _(size: int, is_batched: Sequence[bool], *args: Array) -> tuple[T, T]:
+    def batched(size: int, is_batched: Sequence[bool], *args: Array) -> tuple[T, T]:
         pairs = zip(args, is_batched, strict=True)
         members = [a if flag else jnp.broadcast_to(a, (size, *a.shape)) for a, flag in pairs]
         found = jax.lax.platform_dependent(
@@ -101,6 +108,7 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
         )
         return found, jax.tree.map(lambda _: True, found)
 
+    wrapped = _with_vmap_rule(function, batched)
     return wrapped
 
 

@@ -56,8 +56,8 @@ SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
 
 _LONGEST_MOVE = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
 _APART = 8.0  # Predictors that differ by this much between cells have diverged in some of them.
-_WIDE = 32
-_FOLDS_A_COLUMN = 2
+_WIDE = 32  # From this many columns on, X'X costs more than all of a replicate's gradients.
+_FOLDS_A_COLUMN = 2  # Enough that the folded cells of a design of full rank have it too.
 _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
 
 
@@ -223,7 +223,6 @@ class RegressionProblem(Problem):
         count, widths = self.data.shape
         if max(widths) < _WIDE or count < 4 * _FOLDS_A_COLUMN * max(widths):
             return exact()
-        # X'X of a wide design is most of a replicate's cost, and full rank shows in less.
         hint = null_vector(folded_gram(self.family, self.data.cells, _FOLDS_A_COLUMN * max(widths)))
         return jax.lax.cond(in_any_member(hint.any()), exact, lambda: hint)
 
