@@ -97,10 +97,11 @@ def size_on_host(problem: RegressionProblem, solution: Solution) -> Scalar:
 def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     """`size_on_host` in compiled code."""
     family, cells = problem.family, problem.data.cells
+    if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
+        found = _odds_at(problem.spec.near_a_maximum(), cells, solution.x)
+        return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
     odds_at = partial(_odds_at, problem.spec, cells)
     here = odds_at(solution.x)
-    if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
-        return cells.weight @ jnp.where(cells.weight > 0, 1 + here, 0.0)
 
     def in_the_limit() -> PerCell:
         flat = _flat_step(cells, solution)

@@ -54,6 +54,11 @@ class RegressionSpec(Pytree):
         """The longest first step."""
         return _RELATIVE_RADIUS if self.unit_free else _RADIUS
 
+    def near_a_maximum(self) -> "RegressionSpec":
+        """At an interior maximum p(0) is not within rounding of one, so its guard can go."""
+        distribution = replace(self.family.distribution, exact_zero=True)
+        return replace(self, family=replace(self.family, distribution=distribution))
+
 
 def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
     """Each cell's weight in the likelihood: zero outside the fit window. Traced or not."""

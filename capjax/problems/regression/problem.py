@@ -227,9 +227,7 @@ class RegressionProblem(Problem):
         return jax.lax.cond(in_any_member(hint.any()), exact, lambda: hint)
 
     def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
-        # Near an interior maximum p(0) is not within rounding of one, so its guard can go.
-        distribution = replace(self.family.distribution, exact_zero=True)
-        spec = replace(self.spec, family=replace(self.family, distribution=distribution))
+        spec = self.spec.near_a_maximum()
 
         def gradient(x: Vector, cells: GroupedData) -> Vector:
             return project(cells.designs, weighted_terms(derivatives.score_alone, spec, x, cells))
