@@ -81,7 +81,7 @@ def _rows(name: str, one: Executor, every: Executor, quick: bool) -> Iterator[Ro
     if not workload.r_replicates:
         note = "singleRcapture lacks the model"
     elif not math.isfinite(fit.popsize.estimate):
-        note = "singleRcapture draws all N units, and N is infinite"
+        note = "singleRcapture is not run where N is infinite"
     elif has_singlercapture():
         is_slow = workload.r_replicates < _SLOW_IN_R
         tried = ["optim BFGS"] if quick and is_slow else R_SETTINGS
