@@ -15,9 +15,9 @@ PAIRS |= {name: (getattr(jsp, name), getattr(special, name)) for name in SPECIAL
 X = np.linspace(0.01, 0.99, 1024)
 
 
-@pytest.mark.parametrize("hot", [False, True])
-def test_vectorised_functions_are_right(hot):
-    found = compiling.compiled(hot=hot)(
+@pytest.mark.parametrize("long_loops", [False, True])
+def test_vectorised_functions_are_right(long_loops):
+    found = compiling.compiled(tuning=lambda: compiling.Tuning(long_loops=long_loops))(
         lambda x: {name: ours(x) for name, (ours, _) in PAIRS.items()}
     )(X)
     for name, (_, theirs) in PAIRS.items():

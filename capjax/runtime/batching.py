@@ -6,6 +6,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from typing import Generic
 
@@ -15,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from capjax.errors import whole_number
-from capjax.runtime.compiling import compiled
+from capjax.runtime.compiling import Tuning, compiled
 from capjax.runtime.devices import (
     AXIS,
     batch_size_for,
@@ -25,12 +26,18 @@ from capjax.runtime.devices import (
     power_of_two_below,
     workers_for,
 )
-from capjax.typing import Flag, Mask, T
+from capjax.runtime.pytrees import Packed
+from capjax.typing import Array, Integer, Mask, T
 
 _CALL_BYTES = 2**27
+_SHORT_MEMBERS = 256  # A CPU's batch is this large only if a member has a few hundred values.
 
 
-@compiled(static=3, hot=True)
+def _tuning(function: object, batch: int, mesh: Mesh) -> Tuning:
+    return Tuning(is_batch=True, long_loops=batch < _SHORT_MEMBERS)
+
+
+@compiled(static=3, tuning=_tuning)
 def map_members(
     function: Callable[..., T],
     batch: int,
@@ -38,16 +45,18 @@ def map_members(
     shared: object,
     members: object,
     is_real: Mask,
-) -> T:
+) -> Packed[T]:
     """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches.
 
-    Members that run alone are skipped if they are padding.
+    The real members come first. Where they run one at a time, the padding is skipped.
     """
 
-    def on_device(shared: object, members: object, is_real: Mask) -> T:
-        one = partial(function, shared)
+    def on_device(shared: object, members: object, is_real: Mask) -> Packed[T]:
+        def one(member: object) -> Packed[T]:
+            return Packed.of(function(shared, member))
+
         if batch == 1:
-            return jax.lax.map(partial(_if_real, jax.jit(one)), (members, is_real))
+            return _in_turn(jax.jit(one), members, is_real)
         if len(is_real) == batch:
             return jax.vmap(one)(members)
         return jax.lax.map(one, members, batch_size=batch)
@@ -60,10 +69,16 @@ def map_members(
     return sharded(shared, members, is_real)
 
 
-def _if_real(function: Callable[..., T], flagged: tuple[object, Flag]) -> T:
-    member, is_real = flagged
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, member))
-    return jax.lax.cond(is_real, function, lambda _: blank, member)
+def _in_turn(function: Callable[..., Packed[T]], members: object, is_real: Mask) -> Packed[T]:
+    def member(i: Integer | int) -> object:
+        return jax.tree.map(partial(jax.lax.dynamic_index_in_dim, index=i, keepdims=False), members)
+
+    def run(i: Integer, rows: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(rows, function(member(i)).values, i, axis=0)
+
+    first = jax.eval_shape(function, member(0))
+    blank = jnp.zeros((len(is_real), *first.values.shape))
+    return replace(first, values=jax.lax.fori_loop(0, is_real.sum(), run, blank))
 
 
 class Batcher(Generic[T]):
@@ -116,7 +131,7 @@ class Batcher(Generic[T]):
             is_real = np.arange(low, low + size) < count
             with jax.default_device(self._mesh.devices[0]):
                 found = map_members(self._function, batch, self._mesh, shared, part, is_real)
-            parts.append(found)
+            parts.append(found.unpacked())
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 

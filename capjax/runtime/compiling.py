@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec
+from typing import NamedTuple, ParamSpec
 
 import jax
 import numpy as np
@@ -14,14 +14,9 @@ import platformdirs
 from capjax.runtime.snapshots import jit
 from capjax.typing import Array, T
 
-# Tuning of XLA's CPU backend, which other devices ignore. Its threads within one operation only
-# get in the way of ours across replicates, and its library calls cost more than the small sums
-# that they would replace.
-_THREADING_PASS = "cpu-parallel-task-assigner"
-_OPTIONS: dict[str, str | int | bool] = {
-    "xla_disable_hlo_passes": _THREADING_PASS,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+# Tuning of XLA's CPU backend, which other devices ignore. Its library calls cost more than the
+# small sums that they would replace.
+_OPTIONS: dict[str, str | int | bool] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong float64 arctan.
     _OPTIONS["xla_cpu_prefer_vector_width"] = 512
 _ALIGNMENT = 64
@@ -29,45 +24,56 @@ _ALIGNMENT = 64
 P = ParamSpec("P")
 
 
-def _options(*, hot: bool) -> dict[str, str | int | bool]:
-    options = dict(_OPTIONS)
-    if hot:  # Its batches run on every core already.
-        options["xla_cpu_multi_thread_eigen"] = False
-    if jax.__version_info__ >= (0, 11):
-        return options
-    if not hot:  # JAX 0.10's older code generator compiles in half the time, but gathers slowly.
-        options["xla_cpu_use_fusion_emitters"] = False
-    elif jax.default_backend() == "cpu":  # It would drop each `optimization_barrier` before fusing.
-        options["xla_disable_hlo_passes"] = f"{_THREADING_PASS},cse_barrier_expander"
-    return options
+class Tuning(NamedTuple):
+    """What the compiler should know of a program."""
+
+    is_batch: bool = False  # Whether it is a batch of refits, of which each core runs its own.
+    long_loops: bool = False  # Whether it spends its time in a few long loops, such as gathers.
+
+    @property
+    def options(self) -> dict[str, str | int | bool]:
+        """Those for XLA."""
+        options = dict(_OPTIONS)
+        skipped = ["cpu-parallel-task-assigner"]  # Its threads only get in the way of ours.
+        if self.is_batch:
+            options["xla_cpu_multi_thread_eigen"] = False
+            skipped.append("tree_reduction_rewriter")  # It makes three kernels of each sum.
+        if jax.__version_info__ < (0, 11):
+            if not self.long_loops:  # The older code generator compiles in 0.6 of the time.
+                options["xla_cpu_use_fusion_emitters"] = False
+            elif jax.default_backend() == "cpu":  # It would drop each `optimization_barrier`.
+                skipped.append("cse_barrier_expander")
+        return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 
-def compiled(*, static: int = 0, hot: bool = False) -> Callable[[Callable[P, T]], Callable[P, T]]:
+def compiled(
+    *, static: int = 0, tuning: Callable[..., Tuning] = lambda *settings: Tuning()
+) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Jit a function for calls from Python. Its first `static` arguments are settings.
 
     A call runs in float64 and returns NumPy arrays: a float64 JAX array that left
-    `jax.enable_x64` would be rounded by the next operation on it. A `hot` function runs so long
-    that its speed matters more than the wait for the compiler.
+    `jax.enable_x64` would be rounded by the next operation on it. `tuning` gets the settings.
     """
 
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         jitted = functools.partial(jit, function, static_argnums=tuple(range(static)))
-        tuned = None
+        tuned: dict[Tuning, Callable[P, T]] = {}
         lock = threading.Lock()
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            nonlocal tuned
+            key = tuning(*args[:static])
             with lock:  # Not before the first call, as the options ask for JAX's backend.
-                tuned = tuned or jitted(compiler_options=_options(hot=hot))
+                if key not in tuned:
+                    tuned[key] = jitted(compiler_options=key.options)
             with jax.enable_x64(True):
                 try:
-                    result = tuned(*args, **kwargs)
+                    result = tuned[key](*args, **kwargs)
                 except jax.errors.JaxRuntimeError as error:
                     if "option" not in str(error):
                         raise
-                    tuned = jitted()  # This release of XLA has dropped one of the options.
-                    result = tuned(*args, **kwargs)
+                    tuned[key] = jitted()  # This release of XLA has dropped one of the options.
+                    result = tuned[key](*args, **kwargs)
                 return jax.tree.map(np.asarray, result)
 
         return call

@@ -1,11 +1,16 @@
-"""Frozen dataclasses that pass through `jit` with their numbers traced and the rest compiled in."""
+"""Records that pass through `jit`, with their numbers traced and the rest compiled in."""
 
+import math
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, Generic, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+
+from capjax.typing import Array, T
 
 
 class Pytree:
@@ -50,3 +55,29 @@ def by_value(tree: object) -> Hashable:
     """A key that is equal for two pytrees only if their structure and their numbers are."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed(Generic[T]):
+    """A pytree as one vector of floats: each separate result of a loop costs kernels to compile."""
+
+    values: Array
+    like: tuple[jax.ShapeDtypeStruct, ...] = field(metadata={"static": True})
+    structure: jax.tree_util.PyTreeDef = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: T) -> "Packed[T]":
+        """Its integers must be below 2^53."""
+        leaves, structure = jax.tree.flatten(tree)
+        values = jnp.concat([jnp.ravel(leaf).astype(float) for leaf in leaves])
+        like = tuple(jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) for v in leaves)
+        return cls(values, like, structure)
+
+    def unpacked(self) -> T:
+        """On the host: the pytree, with any leading axes that the values have gained."""
+        ends = np.cumsum([math.prod(leaf.shape) for leaf in self.like])
+        pairs = zip(np.split(self.values, ends[:-1], axis=-1), self.like, strict=True)
+        leading = self.values.shape[:-1]
+        leaves = [part.reshape(leading + leaf.shape).astype(leaf.dtype) for part, leaf in pairs]
+        return jax.tree.unflatten(self.structure, leaves)
