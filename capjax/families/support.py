@@ -81,13 +81,12 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
     if window.low == 1 and exact_zero:
         return jnp.log(positive)
     complement = positive - sum(jnp.exp(at_count(log_pmf, y)) for y in range(1, window.low))
-    ahead = range(window.low, window.low + 3)
+    logs = [at_count(log_pmf, y) for y in range(window.low, window.low + 3)]
+    logs = logs if exact_zero else list(map(_floored, logs))
+    series = sum(map(jnp.exp, logs))
     eps = jnp.finfo(complement.dtype).eps
     if exact_zero:
-        series = sum(jnp.exp(at_count(log_pmf, y)) for y in ahead)
         return jnp.log(jnp.where(complement - series > 8 * eps * positive, complement, series))
-    logs = _log_terms(log_pmf, ahead)  # The formula may be long, so it is compiled once for all.
-    series = jnp.exp(logs).sum()
     rounding = _ROUNDING * eps
     # Terms that still rise leave the rest unknown. Too little would inflate the likelihood.
     rest = jnp.where(logs[-1] > logs[-2], rounding, jnp.exp(_log_geometric_rest(logs)))
@@ -95,7 +94,7 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
     return jnp.log(jnp.where(complement - series > rounding, complement, series + rest))
 
 
-def _log_geometric_rest(logs: Array) -> Array:
+def _log_geometric_rest(logs: Array | list[Array]) -> Array:
     """The sum of the terms after these, if they go on falling in the ratio of the last two."""
     log_ratio = jnp.minimum(logs[-1] - logs[-2], -1e-3)
     return logs[-1] + log_ratio - jnp.log(one_minus_exp(log_ratio))

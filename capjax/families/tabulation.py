@@ -41,12 +41,12 @@ def of_rows(family: Family, rows: Index | list[int]) -> Family:
 
 @compiled(static=1)
 def _tile(given: Window, family: Family, eta: Eta, y: Array) -> tuple[Array, Eta]:
-    """log(q(y) / q(given)) for each row's own run of counts, and the rows' parameters."""
+    """log(q(y) / q(given)) for counts by rows, and the rows' parameters."""
 
-    def row(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
-        return jax.vmap(family.log_pmf(eta, given))(y), family.params(eta)
+    def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
+        return family.log_pmf(eta, given)(y), family.params(eta)
 
-    return each_unit(row, family, y, eta)
+    return jax.vmap(lambda y: each_unit(unit, family, y, eta), out_axes=(0, None))(y)
 
 
 def log_probabilities(
@@ -56,14 +56,14 @@ def log_probabilities(
     rows = eta.shape[1]
     row = np.tile(np.arange(rows), runs)
     low = first[row] + _COUNTS * np.repeat(np.arange(runs), rows)
-    tiles: list[tuple[Array, Eta]] = [(np.zeros((0, _COUNTS)), tuple(eta[:, :0]))]
+    tiles: list[tuple[Array, Eta]] = [(np.zeros((_COUNTS, 0)), tuple(eta[:, :0]))]
     for start in range(0, len(row), _ROWS):
         index = np.minimum(start + np.arange(_ROWS), len(row) - 1)
-        y = low[index, None] + np.arange(_COUNTS, dtype=float)
+        y = low[index] + np.arange(_COUNTS, dtype=float)[:, None]
         tiles.append(_tile(given, of_rows(family, row[index]), tuple(eta[:, row[index]]), y))
-    table = np.vstack([table for table, _ in tiles])[: len(row)]
+    table = np.hstack([table for table, _ in tiles])[:, : len(row)]
     params = np.hstack([params for _, params in tiles])[:, :rows]
-    return table.reshape(runs, rows, _COUNTS).swapaxes(1, 2).reshape(runs * _COUNTS, rows), params
+    return table.reshape(_COUNTS, runs, rows).swapaxes(0, 1).reshape(runs * _COUNTS, rows), params
 
 
 def probabilities(

@@ -23,7 +23,9 @@ from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, constant, node
 from capjax.typing import Array
 
-_MOST_FACTORS = 4  # A link keeps a parameter within exp(100), so no such product overflows.
+_MOST_FACTORS = 4
+"""No such product overflows below exp(177), and a log link keeps its parameter within exp(100).
+Where another link goes further, the likelihood is not finite, and a solver shortens its step."""
 
 
 def cancelled(function: Callable[[], Array], *, staged: bool = False) -> Array:
