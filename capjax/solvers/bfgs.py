@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from capjax.solvers.linear import dot
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.status import Status
 from capjax.typing import Matrix, Scalar, Vector
@@ -47,8 +48,8 @@ class BFGS:
         """Take a step, and stop if the distance that should remain after it is within tolerance."""
         gradient = self.gradient(x)
         inverse = _updated(state.inverse, state.step, state.gradient - gradient)
-        step = (inverse * gradient).sum(axis=1)
-        length = jnp.sqrt((gradient * step).sum())
+        step = dot(inverse, gradient)
+        length = jnp.sqrt(dot(gradient, step))
         contraction = length / state.length
         remaining = length * jnp.clip(2 * contraction, 0.05, 1.0)
         close = (remaining < self.tolerance) & (contraction > 0) & (contraction < _CONVERGING)
@@ -61,9 +62,9 @@ class BFGS:
 
 def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
     """The BFGS update, which is skipped where the objective is not concave along the step."""
-    curvature = (step * change).sum()
+    curvature = dot(step, change)
     rate = jnp.where(curvature > 0, 1 / curvature, 0.0)
-    mapped = (inverse * change).sum(axis=1)
-    stretch = rate * (1 + rate * (change * mapped).sum())
+    mapped = dot(inverse, change)
+    stretch = rate * (1 + rate * dot(change, mapped))
     cross = step[:, None] * mapped
     return inverse + stretch * (step[:, None] * step) - rate * (cross + cross.T)

@@ -12,8 +12,8 @@ from capjax.families.support import Window
 from capjax.problems.regression.data import (
     GroupedData,
     PaddedData,
+    host_shape,
     padded_row,
-    standard_shape,
     used_columns,
 )
 from capjax.runtime.compiling import aligned_zeros, padded
@@ -133,7 +133,7 @@ def model_matrices(
     if not sum(ranks):
         raise InputError('The model has no coefficient to estimate. The simplest is "y ~ 1".')
 
-    capacity, widths = standard_shape(count, ranks)
+    capacity, widths = host_shape(count, ranks)
     designs = tuple(aligned_zeros(width, capacity) for width in widths)
     estimable = np.ones(count, dtype=bool)
     for design, basis, matrix in zip(designs, bases, matrices, strict=True):

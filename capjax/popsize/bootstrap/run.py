@@ -1,5 +1,6 @@
 """Running the bootstrap of a population-size fit."""
 
+import bisect
 import math
 from collections import Counter
 from dataclasses import replace
@@ -69,11 +70,15 @@ def _away_from_boundary(fit: PopulationFit) -> Vector:
     is_simple = fit.diagnosis.flat.shape[1] == 1 and direction.any()
     if is_simple and not spec.penalty and not fit.family.distribution.starts:
         step = direction / largest_change(fit.cells, direction).max()
-        evaluate = host_objective(spec, fit.cells).evaluate
-        for x in fit.solution.x - np.arange(1, _LONGEST_RETREAT)[:, None] * step:
-            fall = fit.solution.value - evaluate(x[None]).value[0]
-            if not fall < _TYPICAL_FALL:
-                return x if np.isfinite(fall) else next(fit.problem.default_starts())
+        evaluate = np.errstate(all="ignore")(host_objective(spec, fit.cells).evaluate)
+        path = fit.solution.x - np.arange(1, _LONGEST_RETREAT)[:, None] * step
+
+        def fall(x: Vector) -> float:
+            return float(fit.solution.value - evaluate(x[None]).value[0])
+
+        first = bisect.bisect(list(path), False, key=lambda x: not fall(x) < _TYPICAL_FALL)
+        if first < len(path) and math.isfinite(fall(path[first])):
+            return path[first]
     return next(fit.problem.default_starts())
 
 

@@ -88,11 +88,16 @@ class PaddedData(NamedTuple):
 
 
 def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
-    """The capacity and widths of a fit. All but long data share one capacity."""
+    """The capacity and widths for a compiled fit. All but long data share one capacity."""
     if count > 16 * SHARED_CAPACITY:
         return round_up(count, steps=16), [4 * -(-max(width, 1) // 4) for width in widths]
     widths = [round_up(width, least=8, steps=1 if width <= 16 else 4) for width in widths]
     return round_up(count, least=SHARED_CAPACITY), widths
+
+
+def host_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
+    """That for a fit from the host, whose steps on short data are NumPy's and need no padding."""
+    return standard_shape(count, widths) if count > SHARED_CAPACITY else (count, list(widths))
 
 
 def batch_widths(cells: GroupedData, *, keep_single: bool = False) -> list[int]:
@@ -115,10 +120,10 @@ def padded_row(row: Row, capacity: int) -> Row:
 
 
 def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> PaddedData:
-    """Host arrays padded to `shape`, a capacity and widths; by default the standard one."""
+    """Host arrays padded to `shape`, a capacity and widths; by default the `host_shape`."""
     count = len(cells.y)
     real = [len(design) for design in cells.designs]
-    capacity, widths = shape or standard_shape(count, real)
+    capacity, widths = shape or host_shape(count, real)
     padded_cells = GroupedData(
         padded(cells.y, capacity),
         padded(cells.weight, capacity),

@@ -22,7 +22,13 @@ from capjax.problems.protocol import (
     WarmStart,
 )
 from capjax.problems.regression import maximize as fits
-from capjax.problems.regression.data import GroupedData, PaddedData, pad, reduce_blocks
+from capjax.problems.regression.data import (
+    GroupedData,
+    PaddedData,
+    pad,
+    reduce_blocks,
+    standard_shape,
+)
 from capjax.problems.regression.diagnosis import diagnose
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
@@ -55,7 +61,7 @@ SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
 """The methods that are Newton's with one kind of information."""
 
 _LONGEST_MOVE = 6.0  # Beyond this change in a predictor, a vanishing gradient could mean a plateau.
-_APART = 8.0  # Predictors that differ by this much between cells have diverged in some of them.
+_APART = 16.0  # The range of a predictor plus its widest gap, if some cells have diverged.
 _WIDE = 32  # From this many columns on, X'X costs more than all of a replicate's gradients.
 _FOLDS_A_COLUMN = 2  # Enough that the folded cells of a design of full rank have it too.
 _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
@@ -152,8 +158,8 @@ class RegressionProblem(Problem):
         further = self.data.used[len(self.data.cells.designs[0]) :].any()
         if not further or self.family.distribution.starts:
             return super().rival_starts(x)
-        apart = [np.ptp(changes, axis=1) > _APART for changes in self.cells.changes(x)]
-        return np.any(apart, axis=0), list(self.default_starts())
+        apart = np.any([_are_apart(changes) for changes in self.cells.changes(x)], axis=0)
+        return apart, list(self.default_starts())
 
     def reweighted(self, weight: PerCell) -> Self:
         """See `Problem`. On the host the weights need no padding."""
@@ -199,7 +205,8 @@ class RegressionProblem(Problem):
 
     def _by_external(self, first: Solution, method: Method, control: Control) -> Solution:
         """The columns are orthonormal, so one factor gives them all a curvature near one."""
-        data = self.data
+        cells = self.cells
+        data = pad(cells, standard_shape(len(cells.y), [len(design) for design in cells.designs]))
         curvature = max(np.abs(np.diag(first.information)).max(initial=0.0), 1.0)
         width = _GLOBAL_WIDTH if method in SCIPY_GLOBAL else 1
         basis = width * np.eye(len(data.used))[:, data.used]
@@ -259,6 +266,14 @@ class _Reparametrized(NamedTuple):
         basis = scipy.linalg.block_diag(*self.blocks)
         end = self.problem.refit([x @ basis for x in starts])
         return end._replace(x=self.origin + basis @ end.x)
+
+
+def _are_apart(predictors: Float[Array, "ends cells"]) -> Mask:
+    """A diverging level leaves a gap, which the wide range of a strong covariate does not."""
+    spread = np.ptp(predictors, axis=1)
+    wide = 2 * spread > _APART
+    spread[wide] += np.diff(np.sort(predictors[wide]), axis=1).max(axis=1, initial=0.0)
+    return spread > _APART
 
 
 def _log_likelihood(x: Vector, model: tuple[RegressionSpec, PaddedData]) -> Scalar:

@@ -5,14 +5,16 @@ ordinary length it saves a few milliseconds. So X'WX and the steps are left to N
 one program serves every design, every `Control` and every start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, combinations_with_replacement, pairwise
 
 import jax
 import numpy as np
 
 from capjax.families import derivatives
+from capjax.families.derivatives import Weight
 from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
@@ -31,7 +33,7 @@ from capjax.runtime.compiling import compiled
 from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton, Objective, QuadraticModel, with_curvature
 from capjax.solvers.solution import Solution
-from capjax.typing import Array, Float, Vector
+from capjax.typing import Array, Design, Float, Vector
 
 Points = Float[Array, "runs dim"]
 
@@ -58,16 +60,14 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
     function = derivatives.INFORMATION[spec.information]
     penalty = spec.penalty and _penalty_of(spec.penalty, family, cells)
     weigh = partial(np.multiply if (weight > 0).all() else weighted, weight)
-    designs = list(enumerate(cells.designs))
 
     def evaluate(x: Points) -> QuadraticModel:
         shape = len(x), cells.y.shape[-1]
-        row, y = jax.tree.map(lambda values: np.resize(values, shape).ravel(), (cells.row, cells.y))
+        row, y = jax.tree.map(lambda v: np.broadcast_to(v, shape).ravel(), (cells.row, cells.y))
         eta = [values.ravel() for values in unit_predictors(spec, cells, x, weight)]
         terms = rowwise(function, family.given(row), y, eta)
         value, scores, w = jax.tree.map(lambda values: weigh(values.reshape(shape)), terms)
-        blocks = [[(p * w[a][b][:, None]) @ q.T for b, q in designs] for a, p in designs]
-        information = np.concatenate([np.concatenate(line, axis=2) for line in blocks], axis=1)
+        information = _weighted_gram(cells.designs, w)
         model = QuadraticModel(value.sum(axis=1), project(cells.designs, scores), information)
         return model if penalty is None else jax.tree.map(np.add, model, penalty(x))
 
@@ -77,6 +77,18 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
         information_scale(spec, weight),
         spec.radius,
     )
+
+
+def _weighted_gram(designs: Sequence[Design], weights: Weight) -> Float[Array, "runs dim dim"]:
+    """X'WX for each run."""
+    edges = list(accumulate(map(len, designs), initial=0))
+    parts = [slice(*pair) for pair in pairwise(edges)]
+    gram = np.empty((len(weights[0][0]), edges[-1], edges[-1]))
+    for a, b in combinations_with_replacement(range(len(designs)), 2):
+        block = (designs[a] * weights[a][b][:, None]) @ designs[b].T
+        gram[:, parts[b], parts[a]] = block.mT
+        gram[:, parts[a], parts[b]] = block
+    return gram
 
 
 @compiled(static=1)
