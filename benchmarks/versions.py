@@ -6,6 +6,7 @@ import statistics
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -31,7 +32,7 @@ class _Worker:
 
     def __init__(self, python: str, name: str, quick: bool) -> None:
         script = str(Path(__file__).with_name("worker.py"))
-        self._command = [python, script, name, "quick" if quick else "full", "1"]
+        self._command = [python, script, name, "quick" if quick else "full"]
         self._is_fresh_each_time = TASKS[name].with_compilation
         self._process: subprocess.Popen[str] | None = None
 
@@ -55,11 +56,11 @@ class _Worker:
         assert process.stdout is not None
         print(file=process.stdin, flush=True)
         timer = threading.Timer(_PATIENCE, process.kill)
+        start = time.monotonic()
         timer.start()
         line = process.stdout.readline()
-        has_timed_out = not line and process.wait() < 0
         timer.cancel()
-        if not line and not has_timed_out:
+        if not line and time.monotonic() - start < _PATIENCE:
             raise SystemExit(f"{' '.join(self._command)} failed.")
         return _Timing(**json.loads(line)) if line else None
 

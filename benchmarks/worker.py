@@ -1,17 +1,17 @@
 """A script that times one task whenever it reads a line, in the capjax that its Python has."""
 
 import json
-import os
 import sys
 import time
 import warnings
 from pathlib import Path
 
 
-def main(name: str, quick: bool, cores: int) -> None:
+def main(name: str, quick: bool) -> None:
     """Each answer is a line of JSON with the seconds and the numbers."""
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    from benchmarks.workloads import confine
+
+    confine(1)
     warnings.simplefilter("ignore")
     from benchmarks.tasks import TASKS, numbers
 
@@ -26,4 +26,4 @@ def main(name: str, quick: bool, cores: int) -> None:
 if __name__ == "__main__":
     # The checkout goes last, so that it supplies the benchmarks but hides no installed capjax.
     sys.path[:] = [*sys.path[1:], str(Path(__file__).parents[1])]
-    main(sys.argv[1], sys.argv[2] == "quick", int(sys.argv[3]))
+    main(sys.argv[1], sys.argv[2] == "quick")
