@@ -1,6 +1,6 @@
 """Tables as users hold them, brought to one form: plain float64, bool or categorical columns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from capjax.errors import InputError, listing, suggestion
+from capjax.errors import InputError, listing, suggestion, warn
 
 if TYPE_CHECKING:  # Reading a file should not wait for JAX.
     from capjax.typing import Array, Mask
@@ -88,11 +88,30 @@ def no_column(name: object, columns: Iterable[object]) -> InputError:
     return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
 
 
+def in_other_case(name: object, columns: Iterable[str]) -> str | None:
+    """The one column that spells this name in another letter case, if there is just one."""
+    matches = [other for other in columns if str(other).casefold() == str(name).casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def column_name(name: object, columns: Collection[str]) -> str:
+    """The column that a name means. Another letter case gets a warning, and a slip a suggestion."""
+    if name in columns:
+        return name  # type: ignore[return-value]
+    if (found := in_other_case(name, columns)) is None:
+        raise no_column(name, columns)
+    warn(f"The data have no column {name!r}, so {found!r} was taken for it.")
+    return found
+
+
 def column(frame: pd.DataFrame, name: object) -> pd.Series:
-    """A column by name. A misspelt name gets a suggestion."""
-    if name not in frame.columns:
-        raise no_column(name, frame.columns)
-    return frame[name]
+    """The values of the `column_name`."""
+    return frame[column_name(name, frame.columns)]
+
+
+def is_declared_factor(series: pd.Series) -> bool:
+    """Whether the user has said that a column holds levels, whatever its cells look like."""
+    return isinstance(series.dtype, pd.CategoricalDtype)
 
 
 def plain(series: pd.Series) -> np.ndarray | pd.Categorical:
