@@ -43,6 +43,14 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of(sentences: Iterable[str]) -> tuple[str, ...]:
+    """Warn with each sentence, and give them back for a result to keep."""
+    kept = tuple(sentences)
+    for sentence in kept:
+        warn(sentence)
+    return kept
+
+
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, separated by commas."""
     texts = [str(item) for item in items]

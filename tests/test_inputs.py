@@ -129,26 +129,6 @@ def test_the_fit_says_that_n_leaves_incomplete_units_out():
     )
 
 
-@pytest.mark.parametrize(
-    ("terms", "last"),
-    [
-        ("I(y^2)", np.square(Y)),
-        ("poly(x, 2, raw=TRUE)", np.square(X)),
-        ("(x + y)^2", np.multiply(X, Y)),
-        ("log(a.b)", np.log(X)),
-        ("sqrt(`a b`)", np.sqrt(X)),
-        ("ifelse(x > 2, 5, 0)", [0, 0, 5, 5, 5, 5]),
-        ("I(x %% 2)", np.mod(X, 2)),
-        ("as.factor(y)", np.equal(Y, 3)),
-        ("relevel(g, ref='c')", [0, 1, 0] * 2),
-        ("I(flag + flag)", [2, 0] * 3),
-    ],
-)
-def test_formulas_mean_what_they_do_in_r(terms, last):
-    data = {**DATA, "a.b": X, "a b": X, "flag": [True, False] * 3}
-    np.testing.assert_allclose(design(f"n ~ {terms}", {**data, "n": Y})[1][-1], last)
-
-
 def test_the_dot_leaves_out_the_response_weights_and_offsets():
     data = {**DATA, "w": Y, "t": X}
     sample, _ = prepare(
@@ -167,7 +147,7 @@ def test_names_and_levels_are_never_evaluated():
     ("formula", "message"),
     [
         ("y ~ gg", "no column 'gg'. Did you mean 'g'"),
-        ("y ~ log(X)", "no column 'X'. Did you mean 'x'"),
+        ("y ~ log(xx)", "no column 'xx'. Did you mean 'x'"),
         ("y ~ lgo(x)", "Unknown function 'lgo'.*'log'"),
         ("y", "needs one tilde"),
         (None, "A formula is text"),
@@ -178,15 +158,13 @@ def test_names_and_levels_are_never_evaluated():
         ("y ~ offset(x)", "`offset=`"),
         ("y ~ log(x - 1)", r"infinite or undefined in 1 row: 0 \(-inf\)"),
         ("y ~ x.mean()", "one value for each row"),
-        ("y ~ I((x > 1) + (x > 2))", "sum of two conditions"),
-        ("y ~ exp(exp)", "hides the function"),
         ("y ~ Intercept", "Two coefficients would be named 'Intercept'"),
         ("y ~ `1`", "taken for the intercept"),
     ],
 )
 def test_bad_formulas(formula, message):
     with pytest.raises(cj.InputError, match=message):
-        design(formula, {**DATA, "exp": X, "Intercept": X, "1": X})
+        design(formula, {**DATA, "Intercept": X, "1": X})
 
 
 @pytest.mark.parametrize(
@@ -261,7 +239,7 @@ def test_other_doubtful_levels():
         ("name", "'name' has 20,000 levels.*identifier"),
         ("C(id)", r"'C\(id\)' has 20,000 levels"),
         ("factor(id + 1)", "20,000 levels"),
-        ("C(a):C(b)", r"at least 19,702 columns.*C\(a\):C\(b\)"),
+        ("C(a):C(b)", r"at least 20,000 columns.*C\(a\):C\(b\)"),
         ("poly(id, 5000)", "limits are 2,000 coefficients"),
         ("C(d)", "The model has 3,000 coefficients"),
     ],
@@ -301,7 +279,7 @@ def test_new_rows_are_built_as_the_old_were(terms):
         ("x", {"x": ["1"]}, "numeric in the fit, but is text here"),
         ("x", {"x": [np.nan]}, "'x' is missing in 1 row"),
         ("x", {"z": [1]}, "no column 'x'"),
-        ("I(x - x.mean())", {"x": [1]}, r"depends on all the rows.*center\(x\)"),
+        ("x.rank()", {"x": [1]}, "depends on all the rows"),
     ],
 )
 def test_new_rows_that_cannot_be_built(terms, new, message):

@@ -21,7 +21,6 @@ from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
-from capjax.tables.designs import mentions
 from capjax.tables.events import count_sightings
 
 _AS_GIVEN = (
@@ -64,7 +63,7 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
     columns += [name for family in families for name in row_sources(family, given).values()]
     uses = [terms, *args.formulas, args.subset, *columns]
     text = " ".join(filter(None, uses))
-    named = [name for name in frame if mentions(text, name) and name not in args.id]
+    named = [name for name in frame if formulas.mentions(text, name) and name not in args.id]
     if (name := response.strip("`")) in frame:
         raise InputError(
             f"With --id, the left of the formula names the new counts, but {name!r} is already a "

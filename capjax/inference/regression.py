@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from capjax.errors import warn
+from capjax.errors import warn, warn_of
 from capjax.families import derivatives
 from capjax.families.family import Family, unclamped
 from capjax.families.moments import Moments, moments, position
@@ -50,8 +50,6 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
             check_mass(problem.family.given(some.row), np.array(some.predictors(solution.x)))
         elif not problem.family.distribution.trusted:
             refuse_impossible(matrices.rows, problem.family)
-        for sentence in (aliasing := describe_aliasing(matrices)):
-            warn(sentence)
         return cls(
             problem=problem,
             solution=solution,
@@ -59,7 +57,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
             coordinates=Coordinates(matrices.index, matrices.basis),
             rows=matrices.rows,
             matrices=matrices,
-            notes=tuple(aliasing),
+            notes=warn_of(describe_aliasing(matrices)),
         )
 
     @property
@@ -282,7 +280,7 @@ class RegressionResult(LikelihoodResult[F]):
         facts |= _option_facts(rows, self.family)
         if rows.n_missing:
             facts["Rows dropped"] = f"{rows.n_missing:,} (missing values)"
-        if (rows.weights != 1).any():
+        if (rows.given_weights != 1).any() and (rows.weight_column or rows.trials is None):
             kind = "frequency" if rows.is_frequency else "prior"
             facts["Weights"] = f"{rows.weight_column or 'an array'} ({kind})"
         return facts

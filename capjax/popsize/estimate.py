@@ -1,10 +1,11 @@
 """`estimate_popsize`: from a formula and a table to a fitted population size."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from capjax.errors import InputError
+from capjax.errors import InputError, warn_of
 from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.links import Link
@@ -14,6 +15,7 @@ from capjax.families.traced.freezing import current
 from capjax.inference.counts import censor, check_arguments, check_family_on, free_formulas
 from capjax.inference.covariance import with_covariance
 from capjax.inference.diagnosis import announce
+from capjax.inference.offsets import misscaled_exposure
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.messages import explained_population
 from capjax.popsize.odds import can_determine
@@ -27,8 +29,10 @@ from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
 from capjax.tables.frames import describe_rows
 from capjax.tables.matrices import ModelMatrices, model_matrices
-from capjax.tables.model_frame import ByRow, ModelFrame, Offsets, prepare
+from capjax.tables.model_frame import ModelFrame, Offsets, prepare
 from capjax.tables.rows import is_frequency
+from capjax.tables.slips import slips_of_units
+from capjax.tables.sources import ByRow
 
 
 def estimate_popsize(
@@ -67,9 +71,10 @@ def estimate_popsize(
         weights: A column name or an array.
         weight_type: "frequency" if a row stands for that many units, or "prior" if it is one unit
             with that weight.
-        offset: A column name or array added to the first predictor, or a dict by parameter.
-        exposure: Time at risk, as a column name or an array. Its log is added to the first
-            predictor.
+        offset: What is added to the first predictor: a column name, an expression such as
+            "log(months)", or an array. Or a dict of those by parameter.
+        exposure: Time at risk, as a column name, an expression or an array. Its log is added to the
+            first predictor.
         columns: Where the family finds each row's own data: `{"occasions": "T"}`. The default is
             the column of the same name. An array or one number will do too.
         fixed: Parameters to hold, at values on their own scale: `{"alpha": 0.5}`.
@@ -112,6 +117,7 @@ def estimate_popsize(
     rows, family = censor(rows, family, Window(1))
     _check_counts(rows, family)
     check_family_on(rows, family, needs_unseen=True)
+    slips = warn_of(slips_of_units(rows, family.fit_window))
     fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
     matrices = model_matrices(rows, designs, family.fit_window if fitted.any() else None)
     del designs  # Long data should not be held twice during the fit.
@@ -121,6 +127,7 @@ def estimate_popsize(
     starts = [] if start is None else [matrices.coordinates(start, "`start`")]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
     fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
+    fit = replace(fit, notes=(*fit.notes, *slips, *warn_of(misscaled_exposure(fit))))
     announce(fit)
     return PopsizeResult(fit)
 

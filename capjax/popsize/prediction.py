@@ -16,13 +16,11 @@ from capjax.popsize.fit import PopulationFit, size_gradient, size_of
 from capjax.popsize.odds import odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
-from capjax.tables import formulas
-from capjax.tables.censoring import typed_counts
-from capjax.tables.designs import make_design
 from capjax.tables.frames import as_frame, numbers, plain
-from capjax.tables.model_frame import ByRow
 from capjax.tables.new_data import NewData
+from capjax.tables.responses import read_response, response_columns, response_side
 from capjax.tables.rows import check_counts, check_weights
+from capjax.tables.sources import ByRow
 from capjax.typing import Mask, PerRow, Row
 
 _OF_ANY_UNIT = ("mean_population", "p_seen")
@@ -101,7 +99,7 @@ def _new_counts(
     """
     response, window = fit.rows.response, fit.family.counting_window
     known = tuple(name for name in fit.rows.frame.columns if isinstance(name, str))
-    side = formulas.parse(response, known)
+    side = response_side(response, known)
     available = set(side.columns) <= set(frame.columns)
     if window == Window(1) and not (available and np.any(checked)):
         return np.ones(len(frame))
@@ -113,15 +111,13 @@ def _new_counts(
             )
         return None
     columns = {name: plain(frame[name]) for name in side.columns}
-    typed, top = typed_counts(side, columns, np.ones(len(frame), dtype=bool))
+    counts, top = response_columns(side, frame, np.ones(len(frame), bool), may_be_censored=True)
     if top is not None and top <= window.high < math.inf:
         raise InputError(
             f"Only units with {window} stand for unseen ones, and '{top} or more' does not say "
             "whether a unit is among them. Give the new data exact counts."
         )
-    for name in side.bare:
-        columns[name] = typed[name] if name in typed else numbers(frame, name, "The count")
-    y = make_design(side, columns, frame.index)[1][0]
+    y, _ = read_response(side, response, {**columns, **counts}, frame.index)
     remedy = "The new data must be observed units. Leave those rows out."
     check_counts(response, y, frame.index, checked, fit.family.given(row), remedy=remedy)
     return np.minimum(y, fit.family.censored_at or math.inf)

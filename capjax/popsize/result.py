@@ -22,8 +22,9 @@ from capjax.popsize.profile.interval import SizeProfile, profile, profile_interv
 from capjax.popsize.size import PopulationSize, name_interval, size_facts, size_statistics
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
-from capjax.tables.model_frame import ByRow, Offsets
+from capjax.tables.model_frame import Offsets
 from capjax.tables.new_data import NewData
+from capjax.tables.sources import ByRow
 
 
 class PopsizeResult(RegressionResult[PopulationFit]):

@@ -13,7 +13,6 @@ from capjax.inference.intervals import Interval
 from capjax.popsize.fit import PopulationFit, sizes_from
 from capjax.popsize.size import PopulationSize
 from capjax.tables import formulas
-from capjax.tables.designs import FormulaDesign
 from capjax.tables.frames import column
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.places import MOST_LEVELS
@@ -91,8 +90,7 @@ def _of_formula(model: ModelFrame, text: str) -> Strata | None:
         return None
     with contextlib.suppress(InputError):
         side = formulas.parse(formulas.split(text)[1], tuple(frame.columns), ())
-        terms = [[formulas.coded_column(f.expr) or f.expr for f in t.factors] for t in side.terms]
-    terms = [names for names in terms if names != ["1"]]
+        terms = [[side.coded_column(label) or label for label in t] for t in side.terms if t]
     if not terms or not all(name in frame.columns for names in terms for name in names):
         return None
     with contextlib.suppress(InputError):
@@ -120,15 +118,11 @@ def _factors(model: ModelFrame) -> list[str]:
         for name in design.side.columns
         if name in design.levels
         or (distinct := model.frame[name].nunique()) <= 2
-        or (name not in design.side.bare and distinct <= MOST_LEVELS and _coded(design, name))
+        or (name not in design.side.bare and distinct <= MOST_LEVELS and name in design.side.coded)
     ]
     if not names:
         raise InputError("The model has no factor to stratify by. Give a column or a mask as `by`.")
     return list(dict.fromkeys(names))
-
-
-def _coded(design: FormulaDesign, name: str) -> bool:
-    return any(f"{call}({name}" in term for term in design.terms for call in ("C", "factor"))
 
 
 def _partition(columns: list[pd.Series]) -> Strata:

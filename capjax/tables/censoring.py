@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.tables.designs import Columns
-from capjax.tables.formulas import Side, split
-from capjax.tables.frames import plain
+from capjax.tables.formulas import Columns, Side, split
+from capjax.tables.frames import in_other_case, plain
 from capjax.tables.text import tidy, to_number, top_class
 from capjax.typing import Mask
 
@@ -39,6 +38,7 @@ def _tops(texts: Iterable[str]) -> dict[str, int]:
 def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
     """Whether the response of a formula is a column with a typed top class."""
     name = split(formula)[0].strip("`")
+    name = name if name in frame.columns else in_other_case(name, frame.columns) or ""
     if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
         return False
     values = plain(frame[name])

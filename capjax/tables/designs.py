@@ -1,27 +1,30 @@
 """Design matrices, which remember enough to be built again for new data."""
 
+import ast
+import itertools
 import math
-import re
-import warnings
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
-from typing import TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic import ModelSpec, SimpleFormula
+from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
 from capjax.errors import InputError, listing
-from capjax.tables.formulas import CONTEXT, Side, coded_column
+from capjax.tables.formulas import Column, Columns, Side
+from capjax.tables.formulas.evaluation import Memory, learn, recall
+from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
+from capjax.tables.formulas.values import Value, is_factor, unwrapped
 from capjax.tables.frames import column, describe_rows, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
-from capjax.typing import Array
+from capjax.typing import PerRow
 
-Column: TypeAlias = Array | pd.Categorical
-Columns = Mapping[str, Column]
-MOST_ENTRIES = 1_000_000_000
+Variables = Mapping[str, Value]
+"""The value of each column or expression in the terms, by its label."""
 
 
 @dataclass(frozen=True)
@@ -31,49 +34,40 @@ class FormulaDesign:
     side: Side
     names: tuple[str, ...]
     terms: Mapping[str, tuple[int, ...]]  # The positions of each term's columns.
-    levels: Mapping[str, pd.Index]  # The levels of each text or categorical column that was read.
-    # formulaic's record of the transforms, unless the terms are plain columns.
+    levels: Mapping[str, pd.CategoricalDtype]  # Of each text or categorical column that was read.
+    memories: Mapping[str, Memory] = field(default_factory=dict, repr=False)  # By expression.
+    # formulaic's record of how the variables are coded and crossed, unless they need neither.
     spec: ModelSpec | None = field(default=None, repr=False)
-    # With a `spec`: the first row of the data, and its row of the design.
-    reference_row: tuple[Columns, np.ndarray] | None = field(default=None, repr=False)
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
         """The (columns, rows) matrix for new data, whose levels must be known."""
-        columns = {name: self._like_training(column(frame, name)) for name in self.side.columns}
+        columns = {name: self._like_training(frame, name) for name in self.side.columns}
         for name, values in columns.items():
             if (missing := np.asarray(pd.isna(values))).any():
                 raise InputError(
                     f"Column {name!r} is missing in {describe_rows(frame.index, missing)}. Fill "
                     "or drop those rows."
                 )
+        variables = {name: columns[name] for name in self.side.bare}
+        for label, tree in self.side.expressions.items():
+            variables[label] = recall(tree, columns, len(frame), self.memories[label])
+        _check_defined(variables, frame.index)
         if self.spec is None:
-            matrix = _main_effects(self.side, columns, len(frame))[0]
+            matrix = _main_effects(self.side, variables, len(frame))[0]
         else:
-            matrix = self._transformed(self.spec, columns, len(frame))
+            matrix = _with_formulaic(self.spec, variables, len(frame))[0]
         return _finite(matrix, self.names, frame.index)
 
-    def _transformed(self, spec: ModelSpec, columns: Columns, rows: int) -> np.ndarray:
-        """New rows go beside a known one, which shows whether a term depends on other rows."""
-        assert self.reference_row is not None
-        known, expected = self.reference_row
-        joined = {name: _joined(known[name], values) for name, values in columns.items()}
-        matrix = _with_formulaic(spec, joined, rows + 1)[0]
-        if (moved := ~np.isclose(matrix[:, 0], expected, rtol=1e-9, atol=1e-12)).any():
-            raise InputError(
-                f"{self.names[moved.argmax()]!r} depends on all the rows, so it would mean "
-                "something else for new data. Use center(x) or scale(x), or make it a column."
-            )
-        return matrix[:, 1:]
-
-    def _like_training(self, series: pd.Series) -> Column:
+    def _like_training(self, frame: pd.DataFrame, name: str) -> Column:
+        series = column(frame, name)
         values = plain(series)
-        levels = self.levels.get(str(series.name))
-        if levels is None:
+        if (dtype := self.levels.get(name)) is None:
             if not isinstance(values, pd.Categorical):
                 return values
             if pd.api.types.is_numeric_dtype(values.categories):
                 return values.astype(np.float64)
             raise InputError(f"Column {series.name!r} was numeric in the fit, but is text here.")
+        levels = dtype.categories
         if levels.inferred_type == "string" and not isinstance(values, pd.Categorical):
             values = plain(series.astype("string"))
         texts = np.asarray(values, dtype=object)
@@ -84,135 +78,161 @@ class FormulaDesign:
                 f"{listing(map(repr, pd.unique(texts[unseen])))}. "
                 f"It knows {listing(map(repr, levels))}."
             )
-        return pd.Categorical.from_codes(codes, levels)
+        return pd.Categorical.from_codes(codes, dtype=dtype)
 
 
-def _joined(first: Column, rest: Column) -> Column:
-    if isinstance(first, pd.Categorical) and isinstance(rest, pd.Categorical):
-        return pd.Categorical.from_codes(np.append(first.codes, rest.codes), dtype=first.dtype)
-    return np.append(first, rest)
+class Draft(NamedTuple):
+    """A design whose variables are known, and so its size, but whose columns are not yet built."""
+
+    design: FormulaDesign
+    variables: Variables
+    index: pd.Index
+    n_columns: int
+
+    @classmethod
+    def of(
+        cls, side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
+    ) -> "Draft":
+        """That of complete rows, each of which may stand for several units."""
+        columns = {name: columns[name] for name in side.columns}
+        levels = {n: v.dtype for n, v in columns.items() if isinstance(v, pd.Categorical)}
+        variables = {name: columns[name] for name in side.bare}
+        memories = {}
+        if len(side.expressions) * len(index) > MOST_ENTRIES:
+            raise too_large(len(side.expressions), len(index))
+        for label, tree in side.expressions.items():
+            variables[label], memories[label] = learn(tree, columns, len(index), frequency)
+            if is_factor(variables[label]):
+                refuse_identifier(label, _width(variables[label]), len(index))
+        _check_defined(variables, index)
+        design = FormulaDesign(side, (), {}, levels, memories)
+        return cls(design, variables, index, _count_columns(side, variables, len(index)))
+
+    def built(self) -> tuple[FormulaDesign, np.ndarray]:
+        """The design, and its (columns, rows) matrix."""
+        side, rows = self.design.side, len(self.index)
+        spec = None
+        if _is_main_effects(side, self.variables):
+            matrix, groups = _main_effects(side, self.variables, rows)
+        else:
+            matrix, spec = _with_formulaic(_unfitted(side), self.variables, rows)
+            groups = [list(part.columns) for part in spec.structure or ()]
+        names = tuple(itertools.chain(*groups))
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(
+                f"Two coefficients would be named {repeated[0]!r}. Rename that column."
+            )
+        edges = itertools.pairwise(itertools.accumulate(map(len, groups), initial=0))
+        labels = (":".join(term) or "1" for term in side.terms)
+        terms = {label: tuple(range(*pair)) for label, pair in zip(labels, edges, strict=True)}
+        design = replace(self.design, names=names, terms=terms, spec=spec)
+        return design, _finite(matrix, names, self.index)
 
 
-def make_design(side: Side, columns: Columns, index: pd.Index) -> tuple[FormulaDesign, np.ndarray]:
+def make_design(
+    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
+) -> tuple[FormulaDesign, np.ndarray]:
     """The design of complete rows, and its (columns, rows) matrix."""
-    columns = {name: columns[name] for name in side.columns}
-    levels = {n: v.categories for n, v in columns.items() if isinstance(v, pd.Categorical)}
-    least_columns(side, columns, len(index))
-    spec = reference_row = None
-    if _is_main_effects(side, columns):
-        matrix, terms = _main_effects(side, columns, len(index))
-        names = tuple(name for group in terms.values() for name in group)
-        positions = {term: tuple(map(names.index, group)) for term, group in terms.items()}
-    else:
-        unfitted = ModelSpec(formula=side.terms, na_action="ignore", output="numpy")
-        matrix, spec = _with_formulaic(unfitted, columns, len(index))
-        names = tuple(spec.column_names)
-        positions = {str(term): tuple(where) for term, where in spec.term_indices.items()}
-        first = {name: values[:1].copy() for name, values in columns.items()}
-        reference_row = first, matrix[:, 0].copy()
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"Two coefficients would be named {repeated!r}. Rename that column.")
-    design = FormulaDesign(side, names, positions, levels, spec, reference_row)
-    return design, _finite(matrix, names, index)
+    return Draft.of(side, columns, index, frequency).built()
 
 
-def _is_main_effects(side: Side, columns: Columns) -> bool:
-    """Whether the terms are bare columns, which need none of formulaic's milliseconds."""
-    labels = [term.factors[0].expr if len(term.factors) == 1 else None for term in side.terms]
-    has_factor = any(isinstance(values, pd.Categorical) for values in columns.values())
-    simple = all(label == "1" or label in side.bare for label in labels)
-    return simple and ("1" in labels or not has_factor)
+def _width(value: Value) -> int:
+    """The levels of a factor, or the columns of a basis."""
+    value = unwrapped(value)
+    if is_factor(value):
+        return len(value.dtype.categories)
+    return len(value) if isinstance(value, dict) else math.prod(value.shape[1:])
+
+
+def _count_columns(side: Side, variables: Variables, rows: int) -> int:
+    """A term spans the crossing of each subset of its factors, and shared ones count once."""
+    most = min(MOST_COEFFICIENTS, MOST_ENTRIES // max(rows, 1))
+    widths = {label: _width(value) for label, value in variables.items()}
+    factors = {label for label, value in variables.items() if is_factor(value)}
+    spans = {
+        term: math.prod(max(widths[v], 2 * (v in factors)) for v in term) for term in side.terms
+    }
+    widest = max(spans, key=spans.__getitem__, default=())
+    total = spans.get(widest, 0)
+    counted: set[frozenset[str]] = set()
+    if total <= most:
+        total = 0
+        for term in side.terms:
+            choices = [((v,), ()) if v in factors else ((v,),) for v in term]
+            parts = {frozenset(sum(choice, ())) for choice in itertools.product(*choices)} - counted
+            total += sum(math.prod(widths[v] - (v in factors) for v in part) for part in parts)
+            counted |= parts
+            if total > most:
+                break
+    if total > most:
+        raise too_large(total, rows, ":".join(widest) if 2 * spans[widest] > total else "")
+    return total
+
+
+def _is_main_effects(side: Side, variables: Variables) -> bool:
+    """Whether the terms are single columns, which need none of formulaic's milliseconds."""
+    are_plain = all(
+        isinstance(value, pd.Categorical | pd.Series | np.ndarray)
+        and value.ndim == 1
+        and unwrapped(value) is value
+        for value in variables.values()
+    )
+    has_baseline = () in side.terms or not any(map(is_factor, variables.values()))
+    return are_plain and has_baseline and all(len(term) <= 1 for term in side.terms)
 
 
 def _main_effects(
-    side: Side, columns: Columns, rows: int
-) -> tuple[np.ndarray, dict[str, list[str]]]:
-    terms: dict[str, list[str]] = {}
+    side: Side, variables: Variables, rows: int
+) -> tuple[np.ndarray, list[list[str]]]:
+    groups: list[list[str]] = []
     values: list[Column | float] = []
-    for label in (term.factors[0].expr for term in side.terms):
-        source = columns.get(label) if label in side.bare else None
+    for term in side.terms:
+        source = variables[term[0]] if term else 1.0
         if isinstance(source, pd.Categorical):
-            terms[label] = [f"{label}[T.{level}]" for level in source.categories[1:]]
+            groups.append([f"{term[0]}[T.{level}]" for level in source.categories[1:]])
             values += [source.codes == code for code in range(1, len(source.categories))]
         else:
-            terms[label] = ["Intercept" if source is None else label]
-            values.append(1.0 if source is None else source)
+            groups.append(list(term) or ["Intercept"])
+            values.append(source)
     matrix = np.empty((len(values), rows))
     for row, value in zip(matrix, values, strict=True):
         row[:] = value
-    return matrix, terms
+    return matrix, groups
 
 
-def _with_formulaic(spec: ModelSpec, columns: Columns, rows: int) -> tuple[np.ndarray, ModelSpec]:
-    expressions = [factor.expr for term in spec.formula for factor in term.factors]
-    coded = set(map(coded_column, expressions))
-    sums = [expression for expression in expressions if re.search("[-+]", expression)]
-    prepared = dict(columns)
-    for name, values in columns.items():
-        if name in coded:
-            prepared[name] = _whole(values)
-        elif values.dtype == np.bool_ and any(mentions(text, name) for text in sums):
-            prepared[name] = values.astype(np.float64)  # Or True + True would be True.
-    frame = pd.DataFrame(prepared, index=pd.RangeIndex(rows), copy=False)
+def _unfitted(side: Side) -> ModelSpec:
+    def factor(label: str) -> Factor:
+        is_number = label == "1" or isinstance(side.expressions.get(label), ast.Constant)
+        return Factor(label, eval_method="literal" if is_number else "lookup")
+
+    terms = [Term(map(factor, term or ("1",))) for term in side.terms]
+    formula = SimpleFormula(terms, _ordering="none")
+    return ModelSpec(formula=formula, na_action="ignore", output="numpy")
+
+
+def _with_formulaic(
+    spec: ModelSpec, variables: Variables, rows: int
+) -> tuple[np.ndarray, ModelSpec]:
+    def as_series(value: Value) -> Value:
+        return pd.Series(value, copy=False) if isinstance(value, pd.Categorical) else value
+
+    context = {label: as_series(value) for label, value in variables.items()}
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = spec.get_model_matrix(frame, context=CONTEXT)
+        with np.errstate(all="ignore"):
+            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
         return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).T), matrix.model_spec
-    except DataMismatchWarning as error:
-        unseen = re.sub(r"np\.\w+\((.*?)\)", r"\1", "".join(re.findall("{(.*)}", str(error))))
-        raise InputError(
-            f"A factor in `{spec.formula}` has levels that the fit never saw, or that its "
-            f"`levels=` leaves out: {unseen}."
-        ) from error
     except (FormulaicError, ValueError, TypeError) as error:
-        if isinstance(error.__cause__, InputError):
-            raise error.__cause__ from None
-        reason = str(error)
-        if "same shape" in reason:
-            reason = "each term must have one value for each row."
-        raise InputError(f"Cannot evaluate the terms `{spec.formula}`: {reason}") from error
+        raise InputError(f"Cannot code the terms `{spec.formula}`: {error}") from error
 
 
-def mentions(expression: str, name: str) -> bool:
-    """Whether the name occurs as a whole word."""
-    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression) is not None
-
-
-def _whole(values: Column) -> Column:
-    """Whole numbers as integers, so that a level is named 1 and not 1.0."""
-    if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
-        return values
-    if (np.abs(values) < 2**53).all() and (values % 1 == 0).all():
-        return values.astype(np.int64)
-    return values
-
-
-def least_columns(side: Side, columns: Columns, rows: int) -> int:
-    """A lower bound on the columns, from the numbers of levels. Too many are refused unbuilt."""
-
-    @cache
-    def width(expression: str) -> int:
-        if expression in side.bare:
-            values = columns[expression]
-            return len(values.categories) if isinstance(values, pd.Categorical) else 1
-        if (name := coded_column(expression)) and name in columns:
-            levels = len(pd.unique(columns[name]))
-            refuse_identifier(expression, levels, rows)
-            return levels
-        degree = re.search(r"^(?:poly|bs|cr|cc|cs|hashed)\(.*?,\s*(?:\w+\s*=\s*)?(\d+)", expression)
-        return int(degree[1]) if degree else 1
-
-    widths = {str(term): math.prod(width(f.expr) for f in term.factors) for term in side.terms}
-    least = sum(max(1, math.prod(max(1, width(f.expr) - 1) for f in t.factors)) for t in side.terms)
-    if least > MOST_COEFFICIENTS or least * rows > MOST_ENTRIES:
-        raise InputError(
-            f"The formula needs at least {least:,} columns for {rows:,} rows, most of them for "
-            f"{max(widths, key=widths.__getitem__)!r}. The limits are {MOST_COEFFICIENTS:,} "
-            f"coefficients and {MOST_ENTRIES:.0e} entries. Drop that term or group its levels."
-        )
-    return least
+def _check_defined(variables: Variables, index: pd.Index) -> None:
+    """A row without a level would be coded as the baseline."""
+    for label, value in variables.items():
+        if is_factor(value) and (bad := np.asarray(pd.isna(unwrapped(value)))).any():
+            raise InputError(
+                f"{label!r} has no level in {describe_rows(index, bad)}. Give it one for every "
+                "value, or leave those rows out with `subset=`."
+            )
 
 
 def _finite(matrix: np.ndarray, names: tuple[str, ...], index: pd.Index) -> np.ndarray:

@@ -2,23 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from capjax.errors import InputError, suggestion
+from capjax.errors import InputError
 from capjax.tables import formulas as formula_text
-from capjax.tables.censoring import typed_counts
-from capjax.tables.designs import Columns, FormulaDesign, least_columns, make_design, mentions
-from capjax.tables.frames import as_frame, describe_rows, describe_text, numbers, plain
-from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_spellings
+from capjax.tables.designs import Draft, FormulaDesign
+from capjax.tables.formulas import Columns, Side, mentions
+from capjax.tables.frames import as_frame, is_declared_factor, plain
+from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope, check_spellings
+from capjax.tables.responses import read_response, response_columns, response_side
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
+from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
 from capjax.typing import Array, Design, Mask, PerRow, Row
 
-ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
+
+_WEIGHTS = "the weights"
+_EXPOSURE = "the exposure"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,14 +34,18 @@ class ModelFrame(Rows):
     formulas: Mapping[str, str]  # The right-hand side for each parameter.
     designs: Mapping[str, FormulaDesign]
     offsets: Mapping[str, PerRow]  # Only for the parameters that have one.
-    # The names of those that came from columns, and so can be found in new data.
+    # The columns or expressions that they came from, and so can be found in new data.
     offset_columns: Mapping[str, str]
     weight_column: str | None
     exposure: PerRow | None = None  # Its log is a further offset of the first parameter.
     exposure_column: str | None = None
+    # How each offset or exposure that is an expression is computed, by its text.
+    computed: Mapping[str, FormulaDesign] = field(default_factory=dict)
     row: Row = field(default_factory=dict)  # What the family reads by name.
     row_columns: Mapping[str, str] = field(default_factory=dict)
     top_class: int | None = None  # The 25 of a response that was typed "25+".
+    # Of a response cbind(successes, failures): then y is a share, and the weights include these.
+    trials: PerRow | None = None
 
     @property
     def total_offsets(self) -> Mapping[str, PerRow]:
@@ -46,6 +54,23 @@ class ModelFrame(Rows):
             return self.offsets
         first = next(iter(self.designs))
         return {**self.offsets, first: self.offsets.get(first, 0.0) + np.log(self.exposure)}
+
+    @property
+    def given_weights(self) -> PerRow:
+        """Without the trials."""
+        if self.trials is None:
+            return self.weights
+        return self.weights / np.where(self.trials > 0, self.trials, 1.0)
+
+    @cached_property
+    def frequency(self) -> PerRow:
+        return self.given_weights if self.is_frequency else super().frequency
+
+    @property
+    def unit_weight(self) -> PerRow:
+        if self.is_frequency and self.trials is not None:
+            return super().unit_weight * self.trials
+        return super().unit_weight
 
     def responses(self) -> tuple[Array | None, ...]:
         return self.y, self.weights, None
@@ -63,6 +88,7 @@ def prepare(
     exposure: ByRow = None,
     row_sources: Mapping[str, object] | None = None,
     may_be_censored: bool = False,
+    may_be_pair: bool = False,
     subset: ByRow = None,
     dropped_means: str = "",
 ) -> tuple[ModelFrame, list[Design]]:
@@ -70,87 +96,73 @@ def prepare(
 
     `dropped_means` is a sentence for the warning about incomplete rows.
     """
-    row_sources = row_sources or {}
-    sources = [weights, exposure, *row_sources.values()]
-    frame = _with_index_columns(as_frame(data), [formula, *(formulas or {}).values(), *sources])
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
-    offsets = {name: source for name, source in offsets.items() if source is not None}
-    response_text, texts = _formula_texts(formula, formulas or {}, parameters)
-    response, sides = _parsed(response_text, texts, frame, [*sources, *offsets.values()])
-
-    read = dict.fromkeys(name for side in (response, *sides.values()) for name in side.columns)
-    columns = {name: plain(frame[name]) for name in read}
-    offset_labels = {p: f"the offset of {p}" for p in offsets}
-    row_labels = {name: f"the row datum {name}" for name in row_sources}
-    require_row_columns(frame, row_sources)
-    given = {offset_labels[p]: source for p, source in offsets.items()}
-    given |= {row_labels[name]: source for name, source in row_sources.items()}  # type: ignore[misc]
-    given |= {"the exposure": exposure, "the weights": weights}
-    extras: dict[str, Array] = {
-        label: numbers(frame, source, f"T{label[1:]}")
-        for label, source in given.items()
+    offset_labels = {p: f"the offset of {p}" for p, given in offsets.items() if given is not None}
+    row_labels = {name: f"the row datum {name}" for name in row_sources or {}}
+    mentioned = [*(formulas or {}).values(), *offsets.values(), *(row_sources or {}).values()]
+    frame = _with_index_columns(as_frame(data), [formula, weights, exposure, *mentioned])
+    given = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
+    computable = set(given)
+    given |= {row_labels[n]: s for n, s in row_columns(frame, row_sources or {}).items()}
+    sources = {
+        label: Source.of(frame, source, label, may_compute=label in computable)
+        for label, source in (given | {_WEIGHTS: weights}).items()
         if source is not None
     }
+    response_text, texts = _formula_texts(formula, formulas or {}, parameters)
+    response = response_side(response_text, frame.columns, may_be_pair=may_be_pair)
+    reserved = {*response.columns, *(name for one in sources.values() for name in one.columns)}
+    dot = [name for name in frame.columns if name not in reserved]
+    sides = {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
+
+    every = (response, *sides.values(), *(one.side for one in sources.values() if one.side))
+    columns = {name: plain(frame[name]) for side in every for name in side.columns}
+    known = {label: one.values for label, one in sources.items() if one.values is not None}
     selected = selected_rows(frame, subset)
-    kept, n_missing = complete_rows(frame, selected, {**columns, **extras}, dropped_means)
-    counts, top = typed_counts(response, columns, kept) if may_be_censored else ({}, None)
+    kept, n_missing = complete_rows(frame, selected, {**columns, **known}, dropped_means)
+    counts, top = response_columns(response, frame, kept, may_be_censored=may_be_censored)
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
     columns = {name: _rows(values, kept) for name, values in columns.items()}
-    extras = {name: _rows(values, kept) for name, values in extras.items()}
-    for label in (*offset_labels.values(), *row_labels.values()):
-        if (bad := np.isinf(extras[label])).any():
-            raise InputError(
-                f"Found infinite values of {label} in "
-                f"{describe_rows(frame.index, bad, extras[label])}. Correct them, or use `subset=`."
-            )
-    if exposure is not None:
-        check_exposure(extras["the exposure"], frame.index)
+    known = {label: np.array(values[kept]) for label, values in known.items()}
+    weight = known.get(_WEIGHTS, np.broadcast_to(1.0, len(frame)))
     if weights is not None:
         remedy = 'Otherwise pass weight_type="prior".'
-        check_weights(extras["the weights"], frame.index, whole=is_frequency, remedy=remedy)
+        check_weights(weight, frame.index, whole=is_frequency, remedy=remedy)
+    frequency = weight if is_frequency and weights is not None else None
+    computed = {}
+    for label, source in sources.items():
+        if source.text and source.side:
+            computed[source.text], known[label] = source.compute(columns, frame.index, frequency)
+    for label in (*offset_labels.values(), *row_labels.values()):
+        check_finite(known[label], frame.index, label)
+    if exposure is not None:
+        check_exposure(known[_EXPOSURE], frame.index)
 
-    y = _response(response, response_text, {**columns, **counts}, frame.index)
-    built = _designs(sides, columns, frame)
-    ones = np.broadcast_to(1.0, len(y))
+    y, trials = read_response(response, response_text, {**columns, **counts}, frame.index)
+    built = _designs(sides, columns, frame, frequency)
+    named = {label: source.text for label, source in sources.items() if source.text}
     rows = ModelFrame(
         frame=frame,
         kept=kept,
         response=response_text,
         y=y,
-        weights=ones if weights is None else np.array(extras["the weights"]),
+        weights=weight if trials is None else weight * trials,
         formulas=texts,
         designs={name: design for name, (design, _) in built.items()},
-        offsets={name: np.array(extras[label]) for name, label in offset_labels.items()},
-        offset_columns={name: s for name, s in offsets.items() if isinstance(s, str)},
-        weight_column=weights if isinstance(weights, str) else None,
-        exposure=None if exposure is None else np.array(extras["the exposure"]),
-        exposure_column=exposure if isinstance(exposure, str) else None,
-        row={name: np.array(extras[label]) for name, label in row_labels.items()},
-        row_columns={name: s for name, s in row_sources.items() if isinstance(s, str)},
+        offsets={name: known[label] for name, label in offset_labels.items()},
+        offset_columns={p: named[label] for p, label in offset_labels.items() if label in named},
+        weight_column=named.get(_WEIGHTS),
+        exposure=known.get(_EXPOSURE),
+        exposure_column=named.get(_EXPOSURE),
+        computed=computed,
+        row={name: known[label] for name, label in row_labels.items()},
+        row_columns={n: named[label] for n, label in row_labels.items() if label in named},
         top_class=top,
+        trials=trials,
         is_frequency=is_frequency,
         n_missing=n_missing,
     )
     return rows, [matrix for _, matrix in built.values()]
-
-
-def require_row_columns(frame: pd.DataFrame, sources: Mapping[str, object]) -> None:
-    """Refuse a row datum that has no column."""
-    for name, source in sources.items():
-        if source is None or (isinstance(source, str) and source not in frame.columns):
-            raise InputError(
-                f"The family reads each row's {name}, but the data have no column {source!r}. "
-                f"{suggestion(source, frame.columns)} Name one with columns={{{name!r}: ...}}."
-            )
-
-
-def check_exposure(exposure: PerRow, index: pd.Index) -> None:
-    """Refuse an exposure that has no log."""
-    if (bad := ~((exposure > 0) & (exposure < np.inf))).any():
-        raise InputError(
-            f"The exposure must be positive and finite, but is not in "
-            f"{describe_rows(index, bad, exposure)}. Give the time at risk itself, and not its log."
-        )
 
 
 def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFrame:
@@ -163,39 +175,27 @@ def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFram
     return frame
 
 
-def _parsed(
-    response_text: str, texts: Mapping[str, str], frame: pd.DataFrame, sources: list[object]
-) -> tuple[formula_text.Side, dict[str, formula_text.Side]]:
-    """The response and each parameter's terms. A dot leaves out the response and `sources`."""
-    names = tuple(frame.columns.tolist())
-    response = formula_text.parse(response_text, names)
-    reserved = {*response.columns, *(source for source in sources if isinstance(source, str))}
-    dot = tuple(name for name in names if name not in reserved)
-    return response, {name: formula_text.parse(text, names, dot) for name, text in texts.items()}
-
-
 def _designs(
-    sides: Mapping[str, formula_text.Side], columns: Columns, frame: pd.DataFrame
+    sides: Mapping[str, Side], columns: Columns, frame: pd.DataFrame, frequency: PerRow | None
 ) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
     """Check the factors and the size of the model, and only then build its matrices."""
     for name, values in columns.items():
         uses = [side for side in sides.values() if name in side.columns]
         if isinstance(values, pd.Categorical) and uses:
-            declared = frame[name].dtype == "category" or any(name in side.coded for side in uses)
+            declared = is_declared_factor(frame[name]) or any(name in side.coded for side in uses)
             if all(name in side.compared for side in uses):
                 check_spellings(name, values.categories)
             else:
                 check_levels(name, values, declared=declared)
-    size = sum(least_columns(side, columns, len(frame)) for side in sides.values())
-    if size <= MOST_COEFFICIENTS:
-        built = {name: make_design(side, columns, frame.index) for name, side in sides.items()}
-        size = sum(len(design.names) for design, _ in built.values())
-    if size > MOST_COEFFICIENTS:
+        elif any(name in side.bare for side in uses):
+            check_slope(frame[name])
+    drafts = {name: Draft.of(side, columns, frame.index, frequency) for name, side in sides.items()}
+    if (size := sum(draft.n_columns for draft in drafts.values())) > MOST_COEFFICIENTS:
         raise InputError(
             f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
             "or group its levels."
         )
-    return built
+    return {name: draft.built() for name, draft in drafts.items()}
 
 
 def _formula_texts(
@@ -223,16 +223,3 @@ def _rows(values: Array | pd.Categorical, kept: Mask) -> Array | pd.Categorical:
         present = np.bincount(values.codes, minlength=len(values.categories)) > 0
         return values if present.all() else values.remove_unused_categories()
     return values
-
-
-def _response(side: formula_text.Side, text: str, columns: Columns, index: pd.Index) -> np.ndarray:
-    columns = dict(columns)
-    for name in side.bare:
-        if isinstance(values := columns[name], pd.Categorical):
-            if not pd.api.types.is_numeric_dtype(values.categories):
-                raise InputError(f"The response {name!r} must be numbers. {describe_text(values)}")
-            columns[name] = values.astype(np.float64)
-    matrix = make_design(side, columns, index)[1]
-    if len(matrix) != 1 or not side.columns:
-        raise InputError(f"The response {text!r} must be one column. Wrap arithmetic in I(...).")
-    return matrix[0]

@@ -7,14 +7,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.tables.frames import finite_numbers, numbers
-from capjax.tables.model_frame import (
-    ByRow,
-    ModelFrame,
-    Offsets,
-    check_exposure,
-    require_row_columns,
-)
+from capjax.tables.frames import finite_numbers, plain
+from capjax.tables.model_frame import ModelFrame, Offsets
+from capjax.tables.sources import ByRow, Source, check_exposure, row_columns
 from capjax.typing import PerRow, Row
 
 
@@ -39,7 +34,7 @@ def new_offset(model: ModelFrame, name: str, frame: pd.DataFrame, source: ByRow)
         raise InputError(
             f"The fit had an offset for {name}; give one for the new data with `offset=`."
         )
-    return finite_numbers(frame, 0.0 if source is None else source, f"The offset of {name}")
+    return _values(model, frame, 0.0 if source is None else source, f"The offset of {name}")
 
 
 def new_log_exposure(model: ModelFrame, frame: pd.DataFrame, source: ByRow) -> PerRow | float:
@@ -51,7 +46,7 @@ def new_log_exposure(model: ModelFrame, frame: pd.DataFrame, source: ByRow) -> P
         return 0.0
     if source is None:
         raise InputError("The fit had an exposure; give that of the new data with `exposure=`.")
-    exposure = numbers(frame, source, "The exposure")
+    exposure = _values(model, frame, source, "The exposure")
     check_exposure(exposure, frame.index)
     return np.log(exposure)
 
@@ -63,8 +58,17 @@ def new_row(model: ModelFrame, frame: pd.DataFrame, columns: Mapping[str, ByRow]
             f"`columns` names {listing(map(repr, unknown))}, which the fit did not read."
         )
     sources = {name: name for name in model.row} | {**model.row_columns, **(columns or {})}
-    require_row_columns(frame, sources)
     return {
         name: finite_numbers(frame, source, f"The row datum {name}")
-        for name, source in sources.items()
+        for name, source in row_columns(frame, sources).items()
     }
+
+
+def _values(model: ModelFrame, frame: pd.DataFrame, given: ByRow, what: str) -> PerRow:
+    """An expression of the fit's keeps what it learnt there, such as a mean."""
+    if isinstance(given, str) and given in model.computed:
+        return model.computed[given].build(frame)[0]
+    source = Source.of(frame, given, what, may_compute=True)
+    if source.side is None:
+        return finite_numbers(frame, source.text or source.values, what)
+    return source.compute({name: plain(frame[name]) for name in source.columns}, frame.index)[1]

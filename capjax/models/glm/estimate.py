@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError
+from capjax.errors import InputError, warn_of
 from capjax.families.builtin.counts import negbin, poisson
 from capjax.families.catalogue import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS, get_family, named_family
 from capjax.families.distribution import Distribution
@@ -19,6 +20,7 @@ from capjax.families.support import Window
 from capjax.families.traced.freezing import current
 from capjax.inference.counts import check_arguments, free_formulas
 from capjax.inference.diagnosis import announce
+from capjax.inference.offsets import misscaled_exposure
 from capjax.inference.regression import RegressionFit
 from capjax.models.glm.fit import ExponentialFit, completed
 from capjax.models.glm.inputs import check_response, checked_counts, from_arrays
@@ -32,8 +34,10 @@ from capjax.solvers.methods import REGRESSION, Method, as_method
 from capjax.tables.censoring import has_top_class
 from capjax.tables.frames import as_frame
 from capjax.tables.matrices import model_matrices
-from capjax.tables.model_frame import ByRow, Offsets, prepare
+from capjax.tables.model_frame import Offsets, prepare
 from capjax.tables.rows import is_frequency
+from capjax.tables.slips import missing_codes
+from capjax.tables.sources import ByRow
 
 _LAWS = {"poisson": poisson, "negative_binomial": negbin}
 
@@ -64,9 +68,9 @@ def glm(
     """Fit a generalized linear model, g(mu) = X b + offset (Nelder and Wedderburn, 1972).
 
     Args:
-        formula: Such as "y ~ age + sex". A formula is code: never take one from someone you do
-            not trust. Or the response as an array, in which case `data` is the design matrix and
-            no intercept is added.
+        formula: Such as "y ~ age + sex", or "cbind(successes, failures) ~ dose" for a binomial. A
+            formula is code: never take one from someone you do not trust. Or the response as an
+            array, in which case `data` is the design matrix and no intercept is added.
         data: A pandas or polars frame, or a dict of arrays.
         family: "poisson", "binomial", "gaussian", "gamma" or "negative_binomial"; or any
             distribution or family of `estimate_popsize`, by name or as an object.
@@ -75,8 +79,9 @@ def glm(
         weights: A column name or an array. Zero leaves a row out.
         weight_type: "prior" if a row is one observation with that weight, as a binomial share is
             with its number of trials; or "frequency" if it stands for that many equal rows.
-        offset: A column name or array added to the first predictor, or a dict by parameter.
-        exposure: Time at risk, as a column name or an array. Its log is added to the offset.
+        offset: What is added to the first predictor: a column name, an expression such as
+            "log(months)", or an array. Or a dict of those by parameter.
+        exposure: Time at risk, given in the same ways. Its log is added to the offset.
         columns: As in `estimate_popsize`, as are `fixed` and `censored_at`. These and `max_count`
             are for counts, and turn "poisson" and "negative_binomial" into `cj.poisson` and
             `cj.negbin`.
@@ -129,6 +134,7 @@ def glm(
             exposure=exposure,
             row_sources=sources,
             may_be_censored=not classical,
+            may_be_pair=isinstance(model, ExponentialFamily) and model.high == 1,
             subset=subset,
         )
     elif subset is not None or formulas:
@@ -155,8 +161,15 @@ def glm(
     solution = solve(problem, starts, method, control)
     fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
     fit = completed(fit, scale, theta)
+    if isinstance(formula, str):
+        slips = [*missing_codes(rows), *(misscaled_exposure(fit) if _is_count(model) else ())]
+        fit = replace(fit, notes=(*fit.notes, *warn_of(slips)))
     announce(fit)
     return GLMResult(fit)
+
+
+def _is_count(family: Family) -> bool:
+    return not isinstance(family, ExponentialFamily) or (family.discrete and family.high > 1)
 
 
 def _named(name: str) -> Family | Distribution:

@@ -81,7 +81,10 @@ class ExponentialFit(RegressionFit):
         deviance = math.nan if family.discrete else self.deviance
         if deviance == 0:
             return math.inf
-        held = (values[rows.weights > 0] for values in (rows.y, rows.unit_weight, rows.frequency))
+        trials, copies = rows.unit_weight, rows.frequency
+        if rows.trials is not None:  # As in R, a weight then repeats the binomial coefficient.
+            trials, copies = rows.trials, rows.given_weights
+        held = (values[rows.weights > 0] for values in (rows.y, trials, copies))
         return float(family.complete(float(self.solution.value), deviance, *held))
 
     @cached_property

@@ -6,8 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from formulaic import SimpleFormula
-from formulaic.parser.types import Factor, Term
 
 from capjax.errors import InputError, listing, warn
 from capjax.families.exponential import ExponentialFamily
@@ -18,14 +16,9 @@ from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
 from capjax.tables.frames import describe_rows, numbers
 from capjax.tables.levels import MOST_COEFFICIENTS
-from capjax.tables.model_frame import (
-    ByRow,
-    ModelFrame,
-    Offsets,
-    check_exposure,
-    require_row_columns,
-)
+from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.tables.rows import check_weights
+from capjax.tables.sources import ByRow, check_exposure, row_columns
 from capjax.typing import Design, Mask, PerRow
 
 _WHOLE = 1e-6  # A share typed with seven digits, times its trials, is this close to a count.
@@ -88,8 +81,8 @@ def from_arrays(
         check_weights(prior, frame.index, whole=is_frequency)
     if exposure is not None:
         check_exposure(exposure := _finite(frame, exposure, "The exposure"), frame.index)
-    require_row_columns(frame, row_sources)
-    row = {n: _finite(frame, source, f"The row datum {n}") for n, source in row_sources.items()}
+    sources = row_columns(frame, row_sources)
+    row = {n: _finite(frame, source, f"The row datum {n}") for n, source in sources.items()}
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
     terms = " + ".join(["0", *frame.columns[:6], *["..."] * (frame.shape[1] > 6)])
     model = ModelFrame(
@@ -112,9 +105,7 @@ def from_arrays(
 
 def _design(columns: tuple[str, ...]) -> FormulaDesign:
     """These columns as they are; if there are none, an intercept."""
-    factors = [Factor(name, eval_method="lookup") for name in columns]
-    terms = [Term([factor]) for factor in factors or [Factor("1", eval_method="literal")]]
-    side = Side(SimpleFormula(terms, _ordering="none"), columns, frozenset(columns))
+    side = Side(tuple((name,) for name in columns) or ((),), columns, frozenset(columns))
     positions = {name: (j,) for j, name in enumerate(columns or ("1",))}
     return FormulaDesign(side, columns or ("Intercept",), positions, {})
 
@@ -175,5 +166,5 @@ def _outside(y: PerRow, family: ExponentialFamily) -> tuple[Mask, str, str]:
         return y <= family.low, f"y > {family.low:g}", _LEAVE
     if math.isinf(family.high):
         return y < family.low, f"y >= {family.low:g}", _LEAVE
-    remedy = 'For grouped data write "I(successes / trials) ~ ..." and pass weights="trials".'
+    remedy = 'For grouped data write "cbind(successes, failures) ~ ...".'
     return (y < family.low) | (y > family.high), "0 <= y <= 1", remedy

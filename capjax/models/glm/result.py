@@ -29,8 +29,9 @@ from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
-from capjax.tables.model_frame import ByRow, Offsets
+from capjax.tables.model_frame import Offsets
 from capjax.tables.new_data import NewData
+from capjax.tables.sources import ByRow
 from capjax.typing import Array
 
 _RESIDUALS = ("deviance", "pearson", "response", "working", "standardized", "standardized_deviance")

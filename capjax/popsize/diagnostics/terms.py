@@ -58,9 +58,9 @@ def drop1(fit: PopulationFit) -> pd.DataFrame:
 
 def _droppable(design: FormulaDesign) -> Iterator[str]:
     """The terms that no other term contains."""
-    factors = [{factor.expr for factor in term.factors} for term in design.side.terms]
+    factors = list(map(set, design.side.terms))
     for label, own in zip(design.terms, factors, strict=True):
-        if own != {"1"} and not any(own < other for other in factors):
+        if own and not any(own < other for other in factors):
             yield label
 
 

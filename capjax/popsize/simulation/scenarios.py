@@ -26,7 +26,8 @@ from capjax.tables import formulas as formula_text
 from capjax.tables.frames import as_frame, finite_numbers, numbers
 from capjax.tables.matrices import model_matrices
 from capjax.tables.merging import distinct_rows
-from capjax.tables.model_frame import ByRow, prepare, require_row_columns
+from capjax.tables.model_frame import prepare
+from capjax.tables.sources import ByRow, row_columns
 from capjax.typing import PerRow, Row
 
 Columns = Mapping[str, ByRow] | None
@@ -124,7 +125,7 @@ def stated_scenario(
 
 def _row_data(family: Family, frame: pd.DataFrame, columns: Columns) -> Row:
     sources = row_sources(family, columns)
-    require_row_columns(frame, sources)
+    row_columns(frame, sources)
     return {name: finite_numbers(frame, s, f"The row datum {name}") for name, s in sources.items()}
 
 

@@ -1,0 +1,218 @@
+"""The functions and constants that a formula may use. It sees nothing of the caller's scope."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
+from formulaic.transforms import TRANSFORMS
+
+from capjax.errors import InputError, whole_number
+from capjax.tables.formulas import factors
+from capjax.tables.formulas.values import (
+    Value,
+    as_text,
+    cells,
+    condition,
+    is_factor,
+    is_text,
+    number,
+    truth,
+)
+from capjax.tables.levels import MOST_COEFFICIENTS
+
+Function = Callable[..., Value]
+MOST_ENTRIES = 1_000_000_000
+_LONGEST_RUN = 1_000_000
+
+
+def _real(value: Value) -> Value:
+    return number(value) * 1.0
+
+
+def _of_one(function: Function) -> Function:
+    """A second argument would be NumPy's `out`, and overwrite a column."""
+    return lambda x: function(_real(x))
+
+
+def _log(x: Value, base: Value = None) -> Value:
+    if base is None or (np.ndim(base) == 0 and base in (2, 10)):
+        return {None: np.log, 2: np.log2, 10: np.log10}[base](_real(x))
+    return np.log(_real(x)) / np.log(_real(base))
+
+
+def _round(x: Value, digits: Value = 0) -> Value:
+    """To the nearer neighbour as the two are stored, and to the even one between equals."""
+    scale = 10.0 ** whole_number("The digits", digits, -300, 300)
+    if not digits:
+        return np.round(number(x))
+    x = np.asarray(_real(x))
+    below = np.floor(x * scale)
+    low, high = below / scale, np.ceil(x * scale) / scale
+    return np.where((x - low < high - x) | (x - low == high - x) & (below % 2 == 0), low, high)[()]
+
+
+def _parallel(pairwise: Function) -> Function:
+    return lambda *values, na_rm=False: functools.reduce(pairwise, map(number, values))
+
+
+def _overall(reduction: Function) -> Function:
+    """R's `max(x, 0)` is one number, though whoever writes it may want one for each row."""
+
+    def reduced(*values: Value, na_rm: bool = False) -> Value:
+        if len(values) > 1 and any(isinstance(value, pd.Series) for value in values):
+            raise InputError("That is one number for all rows. Use pmin, pmax or + for each row.")
+        return _statistic(reduction)(np.hstack([*map(number, values)]), na_rm=na_rm)
+
+    return reduced
+
+
+def _statistic(reduction: Function) -> Function:
+    def reduced(x: Value, *, na_rm: bool = False) -> Value:
+        array = np.asarray(_real(x))
+        return reduction(array[~np.isnan(array)] if na_rm else array)
+
+    return reduced
+
+
+def _quantile(x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Value:
+    return _statistic(lambda array: np.quantile(array, number(probs)))(x, na_rm=na_rm)
+
+
+def _ifelse(test: Value, yes: Value, no: Value) -> Value:
+    """Text in either branch makes text of both."""
+    test, branches = truth(test), [cells(yes), cells(no)]
+    if any(map(is_text, branches)):
+        return np.where(np.isnan(test), None, np.where(test == 1, *map(as_text, branches)))  # type: ignore[call-overload]
+    chosen = np.where(test == 1, *branches)
+    return np.where(np.isnan(test), np.nan, chosen) if np.isnan(test).any() else chosen
+
+
+def _as_numeric(x: Value) -> Value:
+    if is_factor(x):
+        raise InputError(
+            "In R that is the position of each level, which is seldom meant. Make the column "
+            "numeric in the data."
+        )
+    return _real(x)
+
+
+def _combined(*values: Value) -> list[Any]:
+    parts = [np.ravel(cells(value)) for value in values]
+    return np.hstack([*map(as_text, parts)] if any(map(is_text, parts)) else parts).tolist()
+
+
+def _sequence(start: Value, to: Value, by: Value = None) -> list[Any]:
+    by = (1 if to >= start else -1) if by is None else by
+    steps = math.floor((to - start) / by + 1e-10)
+    return (start + by * np.arange(1 + whole_number("Its length", steps, 0, _LONGEST_RUN))).tolist()
+
+
+def _range(*values: Value) -> list[Any]:
+    """R's of a vector, and Python's of whole numbers."""
+    if not all(isinstance(value, int | np.integer) for value in values):
+        return [_overall(end)(*values) for end in (np.min, np.max)]
+    whole_number("Its length", len(range(*values)), 0, _LONGEST_RUN)
+    return list(range(*values))
+
+
+def _basis(transform: Function) -> Function:
+    """One of formulaic's expansions of x into columns, refused unbuilt if they are too many."""
+
+    def expand(x: Value, *args: Value, _state: factors.State, **options: Value) -> Value:
+        sizes: list[Value] = [*args[:1], *(options.get(name) for name in ("df", "degree"))]
+        if any(np.ndim(size) for size in sizes):
+            raise InputError("It takes one column, and then a number of columns to make of it.")
+        width = max([np.size(options.get("knots", 0)), *filter(None, sizes)])
+        if width > MOST_COEFFICIENTS or width * np.size(x) > MOST_ENTRIES:
+            raise too_large(int(width), np.size(x))
+        args = (*map(_whole, args[:1]), *args[1:])
+        options = {name: _whole(value) for name, value in options.items()}
+        return transform(np.asarray(_real(x)), *args, **options, _state=_state)
+
+    return expand
+
+
+def _whole(value: Value) -> Value:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def too_large(columns: int, rows: int, culprit: str = "") -> InputError:
+    """The refusal of a design beyond the limits."""
+    most = f", most of them for {culprit!r}" if culprit else ""
+    return InputError(
+        f"The formula needs at least {columns:,} columns for {rows:,} rows{most}. The limits are "
+        f"{MOST_COEFFICIENTS:,} coefficients and {MOST_ENTRIES:.0e} entries. Drop that term or "
+        "group its levels."
+    )
+
+
+def _centring(transform: Function) -> Function:
+    return lambda x, *args, **options: transform(_real(x), *args, **options)
+
+
+_PLAIN = "sqrt exp exp2 expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
+_RENAMED: dict[str, Function] = {
+    "ceiling": np.ceil,
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
+    "exp10": lambda x: 10**x,
+    "plogis": lambda x: scipy.special.expit(x),
+    "qlogis": lambda x: scipy.special.logit(x),
+    "pnorm": lambda x: scipy.special.ndtr(x),
+    "qnorm": lambda x: scipy.special.ndtri(x),
+}
+CODING = dict.fromkeys(("C", "factor", "as.factor"), factors.factor) | {"relevel": factors.relevel}
+"""The functions that declare their first argument to be a factor."""
+STATEFUL: dict[str, Function] = {
+    **CODING,
+    "cut": factors.cut,
+    **{name: _basis(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
+    **{name: _centring(TRANSFORMS[name]) for name in ("scale", "center", "standardize")},
+}
+"""Those that learn from the fitted rows, into the dict `_state`."""
+FOREIGN: dict[str, Function] = {
+    **{name: TRANSFORMS[name] for name in ("lag", "hashed", "Treatment")},
+    **{name: TRANSFORMS[name] for name in ("Poly", "Sum", "Helmert", "Diff")},
+    **{kind.__name__: kind for kind in (float, int, str, bool, list)},
+}
+"""Those that are not known to treat each row alone."""
+FUNCTIONS: dict[str, Function] = {
+    **STATEFUL,
+    **FOREIGN,
+    **{name: _of_one(getattr(np, name)) for name in _PLAIN.split()},
+    **{name: _of_one(function) for name, function in _RENAMED.items()},
+    "I": lambda x: x,
+    "abs": lambda x: abs(number(x)),
+    "log": _log,
+    "round": _round,
+    "pmin": _parallel(np.minimum),
+    "pmax": _parallel(np.maximum),
+    "ifelse": _ifelse,
+    "xor": lambda x, y: condition(truth(x) != truth(y), np.isnan(truth(x) + truth(y))),
+    "as.numeric": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)),
+    "as.character": lambda x: as_text(cells(x)),
+    **{name: _overall(getattr(np, name)) for name in ("min", "max", "sum")},
+    **{name: _statistic(getattr(np, name)) for name in ("mean", "median")},
+    "sd": _statistic(functools.partial(np.std, ddof=1)),
+    "var": _statistic(functools.partial(np.var, ddof=1)),
+    "quantile": _quantile,
+    **dict.fromkeys(("length", "len"), lambda x: np.size(cells(x))),
+    "c": _combined,
+    "seq": _sequence,
+    "range": _range,
+}
+CONSTANTS: dict[str, Value] = {
+    **FOREIGN,  # As in `C(g, Sum)` and `x.astype(int)`.
+    "np": np,
+    "contr": TRANSFORMS["contr"],
+    "pi": math.pi,
+    "Inf": math.inf,
+    "NA": math.nan,
+    **dict.fromkeys(("TRUE", "True"), True),
+    **dict.fromkeys(("FALSE", "False"), False),
+    **dict.fromkeys(("NULL", "None"), None),
+}

@@ -1,0 +1,191 @@
+"""One side of a formula as a list of terms, by the algebra of Wilkinson and Rogers (1973)."""
+
+import ast
+import itertools
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from capjax.errors import InputError, warn
+from capjax.tables.formulas.functions import CODING
+from capjax.tables.formulas.names import Resolver, column_of
+from capjax.tables.formulas.syntax import COLON, read
+from capjax.tables.levels import MOST_COEFFICIENTS
+
+Term = tuple[str, ...]
+"""The labels of the variables that are multiplied. The intercept has none."""
+
+_MOST_TERMS = 4 * MOST_COEFFICIENTS  # On the way, as some may be subtracted again.
+_COMPARISON = re.compile(r"[=!]=| in |\.isin\(|\.str\b")
+
+
+@dataclass(frozen=True)
+class Side:
+    """The terms on one side of a formula. A variable is a bare column or an expression."""
+
+    terms: tuple[Term, ...]
+    columns: tuple[str, ...]  # The columns of the data that it reads.
+    bare: frozenset[str]  # Those that are variables themselves.
+    expressions: Mapping[str, ast.expr] = field(default_factory=dict)  # The others, by label.
+    # The columns that are only compared with something, as in `I(town == "Leeds")`.
+    compared: frozenset[str] = frozenset()
+
+    def coded_column(self, label: str) -> str | None:
+        """The column that a variable such as `C(x)` turns into a factor, if any."""
+        node = inner = self.expressions.get(label)
+        while isinstance(inner, ast.Call) and getattr(inner.func, "id", "") in CODING:
+            inner = inner.args[0] if inner.args else None
+        return None if inner is None or inner is node else column_of(inner)
+
+    @property
+    def coded(self) -> frozenset[str]:
+        """The columns that some variable declares to be factors."""
+        return frozenset(filter(None, map(self.coded_column, self.expressions)))
+
+
+def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
+    """The right side of a formula. `dot` lists what `.` stands for."""
+    expansion = _Expansion(columns, dot)
+    terms = expansion.terms(read(text or "1"))
+    return expansion.side([()] * expansion.has_intercept + sorted(terms, key=len))
+
+
+def parse_values(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
+    """A response or an offset, in which operators are arithmetic. `cbind` gives two terms."""
+    expansion = _Expansion(columns, ())
+    match tree := read(text):
+        case ast.Call(ast.Name("cbind"), [_, _] as parts, []) if may_be_pair:
+            return expansion.side([(expansion.variable(part),) for part in parts])
+    return expansion.side([(expansion.variable(tree),)])
+
+
+def mentions(text: str, name: str) -> bool:
+    """Whether the name occurs as a whole word, in any letter case."""
+    return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) is not None
+
+
+class _Expansion:
+    def __init__(self, columns: Collection[str], dot: Sequence[str]) -> None:
+        self._resolver = Resolver(dict.fromkeys(columns))
+        self._dot = dot
+        self._variables: dict[str, tuple[ast.expr | None, list[str]]] = {}  # With their columns.
+        self.has_intercept = True
+
+    def side(self, terms: Sequence[Term]) -> Side:
+        used = {label: self._variables[label] for term in terms for label in term}
+        expressions = {label: tree for label, (tree, _) in used.items() if tree is not None}
+        if "1" in used.keys() - expressions.keys():
+            raise InputError("A column named '1' would be taken for the intercept. Rename it.")
+        uses = [(name, label) for label, (_, names) in used.items() for name in names]
+        columns = dict.fromkeys(name for name, _ in uses)
+        direct = {name for name, use in uses if use == name or not _COMPARISON.search(use)}
+        bare = frozenset(used.keys() - expressions.keys())
+        return Side(tuple(terms), tuple(columns), bare, expressions, frozenset(columns) - direct)
+
+    def variable(self, node: ast.expr) -> str:
+        """The label of a column or an expression."""
+        if isinstance(node, ast.Name) and (name := column_of(node)):
+            label = self._resolver.column(name)
+            return self._registered(label, None, [label])
+        self._resolver.read = []
+        tree = self._resolver.visit(node)
+        return self._registered(ast.unparse(tree), tree, list(self._resolver.read))
+
+    def _registered(self, label: str, tree: ast.expr | None, columns: list[str]) -> str:
+        if self._variables.setdefault(label, (tree, columns))[1] != columns:
+            raise InputError(f"{label!r} is both a column and an expression. Rename the column.")
+        return label
+
+    def terms(self, node: ast.expr, *, adding: bool = True) -> list[Term]:
+        """Those of a node. As in R, a 0 or a 1 anywhere settles the intercept of the whole."""
+        summands = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            summands.append((node.right, isinstance(node.op, ast.Add)))
+            node = node.left
+        total: dict[frozenset[str], Term] = {}
+        for summand, is_added in [(node, True), *reversed(summands)]:
+            while isinstance(summand, ast.UnaryOp) and isinstance(summand.op, ast.USub | ast.UAdd):
+                is_added ^= isinstance(summand.op, ast.USub)
+                summand = summand.operand
+            for term in self._of_summand(summand, adding == is_added):
+                if is_added:
+                    total.setdefault(frozenset(term), term)
+                else:
+                    total.pop(frozenset(term), None)
+        return _distinct(total.values())
+
+    def _of_summand(self, node: ast.expr, adding: bool) -> list[Term]:
+        match node:
+            case ast.Constant(0 | 1 as value):
+                self.has_intercept = (value == 1) == adding
+                return []
+            case ast.Constant(value):
+                raise InputError(
+                    f"{value!r} is no term. Put arithmetic in I(...), as in I(x / 2), and a "
+                    "column's name in backticks."
+                )
+            case ast.Name("."):
+                return _distinct((self._registered(name, None, [name]),) for name in self._dot)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self.terms(node, adding=adding)
+            case ast.BinOp(op=ast.BitOr()):
+                raise InputError(
+                    "A bar among terms has no meaning here. Give each parameter its own entry in "
+                    "`formulas`; there are no random effects. For 'or', write I(a | b)."
+                )
+            case ast.BinOp(base, ast.Pow(), order):
+                return self._power(self.terms(base, adding=adding), order)
+            case ast.BinOp(left, ast.Mult() | ast.Div() | COLON() as op, right):
+                return self._crossed(left, op, right, adding)
+            case ast.Compare(left, [ast.In() as op], [ast.Name() | ast.BinOp() as right]):
+                return self._crossed(left, op, right, adding)
+        return [(self.variable(node),)]
+
+    def _crossed(self, left: ast.expr, op: ast.AST, right: ast.expr, adding: bool) -> list[Term]:
+        def operand(node: ast.expr) -> list[Term]:
+            if isinstance(op, COLON) and isinstance(node, ast.Constant):  # A multiplier, as in 2:x.
+                return [(self.variable(node),)]
+            return self.terms(node, adding=adding)
+
+        first, second = operand(left), operand(right)
+        match op:
+            case ast.Mult():
+                return _distinct([*first, *second, *_products(first, second)])
+            case ast.Div():
+                return _distinct([*first, *_products([sum(first, ())], second)])
+            case ast.In():
+                return _products(first, [sum(second, ())])
+        return _products(first, second)
+
+    def _power(self, base: list[Term], order: ast.expr) -> list[Term]:
+        if not (isinstance(order, ast.Constant) and isinstance(order.value, int) and order.value):
+            raise InputError(
+                "Among terms, ^ crosses them up to a whole order, as in (a + b)^2. For a power, "
+                "write I(x^0.5)."
+            )
+        if len(base) == 1 and order.value > 1:
+            name = ":".join(base[0])
+            warn(
+                f"Among terms, ^ crosses them, so {name}^{order.value} is just {name}. For a "
+                f"power, write I({name}^{order.value})."
+            )
+        terms = base
+        for _ in range(min(order.value, len(base)) - 1):
+            terms = _products(terms, base)
+        return terms
+
+
+def _products(first: Iterable[Term], second: Iterable[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(first, second))
+
+
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    found: dict[frozenset[str], Term] = {}
+    for term in terms:
+        found.setdefault(frozenset(term), term)
+        if len(found) > _MOST_TERMS:
+            raise InputError(
+                f"The formula expands to over {_MOST_TERMS:,} terms, and a model may have "
+                f"{MOST_COEFFICIENTS:,} coefficients. Cross fewer columns, or to a lower order."
+            )
+    return list(found.values())

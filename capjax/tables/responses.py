@@ -1,0 +1,68 @@
+"""The left side of a formula: numbers, counts with a top class, or successes and failures."""
+
+import ast
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError
+from capjax.tables.censoring import typed_counts
+from capjax.tables.designs import Draft, make_design
+from capjax.tables.formulas import Columns, Side, parse_values
+from capjax.tables.formulas.syntax import read
+from capjax.tables.formulas.values import is_factor
+from capjax.tables.frames import describe_rows, numbers, plain
+from capjax.typing import Mask, PerRow
+
+
+def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
+    """R adds up `a + b`, where other packages fit two responses, so that is refused."""
+    match read(text):
+        case ast.BinOp(op=ast.Add()):
+            raise _not_one_column(text)
+    side = parse_values(text, columns, may_be_pair=may_be_pair)
+    if not side.columns:
+        raise _not_one_column(text)
+    return side
+
+
+def response_columns(
+    side: Side, frame: pd.DataFrame, kept: Mask, *, may_be_censored: bool
+) -> tuple[Columns, int | None]:
+    """Its bare columns as numbers in the kept rows, and the least count of a typed top class."""
+    columns = {name: plain(frame[name]) for name in side.bare}
+    typed, top = typed_counts(side, columns, kept) if may_be_censored else ({}, None)
+    found = dict(typed)
+    for name in side.bare - typed.keys():
+        if isinstance(columns[name], pd.Categorical):
+            found[name] = numbers(frame[kept], frame[name][kept], f"The response {name!r}")
+    return found, top
+
+
+def read_response(
+    side: Side, text: str, columns: Columns, index: pd.Index
+) -> tuple[PerRow, PerRow | None]:
+    """The response, and None; or for a pair, the share of successes and the trials."""
+    if len(side.terms) == 1:
+        draft = Draft.of(side, columns, index)
+        if draft.n_columns != 1 or any(map(is_factor, draft.variables.values())):
+            raise _not_one_column(text)
+        return draft.built()[1][0], None
+    matrix = make_design(side, columns, index)[1]
+    if len(matrix) != 2:
+        raise InputError(f"Each part of {text!r} must be one column of numbers.")
+    for (label,), counts in zip(side.terms, matrix, strict=True):
+        if (bad := counts < 0).any():
+            raise InputError(
+                f"In {text!r}, {label!r} is negative in {describe_rows(index, bad, counts)}. "
+                "Give the successes, and then the failures."
+            )
+    trials = matrix.sum(axis=0)
+    if not trials.any():
+        raise InputError(f"In {text!r}, no row has a success or a failure.")
+    return matrix[0] / np.where(trials > 0, trials, 1.0), trials
+
+
+def _not_one_column(text: str) -> InputError:
+    return InputError(f"The response {text!r} must be one column of numbers. Put a sum in I(...).")

@@ -1,0 +1,59 @@
+"""A level that is the sum of the others, so that every unit is in the data twice."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from capjax.tables.model_frame import ModelFrame
+from capjax.typing import Array
+
+_MOST_ROWS = 200_000  # Longer data are no printed table.
+_MOST_LEVELS = 500
+_TOTAL = re.compile(r"(sub|grand )?tot(a|aa|á)l[es]?|(ins)?gesamt|razem|ogółem", re.IGNORECASE)
+_ALL = re.compile(rf"\b({_TOTAL.pattern}|all|sum|overall|both|combined|ensemble)\b", re.IGNORECASE)
+_NEARLY = 0.05  # A printed total may hold units that no level does.
+_CHANCE = 1e-4
+
+
+def totals(rows: ModelFrame) -> Iterator[str]:
+    """In any column of a frequency table, or in a factor of other data."""
+    if len(rows.y) > _MOST_ROWS:
+        return
+    is_table = bool((rows.weights != 1).any())
+    factors = dict.fromkeys(name for design in rows.designs.values() for name in design.levels)
+    count = pd.factorize(rows.y)[0]
+    for name in rows.frame.columns if is_table else factors:
+        try:
+            level, labels = pd.factorize(rows.frame[name], use_na_sentinel=False)
+        except (TypeError, NotImplementedError):  # Lists, in a column that the model does not use.
+            continue
+        if not 2 < len(labels) <= _MOST_LEVELS or name in (rows.weight_column, rows.response):
+            continue
+        table = scipy.sparse.coo_array((rows.weights, (level, count))).toarray()
+        largest = table.sum(axis=1).argmax()
+        label = labels.tolist()[largest]
+        if _is_total(str(label), table[largest], np.delete(table, largest, 0), is_table):
+            yield (
+                f"Level {label!r} of {name!r} looks like the total of its other levels, so N "
+                "counts those units twice. Leave its rows out, as with "
+                f'subset="{_without(name, label)}".'
+            )
+
+
+def _is_total(label: str, own: Array, others: Array, is_table: bool) -> bool:
+    """From the units of one level and of each other, by count."""
+    difference = abs(own - others.sum(axis=0)).sum()
+    if is_table and _TOTAL.fullmatch(label.strip(" :*")) and (own >= others).all():
+        return True
+    if _ALL.search(label):
+        return bool(difference <= _NEARLY * own.sum())
+    # Of 2 m units, just m fall on one side of a fair coin with a chance near 1 / sqrt(1 + pi m).
+    return bool(difference == 0 and np.prod(1 / np.sqrt(1 + np.pi * own)) < _CHANCE)
+
+
+def _without(name: str, label: object) -> str:
+    quoted = name if name.isidentifier() else f"`{name}`"
+    return f"{quoted}.notna()" if pd.isna(label) else f"{quoted} != {label!r}"
