@@ -312,8 +312,10 @@ def test_value_labels(tmp_path):
     )
     labels = {"sex": {1: "male", 2: "female"}, "age": {99: "refused"}}
     pyreadstat.write_sav(table, path := tmp_path / "a.sav", variable_value_labels=labels)
-    with pytest.warns(cj.DataWarning, match="'age' is left as text.*'refused'"):
-        cj.read_table(path)
+    with pytest.warns(
+        cj.DataWarning, match="'age' is read as numbers.*99 for 'refused'.*`missing=`"
+    ):
+        assert cj.read_table(path)["age"].tolist() == [20, 31.5, 99, 45]
     frame = cj.read_table(path, missing="refused")
     assert list(frame["sex"]) == ["male", "female", "male", "female"]
     assert frame["note"].fillna("gap").tolist() == ["a", "gap", "a", "b"]

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator
@@ -10,7 +9,10 @@ from collections.abc import Collection, Iterator
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
-from capjax.files.headers import LEADING_ROWS
+from capjax.files.comments import as_names, mark_records, report_rows, split_comments
+from capjax.files.headers import LEADING_ROWS, first_row
+from capjax.files.limits import MOST_COLUMNS, check_cells, check_lines, check_width
+from capjax.files.options import ReadOptions
 from capjax.tables.text import is_number, tidy
 
 _SEPARATORS = "\t;|,"  # In order of preference: a comma has the most other uses.
@@ -19,17 +21,46 @@ _SEPARATORS = "\t;|,"  # In order of preference: a comma has the most other uses
 class DelimitedText:
     """The rows of UTF-8 text, numbered from one as a spreadsheet would show them."""
 
-    def __init__(self, content: bytes, sep: str | None) -> None:
+    def __init__(self, content: bytes, options: ReadOptions) -> None:
+        sep = options.sep
+        check_lines(content)
         declared = re.match(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=\n)', content)
         if declared:
             content = content[declared.end() :]
             sep = sep or declared[1].decode()
         if content.lstrip(b"\n").startswith(b"```"):
             content = re.sub(rb"(?m)^```.*$", b"", content)
-        self._content = content
-        self.sep = sep or self._likeliest_separator()
-        self.leading = self._leading(self.sep)
+        records = mark_records(content) if sep in (None, " ") else None
+        self.is_mark = records is not None
+        """Whether this is an input file of program MARK, which has no row of names."""
+        self._content = records or content
+        self.sep = " " if records else sep or ""
+        self._read_comments(options)
+        self.leading = self._leading()
         """The tidy cells of the first rows that are not empty."""
+
+    def _read_comments(self, options: ReadOptions) -> None:
+        """Empty the lines of comment, but keep one that holds the names. It also settles `sep`."""
+        self._content, comments = split_comments(self._content)
+        self.sep = self.sep or self._likeliest_separator(comments.values())
+        comments = {n: line for n, line in comments.items() if n not in options.skip_rows}
+        if not comments or not (rows := self._leading()):
+            return
+        width = Counter(map(len, rows.values())).most_common(1)[0][0]
+        first, header = min(rows), options.header_row
+        below = {n: line for n, line in comments.items() if n > first and n != header}
+        report_rows(below, self.sep, width)
+        if header is None and options.names is None and first_row(rows) != "names":
+            above = (n for n in comments if n < first)
+            fitting = [n for n in above if len(as_names(comments[n], self.sep, width)) == width]
+            header = max(fitting, key=lambda n: (":" not in comments[n], n), default=None)
+        if header is not None and header in comments:
+            names = io.StringIO()
+            cells = as_names(comments[header], self.sep, width)
+            csv.writer(names, delimiter=self.sep, lineterminator="").writerow(cells)
+            lines = self._content.split(b"\n", header)
+            lines[header - 1] = names.getvalue().encode()
+            self._content = b"\n".join(lines)
 
     def _records(self, sep: str) -> Iterator[tuple[int, list[str], int]]:
         """The number, the cells and the last line of each row."""
@@ -40,13 +71,24 @@ class DelimitedText:
             for number, cells in enumerate(reader, 1):
                 yield number, cells, reader.line_num
         except csv.Error as error:
-            raise _open_quote(number + 1) from error
+            raise InputError(
+                f"A cell in row {number + 1:,} is longer than {csv.field_size_limit():,} "
+                "characters. Look for a quotation mark that is never closed, or check `sep=`."
+            ) from error
 
-    def _leading(self, sep: str) -> dict[int, list[str]]:
-        rows = ((number, list(map(tidy, cells))) for number, cells, _ in self._records(sep))
-        return dict(itertools.islice((row for row in rows if any(row[1])), LEADING_ROWS))
+    def _leading(self) -> dict[int, list[str]]:
+        rows: dict[int, list[str]] = {}
+        for number, cells, _ in self._records(self.sep):
+            if not any(cells := list(map(tidy, cells))):
+                continue
+            filled = max(j for j, cell in enumerate(cells) if cell) + 1
+            check_width(number, filled)
+            rows[number] = cells[: filled if self.sep == " " else MOST_COLUMNS]
+            if len(rows) == LEADING_ROWS:
+                break
+        return rows
 
-    def _likeliest_separator(self) -> str:
+    def _likeliest_separator(self, comments: Collection[str]) -> str:
         """The one that splits the most rows, and the most of them into as many cells."""
         lines = [line for line in self._content[: 1 << 20].splitlines()[:200] if line.strip()]
         unquoted = [re.sub(rb'"[^"]*"', b"_", line) for line in lines]
@@ -60,20 +102,10 @@ class DelimitedText:
             return best
         widths = {len(line.split()) for line in unquoted[len(lines) // 2 :]}
         last = lines[-1].decode(errors="ignore").split() if lines else []
-        if len(widths) == 1 and len(last) > 1 and any(map(is_number, last)):
+        is_named = any(len(line.lstrip("#").split()) == len(last) for line in comments)
+        if len(widths) == 1 and len(last) > 1 and (is_named or any(map(is_number, last))):
             return " "
         return best if support(best) else ","
-
-    def has_row_names(self, header: int) -> bool:
-        """Whether each row begins with a quoted label that has no column name, as R writes it."""
-        below = [cells for number, cells in self.leading.items() if number > header]
-        widths, labels = {len(cells) for cells in below}, {cells[0] for cells in below}
-        return (
-            widths == {len(self.leading[header]) + 1}
-            and len(labels) == len(below)
-            and any(cells[-1] for cells in below)
-            and self._below(header).startswith(b'"')
-        )
 
     def body(
         self, after: int, width: int, *, skip: Collection[int], plain: Collection[int], decimal: str
@@ -81,6 +113,9 @@ class DelimitedText:
         """The rows below row `after`, as text, except that `plain` columns may come as numbers."""
         content = self._below(after)
         lines = content.count(b"\n") + (not content.endswith(b"\n"))
+        is_regular = self._is_regular(content, width)
+        if not is_regular:  # The parser pads every later row to the width of a wide one.
+            check_cells(lines, max(width, self._widest(content)), len(content))
         options = {
             "sep": self.sep,
             "decimal": "." if decimal == self.sep else decimal,
@@ -101,9 +136,18 @@ class DelimitedText:
         except pd.errors.ParserError as error:
             row = re.search(r"row (\d+)", str(error))
             raise _open_quote(after + (int(row[1]) if row else 1)) from error
-        if len(frame) != lines or not self._is_regular(content, width):
+        if len(frame) != lines or not is_regular:
             self._check_widths(after, width, skip)
         return frame.set_axis(pd.RangeIndex(after + 1, after + 1 + len(frame)))
+
+    def has_padded_number(self) -> bool:
+        """Whether any cell is a number such as 007, whose zeros the fast parser would lose."""
+        edge = re.escape(self.sep.encode()) + rb'\n" '
+        return bool(re.search(rb"0(?<![^%b]0)\d+(?![^%b])" % (edge, edge), self._content))
+
+    def quotes_first_cell(self, after: int) -> bool:
+        """Whether the row below this one begins with a quotation mark."""
+        return self._below(after).startswith(b'"')
 
     def _below(self, row: int) -> bytes:
         line = next((line for n, _, line in self._records(self.sep) if n == row), 0) if row else 0
@@ -118,6 +162,13 @@ class DelimitedText:
         skeleton = skeleton.replace(b'""', b"").rstrip(b"\n") + b"\n"
         return not skeleton.replace(b"\n", b"\n\n").replace(sep * (width - 1) + b"\n\n", b"")
 
+    def _widest(self, content: bytes) -> int:
+        """The most cells in a line."""
+        sep = self.sep.encode()
+        content = re.sub(rb"  +", b" ", content) if sep == b" " else content
+        skeleton = content.translate(None, bytes(set(range(256)) - set(sep + b'\n"')))
+        return 1 + max(map(len, re.sub(rb'"[^"]*"', b"", skeleton).split(b"\n")))
+
     def _check_widths(self, after: int, width: int, skip: Collection[int]) -> None:
         short, merged = [], []
         for number, cells, _ in self._records(self.sep):
@@ -128,7 +179,7 @@ class DelimitedText:
                     f"Row {number:,} has {len(cells)} cells, but the table has {width} "
                     f"column{'s' * (width > 1)}. Put quotes around a value that holds "
                     f"{self.sep!r}, or name the separator with `sep=`, or leave the row out with "
-                    "`skip_rows=`."
+                    "`skip_rows=`. If all rows begin with row names, give all the `names=`."
                 )
             if len(cells) < width and sum(map(bool, cells)) > 1:
                 short.append(number)

@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,7 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from capjax.errors import InputError, choose, listing
+from capjax.errors import InputError, choose, listing, warn
+from capjax.files.r_objects import read_r
+from capjax.files.sheets import read_sheets
+from capjax.files.value_labels import Table
 
 
 @dataclass(frozen=True)
@@ -22,29 +24,37 @@ class Format:
     signatures: tuple[bytes, ...]
     library: str
     # Takes the library and the file, and gives the file's objects by name.
-    reader: Callable[[Any, io.BytesIO], Mapping[Any, Any]]
+    reader: Callable[[Any, io.BytesIO], Mapping[str, Table]]
     has_header: bool = True  # False if the tables are bare grids of cells.
 
-    def read(self, content: bytes, sheet: str | None) -> pd.DataFrame:
-        """The table named `sheet`, or the only one."""
+    def read(self, content: bytes, sheet: str | None) -> Table:
+        """The table named `sheet`, or the only one, or the only one that is no by-product."""
         with self._explained():
             found = self.reader(importlib.import_module(self.library), io.BytesIO(content))
-        tables = {str(k): v for k, v in found.items() if isinstance(v, pd.DataFrame) and v.size}
+        tables = {name: table for name, table in found.items() if table.frame.size}
         if not tables:
             raise InputError(f"The {self.name} file holds no table with rows.")
         if sheet is not None:
             return tables[sheet if sheet in tables else choose("sheet", sheet, tables)]
-        if len(tables) > 1:
+        main = [name for name, table in tables.items() if table.is_main] or list(tables)
+        if len(main) > 1:
             raise InputError(
                 f"The {self.name} file holds the tables {listing(map(repr, tables), 20)}. Choose "
                 "one with `sheet=`."
             )
-        return next(iter(tables.values()))
+        if others := [repr(name) for name in tables if name not in main]:
+            warn(
+                f"Read {main[0]!r} from the {self.name} file, and passed over {listing(others)}. "
+                "Choose with `sheet=`."
+            )
+        return tables[main[0]]
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
             yield
+        except InputError:
+            raise
         except ImportError as error:
             raise InputError(
                 f"Reading {self.name} files needs the package {self.library.replace('_', '-')}. "
@@ -57,31 +67,37 @@ class Format:
             ) from error
 
 
-def _excel(_: Any, file: io.BytesIO) -> Mapping[Any, Any]:
-    return pd.read_excel(
-        file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="calamine"
-    )
+def _stata(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
+    with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
+        frame = reader.read()
+        sets = reader.value_labels()
+        # Columns may share a set of labels, and pandas has no public way to say which they use.
+        uses = zip(frame.columns, reader._lbllist, strict=True)
+    return {"": Table(frame, {name: sets[key] for name, key in uses if key in sets})}
 
 
-def _r(rdata: Any, file: io.BytesIO) -> Mapping[Any, Any]:
-    saved = file.getvalue().startswith(b"RD")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Of classes, such as tibbles, that are frames beneath.
-        if saved:
-            return rdata.read_rda(file, default_encoding="utf-8")
-        return {"": rdata.read_rds(file, default_encoding="utf-8")}
+def _spss(pyreadstat: Any, file: io.BytesIO) -> Mapping[str, Table]:
+    frame, about = pyreadstat.read_sav(file, user_missing=True)
+    for name, ranges in about.missing_ranges.items():
+        for limits in ranges:
+            frame[name] = frame[name].mask(frame[name].between(limits["lo"], limits["hi"]))
+    return {"": Table(frame, about.variable_value_labels)}
 
 
-def _spss(pyreadstat: Any, file: io.BytesIO) -> Mapping[Any, Any]:
-    return {"": pyreadstat.read_sav(file, apply_value_formats=True)[0]}
+def _parquet(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
+    return {"": Table(pd.read_parquet(file))}
+
+
+def _feather(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
+    return {"": Table(pd.read_feather(file))}
 
 
 _FORMATS = (
-    Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python_calamine", _excel, False),
-    Format("Parquet", (".parquet",), (b"PAR1",), "pyarrow", lambda _, f: {"": pd.read_parquet(f)}),
-    Format("Arrow", (".feather",), (b"ARROW1",), "pyarrow", lambda _, f: {"": pd.read_feather(f)}),
-    Format("R", (".rda", ".rdata", ".rds"), (b"RDX2\n", b"RDX3\n", b"X\n\0\0"), "rdata", _r),
-    Format("Stata", (".dta",), (b"<stata_dta>",), "pandas", lambda _, f: {"": pd.read_stata(f)}),
+    Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python_calamine", read_sheets, False),
+    Format("Parquet", (".parquet",), (b"PAR1",), "pyarrow", _parquet),
+    Format("Arrow", (".feather",), (b"ARROW1",), "pyarrow", _feather),
+    Format("R", (".rda", ".rdata", ".rds"), (b"RDX2\n", b"RDX3\n", b"X\n\0\0"), "rdata", read_r),
+    Format("Stata", (".dta",), (b"<stata_dta>",), "pandas", _stata),
     Format("SPSS", (".sav", ".zsav"), (b"$FL2", b"$FL3"), "pyreadstat", _spss),
 )
 

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
+from capjax.files.evidence import Verdict, judge
 from capjax.tables.text import is_blank, is_number, tidy
 
 LeadingRows = Mapping[int, Sequence[str]]
@@ -14,7 +14,6 @@ LeadingRows = Mapping[int, Sequence[str]]
 
 LEADING_ROWS = 500
 _MOST_ABOVE = 30
-_TOTAL = re.compile(r"(grand )?(totals?|totaal|totale|sum|summe|gesamt|razem)\W*", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]|\W*")
 
 
@@ -73,6 +72,7 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
     early = order[:_MOST_ABOVE]
     if not body.numeric or len(rows) == 1:
         header = max(early, key=body.fill)
+        _check_names(header, rows)
         return header, header
     full = [n for n in early if body.fill(n) == len(body.dense) and body.is_heading(n)]
     start = next((n for n in reversed(full) if n - 1 not in rows), order[0])
@@ -90,12 +90,13 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
             "with `header_row=`, or the names with `names=`, or check the separator, `sep=`."
         )
     header = _one_of([n for n in above if body.fill(n) == fullest], body)
+    _check_names(header, rows)
     last = header
     for n in (n for n in above if n > header):
         if not all(re.fullmatch("[-:=]{3,}|", cell) for cell in rows[n]):  # Not a ruled line.
             if not body.is_units(n):
                 break
-            warn(f"Left out row {n}, {_shown(rows[n])}, taking it for units.")
+            warn(f"Left out row {n}, {shown(rows[n])}, taking it for units.")
         last = n
     if wide := [n for n in early if n < header and body.is_data(n)]:
         warn(
@@ -103,6 +104,43 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
             "wrong, give the row of the names with `header_row=`."
         )
     return header, last
+
+
+def first_row(rows: LeadingRows) -> Verdict:
+    """What the first row seems to be."""
+    first, *below = rows.values()
+    return "data" if not below and any(map(is_number, first)) else judge(first, below)
+
+
+def above_row_names(rows: LeadingRows) -> int | None:
+    """The row of names, if it lacks one for the labels that begin the rows, as R writes it."""
+    order = list(rows)
+    width = len(rows[order[-1]])
+    header = next((n for n in reversed(order) if len(rows[n]) != width), None)
+    if header is None or len(rows[header]) != width - 1 or any(map(is_number, rows[header][:1])):
+        return None
+    below = {n: cells for n, cells in rows.items() if n > header}
+    labels = {cells[0] for cells in below.values()}
+    if len(labels) < len(below) or not any(cells[-1] for cells in below.values()):
+        return None
+    if any(len(rows[n]) == width for n in order if n < header) or first_row(below) != "data":
+        return None
+    return header
+
+
+def _check_names(header: int, rows: LeadingRows) -> None:
+    """A row of data that is taken for the names is lost, so it must not resemble those below."""
+    verdict = judge(rows[header], [cells for n, cells in rows.items() if n > header])
+    if verdict == "data":
+        raise InputError(
+            f"No row of column names was found: row {header}, {shown(rows[header])}, looks like "
+            "the rows below it. Give the names with `names=`, or their row with `header_row=`."
+        )
+    if verdict == "doubtful":
+        warn(
+            f"Row {header}, {shown(rows[header])}, was taken for the column names, but may be "
+            "data. If so, give the names with `names=`. If not, say so with `header_row=`."
+        )
 
 
 def _one_of(candidates: list[int], body: _Body) -> int:
@@ -113,61 +151,36 @@ def _one_of(candidates: list[int], body: _Body) -> int:
     distinct = [n for n in rivals if len({body.rows[n][j] for j in body.dense}) == len(body.dense)]
     rivals = distinct or rivals
     if len(rivals) > 1:
-        shown = " or ".join(f"row {n} ({_shown(body.rows[n])})" for n in rivals[-2:])
+        choices = " or ".join(f"row {n} ({shown(body.rows[n])})" for n in rivals[-2:])
         raise InputError(
-            f"The column names could be in {shown}. Choose with `header_row=`, and leave out a "
+            f"The column names could be in {choices}. Choose with `header_row=`, and leave out a "
             "row of units with `skip_rows=`."
         )
     return rivals[0]
 
 
-def _shown(cells: Sequence[str]) -> str:
+def shown(cells: Sequence[str]) -> str:
+    """The start of a row, for a message."""
     return listing((repr(cell[:30]) for cell in cells if cell), 3)
 
 
 def name_columns(body: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     """Give distinct names to columns numbered from zero, and drop those with no name or value."""
-    chosen: dict[int, str] = {}
+    chosen: dict[str, int] = {}
+    reserved = set(names)
+    renamed = []
     for j in body.columns:
         given = " ".join(names[j].split()) if j < len(names) else ""
         if not given and not any(tidy(str(cell)) for cell in body[j].dropna()):
             continue
         name = given or f"column_{j + 1}"
-        while name in chosen.values() or (name != given and name in names):
+        while name in chosen or (name != given and name in reserved):
             name += f"_{j + 1}"
         if name != given and j > 0:
             fault = f"repeats the name {given!r}" if given else "has values but no name"
-            warn(f"Column {j + 1} {fault}, so it is called {name!r}.")
-        chosen[j] = name
-    return body[list(chosen)].set_axis(list(chosen.values()), axis="columns")
-
-
-def trim_rows(body: pd.DataFrame) -> pd.DataFrame:
-    """Drop empty rows, and the notes and the total below a table."""
-    empty = np.ones(len(body), dtype=bool)
-    for _, cells in body.items():
-        codes, distinct = pd.factorize(cells[empty])
-        if distinct.dtype.kind in "if":
-            empty[empty] = codes < 0
-        else:
-            empty[empty] = np.array([*(not _text(cell) for cell in distinct), True])[codes]
-    body = body[~empty] if empty.any() else body
-    while len(body) > 1 and body.shape[1] > 1 and _is_footer(body):
-        shown = _shown([_text(cell) for cell in body.iloc[-1]])
-        warn(f"Left out row {body.index[-1]}, {shown}, taking it for a note or total.")
-        body = body.iloc[:-1]
-    return body
-
-
-def _is_footer(body: pd.DataFrame) -> bool:
-    cells = [_text(cell) for cell in body.iloc[-1]]
-    first = next(j for j, cell in enumerate(cells) if cell)
-    label = cells[first]
-    others = [cell for cell in cells[first + 1 :] if cell]
-    is_note = not others and " " in label and not is_number(label)
-    is_total = _TOTAL.fullmatch(label) and others and all(map(is_number, others))
-    return bool(is_note or is_total) and body.iloc[:, first].eq(body.iloc[-1, first]).sum() == 1
-
-
-def _text(cell: object) -> str:
-    return "" if pd.isna(cell) else tidy(str(cell))
+            renamed.append(f"Column {j + 1} {fault}, so it is called {name!r}.")
+        chosen[name] = j
+    if renamed:
+        more = f" So were {len(renamed) - 5:,} more renamed." if len(renamed) > 5 else ""
+        warn(" ".join(renamed[:5]) + more)
+    return body[list(chosen.values())].set_axis(list(chosen), axis="columns")

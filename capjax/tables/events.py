@@ -1,14 +1,15 @@
 """An event log, with a row for each sighting, counted into a row for each unit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
-from capjax.tables.frames import as_frame, column, describe_rows
-from capjax.tables.levels import look_alikes
+from capjax.tables.frames import as_frame, column_name, describe_rows
+from capjax.tables.identifiers import check_identifiers, check_retyped, one_spelling, placeholders
+from capjax.tables.labels import code_notes, note_codes
 
 
 def count_sightings(
@@ -23,7 +24,8 @@ def count_sightings(
     """Count how often each unit appears in a log of sightings, for `estimate_popsize`.
 
     The result is indexed by the identifier, in order of first appearance. A covariate that is
-    missing in some of a unit's rows is taken from the others.
+    missing in some of a unit's rows is taken from the others. Sightings whose identifier is
+    missing, or is a placeholder such as "?", are left out with a warning.
 
     Args:
         events: A pandas or polars frame, or a dict of arrays, with a row for each sighting.
@@ -44,14 +46,16 @@ def count_sightings(
     """
     varying = choose("rule for `varying`", varying, ("error", "first", "last"))
     frame = as_frame(events)
-    keys = _names(unit)
+    known = dict.fromkeys([*frame.columns, *filter(None, frame.index.names)])
+    keys = _columns(unit, known)
     if not keys:
         raise InputError("`unit` must name the column that identifies a unit.")
-    in_index = [key for key in keys if key in frame.index.names and key not in frame]
-    frame = frame.reset_index(in_index)
+    occasion = None if occasion is None else column_name(occasion, known)
     roles = keys if occasion is None else [*keys, occasion]
+    others = [c for c in frame if c not in roles]
+    chosen = others if covariates is None else _columns(covariates, known)
+    frame = frame.reset_index([c for c in dict.fromkeys([*roles, *chosen]) if c not in frame])
     frame = _identified(frame, roles, keys)
-    chosen = [c for c in frame if c not in roles] if covariates is None else _names(covariates)
     if name in chosen or name in keys:
         raise InputError(
             f"The log already has a column {name!r}. Give the counts another name with `name=`. If "
@@ -61,38 +65,57 @@ def count_sightings(
     units = (groups.size() if occasion is None else groups[occasion].nunique()).to_frame(name)
     repeated = int((groups.size() > 1).sum())
     for covariate in chosen:
-        column(frame, covariate)
         values = groups[covariate]
         if varying == "error" and (several := values.nunique() > 1).any():
             _report_varying(covariate, several, repeated, named=covariates is not None)
         else:
-            units[covariate] = (values.last() if varying == "last" else values.first()).array
+            taken = values.last() if varying == "last" else values.first()
+            units[covariate] = taken.set_axis(units.index)
+    note_codes(units, {c: why for c, why in code_notes(frame).items() if c in chosen})
     return units
 
 
-def _names(given: Any) -> list[Any]:
-    return list(given) if pd.api.types.is_list_like(given) else [given]
+def _columns(given: Any, known: Collection[str]) -> list[str]:
+    names = given if pd.api.types.is_list_like(given) else [given]
+    return [column_name(name, known) for name in names]
 
 
 def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.DataFrame:
     """The rows that have an identifier and an occasion."""
     unknown = np.zeros(len(frame), dtype=bool)
+    frame = frame.copy(deep=False)
     for role in roles:
-        codes, distinct = pd.factorize(column(frame, role))
+        frame[role] = one_spelling(frame[role])
+        codes, distinct = pd.factorize(frame[role])
         texts = [] if pd.api.types.is_numeric_dtype(distinct) else distinct.tolist()
         blank = [code for code, text in enumerate(texts) if not str(text).strip()]
         unknown |= np.isin(codes, [-1, *blank])
-        if role in keys and (alike := look_alikes(texts)):
-            warn(
-                f"Column {role!r} has identifiers that differ only in case or spacing: "
-                f"{listing(alike)}. They were counted as different units, which raises N. If they "
-                "are the same, merge them."
-            )
+        if role not in keys and distinct.dtype.kind == "O":
+            filled = [str(text) for text in texts if str(text).strip()]
+            check_retyped(f"Column {role!r}", filled, "occasions, which lowers N")
     lacking = " or ".join(map(repr, roles))
     if unknown.all():
         raise InputError(f"Every sighting lacks {lacking}.")
     if unknown.any():
         warn(f"Left out the sightings without {lacking}, in {describe_rows(frame.index, unknown)}.")
+    frame = frame[~unknown]
+    if len(keys) == 1:  # In one of several columns, "none" may well tell units apart.
+        frame = _without_placeholders(frame, keys[0])
+    for key in keys:
+        check_identifiers(frame[key], alone=len(keys) == 1)
+    return frame
+
+
+def _without_placeholders(frame: pd.DataFrame, key: str) -> pd.DataFrame:
+    if not (marks := placeholders(frame[key])):
+        return frame
+    unknown = frame[key].isin(marks).to_numpy()
+    if unknown.all():
+        raise InputError(f"Every sighting lacks {key!r}.")
+    warn(
+        f"Left out the sightings whose {key!r} is {listing(map(repr, marks))}, taking that for no "
+        f"identifier, in {describe_rows(frame.index, unknown)}. If it is one unit, rename it."
+    )
     return frame[~unknown]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, suggestion, warn
+from capjax.tables.labels import Label, label_codes
 
 if TYPE_CHECKING:  # Reading a file should not wait for JAX.
     from capjax.typing import Array, Mask
@@ -90,8 +91,13 @@ def no_column(name: object, columns: Iterable[object]) -> InputError:
 
 def in_other_case(name: object, columns: Iterable[str]) -> str | None:
     """The one column that spells this name in another letter case, if there is just one."""
-    matches = [other for other in columns if str(other).casefold() == str(name).casefold()]
+    matches = [other for other in columns if _folded(other) == _folded(name)]
     return matches[0] if len(matches) == 1 else None
+
+
+def _folded(name: object) -> str:
+    """A reader takes the "#" before a file's first name for a comment mark, and drops it."""
+    return str(name).casefold().removeprefix("#").lstrip()
 
 
 def column_name(name: object, columns: Collection[str]) -> str:
@@ -111,6 +117,8 @@ def column(frame: pd.DataFrame, name: object) -> pd.Series:
 
 def is_declared_factor(series: pd.Series) -> bool:
     """Whether the user has said that a column holds levels, whatever its cells look like."""
+    if series.dtype == np.dtype(object):
+        return any(isinstance(cell, Label) for cell in series.dropna().head(100))
     return isinstance(series.dtype, pd.CategoricalDtype)
 
 
@@ -153,7 +161,10 @@ def _text(level: object) -> str:
 
 
 def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
-    """A float64 value for each row, from a column name, an array or one number."""
+    """A float64 value for each row, from a column name, an array or one number.
+
+    A column with value labels gives their codes.
+    """
     if isinstance(source, str):
         series = column(frame, source)
         what = f"{what} (column {source!r})"
@@ -161,9 +172,11 @@ def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
         series = per_row(frame, source, what)
     values = plain(series)
     if isinstance(values, pd.Categorical):
-        if not types.is_numeric_dtype(values.categories):
+        if types.is_numeric_dtype(values.categories):
+            return values.astype(np.float64)
+        if (codes := label_codes(series, what.strip())) is None:
             raise InputError(f"{what} must be numbers. {describe_text(values)}")
-        return values.astype(np.float64)
+        return codes
     return values.astype(np.float64, copy=False)
 
 

@@ -2,17 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
-from capjax.tables.frames import describe_text
-from capjax.tables.text import is_number
+from capjax.tables.frames import describe_text, in_other_case
+from capjax.tables.labels import code_notes
+from capjax.tables.text import MISSING, is_number
 
 MOST_COEFFICIENTS = 2000
 _UNIT_SIGNS = "$€£¥% \xa0"
+_NO_VALUE = re.compile(r"[-.?_\N{EN DASH}\N{EM DASH}]+|-9+|9{3,}|#[A-Z/0]+[!?]|(?i:n/a|n\.a\.)")
+_PADDED = re.compile(r"^(\D*)0+(?=\d+$)")
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
@@ -25,6 +28,8 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     if not declared:
         _refuse_spoiled_numbers(name, values)
     refuse_identifier(name, len(levels), rows)
+    if not declared:
+        _check_placeholders(name, [str(level) for level in levels.tolist()])
     if len(levels) == 1:
         warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.")
     if any(not str(level).strip() for level in levels.tolist()):
@@ -35,6 +40,39 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     check_spellings(name, levels)
 
 
+def check_slope(series: pd.Series) -> None:
+    """Warn of a numeric column that is a term as it stands, if its file wrote it like codes."""
+    notes = code_notes(series)
+    name = str(series.name)
+    noted = name if name in notes else in_other_case(name, notes)
+    if noted and series.dtype.kind in "iuf" and series.nunique() > 2:
+        warn(
+            f"Column {name!r} was fitted as a number, but {notes[noted]}. If it holds codes, "
+            f"write C({_quoted(name)}) in the formula. If it is a quantity, write "
+            f"I({_quoted(name)})."
+        )
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _check_placeholders(name: str, levels: list[str]) -> None:
+    """Warn of "?", "NA" or -99 among words. A level such as "unknown" is commonly meant."""
+    marks = [
+        text for text in levels if text.strip() and (text in MISSING or _NO_VALUE.fullmatch(text))
+    ]
+    others = [text for text in levels if text not in marks]
+    if all(re.fullmatch("[A-Z]{2,4}", text) for text in others):
+        marks = [text for text in marks if text != "NA"]  # Namibia, or North America.
+    if marks and others and all(any(map(str.isalpha, text)) for text in others):
+        warn(
+            f"Column {name!r} has {listing(map(repr, marks))}, which was fitted as a level. If it "
+            "marks a missing value, replace it with None or name it in `missing=` of read_table. "
+            f"If it is a level, write C({_quoted(name)}) in the formula."
+        )
+
+
 def check_spellings(name: str, levels: pd.Index) -> None:
     """Warn of levels that are probably one level typed in several ways."""
     if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist()):
@@ -43,14 +81,32 @@ def check_spellings(name: str, levels: pd.Index) -> None:
             "They were fitted as different levels. If they are the same, merge them, as with "
             f"data[{name!r}].str.strip().str.lower()."
         )
+    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist(), unpadded):
+        warn(
+            f"Column {name!r} has levels that differ only in leading zeros: {listing(alike)}. "
+            "They were fitted as different levels. If they are the same, merge them."
+        )
 
 
-def look_alikes(levels: Iterable[object]) -> list[str]:
-    """Each group of levels that differ only in case, spacing or a final full stop, in words."""
+def folded(text: str) -> str:
+    """A text without its case, its spacing and a final full stop."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
+
+
+def unpadded(text: str) -> str:
+    """A code without the zeros that pad its number.
+
+    >>> unpadded("007"), unpadded("P-010"), unpadded("3.01")
+    ('7', 'P-10', '3.01')
+    """
+    return _PADDED.sub(r"\1", text) if "0" in text and not text.startswith(".") else text
+
+
+def look_alikes(levels: Iterable[object], key: Callable[[str], str] = folded) -> list[str]:
+    """Each group of levels that have one key, in words."""
     spellings: dict[str, list[object]] = {}
     for level in levels:
-        key = "".join(unicodedata.normalize("NFKC", str(level)).casefold().split())
-        spellings.setdefault(key.removesuffix("."), []).append(level)
+        spellings.setdefault(key(str(level)), []).append(level)
     return [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
 
 
@@ -72,8 +128,7 @@ def _refuse_spoiled_numbers(name: str, values: pd.Categorical) -> None:
         return
     counts = np.bincount(values.codes, minlength=len(texts))[: len(texts)]
     if 2 * counts[numeric].sum() > counts.sum():
-        quoted = name if name.isidentifier() else f"`{name}`"
         raise InputError(
             f"Column {name!r} is text, but most of its cells look like numbers. "
-            f"{describe_text(values)} If it is a factor, write C({quoted}) in the formula."
+            f"{describe_text(values)} If it is a factor, write C({_quoted(name)}) in the formula."
         )

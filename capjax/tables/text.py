@@ -1,15 +1,8 @@
-"""Columns of text cells, read as numbers where they are numbers and else left as text."""
+"""What a cell of text spells: a number, a top class, or no value."""
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
-from dataclasses import dataclass
-
-import numpy as np
-import pandas as pd
-
-from capjax.errors import InputError, listing, warn
-from capjax.tables.frames import describe_rows
+from collections.abc import Iterable
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
 _MISSING_NUMBERS = frozenset({"na", "n.a.", "none", ".", "..", "-", "--", "\N{EN DASH}", "?"})
@@ -29,7 +22,14 @@ _TOP_CLASS = re.compile(
     r"|(?P<before>\d+)\s*(?:\+|(?:or|and) (?:more|over|above))",
     re.IGNORECASE | re.ASCII,
 )
-_EXACT_DIGITS = 15
+_PLACEHOLDER = re.compile(
+    r"[-.?_*/#\N{EN DASH}\N{EM DASH} ]+|[(\[<]?(?:n[./]a|n[./]d|none|null|missing|blank|unk|tb[cd]"
+    r"|un(?:known|identified|marked|tagged|ringed|banded|readable)|illegible|anon(?:ymous)?|refused"
+    r"|no[ _-]?(?:id|tag|ring|band|mark|name|data|answer)|don'?t know"
+    r"|not[ _](?:known|available|applicable|recorded|given|stated))[.?)\]>]?|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
+EXACT_DIGITS = 15  # Of a float, and so of a spreadsheet.
 
 
 def tidy(cell: str) -> str:
@@ -85,96 +85,6 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {marks[0] for marks in readings if len(marks) == 1}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Conventions:
-    """How the cells of a file are written."""
-
-    decimal: str | None = None  # The mark that the user named.
-    usual: str | None = None  # The mark to assume in a column that could have either.
-    missing: Collection[str] | None = None
-    text: Collection[str] = ()
-
-    def read(self, cells: pd.Series) -> pd.Series:
-        """A column of text cells as numbers, booleans or tidy text."""
-        codes, distinct = pd.factorize(cells)
-        texts = np.array([*(tidy(str(cell)) for cell in distinct.tolist()), ""], dtype=object)
-        blank = self._absent(texts, among_numbers=True)
-        only_words = blank.all() and not self._absent(texts, among_numbers=False).all()
-        if cells.name not in self.text and not only_words:
-            values = self._numbers(cells, codes, texts, blank, self._readings(distinct, texts))
-            if values is not None:
-                return pd.Series(values[codes], cells.index)
-            if {text.casefold() for text in texts[~blank]} <= {"true", "false"}:
-                truth = pd.Series([text.casefold() == "true" for text in texts[codes]], cells.index)
-                return truth.astype("boolean").mask(blank[codes]) if blank[codes].any() else truth
-        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
-
-    def _absent(self, texts: np.ndarray, *, among_numbers: bool) -> np.ndarray:
-        if self.missing is not None:
-            return np.array([not text or text in self.missing for text in texts])
-        return np.array([is_blank(text) if among_numbers else text in MISSING for text in texts])
-
-    def _texts(self, name: object, texts: np.ndarray) -> np.ndarray:
-        absent = self._absent(texts, among_numbers=False)
-        others = set(texts[~absent])
-        are_codes = len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others)
-        if self.missing is None and are_codes and "NA" in texts:
-            warn(
-                f"Column {name!r} holds two-letter codes, so 'NA' was read as one of them. If it "
-                "marks a missing value, say so with `missing=`."
-            )
-            absent &= texts != "NA"
-        return np.where(absent, None, texts)  # type: ignore[call-overload]
-
-    def _readings(self, distinct: pd.Index, texts: np.ndarray) -> dict[str, np.ndarray]:
-        """The numbers under each decimal mark. A cell that a workbook holds as one is certain."""
-        marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
-        pairs = list(zip([*distinct.tolist(), ""], texts, strict=True))
-        readings = {}
-        for mark in marks:
-            values = [c if type(c) in (int, float) else to_number(text, mark) for c, text in pairs]
-            readings[mark] = np.array(values, dtype=np.float64)
-        return readings
-
-    def _numbers(
-        self,
-        cells: pd.Series,
-        codes: np.ndarray,
-        texts: np.ndarray,
-        blank: np.ndarray,
-        readings: dict[str, np.ndarray],
-    ) -> np.ndarray | None:
-        """The value of each distinct text, or None if the column must stay text."""
-        failures = {m: (np.isnan(values) & ~blank)[codes] for m, values in readings.items()}
-        fitting = [mark for mark in readings if not failures[mark].any()]
-        if not fitting:
-            bad = min(failures.values(), key=np.count_nonzero)
-            is_censored = all(top_class(text) is not None for text in set(texts[codes[bad]]))
-            if 2 * bad.sum() < (~blank[codes]).sum() and not is_censored:
-                warn(
-                    f"Column {cells.name!r} is left as text: it holds numbers, but also "
-                    f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "
-                    f"{describe_rows(cells.index, bad)}. Correct those cells, or name them in "
-                    "`missing=`, or name the column in `text=`."
-                )
-            return None
-        mark = self.usual if self.usual in fitting else fitting[0]
-        values = np.where(blank, np.nan, readings[mark])
-        if len(fitting) == 2 and self.usual is None:
-            differ = ((readings["."] != readings[","]) & ~blank)[codes]
-            if differ.any():
-                row = differ.argmax()
-                raise InputError(
-                    f"In column {cells.name!r}, {texts[codes[row]]!r} (row {cells.index[row]}) "
-                    f"could be {readings['.'][codes[row]]:g} or {readings[','][codes[row]]:g}. "
-                    "Name the decimal mark, a point or a comma, with `decimal=`."
-                )
-        return None if _loses_identity(texts[~blank]) else values
-
-
-def _loses_identity(texts: np.ndarray) -> bool:
-    """Whether these are identifiers, some of which would be rounded or merged as numbers."""
-    if not all(text.isdecimal() for text in texts):
-        return False
-    too_long = any(len(text) > _EXACT_DIGITS for text in texts)
-    return too_long or len({text.lstrip("0") for text in texts}) < len(set(texts))
+def is_placeholder(cell: str) -> bool:
+    """Whether a tidy cell says that there is no value, in signs or in words."""
+    return cell in MISSING or _PLACEHOLDER.fullmatch(cell) is not None

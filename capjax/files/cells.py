@@ -1,0 +1,200 @@
+"""Columns of text cells, read as numbers where they are numbers and else left as text."""
+
+import math
+import re
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from capjax.errors import InputError, listing, warn
+from capjax.tables.frames import describe_rows
+from capjax.tables.labels import Label, note_codes
+from capjax.tables.text import EXACT_DIGITS, MISSING, is_blank, tidy, to_number, top_class
+
+_IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|identifier)|id[ _.-].*|tag)|.*[a-z](ID|Id)")
+_WHOLE = re.compile(r"-?\d+([.,]0)?")
+_PADDED = re.compile(r"0\d+")
+
+
+def names_identifier(name: object) -> bool:
+    """Whether a column's name says that it identifies units."""
+    return _IDENTIFIER.fullmatch(str(name)) is not None
+
+
+def holds_numbers(cells: pd.Series) -> bool:
+    """Whether the cells are numbers already."""
+    return types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float")
+
+
+def _padded_cell(cells: pd.Series) -> str | None:
+    """A cell such as "01", if there is one."""
+    if cells.dtype.kind in "biuf":
+        return None
+    texts = (tidy(cell) for cell in cells.unique() if isinstance(cell, str))
+    return next(filter(_PADDED.fullmatch, texts), None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conventions:
+    """How the cells of a file are written."""
+
+    decimal: str | None = None  # The mark that the user named.
+    usual: str | None = None  # The mark to assume in a column that could have either.
+    missing: Collection[str] | None = None
+    text: Collection[str] = ()
+    typed: bool = False  # Whether the file itself says that its text is text.
+
+    def missing_numbers(self) -> list[float]:
+        """The missing codes that are numbers, and so match in any spelling."""
+        marks = self.decimal or self.usual or "."
+        readings = (to_number(cell, marks) or to_number(cell, ".") for cell in self.missing or ())
+        return [value for value in readings if value is not None]
+
+    def read_frame(self, body: pd.DataFrame) -> pd.DataFrame:
+        """Each column as `read` gives it, with whole numbers as integers."""
+        columns, padded = {}, {}
+        for name, cells in body.items():
+            if name in self.text or not holds_numbers(cells):
+                values = self.read(cells)
+            elif cells.dtype.kind in "iu" and not self.missing:
+                values = cells  # As floats, long identifiers would be rounded.
+            else:
+                values = cells.astype(np.float64)
+                values = values.mask(values.isin(self.missing_numbers()))
+            if values.dtype == np.float64:
+                if cell := _padded_cell(cells):
+                    padded[str(name)] = f"its file has leading zeros, as in {cell!r}"
+                if (values.abs() < 2**53).all() and (values % 1 == 0).all():
+                    values = values.astype(np.int64)
+            columns[name] = values
+        frame = pd.DataFrame(columns, copy=False)
+        note_codes(frame, padded)
+        return frame
+
+    def read(self, cells: pd.Series) -> pd.Series:
+        """A column of text cells as numbers, booleans or tidy text."""
+        codes, distinct = pd.factorize(cells)
+        texts = np.array([*(_spelled(cell) for cell in distinct.tolist()), ""], dtype=object)
+        blank = self._absent(texts, among_numbers=True)
+        only_words = blank.all() and not self._absent(texts, among_numbers=False).all()
+        if cells.name in self.text:
+            return self._labels(cells, texts, codes)
+        is_truth = {text.casefold() for text in texts[~blank]} <= {"true", "false"}
+        if not (self.typed or only_words) and is_truth and not blank.all():
+            truth = pd.Series([text.casefold() == "true" for text in texts[codes]], cells.index)
+            return truth.astype("boolean").mask(blank[codes]) if blank[codes].any() else truth
+        if not (self.typed or only_words or _are_identifiers(cells.name, texts[~blank])):
+            if _are_codes(texts[~blank]):
+                return self._labels(cells, np.where(blank, "", texts), codes)
+            values = self._numbers(cells, codes, texts, blank, self._readings(distinct, texts))
+            if values is not None:
+                values[np.isin(values, self.missing_numbers())] = np.nan
+                return pd.Series(values[codes], cells.index)
+        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
+
+    def _absent(self, texts: np.ndarray, *, among_numbers: bool) -> np.ndarray:
+        named = MISSING if self.missing is None else self.missing
+        return np.array([not t or t in named or (among_numbers and is_blank(t)) for t in texts])
+
+    def _labels(self, cells: pd.Series, texts: np.ndarray, codes: np.ndarray) -> pd.Series:
+        """Text that a formula takes for a factor, and that can still be a count."""
+        levels = self._texts(cells.name, texts)
+        mark = self.decimal or self.usual or "."
+        values = [None if text is None else to_number(text, mark) for text in levels]
+        if all(value is None for value in values) and MISSING.isdisjoint(levels):
+            return pd.Series(levels[codes], cells.index)
+        for j, (text, value) in enumerate(zip(levels, values, strict=True)):
+            if text is not None:
+                levels[j] = Label(text, math.nan if value is None else value)
+        return pd.Series(levels[codes], cells.index, dtype=object)
+
+    def _texts(self, name: object, texts: np.ndarray) -> np.ndarray:
+        absent = self._absent(texts, among_numbers=False)
+        others = set(texts[~absent])
+        are_codes = len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others)
+        if self.missing is None and are_codes and "NA" in texts:
+            warn(
+                f"Column {name!r} holds two-letter codes, so 'NA' was read as one of them. If it "
+                "marks a missing value, say so with `missing=`."
+            )
+            absent &= texts != "NA"
+        is_chosen = self.typed or name in self.text or not any(self.missing or ())
+        if not is_chosen and (kept := sorted(others & MISSING)):
+            warn(
+                f"Column {name!r} has {listing(map(repr, kept))}, which was kept as a value, since "
+                "`missing=` replaces the usual marks. Add it to `missing=`, or if it is a value, "
+                "name the column in `text=`."
+            )
+        return np.where(absent, None, texts)  # type: ignore[call-overload]
+
+    def _readings(self, distinct: pd.Index, texts: np.ndarray) -> dict[str, np.ndarray]:
+        """The numbers under each decimal mark. A cell that a workbook holds as one is certain."""
+        marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
+        pairs = list(zip([*distinct.tolist(), ""], texts, strict=True))
+        readings = {}
+        for mark in marks:
+            values = [c if type(c) in (int, float) else to_number(text, mark) for c, text in pairs]
+            readings[mark] = np.array(values, dtype=np.float64)
+        return readings
+
+    def _numbers(
+        self,
+        cells: pd.Series,
+        codes: np.ndarray,
+        texts: np.ndarray,
+        blank: np.ndarray,
+        readings: dict[str, np.ndarray],
+    ) -> np.ndarray | None:
+        """The value of each distinct text, or None if the column must stay text."""
+        failures = {m: (np.isnan(values) & ~blank)[codes] for m, values in readings.items()}
+        fitting = [mark for mark in readings if not failures[mark].any()]
+        if not fitting:
+            bad = min(failures.values(), key=np.count_nonzero)
+            is_censored = all(top_class(text) is not None for text in set(texts[codes[bad]]))
+            if 2 * bad.sum() < (~blank[codes]).sum() and not is_censored:
+                warn(
+                    f"Column {cells.name!r} is left as text: it holds numbers, but also "
+                    f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "
+                    f"{describe_rows(cells.index, bad)}. Correct those cells, or name them in "
+                    "`missing=`, or name the column in `text=`."
+                )
+            return None
+        mark = self.usual if self.usual in fitting else fitting[0]
+        values = np.where(blank, np.nan, readings[mark])
+        if len(fitting) == 2 and self.usual is None:
+            differ = ((readings["."] != readings[","]) & ~blank)[codes]
+            if differ.any():
+                row = differ.argmax()
+                raise InputError(
+                    f"In column {cells.name!r}, {texts[codes[row]]!r} (row {cells.index[row]}) "
+                    f"could be {readings['.'][codes[row]]:g} or {readings[','][codes[row]]:g}. "
+                    "Name the decimal mark, a point or a comma, with `decimal=`."
+                )
+        return values
+
+
+def _spelled(cell: object) -> str:
+    """A code that another program holds as the float 12.0 was typed as 12."""
+    is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return str(int(cell)) if is_whole else tidy(str(cell))  # type: ignore[call-overload]
+
+
+def _are_identifiers(name: object, texts: Collection[str]) -> bool:
+    """Whether these are identifiers that numbers could round, or merge as they do 3.1 and 3.10."""
+    if not all(map(_WHOLE.fullmatch, texts)):
+        return names_identifier(name)
+    return any(len(text) > EXACT_DIGITS and text.isdecimal() for text in texts)
+
+
+def _are_codes(cells: Iterable[str]) -> bool:
+    """Whether leading zeros matter: 007 beside 7, or capture histories such as 00101."""
+    texts = set(cells)
+    if not all(map(str.isdecimal, texts)) or not any(map(_PADDED.fullmatch, texts)):
+        return False
+    widths = set(map(len, texts))
+    is_binary = set("".join(texts)) <= {"0", "1"} and len({int(text) for text in texts} - {0}) > 1
+    are_histories = is_binary and len(widths) == 1 and min(widths) > 2
+    return are_histories or len({text.lstrip("0") for text in texts}) < len(texts)

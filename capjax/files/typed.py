@@ -1,0 +1,54 @@
+"""From a table whose file records the type of each column to a frame. Its text stays text."""
+
+from dataclasses import replace
+
+import pandas as pd
+from pandas.api import types
+
+from capjax.errors import InputError, listing, warn
+from capjax.files.cells import Conventions, holds_numbers
+from capjax.files.options import ReadOptions
+from capjax.files.value_labels import Table, labelled
+from capjax.tables.frames import column_name
+from capjax.tables.text import tidy
+
+
+def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
+    """The tidy table, with each row labelled by its number."""
+    if options.header_row or options.names:
+        raise InputError("This kind of file names its own columns: drop `header_row=`, `names=`.")
+    frame = table.frame
+    if any(name is not None and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()
+    frame = frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
+    frame = frame.drop(index=options.skip_rows, errors="ignore")
+    if totals := [row for row in table.totals if row in frame.index]:
+        warn(f"Left out row {listing(totals)}, which the file names as a total.")
+        frame = frame.drop(index=totals)
+    frame = frame.rename(columns=lambda name: tidy(str(name)))
+    labels = {tidy(name): found for name, found in table.labels.items()}
+    text = [column_name(name, frame.columns) for name in options.text]
+    conventions = Conventions(usual=".", missing=options.missing, text=text)
+    if not table.is_typed:
+        return conventions.read_frame(frame)
+    conventions = replace(conventions, missing=options.missing or (), typed=True)
+    for name, cells in frame.items():
+        values = _without_missing(cells, conventions)
+        if name in labels:
+            values = labelled(values, labels[name], conventions)
+        if name in text and not isinstance(values.dtype, pd.CategoricalDtype):
+            values = conventions.read(values)
+        if values is not cells:
+            frame[name] = values
+    return frame
+
+
+def _without_missing(values: pd.Series, conventions: Conventions) -> pd.Series:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        named = [*(conventions.missing or ()), *conventions.missing_numbers()]
+        return values.mask(values.isin(named)) if named else values
+    if types.infer_dtype(values) == "string":
+        return conventions.read(values)
+    if conventions.missing and holds_numbers(values):
+        return values.mask(values.isin(conventions.missing_numbers()))
+    return values
