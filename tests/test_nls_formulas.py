@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import capjax as cj
 from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.expressions import Level, evaluate, parse, parse_formula
+from capjax.models.nls.spelling import with_columns_found
 
 VALUES = {"x": 2.0, "a.b": 3.0, "lambda": 4.0, "dose (~mg)": 5.0, Level("g", "a^b"): 1.0}
 
@@ -31,6 +32,78 @@ def test_arithmetic_is_that_of_r(text, expected):
         assert_allclose(evaluate(parse_formula(f"y ~ {text}", {}).mean, VALUES), expected)
 
 
+# From R 4.2.2, with x = 2, a = 3 and b = 7.
+FROM_R = {
+    "x^-a * b": 0.875,
+    "x^-a^2": 0.001953125,
+    "-2^2": -4,
+    "a * b %% x": 3,
+    "b / a %% x": 7,
+    "-b %% x": 1,
+    "b %% -x": -1,
+    "b %% x^2 * a": 9,
+    "a * b %/% x": 9,
+    "-b %/% x": -4,
+    "b %/% 0": np.inf,
+    "!x == 3": 1,
+    "a * !x - 2": 3,
+    "!x & 0 | 1": 1,
+    "1 | x & 0": 1,
+    "x > 1 && a < 2 || b == 8": 0,
+    "(x > 1) + (a > 1)": 2,
+    "-(x > 1)": -1,
+    "(1 < b) < 2": 1,
+    "TRUE + TRUE": 2,
+    "(x > 1) == TRUE": 1,
+    "1e2L / 010": 10,
+    "log(base = 2, b)": 2.8073549220576,
+    "atan2(x = x, y = a)": 0.982793723247329,
+    "pmin(b, a, x)": 2,
+    "ceiling(b / x) * as.numeric(x > 1)": 4,
+    "ifelse(log(-x) > 0, a, b)": np.nan,
+    "x < 0 & log(-x) > 0": 0,
+    "x > 0 & log(-x) > 0": np.nan,
+    "log(-x) > 0 | x > 0": 1,
+    "x + # the rest\n a": 5,
+}
+
+
+@pytest.mark.parametrize("text", FROM_R)
+def test_values_are_those_of_r(text):
+    with jax.enable_x64(True):
+        assert_allclose(evaluate(parse(text, {}), {"x": 2.0, "a": 3.0, "b": 7.0}), FROM_R[text])
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "expected"),
+    [
+        ("y ~ a * exp(b * x)", "Y X B", "Y ~ a * exp(b * X)"),
+        ("y ~ a * dose + b * age", "y DOSE Age", "y ~ a * DOSE + b * Age"),
+        ("y ~ a * x + b * (g == 'u')", "y x G", "y ~ a * x + b * (G == 'u')"),
+        ("y ~ SSmicmen(x, a, b) + z", "y X z", "y ~ SSmicmen(X, a, b) + z"),
+    ],
+)
+def test_a_column_in_another_letter_case_is_taken_and_named(text, columns, expected):
+    with pytest.warns(cj.DataWarning, match="was taken for it"):
+        found = with_columns_found(parse_formula(text, CATALOGUE), ["a", "b"], columns.split())
+    assert found[:2] == parse_formula(expected, CATALOGUE)[:2]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("y ~ a * exp(k * x)", ["y", "x", "K"]),
+        ("y ~ a * exp(k * x)", ["y", "X", "K"]),
+        ("y ~ a * A", ["y", "a"]),
+        ("y ~ a * Y", ["y"]),
+        ("y ~ a * dose", ["y", "Dose", "DOSE"]),
+    ],
+)
+def test_what_may_be_a_parameter_is_not_taken_for_a_column(text, columns):
+    with pytest.raises(cj.InputError, match="neither a start value nor a column"):
+        cj.nls(text, dict.fromkeys(columns, X), {"a": 1.0})
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -44,6 +117,11 @@ def test_arithmetic_is_that_of_r(text, expected):
         ("y ~ exp(x).real", "Cannot use part"),
         ("y ~ x * 'text'", "Cannot use part"),
         ("y ~ x @ x", "Cannot use part"),
+        ("y ~ x %in% 1", "Cannot use part.*%in%"),
+        ("y ~ a <- 1", "Cannot use part.*<-"),
+        ("y ~ 2 * g == 'a'", "Cannot use part"),
+        ("y ~ log(x, base = 2, base = 3)", "Cannot use part"),
+        ("y ~ " + "x + " * 5000 + "x", "Cannot read"),
     ],
     ids=lambda value: value[:20],
 )

@@ -94,6 +94,11 @@ class Fit(Generic[P, R]):
         return ""
 
     @property
+    def scale_rule(self) -> str:
+        """In words, where the likelihood takes its variance from, if the user has a choice."""
+        return ""
+
+    @property
     def cell_of_row(self) -> Index:
         """The problem's cell that each row belongs to."""
         return np.arange(len(self.rows.weights))

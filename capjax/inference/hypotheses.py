@@ -179,6 +179,11 @@ def require_same_data(first: Fit, second: Fit) -> None:
             f"One model is fitted to {first.support} and the other to {second.support}, so their "
             "likelihoods cannot be compared."
         )
+    if first.scale_rule and second.scale_rule and first.scale_rule != second.scale_rule:
+        raise InputError(
+            f"One fit has {first.scale_rule} and the other {second.scale_rule}. Give both the same "
+            "`scale`."
+        )
     sizes = [fit.rows.n_units for fit in (first, second)]
     pairs = zip(first.rows.responses(), second.rows.responses(), strict=False)
     if sizes[0] != sizes[1] or not all(np.array_equal(a, b) for a, b in pairs):  # type: ignore[arg-type]

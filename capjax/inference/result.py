@@ -15,6 +15,7 @@ from capjax.inference.covariance import with_covariance
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
+from capjax.inference.returned import require_numbers
 from capjax.inference.summary import Summary, Table, amount, number, p_value
 from capjax.runtime.tracing import check_traceable, explaining_derivatives
 from capjax.solvers.solution import Trace
@@ -122,8 +123,14 @@ class Result(Generic[F]):
         """
 
         def of_vector(coefficients: Coefficients) -> Any:
-            return function(self._structured(coefficients))
+            value = function(self._structured(coefficients))
+            require_numbers("The function", value, named=True)
+            return jax.tree.map(lambda leaf: jax.numpy.asarray(leaf, float), value)
 
+        if not callable(function):
+            raise InputError(
+                f"delta_method takes a function of the parameters, not {str(function)[:40]!r}."
+            )
         centre = np.array(self._fit.coefficients)
         check_traceable("The function", of_vector, centre)
         with jax.enable_x64(True), explaining_derivatives():

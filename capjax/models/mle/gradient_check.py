@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
+from capjax.inference.returned import require_numbers
 from capjax.models.mle.inputs import as_arrays, flattened, takes_data
 from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
@@ -90,16 +91,20 @@ def check_gradient(
     x = parameters.start
     index = parameters.index
 
-    def supplied(given: Callable[..., object], x: Vector) -> object:
+    def supplied(name: str, given: Callable[..., object], x: Vector) -> object:
         extra = (arrays,) if arrays is not None or takes_data(given) else ()
         with jax.enable_x64(True):
-            return given(parameters.structure.unflatten(jax.numpy.asarray(x)), *extra)
+            value = given(parameters.structure.unflatten(jax.numpy.asarray(x)), *extra)
+        value = np.asarray(value) if isinstance(value, pd.DataFrame) else value
+        require_numbers(name, value, named=given is gradient)
+        return value
 
     def slopes(x: Array) -> Array:
         if gradient is None:
             with explaining_derivatives():
                 return _gradient(flat, arrays, x)
-        return _as_gradient(supplied(gradient, x), parameters.structure.unflatten(x), len(x))
+        given = supplied("`gradient`", gradient, x)
+        return _as_gradient(given, parameters.structure.unflatten(x), len(x))
 
     if not np.isfinite(_terms(flat, arrays, x)).all():
         raise InputError("The function is not finite at `params`. Check it at another point.")
@@ -111,7 +116,7 @@ def check_gradient(
         with explaining_derivatives():
             matrix = -quadratic_model(flat, arrays, x).information
     else:
-        matrix = np.asarray(supplied(hessian, x))
+        matrix = np.asarray(supplied("`hessian`", hessian, x))
     if matrix.size != len(x) ** 2:
         raise InputError(f"`hessian` must give a {len(x)} by {len(x)} matrix, not {matrix.shape}.")
     pairs = pd.MultiIndex.from_product([index, index])

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, suggestion, warn
+from capjax.inference.returned import require_numbers
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
 from capjax.tables.frames import as_frame, numbers, plain
@@ -72,8 +73,8 @@ class Flattened:
         leaves = zip(self.structure.leaves(x), self.frozen, strict=True)
         params = self.structure.build([jax.lax.stop_gradient(v) if f else v for v, f in leaves])
         arguments = (params, data) if data is not None or takes_data(self.function) else (params,)
-        if (values := self.function(*arguments)) is None:
-            raise InputError("The function returned None. It needs a `return`.")
+        values = self.function(*arguments)
+        require_numbers("The function", values)
         values = jnp.asarray(values)
         return jnp.moveaxis(values, self.row_axis, 0) if self.row_axis else values
 

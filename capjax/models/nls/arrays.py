@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
 from capjax.errors import InputError
+from capjax.inference.returned import require_numbers
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.solvers.least_squares.solver import least_squares
@@ -81,7 +82,9 @@ def nls_arrays(
         return jnp.where(weights > 0, jnp.sqrt(weights) * errors, 0).ravel()
 
     def residuals(x: Array) -> Array:
-        mean = jnp.asarray(model(unflatten(x), data), dtype)
+        mean = model(unflatten(x), data)
+        require_numbers("The model", mean)
+        mean = jnp.asarray(mean, dtype)
         if mean.shape not in ((), y.shape):
             raise InputError(f"The model returns the shape {mean.shape}, but y has {y.shape}.")
         return whiten(mean - y)

@@ -23,6 +23,8 @@ def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     rows, x = fit.rows, fit.solution.x
     if kind == "case" and rows.decorrelation is not None:
         raise InputError('Rows with correlated errors cannot be resampled. Use kind="residual".')
+    if kind != "parametric" and fit.has_known_scale and not (fit.df_resid and fit.rss):
+        raise InputError('An exact fit leaves nothing to resample. Use kind="parametric".')
     mean = fit.linearized[0]
     present = np.flatnonzero(rows.weights)
     residuals = rows.whiten(rows.y - mean)[present]
@@ -61,5 +63,5 @@ def _perturbed(problem: SquaresProblem, errors: PerRow) -> tuple[SquaresProblem,
 
 
 def _of_size(values: PerRow, sigma: float) -> PerRow:
-    """Residuals are smaller than errors, having been minimised; this restores their size."""
+    """Residuals are smaller than errors, having been minimised; this gives them that size."""
     return values * sigma / (math.sqrt(np.mean(values**2)) or 1.0)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.models.nls.expressions import exp, power
+from capjax.models.nls.operations import exp, power
 from capjax.models.nls.self_start import SelfStarting, self_starting
 from capjax.typing import Array
 

@@ -1,6 +1,8 @@
 """`nls`: nonlinear least squares from a formula or a function."""
 
+import math
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import GENERAL, LEAST_SQUARES, Method, as_method
 from capjax.tables.frames import as_frame
-from capjax.tables.model_frame import ByRow
+from capjax.tables.sources import ByRow
 
 
 def nls(
@@ -25,6 +27,7 @@ def nls(
     response: ByRow = None,
     functions: object = None,
     weights: ByRow = None,
+    scale: float | str | None = None,
     correlation: object = None,
     subset: ByRow = None,
     fixed: object = None,
@@ -45,6 +48,9 @@ def nls(
         response: For a function: the column that it predicts ("y" by default), or the values.
         functions: JAX functions that the formula may call, by name; see also `self_starting`.
         weights: A column name or an array, in inverse proportion to each row's variance.
+        scale: The variance of an error of weight one, if it is known. 1.0 says that the weights
+            are inverse variances, as `absolute_sigma=True` does in SciPy's `curve_fit`; tests and
+            intervals then use z and chi-squared. None or "pearson" estimates it from the residuals.
         correlation: The known correlation matrix of the errors.
         subset: A pandas query or a boolean mask.
         fixed: Names to hold at their start values, or a dict of values.
@@ -63,6 +69,7 @@ def nls(
     """
     control = as_control(control)
     method = as_method(method, control, (*LEAST_SQUARES, *GENERAL))
+    known = _known_scale(scale)
     spans = searching.as_spans(search)
     options = {"weights": weights, "correlation": correlation, "subset": subset}
     options |= {"fixed": fixed, "bounds": bounds}
@@ -72,9 +79,20 @@ def nls(
     tried = searching.explore(built, spans, n_starts, seed) if spans else None
     starts = [] if tried is None else [tried.iloc[0, 2:].to_numpy(np.float64)]
     problem = built.problem()
-    fit = CurveFit.of(problem, solve(problem, starts, method, control), built, tried)
+    fit = CurveFit.of(problem, solve(problem, starts, method, control), built, tried, known)
     announce(fit)
     return NLSResult(fit)
+
+
+def _known_scale(scale: object) -> float | None:
+    if scale is None or (isinstance(scale, str) and scale.casefold() in ("pearson", "x2")):
+        return None
+    if isinstance(scale, Real) and not isinstance(scale, bool) and 0 < float(scale) < math.inf:
+        return float(scale)
+    raise InputError(
+        f'`scale` must be a positive number or "pearson", not {repr(scale)[:40]}. For a known '
+        "standard error in each row, pass weights=1 / se**2 and scale=1.0."
+    )
 
 
 def _model(

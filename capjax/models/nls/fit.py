@@ -14,7 +14,7 @@ from capjax.inference.diagnosis import Vocabulary, explained
 from capjax.inference.fit import CONTINUOUS, Fit
 from capjax.inference.hypotheses import require_same_data, warn_if_robust
 from capjax.inference.influence import leverages, one_minus
-from capjax.inference.intervals import critical_value, tail_share
+from capjax.inference.intervals import chi_squared_p, critical_value, tail_share
 from capjax.inference.summary import p_value
 from capjax.models.functions import Checked, check_indexes
 from capjax.models.nls.model import CurveModel
@@ -25,7 +25,7 @@ from capjax.problems.squares.residuals import mean_and_slopes
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.frames import numbers
-from capjax.tables.model_frame import ByRow
+from capjax.tables.sources import ByRow
 from capjax.tolerances import SAME_VALUE
 from capjax.typing import Array, PerRow
 
@@ -54,8 +54,9 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         solution: Solution,
         model: CurveModel,
         starts: pd.DataFrame | None,
+        scale: float | None,
     ) -> Self:
-        """Diagnose a solution, and word that."""
+        """Diagnose a solution, and word that. `scale` is the dispersion, if that is known."""
         diagnosis = problem.diagnose(solution)
         df = model.data.count - diagnosis.basis.shape[1] + diagnosis.flat.shape[1]
         rss = -2 * float(solution.value)
@@ -68,8 +69,8 @@ class CurveFit(Fit[SquaresProblem, Observations]):
             coordinates=model.parameters.coordinates,
             rows=model.data,
             notes=tuple(f"At a bound, and so treated as known: {listing(b)}." for b in bound),
-            dispersion=abs(rss) / df if df and math.isfinite(rss) else math.nan,
-            t_df=df,
+            dispersion=scale or (abs(rss) / df if df and math.isfinite(rss) else math.nan),
+            t_df=None if scale else df,
             cov_kind="expected",
             model=model,
             starts=starts,
@@ -80,6 +81,20 @@ class CurveFit(Fit[SquaresProblem, Observations]):
     @property
     def support(self) -> str:
         return CONTINUOUS
+
+    @property
+    def scale_rule(self) -> str:
+        return f"scale={self.dispersion!r}" if self.has_known_scale else "an estimated scale"
+
+    @property
+    def has_known_scale(self) -> bool:
+        """Whether sigma was given, and so is no parameter."""
+        return self.t_df is None
+
+    @property
+    def df_resid(self) -> int:
+        """The rows that have weight, less the rank."""
+        return self.rows.count - self.dim + self.diagnosis.flat.shape[1]
 
     @property
     def rss(self) -> float:
@@ -113,9 +128,9 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         return replace(self, problem=replace(problem, curve=curve), model=model)
 
     def require_minimum(self, otherwise: str, *also: Status) -> None:
-        """`require` a minimum that leaves residuals."""
+        """`require` a minimum, and a sigma that is known or has residuals to come from."""
         self.require(otherwise, (Status.CONVERGED, *also))
-        if not self.t_df:
+        if self.t_df == 0:
             raise InputError(f"This fit {otherwise}, which needs more rows than parameters.")
 
 
@@ -168,15 +183,22 @@ def curvature(fit: CurveFit, level: float) -> pd.DataFrame:
     across = faces - np.tensordot(plane.T, along, 1)
     squares = [2 * np.sum(a**2) + np.sum(np.trace(a, 0, 1, 2) ** 2) for a in (along, across)]
     rms = np.sqrt(np.array(squares) / (p * (p + 2) or math.nan))
-    scaled = rms * math.sqrt(scipy.special.fdtri(p, fit.t_df, 1 - 2 * tail_share(level)))
+    if fit.has_known_scale:
+        quantile = scipy.special.chdtri(p, 2 * tail_share(level)) / (p or math.nan)
+    else:
+        quantile = scipy.special.fdtri(p, fit.t_df, 1 - 2 * tail_share(level))
+    scaled = rms * math.sqrt(quantile)
     return pd.DataFrame({"rms": rms, "scaled": scaled}, ["parameter_effects", "intrinsic"])
 
 
 class FTest(NamedTuple):
-    """An F statistic, its two degrees of freedom, and its p-value."""
+    """An F statistic, its two degrees of freedom, and its p-value.
+
+    With a known `scale` the second is infinite: the statistic times the first is chi-squared.
+    """
 
     statistic: float
-    df: tuple[int, int]
+    df: tuple[int, float]
     p_value: float
 
     def __repr__(self) -> str:
@@ -189,9 +211,9 @@ def f_test(first: CurveFit, second: CurveFit) -> FTest:
         fit.require_minimum("cannot be tested", Status.SINGULAR)
     require_same_data(first, second)
     warn_if_robust("The F test", "cj.wald_test", first, second)
-    large, small = sorted((first, second), key=lambda fit: fit.t_df or 0)
-    df = int(large.t_df or 0)
-    extra = int(small.t_df or 0) - df
+    large, small = sorted((first, second), key=lambda fit: fit.df_resid)
+    df = large.df_resid
+    extra = small.df_resid - df
     if not extra or large.rss > small.rss * (1 + SAME_VALUE):
         raise InputError(
             "The fits are not nested: one must have more parameters, and no greater a sum of "
@@ -199,4 +221,6 @@ def f_test(first: CurveFit, second: CurveFit) -> FTest:
         )
     gain = max(small.rss - large.rss, 0.0) / extra
     statistic = gain / large.dispersion if large.dispersion else math.inf
+    if large.has_known_scale:
+        return FTest(statistic, (extra, math.inf), chi_squared_p(extra * statistic, extra))
     return FTest(statistic, (extra, df), float(scipy.special.fdtrc(extra, df, statistic)))

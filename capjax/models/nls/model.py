@@ -12,21 +12,18 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.traced import incomplete
+from capjax.inference.returned import require_numbers
 from capjax.models.functions import Checked, checked, with_indexes
 from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.curve import Curve, ModelData
 from capjax.models.nls.expressions import (
-    AT_LIMITS,
-    CONSTANTS,
     Call,
     Formula,
     Level,
     Node,
-    Operation,
     is_rowwise,
     parse_formula,
     variables,
-    walk,
 )
 from capjax.models.nls.observations import (
     SHARED_CAPACITY,
@@ -35,11 +32,13 @@ from capjax.models.nls.observations import (
     computed,
     observe,
 )
-from capjax.models.nls.self_start import SelfStarting
+from capjax.models.nls.operations import AT_LIMITS, CONSTANTS, Operation
+from capjax.models.nls.self_start import SelfStarting, starters
+from capjax.models.nls.spelling import with_columns_found
 from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.runtime.tracing import check_traceable
-from capjax.tables.frames import column, numbers
+from capjax.tables.frames import column, column_name, numbers
 from capjax.typing import Array, PerRow, Vector
 
 
@@ -89,13 +88,12 @@ def from_formula(
     given = _scalars(start)
     if isinstance(fixed, Mapping):
         given |= {n: v for n, v in fixed.items() if n in variables(formula.mean) and n not in given}
-    calls = [node for node in walk(formula.mean) if isinstance(node, Call)]
-    starters = [call for call in calls if isinstance(call.function, SelfStarting)]
-    started = [name for call in starters for name in _started_by(call, frame) if name is not None]
-    names = list(dict.fromkeys([*started, *given]))
+    started = [name for call in starters(formula.mean) for name in _started_by(call, frame)]
+    names = list(dict.fromkeys([*filter(None, started), *given]))
+    formula = with_columns_found(formula, names, frame.columns)
     inputs = _inputs(formula, names, frame)
     data = observe(frame, inputs, formula.response, formula.response_text, **rows)
-    for call in starters:
+    for call in starters(formula.mean):
         given = _self_started(call, names, given, data) | given
     parameters = as_parameters({name: given[name] for name in names}, fixed, bounds)
     rowwise = is_rowwise(formula.mean, CATALOGUE.values())
@@ -191,6 +189,7 @@ def from_function(
             f"the columns are {listing(map(repr, frame.columns), 10)}."
         )
     source = "y" if response is None else response
+    source = column_name(source, frame.columns) if isinstance(source, str) else source
     label = source if isinstance(source, str) else str(getattr(source, "name", "response"))
     y = numbers(frame, column(frame, source) if isinstance(source, str) else source, "The response")
     parameters = as_parameters(start, fixed, bounds)
@@ -236,6 +235,7 @@ def _columns_read(
             raise InputError(
                 f"The model reads params[{error}], but `start` has {listing(parameters.index, 20)}."
             ) from error
+        require_numbers("The model", mean)
         if not (hasattr(mean, "shape") or np.isscalar(mean)):
             kind = type(mean).__name__
             raise InputError(f"The model must return one mean for each row, not {kind}.")

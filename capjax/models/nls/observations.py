@@ -11,7 +11,6 @@ import scipy
 
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import (
-    CONSTANTS,
     Level,
     Node,
     column_behind,
@@ -19,11 +18,12 @@ from capjax.models.nls.expressions import (
     is_rowwise,
     variables,
 )
+from capjax.models.nls.operations import CONSTANTS
 from capjax.problems.squares.residuals import CurveData
 from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.frames import column, describe_rows, numbers, plain
-from capjax.tables.model_frame import ByRow
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
+from capjax.tables.sources import ByRow
 from capjax.typing import Array, Float, Mask, PerRow
 
 SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.

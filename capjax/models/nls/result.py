@@ -11,8 +11,9 @@ import pandas as pd
 from capjax.errors import InputError, choose
 from capjax.inference.bootstrap import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import by_row, influence
+from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
-from capjax.inference.summary import number
+from capjax.inference.summary import number, p_value
 from capjax.models.nls.bootstrap import KINDS, curve_sampler
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
 from capjax.plots.axes import Axes
@@ -21,14 +22,17 @@ from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
 from capjax.tables.frames import as_frame
-from capjax.tables.model_frame import ByRow
+from capjax.tables.sources import ByRow
 from capjax.typing import Array, Coefficients
 
 _RESIDUALS = ("response", "pearson", "normalized", "studentized")
 
 
 class NLSResult(LikelihoodResult[CurveFit]):
-    """A nonlinear regression. Its covariance is sigma^2 (J'J)^-1, and its intervals use t."""
+    """A nonlinear regression. Its covariance is sigma^2 (J'J)^-1.
+
+    Its intervals use t, or z if `scale` was given.
+    """
 
     @property
     def nobs(self) -> int:
@@ -53,17 +57,22 @@ class NLSResult(LikelihoodResult[CurveFit]):
     @property
     def df_resid(self) -> int:
         """The rows that have weight, less the rank."""
-        return self.nobs - self.rank
+        return self._fit.df_resid
 
     @property
     def sigma(self) -> float:
-        """The standard deviation of an error of weight one: sqrt(rss / df_resid)."""
+        """The standard deviation of an error of weight one: the root of `scale`."""
         return self._fit.sigma
 
     @property
+    def scale(self) -> float:
+        """The dispersion behind `bse`: as given, or `rss / df_resid`."""
+        return self._fit.dispersion
+
+    @property
     def n_free(self) -> int:
-        """The rank, and one for sigma: what AIC and BIC count, as in R."""
-        return self.rank + 1
+        """The rank, and one for an estimated sigma: what AIC and BIC count, as in R."""
+        return self.rank + (not self._fit.has_known_scale)
 
     @property
     def n_missing(self) -> int:
@@ -72,11 +81,14 @@ class NLSResult(LikelihoodResult[CurveFit]):
 
     @property
     def llf(self) -> float:
-        """The normal log-likelihood, at the variance rss / nobs."""
+        """The normal log-likelihood, at the variance rss / nobs or at a given `scale`."""
         data = self._fit.rows
         jacobian = np.log(data.weights[data.weights > 0]).sum() / 2
         if data.decorrelation is not None:
             jacobian += np.log(np.diag(data.decorrelation)).sum()
+        if self._fit.has_known_scale:
+            constant = self.nobs * math.log(2 * math.pi * self.scale)
+            return float(jacobian - (constant + self.rss / self.scale) / 2)
         log_variance = math.log(2 * math.pi * self.rss / self.nobs) if self.rss else -math.inf
         return float(jacobian - self.nobs * (log_variance + 1) / 2)
 
@@ -170,7 +182,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         Args:
             kind: "residual" resamples the centred residuals, and "parametric" draws normal errors.
                 "wild" flips each residual's sign, and "case" resamples rows: these two allow for
-                unequal variances.
+                unequal variances. All but "case" give the errors the size of `sigma`.
         """
         kind = choose("bootstrap", kind, KINDS)
         fit = self._current()
@@ -226,10 +238,21 @@ class NLSResult(LikelihoodResult[CurveFit]):
             "Model": self._fit.model.text,
             "Rows": f"{self.nobs:,}{weighted}{correlated}{dropped}",
             "Sum of squares": number(self.rss),
-            "Sigma": f"{number(self.sigma)} on {self.df_resid:,} degrees of freedom",
+            **self._sigma_facts(),
             "Pseudo R-squared": number(self.pseudo_r2),
         }
         if self.starts is not None:
             best = np.isclose(self.starts.iloc[:, 0], self.rss, rtol=1e-6, atol=0).sum()
             facts["Starts"] = f"{best:,} of {len(self.starts):,} reached this sum of squares"
         return facts | super()._facts()
+
+    def _sigma_facts(self) -> dict[str, str]:
+        df = f"on {self.df_resid:,} degrees of freedom"
+        if not self._fit.has_known_scale:
+            return {"Sigma": f"{number(self.sigma)} {df}"}
+        statistic = self.rss / self.scale
+        p = chi_squared_p(statistic, self.df_resid) if self.df_resid else math.nan
+        return {
+            "Sigma": f"{number(self.sigma)} (given)",
+            "Chi-squared": f"{number(statistic)} {df}, p {p_value(p)}",
+        }

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.models.nls.expressions import Operation
+from capjax.inference.returned import require_numbers
+from capjax.models.nls.expressions import Call, Node, walk
+from capjax.models.nls.operations import Operation
 
 
 class SelfStarting:
@@ -42,16 +44,23 @@ class SelfStarting:
             )
         order = np.argsort(columns[self.n_inputs - 1], kind="stable")
         found = self._initial(*(values[order] for values in columns))
+        values = found
         if isinstance(found, Mapping | pd.Series):
             values = [found.get(name, np.nan) for name in self.parameters]
-        else:
-            values = list(np.ravel(np.asarray(found, dtype=np.float64)))
+        require_numbers(f"The start rule of {self.__name__}", values)
+        values = np.ravel(np.asarray(values, dtype=np.float64))
         if len(values) != len(self.parameters) or not np.isfinite(values).all():
             raise InputError(
                 f"{self.__name__} found no finite start for {listing(self.parameters)} in these "
                 f"data; its rule gave {found}. Give `start`, or try another model."
             )
         return dict(zip(self.parameters, map(float, values), strict=True))
+
+
+def starters(node: Node) -> list[Call]:
+    """The calls of self-starting models in a tree."""
+    calls = (part for part in walk(node) if isinstance(part, Call))
+    return [call for call in calls if isinstance(call.function, SelfStarting)]
 
 
 def self_starting(initial: Operation) -> Callable[[Operation], SelfStarting]:
