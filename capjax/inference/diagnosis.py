@@ -11,8 +11,18 @@ from capjax.errors import BoundaryWarning, ConvergenceWarning, listing, warn
 from capjax.inference.fit import Fit
 from capjax.problems import causes
 from capjax.solvers.status import Status
+from capjax.typing import Array
 
 F = TypeVar("F", bound=Fit)
+
+_CHECK_THE_SIGN = (
+    "Check the sign: capjax maximises, so the function must not be negated as it is for R's optim "
+    "or SciPy's minimize. If the sign is right, look for a missing term, or set `bounds` short of "
+    "the limit."
+)
+_NOT_FITTED = "Nothing was fitted: at the start values"
+_IN_SOME_ROWS = "Merge levels, drop the term, or leave those rows out."
+_IN_EVERY_ROW = "As that holds in every row, check the response, or choose a simpler family."
 
 
 class Vocabulary(NamedTuple):
@@ -30,11 +40,12 @@ def explained(fit: F, words: Vocabulary) -> F:
     found = fit.diagnosis.causes
     notes = map(_note, found)
     sentences = [_sentence(cause, fit, words) for cause in found]
-    if any(isinstance(cause, causes.Divergence) for cause in found):
+    if diverging := [cause for cause in found if isinstance(cause, causes.Divergence)]:
         sentences.insert(0, f"{rising(fit)}.")
+        local = any(fit.describe_place(cause.cells) for cause in diverging)
         sentences.append(
             "The fit stopped close to that limit, and coefficients that it involves have no "
-            "standard error. Merge levels, drop the term, or leave those rows out."
+            f"standard error. {_IN_SOME_ROWS if local else _IN_EVERY_ROW}"
         )
     usual = words.statuses.get(fit.status, fit.status.message)
     message = " ".join(filter(None, sentences)) or usual
@@ -75,6 +86,8 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
                 f"in {listing(names[involved]) or 'some parameters'}. Set `bounds`, fix a "
                 "parameter or simplify the model."
             )
+        case causes.Unbounded(limits):
+            return _unbounded(limits, words)
         case causes.Runaway(involved):
             pairs = zip(names[involved], fit.coefficients[involved], strict=True)
             return (
@@ -107,7 +120,8 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
             what = f"the slope in {listing(names[involved])}" if involved.any() else "the model"
             why = f"{what} is not finite in {fit.describe_cells(cells)}"
             why = why if cells.any() else f"the {words.objective} overflows"
-            return f"Nothing was fitted: at the start values {why}. {words.elsewhere}"
+            when = "The fit stopped where" if fit.solution.n_iter else _NOT_FITTED
+            return f"{when} {why}. {words.elsewhere}"
         case causes.WrongGradient(involved):
             return (
                 f"The values of the {words.objective} contradict its derivatives in "
@@ -115,6 +129,19 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
                 "of range, a `stop_gradient` or a wrong custom derivative; see cj.check_gradient."
             )
     return ""
+
+
+def _unbounded(limits: Array, words: Vocabulary) -> str:
+    infinities = {np.inf: "infinity", -np.inf: "minus infinity"}
+    paths = (
+        f"{name} tends to {infinities.get(limit, f'{limit:.4g}')}"
+        for name, limit in zip(words.names, limits, strict=True)
+        if not np.isnan(limit)
+    )
+    return (
+        f"The {words.objective} has no maximum: it rises without limit as {listing(paths)}. "
+        + _CHECK_THE_SIGN
+    )
 
 
 def _ridge(fit: Fit, words: Vocabulary) -> str:

@@ -33,6 +33,12 @@ class Runaway(NamedTuple):
     involved: Mask
 
 
+class Unbounded(NamedTuple):
+    """The objective rises without limit as an entry of x tends to its limit. The rest are NaN."""
+
+    limits: Array
+
+
 class Ridge(NamedTuple):
     """The objective is constant along the diagnosis's flat directions."""
 
@@ -93,6 +99,6 @@ class Shrunk(NamedTuple):
     factor: int
 
 
-Limit = Divergence | PoissonLimit | Levelling | Runaway | Ridge | RankLoss
+Limit = Divergence | PoissonLimit | Levelling | Runaway | Unbounded | Ridge | RankLoss
 Failure = ClampedLink | EndOfRange | Undefined | WrongGradient
 Cause = Limit | Failure | Active | Kink | Shrunk

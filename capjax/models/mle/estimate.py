@@ -20,7 +20,7 @@ from capjax.solvers.control import Control, as_control
 from capjax.solvers.external.driver import take_rows
 from capjax.solvers.methods import Method, as_method
 from capjax.tables.frames import describe_rows
-from capjax.tables.model_frame import ByRow
+from capjax.tables.sources import ByRow
 
 
 def mle(
@@ -134,11 +134,13 @@ def _fit(
         _check_batches(name, problem)
     if not np.isfinite(problem.smooth.value(problem.smooth.inset(problem.start))):
         _check_complete(problem, frame)
-    solution = solve(problem, [], method, control)
+    with np.errstate(all="ignore"):  # A function without a maximum overflows. Its status says so.
+        solution = solve(problem, [], method, control)
+        diagnosis = problem.diagnose(solution)
     fit = FunctionFit(
         problem=problem,
         solution=solution,
-        diagnosis=problem.diagnose(solution),
+        diagnosis=diagnosis,
         coordinates=parameters.coordinates,
         rows=rows,
         cov_kind="observed" if likelihood else "",

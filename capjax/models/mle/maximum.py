@@ -28,7 +28,13 @@ from capjax.tolerances import SAME_VALUE
 from capjax.typing import Coefficients, Index
 
 _BOUNDS_HINT = "If the range of a parameter ends here, give it `bounds`."
-_STATUSES = {Status.STALLED: f"{Status.STALLED.message} {_BOUNDS_HINT}"}
+_STATUSES = {
+    Status.STALLED: f"{Status.STALLED.message} {_BOUNDS_HINT}",
+    Status.NONFINITE_VALUE: (
+        "The objective became infinite. That may be rounding, as in log(1 - exp(-x)) for a tiny x, "
+        "which jnp.expm1 and jnp.log1p avoid; or it may have no maximum, as when its sign is wrong."
+    ),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

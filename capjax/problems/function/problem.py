@@ -9,10 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.problems.causes import Active, Cause, Levelling, Ridge, Undefined, WrongGradient
+from capjax.problems.causes import (
+    Active,
+    Cause,
+    Levelling,
+    Ridge,
+    Undefined,
+    WrongGradient,
+)
 from capjax.problems.function.curvature import Meter
 from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
 from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
+from capjax.problems.function.unbounded import unbounded
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.runtime.compiling import compiled
 from capjax.runtime.loops import one_at_a_time
@@ -176,7 +184,12 @@ class FunctionProblem(Problem):
         status = Status.from_code(solution.status)
         causes: list[Cause] = [Active(active)] if active.any() else []
         direction = np.zeros_like(solution.x)
-        if status is Status.BOUNDARY:
+        if rising := unbounded(self, solution):
+            causes.append(rising)
+            # A true saddle stays one, since a local maximum may lie to its other side.
+            peaks = status is Status.SADDLE and np.linalg.eigvalsh(solution.information)[-1] > 0
+            status = status if peaks else Status.NONFINITE_VALUE
+        elif status is Status.BOUNDARY:
             causes.append(Levelling(_moved_by(basis, flat)))
             relative = solution.direction / np.linalg.norm(basis, axis=1).clip(1e-300)
             direction = np.sign(relative) * (abs(relative) > DIVERGING_SHARE * abs(relative).max())

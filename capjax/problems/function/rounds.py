@@ -7,6 +7,7 @@ import numpy as np
 
 from capjax.problems.function.curvature import LocalCurvature, Meter, relative_lengths
 from capjax.problems.function.objective import ROUND, SmoothFunction, run_round
+from capjax.problems.function.unbounded import UNBOUNDED
 from capjax.solvers.control import Control
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.preconditioner import Preconditioner
@@ -21,7 +22,6 @@ _NO_RISE = 1e-7  # A round that gains less than this has made no progress.
 _VALUE_ROUNDING = 1e-12  # Beside a large objective, a rise by this share is none either.
 _RESTING_GAIN = 1e-8  # Without progress, a gain this small is as near as rounding lets a fit get.
 _SHORTEST_STEP = 1e-9  # In long steps: rounding in the gradient allows no finer `xtol`.
-_UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
 _CLEAR_OF_NOISE = 30.0  # A step's gain is real while it is this many times the rounding error.
 
 
@@ -65,7 +65,7 @@ def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
         status = _status(end, face, control, no_rise, at_limit=bool(path.n_iter >= limit))
         if status in (Status.MAX_ITER, Status.STALLED):
             ahead = smooth.value(smooth.inset(x + end.direction))
-            if ahead == np.inf or face.value > _UNBOUNDED * max(abs(first.value), 1.0):
+            if ahead == np.inf or face.value > UNBOUNDED * max(abs(first.value), 1.0):
                 status = Status.NONFINITE_VALUE
         if status is not None:
             return _concluded(meter, path.with_status(status), face, x - start)

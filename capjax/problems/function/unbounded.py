@@ -1,0 +1,203 @@
+"""Whether an objective rises without limit, from its values along paths that lead to a limit.
+
+Each step of a path doubles the distance come, or halves the distance left. The gains of a bounded
+function must then die away, while those of a logarithm stay equal and those of a power grow.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import numpy as np
+
+from capjax.problems.causes import Unbounded
+from capjax.problems.function.objective import ROUND, SmoothFunction
+from capjax.solvers.control import Control
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import Status
+from capjax.typing import Array, Number, Starts, Vector
+
+UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
+_DOUBLINGS = 2.0 ** np.arange(-6, 200)  # In sizes of a parameter. No real maximum lies beyond.
+_FEW_DOUBLINGS = _DOUBLINGS[:20]  # For a path that rounding would soon lead astray.
+_MOST_FOLLOWED = 3  # Parameters along a curved ridge, each of which costs a fit at every step.
+_RESOLVED = 1e-13  # A distance from an edge that is a smaller share of it has too few digits.
+_BISECTIONS = 64
+_FEWEST_GAINS = 6
+_SUSTAINED = 0.5  # The last gains have not died away if they are this share of the one midway.
+_FAR = 1e6  # A fit has run off if a parameter has come this many times the size of its start.
+
+
+class Maximizer(Protocol):
+    """What is needed of a `FunctionProblem`."""
+
+    @property
+    def smooth(self) -> SmoothFunction:
+        """The objective."""
+
+    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
+        """See `Problem`."""
+
+    def restricted(self, row: Vector, value: float) -> Self:
+        """See `Problem`."""
+
+
+def unbounded(problem: Maximizer, solution: Solution) -> Unbounded | None:
+    """The parameters along which the objective is seen to rise without limit, if there are any."""
+    smooth, end = problem.smooth, solution.x
+    with np.errstate(all="ignore"):
+        if solution.ended(Status.CONVERGED):
+            limits = _poles(smooth, end)
+        elif np.isnan(limits := _axis_limits(smooth, end)).all():
+            limits = _joint_limits(smooth, end)
+        if np.isnan(limits).all() and solution.ended(Status.MAX_ITER) and solution.n_iter >= ROUND:
+            limits = _valley_limits(problem, end)
+    if np.isnan(limits).all():
+        return None
+    if solution.stopped and not solution.ended(Status.CONVERGED):
+        # The user's rule may have cut short the way to a local maximum.
+        return unbounded(problem, problem.maximize([end], "newton", Control()))
+    return Unbounded(limits)
+
+
+def _axis_limits(smooth: SmoothFunction, end: Vector) -> Array:
+    """A fit may have left no room to go on, so each parameter also sets out from its start."""
+    face = smooth.feasible.face()
+    start = smooth.inset(smooth.start)
+    end = smooth.inset(end) if np.isfinite(end).all() else start
+    limits = np.full(len(end), np.nan)
+    for axis, j in zip(face.basis.T, face.own, strict=True):
+        origins = _Line(smooth, end, axis, j).at(start[j]), end, start
+        lines = [_Line(smooth, origin, axis, j) for origin in origins]
+        heading = -1.0 if end[j] < start[j] else 1.0
+        found = (line.limit(side, end[j]) for side in (heading, -heading) for line in lines)
+        limits[j] = next((limit for limit in found if limit is not None), np.nan)
+    return limits
+
+
+def _poles(smooth: SmoothFunction, end: Vector) -> Array:
+    """The bounds that a fit ended on, and toward which the objective rises without limit."""
+    face = smooth.feasible.face()
+    lower, upper = smooth.feasible.box
+    inward = np.where(end == lower, 1.0, np.where(end == upper, -1.0, 0.0))
+    inward *= _DOUBLINGS[0] * np.minimum(upper - lower, np.where(end == 0, 1.0, np.abs(end)))
+    limits = np.full(len(end), np.nan)
+    for axis, j in zip(face.basis.T, face.own, strict=True):
+        origin = smooth.inset(end + inward[j] * axis)
+        if inward[j] and _Line(smooth, origin, axis, j).rises_toward(end[j]):
+            limits[j] = end[j]
+    return limits
+
+
+@dataclass(frozen=True)
+class _Line:
+    """The points on which parameter j moves from an origin, with any that equalities tie to it."""
+
+    smooth: SmoothFunction
+    origin: Vector
+    axis: Vector
+    j: int
+
+    def at(self, value: Number) -> Vector:
+        """The point at which the parameter has exactly this value."""
+        point = self.origin + (value - self.origin[self.j]) * self.axis
+        return np.where(np.arange(len(point)) == self.j, value, point)
+
+    def limit(self, side: float, reached: Number) -> float | None:
+        """Where the parameter tends, to one side, as the objective rises without limit."""
+        here = self.origin[self.j]
+        for edge in self._edges(side, reached):
+            if side * (edge - here) > 0 and self.rises_toward(edge):
+                return float(edge)
+        return None
+
+    def rises_toward(self, edge: Number) -> bool:
+        """Whether the objective rises without limit on the way to a value, or to infinity."""
+        if math.isinf(edge):
+            values = self._outward(edge)
+        else:
+            gaps = (self.origin[self.j] - edge) * _DOUBLINGS[0] / _DOUBLINGS
+            values = edge + gaps[np.abs(gaps) > _RESOLVED * abs(edge)]
+        return _keeps_rising(self.smooth, map(self.at, values))
+
+    def _edges(self, side: float, reached: Number) -> Iterator[Number]:
+        """A pole is at zero, at the end of the domain, or where the fit came to rest beside it."""
+        yield 0.0
+        yield self._end_of_domain(side)
+        yield self.smooth.feasible.box[int(side > 0)][self.j]
+        yield reached
+
+    def _outward(self, side: float) -> Array:
+        here = self.origin[self.j]
+        return here + math.copysign(abs(here) or 1.0, side) * np.append(0.0, _DOUBLINGS)
+
+    def _end_of_domain(self, side: float) -> float:
+        """Where the objective, rising all the way, ceases to be finite. NaN if it does not."""
+        inside, height = math.nan, -math.inf
+        for outside in self._outward(side):
+            if not height < (height := _value(self.smooth, self.at(outside))) < math.inf:
+                break
+            inside = outside
+        if math.isfinite(height) or math.isnan(inside):
+            return math.nan
+        for _ in range(_BISECTIONS):
+            middle = (inside + outside) / 2
+            is_finite = math.isfinite(_value(self.smooth, self.at(middle)))
+            inside, outside = (middle, outside) if is_finite else (inside, middle)
+        return outside
+
+
+def _joint_limits(smooth: SmoothFunction, end: Vector) -> Array:
+    """Along the line that a fit ran off on. Its direction is not exact, so the path is short."""
+    travelled = end - smooth.start
+    far = np.abs(travelled) > _FAR * np.maximum(np.abs(smooth.start), 1.0)
+    step = np.where(far, travelled, 0.0)
+    path = (end + (multiple - 1) * step for multiple in _FEW_DOUBLINGS)
+    rises = far.any() and _keeps_rising(smooth, path)
+    return np.where(far & rises, np.copysign(np.inf, travelled), np.nan)
+
+
+def _valley_limits(problem: Maximizer, end: Vector) -> Array:
+    """Along a curved ridge: a parameter that has grown is moved on, and the rest are maximised."""
+    start = problem.smooth.start
+    growth = np.abs(end) / np.maximum(np.abs(start), 1.0)
+    point = end
+
+    def path(j: int) -> Iterator[Vector]:
+        nonlocal point
+        point = end
+        for value in end[j] * (1 + _FEW_DOUBLINGS):
+            held = problem.restricted(np.eye(len(end))[j], value)
+            top = held.maximize([point], "newton", Control())
+            yield (point := top.x if top.ended(Status.CONVERGED) else np.nan * end)
+
+    followed = (j for j in np.argsort(-growth)[:_MOST_FOLLOWED] if growth[j] > 1)
+    rises = any(_keeps_rising(problem.smooth, path(j)) for j in followed)
+    far = np.abs(point) > 2 * np.maximum(np.abs(end), 1.0)
+    return np.where(far & rises, np.copysign(np.inf, point), np.nan)
+
+
+def _value(smooth: SmoothFunction, point: Vector) -> float:
+    return smooth.value(point) if (smooth.feasible.slack(point) >= 0).all() else math.nan
+
+
+def _keeps_rising(smooth: SmoothFunction, path: Iterable[Vector]) -> bool:
+    """Whether every step gains, to the end of the path or to overflow, and the gains last."""
+    values: list[float] = []
+    for point in path:
+        value = _value(smooth, point)
+        if not math.isfinite(value) and values and values[-1] > UNBOUNDED * (1 + abs(values[0])):
+            return True
+        if value == math.inf:
+            break
+        if not value > (values[-1] if values else -math.inf):
+            return False
+        values.append(value)
+    gains = np.diff(values)
+    if len(gains) < _FEWEST_GAINS:
+        return False
+    # Rounding noise can pass for steady gains, but not for a rise that matters.
+    least = 1.0 if smooth.likelihood else min(abs(values[0]), 1.0)
+    midway = gains[len(gains) // 2 - 1]
+    return bool(gains.sum() > least and gains[-3:].min() >= _SUSTAINED * midway)
