@@ -3,14 +3,26 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
 from capjax.inference.diagnosis import explained, rising
 from capjax.popsize.fit import PopulationFit
-from capjax.popsize.profile.interval import has_profile
+from capjax.popsize.reasons import (
+    Extent,
+    Reason,
+    advice,
+    culprit,
+    held,
+    missing_counts,
+    remedy,
+    times,
+)
 from capjax.problems.causes import Divergence
-from capjax.problems.regression.likelihood import fitted_weight
 from capjax.solvers.status import FLAT, Status
+from capjax.tables.places import covering_levels
+from capjax.typing import Mask
 
 
 def explained_population(fit: PopulationFit) -> PopulationFit:
@@ -25,18 +37,22 @@ def explained_population(fit: PopulationFit) -> PopulationFit:
             "is the number observed, and the coefficients are not determined."
         )
     elif fit.status is Status.BOUNDARY:
-        message = f"{rising(fit)}. {_UNDETERMINED if math.isnan(size) else _why_finite(fit)}"
+        message = f"{rising(fit)}. {_undetermined(fit) if math.isnan(size) else _why_finite(fit)}"
     else:
         message = explained(fit, fit.vocabulary).message
         if fit.status is Status.SINGULAR:
-            message += " " + (_UNDETERMINED if math.isnan(size) else "N is the same throughout.")
+            message += " " + (
+                _undetermined(fit) if math.isnan(size) else "N is the same throughout."
+            )
     return replace(fit, message=message)
 
 
-_UNDETERMINED = (
-    "N changes along a direction in which the likelihood is flat, so it is not determined. Choose "
-    "a family with fewer parameters."
-)
+def _undetermined(fit: PopulationFit) -> str:
+    simpler = "a family with fewer parameters" if fit.family.parameters[1:] else "a simpler formula"
+    return (
+        "N changes along a direction in which the likelihood is flat, so it is not determined. "
+        f"Choose {simpler}."
+    )
 
 
 def _divergences(fit: PopulationFit) -> list[Divergence]:
@@ -53,8 +69,22 @@ def _why_finite(fit: PopulationFit) -> str:
         )
     return (
         "N and its standard error are finite, but the coefficients that diverge have no standard "
-        "error. Simplify that parameter's formula, or merge levels."
-    )
+        f"error. {_against_divergence(fit)}"
+    ).strip()
+
+
+def _against_divergence(fit: PopulationFit) -> str:
+    if not (found := _divergences(fit)):
+        return "Choose a simpler family or formula."
+    present = fit.cells.weight > 0
+    if not all(d.cells[present].all() for d in found):
+        return "Simplify that parameter's formula, or merge levels."
+    if further := [d.parameter for d in found if d.parameter != fit.family.parameters[0]]:
+        return f"To avoid that, {held(fit, further[0], everywhere=True)}."
+    low = fit.family.fit_window.low
+    if (fit.cells.y[present] == low).any():
+        return ""
+    return f"No unit was seen exactly {times(low)}, so the fit finds next to nobody unseen."
 
 
 def _simpler(family: Family, vanished: set[str]) -> list[str]:
@@ -68,14 +98,49 @@ def _simpler(family: Family, vanished: set[str]) -> list[str]:
 
 def _why_infinite(fit: PopulationFit) -> str:
     family, cells = fit.family, fit.cells
-    fitted = fitted_weight(family, cells) > 0
-    first = [d.cells & fitted for d in _divergences(fit) if d.parameter == family.parameters[0]]
-    reason = ""
-    remedy = "Choose a simpler family or formula"
-    if first and first[0].any() and (top := cells.y[first[0]].max()) <= family.fit_window.low + 1:
-        local = not first[0][fitted].all()
-        times = "once" if top == 1 else f"{top:g} times"
-        reason = f"No unit{' there' * local} in the fit was seen more than {times}. "
-        remedy = "Merge that level with another, or drop the term" if local else remedy
-    limit = ' popsize.interval("profile") gives a lower limit.' if has_profile(family) else ""
-    return f'{reason}{remedy}; or pass penalty="jeffreys" for a finite estimate.{limit}'
+    present = cells.weight > 0
+    infinite = np.isinf(fit.odds) & present
+    # A divergence also covers the units that stand for no unseen ones, such as Chao's threes.
+    covering = [d.cells for d in _divergences(fit) if d.cells[infinite].all()]
+    there = (
+        np.all(covering, axis=0) if covering else infinite | ~family.counting_window.holds(cells.y)
+    )
+    there &= present
+    extent = _extent(fit, there)
+    highest = int(cells.y[there & family.fit_window.holds(cells.y)].max(initial=0))
+    last = min(family.fit_window.high, family.censored_at or math.inf)
+    if 0 < highest <= min(family.fit_window.low + 1, last - 1):
+        reason = Reason(extent, highest)
+        why = _too_few(fit, reason, there)
+    else:
+        limits = [(d.parameter, d.limit) for d in _divergences(fit) if d.cells[infinite].any()]
+        reason = Reason(extent, 0, *culprit(family, limits))
+        why = _long_tail(fit, reason, highest)
+    return f"{why}{advice(fit, [remedy(fit, reason)])}".strip()
+
+
+def _extent(fit: PopulationFit, cells: Mask) -> Extent:
+    if cells[fit.cells.weight > 0].all():
+        return "everywhere"
+    ((levels, _),) = covering_levels(fit.rows, [cells[fit.cell_of_row]])
+    return "levels" if levels else "rows"
+
+
+def _too_few(fit: PopulationFit, reason: Reason, there: Mask) -> str:
+    nobody = "No unit" if reason.extent == "everywhere" else "No unit there"
+    window = fit.family.fit_window
+    if not (fit.cells.y[there] > window.high).any():
+        return f"{nobody} was seen more than {times(reason.highest)}. "
+    return (
+        f"{nobody} was seen {missing_counts(fit, reason.highest)}, and those seen more often are "
+        f"outside the fitted counts, {window}. "
+    )
+
+
+def _long_tail(fit: PopulationFit, reason: Reason, highest: int) -> str:
+    if reason.limit != "infinity" or reason.parameter == fit.family.parameters[0]:
+        return ""
+    return (
+        f"The counts reach {highest:,} and set no limit to {reason.parameter}, as happens under a "
+        "long tail. "
+    )

@@ -13,6 +13,7 @@ from capjax.inference.intervals import Interval, median, percentile_interval, ta
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots
 from capjax.plots.axes import Axes
+from capjax.popsize.bootstrap.causes import Cause, level_shares, worded
 from capjax.popsize.bootstrap.strata import Candidate, replicate_sizes
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.schemes import patterns_of
@@ -20,6 +21,8 @@ from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.resampling.run import Replicates
 from capjax.runtime.progress import Run
+from capjax.solvers.solution import has_status
+from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate
 
 
@@ -123,8 +126,8 @@ class SizeReplicates(Bootstrap):
         if self.n_failed:
             text = (
                 f"{self._of_all(self.n_failed)} could not be fitted or do not determine N. They "
-                "are NaN in `replicates` and left out of the interval, which may bias it. A "
-                "simpler model fails less often."
+                "are NaN in `replicates` and left out of the interval, which may bias it. "
+                + self._why_failed()
             )
             notes.append((text, ConvergenceWarning))
         return notes
@@ -144,10 +147,14 @@ class SizeReplicates(Bootstrap):
         return (
             f"{share:.1%} of the replicates ({self.n_infinite:,} of {len(self.replicates):,}) have "
             f"no finite estimate, {effect}. {self._remedy()}"
-        )
+        ).strip()
 
     def _remedy(self) -> str:
-        return "Choose a simpler model."
+        """Why replicates are infinite, and what to do."""
+        raise NotImplementedError
+
+    def _why_failed(self) -> str:
+        raise NotImplementedError
 
 
 class PopsizeBootstrap(SizeReplicates):
@@ -169,12 +176,13 @@ class PopsizeBootstrap(SizeReplicates):
         refits: Replicates,
         kind: str,
         run: Run,
-        causes: Mapping[str, float],
+        causes: Mapping[Cause, float],
     ) -> None:
         super().__init__(fit.size, replicates, kind, run)
         self._fit = fit
         self._refits = refits
-        self.causes = dict(causes)
+        self._causes = dict(causes)
+        self.causes = level_shares(causes)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -226,8 +234,17 @@ class PopsizeBootstrap(SizeReplicates):
         return [Candidate(self._fit.family, patterns_of(self._fit), self._refits, shares)]
 
     def _remedy(self) -> str:
-        main = [f"{name} ({p:.0%} of them)" for name, p in self.causes.items() if p >= 0.05]
-        cause = "The data have too few recaptures for this model. Choose a simpler one"
-        if main:
-            cause = f"The cause is too few recaptures in {listing(main, 3)}. Merge sparse levels"
-        return f'{cause}, or refit with penalty="jeffreys".'
+        return worded(self._fit, self._causes)
+
+    def _why_failed(self) -> str:
+        failed = np.isnan(self.replicates)
+        empty = failed & (self._refits.value == 0)
+        flat = failed & ~empty & has_status(self._refits.status, *CONCLUSIVE)
+        reasons = {
+            f"drew no count with {self._fit.family.fit_window}": empty,
+            "leave N undetermined": flat,
+            "did not converge": failed & ~empty & ~flat,
+        }
+        found = listing(f"{which.sum():,} {text}" for text, which in reasons.items() if which.any())
+        simpler = (failed & ~empty).any() and self._fit.dim > 1
+        return f"Of those, {found}.{' A simpler model fails less often.' * bool(simpler)}"

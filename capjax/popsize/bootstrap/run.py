@@ -2,30 +2,27 @@
 
 import bisect
 import math
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from capjax.errors import choose
-from capjax.families.tabulation import of_rows
 from capjax.inference.influence import predictor_covariances
+from capjax.popsize.bootstrap.causes import causes_of
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
-from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.likelihood import largest_change
 from capjax.problems.regression.stepping import host_objective
 from capjax.resampling.cells import CellSampler, replicate_cells
 from capjax.resampling.rows import may_lose_rank
-from capjax.resampling.run import Refitter, Replicates
+from capjax.resampling.run import Refitter
 from capjax.resampling.streams import Resampler
 from capjax.runtime.progress import Run
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
 from capjax.solvers.status import CONCLUSIVE
-from capjax.tables.places import covering_levels
 from capjax.typing import Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
@@ -33,7 +30,6 @@ _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
 _TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
 _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
-_MOST_EXAMINED = 200_000
 
 
 def bootstrap(fit: PopulationFit, kind: str, run: Run) -> PopsizeBootstrap:
@@ -43,7 +39,7 @@ def bootstrap(fit: PopulationFit, kind: str, run: Run) -> PopsizeBootstrap:
     patterns = patterns_of(fit)
     task = refitter(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
     found = run.map(task, task.batcher.call_size)
-    causes = _causes(fit, patterns, found)
+    causes = causes_of(fit, patterns, found)
     return PopsizeBootstrap(fit, found.statistic, found, kind, run, causes)._announce()
 
 
@@ -100,22 +96,3 @@ def _for_quasi_newton(
     covariance = solve_definite(information, np.eye(len(x)))
     covariance = covariance if np.isfinite(covariance).all() else observed
     return WarmStart(x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
-
-
-def _causes(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[str, float]:
-    """The levels whose unseen units diverge, with their shares of the first infinite replicates."""
-    size = len(patterns.cells.y)
-    infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
-    if not infinite.size:
-        return {}
-    eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
-    family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
-    counted = np.full(len(eta[0]), float(family.counting_window.low))
-    huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
-    kinds = [(np.frombuffer(key, bool), n) for key, n in Counter(map(bytes, huge)).most_common(30)]
-    kinds = [(diverging[patterns.of_row], n) for diverging, n in kinds if not diverging.all()]
-    covers = covering_levels(fit.rows, [diverging for diverging, _ in kinds])
-    tally: Counter[str] = Counter()
-    for (names, _), (_, count) in zip(covers, kinds, strict=True):
-        tally.update(dict.fromkeys(names, count))
-    return {name: count / len(infinite) for name, count in tally.most_common()}

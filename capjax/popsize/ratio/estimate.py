@@ -18,6 +18,7 @@ from capjax.plots import frequencies as plots
 from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.result import SizeReplicates
 from capjax.popsize.ratio import fitting
+from capjax.popsize.ratio.bootstrap import RatioBootstrap
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
 from capjax.popsize.size import UNITS_DROPPED, PopulationSize, size_facts, size_statistics
 from capjax.problems.protocol import Diagnosis
@@ -30,8 +31,9 @@ from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
 from capjax.tables.designs import make_design
-from capjax.tables.model_frame import ByRow, prepare
+from capjax.tables.model_frame import prepare
 from capjax.tables.rows import Rows, check_counts, check_weights
+from capjax.tables.sources import ByRow
 from capjax.typing import Array, PerRow, Vector
 
 _LONGEST_TABLE = 10_000
@@ -218,7 +220,7 @@ class RatioResult(LikelihoodResult[Fit]):
             tables[:, drawn.y.astype(np.intp) - 1] = drawn.counts
             values[low : low + step] = self._method.sizes(tables)
         kind = "nonparametric" if auto else "semiparametric"
-        return SizeReplicates(size, values, kind, run)._announce()
+        return RatioBootstrap(size, values, kind, run)._announce()
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
         """Draw the "ratios" with both fitted lines, the "marginal" frequencies or a "rootogram"."""

@@ -16,6 +16,7 @@ from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.bootstrap.run import refitter
 from capjax.popsize.bootstrap.strata import Candidate
 from capjax.popsize.fit import PopulationFit
+from capjax.popsize.reasons import advice
 from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
 from capjax.popsize.selection.criteria import averaged, shares, winner
 from capjax.popsize.size import PopulationSize
@@ -141,10 +142,8 @@ class ComparisonBootstrap(PopsizeBootstrap):
     def _remedy(self) -> str:
         infinite = np.isinf(self.candidates.to_numpy()) & (self._shares > 0)
         names = listing(self.candidates.columns[infinite.any(axis=0)])
-        return (
-            f"They come from {names}. Report a lower limit alone, which "
-            'best.popsize.interval("profile") also gives, or compare with penalty="jeffreys".'
-        )
+        remedies = advice(self._fit, ["report a lower limit alone"], "best.popsize")
+        return f"They come from {names}. {remedies}"
 
     def _notes(self, level: float) -> list[Note]:
         absent = self.candidates[self.winners.notna()].isna().mean()

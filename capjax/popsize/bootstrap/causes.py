@@ -1,0 +1,111 @@
+"""Why replicates are infinite, read from the law that each of them was fitted to."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from capjax.errors import listing
+from capjax.families import derivatives
+from capjax.families.family import Family
+from capjax.families.rowwise import rowwise
+from capjax.families.tabulation import of_rows
+from capjax.popsize.fit import PopulationFit
+from capjax.popsize.odds import DIVERGED, odds_and_slopes
+from capjax.popsize.reasons import Extent, Reason, advice, culprit, missing_counts, remedy
+from capjax.popsize.schemes import Patterns
+from capjax.resampling.run import Replicates
+from capjax.tables.places import covering_levels
+from capjax.typing import Array
+
+_MOST_EXAMINED = 200_000
+_NO_CHANCE = 1e-5  # A law that gives some counts less than this was fitted to a sample without any.
+_NEAR = 1e-4  # A parameter this near 0 or 1 has reached it, and one above the inverse, infinity.
+_MAIN_SHARE = 0.05  # Rarer causes are not worded.
+
+
+class Cause(NamedTuple):
+    """A reason, and the level in which it holds if its extent is "levels"."""
+
+    reason: Reason
+    level: str = ""
+
+
+def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[Cause, float]:
+    """The causes, with their shares of the first infinite replicates. One may have several."""
+    size = len(patterns.cells.y)
+    infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
+    if not infinite.size:
+        return {}
+    eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
+    family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
+    counted = np.full(len(eta[0]), float(family.counting_window.low))
+    huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
+    found = zip(map(bytes, huge), _reasons(family, eta, huge), strict=True)
+    kinds = Counter(found).most_common(30)
+    sets = [np.frombuffer(key, bool)[patterns.of_row] for (key, _), _ in kinds]
+    covers = covering_levels(fit.rows, [rows & ~rows.all() for rows in sets])
+    tally: Counter[Cause] = Counter()
+    for ((_, reason), count), (names, rest) in zip(kinds, covers, strict=True):
+        extent: Extent = "levels" if names else "rows" if rest.any() else "everywhere"
+        tally.update({Cause(reason._replace(extent=extent), n): count for n in names or [""]})
+    return {cause: count / len(infinite) for cause, count in tally.most_common()}
+
+
+def _reasons(family: Family, eta: list[Array], huge: Array) -> list[Reason]:
+    """For each replicate, what its law says of the patterns whose odds are `huge`."""
+    low = family.fit_window.low
+    y = np.full(len(eta[0]), float(low))
+    chances = [np.exp(rowwise(derivatives.observed, family, y + k, eta)[0]) for k in (0, 1)]
+    beyond = 1 - np.cumsum(chances, axis=0).reshape(2, *huge.shape)
+    ends = ((beyond < _NO_CHANCE) | ~huge).all(axis=2)
+    ends[1] &= low + 1 < (family.censored_at or np.inf)
+    values = np.reshape(
+        rowwise(derivatives.params_and_slopes, family, y, eta)[0], (-1, *huge.shape)
+    )
+    tests = {"infinity": values > 1 / _NEAR, "0": abs(values) < _NEAR, "1": abs(1 - values) < _NEAR}
+    reached: dict[str, Array] = {
+        limit: (there & huge).any(axis=2) for limit, there in tests.items()
+    }
+
+    def reason(i: int) -> Reason:
+        if huge[i].any() and ends[:, i].any():
+            return Reason("everywhere", low + int(ends[:, i].argmax()))
+        limits = [
+            (name, limit)
+            for limit, there in reached.items()
+            for m, name in enumerate(family.parameters)
+            if there[m, i]
+        ]
+        return Reason("everywhere", 0, *culprit(family, limits))
+
+    return list(map(reason, range(len(huge))))
+
+
+def level_shares(causes: Mapping[Cause, float]) -> dict[str, float]:
+    """The share of the infinite replicates in which each level is at fault, for any reason."""
+    shares: dict[str, float] = {}
+    for cause, share in causes.items():
+        if cause.level:
+            shares[cause.level] = shares.get(cause.level, 0.0) + share
+    return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+
+
+def worded(fit: PopulationFit, causes: Mapping[Cause, float]) -> str:
+    """The main causes and their remedies."""
+    main = {cause: share for cause, share in causes.items() if share >= _MAIN_SHARE}
+    places: dict[str, list[str]] = {}
+    for (reason, level), share in main.items():
+        place = {"levels": level, "rows": "some rows"}.get(reason.extent, "the whole sample")
+        places.setdefault(_what(fit, reason), []).append(f"in {place} ({share:.0%} of them)")
+    named = [f"{what} {listing(where, 3)}" for what, where in places.items() if what]
+    remedies = advice(fit, (remedy(fit, cause.reason) for cause in main or causes))
+    return f"The cause is {'; or '.join(named)}. {remedies}" if named else remedies
+
+
+def _what(fit: PopulationFit, reason: Reason) -> str:
+    if not reason.highest:
+        return reason.parameter and f"{reason.parameter} tending to {reason.limit}"
+    counts = missing_counts(fit, reason.highest)
+    return "too few recaptures" if counts == "more than once" else f"too few units seen {counts}"
