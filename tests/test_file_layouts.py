@@ -28,6 +28,7 @@ def read(content, **options):
         ("#\ty\tx\n1\t2\n3\t4\n", YX),
         ("# y x\n1\t2\n3\t4\n", YX),
         ('# A 5" trap\n# two words\ny x\n1 2\n# Second site\n3 4\n# End\n', YX),
+        ("# Made, today\nSurvey 2024\ng,y\na,1\nb,3\n", {"g": ["a", "b"], "y": [1, 3]}),
         ("# Remark\n" * 600 + "y,x\n1,2\n3,4\n", YX),
         ("# id site\nP1 a\nP2 b\n", {"id": ["P1", "P2"], "site": ["a", "b"]}),
         ("#,y,x\n1,1,2\n2,3,4\n", {"#": [1, 2], **YX}),
@@ -66,7 +67,7 @@ def test_a_header_that_may_lack_its_last_name(content):
 
 
 def test_a_row_name_or_a_decimal_comma():
-    with pytest.raises(cj.InputError, match="'1,5' could be a number.*or a row name"):
+    with pytest.raises(cj.InputError, match=r"'1,5' could be a number.*or a row name"):
         read("n\n1,5\n2,5\n")
 
 
@@ -111,6 +112,12 @@ def test_a_last_row_that_is_no_data(last):
     with pytest.warns(cj.DataWarning, match="Left out row 5"):
         table = read(f"y,n,share\n1,80,80%\n2,15,15%\n3,5,5%\n{last}\n")
     assert (table["y"], table["n"]) == ([1, 2, 3], [80, 15, 5])
+
+
+def test_many_renamed_columns_get_one_warning():
+    with pytest.warns(cj.DataWarning, match="'x_6'. So were 2 more renamed") as caught:
+        read("x," * 7 + "x\n" + "1," * 7 + "1\n")
+    assert len(caught) == 1
 
 
 def test_a_level_is_a_total_only_if_it_adds_up():

@@ -50,7 +50,8 @@ class DelimitedText:
         first, header = min(rows), options.header_row
         below = {n: line for n, line in comments.items() if n > first and n != header}
         report_rows(below, self.sep, width)
-        if header is None and options.names is None and first_row(rows) != "names":
+        lacks_names = len(rows[first]) == width and first_row(rows) != "names"
+        if header is None and options.names is None and lacks_names:
             above = (n for n in comments if n < first)
             fitting = [n for n in above if len(as_names(comments[n], self.sep, width)) == width]
             header = max(fitting, key=lambda n: (":" not in comments[n], n), default=None)

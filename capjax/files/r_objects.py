@@ -145,8 +145,8 @@ def _from_columns(items: Mapping[str, _Object], *, is_main: bool) -> Table:
         if len(shape := item.listed("dim")) == 2 and shape[1] > 1:
             columns |= dict(_matrix(item, shape).add_prefix(f"{name}.").items())
             continue
-        if "POSIXlt" in item.listed("class"):
-            raise ValueError(f"column {name!r} is a POSIXlt; convert it with as.POSIXct")
+        if "POSIXlt" in item.listed("class"):  # A list of the parts of dates, not of rows.
+            continue
         columns[name] = _vector(item)
         if (codes := item.attribute("labels")) and codes.kind in _ATOMIC and codes.listed("names"):
             labels[name] = dict(zip(item.listed("labels"), codes.listed("names"), strict=True))

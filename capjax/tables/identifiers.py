@@ -43,17 +43,13 @@ def placeholders(ids: pd.Series) -> list[str]:
     if ids.dtype.kind != "O":
         return []
     texts = [value for value in ids.unique().tolist() if isinstance(value, str)]
-    marks = {text: None for text in texts if is_placeholder(tidy(text))}
+    marks = [text for text in texts if not text[-1:].isdigit() and is_placeholder(tidy(text))]
     if not marks:
         return []
     shapes = [re.sub("[A-Z]", "A", text) for text in texts if text not in marks]
-    return [
-        text
-        for text in marks
-        if not (
-            text.isalpha() and text.isupper() and 2 * shapes.count("A" * len(text)) > len(shapes)
-        )
-    ]
+    capitals = [text for text in marks if text.isalpha() and text.isupper()]
+    codes = [text for text in capitals if 2 * shapes.count("A" * len(text)) > len(shapes)]
+    return [text for text in marks if text not in codes]
 
 
 def check_identifiers(ids: pd.Series, *, alone: bool) -> None:
@@ -65,7 +61,8 @@ def check_identifiers(ids: pd.Series, *, alone: bool) -> None:
         return
     seen = ids.value_counts(sort=False)
     seen = seen[seen > 0]
-    texts = [_text(value) for value in seen.index.tolist()]
+    values = seen.index.tolist()
+    texts = list(map(_text, values))
     counts = dict(zip(texts, seen.tolist(), strict=True))
     column = f"Column {ids.name!r}"
     if ids.dtype.kind == "O":
@@ -76,7 +73,7 @@ def check_identifiers(ids: pd.Series, *, alone: bool) -> None:
             f"spreadsheet: {listing(rounded, 3)}. Different units may have been counted as one, "
             "which lowers N. Export the column again as text, and read it with `text=`."
         )
-    elif alone and (fractions := [v for v in seen.index if isinstance(v, float) and v % 1]):
+    elif fractions := [value for value in values if isinstance(value, float) and value % 1 > 0]:
         warn(
             f"{column} has identifiers that are held as decimal numbers, such as {fractions[0]}, "
             "so that 3.1 and 3.10 would be one unit. Read the column as text, with `text=`."
@@ -96,13 +93,19 @@ def _text(value: object) -> str:
 
 def check_retyped(column: str, texts: list[str], what: str) -> None:
     """Warn of identifiers that are probably one, typed in several ways."""
-    alike = look_alikes(texts, lambda text: unpadded(_JOINT.sub("", folded(text))))
+    alike = look_alikes(texts, _essence)
     if alike:
         how = "case or spacing" if look_alikes(texts) == alike else "leading zeros, case or signs"
         warn(
             f"{column} has identifiers that differ only in {how}: {listing(alike)}. They were "
             f"counted as different {what}. If they are the same, merge them."
         )
+
+
+def _essence(text: str) -> str:
+    return unpadded(
+        text.lower() if text.isascii() and text.isalnum() else _JOINT.sub("", folded(text))
+    )
 
 
 def _beyond_precision(ids: pd.Series) -> list[str]:
@@ -135,7 +138,7 @@ def _fillers(counts: Mapping[str, int], *, alone: bool) -> list[str]:
     """Repeated values such as 0, 9999 and "XXXX" that also stand out among the others."""
     odd = _odd(counts)
     usual = [text for text in counts if text not in odd]
-    if not odd or len(usual) <= len(odd):
+    if all(counts[text] == 1 for text in odd) or len(usual) <= len(odd):
         return []
     most = max(counts[text] for text in usual)
     numbers = [int(text) for text in usual if _WHOLE.fullmatch(text)]

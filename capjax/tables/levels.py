@@ -99,7 +99,8 @@ def unpadded(text: str) -> str:
     >>> unpadded("007"), unpadded("P-010"), unpadded("3.01")
     ('7', 'P-10', '3.01')
     """
-    return _PADDED.sub(r"\1", text) if "0" in text and not text.startswith(".") else text
+    match = _PADDED.match(text)
+    return match[1] + text[match.end() :] if match and not text.startswith(".") else text
 
 
 def look_alikes(levels: Iterable[object], key: Callable[[str], str] = folded) -> list[str]:
