@@ -124,6 +124,14 @@ def test_a_power_among_terms_is_a_likely_slip():
         assert design("x + x^2")[0].names == ("Intercept", "x")
 
 
+def test_a_condition_is_named_where_r_would_fit_another_model():
+    for terms in ("x:flag", "0 + flag", "flag + x:I(z > 0)"):
+        with pytest.warns(cj.DataWarning, match="false get no coefficient"):
+            design(terms)
+    for terms in ("x * flag", "x + x:flag", "0 + g + flag", "x:as.numeric(flag)"):
+        assert len(design(terms)[0].terms) > 1
+
+
 def test_an_ordered_factor_keeps_its_order_in_new_rows():
     data = FRAME.assign(g=pd.Categorical(FRAME.g, list("cab"), ordered=True))
     fitted, matrix = design("I(g > 'c')", data)
@@ -140,10 +148,10 @@ def test_operators_in_a_response_are_arithmetic(response, values):
 
 def test_a_column_in_another_letter_case_is_found_and_named_once():
     with pytest.warns(cj.DataWarning) as caught:
-        rows, _ = prepare("Y ~ X + log(X)", FRAME[["y", "x", "k"]], ("lam",), weights="K")
+        rows, _ = prepare("Y ~ X + log(X)", FRAME, ("lam",), weights="K", subset="Z < 9")
     assert rows.designs["lam"].names == ("Intercept", "x", "log(x)")
     assert rows.weight_column == "k"
-    assert sorted(str(one.message).split("'")[3] for one in caught) == ["k", "x", "y"]
+    assert sorted(str(one.message).split("'")[3] for one in caught) == ["k", "x", "y", "z"]
     with pytest.raises(cj.InputError, match="Did you mean"):
         design("AGE", FRAME.assign(age=1, Age=2))
 

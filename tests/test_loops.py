@@ -10,6 +10,7 @@ from scipy import special
 import capjax as cj
 from capjax.runtime.compiling import compiled
 from capjax.runtime.loops import one_at_a_time, regrouping_while_loop
+from capjax.runtime.pytrees import Packed
 from capjax.solvers.linear import solve_damped
 
 
@@ -87,3 +88,19 @@ def test_short_long_and_heavy_sums_share_a_batch():
     found = compiled()(lambda rate, power: law(1, rate, power))(rate, power)
     expected = rate - power * np.log(2) - np.log(totals)
     assert found == pytest.approx(expected, abs=1e-6, nan_ok=True)
+
+
+def test_a_packed_result_keeps_its_shapes_and_types():
+    def result(i):
+        return {
+            "code": i.astype(jnp.int32),
+            "odd": i % 2 > 0,
+            "m": jnp.full((2, 3), i / 3),
+            "e": i[None][:0],
+        }
+
+    with jax.enable_x64(True):
+        packed = jax.vmap(lambda i: Packed.of(result(i)))(jnp.arange(4.0))
+        found = jax.tree.map(np.asarray, packed).unpacked()
+        for name, values in jax.vmap(result)(jnp.arange(4.0)).items():
+            np.testing.assert_array_equal(found[name], values, strict=True)

@@ -171,3 +171,12 @@ def test_rounding_does_not_order_cells_of_equal_probability():
     ]
     exact, rounded = (Resampler(law, SampleSize(500, 300), 1).tally(0, 20) for law in laws)
     assert (exact.counts == rounded.counts).all()
+
+
+def test_a_diverging_level_calls_for_rival_starts_and_a_strong_covariate_does_not():
+    data = {"y": np.resize([1, 2, 1, 3, 1], 60), "x": np.linspace(0, 1, 60), "g": ["a", "b"] * 30}
+    with pytest.warns(cj.BoundaryWarning):  # These counts have no excess of ones.
+        fit = fit_of(cj.estimate_popsize("y ~ x + g", data, "ztoigeom"))
+    slopes_and_levels = [(10, 0), (1, -20), (10, -20), (40, 0)]
+    x = np.array([fit.matrices.inverse @ [0, *pair, 0] for pair in slopes_and_levels])
+    assert list(fit.problem.rival_starts(x)[0]) == [False, True, True, True]

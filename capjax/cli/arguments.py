@@ -98,7 +98,9 @@ def _model(group: Any) -> None:
     )
     _many(group, "--formulas", "--formula", metavar="'PARAM ~ TERMS'", help="a further parameter")
     _many(group, "--links", "--link", metavar="[PARAM=]LINK", help="such as omega=cloglog")
-    _many(group, "--offset", metavar="[PARAM=]COLUMN", help="added to the linear predictor")
+    _many(
+        group, "--offset", metavar="[PARAM=]COLUMN", help="or an expression; added to a predictor"
+    )
     add("--exposure", metavar="COLUMN", help="time at risk, whose log is an offset")
     _many(
         group, "--columns", "--column", metavar="NAME=COLUMN", help="row data, such as occasions=T"

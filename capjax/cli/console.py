@@ -29,12 +29,13 @@ def as_flags(message: str) -> str:
 
     def flag(match: re.Match[str]) -> str:
         name = "--" + (match[1] or match[2]).replace("_", "-")
-        value = match[3]
+        value = match[4]
         return name if value is None else f"{name} {value if value.isalnum() else repr(value)}"
 
-    message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})="([^"]*)"', flag, message)
+    message = re.sub(rf'`({_OPTIONS})=?`|\b({_OPTIONS})=(["\'])(.*?)\3', flag, message)
     message = re.sub(r"columns=\{'(\w+)': \.\.\.\}", r"--columns \1=COLUMN", message)
     message = re.sub(r"\bcensored_at=(\d+)", r"--censored-at \1", message)
+    message = re.sub(r"\bmax_count=(\d+)", r"--max-count \1", message)
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
     return message.replace("bootstrap()", "--bootstrap").replace("`by`", "--strata")

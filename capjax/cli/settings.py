@@ -151,8 +151,8 @@ def fit_options(args: Namespace, first: str) -> dict[str, Any]:
 
 
 def _offsets(texts: list[str], first: str) -> Any:
-    """A lone column goes to each family's own first parameter."""
-    lone = len(texts) == 1 and "=" not in texts[0]
+    """A lone column or expression goes to each family's own first parameter."""
+    lone = len(texts) == 1 and not re.match(r"\s*\w+\s*=(?!=)", texts[0])
     return texts[0] if lone else _by_name(texts, "--offset", first)
 
 

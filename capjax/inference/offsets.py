@@ -15,7 +15,7 @@ from capjax.typing import PerCell, PerRow, Vector
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)
 # How clearly its log must fit better than an offset. Round numbers are seldom logs, and need less.
 _CLEARLY = 3.0
-_CLEARLY_IF_ROUND = 1.0
+_CLEARLY_IF_ROUND = 2.0
 
 
 def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:

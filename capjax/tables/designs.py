@@ -14,7 +14,7 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from capjax.errors import InputError, listing
+from capjax.errors import InputError, listing, warn
 from capjax.tables.formulas import Column, Columns, Side
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
@@ -107,6 +107,21 @@ class Draft(NamedTuple):
         _check_defined(variables, index)
         design = FormulaDesign(side, (), {}, levels, memories)
         return cls(design, variables, index, _count_columns(side, variables, len(index)))
+
+    def check_conditions(self) -> None:
+        """Warn of a term in which it matters that a condition is a number here and not in R."""
+        terms = set(map(frozenset, self.design.side.terms))
+        if any(len(term) == 1 and is_factor(self.variables[min(term)]) for term in terms):
+            terms.add(frozenset())  # A factor's levels span the intercept.
+        for term in self.design.side.terms:
+            for label in term:
+                is_condition = getattr(self.variables[label], "dtype", None) == np.bool_
+                if is_condition and frozenset(term) - {label} not in terms:
+                    warn(
+                        f"In the term {':'.join(term)}, {label} counts as 0 or 1, so the rows "
+                        "where it is false get no coefficient. R would give them one. For that, "
+                        "put it in factor(); to keep this meaning, in as.numeric()."
+                    )
 
     def built(self) -> tuple[FormulaDesign, np.ndarray]:
         """The design, and its (columns, rows) matrix."""

@@ -195,6 +195,8 @@ def _designs(
             f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
             "or group its levels."
         )
+    for draft in drafts.values():
+        draft.check_conditions()
     return {name: draft.built() for name, draft in drafts.items()}
 
 

@@ -1,6 +1,7 @@
 """The rows that a model uses, and the one set of rules for their weights and counts."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn
 from capjax.families.family import Family
 from capjax.families.support import Window
-from capjax.tables.frames import column, describe_rows, per_row
+from capjax.tables.frames import column, describe_rows, in_other_case, per_row
 from capjax.typing import Array, Mask, PerRow
 
 _SEEN = Window(1)
@@ -131,6 +132,9 @@ def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
     try:
         return frame.eval(text, local_dict={}, global_dict={}, engine="python")
     except Exception as error:  # pandas passes on whatever the user's expression raises.
+        name = re.fullmatch(r"name '(.*)' is not defined", str(error))
+        if name and name[1] not in frame.columns and in_other_case(name[1], frame.columns):
+            return query(frame.assign(**{name[1]: column(frame, name[1])}), text, what, remedy)
         raise InputError(f"Cannot evaluate {what}: {error}. {remedy}") from error
 
 

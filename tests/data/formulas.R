@@ -45,13 +45,11 @@ terms <- c(
   "cut(k, c(1, 2, 3), include.lowest = TRUE)", "cut(x, c(0, 2, 9), labels = c('z', 'a'))",
   "cut(x, seq(0, 6, by = 2), labels = FALSE)", "cut(x, quantile(x), include.lowest = TRUE)"
 )
-formulas <- c(sprintf("0 + I(1 * (%s))", values), terms)
+formulas <- c(sprintf("0 + as.numeric(%s)", values), terms)
 cells <- function(text) {
   columns <- suppressWarnings(model.matrix(as.formula(paste("~", text)), d))
   stopifnot(nrow(columns) == nrow(d))
   paste(signif(columns, 12), collapse = " ")
 }
-writeLines(
-  c(paste("#", R.version.string), paste(c(sprintf("0 + I(%s)", values), terms), sapply(formulas, cells), sep = "\t")),
-  "formulas.tsv"
-)
+lines <- paste(formulas, sapply(formulas, cells), sep = "\t")
+writeLines(c(paste("#", R.version.string), lines), "formulas.tsv")

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from capjax.errors import listing
 from capjax.families.support import Window
@@ -31,11 +32,8 @@ def _is_code(value: float) -> bool:
 def wild_counts(rows: ModelFrame, fitted: Window) -> Iterator[str]:
     """The largest counts, if even a power-law tail would hardly leave such a gap below them."""
     present = rows.weights > 0
-    y = rows.y[present]
-    if y.max() < _WILD_CODE[0] * max(y.min(), 1):
-        return
-    counts, position = np.unique(y, return_inverse=True)
-    units = np.bincount(position, rows.frequency[present])
+    by_count = pd.Series(rows.frequency, copy=False).groupby(rows.y).sum()
+    counts, units = (values[by_count > 0].to_numpy() for values in (by_count.index, by_count))
     for first in range(max(1, len(counts) - _MOST_WILD), len(counts)):
         wild = counts[first:]
         usual = _WILD_COUNT if len(wild) == 1 else _WILD_COUNTS
@@ -75,7 +73,7 @@ def missing_codes(rows: ModelFrame) -> Iterator[str]:
             continue
         values = rows.frame[name].to_numpy(dtype=float)
         for sign in (1, -1):
-            if codes := _codes_at_end(sign * values, sign, rows.frequency):
+            if codes := _codes_at_end(values, sign, rows.frequency):
                 rest = values[~np.isin(values, codes)]
                 yield (
                     f"Column {name!r} has {listing(f'{code:g}' for code in codes)} in "
@@ -86,15 +84,15 @@ def missing_codes(rows: ModelFrame) -> Iterator[str]:
                 )
 
 
-def _codes_at_end(values: PerRow, sign: int, frequency: PerRow) -> list[float]:
-    """The greatest values, if they are codes that lie well apart from the range of the rest."""
+def _codes_at_end(values: np.ndarray, sign: int, frequency: PerRow) -> list[float]:
+    """The greatest values, or with a `sign` of -1 the least, if they are codes and lie apart."""
     codes: list[float] = []
-    top = values.max()
+    top = values.max() if sign > 0 else -values.min()
     while len(codes) < _MOST_WILD and (_is_code(sign * top) or sign * top == 9):
         codes.append(top)
-        if not (below := values < top).any() or values[below].min() == values[below].max():
+        below = sign * values < top
+        if not (rest := sign * values[below]).size or not np.ptp(rest):
             break
-        rest = values[below]
         gap, spread = top - rest.max(), np.ptp(rest)
         is_heaped = frequency[~below].sum() >= _REPEATED and gap > spread / 4
         is_only_negative = sign < 0 and rest.max() <= 0 and top > 6

@@ -32,7 +32,7 @@ def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
         yield from _swapped(rows)
         return
     designs = (*rows.designs.values(), *rows.computed.values())
-    used = {name for design in designs for name in design.side.columns}
+    used: set[str | None] = {name for design in designs for name in design.side.columns}
     used |= {*rows.offset_columns.values(), rows.exposure_column, *rows.row_columns.values()}
     response = rows.response.strip("`").casefold()
     unused = [name for name in frame if name not in used and name.casefold() != response]
@@ -80,7 +80,8 @@ def _codes(series: pd.Series) -> Index:
 def _may_group(series: pd.Series, codes: Index) -> bool:
     """Whether a table may be laid out by this column, though the model leaves it out."""
     is_number = series.dtype.kind in "iuf"
-    return 2 * (codes.max() + 1) <= len(codes) and not (is_number and (series % 1 > 0).any())
+    is_repeated = 2 * (int(codes.max()) + 1) <= len(codes)
+    return is_repeated and not (is_number and (series % 1 > 0).any())
 
 
 def _missing_ties(y: PerRow, keys: list[Index]) -> float:

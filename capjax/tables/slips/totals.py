@@ -8,7 +8,6 @@ import pandas as pd
 import scipy
 
 from capjax.tables.model_frame import ModelFrame
-from capjax.typing import Array
 
 _MOST_ROWS = 200_000  # Longer data are no printed table.
 _MOST_LEVELS = 500
@@ -43,7 +42,7 @@ def totals(rows: ModelFrame) -> Iterator[str]:
             )
 
 
-def _is_total(label: str, own: Array, others: Array, is_table: bool) -> bool:
+def _is_total(label: str, own: np.ndarray, others: np.ndarray, is_table: bool) -> bool:
     """From the units of one level and of each other, by count."""
     difference = abs(own - others.sum(axis=0)).sum()
     if is_table and _TOTAL.fullmatch(label.strip(" :*")) and (own >= others).all():
