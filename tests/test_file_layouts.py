@@ -188,3 +188,9 @@ def test_oversized_workbooks(monkeypatch):
     monkeypatch.setattr(limits, "SMALL_FILE", 10_000)
     with pytest.raises(cj.InputError, match=r"expands to more than.*export it as CSV"):
         read(file.getvalue())
+
+
+def test_numbered_units_below_a_header_that_lacks_its_last_name():
+    text = "id,y\n" + "".join(f"{i},{1 + i % 3},{20 + i}\n" for i in range(1, 60))
+    with pytest.warns(cj.DataWarning, match="one name too few"):
+        cj.read_table(io.StringIO(text))

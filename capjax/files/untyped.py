@@ -74,8 +74,8 @@ def _check_row_names(header: int, rows: LeadingRows, sep: str) -> None:
     if all(cells[0].isdecimal() for cells in below):
         is_plain = len(below) >= _MANY_ROWS and int(below[0][0]) < _MANY_ROWS
     else:
-        is_plain = not names_identifier(names[0]) and not is_number(below[0][0])
-    if not is_plain:
+        is_plain = not is_number(below[0][0])
+    if not is_plain or names_identifier(names[0]):
         warn(
             f"Row {header} has one name too few, so the rows were taken to begin with row names, "
             f"as R writes them, and {names[0]!r} to begin with {below[0][1]!r}. If that is wrong, "
