@@ -1,5 +1,7 @@
 """A message names the true cause, and only remedies that can work."""
 
+import re
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -45,6 +47,13 @@ def test_a_level_without_twos():
     assert "level 'b' of g, so N is infinite. No unit there was seen exactly twice" in text
 
 
+def test_a_level_without_recaptures_is_named_beside_a_long_tail():
+    data = {"y": [*range(1, 9), 1], "n": [*LONG_TAIL, 20], "g": list("aaaaaaaab")}
+    text = said(cj.estimate_popsize, "y ~ g", data, "ztnegbin", weights="n")
+    assert "long tail. No unit in level 'b' of g was seen more than once" in text
+    assert "or merge sparse levels" in text
+
+
 def test_rows_that_are_no_level_cannot_be_merged():
     data = {"x": np.linspace(0, 1, 60), "y": [1] * 59 + [2]}
     assert "Drop the term that sets those rows apart" in said(cj.estimate_popsize, "y ~ x", data)
@@ -72,7 +81,7 @@ def test_why_replicates_are_infinite(table, family, cause, remedy):
 def test_why_replicates_fail():
     boot = fit_table([1, 1]).bootstrap
     text = said(boot, 200, kind="semiparametric", seed=1, category=cj.ConvergenceWarning)
-    assert text.endswith("drew no count with y >= 1.")
+    assert re.search(r"Of those, no count with y >= 1 was drawn in \d+\.$", text)
     ratios = cj.ratio_regression("y ~ 1", {"y": range(1, 6)}, weights=[50, 20, 9, 1, 1], model="M1")
     text = said(ratios.bootstrap, 50, seed=1, category=cj.ConvergenceWarning)
     assert "too few pairs of neighbouring counts" in text

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
@@ -21,8 +22,10 @@ from capjax.popsize.reasons import (
 )
 from capjax.problems.causes import Divergence
 from capjax.solvers.status import FLAT, Status
-from capjax.tables.places import covering_levels
+from capjax.tables.places import covering_levels, describe_place
 from capjax.typing import Mask
+
+_TAIL = 4  # Counts that end fewer steps above the lowest are no long tail.
 
 
 def explained_population(fit: PopulationFit) -> PopulationFit:
@@ -30,7 +33,9 @@ def explained_population(fit: PopulationFit) -> PopulationFit:
     size = fit.size.estimate if fit.status in FLAT else math.nan
     if math.isinf(size):
         fit = replace(fit, diagnosis=fit.diagnosis._replace(status=Status.BOUNDARY))
-        return replace(fit, message=f"{rising(fit)}, so N is infinite. {_why_infinite(fit)}")
+        return replace(
+            fit, message=f"{rising(fit)}, so N is infinite. {_why_infinite(fit)}".strip()
+        )
     if not fit.in_likelihood.any():
         message = (
             f"No unit has a count with {fit.family.fit_window}, so none stands for unseen ones. N "
@@ -49,9 +54,10 @@ def explained_population(fit: PopulationFit) -> PopulationFit:
 
 def _undetermined(fit: PopulationFit) -> str:
     simpler = "a family with fewer parameters" if fit.family.parameters[1:] else "a simpler formula"
+    bare = _bare_levels(fit)
     return (
         "N changes along a direction in which the likelihood is flat, so it is not determined. "
-        f"Choose {simpler}."
+        f"{bare}Choose {simpler}{', or merge sparse levels with others' * bool(bare)}."
     )
 
 
@@ -111,12 +117,13 @@ def _why_infinite(fit: PopulationFit) -> str:
     last = min(family.fit_window.high, family.censored_at or math.inf)
     if 0 < highest <= min(family.fit_window.low + 1, last - 1):
         reason = Reason(extent, highest)
-        why = _too_few(fit, reason, there)
-    else:
-        limits = [(d.parameter, d.limit) for d in _divergences(fit) if d.cells[infinite].any()]
-        reason = Reason(extent, 0, *culprit(family, limits))
-        why = _long_tail(fit, reason, highest)
-    return f"{why}{advice(fit, [remedy(fit, reason)])}".strip()
+        return _too_few(fit, reason, there) + advice(fit, [remedy(fit, reason)])
+    limits = [(d.parameter, d.limit) for d in _divergences(fit) if d.cells[infinite].any()]
+    reasons = [Reason(extent, 0, *culprit(family, limits))]
+    if bare := _bare_levels(fit):
+        reasons.append(Reason("levels", family.fit_window.low))
+    remedies = advice(fit, (remedy(fit, reason) for reason in reasons))
+    return _long_tail(fit, reasons[0], highest) + bare + remedies
 
 
 def _extent(fit: PopulationFit, cells: Mask) -> Extent:
@@ -140,7 +147,18 @@ def _too_few(fit: PopulationFit, reason: Reason, there: Mask) -> str:
 def _long_tail(fit: PopulationFit, reason: Reason, highest: int) -> str:
     if reason.limit != "infinity" or reason.parameter == fit.family.parameters[0]:
         return ""
-    return (
-        f"The counts reach {highest:,} and set no limit to {reason.parameter}, as happens under a "
-        "long tail. "
-    )
+    tail = ", as happens under a long tail" * (highest >= fit.family.fit_window.low + _TAIL)
+    return f"The counts reach {highest:,} and set no limit to {reason.parameter}{tail}. "
+
+
+def _bare_levels(fit: PopulationFit) -> str:
+    """A sentence on the first parameter's levels that have the lowest fitted count and no other."""
+    rows, window = fit.rows, fit.family.fit_window
+    y = pd.Series(np.where(window.holds(rows.y) & (rows.weights > 0), rows.y, 0))
+    bare = np.zeros(len(y), dtype=bool)
+    for name in rows.designs[fit.family.parameters[0]].levels:
+        if name in rows.frame:
+            bare |= y.groupby(pd.factorize(rows.frame[name])[0]).transform("max") == window.low
+    if not (bare.any() and (place := describe_place(rows, np.asarray(bare)))):
+        return ""
+    return f"No unit in {place} was seen {missing_counts(fit, window.low)}. "

@@ -42,7 +42,10 @@ def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dic
     family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
     counted = np.full(len(eta[0]), float(family.counting_window.low))
     huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
-    found = zip(map(bytes, huge), _reasons(family, eta, huge), strict=True)
+    ends = _ends_at(family, eta).reshape(2, -1, size)
+    # Where another parameter explains the lowest count, the odds are free and need not be large.
+    huge = np.where(huge.any(axis=1, keepdims=True), huge, ends[0])
+    found = zip(map(bytes, huge), _reasons(family, eta, huge, ends), strict=True)
     kinds = Counter(found).most_common(30)
     sets = [np.frombuffer(key, bool)[patterns.of_row] for (key, _), _ in kinds]
     covers = covering_levels(fit.rows, [rows & ~rows.all() for rows in sets])
@@ -53,34 +56,41 @@ def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dic
     return {cause: count / len(infinite) for cause, count in tally.most_common()}
 
 
-def _reasons(family: Family, eta: list[Array], huge: Array) -> list[Reason]:
-    """For each replicate, what its law says of the patterns whose odds are `huge`."""
-    low = family.fit_window.low
-    y = np.full(len(eta[0]), float(low))
+def _ends_at(family: Family, eta: list[Array]) -> Array:
+    """Whether each law ends at the lowest fitted count, and whether it ends by the next."""
+    y = np.full(len(eta[0]), float(family.fit_window.low))
     chances = [np.exp(rowwise(derivatives.observed, family, y + k, eta)[0]) for k in (0, 1)]
-    beyond = 1 - np.cumsum(chances, axis=0).reshape(2, *huge.shape)
-    ends = ((beyond < _NO_CHANCE) | ~huge).all(axis=2)
-    ends[1] &= low + 1 < (family.censored_at or np.inf)
-    values = np.reshape(
-        rowwise(derivatives.params_and_slopes, family, y, eta)[0], (-1, *huge.shape)
-    )
-    tests = {"infinity": values > 1 / _NEAR, "0": abs(values) < _NEAR, "1": abs(1 - values) < _NEAR}
-    reached: dict[str, Array] = {
-        limit: (there & huge).any(axis=2) for limit, there in tests.items()
+    ends = 1 - np.cumsum(chances, axis=0) < _NO_CHANCE
+    ends[1] &= y + 1 < min(family.fit_window.high, family.censored_at or np.inf)
+    return ends
+
+
+def _reasons(family: Family, eta: list[Array], huge: Array, ends: Array) -> list[Reason]:
+    """For each replicate, what its law says of the patterns whose odds are `huge`."""
+    ends = (ends | ~huge).all(axis=2) & huge.any(axis=1)
+    sparse = ends.any(axis=0)
+    highest = family.fit_window.low + ends.argmax(axis=0)
+    reached = {} if sparse.all() else _limits_reached(family, eta, huge)
+    return [
+        Reason("everywhere", int(highest[i]))
+        if sparse[i]
+        else Reason("everywhere", 0, *culprit(family, (k for k, v in reached.items() if v[i])))
+        for i in range(len(huge))
+    ]
+
+
+def _limits_reached(family: Family, eta: list[Array], huge: Array) -> dict[tuple[str, str], Array]:
+    """For each parameter and limit, the replicates in which it got there in a `huge` pattern."""
+    values = rowwise(derivatives.params_and_slopes, family, np.ones(len(eta[0])), eta)[0]
+    return {
+        (name, limit): (there.reshape(huge.shape) & huge).any(axis=1)
+        for name, value in zip(family.parameters, values, strict=True)
+        for limit, there in (
+            ("infinity", value > 1 / _NEAR),
+            ("0", np.abs(value) < _NEAR),
+            ("1", np.abs(1 - value) < _NEAR),
+        )
     }
-
-    def reason(i: int) -> Reason:
-        if huge[i].any() and ends[:, i].any():
-            return Reason("everywhere", low + int(ends[:, i].argmax()))
-        limits = [
-            (name, limit)
-            for limit, there in reached.items()
-            for m, name in enumerate(family.parameters)
-            if there[m, i]
-        ]
-        return Reason("everywhere", 0, *culprit(family, limits))
-
-    return list(map(reason, range(len(huge))))
 
 
 def level_shares(causes: Mapping[Cause, float]) -> dict[str, float]:

@@ -241,10 +241,12 @@ class PopsizeBootstrap(SizeReplicates):
         empty = failed & (self._refits.value == 0)
         flat = failed & ~empty & has_status(self._refits.status, *CONCLUSIVE)
         reasons = {
-            f"drew no count with {self._fit.family.fit_window}": empty,
-            "leave N undetermined": flat,
-            "did not converge": failed & ~empty & ~flat,
+            f"no count with {self._fit.family.fit_window} was drawn": empty,
+            "N is undetermined": flat,
+            "the fit did not converge": failed & ~empty & ~flat,
         }
-        found = listing(f"{which.sum():,} {text}" for text, which in reasons.items() if which.any())
+        found = listing(
+            f"{text} in {these.sum():,}" for text, these in reasons.items() if these.any()
+        )
         simpler = (failed & ~empty).any() and self._fit.dim > 1
         return f"Of those, {found}.{' A simpler model fails less often.' * bool(simpler)}"
