@@ -88,7 +88,7 @@ def test_why_replicates_fail():
 
 
 Y = np.round(np.random.default_rng(3).normal(0.5, 0.12, 20), 2)
-TERMS = ("normal", "log", "pole", "valley", "line", "cubic")
+TERMS = ("normal", "log", "pole", "valley", "line", "cubic", "peak")
 
 
 def mixed(p, data):
@@ -106,6 +106,7 @@ def mixed(p, data):
         + term("valley", lambda a, b: -100 * (b - a**2) ** 2 - (1 - a) ** 2)
         + term("line", lambda a, b: a + (1 - a) ** 2)
         + term("cubic", lambda a, b: a**3 - 3 * a - (b - 1) ** 2)
+        + term("peak", lambda a, b: jnp.log(a) - a)
     )
 
 
@@ -144,12 +145,18 @@ def test_only_what_runs_away_is_named(terms, limit):
     [
         ((-1e3, 1e3), {"valley": 1}, None),
         ((-1.2, 1.0), {"valley": 1}, 3),
+        ((0.0, 0.0), {"valley": 1, "line": 1 - 1e-6}, None),  # The top is at a = 500,000.
         ((1e4, 1e-3), {"normal": 1}, 3),
         ((-30.0, 1.0), {"cubic": 1}, 3),  # On the way to a local maximum.
     ],
 )
 def test_a_fit_that_lacks_iterations_says_so(start, terms, limit):
     assert "iteration limit" in ended(start, terms, limit).message
+
+
+def test_a_rise_from_a_tiny_start_is_followed_to_its_end():
+    """The sum is log(a) - a, and is flat in b."""
+    assert ended((1e-90, 1.0), {"peak": 1}).status == "singular"
 
 
 CURVE = pd.DataFrame({"x": [1.0, 2, 3], "y": [2.0, 3, 5]})

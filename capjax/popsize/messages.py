@@ -88,7 +88,7 @@ def _against_divergence(fit: PopulationFit) -> str:
     if further := [d.parameter for d in found if d.parameter != fit.family.parameters[0]]:
         return f"To avoid that, {held(fit, further[0], everywhere=True)}."
     low = fit.family.fit_window.low
-    if (fit.cells.y[present] == low).any():
+    if (fit.cells.y[present] == low).any() or fit.size.estimate > fit.size.n_observed + 1:
         return ""
     return f"No unit was seen exactly {times(low)}, so the fit finds next to nobody unseen."
 

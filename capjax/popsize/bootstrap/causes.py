@@ -67,9 +67,9 @@ def _ends_at(family: Family, eta: list[Array]) -> Array:
 
 def _reasons(family: Family, eta: list[Array], huge: Array, ends: Array) -> list[Reason]:
     """For each replicate, what its law says of the patterns whose odds are `huge`."""
-    ends = (ends | ~huge).all(axis=2) & huge.any(axis=1)
-    sparse = ends.any(axis=0)
-    highest = family.fit_window.low + ends.argmax(axis=0)
+    all_end = np.asarray((ends | ~huge).all(axis=2) & huge.any(axis=1))
+    sparse = all_end[0] | all_end[1]
+    highest = family.fit_window.low + all_end.argmax(axis=0)
     reached = {} if sparse.all() else _limits_reached(family, eta, huge)
     return [
         Reason("everywhere", int(highest[i]))
@@ -83,7 +83,7 @@ def _limits_reached(family: Family, eta: list[Array], huge: Array) -> dict[tuple
     """For each parameter and limit, the replicates in which it got there in a `huge` pattern."""
     values = rowwise(derivatives.params_and_slopes, family, np.ones(len(eta[0])), eta)[0]
     return {
-        (name, limit): (there.reshape(huge.shape) & huge).any(axis=1)
+        (name, limit): np.asarray((there.reshape(huge.shape) & huge).any(axis=1))
         for name, value in zip(family.parameters, values, strict=True)
         for limit, there in (
             ("infinity", value > 1 / _NEAR),

@@ -19,8 +19,13 @@ from capjax.solvers.status import Status
 from capjax.typing import Array, Number, Starts, Vector
 
 UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
-_DOUBLINGS = 2.0 ** np.arange(-6, 200)  # In sizes of a parameter. No real maximum lies beyond.
-_FEW_DOUBLINGS = _DOUBLINGS[:20]  # For a path that rounding would soon lead astray.
+_FIRST_STEP = 2.0**-6  # Of the size of a parameter.
+# How often paths double. One along an axis ends beyond any real maximum; rounding would lead the
+# others astray before that.
+_ALONG_AXIS = 200
+_ALONG_RIDGE = 50
+_ALONG_LINE = 20
+_MOST_AXES = 20  # Of the parameters that moved furthest. A message names fewer.
 _MOST_FOLLOWED = 3  # Parameters along a curved ridge, each of which costs a fit at every step.
 _RESOLVED = 1e-13  # A distance from an edge that is a smaller share of it has too few digits.
 _BISECTIONS = 64
@@ -67,7 +72,9 @@ def _axis_limits(smooth: SmoothFunction, end: Vector) -> Array:
     start = smooth.inset(smooth.start)
     end = smooth.inset(end) if np.isfinite(end).all() else start
     limits = np.full(len(end), np.nan)
-    for axis, j in zip(face.basis.T, face.own, strict=True):
+    moved = np.abs(end - start) / np.maximum(np.abs(start), 1.0)
+    tried = np.argsort(-moved[face.own])[:_MOST_AXES]
+    for axis, j in zip(face.basis.T[tried], face.own[tried], strict=True):
         origins = _Line(smooth, end, axis, j).at(start[j]), end, start
         lines = [_Line(smooth, origin, axis, j) for origin in origins]
         heading = -1.0 if end[j] < start[j] else 1.0
@@ -81,7 +88,7 @@ def _poles(smooth: SmoothFunction, end: Vector) -> Array:
     face = smooth.feasible.face()
     lower, upper = smooth.feasible.box
     inward = np.where(end == lower, 1.0, np.where(end == upper, -1.0, 0.0))
-    inward *= _DOUBLINGS[0] * np.minimum(upper - lower, np.where(end == 0, 1.0, np.abs(end)))
+    inward *= _FIRST_STEP * np.minimum(upper - lower, np.where(end == 0, 1.0, np.abs(end)))
     limits = np.full(len(end), np.nan)
     for axis, j in zip(face.basis.T, face.own, strict=True):
         origin = smooth.inset(end + inward[j] * axis)
@@ -115,10 +122,11 @@ class _Line:
     def rises_toward(self, edge: Number) -> bool:
         """Whether the objective rises without limit on the way to a value, or to infinity."""
         if math.isinf(edge):
-            values = self._outward(edge)
+            values = self._outward(float(edge))
         else:
-            gaps = (self.origin[self.j] - edge) * _DOUBLINGS[0] / _DOUBLINGS
-            values = edge + gaps[np.abs(gaps) > _RESOLVED * abs(edge)]
+            gap = float(self.origin[self.j] - edge)
+            gaps = np.ldexp(gap, -np.arange(_ALONG_AXIS + max(math.frexp(gap)[1], 0)))
+            values = edge + gaps[np.abs(gaps) > _RESOLVED * np.abs(edge)]
         return _keeps_rising(self.smooth, map(self.at, values))
 
     def _edges(self, side: float, reached: Number) -> Iterator[Number]:
@@ -130,7 +138,9 @@ class _Line:
 
     def _outward(self, side: float) -> Array:
         here = self.origin[self.j]
-        return here + math.copysign(abs(here) or 1.0, side) * np.append(0.0, _DOUBLINGS)
+        first = _FIRST_STEP * math.copysign(float(here) or 1.0, side)
+        steps = np.ldexp(first, np.arange(_ALONG_AXIS - min(math.frexp(first)[1], 0)))
+        return here + np.append(0.0, steps)
 
     def _end_of_domain(self, side: float) -> float:
         """Where the objective, rising all the way, ceases to be finite. NaN if it does not."""
@@ -153,7 +163,7 @@ def _joint_limits(smooth: SmoothFunction, end: Vector) -> Array:
     travelled = end - smooth.start
     far = np.abs(travelled) > _FAR * np.maximum(np.abs(smooth.start), 1.0)
     step = np.where(far, travelled, 0.0)
-    path = (end + (multiple - 1) * step for multiple in _FEW_DOUBLINGS)
+    path = (end + (multiple - 1) * step for multiple in _doublings(_ALONG_LINE))
     rises = far.any() and _keeps_rising(smooth, path)
     return np.where(far & rises, np.copysign(np.inf, travelled), np.nan)
 
@@ -167,15 +177,18 @@ def _valley_limits(problem: Maximizer, end: Vector) -> Array:
     def path(j: int) -> Iterator[Vector]:
         nonlocal point
         point = end
-        for value in end[j] * (1 + _FEW_DOUBLINGS):
+        for value in end[j] * (1 + _doublings(_ALONG_RIDGE)):
             held = problem.restricted(np.eye(len(end))[j], value)
-            top = held.maximize([point], "newton", Control())
-            yield (point := top.x if top.ended(Status.CONVERGED) else np.nan * end)
+            yield (point := held.maximize([point], "newton", Control(max_iter=ROUND)).x)
 
     followed = (j for j in np.argsort(-growth)[:_MOST_FOLLOWED] if growth[j] > 1)
     rises = any(_keeps_rising(problem.smooth, path(j)) for j in followed)
     far = np.abs(point) > 2 * np.maximum(np.abs(end), 1.0)
     return np.where(far & rises, np.copysign(np.inf, point), np.nan)
+
+
+def _doublings(count: int) -> Array:
+    return np.ldexp(_FIRST_STEP, np.arange(count))
 
 
 def _value(smooth: SmoothFunction, point: Vector) -> float:
