@@ -26,7 +26,7 @@ from capjax.problems.regression.penalty import as_penalty
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import MOST_REPLICATES, Run
 from capjax.solvers.status import Status
-from capjax.tables.model_frame import ByRow
+from capjax.tables.sources import ByRow
 from capjax.typing import Array
 
 Model = str | Family | Distribution
