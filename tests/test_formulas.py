@@ -81,6 +81,7 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
         ("I(1 < x < 3)", "Join two comparisons with &"),
         ("I(x > 1 && flag)", "works on each row"),
         ("I(k = 2 + 1 = 3)", "Compare with =="),
+        ("log(x, base=2, base=3)", "names an argument twice"),
         ("d$x", "without its table"),
         ("body mass", "in backticks"),
         ("I(g == 'a)", "never closed"),

@@ -207,3 +207,12 @@ def test_a_function_that_returns_several_things_is_named(caller, value, message)
 def test_delta_method_needs_a_function():
     with pytest.raises(cj.InputError, match="takes a function of the parameters, not 'a / b'"):
         CALLERS["delta_method"]("a / b")
+
+
+def test_a_log_probability_or_a_link_without_a_return_is_named():
+    table = {"y": [1, 1, 2]}
+    law = cj.zero_truncated(cj.distribution(lam="log")(lambda y, lam: None))
+    with pytest.raises(cj.InputError, match=r"The log-probability .* returned None"):
+        cj.estimate_popsize("y ~ 1", table, law)
+    with pytest.raises(cj.InputError, match="The link mine returned None"):
+        cj.estimate_popsize("y ~ 1", table, links={"lam": cj.Link("mine", lambda eta: None)})

@@ -116,6 +116,11 @@ def test_a_frequency_table_without_its_weights(terms, table, column):
     assert not heard(f"contacts ~ {terms}", table, weights=column)[1]
 
 
+def test_ratio_regression_is_checked_alike():
+    said = heard("contacts ~ 1", tabulated(), fit=cj.ratio_regression)[1]
+    assert "pass weights='n'" in said
+
+
 def test_a_frequency_table_with_its_columns_swapped():
     assert "may be swapped" in heard("n ~ 1", tabulated()[:4], weights="contacts")[1]
 

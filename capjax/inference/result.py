@@ -15,8 +15,8 @@ from capjax.inference.covariance import with_covariance
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
-from capjax.inference.returned import require_numbers
 from capjax.inference.summary import Summary, Table, amount, number, p_value
+from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable, explaining_derivatives
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status

@@ -24,6 +24,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 from capjax.errors import InputError
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node
+from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import explaining_derivatives, explaining_tracing, warn_of_float32
 from capjax.typing import Array, T
 
@@ -190,7 +191,7 @@ def snapshot(
         args: Pytrees of scalars that show how it is called, as do `kwargs`.
     """
     with explaining_tracing(name), explaining_derivatives():
-        closed, tag = _traced(function, args, kwargs)
+        closed, tag = _traced(name, function, args, kwargs)
     if (shape := closed.out_avals[0].shape) != ():
         raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
     capture = Capture(getattr(getattr(code, "__code__", None), "co_consts", ()))
@@ -216,13 +217,15 @@ def _tracing_context() -> Any:
 
 
 def _traced(
-    function: Callable[..., Array], args: tuple, kwargs: Mapping[str, object]
+    name: str, function: Callable[..., Array], args: tuple, kwargs: Mapping[str, object]
 ) -> tuple[ClosedJaxpr, str | None]:
     """The jaxpr; and, if it has derivative rules of the user's, a digest of what they compute."""
     example = jax.tree.map(lambda x: jnp.result_type(float).type(x), (args, dict(kwargs)))
 
     def call(arguments: tuple) -> Array:
-        return jnp.asarray(function(*arguments[0], **arguments[1]), dtype=float)
+        value = function(*arguments[0], **arguments[1])
+        require_numbers(name, value)
+        return jnp.asarray(value, dtype=float)
 
     closed = jax.make_jaxpr(call)(example)
     if not (own := list(_own_calls(closed))):

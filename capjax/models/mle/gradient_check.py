@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.inference.returned import require_numbers
 from capjax.models.mle.inputs import as_arrays, flattened, takes_data
 from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
+from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector

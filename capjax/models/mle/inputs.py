@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, suggestion, warn
-from capjax.inference.returned import require_numbers
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
+from capjax.runtime.returned import require_numbers
 from capjax.tables.frames import as_frame, numbers, plain
 from capjax.tables.rows import Rows, check_weights
 from capjax.typing import Array, Vector

@@ -1,30 +1,20 @@
-"""The grammar of nonlinear formulas, which is R's. Text is parsed to a tree, and never run.
+"""Nonlinear formulas as trees of JAX operations. They are read as R reads them, and never run.
 
 A tree is made of tuples, so equal formulas are equal and share their compiled programs.
 """
 
 import ast
+import functools
 import inspect
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from capjax.errors import InputError, suggestion
-from capjax.inference.returned import require_numbers
-from capjax.models.nls.operations import BINARY, COMPARISONS, CONSTANTS, FUNCTIONS, UNARY, Operation
+from capjax.models.nls.operations import CONSTANTS, FUNCTIONS, OPERATORS, Operation
+from capjax.runtime.returned import require_numbers
+from capjax.tables.formulas.syntax import read, split
 
-_TOKEN = re.compile(
-    r"""\s+ | \#.* | (?P<text>"[^"]*"|'[^']*') | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?
-    | (?P<sign>\b(?:and|or|not)\b(?!\.) | &&? | \|\|? | \*\* | %(?:/|in)?% | [<>=!]= | <-(?=\s))
-    | `(?P<quoted>[^`]+)` | (?P<name>[^\W\d][\w.]*) | (?P<mark>.)""",
-    re.VERBOSE,
-)
-_SPELLINGS = {"and": "&", "&&": "&", "or": "|", "||": "|", "not": "!", "**": "^"}
-# How tightly each operator binds. A single % is Python's, so it binds as it does there.
-_BINDING = {"|": 1, "&": 2, **dict.fromkeys(COMPARISONS, 4), "+": 5, "-": 5}
-_BINDING |= {"*": 6, "/": 6, "%": 6, "%%": 7, "%/%": 7, "^": 9}
-_UNARY_BINDING = {"!": 3, "-": 8, "+": 8}
-_DEEPEST = 200  # Brackets and operators within each other.
 _ALLOWED = "A formula holds numbers, names, arithmetic, comparisons and calls of functions."
 
 
@@ -55,145 +45,83 @@ class Formula(NamedTuple):
 
 def parse_formula(text: str, functions: Mapping[str, Operation]) -> Formula:
     """Parse `response ~ mean`. `functions` adds to the usual ones."""
-    sides = re.split(r"~(?=(?:[^`]*`[^`]*`)*[^`]*$)", text)
-    if len(sides) != 2:
-        raise InputError(f'The formula {text!r} needs one "~", as in "y ~ a * exp(b * x)".')
-    left, right = (side.strip() for side in sides)
+    try:
+        left, right = split(text)
+    except InputError:
+        message = f'The formula {text!r} needs one "~", as in "y ~ a * exp(b * x)".'
+        raise InputError(message) from None
     return Formula(parse(left or "0", functions), parse(right, functions), left or "0")
 
 
 def parse(text: str, functions: Mapping[str, Operation]) -> Node:
     """The tree of an expression. Names may hold dots, be Python keywords or stand in backticks."""
-    parser = _Parser(text, {**FUNCTIONS, **functions})
     try:
-        tree = parser.expression(0, 0)
+        tree = _Reader(text, {**FUNCTIONS, **functions}).node(read(text))
         variables(tree)  # A sum too long to walk is refused here, and not in the fit.
-    except (SyntaxError, RecursionError):
-        raise parser.unreadable() from None
-    parser.expect("")
+    except RecursionError:
+        raise InputError(f"Cannot read {text[:60]!r}: it has too many operations.") from None
     return tree
 
 
-class _Token(NamedTuple):
-    kind: str
+class _Reader(NamedTuple):
     text: str
+    functions: Mapping[str, Operation]
 
-    @property
-    def sign(self) -> str | None:
-        """The operator or bracket, if it is one. The empty sign ends the text."""
-        return _SPELLINGS.get(self.text, self.text) if self.kind in ("sign", "mark") else None
+    def node(self, part: ast.expr) -> Node:
+        match part:
+            case ast.Constant(int() | float() as value):
+                return float(value)
+            case ast.Name(name):
+                return name.strip("`")
+            case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as value)):
+                return -float(value)
+            case ast.UnaryOp(op, operand) if type(op) in OPERATORS:
+                return _applied(op, self.node(operand))
+            case ast.BinOp(left, op, right) | ast.BoolOp(op, [left, right]) if (
+                type(op) in OPERATORS
+            ):
+                return _applied(op, self.node(left), self.node(right))
+            case ast.Compare(left, ops, rest) if all(type(op) in OPERATORS for op in ops):
+                tests = map(self._comparison, [left, *rest], ops, rest)
+                return functools.reduce(functools.partial(_applied, ast.And()), tests)
+            case ast.Call(ast.Name(name)):
+                return self._call(name.strip("`"), part)
+            case ast.Subscript():
+                raise InputError(
+                    f"Cannot use indexing in {self.text!r}. For a parameter by group, write "
+                    "where(group == 'a', b1, b2)."
+                )
+        raise InputError(f"Cannot use part of {self.text!r}. {_ALLOWED}")
 
+    def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
+        match (left, right) if isinstance(left, ast.Name) else (right, left):
+            case ast.Name(name), ast.Constant(str(level)) if isinstance(op, ast.Eq | ast.NotEq):
+                return _applied(op, Level(name.strip("`"), level), 1.0)
+        return _applied(op, self.node(left), self.node(right))
 
-class _Parser:
-    """Precedence climbing over the tokens of one expression, which it holds last to first."""
-
-    def __init__(self, text: str, functions: Mapping[str, Operation]) -> None:
-        self._text = text
-        self._functions = functions
-        found = [_Token(m.lastgroup, m[m.lastgroup]) for m in _TOKEN.finditer(text) if m.lastgroup]
-        self._tokens = [_Token("sign", "")] * 3 + found[::-1]
-
-    def expression(self, least: int, depth: int) -> Node:
-        """As far as the operators bind more tightly than `least`."""
-        if depth > _DEEPEST:
-            raise self.unreadable()
-        left = (least < _BINDING["=="] and self._level_test()) or self._operand(depth)
-        middle = None  # The right side of a comparison, from which a chain goes on.
-        while (binding := _BINDING.get(sign := self._tokens[-1].sign or "", 0)) > least:
-            self._tokens.pop()
-            right = self.expression(binding - (sign == "^"), depth + 1)
-            if sign in COMPARISONS and middle is not None:
-                left = Call(BINARY["&"], (left, Call(BINARY[sign], (middle, right))))
-            else:
-                left = Call(BINARY[sign], (left, right))
-            middle = right if sign in COMPARISONS else None
-        return left
-
-    def expect(self, sign: str) -> None:
-        """Pass this sign, or say what stands in its place."""
-        token = self._tokens.pop()
-        if token.sign == "[":
+    def _call(self, name: str, call: ast.Call) -> Call:
+        name = name if name in self.functions else re.sub(r"^(np|jnp|numpy|math)\.", "", name)
+        if name not in self.functions:
+            hint = suggestion(f"p{name}" if name in ("min", "max") else name, self.functions)
             raise InputError(
-                f"Cannot use indexing in {self._text!r}. For a parameter by group, write "
-                "where(group == 'a', b1, b2)."
-            )
-        if token.sign != sign:
-            raise self._misplaced(token)
-
-    def unreadable(self) -> InputError:
-        """The error for text that is no expression."""
-        return InputError(
-            f"Cannot read {self._text!r}. Check its brackets, write every product with *, and put "
-            "names that hold spaces in backticks."
-        )
-
-    def _misplaced(self, token: _Token) -> InputError:
-        if token.kind == "text" or token.sign not in (None, "", "(", ")"):
-            return InputError(f"Cannot use part of {self._text!r}: {token.text}. {_ALLOWED}")
-        return self.unreadable()
-
-    def _operand(self, depth: int) -> Node:
-        token = self._tokens.pop()
-        if token.kind == "number":
-            return float(token.text)
-        if token.kind in ("name", "quoted"):
-            return self._call(token.text, depth) if self._tokens[-1].sign == "(" else token.text
-        if token.sign in UNARY:
-            inner = self.expression(_UNARY_BINDING[token.sign], depth + 1)
-            is_literal = token.sign == "-" and isinstance(inner, float)
-            return UNARY["-"](inner) if is_literal else Call(UNARY[token.sign], (inner,))
-        if token.sign != "(":
-            raise self._misplaced(token)
-        inner = self.expression(0, depth + 1)
-        self.expect(")")
-        return inner
-
-    def _level_test(self) -> Call | None:
-        """`column == "level"`, in either order, if that comes next."""
-        last, test, first = self._tokens[-3:]
-        name, level = (last, first) if first.kind == "text" else (first, last)
-        if test.sign not in ("==", "!=") or level.kind != "text":
-            return None
-        following = _BINDING.get(self._tokens[-4].sign or "", 0)
-        if name.kind not in ("name", "quoted") or following >= _BINDING["=="]:
-            raise self._misplaced(level)
-        del self._tokens[-3:]
-        return Call(BINARY[test.text], (Level(name.text, ast.literal_eval(level.text)), 1.0))
-
-    def _call(self, name: str, depth: int) -> Call:
-        name = name if name in self._functions else re.sub(r"^(np|jnp|numpy|math)\.", "", name)
-        if name not in self._functions:
-            hint = suggestion(f"p{name}" if name in ("min", "max") else name, self._functions)
-            raise InputError(
-                f"Unknown function {name!r} in {self._text!r}. {hint} Pass a function of your own "
+                f"Unknown function {name!r} in {self.text!r}. {hint} Pass a function of your own "
                 f'as functions={{"{name}": ...}}.'
             )
-        function = self._functions[name]
-        positional, named = self._arguments(depth)
+        function = self.functions[name]
+        positional = [self.node(argument) for argument in call.args]
+        named = {str(k.arg).strip("`"): self.node(k.value) for k in call.keywords}
         try:
             bound = inspect.signature(function).bind(*positional, **named)
             if bound.kwargs:
                 raise TypeError(f"give {next(iter(bound.kwargs))!r} by position")
         except TypeError as error:
             usage = ", ".join(inspect.signature(function).parameters)
-            raise InputError(f"In {self._text!r}, {name} takes ({usage}): {error}.") from None
+            raise InputError(f"In {self.text!r}, {name} takes ({usage}): {error}.") from None
         return Call(function, bound.args)
 
-    def _arguments(self, depth: int) -> tuple[list[Node], dict[str, Node]]:
-        positional: list[Node] = []
-        named: dict[str, Node] = {}
-        self.expect("(")
-        while self._tokens[-1].sign != ")":
-            equals, name = self._tokens[-2:]
-            if equals.sign == "=" and name.text not in named:
-                del self._tokens[-2:]
-                named[name.text] = self.expression(0, depth + 1)
-            else:
-                positional.append(self.expression(0, depth + 1))
-            if self._tokens[-1].sign != ")":
-                self.expect(",")
-        self.expect(")")
-        return positional, named
+
+def _applied(operator: ast.AST, *operands: Node) -> Node:
+    return Call(OPERATORS[type(operator)], operands)
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -220,9 +148,7 @@ def renamed(node: Node, names: Mapping[str, str]) -> Node:
 
 def is_rowwise(node: Node, also: Iterable[Operation] = ()) -> bool:
     """Whether only the usual functions, which treat each row alone, or those in `also` occur."""
-    known = {
-        id(function) for function in (*FUNCTIONS.values(), *BINARY.values(), *UNARY.values(), *also)
-    }
+    known = {id(function) for function in (*FUNCTIONS.values(), *OPERATORS.values(), *also)}
     return all(id(part.function) in known for part in walk(node) if isinstance(part, Call))
 
 

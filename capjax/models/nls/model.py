@@ -12,7 +12,6 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.traced import incomplete
-from capjax.inference.returned import require_numbers
 from capjax.models.functions import Checked, checked, with_indexes
 from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.curve import Curve, ModelData
@@ -37,6 +36,7 @@ from capjax.models.nls.self_start import SelfStarting, starters
 from capjax.models.nls.spelling import with_columns_found
 from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.squares.problem import SquaresProblem
+from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable
 from capjax.tables.frames import column, column_name, numbers
 from capjax.typing import Array, PerRow, Vector

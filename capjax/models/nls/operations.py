@@ -1,5 +1,6 @@
 """The functions, operators and constants of nonlinear formulas, with the values they have in R."""
 
+import ast
 import functools
 import math
 import operator
@@ -125,25 +126,23 @@ FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
 AT_LIMITS: dict[str, Operation] = {"exp": exp, "pow": power, "sqrt": FUNCTIONS["sqrt"]}
 """The same forms in place of JAX's primitives, for a model that is written as a function."""
 CONSTANTS = {"pi": math.pi, "Inf": math.inf, "TRUE": 1.0, "FALSE": 0.0}
-COMPARISONS = {
-    "<": _comparison(operator.lt),
-    "<=": _comparison(operator.le),
-    ">": _comparison(operator.gt),
-    ">=": _comparison(operator.ge),
-    "==": _comparison(operator.eq),
-    "!=": _comparison(operator.ne),
+OPERATORS: dict[type, Operation] = {
+    ast.Lt: _comparison(operator.lt),
+    ast.LtE: _comparison(operator.le),
+    ast.Gt: _comparison(operator.gt),
+    ast.GtE: _comparison(operator.ge),
+    ast.Eq: _comparison(operator.eq),
+    ast.NotEq: _comparison(operator.ne),
+    **dict.fromkeys((ast.BitOr, ast.Or), _or),
+    **dict.fromkeys((ast.BitAnd, ast.And), _and),
+    ast.Not: _not,
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: jnp.divide,
+    ast.Mod: jnp.mod,
+    ast.FloorDiv: _quotient,
+    ast.Pow: power,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
 }
-BINARY: dict[str, Operation] = {
-    **COMPARISONS,
-    "|": _or,
-    "&": _and,
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": jnp.divide,
-    "%": jnp.mod,
-    "%%": jnp.mod,
-    "%/%": _quotient,
-    "^": power,
-}
-UNARY: dict[str, Operation] = {"!": _not, "-": operator.neg, "+": operator.pos}

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.inference.returned import require_numbers
 from capjax.models.nls.expressions import Call, Node, walk
 from capjax.models.nls.operations import Operation
+from capjax.runtime.returned import require_numbers
 
 
 class SelfStarting:

@@ -20,6 +20,7 @@ from capjax.tables.places import covering_levels
 from capjax.typing import Array
 
 _MOST_EXAMINED = 200_000
+_ASKED = 4  # Of the diverging patterns of a replicate, so many show its reason.
 _NO_CHANCE = 1e-5  # A law that gives some counts less than this was fitted to a sample without any.
 _NEAR = 1e-4  # A parameter this near 0 or 1 has reached it, and one above the inverse, infinity.
 _MAIN_SHARE = 0.05  # Rarer causes are not worded.
@@ -38,14 +39,25 @@ def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dic
     infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
     if not infinite.size:
         return {}
-    eta = [values.ravel() for values in patterns.cells.predictors(refits.x[infinite])]
-    family = of_rows(fit.family.given(patterns.cells.row), np.tile(np.arange(size), len(infinite)))
+    predictors = np.array(patterns.cells.predictors(refits.x[infinite]))
+
+    def laws(replicate: Array, pattern: Array) -> tuple[Family, list[Array]]:
+        replicate, pattern = (index.ravel() for index in np.broadcast_arrays(replicate, pattern))
+        family = of_rows(fit.family.given(patterns.cells.row), pattern)
+        return family, list(predictors[:, replicate, pattern])
+
+    every = np.arange(len(infinite))[:, None]
+    family, eta = laws(every, np.arange(size))
     counted = np.full(len(eta[0]), float(family.counting_window.low))
     huge = odds_and_slopes(family, counted, eta)[0].reshape(-1, size) > DIVERGED
-    ends = _ends_at(family, eta).reshape(2, -1, size)
     # Where another parameter explains the lowest count, the odds are free and need not be large.
-    huge = np.where(huge.any(axis=1, keepdims=True), huge, ends[0])
-    found = zip(map(bytes, huge), _reasons(family, eta, huge, ends), strict=True)
+    if (free := ~huge.any(axis=1)).any():
+        huge[free] = _ends_at(*laws(every[free], np.arange(size)))[0].reshape(-1, size)
+    order = np.argsort(~huge, axis=1, kind="stable")
+    spread = np.linspace(0, np.maximum(huge.sum(axis=1) - 1, 0), _ASKED, axis=1).astype(int)
+    asked = np.take_along_axis(order, spread, axis=1)
+    reasons = _reasons(*laws(every, asked), huge[every, asked])
+    found = zip(map(bytes, huge), reasons, strict=True)
     kinds = Counter(found).most_common(30)
     sets = [np.frombuffer(key, bool)[patterns.of_row] for (key, _), _ in kinds]
     covers = covering_levels(fit.rows, [rows & ~rows.all() for rows in sets])
@@ -65,8 +77,9 @@ def _ends_at(family: Family, eta: list[Array]) -> Array:
     return ends
 
 
-def _reasons(family: Family, eta: list[Array], huge: Array, ends: Array) -> list[Reason]:
+def _reasons(family: Family, eta: list[Array], huge: Array) -> list[Reason]:
     """For each replicate, what its law says of the patterns whose odds are `huge`."""
+    ends = _ends_at(family, eta).reshape(2, *huge.shape)
     all_end = np.asarray((ends | ~huge).all(axis=2) & huge.any(axis=1))
     sparse = all_end[0] | all_end[1]
     highest = family.fit_window.low + all_end.argmax(axis=0)

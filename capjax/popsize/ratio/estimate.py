@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, choose, warn, whole_number
+from capjax.errors import InputError, choose, warn, warn_of, whole_number
+from capjax.families.support import Window
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
 from capjax.inference.summary import Table, amount
@@ -33,6 +34,7 @@ from capjax.tables import formulas
 from capjax.tables.designs import make_design
 from capjax.tables.model_frame import prepare
 from capjax.tables.rows import Rows, check_counts, check_weights
+from capjax.tables.slips import slips_of_units
 from capjax.tables.sources import ByRow
 from capjax.typing import Array, PerRow, Vector
 
@@ -329,6 +331,7 @@ def _frequencies(
     present = rows.weights > 0
     check_weights(rows.weights, rows.index, whole=True)
     check_counts(rows.response, rows.y, rows.index, present)
+    warn_of(slips_of_units(replace(rows, is_frequency=True), Window(1, most)))
     y = rows.y[present]
     units = rows.weights[present]
     kept = y <= most

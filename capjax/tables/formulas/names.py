@@ -73,6 +73,14 @@ class Resolver(ast.NodeTransformer):
             return ast.Call(ast.Name("seq"), [left, right], [])
         return ast.BinOp(left, node.op, right)
 
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) > 1:
+            raise InputError("Join two comparisons with &, as in `1 < x & x < 3`.")
+        return self.generic_visit(node)
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        raise InputError("Join conditions with a single & or |, which works on each row.")
+
     def visit_Braced(self, node: Braced) -> ast.expr:
         return self.visit(node.body)
 

@@ -6,26 +6,29 @@ Python's own spellings are read too: `**`, `%`, `//`, `~`, `and`, lists, methods
 import ast
 import re
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from capjax.errors import InputError
 from capjax.typing import T
 
 _TOKEN = re.compile(
     r"""\s*(?:
-      (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])
+      (?P<comment>\#.*)
+    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])
     | (?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
     | (?P<name>`[^`]+`|\w[\w.]*|\.[\w.]+)
-    | (?P<sign>%%|%/%|%in%|\*\*|//|[<>=!]=|&&|\|\||\S)
+    | (?P<sign>%%|%/%|%in%|\*\*|//|[<>=!]=|&&|\|\||<-(?=\s)|\S)
     )""",
     re.VERBOSE,
 )
 _OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SPECIAL, _COLON, _SIGN, _POWER = range(1, 11)
 COLON = ast.MatMult
 """Stands for R's colon, which Python lacks: an interaction of terms, or a run of numbers."""
-_INFIX: dict[str, tuple[int, type]] = {
+_INFIX: dict[str, tuple[int, Any]] = {
     **dict.fromkeys(("|", "or"), (_OR, ast.BitOr)),
     **dict.fromkeys(("&", "and"), (_AND, ast.BitAnd)),
+    "||": (_OR, ast.Or),
+    "&&": (_AND, ast.And),
     "==": (_COMPARISON, ast.Eq),
     "!=": (_COMPARISON, ast.NotEq),
     "<": (_COMPARISON, ast.Lt),
@@ -52,13 +55,14 @@ _PREFIX: dict[str, tuple[int, type]] = {
 }
 _ADVICE = {
     "=": "Compare with ==.",
-    "&&": "Join conditions with &, which works on each row.",
-    "||": "Join conditions with |, which works on each row.",
+    "<-": "To compare with a negative number, put a space before its sign.",
     "$": "Name a column by itself, without its table.",
     "`": "A backtick is never closed.",
     **dict.fromkeys("'\"", "A quotation mark is never closed."),
 }
-_USUAL_ADVICE = "Check its brackets and operators, and put a name that holds spaces in backticks."
+_USUAL_ADVICE = (
+    "Check its brackets, write every product with *, and put names that hold spaces in backticks."
+)
 
 
 class Braced(ast.Expression):
@@ -73,7 +77,7 @@ class _Token(NamedTuple):
 
 def _tokens(text: str) -> list[_Token]:
     found = ((match, str(match.lastgroup)) for match in _TOKEN.finditer(text))
-    return [_Token(kind, match[kind], match.start(kind)) for match, kind in found]
+    return [_Token(kind, m[kind], m.start(kind)) for m, kind in found if kind != "comment"]
 
 
 def split(formula: object) -> tuple[str, str]:
@@ -100,7 +104,9 @@ def read(text: str) -> ast.expr:
     try:
         tree = parser.expression()
     except RecursionError:
-        raise InputError(f"The brackets of {text[:60]!r} are nested too deeply.") from None
+        raise InputError(
+            f"Cannot read {text[:60]!r}: its brackets are nested too deeply."
+        ) from None
     parser.expect("")
     return tree
 
@@ -117,16 +123,16 @@ class _Parser:
         previous = None
         while (entry := _INFIX.get(self._ahead[-1].text)) and entry[0] > floor:
             level, operator = entry
-            if level == previous == _COMPARISON:
-                raise self._error("Join two comparisons with &, as in `1 < x & x < 3`.")
             self._ahead.pop()
             right = self.expression(level - (level == _POWER))  # A power groups to the right.
-            is_comparison = issubclass(operator, ast.cmpop)
-            left = (
-                ast.Compare(left, [operator()], [right])
-                if is_comparison
-                else ast.BinOp(left, operator(), right)
-            )
+            if isinstance(left, ast.Compare) and level == previous == _COMPARISON:
+                left = ast.Compare(left.left, [*left.ops, operator()], [*left.comparators, right])
+            elif issubclass(operator, ast.cmpop):
+                left = ast.Compare(left, [operator()], [right])
+            elif issubclass(operator, ast.boolop):
+                left = ast.BoolOp(operator(), [left, right])
+            else:
+                left = ast.BinOp(left, operator(), right)
             previous = level
         return left
 
@@ -222,8 +228,10 @@ class _Parser:
             return ast.keyword(name, self.expression())
 
         arguments = self._items(argument, ")")
-        positional = [one for one in arguments if not isinstance(one, ast.keyword)]
-        return ast.Call(function, positional, [k for k in arguments if isinstance(k, ast.keyword)])
+        named = [one for one in arguments if isinstance(one, ast.keyword)]
+        if len({one.arg for one in named}) < len(named):
+            raise InputError(f"Cannot use part of {self._text!r}: it names an argument twice.")
+        return ast.Call(function, [one for one in arguments if isinstance(one, ast.expr)], named)
 
     def _items(self, item: Callable[[], T], closing: str) -> list[T]:
         items = []
@@ -233,8 +241,10 @@ class _Parser:
                 self.expect(",")
         return items
 
-    def _error(self, advice: str = "") -> InputError:
+    def _error(self, advice: str = _USUAL_ADVICE) -> InputError:
         token = self._ahead[-1]
+        if token.kind == "sign" and token.text not in (*_INFIX, *"()[]{},"):
+            advice = _ADVICE.get(token.text, "That is no operator.")
+            return InputError(f"Cannot use part of {self._text[:200]!r}: {token.text}. {advice}")
         place = f"at {self._text[token.start :][:20]!r}" if token.text else "at its end"
-        advice = advice or _ADVICE.get(token.text, _USUAL_ADVICE)
         return InputError(f"Cannot read the formula {self._text[:200]!r} {place}. {advice}")
