@@ -50,6 +50,7 @@ def test_the_model_matrix_is_that_of_r_also_for_new_rows(terms):
         ("log(Q('a b'))", "log(`a b`)"),
         ("C(k, levels=list(range(3, 0, -1)))", "factor(k, 3:1)"),
         ("C(g, {'p': [1, 0, -1], 'q': [0, 1, -1]})", "C(g, contr.sum)"),
+        ("I(flag * 4000000000 * 4000000000)", "I(1.6e19 * flag)"),
         ("exp10(z) + 2:x", "I(10^z) + I(2 * x)"),
     ],
 )
@@ -86,6 +87,9 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
         ("body mass", "in backticks"),
         ("I(g == 'a)", "never closed"),
         ("(" * 2000 + "x" + ")" * 2000, "nested too deeply"),
+        ("I(" + "x + " * 5000 + "x)", "nested too deeply"),
+        ("poly(k, 3)", "distinct values, 3"),
+        ("hashed(g, levels=5000)", "from 1 to 2,000"),
         ("x / 2", r"2 is no term.*I\(x / 2\)"),
         ("x^0.5", r"I\(x\^0.5\)"),
         ("x + (1 | g)", "no random effects"),
@@ -114,6 +118,7 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
         ("I(x / T)", "no column 'T'"),
         ("I(k %in% 1:1e12)", "Its length"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_what_r_would_not_mean_is_refused(terms, message):
     with pytest.raises(cj.InputError, match=message):

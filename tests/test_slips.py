@@ -53,6 +53,10 @@ def test_a_total_is_found_among_units_and_in_a_crossed_table():
     assert "Level 'any' of 'region'" in heard("contacts ~ sex", table, weights="n")[1]
 
 
+def test_a_total_beside_one_level():
+    assert "twice" in heard("y ~ sex", by_sex(men=MEN, Total=MEN + WOMEN), weights="units")[1]
+
+
 def test_a_level_that_is_only_named_like_a_total_is_not_one():
     table = by_sex(police=MEN // 3, hospital=WOMEN, both=MEN, total_loss=WOMEN)
     assert not heard("y ~ sex", table, weights="units")[1]
@@ -99,6 +103,7 @@ def tabulated(*columns, name="n"):
         ("1", {"contacts": [1, 2, 3], "animals": [50, 20, 5]}, "animals"),
         ("1", {"contacts": [1, 2], "Freq": [5, 8]}, "Freq"),
         ("1", {"contacts": [1, 2, 3, 5, 20, 47], "z": [900, 80, 9, 2, 1, 1]}, "z"),
+        ("1", {"contacts": [1, 2, 3, 4, 6, 9, 20, 47], "z": [9, 6, 4, 3, 2, 1, 1, 1]}, "z"),
         (
             "1",
             {"contacts": range(1, 15), "v": [3, 9, 20, 31, 38, 30, 22, 12, 7, 4, 2, 2, 1, 1]},
@@ -123,6 +128,14 @@ def test_ratio_regression_is_checked_alike():
 
 def test_a_frequency_table_with_its_columns_swapped():
     assert "may be swapped" in heard("n ~ 1", tabulated()[:4], weights="contacts")[1]
+    for table in (tabulated(), tabulated("sex")):
+        assert "frequency table of 'contacts'" in heard("n ~ 1", table)[1]
+    assert not heard("n ~ 1", tabulated().rename(columns={"contacts": "rank"}))[1]
+
+
+def test_frequencies_that_a_dot_takes_in_and_weights_that_number_the_rows():
+    assert "pass weights='n'" in heard("contacts ~ .", tabulated("sex"))[1]
+    assert "like row numbers" in heard("contacts ~ 1", PEOPLE, weights=PEOPLE.index + 1)[1]
 
 
 def at_risk(times, lowest=1):
@@ -141,8 +154,10 @@ def test_an_offset_that_was_not_logged(fit, lowest, longest):
         assert not heard("y ~ 1", data, fit=fit, **right)[1]
 
 
-def test_an_exposure_that_was_logged():
+def test_other_slips_of_time_at_risk():
     data = at_risk(np.arange(2.0, 366))
+    assert "added twice" in heard("y ~ 1", data, exposure="t", offset="log(t)")[1]
+    assert "its log fits better" in heard("y ~ 1", data, offset="t %/% 30")[1]
     assert "its log was taken again" in heard("y ~ 1", data, exposure=np.log(data.t))[1]
 
 

@@ -27,9 +27,12 @@ def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:
             "the time at risk itself as `exposure`, or its log as `offset`."
         )
     offset, name = rows.offsets.get(first), rows.offset_columns.get(first)
-    if offset is None or fit.family.links[0].exponent is not None or _LOGGED.search(name or ""):
+    if offset is None or fit.family.links[0].exponent is not None or not np.ptp(offset):
         return
-    if offset.min() <= 0 or not np.ptp(offset) or _are_logs(offset):
+    if rows.exposure is not None and np.allclose(offset, np.log(rows.exposure)):
+        yield "The offset is the log of the exposure, so that was added twice. Give only one."
+    is_logged = _are_logs(offset) or (_LOGGED.search(name or "") and not _are_round(offset))
+    if is_logged or offset.min() < 0 or not np.ptp(offset[offset > 0]):
         return
     if _evidence_for_log(fit, offset) > (_CLEARLY_IF_ROUND if _are_round(offset) else _CLEARLY):
         yield (
@@ -52,7 +55,7 @@ def _evidence_for_log(fit: RegressionFit, offset: PerRow) -> float:
     """Vuong's (1989) normal statistic, which holds also for counts that the family does not fit."""
     cells = fit.problem.cells
     change = np.zeros(len(cells.y))
-    change[fit.cell_of_row] = np.log(offset) - offset
+    change[fit.cell_of_row] = np.log(offset.clip(min=offset[offset > 0].min() / 2)) - offset
     logged = cells._replace(offsets=(cells.offsets[0] + change, *cells.offsets[1:]))
     rival = fit.problem.with_data(pad(logged, fit.problem.data.shape)).refit([])
     if not np.isfinite([fit.solution.value, rival.value]).all():

@@ -161,9 +161,9 @@ def glm(
     solution = solve(problem, starts, method, control)
     fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
     fit = completed(fit, scale, theta)
-    if isinstance(formula, str):
-        slips = [*missing_codes(rows), *(misscaled_exposure(fit) if _is_count(model) else ())]
-        fit = replace(fit, notes=(*fit.notes, *warn_of(slips)))
+    slips = [*missing_codes(rows)] if isinstance(formula, str) else []
+    slips += misscaled_exposure(fit) if _is_count(model) else ()
+    fit = replace(fit, notes=(*fit.notes, *warn_of(slips)))
     announce(fit)
     return GLMResult(fit)
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.operations import CONSTANTS, FUNCTIONS, OPERATORS, Operation
 from capjax.runtime.returned import require_numbers
-from capjax.tables.formulas.syntax import read, split
+from capjax.tables.formulas.syntax import read, refusing_depth, split
 
 _ALLOWED = "A formula holds numbers, names, arithmetic, comparisons and calls of functions."
 
@@ -55,11 +55,9 @@ def parse_formula(text: str, functions: Mapping[str, Operation]) -> Formula:
 
 def parse(text: str, functions: Mapping[str, Operation]) -> Node:
     """The tree of an expression. Names may hold dots, be Python keywords or stand in backticks."""
-    try:
+    with refusing_depth(text):
         tree = _Reader(text, {**FUNCTIONS, **functions}).node(read(text))
         variables(tree)  # A sum too long to walk is refused here, and not in the fit.
-    except RecursionError:
-        raise InputError(f"Cannot read {text[:60]!r}: it has too many operations.") from None
     return tree
 
 

@@ -54,6 +54,17 @@ def relevel(x: Value, ref: Value, *, _state: State) -> Value:
     return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(base))
 
 
+def hashed(
+    x: Value, levels: int, contrasts: Value = None, *, spans_intercept: bool = False, _state: State
+) -> Value:
+    """A factor with that many levels, by a hash of each value."""
+    count = whole_number("The number of levels", levels, 1, MOST_COEFFICIENTS)
+    codes = TRANSFORMS["hashed"](x, count)
+    return factor(
+        codes, contrasts, levels=range(count), spans_intercept=spans_intercept, _state=_state
+    )
+
+
 def _matched(given: Value, present: pd.Index) -> pd.Index:
     """R matches levels by their text, so "2" and 2 are the same one."""
     wanted = cells(given)

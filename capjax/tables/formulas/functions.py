@@ -136,6 +136,13 @@ def _basis(transform: Function) -> Function:
     return expand
 
 
+def _polynomials(x: Value, degree: int = 1, raw: bool = False, *, _state: factors.State) -> Value:
+    """Beyond the distinct values, orthogonal polynomials would be rounding, scaled up."""
+    if not (raw or _state) and degree >= (distinct := len(np.unique(x))):
+        raise InputError(f"The degree must be below the number of distinct values, {distinct}.")
+    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+
+
 def _whole(value: Value) -> Value:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -169,13 +176,14 @@ CODING = dict.fromkeys(("C", "factor", "as.factor"), factors.factor) | {"relevel
 STATEFUL: dict[str, Function] = {
     **CODING,
     "cut": factors.cut,
-    **{name: _basis(TRANSFORMS[name]) for name in ("poly", "bs", "cr", "cs", "cc")},
+    "hashed": factors.hashed,
+    "poly": _basis(_polynomials),
+    **{name: _basis(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
     **{name: _centring(TRANSFORMS[name]) for name in ("scale", "center", "standardize")},
 }
 """Those that learn from the fitted rows, into the dict `_state`."""
 FOREIGN: dict[str, Function] = {
-    **{name: TRANSFORMS[name] for name in ("lag", "hashed", "Treatment")},
-    **{name: TRANSFORMS[name] for name in ("Poly", "Sum", "Helmert", "Diff")},
+    **{name: TRANSFORMS[name] for name in ("lag", "Treatment", "Poly", "Sum", "Helmert", "Diff")},
     **{kind.__name__: kind for kind in (float, int, str, bool, list)},
 }
 """Those that are not known to treat each row alone."""

@@ -5,7 +5,8 @@ Python's own spellings are read too: `**`, `%`, `//`, `~`, `and`, lists, methods
 
 import ast
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from capjax.errors import InputError
@@ -101,14 +102,22 @@ def read(text: str) -> ast.expr:
     '(k == 2) | (2 * (x % 3) > -x ** 2)'
     """
     parser = _Parser(text)
-    try:
+    with refusing_depth(text):
         tree = parser.expression()
-    except RecursionError:
-        raise InputError(
-            f"Cannot read {text[:60]!r}: its brackets are nested too deeply."
-        ) from None
     parser.expect("")
     return tree
+
+
+@contextmanager
+def refusing_depth(text: str) -> Iterator[None]:
+    """For a block that walks the tree of this text."""
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            f"Cannot read {text[:60]!r}: its operations are nested too deeply. Compute that part "
+            "as a column."
+        ) from None
 
 
 class _Parser:

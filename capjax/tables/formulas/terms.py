@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from capjax.errors import InputError, warn
 from capjax.tables.formulas.functions import CODING
 from capjax.tables.formulas.names import Resolver, column_of
-from capjax.tables.formulas.syntax import COLON, read
+from capjax.tables.formulas.syntax import COLON, read, refusing_depth
 from capjax.tables.levels import MOST_COEFFICIENTS
 
 Term = tuple[str, ...]
@@ -46,17 +46,19 @@ class Side:
 def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
     """The right side of a formula. `dot` lists what `.` stands for."""
     expansion = _Expansion(columns, dot)
-    terms = expansion.terms(read(text or "1"))
+    with refusing_depth(text):
+        terms = expansion.terms(read(text or "1"))
     return expansion.side([()] * expansion.has_intercept + sorted(terms, key=len))
 
 
 def parse_values(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
     """A response or an offset, in which operators are arithmetic. `cbind` gives two terms."""
     expansion = _Expansion(columns, ())
-    match tree := read(text):
-        case ast.Call(ast.Name("cbind"), [_, _] as parts, []) if may_be_pair:
-            return expansion.side([(expansion.variable(part),) for part in parts])
-    return expansion.side([(expansion.variable(tree),)])
+    match parts := [read(text)]:
+        case [ast.Call(ast.Name("cbind"), [_, _] as pair, [])] if may_be_pair:
+            parts = pair
+    with refusing_depth(text):
+        return expansion.side([(expansion.variable(part),) for part in parts])
 
 
 def mentions(text: str, name: str) -> bool:

@@ -74,7 +74,10 @@ def condition(holds: Value, undefined: Value = False) -> Value:
 
 
 def _arithmetic(function: Callable[..., Value], *operands: Value) -> Value:
-    return function(*map(number, operands))
+    """Whole numbers stay whole, which names a factor's levels, unless they would overflow."""
+    exact = function(*(number(operand) * 1.0 for operand in operands))
+    are_whole = all(np.asarray(number(operand)).dtype.kind in "iu" for operand in operands)
+    return function(*map(number, operands)) if are_whole and np.all(abs(exact) < 2**53) else exact
 
 
 def _dividing(function: Callable[..., Value], a: Value, b: Value) -> Value:

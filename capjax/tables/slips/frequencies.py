@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,12 @@ _NAME = re.compile(
     r"|(n|no|nr|num|number)[\W_].*",
     re.IGNORECASE,
 )
+_NUMBERING = re.compile(r"(.*[\W_])?(id|no|nr|rank|row|index|1)|species|unit", re.IGNORECASE)
+_ROLES = (
+    "The left of the formula is how often a unit was seen, and `weights` is how many units were "
+    "seen that often."
+)
+_LONGEST_CHANCE_RUN = 8
 # The ties that units would be expected to show: enough by themselves, and with further evidence.
 _MANY_TIES = 6.0
 _SOME_TIES = 0.45
@@ -28,29 +35,17 @@ def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
     frame = rows.frame
     if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
         return
-    if (rows.weights != 1).any():
-        yield from _swapped(rows)
+    if rows.weight_column or (rows.weights != 1).any():
+        yield from _numbered_weights(rows)
         return
-    designs = (*rows.designs.values(), *rows.computed.values())
-    used: set[str | None] = {name for design in designs for name in design.side.columns}
-    used |= {*rows.offset_columns.values(), rows.exposure_column, *rows.row_columns.values()}
-    response = rows.response.strip("`").casefold()
-    unused = [name for name in frame if name not in used and name.casefold() != response]
-    numeric = [name for name in unused if _may_count_units(frame[name])]
-    if not numeric or rows.weight_column:
-        return
-    keys = {name: _codes(frame[name]) for name in frame if name in used or name in unused}
-    grouping = [n for n, key in keys.items() if n in used or _may_group(frame[n], key)]
-    found = []
-    for name in numeric:
-        ties = _missing_ties(rows.y, [keys[other] for other in grouping if other != name])
-        if ties >= _SOME_TIES:
-            slope = _rank_correlation(rows.y, frame[name])
-            is_named = _NAME.fullmatch(name) and ties >= _TIES_A_ROW * len(frame)
-            if ties >= _MANY_TIES or (rows.y.min() <= 2 and (is_named or slope <= _FALLING)):
-                found.append((not _NAME.fullmatch(name), slope, name))
-    if found:
-        name = min(found)[2]
+    layout = _Layout(rows)
+    if name := next(filter(layout.may_be_counts, layout.numeric), ""):
+        yield (
+            f"The data look like a frequency table of {name!r}, since {rows.response!r} falls "
+            f"along it. {_ROLES}"
+        )
+    elif found := [entry for name in layout.numeric if (entry := layout.as_frequencies(name))]:
+        name = min(found)[-1]
         yield (
             f"The data look like a frequency table, as no two like rows have the same count. Each "
             f"of the {len(frame):,} rows was taken for one unit. If {name!r} holds the numbers of "
@@ -58,12 +53,62 @@ def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
         )
 
 
-def _may_count_units(series: pd.Series) -> bool:
-    """Numbers that are not negative, not all alike, and no numbering of the rows."""
+class _Layout:
+    """The columns that could be counts or frequencies, and those that could group the rows."""
+
+    def __init__(self, rows: ModelFrame) -> None:
+        self._frame = frame = rows.frame
+        self._y = rows.y
+        self._response = rows.response.strip("`")
+        designs = (*rows.designs.values(), *rows.computed.values())
+        self._used = {name for design in designs for name in design.side.columns}
+        self._used |= {*rows.offset_columns.values(), *rows.row_columns.values()}
+        self._used |= {rows.exposure_column or ""}
+        self._others = [name for name in frame if name.casefold() != self._response.casefold()]
+        self.numeric = [
+            name
+            for name in self._others
+            if _may_count(frame[name]) and (name not in self._used or _is_whole(frame[name]))
+        ]
+
+    @cached_property
+    def _keys(self) -> dict[str, Index]:
+        keys = {name: _codes(self._frame[name]) for name in self._others}
+        return {n: k for n, k in keys.items() if n in self._used or _may_group(self._frame[n], k)}
+
+    def _ties(self, counts: PerRow, name: str) -> float:
+        return _missing_ties(counts, [key for other, key in self._keys.items() if other != name])
+
+    def as_frequencies(self, name: str) -> tuple[bool, float, str] | None:
+        """If the column may hold them, a key that is least for the likeliest."""
+        values = self._frame[name].to_numpy(dtype=float)
+        if (ties := self._ties(self._y, name)) < _SOME_TIES or _is_run(values):
+            return None
+        slope = _rank_correlation(self._y, values)
+        is_named = _NAME.fullmatch(name) and ties >= _TIES_A_ROW * len(values)
+        if ties >= _MANY_TIES or (self._y.min() <= 2 and (is_named or slope <= _FALLING)):
+            return not _NAME.fullmatch(name), slope, name
+        return None
+
+    def may_be_counts(self, name: str) -> bool:
+        """Whether the column may hold the counts, and the response their frequencies."""
+        values = self._frame[name].to_numpy(dtype=float)
+        if not _NAME.fullmatch(self._response) or _NUMBERING.fullmatch(name) or values.min() != 1:
+            return False
+        is_table = _is_whole(self._frame[name]) and self._ties(values, name) >= _SOME_TIES
+        return is_table and _falls_steeply(self._y, values)
+
+
+def _may_count(series: pd.Series) -> bool:
+    """Numbers that are not negative, nor all alike."""
     if series.dtype.kind not in "iuf":
         return False
     values = series.to_numpy(dtype=float, na_value=np.nan)
-    return bool(values.min() >= 0 and np.ptp(values) > 0 and not _is_run(values))
+    return bool(values.min() >= 0 and np.ptp(values) > 0)
+
+
+def _is_whole(series: pd.Series) -> bool:
+    return not (series.to_numpy(dtype=float, na_value=np.nan) % 1 > 0).any()
 
 
 def _is_run(values: PerRow) -> bool:
@@ -79,9 +124,8 @@ def _codes(series: pd.Series) -> Index:
 
 def _may_group(series: pd.Series, codes: Index) -> bool:
     """Whether a table may be laid out by this column, though the model leaves it out."""
-    is_number = series.dtype.kind in "iuf"
     is_repeated = 2 * (int(codes.max()) + 1) <= len(codes)
-    return is_repeated and not (is_number and (series % 1 > 0).any())
+    return is_repeated and (series.dtype.kind not in "iuf" or _is_whole(series))
 
 
 def _missing_ties(y: PerRow, keys: list[Index]) -> float:
@@ -95,18 +139,25 @@ def _missing_ties(y: PerRow, keys: list[Index]) -> float:
     return float(sizes @ (sizes - 1) / 2 / max(2 * y.mean() - 1, 1))
 
 
-def _rank_correlation(a: PerRow, b: "PerRow | pd.Series") -> float:
-    ranks = [pd.Series(np.asarray(values, dtype=float)).rank() for values in (a, b)]
+def _rank_correlation(a: PerRow, b: PerRow) -> float:
+    ranks = [pd.Series(values).rank() for values in (a, b)]
     return float(ranks[0].corr(ranks[1])) if all(np.ptp(one) for one in ranks) else 0.0
 
 
-def _swapped(rows: ModelFrame) -> Iterator[str]:
-    """The weights run 1, 2, 3, ..., and the response falls along them as frequencies do."""
-    weights, y = rows.weights, rows.y
-    is_swapped = weights.min() == 1 and _is_run(weights) and y.max() > 2 * len(y) and y.min() > 0
-    if is_swapped and _rank_correlation(weights, y) <= _FALLING:
+def _falls_steeply(frequencies: PerRow, counts: PerRow) -> bool:
+    is_large = frequencies.max() > 2 * counts.max()
+    return bool(is_large) and _rank_correlation(counts, frequencies) <= _FALLING
+
+
+def _numbered_weights(rows: ModelFrame) -> Iterator[str]:
+    """Weights that run 1, 2, 3, ... are the counts themselves, or the numbers of the rows."""
+    weights = rows.weights
+    if weights.min() > 1 or not _is_run(weights):
+        return
+    if _falls_steeply(rows.y, weights):
         yield (
-            f"The weights run from 1 to {len(y)}, and {rows.response!r} falls along them, so the "
-            "two may be swapped. The left of the formula is how often a unit was seen, and "
-            "`weights` is how many units were seen that often."
+            f"The weights run up to {weights.max():g}, and {rows.response!r} falls along them, so "
+            f"the two may be swapped. {_ROLES}"
         )
+    elif len(weights) > _LONGEST_CHANCE_RUN:
+        yield f"The weights run up to {weights.max():g} in steps of one, like row numbers. {_ROLES}"

@@ -29,7 +29,7 @@ def totals(rows: ModelFrame) -> Iterator[str]:
             level, labels = pd.factorize(rows.frame[name], use_na_sentinel=False)
         except (TypeError, NotImplementedError):  # Lists, in a column that the model does not use.
             continue
-        if not 2 < len(labels) <= _MOST_LEVELS or name in (rows.weight_column, rows.response):
+        if not 1 < len(labels) <= _MOST_LEVELS or name in (rows.weight_column, rows.response):
             continue
         table = scipy.sparse.coo_array((rows.weights, (level, count))).toarray()
         largest = table.sum(axis=1).argmax()
@@ -47,6 +47,8 @@ def _is_total(label: str, own: np.ndarray, others: np.ndarray, is_table: bool) -
     difference = abs(own - others.sum(axis=0)).sum()
     if is_table and _TOTAL.fullmatch(label.strip(" :*")) and (own >= others).all():
         return True
+    if len(others) == 1:
+        return False
     if _ALL.search(label):
         return bool(difference <= _NEARLY * own.sum())
     # Of 2 m units, just m fall on one side of a fair coin with a chance near 1 / sqrt(1 + pi m).
