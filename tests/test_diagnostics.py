@@ -85,7 +85,8 @@ def test_quantile_residuals_lie_between_the_two_probabilities(fit, data):
 
 
 def test_an_outlier_keeps_a_finite_residual_and_frequency():
-    fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 80], "n": [5000, 2000, 1]}, weights="n")
+    with pytest.warns(cj.DataWarning, match="far above all others"):
+        fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 80], "n": [5000, 2000, 1]}, weights="n")
     law = stats.poisson(fit.predict()["lam"][0])
     low, high = stats.norm.isf(law.sf([79, 80]) / law.sf(0))
     assert low < fit.residuals("quantile", seed=0)[2] < high

@@ -166,5 +166,8 @@ def _outside(y: PerRow, family: ExponentialFamily) -> tuple[Mask, str, str]:
         return y <= family.low, f"y > {family.low:g}", _LEAVE
     if math.isinf(family.high):
         return y < family.low, f"y >= {family.low:g}", _LEAVE
-    remedy = 'For grouped data write "cbind(successes, failures) ~ ...".'
+    remedy = (
+        'For grouped data write "cbind(successes, failures) ~ ...", or "I(successes / trials) '
+        '~ ..." with weights="trials".'
+    )
     return (y < family.low) | (y > family.high), "0 <= y <= 1", remedy
