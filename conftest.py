@@ -1,10 +1,14 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 import tempfile
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# There is a worker on every core, so threads within one only waste time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # Compiling is most of the suite's time. Workers and notebooks share what they compile.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="capjax-tests-")
@@ -17,6 +21,8 @@ import pandas as pd
 import pytest
 
 import capjax
+
+gc.set_threshold(50_000, 20, 20)  # JAX's caches hold millions of objects, which each pass visits.
 
 
 @pytest.fixture(autouse=True)

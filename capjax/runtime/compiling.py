@@ -20,6 +20,7 @@ _OPTIONS: dict[str, str | int | bool] = {"xla_cpu_experimental_ynn_fusion_type":
 if jax.__version_info__ >= (0, 12):  # In JAX 0.10, 512-bit vectors give a wrong float64 arctan.
     _OPTIONS["xla_cpu_prefer_vector_width"] = 512
 _ALIGNMENT = 64
+_LONG_SUM = 2**15  # A plain sum of fewer terms keeps 13 digits.
 
 P = ParamSpec("P")
 
@@ -29,6 +30,7 @@ class Tuning(NamedTuple):
 
     is_batch: bool = False  # Whether it is a batch of refits, of which each core runs its own.
     long_loops: bool = False  # Whether it spends its time in a few long loops, such as gathers.
+    long_sums: bool = False  # Whether an argument is so long that a plain sum would lose digits.
 
     @property
     def options(self) -> dict[str, str | int | bool]:
@@ -37,7 +39,8 @@ class Tuning(NamedTuple):
         skipped = ["cpu-parallel-task-assigner"]  # Its threads only get in the way of ours.
         if self.is_batch:
             options["xla_cpu_multi_thread_eigen"] = False
-            skipped.append("tree_reduction_rewriter")  # It makes three kernels of each sum.
+        if not self.long_sums:  # Summing by stages keeps more digits, but takes three kernels.
+            skipped.append("tree_reduction_rewriter")
         if jax.__version_info__ < (0, 11):
             if not self.long_loops:  # The older code generator compiles in 0.6 of the time.
                 options["xla_cpu_use_fusion_emitters"] = False
@@ -62,7 +65,7 @@ def compiled(
 
         @functools.wraps(function)
         def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            key = tuning(*args[:static])
+            key = tuning(*args[:static])._replace(long_sums=_longest(args[static:]) >= _LONG_SUM)
             with lock:  # Not before the first call, as the options ask for JAX's backend.
                 if key not in tuned:
                     tuned[key] = jitted(compiler_options=key.options)
@@ -79,6 +82,12 @@ def compiled(
         return call
 
     return decorate
+
+
+def _longest(tree: object) -> int:
+    """The longest axis of any real array."""
+    reals = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "dtype", None) == np.float64)
+    return max((length for leaf in reals for length in leaf.shape), default=0)
 
 
 def round_up(size: int, *, least: int = 1, steps: int = 1) -> int:
