@@ -40,7 +40,9 @@ class ByUnit:
         start: WarmStart,
         mesh: Mesh,
     ) -> None:
-        draw = _DrawUnits(round_up(source.size.likely_most, least=64, steps=16))
+        likely = source.size.likely_most
+        steps = 16 if likely < 4096 else 32  # Padding costs a long sample more than compiling does.
+        draw = _DrawUnits(round_up(likely, least=64, steps=steps))
         table = source.table
         if start.covariance is None or is_costly(spec.family):
             draw = replace(draw, n_merged=_merged_capacity(source))

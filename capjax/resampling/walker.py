@@ -74,10 +74,12 @@ def walker_table(law: CellProbabilities) -> WalkerTable:
 
     # A light slot is filled by the heavy one whose surplus covers the start of its deficit. A heavy
     # slot that thereby gives too much is filled in turn by the next heavy one.
+    exhausted = np.searchsorted(deficit, surplus).clip(max=len(light))
+    turn = np.cumsum(np.bincount(exhausted, minlength=len(light) + 1))[:-1]
     donor = np.empty(size, dtype=np.int64)
-    donor[light] = heavy[np.searchsorted(surplus, deficit[:-1], "right").clip(max=len(heavy) - 1)]
+    donor[light] = heavy[turn.clip(max=len(heavy) - 1)]
     donor[heavy] = np.append(heavy[1:], heavy[-1])
-    load[heavy] = 1 + surplus - deficit[np.searchsorted(deficit, surplus).clip(max=len(light))]
+    load[heavy] = 1 + surplus - deficit[exhausted]
     halved = (load.clip(0, 1 - 2**-53) * 2.0**63).astype(np.int64)
     threshold = halved.view(np.uint64) << np.uint64(1)
     return WalkerTable(threshold & ~np.uint64(size - 1) | donor.view(np.uint64), cell)
