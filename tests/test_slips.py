@@ -154,6 +154,11 @@ def test_an_offset_that_was_not_logged(fit, lowest, longest):
         assert not heard("y ~ 1", data, fit=fit, **right)[1]
 
 
+def test_a_fit_that_was_cut_short_does_not_blame_its_offset():
+    data = at_risk(np.exp(np.linspace(0.1, 3, 500))).assign(t=lambda d: np.log(d.t))
+    assert not heard("y ~ 1", data, offset="t", control=cj.Control(max_iter=0))[1]
+
+
 def test_other_slips_of_time_at_risk():
     data = at_risk(np.arange(2.0, 366))
     assert "added twice" in heard("y ~ 1", data, exposure="t", offset="log(t)")[1]

@@ -58,7 +58,8 @@ def _evidence_for_log(fit: RegressionFit, offset: PerRow) -> float:
     change[fit.cell_of_row] = np.log(offset.clip(min=offset[offset > 0].min() / 2)) - offset
     logged = cells._replace(offsets=(cells.offsets[0] + change, *cells.offsets[1:]))
     rival = fit.problem.with_data(pad(logged, fit.problem.data.shape)).refit([])
-    if not np.isfinite([fit.solution.value, rival.value]).all():
+    own = fit.solution if fit.converged else fit.problem.refit([])  # It may have been cut short.
+    if not np.isfinite([own.value, rival.value]).all():
         return np.inf if np.isfinite(rival.value) else 0.0
 
     weight = fitted_weight(fit.family, cells)
@@ -68,6 +69,6 @@ def _evidence_for_log(fit: RegressionFit, offset: PerRow) -> float:
         values = rowwise(derivatives.observed, family, cells.y, cells.predictors(x))[0]
         return np.where(weight > 0, values, 0.0)
 
-    gain = terms(logged, rival.x) - terms(cells, fit.solution.x)
+    gain = terms(logged, rival.x) - terms(cells, own.x)
     # Where the covariates absorb either offset, the gains are rounding, which the floor outweighs.
     return float(weight @ gain / np.sqrt(weight @ gain**2 + 1e-4))

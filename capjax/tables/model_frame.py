@@ -16,7 +16,14 @@ from capjax.tables.frames import as_frame, is_declared_factor, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope, check_spellings
 from capjax.tables.responses import read_response, response_columns, response_side
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
-from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
+from capjax.tables.sources import (
+    ByRow,
+    Source,
+    check_exposure,
+    check_finite,
+    read_sources,
+    row_columns,
+)
 from capjax.typing import Array, Design, Mask, PerRow, Row
 
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
@@ -101,19 +108,12 @@ def prepare(
     row_labels = {name: f"the row datum {name}" for name in row_sources or {}}
     mentioned = [*(formulas or {}).values(), *offsets.values(), *(row_sources or {}).values()]
     frame = _with_index_columns(as_frame(data), [formula, weights, exposure, *mentioned])
-    given = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
-    computable = set(given)
-    given |= {row_labels[n]: s for n, s in row_columns(frame, row_sources or {}).items()}
-    sources = {
-        label: Source.of(frame, source, label, may_compute=label in computable)
-        for label, source in (given | {_WEIGHTS: weights}).items()
-        if source is not None
-    }
+    computable = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
+    given = {row_labels[n]: s for n, s in row_columns(frame, row_sources or {}).items()}
+    sources = read_sources(frame, computable, given | {_WEIGHTS: weights})
     response_text, texts = _formula_texts(formula, formulas or {}, parameters)
     response = response_side(response_text, frame.columns, may_be_pair=may_be_pair)
-    reserved = {*response.columns, *(name for one in sources.values() for name in one.columns)}
-    dot = [name for name in frame.columns if name not in reserved]
-    sides = {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
+    sides = _sides(texts, frame, [response, *sources.values()])
 
     every = (response, *sides.values(), *(one.side for one in sources.values() if one.side))
     columns = {name: plain(frame[name]) for side in every for name in side.columns}
@@ -173,6 +173,15 @@ def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFram
             frame = frame.copy(deep=False)
             frame[name] = frame.index.get_level_values(name)
     return frame
+
+
+def _sides(
+    texts: Mapping[str, str], frame: pd.DataFrame, others: list[Side | Source]
+) -> dict[str, Side]:
+    """Each parameter's terms. A dot leaves out the columns that the `others` read."""
+    reserved = {name for other in others for name in other.columns}
+    dot = [name for name in frame.columns if name not in reserved]
+    return {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
 
 
 def _designs(

@@ -55,6 +55,17 @@ class Source(NamedTuple):
         return design, matrix[0]
 
 
+def read_sources(
+    frame: pd.DataFrame, computable: Mapping[str, object], others: Mapping[str, object]
+) -> dict[str, Source]:
+    """Those that were given, by what they are. Only the `computable` may be expressions."""
+    return {
+        what: Source.of(frame, source, what, may_compute=what in computable)
+        for what, source in {**computable, **others}.items()
+        if source is not None
+    }
+
+
 def _is_column(name: str, frame: pd.DataFrame) -> bool:
     return name in frame.columns or in_other_case(name, frame.columns) is not None
 

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from capjax.errors import InputError, warn
 from capjax.tables.formulas.functions import CODING
@@ -37,7 +38,7 @@ class Side:
             inner = inner.args[0] if inner.args else None
         return None if inner is None or inner is node else column_of(inner)
 
-    @property
+    @cached_property
     def coded(self) -> frozenset[str]:
         """The columns that some variable declares to be factors."""
         return frozenset(filter(None, map(self.coded_column, self.expressions)))

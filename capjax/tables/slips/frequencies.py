@@ -30,10 +30,15 @@ _TIES_A_ROW = 0.05  # Where a name is the only further evidence.
 _FALLING = -0.8  # A rank correlation with the count.
 
 
+def may_be_table(frame: pd.DataFrame) -> bool:
+    """Whether it is small enough to be a frequency table, and so worth examining whole."""
+    return len(frame) <= _MOST_ROWS and frame.shape[1] <= _MOST_COLUMNS
+
+
 def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
     """Units that are alike often have the same count. The rows of a frequency table never do."""
     frame = rows.frame
-    if len(frame) > _MOST_ROWS or frame.shape[1] > _MOST_COLUMNS:
+    if not may_be_table(frame):
         return
     if rows.weight_column or (rows.weights != 1).any():
         yield from _numbered_weights(rows)
@@ -104,11 +109,12 @@ def _may_count(series: pd.Series) -> bool:
     if series.dtype.kind not in "iuf":
         return False
     values = series.to_numpy(dtype=float, na_value=np.nan)
-    return bool(values.min() >= 0 and np.ptp(values) > 0)
+    return bool(0 <= values.min() < values.max() < np.inf)
 
 
 def _is_whole(series: pd.Series) -> bool:
-    return not (series.to_numpy(dtype=float, na_value=np.nan) % 1 > 0).any()
+    values = series.to_numpy(dtype=float, na_value=np.nan)
+    return not (values > np.floor(values)).any()
 
 
 def _is_run(values: PerRow) -> bool:

@@ -8,8 +8,8 @@ import pandas as pd
 import scipy
 
 from capjax.tables.model_frame import ModelFrame
+from capjax.tables.slips.frequencies import may_be_table
 
-_MOST_ROWS = 200_000  # Longer data are no printed table.
 _MOST_LEVELS = 500
 _TOTAL = re.compile(r"(sub|grand )?tot(a|aa|á)l[es]?|(ins)?gesamt|razem|ogółem", re.IGNORECASE)
 _ALL = re.compile(rf"\b({_TOTAL.pattern}|all|sum|overall|both|combined|ensemble)\b", re.IGNORECASE)
@@ -19,7 +19,7 @@ _CHANCE = 1e-4
 
 def totals(rows: ModelFrame) -> Iterator[str]:
     """In any column of a frequency table, or in a factor of other data."""
-    if len(rows.y) > _MOST_ROWS:
+    if not may_be_table(rows.frame):
         return
     is_table = bool((rows.weights != 1).any())
     factors = dict.fromkeys(name for design in rows.designs.values() for name in design.levels)
