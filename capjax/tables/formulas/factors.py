@@ -27,7 +27,7 @@ def factor(
     if isinstance(contrasts, list | np.ndarray) and np.ndim(contrasts) == 1 and levels is None:
         contrasts, levels = None, contrasts
     values = pd.Categorical(unwrapped(x)).remove_unused_categories()
-    if levels is not None:
+    if levels is not None and not _state:
         _state["levels"] = _matched(levels, values.categories)
     known: pd.Index = _state.setdefault("levels", values.categories)
     if len(unseen := values.categories.difference(known, sort=False)):
