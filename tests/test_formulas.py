@@ -125,6 +125,18 @@ def test_what_r_would_not_mean_is_refused(terms, message):
         design(terms)
 
 
+def test_a_subset_adds_conditions_only_as_numbers():
+    for subset in ("(x > 2) + (z > 0) == 1", "flag + ~flag * (k > 1) > 1"):
+        with pytest.raises(cj.InputError, match="sum of two conditions"):
+            design("1", subset=subset)
+    for subset, rows in (
+        ("1 * (x > 2) + (z > 0) == 1", 4),
+        ("k in [1, 2]", 6),
+        ("k + flag > 2", 4),
+    ):
+        assert design("1", subset=subset)[1].shape == (1, rows)
+
+
 def test_a_power_among_terms_is_a_likely_slip():
     with pytest.warns(cj.DataWarning, match=r"x\^2 is just x.*I\(x\^2\)"):
         assert design("x + x^2")[0].names == ("Intercept", "x")

@@ -1,5 +1,6 @@
 """The rows that a model uses, and the one set of rules for their weights and counts."""
 
+import ast
 import math
 import re
 from collections.abc import Mapping
@@ -12,6 +13,7 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn
 from capjax.families.family import Family
 from capjax.families.support import Window
+from capjax.tables.formulas.syntax import read
 from capjax.tables.frames import column, describe_rows, in_other_case, per_row
 from capjax.typing import Array, Mask, PerRow
 
@@ -129,6 +131,11 @@ def check_counts(
 
 def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
     """The value of a pandas expression, which sees the columns and nothing else."""
+    if _adds_conditions(text, frame):
+        raise InputError(
+            f"In {what}, pandas would read the sum of two conditions as 'or'. Write | for that, or "
+            "`1 * (x > 0)` for a condition that counts as a number."
+        )
     try:
         return frame.eval(text, local_dict={}, global_dict={}, engine="python")
     except Exception as error:  # pandas passes on whatever the user's expression raises.
@@ -136,6 +143,25 @@ def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
         if name and name[1] not in frame.columns and in_other_case(name[1], frame.columns):
             return query(frame.assign(**{name[1]: column(frame, name[1])}), text, what, remedy)
         raise InputError(f"Cannot evaluate {what}: {error}. {remedy}") from error
+
+
+def _adds_conditions(text: str, frame: pd.DataFrame) -> bool:
+    def is_condition(node: ast.AST) -> bool:
+        match node:
+            case ast.Name(name):
+                return pd.api.types.is_bool_dtype(frame.dtypes.get(name.strip("`")))
+            case ast.BinOp(left, ast.Mult() | ast.BitAnd() | ast.BitOr(), right):
+                return is_condition(left) and is_condition(right)
+            case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
+                return is_condition(operand)
+        return isinstance(node, ast.Compare)
+
+    try:
+        nodes = ast.walk(read(text))
+    except InputError:  # pandas has more to its grammar, such as `in`.
+        return False
+    sums = (node for node in nodes if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add))
+    return any(is_condition(node.left) and is_condition(node.right) for node in sums)
 
 
 def selected_rows(frame: pd.DataFrame, subset: object) -> Mask:
