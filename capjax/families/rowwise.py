@@ -51,7 +51,9 @@ def chunk_size(family: Family) -> int:
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
     """`each_unit` on the host. It is compiled once for each family and module-level function."""
     count = len(y)
-    chunk = chunk_size(family)
+    # Fits from several starts take hundreds of steps, which a short table should not pad.
+    is_short = count <= _COSTLY_CHUNK and bool(family.distribution.starts)
+    chunk = _COSTLY_CHUNK if is_short else chunk_size(family)
     inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
     results: list[np.ndarray] = []
     for low in range(0, max(count, 1), chunk):

@@ -25,6 +25,8 @@ class WarmStart(NamedTuple):
     covariance: Matrix | None = None
     # For those steps: the error that may remain, in standard errors.
     tolerance: Scalar | None = None
+    # If given, a regression's fit is of use only should it reach this value. See `Newton.target`.
+    target: Scalar | None = None
 
 
 class Diagnosis(NamedTuple):

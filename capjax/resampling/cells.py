@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from capjax.families.family import Family, is_costly
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -38,7 +39,7 @@ class CellSampler:
         self._patterns = patterns
         self._source = source
         self._start = start
-        spec = replace(spec, constant=_constant_predictors(patterns))
+        spec = replace(spec, constant=_constant_predictors(spec.family, patterns))
         widths = batch_widths(patterns, keep_single=True)
         self._layout: ByUnit | OnGrid
         if source.by_unit:
@@ -49,7 +50,7 @@ class CellSampler:
 
     def inputs(self, low: int, high: int) -> Batch:
         apply, draws, data = self._layout.inputs(low, high)
-        x, covariance, tolerance = self._start
+        x, covariance, tolerance, _ = self._start
         covariance = None if covariance is None else data.expand(covariance, axes=2)
         start = jax.tree.map(
             lambda value: np.broadcast_to(value, (high - low, *np.shape(value))),
@@ -71,7 +72,13 @@ def replicate_cells(patterns: GroupedData, drawn: CellCounts) -> GroupedData:
     return cells._replace(y=drawn.y, weight=drawn.counts[0] * cells.weight)
 
 
-def _constant_predictors(patterns: GroupedData) -> tuple[int, ...]:
-    """The further parameters that have an intercept alone."""
-    further = enumerate(zip(patterns.designs, patterns.offsets, strict=True))
-    return tuple(a for a, parts in further if a and all(map(is_constant, parts)))
+def _constant_predictors(family: Family, patterns: GroupedData) -> tuple[int, ...]:
+    """The parameters that have an intercept alone.
+
+    The first counts only where refits are slow. Elsewhere a frequency table gains more by sharing
+    its program with data that have covariates.
+    """
+    is_slow = is_costly(family) or bool(family.distribution.starts)
+    first = 0 if is_slow and len(patterns.y) == 1 else 1
+    parts = enumerate(zip(patterns.designs, patterns.offsets, strict=True))
+    return tuple(a for a, own in parts if a >= first and all(map(is_constant, own)))

@@ -37,10 +37,11 @@ class OnGrid:
         law = source.law
         groups = _groups(spec.family, law.pattern, np.abs(law.y))
         counts = np.bincount(groups, source.chance_touched)
-        columns = {depth: _padded(np.ceil(counts / depth).sum(), depth) for depth in _DEPTHS}
+        depths = (1,) if 0 in spec.constant else _DEPTHS  # Scalar predictors are shared already.
+        columns = {depth: self._padded(np.ceil(counts / depth).sum(), depth) for depth in depths}
         # The work that a column needs once, where that of a slot is one.
         once = (20 if is_costly(spec.family) else 4) + sum(widths) ** 2 / 16
-        self._depth = min(_DEPTHS, key=lambda depth: columns[depth] * (once + depth))
+        self._depth = min(depths, key=lambda depth: columns[depth] * (once + depth))
         self._columns = columns[self._depth]
         self.capacity = self._columns * (1 + self._depth // 4)  # In cells of the same memory.
 
@@ -54,7 +55,7 @@ class OnGrid:
         first = order[slot == 0]
 
         cells = self._patterns.take(drawn.pattern[first])._replace(y=drawn.y[first])
-        columns = max(self._columns, _padded(len(first), self._depth))
+        columns = max(self._columns, self._padded(len(first), self._depth))
         data = pad(cells, (columns, self._widths))
         y = np.tile(data.cells.y, (self._depth, 1))  # A spare slot has its column's least count.
         y[slot, column] = drawn.y[order]
@@ -62,15 +63,16 @@ class OnGrid:
         weights[:, slot, column] = drawn.counts[:, order] * cells.weight[column]
         return Partial(_with_weights, RegressionProblem(self._spec, data), y), weights, data
 
+    def _padded(self, columns: float, depth: int) -> int:
+        if 0 in self._spec.constant:
+            return round_up(int(columns), least=_FEWEST_COLUMNS)
+        least = max(_FEWEST_COLUMNS, _FEWEST_SLOTS // depth)
+        return round_up(int(columns), least=least, steps=2 if columns < 128 else 8)
+
 
 def _groups(family: Family, pattern: Index, y: PerCell) -> Index:
     """Cells may share a column if they share a pattern, and lie alike in or out of each window."""
     return 4 * pattern + 2 * family.fit_window.holds(y) + family.counting_window.holds(y)
-
-
-def _padded(columns: float, depth: int) -> int:
-    least = max(_FEWEST_COLUMNS, _FEWEST_SLOTS // depth)
-    return round_up(int(columns), least=least, steps=2 if columns < 128 else 8)
 
 
 def _with_weights(

@@ -127,7 +127,7 @@ class DeletionSampler:
 
     def inputs(self, low: int, high: int) -> Batch:
         data = self._batched[0].data
-        x, covariance, tolerance = self.starts(low, high)
+        x, covariance, tolerance, _ = self.starts(low, high)
         covariance = None if covariance is None else data.expand(covariance, axes=2)
         start = WarmStart(data.expand(x), covariance, tolerance)
         return Batch(self._shared, (self.cell[low:high], self.weight[low:high]), start, data.used)

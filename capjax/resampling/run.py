@@ -12,7 +12,7 @@ from capjax.problems.protocol import Problem, WarmStart
 from capjax.runtime.batching import Batcher
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
-from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.solvers.status import BELOW_TARGET, CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
 from capjax.typing import Array, Bool, Float, Index, Int, Mask, PerReplicate, Starts
 
@@ -115,8 +115,10 @@ class Refitter:
         self._traced = statistic and Partial(statistic.traced)
         self.batcher = Batcher(_refit, run.mesh, sampler.bytes_each, run.batch_size)
 
-    def __call__(self, low: int, high: int) -> Replicates:
-        return self.refit(self._sampler.inputs(low, high), low)
+    def __call__(self, low: int, high: int, target: PerReplicate | None = None) -> Replicates:
+        """A refit that cannot reach its `target` may end early, with the status `BELOW_TARGET`."""
+        batch = self._sampler.inputs(low, high)
+        return self.refit(batch._replace(start=batch.start._replace(target=target)), low)
 
     def refit(self, batch: Batch, low: int) -> Replicates:
         """The replicates of a batch that begins with the one numbered `low`."""
@@ -136,6 +138,7 @@ class Refitter:
             unresolved |= has_status(found.status, Status.SINGULAR) & ~aliased.any(axis=1)
         else:
             unresolved |= np.isnan(found.statistic.reshape(len(x), -1)[:, 0])
+        unresolved &= ~has_status(found.status, BELOW_TARGET)
         for i in np.flatnonzero(unresolved).tolist():
             redone = self.on_host(low + i, low + i + 1)
             redone.undetermined[0] |= replicates.undetermined[i]

@@ -18,7 +18,7 @@ from capjax.solvers.control import Control
 from capjax.solvers.linear import NewtonStep, dot, solve_damped
 from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, select
 from capjax.solvers.solution import Solution
-from capjax.solvers.status import Status
+from capjax.solvers.status import BELOW_TARGET, Status
 from capjax.tolerances import NEAR_GAIN
 from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
 
@@ -33,6 +33,8 @@ _SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
 _ALIGNED = 0.9  # The cosine at which two steps have the same direction.
 _NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is not at a boundary.
 _FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
+_MOST_RISE = 10.0  # Near a peak, the objective rises by at most this multiple of the gain,
+_TARGET_MARGIN = 0.5  # and by this much more along a curved ridge.
 
 
 class QuadraticModel(NamedTuple):
@@ -86,11 +88,16 @@ class StepDiagnostics(NamedTuple):
 
 @dataclass(frozen=True)
 class Newton:
-    """Damped Newton steps on an `Objective`."""
+    """Damped Newton steps on an `Objective`.
+
+    Attributes:
+        target: If given, a run gives up once it nears a peak that is clearly lower.
+    """
 
     objective: Objective
     control: Control
     max_iter: int = MAX_ITER
+    target: Scalar | None = None
 
     def solve(self, x: Vector) -> Solution:
         """Iterate from `x`."""
@@ -130,6 +137,9 @@ class Newton:
         rejections = xp.where(accepted, 0, state.rejections + 1)
         idle = xp.where(found.level, state.idle + accepted, 0)
         rules = _start_rules(state.model, trial) + self._rules(found, newton, rejections, idle)
+        if self.target is not None:
+            highest = model.value + _MOST_RISE * found.gain + _TARGET_MARGIN
+            rules.append((newton.definite & (highest < self.target), BELOW_TARGET))
         status = first_true(*rules)
 
         direction = select(status == Status.SINGULAR.code, newton.flattest, newton.step)

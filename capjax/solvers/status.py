@@ -45,6 +45,7 @@ FLAT = (Status.BOUNDARY, Status.SINGULAR)
 """The ends at which the objective no longer changes in some direction."""
 CONCLUSIVE = (Status.CONVERGED, *FLAT)  # The ends at which a fit can go no higher.
 TOLERANCE_MET = (Status.SMALL_GRADIENT, Status.SMALL_CHANGE, Status.SMALL_RELATIVE_CHANGE)
+BELOW_TARGET = Status.SMALL_CHANGE  # The end of a replicate, which has no `atol`, that gave up.
 UNSTARTED = (Status.INVALID_START, Status.NONFINITE_GRADIENT, Status.NONFINITE_HESSIAN)
 
 _MEMBERS = tuple(Status)

@@ -24,32 +24,40 @@ from capjax.solvers.newton import Newton
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
-from capjax.typing import Design, Flag, Integer, PerCell, Starts, Vector
+from capjax.typing import Design, Flag, Integer, PerCell, Scalar, Starts, Vector
 
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
+_AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
 _MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
 
 
 def newton(
-    spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton] = Newton
+    spec: RegressionSpec,
+    data: PaddedData,
+    start: Vector,
+    solver: type[Newton] = Newton,
+    target: Scalar | None = None,
 ) -> Solution:
     """Fit padded cells from one start. Pure JAX."""
-    end = solver(objective(spec, data), spec.control).solve(start)
+    end = solver(objective(spec, data), spec.control, target=target).solve(start)
     if spec.penalty is None:
         return end
     return without_penalty(end, objective(replace(spec, penalty=None), data).evaluate(end.x))
 
 
-def newton_from_declared(spec: RegressionSpec, data: PaddedData, start: Vector) -> Solution:
+def newton_from_declared(
+    spec: RegressionSpec, data: PaddedData, start: Vector, target: Scalar | None = None
+) -> Solution:
     """The best fit from `start` and from any starts that the distribution declares. Pure JAX."""
     count = len(spec.family.distribution.starts)
+    fit = partial(newton, spec, data, target=target)
     if not count:
-        return newton(spec, data, start)
+        return fit(start)
     declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
-    fits = jax.lax.map(partial(newton, spec, data), jnp.stack([start, *declared]))
+    fits = jax.lax.map(fit, jnp.stack([start, *declared]))
     heights = jnp.nan_to_num(fits.height, nan=-jnp.inf, neginf=-jnp.inf)
     equal = heights >= heights.max() - value_margin(heights.max())
     best = jnp.where(equal, _preference(fits), -1).argmax()
@@ -154,7 +162,8 @@ def search(
 ) -> Solution:
     """Fit from each start in turn, keeping the best, until its status is `enough`.
 
-    Without `starts` they are the default ones, of which all that are declared are tried.
+    Without `starts` they are the default ones, of which all that are declared are tried. If
+    several of those end equally high at a boundary, the search goes no further.
     """
     required = 1
     if starts is None:
@@ -165,10 +174,14 @@ def search(
     allowed = MOST_EXHAUSTED if spec.control.max_iter is None else 1
     best = None
     exhausted = 0
+    heights = []
     for count, end in enumerate(_fits(spec, data, _in_groups(starts, required, together or 1)), 1):
         best = end if best is None else better(best, end)
         exhausted += bool(end.ended(Status.MAX_ITER) and best.ended(Status.MAX_ITER))
-        if count >= required and (best.ended(*enough) or exhausted >= allowed):
+        heights.append(end.height)
+        agreeing = (np.array(heights) >= best.height - value_margin(best.value)).sum()
+        is_settled = count == required and agreeing >= _AGREEING and best.ended(Status.BOUNDARY)
+        if count >= required and (best.ended(*enough) or is_settled or exhausted >= allowed):
             break
     assert best is not None
     return best

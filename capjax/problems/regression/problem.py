@@ -101,7 +101,7 @@ class RegressionProblem(Problem):
         aliased = jnp.zeros_like(start.x)
         if start.covariance is not None:
             return self._quasi_newton(start, self._aliased() if self.spec.check_rank else aliased)
-        end = fits.newton_from_declared(self.spec, self.data, start.x)
+        end = fits.newton_from_declared(self.spec, self.data, start.x, start.target)
         if self.spec.check_rank:  # A verified maximum has full rank.
             is_doubtful = in_any_member(~end.ended(Status.CONVERGED))
             aliased = jax.lax.cond(is_doubtful, self._aliased, lambda: jnp.zeros_like(start.x))
