@@ -14,6 +14,7 @@ from capjax.resampling.run import Replicates
 from capjax.runtime.progress import Run
 
 PAIR = ["ztpoisson", "ztgeom"]
+DEFAULT = [*PAIR, "ztnegbin"]
 CLOSE = {"y": [1, 2, 3, 4, 5], "f": [300, 122, 38, 12, 4]}
 """Neither of the pair is clearly better."""
 quiet = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
@@ -155,7 +156,7 @@ def test_an_infinite_winner_gives_a_finite_lower_limit():
     table = cj.datasets.frequency_table("insurance").rename(columns={"units": "f"})
     with pytest.warns(cj.BoundaryWarning, match="The best candidate is ztnegbin"):
         both = compare(["ztgeom", "ztnegbin"], table)
-    with pytest.warns(cj.BoundaryWarning, match="They come from ztnegbin"):
+    with pytest.warns(cj.BoundaryWarning, match=r"from ztnegbin \(100%, mainly by alpha"):
         boot = both.bootstrap(256, seed=1)
     assert 1621 < boot.interval()[0] < 9461 < boot.interval()[1] == math.inf
     assert boot.n_failed == 0
@@ -164,9 +165,44 @@ def test_an_infinite_winner_gives_a_finite_lower_limit():
     assert (seen.mean(), seen.var()) == pytest.approx((1621, 1621), rel=0.1)
 
 
+BROAD = [*DEFAULT, "ztcom_poisson", "oiztpoisson", "oiztgeom", "ztpoisson_lognormal"]
+BROAD += ["ztpoisson_mixture40", "ztpoisson_mixture"]
+
+
+def test_the_broad_set_by_its_name():
+    assert list(compare("broad").fits) == BROAD
+    assert list(compare(["chao", "Broad", "zt-geom"]).fits) == [
+        "chao",
+        BROAD[0],
+        *BROAD[2:],
+        "ztgeom",
+    ]
+    with pytest.raises(cj.InputError, match=r'set of families.*cj.compare\(formula, data, "broad"'):
+        cj.estimate_popsize("y ~ 1", CLOSE, "broad")
+
+
+@pytest.mark.filterwarnings("ignore::capjax.BoundaryWarning")
+@pytest.mark.parametrize(
+    "f", [[300, 122, 38, 12, 4], [300, 150, 50, 12, 3, 0, 0, 1], [90, 60, 25, 14, 9, 6, 3, 1]]
+)
+def test_a_mixture_gives_up_only_where_it_cannot_win(f):
+    comparison = compare([*PAIR, "ztpoisson_mixture"], {"y": range(1, len(f) + 1), "f": f})
+    ranking = comparison._ranking
+    source = resampler(comparison.best, patterns_of(comparison.best), "semiparametric", 1)
+    quick, whole = (ranking.refits(source, Run.of(96, 1), to_the_end=n) for n in ((), ranking.fits))
+    chosen = winner(ranking.scores_in(whole))
+    assert np.isnan(quick["ztpoisson_mixture"].statistic).any()
+    assert winner(ranking.scores_in(quick)).tolist() == chosen.tolist()
+    sizes = np.column_stack([whole[name].statistic for name in ranking.fits])
+    boot = comparison.bootstrap(96, seed=1)
+    assert boot.replicates == pytest.approx(sizes[np.arange(96), chosen], rel=1e-6)
+    assert boot.candidates.to_numpy() == pytest.approx(sizes, rel=1e-6, nan_ok=True)
+
+
 def test_a_candidate_that_fails_in_replicates_cannot_win_them(close):
     def refit(sizes, llf):
-        return Replicates(np.zeros((3, 1)), np.full(3, llf), None, np.array(sizes), None, None)
+        status = np.zeros(3, dtype=int)
+        return Replicates(np.zeros((3, 1)), np.full(3, llf), status, np.array(sizes), None, None)
 
     refits = {"ztpoisson": refit([1, np.nan, np.nan], 0), "ztgeom": refit([2, 2, np.nan], -9)}
     boot = ComparisonBootstrap(

@@ -9,9 +9,15 @@ from support import compilations, fit_table
 
 import capjax as cj
 from capjax.popsize.simulation.coverage import Coverage
-from capjax.popsize.simulation.scenarios import stated_scenario
+from capjax.popsize.simulation.scenarios import Population, stated_scenario
 
 POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
+
+
+def poisson_samples(lam, size, seed):
+    """The samples that `coverage` draws."""
+    family, population = cj.get_family("ztpoisson"), Population(size, None, None, None, None)
+    return stated_scenario(family, {"lam": lam}, [family], population, seed, None).source
 
 
 @pytest.fixture(scope="module")
@@ -29,8 +35,7 @@ def test_a_right_model_is_nearly_unbiased_and_covers(study):
 
 
 def test_each_sample_gets_the_intervals_of_an_ordinary_fit(study):
-    family, model = cj.get_family("ztpoisson"), dict.fromkeys(("formula", "data", "formulas"))
-    tally = stated_scenario(family, {"lam": 0.8}, family, 1000, 1, **model).source.tally(0, 3)
+    tally = poisson_samples(0.8, 1000, 1).tally(0, 3)
     few = cj.coverage(cj.poisson, 3, level=0.9, **POISSON).samples
     assert few["estimate"].tolist() == pytest.approx(study.samples["estimate"][:3].tolist())
     for counts, (_, row) in zip(tally.counts, few.iterrows(), strict=True):
@@ -156,8 +161,57 @@ def test_batched_profiles_are_those_of_each_sample_at_a_boundary_too():
     truth = {"params": {"lam": 0.25}, "size": 80, "seed": 2}
     samples = cj.coverage("poisson", 30, intervals="profile", **truth).samples
     assert 2 < np.isinf(samples["estimate"]).sum() < 20
-    family, model = cj.get_family("ztpoisson"), dict.fromkeys(("formula", "data", "formulas"))
-    tally = stated_scenario(family, {"lam": 0.25}, family, 80, 2, **model).source.tally(0, 30)
+    tally = poisson_samples(0.25, 80, 2).tally(0, 30)
     sizes = [cj.estimate_popsize("y ~ 1", {"y": tally.y}, weights=c).popsize for c in tally.counts]
     expected = [size.interval("profile") for size in sizes]
     np.testing.assert_allclose(samples[["profile_low", "profile_high"]], expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The BCa interval")
+@pytest.mark.parametrize("family", [["ztpoisson"], ["ztpoisson", "geom"]])
+def test_each_sample_has_the_intervals_that_a_user_would_get(family):
+    kinds = ["lognormal", "percentile", "bca", "basic"]
+    stated = {"params": {"lam": 0.8}, "size": 1000, "seed": 3}
+    study = cj.coverage(cj.poisson, 3, family=family, intervals=kinds, replicates=100, **stated)
+    tally = poisson_samples(0.8, 1000, 3).tally(0, 3)
+    for i, row in study.samples.iterrows():
+        names = ["ztpoisson", "ztgeom"][: len(family)]
+        comparison = cj.compare("y ~ 1", {"y": tally.y}, names, weights=tally.counts[i])
+        (seed,) = np.random.SeedSequence(3, spawn_key=(4, i)).generate_state(1)
+        boot = (comparison if family[1:] else comparison.best).bootstrap(100, seed=int(seed))
+        assert row.get("winner", "ztpoisson") == comparison.best_name
+        expected = [
+            *comparison.best.popsize.interval(),
+            *(x for k in kinds[1:] for x in boot.interval(k)),
+        ]
+        assert row.iloc[-8:].tolist() == pytest.approx(expected)
+
+
+def test_a_comparison_as_the_truth_keeps_its_candidates():
+    people = cj.datasets.register(600)
+    models = {"plain": {"formula": "contacts ~ 1"}, "by sex": {"formula": "contacts ~ sex"}}
+    comparison = cj.compare("contacts ~ 1", people, models)
+    study = cj.coverage(comparison, 20, replicates=100, seed=1)
+    assert study.size == round(comparison.best.popsize.estimate)
+    assert list(study.table.index) == ["lognormal", "percentile"]
+    assert study.table["coverage"].min() >= 0.75
+    assert study.samples["winner"].mode()[0] == comparison.best_name
+    assert "the choice among 2 candidates by AIC" in str(study)
+    with pytest.raises(cj.InputError, match="A comparison brings its own `penalty`"):
+        cj.coverage(comparison, penalty="jeffreys")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"replicates": 100}, "need a bootstrap"),
+        ({"criterion": "bic"}, "needs several candidates"),
+        ({"family": ["ztpoisson", "chao"]}, "the same counts"),
+        ({"family": ["ztgeom", "geom"]}, "each candidate once"),
+        ({"family": [{"family": "ztgeom"}]}, "pass the result of cj.compare"),
+        ({"intervals": "bca", "kind": "wild"}, "Unknown bootstrap"),
+    ],
+)
+def test_bad_options_of_a_study_of_bootstraps(options, message):
+    with pytest.raises(cj.InputError, match=message):
+        cj.coverage(cj.poisson, params={"lam": 1}, size=100, **options)

@@ -77,6 +77,23 @@ def test_why_replicates_are_infinite(table, family, cause, remedy):
     assert f"The cause is {cause} in the whole sample (100% of them). {remedy}" in text
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood keeps rising")
+def test_the_causes_cover_all_infinite_replicates_and_the_main_one_leads():
+    f = [1500, 150, 35, 13, 3, 2, 1, 150, 2]
+    table = {"y": [*range(1, 8), 1, 2], "g": list("aaaaaaabb"), "f": f}
+    text = said(cj.estimate_popsize("y ~ g", table, "ztnegbin", weights="f").bootstrap, 200, seed=1)
+    shares = list(map(int, re.findall(r"\((\d+)% of them\)", text)))
+    assert re.search("The cause is alpha tending to infinity .*; or too few recaptures in", text)
+    assert shares == sorted(shares, reverse=True)
+    assert sum(shares) == 100
+
+
+def test_many_rare_levels_are_one_cause():
+    table = {"y": [1, 2] * 40, "g": np.repeat([f"g{i}" for i in range(40)], 2), "f": [20, 4] * 40}
+    text = said(cj.estimate_popsize("y ~ g", table, weights="f").bootstrap, 200, seed=1)
+    assert "The cause is too few recaptures in some level (100% of them): level 'g" in text
+
+
 @pytest.mark.filterwarnings("ignore::capjax.BoundaryWarning")
 def test_why_replicates_fail():
     boot = fit_table([1, 1]).bootstrap

@@ -11,7 +11,7 @@ from capjax.errors import InputError, suggestion
 
 _EXAMPLES = """examples:
   capjax estimate people.csv "contacts ~ sex + age" --bootstrap 2000 --strata sex
-  capjax estimate table.xlsx "y ~ 1" --weights units --family ztpoisson ztgeom --json
+  capjax estimate table.xlsx "y ~ 1" --weights units --family broad --bootstrap 2000 --json
   capjax estimate log.csv "seen ~ sex" --id tag --family mine.py --plot fit.png
 
 A formula, a subset and a family's file are code: use only those that you trust."""
@@ -94,7 +94,7 @@ def _model(group: Any) -> None:
         "--family",
         metavar="NAME ...",
         help="ztpoisson (default), ztgeom, ztnegbin, chao, ..., or your own as FILE.py[:NAME]; "
-        "several are compared",
+        "several are compared, and broad names nine",
     )
     _many(group, "--formulas", "--formula", metavar="'PARAM ~ TERMS'", help="a further parameter")
     _many(group, "--links", "--link", metavar="[PARAM=]LINK", help="such as omega=cloglog")
@@ -121,7 +121,7 @@ def _inference(group: Any) -> None:
     """inference"""
     add = group.add_argument
     add("--level", type=float, default=0.95, help="of every interval (default: 0.95)")
-    add("--interval", metavar="KIND", default="lognormal", help="lognormal, normal or profile")
+    add("--interval", metavar="KIND", default="lognormal", help="lognormal, normal, profile or bca")
     add("--cov", metavar="KIND", help="observed (default), expected, HC0, ..., HC5")
     add("--cluster", metavar="COLUMN", help="standard errors clustered by this column")
     _many(group, "--strata", metavar="COLUMN[,COLUMN]", help="N for each level or combination")

@@ -7,14 +7,14 @@ from capjax.cli.estimate import Outcome
 from capjax.cli.files import check_targets, write_csv
 from capjax.datasets.simulated import register
 from capjax.inference.summary import Summary, Table, amount, span
-from capjax.popsize.estimate import estimate_popsize
+from capjax.popsize.selection.compare import compare
 
 _FORMULA = "contacts ~ sex + age + region"
 _REPLICATES = 2000
 
 
 def demo(args: Namespace, console: Console) -> Outcome:
-    """Fit and bootstrap the shipped register."""
+    """Compare the broad set on the shipped register, and bootstrap the choice."""
     people = register()
     if args.save:
         check_targets([args.save])
@@ -23,9 +23,11 @@ def demo(args: Namespace, console: Console) -> Outcome:
         f"A service met {len(people):,} people at least once, in a simulated population. How many "
         "are there in all?\n"
     )
-    fit = estimate_popsize(_FORMULA, people)
-    console.report(fit.summary())
-    boot = fit.bootstrap(_REPLICATES, seed=1)
+    comparison = compare(_FORMULA, people, "broad")
+    console.report(comparison.summary())
+    fit = comparison.best
+    console.print("Choosing again in each resample. Compiling nine families takes a while.\n")
+    boot = comparison.bootstrap(_REPLICATES, seed=1)
     facts = {
         "Observed units": f"{len(people):,}",
         "Estimate of N": amount(fit.popsize.estimate),
@@ -35,6 +37,6 @@ def demo(args: Namespace, console: Console) -> Outcome:
     console.report(Summary("The estimate and the truth", [Table.of_facts("", facts)]))
     console.print(
         f'With a file of your own:\n  capjax estimate {args.save or "FILE"} "{_FORMULA}" '
-        f"--bootstrap {_REPLICATES} --seed 1"
+        f"--family broad --bootstrap {_REPLICATES} --seed 1"
     )
     return "interrupted" if boot.interrupted else "done"

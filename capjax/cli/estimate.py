@@ -71,7 +71,9 @@ def _check(args: Namespace, *, several: bool) -> None:
     if args.cov and (args.cov.casefold() == "cluster") != bool(args.cluster):
         raise InputError("--cluster COLUMN is a covariance of its own: give it without --cov.")
     tail_share(args.level)
-    args.interval = choose("interval", args.interval, ("lognormal", "normal", "profile"))
+    args.interval = choose("interval", args.interval, ("lognormal", "normal", "profile", "bca"))
+    if args.interval == "bca" and not args.bootstrap:
+        raise InputError("--interval bca needs --bootstrap.")
 
 
 def _strata(args: Namespace) -> dict[str, str | list[str]]:
@@ -95,8 +97,8 @@ def _fit(args: Namespace, families: list[Family]) -> Study:
     strata = {
         name: fit.strata(by, interval=kind, level=args.level) for name, by in _strata(args).items()
     }
-    interval = fit.popsize.interval(args.interval, args.level)
-    return Study(fit, comparison, args.level, args.interval, interval, strata)
+    kind = "profile" if args.interval == "profile" else kind
+    return Study(fit, comparison, args.level, kind, fit.popsize.interval(kind, args.level), strata)
 
 
 def _bootstrap(args: Namespace, study: Study) -> None:
@@ -110,11 +112,15 @@ def _bootstrap(args: Namespace, study: Study) -> None:
     }
     if study.comparison is not None:
         study.boot = study.comparison.bootstrap(args.bootstrap, average=args.average, **options)
+    else:
+        study.boot = study.fit.bootstrap(args.bootstrap, **options)
+    if study.boot.interrupted:
         return
-    study.boot = boot = study.fit.bootstrap(args.bootstrap, **options)
-    if not boot.interrupted:
-        strata = _strata(args).items()
-        study.boot_strata = {name: boot.strata(by, level=args.level) for name, by in strata}
+    kind = "bca" if args.interval == "bca" else "percentile"
+    if kind == "bca":
+        study.bca = study.boot.interval(kind, args.level)
+    for name, by in _strata(args).items() if study.comparison is None else ():
+        study.boot_strata[name] = study.boot.strata(by, interval=kind, level=args.level)
 
 
 def _whole_report(args: Namespace, study: Study, console: Console) -> None:

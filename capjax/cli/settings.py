@@ -13,7 +13,7 @@ import pandas as pd
 
 import capjax
 from capjax.errors import InputError, choose, listing
-from capjax.families.catalogue import get_family
+from capjax.families.catalogue import expand_sets, get_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import zero_truncated
@@ -92,7 +92,7 @@ def family_files(args: Namespace) -> list[str]:
 
 def _family_names(args: Namespace) -> list[str]:
     texts = args.family or ["ztpoisson"]
-    return [name for text in texts for name in split_commas([text]) or [text]]
+    return expand_sets(name for text in texts for name in split_commas([text]) or [text])
 
 
 def _from_file(path: Path, name: str | None) -> Family:

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.result import PopsizeResult
 from capjax.popsize.selection.bootstrap import ComparisonBootstrap
 from capjax.popsize.selection.compare import Comparison
+from capjax.popsize.size import name_interval
 
 
 @dataclass
@@ -29,13 +30,16 @@ class Study:
     interval: Interval
     strata: dict[str, pd.DataFrame]
     boot: PopsizeBootstrap | None = None
+    bca: Interval | None = None
     boot_strata: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     def fit_summaries(self) -> list[Summary]:
         """All that is known before the bootstrap."""
         summaries = [self.fit.summary(self.level)]
         if self.comparison is not None:
-            summaries.insert(0, self.comparison.summary(self.level))
+            checked = set(self.fit.check().table["detail"])  # The comparison has its own words.
+            own = replace(summaries[0], notes=[n for n in summaries[0].notes if n not in checked])
+            summaries = [self.comparison.summary(self.level), own]
         if self.interval_kind == "profile":
             facts = {f"{100 * self.level:.4g}% profile interval": span(self.interval)}
             summaries.append(Summary("Profile likelihood of N", [Table.of_facts("", facts)]))
@@ -45,8 +49,11 @@ class Study:
         """What the bootstrap adds."""
         if self.boot is None:
             return []
-        strata = self._of_strata("Strata, by the bootstrap", self.boot_strata)
-        return [self.boot.summary(self.level), *strata]
+        summaries = [self.boot.summary(self.level)]
+        if self.bca is not None:
+            facts = {name_interval("bca", self.level): span(self.bca)}
+            summaries.append(Summary("Corrected for bias and skew", [Table.of_facts("", facts)]))
+        return summaries + self._of_strata("Strata, by the bootstrap", self.boot_strata)
 
     def _of_strata(self, title: str, strata: Mapping[str, pd.DataFrame]) -> list[Summary]:
         header = ("", "observed", "N", "se", f"{100 * self.level:.4g}% interval")
@@ -71,6 +78,7 @@ class Study:
             "interval": self._limits(self.interval_kind, self.interval),
             **_records(fit.glance().drop(columns=["estimate", "se", "n_observed"]))[0],
             "message": fit.message,
+            "checks": _records(fit.check().table.reset_index()),
             "covariance": fit.cov_kind,
             "n_missing": fit.n_missing,
             "coefficients": _records(fit.tidy(self.level).reset_index()),
@@ -105,6 +113,8 @@ class Study:
             **{name: getattr(boot, name) for name in names},
             "interval": self._limits("percentile", boot.interval(level=self.level)),
         }
+        if self.bca is not None:
+            report["interval"] = self._limits("bca", self.bca)
         if isinstance(boot, ComparisonBootstrap):
             report["wins"] = boot.wins.to_dict()
         if self.boot_strata:

@@ -12,6 +12,7 @@ from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncated, zero_truncated
 from capjax.families.support import Window
+from capjax.typing import T
 
 DISTRIBUTIONS = (poisson, geom, negbin)
 FURTHER_DISTRIBUTIONS = (
@@ -62,7 +63,33 @@ FAMILIES = {
 
 FURTHER_FAMILIES = {
     family.name: family for base in FURTHER_DISTRIBUTIONS for family in _variants(base)
+} | {"ztpoisson_mixture40": zero_truncated(further.poisson_mixture40)}
+
+FAMILY_SETS = {
+    "broad": (
+        "ztpoisson",
+        "ztgeom",
+        "ztnegbin",
+        "ztcom_poisson",
+        "oiztpoisson",
+        "oiztgeom",
+        "ztpoisson_lognormal",
+        "ztpoisson_mixture40",
+        "ztpoisson_mixture",
+    )
 }
+"""Candidates for a comparison, under one name. Between equal fits, the earlier is taken."""
+
+
+def expand_sets(candidates: Iterable[T]) -> list[T | str]:
+    """With the name of a set replaced by those of its members that are not listed already."""
+    given = list(candidates)
+    listed = {_plain(getattr(one, "name", one)) for one in given if isinstance(one, str | Family)}
+    expanded: list[T | str] = []
+    for one in given:
+        members = FAMILY_SETS.get(_plain(one)) if isinstance(one, str) else None
+        expanded += [one] if members is None else [m for m in members if _plain(m) not in listed]
+    return expanded
 
 
 def get_family(family: str | Family) -> Family:
@@ -114,6 +141,10 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
     """The family of this name. If there is none, the error may also suggest one of `also`."""
     known = FAMILIES | FURTHER_FAMILIES
     plain = _plain(name)
+    if plain in FAMILY_SETS:
+        raise InputError(
+            f'{name!r} is a set of families. Rank them with cj.compare(formula, data, "{plain}").'
+        )
     by_row = re.fullmatch(r"([\w -]*?)binom(?:ial)?\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
     if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():
         for family in _variants(further.binomial(by_row[2].strip())):

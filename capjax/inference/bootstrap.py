@@ -1,17 +1,21 @@
 """What the results of all bootstraps share, and the bootstrap of any model's coefficients."""
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
+from capjax.inference.bca import Jackknifed, bca_intervals
 from capjax.inference.fit import Fit
-from capjax.inference.intervals import Interval, critical_value, percentile_interval
+from capjax.inference.intervals import Interval, critical_value, percentile_interval, tail_share
+from capjax.inference.jackknife import refit_coefficients
 from capjax.inference.summary import Summary, Table
 from capjax.resampling.rows import RowSampler
-from capjax.resampling.run import Refitter
+from capjax.runtime.pickling import Picklable
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status
@@ -36,12 +40,14 @@ def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> I
     return lower, upper
 
 
-class Bootstrap:
+class Bootstrap(Picklable):
     """The first `count` replicates of a run."""
 
     def __init__(self, count: int, kind: str, run: Run) -> None:
         self._count = count
         self._requested = run.total
+        self._batch_size = run.batch_size
+        self._progress = run.progress
         self.kind = kind
         self.seed = run.seed
         self.interrupted = count < run.total
@@ -51,12 +57,21 @@ class Bootstrap:
             warn(note, category)
         return self
 
+    def _aside(self, total: int = 1) -> Run:
+        """For further refits, which one process of a cluster may ask for by itself."""
+        run = Run.of(total, self.seed, self._batch_size, progress=self._progress)
+        return run._replace(noun="refit", alone=True)
+
+    def _remarks(self) -> list[str]:
+        """What only the summary says."""
+        return []
+
     def _notes(self, level: float) -> list[Note]:
         """What is warned of, and repeated in the summary."""
         raise NotImplementedError
 
     def _summary(self, facts: dict[str, str], tables: list[Table], level: float) -> Summary:
-        notes = [note for note, _ in self._notes(level)]
+        notes = [*(note for note, _ in self._notes(level)), *self._remarks()]
         if self.interrupted:
             notes.append(f"Interrupted after {self._count:,} of {self._requested:,} replicates.")
         facts = {"Replicates": f"{self._count:,} (seed {self.seed})", **facts}
@@ -80,11 +95,18 @@ class CoefficientBootstrap(Bootstrap):
     """
 
     def __init__(
-        self, estimate: pd.Series, coefficients: Array, codes: Index, kind: str, run: Run
+        self,
+        estimate: pd.Series,
+        coefficients: Array,
+        codes: Index,
+        kind: str,
+        run: Run,
+        jackknife: Callable[[Run], Jackknifed],
     ) -> None:
         super().__init__(len(codes), kind, run)
         self.estimate = estimate
         self._codes = codes
+        self._jackknife = jackknife
         self._kept = has_status(codes, *CONCLUSIVE) & ~np.isnan(coefficients).all(axis=1)
         self._values = np.where(self._kept[:, None], coefficients, np.nan)
 
@@ -123,11 +145,13 @@ class CoefficientBootstrap(Bootstrap):
         """Confidence limits `low` and `high` for each coefficient.
 
         Args:
-            kind: "percentile"; "basic", which reflects the percentiles about the estimate; or
-                "normal" with the bootstrap's standard error.
+            kind: "percentile"; "bca", which corrects the percentiles for bias and skew, and first
+                refits without each unit; "basic", which reflects the percentiles about the
+                estimate; or "normal" with the bootstrap's standard error.
             level: The confidence level.
         """
-        kind = choose("interval", kind, ("percentile", "basic", "normal"))
+        kind = choose("interval", kind, ("percentile", "bca", "basic", "normal"))
+        tail_share(level)
 
         def limits(values: PerReplicate, estimate: float) -> Interval:
             if kind == "normal":
@@ -137,7 +161,11 @@ class CoefficientBootstrap(Bootstrap):
                 return basic_interval(values, estimate, level)
             return percentile_interval(values, level)
 
-        table = list(map(limits, self._values.T, self.estimate))
+        if kind == "bca":
+            names = list(self._names())
+            table = bca_intervals(self._values, list(self.estimate), self._jackknifed, names, level)
+        else:
+            table = list(map(limits, self._values.T, self.estimate))
         return pd.DataFrame(table, index=self.estimate.index, columns=["low", "high"])
 
     def summary(self, level: float = 0.95) -> Summary:
@@ -152,6 +180,10 @@ class CoefficientBootstrap(Bootstrap):
 
     def __repr__(self) -> str:
         return f"<{self._title()}: {self._count:,} replicates, {self.n_failed:,} failed>"
+
+    @cached_property
+    def _jackknifed(self) -> Jackknifed:
+        return self._jackknife(self._aside())
 
     def _names(self) -> pd.Index:
         return pd.Index([": ".join(map(str, np.atleast_1d(name))) for name in self.estimate.index])
@@ -188,13 +220,9 @@ class CoefficientBootstrap(Bootstrap):
 
 
 def bootstrap_coefficients(
-    fit: Fit, sampler: RowSampler, kind: str = "case"
+    fit: Fit, sampler: RowSampler, jackknife: Callable[[Run], Jackknifed], kind: str = "case"
 ) -> CoefficientBootstrap:
-    """Refit the sampler's problems, whose x may go on beyond the fit's, and warn of failures."""
-    matrix = np.pad(fit.coordinates.matrix, ((0, 0), (0, len(sampler.x) - len(fit.solution.x))))
-    run = sampler.run
-    refitter = Refitter(sampler.problem, matrix, sampler, run)
-    found = run.map(refitter, refitter.batcher.call_size)
+    """Refit the sampler's problems, and warn of failures. Only a BCa interval calls `jackknife`."""
+    values, status = refit_coefficients(fit, sampler)
     estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
-    values = found.coefficients(matrix)
-    return CoefficientBootstrap(estimate, values, found.status, kind, run)._announce()
+    return CoefficientBootstrap(estimate, values, status, kind, sampler.run, jackknife)._announce()

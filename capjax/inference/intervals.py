@@ -1,6 +1,7 @@
 """Quantiles and interval arithmetic."""
 
 import math
+from collections.abc import Sequence
 from numbers import Real
 from statistics import NormalDist
 
@@ -34,8 +35,8 @@ def two_sided_p(statistic: Array, df: float | None = None) -> np.ndarray:
     return 2 * scipy.special.stdtr(df, -np.abs(statistic))
 
 
-def percentile_interval(replicates: Array, level: float) -> Interval:
-    """Linearly interpolated quantiles. Infinite replicates count; NaN ones are left out."""
+def quantiles(replicates: Array, shares: Sequence[float]) -> list[float]:
+    """By linear interpolation. Infinite replicates count; NaN ones are left out."""
     values = np.sort(replicates[~np.isnan(replicates)])
 
     def quantile(share: float) -> float:
@@ -47,7 +48,13 @@ def percentile_interval(replicates: Array, level: float) -> Interval:
             return low
         return low + position % 1 * (high - low)
 
-    return quantile(tail_share(level)), quantile(1 - tail_share(level))
+    return list(map(quantile, shares))
+
+
+def percentile_interval(replicates: Array, level: float) -> Interval:
+    """The `quantiles` that leave equal shares on each side."""
+    low, high = quantiles(replicates, [tail_share(level), 1 - tail_share(level)])
+    return low, high
 
 
 def chi_squared_p(statistic: float, df: int) -> float:

@@ -1,11 +1,9 @@
 """What every fit offers: coefficients, covariances, intervals, the delta method and a summary."""
 
 import math
-import pickle
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar
 
-import cloudpickle
 import jax
 import numpy as np
 import pandas as pd
@@ -16,6 +14,7 @@ from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
 from capjax.inference.summary import Summary, Table, amount, number, p_value
+from capjax.runtime.pickling import Picklable
 from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable, explaining_derivatives
 from capjax.solvers.solution import Trace
@@ -30,7 +29,7 @@ def fit_of(result: "Result[F] | F") -> F:
     return result._fit if isinstance(result, Result) else result
 
 
-class Result(Generic[F]):
+class Result(Picklable, Generic[F]):
     """A fitted model. Each kind of model adds its own members."""
 
     def __init__(self, fit: F) -> None:
@@ -166,17 +165,10 @@ class Result(Generic[F]):
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
         tables = [Table.of_facts("", facts), *self._coefficient_tables(level), *self._tables(level)]
-        notes = [*(() if self.converged else [self.message]), *self._fit.notes]
-        return Summary(self._title(), tables, notes)
+        return Summary(self._title(), tables, self._notes())
 
     def __repr__(self) -> str:
         return f"<{self._title()}: {self.status}>"
-
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(self.__dict__)  # A fit may hold the user's own functions.
-
-    def __setstate__(self, state: bytes) -> None:
-        self.__dict__.update(pickle.loads(state))
 
     def _with(self, fit: Fit) -> Self:
         """The same kind of result, of another fit."""
@@ -222,6 +214,10 @@ class Result(Generic[F]):
     def _tables(self, level: float) -> list[Table]:
         """Tables that follow the coefficients in the summary."""
         return []
+
+    def _notes(self) -> list[str]:
+        """What ends the summary."""
+        return [*(() if self.converged else [self.message]), *self._fit.notes]
 
     def _statistics(self) -> dict[str, object]:
         """The columns of `glance`."""

@@ -1,7 +1,7 @@
 """The `Fit` of a population: each cell's odds of being unseen, and the size of any set of units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.families.moments import population_moments
 from capjax.families.rowwise import rowwise
+from capjax.inference.influence import predictor_covariances
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.odds import limiting_odds, size_on_host, traced_size
 from capjax.popsize.size import PopulationSize
@@ -49,6 +50,40 @@ class PopulationFit(RegressionFit):
     def is_usable(self) -> bool:
         """Whether the fit is finished and gives an N, which may be infinite."""
         return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
+
+    @property
+    def unpenalised(self) -> "PopulationFit":
+        """The maximum of the plain likelihood. Its message is not worded."""
+        if self.problem.spec.penalty is None:
+            return self
+        problem = replace(self.problem, spec=replace(self.problem.spec, penalty=None))
+        solution = problem.refit([])
+        return replace(
+            self, problem=problem, solution=solution, diagnosis=problem.diagnose(solution)
+        )
+
+    @property
+    def model_covariance(self) -> Matrix:
+        """A covariance that takes the likelihood to be right."""
+        return self.inverse_information("observed") if self.is_robust else self.covariance
+
+    @cached_property
+    def predictor_covariances(self) -> Float[Array, "cells m m"]:
+        """Those of each cell, under the `model_covariance`."""
+        return predictor_covariances(self.cells.designs, self.model_covariance)
+
+    @property
+    def log_odds_slopes(self) -> Float[Array, "cells m"]:
+        """Zero in a cell that stands for no unseen unit."""
+        odds, slopes = self.odds_and_slopes
+        is_regular = (odds > 0) & np.isfinite(odds)
+        return np.where(is_regular, slopes, 0.0).T / np.where(is_regular, odds, 1.0)[:, None]
+
+    @property
+    def log_odds_variances(self) -> PerCell:
+        """By the delta method."""
+        slopes = self.log_odds_slopes
+        return np.einsum("ca,cab,cb->c", slopes, self.predictor_covariances, slopes).clip(min=0)
 
     @cached_property
     def population_moments(self) -> Eta:

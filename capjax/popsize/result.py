@@ -12,8 +12,9 @@ from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
 from capjax.inference.summary import Table, amount, span
 from capjax.popsize import prediction, strata
-from capjax.popsize.bootstrap.result import PopsizeBootstrap
-from capjax.popsize.bootstrap.run import bootstrap
+from capjax.popsize.bootstrap.result import PopsizeBootstrap, bootstrap
+from capjax.popsize.checks.fit import failure_notes, outcomes
+from capjax.popsize.checks.report import Checks
 from capjax.popsize.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.fit import PopulationFit
@@ -45,6 +46,25 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     def scores(self) -> pd.DataFrame:
         """The gradient in the coefficients of the log-likelihood of one unit in each row."""
         return residuals.scores(self._fit)
+
+    def check(self) -> Checks:
+        """Whether N can be trusted: `passed`, and a `table`. What fails is a note in `summary()`.
+
+        - "estimate": N is finite. If not, only the next check can follow.
+        - "frequencies": the numbers of units with each count are those that the fit expects.
+        - "units": no single unit changes N by 40%.
+        - "levels": no small part of the data with under four recaptures holds most of the unseen.
+        - "interval": the likelihood allows no N of twice the log-normal upper limit, and that
+          limit is not a penalty's alone.
+
+        Passing proves nothing of the zeros: families that fit equally well can differ there.
+
+        >>> table = cj.datasets.frequency_table("apprehensions")
+        >>> checks = cj.estimate_popsize("y ~ 1", table, weights="units").check()
+        >>> checks.passed, list(checks.table.query("not passed").index)
+        (False, ['frequencies'])
+        """
+        return Checks(self.family.name, outcomes(self._fit))
 
     def bootstrap(
         self,
@@ -322,14 +342,12 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
     def _for_profiles(self) -> Fit:
         """Profile intervals belong to the likelihood, so they ignore a penalty."""
-        fit = self._fit
-        if fit.problem.spec.penalty is None:
-            return fit
-        fit.require("has no profile likelihood")
-        problem = replace(fit.problem, spec=replace(fit.problem.spec, penalty=None))
-        solution = problem.refit([])
-        diagnosis = problem.diagnose(solution)
-        return replace(fit, problem=problem, solution=solution, diagnosis=diagnosis)
+        if self._fit.problem.spec.penalty is not None:
+            self._fit.require("has no profile likelihood")
+        return self._fit.unpenalised
+
+    def _notes(self) -> list[str]:
+        return [*super()._notes(), *failure_notes(self._fit)]
 
     def _title(self) -> str:
         return f"Population size by {self.family.name}"

@@ -12,10 +12,11 @@ from capjax.families.support import Window
 from capjax.inference.result import Result, fit_of
 from capjax.popsize.fit import PopulationFit
 from capjax.problems.regression.data import GroupedData
+from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities, model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Index, PerRow
+from capjax.typing import Index, PerCell, PerRow
 
 Fitted = PopulationFit | Result[PopulationFit]
 KINDS = ("parametric", "semiparametric", "nonparametric")
@@ -56,14 +57,28 @@ def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resam
     population = float(units @ fit.contributions)
     if kind == "parametric":
         return _parametric(fit, patterns, units * fit.contributions, population, seed)
-    y = drawn_counts(fit)
-    cell, first = distinct_rows([patterns.of_row, y], len(y))
-    count = np.bincount(cell, units)
-    held = count > 0
-    law = CellProbabilities(patterns.of_row[first][held], y[first][held], count[held] / count.sum())
+    row, count = _observed_cells(fit, patterns)
+    law = CellProbabilities(patterns.of_row[row], drawn_counts(fit)[row], count / count.sum())
     n = float(units.sum())
     population = n if kind == "nonparametric" else float(np.round(population))
     return Resampler(law, SampleSize(population, n), seed)
+
+
+def jackknife_samples(
+    fit: PopulationFit, patterns: Patterns, *labels: PerRow
+) -> tuple[JackknifeSamples, Index]:
+    """The samples without each unit, and a row of each cell. Rows with other labels stay apart."""
+    row, count = _observed_cells(fit, patterns, *labels)
+    return JackknifeSamples.of(patterns.of_row[row], drawn_counts(fit)[row], count), row
+
+
+def _observed_cells(
+    fit: PopulationFit, patterns: Patterns, *labels: PerRow
+) -> tuple[Index, PerCell]:
+    """The first row and the number of units of each cell that has any."""
+    cell, first = distinct_rows([patterns.of_row, drawn_counts(fit), *labels], len(fit.rows.y))
+    count = np.bincount(cell, fit.rows.frequency)
+    return first[count > 0], count[count > 0]
 
 
 def _parametric(

@@ -16,8 +16,8 @@ UNITS_DROPPED = "N leaves those units out, and the unseen ones like them."
 
 def name_interval(kind: str, level: float) -> str:
     """A label such as "95% log-normal interval"."""
-    name = kind.lower().replace("lognormal", "log-normal").removesuffix("_mvue")
-    return f"{100 * level:.4g}% {name} interval"
+    name = kind.lower().replace("lognormal", "log-normal").replace("bca", "BCa")
+    return f"{100 * level:.4g}% {name.removesuffix('_mvue')} interval"
 
 
 def _unbiasing(n: float) -> float:

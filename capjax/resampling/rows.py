@@ -37,13 +37,13 @@ def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
 
 @dataclass(frozen=True, eq=False)
 class RowSampler(Generic[P]):
-    """Each replicate is one array over the cells, drawn on the host by a generator of its own."""
+    """Each replicate is one array over the cells, which `draw` makes from its number."""
 
     # For the host, and `batched` the same one as a batch takes it, with `capacity` cells.
     problem: P
     batched: P
     x: Vector
-    draw: Callable[[np.random.Generator], PerCell]
+    draw: Callable[[int], PerCell]
     run: Run
     capacity: int
     bytes_each: int
@@ -52,7 +52,7 @@ class RowSampler(Generic[P]):
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
 
     def inputs(self, low: int, high: int) -> Batch:
-        draws = np.stack([self._drawn(i) for i in range(low, high)])
+        draws = np.stack([self.draw(i) for i in range(low, high)])
         draws = padded(draws, high - low, self.capacity)
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
         x = np.zeros((high - low, len(used)))
@@ -60,15 +60,16 @@ class RowSampler(Generic[P]):
         return Batch(self._shared, draws, WarmStart(x), used)
 
     def replay(self, i: int) -> tuple[P, Starts]:
-        return self.apply(self.problem, self._drawn(i))[0], [self.x]
+        return self.apply(self.problem, self.draw(i))[0], [self.x]
 
     @cached_property
     def _shared(self) -> Partial:
         return on_every_device(Partial(self.apply, self.batched), self.run.mesh)
 
-    def _drawn(self, i: int) -> PerCell:
-        key = np.random.SeedSequence(self.run.seed, spawn_key=(i,))
-        return self.draw(np.random.default_rng(key))
+
+def seeded(draw: Callable[[np.random.Generator], PerCell], seed: int) -> Callable[[int], PerCell]:
+    """The draw of each replicate, from a generator of its own."""
+    return lambda i: draw(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))))
 
 
 def case_counts(rng: np.random.Generator, frequency: PerRow) -> PerRow:

@@ -154,13 +154,16 @@ def run_ranges(
     step: int,
     mesh: Mesh,
     advance: Callable[[int], object],
+    *,
+    alone: bool = False,
 ) -> T:
     """`task(low, high)` over `range(total)`, on every core and process, joined in order.
 
-    After Ctrl-C the result is the finished leading part, so it is shorter than `total`.
+    After Ctrl-C the result is the finished leading part, so it is shorter than `total`. A run that
+    is `alone` involves no other process, and Ctrl-C leaves nothing of it.
     """
-    rank = jax.process_index()
-    processes = jax.process_count()
+    rank = 0 if alone else jax.process_index()
+    processes = 1 if alone else jax.process_count()
     workers = workers_for(mesh)
     lows = iter(range(rank * step, total, processes * step))
     done = np.zeros(total, dtype=bool)
@@ -188,7 +191,7 @@ def run_ranges(
             done[low : low + step] = True
             advance(min(processes * step, total - (low - rank * step)))
     except KeyboardInterrupt:
-        if not done.any():
+        if alone or not done.any():
             raise
     finally:
         pool.shutdown(cancel_futures=True)

@@ -3,6 +3,7 @@
 import secrets
 import sys
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class Run(NamedTuple):
     mesh: Mesh
     progress: bool | None
     noun: str = "replicate"
+    alone: bool = False  # For work that one process may ask for without the others.
 
     @classmethod
     def of(
@@ -49,6 +51,7 @@ class Run(NamedTuple):
 
     def map(self, task: Callable[[int, int], T], step: int) -> T:
         """`run_ranges` with a bar, which by default appears after a second if anyone watches."""
+        run = partial(run_ranges, task, self.total, step, self.mesh, alone=self.alone)
         notebook = "ipykernel" in sys.modules
         watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
         if jax.process_index() == 0 and (watched if self.progress is None else self.progress):
@@ -58,9 +61,9 @@ class Run(NamedTuple):
                 from tqdm import tqdm
             asked = bool(self.progress)
             with tqdm(total=self.total, unit=f" {self.noun}s", delay=1 - asked, leave=asked) as bar:
-                result = run_ranges(task, self.total, step, self.mesh, bar.update)
+                result = run(bar.update)
         else:
-            result = run_ranges(task, self.total, step, self.mesh, lambda count: None)
+            result = run(lambda count: None)
         if (finished := len(jax.tree.leaves(result)[0])) < self.total:
             warn(
                 f"Interrupted: the first {finished:,} of {self.total:,} {self.noun}s had finished, "

@@ -12,7 +12,7 @@ from capjax.families.builtin.quadrature import log_chance_unseen, log_poisson_lo
 from capjax.families.distribution import Distribution, distribution
 from capjax.families.links import as_link
 from capjax.families.special import log_factorial, log_rising, one_minus_exp
-from capjax.typing import Array
+from capjax.typing import Array, Number
 
 _shipped = partial(distribution, light_tail=True, trusted=True)
 
@@ -105,7 +105,12 @@ def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
     return log_poisson_lognormal(y, jnp.log(lam) - sigma**2 / 2, sigma)
 
 
-def _mixture_zero(lam: Array, excess: Array, share: Array) -> Array:
+def _log_mixture(y: Array, lam: Array, excess: Array, share: Number) -> Array:
+    second = jnp.log(share) + y * jnp.log1p(excess) - lam * excess
+    return y * jnp.log(lam) - lam - log_factorial(y) + jnp.logaddexp(jnp.log1p(-share), second)
+
+
+def _mixture_zero(lam: Array, excess: Array, share: Number) -> Array:
     return jnp.log1p(-share * one_minus_exp(-lam * excess)) - lam
 
 
@@ -126,5 +131,21 @@ def poisson_mixture(y: Array, lam: Array, excess: Array, share: Array) -> Array:
 
     Covariates of `lam` scale both rates (Pledger, 2000). Each fit tries seven starts.
     """
-    second = jnp.log(share) + y * jnp.log1p(excess) - lam * excess
-    return y * jnp.log(lam) - lam - log_factorial(y) + jnp.logaddexp(jnp.log1p(-share), second)
+    return _log_mixture(y, lam, excess, share)
+
+
+@_shipped(
+    lam="log",
+    excess="log",
+    exact_zero=True,
+    log_zero=partial(_mixture_zero, share=0.4),
+    limits={"excess": "poisson"},
+    starts=[{"lam": -0.5, "excess": 0.5}, {"lam": -2.0, "excess": 3.0}],
+)
+def poisson_mixture40(y: Array, lam: Array, excess: Array) -> Array:
+    """`poisson_mixture` with a share of 40%.
+
+    A class with a low rate looks like extra ones, which take one parameter fewer than a mixture
+    and give a far lower N. This law lets that explanation compete on equal terms.
+    """
+    return _log_mixture(y, lam, excess, 0.4)

@@ -19,7 +19,7 @@ from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.exponential.terms import Terms, terms
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.rows import RowSampler, case_counts, for_batches, may_lose_rank
+from capjax.resampling.rows import RowSampler, case_counts, for_batches, may_lose_rank, seeded
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import Solution, Trace
 from capjax.tables.matrices import ModelMatrices
@@ -180,6 +180,7 @@ def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
     def draw(rng: np.random.Generator) -> PerCell:
         return np.bincount(cell, case_counts(rng, frequency) * weight, count)
 
+    draws = seeded(draw, run.seed)
     capacity = batched.data.shape[0]
     used = batched.data.used
-    return RowSampler(problem, batched, solution.x, draw, run, capacity, bytes_each, used)
+    return RowSampler(problem, batched, solution.x, draws, run, capacity, bytes_each, used)

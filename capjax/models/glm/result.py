@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -13,6 +13,7 @@ from capjax.inference import regression
 from capjax.inference.bootstrap import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import Influence, by_row, influence, leverages, one_minus
 from capjax.inference.intervals import wald_table
+from capjax.inference.jackknife import jackknife_coefficients
 from capjax.inference.regression import RegressionFit, RegressionResult
 from capjax.inference.summary import number
 from capjax.models.glm import aliasing
@@ -239,7 +240,8 @@ class GLMResult(RegressionResult[RegressionFit]):
         """Refit resamples of the rows in compiled batches, with the options of a population's."""
         self._fit.require("cannot be bootstrapped", [Status.CONVERGED])
         run = Run.of(replicates, seed, batch_size, devices, progress)
-        return bootstrap_coefficients(self._fit, case_sampler(self._fit, run))
+        jackknife = partial(jackknife_coefficients, self._fit, partial(case_sampler, self._fit))
+        return bootstrap_coefficients(self._fit, case_sampler(self._fit, run), jackknife)
 
     def _as_table(self, data: object) -> object:
         """A matrix gets the names of the first design's columns."""

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose
+from capjax.inference.bca import Jackknifed
 from capjax.inference.bootstrap import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import Influence, influence
+from capjax.inference.jackknife import jackknife_coefficients
 from capjax.inference.result import LikelihoodResult
 from capjax.models.mle.maximum import FunctionFit, FunctionResult
-from capjax.resampling.rows import RowSampler, case_counts
+from capjax.resampling.jackknife import Jackknife
+from capjax.resampling.rows import RowSampler, case_counts, seeded
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.external.driver import take_rows
@@ -70,11 +73,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         if not fit.problem.per_row:
             _require_exchangeable(fit)
         run = Run.of(replicates, seed, batch_size, devices, progress)
-        problem, x = fit.problem, fit.solution.x
-        draw = partial(case_counts, frequency=fit.rows.frequency)
-        bytes_each = 32 * problem.n_rows * (len(x) + 1)
-        sampler = RowSampler(problem, problem.about(x), x, draw, run, problem.n_rows, bytes_each)
-        return bootstrap_coefficients(fit, sampler)
+        return bootstrap_coefficients(fit, _case_sampler(fit, run), partial(_jackknife, fit))
 
     def _title(self) -> str:
         return "Maximum likelihood"
@@ -83,6 +82,21 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         rows = {"Observations": f"{self.nobs:,}"} if self._fit.problem.n_rows else {}
         free = {"Free parameters": self.n_free}
         return {**rows, **free, **super()._facts(), **self._restriction_facts()}
+
+
+def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
+    problem, x = fit.problem, fit.solution.x
+    draw = seeded(partial(case_counts, frequency=fit.rows.frequency), run.seed)
+    bytes_each = 32 * problem.n_rows * (len(x) + 1)
+    return RowSampler(problem, problem.about(x), x, draw, run, problem.n_rows, bytes_each)
+
+
+def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:
+    """A function that gives a sum must be handed shorter data."""
+    if not fit.problem.per_row:
+        count = Jackknife.of(fit.rows.frequency).left_out.shape[1]
+        fit = replace(fit, problem=replace(fit.problem, n_left_out=count))
+    return jackknife_coefficients(fit, partial(_case_sampler, fit), run)
 
 
 def _require_exchangeable(fit: FunctionFit) -> None:

@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from capjax.errors import InputError
+from capjax.inference.bca import Jackknifed
+from capjax.inference.influence import deletions
+from capjax.inference.jackknife import jackknife_coefficients
 from capjax.models.nls.fit import CurveFit
 from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
 from capjax.models.nls.search import working_bytes
 from capjax.problems.squares.problem import SquaresProblem
-from capjax.resampling.rows import RowSampler, case_counts, reweighted
+from capjax.resampling.rows import RowSampler, case_counts, reweighted, seeded
 from capjax.runtime.devices import is_cpu
 from capjax.runtime.progress import Run
 from capjax.typing import PerRow
@@ -55,7 +59,18 @@ def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     problem, batched = map(around_estimate, (SHARED_CAPACITY, TIGHT_CAPACITY))
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)
-    return RowSampler(problem, batched, x, draw, run, capacity, working_bytes(batched), apply=apply)
+    draws = seeded(draw, run.seed)
+    return RowSampler(
+        problem, batched, x, draws, run, capacity, working_bytes(batched), apply=apply
+    )
+
+
+def curve_jackknife(fit: CurveFit, run: Run) -> Jackknifed:
+    """Correlated rows are no units, so each whitened one is left out by a Gauss-Newton step."""
+    if fit.rows.decorrelation is None:
+        return jackknife_coefficients(fit, partial(curve_sampler, fit, "case"), run)
+    changes = deletions(fit, "expected").steps @ fit.basis.T
+    return Jackknifed(fit.coefficients - changes, fit.rows.frequency)
 
 
 def _perturbed(problem: SquaresProblem, errors: PerRow) -> tuple[SquaresProblem, bool]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from capjax.inference.influence import by_row, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
 from capjax.inference.summary import number, p_value
-from capjax.models.nls.bootstrap import KINDS, curve_sampler
+from capjax.models.nls.bootstrap import KINDS, curve_jackknife, curve_sampler
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
 from capjax.plots.axes import Axes
 from capjax.runtime.devices import Devices
@@ -188,7 +189,8 @@ class NLSResult(LikelihoodResult[CurveFit]):
         fit = self._current()
         fit.require_minimum("cannot be bootstrapped")
         run = Run.of(replicates, seed, batch_size, devices, progress)
-        return bootstrap_coefficients(fit, curve_sampler(fit, kind, run), kind)
+        sampler = curve_sampler(fit, kind, run)
+        return bootstrap_coefficients(fit, sampler, partial(curve_jackknife, fit), kind)
 
     def plot(
         self,

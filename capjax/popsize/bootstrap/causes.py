@@ -1,7 +1,7 @@
 """Why replicates are infinite, read from the law that each of them was fitted to."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -11,34 +11,58 @@ from capjax.families import derivatives
 from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
+from capjax.popsize.bootstrap.refits import Candidate
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.reasons import Extent, Reason, advice, culprit, missing_counts, remedy
 from capjax.popsize.schemes import Patterns
-from capjax.resampling.run import Replicates
 from capjax.tables.places import covering_levels
 from capjax.typing import Array
 
-_MOST_EXAMINED = 200_000
+_FEWEST_EXAMINED = 10  # Replicates.
+_MOST_EXAMINED = 200_000  # Replicates times patterns, whose laws are computed.
+_MOST_PLACED = 20_000_000  # Replicates times rows, whose levels are looked up.
 _ASKED = 4  # Of the diverging patterns of a replicate, so many show its reason.
 _NO_CHANCE = 1e-5  # A law that gives some counts less than this was fitted to a sample without any.
 _NEAR = 1e-4  # A parameter this near 0 or 1 has reached it, and one above the inverse, infinity.
-_MAIN_SHARE = 0.05  # Rarer causes are not worded.
+_MAIN_SHARE = 0.05  # Rarer causes are not named.
 
 
-class Cause(NamedTuple):
-    """A reason, and the level in which it holds if its extent is "levels"."""
+class Causes(NamedTuple):
+    """Why some replicates are infinite, in shares of them."""
 
-    reason: Reason
-    level: str = ""
+    total: int  # How many they are.
+    reasons: Mapping[Reason, float]  # Each replicate has one. The commonest is first.
+    levels: Mapping[tuple[Reason, str], float]  # A replicate may have several levels at fault.
+
+    @classmethod
+    def joined(cls, parts: Iterable["Causes"], total: int) -> "Causes":
+        """Those of several candidates, as shares of `total` replicates."""
+        reasons: Counter[Reason] = Counter()
+        levels: Counter[tuple[Reason, str]] = Counter()
+        for part in parts:
+            scale = part.total / max(total, 1)
+            reasons.update({key: scale * share for key, share in part.reasons.items()})
+            levels.update({key: scale * share for key, share in part.levels.items()})
+        return cls(total, dict(reasons.most_common()), dict(levels.most_common()))
+
+    def by_level(self) -> dict[str, float]:
+        """The share in which each level is at fault, for any reason."""
+        shares: dict[str, float] = {}
+        for (_, level), share in self.levels.items():
+            shares[level] = shares.get(level, 0.0) + share
+        return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dict[Cause, float]:
-    """The causes, with their shares of the first infinite replicates. One may have several."""
+def causes_of(fit: PopulationFit, candidate: Candidate) -> Causes:
+    """Those of the replicates that the candidate makes infinite, as the first of them show."""
+    _, patterns, refits, shares = candidate
     size = len(patterns.cells.y)
-    infinite = np.flatnonzero(np.isinf(refits.statistic))[: min(1000, 1 + _MOST_EXAMINED // size)]
+    every_infinite = np.flatnonzero(np.isinf(refits.statistic) & (shares > 0))
+    affordable = min(_MOST_EXAMINED // size, _MOST_PLACED // len(patterns.of_row))
+    infinite = every_infinite[: np.clip(affordable, _FEWEST_EXAMINED, 1000)]
     if not infinite.size:
-        return {}
+        return Causes(0, {}, {})
     predictors = np.array(patterns.cells.predictors(refits.x[infinite]))
 
     def laws(replicate: Array, pattern: Array) -> tuple[Family, list[Array]]:
@@ -57,15 +81,27 @@ def causes_of(fit: PopulationFit, patterns: Patterns, refits: Replicates) -> dic
     spread = np.linspace(0, np.maximum(huge.sum(axis=1) - 1, 0), _ASKED, axis=1).astype(int)
     asked = np.take_along_axis(order, spread, axis=1)
     reasons = _reasons(*laws(every, asked), huge[every, asked])
-    found = zip(map(bytes, huge), reasons, strict=True)
-    kinds = Counter(found).most_common(30)
+    return Causes(len(every_infinite), *_placed(fit, patterns, huge, reasons))
+
+
+def _placed(
+    fit: PopulationFit, patterns: Patterns, huge: Array, reasons: list[Reason]
+) -> tuple[dict[Reason, float], dict[tuple[Reason, str], float]]:
+    """The reasons and the levels of `Causes`, from the patterns that diverge in each replicate."""
+    kinds = Counter(zip(map(bytes, huge), reasons, strict=True)).most_common()
     sets = [np.frombuffer(key, bool)[patterns.of_row] for (key, _), _ in kinds]
     covers = covering_levels(fit.rows, [rows & ~rows.all() for rows in sets])
-    tally: Counter[Cause] = Counter()
+    by_reason: Counter[Reason] = Counter()
+    by_level: Counter[tuple[Reason, str]] = Counter()
     for ((_, reason), count), (names, rest) in zip(kinds, covers, strict=True):
         extent: Extent = "levels" if names else "rows" if rest.any() else "everywhere"
-        tally.update({Cause(reason._replace(extent=extent), n): count for n in names or [""]})
-    return {cause: count / len(infinite) for cause, count in tally.most_common()}
+        by_reason[reason._replace(extent=extent)] += count
+        by_level.update({(reason._replace(extent=extent), name): count for name in names})
+    total = by_reason.total()
+    return (
+        {key: count / total for key, count in by_reason.most_common()},
+        {key: count / total for key, count in by_level.most_common()},
+    )
 
 
 def _ends_at(family: Family, eta: list[Array]) -> Array:
@@ -106,25 +142,36 @@ def _limits_reached(family: Family, eta: list[Array], huge: Array) -> dict[tuple
     }
 
 
-def level_shares(causes: Mapping[Cause, float]) -> dict[str, float]:
-    """The share of the infinite replicates in which each level is at fault, for any reason."""
-    shares: dict[str, float] = {}
-    for cause, share in causes.items():
-        if cause.level:
-            shares[cause.level] = shares.get(cause.level, 0.0) + share
-    return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+def worded(fit: PopulationFit, causes: Causes) -> str:
+    """All the causes, the main one first, and the remedies for the main ones."""
+    main = [reason for reason, share in causes.reasons.items() if share >= _MAIN_SHARE]
+    remedies = advice(fit, (remedy(fit, reason) for reason in main or causes.reasons))
+    named = named_causes(fit, causes)
+    return f"The cause is {named}. {remedies}" if named else remedies
 
 
-def worded(fit: PopulationFit, causes: Mapping[Cause, float]) -> str:
-    """The main causes and their remedies."""
-    main = {cause: share for cause, share in causes.items() if share >= _MAIN_SHARE}
-    places: dict[str, list[str]] = {}
-    for (reason, level), share in main.items():
-        place = {"levels": level, "rows": "some rows"}.get(reason.extent, "the whole sample")
-        places.setdefault(_what(fit, reason), []).append(f"in {place} ({share:.0%} of them)")
-    named = [f"{what} {listing(where, 3)}" for what, where in places.items() if what]
-    remedies = advice(fit, (remedy(fit, cause.reason) for cause in main or causes))
-    return f"The cause is {'; or '.join(named)}. {remedies}" if named else remedies
+def named_causes(fit: PopulationFit, causes: Causes, *, brief: bool = False) -> str:
+    """What follows "The cause is"; empty if none is known. `brief` gives the main one alone."""
+    named: dict[str, float] = {}
+    for reason, share in causes.reasons.items():
+        if (what := _what(fit, reason)) and (share >= _MAIN_SHARE or not named):
+            named[f"{what} in {_where(causes, reason, brief=brief)}"] = share
+    if brief or not named:
+        return next(iter(named), "")
+    rest = 1 - sum(named.values())
+    others = [f"in the rest ({rest:.0%}), rarer causes"] if rest >= 0.005 else []
+    return "; or ".join([*named, *others])
+
+
+def _where(causes: Causes, reason: Reason, *, brief: bool) -> str:
+    levels = {level: share for (own, level), share in causes.levels.items() if own == reason}
+    whole = "" if brief else f" ({causes.reasons[reason]:.0%} of them)"
+    if not levels:
+        return ("some rows" if reason.extent == "rows" else "the whole sample") + whole
+    if len(levels) == 1 or brief:
+        return next(iter(levels)) + whole
+    each = listing((f"{level} ({share:.0%})" for level, share in levels.items()), 3)
+    return f"some level{whole}: {each}"
 
 
 def _what(fit: PopulationFit, reason: Reason) -> str:

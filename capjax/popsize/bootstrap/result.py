@@ -1,36 +1,52 @@
 """The result of bootstrapping a population size."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing
+from capjax.inference.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots
 from capjax.plots.axes import Axes
-from capjax.popsize.bootstrap.causes import Cause, level_shares, worded
-from capjax.popsize.bootstrap.strata import Candidate, replicate_sizes
+from capjax.popsize.bootstrap.causes import Causes, causes_of, worded
+from capjax.popsize.bootstrap.refits import Candidate, combined, refitted
+from capjax.popsize.bootstrap.strata import jackknife_sizes, replicate_sizes, signatures
+from capjax.popsize.checks.limits import penalty_notes
 from capjax.popsize.fit import PopulationFit
-from capjax.popsize.schemes import patterns_of
+from capjax.popsize.schemes import KINDS, Patterns, jackknife_samples, patterns_of, resampler
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.resampling.run import Replicates
+from capjax.resampling.streams import Resampler
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate
 
+INTERVALS = ("percentile", "bca", "basic", *FROM_SE)
+
+
+def bootstrap(fit: PopulationFit, kind: str, run: Run) -> "PopsizeBootstrap":
+    """See `PopsizeResult.bootstrap`."""
+    kind = choose("bootstrap", kind, KINDS)
+    fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
+    patterns = patterns_of(fit)
+    found = refitted(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
+    sizes, causes = found.refits.statistic, causes_of(fit, found)
+    return PopsizeBootstrap(fit, sizes, found.refits, kind, run, causes)._announce()
+
 
 def size_interval(
     replicates: PerReplicate, size: PopulationSize, kind: str, level: float
 ) -> Interval:
-    """See `PopsizeBootstrap.interval`."""
-    kind = choose("interval", kind, ("percentile", "basic", *FROM_SE))
+    """Any of `INTERVALS` that needs no jackknife."""
     if kind in FROM_SE:
         return replace(size, se=bootstrap_se(replicates)).interval(kind, level)
     if kind == "percentile":
@@ -82,12 +98,18 @@ class SizeReplicates(Bootstrap):
         """Confidence limits `(low, high)`. Infinite replicates count, so `high` may be infinite.
 
         Args:
-            kind: "percentile"; "basic", which reflects the percentiles about the estimate; or
-                "normal", "normal_mvue" or "lognormal" with the bootstrap's standard error. Only a
-                percentile can lie below the number observed.
+            kind: "percentile"; "bca", which corrects the percentiles for bias and skew, and first
+                refits without each unit; "basic", which reflects the percentiles about the
+                estimate; or "normal", "normal_mvue" or "lognormal" with the bootstrap's standard
+                error. Only the first two can lie below the number observed.
             level: The confidence level.
         """
-        return size_interval(self.replicates, self._size, kind, level)
+        kind = choose("interval", kind, INTERVALS)
+        tail_share(level)
+        if kind != "bca":
+            return size_interval(self.replicates, self._size, kind, level)
+        replicates = self.replicates[:, None]
+        return bca_intervals(replicates, [self.estimate], self._jackknifed, ["N"], level)[0]
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the bootstrap, as text and as HTML."""
@@ -115,6 +137,14 @@ class SizeReplicates(Bootstrap):
             f"interval {span(self.interval())}, {self.n_infinite:,} infinite, "
             f"{self.n_failed:,} failed>"
         )
+
+    @cached_property
+    def _jackknifed(self) -> Jackknifed:
+        return self._jackknife()
+
+    def _jackknife(self) -> Jackknifed:
+        """N without each unit."""
+        raise NotImplementedError
 
     def _tables(self) -> list[Table]:
         return []
@@ -176,13 +206,13 @@ class PopsizeBootstrap(SizeReplicates):
         refits: Replicates,
         kind: str,
         run: Run,
-        causes: Mapping[Cause, float],
+        causes: Causes,
     ) -> None:
         super().__init__(fit.size, replicates, kind, run)
         self._fit = fit
         self._refits = refits
-        self._causes = dict(causes)
-        self.causes = level_shares(causes)
+        self._causes = causes
+        self.causes = causes.by_level()
 
     @property
     def params(self) -> pd.DataFrame:
@@ -200,13 +230,22 @@ class PopsizeBootstrap(SizeReplicates):
     ) -> pd.DataFrame:
         """The fit's `strata`, with the standard errors and limits of these replicates.
 
-        Nothing is refitted. `by` is as for the fit, and `interval` is a kind of `interval()`.
+        `by` is as for the fit, and `interval` is a kind of `interval()`. Only "bca" refits.
         """
+        interval = choose("interval", interval, INTERVALS)
         groups = as_strata(self._fit.rows, by)
         sizes = self._sizes_of(groups)
-        draws = replicate_sizes(self._fit, self._candidates(), self.kind, self.seed, groups)
+        drawn = self._fit, self._patterns(), self._candidates(), self.kind, self.seed
+        draws = replicate_sizes(*drawn, groups)
         draws = np.where(np.isnan(self.replicates), np.nan, draws.T)
-        limits = [size_interval(*pair, interval, level) for pair in zip(draws, sizes, strict=True)]
+        if interval == "bca":
+            estimates = [size.estimate for size in sizes]
+            names = [f"the stratum {name!r}" for name in groups.index]
+            limits = bca_intervals(draws.T, estimates, self._jackknife_of(groups), names, level)
+        else:
+            limits = [
+                size_interval(*one, interval, level) for one in zip(draws, sizes, strict=True)
+            ]
         return as_table(groups, sizes, map(bootstrap_se, draws), limits)
 
     def plot(
@@ -229,9 +268,33 @@ class PopsizeBootstrap(SizeReplicates):
     def _sizes_of(self, groups: Strata) -> list[PopulationSize]:
         return sizes_of(self._fit, groups)
 
+    def _patterns(self) -> Patterns:
+        """Those that the samples were drawn from."""
+        return patterns_of(self._fit)
+
     def _candidates(self) -> Sequence[Candidate]:
         shares = np.ones(len(self.replicates))
-        return [Candidate(self._fit.family, patterns_of(self._fit), self._refits, shares)]
+        return [Candidate(self._fit.family, self._patterns(), self._refits, shares)]
+
+    def _refit(self, source: Resampler, run: Run) -> Sequence[Candidate]:
+        """The same estimator, in other samples."""
+        return [refitted(self._fit, self._patterns(), source, run)]
+
+    def _jackknife(self) -> Jackknifed:
+        source, _ = jackknife_samples(self._fit, self._patterns())
+        repeats = source.jackknife.repeats
+        return Jackknifed(
+            combined(self._refit(source, self._aside(len(repeats))))[:, None], repeats
+        )
+
+    def _jackknife_of(self, groups: Strata) -> Jackknifed:
+        source, row = jackknife_samples(self._fit, self._patterns(), signatures(groups))
+        repeats = source.jackknife.repeats
+        candidates = self._refit(source, self._aside(len(repeats)))
+        return Jackknifed(jackknife_sizes(source, candidates, groups.members[:, row]), repeats)
+
+    def _remarks(self) -> list[str]:
+        return penalty_notes(self._fit)
 
     def _remedy(self) -> str:
         return worded(self._fit, self._causes)

@@ -1,68 +1,92 @@
-"""Each stratum's size in each bootstrap replicate, from units that the seed draws again."""
+"""Each stratum's size in each sample of a bootstrap or a jackknife, whose units are drawn again."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from capjax.families.family import Family
+from capjax.popsize.bootstrap.refits import Candidate, combined
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.schemes import Patterns, drawn_counts, resampler
 from capjax.popsize.strata import Strata
-from capjax.resampling.run import Replicates
+from capjax.resampling.jackknife import JackknifeSamples
+from capjax.resampling.streams import Resampler
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Array, Float, Index, Number, PerReplicate
+from capjax.typing import Array, Float, Index, Number, PerRow
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 _UNITS_AT_ONCE = 2**17
 
 
-class Candidate(NamedTuple):
-    """One model's part in every replicate."""
-
-    family: Family
-    patterns: Patterns
-    refits: Replicates
-    # Its weight in each replicate: one or zero, unless replicates are averages.
-    shares: PerReplicate
-
-    def odds(self, pattern: Index, y: Array, replicate: Index) -> Array:
-        """The odds of each drawn cell, under its own replicate's coefficients."""
-        cells = self.patterns.cells.take(pattern)
-        x = cells.split(np.nan_to_num(self.refits.x[replicate]))
-        parts = zip(x, cells.designs, cells.offsets, strict=True)
-        eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
-        return odds_and_slopes(self.family.given(cells.row), y, eta)[0]
-
-
 def replicate_sizes(
-    fit: PopulationFit, candidates: Sequence[Candidate], kind: str, seed: int, groups: Strata
+    fit: PopulationFit,
+    patterns: Patterns,
+    candidates: Sequence[Candidate],
+    kind: str,
+    seed: int,
+    groups: Strata,
 ) -> Float[Array, "replicates strata"]:
-    """The first candidate is `fit`. A stratum is infinite only where it holds a diverging unit."""
-    patterns = candidates[0].patterns
+    """Samples were drawn from `fit`. A stratum is infinite only where it holds a diverging unit."""
     source = resampler(fit, patterns, kind, seed)
     allocation = _Allocation(fit, patterns, groups, by_count=kind != "parametric")
-    total = len(candidates[0].shares)
     sizes = []
+    for i, (pattern, y, counts, each) in enumerate(_contributions(source, candidates)):
+        key = np.random.SeedSequence(seed, spawn_key=(3, i))
+        sizes.append(allocation.totals(allocation.pool_of(pattern, y), counts, each, key))
+    return np.array(sizes)
+
+
+def signatures(groups: Strata) -> PerRow:
+    """A number for each row, which is the same only for rows in the same strata."""
+    return np.random.default_rng(0).random(groups.members.shape[0]) @ groups.members
+
+
+def jackknife_sizes(
+    source: JackknifeSamples, candidates: Sequence[Candidate], members: "csr_array"
+) -> Float[Array, "samples strata"]:
+    """`members` has the strata of each of the source's cells."""
+    sizes = []
+    for i, (_, _, counts, each) in enumerate(_contributions(source, candidates)):
+        by_cell = np.zeros(members.shape[1])
+        by_cell[source.jackknife.counts(i, i + 1)[0] > 0] = counts * each
+        sizes.append(members @ by_cell)
+    return np.where(np.isnan(combined(candidates))[:, None], np.nan, sizes)
+
+
+def _contributions(
+    source: Resampler, candidates: Sequence[Candidate]
+) -> Iterator[tuple[Index, Array, Index, Array]]:
+    """For each sample: the patterns, counts and units of its cells, and what a unit stands for."""
+    total = len(candidates[0].shares)
     step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
     for low in range(0, total, step):
         drawn = source.tally(low, min(low + step, total))
         member, cell = np.nonzero(drawn.counts)
         pattern, y, counts = drawn.pattern[cell], drawn.y[cell], drawn.counts[member, cell]
-        odds = [one.odds(pattern, y, low + member) for one in candidates]
-        pool = allocation.pool_of(pattern, y)
-        weight = patterns.cells.weight[pattern]
+        present = [one for one in candidates if (one.shares[low : low + step] > 0).any()]
+        odds = [_odds(one, pattern, y, low + member) for one in present]
+        weight = candidates[0].patterns.cells.weight[pattern]
         edges = np.searchsorted(member, np.arange(len(drawn.counts) + 1))
         for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
             parts = [
                 one.shares[i] * (1 + _in_the_limit(values[own], one.refits.statistic[i]))
-                for one, values in zip(candidates, odds, strict=True)
+                for one, values in zip(present, odds, strict=True)
                 if one.shares[i] > 0
             ]
             each = weight[own] * np.sum(parts, axis=0)
-            key = np.random.SeedSequence(seed, spawn_key=(3, i))
-            sizes.append(allocation.totals(pool[own], counts[own].astype(np.int64), each, key))
-    return np.array(sizes)
+            yield pattern[own], y[own], counts[own].astype(np.int64), each
+
+
+def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Array:
+    """Those of each drawn cell, under its own sample's coefficients."""
+    cells = candidate.patterns.cells.take(pattern)
+    x = cells.split(np.nan_to_num(candidate.refits.x[sample]))
+    parts = zip(x, cells.designs, cells.offsets, strict=True)
+    eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
+    return odds_and_slopes(candidate.family.given(cells.row), y, eta)[0]
 
 
 def _in_the_limit(odds: Array, total: Number) -> Array:
@@ -88,8 +112,7 @@ class _Allocation:
         keys = self._keys(patterns.of_row[rows], drawn_counts(fit)[rows])
         self._pools, pool = np.unique(keys, return_inverse=True)
         members = groups.members[:, rows]
-        signature = np.random.default_rng(0).random(members.shape[0]) @ members
-        part, first = distinct_rows([pool, signature], len(rows))
+        part, first = distinct_rows([pool, signatures(groups)[rows]], len(rows))
         self._members = members[:, first]
 
         # A parametric draw picks among the members of the population, seen or not.

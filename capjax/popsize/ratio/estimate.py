@@ -25,8 +25,6 @@ from capjax.popsize.size import UNITS_DROPPED, PopulationSize, size_facts, size_
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
-from capjax.resampling.multinomial import CellProbabilities
-from capjax.resampling.streams import Resampler, SampleSize
 from capjax.runtime.progress import Run
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
@@ -39,7 +37,6 @@ from capjax.tables.sources import ByRow
 from capjax.typing import Array, PerRow, Vector
 
 _LONGEST_TABLE = 10_000
-_CHUNK_VALUES = 2**18
 
 
 def ratio_regression(
@@ -208,21 +205,9 @@ class RatioResult(LikelihoodResult[Fit]):
         unseen are discarded. With "auto", n observed units are drawn and the model is chosen again.
         """
         run = Run.of(replicates, seed)
-        total, table, size = run.total, self._frequencies, self.popsize
-        auto = len(self._method.models) > 1
-        seen = np.flatnonzero(table)
-        law = CellProbabilities(np.zeros(len(seen), np.intp), seen + 1.0, table[seen] / table.sum())
-        sample_size = SampleSize(size.n_observed if auto else size.estimate, size.n_observed)
-        source = Resampler(law, sample_size, run.seed)
-        step = max(1, _CHUNK_VALUES // len(table))
-        values = np.empty(total)
-        for low in range(0, total, step):
-            drawn = source.tally(low, min(low + step, total))
-            tables = np.zeros((len(drawn.counts), len(table)))
-            tables[:, drawn.y.astype(np.intp) - 1] = drawn.counts
-            values[low : low + step] = self._method.sizes(tables)
-        kind = "nonparametric" if auto else "semiparametric"
-        return RatioBootstrap(size, values, kind, run)._announce()
+        kind = "nonparametric" if len(self._method.models) > 1 else "semiparametric"
+        boot = RatioBootstrap(self.popsize, self._frequencies, self._method.sizes, kind, run)
+        return boot._announce()
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
         """Draw the "ratios" with both fitted lines, the "marginal" frequencies or a "rootogram"."""

@@ -1,5 +1,6 @@
 """`compare`: several candidates for one population, ranked by an information criterion."""
 
+import math
 from collections.abc import Mapping
 from typing import Self
 
@@ -10,10 +11,12 @@ from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots.axes import Axes
 from capjax.plots.comparison import forest
+from capjax.popsize.checks.comparison import comparison_notes
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.selection.bootstrap import ComparisonBootstrap, Ranking, reselect
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.selection.candidates import fit_candidates, specifications
 from capjax.popsize.selection.criteria import tied, weights
+from capjax.popsize.selection.ranking import Ranking
 from capjax.runtime.devices import Devices
 from capjax.runtime.progress import Run
 from capjax.solvers.status import Status
@@ -38,7 +41,10 @@ def compare(
         data: A row for each observed unit.
         families: A list of candidates, or a dict of them by name. Each is a family's name, a family
             object, or a dict of arguments for `estimate_popsize`, such as
-            `{"family": "ztgeom", "formula": "y ~ age"}`.
+            `{"family": "ztgeom", "formula": "y ~ age"}`. "broad", alone or in the list, stands for
+            nine families that allow for gamma, log-normal and two-class rates, and for extra ones.
+            It takes those to be units that were caught and then hid (`oizt*`), and not units that
+            would otherwise have gone unseen (`ztoi*`). The counts cannot tell which.
         criterion: "aic" or "bic".
         **options: Further arguments of `estimate_popsize`, for all candidates. What they say of a
             parameter applies to the candidates that have it.
@@ -184,7 +190,16 @@ class Comparison:
         return self
 
     def _notes(self) -> list[str]:
-        notes = [f"{name}: {fit.message}" for name, fit in self.fits.items() if not fit.converged]
+        ended = {name: fit for name, fit in self.fits.items() if not fit.converged}
+        finite = [name for name in self.ranked if math.isfinite(self.fits[name].popsize.estimate)]
+        harmless = [name for name in finite if name in ended and name != self.best_name]
+        notes = [f"{name}: {fit.message}" for name, fit in ended.items() if name not in harmless]
+        if harmless:
+            notes.append(
+                f"The data do not determine every parameter of {listing(harmless, 10)}, as when a "
+                "simpler family fits as well. N is finite there; each fit's `message` says more."
+            )
+        notes += comparison_notes(self._ranking.fits, self.best_name)
         if apart := [name for name, f in self.fits.items() if f.family.fit_window != self._window]:
             notes.append(
                 f"Likelihoods of different counts cannot be compared, so the ranking leaves out "

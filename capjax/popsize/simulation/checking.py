@@ -4,10 +4,8 @@ import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from capjax.errors import InputError, whole_number
 from capjax.families import derivatives
@@ -19,7 +17,7 @@ from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import Mass, of_rows, total_mass
 from capjax.families.traced.freezing import current
 from capjax.families.validation import at_start, describe_point, uncensored, zero_fault
-from capjax.inference.summary import Summary, Table
+from capjax.popsize.checks.report import Checks, Outcome
 from capjax.popsize.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -39,44 +37,6 @@ _POINTS_AT_ONCE = 128
 _FAR_ERROR = 5.0  # An error of k parameters passes sqrt(k) by this less than once in 250,000 times.
 
 
-class _Check(NamedTuple):
-    passed: bool
-    detail: str
-
-
-class FamilyCheck:
-    """What `check_family` found. It is true if every check passed.
-
-    Attributes:
-        table: For "mass", "derivatives" and "recovery": whether it `passed`, and the `detail`.
-    """
-
-    def __init__(self, name: str, outcomes: Mapping[str, _Check]) -> None:
-        self._name = name
-        self.table = pd.DataFrame(list(outcomes.values()), index=pd.Index(outcomes, name="check"))
-
-    @property
-    def passed(self) -> bool:
-        """Whether every check passed."""
-        return bool(self.table["passed"].all())
-
-    def summary(self) -> Summary:
-        """A report of the checks, as text and as HTML."""
-        rows = list(self.table.itertuples())
-        facts = {name: f"passed: {detail}" if ok else "FAILED" for name, ok, detail in rows}
-        notes = [detail for _, ok, detail in rows if not ok]
-        return Summary(f"Checks of {self._name}", [Table.of_facts("", facts)], notes)
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
 def check_family(
     family: str | Family | Distribution,
     *,
@@ -84,10 +44,11 @@ def check_family(
     seed: int = 0,
     columns: Mapping[str, float] | None = None,
     fixed: Mapping[str, float] | None = None,
-) -> FamilyCheck:
+) -> Checks:
     """Check that the mass is one, the derivatives finite, and simulated parameters recovered.
 
-    Only a log-probability that JAX cannot trace raises an error; the rest is reported.
+    Only a log-probability that JAX cannot trace raises an error; the rest is reported. The
+    result has `passed`, and a `table` with the rows "mass", "derivatives" and "recovery".
 
     Args:
         family: A family, or a distribution, which is then truncated at zero.
@@ -110,14 +71,14 @@ def check_family(
         raise InputError(f"Without data, `columns` must hold numbers, such as 8, not {columns!r}.")
     family = family.given({name: np.array([value], dtype=float) for name, value in row.items()})
     mass = _check_mass(family, _grid(family, span / 2))
-    unchecked = _Check(False, "Recovery was not tried, as simulation needs a mass of one.")
+    unchecked = Outcome(False, "Recovery was not tried, as simulation needs a mass of one.")
     with explaining_derivatives():
         outcomes = {
             "mass": mass,
             "derivatives": _check_derivatives(family, _grid(family, span)),
             "recovery": _check_recovery(family, seed) if mass.passed else unchecked,
         }
-    return FamilyCheck(family.name, outcomes)
+    return Checks(family.name, outcomes)
 
 
 def _grid(family: Family, span: float) -> np.ndarray:
@@ -149,9 +110,9 @@ def _skipped(count: int) -> str:
     return f" ({count:,} more have tails too long to sum)" if count else ""
 
 
-def _check_mass(family: Family, eta: np.ndarray) -> _Check:
+def _check_mass(family: Family, eta: np.ndarray) -> Outcome:
     if fault := zero_fault(_repeated(family, 2), at_start(family, 2), needs_unseen=True):
-        return _Check(False, fault)
+        return Outcome(False, fault)
     groups = np.array_split(eta, -(-eta.shape[1] // _POINTS_AT_ONCE), axis=1)
     masses = [total_mass(_repeated(uncensored(family), g.shape[1]), g) for g in groups]
     found = Mass(*map(np.concatenate, zip(*masses, strict=True)))
@@ -163,17 +124,17 @@ def _check_mass(family: Family, eta: np.ndarray) -> _Check:
     if (wrong := np.flatnonzero(~skipped & ~found.is_one)).size:
         first = found.undefined[wrong[0]]
         undefined = f"From y = {first:g} on they are not finite. " * bool(is_undefined[wrong[0]])
-        return _Check(
+        return Outcome(
             False,
             f"The probabilities sum to {mass[wrong[0]]:.7g} at {_place(family, eta[:, wrong[0]])}, "
             f"and miss one at {wrong.size:,} of {len(mass):,} points. {undefined}Include "
             "zero and every constant, or declare normalized=False, and use links that keep "
             "parameters in range.",
         )
-    return _Check(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
+    return Outcome(True, f"one at {(~skipped).sum():,} points{_skipped(skipped.sum())}")
 
 
-def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
+def _check_derivatives(family: Family, grid: np.ndarray) -> Outcome:
     support = support_of(family, family.fit_window)
     counts = _COUNTS[(support.low <= _COUNTS) & (support.high >= _COUNTS)]
     eta = np.repeat(grid, len(counts), axis=1)
@@ -189,17 +150,17 @@ def _check_derivatives(family: Family, grid: np.ndarray) -> _Check:
     if (wrong := np.flatnonzero(~(finite | impossible | endless))).size:
         i = wrong[0]
         what = "A derivative" if np.isfinite(value[i]) else "The log-likelihood"
-        return _Check(
+        return Outcome(
             False,
             f"{what} is not finite at y = {y[i]:g}, {_place(family, eta[:, i])}. Work with "
             "logarithms throughout (jnp.logaddexp, jnp.log1p, cj.log_rising), and keep both "
             "branches of any jnp.where finite.",
         )
     skipped = int(endless.sum()) // len(counts)
-    return _Check(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
+    return Outcome(True, f"finite at {grid.shape[1] - skipped:,} points{_skipped(skipped)}")
 
 
-def _check_recovery(family: Family, seed: int) -> _Check:
+def _check_recovery(family: Family, seed: int) -> Outcome:
     """Fit huge samples from two points, and measure the error in standard errors."""
     ordinary = np.array([link.start for link in family.links])
     size = len(ordinary)
@@ -209,7 +170,7 @@ def _check_recovery(family: Family, seed: int) -> _Check:
         try:
             law = model_cells(family, eta[:, None], np.ones(1), tail=1e-10, short=True)
         except InputError:
-            return _Check(False, f"Counts cannot be simulated at {_place(family, eta)}.")
+            return Outcome(False, f"Counts cannot be simulated at {_place(family, eta)}.")
         units = min(_UNITS, round(_MOST_IN_TAIL / max(law.in_tails, 1e-30)))
         drawn = Resampler(law, SampleSize(units, units), seed).tally(0, 1)
         ones = np.ones((1, len(drawn.y)))
@@ -220,10 +181,10 @@ def _check_recovery(family: Family, seed: int) -> _Check:
         error = fit.x - eta
         errors.append(np.sqrt(abs(error @ fit.information @ error)))
         if status is not Status.CONVERGED or not errors[-1] < _FAR_ERROR + np.sqrt(size):
-            return _Check(
+            return Outcome(
                 False,
                 f"A sample from {_place(family, eta)} was fitted as {_place(family, fit.x)}, with "
                 f"the status {status}. The counts {family.fit_window} may not identify every "
                 "parameter: fix or drop one. If there are several peaks, declare `starts`.",
             )
-    return _Check(True, f"within {max(errors):.1f} standard errors in two samples")
+    return Outcome(True, f"within {max(errors):.1f} standard errors in two samples")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,17 @@ from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Scalar, Vector
 
 
+class Findings(NamedTuple):
+    """For each sample."""
+
+    seen: Array
+    estimate: Array
+    se: Array
+    status: Index
+    winner: Index  # The position of the candidate that gave the estimate; -1 if none did.
+    limits: Float[Array, "samples intervals 2"]
+
+
 def _traced(problem: RegressionProblem, solution: Solution) -> Array:
     size, se, _ = traced_inference(problem, solution)
     return jnp.stack([size, se, problem.data.cells.weight.sum()])
@@ -60,7 +72,7 @@ class Samples:
         self._spec = spec
         self._kinds = kinds
         self._level = level
-        law, patterns = scenario.source.law, scenario.patterns
+        law, (patterns,) = scenario.source.law, scenario.patterns
         share = np.bincount(law.pattern, law.probability, len(patterns.y))
         typical = patterns._replace(y=np.full(len(share), spec.family.fit_window.low), weight=share)
         problem = RegressionProblem(spec, pad(typical))
@@ -71,7 +83,7 @@ class Samples:
         self.refitter = Refitter(problem, np.eye(len(start.x)), self._sampler, run, statistic)
         self._points = Batcher(_profile_point, run.mesh, self._sampler.bytes_each)
 
-    def __call__(self, low: int, high: int) -> tuple[Array, ...]:
+    def __call__(self, low: int, high: int) -> Findings:
         batch = self._sampler.inputs(low, high)
         found = self.refitter.refit(batch, low)
         estimate, se, seen = found.statistic.T
@@ -84,7 +96,7 @@ class Samples:
             else:
                 limits[fitted, j] = [size.interval(kind, self._level) for size in sizes]
         status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
-        return seen, estimate, se, status, limits
+        return Findings(seen, estimate, se, status, np.where(np.isnan(estimate), -1, 0), limits)
 
     def _profile_limits(
         self, batch: Batch, low: int, found: Replicates, fitted: Index

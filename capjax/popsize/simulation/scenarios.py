@@ -1,7 +1,7 @@
 """Populations of known size to simulate from, each with the model that is fitted to its samples."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,108 +19,168 @@ from capjax.families.tabulation import of_rows
 from capjax.inference.counts import check_arguments, check_family_on, free_formulas
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.schemes import Patterns, patterns_of, resampler
+from capjax.popsize.selection.ranking import Ranking
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables import formulas as formula_text
 from capjax.tables.frames import as_frame, finite_numbers, numbers
-from capjax.tables.matrices import model_matrices
+from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import prepare
 from capjax.tables.sources import ByRow, row_columns
-from capjax.typing import PerRow, Row
+from capjax.typing import PerRow, Row, T
 
 Columns = Mapping[str, ByRow] | None
 _RESPONSE = "simulated_count"
 
 
+class Population(NamedTuple):
+    """The arguments of `coverage` that describe the members, and the terms fitted to them."""
+
+    size: int | None
+    formula: str | None
+    data: object
+    formulas: Mapping[str, str] | None
+    exposure: ByRow
+
+
 class Scenario(NamedTuple):
-    """A stream of samples, and the fitted model's columns for each pattern of its law."""
+    """A stream of samples, and each fitted model's columns for the patterns of its law."""
 
     source: Resampler
-    patterns: GroupedData
+    patterns: list[GroupedData]
+
+
+def applicable(
+    by_parameter: Mapping[str, T] | None, family: Family, families: Sequence[Family]
+) -> Mapping[str, T] | None:
+    """An option, less what it says of parameters that only other candidates have."""
+    if not isinstance(by_parameter, Mapping):
+        return by_parameter
+    others = {name for one in families for name in one.distribution.parameters}
+    others -= set(family.distribution.parameters)
+    return {name: value for name, value in by_parameter.items() if name not in others}
+
+
+def compared_scenario(
+    fits: Mapping[str, PopulationFit], best: str, size: int | None, seed: int
+) -> Scenario:
+    """The population of the best candidate. Each keeps its own formulas."""
+    _require_population(fits[best])
+    patterns = Ranking(fits, "aic").patterns()
+    source = _fitted_source(fits[best], patterns[best], size, seed)
+    return Scenario(source, [one.cells for one in patterns.values()])
 
 
 def fitted_scenario(
-    fit: PopulationFit, family: Family, size: int | None, seed: int, columns: Columns = None
+    fit: PopulationFit, families: Sequence[Family], size: int | None, seed: int, columns: Columns
 ) -> Scenario:
-    """The fitted population. Parameters of `family` that the fit lacks get an intercept."""
+    """The fitted population. Parameters of the `families` that the fit lacks get an intercept."""
+    _require_population(fit)
+    rows = []
+    for family in families:
+        known = {name: values for name, values in fit.rows.row.items() if name in family.reads}
+        rows.append(_row_data(family, fit.rows.frame, {**known, **(columns or {})}))
+        check_family_on(replace(fit.rows, row=rows[-1]), family, needs_unseen=True)
+    own = patterns_of(fit)
+    keys = [values for row in rows for values in row.values()]
+    of_row, first = distinct_rows([own.of_row, *keys], len(own.of_row))
+    patterns = Patterns(own.cells.take(own.of_row[first]), of_row) if keys else own
+    cells = [
+        _for_family(fit.family, family, patterns.cells, {n: v[first] for n, v in row.items()})
+        for family, row in zip(families, rows, strict=True)
+    ]
+    return Scenario(_fitted_source(fit, patterns, size, seed), cells)
+
+
+def _require_population(fit: PopulationFit) -> None:
     if not math.isfinite(fit.size.estimate):
         raise InputError(
             'A fit without a finite N cannot serve as the truth. Refit with penalty="jeffreys", or '
             "state a truth with `params` and `size`."
         )
     fit.require_units("A simulated population", "Simulate from a fit without them.")
-    known_row = {name: values for name, values in fit.rows.row.items() if name in family.reads}
-    row = _row_data(family, fit.rows.frame, {**known_row, **(columns or {})})
-    check_family_on(replace(fit.rows, row=row), family, needs_unseen=True)
-    own = patterns_of(fit)
-    of_row, first = distinct_rows([own.of_row, *row.values()], len(own.of_row))
-    patterns = Patterns(own.cells.take(own.of_row[first]), of_row) if row else own
-    source = resampler(fit, patterns, "parametric", seed)
-    cells = patterns.cells._replace(row={name: values[first] for name, values in row.items()})
-    size = whole_number("size", round(fit.size.estimate) if size is None else size)
-    mean = size * source.size.mean / source.size.population
 
+
+def _fitted_source(
+    fit: PopulationFit, patterns: Patterns, size: int | None, seed: int
+) -> Resampler:
+    source = resampler(fit, patterns, "parametric", seed)
+    size = whole_number("size", round(fit.size.estimate) if size is None else size)
+    return replace(source, size=SampleSize(size, size * source.size.mean / source.size.population))
+
+
+def _for_family(true: Family, family: Family, cells: GroupedData, row: Row) -> GroupedData:
+    """The cells of one family, with the designs that another takes over by name."""
     count = len(cells.y)
     pairs = list(zip(cells.designs, cells.offsets, strict=True))
-    known = dict(zip(fit.family.parameters, pairs, strict=True))
-    if main := known.get(fit.family.distribution.parameters[0]):
+    known = dict(zip(true.parameters, pairs, strict=True))
+    if main := known.get(true.distribution.parameters[0]):
         known[family.distribution.parameters[0]] = main
     constant = np.ones((1, count)), np.zeros(count)
     designs, offsets = zip(*(known.get(name, constant) for name in family.parameters), strict=True)
-    source = replace(source, size=SampleSize(size, mean))
-    return Scenario(source, cells._replace(designs=designs, offsets=offsets))
+    return cells._replace(designs=designs, offsets=offsets, row=row)
 
 
 def stated_scenario(
     truth: Family,
     params: Mapping[str, object] | None,
-    family: Family,
-    size: int | None,
+    families: Sequence[Family],
+    population: Population,
     seed: int,
-    *,
-    formula: str | None,
-    data: object,
-    formulas: Mapping[str, str] | None,
-    exposure: ByRow = None,
-    columns: Columns = None,
+    columns: Columns,
 ) -> Scenario:
-    """A population whose members are drawn evenly from the rows of `data`."""
+    """A population whose members are drawn evenly from the rows of its `data`."""
     truth.distribution.require_parameters(given := {} if params is None else params, "params")
     if missing := [name for name in truth.parameters if name not in given]:
         raise InputError(
             f"A stated truth needs a value of {listing(missing)}: params={{{missing[0]!r}: ...}}."
         )
-    if size is None and data is None:
+    if population.size is None and population.data is None:
         raise InputError("A stated truth needs the size of the population: pass size=1000, say.")
-    frame = pd.DataFrame(index=[0]) if data is None else as_frame(data)
-    size = whole_number("size", len(frame) if size is None else size)
+    frame = pd.DataFrame(index=[0]) if population.data is None else as_frame(population.data)
+    size = whole_number("size", len(frame) if population.size is None else population.size)
     values = np.array([numbers(frame, given[name], name) for name in truth.parameters])
-
     true_row = _row_data(truth, frame, columns)
 
+    models = [_matrices(one, families, frame, population, columns) for one in families]
+    rows = models[0].rows
+    if any((model.rows.kept != rows.kept).any() for model in models):
+        raise InputError("Some rows of `data` are incomplete for some candidates only. Drop them.")
+    true_row = {name: values[rows.kept] for name, values in true_row.items()}
+    check_family_on(replace(rows, row=true_row), truth, needs_unseen=True)
+    values = values[:, rows.kept]
+    if rows.exposure is not None:
+        check_arguments(truth, None, None, population.exposure)
+        values[0] = _exposed(truth, values, rows.exposure)
+    keys = [*(model.cell_of_row for model in models), *values, *true_row.values()]
+    of_row, first = distinct_rows(keys, len(rows.y))
+    truth = of_rows(truth.given(true_row), first)
+    source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
+    patterns = (model.cells.take(model.cell_of_row[first]) for model in models)
+    return Scenario(source, [cells._replace(weight=np.ones(len(first))) for cells in patterns])
+
+
+def _matrices(
+    family: Family,
+    families: Sequence[Family],
+    frame: pd.DataFrame,
+    population: Population,
+    columns: Columns,
+) -> ModelMatrices:
+    """Those of one of the fitted families, for all members of the population."""
+    formulas, exposure = applicable(population.formulas, family, families), population.exposure
     check_arguments(family, formulas, None, exposure)
-    model = f"{_RESPONSE} ~ {formula_text.split(formula or '~ 1')[1]}"
+    model = f"{_RESPONSE} ~ {formula_text.split(population.formula or '~ 1')[1]}"
     model, formulas = free_formulas(family, model, formulas)
     frame = frame.assign(**{_RESPONSE: 1.0})
     sources = row_sources(family, columns)
     rows, designs = prepare(
         model, frame, family.parameters, formulas=formulas, exposure=exposure, row_sources=sources
     )
-    true_row = {name: values[rows.kept] for name, values in true_row.items()}
     check_family_on(rows, family, needs_unseen=True)
-    check_family_on(replace(rows, row=true_row), truth, needs_unseen=True)
-    matrices = model_matrices(rows, designs)
-    values = values[:, rows.kept]
-    if rows.exposure is not None:
-        check_arguments(truth, None, None, exposure)
-        values[0] = _exposed(truth, values, rows.exposure)
-    of_row, first = distinct_rows([matrices.cell_of_row, *values, *true_row.values()], len(rows.y))
-    truth = of_rows(truth.given(true_row), first)
-    source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
-    patterns = matrices.cells.take(matrices.cell_of_row[first])
-    return Scenario(source, patterns._replace(weight=np.ones(len(first))))
+    return model_matrices(rows, designs)
 
 
 def _row_data(family: Family, frame: pd.DataFrame, columns: Columns) -> Row:

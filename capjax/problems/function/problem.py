@@ -58,6 +58,7 @@ class FunctionProblem(Problem):
     weight: PerRow | None = None  # How often each row counts. None is once.
     validation: object = None  # Data of the same form, which `control.patience` watches.
     preconditioner: Preconditioner | None = None  # For `solve`, which starts at its origin.
+    n_left_out: int = field(default=0, metadata=STATIC)  # In the jackknife of a sum.
 
     methods: ClassVar[tuple[str, ...]] = ("newton", "marquardt")
     information_kind: ClassVar[str] = "observed"
@@ -72,7 +73,8 @@ class FunctionProblem(Problem):
         elif self.weight is not None:
             xp = self.weight.__array_namespace__()
             ends = xp.cumsum(self.weight)
-            data = take_rows(data, self.n_rows, xp.searchsorted(ends, xp.arange(self.n_rows) + 0.5))
+            units = xp.arange(self.n_rows - self.n_left_out)
+            data = take_rows(data, self.n_rows, xp.searchsorted(ends, units + 0.5))
         return SmoothFunction(function, data, self.feasible, self.start, self.likelihood)
 
     def about(self, x: Vector) -> Self:
@@ -162,7 +164,7 @@ class FunctionProblem(Problem):
             )
 
     def reweighted(self, weight: PerRow) -> Self:
-        """See `Problem`. For a function that gives a sum, they are counts that sum to `n_rows`."""
+        """See `Problem`. For a sum, they are counts that add up to `n_rows - n_left_out`."""
         return replace(self, weight=weight)
 
     def restricted(self, row: Vector, value: float) -> Self:

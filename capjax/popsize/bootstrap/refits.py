@@ -1,29 +1,28 @@
-"""Running the bootstrap of a population-size fit."""
+"""The refits of a population-size model to a stream of samples, and where they start."""
 
 import bisect
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from capjax.errors import choose
+from capjax.families.family import Family
 from capjax.inference.influence import predictor_covariances
-from capjax.popsize.bootstrap.causes import causes_of
-from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
-from capjax.popsize.schemes import KINDS, Patterns, patterns_of, resampler
+from capjax.popsize.schemes import Patterns
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.likelihood import largest_change
 from capjax.problems.regression.stepping import host_objective
 from capjax.resampling.cells import CellSampler, replicate_cells
 from capjax.resampling.rows import may_lose_rank
-from capjax.resampling.run import Refitter
+from capjax.resampling.run import Refitter, Replicates
 from capjax.resampling.streams import Resampler
 from capjax.runtime.progress import Run
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
-from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Vector
+from capjax.typing import PerReplicate, Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
@@ -32,15 +31,27 @@ _TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
 _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 
 
-def bootstrap(fit: PopulationFit, kind: str, run: Run) -> PopsizeBootstrap:
-    """See `PopsizeResult.bootstrap`."""
-    kind = choose("bootstrap", kind, KINDS)
-    fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
-    patterns = patterns_of(fit)
-    task = refitter(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
+class Candidate(NamedTuple):
+    """One model's part in every sample."""
+
+    family: Family
+    patterns: Patterns
+    refits: Replicates
+    # Its weight in each sample: one or zero, unless estimates are averages.
+    shares: PerReplicate
+
+
+def combined(candidates: Sequence[Candidate]) -> PerReplicate:
+    """N for each sample. A candidate without a share adds nothing, even if its N is infinite."""
+    parts = [one.shares * np.where(one.shares > 0, one.refits.statistic, 0.0) for one in candidates]
+    return np.sum(parts, axis=0)
+
+
+def refitted(fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run) -> Candidate:
+    """The one model, in each sample of the source."""
+    task = refitter(fit, patterns, source, run)
     found = run.map(task, task.batcher.call_size)
-    causes = causes_of(fit, patterns, found)
-    return PopsizeBootstrap(fit, found.statistic, found, kind, run, causes)._announce()
+    return Candidate(fit.family, patterns, found, np.ones(len(found.x)))
 
 
 def refitter(

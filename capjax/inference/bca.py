@@ -1,0 +1,120 @@
+"""Bias-corrected and accelerated bootstrap intervals (Efron, 1987).
+
+With the bias correction z0 and the acceleration a, the limit for a normal quantile z is the
+replicates' quantile at Phi(z0 + (z0 + z) / (1 - a (z0 + z))).
+"""
+
+import math
+from collections.abc import Sequence
+from enum import Enum
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from capjax.errors import BoundaryWarning, listing, warn
+from capjax.inference.intervals import Interval, critical_value, percentile_interval, quantiles
+from capjax.typing import Array, Float, PerReplicate
+
+_NORMAL = NormalDist()
+_TIED = 1e-6  # Of the replicates' spread: the error of a refit.
+
+
+class Jackknifed(NamedTuple):
+    """Some estimates, in each sample of a jackknife."""
+
+    values: Float[Array, "samples estimates"]
+    repeats: PerReplicate  # The units, or groups of them, that give each sample.
+
+
+class Doubt(Enum):
+    """Why limits are not simply those of the formula. The text follows "The BCa interval of N"."""
+
+    NO_ESTIMATE = "is the percentile one, as an estimate that is not finite has no bias to correct."
+    ONE_SIDED = (
+        "does not exist, as all replicates lie on one side of the estimate. Use more replicates, "
+        "or another kind of bootstrap."
+    )
+    LOST_DELETIONS = (
+        "takes its acceleration from the other units, as there is no finite estimate without some "
+        "one unit. The estimate rests on that unit, so prefer a profile interval."
+    )
+    TOO_FEW = (
+        "has a limit among the two most extreme replicates, and may be too narrow. Use more "
+        "replicates."
+    )
+
+
+def acceleration(values: PerReplicate, repeats: PerReplicate) -> float:
+    """sum w d^3 / (6 (sum w d^2)^1.5), where d is the mean of the finite values less each."""
+    finite = np.isfinite(values)
+    values, repeats = values[finite], repeats[finite]
+    if not values.size or not np.ptp(values):
+        return 0.0
+    d = (np.average(values, weights=repeats) - values) / np.ptp(values)
+    return float(repeats @ d**3 / (6 * (repeats @ d**2) ** 1.5))
+
+
+def bca_interval(
+    replicates: PerReplicate,
+    estimate: float,
+    deletions: PerReplicate,
+    repeats: PerReplicate,
+    level: float,
+) -> tuple[Interval, list[Doubt]]:
+    """The limits, and what should be said of them. `deletions` are the jackknife's estimates."""
+    critical = critical_value(level)
+    values = replicates[~np.isnan(replicates)]
+    if not values.size or values.min() == values.max() == estimate:
+        return percentile_interval(values, level), []
+    if not math.isfinite(estimate):
+        return percentile_interval(values, level), [Doubt.NO_ESTIMATE]
+    below = _share_below(values, estimate)
+    if below in (0, 1):
+        return (math.nan, math.nan), [Doubt.ONE_SIDED]
+    bias = _NORMAL.inv_cdf(below)
+    a = acceleration(deletions, repeats)
+    shares = [_adjusted(bias, a, z) for z in (-critical, critical)]
+    low, high = quantiles(values, shares)
+    beyond = [share * (values.size - 1) for share in (shares[0], 1 - shares[1])]
+    doubts = {
+        Doubt.LOST_DELETIONS: not np.isfinite(deletions).all(),
+        Doubt.TOO_FEW: any(
+            count < 1 and math.isfinite(limit)
+            for count, limit in zip(beyond, (low, high), strict=True)
+        ),
+    }
+    return (low, high), [doubt for doubt, holds in doubts.items() if holds]
+
+
+def bca_intervals(
+    replicates: Float[Array, "replicates estimates"],
+    estimates: Sequence[float],
+    jackknifed: Jackknifed,
+    names: Sequence[str],
+    level: float,
+) -> list[Interval]:
+    """The limits of each estimate, with one warning for each kind of doubt."""
+    columns = zip(replicates.T, estimates, jackknifed.values.T, strict=True)
+    found = [bca_interval(*column, jackknifed.repeats, level) for column in columns]
+    for doubt in Doubt:
+        if these := [name for name, (_, own) in zip(names, found, strict=True) if doubt in own]:
+            warn(f"The BCa interval of {listing(these)} {doubt.value}", BoundaryWarning)
+    return [limits for limits, _ in found]
+
+
+def _share_below(values: PerReplicate, estimate: float) -> float:
+    """One that equals the estimate, as many do for a small table, counts as half below it."""
+    errors = values - estimate
+    sizes = np.abs(errors[np.isfinite(errors)])
+    tolerance = _TIED * np.quantile(sizes, 0.75) if sizes.size else 0.0
+    tolerance = max(tolerance, 1e-12 * abs(estimate))
+    return float((errors < -tolerance).mean() + (np.abs(errors) <= tolerance).mean() / 2)
+
+
+def _adjusted(bias: float, a: float, z: float) -> float:
+    """The share of the replicates below a limit. Beyond the formula's pole it is none or all."""
+    shifted = bias + z
+    if a * shifted >= 1:
+        return float(shifted > 0)
+    return _NORMAL.cdf(bias + shifted / (1 - a * shifted))

@@ -1,0 +1,1 @@
+"""Whether an estimate of N can be trusted. The checks use only programs that its fit compiled."""

@@ -1,0 +1,36 @@
+"""Whether any candidate of a comparison fits the counts."""
+
+from collections.abc import Mapping
+
+from capjax.errors import listing
+from capjax.families.catalogue import FAMILY_SETS
+from capjax.popsize.checks.fit import outcomes
+from capjax.popsize.checks.frequencies import frequency_test
+from capjax.popsize.fit import PopulationFit
+
+
+def comparison_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
+    """The failed checks of the winner."""
+    found = outcomes(fits[best])
+    others = (found[name] for name in ("units", "levels", "interval") if name in found)
+    return [*misfit_notes(fits, best), *(f"{best}: {o.detail}" for o in others if not o.passed)]
+
+
+def misfit_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
+    """One, if the winner does not fit. A criterion only says that the others are no better."""
+    test = frequency_test(fits[best])
+    if test.passed:
+        return []
+    misfit = f"{best} ({test.figures}): {test.worst_cell}"
+    if fitting := [name for name in fits if name != best and frequency_test(fits[name]).passed]:
+        return [
+            f"The counts do not follow the winner, {misfit}. They do follow {listing(fitting)}."
+        ]
+    if {fit.family.name for fit in fits.values()}.issuperset(FAMILY_SETS["broad"]):
+        remedy = "Add covariates or other families, or leave a long tail out with `max_count`."
+    else:
+        remedy = 'Try more families, with cj.compare(formula, data, "broad").'
+    return [
+        f"No candidate fits the counts, not even {misfit}. Choosing among them cannot mend that, "
+        f"so no interval here can be trusted. {remedy}"
+    ]

@@ -1,0 +1,28 @@
+"""All the checks of one fit."""
+
+import math
+
+from capjax.popsize.checks.frequencies import check_frequencies
+from capjax.popsize.checks.influence import check_levels, check_units
+from capjax.popsize.checks.limits import check_interval
+from capjax.popsize.checks.report import Outcome
+from capjax.popsize.fit import PopulationFit
+
+
+def outcomes(fit: PopulationFit) -> dict[str, Outcome]:
+    """See `PopsizeResult.check`."""
+    is_finite = fit.is_usable and math.isfinite(fit.size.estimate)
+    found = {"estimate": Outcome(is_finite, "N is finite" if is_finite else fit.message)}
+    if fit.is_usable:
+        found["frequencies"] = check_frequencies(fit)
+    if is_finite:
+        found["units"] = check_units(fit)
+        found["levels"] = check_levels(fit)
+        found["interval"] = check_interval(fit)
+    return found
+
+
+def failure_notes(fit: PopulationFit) -> list[str]:
+    """What fails, besides what the fit's own message says."""
+    found = outcomes(fit).values()
+    return [one.detail for one in found if not one.passed and one.detail != fit.message]

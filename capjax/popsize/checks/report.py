@@ -1,0 +1,48 @@
+"""The outcomes of some named checks."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from capjax.inference.summary import Summary, Table
+
+
+class Outcome(NamedTuple):
+    """The `detail` of a pass is a phrase. That of a failure is sentences, with the next step."""
+
+    passed: bool
+    detail: str
+
+
+class Checks:
+    """What some checks found. It is true if every one passed.
+
+    Attributes:
+        table: For each check: whether it `passed`, and the `detail`.
+    """
+
+    def __init__(self, name: str, outcomes: Mapping[str, Outcome]) -> None:
+        self._name = name
+        self.table = pd.DataFrame(list(outcomes.values()), index=pd.Index(outcomes, name="check"))
+
+    @property
+    def passed(self) -> bool:
+        """Whether every check passed."""
+        return bool(self.table["passed"].all())
+
+    def summary(self) -> Summary:
+        """A report of the checks, as text and as HTML."""
+        rows = list(self.table.itertuples())
+        facts = {name: f"passed: {detail}" if ok else "FAILED" for name, ok, detail in rows}
+        notes = [detail for _, ok, detail in rows if not ok]
+        return Summary(f"Checks of {self._name}", [Table.of_facts("", facts)], notes)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
