@@ -9,7 +9,7 @@ from capjax.datasets.simulated import register
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.selection.compare import compare
 
-_FORMULA = "contacts ~ sex + age + region"
+_FORMULA = "contacts ~ sex + region"  # Age matters too, and so acts as an unmeasured difference.
 _REPLICATES = 2000
 
 
