@@ -58,6 +58,6 @@ from .popsize.size import PopulationSize as PopulationSize
 from .runtime.compiling import enable_compilation_cache as enable_compilation_cache
 from .solvers.control import Control as Control
 from .solvers.status import Status as Status
-from .tables.events import count_sightings as count_sightings
+from .tables.events.counting import count_sightings as count_sightings
 
 __version__: str

@@ -21,7 +21,7 @@ from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
-from capjax.tables.events import count_sightings
+from capjax.tables.events.counting import count_sightings
 
 _AS_GIVEN = (
     "weights",

@@ -8,11 +8,10 @@ import pandas as pd
 
 from capjax.errors import listing, warn
 from capjax.files.headers import shown
-from capjax.tables.text import is_blank, is_number, tidy, to_number
+from capjax.tables.text import TOTAL_WORDS, WHOLE_WORDS, is_blank, is_number, tidy, to_number
 
-_TOTAL_WORD = r"(grand |sub-? ?)?(totals?|totaal|totale|totalt|sum|summe|suma|(ins)?gesamt|razem)"
-_TOTAL = re.compile(rf"\W*{_TOTAL_WORD}\W*(\(.*\)|[:=].*|n ?=.*)?", re.IGNORECASE)
-_MAYBE_TOTAL = re.compile(rf".*\b({_TOTAL_WORD}|all|overall|both|combined)\b.*", re.IGNORECASE)
+_TOTAL = re.compile(rf"\W*({TOTAL_WORDS}|sum)\W*(\(.*\)|[:=].*|n ?=.*)?", re.IGNORECASE)
+_MAYBE_TOTAL = re.compile(rf".*\b{WHOLE_WORDS}\b.*", re.IGNORECASE)
 
 
 def is_total(label: object) -> bool:

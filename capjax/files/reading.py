@@ -8,11 +8,11 @@ from typing import IO, Any
 import pandas as pd
 
 from capjax.errors import InputError, suggestion
-from capjax.files.decoding import to_utf8
-from capjax.files.delimited import DelimitedText
 from capjax.files.formats import format_of
 from capjax.files.limits import unpacked
 from capjax.files.options import ReadOptions
+from capjax.files.text.decoding import to_utf8
+from capjax.files.text.delimited import DelimitedText
 from capjax.files.typed import from_typed
 from capjax.files.untyped import NO_ROWS, from_grid, from_text
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.files.cells import Conventions, names_identifier
-from capjax.files.delimited import DelimitedText
 from capjax.files.footers import trim_rows
 from capjax.files.headers import (
     LEADING_ROWS,
@@ -20,6 +19,7 @@ from capjax.files.headers import (
 )
 from capjax.files.limits import check_width
 from capjax.files.options import ReadOptions
+from capjax.files.text.delimited import DelimitedText
 from capjax.tables.frames import column_name, in_other_case
 from capjax.tables.text import decimal_marks, is_number, tidy
 

@@ -18,7 +18,7 @@ from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.tables.frames import as_frame, numbers, plain
 from capjax.tables.new_data import NewData
-from capjax.tables.responses import read_response, response_columns, response_side
+from capjax.tables.responses.reading import read_response, response_columns, response_side
 from capjax.tables.rows import check_counts, check_weights
 from capjax.tables.sources import ByRow
 from capjax.typing import Mask, PerRow, Row

@@ -123,6 +123,11 @@ class Draft(NamedTuple):
                         "put it in factor(); to keep this meaning, in as.numeric()."
                     )
 
+    @property
+    def is_one_number(self) -> bool:
+        """Whether it gives each row one number, and codes no factor."""
+        return self.n_columns == 1 and not any(map(is_factor, self.variables.values()))
+
     def built(self) -> tuple[FormulaDesign, np.ndarray]:
         """The design, and its (columns, rows) matrix."""
         side, rows = self.design.side, len(self.index)

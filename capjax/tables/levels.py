@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.errors import InputError, listing, warn
 from capjax.tables.frames import describe_text, in_other_case
 from capjax.tables.labels import code_notes
-from capjax.tables.text import MISSING, is_number
+from capjax.tables.text import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000
 _UNIT_SIGNS = "$€£¥% \xa0"
@@ -48,13 +48,9 @@ def check_slope(series: pd.Series) -> None:
     if noted and series.dtype.kind in "iuf" and series.nunique() > 2:
         warn(
             f"Column {name!r} was fitted as a number, but {notes[noted]}. If it holds codes, "
-            f"write C({_quoted(name)}) in the formula. If it is a quantity, write "
-            f"I({_quoted(name)})."
+            f"write C({quoted(name)}) in the formula. If it is a quantity, write "
+            f"I({quoted(name)})."
         )
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
 
 
 def _check_placeholders(name: str, levels: list[str]) -> None:
@@ -69,7 +65,7 @@ def _check_placeholders(name: str, levels: list[str]) -> None:
         warn(
             f"Column {name!r} has {listing(map(repr, marks))}, which was fitted as a level. If it "
             "marks a missing value, replace it with None or name it in `missing=` of read_table. "
-            f"If it is a level, write C({_quoted(name)}) in the formula."
+            f"If it is a level, write C({quoted(name)}) in the formula."
         )
 
 
@@ -131,5 +127,5 @@ def _refuse_spoiled_numbers(name: str, values: pd.Categorical) -> None:
     if 2 * counts[numeric].sum() > counts.sum():
         raise InputError(
             f"Column {name!r} is text, but most of its cells look like numbers. "
-            f"{describe_text(values)} If it is a factor, write C({_quoted(name)}) in the formula."
+            f"{describe_text(values)} If it is a factor, write C({quoted(name)}) in the formula."
         )

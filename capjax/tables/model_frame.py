@@ -14,7 +14,7 @@ from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, mentions
 from capjax.tables.frames import as_frame, is_declared_factor, plain
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope, check_spellings
-from capjax.tables.responses import read_response, response_columns, response_side
+from capjax.tables.responses.reading import read_response, response_columns, response_side
 from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
 from capjax.tables.sources import (
     ByRow,

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from capjax.errors import InputError, suggestion
 from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, parse_values
-from capjax.tables.formulas.values import is_factor
 from capjax.tables.frames import column_name, describe_rows, in_other_case, numbers
 from capjax.typing import PerRow
 
@@ -49,7 +48,7 @@ class Source(NamedTuple):
         """How an expression is computed, and its values in complete rows."""
         assert self.side is not None
         draft = Draft.of(self.side, columns, index, frequency)
-        if draft.n_columns != 1 or any(map(is_factor, draft.variables.values())):
+        if not draft.is_one_number:
             raise InputError(f"{self.text!r} must give one number for each row.")
         design, matrix = draft.built()
         return design, matrix[0]

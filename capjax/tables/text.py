@@ -29,6 +29,9 @@ _PLACEHOLDER = re.compile(
     r"|not[ _](?:known|available|applicable|recorded|given|stated))[.?)\]>]?|#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
+TOTAL_WORDS = r"(grand |sub-? ?)?(tot(a|aa|á)l[est]?|(ins)?gesamt|summe|suma|razem|ogółem)"
+"""A pattern for the name of a total, and below one for the words that may mean the same."""
+WHOLE_WORDS = rf"({TOTAL_WORDS}|sum|all|overall|both|combined|ensemble)"
 EXACT_DIGITS = 15  # Of a float, and so of a spreadsheet.
 
 
@@ -37,6 +40,11 @@ def tidy(cell: str) -> str:
     if cell.isascii():
         return cell.strip("\0 \t\n\r\f\v")
     return unicodedata.normalize("NFC", cell).translate(_UNSEEN | _SPACES).strip()
+
+
+def quoted(name: str) -> str:
+    """A column's name, as a formula or a query must spell it."""
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def to_number(cell: str, decimal: str) -> float | None:

@@ -31,10 +31,10 @@ from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
-from capjax.tables.censoring import has_top_class
 from capjax.tables.frames import as_frame
 from capjax.tables.matrices import model_matrices
 from capjax.tables.model_frame import Offsets, prepare
+from capjax.tables.responses.censoring import has_top_class
 from capjax.tables.rows import is_frequency
 from capjax.tables.slips import missing_codes
 from capjax.tables.sources import ByRow

@@ -7,6 +7,7 @@ from capjax.errors import InputError, suggestion
 from capjax.tables.formulas.functions import CONSTANTS, FUNCTIONS
 from capjax.tables.formulas.syntax import COLON, Braced
 from capjax.tables.frames import column_name, in_other_case
+from capjax.tables.text import quoted
 
 _INSTEAD = {
     "offset": "Give an offset as the argument `offset=`, not inside the formula.",
@@ -42,7 +43,7 @@ class Resolver(ast.NodeTransformer):
         head = head or next((one for one in heads if one in CONSTANTS), None)
         head = head or next((one for one in heads if in_other_case(one, self._columns)), node.id)
         name = self.column(head) if head in self._columns or head not in CONSTANTS else head
-        found: ast.expr = ast.Name(name if name.isidentifier() else f"`{name}`")
+        found: ast.expr = ast.Name(quoted(name))
         for attribute in parts[head.count(".") + 1 :]:
             found = ast.Attribute(found, attribute)
         return found

@@ -9,10 +9,11 @@ import scipy
 
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.slips.frequencies import may_be_table
+from capjax.tables.text import TOTAL_WORDS, WHOLE_WORDS, quoted
 
 _MOST_LEVELS = 500
-_TOTAL = re.compile(r"(sub|grand )?tot(a|aa|á)l[es]?|(ins)?gesamt|razem|ogółem", re.IGNORECASE)
-_ALL = re.compile(rf"\b({_TOTAL.pattern}|all|sum|overall|both|combined|ensemble)\b", re.IGNORECASE)
+_TOTAL = re.compile(TOTAL_WORDS, re.IGNORECASE)
+_ALL = re.compile(rf"\b{WHOLE_WORDS}\b", re.IGNORECASE)
 _NEARLY = 0.05  # A printed total may hold units that no level does.
 _CHANCE = 1e-4
 
@@ -56,5 +57,4 @@ def _is_total(label: str, own: np.ndarray, others: np.ndarray, is_table: bool) -
 
 
 def _without(name: str, label: object) -> str:
-    quoted = name if name.isidentifier() else f"`{name}`"
-    return f"{quoted}.notna()" if pd.isna(label) else f"{quoted} != {label!r}"
+    return f"{quoted(name)}.notna()" if pd.isna(label) else f"{quoted(name)} != {label!r}"

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.tables.censoring import typed_counts
 from capjax.tables.designs import Draft, make_design
 from capjax.tables.formulas import Columns, Side, parse_values
 from capjax.tables.formulas.syntax import read
-from capjax.tables.formulas.values import is_factor
 from capjax.tables.frames import describe_rows, numbers, plain
+from capjax.tables.responses.censoring import typed_counts
 from capjax.typing import Mask, PerRow
 
 
@@ -46,7 +45,7 @@ def read_response(
     """The response, and None; or for a pair, the share of successes and the trials."""
     if len(side.terms) == 1:
         draft = Draft.of(side, columns, index)
-        if draft.n_columns != 1 or any(map(is_factor, draft.variables.values())):
+        if not draft.is_one_number:
             raise _not_one_column(text)
         return draft.built()[1][0], None
     matrix = make_design(side, columns, index)[1]

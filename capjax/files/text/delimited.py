@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterator
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
-from capjax.files.comments import as_names, mark_records, report_rows, split_comments
 from capjax.files.headers import LEADING_ROWS, first_row
 from capjax.files.limits import MOST_COLUMNS, check_cells, check_lines, check_width
 from capjax.files.options import ReadOptions
+from capjax.files.text.comments import as_names, mark_records, report_rows, split_comments
 from capjax.tables.text import is_number, tidy
 
 _SEPARATORS = "\t;|,"  # In order of preference: a comma has the most other uses.

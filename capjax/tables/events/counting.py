@@ -7,8 +7,13 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
+from capjax.tables.events.identifiers import (
+    check_identifiers,
+    check_retyped,
+    one_spelling,
+    placeholders,
+)
 from capjax.tables.frames import as_frame, column_name, describe_rows
-from capjax.tables.identifiers import check_identifiers, check_retyped, one_spelling, placeholders
 from capjax.tables.labels import code_notes, note_codes
 
 

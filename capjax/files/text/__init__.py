@@ -1,0 +1,1 @@
+"""Text files: from their bytes to rows of cells."""

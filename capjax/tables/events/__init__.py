@@ -1,0 +1,1 @@
+"""Event logs, which have a row for each sighting."""
