@@ -28,7 +28,7 @@ from .families.modifiers import zero_truncated as zero_truncated
 from .families.special import log_factorial as log_factorial
 from .families.special import log_rising as log_rising
 from .files.reading import read_table as read_table
-from .inference.bootstrap import CoefficientBootstrap as CoefficientBootstrap
+from .inference.bootstrap.result import CoefficientBootstrap as CoefficientBootstrap
 from .inference.hypotheses import lr_test as lr_test
 from .inference.hypotheses import wald_test as wald_test
 from .inference.result import Result as Result

@@ -11,7 +11,7 @@ from scipy import stats
 from support import fit_table
 
 import capjax as cj
-from capjax.inference.bca import Doubt, acceleration, bca_interval
+from capjax.inference.bootstrap.bca import Doubt, acceleration, bca_interval
 from capjax.inference.result import fit_of
 from capjax.popsize.strata import as_strata
 from capjax.resampling.jackknife import Jackknife

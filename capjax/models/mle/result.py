@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose
-from capjax.inference.bca import Jackknifed
-from capjax.inference.bootstrap import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.bca import Jackknifed
+from capjax.inference.bootstrap.jackknife import jackknife_coefficients
+from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import Influence, influence
-from capjax.inference.jackknife import jackknife_coefficients
 from capjax.inference.result import LikelihoodResult
 from capjax.models.mle.maximum import FunctionFit, FunctionResult
 from capjax.resampling.jackknife import Jackknife

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.inference.bca import Jackknifed
+from capjax.inference.bootstrap.bca import Jackknifed
+from capjax.inference.bootstrap.jackknife import jackknife_coefficients
 from capjax.inference.influence import deletions
-from capjax.inference.jackknife import jackknife_coefficients
 from capjax.models.nls.fit import CurveFit
 from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
 from capjax.models.nls.search import working_bytes

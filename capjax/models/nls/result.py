@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose
-from capjax.inference.bootstrap import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import by_row, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing
-from capjax.inference.bca import Jackknifed, bca_intervals
-from capjax.inference.bootstrap import Bootstrap, Note, basic_interval, bootstrap_se
+from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
+from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots

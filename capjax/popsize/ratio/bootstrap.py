@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from capjax.inference.bca import Jackknifed
+from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.popsize.bootstrap.result import SizeReplicates
 from capjax.popsize.size import PopulationSize
 from capjax.resampling.jackknife import JackknifeSamples

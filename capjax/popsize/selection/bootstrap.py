@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import ConvergenceWarning, choose, listing
-from capjax.inference.bootstrap import Note
+from capjax.inference.bootstrap.result import Note
 from capjax.inference.intervals import median
 from capjax.inference.summary import Table, amount
 from capjax.popsize.bootstrap.causes import Causes, causes_of, named_causes

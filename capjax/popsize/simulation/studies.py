@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.inference.bca import bca_interval
+from capjax.inference.bootstrap.bca import bca_interval
 from capjax.inference.fit import Coordinates
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap.refits import combined

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capjax.inference.bca import Jackknifed
+from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.inference.fit import Fit
 from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.rows import RowSampler

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
-from capjax.inference.bca import Jackknifed, bca_intervals
+from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
+from capjax.inference.bootstrap.jackknife import refit_coefficients
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import Interval, critical_value, percentile_interval, tail_share
-from capjax.inference.jackknife import refit_coefficients
 from capjax.inference.summary import Summary, Table
 from capjax.resampling.rows import RowSampler
 from capjax.runtime.pickling import Picklable

@@ -1,0 +1,1 @@
+"""What every bootstrap shares, BCa intervals, and the bootstrap of coefficients."""
