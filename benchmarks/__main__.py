@@ -9,6 +9,7 @@ from benchmarks import report
 
 SPEED = (
     "bootstrap",
+    "broad",
     "versions",
     "refit",
     "textbook",

@@ -12,7 +12,7 @@ import pandas as pd
 
 import capjax as cj
 from benchmarks.truths import TRUTHS, Truth, covers, relative_width, studied
-from capjax.families.catalogue import FAMILY_SETS
+from capjax.families.catalogue import BROAD as FAMILIES
 from capjax.inference.intervals import percentile_interval
 from capjax.inference.result import fit_of
 from capjax.popsize.schemes import patterns_of, resampler
@@ -20,7 +20,7 @@ from capjax.popsize.selection.criteria import winner
 from capjax.popsize.selection.ranking import Ranking
 from capjax.runtime.progress import Run
 
-BROAD = FAMILY_SETS["broad"]
+BROAD = tuple(family.name for family in FAMILIES)
 FURTHER = ("oiztnegbin",)
 SETS = {
     "broad": BROAD,
@@ -32,7 +32,7 @@ SAMPLES, REPLICATES = 100, 500
 
 def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
     """Those of each set's percentile interval."""
-    comparison = cj.compare(truth.formula, data, [*BROAD, *FURTHER])
+    comparison = cj.compare(truth.formula, data, ["broad", *FURTHER])
     ranking = Ranking({name: fit_of(comparison.fits[name]) for name in comparison.ranked}, "aic")
     source = resampler(comparison.best, patterns_of(comparison.best), "semiparametric", number)
     run = Run.of(REPLICATES, number, progress=False)

@@ -7,14 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from support import fit_table
 
 import capjax as cj
 from capjax.inference.bootstrap.bca import Doubt, acceleration, bca_interval
 from capjax.inference.result import fit_of
+from capjax.models.nls.bootstrap import curve_jackknife
 from capjax.popsize.strata import as_strata
 from capjax.resampling.jackknife import Jackknife
+from capjax.runtime.progress import Run
 
 TABLE = np.array([300, 122, 38, 12, 4])
 RNG = np.random.default_rng(1)
@@ -168,3 +170,19 @@ def test_groups_of_units_keep_the_acceleration():
 def test_edges(replicates, estimate, limits, doubt):
     found = bca_interval(np.array(replicates), estimate, np.zeros(3), np.ones(3), 0.95)
     assert found == (pytest.approx(limits, nan_ok=True), doubt)
+
+
+def test_correlated_errors_are_left_out_as_whitened_rows():
+    correlation = 0.5 ** np.abs(np.subtract.outer(range(24), range(24)))
+    fit = cj.nls("y ~ a * exp(-b * x)", CURVE, {"a": 3, "b": 1}, correlation=correlation)
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation))
+
+    def without(i):
+        def residuals(p):
+            return np.delete(whiten @ (CURVE["y"] - p[0] * np.exp(-p[1] * X)), i)
+
+        return optimize.least_squares(residuals, [3, 1]).x
+
+    found = curve_jackknife(fit_of(fit), Run.of(1, 0)).values - fit.params.to_numpy()
+    exact = np.array(list(map(without, range(24)))) - fit.params.to_numpy()
+    assert np.abs(found - exact).max() < 0.15 * np.abs(exact).max()  # One step, not a refit.

@@ -146,6 +146,20 @@ def test_a_finite_estimate_on_a_ridge_has_no_upper_limit():
     assert "too short" in failures(fit)["interval"]
 
 
+@pytest.mark.parametrize(
+    ("table", "family"),
+    [
+        ([0, 0, 5], "chao"),
+        ([500, 20, 8, 2], "zotgeom"),
+        ([50, 20, 8, 2], "oichao"),
+        ([0, 1], "ztpoisson"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:No unit has a count")
+def test_a_table_has_no_thin_level(table, family):
+    assert "levels" not in failures(fit_table(table, family))
+
+
 def test_an_infinite_estimate_fails_without_a_second_note():
     fit = fit_groups(small=[64])
     assert failures(fit) == {"estimate": fit.message}

@@ -88,7 +88,8 @@ def test_the_immigrant_study(run):
     done = run("estimate", path, formula, "--bootstrap", "10000", "--seed", "1")
     assert (done.status, done.err) == (0, "")
     assert "Estimate of N 12,690.35 Standard error 2,808.17" in done.words
-    note = done.words.partition("Note: ")[2]
+    assert "without it N is infinite in level 'Surinam' of nation" in done.words
+    note = done.words.rpartition("Note: ")[2]
     assert float(note.partition("%")[0]) == pytest.approx(40, abs=3)
     assert (
         "so the upper limit is infinite. The cause is too few recaptures in level 'Surinam'" in note
@@ -100,7 +101,8 @@ def test_the_demo_shows_the_truth_and_needs_no_extra(run, monkeypatch):
         monkeypatch.setitem(sys.modules, extra, None)
     done = run("demo", "--save", "demo.csv")
     assert (done.status, done.err) == (0, "")
-    assert "Estimate of N 4,925.14 True N 5,000" in done.words
+    assert "Estimate of N 4,808.52 True N 5,000" in done.words
+    assert "ztpoisson_lognormal" in done.words
     assert cj.read_table("demo.csv").to_dict("list") == cj.datasets.register().to_dict("list")
     assert "Plots need matplotlib" in run("estimate", *MODEL, "--plot", "a.png").err
 
@@ -371,3 +373,24 @@ def test_a_slip_names_the_flag_that_mends_it(tmp_path, capsys):
     options = ["--weights", "units", "--offset", "log(t, base=2)"]
     assert main(["estimate", str(path), "y ~ 1", *options]) == 0
     assert "146.77" in capsys.readouterr().out
+
+
+def test_a_bca_interval_and_the_checks(run, report, fit):
+    flags = ["--bootstrap", "400", "--seed", "1", "--interval", "bca", "--strata", "sex"]
+    found, boot = report(*MODEL, *flags), fit.bootstrap(400, seed=1)
+    limits = found["bootstrap"]["interval"]
+    assert (limits["kind"], limits["low"], limits["high"]) == pytest.approx(
+        ("bca", *boot.interval("bca"))
+    )
+    lows = [stratum["low"] for stratum in found["bootstrap"]["strata"]]
+    assert lows == pytest.approx(boot.strata("sex", interval="bca")["low"].tolist())
+    assert [row["detail"] for row in found["checks"]] == fit.check().table["detail"].tolist()
+    assert "95% BCa interval" in run("estimate", *MODEL, *flags).words
+    assert "needs --bootstrap" in run("estimate", *MODEL, "--interval", "bca").err
+
+
+def test_a_misfit_points_to_the_broad_set(run):
+    cj.datasets.frequency_table("golf_tees").to_csv("tees.csv", index=False)
+    words = "estimate", "tees.csv", "y ~ 1", "--weights", "units"
+    assert "Try other families, with --family broad." in run(*words).words
+    assert "Best ztpoisson_mixture" in run(*words, "--family", "broad").words

@@ -165,12 +165,14 @@ def test_an_infinite_winner_gives_a_finite_lower_limit():
     assert (seen.mean(), seen.var()) == pytest.approx((1621, 1621), rel=0.1)
 
 
-BROAD = [*DEFAULT, "ztcom_poisson", "oiztpoisson", "oiztgeom", "ztpoisson_lognormal"]
+BROAD = [*DEFAULT, "oiztpoisson", "oiztgeom", "ztcom_poisson", "ztpoisson_lognormal"]
 BROAD += ["ztpoisson_mixture40", "ztpoisson_mixture"]
 
 
 def test_the_broad_set_by_its_name():
-    assert list(compare("broad").fits) == BROAD
+    broad = compare("broad")
+    assert list(broad.fits) == BROAD
+    assert any("hid after one capture" in note for note in broad.summary().notes)
     assert list(compare(["chao", "Broad", "zt-geom"]).fits) == [
         "chao",
         BROAD[0],
@@ -179,6 +181,14 @@ def test_the_broad_set_by_its_name():
     ]
     with pytest.raises(cj.InputError, match=r'set of families.*cj.compare\(formula, data, "broad"'):
         cj.estimate_popsize("y ~ 1", CLOSE, "broad")
+
+
+@pytest.mark.parametrize("f", [[40, 6], [9, 1], [300, 20], [5, 7]])
+@quiet
+def test_every_broad_candidate_finishes_on_a_table_of_two_counts(f):
+    broad = compare("broad", {"y": [1, 2], "f": f})
+    assert broad.ranked == BROAD
+    assert broad.fits["ztcom_poisson"].popsize.estimate == pytest.approx(sum(f))
 
 
 @pytest.mark.filterwarnings("ignore::capjax.BoundaryWarning")

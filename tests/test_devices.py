@@ -27,6 +27,8 @@ data = pd.read_csv({path!r})
 boots = [cj.estimate_popsize(formula, data).bootstrap(600, seed=4, devices="all")
          for formula in ("y_zt ~ x", "y_zt ~ group")]
 seed = cj.estimate_popsize("y_zt ~ group", data).bootstrap(1, devices="all").seed
+if jax.process_count() > 1 and jax.process_index() == 0:
+    boots[1].interval("bca", 0.8)  # It must not wait for the other process.
 print(json.dumps([jax.device_count(), seed, [boot.replicates.tolist() for boot in boots]]))
 """
 CLUSTER = """

@@ -10,7 +10,7 @@ from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.selection.compare import compare
 
 _FORMULA = "contacts ~ sex + region"  # Age matters too, and so acts as an unmeasured difference.
-_REPLICATES = 2000
+_REPLICATES = 1000
 
 
 def demo(args: Namespace, console: Console) -> Outcome:
@@ -25,12 +25,11 @@ def demo(args: Namespace, console: Console) -> Outcome:
     )
     comparison = compare(_FORMULA, people, "broad")
     console.report(comparison.summary())
-    fit = comparison.best
     console.print("Choosing again in each resample. Compiling nine families takes a while.\n")
     boot = comparison.bootstrap(_REPLICATES, seed=1)
     facts = {
         "Observed units": f"{len(people):,}",
-        "Estimate of N": amount(fit.popsize.estimate),
+        "Estimate of N": amount(boot.estimate),
         "True N": f"{people.attrs['true_size']:,}",
         "95% bootstrap interval": f"{span(boot.interval())} ({len(boot.replicates):,} replicates)",
     }

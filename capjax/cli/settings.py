@@ -13,7 +13,7 @@ import pandas as pd
 
 import capjax
 from capjax.errors import InputError, choose, listing
-from capjax.families.catalogue import expand_sets, get_family
+from capjax.families.catalogue import expand_broad, get_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.modifiers import zero_truncated
@@ -82,7 +82,8 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
 def families_of(args: Namespace) -> list[Family]:
     """The families that were named, built in or from Python files."""
     sources = ((name, _FAMILY_FILE.fullmatch(name)) for name in _family_names(args))
-    return [_from_file(Path(m[1]), m[2]) if m else get_family(name) for name, m in sources]
+    named = [_from_file(Path(m[1]), m[2]) if m else name for name, m in sources]
+    return list(map(get_family, expand_broad(named)))
 
 
 def family_files(args: Namespace) -> list[str]:
@@ -92,7 +93,7 @@ def family_files(args: Namespace) -> list[str]:
 
 def _family_names(args: Namespace) -> list[str]:
     texts = args.family or ["ztpoisson"]
-    return expand_sets(name for text in texts for name in split_commas([text]) or [text])
+    return [name for text in texts for name in split_commas([text]) or [text]]
 
 
 def _from_file(path: Path, name: str | None) -> Family:

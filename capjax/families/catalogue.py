@@ -10,6 +10,7 @@ from capjax.families.builtin import further
 from capjax.families.builtin.counts import geom, negbin, poisson
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
+from capjax.families.links import SOFTPLUS
 from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncated, zero_truncated
 from capjax.families.support import Window
 from capjax.typing import T
@@ -65,30 +66,34 @@ FURTHER_FAMILIES = {
     family.name: family for base in FURTHER_DISTRIBUTIONS for family in _variants(base)
 } | {"ztpoisson_mixture40": zero_truncated(further.poisson_mixture40)}
 
-FAMILY_SETS = {
-    "broad": (
-        "ztpoisson",
-        "ztgeom",
-        "ztnegbin",
-        "ztcom_poisson",
-        "oiztpoisson",
-        "oiztgeom",
-        "ztpoisson_lognormal",
-        "ztpoisson_mixture40",
-        "ztpoisson_mixture",
-    )
-}
-"""Candidates for a comparison, under one name. Between equal fits, the earlier is taken."""
+_KNOWN = FAMILIES | FURTHER_FAMILIES
+BROAD = (
+    *(_KNOWN[name] for name in ("ztpoisson", "ztgeom", "ztnegbin", "oiztpoisson", "oiztgeom")),
+    # With no count above two, log(lam) grows in proportion to nu. A log link would bend that ridge.
+    _KNOWN["ztcom_poisson"].with_links({"nu": SOFTPLUS}),
+    *(_KNOWN[f"ztpoisson_{name}"] for name in ("lognormal", "mixture40", "mixture")),
+)
+"""The candidates that "broad" stands for. Between equal fits, the earlier is taken."""
 
 
-def expand_sets(candidates: Iterable[T]) -> list[T | str]:
-    """With the name of a set replaced by those of its members that are not listed already."""
+def names_broad(name: object) -> bool:
+    """Whether it is the name of the broad set."""
+    return isinstance(name, str) and name.casefold() == "broad"
+
+
+def includes_broad(families: Iterable[Family]) -> bool:
+    """Whether they include the whole broad set."""
+    return {family.name for family in families}.issuperset(family.name for family in BROAD)
+
+
+def expand_broad(candidates: Iterable[T]) -> list[T | Family]:
+    """With "broad" replaced by those of its members that are not listed already."""
     given = list(candidates)
     listed = {_plain(getattr(one, "name", one)) for one in given if isinstance(one, str | Family)}
-    expanded: list[T | str] = []
+    members = [family for family in BROAD if _plain(family.name) not in listed]
+    expanded: list[T | Family] = []
     for one in given:
-        members = FAMILY_SETS.get(_plain(one)) if isinstance(one, str) else None
-        expanded += [one] if members is None else [m for m in members if _plain(m) not in listed]
+        expanded += members if names_broad(one) else [one]
     return expanded
 
 
@@ -139,11 +144,11 @@ def _plain(name: object) -> str:
 
 def named_family(name: object, also: Iterable[str] = ()) -> Family:
     """The family of this name. If there is none, the error may also suggest one of `also`."""
-    known = FAMILIES | FURTHER_FAMILIES
+    known = dict(_KNOWN)
     plain = _plain(name)
-    if plain in FAMILY_SETS:
+    if names_broad(name):
         raise InputError(
-            f'{name!r} is a set of families. Rank them with cj.compare(formula, data, "{plain}").'
+            f'{name!r} is a set of families. Rank them with cj.compare(formula, data, "broad").'
         )
     by_row = re.fullmatch(r"([\w -]*?)binom(?:ial)?\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
     if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():

@@ -109,6 +109,10 @@ def _logistic(eta: Array) -> Array:
     return jax.nn.sigmoid(eta)
 
 
+def _softplus(eta: Array) -> Array:
+    return jax.nn.softplus(eta)
+
+
 def _normal_cdf(eta: Array) -> Array:
     return jax.lax.erfc(-eta / math.sqrt(2)) / 2
 
@@ -192,6 +196,8 @@ _NAMED = {
         _trusted("reciprocal", jnp.reciprocal, start=2.0, forward=np.reciprocal, exponent=-1.0),
     )
 }
+SOFTPLUS = _trusted("softplus", _softplus, bounds=(-100.0, math.inf), image=POSITIVE)
+"""Like the log link near zero, and like the identity far from it."""
 
 
 def as_link(link: str | Link) -> Link:

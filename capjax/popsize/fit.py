@@ -54,8 +54,10 @@ class PopulationFit(RegressionFit):
     @property
     def unpenalised(self) -> "PopulationFit":
         """The maximum of the plain likelihood. Its message is not worded."""
-        if self.problem.spec.penalty is None:
-            return self
+        return self if self.problem.spec.penalty is None else self._without_penalty
+
+    @cached_property
+    def _without_penalty(self) -> "PopulationFit":
         problem = replace(self.problem, spec=replace(self.problem.spec, penalty=None))
         solution = problem.refit([])
         return replace(

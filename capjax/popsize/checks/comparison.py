@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from capjax.errors import listing
-from capjax.families.catalogue import FAMILY_SETS
+from capjax.families.catalogue import includes_broad
 from capjax.popsize.checks.fit import outcomes
 from capjax.popsize.checks.frequencies import frequency_test
 from capjax.popsize.fit import PopulationFit
@@ -26,7 +26,7 @@ def misfit_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
         return [
             f"The counts do not follow the winner, {misfit}. They do follow {listing(fitting)}."
         ]
-    if {fit.family.name for fit in fits.values()}.issuperset(FAMILY_SETS["broad"]):
+    if includes_broad(fit.family for fit in fits.values()):
         remedy = "Add covariates or other families, or leave a long tail out with `max_count`."
     else:
         remedy = 'Try more families, with cj.compare(formula, data, "broad").'

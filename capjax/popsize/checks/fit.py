@@ -15,7 +15,7 @@ def outcomes(fit: PopulationFit) -> dict[str, Outcome]:
     found = {"estimate": Outcome(is_finite, "N is finite" if is_finite else fit.message)}
     if fit.is_usable:
         found["frequencies"] = check_frequencies(fit)
-    if is_finite:
+    if is_finite and fit.in_likelihood.any():
         found["units"] = check_units(fit)
         found["levels"] = check_levels(fit)
         found["interval"] = check_interval(fit)

@@ -72,7 +72,7 @@ def check_frequencies(fit: PopulationFit) -> Outcome:
     test = frequency_test(fit)
     if test.passed:
         is_saturated = test.df <= len(fit.family.parameters)
-        return Outcome(True, "too few distinct counts to test" if is_saturated else test.figures)
+        return Outcome(True, "too few cells to test" if is_saturated else test.figures)
     return Outcome(
         False,
         f"The counts do not follow {fit.family.name} ({test.figures}): {test.worst_cell}. N "
@@ -90,6 +90,7 @@ def frequency_test(fit: PopulationFit) -> FrequencyTest:
     observed, expected, scale = _frequencies(fit, high)
     starts = _cell_starts(expected)
     observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
+    expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
     deviances = 2 * scipy.special.kl_div(observed, expected).clip(min=0)
     deviances /= 1 + 1 / (6 * np.maximum(expected, _LEAST_EXPECTED))  # Each then has a mean of one.
     weight = fit.rows.unit_weight * fit.in_likelihood
@@ -144,15 +145,16 @@ def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
         log_p = log_p.reshape(len(counts), -1)
         is_possible = (counts[:, None] <= highest) & ~np.isnan(log_p)
         found = np.append(found, np.exp(np.where(is_possible, log_p, -np.inf)) @ units)
-    return np.append(found, max(total - found.sum(), _NEGLIGIBLE * total))
+    return np.append(found, max(total - found.sum(), 0.0))
 
 
 def _cell_starts(expected: Array) -> Array:
     """Where each cell begins. What is left at the end is a cell too, however little it expects."""
     below = np.append(0.0, np.cumsum(expected))
     starts = [0]
-    while (end := np.searchsorted(below, below[starts[-1]] + _LEAST_EXPECTED)) < len(expected):
+    least = max(_LEAST_EXPECTED, 10 * _NEGLIGIBLE * below[-1])
+    while (end := np.searchsorted(below, below[starts[-1]] + least)) < len(expected):
         starts.append(int(end))
-    if expected[-1] >= _LEAST_EXPECTED and starts[-1] < len(expected) - 1:
+    if expected[-1] >= least and starts[-1] < len(expected) - 1:
         starts.append(len(expected) - 1)  # The table was cut short of most units.
     return np.array(starts)

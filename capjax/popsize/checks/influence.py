@@ -44,10 +44,12 @@ def check_levels(fit: PopulationFit) -> Outcome:
     unseen = np.where(cells.weight > 0, cells.weight * fit.odds, 0.0)
     weak = (fit.log_odds_variances > _WEAK) & (unseen > 0)
     carried = unseen[weak].sum() / max(unseen.sum(), 1.0)
-    seen = cells.weight[weak].sum() / cells.weight.sum()
-    if carried <= _CARRIED or carried <= 2 * seen or unseen[weak].sum() < fit.size.estimate / 10:
+    is_much = carried > _CARRIED and unseen[weak].sum() > fit.size.estimate / 10
+    there = _alike(fit, weak) if is_much else weak
+    seen = cells.weight[there].sum() / cells.weight.sum()
+    if not is_much or carried <= 2 * seen:
         return Outcome(True, "no thin part of the data holds most of the unseen")
-    place = fit.describe_place(_alike(fit, weak))
+    place = fit.describe_place(there)
     return Outcome(
         False,
         f"{carried:.0%} of the unseen are put in {place}, with {seen:.0%} of "
@@ -74,7 +76,7 @@ def _suspects(fit: PopulationFit) -> Index:
     in_odds = np.abs((steps * fit.log_odds_slopes).sum(axis=1))
     rows = []
     for effect, limit in ((in_size, _WORTH_A_REFIT), (in_odds, _LONG_STEP)):
-        by_row = np.nan_to_num(effect[cell] * fit.rows.unit_weight)
+        by_row = np.where(np.isfinite(effect), effect, 0.0)[cell] * fit.rows.unit_weight
         rows += [by_row.argmax()] if by_row.max() > limit else []
     return np.array(list(dict.fromkeys(rows)), dtype=np.intp)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.families.catalogue import FAMILY_SETS, expand_sets, get_family
+from capjax.families.catalogue import expand_broad, get_family, names_broad
 from capjax.families.family import Family
 from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
@@ -32,14 +32,14 @@ def specifications(
         if name not in _OPTIONS:
             known = suggestion(name, ("families", "criterion", *_OPTIONS))
             raise InputError(f"compare has no option {name!r}. {known}")
-    if isinstance(families, str) and families.casefold() in FAMILY_SETS:
+    if names_broad(families):
         families = [families]
     if isinstance(families, str) or not isinstance(families, Iterable):
         raise InputError('`families` must be a list, such as ["ztpoisson", "ztgeom"], or "broad".')
     if isinstance(families, Mapping):
         own = [_own(candidate) | {"name": name} for name, candidate in families.items()]
     else:
-        own = [_own(candidate) for candidate in expand_sets(families)]
+        own = [_own(candidate) for candidate in expand_broad(families)]
     if not own:
         raise InputError('`families` is empty. List some, such as ["ztpoisson", "ztgeom"].')
     _check_parameters(own, options)

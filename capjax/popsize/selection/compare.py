@@ -1,12 +1,12 @@
 """`compare`: several candidates for one population, ranked by an information criterion."""
 
-import math
 from collections.abc import Mapping
 from typing import Self
 
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
+from capjax.families.catalogue import includes_broad
 from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots.axes import Axes
@@ -189,17 +189,25 @@ class Comparison:
             warn(message, BoundaryWarning if on_boundary else ConvergenceWarning)
         return self
 
-    def _notes(self) -> list[str]:
+    def _ending_notes(self) -> list[str]:
+        """The message of the winner and of any failure. The other losers share a note."""
         ended = {name: fit for name, fit in self.fits.items() if not fit.converged}
-        finite = [name for name in self.ranked if math.isfinite(self.fits[name].popsize.estimate)]
-        harmless = [name for name in finite if name in ended and name != self.best_name]
-        notes = [f"{name}: {fit.message}" for name, fit in ended.items() if name not in harmless]
-        if harmless:
+        losers = [name for name in self.ranked if name in ended and name != self.best_name]
+        notes = [f"{name}: {fit.message}" for name, fit in ended.items() if name not in losers]
+        if losers:
             notes.append(
-                f"The data do not determine every parameter of {listing(harmless, 10)}, as when a "
-                "simpler family fits as well. N is finite there; each fit's `message` says more."
+                f"The data do not determine every parameter of {listing(losers, 10)}, as when a "
+                "simpler family fits as well. Each fit's `message` says more."
             )
-        notes += comparison_notes(self._ranking.fits, self.best_name)
+        return notes
+
+    def _notes(self) -> list[str]:
+        notes = [*self._ending_notes(), *comparison_notes(self._ranking.fits, self.best_name)]
+        if includes_broad(fit.family for fit in self.fits.values()):
+            notes.append(
+                "Extra ones are taken to be units that hid after one capture (oizt*). If they "
+                "would otherwise have gone unseen (ztoi*), N is lower. Counts cannot tell which."
+            )
         if apart := [name for name, f in self.fits.items() if f.family.fit_window != self._window]:
             notes.append(
                 f"Likelihoods of different counts cannot be compared, so the ranking leaves out "

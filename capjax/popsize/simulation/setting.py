@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from capjax.errors import InputError, listing
-from capjax.families.catalogue import FAMILY_SETS, expand_sets, truncated_family
+from capjax.families.catalogue import expand_broad, names_broad, truncated_family
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.options import configured
@@ -96,7 +96,7 @@ def _of_comparison(
 
 def _listed(family: Model | Iterable[Model]) -> list[Family]:
     if isinstance(family, str):
-        family = [family] if family.casefold() in FAMILY_SETS else truncated_family(family)
+        family = [family] if names_broad(family) else truncated_family(family)
     if not isinstance(family, Iterable):
         return [truncated_family(family)]
     if isinstance(family, Mapping) or any(isinstance(one, Mapping) for one in family):
@@ -104,7 +104,7 @@ def _listed(family: Model | Iterable[Model]) -> list[Family]:
             "`family` takes a list of families. For candidates with settings of their own, pass "
             "the result of cj.compare as the truth."
         )
-    families = list(map(truncated_family, expand_sets(family)))
+    families = list(map(truncated_family, expand_broad(family)))
     if not families or len({one.name for one in families}) < len(families):
         raise InputError('`family` must list each candidate once, such as ["ztpoisson", "ztgeom"].')
     if len(windows := {str(one.fit_window) for one in families}) > 1:
