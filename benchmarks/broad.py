@@ -23,6 +23,7 @@ def _tables() -> dict[str, pd.DataFrame]:
     drawn = {truth.name: truth.draw(np.random.default_rng(1))["y"] for truth in SIMULATED}
     return {
         **{name: cj.datasets.frequency_table(name) for name in PUBLISHED},
+        "three counts": pd.DataFrame({"y": [1, 2, 3], "units": [60, 12, 1]}),
         **{name: y.value_counts().rename("units").reset_index() for name, y in drawn.items()},
     }
 

@@ -1,6 +1,6 @@
 """Why the broad set has the members that it has.
 
-Every family of a pool is refitted to the same resamples, and AIC chooses within each rival set.
+All members are refitted to the same resamples, and AIC chooses among all but one of them.
 The populations have other seeds than those of `benchmarks.coverage`, which measures the result.
 `python -m benchmarks.candidates [SAMPLES]` prints the coverage and the median width over N.
 """
@@ -21,18 +21,29 @@ from capjax.popsize.selection.ranking import Ranking
 from capjax.runtime.progress import Run
 
 BROAD = tuple(family.name for family in FAMILIES)
-FURTHER = ("oiztnegbin",)
 SETS = {
     "broad": BROAD,
     **{f"without {name}": tuple(one for one in BROAD if one != name) for name in BROAD[3:]},
-    **{f"with {name}": (*BROAD, name) for name in FURTHER},
 }
+TELLING = [
+    truth
+    for truth in TRUTHS
+    if (truth.name, truth.size)
+    in {
+        ("Poisson", 1000),
+        ("Log-normal rates, sigma = 0.8", 10_000),
+        ("Half have 5 times the rate", 2000),
+        ("Poisson, a fifth hide", 300),
+        ("Poisson, a fifth hide", 2000),
+        ("Gamma rates, alpha = 1, a fifth hide", 10_000),
+    }
+]
 SAMPLES, REPLICATES = 100, 500
 
 
 def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
     """Those of each set's percentile interval."""
-    comparison = cj.compare(truth.formula, data, ["broad", *FURTHER])
+    comparison = cj.compare(truth.formula, data, "broad")
     ranking = Ranking({name: fit_of(comparison.fits[name]) for name in comparison.ranked}, "aic")
     source = resampler(comparison.best, patterns_of(comparison.best), "semiparametric", number)
     run = Run.of(REPLICATES, number, progress=False)
@@ -47,10 +58,9 @@ def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
 
 
 def main(samples: int) -> None:
-    """A row for each truth without covariates."""
+    """A row for each truth."""
     print("Truth", "N", *SETS, sep=" | ")
-    truths = [truth for truth in TRUTHS if not truth.covariates]
-    for truth, found in studied(limits, samples, seed=2, truths=truths):
+    for truth, found in studied(limits, samples, seed=2, truths=TELLING):
         covered, widths = covers(found, truth.size), relative_width(found, truth.size)
         cells = (f"{share:.0%}, {width:.2f}" for share, width in zip(covered, widths, strict=True))
         print(truth.name, truth.size, *cells, sep=" | ", flush=True)

@@ -146,6 +146,11 @@ def test_coefficients(model):
         assert found.loc[name].tolist() == expected
 
 
+def test_rounding_in_the_jackknife_is_no_skew():
+    replicates, noise = np.linspace(-1, 1, 201), np.array([0, 0, 0, 1e-12])
+    assert bca_interval(replicates, 0.0, noise, np.ones(4), 0.9)[0] == pytest.approx((-0.9, 0.9))
+
+
 def test_groups_of_units_keep_the_acceleration():
     rng = np.random.default_rng(3)
     x, units = rng.lognormal(0, 1.5, 20_000), rng.integers(0, 4, 20_000).astype(float)

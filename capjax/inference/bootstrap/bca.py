@@ -17,7 +17,7 @@ from capjax.inference.intervals import Interval, critical_value, percentile_inte
 from capjax.typing import Array, Float, PerReplicate
 
 _NORMAL = NormalDist()
-_TIED = 1e-6  # Of the replicates' spread: the error of a refit.
+_REFIT_ERROR = 1e-6  # Of the replicates' spread.
 
 
 class Jackknifed(NamedTuple):
@@ -45,11 +45,14 @@ class Doubt(Enum):
     )
 
 
-def acceleration(values: PerReplicate, repeats: PerReplicate) -> float:
-    """sum w d^3 / (6 (sum w d^2)^1.5), where d is the mean of the finite values less each."""
+def acceleration(values: PerReplicate, repeats: PerReplicate, error: float = 0.0) -> float:
+    """sum w d^3 / (6 (sum w d^2)^1.5), where d is the mean of the finite values less each.
+
+    It is zero if they differ by no more than their `error`, as when a bound holds a coefficient.
+    """
     finite = np.isfinite(values)
     values, repeats = values[finite], repeats[finite]
-    if not values.size or not np.ptp(values):
+    if not values.size or np.ptp(values) <= error:
         return 0.0
     d = (np.average(values, weights=repeats) - values) / np.ptp(values)
     return float(repeats @ d**3 / (6 * (repeats @ d**2) ** 1.5))
@@ -69,11 +72,13 @@ def bca_interval(
         return percentile_interval(values, level), []
     if not math.isfinite(estimate):
         return percentile_interval(values, level), [Doubt.NO_ESTIMATE]
-    below = _share_below(values, estimate)
+    error = _refit_error(values, estimate)
+    # One that equals the estimate, as many do for a small table, counts as half below it.
+    below = ((values < estimate - error).mean() + (values <= estimate + error).mean()) / 2
     if below in (0, 1):
         return (math.nan, math.nan), [Doubt.ONE_SIDED]
     bias = _NORMAL.inv_cdf(below)
-    a = acceleration(deletions, repeats)
+    a = acceleration(deletions, repeats, error)
     shares = [_adjusted(bias, a, z) for z in (-critical, critical)]
     low, high = quantiles(values, shares)
     beyond = [share * (values.size - 1) for share in (shares[0], 1 - shares[1])]
@@ -103,13 +108,11 @@ def bca_intervals(
     return [limits for limits, _ in found]
 
 
-def _share_below(values: PerReplicate, estimate: float) -> float:
-    """One that equals the estimate, as many do for a small table, counts as half below it."""
-    errors = values - estimate
-    sizes = np.abs(errors[np.isfinite(errors)])
-    tolerance = _TIED * np.quantile(sizes, 0.75) if sizes.size else 0.0
-    tolerance = max(tolerance, 1e-12 * abs(estimate))
-    return float((errors < -tolerance).mean() + (np.abs(errors) <= tolerance).mean() / 2)
+def _refit_error(replicates: PerReplicate, estimate: float) -> float:
+    """The difference below which two estimates count as equal."""
+    distances = np.abs(replicates[np.isfinite(replicates)] - estimate)
+    spread = np.quantile(distances, 0.9) if distances.size else 0.0
+    return float(max(_REFIT_ERROR * spread, 1e-12 * abs(estimate)))
 
 
 def _adjusted(bias: float, a: float, z: float) -> float:

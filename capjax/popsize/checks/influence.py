@@ -15,7 +15,7 @@ from capjax.typing import Index, Mask
 _DECISIVE = 1.4
 """A factor in N that one unit should not make. With r recaptures in all, one makes r / (r - 1)."""
 _WORTH_A_REFIT = 0.15  # The share of N that one step attributes to a unit.
-_LONG_STEP = 0.7  # Standard errors squared. A level's only recapture moves its odds by about one.
+_LONG_STEP = 0.7  # In a unit's own log-odds. A level's only recapture moves them by about one.
 _WEAK = 0.3  # A variance of the log-odds, which is about 1 / r in a level with r recaptures.
 _CARRIED = 0.5  # The share of the unseen that such levels should not hold.
 
@@ -49,10 +49,9 @@ def check_levels(fit: PopulationFit) -> Outcome:
     seen = cells.weight[there].sum() / cells.weight.sum()
     if not is_much or carried <= 2 * seen:
         return Outcome(True, "no thin part of the data holds most of the unseen")
-    place = fit.describe_place(there)
     return Outcome(
         False,
-        f"{carried:.0%} of the unseen are put in {place}, with {seen:.0%} of "
+        f"{carried:.0%} of the unseen are put in {fit.describe_place(there)}, with {seen:.0%} of "
         "the observed units and too few recaptures to tell. Merge sparse levels or simplify the "
         "formula, or report that part by itself with strata().",
     )

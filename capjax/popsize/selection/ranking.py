@@ -58,9 +58,8 @@ class Ranking(NamedTuple):
     def refits(self, source: Resampler, run: Run, *, to_the_end: Collection[str]) -> Refits:
         """Each candidate's fit of each sample.
 
-        A mixture or an integral is slowest where it fits no better than a simpler
-        family. So it is refitted last, and gives up wherever it cannot win, unless it is named in
-        `to_the_end`.
+        A mixture or an integral is slowest where it fits no better than a simpler family. So it
+        is refitted last, and gives up wherever it cannot win, unless it is in `to_the_end`.
         """
         patterns = self.patterns()
         with_llf = len(self.fits) > 1
@@ -108,6 +107,6 @@ def _may_give_up(fit: PopulationFit) -> bool:
 
 
 def _scores(refits: Replicates, price: float) -> Array:
-    return np.where(
-        np.isnan(refits.statistic), np.inf, price - 2 * np.nan_to_num(refits.value, neginf=0)
-    )
+    """A lone candidate has no log-likelihood, and needs none."""
+    llf = np.where(np.isfinite(refits.value), refits.value, 0.0)
+    return np.where(np.isnan(refits.statistic), np.inf, price - 2 * llf)

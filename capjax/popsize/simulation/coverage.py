@@ -89,26 +89,23 @@ def coverage(
     population = Population(size, formula, data, formulas, exposure)
     options = Options(penalty, columns, fixed, max_count, censored_at)
     specs, scenario = setting(truth, family, params, population, options, run.seed)
-    (name, spec), *rivals = specs.items()
-    kinds = _kinds(intervals, spec.family, several=bool(rivals))
+    name, spec = next(iter(specs.items()))
+    several = len(specs) > 1
+    kinds = _kinds(intervals, spec.family, several=several)
     is_resampled = not set(kinds).isdisjoint(BOOTSTRAP_INTERVALS)
     if not is_resampled and (replicates, kind) != (None, None):
         raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
-    if not rivals and criterion is not None:
+    if not several and criterion is not None:
         raise InputError('`criterion` needs several candidates, as in family="broad".')
-    if rivals or is_resampled:
-        usual = truth.criterion if isinstance(truth, Comparison) else "aic"
-        criterion = choose("criterion", criterion or usual, ("aic", "bic"))
-        kind = choose("bootstrap", kind or ("semiparametric" if rivals else "parametric"), KINDS)
-        each = Run.of(
-            _REPLICATES if replicates is None else replicates, run.seed, None, devices, False
-        )
-        found = run.map(
-            Studies(specs, scenario, criterion, kinds, level, kind, each._replace(alone=True)), 1
-        )
-        name = (
-            f"the choice among {len(specs)} candidates by {criterion.upper()}" if rivals else name
-        )
+    usual = truth.criterion if isinstance(truth, Comparison) else "aic"
+    criterion = choose("criterion", criterion or usual, ("aic", "bic"))
+    kind = choose("bootstrap", kind or ("semiparametric" if several else "parametric"), KINDS)
+    if several:
+        name = f"the choice among {len(specs)} candidates by {criterion.upper()}"
+    if several or is_resampled:
+        count = _REPLICATES if replicates is None else replicates
+        each = Run.of(count, run.seed, devices=devices, progress=False)._replace(alone=True)
+        found = run.map(Studies(specs, scenario, criterion, kinds, level, kind, each), 1)
     else:
         task = Samples(spec, scenario, kinds, level, run)
         found = run.map(task, task.refitter.batcher.call_size)
