@@ -134,12 +134,20 @@ MODELS = {
     ),
 }
 
+ESTIMATES = {
+    **dict.fromkeys(("mle", "sum"), lambda data: [-np.log(data["y"].mean())]),
+    "nls": lambda data: optimize.curve_fit(
+        lambda x, a, b: a * np.exp(-b * x), data["x"], data["y"], [3, 1], ftol=1e-14, xtol=1e-14
+    )[0],
+}
+
 
 @pytest.mark.parametrize("model", MODELS)
 def test_coefficients(model):
     data, fit, options = MODELS[model]
     boot = fit(data).bootstrap(200, seed=1, **options)
-    deletions = np.array([pd.Series(fit(data.drop(index=i)).params) for i in data.index])
+    estimate = ESTIMATES.get(model, lambda rest: fit(rest).params)
+    deletions = np.array([estimate(data.drop(index=i)) for i in data.index])
     found = pickle.loads(pickle.dumps(boot)).interval("bca")
     for j, name in enumerate(boot.estimate.index):
         expected = formula(boot.params[name], boot.estimate[name], deletions[:, j])

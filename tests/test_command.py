@@ -101,7 +101,7 @@ def test_the_demo_shows_the_truth_and_needs_no_extra(run, monkeypatch):
         monkeypatch.setitem(sys.modules, extra, None)
     done = run("demo", "--save", "demo.csv")
     assert (done.status, done.err) == (0, "")
-    assert "Estimate of N 4,808.52 True N 5,000" in done.words
+    assert "Estimate of N 4,227.67 True N 5,000" in done.words
     assert "ztpoisson_lognormal" in done.words
     assert cj.read_table("demo.csv").to_dict("list") == cj.datasets.register().to_dict("list")
     assert "Plots need matplotlib" in run("estimate", *MODEL, "--plot", "a.png").err

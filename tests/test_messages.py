@@ -91,7 +91,7 @@ def test_the_causes_cover_all_infinite_replicates_and_the_main_one_leads():
 def test_many_rare_levels_are_one_cause():
     table = {"y": [1, 2] * 40, "g": np.repeat([f"g{i}" for i in range(40)], 2), "f": [20, 4] * 40}
     text = said(cj.estimate_popsize("y ~ g", table, weights="f").bootstrap, 200, seed=1)
-    assert "The cause is too few recaptures in some level (100% of them): level 'g" in text
+    assert re.search(r"is too few recaptures in level 'g.* more: in all, 100% of them", text)
 
 
 @pytest.mark.filterwarnings("ignore::capjax.BoundaryWarning")

@@ -9,8 +9,8 @@ from capjax.datasets.simulated import register
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.selection.compare import compare
 
-_FORMULA = "contacts ~ sex + region"  # Age matters too, and so acts as an unmeasured difference.
-_REPLICATES = 1000
+_FORMULA = "contacts ~ 1"  # Sex, age and region then act as unmeasured differences.
+_REPLICATES = 2000
 
 
 def demo(args: Namespace, console: Console) -> Outcome:
@@ -35,7 +35,8 @@ def demo(args: Namespace, console: Console) -> Outcome:
     }
     console.report(Summary("The estimate and the truth", [Table.of_facts("", facts)]))
     console.print(
-        f'With a file of your own:\n  capjax estimate {args.save or "FILE"} "{_FORMULA}" '
+        f"With a file of your own, and its covariates:\n  capjax estimate {args.save or 'FILE'} "
+        '"contacts ~ sex + region" '
         f"--family broad --bootstrap {_REPLICATES} --seed 1"
     )
     return "interrupted" if boot.interrupted else "done"

@@ -164,14 +164,16 @@ def named_causes(fit: PopulationFit, causes: Causes, *, brief: bool = False) -> 
 
 
 def _where(causes: Causes, reason: Reason, *, brief: bool) -> str:
-    levels = {level: share for (own, level), share in causes.levels.items() if own == reason}
-    whole = "" if brief else f" ({causes.reasons[reason]:.0%} of them)"
-    if not levels:
-        return ("some rows" if reason.extent == "rows" else "the whole sample") + whole
-    if len(levels) == 1 or brief:
-        return next(iter(levels)) + whole
-    each = listing((f"{level} ({share:.0%})" for level, share in levels.items()), 3)
-    return f"some level{whole}: {each}"
+    """The place with its share. Of several levels, the commonest are named."""
+    levels = [(level, share) for (own, level), share in causes.levels.items() if own == reason]
+    whole = f"{causes.reasons[reason]:.0%} of them"
+    elsewhere = "some rows" if reason.extent == "rows" else "the whole sample"
+    first = levels[0][0] if levels else elsewhere
+    if brief:
+        return first
+    if len(levels) <= 1:
+        return f"{first} ({whole})"
+    return f"{listing((f'{level} ({share:.0%})' for level, share in levels), 3)}: in all, {whole}"
 
 
 def _what(fit: PopulationFit, reason: Reason) -> str:
