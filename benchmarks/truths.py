@@ -125,7 +125,8 @@ def studied(
 def _one(
     measure: Callable[[Truth, pd.DataFrame, int], np.ndarray], truth: Truth, seed: int, number: int
 ) -> np.ndarray:
-    data = truth.draw(np.random.default_rng([seed, TRUTHS.index(truth), number]))
+    place = TRUTHS.index(truth) if truth in TRUTHS else len(TRUTHS)
+    data = truth.draw(np.random.default_rng([seed, place, number]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cj.CapjaxWarning)
         return measure(truth, data, number)
