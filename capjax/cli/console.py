@@ -38,9 +38,8 @@ def as_flags(message: str) -> str:
     message = re.sub(r"\bmax_count=(\d+)", r"--max-count \1", message)
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = message.replace('cj.compare(formula, data, "broad")', "--family broad")
-    message = message.replace("strata()", "--strata").replace(
-        "influence()", "--plot dfpopsize=FILE"
-    )
+    message = message.replace("strata()", "--strata")
+    message = message.replace("influence()", "--plot dfpopsize=FILE")
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)
     return message.replace("bootstrap()", "--bootstrap").replace("`by`", "--strata")
 

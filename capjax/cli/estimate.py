@@ -13,6 +13,7 @@ from capjax.errors import InputError, choose, whole_number
 from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
 from capjax.inference.result import fit_of
+from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.schemes import KINDS
 from capjax.popsize.selection.compare import compare
@@ -43,6 +44,8 @@ def estimate(args: Namespace, console: Console) -> Outcome:
         _bootstrap(args, study)
     if args.replicates and study.boot is not None:
         write_csv(replicate_table(study.boot), args.replicates)
+    if study.boot is not None and not study.boot.interrupted:
+        _bootstrap_intervals(args, study, study.boot)
     for summary in study.bootstrap_summaries() if to_screen else ():
         console.report(summary)
     if not to_screen:
@@ -114,13 +117,15 @@ def _bootstrap(args: Namespace, study: Study) -> None:
         study.boot = study.comparison.bootstrap(args.bootstrap, average=args.average, **options)
     else:
         study.boot = study.fit.bootstrap(args.bootstrap, **options)
-    if study.boot.interrupted:
-        return
+
+
+def _bootstrap_intervals(args: Namespace, study: Study, boot: PopsizeBootstrap) -> None:
+    """These can take long, so they come after the replicates are written."""
     kind = "bca" if args.interval == "bca" else "percentile"
     if kind == "bca":
-        study.bca = study.boot.interval(kind, args.level)
+        study.bca = boot.interval(kind, args.level)
     for name, by in _strata(args).items() if study.comparison is None else ():
-        study.boot_strata[name] = study.boot.strata(by, interval=kind, level=args.level)
+        study.boot_strata[name] = boot.strata(by, interval=kind, level=args.level)
 
 
 def _whole_report(args: Namespace, study: Study, console: Console) -> None:

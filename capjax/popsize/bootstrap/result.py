@@ -283,9 +283,8 @@ class PopsizeBootstrap(SizeReplicates):
     def _jackknife(self) -> Jackknifed:
         source, _ = jackknife_samples(self._fit, self._patterns())
         repeats = source.jackknife.repeats
-        return Jackknifed(
-            combined(self._refit(source, self._aside(len(repeats))))[:, None], repeats
-        )
+        candidates = self._refit(source, self._aside(len(repeats)))
+        return Jackknifed(combined(candidates)[:, None], repeats)
 
     def _jackknife_of(self, groups: Strata) -> Jackknifed:
         source, row = jackknife_samples(self._fit, self._patterns(), signatures(groups))
