@@ -77,7 +77,7 @@ def bca_interval(
     below = ((values < estimate - error).mean() + (values <= estimate + error).mean()) / 2
     if below in (0, 1):
         return (math.nan, math.nan), [Doubt.ONE_SIDED]
-    bias = _NORMAL.inv_cdf(below)
+    bias = _NORMAL.inv_cdf(float(below))
     a = acceleration(deletions, repeats, error)
     shares = [_adjusted(bias, a, z) for z in (-critical, critical)]
     low, high = quantiles(values, shares)
