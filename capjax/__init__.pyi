@@ -55,7 +55,7 @@ from .popsize.selection.compare import compare as compare
 from .popsize.simulation.checking import check_family as check_family
 from .popsize.simulation.coverage import coverage as coverage
 from .popsize.size import PopulationSize as PopulationSize
-from .runtime.compiling import enable_compilation_cache as enable_compilation_cache
+from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .solvers.control import Control as Control
 from .solvers.status import Status as Status
 from .tables.events.counting import count_sightings as count_sightings

@@ -144,7 +144,7 @@ def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch):
 
 def test_importing_is_lazy_and_using_changes_no_setting(tmp_path):
     script = f"""
-        import os, sys, capjax as cj
+        import sys, capjax as cj
         assert not {{"jax", "pandas"}} & set(sys.modules)
         assert cj.links.power(2).name
         folder = cj.enable_compilation_cache({str(tmp_path)!r})
@@ -152,7 +152,7 @@ def test_importing_is_lazy_and_using_changes_no_setting(tmp_path):
         import jax
         assert not jax.config.jax_enable_x64
         assert not {{"matplotlib", "optax"}} & set(sys.modules)
-        assert os.listdir(folder)
+        assert list(folder.glob("*-cache"))
     """
     done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, b"", b"")

@@ -54,7 +54,7 @@ def _run(args: Namespace, console: Console) -> int:
 
 def _keep_compiled_programs() -> None:
     """The cache only saves time, so a folder that cannot be used is passed over in silence."""
-    from capjax.runtime.compiling import enable_compilation_cache
+    from capjax.runtime.cache import enable_compilation_cache
 
     warnings.filterwarnings("ignore", message=".*persistent compilation cache")
     own = os.environ.get("CAPJAX_CACHE_DIR")

@@ -2,15 +2,15 @@
 
 import csv
 import os
-import secrets
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
 from capjax.errors import InputError
+from capjax.runtime.atomic import written_atomically
 
 
 def check_targets(targets: Iterable[str], inputs: Iterable[str] = ()) -> None:
@@ -39,25 +39,11 @@ def _is_stream(name: str) -> bool:
     return path.is_fifo() or path.is_char_device()
 
 
-@contextmanager
-def replacing(name: str) -> Iterator[IO[bytes]]:
+def replacing(name: str) -> AbstractContextManager[IO[bytes]]:
     """A new file that takes the place of `name` once the block has succeeded."""
     if _is_stream(name):
-        with open(name, "wb") as stream:
-            yield stream
-        return
-    path = Path(os.path.realpath(name))
-    draft = path.with_name(f".capjax-{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            if path.exists():
-                draft.chmod(path.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+        return open(name, "wb")
+    return written_atomically(Path(os.path.realpath(name)))
 
 
 def write_csv(frame: pd.DataFrame, name: str) -> None:

@@ -1,13 +1,12 @@
 """Published registers, downloaded on request."""
 
 import os
-from pathlib import Path
 
 import pandas as pd
-import platformdirs
 
 from capjax.errors import InputError, choose
 from capjax.files.reading import read_table
+from capjax.runtime.cache import cache_folder
 
 SOURCE = (
     "https://raw.githubusercontent.com/ncn-foreigners/singleRcapture/"
@@ -39,8 +38,7 @@ def fetch(
     import pooch
 
     name = choose("data set", name, SHA256)
-    root = Path(os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax"))
-    folder = root / "data" if cache_dir is None else Path(cache_dir).expanduser()
+    folder = cache_folder(cache_dir, "data")
     file = f"{name}.rda"
     url = f"{base_url.rstrip('/')}/{file}"
     store = pooch.create(folder, "", registry={file: SHA256[name]}, urls={file: url})

@@ -1,15 +1,12 @@
-"""How capjax compiles: in float64, for a few padded shapes, and optionally through a disk cache."""
+"""How capjax compiles: in float64, and for a few padded shapes."""
 
 import functools
-import os
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import NamedTuple, ParamSpec
 
 import jax
 import numpy as np
-import platformdirs
 
 from capjax.runtime.snapshots import jit
 from capjax.typing import Array, T
@@ -110,18 +107,3 @@ def padded(values: Array, *shape: int) -> np.ndarray:
     result = aligned_zeros(*shape)
     result[tuple(map(slice, values.shape))] = values
     return result
-
-
-def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, so that later sessions start faster. Returns the folder.
-
-    The folder is `directory`, else the environment variable `CAPJAX_CACHE_DIR`, else the user's
-    cache folder. It holds machine code: let nobody else write to it. This changes JAX's global
-    cache settings, which is why importing capjax does not do it.
-    """
-    default = os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax")
-    path = Path(default) / "compiled" if directory is None else Path(directory)
-    path.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return path
