@@ -18,7 +18,7 @@ from capjax.inference.result import fit_of
 from capjax.popsize.schemes import patterns_of, resampler
 from capjax.popsize.selection.criteria import winner
 from capjax.popsize.selection.ranking import Ranking
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 
 BROAD = tuple(family.name for family in FAMILIES)
 SETS = {

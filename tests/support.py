@@ -10,12 +10,15 @@ import os
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import jax.monitoring
+import numpy as np
 import pandas as pd
 import pytest
 
 import capjax as cj
+from capjax.runs import threads
 
 LOCAL = Path(__file__).parent / "data"
 REFERENCE = Path(folder) if (folder := os.environ.get("CAPJAX_REFERENCE_DIR")) else None
@@ -91,3 +94,37 @@ def compilations():
         yield names
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextmanager
+def replicates_run(stop_at=None, stop=None):
+    """Collects the numbers of the replicates that are run. From `stop_at` on, raises `stop()`."""
+    numbers, run = [], threads._within_memory
+
+    def counted(task, low, high):
+        if stop_at is not None and low >= stop_at:
+            raise stop()
+        part = run(task, low, high)
+        numbers.extend(range(low, high))
+        return part
+
+    with mock.patch.object(threads, "_within_memory", counted):
+        yield numbers
+
+
+def _numbers_in(path):
+    with np.load(path) as archive:
+        return archive["replicate"].tolist()
+
+
+def held(folder):
+    """The numbers of the replicates in a checkpoint."""
+    return sorted(number for path in folder.glob("*.npz") for number in _numbers_in(path))
+
+
+def tear(folder):
+    """Cut short the checkpoint's file that holds replicate zero. Returns its replicates."""
+    (path,) = [path for path in folder.glob("*.npz") if 0 in _numbers_in(path)]
+    lost = _numbers_in(path)
+    path.write_bytes(path.read_bytes()[:-100])
+    return lost

@@ -16,7 +16,7 @@ from capjax.inference.result import fit_of
 from capjax.models.nls.bootstrap import curve_jackknife
 from capjax.popsize.strata import as_strata
 from capjax.resampling.jackknife import Jackknife
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 
 TABLE = np.array([300, 122, 38, 12, 4])
 RNG = np.random.default_rng(1)

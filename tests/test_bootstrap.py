@@ -15,7 +15,7 @@ from capjax.popsize.schemes import KINDS, patterns_of, resampler
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.run import Refitter
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 
 STORED = reference("popsize_bootstrap.json")
 LAWS = [

@@ -11,7 +11,7 @@ from capjax.popsize.schemes import patterns_of, resampler
 from capjax.popsize.selection.bootstrap import ComparisonBootstrap
 from capjax.popsize.selection.criteria import averaged, winner
 from capjax.resampling.run import Replicates
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 
 PAIR = ["ztpoisson", "ztgeom"]
 DEFAULT = [*PAIR, "ztnegbin"]

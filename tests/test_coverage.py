@@ -17,7 +17,7 @@ POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
 def poisson_samples(lam, size, seed):
     """The samples that `coverage` draws."""
     family, population = cj.get_family("ztpoisson"), Population(size, None, None, None, None)
-    return stated_scenario(family, {"lam": lam}, [family], population, seed, None).source
+    return stated_scenario(family, {"lam": lam}, [family], population, None).seeded(seed).source
 
 
 @pytest.fixture(scope="module")

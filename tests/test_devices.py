@@ -1,7 +1,6 @@
-"""Several devices and processes, memory exhaustion, and lowering for CUDA."""
+"""Several devices, memory exhaustion, and lowering for CUDA."""
 
 import json
-import socket
 import subprocess
 import sys
 import textwrap
@@ -20,58 +19,39 @@ from capjax.runtime.devices import batch_size_for
 
 SCRIPT = """
 import json, sys, jax
-jax.config.update("jax_num_cpu_devices", {devices})
-{prelude}
+jax.config.update("jax_num_cpu_devices", 3)
 import pandas as pd, capjax as cj
-data = pd.read_csv({path!r})
-boots = [cj.estimate_popsize(formula, data).bootstrap(600, seed=4, devices="all")
-         for formula in ("y_zt ~ x", "y_zt ~ group")]
-seed = cj.estimate_popsize("y_zt ~ group", data).bootstrap(1, devices="all").seed
-if jax.process_count() > 1 and jax.process_index() == 0:
-    boots[1].interval("bca", 0.8)  # It must not wait for the other process.
-print(json.dumps([jax.device_count(), seed, [boot.replicates.tolist() for boot in boots]]))
+from capjax.runtime import devices
+
+fits = [cj.estimate_popsize(f, pd.read_csv(sys.argv[1])) for f in ("y_zt ~ x", "y_zt ~ group")]
+replicates = [fit.bootstrap(600, seed=4, devices="all").replicates.tolist() for fit in fits]
+
+def ids(choice):
+    return [device.id for device in devices.local_mesh(choice).devices]
+
+def where(self, low, high):
+    places.append(jax.numpy.zeros(1).device.id)  # That of the work which the host steers.
+    return refit(self, low, high)
+
+from capjax.resampling.run import Refitter
+refit, Refitter.__call__, places = Refitter.__call__, where, []
+with jax.default_device(jax.devices()[1]):
+    chosen = [ids(None), ids(2), ids("all"), ids([jax.devices()[2]])]
+    fits[1].bootstrap(5)
+with jax.default_device("cpu"):
+    chosen.append(ids(None))
+print(json.dumps([replicates, chosen, places]))
 """
-CLUSTER = """
-jax.distributed.initialize(
-    coordinator_address="127.0.0.1:{port}", coordinator_bind_address="127.0.0.1:{port}",
-    num_processes=2, process_id={rank}, cluster_detection_method="deactivate",
-    initialization_timeout=100)
-"""
 
 
-def run_all(preludes, devices):
-    path = str(LOCAL / "sim_poisson.csv")
-    scripts = [SCRIPT.format(devices=devices, prelude=p, path=path) for p in preludes]
-    runs = [subprocess.Popen([sys.executable, "-c", s], stdout=subprocess.PIPE) for s in scripts]
-    try:
-        return [json.loads(run.communicate(timeout=300)[0].splitlines()[-1]) for run in runs]
-    finally:
-        for run in runs:
-            run.kill()
-
-
-@pytest.fixture(scope="module")
-def alone():
+def test_several_devices_give_the_same_replicates_and_the_default_one_is_respected():
+    command = [sys.executable, "-c", SCRIPT, str(LOCAL / "sim_poisson.csv")]
+    replicates, chosen, places = json.loads(subprocess.check_output(command))
     fits = [cj.estimate_popsize(f, load("sim_poisson.csv")) for f in ("y_zt ~ x", "y_zt ~ group")]
-    return np.array([fit.bootstrap(600, seed=4).replicates for fit in fits])
-
-
-def test_three_devices_give_the_same_replicates(alone):
-    [(count, _, replicates)] = run_all([""], devices=3)
-    assert count == 3
-    assert np.array(replicates) == pytest.approx(alone, rel=1e-10)
-
-
-def test_each_of_two_processes_gets_the_same_replicates(alone):
-    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
-        pytest.skip("Gloo listens on the host name's address, which is not loopback here")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    results = run_all([CLUSTER.format(port=port, rank=rank) for rank in range(2)], devices=1)
-    assert results[0][:2] == results[1][:2]
-    for count, _, replicates in results:
-        assert count == 2
-        assert np.array(replicates) == pytest.approx(alone, rel=1e-10)
+    expected = np.array([fit.bootstrap(600, seed=4).replicates for fit in fits])
+    assert np.array(replicates) == pytest.approx(expected, rel=1e-10)
+    assert chosen == [[1], [1, 0], [1, 0, 2], [2], [0]]
+    assert places == [1]
 
 
 def test_the_batch_shrinks_until_it_fits(monkeypatch):

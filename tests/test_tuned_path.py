@@ -20,7 +20,7 @@ from capjax.problems.regression import maximize
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.run import Refitter
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
 

@@ -135,6 +135,7 @@ def _bootstrap(group: Any) -> None:
     add("--seed", metavar="S", type=_count, help="default: a fresh one, which is reported")
     add("--kind", help="parametric, semiparametric or nonparametric")
     add("--average", action="store_true", help="weight several families, and do not choose one")
+    add("--checkpoint", metavar="FOLDER", help="keep finished replicates, and go on from them")
     add("--batch-size", metavar="N", type=_count, help="default: to suit the device")
     add("--devices", metavar="N", help="a number, or all")
     add("--no-progress", action="store_true", help="show no progress bar")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _OPTIONS = (
     "sep|decimal|encoding|sheet|header_row|skip_rows|names|missing|text|varying|subset|offset|"
     "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind|"
-    "exposure|columns|fixed|max_count|censored_at"
+    "exposure|columns|fixed|max_count|censored_at|checkpoint"
 )
 
 

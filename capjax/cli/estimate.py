@@ -17,12 +17,15 @@ from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.schemes import KINDS
 from capjax.popsize.selection.compare import compare
-from capjax.runtime.progress import MOST_REPLICATES
+from capjax.runs.checkpoints import as_folder
+from capjax.runs.run import MOST_REPLICATES
 
 Outcome = Literal["done", "unreliable", "interrupted"]
 
 _NEEDS = {
-    **dict.fromkeys(("replicates", "kind", "average", "batch_size", "devices"), "bootstrap"),
+    **dict.fromkeys(
+        ("replicates", "kind", "average", "batch_size", "devices", "checkpoint"), "bootstrap"
+    ),
     **dict.fromkeys(("occasion", "varying"), "id"),
 }
 
@@ -69,6 +72,7 @@ def _check(args: Namespace, *, several: bool) -> None:
         whole_number("--bootstrap", args.bootstrap, 0, MOST_REPLICATES)
     if args.seed is not None:
         whole_number("--seed", args.seed, 0)
+    as_folder(args.checkpoint)
     if args.kind:
         choose("bootstrap", args.kind, KINDS)
     if args.cov and (args.cov.casefold() == "cluster") != bool(args.cluster):
@@ -110,6 +114,7 @@ def _bootstrap(args: Namespace, study: Study) -> None:
         "seed": args.seed,
         "batch_size": args.batch_size,
         "devices": int(devices) if devices and devices.isdecimal() else devices,
+        "checkpoint": args.checkpoint,
         "progress": False if args.no_progress else None,
         **({"kind": args.kind} if args.kind else {}),
     }

@@ -4,6 +4,7 @@ A family that reads row data must have been given their vectors, as `family.give
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,8 +20,9 @@ _CHUNK = 4096
 _COSTLY_CHUNK = 256
 _FEW_TERMS = 3
 SERIES_BLOCK = 128
-"""The units that make their sums over counts together. Their terms fit the cache, and they wait for
-the longest sum among themselves alone."""
+"""The units that make their sums over counts together on a CPU. Their terms fit the cache, and they
+wait for the longest sum among themselves alone. An accelerator takes all at once, as it asks the
+host at each term whether to go on."""
 
 
 def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
@@ -37,7 +39,12 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
     has_sums = not family.distribution.normalized or n_terms(family) > _FEW_TERMS
     if not has_sums or len(y) % SERIES_BLOCK:
         return jax.vmap(of_unit)(units)
-    return jax.lax.map(of_unit, units, batch_size=SERIES_BLOCK)
+    traced_once = jax.jit(of_unit)
+    return jax.lax.platform_dependent(
+        units,
+        cpu=partial(jax.lax.map, traced_once, batch_size=SERIES_BLOCK),
+        default=jax.vmap(traced_once),
+    )
 
 
 _chunk = compiled(static=1)(each_unit)

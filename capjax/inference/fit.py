@@ -25,6 +25,11 @@ MODEL_BASED = ("observed", "expected", "bhhh")
 CONTINUOUS = "a continuous response"  # The `support` of any density.
 
 
+def flat_names(index: pd.Index) -> list[str]:
+    """The labels of coefficients, with the levels of each joined."""
+    return [": ".join(map(str, np.atleast_1d(name))) for name in index]
+
+
 class Coordinates(NamedTuple):
     """The coefficients as `matrix @ x`, with their labels and their bounds."""
 
@@ -32,6 +37,11 @@ class Coordinates(NamedTuple):
     matrix: Float[Array, "coefficients dim"]
     lower: Coefficients | float = -np.inf
     upper: Coefficients | float = np.inf
+
+    @property
+    def names(self) -> list[str]:
+        """Each label as one text."""
+        return flat_names(self.index)
 
     def bounds(self, j: int) -> tuple[float, float]:
         """Those of coefficient j."""

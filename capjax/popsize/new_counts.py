@@ -16,7 +16,7 @@ from capjax.families.tabulation import of_rows
 from capjax.inference.summary import amount
 from capjax.popsize.fit import PopulationFit
 from capjax.resampling.multinomial import model_cells
-from capjax.runtime.progress import as_seed
+from capjax.runs.run import as_seed
 from capjax.typing import Array
 
 _MOST_VALUES = 200_000_000

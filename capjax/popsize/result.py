@@ -21,8 +21,10 @@ from capjax.popsize.fit import PopulationFit
 from capjax.popsize.new_counts import simulate
 from capjax.popsize.profile.interval import SizeProfile, profile, profile_interval
 from capjax.popsize.size import PopulationSize, name_interval, size_facts, size_statistics
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
+from capjax.runs.run import Run
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import Run
 from capjax.tables.model_frame import Offsets
 from capjax.tables.new_data import NewData
 from capjax.tables.sources import ByRow
@@ -75,6 +77,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
+        checkpoint: Folder = None,
     ) -> PopsizeBootstrap:
         """Refit many resamples, in compiled batches. Ctrl-C keeps the replicates that finished.
 
@@ -86,11 +89,14 @@ class PopsizeResult(RegressionResult[PopulationFit]):
                 exactly n units, and so leaves out the variation in n.
             seed: Replicate i depends only on the seed and i. None picks one and records it.
             batch_size: Replicates in one `vmap` on one device. None suits the device.
-            devices: "all", a number, or a list from `jax.devices()`. Under `jax.distributed`,
-                every process makes the same call and gets the whole result.
+            devices: "all", a number, or a list from `jax.devices()`. Under `jax.distributed`
+                the call is collective: every process makes it, and gets the whole result.
             progress: Whether to show a bar. None shows one in terminals and notebooks.
+            checkpoint: A folder that keeps finished replicates. A later call of the same study
+                reuses them, with their seed, and runs only the rest.
         """
-        return bootstrap(self._fit, kind, Run.of(replicates, seed, batch_size, devices, progress))
+        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            return bootstrap(self._fit, kind, request)
 
     def strata(
         self, by: object = None, *, interval: str = "lognormal", level: float = 0.95

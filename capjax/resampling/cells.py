@@ -1,10 +1,10 @@
 """The sampler of a population's bootstrap, whose replicates hold cells that the data did not."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from capjax.families.family import Family, is_costly
 from capjax.problems.protocol import WarmStart
@@ -16,6 +16,9 @@ from capjax.resampling.rows import bytes_of_cells
 from capjax.resampling.run import Batch
 from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.units import ByUnit, is_constant
+from capjax.runs.run import Run
+from capjax.runtime.batching import Footprint
+from capjax.runtime.devices import is_cpu
 from capjax.typing import Starts
 
 
@@ -25,6 +28,7 @@ class CellSampler:
     Args:
         patterns: The cells that the source's patterns index. `weight` is that of one unit.
         start: The same for every replicate.
+        shared: Whether the samplers of other models take the same draws.
     """
 
     def __init__(
@@ -33,7 +37,9 @@ class CellSampler:
         patterns: GroupedData,
         source: Resampler,
         start: WarmStart,
-        mesh: Mesh,
+        run: Run,
+        *,
+        shared: bool = False,
     ) -> None:
         self._spec = spec
         self._patterns = patterns
@@ -43,17 +49,32 @@ class CellSampler:
         widths = batch_widths(patterns, keep_single=True)
         self._layout: ByUnit | OnGrid
         if source.by_unit:
-            self._layout = ByUnit(spec, patterns, source, widths, start, mesh)
+            ahead = shared and not is_cpu(run.mesh)  # A CPU's cache could not hold the units.
+            self._layout = ByUnit(spec, patterns, source, widths, start, run.mesh, ahead=ahead)
         else:
             self._layout = OnGrid(spec, patterns, source, widths)
-        self.bytes_each = bytes_of_cells(spec.family, self._layout.capacity, widths)
+        self.footprint = Footprint(
+            bytes_of_cells(spec.family, self._layout.capacity, widths),
+            self._layout.host_bytes + 16 * sum(widths) ** 2 * (start.covariance is not None),
+        )
+        if isinstance(self._layout, OnGrid):
+            self._layout.reserve(run.plan(self.footprint).size)
 
     def inputs(self, low: int, high: int) -> Batch:
-        apply, draws, data = self._layout.inputs(low, high)
+        return self.batch(self.draw(low, high))
+
+    def draw(self, low: int, high: int) -> Any:
+        """The replicates from `low` up to `high`, for the `batch` of any sampler of this source."""
+        return self._layout.draw(low, high)
+
+    def batch(self, drawn: Any) -> Batch:
+        """This model's inputs for them."""
+        apply, draws, data = self._layout.inputs(drawn)
+        count = len(jax.tree.leaves(draws)[0])
         x, covariance, tolerance, _ = self._start
         covariance = None if covariance is None else data.expand(covariance, axes=2)
         start = jax.tree.map(
-            lambda value: np.broadcast_to(value, (high - low, *np.shape(value))),
+            lambda value: np.broadcast_to(value, (count, *np.shape(value))),
             WarmStart(data.expand(x), covariance, tolerance),
         )
         return Batch(apply, draws, start, data.used)

@@ -15,13 +15,15 @@ from capjax.families.family import Family, is_costly
 from capjax.problems.regression.data import GroupedData, PaddedData, Slots, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.streams import Resampler
+from capjax.resampling.streams import CellCounts, Resampler
 from capjax.runtime.compiling import aligned_zeros, round_up
 from capjax.typing import Array, Index, PerCell
 
 _DEPTHS = (1, 4, 16)  # Each compiles a program of its own.
 _FEWEST_SLOTS = 32
 _FEWEST_COLUMNS = 8
+_USUAL_RANGE = 512  # So many replicates seldom touch more cells than a thousand are expected to.
+_MARGIN = 30  # A longer range gets the cells that this many times its replicates would touch.
 
 
 class OnGrid:
@@ -35,8 +37,8 @@ class OnGrid:
         self._source = source
         self._widths = widths
         law = source.law
-        groups = _groups(spec.family, law.pattern, np.abs(law.y))
-        counts = np.bincount(groups, source.chance_touched)
+        self._law_groups = _groups(spec.family, law.pattern, np.abs(law.y))
+        counts = np.bincount(self._law_groups, source.chance_touched())
         depths = (1,) if 0 in spec.constant else _DEPTHS  # Scalar predictors are shared already.
         columns = {depth: self._padded(np.ceil(counts / depth).sum(), depth) for depth in depths}
         # The work that a column needs once, where that of a slot is one.
@@ -44,10 +46,22 @@ class OnGrid:
         self._depth = min(depths, key=lambda depth: columns[depth] * (once + depth))
         self._columns = columns[self._depth]
         self.capacity = self._columns * (1 + self._depth // 4)  # In cells of the same memory.
+        # The tally with its copies, and the weights with theirs.
+        self.host_bytes = 8 * (4 * source.likely_cells + 2 * self._depth * self._columns)
 
-    def inputs(self, low: int, high: int) -> tuple[Partial, object, PaddedData]:
+    def reserve(self, replicates: int) -> None:
+        """Make room for the cells of so many replicates together: a wider grid compiles again."""
+        if replicates > _USUAL_RANGE:
+            touched = self._source.chance_touched(_MARGIN * replicates)
+            columns = np.ceil(np.bincount(self._law_groups, touched) / self._depth).sum()
+            self._columns = self._padded(columns, self._depth)
+
+    def draw(self, low: int, high: int) -> CellCounts:
+        """The replicates from `low` up to `high`."""
+        return self._source.tally(low, high)
+
+    def inputs(self, drawn: CellCounts) -> tuple[Partial, object, PaddedData]:
         """The `apply` and the `draws` of a `Batch`, and data that have its columns."""
-        drawn = self._source.tally(low, high)
         group = _groups(self._spec.family, drawn.pattern, drawn.y)
         order = np.argsort(group, kind="stable")
         slot = (np.arange(len(order)) - np.searchsorted(group[order], group[order])) % self._depth
@@ -59,7 +73,7 @@ class OnGrid:
         data = pad(cells, (columns, self._widths))
         y = np.tile(data.cells.y, (self._depth, 1))  # A spare slot has its column's least count.
         y[slot, column] = drawn.y[order]
-        weights = aligned_zeros(high - low, self._depth, columns)
+        weights = aligned_zeros(len(drawn.counts), self._depth, columns)
         weights[:, slot, column] = drawn.counts[:, order] * cells.weight[column]
         return Partial(_with_weights, RegressionProblem(self._spec, data), y), weights, data
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,19 +15,22 @@ from capjax.problems.protocol import Problem, WarmStart
 from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.draws import Draws, IndexDraws
+from capjax.resampling.pcg import Generator, UniformIntegers, generators
 from capjax.resampling.run import Batch
-from capjax.runtime.compiling import padded, round_up
-from capjax.runtime.devices import on_every_device
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
+from capjax.runtime.batching import Footprint
+from capjax.runtime.compiling import aligned_zeros, round_up
+from capjax.runtime.devices import is_cpu, on_every_device
 from capjax.solvers.control import Control
-from capjax.typing import Array, Index, Integer, Mask, PerCell, PerRow, Scalar, Starts, Vector
+from capjax.typing import Array, Flag, Index, Integer, Mask, PerCell, PerRow, Scalar, Starts, Vector
 
 P = TypeVar("P", bound=Problem)
 
 _RARE_LEVEL = 30.0
 """A level of m units has a leverage of 1 / m, and a resample lacks it with a chance of exp(-m). So
 if no leverage exceeds one over this, no replicate needs to check the rank of its design."""
-_MOST_UNITS = 100_000  # Up to here, or one for each row, a case resample is drawn unit by unit.
+_BYTES_AN_INTEGER = 16  # The working memory of a draw on the device.
 
 
 def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
@@ -37,13 +40,16 @@ def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
 
 @dataclass(frozen=True, eq=False)
 class RowSampler(Generic[P]):
-    """Each replicate is one array over the cells, which `draw` makes from its number."""
+    """Each replicate is one array over the cells, which `draw` makes from its number.
+
+    An accelerator makes `IndexDraws` itself. On a CPU, NumPy is quicker at them.
+    """
 
     # For the host, and `batched` the same one as a batch takes it, with `capacity` cells.
     problem: P
     batched: P
     x: Vector
-    draw: Callable[[int], PerCell]
+    draw: Draws
     run: Run
     capacity: int
     bytes_each: int
@@ -51,36 +57,50 @@ class RowSampler(Generic[P]):
     # A module-level function of a problem and a draw, such as `reweighted`.
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
 
+    @property
+    def footprint(self) -> Footprint:
+        if self._device_draws:
+            return Footprint(self.bytes_each + _BYTES_AN_INTEGER * self._device_draws.size, 0)
+        return Footprint(self.bytes_each, 16 * self.capacity)
+
     def inputs(self, low: int, high: int) -> Batch:
-        draws = np.stack([self.draw(i) for i in range(low, high)])
-        draws = padded(draws, high - low, self.capacity)
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
         x = np.zeros((high - low, len(used)))
         x[:, used] = self.x
+        if self._device_draws:
+            streams = generators(self._device_draws.seed, low, high)
+            return Batch(self._shared, streams, WarmStart(x), used)
+        draws = aligned_zeros(high - low, self.capacity)
+        for row, draw in zip(draws, map(self.draw, range(low, high)), strict=True):
+            row[: len(draw)] = draw
         return Batch(self._shared, draws, WarmStart(x), used)
 
     def replay(self, i: int) -> tuple[P, Starts]:
         return self.apply(self.problem, self.draw(i))[0], [self.x]
 
+    @property
+    def _device_draws(self) -> IndexDraws | None:
+        on_device = isinstance(self.draw, IndexDraws) and not is_cpu(self.run.mesh)
+        return cast(IndexDraws, self.draw) if on_device else None
+
     @cached_property
     def _shared(self) -> Partial:
-        return on_every_device(Partial(self.apply, self.batched), self.run.mesh)
+        apply = Partial(self.apply, self.batched)
+        if draws := self._device_draws:
+            integers = UniformIntegers.of(draws.high, draws.size)
+            apply = Partial(_DrawAndApply(self.capacity), integers, draws.convert, apply)
+        return on_every_device(apply, self.run.mesh)
 
 
-def seeded(draw: Callable[[np.random.Generator], PerCell], seed: int) -> Callable[[int], PerCell]:
-    """The draw of each replicate, from a generator of its own."""
-    return lambda i: draw(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))))
+@dataclass(frozen=True)
+class _DrawAndApply:
+    capacity: int
 
-
-def case_counts(rng: np.random.Generator, frequency: PerRow) -> PerRow:
-    """How many units of each row a case resample holds. It is the same for the rows written out."""
-    total = round(frequency.sum())
-    if total > max(_MOST_UNITS, len(frequency)):
-        return rng.multinomial(total, frequency / total).astype(np.float64)
-    rows = rng.integers(total, size=total)
-    if not (frequency == 1).all():
-        rows = np.searchsorted(np.cumsum(frequency), rows, side="right")
-    return np.bincount(rows, minlength=len(frequency)).astype(np.float64)
+    def __call__(
+        self, integers: UniformIntegers, convert: Partial, apply: Partial, generator: Generator
+    ) -> tuple[Problem, Flag]:
+        drawn, complete = integers.draw(generator)
+        return apply(convert(drawn, self.capacity))[0], complete
 
 
 def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bool:
@@ -123,8 +143,9 @@ class DeletionSampler:
     mesh: Mesh
 
     @property
-    def bytes_each(self) -> int:
-        return self._batched[1]
+    def footprint(self) -> Footprint:
+        problem, bytes_each = self._batched
+        return Footprint(bytes_each, 40 * len(problem.data.used) ** 2)  # Each has a covariance.
 
     def inputs(self, low: int, high: int) -> Batch:
         data = self._batched[0].data

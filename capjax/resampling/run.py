@@ -1,20 +1,22 @@
 """The one runner of replicates: batches on the device, and the host for the few that need it."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from capjax.problems.protocol import Problem, WarmStart
-from capjax.runtime.batching import Batcher
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
+from capjax.runtime.batching import Batcher, Footprint, selected
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import BELOW_TARGET, CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
 from capjax.typing import Array, Bool, Float, Index, Int, Mask, PerReplicate, Starts
+
+_RESULT_BYTES = 128  # For each coefficient of a replicate: its start, its end, and their copies.
+_HOST_RANGE = 16
 
 
 class Batch(NamedTuple):
@@ -32,14 +34,17 @@ class Sampler(Protocol):
     """A reproducible stream of problems. Replicate i depends only on the seed and on i."""
 
     @property
-    def bytes_each(self) -> int:
-        """Roughly the working memory of one refit."""
+    def footprint(self) -> Footprint:
+        """Roughly the memory of one draw and its refit."""
 
     def inputs(self, low: int, high: int) -> Batch:
         """On the host: the replicates from `low` up to `high`."""
 
     def replay(self, i: int) -> tuple[Problem, Starts]:
         """On the host: replicate i from the same random bits, and the starts to refit it from."""
+
+
+S = TypeVar("S", bound=Sampler)
 
 
 class Statistic(NamedTuple):
@@ -50,9 +55,12 @@ class Statistic(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    """The refits. None is ever redrawn, clipped or dropped."""
+    """The refits. None is ever redrawn, clipped or dropped.
 
-    x: Float[Array, "replicates dim"]
+    Checkpoints store these fields by name, so none may be in the coordinates of a solver.
+    """
+
+    coefficients: Float[Array, "replicates coefficients"]  # Where each fit stopped.
     value: PerReplicate  # The objective. Quasi-Newton steps leave it NaN.
     status: Index
     statistic: Float[Array, "replicates ..."]
@@ -61,9 +69,9 @@ class Replicates(NamedTuple):
     # The coefficients of which the replicate says nothing.
     undetermined: Bool[np.ndarray, "replicates coefficients"]
 
-    def coefficients(self, matrix: Array, *, in_the_limit: bool = True) -> np.ndarray:
+    def estimates(self, *, in_the_limit: bool = True) -> np.ndarray:
         """NaN where a refit failed or does not determine one; infinite where one diverges."""
-        values = self.x @ matrix.T
+        values = self.coefficients
         if in_the_limit:
             values = np.where(self.diverging != 0, np.copysign(np.inf, self.diverging), values)
         failed = ~has_status(self.status, *CONCLUSIVE)
@@ -92,7 +100,7 @@ def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmSta
     return _Refit(end.x, end.direction, end.aliased, end.value, end.height, status, found)
 
 
-class Refitter:
+class Refitter(Generic[S]):
     """Called with a range of replicate numbers, gives their `Replicates`.
 
     Args:
@@ -104,25 +112,36 @@ class Refitter:
         self,
         problem: Problem,
         matrix: Float[Array, "coefficients dim"],
-        sampler: Sampler,
+        sampler: S,
         run: Run,
         statistic: Statistic | None = None,
     ) -> None:
         self._problem = problem
         self._matrix = matrix
-        self._sampler = sampler
+        self.sampler = sampler
+        self._run = run
         self._statistic = statistic
         self._traced = statistic and Partial(statistic.traced)
-        self.batcher = Batcher(_refit, run.mesh, sampler.bytes_each, run.batch_size)
+        device, host = sampler.footprint
+        self.plan = run.plan(Footprint(device, host + _RESULT_BYTES * (1 + len(matrix))))
+        self._batcher = Batcher(_refit, self.plan)
 
-    def __call__(self, low: int, high: int, target: PerReplicate | None = None) -> Replicates:
-        """A refit that cannot reach its `target` may end early, with the status `BELOW_TARGET`."""
-        batch = self._sampler.inputs(low, high)
-        return self.refit(batch._replace(start=batch.start._replace(target=target)), low)
+    def __call__(self, low: int, high: int) -> Replicates:
+        """The replicates from `low` up to `high`."""
+        return self.refit(self.sampler.inputs(low, high), low)
+
+    def run(self, *, batched: bool = True) -> Replicates:
+        """All the replicates of the run."""
+        refit, step = (self, self.plan.size) if batched else (self.on_host, _HOST_RANGE)
+        found = self._run.map(lambda *ends: refit(*ends)._asdict(), step, self.plan.host_bytes)
+        return Replicates(**found)
 
     def refit(self, batch: Batch, low: int) -> Replicates:
-        """The replicates of a batch that begins with the one numbered `low`."""
-        found = self.batcher((batch.apply, self._traced), (batch.draws, batch.start))
+        """The replicates of a batch that begins with the one numbered `low`.
+
+        A refit that cannot reach its start's `target` may end early, as `BELOW_TARGET`.
+        """
+        found = self._batcher((batch.apply, self._traced), (batch.draws, batch.start))
         self._try_rival_starts(batch, found)
         x = found.x[:, batch.used]
         aliased = found.aliased[:, batch.used]
@@ -132,7 +151,8 @@ class Refitter:
             x += direction  # The last step of the coefficients that stay finite.
         diverging = diverging_signs(self._matrix, direction)
         lost = _loads(self._matrix, aliased, FLAT_SHARE)
-        replicates = Replicates(x, found.value, found.status, found.statistic, diverging, lost)
+        ends = found.value, found.status, found.statistic
+        replicates = Replicates(x @ self._matrix.T, *ends, diverging, lost)
         unresolved = ~has_status(found.status, *CONCLUSIVE)
         if self._statistic is None:
             unresolved |= has_status(found.status, Status.SINGULAR) & ~aliased.any(axis=1)
@@ -149,7 +169,7 @@ class Refitter:
     def on_host(self, low: int, high: int) -> Replicates:
         """The same replicates one by one, each fitted as the original data were."""
         found = []
-        for problem, starts in map(self._sampler.replay, range(low, high)):
+        for problem, starts in map(self.sampler.replay, range(low, high)):
             end = problem.refit(starts)
             diagnosis = problem.diagnose(end)
             statistic = np.array(self._statistic.on_host(problem, end) if self._statistic else 0.0)
@@ -159,7 +179,8 @@ class Refitter:
             # A flat coefficient that does not diverge is lost, unless a constraint holds it.
             free = diagnosis.status is Status.SINGULAR or diagnosis.direction.any()
             lost = free & diagnosis.is_flat(self._matrix @ diagnosis.basis) & (diverging == 0)
-            found.append((end.x, end.value, diagnosis.status.code, statistic, diverging, lost))
+            ends = end.value, diagnosis.status.code, statistic
+            found.append((self._matrix @ end.x, *ends, diverging, lost))
         return Replicates(*map(np.array, zip(*found, strict=True)))
 
     def _try_rival_starts(self, batch: Batch, found: _Refit) -> None:
@@ -173,9 +194,9 @@ class Refitter:
         x = np.zeros((len(starts), len(chosen), len(batch.used)))
         x[..., batch.used] = np.array(starts)[:, None]
         repeated = np.tile(chosen, len(starts))
-        draws, start = jax.tree.map(lambda values: values[repeated], (batch.draws, batch.start))
+        draws, start = selected((batch.draws, batch.start), repeated)
         start = start._replace(x=x.reshape(-1, len(batch.used)))
-        rivals = self.batcher((batch.apply, self._traced), (draws, start))
+        rivals = self._batcher((batch.apply, self._traced), (draws, start))
         for places in np.arange(len(start.x)).reshape(len(starts), -1):
             old = found.height[chosen]
             higher = rivals.height[places] > old + value_margin(old)

@@ -57,15 +57,14 @@ class Resampler:
     seed: int
     _recent: dict[int, CellCounts] = field(default_factory=dict, repr=False, compare=False)
 
-    @property
-    def chance_touched(self) -> PerCell:
-        """For each cell, the chance that some of a thousand replicates holds it."""
-        return -np.expm1(-1000 * self.size.mean * self.law.probability)
+    def chance_touched(self, replicates: int = 1000) -> PerCell:
+        """For each cell, the chance that some of these replicates holds it."""
+        return -np.expm1(-replicates * self.size.mean * self.law.probability)
 
     @cached_property
     def likely_cells(self) -> int:
-        """How many cells those replicates are expected to touch."""
-        return int(self.chance_touched.sum()) + 1
+        """How many cells a thousand replicates are expected to touch."""
+        return int(self.chance_touched().sum()) + 1
 
     @property
     def by_unit(self) -> bool:

@@ -1,8 +1,9 @@
 """Many cells, which compiled code draws unit by unit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,9 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.streams import Resampler
 from capjax.resampling.walker import WalkerTable, pick
+from capjax.runtime.batching import selected
 from capjax.runtime.compiling import round_up
-from capjax.runtime.devices import on_every_device
+from capjax.runtime.devices import on_every_device, split_among
 from capjax.typing import Array, Flag, Index, Integer, Mask, PerCell
 
 
@@ -29,7 +31,13 @@ class ByUnit:
     Where a refit makes many passes or dear ones, it pays to sort the units and merge equal ones.
     The patterns are put in the order of their first predictor, so that neighbours' sums over the
     support are equally long.
+
+    Args:
+        ahead: Whether a program of its own draws the units, so that several layouts can share them.
+            Otherwise the refit's program does, and never stores them.
     """
+
+    host_bytes = 0
 
     def __init__(
         self,
@@ -39,24 +47,51 @@ class ByUnit:
         widths: Sequence[int],
         start: WarmStart,
         mesh: Mesh,
+        *,
+        ahead: bool = False,
     ) -> None:
         likely = source.size.likely_most
         steps = 16 if likely < 4096 else 32  # Padding costs a long sample more than compiling does.
-        draw = _DrawUnits(round_up(likely, least=64, steps=steps))
-        table = source.table
+        self._draw_units = _DrawUnits(round_up(likely, least=64, steps=steps))
+        n_merged = None
+        labels = None
         if start.covariance is None or is_costly(spec.family):
-            draw = replace(draw, n_merged=_merged_capacity(source))
+            n_merged = _merged_capacity(source)
             order = np.argsort(patterns.predictors(start.x)[0])
-            patterns, table = patterns.take(order), table.relabelled(np.argsort(order))
+            patterns, labels = patterns.take(order), np.argsort(order).astype(np.uint32)
+        if ahead:
+            units_of = Partial(_relabelled, labels)
+        else:
+            table = source.table if labels is None else source.table.relabelled(labels)
+            units_of = Partial(self._draw_units, table)
         data = pad(patterns, (round_up(len(patterns.y), least=1024), widths))
         self._data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
-        self._apply = on_every_device(Partial(draw, spec, self._data, table), mesh)
+        apply = Partial(_ProblemOfUnits(n_merged), spec, self._data, units_of)
+        self._apply = on_every_device(apply, mesh)
         self._source = source
-        self.capacity = draw.n_merged or draw.n_units
+        self._mesh = mesh
+        self._ahead = ahead
+        self.capacity = n_merged or self._draw_units.capacity
 
-    def inputs(self, low: int, high: int) -> tuple[Partial, object, PaddedData]:
+    def draw(self, low: int, high: int) -> object:
+        """The streams of the replicates from `low` up to `high`; or their units, on the devices."""
+        streams = self._source.streams(low, high)
+        if not self._ahead:
+            return streams
+        count = high - low
+        size = self._mesh.size * round_up(-(-count // self._mesh.size), steps=8)
+        filled = split_among(tuple(np.resize(values, size) for values in streams), self._mesh)
+        with jax.enable_x64(True):
+            units = _draw_ahead(self._draw_units, self._table, filled)
+        return selected(units, np.arange(count))
+
+    def inputs(self, drawn: object) -> tuple[Partial, object, PaddedData]:
         """The `apply` and the `draws` of a `Batch`, and data that have its columns."""
-        return self._apply, self._source.streams(low, high), self._data
+        return self._apply, drawn, self._data
+
+    @cached_property
+    def _table(self) -> WalkerTable:
+        return on_every_device(self._source.table, self._mesh)
 
 
 def is_constant(values: Array) -> bool:
@@ -72,24 +107,44 @@ def _merged_capacity(source: Resampler) -> int | None:
     return capacity if capacity < source.size.likely_most else None
 
 
+class _Units(NamedTuple):
+    """A replicate is the first `size` of these, if there are so many."""
+
+    pattern: Index
+    y: Array
+    size: Integer
+
+
 @dataclass(frozen=True)
 class _DrawUnits:
-    """Draws into a fixed capacity. A draw is incomplete if it overflows or has a unit in a tail."""
+    capacity: int
 
-    n_units: int
-    n_merged: int | None = None
+    def __call__(self, table: WalkerTable, stream: tuple[Integer, Integer]) -> _Units:
+        seed, size = stream
+        return _Units(*table.draw(seed, self.capacity), size)
+
+
+@partial(jax.jit, static_argnums=0)
+def _draw_ahead(draw: _DrawUnits, table: WalkerTable, streams: tuple[Array, Array]) -> _Units:
+    return jax.vmap(partial(draw, table))(streams)
+
+
+def _relabelled(labels: Index | None, units: _Units) -> _Units:
+    return units if labels is None else units._replace(pattern=pick(labels, units.pattern))
+
+
+@dataclass(frozen=True)
+class _ProblemOfUnits:
+    """A draw is incomplete if it overflows a capacity, or has a unit in a tail."""
+
+    n_merged: int | None
 
     def __call__(
-        self,
-        spec: RegressionSpec,
-        patterns: PaddedData,
-        table: WalkerTable,
-        stream: tuple[Integer, Integer],
+        self, spec: RegressionSpec, patterns: PaddedData, units_of: Partial, draw: object
     ) -> tuple[RegressionProblem, Flag]:
-        seed, size = stream
-        pattern, y = table.draw(seed, self.n_units)
-        real = jnp.arange(self.n_units) < size
-        complete = (size <= self.n_units) & ~(real & (y < 0)).any()
+        pattern, y, size = units_of(draw)
+        real = jnp.arange(len(y)) < size
+        complete = (size <= len(y)) & ~(real & (y < 0)).any()
         y = jnp.abs(y)
         count: PerCell = real.astype(float)
         if self.n_merged:

@@ -1,57 +1,104 @@
 """Mapping a pure function over very many members, in batches, within bounded memory."""
 
 import contextlib
-import itertools
+import functools
 import threading
-from collections import deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from capjax.errors import whole_number
-from capjax.runtime.compiling import Tuning, compiled
+from capjax.runtime.compiling import Jitted, Tuning, round_up
 from capjax.runtime.devices import (
     AXIS,
+    MOST_IN_A_BATCH,
     batch_size_for,
-    from_every_process,
     is_cpu,
-    own_stream,
     power_of_two_below,
+    split_among,
     workers_for,
 )
+from capjax.runtime.memory import device_budget, host_budget, is_exhaustion
 from capjax.runtime.pytrees import Packed
-from capjax.typing import Array, Integer, Mask, T
+from capjax.typing import Array, Index, Integer, Mask, T
 
-_CALL_BYTES = 2**27
+_CPU_CALL_BYTES = 2**27
+_FEEDING_BYTES = 2**28  # The most that a host thread prepares for one call of an accelerator.
 _SHORT_MEMBERS = 256  # A CPU's batch is this large only if a member has a few hundred values.
 
 
-def _tuning(function: object, batch: int, mesh: Mesh) -> Tuning:
-    return Tuning(is_batch=True, long_loops=batch < _SHORT_MEMBERS)
+class Footprint(NamedTuple):
+    """Roughly the bytes that one member takes."""
+
+    device: int  # As working memory. On an accelerator it is only a first guess.
+    host: int  # While its inputs are made and its results are read.
 
 
-@compiled(static=3, tuning=_tuning)
-def map_members(
+class Plan(NamedTuple):
+    """How members are put into compiled calls."""
+
+    mesh: Mesh
+    batch: int  # The members of one `vmap` on one device.
+    groups: int  # The batches that a device runs in one call.
+    host_bytes: int  # What a thread holds for one call.
+
+    @property
+    def size(self) -> int:
+        """The members of one call."""
+        return self.batch * self.groups * self.mesh.size
+
+
+def plan_batches(
+    mesh: Mesh, footprint: Footprint, per_device: int, batch_size: int | None = None
+) -> Plan:
+    """For a job of `per_device` members on each device. A given `batch_size` is an upper limit."""
+    batch = batch_size or batch_size_for(mesh.devices[0], footprint.device)
+    if is_cpu(mesh):
+        # A batch takes under a millisecond, so one call holds several to outweigh Python.
+        batch_bytes = batch * (footprint.device + footprint.host)
+        groups = min(max(1, 128 // batch), power_of_two_below(_CPU_CALL_BYTES // batch_bytes))
+        return Plan(mesh, batch, groups, batch_bytes * groups * mesh.size)
+    even = _even_batch(per_device)
+    if batch_size is None:
+        room = min(_FEEDING_BYTES, host_budget() // workers_for(mesh))
+        batch = _halved_to(even, min(batch, room // (footprint.host * mesh.size)))
+    elif batch_size > per_device:
+        batch = min(batch_size, round_up(per_device, steps=8))
+    return Plan(mesh, batch, 1, batch * mesh.size * footprint.host)
+
+
+def _even_batch(count: int) -> int:
+    """One size for the fewest batches that hold `count` members, with under an eighth spare."""
+    batches = max(1, -(-count // MOST_IN_A_BATCH))
+    return round_up(-(-count // batches), steps=8)
+
+
+def _halved_to(batch: int, limit: int) -> int:
+    """Halving keeps a batch a divisor of those that were planned around it."""
+    while batch > max(1, limit):
+        batch = -(-batch // 2)
+    return batch
+
+
+def _map_members(
     function: Callable[..., T],
     batch: int,
     mesh: Mesh,
     shared: object,
-    members: object,
     is_real: Mask,
+    members: object,
 ) -> Packed[T]:
     """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches.
 
     The real members come first. Where they run one at a time, the padding is skipped.
     """
 
-    def on_device(shared: object, members: object, is_real: Mask) -> Packed[T]:
+    def on_device(shared: object, is_real: Mask, members: object) -> Packed[T]:
         def one(member: object) -> Packed[T]:
             return Packed.of(function(shared, member))
 
@@ -62,11 +109,19 @@ def map_members(
         return jax.lax.map(one, members, batch_size=batch)
 
     if mesh.size == 1:
-        return on_device(shared, members, is_real)
+        return on_device(shared, is_real, members)
     split = PartitionSpec(AXIS)
     specs = PartitionSpec(), split, split
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return sharded(shared, members, is_real)
+    return sharded(shared, is_real, members)
+
+
+def _tuning(function: object, batch: int, mesh: Mesh) -> Tuning:
+    return Tuning(is_batch=True, long_loops=batch < _SHORT_MEMBERS)
+
+
+map_members = Jitted(_map_members, static=3, tuning=_tuning)
+_compiled_bytes = map_members.working_bytes
 
 
 def _in_turn(function: Callable[..., Packed[T]], members: object, is_real: Mask) -> Packed[T]:
@@ -81,132 +136,131 @@ def _in_turn(function: Callable[..., Packed[T]], members: object, is_real: Mask)
     return replace(first, values=jax.lax.fori_loop(0, is_real.sum(), run, blank))
 
 
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """`values[rows]` as members of a `Batcher`, which gathers them a call at a time.
+
+    Values on a device stay there.
+    """
+
+    values: Array
+    rows: Index
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+def selected(members: T, rows: Index) -> T:
+    """The members at these positions, which may repeat."""
+
+    def select(leaf: Array | Selection) -> Selection:
+        if isinstance(leaf, Selection):
+            return Selection(leaf.values, leaf.rows[rows])
+        return Selection(leaf, rows)
+
+    return jax.tree.map(select, members)
+
+
 class Batcher(Generic[T]):
-    """Maps a function in calls of one shape, and halves the batch if memory runs out.
+    """Maps a function in calls of one shape, with batches that fit in memory.
+
+    On an accelerator, a batch is halved until the compiler's analysis of its program is within
+    the budget. On any device it is halved if memory runs out all the same.
 
     Args:
         function: Defined at module level, of a pytree that all members share and of one member.
-        bytes_each: Roughly the working memory of one member.
-        batch_size: Members in one `vmap` on one device. None suits the device.
     """
 
-    def __init__(
-        self, function: Callable[..., T], mesh: Mesh, bytes_each: int, batch_size: int | None = None
-    ) -> None:
+    def __init__(self, function: Callable[..., T], plan: Plan) -> None:
         self._function = function
-        self._mesh = mesh
-        if batch_size is None:
-            self.batch = batch_size_for(mesh.devices[0], bytes_each)
-        else:
-            self.batch = whole_number("batch_size", batch_size)
-        # On a CPU a batch takes under a millisecond, so one call holds several to outweigh Python.
-        groups = _CALL_BYTES // (bytes_each * self.batch) if is_cpu(mesh) else 1
-        self._groups = min(max(1, 128 // self.batch), power_of_two_below(groups))
+        self._plan = plan
+        self._fitting: set[Hashable] = set()  # The shapes of the calls that are known to fit.
         self._lock = threading.Lock()
-
-    @property
-    def call_size(self) -> int:
-        """The members of one compiled call."""
-        return self.batch * self._groups * self._mesh.size
 
     def __call__(self, shared: object, members: object) -> T:
         """The results for any number of members, whose arrays have them on the first axis."""
-        while True:
-            batch = self.batch
-            try:
-                return self._run(batch, shared, members)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                exhausted = isinstance(error, MemoryError) or _is_exhaustion(str(error))
-                if batch == 1 or not exhausted:
-                    raise
-                with self._lock:
-                    self.batch = min(self.batch, batch // 2)
-
-    def _run(self, batch: int, shared: object, members: object) -> T:
         count = len(jax.tree.leaves(members)[0])
-        size = batch * self._groups * self._mesh.size
         parts = []
-        for low in range(0, count, size):
-            part = jax.tree.map(partial(_filled, slice(low, low + size)), members)
-            is_real = np.arange(low, low + size) < count
-            with jax.default_device(self._mesh.devices[0]):
-                found = map_members(self._function, batch, self._mesh, shared, part, is_real)
-            parts.append(found.unpacked())
+        low = 0
+        while low < count:
+            plan = self._plan
+            try:
+                found = self._call(plan, shared, members, low, count)
+            except Exception as error:
+                if plan.batch == 1 or not is_exhaustion(error):
+                    raise
+                self._shrink(plan.batch // 2)
+                continue
+            if found is not None:
+                parts.append(found.unpacked())
+                low += plan.size
         return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
+    def _call(
+        self, plan: Plan, shared: object, members: object, low: int, count: int
+    ) -> Packed[T] | None:
+        """The members from `low` on; or None if the batch proves too large, and has been shrunk."""
+        mesh = plan.mesh
+        is_real = np.arange(low, low + plan.size) < count
+        with _admission(mesh), jax.default_device(mesh.devices[0]):
+            part = jax.tree.map(partial(_filled, mesh, slice(low, low + plan.size)), members)
+            arguments = self._function, plan.batch, mesh, shared, is_real, part
+            return map_members(*arguments) if is_cpu(mesh) or self._fits(plan, arguments) else None
 
-def _filled(part: slice, values: np.ndarray) -> np.ndarray:
+    def _fits(self, plan: Plan, arguments: tuple) -> bool:
+        """The program that is analysed is the one that then runs, so it is compiled only once."""
+        shapes = tuple(map(np.shape, jax.tree.leaves(arguments[3:])))
+        with self._lock:
+            if shapes in self._fitting or plan.batch == 1:
+                return True
+            needed = working_bytes(*arguments)
+            budget = device_budget(plan.mesh.devices[0])
+            if needed <= budget:
+                self._fitting.add(shapes)
+                return True
+        self._shrink(_halved_to(plan.batch, plan.batch * budget // needed))
+        return False
+
+    def _shrink(self, batch: int) -> None:
+        with self._lock:
+            self._plan = self._plan._replace(batch=min(self._plan.batch, batch))
+
+
+def working_bytes(
+    function: Callable[..., object],
+    batch: int,
+    mesh: Mesh,
+    shared: object,
+    is_real: Mask,
+    members: object,
+) -> int:
+    """What a call of `map_members` takes on each device, beyond the arrays that members share."""
+    own = sum(leaf.nbytes for leaf in jax.tree.leaves(members)) // mesh.size
+    return own + _compiled_bytes(function, batch, mesh, shared, is_real, members)
+
+
+def _admission(mesh: Mesh) -> contextlib.AbstractContextManager[object]:
+    return contextlib.nullcontext() if is_cpu(mesh) else _two_calls(mesh)
+
+
+@functools.cache
+def _two_calls(mesh: Mesh) -> threading.Semaphore:
+    """An accelerator holds the call that it runs and the next, however many threads draw."""
+    return threading.Semaphore(2)
+
+
+def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | Selection) -> Array:
     """A whole call. The padding is NaN, at which a solver stops at once, or else the last value."""
-    values = np.asarray(values[part])
-    if (spare := part.stop - part.start - len(values)) == 0:
+    size = part.stop - part.start
+    if not isinstance(leaf, Selection):
+        values = np.asarray(leaf[part])
+    elif isinstance(leaf.values, np.ndarray):
+        values = leaf.values[leaf.rows[part]]
+    else:
+        rows = leaf.rows[part]
+        with jax.enable_x64(True):
+            return split_among(leaf.values[np.pad(rows, (0, size - len(rows)), "edge")], mesh)
+    if (spare := size - len(values)) == 0:
         return values
     filler = np.nan if np.issubdtype(values.dtype, np.floating) else values[-1]
     return np.concatenate([values, np.full((spare, *values.shape[1:]), filler, values.dtype)])
-
-
-def _is_exhaustion(message: str) -> bool:
-    return "RESOURCE_EXHAUSTED" in message or "out of memory" in message.lower()
-
-
-def run_ranges(
-    task: Callable[[int, int], T],
-    total: int,
-    step: int,
-    mesh: Mesh,
-    advance: Callable[[int], object],
-    *,
-    alone: bool = False,
-) -> T:
-    """`task(low, high)` over `range(total)`, on every core and process, joined in order.
-
-    After Ctrl-C the result is the finished leading part, so it is shorter than `total`. A run that
-    is `alone` involves no other process, and Ctrl-C leaves nothing of it.
-    """
-    rank = 0 if alone else jax.process_index()
-    processes = 1 if alone else jax.process_count()
-    workers = workers_for(mesh)
-    lows = iter(range(rank * step, total, processes * step))
-    done = np.zeros(total, dtype=bool)
-    store: T | None = None
-    pending: deque[tuple[int, Future[T]]] = deque()
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
-
-    def work(low: int) -> T:
-        with own_stream() if is_cpu(mesh) and mesh.size == 1 else contextlib.nullcontext():
-            return task(low, min(low + step, total))
-
-    def submit(count: int) -> None:
-        for low in itertools.islice(lows, count):
-            pending.append((low, pool.submit(work, low)))
-
-    try:
-        submit(workers)
-        while pending:
-            low, future = pending.popleft()
-            part = future.result()
-            submit(4 * workers - len(pending))
-            store = _blank(part, total) if store is None else store
-            for whole, piece in zip(jax.tree.leaves(store), jax.tree.leaves(part), strict=True):
-                whole[low : low + step] = piece
-            done[low : low + step] = True
-            advance(min(processes * step, total - (low - rank * step)))
-    except KeyboardInterrupt:
-        if alone or not done.any():
-            raise
-    finally:
-        pool.shutdown(cancel_futures=True)
-    if processes > 1:
-        store, done = _exchanged(_blank(task(0, 1), total) if store is None else store, done)
-    finished = total if done.all() else int(done.argmin())
-    return jax.tree.map(lambda whole: whole[:finished], store)
-
-
-def _blank(part: T, total: int) -> T:
-    return jax.tree.map(lambda piece: np.zeros((total, *piece.shape[1:]), piece.dtype), part)
-
-
-def _exchanged(store: T, done: np.ndarray) -> tuple[T, np.ndarray]:
-    """Give every process each member from the process that ran it."""
-    ran = from_every_process(done)
-    owner = ran.argmax(axis=0), np.arange(len(done))
-    return jax.tree.map(lambda whole: from_every_process(whole)[owner], store), ran.sum(axis=0) > 0

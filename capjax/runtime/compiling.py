@@ -3,12 +3,12 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import NamedTuple, ParamSpec
+from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
-from capjax.runtime.snapshots import jit
+from capjax.runtime.snapshots import jitted_for
 from capjax.typing import Array, T
 
 # Tuning of XLA's CPU backend, which other devices ignore. Its library calls cost more than the
@@ -20,6 +20,7 @@ _ALIGNMENT = 64
 _LONG_SUM = 2**15  # A plain sum of fewer terms keeps 13 digits.
 
 P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Tuning(NamedTuple):
@@ -46,39 +47,59 @@ class Tuning(NamedTuple):
         return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 
-def compiled(
-    *, static: int = 0, tuning: Callable[..., Tuning] = lambda *settings: Tuning()
-) -> Callable[[Callable[P, T]], Callable[P, T]]:
-    """Jit a function for calls from Python. Its first `static` arguments are settings.
+class Jitted(Generic[P, T]):
+    """A function that is jitted for calls from Python. Its first `static` arguments are settings.
 
     A call runs in float64 and returns NumPy arrays: a float64 JAX array that left
     `jax.enable_x64` would be rounded by the next operation on it. `tuning` gets the settings.
     """
 
-    def decorate(function: Callable[P, T]) -> Callable[P, T]:
-        jitted = functools.partial(jit, function, static_argnums=tuple(range(static)))
-        tuned: dict[Tuning, Callable[P, T]] = {}
-        lock = threading.Lock()
+    def __init__(
+        self,
+        function: Callable[P, T],
+        *,
+        static: int = 0,
+        tuning: Callable[..., Tuning] = lambda *settings: Tuning(),
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._jitted = functools.partial(jitted_for, function, static_argnums=tuple(range(static)))
+        self._static = static
+        self._tuning = tuning
+        self._tuned: dict[Tuning, Callable[[tuple], Any]] = {}
+        self._lock = threading.Lock()
 
-        @functools.wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> T:
-            key = tuning(*args[:static])._replace(long_sums=_longest(args[static:]) >= _LONG_SUM)
-            with lock:  # Not before the first call, as the options ask for JAX's backend.
-                if key not in tuned:
-                    tuned[key] = jitted(compiler_options=key.options)
-            with jax.enable_x64(True):
-                try:
-                    result = tuned[key](*args, **kwargs)
-                except jax.errors.JaxRuntimeError as error:
-                    if "option" not in str(error):
-                        raise
-                    tuned[key] = jitted()  # This release of XLA has dropped one of the options.
-                    result = tuned[key](*args, **kwargs)
-                return jax.tree.map(np.asarray, result)
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self.using(args, lambda jitted: jax.tree.map(np.asarray, jitted(*args, **kwargs)))
 
-        return call
+    def working_bytes(self, *args: P.args, **kwargs: P.kwargs) -> int:
+        """The temporaries and results of a call on one device, as the compiler has laid them out.
 
-    return decorate
+        This compiles the program that the call then uses. It is zero if a backend does not tell.
+        """
+        found = self.using(args, lambda jitted: jitted.lower(*args, **kwargs).compile())
+        memory = found.memory_analysis()
+        return memory.temp_size_in_bytes + memory.output_size_in_bytes if memory else 0
+
+    def using(self, args: tuple, action: Callable[[Any], R]) -> R:
+        """`action(jitted)` in float64, for the `jax.jit` that is tuned to these arguments."""
+        is_long = _longest(args[self._static :]) >= _LONG_SUM
+        key = self._tuning(*args[: self._static])._replace(long_sums=is_long)
+        with self._lock:  # Not before the first call, as the options ask for JAX's backend.
+            if key not in self._tuned:
+                self._tuned[key] = self._jitted(compiler_options=key.options)
+        with jax.enable_x64(True):
+            try:
+                return action(self._tuned[key](args))
+            except jax.errors.JaxRuntimeError as error:
+                if "option" not in str(error):
+                    raise
+                self._tuned[key] = self._jitted()  # This release of XLA has dropped an option.
+                return action(self._tuned[key](args))
+
+
+def compiled(**options: Any) -> Callable[[Callable[P, T]], Jitted[P, T]]:
+    """`Jitted` as a decorator."""
+    return lambda function: Jitted(function, **options)
 
 
 def _longest(tree: object) -> int:

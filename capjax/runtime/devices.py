@@ -1,4 +1,4 @@
-"""Where batches run: the devices of this process, and the processes of `jax.distributed`."""
+"""Where batches run: the devices of this process, and the threads that feed them."""
 
 import contextlib
 import os
@@ -11,19 +11,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from capjax.errors import InputError, whole_number
 from capjax.runtime.loops import FEWEST_REGROUPED, MEMBERS_A_LANE
+from capjax.runtime.memory import device_budget
 from capjax.typing import T
 
 AXIS = "replicate"
 Devices = Sequence[jax.Device] | int | str | None
 
+MOST_IN_A_BATCH = 8192  # On an accelerator. More would only make checkpoints and Ctrl-C coarser.
+
 _CACHE_BYTES = 2**19
 _MOST_LANES = 64
-_ASSUMED_DEVICE_BYTES = 2**32
+_MOST_FEEDERS = 8
 
 
 def local_mesh(devices: Devices) -> Mesh:
-    """A mesh over the chosen devices of this process. The default is its first."""
-    local = jax.local_devices()
+    """A mesh over the chosen devices of this process. They are counted from JAX's default one."""
+    first = _default_device()
+    local = list(dict.fromkeys([first, *jax.local_devices(backend=first.platform)]))
     if isinstance(devices, str) and devices == "all":
         chosen = local
     elif devices is None or isinstance(devices, int | np.integer):
@@ -40,27 +44,53 @@ def local_mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(chosen), (AXIS,))
 
 
+def _default_device() -> jax.Device:
+    """That of `jax.default_device`, which may name only a platform."""
+    setting = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return setting if isinstance(setting, jax.Device) else jax.local_devices(backend=setting)[0]
+
+
+def default_for(mesh: Mesh) -> jax.Device | str | None:
+    """A value for `jax.default_device` that keeps work on the mesh.
+
+    It is the present one where that serves, as JAX compiles again under any other.
+    """
+    if mesh.devices[0] == _default_device():
+        return jax.config.jax_default_device  # type: ignore[attr-defined]
+    return mesh.devices[0]
+
+
 def on_every_device(tree: T, mesh: Mesh) -> T:
     """Copy arrays to every device of the mesh, once for all batches."""
     with jax.enable_x64(True):
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
 
+def split_among(tree: T, mesh: Mesh) -> T:
+    """Give each device of the mesh its share of the first axis."""
+    with jax.enable_x64(True):
+        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec(AXIS)))
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    """Whether the device is anything but a CPU."""
+    return bool(device.platform != "cpu")
+
+
 def is_cpu(mesh: Mesh) -> bool:
     """Whether the mesh is made of CPU devices."""
-    return bool(mesh.devices[0].platform == "cpu")
+    return not is_accelerator(mesh.devices[0])
 
 
 def batch_size_for(device: jax.Device, bytes_each: int) -> int:
-    """Members of one `vmap`: a quarter of an accelerator's memory, or lanes that fit a CPU's cache.
+    """Members of one `vmap`: those that fit an accelerator's budget, or a CPU's cache.
 
     On a CPU, a member too large for several lanes has vectors long enough to run alone.
     """
-    if device.platform == "cpu":
+    if not is_accelerator(device):
         batch = MEMBERS_A_LANE * min(_MOST_LANES, power_of_two_below(_CACHE_BYTES // bytes_each))
         return batch if batch >= FEWEST_REGROUPED else 1
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES)
-    return min(8192, power_of_two_below(memory // 4 // bytes_each))
+    return min(MOST_IN_A_BATCH, max(1, device_budget(device) // bytes_each))
 
 
 def power_of_two_below(limit: int) -> int:
@@ -69,11 +99,11 @@ def power_of_two_below(limit: int) -> int:
 
 
 def workers_for(mesh: Mesh) -> int:
-    """Host threads: one for each core on a CPU; elsewhere two, so drawing overlaps fitting."""
-    if not is_cpu(mesh):
-        return 2
+    """Host threads: one for each core. An accelerator needs two, so that draws overlap refits."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // mesh.size)
+    if is_cpu(mesh):
+        return max(1, (cores or 1) // mesh.size)
+    return min(max(2, cores or 1), _MOST_FEEDERS)
 
 
 def own_stream() -> contextlib.AbstractContextManager[object]:
@@ -87,18 +117,3 @@ def own_stream() -> contextlib.AbstractContextManager[object]:
     except ImportError:
         return contextlib.nullcontext()
     return execution_stream_id(threading.get_native_id())
-
-
-def from_first_process(value: int) -> int:
-    """The same non-negative int64 in every process."""
-    if jax.process_count() == 1:
-        return value
-    return int(from_every_process(np.array(value, dtype=np.int64))[0])
-
-
-def from_every_process(values: np.ndarray) -> np.ndarray:
-    """The array of each process, stacked along a new first axis."""
-    from jax.experimental import multihost_utils
-
-    with jax.enable_x64(True):
-        return np.asarray(multihost_utils.process_allgather(values))

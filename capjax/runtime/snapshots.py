@@ -260,24 +260,32 @@ def _compiled_of(program: Program) -> _Compiled:
         return compiled
 
 
-def jit(function: Callable[P, T], **options: Any) -> Callable[P, T]:
-    """`jax.jit`, but a program for arguments that hold a snapshot lasts only as long as that."""
+def jitted_for(function: Callable[..., Any], **options: Any) -> Callable[[tuple], Any]:
+    """Gives the `jax.jit` of a function for its arguments.
+
+    One for arguments that hold a snapshot lasts only as long as that, and so do its programs.
+    """
     shared = jax.jit(function, **options)
 
     def is_snapshot(value: object) -> bool:
         return isinstance(value, Snapshot)
 
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+    def choose(args: tuple) -> Any:
         owner = next(filter(is_snapshot, jax.tree.leaves(args, is_leaf=is_snapshot)), None)
         if owner is None or owner.program is None:
-            return shared(*args, **kwargs)
+            return shared
         with _LOCK:
             functions = _compiled_of(owner.program).functions
-            if (own := functions.get(shared)) is None:
+            if shared not in functions:
                 # JAX's caches are keyed weakly by the function, so this one must be new.
                 anew = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-                own = functions[shared] = jax.jit(anew, **options)
-        return own(*args, **kwargs)
+                functions[shared] = jax.jit(anew, **options)
+            return functions[shared]
 
-    return call
+    return choose
+
+
+def jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit`, by way of `jitted_for`."""
+    choose = jitted_for(function)
+    return functools.wraps(function)(lambda *args, **kwargs: choose(args)(*args, **kwargs))

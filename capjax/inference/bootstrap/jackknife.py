@@ -10,7 +10,7 @@ from capjax.inference.fit import Fit
 from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.rows import RowSampler
 from capjax.resampling.run import Refitter
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Index, PerCell
 
@@ -18,9 +18,8 @@ from capjax.typing import Array, Index, PerCell
 def refit_coefficients(fit: Fit, sampler: RowSampler) -> tuple[Array, Index]:
     """The coefficients and the status of each sample, whose x may go on beyond the fit's."""
     matrix = np.pad(fit.coordinates.matrix, ((0, 0), (0, len(sampler.x) - len(fit.solution.x))))
-    refitter = Refitter(sampler.problem, matrix, sampler, sampler.run)
-    found = sampler.run.map(refitter, refitter.batcher.call_size)
-    return found.coefficients(matrix), found.status
+    found = Refitter(sampler.problem, matrix, sampler, sampler.run).run()
+    return found.estimates(), found.status
 
 
 def jackknife_coefficients(

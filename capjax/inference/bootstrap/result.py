@@ -11,12 +11,12 @@ import pandas as pd
 from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.jackknife import refit_coefficients
-from capjax.inference.fit import Fit
+from capjax.inference.fit import Fit, flat_names
 from capjax.inference.intervals import Interval, critical_value, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table
 from capjax.resampling.rows import RowSampler
+from capjax.runs.run import Run
 from capjax.runtime.pickling import Picklable
-from capjax.runtime.progress import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status
 from capjax.typing import Array, Index, PerReplicate
@@ -60,7 +60,7 @@ class Bootstrap(Picklable):
     def _aside(self, total: int = 1) -> Run:
         """For further refits, which one process of a cluster may ask for by itself."""
         run = Run.of(total, self.seed, self._batch_size, progress=self._progress)
-        return run._replace(noun="refit", alone=True)
+        return run._replace(noun="refit", is_divisible=False)
 
     def _remarks(self) -> list[str]:
         """What only the summary says."""
@@ -186,7 +186,7 @@ class CoefficientBootstrap(Bootstrap):
         return self._jackknife(self._aside())
 
     def _names(self) -> pd.Index:
-        return pd.Index([": ".join(map(str, np.atleast_1d(name))) for name in self.estimate.index])
+        return pd.Index(flat_names(self.estimate.index))
 
     def _notes(self, level: float) -> list[Note]:
         notes: list[Note] = []

@@ -11,6 +11,7 @@ from capjax.errors import warn
 from capjax.families.moments import Moments
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
+from capjax.inference.bootstrap.study import describe_regression, describe_scheme, settings
 from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
@@ -19,8 +20,10 @@ from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.exponential.terms import Terms, terms
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.rows import RowSampler, case_counts, for_batches, may_lose_rank, seeded
-from capjax.runtime.progress import Run
+from capjax.resampling.draws import case_draws
+from capjax.resampling.rows import RowSampler, for_batches, may_lose_rank
+from capjax.runs.run import Run
+from capjax.runs.study import Study
 from capjax.solvers.solution import Solution, Trace
 from capjax.tables.matrices import ModelMatrices
 from capjax.typing import Eta, PerCell
@@ -165,6 +168,15 @@ def null_deviance(fit: RegressionFit) -> float:
     return float(fit.rows.frequency @ fit.per_unit(fit.deviances_at(cells.predictors(end.x))))
 
 
+def describe_glm(fit: RegressionFit) -> Study:
+    """What identifies its bootstrap."""
+    return {
+        **describe_scheme("a GLM", "case"),
+        **describe_regression(fit),
+        "a given theta": settings([fit.fixed_theta or 0.0]),
+    }
+
+
 def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
     """Resamples the units of positive weight, each with its prior weight. Theta is free again."""
     joint = fit.joint if isinstance(fit, ExponentialFit) else None
@@ -173,14 +185,9 @@ def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
     cell = fit.cell_of_row[present]
     frequency = fit.rows.frequency[present]
     weight = fit.rows.unit_weight[present]
-    count = len(fit.cells.y)
     check_rank = may_lose_rank(fit.family, fit.cells, weight)
     batched, bytes_each = for_batches(problem, check_rank=check_rank)
-
-    def draw(rng: np.random.Generator) -> PerCell:
-        return np.bincount(cell, case_counts(rng, frequency) * weight, count)
-
-    draws = seeded(draw, run.seed)
+    draws = case_draws(run.seed, frequency, cell, weight, len(fit.cells.y))
     capacity = batched.data.shape[0]
     used = batched.data.used
     return RowSampler(problem, batched, solution.x, draws, run, capacity, bytes_each, used)

@@ -21,13 +21,15 @@ from capjax.models.glm.fit import (
     SATURATED,
     ExponentialFit,
     case_sampler,
+    describe_glm,
     df_resid,
     null_deviance,
     pearson_chi2,
 )
 from capjax.models.glm.inputs import named_columns
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
 from capjax.tables.model_frame import Offsets
@@ -236,12 +238,15 @@ class GLMResult(RegressionResult[RegressionFit]):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
+        checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
         """Refit resamples of the rows in compiled batches, with the options of a population's."""
-        self._fit.require("cannot be bootstrapped", [Status.CONVERGED])
-        run = Run.of(replicates, seed, batch_size, devices, progress)
-        jackknife = partial(jackknife_coefficients, self._fit, partial(case_sampler, self._fit))
-        return bootstrap_coefficients(self._fit, case_sampler(self._fit, run), jackknife)
+        fit = self._fit
+        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            fit.require("cannot be bootstrapped", [Status.CONVERGED])
+            run = request.start(partial(describe_glm, fit))
+            jackknife = partial(jackknife_coefficients, fit, partial(case_sampler, fit))
+            return bootstrap_coefficients(fit, case_sampler(fit, run), jackknife)
 
     def _as_table(self, data: object) -> object:
         """A matrix gets the names of the first design's columns."""

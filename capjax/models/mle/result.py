@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -11,13 +12,23 @@ from capjax.errors import InputError, choose
 from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.inference.bootstrap.jackknife import jackknife_coefficients
 from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.study import (
+    describe_fit,
+    describe_function,
+    describe_scheme,
+    settings,
+)
 from capjax.inference.influence import Influence, influence
 from capjax.inference.result import LikelihoodResult
 from capjax.models.mle.maximum import FunctionFit, FunctionResult
+from capjax.resampling.draws import case_draws
 from capjax.resampling.jackknife import Jackknife
-from capjax.resampling.rows import RowSampler, case_counts, seeded
+from capjax.resampling.rows import RowSampler
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
+from capjax.runs.run import Run
+from capjax.runs.study import Study, checksums
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import Run
 from capjax.solvers.external.driver import take_rows
 from capjax.solvers.status import Status
 from capjax.tolerances import SAME_VALUE
@@ -56,6 +67,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
+        checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
         """Resample the rows and refit, in `vmap`-ed batches and under the same restrictions.
 
@@ -66,14 +78,16 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
             batch_size: Replicates in one `vmap`. None suits the device.
             devices: "all", a number of them, or a list. None uses the first.
             progress: Whether to show a bar. None shows one in a terminal or a notebook.
+            checkpoint: A folder that keeps finished replicates, for a later call to go on from.
         """
-        choose("bootstrap", kind, ("case", "nonparametric"))
-        fit = self._current()
-        fit.require("cannot be bootstrapped", [Status.CONVERGED])
-        if not fit.problem.per_row:
-            _require_exchangeable(fit)
-        run = Run.of(replicates, seed, batch_size, devices, progress)
-        return bootstrap_coefficients(fit, _case_sampler(fit, run), partial(_jackknife, fit))
+        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            choose("bootstrap", kind, ("case", "nonparametric"))
+            fit = self._current()
+            fit.require("cannot be bootstrapped", [Status.CONVERGED])
+            if not fit.problem.per_row:
+                _require_exchangeable(fit)
+            run = request.start(partial(_describe, fit))
+            return bootstrap_coefficients(fit, _case_sampler(fit, run), partial(_jackknife, fit))
 
     def _title(self) -> str:
         return "Maximum likelihood"
@@ -84,11 +98,23 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         return {**rows, **free, **super()._facts(), **self._restriction_facts()}
 
 
+def _describe(fit: FunctionFit) -> Study:
+    smooth = fit.problem.smooth
+    return {
+        **describe_scheme("a likelihood", "case"),
+        "the data": checksums(jax.tree.leaves(fit.problem.data)),
+        "the restrictions": settings(*jax.tree.leaves(fit.problem.feasible)),
+        **describe_function("the log-likelihood", lambda x: smooth.value(smooth.inset(x)), fit),
+        **describe_fit(fit),
+    }
+
+
 def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
     problem, x = fit.problem, fit.solution.x
-    draw = seeded(partial(case_counts, frequency=fit.rows.frequency), run.seed)
-    bytes_each = 32 * problem.n_rows * (len(x) + 1)
-    return RowSampler(problem, problem.about(x), x, draw, run, problem.n_rows, bytes_each)
+    count = problem.n_rows
+    draw = case_draws(run.seed, fit.rows.frequency, np.arange(count), np.ones(count), count)
+    bytes_each = 32 * count * (len(x) + 1)
+    return RowSampler(problem, problem.about(x), x, draw, run, count, bytes_each)
 
 
 def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:

@@ -9,15 +9,23 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.inference.bootstrap.jackknife import jackknife_coefficients
+from capjax.inference.bootstrap.study import (
+    describe_fit,
+    describe_function,
+    describe_scheme,
+    settings,
+)
 from capjax.inference.influence import deletions
 from capjax.models.nls.fit import CurveFit
 from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
 from capjax.models.nls.search import working_bytes
 from capjax.problems.squares.problem import SquaresProblem
-from capjax.resampling.rows import RowSampler, case_counts, reweighted, seeded
+from capjax.resampling.draws import Draws, case_draws, choice_draws, seeded
+from capjax.resampling.rows import RowSampler, reweighted
+from capjax.runs.run import Run
+from capjax.runs.study import Figures, Study, checksums
 from capjax.runtime.devices import is_cpu
-from capjax.runtime.progress import Run
-from capjax.typing import PerRow
+from capjax.typing import PerRow, Vector
 
 KINDS = ("residual", "parametric", "wild", "case")
 
@@ -30,23 +38,6 @@ def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     if kind != "parametric" and fit.has_known_scale and not (fit.df_resid and fit.rss):
         raise InputError('An exact fit leaves nothing to resample. Use kind="parametric".')
     mean = fit.linearized[0]
-    present = np.flatnonzero(rows.weights)
-    residuals = rows.whiten(rows.y - mean)[present]
-    centred = _of_size(residuals - residuals.mean(), fit.sigma)
-    inflated = _of_size(residuals, fit.sigma)
-
-    def draw(rng: np.random.Generator) -> PerRow:
-        drawn = np.zeros(len(rows.y))
-        match kind:
-            case "residual":
-                drawn[present] = rng.choice(centred, len(present))
-            case "parametric":
-                drawn[present] = rng.normal(0.0, fit.sigma, len(present))
-            case "wild":
-                drawn[present] = rng.choice([-1.0, 1.0], len(present)) * inflated
-            case "case":
-                drawn[present] = case_counts(rng, np.ones(len(present))) * rows.weights[present]
-        return drawn
 
     def around_estimate(least: int) -> SquaresProblem:
         problem = fit.model.problem(least)
@@ -59,10 +50,53 @@ def curve_sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     problem, batched = map(around_estimate, (SHARED_CAPACITY, TIGHT_CAPACITY))
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)
-    draws = seeded(draw, run.seed)
+    draws = _draws(fit, kind, run.seed)
     return RowSampler(
         problem, batched, x, draws, run, capacity, working_bytes(batched), apply=apply
     )
+
+
+def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:
+    rows = fit.rows
+    count = len(rows.y)
+    present = np.flatnonzero(rows.weights)
+    ones = np.ones(len(present))
+    residuals = rows.whiten(rows.y - fit.linearized[0])[present]
+
+    def normal(rng: np.random.Generator) -> PerRow:
+        return np.bincount(present, rng.normal(0.0, fit.sigma, len(present)), count)
+
+    match kind:
+        case "residual":
+            centred = _of_size(residuals - residuals.mean(), fit.sigma)
+            return choice_draws(seed, centred, present, ones, count)
+        case "wild":
+            signs = np.array([-1.0, 1.0])
+            return choice_draws(seed, signs, present, _of_size(residuals, fit.sigma), count)
+        case "case":
+            return case_draws(seed, ones, present, rows.weights[present], count)
+    return seeded(normal, seed)
+
+
+def describe_curve(fit: CurveFit, kind: str) -> Study:
+    """What identifies its bootstrap."""
+    rows, problem = fit.rows, fit.problem
+    correlations = [] if rows.decorrelation is None else [rows.decorrelation]
+    sigma_error = 1e-7 * fit.sigma + 1e-12 * np.abs(rows.whiten(rows.y)).max()
+
+    def mean(x: Vector) -> PerRow:
+        return problem.mean_and_slopes(x)[0][: len(rows.y)]
+
+    return {
+        **describe_scheme("a curve", kind),
+        "the response": checksums([rows.y]),
+        "the covariates": checksums(rows.columns[name] for name in fit.model.inputs),
+        "the correlations": checksums(correlations, 1e-9),
+        "the restrictions": settings(problem.lower, problem.upper),
+        **describe_function("the curve", mean, fit),
+        "the scale of the errors": Figures(fit.sigma, sigma_error),
+        **describe_fit(fit),
+    }
 
 
 def curve_jackknife(fit: CurveFit, run: Run) -> Jackknifed:

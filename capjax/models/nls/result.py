@@ -15,11 +15,12 @@ from capjax.inference.influence import by_row, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
 from capjax.inference.summary import number, p_value
-from capjax.models.nls.bootstrap import KINDS, curve_jackknife, curve_sampler
+from capjax.models.nls.bootstrap import KINDS, curve_jackknife, curve_sampler, describe_curve
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
 from capjax.plots.axes import Axes
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import Run
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
 from capjax.tables.frames import as_frame
@@ -177,6 +178,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
+        checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
         """Refit resampled data. The result has `params`, `se` and `interval()`.
 
@@ -185,12 +187,13 @@ class NLSResult(LikelihoodResult[CurveFit]):
                 "wild" flips each residual's sign, and "case" resamples rows: these two allow for
                 unequal variances. All but "case" give the errors the size of `sigma`.
         """
-        kind = choose("bootstrap", kind, KINDS)
-        fit = self._current()
-        fit.require_minimum("cannot be bootstrapped")
-        run = Run.of(replicates, seed, batch_size, devices, progress)
-        sampler = curve_sampler(fit, kind, run)
-        return bootstrap_coefficients(fit, sampler, partial(curve_jackknife, fit), kind)
+        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            kind = choose("bootstrap", kind, KINDS)
+            fit = self._current()
+            fit.require_minimum("cannot be bootstrapped")
+            run = request.start(partial(describe_curve, fit, kind))
+            sampler = curve_sampler(fit, kind, run)
+            return bootstrap_coefficients(fit, sampler, partial(curve_jackknife, fit), kind)
 
     def plot(
         self,

@@ -1,7 +1,7 @@
 """Start values from a grid or from random draws, all fitted in `vmap`-ed batches."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from capjax.models.nls.observations import TIGHT_CAPACITY
 from capjax.models.parameters import positions_of
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import residuals
-from capjax.runtime.batching import Batcher
+from capjax.runtime.batching import Batcher, Footprint, plan_batches
 from capjax.runtime.devices import local_mesh
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
-from capjax.typing import Integer, Scalar, Vector
+from capjax.typing import Integer, Scalar, T, Vector
 
 _MOST_POINTS = 1_000_000
 _EXPLORING = Control(max_iter=200)
@@ -71,10 +71,15 @@ def explore(
     points = _points(model, spans, count, np.random.default_rng(whole_number("seed", seed, 0)))
     problem = model.problem(TIGHT_CAPACITY)
     mesh = local_mesh(None)
+
+    def at_each(function: Callable[..., T], bytes_each: int, points: np.ndarray) -> T:
+        plan = plan_batches(mesh, Footprint(bytes_each, points[0].nbytes), len(points))
+        return Batcher(function, plan)(problem, points)
+
     if len(points) > count:
-        rss = Batcher(_rss_at, mesh, 8 * len(problem.data.y))(problem, points)
+        rss = at_each(_rss_at, 8 * len(problem.data.y), points)
         points = points[np.argsort(rss, kind="stable")[:count]]
-    x, rss, codes = Batcher(_fit_from, mesh, working_bytes(problem))(problem, points)
+    x, rss, codes = at_each(_fit_from, working_bytes(problem), points)
     table = pd.DataFrame(x, columns=model.parameters.index)
     table.insert(0, "status", [str(Status.from_code(c)) for c in codes], allow_duplicates=True)
     table.insert(0, "rss", rss, allow_duplicates=True)

@@ -54,16 +54,16 @@ class Causes(NamedTuple):
         return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
 
 
-def causes_of(fit: PopulationFit, candidate: Candidate) -> Causes:
+def causes_of(candidate: Candidate) -> Causes:
     """Those of the replicates that the candidate makes infinite, as the first of them show."""
-    _, patterns, refits, shares = candidate
+    fit, patterns, refits, shares = candidate
     size = len(patterns.cells.y)
     every_infinite = np.flatnonzero(np.isinf(refits.statistic) & (shares > 0))
     affordable = min(_MOST_EXAMINED // size, _MOST_PLACED // len(patterns.of_row))
     infinite = every_infinite[: np.clip(affordable, _FEWEST_EXAMINED, 1000)]
     if not infinite.size:
         return Causes(0, {}, {})
-    predictors = np.array(patterns.cells.predictors(refits.x[infinite]))
+    predictors = np.array(patterns.cells.predictors(candidate.x(infinite)))
 
     def laws(replicate: Array, pattern: Array) -> tuple[Family, list[Array]]:
         replicate, pattern = (index.ravel() for index in np.broadcast_arrays(replicate, pattern))

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.families.family import Family
 from capjax.inference.influence import predictor_covariances
 from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
 from capjax.popsize.schemes import Patterns
@@ -19,10 +18,10 @@ from capjax.resampling.cells import CellSampler, replicate_cells
 from capjax.resampling.rows import may_lose_rank
 from capjax.resampling.run import Refitter, Replicates
 from capjax.resampling.streams import Resampler
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
-from capjax.typing import PerReplicate, Vector
+from capjax.typing import Array, Float, Index, PerReplicate, Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
@@ -34,11 +33,15 @@ _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 class Candidate(NamedTuple):
     """One model's part in every sample."""
 
-    family: Family
+    fit: PopulationFit
     patterns: Patterns
     refits: Replicates
     # Its weight in each sample: one or zero, unless estimates are averages.
     shares: PerReplicate
+
+    def x(self, samples: Index) -> Float[Array, "samples dim"]:
+        """The ends of these refits, in the coordinates of `patterns`."""
+        return self.refits.coefficients[samples] @ self.fit.matrices.inverse.T
 
 
 def combined(candidates: Sequence[Candidate]) -> PerReplicate:
@@ -49,21 +52,24 @@ def combined(candidates: Sequence[Candidate]) -> PerReplicate:
 
 def refitted(fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run) -> Candidate:
     """The one model, in each sample of the source."""
-    task = refitter(fit, patterns, source, run)
-    found = run.map(task, task.batcher.call_size)
-    return Candidate(fit.family, patterns, found, np.ones(len(found.x)))
+    found = refitter(fit, patterns, source, run).run()
+    return Candidate(fit, patterns, found, np.ones(len(found.status)))
 
 
 def refitter(
-    fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run, *, with_llf: bool = False
-) -> Refitter:
-    """Gives N for each sample of the source. Only Newton's method gives the likelihood too."""
+    fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run, *, competes: bool = False
+) -> Refitter[CellSampler]:
+    """Gives N for each sample of the source.
+
+    A model that `competes` shares its draws, and needs the likelihood, which only Newton's method
+    gives.
+    """
     check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
     start = WarmStart(fit.solution.x if fit.converged else _away_from_boundary(fit))
-    if source.by_unit and not with_llf:
+    if source.by_unit and not competes:
         start = _for_quasi_newton(fit, patterns, source) or start
-    sampler = CellSampler(spec, patterns.cells, source, start, run.mesh)
+    sampler = CellSampler(spec, patterns.cells, source, start, run, shared=competes)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SIZE)
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
+from capjax.inference.bootstrap.study import describe_scheme
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots import sizes as plots
@@ -18,6 +19,7 @@ from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.causes import Causes, causes_of, worded
 from capjax.popsize.bootstrap.refits import Candidate, combined, refitted
 from capjax.popsize.bootstrap.strata import jackknife_sizes, replicate_sizes, signatures
+from capjax.popsize.bootstrap.study import describe_population
 from capjax.popsize.checks.limits import penalty_notes
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.schemes import KINDS, Patterns, jackknife_samples, patterns_of, resampler
@@ -25,7 +27,8 @@ from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.resampling.run import Replicates
 from capjax.resampling.streams import Resampler
-from capjax.runtime.progress import Run
+from capjax.runs.request import Request
+from capjax.runs.run import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate
@@ -33,13 +36,14 @@ from capjax.typing import PerReplicate
 INTERVALS = ("percentile", "bca", "basic", *FROM_SE)
 
 
-def bootstrap(fit: PopulationFit, kind: str, run: Run) -> "PopsizeBootstrap":
+def bootstrap(fit: PopulationFit, kind: str, request: Request) -> "PopsizeBootstrap":
     """See `PopsizeResult.bootstrap`."""
     kind = choose("bootstrap", kind, KINDS)
     fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
+    run = request.start(lambda: {**describe_scheme("N", kind), **describe_population(fit)})
     patterns = patterns_of(fit)
     found = refitted(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
-    sizes, causes = found.refits.statistic, causes_of(fit, found)
+    sizes, causes = found.refits.statistic, causes_of(found)
     return PopsizeBootstrap(fit, sizes, found.refits, kind, run, causes)._announce()
 
 
@@ -220,10 +224,9 @@ class PopsizeBootstrap(SizeReplicates):
 
         One that a replicate does not determine, as when it lacks a rare level, is NaN.
         """
-        coordinates = self._fit.coordinates
-        values = self._refits.coefficients(coordinates.matrix, in_the_limit=False)
+        values = self._refits.estimates(in_the_limit=False)
         values[np.isnan(self.replicates)] = np.nan
-        return pd.DataFrame(values, columns=coordinates.index).rename_axis("replicate")
+        return pd.DataFrame(values, columns=self._fit.coordinates.index).rename_axis("replicate")
 
     def strata(
         self, by: object = None, *, interval: str = "percentile", level: float = 0.95
@@ -274,7 +277,7 @@ class PopsizeBootstrap(SizeReplicates):
 
     def _candidates(self) -> Sequence[Candidate]:
         shares = np.ones(len(self.replicates))
-        return [Candidate(self._fit.family, self._patterns(), self._refits, shares)]
+        return [Candidate(self._fit, self._patterns(), self._refits, shares)]
 
     def _refit(self, source: Resampler, run: Run) -> Sequence[Candidate]:
         """The same estimator, in other samples."""

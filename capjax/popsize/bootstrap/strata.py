@@ -83,10 +83,11 @@ def _contributions(
 def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Array:
     """Those of each drawn cell, under its own sample's coefficients."""
     cells = candidate.patterns.cells.take(pattern)
-    x = cells.split(np.nan_to_num(candidate.refits.x[sample]))
+    distinct, place = np.unique(sample, return_inverse=True)
+    x = cells.split(np.nan_to_num(candidate.x(distinct))[place])
     parts = zip(x, cells.designs, cells.offsets, strict=True)
     eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
-    return odds_and_slopes(candidate.family.given(cells.row), y, eta)[0]
+    return odds_and_slopes(candidate.fit.family.given(cells.row), y, eta)[0]
 
 
 def _in_the_limit(odds: Array, total: Number) -> Array:

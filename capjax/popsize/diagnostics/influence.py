@@ -14,7 +14,7 @@ from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
 from capjax.problems.protocol import WarmStart
 from capjax.resampling.rows import DeletionSampler
 from capjax.resampling.run import Refitter, Replicates
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 from capjax.tables.frames import describe_rows
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Index, PerRow
@@ -64,9 +64,9 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
     if (chosen := np.flatnonzero(fitted & (far | exact))).size:
         run = run._replace(total=len(chosen), noun="row")
         found = _refits(fit, cell[chosen], weight[chosen], steps[chosen], run, batched=exact)
-        finished = chosen[: len(found.x)]
+        finished = chosen[: len(found.status)]
         dfbeta[chosen] = dfpopsize[chosen] = np.nan  # Ctrl-C leaves the rest unknown.
-        dfbeta[finished] = fit.basis @ x - found.coefficients(fit.basis)
+        dfbeta[finished] = fit.basis @ x - found.estimates()
         dfpopsize[finished] = size - found.statistic if math.isfinite(size) else np.nan
     dfbeta[:, fit.diagnosis.is_flat(fit.basis)] = np.nan
     _announce(fit, dfpopsize[of_row])
@@ -103,9 +103,7 @@ def _refits(
     near = [x] if fit.converged else []  # A boundary is too flat to start from.
     sampler = DeletionSampler(fit.problem, cell, weight, near, starts, run.mesh)
     refitter = Refitter(fit.problem, fit.basis, sampler, run, SIZE)
-    if batched and fit.converged and fit.problem.spec.penalty is None:
-        return run.map(refitter, refitter.batcher.call_size)
-    return run.map(refitter.on_host, 16)
+    return refitter.run(batched=batched and fit.converged and fit.problem.spec.penalty is None)
 
 
 def _announce(fit: PopulationFit, dfpopsize: PerRow) -> None:

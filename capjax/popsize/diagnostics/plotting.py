@@ -21,7 +21,7 @@ from capjax.popsize.fit import PopulationFit
 from capjax.popsize.profile.interval import profile
 from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
-from capjax.runtime.progress import Run, as_seed
+from capjax.runs.run import Run, as_seed
 from capjax.typing import Array
 
 _MOST_UNITS = 1_000_000

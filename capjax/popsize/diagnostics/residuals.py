@@ -16,7 +16,7 @@ from capjax.inference.influence import (
     predictor_covariances,
 )
 from capjax.popsize.fit import PopulationFit
-from capjax.runtime.progress import as_seed
+from capjax.runs.run import as_seed
 from capjax.typing import Array, Index, PerRow
 
 _RESPONSES = ("response", "response_population")

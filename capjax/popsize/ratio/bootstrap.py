@@ -10,7 +10,8 @@ from capjax.popsize.size import PopulationSize
 from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime.progress import Run
+from capjax.runs.parts import Columns
+from capjax.runs.run import Run
 from capjax.typing import Array, PerReplicate
 
 _CHUNK_VALUES = 2**18
@@ -38,28 +39,25 @@ class RatioBootstrap(SizeReplicates):
         n = size.n_observed
         law = CellProbabilities(pattern, y, units / units.sum())
         sample_size = SampleSize(n if kind == "nonparametric" else size.estimate, n)
-        super().__init__(
-            size, self._sizes(Resampler(law, sample_size, run.seed), run.total), kind, run
-        )
+        super().__init__(size, self._sizes(Resampler(law, sample_size, run.seed), run), kind, run)
 
     def _cells(self) -> tuple[Array, Array, Array]:
         seen = np.flatnonzero(self._table)
         return np.zeros(len(seen), np.intp), seen + 1.0, self._table[seen]
 
-    def _sizes(self, source: Resampler, total: int) -> PerReplicate:
-        step = max(1, _CHUNK_VALUES // len(self._table))
-        values = np.empty(total)
-        for low in range(0, total, step):
-            drawn = source.tally(low, min(low + step, total))
+    def _sizes(self, source: Resampler, run: Run) -> PerReplicate:
+        def sizes(low: int, high: int) -> Columns:
+            drawn = source.tally(low, high)
             tables = np.zeros((len(drawn.counts), len(self._table)))
             tables[:, drawn.y.astype(np.intp) - 1] = drawn.counts
-            values[low : low + step] = self._estimator(tables)
-        return values
+            return {"statistic": np.asarray(self._estimator(tables))}
+
+        return run.map(sizes, max(1, _CHUNK_VALUES // len(self._table)))["statistic"]
 
     def _jackknife(self) -> Jackknifed:
         source = JackknifeSamples.of(*self._cells())
         repeats = source.jackknife.repeats
-        return Jackknifed(self._sizes(source, len(repeats))[:, None], repeats)
+        return Jackknifed(self._sizes(source, self._aside(len(repeats)))[:, None], repeats)
 
     def _remedy(self) -> str:
         return "Their fitted ratios vanish on the way to k = 0. Use fewer terms in `ratio_formula`."

@@ -12,6 +12,7 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, warn, warn_of, whole_number
 from capjax.families.support import Window
+from capjax.inference.bootstrap.study import describe_scheme
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
 from capjax.inference.summary import Table, amount
@@ -25,7 +26,9 @@ from capjax.popsize.size import UNITS_DROPPED, PopulationSize, size_facts, size_
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
-from capjax.runtime.progress import Run
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
+from capjax.runs.study import Study, checksums
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
@@ -96,6 +99,15 @@ class _Method:
         """Each candidate's fits, and which candidate each table chooses."""
         fits = [fitting.fit_tables(tables, self.design, model) for model in self.models]
         return fits, fitting.lower_criterion(fits, self.criterion)
+
+    def describe(self) -> Study:
+        """What identifies it to a checkpoint."""
+        return {
+            "the terms": checksums(self.design.T),
+            "the models": "; ".join(self.models),
+            "the criterion": self.criterion,
+            "the estimator": self.estimator,
+        }
 
     def sizes(self, tables: np.ndarray) -> np.ndarray:
         """N for each table."""
@@ -198,15 +210,25 @@ class RatioResult(LikelihoodResult[Fit]):
             fitted = table[matched].sum() * np.exp(shares)
         return pd.DataFrame({"observed": observed, "fitted": fitted}).rename_axis("count")
 
-    def bootstrap(self, replicates: int = 1000, *, seed: int | None = None) -> SizeReplicates:
+    def bootstrap(
+        self, replicates: int = 1000, *, seed: int | None = None, checkpoint: Folder = None
+    ) -> SizeReplicates:
         """Refit resampled tables. A table that cannot identify the model counts as failed.
 
         With a given model, N units are drawn from the frequencies with the unseen added, and the
         unseen are discarded. With "auto", n observed units are drawn and the model is chosen again.
+        `checkpoint` is as in `PopsizeResult.bootstrap`. Only with one is the call collective.
         """
-        run = Run.of(replicates, seed)
         kind = "nonparametric" if len(self._method.models) > 1 else "semiparametric"
-        boot = RatioBootstrap(self.popsize, self._frequencies, self._method.sizes, kind, run)
+        study = {
+            **describe_scheme("a ratio regression", kind),
+            "the frequencies": checksums([self._frequencies]),
+            **self._method.describe(),
+        }
+        alone = checkpoint is None
+        with collective(replicates, seed, None, None, None, checkpoint, alone=alone) as request:
+            run = request.start(lambda: study)
+            boot = RatioBootstrap(self.popsize, self._frequencies, self._method.sizes, kind, run)
         return boot._announce()
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import ConvergenceWarning, choose, listing
 from capjax.inference.bootstrap.result import Note
+from capjax.inference.bootstrap.study import describe_scheme
 from capjax.inference.intervals import median
 from capjax.inference.summary import Table, amount
 from capjax.popsize.bootstrap.causes import Causes, causes_of, named_causes
 from capjax.popsize.bootstrap.refits import Candidate, combined
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.bootstrap.study import describe_candidates, describe_population
 from capjax.popsize.checks.comparison import misfit_notes
 from capjax.popsize.checks.limits import penalty_notes
 from capjax.popsize.reasons import advice
@@ -23,19 +25,31 @@ from capjax.popsize.selection.ranking import Ranking, Refits
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, sizes_of
 from capjax.resampling.streams import Resampler
-from capjax.runtime.progress import Run
+from capjax.runs.request import Request
+from capjax.runs.run import Run
+from capjax.runs.study import Study
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import BELOW_TARGET
 
 _OFTEN = 0.01  # A candidate that is absent from this share of the replicates can move a limit.
 
 
-def reselect(ranking: Ranking, kind: str, average: bool, run: Run) -> "ComparisonBootstrap":
+def reselect(ranking: Ranking, kind: str, average: bool, request: Request) -> "ComparisonBootstrap":
     """See `Comparison.bootstrap`."""
     kind = choose("bootstrap", kind, KINDS)
+    run = request.start(partial(_describe, ranking, kind, average))
     source = _source(ranking, kind, run.seed)
     refits = ranking.refits(source, run, to_the_end=ranking.fits if average else [ranking.best])
     return ComparisonBootstrap(ranking, refits, kind, run, average=average)._announce()
+
+
+def _describe(ranking: Ranking, kind: str, average: bool) -> Study:
+    return {
+        **describe_scheme("a weighted mean of N" if average else "the winner's N", kind),
+        "the criterion": ranking.criterion,
+        **describe_candidates({n: describe_population(fit) for n, fit in ranking.fits.items()}),
+        "the winner": ranking.best,
+    }
 
 
 def _source(ranking: Ranking, kind: str, seed: int) -> Resampler:
@@ -57,7 +71,7 @@ class ComparisonBootstrap(PopsizeBootstrap):
     ) -> None:
         parts = dict(zip(ranking.fits, ranking.candidates(refits, average=average), strict=True))
         values = combined(list(parts.values()))
-        own = {name: causes_of(ranking.fits[name], part) for name, part in parts.items()}
+        own = {name: causes_of(part) for name, part in parts.items()}
         causes = Causes.joined(own.values(), np.isinf(values).sum())
         super().__init__(
             ranking.fits[ranking.best], values, refits[ranking.best], kind, run, causes

@@ -17,8 +17,9 @@ from capjax.popsize.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.selection.candidates import fit_candidates, specifications
 from capjax.popsize.selection.criteria import tied, weights
 from capjax.popsize.selection.ranking import Ranking
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import Run
 from capjax.solvers.status import Status
 
 
@@ -117,6 +118,7 @@ class Comparison:
         batch_size: int | None = None,
         devices: Devices = None,
         progress: bool | None = None,
+        checkpoint: Folder = None,
     ) -> ComparisonBootstrap:
         """Refit every ranked candidate to each resample, and keep the N of its own winner.
 
@@ -127,8 +129,8 @@ class Comparison:
             kind: "parametric" draws counts from the winner, which then wins too often.
             average: Keep each replicate's weighted mean of N, in place of its winner's.
         """
-        run = Run.of(replicates, seed, batch_size, devices, progress)
-        return reselect(self._ranking, kind, average, run)
+        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            return reselect(self._ranking, kind, average, request)
 
     def summary(self, level: float = 0.95) -> Summary:
         """A report of the comparison, as text and as HTML."""

@@ -13,7 +13,8 @@ from capjax.popsize.schemes import Patterns, patterns_of
 from capjax.popsize.selection.criteria import averaged, shares, winner
 from capjax.resampling.run import Replicates
 from capjax.resampling.streams import Resampler
-from capjax.runtime.progress import Run
+from capjax.runs.parts import Columns
+from capjax.runs.run import Run
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Float
 
@@ -56,31 +57,42 @@ class Ranking(NamedTuple):
         return dict(zip(self.fits, joint, strict=True))
 
     def refits(self, source: Resampler, run: Run, *, to_the_end: Collection[str]) -> Refits:
-        """Each candidate's fit of each sample.
+        """Each candidate's fit of each sample, which is drawn once for all of them.
 
         A mixture or an integral is slowest where it fits no better than a simpler family. So it
         is refitted last, and gives up wherever it cannot win, unless it is in `to_the_end`.
         """
         patterns = self.patterns()
-        with_llf = len(self.fits) > 1
+        competes = len(self.fits) > 1
         prices = dict(zip(self.fits, self.prices, strict=True))
         slow = [name for name, fit in self.fits.items() if _may_give_up(fit)]
         order = [*(name for name in self.fits if name not in slow), *slow]
         tasks = {
-            n: refitter(self.fits[n], patterns[n], source, run, with_llf=with_llf) for n in order
+            n: refitter(self.fits[n], patterns[n], source, run, competes=competes) for n in order
         }
 
-        def refit(low: int, high: int) -> Refits:
-            found = {}
+        labels = {
+            name: [f"{position}.{field}" for field in Replicates._fields]
+            for position, name in enumerate(self.fits)
+        }
+
+        def refit(low: int, high: int) -> Columns:
+            drawn = tasks[order[0]].sampler.draw(low, high)
+            columns: Columns = {}
             lowest = np.full(high - low, np.inf)
             for name, task in tasks.items():
-                target = (prices[name] - lowest) / 2
-                target = np.full_like(target, -np.inf) if name in to_the_end else target
-                found[name] = task(low, high, target if name in slow else None)
-                lowest = np.minimum(lowest, _scores(found[name], prices[name]))
-            return found
+                batch = task.sampler.batch(drawn)
+                if name in slow:
+                    target = np.where(name in to_the_end, -np.inf, (prices[name] - lowest) / 2)
+                    batch = batch._replace(start=batch.start._replace(target=target))
+                found = task.refit(batch, low)
+                lowest = np.minimum(lowest, _scores(found, prices[name]))
+                columns.update(zip(labels[name], found._asdict().values(), strict=True))
+            return columns
 
-        return run.map(refit, max(task.batcher.call_size for task in tasks.values()))
+        plan = max((task.plan for task in tasks.values()), key=lambda plan: plan.size)
+        columns = run.map(refit, plan.size, plan.host_bytes)
+        return {name: Replicates(*(columns[label] for label in labels[name])) for name in tasks}
 
     def scores_in(self, refits: Refits) -> Float[Array, "samples candidates"]:
         """Infinite where a candidate gave no estimate."""
@@ -93,7 +105,7 @@ class Ranking(NamedTuple):
         parts = shares(scores) if average else np.eye(len(self.fits))[winner(scores)]
         patterns = self.patterns()
         return [
-            Candidate(fit.family, patterns[name], refits[name], part)
+            Candidate(fit, patterns[name], refits[name], part)
             for (name, fit), part in zip(self.fits.items(), parts.T, strict=True)
         ]
 

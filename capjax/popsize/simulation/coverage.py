@@ -1,6 +1,7 @@
 """`coverage`: how an estimator and its intervals fare on populations of known size."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,13 +13,17 @@ from capjax.popsize.profile.interval import has_profile
 from capjax.popsize.result import PopsizeResult
 from capjax.popsize.schemes import KINDS
 from capjax.popsize.selection.compare import Comparison
+from capjax.popsize.simulation.identity import describe_simulation
 from capjax.popsize.simulation.result import Coverage, failed_note
 from capjax.popsize.simulation.samples import Findings, Samples
-from capjax.popsize.simulation.scenarios import Population
+from capjax.popsize.simulation.scenarios import Population, Scenario
 from capjax.popsize.simulation.setting import Model, Options, setting
-from capjax.popsize.simulation.studies import BOOTSTRAP_INTERVALS, Studies
+from capjax.popsize.simulation.studies import BOOTSTRAP_INTERVALS, Analysis, Studies
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.runs.checkpoints import Folder
+from capjax.runs.request import collective
+from capjax.runs.run import MOST_REPLICATES, Run
 from capjax.runtime.devices import Devices
-from capjax.runtime.progress import MOST_REPLICATES, Run
 from capjax.solvers.status import Status
 from capjax.tables.sources import ByRow
 
@@ -50,6 +55,7 @@ def coverage(
     censored_at: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
+    checkpoint: Folder = None,
 ) -> Coverage:
     """Simulate many populations, fit them, and see how N and its intervals fare.
 
@@ -77,43 +83,70 @@ def coverage(
         fixed: What the refits hold. It also gives the truth any value that `params` lacks.
         max_count: The cut-off of the refits. Counts are drawn from the whole law.
         censored_at: The top class of every sample.
-        devices: As in `PopsizeResult.bootstrap`, as is `progress`.
+        devices: As in `PopsizeResult.bootstrap`, as are `progress` and `checkpoint`.
 
     >>> study = cj.coverage(cj.poisson, 200, params={"lam": 0.8}, size=1000, seed=1)
     >>> study.table["coverage"].between(0.9, 0.99).to_dict()
     {'lognormal': True, 'normal': True, 'profile': True}
     """
-    whole_number("The number of samples", samples, 2, MOST_REPLICATES)
-    run = Run.of(samples, seed, None, devices, progress)._replace(noun="sample")
-    tail_share(level)
-    population = Population(size, formula, data, formulas, exposure)
-    options = Options(penalty, columns, fixed, max_count, censored_at)
-    specs, scenario = setting(truth, family, params, population, options, run.seed)
-    name, spec = next(iter(specs.items()))
-    several = len(specs) > 1
-    kinds = _kinds(intervals, spec.family, several=several)
-    is_resampled = not set(kinds).isdisjoint(BOOTSTRAP_INTERVALS)
-    if not is_resampled and (replicates, kind) != (None, None):
-        raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
-    if not several and criterion is not None:
-        raise InputError('`criterion` needs several candidates, as in family="broad".')
-    usual = truth.criterion if isinstance(truth, Comparison) else "aic"
-    criterion = choose("criterion", criterion or usual, ("aic", "bic"))
-    kind = choose("bootstrap", kind or ("semiparametric" if several else "parametric"), KINDS)
-    if several:
-        name = f"the choice among {len(specs)} candidates by {criterion.upper()}"
-    if several or is_resampled:
-        count = _REPLICATES if replicates is None else replicates
-        each = Run.of(count, run.seed, devices=devices, progress=False)._replace(alone=True)
-        found = run.map(Studies(specs, scenario, criterion, kinds, level, kind, each), 1)
-    else:
-        task = Samples(spec, scenario, kinds, level, run)
-        found = run.map(task, task.refitter.batcher.call_size)
+    with collective(samples, seed, None, devices, progress, checkpoint, noun="sample") as request:
+        whole_number("The number of samples", samples, 2, MOST_REPLICATES)
+        tail_share(level)
+        population = Population(size, formula, data, formulas, exposure)
+        options = Options(penalty, columns, fixed, max_count, censored_at)
+        specs, scenario = setting(truth, family, params, population, options)
+        usual = truth.criterion if isinstance(truth, Comparison) else "aic"
+        analysis = _analysis(specs, intervals, level, replicates, kind, criterion, usual)
+        run = request.start(partial(describe_simulation, specs, scenario, analysis))
+        found = _findings(specs, scenario.seeded(run.seed), analysis, run)
+    name = next(iter(specs))
+    if len(specs) > 1:
+        name = f"the choice among {len(specs)} candidates by {analysis.criterion.upper()}"
+    frame = _frame(found, analysis.kinds, list(specs))
     size = int(scenario.source.size.population)
-    study = Coverage(name, size, _frame(found, kinds, list(specs)), kinds, level, run.seed)
+    study = Coverage(name, size, frame, analysis.kinds, level, run.seed)
     if study.n_failed:
         warn(failed_note(study), ConvergenceWarning)
     return study
+
+
+def _analysis(
+    specs: Mapping[str, RegressionSpec],
+    intervals: str | Sequence[str] | None,
+    level: float,
+    replicates: int | None,
+    kind: str | None,
+    criterion: str | None,
+    usual_criterion: str,
+) -> Analysis:
+    several = len(specs) > 1
+    kinds = _kinds(intervals, next(iter(specs.values())).family, several=several)
+    if set(kinds).isdisjoint(BOOTSTRAP_INTERVALS) and (replicates, kind) != (None, None):
+        raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
+    if not several and criterion is not None:
+        raise InputError('`criterion` needs several candidates, as in family="broad".')
+    count = _REPLICATES if replicates is None else replicates
+    return Analysis(
+        kinds,
+        level,
+        choose("criterion", criterion or usual_criterion, ("aic", "bic")),
+        choose("bootstrap", kind or ("semiparametric" if several else "parametric"), KINDS),
+        whole_number("The number of replicates", count, 1, MOST_REPLICATES),
+    )
+
+
+def _findings(
+    specs: Mapping[str, RegressionSpec], scenario: Scenario, analysis: Analysis, run: Run
+) -> Findings:
+    """Samples that are bootstrapped, or fitted by several candidates, are taken one by one."""
+    if len(specs) > 1 or not set(analysis.kinds).isdisjoint(BOOTSTRAP_INTERVALS):
+        each = Run(analysis.replicates, run.seed, None, run.mesh, False, is_divisible=False)
+        studies = Studies(specs, scenario, analysis, each)
+        return Findings(**run.map(lambda *ends: studies(*ends)._asdict(), 1))
+    (spec,) = specs.values()
+    samples = Samples(spec, scenario, analysis.kinds, analysis.level, run)
+    plan = samples.plan
+    return Findings(**run.map(lambda *ends: samples(*ends)._asdict(), plan.size, plan.host_bytes))
 
 
 def _kinds(intervals: str | Sequence[str] | None, family: Family, *, several: bool) -> list[str]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
@@ -26,15 +25,15 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import CellSampler
 from capjax.resampling.run import Batch, Refitter, Replicates, Statistic
-from capjax.runtime.batching import Batcher
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
+from capjax.runtime.batching import Batcher, selected
 from capjax.solvers.solution import Solution, has_status
 from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Scalar, Vector
 
 
 class Findings(NamedTuple):
-    """For each sample."""
+    """For each sample. Checkpoints store these fields by name."""
 
     seen: Array
     estimate: Array
@@ -78,14 +77,16 @@ class Samples:
         problem = RegressionProblem(spec, pad(typical))
         self._starts = list(problem.default_starts())[: 1 + len(spec.family.distribution.starts)]
         start = WarmStart(self._starts[0])
-        self._sampler = CellSampler(spec, patterns, scenario.source, start, run.mesh)
+        self._sampler = CellSampler(spec, patterns, scenario.source, start, run)
         statistic = Statistic(_traced, _on_host)
-        self.refitter = Refitter(problem, np.eye(len(start.x)), self._sampler, run, statistic)
-        self._points = Batcher(_profile_point, run.mesh, self._sampler.bytes_each)
+        identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
+        self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
+        self.plan = self._refitter.plan
+        self._points = Batcher(_profile_point, self.plan)
 
     def __call__(self, low: int, high: int) -> Findings:
         batch = self._sampler.inputs(low, high)
-        found = self.refitter.refit(batch, low)
+        found = self._refitter.refit(batch, low)
         estimate, se, seen = found.statistic.T
         fitted = np.flatnonzero(~np.isnan(estimate))
         sizes = [PopulationSize(*numbers) for numbers in found.statistic[fitted].tolist()]
@@ -104,11 +105,11 @@ class Samples:
         """Of the fitted samples together. One that the batch could not hold is done alone."""
 
         def maximize(rows: Index, unseen: Array, start: Array) -> Point:
-            draws = jax.tree.map(lambda values: values[fitted[rows]], batch.draws)
+            draws = selected(batch.draws, fitted[rows])
             return self._points(batch.apply, (draws, unseen, start))
 
         starts = np.zeros((1 + len(self._starts), len(fitted), len(batch.used)))
-        starts[..., batch.used] = np.broadcast_arrays(found.x[fitted], *self._starts)
+        starts[..., batch.used] = np.broadcast_arrays(found.coefficients[fitted], *self._starts)
         is_interior = has_status(found.status, Status.CONVERGED) & (self._spec.penalty is None)
         is_regular = is_interior[fitted] & (len(self._starts) == 1)
         estimate, se, seen = found.statistic[fitted].T
@@ -117,7 +118,8 @@ class Samples:
         for row in np.flatnonzero(np.isnan(limits[:, 0])).tolist():
             i = int(fitted[row])
             size = PopulationSize(*found.statistic[i].tolist())
-            limits[row] = self._profile_alone(low + i, found.x[i], size, bool(is_interior[i]))
+            x = found.coefficients[i]
+            limits[row] = self._profile_alone(low + i, x, size, bool(is_interior[i]))
         return limits
 
     def _profile_alone(

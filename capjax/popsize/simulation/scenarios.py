@@ -33,6 +33,7 @@ from capjax.typing import PerRow, Row, T
 
 Columns = Mapping[str, ByRow] | None
 _RESPONSE = "simulated_count"
+_NO_SEED = 0  # Until `Scenario.seeded`: a checkpoint or another process may supply the real one.
 
 
 class Population(NamedTuple):
@@ -51,6 +52,10 @@ class Scenario(NamedTuple):
     source: Resampler
     patterns: list[GroupedData]
 
+    def seeded(self, seed: int) -> "Scenario":
+        """With the samples of this seed."""
+        return self._replace(source=replace(self.source, seed=seed))
+
 
 def applicable(
     by_parameter: Mapping[str, T] | None, family: Family, families: Sequence[Family]
@@ -63,18 +68,16 @@ def applicable(
     return {name: value for name, value in by_parameter.items() if name not in others}
 
 
-def compared_scenario(
-    fits: Mapping[str, PopulationFit], best: str, size: int | None, seed: int
-) -> Scenario:
+def compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int | None) -> Scenario:
     """The population of the best candidate. Each keeps its own formulas."""
     _require_population(fits[best])
     patterns = Ranking(fits, "aic").patterns()
-    source = _fitted_source(fits[best], patterns[best], size, seed)
+    source = _fitted_source(fits[best], patterns[best], size)
     return Scenario(source, [one.cells for one in patterns.values()])
 
 
 def fitted_scenario(
-    fit: PopulationFit, families: Sequence[Family], size: int | None, seed: int, columns: Columns
+    fit: PopulationFit, families: Sequence[Family], size: int | None, columns: Columns
 ) -> Scenario:
     """The fitted population. Parameters of the `families` that the fit lacks get an intercept."""
     _require_population(fit)
@@ -91,7 +94,7 @@ def fitted_scenario(
         _for_family(fit.family, family, patterns.cells, {n: v[first] for n, v in row.items()})
         for family, row in zip(families, rows, strict=True)
     ]
-    return Scenario(_fitted_source(fit, patterns, size, seed), cells)
+    return Scenario(_fitted_source(fit, patterns, size), cells)
 
 
 def _require_population(fit: PopulationFit) -> None:
@@ -103,10 +106,8 @@ def _require_population(fit: PopulationFit) -> None:
     fit.require_units("A simulated population", "Simulate from a fit without them.")
 
 
-def _fitted_source(
-    fit: PopulationFit, patterns: Patterns, size: int | None, seed: int
-) -> Resampler:
-    source = resampler(fit, patterns, "parametric", seed)
+def _fitted_source(fit: PopulationFit, patterns: Patterns, size: int | None) -> Resampler:
+    source = resampler(fit, patterns, "parametric", _NO_SEED)
     size = whole_number("size", round(fit.size.estimate) if size is None else size)
     return replace(source, size=SampleSize(size, size * source.size.mean / source.size.population))
 
@@ -128,7 +129,6 @@ def stated_scenario(
     params: Mapping[str, object] | None,
     families: Sequence[Family],
     population: Population,
-    seed: int,
     columns: Columns,
 ) -> Scenario:
     """A population whose members are drawn evenly from the rows of its `data`."""
@@ -157,7 +157,7 @@ def stated_scenario(
     keys = [*(model.cell_of_row for model in models), *values, *true_row.values()]
     of_row, first = distinct_rows(keys, len(rows.y))
     truth = of_rows(truth.given(true_row), first)
-    source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size, seed)
+    source = _source(truth, values[:, first], np.bincount(of_row) / len(of_row), size)
     patterns = (model.cells.take(model.cell_of_row[first]) for model in models)
     return Scenario(source, [cells._replace(weight=np.ones(len(first))) for cells in patterns])
 
@@ -195,9 +195,7 @@ def _exposed(truth: Family, values: np.ndarray, exposure: PerRow) -> PerRow:
     return rowwise(params_and_slopes, truth, exposure, [eta] * len(values))[0][0]
 
 
-def _source(
-    truth: Family, values: np.ndarray, share: np.ndarray, size: int, seed: int
-) -> Resampler:
+def _source(truth: Family, values: np.ndarray, share: np.ndarray, size: int) -> Resampler:
     """Samples from patterns with these shares of the population and these parameters."""
     direct = truth.with_links(dict.fromkeys(truth.parameters, "identity"))
     chance = rowwise(chance_seen, direct, np.ones(len(share)), list(values))
@@ -209,4 +207,4 @@ def _source(
         )
     seen = share * chance
     law = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
-    return Resampler(law, SampleSize(size, size * float(seen.sum())), seed)
+    return Resampler(law, SampleSize(size, size * float(seen.sum())), _NO_SEED)

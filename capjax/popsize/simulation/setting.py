@@ -51,7 +51,6 @@ def setting(
     params: Mapping[str, object] | None,
     population: Population,
     options: Options,
-    seed: int,
 ) -> Setting:
     """See `coverage`."""
     if isinstance(truth, PopsizeResult | Comparison):
@@ -59,7 +58,7 @@ def setting(
             if value is not None and name != "size":
                 raise InputError(f"A fit brings its own `{name}`. To state a truth, pass a family.")
     if isinstance(truth, Comparison) and family is None:
-        return _of_comparison(truth, population.size, options, seed)
+        return _of_comparison(truth, population.size, options)
     truth = truth.best if isinstance(truth, Comparison) else truth
     fit = fit_of(truth) if isinstance(truth, PopsizeResult) else None
     true = truth.family if isinstance(truth, PopsizeResult) else truncated_family(truth)
@@ -74,24 +73,22 @@ def setting(
             n: value for one in fitted for n, value in one.fixed.items() if n in true.parameters
         }
         params = {**held, **params} if isinstance(params, Mapping) else params or held
-        scenario = stated_scenario(current(true), params, fitted, population, seed, options.columns)
+        scenario = stated_scenario(current(true), params, fitted, population, options.columns)
         return Setting(specs, scenario)
     if true.reads != fit.family.reads:
         raise InputError("A fit brings its own `columns`. To state a truth, pass a family.")
     fit = replace(fit, problem=replace(fit.problem, spec=replace(fit.problem.spec, family=true)))
-    return Setting(specs, fitted_scenario(fit, fitted, population.size, seed, options.columns))
+    return Setting(specs, fitted_scenario(fit, fitted, population.size, options.columns))
 
 
-def _of_comparison(
-    comparison: Comparison, size: int | None, options: Options, seed: int
-) -> Setting:
+def _of_comparison(comparison: Comparison, size: int | None, options: Options) -> Setting:
     """A candidate that failed on the data may still win in a sample."""
     for name in (name for name, value in options._asdict().items() if value is not None):
         raise InputError(f"A comparison brings its own `{name}`. Pass that to cj.compare.")
     window = comparison.best.family.fit_window
     fits = {n: fit_of(one) for n, one in comparison.fits.items() if one.family.fit_window == window}
     specs = {n: RegressionSpec(f.family, penalty=f.problem.spec.penalty) for n, f in fits.items()}
-    return Setting(specs, compared_scenario(fits, comparison.best_name, size, seed))
+    return Setting(specs, compared_scenario(fits, comparison.best_name, size))
 
 
 def _listed(family: Model | Iterable[Model]) -> list[Family]:

@@ -1,8 +1,9 @@
 """The samples of a simulation study that are each bootstrapped, or fitted by several candidates."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import replicate_cells
 from capjax.resampling.streams import Resampler
-from capjax.runtime.progress import Run
+from capjax.runs.run import Run
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices
 from capjax.tables.model_frame import ModelFrame
@@ -36,20 +37,27 @@ BOOTSTRAP_INTERVALS = ("percentile", "bca", "basic")
 _UNKNOWN = math.nan, math.nan
 
 
+class Analysis(NamedTuple):
+    """What is done with each sample."""
+
+    kinds: list[str]  # Of intervals.
+    level: float
+    criterion: str
+    scheme: str  # That of a bootstrap, if an interval needs one.
+    replicates: int
+
+
 @dataclass(frozen=True)
 class Studies:
     """Called with a range of sample numbers, does for each what a user would do with data.
 
     Attributes:
-        bootstrap: The run of one sample's bootstrap, and `scheme` its kind.
+        bootstrap: The run of one sample's bootstrap.
     """
 
     specs: Mapping[str, RegressionSpec]
     scenario: Scenario
-    criterion: str
-    kinds: Sequence[str]
-    level: float
-    scheme: str
+    analysis: Analysis
     bootstrap: Run
 
     def __call__(self, low: int, high: int) -> Findings:
@@ -64,43 +72,41 @@ class Studies:
                 fits[name] = _sample_fit(spec, replicate_cells(patterns, drawn))
         if not (usable := {name: fit for name, fit in fits.items() if fit.is_usable}):
             status = next((fit.status for fit in fits.values()), Status.INVALID_DATA)
-            return seen, math.nan, math.nan, status.code, -1, [_UNKNOWN] * len(self.kinds)
-        ranking = Ranking(usable, self.criterion)
+            return seen, math.nan, math.nan, status.code, -1, [_UNKNOWN] * len(self.analysis.kinds)
+        ranking = Ranking(usable, self.analysis.criterion)
         fit = usable[ranking.best]
         limits = self._bootstrap_limits(ranking, sample)
-        found = [limits.get(kind) or self._own_limits(fit, kind) for kind in self.kinds]
+        found = [limits.get(kind) or self._own_limits(fit, kind) for kind in self.analysis.kinds]
         winner = list(self.specs).index(ranking.best)
         return seen, fit.size.estimate, fit.size.se, fit.status.code, winner, found
 
     def _own_limits(self, fit: PopulationFit, kind: str) -> Interval:
         if kind != "profile":
-            return fit.size.interval(kind, self.level)
+            return fit.size.interval(kind, self.analysis.level)
         try:
-            return profile_interval(fit, self.level)
+            return profile_interval(fit, self.analysis.level)
         except InputError:  # One sample without an interval is a miss, not the end of the study.
             return _UNKNOWN
 
     def _bootstrap_limits(self, ranking: Ranking, sample: int) -> dict[str, Interval]:
-        if not (kinds := [kind for kind in self.kinds if kind in BOOTSTRAP_INTERVALS]):
+        if not (kinds := [kind for kind in self.analysis.kinds if kind in BOOTSTRAP_INTERVALS]):
             return {}
         fit, patterns = ranking.fits[ranking.best], ranking.patterns()[ranking.best]
-        (seed,) = np.random.SeedSequence(self.bootstrap.seed, spawn_key=(4, sample)).generate_state(
-            1
-        )
+        key = np.random.SeedSequence(self.bootstrap.seed, spawn_key=(4, sample))
+        (seed,) = key.generate_state(1)
+        level = self.analysis.level
         try:
-            source = resampler(fit, patterns, self.scheme, int(seed))
+            source = resampler(fit, patterns, self.analysis.scheme, int(seed))
         except InputError:
             return dict.fromkeys(kinds, _UNKNOWN)
         replicates = self._sizes(ranking, source, self.bootstrap.total)
-        limits = {
-            k: size_interval(replicates, fit.size, k, self.level) for k in kinds if k != "bca"
-        }
+        limits = {k: size_interval(replicates, fit.size, k, level) for k in kinds if k != "bca"}
         if "bca" in kinds:
             samples, _ = jackknife_samples(fit, patterns)
             repeats = samples.jackknife.repeats
             deletions = self._sizes(ranking, samples, len(repeats))
             limits["bca"], _ = bca_interval(
-                replicates, fit.size.estimate, deletions, repeats, self.level
+                replicates, fit.size.estimate, deletions, repeats, level
             )
         return limits
 

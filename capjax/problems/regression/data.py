@@ -14,6 +14,7 @@ from capjax.typing import Array, Design, Eta, Float, Integer, Mask, PerCell, Row
 
 BLOCK = 1024
 SHARED_CAPACITY = 16 * BLOCK
+_LARGEST_BLOCK = 256 * BLOCK  # Enough cells to occupy every core of a GPU.
 
 
 class Slots(NamedTuple):
@@ -61,7 +62,7 @@ class PaddedData(NamedTuple):
     """Cells padded to a common shape, so that other data reuse the compiled program."""
 
     cells: GroupedData
-    n_cells: Integer  # How many cells are real. Blocks beyond them are never visited.
+    n_cells: Integer  # How many cells are real. A CPU visits no block beyond them.
     used: Mask  # Whether each column is real.
 
     def trimmed(self) -> GroupedData:
@@ -134,6 +135,11 @@ def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> P
     return PaddedData(padded_cells, np.array(count, np.int32), used_columns(real, widths))
 
 
+def large_block(capacity: int) -> int:
+    """The cells that an accelerator takes at once: a divisor of the capacity."""
+    return max(size for size in range(BLOCK, _LARGEST_BLOCK + 1, BLOCK) if capacity % size == 0)
+
+
 def reduce_blocks(
     summarize: Callable[[GroupedData], T],
     data: PaddedData,
@@ -141,21 +147,30 @@ def reduce_blocks(
 ) -> T:
     """Combine `summarize(block)` over blocks of cells, starting from zeros.
 
-    Only the shared capacity and longer data are cut into blocks.
+    Only the shared capacity and longer data are cut into blocks. A CPU takes small ones, and stops
+    after the real cells. An accelerator would ask the host at each turn of a loop whose length is
+    not compiled in, so it visits all of a few large ones.
     """
     capacity = data.cells.y.shape[-1]
     if capacity < SHARED_CAPACITY or capacity % BLOCK:
         return summarize(data.cells)
-    summarize = jax.jit(summarize)  # Traced once, for its shapes and for the loop.
+    summarize = jax.jit(summarize)  # Traced once for each size, for its shapes and for the loop.
 
-    def block(index: Integer | int) -> GroupedData:
-        cut = partial(jax.lax.dynamic_slice_in_dim, start_index=index * BLOCK, slice_size=BLOCK)
-        return jax.tree.map(partial(cut, axis=-1), data.cells)
+    def in_blocks(size: int, count: Integer | int) -> T:
+        def block(index: Integer | int) -> GroupedData:
+            cut = partial(jax.lax.dynamic_slice_in_dim, start_index=index * size, slice_size=size)
+            return jax.tree.map(partial(cut, axis=-1), data.cells)
 
-    shapes = jax.eval_shape(summarize, block(0))
-    return jax.lax.fori_loop(
-        0,
-        (data.n_cells + BLOCK - 1) // BLOCK,
-        lambda index, total: jax.tree.map(combine, total, summarize(block(index))),
-        jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
+        shapes = jax.eval_shape(summarize, block(0))
+        return jax.lax.fori_loop(
+            0,
+            count,
+            lambda index, total: jax.tree.map(combine, total, summarize(block(index))),
+            jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes),
+        )
+
+    large = large_block(capacity)
+    return jax.lax.platform_dependent(
+        cpu=lambda: in_blocks(BLOCK, (data.n_cells + BLOCK - 1) // BLOCK),
+        default=lambda: in_blocks(large, capacity // large),
     )

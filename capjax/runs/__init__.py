@@ -1,0 +1,1 @@
+"""Long runs: their options, threads, processes and checkpoints."""

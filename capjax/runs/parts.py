@@ -1,0 +1,63 @@
+"""Some finished replicates, and the archive in which they reach a disk or another process."""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Columns = dict[str, np.ndarray]
+"""Named arrays with the replicates on their first axis."""
+
+
+class Part(NamedTuple):
+    """The replicates with these numbers. A part that has none may lack the columns too."""
+
+    numbers: np.ndarray
+    columns: Columns
+
+    def take(self, chosen: np.ndarray) -> "Part":
+        """Those that a mask picks."""
+        columns = {name: values[chosen] for name, values in self.columns.items()}
+        return Part(self.numbers[chosen], columns)
+
+
+NO_PART = Part(np.zeros(0, dtype=np.int64), {})
+
+
+def joined(parts: Sequence[Part]) -> Part:
+    """The replicates of all the parts."""
+    if not (parts := [part for part in parts if len(part.numbers)]):
+        return NO_PART
+    columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
+    return Part(np.concatenate([part.numbers for part in parts]), columns)
+
+
+def as_archive(part: Part, header: Mapping[str, object]) -> bytes:
+    """A NumPy .npz file, with `header.json` beside its arrays."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        text = json.dumps({**header, "columns": list(part.columns)}, allow_nan=False)
+        archive.writestr("header.json", text)
+        for name, values in {"replicate": part.numbers, **part.columns}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def header_of(archive: bytes) -> dict[str, Any]:
+    """That of an archive."""
+    with zipfile.ZipFile(io.BytesIO(archive)) as members:
+        return json.loads(members.read("header.json"))
+
+
+def part_of(archive: bytes) -> Part:
+    """That of an archive. Each member is read whole, which has zipfile verify its CRC-32."""
+    with zipfile.ZipFile(io.BytesIO(archive)) as members:
+        arrays = {
+            name: np.load(io.BytesIO(members.read(f"{name}.npy")), allow_pickle=False)
+            for name in ("replicate", *header_of(archive)["columns"])
+        }
+    return Part(arrays.pop("replicate"), arrays)
