@@ -18,6 +18,8 @@ SPEED = (
     "nist",
     "cold",
     "scaling",
+    "checkpoints",
+    "gpu",
 )
 
 
@@ -32,7 +34,7 @@ def main() -> None:
         "--baseline", metavar="PYTHON", help="for versions: a Python that has another capjax"
     )
     parser.add_argument(
-        "--only", nargs="+", default=(), metavar="TASK", help="for bootstrap and versions"
+        "--only", nargs="+", default=(), metavar="TASK", help="for bootstrap, versions and gpu"
     )
     options = parser.parse_args()
     if unknown := set(options.names) - {*SPEED, "coverage"}:

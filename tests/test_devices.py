@@ -40,18 +40,25 @@ with jax.default_device(jax.devices()[1]):
     fits[1].bootstrap(5)
 with jax.default_device("cpu"):
     chosen.append(ids(None))
-print(json.dumps([replicates, chosen, places]))
+
+devices.is_accelerator = lambda device: True
+pair = cj.compare("y_zt ~ x", pd.read_csv(sys.argv[1]), ["ztpoisson", "ztgeom"])
+compared = pair.bootstrap(50, seed=2, devices="all", batch_size=12).candidates.to_numpy().tolist()
+print(json.dumps([replicates, chosen, places, compared]))
 """
 
 
 def test_several_devices_give_the_same_replicates_and_the_default_one_is_respected():
     command = [sys.executable, "-c", SCRIPT, str(LOCAL / "sim_poisson.csv")]
-    replicates, chosen, places = json.loads(subprocess.check_output(command))
+    replicates, chosen, places, compared = json.loads(subprocess.check_output(command))
     fits = [cj.estimate_popsize(f, load("sim_poisson.csv")) for f in ("y_zt ~ x", "y_zt ~ group")]
     expected = np.array([fit.bootstrap(600, seed=4).replicates for fit in fits])
     assert np.array(replicates) == pytest.approx(expected, rel=1e-10)
     assert chosen == [[1], [1, 0], [1, 0, 2], [2], [0]]
     assert places == [1]
+    pair = cj.compare("y_zt ~ x", load("sim_poisson.csv"), ["ztpoisson", "ztgeom"])
+    expected = pair.bootstrap(50, seed=2).candidates.to_numpy()
+    assert np.array(compared) == pytest.approx(expected, rel=1e-9)  # As three accelerators.
 
 
 def test_the_batch_shrinks_until_it_fits(monkeypatch):

@@ -11,7 +11,7 @@ import jax
 from jax.sharding import Mesh
 
 from capjax.errors import ConvergenceWarning, warn, whole_number
-from capjax.runs.ledger import Ledger
+from capjax.runs.ledger import Ledger, Range
 from capjax.runs.parts import Columns, Part
 from capjax.runs.processes import Processes
 from capjax.runs.threads import Task, run_ranges
@@ -66,8 +66,9 @@ class Run(NamedTuple):
         After Ctrl-C they are the finished leading part.
         """
         ledger = self.ledger or Ledger(self.total, self.mesh.size, Processes())
+        ranges = ledger.ranges(step)
         try:
-            self._work(ledger, task, step, host_bytes)
+            self._work(ledger, task, ranges, host_bytes)
             columns = ledger.gathered()
         except KeyboardInterrupt:
             if not self.is_divisible:
@@ -86,7 +87,7 @@ class Run(NamedTuple):
             )
         return columns
 
-    def _work(self, ledger: Ledger, task: Task, step: int, host_bytes: int) -> None:
+    def _work(self, ledger: Ledger, task: Task, ranges: Iterator[Range], host_bytes: int) -> None:
         """This process's share."""
         workers = max(1, min(workers_for(self.mesh), host_budget() // host_bytes))
         checkpoint = ledger.checkpoint
@@ -103,7 +104,7 @@ class Run(NamedTuple):
                 advance(len(part.numbers))
 
             try:
-                run_ranges(task, ledger.ranges(step), self.mesh, workers, keep, between)
+                run_ranges(task, ranges, self.mesh, workers, keep, between)
             finally:
                 if checkpoint is not None:
                     checkpoint.save()

@@ -257,10 +257,16 @@ def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | Selection) -> Array:
     elif isinstance(leaf.values, np.ndarray):
         values = leaf.values[leaf.rows[part]]
     else:
-        rows = leaf.rows[part]
-        with jax.enable_x64(True):
-            return split_among(leaf.values[np.pad(rows, (0, size - len(rows)), "edge")], mesh)
+        return _gathered_on_devices(mesh, leaf.values, leaf.rows[part], size)
     if (spare := size - len(values)) == 0:
         return values
     filler = np.nan if np.issubdtype(values.dtype, np.floating) else values[-1]
     return np.concatenate([values, np.full((spare, *values.shape[1:]), filler, values.dtype)])
+
+
+def _gathered_on_devices(mesh: Mesh, values: Array, rows: Index, size: int) -> Array:
+    """Values that are one call already need no copy, as the rest of them can be its padding."""
+    if len(values) == size and np.array_equal(rows, np.arange(len(rows))):
+        return values
+    with jax.enable_x64(True):
+        return split_among(values[np.pad(rows, (0, size - len(rows)), "edge")], mesh)
