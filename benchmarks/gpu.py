@@ -5,7 +5,6 @@ paths on one core of the CPU.
 """
 
 import contextlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -16,7 +15,7 @@ import jax.numpy as jnp
 
 import capjax as cj
 from benchmarks import a100
-from benchmarks.harness import Row
+from benchmarks.harness import Row, clocked
 from benchmarks.report import figure
 from benchmarks.scaling import long_data
 from benchmarks.workloads import FARM, HARD_WORKLOADS, WORKLOADS, process_on, table
@@ -140,19 +139,6 @@ def _fit_row(rows: int) -> Row:
 def _host_row(name: str, quick: bool) -> Row:
     """The time of the ranges, less that of the device's programs. A call's set-up is left out."""
     call = BOOTSTRAPS[name]()
-    seconds = {"ranges": 0.0, "device": 0.0}
-
-    def clocked(module: object, function: str, account: str) -> contextlib.AbstractContextManager:
-        original = getattr(module, function)
-
-        def timed(*args: Any) -> Any:
-            start = time.perf_counter()
-            result = jax.block_until_ready(original(*args))
-            seconds[account] += time.perf_counter() - start
-            return result
-
-        return mock.patch.object(module, function, timed)
-
     batch = 64 if quick or name in _SLOW else 512
     count = 4 * batch
     with (
@@ -160,15 +146,16 @@ def _host_row(name: str, quick: bool) -> Row:
         mock.patch.object(runs, "workers_for", return_value=1),
         mock.patch.object(batching, "MOST_IN_A_BATCH", batch),
         mock.patch.object(batching, "working_bytes", return_value=0),
-        clocked(threads, "_within_memory", "ranges"),
-        clocked(batching, "map_members", "device"),
-        clocked(units, "_draw_ahead", "device"),
+        clocked(threads, "_within_memory") as ranges,
+        clocked(batching, "map_members") as refits,
+        clocked(units, "_draw_ahead") as draws,
     ):
-        for _ in range(2):  # The first compiles.
-            seconds.update(ranges=0.0, device=0.0)
-            call(count, seed=1)
-    total = seconds["ranges"]
-    host = total - seconds["device"]
+        call(count, seed=1)  # Compiles.
+        for times in (ranges, refits, draws):
+            times.clear()
+        call(count, seed=1)
+    total = sum(ranges)
+    host = total - sum(refits) - sum(draws)
     note = f"{figure(host / count, 's')} of {figure(total / count, 's')} a replicate"
     return Row(f"{name}: the host's share", 100 * host / total, unit="%", note=note)
 

@@ -8,12 +8,15 @@ import shutil
 import statistics
 import subprocess
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import jax
 import pandas as pd
 
 import capjax as cj
@@ -47,6 +50,22 @@ def timed(function: Callable[[], Any]) -> Callable[[], float]:
         return time.perf_counter() - start
 
     return measure
+
+
+@contextmanager
+def clocked(owner: object, name: str) -> Iterator[list[float]]:
+    """Collects the seconds of each call of a function or method within the block."""
+    original = getattr(owner, name)
+    times: list[float] = []
+
+    def call(*args: Any) -> Any:
+        start = time.perf_counter()
+        result = jax.block_until_ready(original(*args))
+        times.append(time.perf_counter() - start)
+        return result
+
+    with mock.patch.object(owner, name, call):
+        yield times
 
 
 def interleaved(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:

@@ -5,6 +5,7 @@ import json
 import os
 import sys
 import threading
+import time
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -34,6 +35,17 @@ def alone(table):
     return "done"
 
 
+def late(table, folder, rank):
+    """The second process comes only when the first has said that it is waiting."""
+    said = folder / "said"
+    while rank and not said.exists():
+        time.sleep(0.05)
+    with mock.patch.multiple(
+        processes, _PATIENCE_SECONDS=1, warn=lambda text, _: said.write_text(text)
+    ):
+        return outcome(table, 10, seed=4)
+
+
 def first(table, folder, rank):
     own = folder / f"machine-{rank}"
     with mock.patch.object(jax, "process_count", return_value=1):
@@ -45,6 +57,7 @@ def first(table, folder, rank):
     return {
         "disk": disk,
         "alone": alone(table),
+        "late": late(table, folder, rank),
         "data": outcome(fit_table([50 + rank, 20, 5]), 10, seed=4),
         "seed": outcome(table, 10, seed=4 if rank else None),
         "count": outcome(table, 10 + rank, seed=4),

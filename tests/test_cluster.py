@@ -99,6 +99,10 @@ def test_two_processes(tmp_path, subtests):
     with subtests.test("other calls wait for nobody"):
         assert first[0]["alone"] == "done"
 
+    with subtests.test("a process says whom it waits for"):
+        assert "Process 0 is waiting for process 1" in (tmp_path / "said").read_text()
+        assert_whole(case("late"), table.bootstrap(10, seed=4))
+
     with subtests.test("a kill and a torn file"):
         ran = assert_whole(case("resumed", second), table.bootstrap(3000, seed=4))
         assert ran == [*lost, *range(2048, 3000)]

@@ -264,6 +264,16 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     assert (path.read_text(), os.listdir(tmp_path)) == ("old", ["a.csv"])
 
 
+def test_the_same_command_goes_on_from_its_checkpoint(run):
+    words = "estimate", *MODEL, "--checkpoint", "kept", "--bootstrap"
+    run(*words, "30", "--replicates", "first.csv")
+    run(*words, "80", "--replicates", "longer.csv")
+    first, longer = pd.read_csv("first.csv"), pd.read_csv("longer.csv")
+    assert (len(longer), longer[:30].equals(first)) == (80, True)
+    other = run(*words, "80", "--kind", "nonparametric")
+    assert (other.status, "another study" in other.err) == (2, True)
+
+
 def test_ctrl_c_keeps_the_finished_replicates(run, monkeypatch):
     whole = Refitter.__call__
 
@@ -297,6 +307,8 @@ def test_ctrl_c_keeps_the_finished_replicates(run, monkeypatch):
         ("--family absent.py", "Cannot read 'absent.py'"),
         ("--level 95", "between 0 and 1"),
         ("--replicates r.csv", "--replicates needs --bootstrap"),
+        ("--checkpoint kept", "--checkpoint needs --bootstrap"),
+        ("--bootstrap 9 --checkpoint people.csv", "--checkpoint must be a folder"),
         ("--criterion bic", "several names"),
         ("--cov HC0 --cluster age", "without --cov"),
         ("--formula sex", "'omega ~ sex'"),

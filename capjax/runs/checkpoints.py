@@ -14,7 +14,7 @@ from typing import Any
 
 from capjax import __version__
 from capjax.errors import InputError, listing, warn
-from capjax.runs.parts import NO_PART, Part, as_archive, header_of, joined, part_of
+from capjax.runs.parts import NO_PART, Part, header_of, joined, part_of, write_archive
 from capjax.runs.study import Study, as_record, differences
 from capjax.runtime.atomic import written_atomically
 
@@ -106,7 +106,7 @@ class Checkpoint:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with written_atomically(path) as file:
-                file.write(as_archive(part, self._header))
+                write_archive(file, part, self._header)
         except OSError as error:
             _UNWRITTEN[self.folder] = self._header, part
             raise OSError(

@@ -1,12 +1,13 @@
 """Which replicates are finished, on a disk or in any process, and who runs the rest."""
 
+import io
 import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from capjax.runs.checkpoints import Checkpoint
-from capjax.runs.parts import Columns, Part, as_archive, part_of
+from capjax.runs.parts import Columns, Part, part_of, write_archive
 from capjax.runs.processes import Processes
 
 Range = tuple[int, int]
@@ -82,9 +83,10 @@ class Ledger:
         """From all processes: the replicates before the first one that is unfinished."""
         if self.processes.count > 1:
             own = Part(np.arange(len(self._held)), self._columns)
-            news = as_archive(own.take(self._held & ~self._held_by_all), {})
-            for part in list(map(part_of, self.processes.exchange("results", news))):
-                self._store(part)
+            news = io.BytesIO()
+            write_archive(news, own.take(self._held & ~self._held_by_all), {})
+            for archive in self.processes.exchange("results", news.getvalue()):
+                self._store(part_of(archive))
         count = len(self._held) if self._held.all() else int(self._held.argmin())
         return {name: values[:count] for name, values in self._columns.items()} if count else {}
 

@@ -4,7 +4,7 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -35,16 +35,14 @@ def joined(parts: Sequence[Part]) -> Part:
     return Part(np.concatenate([part.numbers for part in parts]), columns)
 
 
-def as_archive(part: Part, header: Mapping[str, object]) -> bytes:
-    """A NumPy .npz file, with `header.json` beside its arrays."""
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
+def write_archive(file: IO[bytes], part: Part, header: Mapping[str, object]) -> None:
+    """Write a NumPy .npz file, with `header.json` beside its arrays."""
+    with zipfile.ZipFile(file, "w") as archive:
         text = json.dumps({**header, "columns": list(part.columns)}, allow_nan=False)
         archive.writestr("header.json", text)
         for name, values in {"replicate": part.numbers, **part.columns}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.save(member, values, allow_pickle=False)
-    return buffer.getvalue()
 
 
 def header_of(archive: bytes) -> dict[str, Any]:
