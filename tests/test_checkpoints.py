@@ -317,6 +317,16 @@ def test_a_family_is_known_by_what_it_computes(tmp_path):
         fit(2.01).bootstrap(5, checkpoint=tmp_path)
 
 
+def test_rows_that_a_likelihood_holds_itself_are_known_in_their_order(tmp_path):
+    def fit(y):
+        return cj.mle(lambda p: -((y - p["m"]) ** 2) / 2, {"m": 5.0})
+
+    first = fit(CURVE["y"]).bootstrap(5, checkpoint=tmp_path)
+    assert_same(fit(CURVE["y"]).bootstrap(5, checkpoint=tmp_path), first)
+    with pytest.raises(cj.InputError, match="the log-likelihood"):
+        fit(CURVE["y"][::-1].copy()).bootstrap(5, checkpoint=tmp_path)
+
+
 def test_another_machines_rounding_is_the_same_study(tmp_path):
     first = population("y_zt ~ poly(x, 2)").bootstrap(5, checkpoint=tmp_path)
     nudged = PEOPLE.assign(x=np.nextafter(PEOPLE["x"], np.inf), unused=0)

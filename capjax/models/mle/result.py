@@ -99,11 +99,14 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
 
 
 def _describe(fit: FunctionFit) -> Study:
-    smooth = fit.problem.smooth
+    """Each row gets a weight of its own, since the function may hold rows that `data` lacks."""
+    problem = fit.problem
+    weights = fit.rows.frequency * np.linspace(1, 2, problem.n_rows)
+    smooth = (problem.reweighted(weights) if problem.per_row else problem).smooth
     return {
         **describe_scheme("a likelihood", "case"),
-        "the data": checksums(jax.tree.leaves(fit.problem.data)),
-        "the restrictions": settings(*jax.tree.leaves(fit.problem.feasible)),
+        "the data": checksums(jax.tree.leaves(problem.data)),
+        "the restrictions": settings(*jax.tree.leaves(problem.feasible)),
         **describe_function("the log-likelihood", lambda x: smooth.value(smooth.inset(x)), fit),
         **describe_fit(fit),
     }
