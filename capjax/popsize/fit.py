@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -17,9 +18,31 @@ from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.run import Statistic
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Eta, Float, Matrix, PerCell, PerRow
+from capjax.tables.rows import Rows
+from capjax.typing import Array, Eta, Float, Index, Matrix, PerCell, PerRow
 
 SIZE = Statistic(traced_size, size_on_host)
+
+
+class SizedFit(Protocol):
+    """A `Fit` in which each observed unit stands for some unseen ones."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+    @property
+    def cell_of_row(self) -> Index: ...
+
+    @property
+    def covariance(self) -> Matrix: ...
+
+    @property
+    def odds(self) -> PerCell:
+        """The unseen units behind an observed one: infinite or NaN if they have no estimate."""
+
+    @property
+    def odds_gradients(self) -> Float[Array, "cells free"]:
+        """Zero where the odds are not finite."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -35,6 +58,13 @@ class PopulationFit(RegressionFit):
     def odds(self) -> PerCell:
         """Infinite where they diverge, and NaN where they are not determined."""
         return self.odds_and_slopes[0]
+
+    @property
+    def odds_gradients(self) -> Float[Array, "cells free"]:
+        """See `SizedFit`."""
+        odds, slopes = self.odds_and_slopes
+        pairs = zip(self.cells.designs, slopes, strict=True)
+        return np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
 
     @property
     def contributions(self) -> PerRow:

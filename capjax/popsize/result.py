@@ -1,6 +1,5 @@
 """The result of `estimate_popsize`."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,7 +9,7 @@ import pandas as pd
 
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
-from capjax.inference.summary import Table, amount, span
+from capjax.inference.summary import Table, amount
 from capjax.popsize import prediction, strata
 from capjax.popsize.bootstrap.result import PopsizeBootstrap, bootstrap
 from capjax.popsize.checks.fit import failure_notes, outcomes
@@ -20,7 +19,7 @@ from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.new_counts import simulate
 from capjax.popsize.profile.interval import SizeProfile, profile, profile_interval
-from capjax.popsize.size import PopulationSize, name_interval, size_facts, size_statistics
+from capjax.popsize.size import PopulationSize, population_table, size_statistics
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runs.run import Run
@@ -366,13 +365,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         return {**facts, **super()._facts(), "Deviance": deviance}
 
     def _tables(self, level: float) -> list[Table]:
-        size = self.popsize
-        low, high = size.observed_share_interval(level=level)
-        facts = size_facts(size, level)
-        facts[name_interval("normal", level)] = span(size.interval("normal", level))
-        if math.isfinite(size.estimate):
-            facts["Observed share"] = f"{size.observed_share:.1%} ({low:.1%} to {high:.1%})"
-        return [Table.of_facts("Population", facts)]
+        return [population_table(self.popsize, level)]
 
     def _statistics(self) -> dict[str, object]:
         size = self.popsize

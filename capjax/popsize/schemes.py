@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,40 +46,53 @@ def patterns_of(fitted: Fitted) -> Patterns:
     return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
 
 
-def drawn_counts(fit: PopulationFit) -> PerRow:
-    """The counts as a stream holds them, in 31 bits. Any larger one is outside the fit window."""
-    return np.minimum(fit.rows.y, 2**31 - 1)
+class ObservedUnits(NamedTuple):
+    """The rows of a fit, as a stream of samples holds them."""
+
+    pattern: Index
+    y: PerRow  # A count, or the number of a capture history.
+    frequency: PerRow
+    contributions: PerRow  # The members of the population that one unit stands for.
+
+    @property
+    def population(self) -> float:
+        """N."""
+        return float(self.frequency @ self.contributions)
+
+    def resampler(self, kind: str, seed: int) -> Resampler:
+        """The "semiparametric" or the "nonparametric" scheme."""
+        row, count = self._cells()
+        law = CellProbabilities(self.pattern[row], self.y[row], count / count.sum())
+        n = float(self.frequency.sum())
+        population = n if kind == "nonparametric" else float(np.round(self.population))
+        return Resampler(law, SampleSize(population, n), seed)
+
+    def jackknife(self, *labels: PerRow) -> tuple[JackknifeSamples, Index]:
+        """The samples without each unit, and a row of each cell. Other labels keep rows apart."""
+        row, count = self._cells(*labels)
+        return JackknifeSamples.of(self.pattern[row], self.y[row], count), row
+
+    def _cells(self, *labels: PerRow) -> tuple[Index, PerCell]:
+        """The first row and the number of units of each cell that has any."""
+        cell, first = distinct_rows([self.pattern, self.y, *labels], len(self.y))
+        count = np.bincount(cell, self.frequency)
+        return first[count > 0], count[count > 0]
+
+
+def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:
+    """A stream holds counts in 31 bits. Any larger one is outside the fit window."""
+    y = np.minimum(fit.rows.y, 2**31 - 1)
+    return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions)
 
 
 def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resampler:
     """The stream of samples of one scheme. With prior weights, a unit keeps its row's weight."""
     fit = fit_of(fitted)
-    units = fit.rows.frequency
-    population = float(units @ fit.contributions)
-    if kind == "parametric":
-        return _parametric(fit, patterns, units * fit.contributions, population, seed)
-    row, count = _observed_cells(fit, patterns)
-    law = CellProbabilities(patterns.of_row[row], drawn_counts(fit)[row], count / count.sum())
-    n = float(units.sum())
-    population = n if kind == "nonparametric" else float(np.round(population))
-    return Resampler(law, SampleSize(population, n), seed)
-
-
-def jackknife_samples(
-    fit: PopulationFit, patterns: Patterns, *labels: PerRow
-) -> tuple[JackknifeSamples, Index]:
-    """The samples without each unit, and a row of each cell. Rows with other labels stay apart."""
-    row, count = _observed_cells(fit, patterns, *labels)
-    return JackknifeSamples.of(patterns.of_row[row], drawn_counts(fit)[row], count), row
-
-
-def _observed_cells(
-    fit: PopulationFit, patterns: Patterns, *labels: PerRow
-) -> tuple[Index, PerCell]:
-    """The first row and the number of units of each cell that has any."""
-    cell, first = distinct_rows([patterns.of_row, drawn_counts(fit), *labels], len(fit.rows.y))
-    count = np.bincount(cell, fit.rows.frequency)
-    return first[count > 0], count[count > 0]
+    units = observed_units(fit, patterns)
+    if kind != "parametric":
+        return units.resampler(kind, seed)
+    members = units.frequency * units.contributions
+    return _parametric(fit, patterns, members, units.population, seed)
 
 
 def _parametric(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from capjax.errors import InputError, choose
 from capjax.inference.intervals import Interval, critical_value
-from capjax.inference.summary import amount, span
+from capjax.inference.summary import Table, amount, span
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
@@ -95,6 +95,16 @@ def size_facts(size: PopulationSize, level: float) -> dict[str, str]:
         "Standard error": amount(size.se),
         name_interval("lognormal", level): span(size.interval(level=level)),
     }
+
+
+def population_table(size: PopulationSize, level: float) -> Table:
+    """Those lines with the normal interval and the observed share."""
+    low, high = size.observed_share_interval(level=level)
+    facts = size_facts(size, level)
+    facts[name_interval("normal", level)] = span(size.interval("normal", level))
+    if math.isfinite(size.estimate):
+        facts["Observed share"] = f"{size.observed_share:.1%} ({low:.1%} to {high:.1%})"
+    return Table.of_facts("Population", facts)
 
 
 def size_statistics(size: PopulationSize) -> dict[str, float]:

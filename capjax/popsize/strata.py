@@ -10,13 +10,11 @@ import scipy
 
 from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
-from capjax.popsize.fit import PopulationFit, sizes_from
+from capjax.popsize.fit import SizedFit, sizes_from
 from capjax.popsize.size import PopulationSize
 from capjax.tables import formulas
 from capjax.tables.frames import column
-from capjax.tables.model_frame import ModelFrame
-from capjax.tables.places import MOST_LEVELS
-from capjax.tables.rows import query
+from capjax.tables.rows import Rows, query
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -29,7 +27,7 @@ class Strata(NamedTuple):
     members: "csr_array"  # A sparse (strata, rows) matrix with a one for each member.
 
 
-def strata(fit: PopulationFit, by: object, interval: str, level: float) -> pd.DataFrame:
+def strata(fit: SizedFit, by: object, interval: str, level: float) -> pd.DataFrame:
     """See `PopsizeResult.strata`."""
     groups = as_strata(fit.rows, by)
     sizes = sizes_of(fit, groups)
@@ -37,16 +35,14 @@ def strata(fit: PopulationFit, by: object, interval: str, level: float) -> pd.Da
     return as_table(groups, sizes, [size.se for size in sizes], limits)
 
 
-def sizes_of(fit: PopulationFit, groups: Strata) -> list[PopulationSize]:
+def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
     """Each stratum's size."""
-    cells, weights = fit.cells, fit.rows.weights
+    weights = fit.rows.weights
     rows = np.flatnonzero(weights > 0)
     entries = weights[rows], (rows, fit.cell_of_row[rows])
-    held = groups.members @ scipy.sparse.csr_array(entries, shape=(len(weights), len(cells.y)))
-    odds, slopes = fit.odds_and_slopes
-    pairs = zip(cells.designs, slopes, strict=True)
-    gradients = held @ np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
-    return sizes_from(held, odds, gradients, fit.covariance, groups.members @ fit.rows.frequency)
+    held = groups.members @ scipy.sparse.csr_array(entries, shape=(len(weights), len(fit.odds)))
+    observed = groups.members @ fit.rows.frequency
+    return sizes_from(held, fit.odds, held @ fit.odds_gradients, fit.covariance, observed)
 
 
 def as_table(
@@ -58,11 +54,15 @@ def as_table(
     return pd.DataFrame({**columns, "se": list(se), "low": low, "high": high}, index=groups.index)
 
 
-def as_strata(model: ModelFrame, by: Any) -> Strata:
+def as_strata(model: Rows, by: Any) -> Strata:
     """Read the argument `by` of `strata`."""
     frame = model.frame
     if by is None:
-        return _stacked({name: _partition([frame[name]]) for name in _factors(model)})
+        if not (factors := model.factors()):
+            raise InputError(
+                "The model has no factor to stratify by. Give a column or a mask as `by`."
+            )
+        return _stacked({name: _partition([frame[name]]) for name in factors})
     if isinstance(by, Mapping):
         return _named_masks(model, by)
     if isinstance(by, str):
@@ -82,7 +82,7 @@ def as_strata(model: ModelFrame, by: Any) -> Strata:
     return _partition([values.rename("stratum") if values.name is None else values])
 
 
-def _of_formula(model: ModelFrame, text: str) -> Strata | None:
+def _of_formula(model: Rows, text: str) -> Strata | None:
     """Each level of each term of a formula of columns; None if the text is a query."""
     frame = model.frame
     terms = []
@@ -110,21 +110,6 @@ def _stacked(parts: Mapping[str, Strata]) -> Strata:
     return Strata(index, scipy.sparse.vstack([part.members for part in parts.values()], "csr"))
 
 
-def _factors(model: ModelFrame) -> list[str]:
-    """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
-    names = [
-        name
-        for design in model.designs.values()
-        for name in design.side.columns
-        if name in design.levels
-        or (distinct := model.frame[name].nunique()) <= 2
-        or (name not in design.side.bare and distinct <= MOST_LEVELS and name in design.side.coded)
-    ]
-    if not names:
-        raise InputError("The model has no factor to stratify by. Give a column or a mask as `by`.")
-    return list(dict.fromkeys(names))
-
-
 def _partition(columns: list[pd.Series]) -> Strata:
     """The combinations that occur. Missing values make a stratum, so that the strata sum to N."""
     keys = [values.reset_index(drop=True) for values in columns]
@@ -135,7 +120,7 @@ def _partition(columns: list[pd.Series]) -> Strata:
     return Strata(index, scipy.sparse.csr_array(entries, shape=(len(index), len(codes))))
 
 
-def _named_masks(model: ModelFrame, masks: Mapping[object, object]) -> Strata:
+def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:
     if not masks:
         raise InputError("`by` is empty. Name a column.")
     dense = (_mask(model, name, source)[None] for name, source in masks.items())
@@ -144,7 +129,7 @@ def _named_masks(model: ModelFrame, masks: Mapping[object, object]) -> Strata:
     return Strata(index, scipy.sparse.vstack(rows, "csr"))
 
 
-def _mask(model: ModelFrame, name: object, source: object) -> np.ndarray:
+def _mask(model: Rows, name: object, source: object) -> np.ndarray:
     if isinstance(source, str):
         remedy = 'Give a column, a list of columns to cross, or a pandas query such as "age > 40".'
         source = query(model.frame, source, f"the stratum {source!r}", remedy)

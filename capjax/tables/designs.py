@@ -20,7 +20,7 @@ from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
 from capjax.tables.formulas.values import Value, is_factor, unwrapped
 from capjax.tables.frames import column, describe_rows, plain
-from capjax.tables.levels import MOST_COEFFICIENTS, refuse_identifier
+from capjax.tables.levels import MOST_COEFFICIENTS, MOST_LEVELS, refuse_identifier
 from capjax.typing import PerRow
 
 Variables = Mapping[str, Value]
@@ -57,6 +57,20 @@ class FormulaDesign:
         else:
             matrix = _with_formulaic(self.spec, variables, len(frame))[0]
         return _finite(matrix, self.names, frame.index)
+
+    def factors(self, frame: pd.DataFrame) -> list[str]:
+        """See `Rows.factors`. A column that the frame lacks is passed over."""
+        side = self.side
+        return [
+            name
+            for name in side.columns
+            if name in frame
+            and (
+                name in self.levels
+                or (distinct := frame[name].nunique()) <= 2
+                or (name not in side.bare and distinct <= MOST_LEVELS and name in side.coded)
+            )
+        ]
 
     def _like_training(self, frame: pd.DataFrame, name: str) -> Column:
         series = column(frame, name)

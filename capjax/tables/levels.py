@@ -13,6 +13,7 @@ from capjax.tables.labels import code_notes
 from capjax.tables.text import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000
+MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 _UNIT_SIGNS = "$€£¥% \xa0"
 _NO_VALUE = re.compile(r"[-.?_\N{EN DASH}\N{EM DASH}]+|-9+|9{3,}|#[A-Z/0]+[!?]|(?i:n/a|n\.a\.)")
 _PADDED = re.compile(r"^(\D*)0+(?=\d+$)")

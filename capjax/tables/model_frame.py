@@ -82,6 +82,10 @@ class ModelFrame(Rows):
     def responses(self) -> tuple[Array | None, ...]:
         return self.y, self.weights, None
 
+    def factors(self) -> list[str]:
+        names = (name for design in self.designs.values() for name in design.factors(self.frame))
+        return list(dict.fromkeys(names))
+
 
 def prepare(
     formula: str,
@@ -122,7 +126,7 @@ def prepare(
     kept, n_missing = complete_rows(frame, selected, {**columns, **known}, dropped_means)
     counts, top = response_columns(response, frame, kept, may_be_censored=may_be_censored)
     frame = frame.copy(deep=False) if kept.all() else frame[kept]
-    columns = {name: _rows(values, kept) for name, values in columns.items()}
+    columns = {name: kept_values(values, kept) for name, values in columns.items()}
     known = {label: np.array(values[kept]) for label, values in known.items()}
     weight = known.get(_WEIGHTS, np.broadcast_to(1.0, len(frame)))
     if weights is not None:
@@ -139,7 +143,7 @@ def prepare(
         check_exposure(known[_EXPOSURE], frame.index)
 
     y, trials = read_response(response, response_text, {**columns, **counts}, frame.index)
-    built = _designs(sides, columns, frame, frequency)
+    built = build_designs(sides, columns, frame, frequency)
     named = {label: source.text for label, source in sources.items() if source.text}
     rows = ModelFrame(
         frame=frame,
@@ -184,7 +188,7 @@ def _sides(
     return {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
 
 
-def _designs(
+def build_designs(
     sides: Mapping[str, Side], columns: Columns, frame: pd.DataFrame, frequency: PerRow | None
 ) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
     """Check the factors and the size of the model, and only then build its matrices."""
@@ -228,7 +232,8 @@ def _formula_texts(
     return response, texts
 
 
-def _rows(values: Array | pd.Categorical, kept: Mask) -> Array | pd.Categorical:
+def kept_values(values: Array | pd.Categorical, kept: Mask) -> Array | pd.Categorical:
+    """Those of the rows that are kept, without any level that these lack."""
     values = values if kept.all() else values[kept]
     if isinstance(values, pd.Categorical):
         present = np.bincount(values.codes, minlength=len(values.categories)) > 0

@@ -9,10 +9,9 @@ import pandas as pd
 
 from capjax.errors import listing
 from capjax.tables.frames import describe_rows
+from capjax.tables.levels import MOST_LEVELS
 from capjax.tables.model_frame import ModelFrame
 from capjax.typing import Index, Mask
-
-MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 
 _Grouping = tuple[tuple[str, ...], Index, list[tuple]]
 """Some columns, each row's code for its levels of them, and the levels of each code."""

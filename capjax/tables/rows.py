@@ -60,6 +60,10 @@ class Rows:
         """What two fits must share to be compared, as far as it is known."""
         return ()
 
+    def factors(self) -> list[str]:
+        """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
+        return []
+
     def align(self, source: object, what: str) -> pd.Series:
         """A column name, or an array over the kept rows or over all the user's, for kept rows."""
         if isinstance(source, str):

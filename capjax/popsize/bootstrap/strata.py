@@ -1,19 +1,18 @@
 """Each stratum's size in each sample of a bootstrap or a jackknife, whose units are drawn again."""
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from capjax.popsize.bootstrap.refits import Candidate, combined
-from capjax.popsize.fit import PopulationFit
+from capjax.popsize.bootstrap.refits import Candidate
 from capjax.popsize.odds import DIVERGED, odds_and_slopes
-from capjax.popsize.schemes import Patterns, drawn_counts, resampler
+from capjax.popsize.schemes import ObservedUnits
 from capjax.popsize.strata import Strata
 from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.streams import Resampler
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Array, Float, Index, Number, PerRow
+from capjax.typing import Array, Float, Index, Number, PerCell, PerRow
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -21,19 +20,22 @@ if TYPE_CHECKING:
 _UNITS_AT_ONCE = 2**17
 
 
+class Contributions(NamedTuple):
+    """The cells of one sample."""
+
+    pattern: Index
+    y: PerCell
+    counts: Index
+    each: PerCell  # The members of the population that one unit stands for.
+
+
 def replicate_sizes(
-    fit: PopulationFit,
-    patterns: Patterns,
-    candidates: Sequence[Candidate],
-    kind: str,
-    seed: int,
-    groups: Strata,
+    units: ObservedUnits, samples: Iterable[Contributions], kind: str, seed: int, groups: Strata
 ) -> Float[Array, "replicates strata"]:
-    """Samples were drawn from `fit`. A stratum is infinite only where it holds a diverging unit."""
-    source = resampler(fit, patterns, kind, seed)
-    allocation = _Allocation(fit, patterns, groups, by_count=kind != "parametric")
+    """A stratum is infinite only where it holds a diverging unit."""
+    allocation = _Allocation(units, groups, by_count=kind != "parametric")
     sizes = []
-    for i, (pattern, y, counts, each) in enumerate(_contributions(source, candidates)):
+    for i, (pattern, y, counts, each) in enumerate(samples):
         key = np.random.SeedSequence(seed, spawn_key=(3, i))
         sizes.append(allocation.totals(allocation.pool_of(pattern, y), counts, each, key))
     return np.array(sizes)
@@ -45,21 +47,19 @@ def signatures(groups: Strata) -> PerRow:
 
 
 def jackknife_sizes(
-    source: JackknifeSamples, candidates: Sequence[Candidate], members: "csr_array"
+    source: JackknifeSamples, samples: Iterable[Contributions], members: "csr_array"
 ) -> Float[Array, "samples strata"]:
     """`members` has the strata of each of the source's cells."""
     sizes = []
-    for i, (_, _, counts, each) in enumerate(_contributions(source, candidates)):
+    for i, (_, _, counts, each) in enumerate(samples):
         by_cell = np.zeros(members.shape[1])
         by_cell[source.jackknife.counts(i, i + 1)[0] > 0] = counts * each
         sizes.append(members @ by_cell)
-    return np.where(np.isnan(combined(candidates))[:, None], np.nan, sizes)
+    return np.array(sizes)
 
 
-def _contributions(
-    source: Resampler, candidates: Sequence[Candidate]
-) -> Iterator[tuple[Index, Array, Index, Array]]:
-    """For each sample: the patterns, counts and units of its cells, and what a unit stands for."""
+def contributions(source: Resampler, candidates: Sequence[Candidate]) -> Iterator[Contributions]:
+    """Those of each sample, under count models that were refitted to it."""
     total = len(candidates[0].shares)
     step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
     for low in range(0, total, step):
@@ -77,7 +77,7 @@ def _contributions(
                 if one.shares[i] > 0
             ]
             each = weight[own] * np.sum(parts, axis=0)
-            yield pattern[own], y[own], counts[own].astype(np.int64), each
+            yield Contributions(pattern[own], y[own], counts[own].astype(np.int64), each)
 
 
 def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Array:
@@ -105,21 +105,18 @@ class _Allocation:
     rows. A part is the rows of one pool that are in the same strata.
     """
 
-    def __init__(
-        self, fit: PopulationFit, patterns: Patterns, groups: Strata, *, by_count: bool
-    ) -> None:
-        rows = np.flatnonzero(fit.rows.frequency > 0)
+    def __init__(self, units: ObservedUnits, groups: Strata, *, by_count: bool) -> None:
+        rows = np.flatnonzero(units.frequency > 0)
         self._by_count = by_count
-        keys = self._keys(patterns.of_row[rows], drawn_counts(fit)[rows])
+        keys = self._keys(units.pattern[rows], units.y[rows])
         self._pools, pool = np.unique(keys, return_inverse=True)
         members = groups.members[:, rows]
         part, first = distinct_rows([pool, signatures(groups)[rows]], len(rows))
         self._members = members[:, first]
 
         # A parametric draw picks among the members of the population, seen or not.
-        odds = fit.odds[fit.cell_of_row[rows]]
-        members = 1 if by_count else 1 + np.where(np.isfinite(odds), odds, 0)
-        weight = fit.rows.frequency[rows] * members
+        each = units.contributions[rows]
+        weight = units.frequency[rows] * (1 if by_count else np.where(np.isfinite(each), each, 1))
         self._order = np.argsort(pool[first], kind="stable")
         self._weight = np.bincount(part, weight)[self._order]
         self._count = np.bincount(pool[first])

@@ -32,8 +32,9 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
-from capjax.typing import Array, Eta, Scalar, Vector
+from capjax.typing import Array, Eta, PerCell, Scalar, Vector
 
+LEAST_LOG_ODDS = -200.0  # Odds that underflow to zero would leave t undefined.
 _CONTROL = Control(xtol=1e-7, max_iter=200)
 
 
@@ -48,18 +49,22 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
         return jax.tree.map(jnp.add, plain.evaluate(x), _masses(family, data, unseen, x))
 
     end = Newton(plain._replace(evaluate=evaluate), _CONTROL).solve(start)
-    n = data.cells.weight.sum()
-
-    def of_size(m: Array) -> Array:
-        return log_rising(m + 1, n) - n * jnp.log(n + m) - m * jnp.log1p(n / m)
-
-    value, slope = jax.jvp(of_size, (unseen,), (unseen,))
+    value, slope = size_term(data.cells.weight.sum(), unseen)
     tilt = _tilt(family, data.cells, unseen, end.x)
     return Point(end.value + value, slope + unseen * tilt, end.x, jnp.asarray(end.status))
 
 
+def size_term(n: Scalar, unseen: Scalar) -> tuple[Scalar, Scalar]:
+    """The function of N alone, and its slope in log(m)."""
+
+    def of_size(m: Array) -> Array:
+        return log_rising(m + 1, n) - n * jnp.log(n + m) - m * jnp.log1p(n / m)
+
+    return jax.jvp(of_size, (unseen,), (unseen,))
+
+
 def _odds(family: Family, y: Array, eta: Eta) -> Array:
-    return jnp.exp(jnp.maximum(cancelled(lambda: family.log_odds_unseen(eta)), -200.0))
+    return jnp.exp(jnp.maximum(cancelled(lambda: family.log_odds_unseen(eta)), LEAST_LOG_ODDS))
 
 
 def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> QuadraticModel:
@@ -87,20 +92,24 @@ def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> Quad
 
 
 def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Array:
+    odds = each_unit(_odds, family.given(cells.row), cells.y, cells.predictors(x))
+    return best_tilt(cells.weight, odds, unseen)
+
+
+def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
     """The t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
 
     The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from
     where the largest term alone would reach m.
     """
-    present = cells.weight > 0
-    odds = each_unit(_odds, family.given(cells.row), cells.y, cells.predictors(x))
+    present = weight > 0
     odds = jnp.where(present, odds, 1.0)
-    start = jnp.where(present, jnp.log1p(cells.weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
+    start = jnp.where(present, jnp.log1p(weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
 
     def step(state: tuple) -> tuple:
         tilt, _, count = state
         inverse = jnp.where(present, 1 / (jnp.exp(tilt) + jnp.expm1(tilt) * odds), 0.0)
-        terms = cells.weight * odds * inverse
+        terms = weight * odds * inverse
         excess = terms.sum() / unseen - 1
         fall = terms @ (inverse * (1 + odds) * jnp.exp(tilt))
         return tilt + jnp.log1p(excess * terms.sum() / fall), excess, count + 1

@@ -16,7 +16,7 @@ from capjax.plots.axes import Axes
 from capjax.plots.profile import deviance_curve
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.profile.empirical import profile_point
-from capjax.popsize.profile.search import FEWEST, Point, Profiles
+from capjax.popsize.profile.search import FEWEST, Maximize, Point, Profiles
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -29,27 +29,20 @@ class SizeProfile:
     """The profile likelihood of N, found by following the best coefficients along log(N - n).
 
     Args:
-        cells: Frequency-weighted cells with orthonormal columns.
-        x: The coefficients of the fit, and `size` its estimate.
-        interior: Whether that fit converged. If not, each N is also tried from afresh.
+        name: The model, as a message names it.
+        starts: The coefficients of the fit, and then further starts. `size` is its estimate.
+        is_regular: Whether a point that converges from its neighbour needs no further start.
     """
 
     def __init__(
-        self, family: Family, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
+        self, name: str, maximize: Maximize, starts: Array, size: PopulationSize, is_regular: bool
     ) -> None:
-        cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
-        count = len(cells.y)
-        ranks = [len(design) for design in cells.designs]
-        least = 128 if count <= 128 else 1024
-        capacity = round_up(count, least=least, steps=4 if count > 4096 else 1)
-        data = pad(cells, (capacity, standard_shape(count, ranks)[1]))
-        fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
-        self._name = family.name
+        self._name = name
         self._n = float(size.n_observed)
         self._profiles = Profiles(
-            partial(_maximized, family, data),
-            data.expand(np.array([x, *fresh]))[:, None],
-            np.array([interior and not family.distribution.starts]),
+            maximize,
+            np.asarray(starts)[:, None],
+            np.array([is_regular]),
             *np.array([[self._n], [size.estimate], [size.se]]),
         )
 
@@ -111,6 +104,28 @@ def _maximized(family: Family, data: PaddedData, _: Index, unseen: Array, start:
     return Point(*(part[None] for part in found))
 
 
+def count_profile(
+    family: Family, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
+) -> SizeProfile:
+    """That of a count model.
+
+    Args:
+        cells: Frequency-weighted cells with orthonormal columns.
+        x: The coefficients of the fit, and `size` its estimate.
+        interior: Whether that fit converged. If not, each N is also tried from afresh.
+    """
+    cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
+    count = len(cells.y)
+    ranks = [len(design) for design in cells.designs]
+    least = 128 if count <= 128 else 1024
+    capacity = round_up(count, least=least, steps=4 if count > 4096 else 1)
+    data = pad(cells, (capacity, standard_shape(count, ranks)[1]))
+    fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
+    starts = data.expand(np.array([x, *fresh]))
+    is_regular = interior and not family.distribution.starts
+    return SizeProfile(family.name, partial(_maximized, family, data), starts, size, is_regular)
+
+
 def has_profile(family: Family) -> bool:
     """Whether the family models all counts up to any cut-off, as the empirical likelihood needs."""
     return family.fit_window == family.counting_window == Window(1, family.max_count or math.inf)
@@ -127,7 +142,7 @@ def profile(fit: PopulationFit) -> SizeProfile:
     fit.require("has no profile")
     warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
     interior = fit.converged and fit.problem.spec.penalty is None
-    return SizeProfile(fit.family, fit.cells, fit.solution.x, fit.size, interior)
+    return count_profile(fit.family, fit.cells, fit.solution.x, fit.size, interior)
 
 
 def profile_interval(fit: PopulationFit, level: float) -> Interval:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from capjax.inference.bootstrap.bca import Jackknifed
-from capjax.popsize.bootstrap.result import SizeReplicates
+from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.size import PopulationSize
 from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities

@@ -18,7 +18,7 @@ from capjax.inference.result import LikelihoodResult
 from capjax.inference.summary import Table, amount
 from capjax.plots import frequencies as plots
 from capjax.plots.axes import Axes
-from capjax.popsize.bootstrap.result import SizeReplicates
+from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.bootstrap import RatioBootstrap
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits

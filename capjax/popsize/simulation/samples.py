@@ -14,7 +14,7 @@ from capjax.inference.matrices import invert
 from capjax.popsize.fit import size_of
 from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
 from capjax.popsize.profile.empirical import profile_point
-from capjax.popsize.profile.interval import SizeProfile
+from capjax.popsize.profile.interval import count_profile
 from capjax.popsize.profile.search import Point, Profiles
 from capjax.popsize.simulation.scenarios import Scenario
 from capjax.popsize.size import PopulationSize
@@ -125,7 +125,7 @@ class Samples:
     def _profile_alone(
         self, sample: int, x: Vector, size: PopulationSize, is_interior: bool
     ) -> Interval:
-        found = SizeProfile(self._spec.family, self._sampler.cells(sample), x, size, is_interior)
+        found = count_profile(self._spec.family, self._sampler.cells(sample), x, size, is_interior)
         try:
             return found.interval(self._level)
         except InputError:  # One sample without a profile is a miss, not the end of the study.

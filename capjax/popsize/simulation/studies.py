@@ -13,12 +13,12 @@ from capjax.inference.bootstrap.bca import bca_interval
 from capjax.inference.fit import Coordinates
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap.refits import combined
-from capjax.popsize.bootstrap.result import size_interval
+from capjax.popsize.bootstrap.sizes import size_interval
 from capjax.popsize.estimate import with_usable_covariance
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.odds import can_determine
 from capjax.popsize.profile.interval import profile_interval
-from capjax.popsize.schemes import jackknife_samples, resampler
+from capjax.popsize.schemes import observed_units, resampler
 from capjax.popsize.selection.ranking import Ranking
 from capjax.popsize.simulation.samples import Findings
 from capjax.popsize.simulation.scenarios import Scenario
@@ -102,7 +102,7 @@ class Studies:
         replicates = self._sizes(ranking, source, self.bootstrap.total)
         limits = {k: size_interval(replicates, fit.size, k, level) for k in kinds if k != "bca"}
         if "bca" in kinds:
-            samples, _ = jackknife_samples(fit, patterns)
+            samples, _ = observed_units(fit, patterns).jackknife()
             repeats = samples.jackknife.repeats
             deletions = self._sizes(ranking, samples, len(repeats))
             limits["bca"], _ = bca_interval(
