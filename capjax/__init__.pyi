@@ -47,6 +47,10 @@ from .popsize.arrays import ArrayFit as ArrayFit
 from .popsize.arrays import fit_arrays as fit_arrays
 from .popsize.bootstrap.result import PopsizeBootstrap as PopsizeBootstrap
 from .popsize.estimate import estimate_popsize as estimate_popsize
+from .popsize.lists.estimate import estimate_from_lists as estimate_from_lists
+from .popsize.lists.result import ListsResult as ListsResult
+from .popsize.lists.search.compare import ListsComparison as ListsComparison
+from .popsize.lists.search.compare import compare_lists as compare_lists
 from .popsize.ratio.estimate import RatioResult as RatioResult
 from .popsize.ratio.estimate import ratio_regression as ratio_regression
 from .popsize.result import PopsizeResult as PopsizeResult
@@ -59,5 +63,6 @@ from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .solvers.control import Control as Control
 from .solvers.status import Status as Status
 from .tables.events.counting import count_sightings as count_sightings
+from .tables.events.histories import capture_histories as capture_histories
 
 __version__: str

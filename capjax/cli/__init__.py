@@ -45,10 +45,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace, console: Console) -> int:
     from capjax.cli.demo import demo
     from capjax.cli.estimate import estimate
+    from capjax.cli.lists import lists
 
     if not args.no_cache:
         _keep_compiled_programs()
-    finished = {"demo": demo, "estimate": estimate}[args.command](args, console)
+    finished = {"demo": demo, "estimate": estimate, "lists": lists}[args.command](args, console)
     return {"done": 0, "unreliable": FAILED, "interrupted": INTERRUPTED}[finished]
 
 

@@ -13,8 +13,12 @@ _EXAMPLES = """examples:
   capjax estimate people.csv "contacts ~ sex + age" --bootstrap 2000 --strata sex
   capjax estimate table.xlsx "y ~ 1" --weights units --family broad --bootstrap 2000 --json
   capjax estimate log.csv "seen ~ sex" --id tag --family mine.py --plot fit.png
+  capjax lists people.csv --lists clinic,police,shelter --bootstrap 2000 --interval bca
+  capjax lists table.csv "~ A + B + C + A:B" --lists A,B,C --weights count --interval profile
+  capjax lists hares.inp "~ ." --heterogeneity chao
+  capjax lists log.csv --id tag --occasion night --log-prob huggins.py
 
-A formula, a subset and a family's file are code: use only those that you trust."""
+A formula, a subset and a Python file are code: use only those that you trust."""
 _FAMILY = re.compile(r"(?:[\w,]|(?<=\w)\([^()]*\))+|.+\.py(:\w+)?")
 
 
@@ -31,7 +35,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Read a command line. With no arguments, show the help."""
     parser = _Parser(
         prog="capjax",
-        description="Estimate the size of a population from how often each unit was seen.",
+        description="Estimate the size of a population from how often, or where, units were seen.",
         epilog=_EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"capjax {__version__}")
@@ -42,15 +46,27 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     estimate.add_argument("file", metavar="FILE", help="CSV, Excel, Parquet, R, Stata, SPSS, or -")
     estimate.add_argument("formula", metavar="FORMULA", help='such as "contacts ~ sex + age"')
-    for add in (_model, _inference, _bootstrap, _output, _reading):
-        add(estimate.add_argument_group(add.__doc__))
+    about = "the same from several lists or occasions"
+    lists = commands.add_parser(
+        "lists", help=about, usage="%(prog)s FILE [FORMULA] [options]", epilog=_EXAMPLES
+    )
+    lists.add_argument("file", metavar="FILE", help="as for estimate, or program MARK's .inp")
+    lists.add_argument(
+        "formula", metavar="FORMULA", nargs="?", help='such as "~ A + B + C + A:B"; none searches'
+    )
+    lists.set_defaults(average=False)
+    for command, model in ((estimate, _model), (lists, _model_of_lists)):
+        for add in (model, _inference, _bootstrap, _output, _reading):
+            add(command.add_argument_group(add.__doc__))
     demo = commands.add_parser("demo", help="estimate a simulated population of known size")
     demo.add_argument("--save", metavar="FILE", help="write the demo's data as CSV")
-    for command in (estimate, demo):
+    for command in (estimate, lists, demo):
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
         command.add_argument("--debug", action="store_true", help="show an error's traceback")
 
     args, extra = parser.parse_known_args(_one_value_each(argv) or ["--help"])
+    if args.command == "lists" and args.formula is None and extra and "~" in extra[0]:
+        args.formula = extra.pop(0)  # argparse finds it only directly after FILE.
     if extra and extra[0].startswith("--"):
         flags = re.findall(r"--[a-z-]+", commands.choices[args.command].format_help())
         flag = extra[0].partition("=")[0]
@@ -115,6 +131,27 @@ def _model(group: Any) -> None:
     add("--penalty", metavar="jeffreys", help="keeps N finite where a level has no recapture")
     add("--start", metavar="B0,B1,...", help="start values of the coefficients")
     _many(group, "--control", metavar="NAME=VALUE", help="of cj.Control, such as max_iter=500")
+    add("--criterion", metavar="NAME", help="ranks several families: aic (default) or bic")
+    add("--average", action="store_true", help="bootstrap their weighted mean, not their winner")
+
+
+def _model_of_lists(group: Any) -> None:
+    """model"""
+    add = group.add_argument
+    _many(
+        group,
+        "--lists",
+        metavar="A,B,C",
+        help="the 0/1 columns; one column of history strings, as COLUMN or COLUMN=A,B,C; or with "
+        "--id, the order of the lists",
+    )
+    _many(group, "--weights", metavar="COLUMN[,COLUMN]", help="the units in a row, or by group")
+    add("--subset", metavar="QUERY", help='the rows to use, such as "age >= 18"')
+    add("--heterogeneity", metavar="KIND", help="chao, darroch, poisson2 or gamma3.5")
+    add("--log-prob", metavar="FILE.py", help="defines log_prob(params, history, row) and start")
+    _many(group, "--control", metavar="NAME=VALUE", help="of cj.Control, such as max_iter=500")
+    add("--criterion", metavar="NAME", help="of a search: bic (default) or aic")
+    add("--max-order", metavar="K", type=_count, help="of a search: the most lists in a term")
 
 
 def _inference(group: Any) -> None:
@@ -125,7 +162,6 @@ def _inference(group: Any) -> None:
     add("--cov", metavar="KIND", help="observed (default), expected, HC0, ..., HC5")
     add("--cluster", metavar="COLUMN", help="standard errors clustered by this column")
     _many(group, "--strata", metavar="COLUMN[,COLUMN]", help="N for each level or combination")
-    add("--criterion", metavar="NAME", help="ranks several families: aic (default) or bic")
 
 
 def _bootstrap(group: Any) -> None:
@@ -134,7 +170,6 @@ def _bootstrap(group: Any) -> None:
     add("--bootstrap", metavar="B", type=_count, help="the number of replicates")
     add("--seed", metavar="S", type=_count, help="default: a fresh one, which is reported")
     add("--kind", help="parametric, semiparametric or nonparametric")
-    add("--average", action="store_true", help="weight several families, and do not choose one")
     add("--checkpoint", metavar="FOLDER", help="keep finished replicates, and go on from them")
     add("--batch-size", metavar="N", type=_count, help="default: to suit the device")
     add("--devices", metavar="N", help="a number, or all")
@@ -168,5 +203,5 @@ def _reading(group: Any) -> None:
     _many(group, "--missing", metavar="TEXT", help="a cell that means no value, in place of NA")
     _many(group, "--text", metavar="COLUMN", help="a column to keep as text")
     _many(group, "--id", metavar="COLUMN", help="each row is a sighting of the unit named here")
-    add("--occasion", metavar="COLUMN", help="with --id: count each occasion once")
+    add("--occasion", metavar="COLUMN", help="with --id: the list or occasion, which counts once")
     add("--varying", metavar="RULE", help="with --id: a unit's first or last value of a covariate")

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _OPTIONS = (
     "sep|decimal|encoding|sheet|header_row|skip_rows|names|missing|text|varying|subset|offset|"
     "weights|weight_type|penalty|method|start|formulas|links|devices|batch_size|criterion|kind|"
-    "exposure|columns|fixed|max_count|censored_at|checkpoint"
+    "exposure|columns|fixed|max_count|censored_at|checkpoint|lists|heterogeneity"
 )
 
 
@@ -38,6 +38,9 @@ def as_flags(message: str) -> str:
     message = re.sub(r"\bmax_count=(\d+)", r"--max-count \1", message)
     message = re.sub(r'popsize\.interval\("(\w+)"\)', r"--interval \1", message)
     message = message.replace('cj.compare(formula, data, "broad")', "--family broad")
+    message = message.replace("cj.capture_histories", "--id and --occasion")
+    message = message.replace("cj.compare_lists", "a search")
+    message = message.replace('interval("bca")', "--interval bca").replace("`order=`", "--lists")
     message = message.replace("strata()", "--strata")
     message = message.replace("influence()", "--plot dfpopsize=FILE")
     message = re.sub(r", as with data\[.*?\.lower\(\)", " in the file", message)

@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
+from capjax.cli.analysis import Outcome
 from capjax.cli.console import Console
-from capjax.cli.estimate import Outcome
 from capjax.cli.files import check_targets, write_csv
 from capjax.datasets.simulated import register
 from capjax.inference.summary import Summary, Table, amount, span

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,6 @@ from capjax.cli.files import replacing
 from capjax.cli.study import Study
 from capjax.errors import InputError, choose
 from capjax.plots.axes import pyplot
-from capjax.popsize.diagnostics.plotting import PLOTS
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
 
@@ -24,18 +24,18 @@ class Plot(NamedTuple):
     format: str
 
 
-def plots_of(args: Namespace, *, several: bool) -> list[Plot]:
+def plots_of(args: Namespace, kinds: Sequence[str], comparison_needs: str) -> list[Plot]:
     """The plots of a command line, checked before any work is done."""
     plots = []
-    usual = "bootstrap" if args.bootstrap else "comparison" if several else "overview"
+    usual = "bootstrap" if args.bootstrap else kinds[0] if comparison_needs else "comparison"
     for text in args.plot:
         match = re.fullmatch(r"(\w+)=(.+)", text)
         kind, file = match.groups() if match else (usual, text)
-        kind = choose("plot", kind, ("bootstrap", "comparison", *PLOTS))
+        kind = choose("plot", kind, ("bootstrap", "comparison", *kinds))
         if kind == "bootstrap" and not args.bootstrap:
             raise InputError("A plot of the bootstrap needs --bootstrap.")
-        if kind == "comparison" and not several:
-            raise InputError("A plot of the comparison needs several names after --family.")
+        if kind == "comparison" and comparison_needs:
+            raise InputError(f"A plot of the comparison needs {comparison_needs}.")
         plots.append(Plot(kind, file, choose("kind of image", Path(file).suffix[1:], _FORMATS)))
     if plots:
         pyplot().switch_backend("agg")
@@ -48,7 +48,10 @@ def draw(plot: Plot, study: Study, by: Any) -> None:
     if plot.kind in owners:
         axes = owners[plot.kind].plot(level=study.level)
     else:
-        options = {"strata": {"by": by, "level": study.level}, "profile": {"level": study.level}}
+        options: dict[str, Any] = {
+            "strata": {"by": by, "level": study.level},
+            "profile": {"level": study.level},
+        }
         axes = study.fit.plot(plot.kind, **options.get(plot.kind, {}))
     figure = np.ravel(axes)[0].figure
     try:

@@ -41,8 +41,8 @@ def split_commas(texts: Iterable[str]) -> list[str]:
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
 
 
-def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
-    """The file's table, labelled by row number, or with --id its counts by identifier."""
+def read_file(args: Namespace, text: Iterable[str] = ()) -> pd.DataFrame:
+    """The file's table, labelled by row number. The columns `text` are kept as text too."""
     options = ReadOptions(
         sep=args.sep,
         decimal=args.decimal,
@@ -52,9 +52,14 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
         skip_rows=[int(n) if n.isdecimal() else n for n in split_commas(args.skip_rows)],
         names=args.names and split_commas([args.names]),
         missing=args.missing or None,
-        text=[*args.text, *args.id],
+        text=[*args.text, *args.id, *text],
     )
-    frame = read_numbered(sys.stdin.buffer if args.file == "-" else args.file, options)
+    return read_numbered(sys.stdin.buffer if args.file == "-" else args.file, options)
+
+
+def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
+    """That table, or with --id its counts by identifier."""
+    frame = read_file(args)
     if not args.id:
         return frame
     response, terms = formulas.split(args.formula)
@@ -98,7 +103,7 @@ def _family_names(args: Namespace) -> list[str]:
 
 def _from_file(path: Path, name: str | None) -> Family:
     """The named or only family that a file defines. A distribution is truncated at zero."""
-    defined = {k: v for k, v in _run(path).items() if isinstance(v, Family | Distribution)}
+    defined = {k: v for k, v in run_file(path).items() if isinstance(v, Family | Distribution)}
     if name is None:
         own = {k: v for k, v in defined.items() if getattr(capjax, k, None) is not v}
         defined = {k: v for k, v in own.items() if isinstance(v, Family)} or own
@@ -114,7 +119,8 @@ def _from_file(path: Path, name: str | None) -> Family:
     return model if isinstance(model, Family) else zero_truncated(model)
 
 
-def _run(path: Path) -> dict[str, Any]:
+def run_file(path: Path) -> dict[str, Any]:
+    """What a Python file defines."""
     import jax
 
     try:
@@ -146,7 +152,7 @@ def fit_options(args: Namespace, first: str) -> dict[str, Any]:
         "columns": _by_name(args.columns, "--columns", None),
         "fixed": {name: _number(f"--fixed {name}", text) for name, text in fixed.items()},
         "start": args.start and [_number("--start", text) for text in split_commas([args.start])],
-        "control": _control(_by_name(split_commas(args.control), "--control", None)),
+        "control": control_of(args),
         **{name: getattr(args, name) for name in _AS_GIVEN},
     }
 
@@ -171,7 +177,9 @@ def _by_name(texts: Iterable[str], flag: str, default: str | None) -> dict[str, 
     return pairs
 
 
-def _control(given: dict[str, str]) -> Control:
+def control_of(args: Namespace) -> Control:
+    """The settings of --control."""
+    given = _by_name(split_commas(args.control), "--control", None)
     known = [field.name for field in dataclasses.fields(Control)]
     settings: dict[str, Any] = {}
     for key, text in given.items():

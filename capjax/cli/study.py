@@ -1,4 +1,4 @@
-"""What one run of `capjax estimate` found, as summaries, as JSON and as a table of replicates."""
+"""What one run of the command found, as summaries, as JSON and as a table of replicates."""
 
 import json
 import math
@@ -13,23 +13,31 @@ from capjax import __version__
 from capjax.inference.intervals import Interval
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.lists.bootstrap import HistoryReplicates, ListsBootstrap
+from capjax.popsize.lists.result import ListsResult
+from capjax.popsize.lists.search.bootstrap import SearchBootstrap
+from capjax.popsize.lists.search.compare import ListsComparison
 from capjax.popsize.result import PopsizeResult
 from capjax.popsize.selection.bootstrap import ComparisonBootstrap
 from capjax.popsize.selection.compare import Comparison
 from capjax.popsize.size import name_interval
 
+Fitted = PopsizeResult | ListsResult
+Compared = Comparison | ListsComparison
+Bootstrapped = PopsizeBootstrap | HistoryReplicates
+
 
 @dataclass
 class Study:
-    """The results so far. With several families, `fit` is that of the best."""
+    """The results so far. After a comparison, `fit` is that of the best."""
 
-    fit: PopsizeResult
-    comparison: Comparison | None
+    fit: Fitted
+    comparison: Compared | None
     level: float
     interval_kind: str
     interval: Interval
     strata: dict[str, pd.DataFrame]
-    boot: PopsizeBootstrap | None = None
+    boot: Bootstrapped | None = None
     bca: Interval | None = None
     boot_strata: dict[str, pd.DataFrame] = field(default_factory=dict)
 
@@ -37,9 +45,10 @@ class Study:
         """All that is known before the bootstrap."""
         summaries = [self.fit.summary(self.level)]
         if self.comparison is not None:
-            checked = set(self.fit.check().table["detail"])  # The comparison has its own words.
-            own = replace(summaries[0], notes=[n for n in summaries[0].notes if n not in checked])
-            summaries = [self.comparison.summary(self.level), own]
+            summaries.insert(0, self.comparison.summary(self.level))
+        if isinstance(self.comparison, Comparison):  # It has its own words for what fails.
+            checked, own = set(self.fit.check().table["detail"]), summaries[1]
+            summaries[1] = replace(own, notes=[note for note in own.notes if note not in checked])
         if self.interval_kind == "profile":
             facts = {f"{100 * self.level:.4g}% profile interval": span(self.interval)}
             summaries.append(Summary("Profile likelihood of N", [Table.of_facts("", facts)]))
@@ -97,7 +106,7 @@ class Study:
         limits = {"low": low, "high": high, "unbounded": math.isinf(high)}
         return {"kind": kind, "level": self.level, **limits}
 
-    def _compared(self, comparison: Comparison) -> dict[str, Any]:
+    def _compared(self, comparison: Compared) -> dict[str, Any]:
         return {
             "criterion": comparison.criterion,
             "best": comparison.best_name,
@@ -105,7 +114,7 @@ class Study:
             "candidates": _records(comparison._table(self.level).reset_index()),
         }
 
-    def _bootstrapped(self, boot: PopsizeBootstrap) -> dict[str, Any]:
+    def _bootstrapped(self, boot: Bootstrapped) -> dict[str, Any]:
         counts = ("n_infinite", "n_failed")
         names = ("kind", "seed", "estimate", "se", *counts, "interrupted", "causes")
         report = {
@@ -115,20 +124,26 @@ class Study:
         }
         if self.bca is not None:
             report["interval"] = self._limits("bca", self.bca)
-        if isinstance(boot, ComparisonBootstrap):
+        if isinstance(boot, ComparisonBootstrap | SearchBootstrap):
             report["wins"] = boot.wins.to_dict()
+        if isinstance(boot, HistoryReplicates):
+            report["verdicts"] = boot.verdicts.value_counts(sort=False).to_dict()
         if self.boot_strata:
             report["strata"] = _strata_records(self.boot_strata)
         return report
 
 
-def replicate_table(boot: PopsizeBootstrap) -> pd.DataFrame:
-    """N for each replicate, with its coefficients or, in a comparison, each candidate's N."""
-    sizes = pd.Series(boot.replicates, name="estimate")
+def replicate_table(boot: Bootstrapped) -> pd.DataFrame:
+    """N for each replicate, with its coefficients or, after a comparison, its winner."""
+    parts: list[pd.Series | pd.DataFrame] = [pd.Series(boot.replicates, name="estimate")]
+    if isinstance(boot, HistoryReplicates):
+        parts.append(boot.verdicts.astype(object))
     if isinstance(boot, ComparisonBootstrap):
-        parts = [sizes, boot.winners.astype(object), boot.candidates.add_prefix("estimate:")]
-    else:
-        parts = [sizes, _flat(boot.params)]
+        parts += [boot.winners.astype(object), boot.candidates.add_prefix("estimate:")]
+    elif isinstance(boot, SearchBootstrap):
+        parts.append(boot.winners.astype(object))
+    elif isinstance(boot, PopsizeBootstrap | ListsBootstrap):
+        parts.append(_flat(boot.params))
     return pd.concat(parts, axis="columns").rename_axis("replicate").reset_index()
 
 
@@ -137,8 +152,9 @@ def _label(name: object) -> str:
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Columns named "parameter:term"."""
-    return frame.set_axis([":".join(filter(None, name)) for name in frame.columns], axis="columns")
+    """Columns named "parameter:term", or "term" where there is no parameter."""
+    names = [":".join(filter(None, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    return frame.set_axis(names, axis="columns")
 
 
 def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:

@@ -88,6 +88,11 @@ class Fit(Generic[P, R]):
         """The estimate."""
         return self.coordinates.matrix @ self.solution.x
 
+    @property
+    def estimates(self) -> Coefficients:
+        """The coefficients as they are reported: infinite or NaN where that is known exactly."""
+        return self.coefficients
+
     @cached_property
     def basis(self) -> Float[Array, "coefficients free"]:
         """The gradient of each coefficient."""

@@ -43,7 +43,7 @@ class Result(Picklable, Generic[F]):
     @property
     def params(self) -> Any:
         """The estimated coefficients."""
-        return self._labelled(self._fit.coefficients)
+        return self._labelled(self._fit.estimates)
 
     @property
     def bse(self) -> Any:
@@ -183,7 +183,7 @@ class Result(Picklable, Generic[F]):
 
     def _wald_table(self, level: float) -> pd.DataFrame:
         fit = self._fit
-        table = wald_table(fit.coefficients, self._standard_errors(), level, fit.t_df)
+        table = wald_table(fit.estimates, self._standard_errors(), level, fit.t_df)
         return pd.DataFrame(table, index=fit.coordinates.index)
 
     def _coefficient_tables(self, level: float) -> list[Table]:

@@ -11,6 +11,10 @@ def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None
 
     What is infinite ends in an arrow at the edge. Rows that are not `ranked` are grey.
     """
+    if ax is None:  # A new figure makes room for long names.
+        ax = axes_for(None)
+        needed = 4.5 + 0.085 * max(len(str(name)) for name in table.index)
+        ax.figure.set(figwidth=max(ax.figure.bbox.width / ax.figure.dpi, needed))
     ax = axes_for(ax)
     values = table[["low", "estimate", "high"]].to_numpy()
     most = values[np.isfinite(values)].max(initial=n_observed)

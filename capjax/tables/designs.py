@@ -59,17 +59,14 @@ class FormulaDesign:
         return _finite(matrix, self.names, frame.index)
 
     def factors(self, frame: pd.DataFrame) -> list[str]:
-        """See `Rows.factors`. A column that the frame lacks is passed over."""
+        """See `Rows.factors`."""
         side = self.side
         return [
             name
             for name in side.columns
-            if name in frame
-            and (
-                name in self.levels
-                or (distinct := frame[name].nunique()) <= 2
-                or (name not in side.bare and distinct <= MOST_LEVELS and name in side.coded)
-            )
+            if name in self.levels
+            or (distinct := frame[name].nunique()) <= 2
+            or (name not in side.bare and distinct <= MOST_LEVELS and name in side.coded)
         ]
 
     def _like_training(self, frame: pd.DataFrame, name: str) -> Column:

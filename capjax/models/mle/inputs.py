@@ -91,13 +91,23 @@ def takes_data(function: Callable[..., object]) -> bool:
 
 
 def flattened(
-    name: str, function: object, parameters: Parameters, data: object, frame: pd.DataFrame | None
+    name: str,
+    function: object,
+    parameters: Parameters,
+    data: object,
+    frame: pd.DataFrame | None,
+    *,
+    known_by: object = None,
 ) -> tuple[Checked, tuple[int, ...]]:
-    """Check a user's function, and return it with the shape of what it gives, rows first."""
+    """Check a user's function, and return it with the shape of what it gives, rows first.
+
+    An adapter is `known_by` the function that it holds, whose programs are then compiled once.
+    """
     if not callable(function):
         raise InputError(f"{name} must be a function, not {str(function)[:40]!r}.")
     frozen = tuple(bool(part.all()) for part in parameters.structure.leaves(parameters.fixed))
-    identity = id(getattr(function, "__func__", function))
+    own = function if known_by is None else known_by
+    identity = id(getattr(own, "__func__", own))
     flat = Flattened(function, identity, parameters.structure, frozen)
     try:
         found, shape = checked(name, flat, parameters.start, data)
@@ -116,7 +126,7 @@ def _no_key(
         return InputError(f"Column {key!r} does not hold numbers. {remedy}")
     trees = {"`start`": parameters.structure.unflatten(parameters.start), "the data": data}
     dicts = {what: tree for what, tree in trees.items() if isinstance(tree, dict)}
-    where = {name: what for what, tree in dicts.items() for name in tree if name != key}
+    where = {name: what for what, tree in dicts.items() for name in tree if name not in (key, "")}
     near = difflib.get_close_matches(str(key).casefold(), map(str, where), n=1)
     what = where.get(near[0]) if near else "the dict that it is looked up in"
     return InputError(f"There is no {key!r} in {what}. {suggestion(key, where)}")

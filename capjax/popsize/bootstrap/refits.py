@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from capjax.resampling.streams import Resampler
 from capjax.runs.run import Run
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
-from capjax.typing import Array, Float, Index, PerReplicate, Vector
+from capjax.typing import Array, Float, Index, Number, PerReplicate, Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
@@ -85,14 +85,20 @@ def _away_from_boundary(fit: PopulationFit) -> Vector:
         step = direction / largest_change(fit.cells, direction).max()
         evaluate = np.errstate(all="ignore")(host_objective(spec, fit.cells).evaluate)
         path = fit.solution.x - np.arange(1, _LONGEST_RETREAT)[:, None] * step
-
-        def fall(x: Vector) -> float:
-            return float(fit.solution.value - evaluate(x[None]).value[0])
-
-        first = bisect.bisect(list(path), False, key=lambda x: not fall(x) < _TYPICAL_FALL)
-        if first < len(path) and math.isfinite(fall(path[first])):
-            return path[first]
+        found = retreated(path, fit.solution.value, lambda x: evaluate(x[None]).value[0])
+        if found is not None:
+            return found
     return next(fit.problem.default_starts())
+
+
+def retreated(path: Array, peak: Number, value: Callable[[Vector], Number]) -> Vector | None:
+    """The first point at which the likelihood has fallen as far as it typically does, if any."""
+
+    def fall(x: Vector) -> float:
+        return float(peak - value(x))
+
+    first = bisect.bisect(list(path), False, key=lambda x: not fall(x) < _TYPICAL_FALL)
+    return path[first] if first < len(path) and math.isfinite(fall(path[first])) else None
 
 
 def _for_quasi_newton(

@@ -72,7 +72,7 @@ def contributions(source: Resampler, candidates: Sequence[Candidate]) -> Iterato
         edges = np.searchsorted(member, np.arange(len(drawn.counts) + 1))
         for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
             parts = [
-                one.shares[i] * (1 + _in_the_limit(values[own], one.refits.statistic[i]))
+                one.shares[i] * (1 + in_the_limit(values[own], one.refits.statistic[i]))
                 for one, values in zip(present, odds, strict=True)
                 if one.shares[i] > 0
             ]
@@ -90,7 +90,8 @@ def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Arra
     return odds_and_slopes(candidate.fit.family.given(cells.row), y, eta)[0]
 
 
-def _in_the_limit(odds: Array, total: Number) -> Array:
+def in_the_limit(odds: Array, total: Number) -> Array:
+    """The odds at which a refit stopped, made infinite where they made its N so."""
     if not np.isinf(total):
         return odds
     diverged = ~(odds < DIVERGED)

@@ -23,8 +23,8 @@ from capjax.problems.regression.likelihood import fitted_weight
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array
 
-_SIGNIFICANT = 0.005  # The other checks have the rest of the 1% in which a true model may fail.
-_LEAST_EXPECTED = 5.0  # Neighbouring counts share a cell until it expects so many units.
+SIGNIFICANT = 0.005  # The other checks have the rest of the 1% in which a true model may fail.
+LEAST_EXPECTED = 5.0  # Neighbouring counts share a cell until it expects so many units.
 _NEGLIGIBLE = 1e-9  # Of all units. The last cell's share is a difference, and no more accurate.
 _MOST_PROBABILITIES = 2**21
 _MOST_COSTLY_PROBABILITIES = 2**15
@@ -49,13 +49,12 @@ class FrequencyTest(NamedTuple):
     @property
     def passed(self) -> bool:
         """Whether the misfit is within chance."""
-        return self.p_value >= _SIGNIFICANT
+        return self.p_value >= SIGNIFICANT
 
     @property
     def figures(self) -> str:
         """Such as "G = 3.1 on 4 df, p = 0.54"."""
-        p = "p < 0.0001" if self.p_value < 1e-4 else f"p = {self.p_value:.2g}"
-        return f"G = {self.statistic:,.1f} on {self.df:,} df, {p}"
+        return g_figures(self.statistic, self.df, self.p_value)
 
     @property
     def worst_cell(self) -> str:
@@ -65,6 +64,18 @@ class FrequencyTest(NamedTuple):
         seen = f"{times(first)} or more" if math.isinf(last) else seen
         expected = f"{self.expected:,.{int(self.expected < 10)}f}"
         return f"it expects {expected} units seen {seen}, and the data have {self.observed:,.0f}"
+
+
+def g_figures(statistic: float, df: int, p_value: float) -> str:
+    """A G test in a few words."""
+    p = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+    return f"G = {statistic:,.1f} on {df:,} df, {p}"
+
+
+def cell_deviances(observed: Array, expected: Array) -> Array:
+    """The terms of G, each scaled to a mean of one."""
+    deviances = 2 * scipy.special.kl_div(observed, expected).clip(min=0)
+    return deviances / (1 + 1 / (6 * np.maximum(expected, LEAST_EXPECTED)))
 
 
 def check_frequencies(fit: PopulationFit) -> Outcome:
@@ -91,8 +102,7 @@ def frequency_test(fit: PopulationFit) -> FrequencyTest:
     starts = _cell_starts(expected)
     observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
     expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
-    deviances = 2 * scipy.special.kl_div(observed, expected).clip(min=0)
-    deviances /= 1 + 1 / (6 * np.maximum(expected, _LEAST_EXPECTED))  # Each then has a mean of one.
+    deviances = cell_deviances(observed, expected)
     weight = fit.rows.unit_weight * fit.in_likelihood
     design_effect = (fit.rows.weights @ weight) / (fit.rows.frequency @ weight)
     worst = int(deviances.argmax())
@@ -138,7 +148,7 @@ def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
     highest = support_of(family, window).high
     total = units.sum()
     found = np.zeros(0)
-    while len(found) < most and total - found.sum() >= _LEAST_EXPECTED:
+    while len(found) < most and total - found.sum() >= LEAST_EXPECTED:
         counts = window.low + np.arange(len(found), min(max(2 * len(found), 8), most))
         pattern, y = np.tile(np.arange(len(units)), len(counts)), np.repeat(counts, len(units))
         log_p = rowwise(derivatives.observed, of_rows(family, pattern), y, list(eta[:, pattern]))[0]
@@ -152,7 +162,7 @@ def _cell_starts(expected: Array) -> Array:
     """Where each cell begins. What is left at the end is a cell too, however little it expects."""
     below = np.append(0.0, np.cumsum(expected))
     starts = [0]
-    least = max(_LEAST_EXPECTED, 10 * _NEGLIGIBLE * below[-1])
+    least = max(LEAST_EXPECTED, 10 * _NEGLIGIBLE * below[-1])
     while (end := np.searchsorted(below, below[starts[-1]] + least)) < len(expected):
         starts.append(int(end))
     if expected[-1] >= least and starts[-1] < len(expected) - 1:

@@ -6,15 +6,23 @@ from capjax.tolerances import NEGLIGIBLE_GAIN, value_margin
 from capjax.typing import Array, Mask
 
 
-def tied(scores: Array) -> Mask:
-    """The candidates that equal the best, so that rounding never chooses between equal models."""
+def tied(scores: Array, error: float = NEGLIGIBLE_GAIN) -> Mask:
+    """The candidates that equal the best, so that rounding never chooses between equal models.
+
+    `error` is what a fit that stops at a boundary may leave.
+    """
     best = scores.min(axis=-1, keepdims=True)
-    return scores <= best + NEGLIGIBLE_GAIN + value_margin(best)
+    return scores <= best + error + value_margin(best)
 
 
-def winner(scores: Array) -> Array:
+def winner(scores: Array, error: float = NEGLIGIBLE_GAIN) -> Array:
     """The first candidate that has the lowest criterion."""
-    return tied(scores).argmax(axis=-1)
+    return tied(scores, error).argmax(axis=-1)
+
+
+def price(criterion: str, n_units: Array | float) -> Array:
+    """What "aic" or "bic" charges for a coefficient."""
+    return np.full(np.shape(n_units), 2.0) if criterion == "aic" else np.log(n_units)
 
 
 def weights(scores: Array) -> Array:

@@ -1,6 +1,5 @@
 """Candidates that compete: their criteria on the data, and their refits to other samples."""
 
-import math
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from capjax.families.family import is_costly
 from capjax.popsize.bootstrap.refits import Candidate, refitter
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.schemes import Patterns, patterns_of
-from capjax.popsize.selection.criteria import averaged, shares, winner
+from capjax.popsize.selection.criteria import averaged, price, shares, winner
 from capjax.resampling.run import Replicates
 from capjax.resampling.streams import Resampler
 from capjax.runs.parts import Columns
@@ -31,8 +30,7 @@ class Ranking(NamedTuple):
     def prices(self) -> Array:
         """What the criterion charges each for its coefficients."""
         fits = list(self.fits.values())
-        price = 2.0 if self.criterion == "aic" else math.log(fits[0].rows.n_units)
-        return price * np.array([fit.dim for fit in fits])
+        return price(self.criterion, fits[0].rows.n_units) * np.array([fit.dim for fit in fits])
 
     def scores(self) -> Array:
         """The criterion of each."""
@@ -97,7 +95,7 @@ class Ranking(NamedTuple):
     def scores_in(self, refits: Refits) -> Float[Array, "samples candidates"]:
         """Infinite where a candidate gave no estimate."""
         pairs = zip(self.fits, self.prices, strict=True)
-        return np.column_stack([_scores(refits[name], price) for name, price in pairs])
+        return np.column_stack([_scores(refits[name], cost) for name, cost in pairs])
 
     def candidates(self, refits: Refits, *, average: bool) -> list[Candidate]:
         """Each one's part in the samples, in the order given."""
@@ -118,7 +116,7 @@ def _may_give_up(fit: PopulationFit) -> bool:
     return is_slow and fit.problem.spec.penalty is None
 
 
-def _scores(refits: Replicates, price: float) -> Array:
+def _scores(refits: Replicates, cost: float) -> Array:
     """A lone candidate has no log-likelihood, and needs none."""
     llf = np.where(np.isfinite(refits.value), refits.value, 0.0)
-    return np.where(np.isnan(refits.statistic), np.inf, price - 2 * llf)
+    return np.where(np.isnan(refits.statistic), np.inf, cost - 2 * llf)

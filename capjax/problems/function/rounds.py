@@ -190,12 +190,16 @@ def _short_of_noise(
     rest = newton_rounds(replace(meter, smooth=smooth._replace(feasible=feasible)), last.x, control)
     if not rest.ended(*CONCLUSIVE):
         return None
+    return at_boundary(rest, level, level @ np.sign(last.x @ level)).after(last)
+
+
+def at_boundary(rest: Solution, level: Basis, outward: Vector) -> Solution:
+    """A maximum with the columns `level` held, as a boundary at which they have levelled off."""
     added = level.shape[1]
     state = rest.state._replace(
         basis=np.hstack([rest.state.basis, level]),
         flat=np.append(rest.state.flat, np.ones(added, dtype=bool)),
         contradicted=np.append(rest.state.contradicted, np.zeros(added, dtype=bool)),
     )
-    outward = level @ np.sign(last.x @ level)
     rest = rest._replace(state=state, information=np.pad(rest.information, (0, added)))
-    return rest._replace(direction=outward).with_status(Status.BOUNDARY).after(last)
+    return rest._replace(direction=outward).with_status(Status.BOUNDARY)

@@ -1,10 +1,11 @@
 """An event log, with a row for each sighting, counted into a row for each unit."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from capjax.errors import InputError, choose, listing, warn
 from capjax.tables.events.identifiers import (
@@ -49,6 +50,50 @@ def count_sightings(
     a        2   f
     b        1   m
     """
+    log = read_log(events, unit, occasion, covariates, varying)
+    if name in log.covariates or name in log.keys:
+        raise InputError(
+            f"The log already has a column {name!r}. Give the counts another name with `name=`. If "
+            "its rows are already units, it needs no counting."
+        )
+    counts = log.groups.size() if occasion is None else log.groups[log.occasion].nunique()
+    return log.with_covariates(counts.to_frame(name))
+
+
+class Log(NamedTuple):
+    """The sightings that have an identifier and an occasion, grouped by unit."""
+
+    frame: pd.DataFrame
+    groups: DataFrameGroupBy
+    keys: list[str]
+    occasion: str | None
+    covariates: list[str]
+    are_named: bool  # Whether the user chose the covariates.
+    varying: str
+
+    def with_covariates(self, units: pd.DataFrame) -> pd.DataFrame:
+        """Add each unit's value of them to a frame with a row for each group."""
+        repeated = int((self.groups.size() > 1).sum())
+        for covariate in self.covariates:
+            values = self.groups[covariate]
+            if self.varying == "error" and (several := values.nunique() > 1).any():
+                _report_varying(covariate, several, repeated, named=self.are_named)
+            else:
+                taken = values.last() if self.varying == "last" else values.first()
+                units[covariate] = taken.set_axis(units.index)
+        notes = code_notes(self.frame).items()
+        note_codes(units, {name: why for name, why in notes if name in self.covariates})
+        return units
+
+
+def read_log(
+    events: object,
+    unit: str | Sequence[str],
+    occasion: str | None,
+    covariates: str | Iterable[str] | None,
+    varying: str,
+) -> Log:
+    """Read the arguments of `count_sightings`."""
     varying = choose("rule for `varying`", varying, ("error", "first", "last"))
     frame = as_frame(events)
     known = dict.fromkeys([*frame.columns, *filter(None, frame.index.names)])
@@ -61,23 +106,8 @@ def count_sightings(
     chosen = others if covariates is None else _columns(covariates, known)
     frame = frame.reset_index([c for c in dict.fromkeys([*roles, *chosen]) if c not in frame])
     frame = _identified(frame, roles, keys)
-    if name in chosen or name in keys:
-        raise InputError(
-            f"The log already has a column {name!r}. Give the counts another name with `name=`. If "
-            "its rows are already units, it needs no counting."
-        )
     groups = frame.groupby([frame[key] for key in keys], sort=False, observed=True)
-    units = (groups.size() if occasion is None else groups[occasion].nunique()).to_frame(name)
-    repeated = int((groups.size() > 1).sum())
-    for covariate in chosen:
-        values = groups[covariate]
-        if varying == "error" and (several := values.nunique() > 1).any():
-            _report_varying(covariate, several, repeated, named=covariates is not None)
-        else:
-            taken = values.last() if varying == "last" else values.first()
-            units[covariate] = taken.set_axis(units.index)
-    note_codes(units, {c: why for c, why in code_notes(frame).items() if c in chosen})
-    return units
+    return Log(frame, groups, keys, occasion, chosen, covariates is not None, varying)
 
 
 def _columns(given: Any, known: Collection[str]) -> list[str]:

@@ -35,6 +35,18 @@ def may_be_table(frame: pd.DataFrame) -> bool:
     return len(frame) <= _MOST_ROWS and frame.shape[1] <= _MOST_COLUMNS
 
 
+def names_frequencies(name: str) -> bool:
+    """Whether a column is called as numbers of units are."""
+    return _NAME.fullmatch(name) is not None
+
+
+def may_hold_frequencies(series: pd.Series) -> bool:
+    """Whole numbers that vary, and are neither a flag nor a numbering of the rows."""
+    if not (_may_count(series) and _is_whole(series)):
+        return False
+    return bool(series.max() > 1) and not _NUMBERING.fullmatch(str(series.name))
+
+
 def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
     """Units that are alike often have the same count. The rows of a frequency table never do."""
     frame = rows.frame

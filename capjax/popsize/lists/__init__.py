@@ -1,0 +1,1 @@
+"""The size of a population from the capture histories of several lists or occasions."""

@@ -1,0 +1,112 @@
+"""`estimate_from_lists`: from capture histories and a model of them to a population size."""
+
+from dataclasses import replace
+
+from capjax.errors import InputError, warn_of
+from capjax.inference.diagnosis import announce
+from capjax.models.parameters import as_parameters
+from capjax.popsize.lists.fit import ListsFit
+from capjax.popsize.lists.functions import FunctionModel, LogProb, TracedFunction, check_signature
+from capjax.popsize.lists.loglinear import LogLinear
+from capjax.popsize.lists.messages import explained_lists
+from capjax.popsize.lists.result import ListsResult
+from capjax.popsize.size import UNITS_DROPPED
+from capjax.solvers.control import Control, as_control
+from capjax.solvers.methods import as_method
+from capjax.tables.formulas import Side
+from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
+from capjax.tables.histories.layouts import HistoryTable, Lists, Weights, history_table
+from capjax.tables.histories.rows import HistoryRows, history_rows, unused_counts
+from capjax.tables.sources import ByRow
+
+
+def estimate_from_lists(
+    model: str | LogProb,
+    data: object,
+    lists: Lists,
+    *,
+    weights: Weights = None,
+    heterogeneity: str | None = None,
+    start: object = None,
+    fixed: object = None,
+    bounds: object = None,
+    subset: ByRow = None,
+    control: Control | None = None,
+) -> ListsResult:
+    """Estimate the size of a population from the lists or occasions that each unit was seen on.
+
+    The likelihood is that of each history given that it is not empty, and N is the sum over the
+    observed units of 1 / (1 - P(empty)) (Huggins, 1989).
+
+    Args:
+        model: A formula that names every term of a log-linear model, such as "~ A + B + C + A:B".
+            Terms may hold covariates, as `A:age`, and `n_lists`, the number of lists that a unit is
+            on. A dot stands for the lists. A formula is code: use only one that you trust.
+            Or a JAX function `log_prob(params, history, row)`: the log-probability of one vector of
+            zeros and ones, all zeros included. `row` is a dict of the unit's other numeric columns.
+        data: A pandas or polars frame, or a dict of arrays. For a log of sightings, see
+            `capture_histories`.
+        lists: The columns of zeros and ones. Or one column of strings such as "0110", whose lists
+            are then L1, L2 and so on; `{"history": ["A", "B", "C", "D"]}` names them.
+        weights: How many units each row stands for, as a column name or an array. Several columns,
+            as in a file of program MARK, become the levels of a factor `group`.
+        heterogeneity: With a formula, terms for units that differ in how easily they are caught:
+            "chao", which gives a lower bound; "darroch", "poisson2" or "gamma3.5".
+        start: With a function, its parameters' start values: a dict, an array or any pytree.
+        fixed: With a function, as in `mle`. So is `bounds`.
+        subset: A pandas query or a boolean mask that selects rows.
+        control: The settings of the iteration.
+
+    >>> table = {"A": [1, 0, 1], "B": [0, 1, 1], "count": [60, 30, 20]}
+    >>> cj.estimate_from_lists("~ A + B", table, ["A", "B"], weights="count").popsize
+    <N = 200.00, se 30.00, 110 observed>
+    """
+    control = as_control(control)
+    as_method("newton", control)  # It refuses the settings of other methods.
+    table = history_table(data, lists, weights)
+    if isinstance(model, str):
+        if not (start is None and fixed is None and bounds is None):
+            raise InputError(
+                "`start`, `fixed` and `bounds` are for a log_prob. A formula needs none."
+            )
+        side, covariates = parse_terms(model, table)
+        rows = history_rows(table, covariates, subset, UNITS_DROPPED)
+        fit = fit_formula(model.strip(), side, rows, heterogeneity, control)
+    elif heterogeneity is not None:
+        raise InputError("`heterogeneity` adds terms to a formula. A log_prob must hold its own.")
+    else:
+        fit = _fit_function(model, table, (start, fixed, bounds), subset, control)
+    fit = replace(fit, notes=(*fit.notes, *warn_of(unused_counts(table, fit.rows))))
+    announce(fit)
+    return ListsResult(fit)
+
+
+def fit_formula(
+    name: str, side: Side, rows: HistoryRows, heterogeneity: str | None, control: Control
+) -> ListsFit:
+    """A log-linear fit, with its message."""
+    design = history_design(side, rows, heterogeneity)
+    slips = warn_of(missing_main_effects(design, len(rows.lists)))
+    name += f", with {heterogeneity} heterogeneity" if heterogeneity else ""
+    fit = ListsFit.of(LogLinear.of(name, design, len(rows.lists)), rows, control)
+    return explained_lists(replace(fit, notes=slips))
+
+
+def _fit_function(
+    log_prob: LogProb,
+    table: HistoryTable,
+    restrictions: tuple[object, object, object],
+    subset: ByRow,
+    control: Control,
+) -> ListsFit:
+    check_signature(log_prob)
+    if restrictions[0] is None:
+        raise InputError('A log_prob needs `start`, with a value for each parameter: {"a": 0.0}.')
+    traced = TracedFunction.of(log_prob, as_parameters(*restrictions), table)
+    rows = history_rows(table, traced.columns_read(), subset, UNITS_DROPPED)
+    model = FunctionModel.of(traced, rows)
+    model.check_mass(model.start, "the start")
+    fit = ListsFit.of(model, rows, control)
+    if fit.solution.n_iter:
+        model.check_mass(fit.solution.x, "the estimate")
+    return explained_lists(fit)

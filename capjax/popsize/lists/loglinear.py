@@ -1,0 +1,132 @@
+"""Log-linear models, and the exact limit of their likelihood in a sparse table.
+
+P(h) is proportional to exp(x(h)'b). The likelihood never falls along a direction d for which x(h)'d
+is the same for all histories that a pattern holds, and no greater for its others (Fienberg and
+Rinaldo, 2012). Histories for which some d makes it smaller vanish, and -x(h)'d is the change in the
+log-odds of being unseen. All of this depends only on which cells are empty.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from capjax.inference.fit import Coordinates
+from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, Limit
+from capjax.popsize.lists.problem import Face, PerPattern, Sample, Terms
+from capjax.runs.study import Study, checksums
+from capjax.runtime.compiling import padded
+from capjax.solvers.cones import Cone, null_space
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.tables.histories.codes import Histories, codes_of
+from capjax.tables.histories.design import HistoryDesign
+from capjax.tables.scaling import orthonormalize
+from capjax.typing import Basis, Coefficients, Float, Index, Vector
+
+_WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
+_ROUNDING = 1e-13  # In a unit vector. An entry this small would tie a coordinate to the others.
+
+
+def _terms(x: Vector, sample: Sample) -> Terms:
+    assert sample.face is not None
+    eta = sample.tables["design"] @ x
+    seen = jax.nn.logsumexp(jnp.where(sample.face.possible, eta, -jnp.inf), axis=1)
+    return Terms(eta[sample.pattern, sample.history], seen, jnp.zeros_like(seen))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LogLinear(HistoryModel):
+    """In x the free columns are orthonormal. Those with a bound stay as they are, and keep it."""
+
+    @classmethod
+    def of(cls, name: str, design: HistoryDesign, n_lists: int) -> Self:
+        """The padding of x is held at zero."""
+        width, n_patterns, n_histories = design.values.shape
+        dim = _WIDTH_STEP * -(-width // _WIDTH_STEP)
+        free = np.flatnonzero(~design.nonnegative)
+        columns = design.values[free].reshape(len(free), -1)
+        matrix = np.eye(width, dim)
+        matrix[np.ix_(free, free)] = orthonormalize(columns, np.ones(columns.shape[1])).matrix
+        values = np.tensordot(design.values, matrix, (0, 0))
+        lowest = np.where(design.nonnegative, 0.0, -np.inf)
+        box = padded(lowest, dim), padded(np.full(width, np.inf), dim)
+        return cls(
+            name=name,
+            n_lists=n_lists,
+            n_patterns=n_patterns,
+            terms=_terms,
+            tables={"design": padded(values, n_patterns, max(n_histories, FEWEST_CELLS), dim)},
+            coordinates=Coordinates(pd.Index(design.names), matrix, lowest),
+            feasible=FeasibleSet(*box, np.zeros((0, dim)), np.zeros(0), np.zeros(0)),
+            start=np.zeros(dim),
+        )
+
+    @property
+    def design(self) -> Float[np.ndarray, "patterns histories width"]:
+        """Without the padding."""
+        return np.asarray(self.tables["design"])[:, : 2**self.n_lists, : self._width]
+
+    @property
+    def whole_face(self) -> Face:
+        """That in which no history vanishes."""
+        possible = np.zeros(self.tables["design"].shape[:2], dtype=bool)
+        possible[:, 1 : 2**self.n_lists] = True
+        return Face(possible, np.zeros(self.n_patterns))
+
+    def encode(self, histories: Histories) -> Index:
+        return codes_of(histories)
+
+    def describe(self, cells: Cells) -> Study:
+        columns = np.linalg.solve(self._matrix.T, self.design.reshape(-1, self._width).T)
+        return {"the terms": checksums(columns, 1e-8)}
+
+    def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> None:
+        return None
+
+    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
+        patterns, first, place = np.unique(cells.pattern, return_index=True, return_inverse=True)
+        codes = codes_of(cells.histories)
+        held = self.design[patterns, codes[first]]
+        rises = self.design[patterns] - held[:, None]
+        filled = np.zeros(rises.shape[:2], dtype=bool)
+        filled[place, codes] = True
+        filled[:, 0] = counting_unseen
+        empty = ~filled
+        empty[:, 0] = False
+        bounded = np.flatnonzero(np.isfinite(self.coordinates.lower))
+        falls = -np.eye(self._width)[bounded]
+        cone = Cone.of(rises[filled], np.vstack([rises[empty], falls]))
+        vanishing, leaves_bound = np.split(cone.strict, [empty.sum()])
+
+        possible, log_odds = self.whole_face
+        row, code = np.nonzero(empty)
+        possible[patterns[row[vanishing]], code[vanishing]] = False
+        log_odds[patterns] = cone.limits(-held)
+        if leaves_bound.any():  # Along a ridge with one end, N can stop anywhere.
+            ridge = Cone.of(rises[filled | empty], falls)
+            log_odds[patterns[ridge.limits(-held) != 0]] = np.nan
+        dim = len(self.start)
+        span = np.where(np.abs(cone.span) < _ROUNDING, 0.0, cone.span)
+        span = padded(span, dim, span.shape[1])
+        lifted = np.isin(np.arange(dim), bounded[leaves_bound])
+        return Limit(Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cone)
+
+    def never_identifies(self) -> bool:
+        """Whether N would be unidentified even if every history held units."""
+        seen = self.design[:, 1:]
+        return bool(null_space((seen - seen[:, :1]).reshape(-1, self._width)).size)
+
+    def coefficient_limits(self, limit: Limit) -> Coefficients:
+        assert limit.cone is not None
+        return limit.cone.limits(self._matrix)
+
+    @property
+    def _width(self) -> int:
+        return len(self.coordinates.index)
+
+    @property
+    def _matrix(self) -> np.ndarray:
+        return np.asarray(self.coordinates.matrix)[:, : self._width]

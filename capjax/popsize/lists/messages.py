@@ -1,0 +1,161 @@
+"""The verdict on N in words, with the lists at fault."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from capjax.errors import listing
+from capjax.inference.diagnosis import Vocabulary, explained
+from capjax.popsize.lists.fit import ListsFit
+from capjax.popsize.lists.functions import FunctionModel
+from capjax.popsize.lists.loglinear import LogLinear
+from capjax.popsize.lists.problem import Face
+from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.tables.frames import describe_rows
+from capjax.tables.histories.codes import members
+from capjax.typing import Array, Mask
+
+_MOST_PHRASES = 6
+_HEADLINES = {
+    "infinite": "N has no finite estimate: the likelihood keeps rising with the number unseen",
+    "none_unseen": "The likelihood is highest with nobody unseen, so N is only the number observed",
+    "unidentified": "N is not identified: fits with any number unseen are equally good",
+}
+_OR_ELSE = {
+    "infinite": ', or report the lower limit of popsize.interval("profile").',
+    "none_unseen": ', or report the upper limit of popsize.interval("profile").',
+    "unidentified": ".",
+}
+
+
+def explained_lists(fit: ListsFit) -> ListsFit:
+    """The fit with its message, and a note on any bound that binds."""
+    model = fit.model
+    names = model.traced.parameters.names if isinstance(model, FunctionModel) else None
+    names = names or fit.coordinates.names
+    fit = explained(fit, Vocabulary("likelihood", names, {}))
+    held = ~fit.basis.any(axis=1) & (fit.coordinates.lower < fit.coordinates.upper)
+    if fit.status in CONCLUSIVE and held.any():
+        note = (
+            f"A bound holds {listing(np.array(names)[held])}, which counts in neither the standard "
+            "errors nor AIC. The profile and the bootstrap let it come free."
+        )
+        fit = replace(fit, notes=(*fit.notes, note))
+    if fit.status not in FLAT:
+        return fit
+    return replace(
+        fit, message=_of_sparse_table(fit) if fit.limit.span.size else _of_flat(fit, names)
+    )
+
+
+def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple[str, Mask]:
+    """Such as "on A and B, or on C alone"; and the patterns at fault in which those vanish."""
+    vanishing = ~np.asarray(face.possible)[:, : 2 ** len(lists)]
+    vanishing[:, 0] = False
+    with np.errstate(over="ignore"):
+        patterns = _at_fault(np.exp(face.log_odds), verdict) & vanishing.any(axis=1)
+    if not patterns.any():
+        return "", patterns
+    common = np.asarray(vanishing[patterns].all(axis=0))
+    common = common if common.any() else vanishing[patterns][0]
+    phrases = list(_phrases(common, lists))
+    more = ", or the like" * (len(phrases) > _MOST_PHRASES)
+    return ", or ".join(phrases[:_MOST_PHRASES]) + more, patterns & vanishing[:, common].all(axis=1)
+
+
+def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
+    """For a fit whose limit is known only from where it stopped."""
+    verdict = fit.verdict
+    if verdict == "finite" and fit.status is Status.SINGULAR:
+        return f"{fit.message} N itself is determined."
+    involved = listing(np.array(names)[fit.diagnosis.is_flat(fit.basis)], 8) or "some parameters"
+    if verdict == "finite":
+        return (
+            f"The fit is at a boundary, where the likelihood levels off in {involved}. N is finite, "
+            "and its standard error takes that limit as known."
+        )
+    where = _among(fit, _at_fault(fit.pattern_odds.value, verdict))
+    return (
+        f"{_HEADLINES[verdict]}{where}. That involves {involved}. Simplify the model"
+        + _OR_ELSE[verdict]
+    )
+
+
+def _of_sparse_table(fit: ListsFit) -> str:
+    assert fit.limit.face is not None
+    verdict = fit.verdict
+    phrase, patterns = vanishing_histories(fit.limit.face, verdict, fit.rows.lists)
+    cause = f"no unit is {phrase}{_among(fit, patterns)}"
+    if verdict == "finite":
+        return (
+            f"The fit is at a boundary, as {cause}. {_coefficients(fit)} N is finite, and its "
+            "standard error takes those histories to be impossible."
+        )
+    assert isinstance(fit.model, LogLinear)
+    if not phrase or fit.model.never_identifies():
+        involved = np.array(fit.coordinates.names)[~np.isfinite(fit.estimates)]
+        return (
+            f"{_HEADLINES[verdict]}, as the terms {listing(involved[::-1], 8)} can offset it. No "
+            "data can estimate the interaction of all the lists. Drop the highest of those terms."
+        )
+    remedy = "Drop a term that involves those lists, or merge them" + _OR_ELSE[verdict]
+    return f"{_HEADLINES[verdict]}, as {cause}. {_coefficients(fit)} {remedy}"
+
+
+def _coefficients(fit: ListsFit) -> str:
+    names, values = np.array(fit.coordinates.names), fit.estimates
+    kinds = {
+        "minus infinity": values == -math.inf,
+        "infinity": values == math.inf,
+        "undefined": np.isnan(values),
+    }
+    parts = [f"{kind} for {listing(names[these])}" for kind, these in kinds.items() if these.any()]
+    return f"The coefficient is {'; '.join(parts)}."
+
+
+def _at_fault(odds: Array, verdict: str) -> Mask:
+    by_verdict = {"infinite": np.isinf(odds), "unidentified": np.isnan(odds)}
+    return by_verdict.get(verdict, np.ones(len(odds), dtype=bool))
+
+
+def _among(fit: ListsFit, patterns: Mask) -> str:
+    if patterns.all() or not patterns.any():
+        return ""
+    rows = fit.rows
+    these = patterns[rows.pattern]
+    for name in rows.factors():
+        values = np.asarray(rows.covariates[name])
+        if not np.isin(values[~these], levels := np.unique(values[these])).any():
+            return f" where {name} is {listing(map(repr, levels.tolist()))}"
+    return f" among {describe_rows(rows.index, these)}"
+
+
+def _phrases(vanishing: Mask, lists: Sequence[str]) -> Iterator[str]:
+    """Cover the vanishing histories with conditions on as few lists as will do."""
+    codes = np.arange(len(vanishing))
+    allowed = vanishing | (codes == 0)
+    left = codes[vanishing]
+    for _ in range(_MOST_PHRASES + 1):
+        if not left.size:
+            return
+        code, named = int(left[np.bitwise_count(left).argmin()]), len(codes) - 1
+        for bit in sorted((1 << j for j in range(len(lists))), key=lambda bit: bool(code & bit)):
+            fewer = named & ~bit
+            named = fewer if allowed[codes & fewer == code & fewer].all() else named
+        left = left[left & named != code & named]
+        yield _phrase(members(code & named, lists), members(~code & named, lists), lists)
+
+
+def _phrase(on: list[str], off: list[str], lists: Sequence[str]) -> str:
+    if not on:
+        rest = [name for name in lists if name not in off]
+        return f"on {rest[0]} alone" if len(rest) == 1 else f"on none but {_joined(rest, 'and')}"
+    if len(off) > 1 and len(on) + len(off) == len(lists):
+        return f"on {_joined(on, 'and')} alone"
+    return f"on {_joined(on, 'and')}" + (f" but not {_joined(off, 'or')}" if off else "")
+
+
+def _joined(names: list[str], word: str) -> str:
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

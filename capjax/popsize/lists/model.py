@@ -1,0 +1,138 @@
+"""What a model of capture histories supplies, and the `Problem` that it makes of a sample."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from capjax.inference.fit import Coordinates
+from capjax.popsize.lists.problem import (
+    Conditional,
+    Face,
+    HistoryProblem,
+    PerPattern,
+    Sample,
+    Terms,
+    TermsFunction,
+)
+from capjax.runs.study import Study
+from capjax.runtime.compiling import compiled, padded, round_up
+from capjax.solvers.cones import Cone
+from capjax.solvers.feasible_set import FeasibleSet
+from capjax.tables.histories.codes import Histories
+from capjax.typing import Array, Basis, Coefficients, Float, Index, Mask, PerCell, Vector
+
+FEWEST_CELLS = 32  # Up to five lists then share their compiled programs.
+_CELLS_AT_ONCE = 2**16
+_LIFTED = -1e8  # A bound that no fit reaches. An infinite one would change the program's shape.
+
+
+class Cells(NamedTuple):
+    """On the host: the distinct pairs of a pattern and a history that hold units."""
+
+    pattern: Index
+    histories: Histories
+    weight: PerCell
+
+
+class Limit(NamedTuple):
+    """The directions in which the likelihood of a sample never falls, if they are known.
+
+    On the face they change nothing. So a fit holds them fixed, and has a finite maximum.
+    """
+
+    face: Face | None
+    span: Basis
+    outward: Vector  # A step that lowers every vanishing log-probability by at least one.
+    lifted: Mask  # The entries of x that leave their lower bound behind.
+    cone: Cone | None = None
+
+    def feasible(self, whole: FeasibleSet, anchor: Vector) -> FeasibleSet:
+        """The points that differ from `anchor` in none of those directions."""
+        held = self.span.T @ anchor
+        lower = np.where(self.lifted, _LIFTED, whole.lower)
+        return replace(whole, lower=lower).constrained(self.span.T, held, held)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HistoryModel:
+    """A law for the history of a unit of each pattern."""
+
+    name: str  # As a summary and a message call it.
+    n_lists: int
+    n_patterns: int
+    terms: TermsFunction  # Pure JAX, and hashable.
+    tables: Mapping[str, Array]
+    coordinates: Coordinates
+    feasible: FeasibleSet
+    start: Vector
+
+    def encode(self, histories: Histories) -> Array:
+        """Them as `terms` takes them."""
+        raise NotImplementedError
+
+    def describe(self, cells: Cells) -> Study:
+        """What identifies it to a checkpoint."""
+        raise NotImplementedError
+
+    def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> Array | None:
+        """That of so many seen units of each pattern; or None if it is the observed one."""
+        raise NotImplementedError
+
+    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
+        """That of these cells. When `counting_unseen`, the empty history holds units too."""
+        dim = len(self.start)
+        return Limit(None, np.zeros((dim, 0)), np.zeros(dim), np.zeros(dim, dtype=bool))
+
+    def coefficient_limits(self, limit: Limit) -> Coefficients:
+        """Zero for a coefficient that is finite, and otherwise inf, -inf or NaN."""
+        return np.zeros(len(self.coordinates.index))
+
+    def refreshed(self, x: Vector, same: Callable[[Self], bool]) -> Self:
+        """Itself, unless it holds a function that has changed. `same` must confirm such a one."""
+        return self
+
+    def sample(self, cells: Cells, face: Face | None) -> Sample:
+        """Padded with copies of the last cell."""
+        count = len(cells.pattern)
+        take = np.minimum(np.arange(capacity_for(count)), count - 1)
+        return Sample(self.tables, face, cells.pattern[take], self.encode(cells.histories[take]))
+
+    def problem(self, cells: Cells, limit: Limit, anchor: Vector) -> HistoryProblem:
+        """The conditional likelihood, on the face of the limit."""
+        sample = self.sample(cells, limit.face)
+        return HistoryProblem(
+            Conditional(self.terms),
+            sample,
+            limit.feasible(self.feasible, anchor),
+            anchor,
+            likelihood=True,
+            n_rows=len(sample.pattern),
+            weight=padded(cells.weight, len(sample.pattern)),
+        )
+
+    def table(
+        self, x: Vector, face: Face | None, histories: Histories, patterns: Index
+    ) -> tuple[Float[np.ndarray, "patterns histories"], Terms]:
+        """log P(history | pattern) up to a constant, and terms with that same constant."""
+        size = len(patterns) * len(histories)
+        step = min(size, _CELLS_AT_ONCE)
+        parts = []
+        for low in range(0, size, step):
+            row, column = np.divmod(np.arange(low, low + step).clip(max=size - 1), len(histories))
+            sample = self.sample(Cells(patterns[row], histories[column], np.ones(step)), face)
+            terms = evaluate(self.terms, x, sample)
+            parts.append(terms.history[:step])
+        return np.concatenate(parts)[:size].reshape(len(patterns), -1), terms
+
+
+def capacity_for(count: int) -> int:
+    """The padded number of cells."""
+    return round_up(count, least=FEWEST_CELLS, steps=1 if count <= 256 else 4)
+
+
+@compiled(static=1)
+def evaluate(terms: TermsFunction, x: Vector, sample: Sample) -> Terms:
+    """`terms` on the host."""
+    return terms(x, sample)

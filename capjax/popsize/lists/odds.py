@@ -1,0 +1,122 @@
+"""The odds of being unseen in the limit that a fit was heading for, and the verdict on N.
+
+A log-linear model's limit is exact, and comes with its face. A function's is read from the fit:
+odds that change along a flat direction are infinite if they have grown large, and otherwise
+undetermined.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from capjax.popsize.lists.problem import (
+    HistoryProblem,
+    PerPattern,
+    Sample,
+)
+from capjax.popsize.odds import DIVERGED
+from capjax.problems.protocol import Diagnosis
+from capjax.resampling.run import Statistic
+from capjax.solvers.linear import solve_symmetric
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.tolerances import FLAT_SHARE
+from capjax.typing import Array, Flag, Float, Index, Matrix, Scalar, Vector
+
+VERDICTS = ("finite", "infinite", "none_unseen", "unidentified", "failed")
+
+_GROWN = 100.0  # Odds beyond this that still grow at a boundary have no limit.
+_AT_A_BOUND = 1e15  # Only a chance of capture that a bound holds at zero gives odds like these.
+_VANISHED = 1e-7  # At a flat end, odds below this were on their way to zero.
+_LOOSE_VARIANCE = 100.0  # Of log N. Beyond it, a replicate's N may lie along a flat direction.
+_RIDGE = 1e-10  # Of the largest information, to keep that variance finite.
+
+
+class Odds(NamedTuple):
+    """The unseen units behind an observed one."""
+
+    value: PerPattern  # Infinite where they diverge, and NaN where they are not determined.
+    gradients: Float[Array, "patterns free"]
+
+
+def verdicts(unseen: Array, is_conclusive: Array) -> Index:
+    """The position in `VERDICTS` for each number of unseen units."""
+    cases = [~is_conclusive, np.isnan(unseen), unseen == 0, np.isinf(unseen)]
+    return np.select(cases, [4, 3, 2, 1], 0)
+
+
+def limiting_odds(problem: HistoryProblem, solution: Solution, diagnosis: Diagnosis) -> Odds:
+    """On the host, for each pattern."""
+    log_odds, slopes = problem.log_odds(solution.x)
+    with np.errstate(all="ignore"):
+        odds: Array = np.exp(log_odds)
+        slopes = np.where(np.isfinite(log_odds), slopes, 0.0).T
+        if diagnosis.status in FLAT:
+            along_flat = np.linalg.norm(slopes @ diagnosis.basis @ diagnosis.flat, axis=1)
+            is_free = along_flat / (1 + 1 / odds) > FLAT_SHARE  # The change in log(1 + odds).
+            grows = solution.ended(Status.BOUNDARY) & (slopes @ solution.direction > 0)
+            diverges = odds > np.where(grows, _GROWN, DIVERGED)
+            odds = np.where(is_free, np.where(diverges, np.inf, np.nan), odds)
+            odds = np.where(odds < _VANISHED, 0.0, odds)
+        odds = exactly(problem.sample, np.where(odds > _AT_A_BOUND, np.inf, odds))
+    odds = odds if np.isfinite(solution.value) else np.full_like(odds, np.nan)
+    finite = np.where(np.isfinite(odds), odds, 0.0)
+    return Odds(odds, finite[:, None] * np.where(finite[:, None] > 0, slopes, 0) @ diagnosis.basis)
+
+
+def exactly(sample: Sample, odds: PerPattern) -> PerPattern:
+    """The odds, or their limit where the face gives one."""
+    if sample.face is None:
+        return odds
+    xp = odds.__array_namespace__()
+    return xp.where(sample.face.log_odds == 0, odds, xp.exp(sample.face.log_odds))
+
+
+def total_unseen(weight: Array, odds: Array) -> Scalar:
+    """One infinite cell decides the sum, even beside one that is not determined."""
+    xp = odds.__array_namespace__()
+    odds = xp.where(weight > 0, odds, 0.0)
+    return xp.where(xp.isinf(odds).any(), xp.inf, weight @ odds)
+
+
+def _on_host(problem: HistoryProblem, solution: Solution) -> Array:
+    assert problem.weight is not None
+    odds = limiting_odds(problem, solution, problem.diagnose(solution)).value
+    unseen = total_unseen(problem.weight, odds[problem.sample.pattern])
+    return np.array([0.0, problem.weight.sum(), unseen])
+
+
+def _traced(problem: HistoryProblem, solution: Solution) -> Array:
+    terms, sample = problem.terms, problem.sample
+    weight, about = problem.weight, problem.preconditioner
+    assert weight is not None
+    assert about is not None
+
+    def odds_at(x: Vector) -> Array:
+        odds = exactly(sample, jnp.exp(terms(x, sample).log_odds))
+        return jnp.where(weight > 0, odds[sample.pattern], 0.0)
+
+    odds, pull_back = jax.vjp(odds_at, jnp.clip(solution.x, about.lower, about.upper))
+    n, unseen = weight.sum(), total_unseen(weight, odds)
+    is_settled = solution.ended(Status.CONVERGED)
+    if sample.face is None:
+        (gradient,) = pull_back(weight / (n + unseen))
+        is_loose = _is_loose(solution.information, gradient @ about.basis)
+        diverges = solution.ended(*FLAT) & is_loose & (odds.max() > DIVERGED)
+        diverges |= odds.max() > _AT_A_BOUND
+        vanishes = solution.ended(*FLAT) & (odds.max() < _VANISHED)
+        unseen = jnp.select([diverges, vanishes], [jnp.inf, 0.0], unseen)
+        is_settled = diverges | solution.ended(*CONCLUSIVE) & ~is_loose & (odds.max() < DIVERGED)
+    return jnp.stack([jnp.where(is_settled, 0.0, jnp.nan), n, unseen])
+
+
+def _is_loose(information: Matrix, gradient: Vector) -> Flag:
+    ridge = _RIDGE * jnp.maximum(jnp.diag(information).max(), 1.0) * jnp.eye(len(gradient))
+    variance = gradient @ solve_symmetric(information + ridge, gradient)
+    return ~(jnp.abs(variance) < _LOOSE_VARIANCE)
+
+
+SEEN_AND_UNSEEN = Statistic(_traced, _on_host)
+"""Zero if a replicate's fit is settled, and its numbers of seen and unseen units."""

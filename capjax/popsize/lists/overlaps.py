@@ -1,0 +1,114 @@
+"""The observed and fitted numbers of units with each history, and whether they agree."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from capjax.inference.intervals import chi_squared_p
+from capjax.popsize.checks.frequencies import LEAST_EXPECTED, SIGNIFICANT, cell_deviances, g_figures
+from capjax.popsize.checks.report import Outcome
+from capjax.popsize.lists.fit import ListsFit
+from capjax.popsize.lists.functions import too_many_histories
+from capjax.tables.histories.codes import Histories, all_histories, codes_of, members, spelled
+from capjax.tables.merging import distinct_rows
+from capjax.typing import Array
+
+_MOST_LISTS_SHOWN = 10  # Beyond this, a table has only the histories that occur.
+_MOST_PROBABILITIES = 2**22
+
+
+def overlaps(fit: ListsFit) -> pd.DataFrame:
+    """See `ListsResult.overlaps`."""
+    cells = fit.cells
+    if fit.model.n_lists <= _MOST_LISTS_SHOWN:
+        histories, observed, fitted = _whole_table(fit)
+    else:
+        which, first = distinct_rows(list(cells.histories.T), len(cells.weight))
+        histories, observed = cells.histories[first], np.bincount(which, cells.weight)
+        fitted = fit.expected_units(histories)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        residual = np.where(fitted > 0, (observed - fitted) / np.sqrt(fitted), 0.0)
+    columns = {"observed": observed.astype(np.int64), "fitted": fitted, "residual": residual}
+    frame = pd.DataFrame(columns, index=pd.Index(spelled(histories), name="history"))
+    return frame.iloc[np.lexsort([*~histories.T[::-1], histories.sum(axis=1)])]
+
+
+def marginal_frequencies(fit: ListsFit) -> pd.DataFrame:
+    """See `ListsResult.marginal_frequencies`."""
+    if not _can_list(fit):
+        raise too_many_histories("The table of frequencies", fit.model, "overlaps()")
+    histories, observed, fitted = _whole_table(fit)
+    k = histories.sum(axis=1)
+    frame = pd.DataFrame({"observed": np.bincount(k, observed), "fitted": np.bincount(k, fitted)})
+    frame.loc[0, "fitted"] = fit.size.estimate - fit.size.n_observed
+    return frame.rename_axis("count")
+
+
+def deviance(fit: ListsFit) -> float:
+    """Against a free probability for each history of each pattern."""
+    cells = fit.cells
+    shares = cells.weight / fit.pattern_units[cells.pattern]
+    return max(2 * float(scipy.special.xlogy(cells.weight, shares).sum() - fit.solution.value), 0.0)
+
+
+def residual_df(fit: ListsFit) -> int:
+    """Those of the `deviance`."""
+    return fit.model.n_patterns * (2**fit.model.n_lists - 2) - fit.dim
+
+
+def outcomes(fit: ListsFit) -> dict[str, Outcome]:
+    """See `ListsResult.check`."""
+    is_finite = fit.verdict == "finite"
+    found = {"estimate": Outcome(is_finite, "N is finite" if is_finite else fit.message)}
+    if fit.verdict != "failed" and _can_list(fit):
+        found["overlaps"] = _check_overlaps(fit)
+    return found
+
+
+def _can_list(fit: ListsFit) -> bool:
+    size = fit.model.n_patterns * 2**fit.model.n_lists
+    return size <= _MOST_PROBABILITIES or fit.limit.face is not None
+
+
+def _whole_table(fit: ListsFit) -> tuple[Histories, Array, Array]:
+    histories = all_histories(fit.model.n_lists)[1:]
+    observed = np.bincount(codes_of(fit.cells.histories) - 1, fit.cells.weight, len(histories))
+    return histories, observed, fit.expected_units(histories)
+
+
+def _check_overlaps(fit: ListsFit) -> Outcome:
+    """The G test. Rare histories share a cell with those on as many lists, or else with all.
+
+    Pooling can only lower G, so the test is conservative on the lesser of the cells less one and
+    the degrees of freedom of the deviance.
+    """
+    histories, observed, fitted = _whole_table(fit)
+    k = histories.sum(axis=1)
+    label = np.where(fitted >= LEAST_EXPECTED, codes_of(histories), -k)
+    _, cell = np.unique(label, return_inverse=True)
+    label = np.where(np.bincount(cell, fitted)[cell] >= LEAST_EXPECTED, label, 0)
+    labels, cell = np.unique(label, return_inverse=True)
+    observed, fitted = np.bincount(cell, observed), np.bincount(cell, fitted)
+    deviances = cell_deviances(observed, fitted)
+    if (df := min(len(labels) - 1, residual_df(fit))) < 1:
+        return Outcome(True, "too few cells to test")
+    statistic = float(deviances.sum())
+    p_value = chi_squared_p(statistic, df)
+    if p_value >= SIGNIFICANT or math.isnan(p_value):
+        return Outcome(True, g_figures(statistic, df, p_value))
+    worst = int(deviances.argmax())
+    return Outcome(
+        False,
+        f"The overlaps do not follow the model ({g_figures(statistic, df, p_value)}): it expects "
+        f"{fitted[worst]:,.1f} units {_described(int(labels[worst]), fit)}, and the data have "
+        f"{observed[worst]:,.0f}. N may be far outside its interval. Allow for heterogeneity, or "
+        "for lists that depend on each other, as cj.compare_lists does.",
+    )
+
+
+def _described(label: int, fit: ListsFit) -> str:
+    if label > 0:
+        return f"on {' and '.join(members(label, fit.rows.lists))} alone"
+    return "with rare histories" + f" on {-label} of the lists" * (label < 0)

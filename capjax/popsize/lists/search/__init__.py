@@ -1,0 +1,1 @@
+"""The choice among hierarchical log-linear models, in the data and in every replicate."""

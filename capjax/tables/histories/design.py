@@ -1,0 +1,165 @@
+"""The design of a log-linear model: its terms, for every history of every pattern."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, choose, listing, warn
+from capjax.tables import formulas
+from capjax.tables.designs import FormulaDesign
+from capjax.tables.formulas import Side
+from capjax.tables.histories.codes import all_histories, spelled
+from capjax.tables.histories.layouts import HistoryTable
+from capjax.tables.histories.rows import HistoryRows
+from capjax.tables.model_frame import build_designs
+from capjax.tables.scaling import orthonormalize
+from capjax.typing import Array, Float, Mask
+
+N_LISTS = "n_lists"
+MOST_ENTRIES = 2**25  # Each pass of Newton's method reads them once for each coefficient.
+
+HETEROGENEITY: Mapping[str, Callable[[Array, int], Mapping[str, Array]]] = {
+    "chao": lambda k, most: {f"chao{j}": np.maximum(k - j + 1, 0) for j in range(3, most + 1)},
+    "darroch": lambda k, _: {"darroch": k**2 / 2},
+    "poisson2": lambda k, _: {"poisson2": 2**k - 1},
+    "gamma3.5": lambda k, _: {"gamma3.5": -np.log1p(k / 3.5)},
+}
+"""The terms of each kind (Rivest and Baillargeon, 2007), for a unit on k of the lists."""
+
+
+class HistoryDesign(NamedTuple):
+    """Independent columns that are zero at the empty history."""
+
+    values: Float[np.ndarray, "columns patterns histories"]
+    names: tuple[str, ...]
+    nonnegative: Mask
+
+
+def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
+    """The terms, and the covariates among their columns. A dot stands for the lists."""
+    response, text = formulas.split(formula)
+    if response:
+        raise InputError(
+            f'The formula takes no response: write "~ {text}". If {response!r} counts the units, '
+            f"pass weights={response!r}."
+        )
+    known = dict.fromkeys([*table.lists, *table.others, N_LISTS])
+    side = formulas.parse(text, known, table.lists)
+    if N_LISTS in side.columns and N_LISTS in table.frame:
+        own = table.frame[N_LISTS].to_numpy() == table.values.sum(axis=1)
+        if not (own | np.isnan(table.values).any(axis=1)).all():
+            raise InputError(
+                f"In a formula, {N_LISTS} is the number of the lists that a unit is on, but the "
+                "data have other values under that name. Rename the column."
+            )
+    return side, [name for name in side.columns if name not in (*table.lists, N_LISTS)]
+
+
+def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> HistoryDesign:
+    """Terms that are the same for all histories cancel, as the intercept does."""
+    n_lists = len(rows.lists)
+    design = _learnt(side, rows)
+    _check_size(rows, len(design.names))
+    histories = all_histories(n_lists)
+    k = histories.sum(axis=1).astype(float)
+    values = design.build(_every_history(rows, histories))
+    values = values.reshape(len(values), len(rows.first_of_pattern), len(histories))
+    values -= values[..., :1].copy()
+    varies = np.asarray(values.any(axis=(1, 2)))
+    _check_covariates(design, varies, rows)
+    columns = dict(zip(np.array(design.names)[varies].tolist(), values[varies], strict=True))
+    if not columns:
+        raise InputError(
+            f'The formula has no term of the lists. Write "~ ." for a coefficient for each list, '
+            f'or "~ {N_LISTS}" for one that they share.'
+        )
+    added = _heterogeneity_terms(heterogeneity, k, n_lists)
+    if taken := [name for name in added if name in columns]:
+        raise InputError(f"Two coefficients would be named {taken[0]!r}. Rename that column.")
+    columns |= {name: np.broadcast_to(term, values.shape[1:]) for name, term in added.items()}
+    nonnegative = np.array([name in added and name.startswith("chao") for name in columns])
+    whole = HistoryDesign(np.array(list(columns.values())), tuple(columns), nonnegative)
+    return _without_aliased(whole)
+
+
+def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
+    """Without n_lists in its span, a model assumes some chance of capture."""
+    k = np.broadcast_to(all_histories(n_lists).sum(axis=1), design.values.shape[1:])
+    columns = np.concatenate([design.values, k[None]]).reshape(-1, k.size)
+    if not orthonormalize(columns, np.ones(k.size)).aliased.size:
+        yield (
+            "The formula leaves some list without a main effect, which fixes its chance of capture "
+            f"at one half. Name every list, as a dot does, or add {N_LISTS}."
+        )
+
+
+def _learnt(side: Side, rows: HistoryRows) -> FormulaDesign:
+    """Levels, knots and scales are those of the units that were seen."""
+    own = _list_columns(rows.lists, rows.histories)
+    columns = {**rows.covariates, **own}
+    return build_designs({"": side}, columns, rows.frame.assign(**own), rows.weights)[""][0]
+
+
+def _list_columns(lists: tuple[str, ...], histories: Array) -> dict[str, Array]:
+    values = histories.astype(float)
+    return {**dict(zip(lists, values.T, strict=True)), N_LISTS: values.sum(axis=1)}
+
+
+def _every_history(rows: HistoryRows, histories: np.ndarray) -> pd.DataFrame:
+    """A row for each pattern and history. Its label is the history, for messages."""
+    row = np.repeat(rows.first_of_pattern, len(histories))
+    code = np.tile(np.arange(len(histories)), len(rows.first_of_pattern))
+    columns = {name: values[row] for name, values in rows.covariates.items()}
+    labels = pd.Categorical.from_codes(code, [f"history {text}" for text in spelled(histories)])
+    return pd.DataFrame(columns | _list_columns(rows.lists, histories[code]), index=labels)
+
+
+def _check_size(rows: HistoryRows, n_columns: int) -> None:
+    n_patterns = len(rows.first_of_pattern)
+    if n_columns * n_patterns * 2 ** len(rows.lists) > MOST_ENTRIES:
+        each = f" for each of {n_patterns:,} sets of covariates" * (n_patterns > 1)
+        raise InputError(
+            f"A formula needs all {2 ** len(rows.lists):,} histories of the {len(rows.lists)} lists"
+            f"{each}, which is too many. Write the model as a function log_prob(params, history, "
+            f"row), or pool some lists{', or round the covariates' * (n_patterns > 1)}."
+        )
+
+
+def _check_covariates(design: FormulaDesign, varies: Mask, rows: HistoryRows) -> None:
+    """A main effect of a covariate cancels. That is harmless only beside a term that does not."""
+    side = design.side
+    pairs = zip(side.terms, design.terms.values(), strict=True)
+    labels = [label for term, where in pairs if varies[list(where)].any() for label in term]
+    for name, values in rows.covariates.items():
+        is_used = any(label == name or formulas.mentions(label, name) for label in labels)
+        if not is_used and len(pd.unique(values)) > 1:
+            raise InputError(
+                f"{name!r} alone is the same for all of a unit's histories, and cancels. Cross it "
+                f"with lists: {N_LISTS}:{name} for one effect on all, or {rows.lists[0]}:{name}. "
+                "If it is a list, add it to `lists`."
+            )
+
+
+def _heterogeneity_terms(kind: str | None, k: Array, n_lists: int) -> Mapping[str, Array]:
+    if kind is None:
+        return {}
+    kind = choose("heterogeneity", kind, HETEROGENEITY)
+    if n_lists < 3:
+        raise InputError("Two lists cannot show heterogeneity. Leave it out, or add covariates.")
+    return HETEROGENEITY[kind](k, n_lists)
+
+
+def _without_aliased(design: HistoryDesign) -> HistoryDesign:
+    columns = design.values.reshape(len(design.names), -1)
+    aliased = orthonormalize(columns, np.ones(columns.shape[1])).aliased
+    if not aliased.size:
+        return design
+    names = np.array(design.names)
+    warn(
+        f"Left out {listing(map(repr, names[aliased].tolist()))}, which earlier terms already "
+        "account for."
+    )
+    kept = np.delete(np.arange(len(names)), aliased)
+    return HistoryDesign(design.values[kept], tuple(names[kept].tolist()), design.nonnegative[kept])
