@@ -13,10 +13,9 @@ from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.size import UNITS_DROPPED
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
-from capjax.tables.formulas import Side
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
 from capjax.tables.histories.layouts import HistoryTable, Lists, Weights, history_table
-from capjax.tables.histories.rows import HistoryRows, history_rows, unused_counts
+from capjax.tables.histories.rows import history_rows, unused_counts
 from capjax.tables.sources import ByRow
 
 
@@ -69,9 +68,7 @@ def estimate_from_lists(
             raise InputError(
                 "`start`, `fixed` and `bounds` are for a log_prob. A formula needs none."
             )
-        side, covariates = parse_terms(model, table)
-        rows = history_rows(table, covariates, subset, UNITS_DROPPED)
-        fit = fit_formula(model.strip(), side, rows, heterogeneity, control)
+        fit = _fit_formula(model, table, heterogeneity, subset, control)
     elif heterogeneity is not None:
         raise InputError("`heterogeneity` adds terms to a formula. A log_prob must hold its own.")
     else:
@@ -81,13 +78,14 @@ def estimate_from_lists(
     return ListsResult(fit)
 
 
-def fit_formula(
-    name: str, side: Side, rows: HistoryRows, heterogeneity: str | None, control: Control
+def _fit_formula(
+    formula: str, table: HistoryTable, heterogeneity: str | None, subset: ByRow, control: Control
 ) -> ListsFit:
-    """A log-linear fit, with its message."""
+    side, covariates = parse_terms(formula, table)
+    rows = history_rows(table, covariates, subset, UNITS_DROPPED)
     design = history_design(side, rows, heterogeneity)
     slips = warn_of(missing_main_effects(design, len(rows.lists)))
-    name += f", with {heterogeneity} heterogeneity" if heterogeneity else ""
+    name = formula.strip() + f", with {heterogeneity} heterogeneity" * bool(heterogeneity)
     fit = ListsFit.of(LogLinear.of(name, design, len(rows.lists)), rows, control)
     return explained_lists(replace(fit, notes=slips))
 

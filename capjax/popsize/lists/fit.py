@@ -81,7 +81,7 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
     @cached_property
     def estimates(self) -> Coefficients:
         limits = self.model.coefficient_limits(self.limit)
-        return np.where(limits == 0, self.coefficients, limits)
+        return np.where(limits == 0, self.coefficients + 0.0, limits)
 
     @property
     def odds(self) -> PerCell:

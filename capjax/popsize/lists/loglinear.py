@@ -6,6 +6,7 @@ Rinaldo, 2012). Histories for which some d makes it smaller vanish, and -x(h)'d 
 log-odds of being unseen. All of this depends only on which cells are empty.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,12 +20,12 @@ from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, Limit
 from capjax.popsize.lists.problem import Face, PerPattern, Sample, Terms
 from capjax.runs.study import Study, checksums
 from capjax.runtime.compiling import padded
-from capjax.solvers.cones import Cone, null_space
+from capjax.solvers.cones import Cone, Rows, null_space
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.tables.histories.codes import Histories, codes_of
 from capjax.tables.histories.design import HistoryDesign
 from capjax.tables.scaling import orthonormalize
-from capjax.typing import Basis, Coefficients, Float, Index, Vector
+from capjax.typing import Array, Basis, Coefficients, Float, Index, Vector
 
 _WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
 _ROUNDING = 1e-13  # In a unit vector. An entry this small would tie a coordinate to the others.
@@ -35,6 +36,22 @@ def _terms(x: Vector, sample: Sample) -> Terms:
     eta = sample.tables["design"] @ x
     seen = jax.nn.logsumexp(jnp.where(sample.face.possible, eta, -jnp.inf), axis=1)
     return Terms(eta[sample.pattern, sample.history], seen, jnp.zeros_like(seen))
+
+
+def _cones(filled: Rows, empty: Rows, bounds: Rows) -> tuple[Cone, ...]:
+    """All the directions; and then those that leave only the bounds that they must, if fewer."""
+    whole = least = Cone.of(filled, np.vstack([empty, bounds]))
+    for bound in bounds[whole.strict[len(empty) :]]:
+        held = Cone.of(np.vstack([filled, bound]), np.vstack([empty, bounds]))
+        if np.array_equal(held.strict[: len(empty)], whole.strict[: len(empty)]):
+            filled, least = np.vstack([filled, bound]), held
+    return (whole,) if least is whole else (whole, least)
+
+
+def _limits(cones: Sequence[Cone], functions: Rows) -> Array:
+    """What moves only as a bound is left without need can stop anywhere."""
+    limits = np.array([cone.limits(functions) for cone in cones])
+    return np.where(limits[0] == limits[-1], limits[0], np.nan)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -97,22 +114,19 @@ class LogLinear(HistoryModel):
         empty = ~filled
         empty[:, 0] = False
         bounded = np.flatnonzero(np.isfinite(self.coordinates.lower))
-        falls = -np.eye(self._width)[bounded]
-        cone = Cone.of(rises[filled], np.vstack([rises[empty], falls]))
+        cones = _cones(rises[filled], rises[empty], -np.eye(self._width)[bounded])
+        cone = cones[0]
         vanishing, leaves_bound = np.split(cone.strict, [empty.sum()])
 
         possible, log_odds = self.whole_face
         row, code = np.nonzero(empty)
         possible[patterns[row[vanishing]], code[vanishing]] = False
-        log_odds[patterns] = cone.limits(-held)
-        if leaves_bound.any():  # Along a ridge with one end, N can stop anywhere.
-            ridge = Cone.of(rises[filled | empty], falls)
-            log_odds[patterns[ridge.limits(-held) != 0]] = np.nan
+        log_odds[patterns] = _limits(cones, -held)
         dim = len(self.start)
         span = np.where(np.abs(cone.span) < _ROUNDING, 0.0, cone.span)
         span = padded(span, dim, span.shape[1])
         lifted = np.isin(np.arange(dim), bounded[leaves_bound])
-        return Limit(Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cone)
+        return Limit(Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cones)
 
     def never_identifies(self) -> bool:
         """Whether N would be unidentified even if every history held units."""
@@ -120,8 +134,7 @@ class LogLinear(HistoryModel):
         return bool(null_space((seen - seen[:, :1]).reshape(-1, self._width)).size)
 
     def coefficient_limits(self, limit: Limit) -> Coefficients:
-        assert limit.cone is not None
-        return limit.cone.limits(self._matrix)
+        return _limits(limit.cones, self._matrix)
 
     @property
     def _width(self) -> int:

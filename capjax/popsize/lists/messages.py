@@ -45,9 +45,8 @@ def explained_lists(fit: ListsFit) -> ListsFit:
         fit = replace(fit, notes=(*fit.notes, note))
     if fit.status not in FLAT:
         return fit
-    return replace(
-        fit, message=_of_sparse_table(fit) if fit.limit.span.size else _of_flat(fit, names)
-    )
+    message = _of_sparse_table(fit) if fit.limit.span.size else _of_flat(fit, names)
+    return replace(fit, message=message)
 
 
 def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple[str, Mask]:
@@ -73,8 +72,8 @@ def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
     involved = listing(np.array(names)[fit.diagnosis.is_flat(fit.basis)], 8) or "some parameters"
     if verdict == "finite":
         return (
-            f"The fit is at a boundary, where the likelihood levels off in {involved}. N is finite, "
-            "and its standard error takes that limit as known."
+            f"The fit is at a boundary, where the likelihood levels off in {involved}. N is "
+            "finite, and its standard error takes that limit as known."
         )
     where = _among(fit, _at_fault(fit.pattern_odds.value, verdict))
     return (
@@ -149,9 +148,11 @@ def _phrases(vanishing: Mask, lists: Sequence[str]) -> Iterator[str]:
 
 
 def _phrase(on: list[str], off: list[str], lists: Sequence[str]) -> str:
+    rest = [name for name in lists if name not in off]
+    if not on and len(rest) > 1:
+        return f"missing from {_joined(off, 'and')}"
     if not on:
-        rest = [name for name in lists if name not in off]
-        return f"on {rest[0]} alone" if len(rest) == 1 else f"on none but {_joined(rest, 'and')}"
+        return f"on {rest[0]} alone"
     if len(off) > 1 and len(on) + len(off) == len(lists):
         return f"on {_joined(on, 'and')} alone"
     return f"on {_joined(on, 'and')}" + (f" but not {_joined(off, 'or')}" if off else "")

@@ -46,7 +46,7 @@ class Limit(NamedTuple):
     span: Basis
     outward: Vector  # A step that lowers every vanishing log-probability by at least one.
     lifted: Mask  # The entries of x that leave their lower bound behind.
-    cone: Cone | None = None
+    cones: tuple[Cone, ...] = ()
 
     def feasible(self, whole: FeasibleSet, anchor: Vector) -> FeasibleSet:
         """The points that differ from `anchor` in none of those directions."""

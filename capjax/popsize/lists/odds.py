@@ -5,6 +5,7 @@ odds that change along a flat direction are infinite if they have grown large, a
 undetermined.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.popsize.lists.problem import (
+    LOST_IN_ROUNDING,
     HistoryProblem,
     PerPattern,
     Sample,
@@ -104,8 +106,8 @@ def _traced(problem: HistoryProblem, solution: Solution) -> Array:
     if sample.face is None:
         (gradient,) = pull_back(weight / (n + unseen))
         is_loose = _is_loose(solution.information, gradient @ about.basis)
-        diverges = solution.ended(*FLAT) & is_loose & (odds.max() > DIVERGED)
-        diverges |= odds.max() > _AT_A_BOUND
+        limit = jnp.where(is_loose, DIVERGED, math.exp(LOST_IN_ROUNDING))
+        diverges = odds.max() > jnp.where(solution.ended(*FLAT), limit, _AT_A_BOUND)
         vanishes = solution.ended(*FLAT) & (odds.max() < _VANISHED)
         unseen = jnp.select([diverges, vanishes], [jnp.inf, 0.0], unseen)
         is_settled = diverges | solution.ended(*CONCLUSIVE) & ~is_loose & (odds.max() < DIVERGED)

@@ -160,8 +160,11 @@ class Meter:
         return bool((self.smooth.feasible.slack(x) >= 0).all())
 
     def _sizes(self, x: Vector) -> Vector:
-        """How large each parameter is. One on a bound of zero keeps the size of its start."""
-        start = np.abs(self.smooth.start)
+        """How large each parameter is. One on a bound of zero keeps the size of its start.
+
+        If it started there too, its size is one.
+        """
+        start = np.where(np.abs(self.smooth.start) > 1e-99, np.abs(self.smooth.start), 1.0)
         bounded = (np.array(self.smooth.feasible.box) == 0).any(axis=0)
         return np.where(bounded & (np.abs(x) <= 1e-10 * start + 1e-99), start, np.abs(x))
 

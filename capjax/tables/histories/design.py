@@ -1,6 +1,7 @@
 """The design of a log-linear model: its terms, for every history of every pattern."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from capjax.errors import InputError, choose, listing, warn
 from capjax.tables import formulas
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
+from capjax.tables.formulas.terms import Term
 from capjax.tables.histories.codes import all_histories, spelled
 from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.histories.rows import HistoryRows
@@ -60,7 +62,8 @@ def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
 def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> HistoryDesign:
     """Terms that are the same for all histories cancel, as the intercept does."""
     n_lists = len(rows.lists)
-    design = _learnt(side, rows)
+    implied = _implied_margin(side, rows.lists)
+    design = _learnt(replace(side, terms=tuple(sorted(side.terms + implied, key=len))), rows)
     _check_size(rows, len(design.names))
     histories = all_histories(n_lists)
     k = histories.sum(axis=1).astype(float)
@@ -70,6 +73,8 @@ def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> 
     varies = np.asarray(values.any(axis=(1, 2)))
     _check_covariates(design, varies, rows)
     columns = dict(zip(np.array(design.names)[varies].tolist(), values[varies], strict=True))
+    if implied:
+        del columns[N_LISTS]
     if not columns:
         raise InputError(
             f'The formula has no term of the lists. Write "~ ." for a coefficient for each list, '
@@ -93,6 +98,12 @@ def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
             "The formula leaves some list without a main effect, which fixes its chance of capture "
             f"at one half. Name every list, as a dot does, or add {N_LISTS}."
         )
+
+
+def _implied_margin(side: Side, lists: tuple[str, ...]) -> tuple[Term, ...]:
+    """The main effects add up to n_lists, so a factor in n_lists:sex needs a baseline."""
+    is_lacking = N_LISTS in side.bare and (N_LISTS,) not in side.terms
+    return ((N_LISTS,),) if is_lacking and all((name,) in side.terms for name in lists) else ()
 
 
 def _learnt(side: Side, rows: HistoryRows) -> FormulaDesign:

@@ -74,8 +74,8 @@ def history_table(data: object, lists: Lists, weights: Weights) -> HistoryTable:
         table = HistoryTable(frame, tuple(columns), values, source)
     if len(set(table.lists)) < max(len(table.lists), 2):
         raise InputError(
-            f"`lists` must give at least two lists, each once, not {listing(table.lists, 20)}. For "
-            "a single register with counts, use cj.estimate_popsize."
+            f"`lists` must give at least two lists, each once, not {listing(names or columns)}. "
+            "For a single register with counts, use cj.estimate_popsize."
         )
     if source and source.text in table.lists:
         raise InputError(f"{source.text!r} cannot be both a list and the weights.")
@@ -147,8 +147,8 @@ def _with_leading_zeros(series: pd.Series, width: int | None) -> pd.Series:
     if width is None and (width := int(texts.fillna("").str.len().max())) > 1:
         warn(
             f"The histories in {series.name!r} were read as numbers, so each was given leading "
-            f"zeros up to {width} places, as the longest has. If there are more lists, read them "
-            "as text, as cj.read_table does."
+            f"zeros up to {width} places, as the longest has. If there are more lists, read the "
+            "column as text, with `text=` of cj.read_table."
         )
     return texts.map(lambda text: text.zfill(width), na_action="ignore")
 

@@ -17,14 +17,13 @@ from capjax.popsize.lists.model import Cells
 from capjax.popsize.lists.problem import Face
 from capjax.popsize.lists.samples import Samples, observed_units
 from capjax.popsize.lists.search.fits import ModelFitter, Tables
-from capjax.popsize.lists.search.hierarchy import name_of, ordered
+from capjax.popsize.lists.search.hierarchy import design_of, main_effects, name_of, ordered
 from capjax.popsize.lists.search.strategies import Search, winners
 from capjax.resampling.streams import Resampler
 from capjax.runs.parts import Columns
 from capjax.runs.request import Request
 from capjax.runs.run import Run
-from capjax.tables.histories.codes import all_histories, codes_of
-from capjax.tables.histories.design import HistoryDesign
+from capjax.tables.histories.codes import codes_of
 from capjax.typing import PerReplicate
 
 _MOST_SHOWN = 10
@@ -106,8 +105,7 @@ class SearchBootstrap(HistoryReplicates):
 
     def _face_of(self, cells: Cells) -> Face | None:
         lists = self._fit.rows.lists
-        columns = all_histories(len(lists)).T[:, None].astype(float)
-        design = HistoryDesign(columns, lists, np.zeros(len(lists), dtype=bool))
+        design = design_of(main_effects(len(lists)), lists)
         return LogLinear.of("the main effects", design, len(lists)).limit(cells).face
 
     def _contributions(self) -> Iterable[Contributions]:

@@ -12,10 +12,12 @@ from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.plots.axes import Axes
 from capjax.plots.comparison import forest
-from capjax.popsize.lists.estimate import fit_formula
+from capjax.popsize.lists.fit import ListsFit
+from capjax.popsize.lists.loglinear import LogLinear
+from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.search.bootstrap import SearchBootstrap, search_again
-from capjax.popsize.lists.search.hierarchy import Model, formula_of, name_of
+from capjax.popsize.lists.search.hierarchy import Model, design_of, name_of
 from capjax.popsize.lists.search.strategies import Search, search
 from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.selection.criteria import averaged, tied
@@ -24,7 +26,6 @@ from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.control import Control
-from capjax.tables import formulas
 from capjax.tables.histories.codes import codes_of
 from capjax.tables.histories.layouts import Lists, Weights, history_table
 from capjax.tables.histories.rows import HistoryRows, history_rows, unused_counts
@@ -204,10 +205,8 @@ class ListsComparison:
 
     def _fit(self, model: Model) -> ListsResult:
         lists = self._rows.lists
-        side = formulas.parse(formula_of(model, lists), lists, lists)
-        return ListsResult(
-            fit_formula(f"~ {name_of(model, lists)}", side, self._rows, None, Control())
-        )
+        loglinear = LogLinear.of(f"~ {name_of(model, lists)}", design_of(model, lists), len(lists))
+        return ListsResult(explained_lists(ListsFit.of(loglinear, self._rows, Control())))
 
     @cached_property
     def _figures(self) -> pd.DataFrame:

@@ -28,6 +28,7 @@ Terms = Int[np.ndarray, "models terms"]
 
 _CONTROL = Control(xtol=1e-8, max_iter=100)
 _NARROWEST = 16
+_USUAL_CALL = 4096  # The models of one call, which set the size of an accelerator's batch.
 _MOST_TABLES = 128
 _MOST_COUNTS = 2**13  # In the tables of one task, so that Ctrl-C and checkpoints stay prompt.
 _RIDGE = 1e-13  # Of the diagonal, so that a model without full rank can be solved for.
@@ -111,7 +112,7 @@ class ModelFitter:
     """Runs those programs in batches, on the devices of a run."""
 
     def __init__(self, run: Run, n_histories: int) -> None:
-        self._run = run._replace(total=max(run.total, 1) * n_histories, ledger=None)
+        self._run = run._replace(total=_USUAL_CALL, ledger=None)
         self._n_histories = n_histories
         # The tables that are searched together.
         self.n_tables = min(_MOST_TABLES, power_of_two_below(_MOST_COUNTS // n_histories))

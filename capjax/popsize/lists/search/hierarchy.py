@@ -9,6 +9,7 @@ import numpy as np
 
 from capjax.solvers.cones import Cone
 from capjax.tables.histories.codes import members
+from capjax.tables.histories.design import HistoryDesign
 from capjax.tables.text import quoted
 from capjax.typing import Array, Bool, Int, Mask
 
@@ -70,9 +71,11 @@ def name_of(model: Model, lists: Sequence[str]) -> str:
     return " + ".join("*".join(map(quoted, members(term, lists))) for term in highest)
 
 
-def formula_of(model: Model, lists: Sequence[str]) -> str:
-    """Every term, such as "A + B + C + A:B"."""
-    return " + ".join(":".join(map(quoted, members(term, lists))) for term in model[1:])
+def design_of(model: Model, lists: Sequence[str]) -> HistoryDesign:
+    """The one that a formula of its terms has."""
+    values = np.pad(holds(np.array(model[1:]), 2 ** len(lists) - 1), ((0, 0), (1, 0)))
+    names = tuple(":".join(members(term, lists)) for term in model[1:])
+    return HistoryDesign(values[:, None].astype(float), names, np.zeros(len(names), dtype=bool))
 
 
 def as_array(models: Sequence[Model]) -> Int[np.ndarray, "models terms"]:
