@@ -18,6 +18,7 @@ SPEED = (
     "nist",
     "cold",
     "scaling",
+    "lists",
     "checkpoints",
     "gpu",
 )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row, has_singlercapture, interleaved, require_agreement, run_r
+from benchmarks.harness import Row, has_r_package, interleaved, require_agreement, run_r
 from benchmarks.workloads import (
     DEFAULT_REPLICATES,
     HARD_WORKLOADS,
@@ -82,7 +82,7 @@ def _rows(name: str, one: Executor, every: Executor, quick: bool) -> Iterator[Ro
         note = "singleRcapture lacks the model"
     elif not math.isfinite(fit.popsize.estimate):
         note = "singleRcapture is not run where N is infinite"
-    elif has_singlercapture():
+    elif has_r_package():
         is_slow = workload.r_replicates < _SLOW_IN_R
         tried = ["optim BFGS"] if quick and is_slow else R_SETTINGS
         trial = {key: r_seconds(key, 2 if is_slow else workload.r_replicates) for key in tried}

@@ -7,7 +7,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.harness import Row, has_singlercapture, interleaved, timed
+from benchmarks.harness import Row, has_r_package, interleaved, timed
 from benchmarks.workloads import FARM, table
 
 IMPORTS = "import jax, pandas, formulaic"
@@ -34,7 +34,7 @@ def run(quick: bool) -> list[Row]:
         }
         contenders = {name: _process([sys.executable, "-c", s]) for name, s in scripts.items()}
         contenders["cached"]()  # Fills the disk cache and writes the bytecode.
-        if has_singlercapture():
+        if has_r_package():
             code = f"summary(estimatePopsize({FARM}, read.csv('{path}'), model = ztpoisson))"
             contenders["R"] = _process(["Rscript", "-e", f"library(singleRcapture); {code}"])
         times = interleaved(contenders, 1 if quick else 5)

@@ -94,17 +94,17 @@ def has_module(name: str) -> bool:
 
 
 @cache
-def has_singlercapture() -> bool:
-    """Whether R and its package singleRcapture are installed."""
-    check = ["Rscript", "-e", "library(singleRcapture)"]
+def has_r_package(package: str = "singleRcapture") -> bool:
+    """Whether R and this package of it are installed."""
+    check = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
     )
 
 
-def run_r(code: str) -> Any:
-    """Run R code with singleRcapture attached. Its last line of output is read as JSON."""
-    script = f"suppressMessages(library(singleRcapture)); options(warn = -1)\n{code}"
+def run_r(code: str, package: str = "singleRcapture") -> Any:
+    """Run R code with a package attached. Its last line of output is read as JSON."""
+    script = f"suppressMessages(library({package})); options(warn = -1)\n{code}"
     done = subprocess.run(["Rscript", "-"], input=script, capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stderr)

@@ -9,7 +9,7 @@ import capjax as cj
 from benchmarks.harness import (
     Row,
     dataset,
-    has_singlercapture,
+    has_r_package,
     interleaved,
     require_agreement,
     run_r,
@@ -63,7 +63,7 @@ def run(quick: bool) -> list[Row]:
         farms.to_csv(path, index=False)
         script = _MEMORY.format(formula=FORMULA, path=str(path))
         peak = float(subprocess.check_output([sys.executable, "-c", script], text=True))
-        if has_singlercapture():
+        if has_r_package():
             code = _PEER.format(path=path.as_posix(), formula=FORMULA, budget=budget, small=_SMALL)
             peer = run_r(code)
             ours = cj.estimate_popsize(FORMULA, farms.head(_SMALL), "ztgeom").influence().dfpopsize

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks.harness import Row, has_module, has_singlercapture, run_r
+from benchmarks.harness import Row, has_module, has_r_package, run_r
 from benchmarks.workloads import cores
 
 
@@ -19,7 +19,7 @@ def environment() -> str:
         if has_module(name)
     ]
     versions = [f"{name} {importlib.metadata.version(name)}" for name in packages]
-    if has_singlercapture():
+    if has_r_package():
         both = 'packageVersion("singleRcapture"), getRversion()'
         versions.append(run_r(f"""cat(sprintf('"singleRcapture %s on R %s"', {both}))"""))
     machine = f"{jax.devices()[0].device_kind}, {platform.machine()}, {len(cores())} cores"

@@ -80,6 +80,13 @@ def fit_table(frequencies, family="ztpoisson", **options):
     return cj.estimate_popsize("y ~ 1", table, family, weights="f", **options)
 
 
+def table_of(counts):
+    """The lists A, B and so on. Count i is that of the history whose bits spell i + 1."""
+    codes = np.arange(1, len(counts) + 1)
+    lists = "ABCDEFGH"[: len(counts).bit_length()]
+    return pd.DataFrame({name: codes >> j & 1 for j, name in enumerate(lists)} | {"n": counts})
+
+
 @contextmanager
 def compilations():
     """Collects the names of the functions that JAX lowers inside the block."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import compilations, fit_table, load
+from support import compilations, fit_table, load, table_of
 
 import capjax as cj
 from capjax.families.rowwise import each_unit
@@ -265,3 +265,13 @@ def test_all_units_make_their_sums_over_counts_together():
     assert loops == [None]  # The sum's own, and no loop over blocks of units.
     with jax.enable_x64(True):
         assert found == pytest.approx(np.asarray(jax.jit(total)(y, eta)), rel=1e-12)
+
+
+def test_lists_give_the_replicates_of_a_cpu():
+    table, lists = table_of([12, 9, 2, 10, 3, 4, 1]), list("ABC")
+    search = cj.compare_lists(table, lists, weights="n")
+    for result in (search, search.best):
+        expected = result.bootstrap(30, seed=1).replicates
+        with accelerator() as calls:
+            np.testing.assert_allclose(result.bootstrap(30, seed=1).replicates, expected, 1e-9)
+        assert min(batch for _, batch, *_ in calls) >= 30

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import LOCAL, fit_table, held, load, replicates_run, tear
+from support import LOCAL, fit_table, held, load, replicates_run, table_of, tear
 
 import capjax as cj
 from capjax.runs import checkpoints
@@ -24,6 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
 TABLE = {"y": [1, 2, 3, 4, 5], "f": [300, 122, 38, 12, 4]}
 CURVE = {"x": np.arange(1.0, 9), "y": np.array([2.7, 4.1, 5.9, 6.4, 7.6, 7.7, 8.5, 8.4])}
 PEOPLE = load("sim_poisson.csv")
+OVERLAPS = [40, 30, 12, 25, 9, 7, 3]
 
 
 def normal(p, d):
@@ -50,6 +51,14 @@ def ratios(table=TABLE, **options):
     return cj.ratio_regression("y ~ 1", table, weights="f", **options)
 
 
+def from_lists(formula="~ .", counts=OVERLAPS, **options):
+    return cj.estimate_from_lists(formula, table_of(counts), list("ABC"), weights="n", **options)
+
+
+def search(counts=OVERLAPS, **options):
+    return cj.compare_lists(table_of(counts), list("ABC"), weights="n", **options)
+
+
 def simulation(count, lam=0.8, size=1000, **options):
     options.pop("batch_size", None)
     return cj.coverage(cj.poisson, count, params={"lam": lam}, size=size, **options)
@@ -68,16 +77,18 @@ def bootstrap_of(name):
         "mle": likelihood,
         "nls": curve,
         "ratio": ratios,
+        "lists": from_lists,
+        "search": search,
     }
     return makers[name]().bootstrap
 
 
-NAMES = ["population", "comparison", "glm", "mle", "nls", "ratio", "coverage"]
+NAMES = ["population", "comparison", "glm", "mle", "nls", "ratio", "coverage", "lists", "search"]
 
 
 def everything(result):
     """All that a result says of each replicate."""
-    names = ("replicates", "params", "status", "winners", "candidates", "samples")
+    names = ("replicates", "params", "status", "verdicts", "winners", "candidates", "samples")
     return pd.concat(
         [pd.DataFrame(getattr(result, n)) for n in names if hasattr(result, n)], axis=1
     )
@@ -248,6 +259,15 @@ def far_from_the_estimate(p, d):
 
 
 OTHER_STUDIES = {
+    "lists": {
+        "the terms": lambda: from_lists("~ . + A:B"),
+        "the weights": lambda: from_lists(counts=OVERLAPS[::-1]),
+        "what is bootstrapped": search,
+    },
+    "search": {
+        "the criterion": lambda: search(criterion="aic"),
+        "the highest order": lambda: search(max_order=1),
+    },
     "population": {
         "kind of bootstrap": lambda: population(),
         "response": lambda: population(data=changed(PEOPLE, "y_zt", 5, 1)),

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +14,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import data_path
+from support import data_path, table_of
 
 import capjax as cj
 from capjax.cli import files, main
@@ -406,3 +407,64 @@ def test_a_misfit_points_to_the_broad_set(run):
     words = "estimate", "tees.csv", "y ~ 1", "--weights", "units"
     assert "Try other families, with --family broad." in run(*words).words
     assert "Best ztpoisson_mixture" in run(*words, "--family", "broad").words
+
+
+def test_lists_from_a_table_a_mark_file_and_a_log(run):
+    people = cj.datasets.overlapping_lists(600)
+    lists = list(people)[:4]
+    people.to_csv("lists.csv", index=False)
+    histories = people[lists].astype(str).sum(axis=1).value_counts()
+    Path("lists.inp").write_text("".join(f"{h} {n};\n" for h, n in histories.items()))
+    log = people.reset_index(names="tag").melt("tag", lists, "source").query("value == 1")
+    log.to_csv("log.csv", index=False)
+    expected = cj.estimate_from_lists("~ .", people, lists, heterogeneity="darroch").popsize
+    for words in (
+        ["lists.csv", "--lists", ",".join(lists), "~ ."],
+        ["lists.inp", "~ L1 + L2 + L3 + L4"],
+        ["lists.inp", "~ a + b + c + d", "--lists", "history=a,b,c,d"],
+        ["log.csv", "~ .", "--id", "tag", "--occasion", "source"],
+    ):
+        found = json.loads(run("lists", *words, "--heterogeneity", "darroch", "--json").out)
+        assert [found["estimate"], found["se"]] == pytest.approx([expected.estimate, expected.se])
+        assert found["coefficients"][-1]["term"] == "darroch"
+
+
+def test_lists_without_a_model_searches(run):
+    table = table_of([40, 30, 22, 25, 9, 7, 3])
+    table.to_csv("table.csv", index=False)
+    words = "lists", "table.csv", "--lists", "A,B,C", "--weights", "n", "--criterion", "aic"
+    more = "--bootstrap", "1000", "--seed", "1", "--interval", "bca", "--replicates", "r.csv"
+    done = run(*words, *more, "--plot", "overlaps=o.png", "--plot", "comparison=c.png")
+    search = cj.compare_lists(table, list("ABC"), weights="n", criterion="aic")
+    boot = search.bootstrap(1000, seed=1)
+    assert f"Best {search.best_name}" in done.words
+    assert "BCa interval {:,.2f} to {:,.2f}".format(*boot.interval("bca")) in done.words
+    assert pd.read_csv("r.csv")["winner"].tolist() == boot.winners.tolist()
+    assert Path("o.png").read_bytes() != Path("c.png").read_bytes()
+
+
+def test_lists_with_a_function_from_a_file(run):
+    table_of([60, 30, 20]).to_csv("table.csv", index=False)
+    code = "import jax\nstart = {'a': 0.0}\ndef log_prob(p, h, row):\n"
+    Path("m0.py").write_text(code + "    return (h * p['a'] - jax.nn.softplus(p['a'])).sum()")
+    words = "table.csv", "--lists", "A,B", "--weights", "n", "--log-prob", "m0.py", "--json"
+    assert json.loads(run("lists", *words).out)["estimate"] == pytest.approx(130**2 / (4 * 20))
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "Name the lists, as in --lists A,B,C"),
+        (["--lists", "A,B"], "all zeros cannot be observed, but is in 1 row: 5.*--subset"),
+        (["~ .", "--max-order", "2"], "belong to a search"),
+        (["--heterogeneity", "chao"], "need a model"),
+        (["--id", "A"], "--id needs --occasion"),
+        (["~ .", "--log-prob", "m.py"], "not both"),
+        (["~ .", "--plot", "comparison=c.png"], "needs a search"),
+    ],
+)
+def test_lists_refuses(run, words, message):
+    table_of([40, 30, 22, 25, 9, 7, 3]).to_csv("table.csv", index=False)
+    done = run("lists", "table.csv", *words)
+    assert done.status == 2
+    assert re.search(message, done.err)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from support import as_params, load, reference
 
@@ -31,18 +32,18 @@ def numbers(values):
     return np.array([np.nan if value is None else float(value) for value in values])
 
 
-def assert_agrees(fit, expected, order=slice(None)):
+def assert_agrees(fit, expected):
     assert fit.verdict == expected["status"]
     assert (fit.nobs, fit.n_free) == (expected["n"], expected["n_params"])
     found = [fit.popsize.estimate, fit.llf]
     np.testing.assert_allclose(found, numbers([expected["N"], expected["loglik"]]), rtol=1e-6)
     if expected["se"] is not None:
         assert fit.popsize.se == pytest.approx(expected["se"], rel=1e-6)
-    table = fit.tidy().iloc[order]
+    table = fit.tidy()
     for column, key in (("estimate", "coef"), ("se", "coef_se")):
         wanted = numbers(expected[key].values())
         shown = table[column].to_numpy()
-        if not isinstance(fit.params, dict) or column == "se":
+        if isinstance(fit.params, pd.Series) or column == "se":
             np.testing.assert_allclose(shown, wanted, rtol=1e-6, atol=1e-8)
         else:  # A function's parameter stops short of its limit.
             np.testing.assert_allclose(shown.clip(-15, 15), wanted.clip(-15, 15), 1e-6, 1e-8)
@@ -71,15 +72,18 @@ def bernoulli(history, logit):
 @pytest.mark.parametrize("case", cases("sequential"))
 def test_sequential_models(case):
     lists, terms, varying = case["lists"], case["model"]["terms"], case["model"].get("varying", {})
+    by_occasion = terms[: len(lists)] == lists
 
     def log_prob(params, history, row):
         factors = {"1": 1.0, "@before": jnp.cumsum(history) > history, **row}
-        factors |= dict(zip(lists, np.eye(len(lists)), strict=True))
         factors |= {name: jnp.stack([row[c] for c in own]) for name, own in varying.items()}
-        logit = sum(params[term] * factors[term] for term in terms) + jnp.zeros(len(lists))
-        return bernoulli(history, logit)
+        logit = params[: len(lists)] if by_occasion else jnp.zeros(len(lists))
+        others = enumerate(terms)
+        return bernoulli(
+            history, logit + sum(params[j] * factors[t] for j, t in others if t not in lists)
+        )
 
-    fit = cj.estimate_from_lists(log_prob, **arguments(case), start=dict.fromkeys(terms, 0.0))
+    fit = cj.estimate_from_lists(log_prob, **arguments(case), start=np.zeros(len(terms)))
     assert_agrees(fit, case["expected"])
     se = fit.with_cov("expected").popsize.se
     assert se == pytest.approx(case["expected"]["se_expected"], rel=1e-6)

@@ -8,6 +8,7 @@ import math
 import pickle
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -336,3 +337,17 @@ def test_population_sizes_by_the_methods_of_mle(method):
 def test_population_sizes_take_no_minibatches():
     with pytest.raises(cj.InputError, match="`batch_size` does not apply"):
         fit_table([50, 20, 5], method="adam", control=cj.Control(batch_size=2))
+
+
+def test_a_start_on_a_bound_of_zero_that_binds():
+    """Beside its slope, the curvature in the last parameter is too slight to give it a scale."""
+    k = np.arange(1.0, 6)
+    design = np.array([k, *(np.maximum(k - j, 0) for j in (2, 3, 4))]).T
+
+    def loglik(b, counts):
+        return counts @ jax.nn.log_softmax(design @ b + np.log([5, 10, 10, 5, 1]))
+
+    for counts in ([54, 13, 1], [30, 10, 1], [12, 5, 0], [5, 3, 0], [4, 2, 0]):
+        data = np.array([*counts, 0.0, 0.0])
+        fit = cj.mle(loglik, np.zeros(4), data, bounds=[(None, None), *[(0, None)] * 3])
+        assert (fit.status, fit.n_free, list(fit.params[1:])) == ("converged", 1, [0, 0, 0])

@@ -79,6 +79,7 @@ class Study:
     def as_json(self, warnings: list[str]) -> str:
         """Strict JSON, in which null stands for a number that is infinite or not available."""
         fit, size = self.fit, self.fit.popsize
+        coefficients = fit.tidy(self.level).reset_index()
         report = {
             "estimate": size.estimate,
             "se": size.se,
@@ -90,7 +91,7 @@ class Study:
             "checks": _records(fit.check().table.reset_index()),
             "covariance": fit.cov_kind,
             "n_missing": fit.n_missing,
-            "coefficients": _records(fit.tidy(self.level).reset_index()),
+            "coefficients": _records(coefficients.rename(columns={"index": "term"})),
             "trace": None if fit.trace is None else _records(_flat(fit.trace)),
             "comparison": self.comparison and self._compared(self.comparison),
             "strata": _strata_records(self.strata),

@@ -26,8 +26,9 @@ from capjax.resampling.run import Replicates
 from capjax.resampling.streams import Resampler
 from capjax.runs.request import Request
 from capjax.runs.run import Run
-from capjax.runs.study import Study, checksums
+from capjax.runs.study import Figures, Study, checksums
 from capjax.solvers.status import CONCLUSIVE
+from capjax.tolerances import NEGLIGIBLE_GAIN
 from capjax.typing import PerReplicate
 
 _MOST_EXPLAINED = 200  # The replicates of one verdict that are drawn again, to name its causes.
@@ -62,6 +63,8 @@ def describe_lists(fit: ListsFit) -> Study:
         "the covariates": checksums(covariates),
         **fit.model.describe(fit.cells),
         **describe_fit(fit),
+        # It tells apart the maxima of a mixture, which are often at a boundary.
+        "the log-likelihood": Figures(fit.solution.value, NEGLIGIBLE_GAIN),
     }
 
 

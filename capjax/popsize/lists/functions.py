@@ -22,6 +22,7 @@ from capjax.popsize.lists.problem import PerPattern, Sample, Terms
 from capjax.runs.study import Study, checksums
 from capjax.runtime.compiling import compiled
 from capjax.runtime.returned import require_numbers
+from capjax.solvers.linear import generic_vector
 from capjax.tables.histories.codes import Histories, all_histories, histories_of
 from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.histories.rows import HistoryRows
@@ -150,8 +151,9 @@ class FunctionModel(HistoryModel):
         return with_function(old.refreshed(x, units, lambda new: same(with_function(new))))
 
     def describe(self, cells: Cells) -> Study:
-        """The function is known by its values at the start and beside it."""
-        points = np.clip([self.start, 0.9 * self.start + 0.03], *self.feasible.interior)
+        """The function is known by its values at two points that owe nothing to the start."""
+        point = 0.5 + 0.3 * generic_vector(len(self.start))
+        points = np.clip([point, -2 * point], *self.feasible.interior)
         found = [evaluate(self.terms, point, self.sample(cells, None)) for point in points]
         count = len(cells.weight)
         return {

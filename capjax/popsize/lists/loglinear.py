@@ -28,6 +28,7 @@ from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Basis, Coefficients, Float, Index, Vector
 
 _WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
+_FEW_PATTERNS = 256  # Of long data, so many are tried first.
 _ROUNDING = 1e-13  # In a unit vector. An entry this small would tie a coordinate to the others.
 
 
@@ -105,6 +106,11 @@ class LogLinear(HistoryModel):
 
     def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
         patterns, first, place = np.unique(cells.pattern, return_index=True, return_inverse=True)
+        if len(patterns) > 2 * _FEW_PATTERNS:  # More cells can only narrow the cone.
+            some = place % (len(patterns) // _FEW_PATTERNS) == 0
+            found = self.limit(Cells(*(v[some] for v in cells)), counting_unseen=counting_unseen)
+            if not found.span.size:
+                return found
         codes = codes_of(cells.histories)
         held = self.design[patterns, codes[first]]
         rises = self.design[patterns] - held[:, None]
