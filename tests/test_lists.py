@@ -207,7 +207,7 @@ def first_captures(counts):
 
 @pytest.mark.parametrize("log_prob", [behaviour, rounded_behaviour])
 def test_a_function_s_n_is_infinite_unless_first_captures_fall(log_prob):
-    """The condition is that of Seber and Whale (1970). log(1 - p) must not hide it."""
+    """They fall if their mean occasion is before the middle. log(1 - p) must not hide that."""
 
     def fit(counts):
         start = {"a": 0.0, "b": 0.0}

@@ -122,9 +122,10 @@ def test_chao_s_bounds_in_sparse_tables():
             options={"ftol": 1e-15, "gtol": 1e-9},
         )
         assert fit.llf == pytest.approx(-end.fun, abs=1e-5)
-        assert fit.status == ("converged" if np.isfinite(fit.params).all() else "boundary")
+        assert fit.converged == np.isfinite(fit.params).all()
+        assert (fit.status == "singular") == (not counts[:-1].any())  # All are on every list.
         verdicts.add(fit.verdict)
-    assert verdicts == {"finite", "infinite", "none_unseen"}
+    assert verdicts == {"finite", "infinite", "unidentified"}
 
 
 @quietly

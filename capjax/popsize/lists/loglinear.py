@@ -1,9 +1,9 @@
 """Log-linear models, and the exact limit of their likelihood in a sparse table.
 
 P(h) is proportional to exp(x(h)'b). The likelihood never falls along a direction d for which x(h)'d
-is the same for all histories that a pattern holds, and no greater for its others (Fienberg and
-Rinaldo, 2012). Histories for which some d makes it smaller vanish, and -x(h)'d is the change in the
-log-odds of being unseen. All of this depends only on which cells are empty.
+is the same for all histories that a pattern holds, and no greater for its others. Histories for
+which some d makes it smaller vanish, and -x(h)'d is the change in the log-odds of being unseen.
+All of this depends only on which cells are empty.
 """
 
 from collections.abc import Sequence
@@ -108,7 +108,8 @@ class LogLinear(HistoryModel):
         patterns, first, place = np.unique(cells.pattern, return_index=True, return_inverse=True)
         if len(patterns) > 2 * _FEW_PATTERNS:  # More cells can only narrow the cone.
             some = place % (len(patterns) // _FEW_PATTERNS) == 0
-            found = self.limit(Cells(*(v[some] for v in cells)), counting_unseen=counting_unseen)
+            fewer = jax.tree.map(lambda values: values[some], cells)
+            found = self.limit(fewer, counting_unseen=counting_unseen)
             if not found.span.size:
                 return found
         codes = codes_of(cells.histories)

@@ -28,7 +28,7 @@ HETEROGENEITY: Mapping[str, Callable[[Array, int], Mapping[str, Array]]] = {
     "poisson2": lambda k, _: {"poisson2": 2**k - 1},
     "gamma3.5": lambda k, _: {"gamma3.5": -np.log1p(k / 3.5)},
 }
-"""The terms of each kind (Rivest and Baillargeon, 2007), for a unit on k of the lists."""
+"""The terms of each kind, for a unit on k of the lists."""
 
 
 class HistoryDesign(NamedTuple):
