@@ -118,7 +118,7 @@ def test_any_name_can_be_searched():
         (lambda: fit(start={"A": 0.0}), "for a log_prob"),
         (lambda: fit(formula=lambda p, h, row: 0.0), "needs `start`"),
         (lambda: fit(formula=lambda p, h, row: 0.0, heterogeneity="chao"), "must hold its own"),
-        (lambda: cj.compare_lists(TABLE, LISTS, weights="n", max_order=3), "from 1 to 2"),
+        (lambda: cj.compare_lists(TABLE, LISTS, weights="n", max_order=0), "at least 1"),
     ],
 )
 def test_bad_input_is_refused_with_its_cause(call, message):

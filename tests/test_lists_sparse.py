@@ -9,7 +9,7 @@ from support import table_of
 import capjax as cj
 from capjax.inference.result import fit_of
 from capjax.popsize.lists.samples import Samples
-from capjax.popsize.lists.search import hierarchy, strategies
+from capjax.popsize.lists.search import compare, hierarchy
 from capjax.popsize.lists.search.bootstrap import tables_of
 from capjax.popsize.lists.search.fits import ModelFitter
 from capjax.runs.run import Run
@@ -107,6 +107,14 @@ def test_a_level_without_overlaps_leaves_the_others_finite():
 
 
 @quietly
+def test_an_infinite_level_decides_n_beside_an_unidentified_one():
+    parts = table_of([9, 8, 0]).assign(g="x"), table_of([9, 0, 0]).assign(g="y")
+    fit = cj.estimate_from_lists("~ . * g", pd.concat(parts), ["A", "B"], weights="n")
+    np.testing.assert_array_equal(fit.strata("g")["estimate"], [np.inf, np.nan])
+    assert (fit.verdict, fit.bootstrap(20, seed=1).n_infinite) == ("infinite", 20)
+
+
+@quietly
 def test_chao_s_bounds_in_sparse_tables():
     rng, verdicts = np.random.default_rng(0), set()
     k = np.bitwise_count(np.arange(1, 32)).astype(float)
@@ -188,7 +196,7 @@ def test_pruning_picks_the_winners_of_the_full_search(counts, criterion, count):
     tables = tables_of(Samples.of(fit_of(search.best), "nonparametric", 1), 0, count)
     lists = search.best.lists
     for table, name, size in zip(tables, boot.winners, boot.replicates, strict=True):
-        models, fits, best = strategies.search(table, criterion, len(lists) - 1).tried
+        models, fits, best = compare.search(table, criterion, len(lists) - 1).tried
         assert name == hierarchy.name_of(models[best], lists)
         assert size == pytest.approx(table.sum() + np.exp(fits.log_unseen[best]))
     assert boot.wins.sum() == count
@@ -197,7 +205,7 @@ def test_pruning_picks_the_winners_of_the_full_search(counts, criterion, count):
 
 def test_a_bound_never_exceeds_the_deviance():
     counts = np.array(SPARSE, dtype=float)
-    search = strategies.search(counts, "aic", 3)
+    search = compare.search(counts, "aic", 3)
     tables = np.random.default_rng(0).poisson(counts + 0.3, (100, 15)).astype(float)
     fitter = ModelFitter(Run.of(1, 0), 15)
     bounds = fitter.least_deviances(search.terms, search.coefficients, counts > 0, tables)
@@ -232,7 +240,7 @@ def test_a_tie_goes_to_the_first_and_is_said():
 @quietly
 def test_a_stepwise_search_ends_where_no_step_helps(monkeypatch):
     full = search_counts(FIVE, criterion="aic", max_order=2).table
-    monkeypatch.setattr(strategies, "MOST_MODELS", 100)
+    monkeypatch.setattr(compare, "MOST_MODELS", 100)
     search = search_counts(FIVE, criterion="aic", max_order=2)
     np.testing.assert_allclose(search.table["aic"], full.loc[search.table.index, "aic"])
     assert len(search.table) < 60

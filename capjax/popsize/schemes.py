@@ -56,8 +56,9 @@ class ObservedUnits(NamedTuple):
 
     @property
     def population(self) -> float:
-        """N."""
-        return float(self.frequency @ self.contributions)
+        """N. One infinite row decides it, even beside one that is not determined."""
+        is_infinite = np.isinf(self.contributions).any()
+        return math.inf if is_infinite else float(self.frequency @ self.contributions)
 
     def resampler(self, kind: str, seed: int) -> Resampler:
         """The "semiparametric" or the "nonparametric" scheme."""

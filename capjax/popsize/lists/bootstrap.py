@@ -16,7 +16,7 @@ from capjax.popsize.bootstrap.sizes import StratifiedReplicates
 from capjax.popsize.bootstrap.strata import Contributions, in_the_limit
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.messages import vanishing_histories
-from capjax.popsize.lists.model import Cells, evaluate
+from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
 from capjax.popsize.lists.odds import VERDICTS, exactly, verdicts
 from capjax.popsize.lists.problem import Face
 from capjax.popsize.lists.refits import refitted
@@ -29,7 +29,7 @@ from capjax.runs.run import Run
 from capjax.runs.study import Figures, Study, checksums
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tolerances import NEGLIGIBLE_GAIN
-from capjax.typing import PerReplicate
+from capjax.typing import Array, PerReplicate
 
 _MOST_EXPLAINED = 200  # The replicates of one verdict that are drawn again, to name its causes.
 _MOST_CAUSES = 3
@@ -119,7 +119,7 @@ class HistoryReplicates(StratifiedReplicates):
     def _causes(self) -> dict[str, dict[str, float]]:
         found: dict[str, dict[str, float]] = {verdict: {} for verdict in VERDICTS[1:4]}
         codes = self._sizes.verdicts
-        if self._fit.limit.face is None or not np.isin(codes, (1, 2, 3)).any():
+        if self._fit.limit.face is None or not self.verdicts.isin(list(found)).any():
             return found
         samples = self._samples()
         for verdict in found:
@@ -184,14 +184,7 @@ class ListsBootstrap(HistoryReplicates):
         """The coefficients of each replicate, with limits as in the fit's own `params`."""
         model, values = self._fit.model, self._refits.estimates(in_the_limit=False)
         if self._fit.limit.face is not None:
-            samples = self._samples()
-            by_support: dict[tuple[bytes, bytes], np.ndarray] = {}
-            for own, drawn in zip(values, samples.each(len(values)), strict=True):
-                if (key := (drawn.pattern.tobytes(), drawn.y.tobytes())) not in by_support:
-                    by_support[key] = np.asarray(
-                        model.coefficient_limits(model.limit(samples.cells(drawn)))
-                    )
-                own += by_support[key]
+            values += list(_coefficient_limits(model, self._samples(), len(values)))
         values[(self.verdicts == "failed").to_numpy()] = np.nan
         return pd.DataFrame(values, columns=model.coordinates.index).rename_axis("replicate")
 
@@ -210,6 +203,14 @@ class ListsBootstrap(HistoryReplicates):
 def _sizes_of(refits: Replicates) -> Sizes:
     flag, seen, unseen = refits.statistic.T
     return Sizes(seen, unseen, flag == 0)
+
+
+def _coefficient_limits(model: HistoryModel, samples: Samples, count: int) -> Iterator[Array]:
+    known: dict[tuple[bytes, bytes], Array] = {}
+    for drawn in samples.each(count):
+        if (filled := (drawn.pattern.tobytes(), drawn.y.tobytes())) not in known:
+            known[filled] = model.coefficient_limits(model.limit(samples.cells(drawn)))
+        yield known[filled]
 
 
 def _contributions(fit: ListsFit, samples: Samples, refits: Replicates) -> Iterator[Contributions]:

@@ -12,12 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.popsize.lists.problem import (
-    LOST_IN_ROUNDING,
-    HistoryProblem,
-    PerPattern,
-    Sample,
-)
+from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem, PerPattern, Sample
 from capjax.popsize.odds import DIVERGED
 from capjax.problems.protocol import Diagnosis
 from capjax.resampling.run import Statistic
@@ -45,8 +40,14 @@ class Odds(NamedTuple):
 
 def verdicts(unseen: Array, is_conclusive: Array) -> Index:
     """The position in `VERDICTS` for each number of unseen units."""
-    cases = [~is_conclusive, np.isnan(unseen), unseen == 0, np.isinf(unseen)]
-    return np.select(cases, [4, 3, 2, 1], 0)
+    cases = {
+        "failed": ~is_conclusive,
+        "unidentified": np.isnan(unseen),
+        "none_unseen": unseen == 0,
+        "infinite": np.isinf(unseen),
+    }
+    positions = [VERDICTS.index(name) for name in cases]
+    return np.select(list(cases.values()), positions, VERDICTS.index("finite"))
 
 
 def limiting_odds(problem: HistoryProblem, solution: Solution, diagnosis: Diagnosis) -> Odds:

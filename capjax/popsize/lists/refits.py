@@ -75,9 +75,8 @@ class HistorySampler:
         listed = fit.limit.face.possible.size if fit.limit.face else 0
         values = listed + (self._capacity + model.n_patterns) * (1 if listed else model.n_lists)
         self.footprint = Footprint(32 * dim * (values + 4 * dim), 16 * (values + 4 * dim**2))
-        self._on_face = functools.lru_cache(_MOST_REMEMBERED // (listed + 8 * dim**2))(
-            self._face_of
-        )
+        room = _MOST_REMEMBERED // (listed + 8 * dim**2)
+        self._on_face = functools.lru_cache(room)(self._face_of)
 
     def inputs(self, low: int, high: int) -> Batch:
         parts = map(self._draws, self._samples.tallies(low, high))
@@ -104,8 +103,10 @@ class HistorySampler:
         draws = _Draw(pattern[cell], history, weight.astype(float), n_held[:, 0] <= self._capacity)
         if not self._is_exact:
             return draws
-        supports, which = np.unique(held, axis=0, return_inverse=True)
-        found = [self._on_face(pattern[own].tobytes(), y[own].tobytes()) for own in supports]
+        keys = [(pattern[own].tobytes(), y[own].tobytes()) for own in held]
+        position = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+        which = np.array([position[key] for key in keys])
+        found = [self._on_face(*key) for key in position]
         face, about = jax.tree.map(lambda *values: np.stack(values)[which], *found)
         return draws._replace(face=face, preconditioner=about)
 
@@ -113,9 +114,8 @@ class HistorySampler:
         """The columns are orthonormal already, so any orthonormal basis of the face serves."""
         model = self._model
         histories = self._samples.histories[np.frombuffer(y, np.intp)]
-        limit = model.limit(
-            Cells(np.frombuffer(pattern, np.intp), histories, np.ones(len(histories)))
-        )
+        cells = Cells(np.frombuffer(pattern, np.intp), histories, np.ones(len(histories)))
+        limit = model.limit(cells)
         padding = np.eye(len(self._start))[model.feasible.lower == model.feasible.upper]
         basis = null_space(np.vstack([limit.span.T, padding]))
         feasible = limit.feasible(model.feasible, self._start)

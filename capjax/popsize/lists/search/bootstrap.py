@@ -16,9 +16,9 @@ from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.model import Cells
 from capjax.popsize.lists.problem import Face
 from capjax.popsize.lists.samples import Samples, observed_units
+from capjax.popsize.lists.search.choice import Search, winners
 from capjax.popsize.lists.search.fits import ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import design_of, main_effects, name_of, ordered
-from capjax.popsize.lists.search.strategies import Search, winners
 from capjax.resampling.streams import Resampler
 from capjax.runs.parts import Columns
 from capjax.runs.request import Request

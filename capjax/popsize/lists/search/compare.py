@@ -17,8 +17,10 @@ from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.search.bootstrap import SearchBootstrap, search_again
-from capjax.popsize.lists.search.hierarchy import Model, design_of, name_of
-from capjax.popsize.lists.search.strategies import Search, search
+from capjax.popsize.lists.search.choice import Search
+from capjax.popsize.lists.search.exhaustive import Exhaustive
+from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, name_of
+from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
 from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.selection.criteria import averaged, tied
 from capjax.popsize.size import UNITS_DROPPED, PopulationSize
@@ -56,7 +58,7 @@ def compare_lists(
     Args:
         data: As in `estimate_from_lists`, and so are `lists`, `weights` and `subset`.
         criterion: "bic", whose sample size is the number of units seen, or "aic".
-        max_order: The most lists in one term. None allows all but one.
+        max_order: The most lists in one term. The term of all the lists is never tried.
 
     >>> people = cj.datasets.overlapping_lists()
     >>> search = cj.compare_lists(people, ["clinic", "police", "shelter", "hotline"])
@@ -71,11 +73,19 @@ def compare_lists(
             f"A search needs all {2**n_lists:,} histories of the {n_lists} lists, which is too "
             f"many. Pool them into at most {_MOST_LISTS}, or fit a log_prob."
         )
-    highest = n_lists - 1
-    max_order = highest if max_order is None else whole_number("max_order", max_order, 1, highest)
+    asked = n_lists if max_order is None else whole_number("max_order", max_order)
+    max_order = min(asked, n_lists - 1)
     rows = history_rows(table, [], subset, UNITS_DROPPED)
     slips = warn_of(unused_counts(table, rows))
     return ListsComparison(rows, search(_counts(rows), criterion, max_order), slips)
+
+
+def search(table: np.ndarray, criterion: str, max_order: int) -> Search:
+    """Search one table, which has the units of each history from 1 upward."""
+    models = all_models(len(table).bit_length(), max_order, MOST_MODELS)
+    if models is None:
+        return Stepwise.of(table, criterion, max_order)
+    return Exhaustive.of(table, models, criterion, max_order)
 
 
 def _counts(rows: HistoryRows) -> np.ndarray:

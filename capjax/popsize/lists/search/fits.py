@@ -33,6 +33,7 @@ _MOST_TABLES = 128
 _MOST_COUNTS = 2**13  # In the tables of one task, so that Ctrl-C and checkpoints stay prompt.
 _RIDGE = 1e-13  # Of the diagonal, so that a model without full rank can be solved for.
 _MARGIN_ERROR = 1e-11  # Of n. A table that misses a margin by more gives no bound.
+_COST_OF_A_MISS = 1000.0  # In deviance, for each unit: more than twice the sum of |coefficients|.
 
 
 class Fitted(NamedTuple):
@@ -105,7 +106,8 @@ def _least_deviances(shared: tuple[Mask, Tables], member: tuple[Index, Vector]) 
     whole = reduced(terms, jnp.ones_like(filled)).design.astype(float)
     missed = jnp.abs((others - tables) @ whole.T).max(axis=1)
     bound = 2 * (xlogy(tables, tables) - xlogy(others, others)).sum(axis=1)
-    return jnp.where(missed <= _MARGIN_ERROR * tables.sum(axis=1), jnp.maximum(bound, 0), jnp.nan)
+    bound = jnp.maximum(bound - _COST_OF_A_MISS * missed, 0.0)
+    return jnp.where(missed <= _MARGIN_ERROR * tables.sum(axis=1), bound, jnp.nan)
 
 
 class ModelFitter:

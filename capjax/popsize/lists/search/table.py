@@ -8,8 +8,8 @@ import scipy
 
 from capjax.popsize.lists.odds import VERDICTS, verdicts
 from capjax.popsize.lists.search import hierarchy
+from capjax.popsize.lists.search.choice import Search, in_the_limit
 from capjax.popsize.lists.search.hierarchy import Model
-from capjax.popsize.lists.search.strategies import Search, in_the_limit
 from capjax.popsize.selection.criteria import price, weights
 from capjax.solvers.status import Status
 from capjax.typing import Mask
