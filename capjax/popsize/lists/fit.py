@@ -26,7 +26,7 @@ from capjax.tolerances import SAME_VALUE
 from capjax.typing import Array, Coefficients, Float, Index, Matrix, PerCell, PerRow
 
 _MOST_AT_ONCE = 2**22  # Probabilities.
-_FAR_OUT = 30.0  # A reported x leaves each vanishing history about exp(-30) of its probability,
+_FAR_OUT = 30.0  # A reported x lowers the log-probability of each vanishing history by this much,
 _FARTHEST = 1e4  # unless that would cost the other coefficients their digits.
 
 
