@@ -74,8 +74,7 @@ def _can_list(fit: ListsFit) -> bool:
 
 def _whole_table(fit: ListsFit) -> tuple[Histories, Array, Array]:
     histories = all_histories(fit.model.n_lists)[1:]
-    observed = np.bincount(codes_of(fit.cells.histories) - 1, fit.cells.weight, len(histories))
-    return histories, observed, fit.expected_units(histories)
+    return histories, fit.rows.counts(), fit.expected_units(histories)
 
 
 def _check_overlaps(fit: ListsFit) -> Outcome:

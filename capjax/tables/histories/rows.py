@@ -9,7 +9,7 @@ import pandas as pd
 from capjax.errors import InputError
 from capjax.tables.formulas import Column
 from capjax.tables.frames import describe_rows, plain
-from capjax.tables.histories.codes import Histories
+from capjax.tables.histories.codes import Histories, codes_of
 from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import kept_values
@@ -32,6 +32,10 @@ class HistoryRows(Rows):
     covariates: Mapping[str, Column]  # Those that the model reads.
     pattern: Index
     first_of_pattern: Index
+
+    def counts(self) -> np.ndarray:
+        """The units with each history but the empty one, in the order of `all_histories`."""
+        return np.bincount(codes_of(self.histories) - 1, self.weights, 2 ** len(self.lists) - 1)
 
     def responses(self) -> tuple[Array | None, ...]:
         return self.histories[:, np.argsort(self.lists)], self.weights

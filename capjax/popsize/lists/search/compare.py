@@ -28,7 +28,6 @@ from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.control import Control
-from capjax.tables.histories.codes import codes_of
 from capjax.tables.histories.layouts import Lists, Weights, history_table
 from capjax.tables.histories.rows import HistoryRows, history_rows, unused_counts
 from capjax.tables.sources import ByRow
@@ -77,7 +76,7 @@ def compare_lists(
     max_order = min(asked, n_lists - 1)
     rows = history_rows(table, [], subset, UNITS_DROPPED)
     slips = warn_of(unused_counts(table, rows))
-    return ListsComparison(rows, search(_counts(rows), criterion, max_order), slips)
+    return ListsComparison(rows, search(rows.counts(), criterion, max_order), slips)
 
 
 def search(table: np.ndarray, criterion: str, max_order: int) -> Search:
@@ -86,10 +85,6 @@ def search(table: np.ndarray, criterion: str, max_order: int) -> Search:
     if models is None:
         return Stepwise.of(table, criterion, max_order)
     return Exhaustive.of(table, models, criterion, max_order)
-
-
-def _counts(rows: HistoryRows) -> np.ndarray:
-    return np.bincount(codes_of(rows.histories) - 1, rows.weights, 2 ** len(rows.lists) - 1)
 
 
 class _LazyFits(Mapping[str, ListsResult]):
@@ -220,7 +215,7 @@ class ListsComparison:
 
     @cached_property
     def _figures(self) -> pd.DataFrame:
-        return model_table(self._chooser, _counts(self._rows), self._rows.lists)
+        return model_table(self._chooser, self._rows.counts(), self._rows.lists)
 
     def _table(self, level: float) -> pd.DataFrame:
         table = self._figures
