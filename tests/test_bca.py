@@ -199,3 +199,13 @@ def test_correlated_errors_are_left_out_as_whitened_rows():
     found = curve_jackknife(fit_of(fit), Run.of(1, 0)).values - fit.params.to_numpy()
     exact = np.array(list(map(without, range(24)))) - fit.params.to_numpy()
     assert np.abs(found - exact).max() < 0.15 * np.abs(exact).max()  # One step, not a refit.
+
+
+@pytest.mark.parametrize(("low_share", "doubts"), [(0.7, []), (0.87, [Doubt.OFF_CENTRE])])
+def test_an_interval_that_leaves_out_most_replicates_says_so(low_share, doubts):
+    """Two families take turns to win, and the estimate is that of the higher."""
+    rng = np.random.default_rng(0)
+    replicates = rng.normal(np.where(rng.random(100_000) < low_share, 4700, 10_000), 200)
+    (low, _), found = bca_interval(replicates, 9000, np.zeros(2), np.ones(2), 0.95)
+    assert found == doubts
+    assert (low > np.median(replicates)) == bool(doubts)

@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -31,33 +30,6 @@ from capjax import poisson
 def mine(y, mean):
     return y * jnp.log(mean) - (y + 1) * jnp.log1p(mean)
 """
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs the command in a folder that holds people.csv, and leaves JAX's cache as it is."""
-    monkeypatch.chdir(tmp_path)
-    PEOPLE.to_csv("people.csv", index=False)
-
-    def call(*words, cache=False):
-        status = main([*words, *["--no-cache"] * (not cache)])
-        out, err = capsys.readouterr()
-        return SimpleNamespace(status=status, out=out, err=err, words=" ".join(out.split()))
-
-    return call
-
-
-@pytest.fixture
-def report(run):
-    def refuse(constant):
-        raise AssertionError(f"{constant} is not JSON")
-
-    def call(*words):
-        done = run("estimate", *words, "--json")
-        assert done.status == 0, done.err
-        return json.loads(done.out, parse_constant=refuse)
-
-    return call
 
 
 @pytest.fixture(scope="module")
@@ -183,7 +155,7 @@ def test_an_infinite_estimate(run, report):
     assert done.status == 0
     assert (done.words + done.err).count("so N is infinite") == 1
     assert "--penalty jeffreys" in done.words
-    assert done.err.startswith("capjax: warning: Dropped 1 row: 8.")
+    assert done.err.startswith("capjax: warning: Dropped 1 row: 8 (numbered as in a spreadsheet).")
     assert done.err.count("\n") == 1
 
 

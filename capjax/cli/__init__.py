@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from capjax.cli.arguments import parse
 from capjax.cli.console import Console
 from capjax.errors import InputError
+from capjax.remedies import spelled_as
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -21,7 +22,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else argv)
         debug = args.debug
-        with console.collecting():
+        with console.collecting(), spelled_as(args.flags):
             return _run(args, console)
     except SystemExit as stop:  # From --help and --version.
         return int(stop.code or 0)

@@ -1,22 +1,20 @@
 """What the commands share: check everything, fit, bootstrap, and write what was asked for."""
 
-import math
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from capjax.cli import settings
-from capjax.cli.console import Console, as_flags
-from capjax.cli.drawing import draw, plots_of
+from capjax.cli import reports, settings
+from capjax.cli.console import Console
+from capjax.cli.drawing import Drawing, plots_of
 from capjax.cli.files import check_targets, replacing, write_csv
-from capjax.cli.study import Bootstrapped, Compared, Fitted, Study, replicate_table
+from capjax.cli.records import replicate_table
+from capjax.cli.study import Columns, Compared, Fitted, Strata, Study
 from capjax.errors import InputError, choose, whole_number
 from capjax.inference.intervals import tail_share
 from capjax.popsize.schemes import KINDS
 from capjax.runs.checkpoints import as_folder
 from capjax.runs.run import MOST_REPLICATES
-from capjax.solvers.status import CONCLUSIVE
 
 Outcome = Literal["done", "unreliable", "interrupted"]
 
@@ -43,29 +41,29 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
     plots = plots_of(args, analysis.plots, analysis.comparison_needs)
     targets = filter(None, [args.output, args.replicates, *(plot.file for plot in plots)])
     check_targets(targets, [args.file, *analysis.code_files])
+    language = reports.language_of(args)
     to_screen = not (args.json or args.output)
 
     study = _study(args, analysis.fit())
-    for summary in study.fit_summaries() if to_screen else ():
-        console.report(summary)
-    console.flush()
-    if args.bootstrap:
-        _bootstrap(args, study)
-    if args.replicates and study.boot is not None:
-        write_csv(replicate_table(study.boot), args.replicates)
-    if study.boot is not None and not study.boot.interrupted:
-        _bootstrap_intervals(args, study, study.boot)
-    for summary in study.bootstrap_summaries() if to_screen else ():
-        console.report(summary)
-    if not to_screen:
-        _whole_report(args, study, console)
-    for plot in plots:
-        draw(plot, study, next(iter(_strata(args).values()), None))
+    console.report(study.fit_summaries() if to_screen else ())
+    drawing = Drawing(study, args)
+    try:
+        if args.bootstrap:
+            _bootstrap(args, study, console)
+        console.report(study.bootstrap_summaries() if to_screen else ())
+        for plot in plots:
+            drawing.save(plot)
+    finally:  # What was found is written even if a later step fails.
+        if not to_screen and (study.boot is not None or not args.bootstrap):
+            kinds = [analysis.plots[0], *(plot.kind for plot in plots)]
+            images = drawing.images(kinds) if language == "HTML" else {}
+            _deliver(
+                reports.written(study, args, language, console.warnings, images), args, console
+            )
 
     if study.boot is not None and study.boot.interrupted:
         return "interrupted"
-    is_usable = study.fit.status in CONCLUSIVE and not math.isnan(study.fit.popsize.estimate)
-    return "done" if is_usable else "unreliable"
+    return "done" if study.is_usable else "unreliable"
 
 
 def _check(args: Namespace) -> None:
@@ -83,58 +81,51 @@ def _check(args: Namespace) -> None:
     if args.cov and (args.cov.casefold() == "cluster") != bool(args.cluster):
         raise InputError("--cluster COLUMN is a covariance of its own: give it without --cov.")
     tail_share(args.level)
-    args.interval = choose("interval", args.interval, ("lognormal", "normal", "profile", "bca"))
+    if args.interval is not None:
+        args.interval = choose("interval", args.interval, ("lognormal", "normal", "profile", "bca"))
     if args.interval == "bca" and not args.bootstrap:
         raise InputError("--interval bca needs --bootstrap.")
 
 
-def _strata(args: Namespace) -> dict[str, str | list[str]]:
+def _strata(args: Namespace) -> Columns:
     columns = (settings.split_commas([text]) for text in args.strata)
     return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
 
 
 def _study(args: Namespace, found: Fitted | Compared) -> Study:
-    fit, comparison = (found.best, found) if isinstance(found, Compared) else (found, None)
     if args.cov or args.cluster:
-        fit = fit.with_cov(args.cov or "cluster", groups=args.cluster)
-    kind = "normal" if args.interval == "normal" else "lognormal"
-    strata = {
-        name: fit.strata(by, interval=kind, level=args.level) for name, by in _strata(args).items()
-    }
-    kind = "profile" if args.interval == "profile" else kind
+        found = found.with_cov(args.cov or "cluster", groups=args.cluster)
+    fit, comparison = (found.best, found) if isinstance(found, Compared) else (found, None)
+    from_se = "normal" if args.interval == "normal" else "lognormal"
+    strata = Strata.of(fit, _strata(args), from_se, args.level)
+    kind = "profile" if args.interval == "profile" else from_se
     return Study(fit, comparison, args.level, kind, fit.popsize.interval(kind, args.level), strata)
 
 
-def _bootstrap(args: Namespace, study: Study) -> None:
-    devices = args.devices
+def _bootstrap(args: Namespace, study: Study, console: Console) -> None:
     options = {
         "seed": args.seed,
-        "batch_size": args.batch_size,
-        "devices": int(devices) if devices and devices.isdecimal() else devices,
         "checkpoint": args.checkpoint,
-        "progress": False if args.no_progress else None,
+        **settings.run_options(args),
         **{name: value for name in ("kind", "average") if (value := getattr(args, name))},
     }
-    study.boot = (study.comparison or study.fit).bootstrap(args.bootstrap, **options)
+    boot = study.boot = (study.comparison or study.fit).bootstrap(args.bootstrap, **options)
+    # A bootstrap warns at the default level.
+    console.restate(dict(zip(boot.summary().notes, boot.summary(args.level).notes, strict=True)))
+    if args.replicates:
+        write_csv(replicate_table(boot), args.replicates)
+    if boot.interrupted:
+        return
+    # These can take long, so they come after the replicates are written.
+    if args.interval == "bca":
+        boot.interval("bca", args.level)
+        study.boot_interval = "bca"
+    study.boot_strata = Strata.of(boot, _strata(args), study.boot_interval, args.level)
 
 
-def _bootstrap_intervals(args: Namespace, study: Study, boot: Bootstrapped) -> None:
-    """These can take long, so they come after the replicates are written."""
-    kind = "bca" if args.interval == "bca" else "percentile"
-    if kind == "bca":
-        study.bca = boot.interval(kind, args.level)
-    for name, by in _strata(args).items() if study.comparison is None else ():
-        study.boot_strata[name] = boot.strata(by, interval=kind, level=args.level)
-
-
-def _whole_report(args: Namespace, study: Study, console: Console) -> None:
-    if args.json:
-        text = study.as_json(console.warnings)
-    else:
-        summaries = [*study.fit_summaries(), *study.bootstrap_summaries()]
-        text = "\n\n".join(str(replace(s, notes=list(map(as_flags, s.notes)))) for s in summaries)
+def _deliver(text: str, args: Namespace, console: Console) -> None:
     if args.output:
         with replacing(args.output) as file:
-            file.write(f"{text}\n".encode())
+            file.write(f"{text}\n".encode(errors="backslashreplace"))
     else:
         console.print(text)

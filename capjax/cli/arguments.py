@@ -11,7 +11,7 @@ from capjax.errors import InputError, suggestion
 
 _EXAMPLES = """examples:
   capjax estimate people.csv "contacts ~ sex + age" --bootstrap 2000 --strata sex
-  capjax estimate table.xlsx "y ~ 1" --weights units --family broad --bootstrap 2000 --json
+  capjax estimate table.xlsx "y ~ 1" --weights units --family broad --bootstrap 2000 -o study.html
   capjax estimate log.csv "seen ~ sex" --id tag --family mine.py --plot fit.png
   capjax lists people.csv --lists clinic,police,shelter --bootstrap 2000 --interval bca
   capjax lists table.csv "~ A + B + C + A:B" --lists A,B,C --weights count --interval profile
@@ -67,10 +67,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     args, extra = parser.parse_known_args(_one_value_each(argv) or ["--help"])
     if args.command == "lists" and args.formula is None and extra and "~" in extra[0]:
         args.formula = extra.pop(0)  # argparse finds it only directly after FILE.
+    args.words = list(argv)
+    args.flags = re.findall(
+        r"(?:^  |, )(--[a-z-]+)", commands.choices[args.command].format_help(), re.M
+    )
     if extra and extra[0].startswith("--"):
-        flags = re.findall(r"--[a-z-]+", commands.choices[args.command].format_help())
         flag = extra[0].partition("=")[0]
-        raise InputError(f"Unknown option {flag}. {suggestion(flag, flags)}")
+        raise InputError(f"Unknown option {flag}. {suggestion(flag, args.flags)}")
     if extra:
         raise InputError(f'Unexpected {extra[0]!r}. Put the formula in quotes: "y ~ x + z".')
     return args
@@ -81,7 +84,8 @@ def _one_value_each(argv: Sequence[str]) -> list[str]:
     words: list[str] = []
     for word in argv:
         is_data = os.path.isfile(word) and not word.endswith(".py")
-        if words[-2:-1] == ["--family"] and _FAMILY.fullmatch(word) and not is_data:
+        follows = words[-2:-1] == ["--family"] or any(w.startswith("--family=") for w in words[-1:])
+        if follows and _FAMILY.fullmatch(word) and not is_data:
             words.append("--family")
         if words[-1:] == ["--start"]:  # Its value may begin with a minus sign.
             word = f"{words.pop()}={word}"
@@ -158,7 +162,7 @@ def _inference(group: Any) -> None:
     """inference"""
     add = group.add_argument
     add("--level", type=float, default=0.95, help="of every interval (default: 0.95)")
-    add("--interval", metavar="KIND", default="lognormal", help="lognormal, normal, profile or bca")
+    add("--interval", metavar="KIND", help="lognormal (default), normal, profile or bca")
     add("--cov", metavar="KIND", help="observed (default), expected, HC0, ..., HC5")
     add("--cluster", metavar="COLUMN", help="standard errors clustered by this column")
     _many(group, "--strata", metavar="COLUMN[,COLUMN]", help="N for each level or combination")
@@ -180,7 +184,7 @@ def _output(group: Any) -> None:
     """output"""
     add = group.add_argument
     add("--json", action="store_true", help="report as JSON")
-    add("--output", "-o", metavar="FILE", help="write the report to a file")
+    add("--output", "-o", metavar="FILE", help="write the report: .txt, .json, .md, .tex or .html")
     add("--replicates", metavar="FILE", help="write the bootstrap's replicates as CSV")
     _many(
         group,

@@ -24,7 +24,7 @@ def demo(args: Namespace, console: Console) -> Outcome:
         "are there in all?\n"
     )
     comparison = compare(_FORMULA, people, "broad")
-    console.report(comparison.summary())
+    console.report([comparison.summary()])
     console.print("Choosing again in each resample. Compiling nine families takes a while.\n")
     boot = comparison.bootstrap(_REPLICATES, seed=1)
     facts = {
@@ -33,7 +33,7 @@ def demo(args: Namespace, console: Console) -> Outcome:
         "True N": f"{people.attrs['true_size']:,}",
         "95% bootstrap interval": f"{span(boot.interval())} ({len(boot.replicates):,} replicates)",
     }
-    console.report(Summary("The estimate and the truth", [Table.of_facts("", facts)]))
+    console.report([Summary("The estimate and the truth", [Table.of_facts("", facts)])])
     console.print(
         f"With a file of your own, and its covariates:\n  capjax estimate {args.save or 'FILE'} "
         '"contacts ~ sex + region" '

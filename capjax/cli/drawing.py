@@ -1,19 +1,30 @@
-"""The plots that the command writes to files. No window is ever opened."""
+"""The plots that the command writes to files, or into a page. No window is ever opened."""
 
+import io
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from capjax.cli.files import replacing
+from capjax.cli.settings import run_options
 from capjax.cli.study import Study
-from capjax.errors import InputError, choose
-from capjax.plots.axes import pyplot
+from capjax.errors import InputError, choose, warn
+from capjax.plots import sizes
+from capjax.plots.axes import Axes, pyplot
+from capjax.popsize.diagnostics.influence import PopsizeInfluence
+from capjax.popsize.diagnostics.plotting import options_of
+from capjax.popsize.result import PopsizeResult
+from capjax.popsize.size import name_interval
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
+_DPI = 150
 
 
 class Plot(NamedTuple):
@@ -38,24 +49,92 @@ def plots_of(args: Namespace, kinds: Sequence[str], comparison_needs: str) -> li
             raise InputError(f"A plot of the comparison needs {comparison_needs}.")
         plots.append(Plot(kind, file, choose("kind of image", Path(file).suffix[1:], _FORMATS)))
     if plots:
-        pyplot().switch_backend("agg")
+        pyplot()
     return plots
 
 
-def draw(plot: Plot, study: Study, by: Any) -> None:
-    """Write one plot. `by` gives the strata."""
-    owners: dict[str, Any] = {"bootstrap": study.boot, "comparison": study.comparison}
-    if plot.kind in owners:
-        axes = owners[plot.kind].plot(level=study.level)
-    else:
-        options: dict[str, Any] = {
-            "strata": {"by": by, "level": study.level},
-            "profile": {"level": study.level},
+class Drawing:
+    """Draws each kind of plot with the settings of the study's tables."""
+
+    def __init__(self, study: Study, args: Namespace) -> None:
+        self._study = study
+        self._args = args
+
+    def save(self, plot: Plot) -> None:
+        """Write one file."""
+        with self._figure(plot.kind) as figure, replacing(plot.file) as file:
+            figure.savefig(file, format=plot.format, dpi=_DPI)
+
+    def images(self, kinds: Sequence[str]) -> dict[str, bytes]:
+        """PNG files of these kinds, and of each that the study has a table for.
+
+        A plot that cannot be drawn is left out with a warning, since the report has more to say.
+        """
+        study = self._study
+        is_shown = {
+            "comparison": study.comparison is not None,
+            **dict.fromkeys(kinds, True),
+            "profile": study.interval == "profile" or "profile" in kinds,
+            "bootstrap": study.boot is not None,
+            "strata": bool(study.strata.tables) or "strata" in kinds,
         }
-        axes = study.fit.plot(plot.kind, **options.get(plot.kind, {}))
-    figure = np.ravel(axes)[0].figure
-    try:
-        with replacing(plot.file) as file:
-            figure.savefig(file, format=plot.format, dpi=150)
-    finally:
-        pyplot().close(figure)
+        images = {}
+        for kind in filter(is_shown.get, is_shown):
+            try:
+                with self._figure(kind) as figure:
+                    figure.savefig(file := io.BytesIO(), format="png", dpi=_DPI)
+                images[kind] = file.getvalue()
+            except ImportError as error:
+                warn(f"The page has no plots. {error}")
+            except InputError as error:
+                warn(f"The page has no {kind} plot. {error}")
+        return images
+
+    @contextmanager
+    def _figure(self, kind: str) -> Iterator[Any]:
+        plt = pyplot()
+        plt.switch_backend("agg")
+        figure = np.ravel(self._axes(kind))[0].figure
+        try:
+            yield figure
+        finally:
+            plt.close(figure)
+
+    def _axes(self, kind: str) -> Any:
+        study = self._study
+        if kind == "bootstrap" and study.boot is not None:
+            return study.boot.plot(interval=study.boot_interval, level=study.level)
+        if kind == "comparison" and study.comparison is not None:
+            return study.comparison.plot(interval=study.interval, level=study.level)
+        if kind == "strata":
+            return self._strata()
+        if not isinstance(study.fit, PopsizeResult):
+            return study.fit.plot(kind, level=study.level)
+        given = {"interval": study.interval, "level": study.level, "seed": self._args.seed or 0}
+        options = {name: given[name] for name in options_of(kind) if name in given}
+        if "influence" in options_of(kind):
+            options["influence"] = self._influence
+        return study.fit.plot(kind, **options)
+
+    def _strata(self) -> Axes:
+        """The bootstrap's, unless --interval names one of the fit's."""
+        study = self._study
+        owner: Any = study.fit
+        strata = study.strata
+        if study.boot_strata is not None and self._args.interval not in ("lognormal", "normal"):
+            owner, strata = study.boot, study.boot_strata
+        if not strata.tables:  # Then the model's own factors.
+            return owner.plot("strata", interval=strata.interval, level=study.level)
+        (by, table), *others = strata.tables.items()
+        table = (
+            pd.concat(strata.tables, names=["column", "level"]) if others else table.rename_axis(by)
+        )
+        return sizes.strata(table, name_interval(strata.interval, study.level))
+
+    @cached_property
+    def _influence(self) -> PopsizeInfluence | None:
+        """None if N is not finite, which the plot then says."""
+        fit = self._study.fit
+        if not (isinstance(fit, PopsizeResult) and np.isfinite(fit.popsize.estimate)):
+            return None
+        return fit.influence(**run_options(self._args))

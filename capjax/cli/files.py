@@ -2,15 +2,20 @@
 
 import csv
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
-from capjax.errors import InputError
+from capjax.errors import InputError, warn
 from capjax.runtime.atomic import written_atomically
+
+_OF_A_FORMAT = (
+    *(".csv", ".tsv", ".xls", ".xlsx", ".parquet", ".dta", ".sav", ".rda", ".rds", ".json"),
+    *(".md", ".tex", ".html", ".htm", ".pdf", ".doc", ".docx", ".rtf", ".png", ".gz", ".zip"),
+)
 
 
 def check_targets(targets: Iterable[str], inputs: Iterable[str] = ()) -> None:
@@ -33,6 +38,13 @@ def check_targets(targets: Iterable[str], inputs: Iterable[str] = ()) -> None:
         taken[str(path)] = "is named for two outputs"
 
 
+def warn_of_suffix(name: str, content: str, suffixes: Collection[str], remedy: str) -> None:
+    """Say so if a file's name promises a format that it will not have."""
+    suffix = Path(name).suffix.lower()
+    if suffix in _OF_A_FORMAT and suffix not in suffixes:
+        warn(f"{name!r} will hold {content}, which its suffix does not say. {remedy}.")
+
+
 def _is_stream(name: str) -> bool:
     """Whether this is a pipe or a device, which must be written to and never replaced."""
     path = Path(name)
@@ -48,6 +60,7 @@ def replacing(name: str) -> AbstractContextManager[IO[bytes]]:
 
 def write_csv(frame: pd.DataFrame, name: str) -> None:
     """Write a table in which a spreadsheet will find no formula to run."""
+    warn_of_suffix(name, "CSV", [".csv"], "End its name in .csv")
     texts = {c: frame[c].map(_inert) for c in frame if not pd.api.types.is_numeric_dtype(frame[c])}
     frame = frame.assign(**texts).rename(columns=_inert)
     with replacing(name) as file:

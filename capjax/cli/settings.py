@@ -177,6 +177,16 @@ def _by_name(texts: Iterable[str], flag: str, default: str | None) -> dict[str, 
     return pairs
 
 
+def run_options(args: Namespace) -> dict[str, Any]:
+    """How refits are run, in a bootstrap or elsewhere."""
+    devices = args.devices
+    return {
+        "batch_size": args.batch_size,
+        "devices": int(devices) if devices and devices.isdecimal() else devices,
+        "progress": False if args.no_progress else None,
+    }
+
+
 def control_of(args: Namespace) -> Control:
     """The settings of --control."""
     given = _by_name(split_commas(args.control), "--control", None)

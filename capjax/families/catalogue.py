@@ -13,6 +13,7 @@ from capjax.families.family import Family
 from capjax.families.links import SOFTPLUS
 from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncated, zero_truncated
 from capjax.families.support import Window
+from capjax.remedies import broad_comparison, either
 from capjax.typing import T
 
 DISTRIBUTIONS = (poisson, geom, negbin)
@@ -147,9 +148,7 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
     known = dict(_KNOWN)
     plain = _plain(name)
     if names_broad(name):
-        raise InputError(
-            f'{name!r} is a set of families. Rank them with cj.compare(formula, data, "broad").'
-        )
+        raise InputError(f"{name!r} is a set of families. Rank them with {broad_comparison()}.")
     by_row = re.fullmatch(r"([\w -]*?)binom(?:ial)?\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
     if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():
         for family in _variants(further.binomial(by_row[2].strip())):
@@ -158,8 +157,8 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
     if match := re.fullmatch(r"([a-z]*?)binom(?:ial)?(\d*)", plain):
         if _PREFIXED.fullmatch(plain) and not match[2]:
             raise InputError(
-                f'A binomial needs its number of occasions: write "{match[1]}binomial(8)", or '
-                "pass family=cj.zero_truncated(cj.binomial(8))."
+                f'A binomial needs its number of occasions: write "{match[1]}binomial(8)"'
+                + either(", or pass family=cj.zero_truncated(cj.binomial(8)).", ".")
             )
         plain = f"{match[1]}binomial{match[2]}"
         known |= {family.name: family for family in _variants(further.binomial(int(match[2] or 8)))}

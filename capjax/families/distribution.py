@@ -19,6 +19,7 @@ from capjax.errors import InputError, suggestion, whole_number
 from capjax.families.links import Link, as_link
 from capjax.families.series import normalize
 from capjax.families.support import Count, LogPmf, Support
+from capjax.remedies import argument
 from capjax.runtime.pytrees import Pytree
 from capjax.typing import Array, Row
 
@@ -148,17 +149,17 @@ class Distribution(Pytree):
         )
         return replace(self, links=chosen, base=base)
 
-    def require_parameters(self, given: Mapping[str, object], argument: str) -> None:
+    def require_parameters(self, given: Mapping[str, object], what: str) -> None:
         """Refuse a per-parameter argument that names something else."""
         if not isinstance(given, Mapping):
             raise InputError(
-                f"`{argument}` must be a dict keyed by parameter, such as "
+                f"`{what}` must be a dict keyed by parameter, such as "
                 f"{{{self.parameters[-1]!r}: ...}}, not {given!r}."
             )
         for name in given:
             if name not in self.parameters:
                 raise InputError(
-                    f"`{argument}` names {name!r}, which is no parameter of {self.name}. "
+                    f"{argument(what)} names {name!r}, which is no parameter of {self.name}. "
                     + suggestion(name, self.parameters)
                 )
 

@@ -14,6 +14,7 @@ import scipy
 
 from capjax.errors import InputError, choose
 from capjax.families.special import one_minus_exp
+from capjax.remedies import either
 from capjax.runtime.pytrees import Pytree
 from capjax.typing import Array
 
@@ -203,7 +204,8 @@ SOFTPLUS = _trusted("softplus", _softplus, bounds=(-100.0, math.inf), image=POSI
 def as_link(link: str | Link) -> Link:
     """The link with this name, or the link itself."""
     if isinstance(link, str) and link.casefold() == "power":
-        raise InputError("A power link needs its exponent: pass cj.links.power(0.25).")
+        remedy = either("pass cj.links.power(0.25)", "give cj.links.power(0.25) in a family's file")
+        raise InputError(f"A power link needs its exponent: {remedy}.")
     return link if isinstance(link, Link) else _NAMED[choose("link", link, _NAMED)]
 
 

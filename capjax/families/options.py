@@ -13,6 +13,7 @@ from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.links import Link
 from capjax.families.support import Window
+from capjax.remedies import argument, either
 
 MOST_TERMS = 10_000  # Every unit's likelihood sums over the counts up to a cut-off or a top class.
 
@@ -38,7 +39,8 @@ def configured(
         if max(ends, default=0) >= family.censored_at:
             raise InputError(
                 f"{family.name} needs exact counts up to {max(ends):g}, but they are censored at "
-                f"{family.censored_at}. Choose a `max_count` below that, or a family without one."
+                f"{family.censored_at}. Choose a {argument('max_count')} below that, or a "
+                "family without one."
             )
     return family
 
@@ -49,12 +51,12 @@ def row_sources(family: Family, columns: Mapping[str, object] | None) -> dict[st
     return {name: given.get(name, name) for name in family.reads}
 
 
-def require_free(family: Family, given: Mapping[str, object], argument: str) -> None:
+def require_free(family: Family, given: Mapping[str, object], what: str) -> None:
     """Refuse a per-parameter argument that names anything but a parameter with a predictor."""
-    family.distribution.require_parameters(given, argument)
+    family.distribution.require_parameters(given, what)
     if held := [name for name in given if name in family.fixed]:
         raise InputError(
-            f"{held[0]!r} is fixed, so it has no predictor. Leave it out of `{argument}`."
+            f"{held[0]!r} is fixed, so it has no predictor. Leave it out of {argument(what)}."
         )
 
 
@@ -69,8 +71,8 @@ def _with_columns(distribution: Distribution, columns: Mapping[str, object]) -> 
         if name not in known:
             none = "A log-probability takes them as keyword-only arguments: def f(y, p, *, T)."
             raise InputError(
-                f"`columns` names {name!r}, which is no row datum of {distribution.name}. "
-                + (suggestion(name, known) if known else none)
+                f"{argument('columns')} names {name!r}, which is no row datum of "
+                f"{distribution.name}. " + (suggestion(name, known) if known else none)
             )
     named = {name: source for name, source in columns.items() if isinstance(source, str)}
     return replace(
@@ -88,9 +90,10 @@ def _with_fixed(family: Family, fixed: Mapping[str, float]) -> Family:
     values = {name: _held_value(name, value, links[name]) for name, value in fixed.items()}
     family = replace(family, fixed={**family.fixed, **values})
     if not family.parameters:
+        at_values = "For N at given values, fit it and call popsize_for(params=...)."
         raise InputError(
-            f"`fixed` holds {listing(family.fixed)}, which leaves {family.name} nothing to "
-            "estimate. For N at given values, fit it and call popsize_for(params=...)."
+            f"{argument('fixed')} holds {listing(family.fixed)}, which leaves {family.name} "
+            f"nothing to estimate. {either(at_values, 'Leave a parameter free.')}"
         )
     return family
 
@@ -100,8 +103,9 @@ def _held_value(name: str, value: object, link: Link) -> np.ndarray:
     low, high = link.image
     if not (isinstance(value, Real) and low <= float(value) <= high and math.isfinite(value)):
         raise InputError(
-            f"`fixed` must give {name} a finite number from {low:g} to {high:g}, on its own scale "
-            f"and not on that of the link; {value!r} is not. For a value that differs by row, "
+            f"{argument('fixed')} must give {name} a finite number from {low:g} to {high:g}, on "
+            f"its own scale and not on that of the link; {value!r} is not. For a value that "
+            "differs by row, "
             f'give it the formula "~ 0" and an offset.'
         )
     held = float(value)
@@ -122,7 +126,7 @@ def _with_cut_off(family: Family, max_count: int) -> Family:
     return replace(family, fit_window=fit, counting_window=counting, max_count=top)
 
 
-def _top(argument: str, value: object, family: Family) -> int:
+def _top(name: str, value: object, family: Family) -> int:
     """The likelihood must compare at least two classes of counts."""
-    what = f"For {family.name}, `{argument}`"
+    what = f"For {family.name}, {argument(name)}"
     return whole_number(what, value, family.fit_window.low + 1, MOST_TERMS)

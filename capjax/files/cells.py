@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import setting
 from capjax.tables.frames import describe_rows
 from capjax.tables.labels import Label, note_codes
 from capjax.tables.text import EXACT_DIGITS, MISSING, is_blank, tidy, to_number, top_class
@@ -118,15 +119,15 @@ class Conventions:
         if self.missing is None and are_codes and "NA" in texts:
             warn(
                 f"Column {name!r} holds two-letter codes, so 'NA' was read as one of them. If it "
-                "marks a missing value, say so with `missing=`."
+                f"marks a missing value, say so with {setting('missing')}."
             )
             absent &= texts != "NA"
         is_chosen = self.typed or name in self.text or not any(self.missing or ())
         if not is_chosen and (kept := sorted(others & MISSING)):
             warn(
                 f"Column {name!r} has {listing(map(repr, kept))}, which was kept as a value, since "
-                "`missing=` replaces the usual marks. Add it to `missing=`, or if it is a value, "
-                "name the column in `text=`."
+                f"{setting('missing')} replaces the usual marks. Add it to {setting('missing')}, "
+                f"or if it is a value, name the column in {setting('text')}."
             )
         return np.where(absent, None, texts)  # type: ignore[call-overload]
 
@@ -159,7 +160,7 @@ class Conventions:
                     f"Column {cells.name!r} is left as text: it holds numbers, but also "
                     f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "
                     f"{describe_rows(cells.index, bad)}. Correct those cells, or name them in "
-                    "`missing=`, or name the column in `text=`."
+                    f"{setting('missing')}, or name the column in {setting('text')}."
                 )
             return None
         mark = self.usual if self.usual in fitting else fitting[0]
@@ -171,7 +172,7 @@ class Conventions:
                 raise InputError(
                     f"In column {cells.name!r}, {texts[codes[row]]!r} (row {cells.index[row]}) "
                     f"could be {readings['.'][codes[row]]:g} or {readings[','][codes[row]]:g}. "
-                    "Name the decimal mark, a point or a comma, with `decimal=`."
+                    f"Name the decimal mark, a point or a comma, with {setting('decimal')}."
                 )
         return values
 

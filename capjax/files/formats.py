@@ -13,6 +13,7 @@ from capjax.errors import InputError, choose, listing, warn
 from capjax.files.r_objects import read_r
 from capjax.files.sheets import read_sheets
 from capjax.files.value_labels import Table
+from capjax.remedies import setting
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,12 @@ class Format:
         if len(main) > 1:
             raise InputError(
                 f"The {self.name} file holds the tables {listing(map(repr, tables), 20)}. Choose "
-                "one with `sheet=`."
+                f"one with {setting('sheet')}."
             )
         if others := [repr(name) for name in tables if name not in main]:
             warn(
                 f"Read {main[0]!r} from the {self.name} file, and passed over {listing(others)}. "
-                "Choose with `sheet=`."
+                f"Choose with {setting('sheet')}."
             )
         return tables[main[0]]
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.files.evidence import Verdict, judge
+from capjax.remedies import setting
 from capjax.tables.text import is_blank, is_number, tidy
 
 LeadingRows = Mapping[int, Sequence[str]]
@@ -79,7 +80,7 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
     if sum(body.is_data(n) for n in early if n < start) > 2:
         raise InputError(
             f"A second table seems to begin in row {start}. Keep one table in the file, or "
-            "choose with `header_row=` and `skip_rows=`."
+            f"choose with {setting('header_row')} and {setting('skip_rows')}."
         )
     first = next((n for n in order if n >= start and body.is_data(n)), order[-1])
     above = [n for n in order if start <= n < first]
@@ -87,7 +88,8 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
     if 2 * fullest <= len(body.dense):
         raise InputError(
             f"No row of column names was found above the numbers in row {first}. Give its number "
-            "with `header_row=`, or the names with `names=`, or check the separator, `sep=`."
+            f"with {setting('header_row')}, or the names with {setting('names')}, or check the "
+            f"separator, {setting('sep')}."
         )
     header = _one_of([n for n in above if body.fill(n) == fullest], body)
     _check_names(header, rows)
@@ -101,7 +103,7 @@ def find_header(rows: LeadingRows) -> tuple[int, int]:
     if wide := [n for n in early if n < header and body.is_data(n)]:
         warn(
             f"Left out row {listing(wide)}, above the column names in row {header}. If that is "
-            "wrong, give the row of the names with `header_row=`."
+            f"wrong, give the row of the names with {setting('header_row')}."
         )
     return header, last
 
@@ -134,12 +136,14 @@ def _check_names(header: int, rows: LeadingRows) -> None:
     if verdict == "data":
         raise InputError(
             f"No row of column names was found: row {header}, {shown(rows[header])}, looks like "
-            "the rows below it. Give the names with `names=`, or their row with `header_row=`."
+            f"the rows below it. Give the names with {setting('names')}, or their row with "
+            f"{setting('header_row')}."
         )
     if verdict == "doubtful":
         warn(
             f"Row {header}, {shown(rows[header])}, was taken for the column names, but may be "
-            "data. If so, give the names with `names=`. If not, say so with `header_row=`."
+            f"data. If so, give the names with {setting('names')}. If not, say so with "
+            f"{setting('header_row')}."
         )
 
 
@@ -153,8 +157,8 @@ def _one_of(candidates: list[int], body: _Body) -> int:
     if len(rivals) > 1:
         choices = " or ".join(f"row {n} ({shown(body.rows[n])})" for n in rivals[-2:])
         raise InputError(
-            f"The column names could be in {choices}. Choose with `header_row=`, and leave out a "
-            "row of units with `skip_rows=`."
+            f"The column names could be in {choices}. Choose with {setting('header_row')}, and "
+            f"leave out a row of units with {setting('skip_rows')}."
         )
     return rivals[0]
 

@@ -7,6 +7,7 @@ from typing import Any
 from pandas.api import types
 
 from capjax.errors import InputError, whole_number
+from capjax.remedies import setting
 
 
 @dataclass
@@ -26,12 +27,16 @@ class ReadOptions:
     def __post_init__(self) -> None:
         self.sep = {"\\t": "\t", "tab": "\t", "space": " "}.get(self.sep or "", self.sep)
         if self.sep is not None and not re.fullmatch(r"[\t -!#-~]", str(self.sep)):
-            raise InputError(f'`sep=` takes one ASCII character or "tab", not {self.sep!r}.')
+            raise InputError(
+                f'{setting("sep")} takes one ASCII character or "tab", not {self.sep!r}.'
+            )
         if self.decimal not in (None, ".", ","):
-            raise InputError(f'`decimal=` takes "." or ",", not {self.decimal!r}.')
+            raise InputError(f'{setting("decimal")} takes "." or ",", not {self.decimal!r}.')
         if self.header_row is not None:
-            self.header_row = whole_number("`header_row=`", self.header_row)
-        self.skip_rows = {whole_number("A row in `skip_rows=`", n) for n in _many(self.skip_rows)}
+            self.header_row = whole_number(setting("header_row"), self.header_row)
+        self.skip_rows = {
+            whole_number(f"A row in {setting('skip_rows')}", n) for n in _many(self.skip_rows)
+        }
         self.text = _many(self.text)
         if self.names is not None:
             self.names = [str(name) for name in _many(self.names)]

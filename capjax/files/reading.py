@@ -15,6 +15,7 @@ from capjax.files.text.decoding import to_utf8
 from capjax.files.text.delimited import DelimitedText
 from capjax.files.typed import from_typed
 from capjax.files.untyped import NO_ROWS, from_grid, from_text
+from capjax.tables.frames import FILE_ROW
 
 Source = str | os.PathLike[str] | IO[Any]
 
@@ -77,7 +78,7 @@ def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
         frame = from_grid(form.read(content, options.sheet).frame, options)
     if frame.empty:
         raise InputError(NO_ROWS)
-    return frame
+    return frame.rename_axis(FILE_ROW)
 
 
 def _content(source: Source) -> tuple[bytes, str]:

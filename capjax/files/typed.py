@@ -9,6 +9,7 @@ from capjax.errors import InputError, listing, warn
 from capjax.files.cells import Conventions, holds_numbers
 from capjax.files.options import ReadOptions
 from capjax.files.value_labels import Table, labelled
+from capjax.remedies import setting
 from capjax.tables.frames import column_name
 from capjax.tables.text import tidy
 
@@ -16,7 +17,10 @@ from capjax.tables.text import tidy
 def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
     """The tidy table, with each row labelled by its number."""
     if options.header_row or options.names:
-        raise InputError("This kind of file names its own columns: drop `header_row=`, `names=`.")
+        raise InputError(
+            f"This kind of file names its own columns: drop {setting('header_row')}, "
+            f"{setting('names')}."
+        )
     frame = table.frame
     if any(name is not None and name not in frame for name in frame.index.names):
         frame = frame.reset_index()

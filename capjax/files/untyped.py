@@ -20,6 +20,7 @@ from capjax.files.headers import (
 from capjax.files.limits import check_width
 from capjax.files.options import ReadOptions
 from capjax.files.text.delimited import DelimitedText
+from capjax.remedies import setting
 from capjax.tables.frames import column_name, in_other_case
 from capjax.tables.text import decimal_marks, is_number, tidy
 
@@ -32,8 +33,8 @@ def _header(rows: LeadingRows, options: ReadOptions) -> tuple[int, list[str]]:
     if options.header_row is not None:
         if options.header_row not in rows:
             raise InputError(
-                f"`header_row=` is {options.header_row}, but that row is empty, skipped or not "
-                f"among the first {LEADING_ROWS}."
+                f"{setting('header_row')} is {options.header_row}, but that row is empty, skipped "
+                f"or not among the first {LEADING_ROWS}."
             )
         return options.header_row, list(options.names or rows[options.header_row])
     if options.names is None:
@@ -68,8 +69,9 @@ def _check_row_names(header: int, rows: LeadingRows, sep: str) -> None:
     if sep == "," and len(names) == 1 and all("".join(cells).isdecimal() for cells in below):
         raise InputError(
             f"Below the one name {names[0]!r}, {','.join(below[0])!r} could be a number with a "
-            "decimal comma, or a row name and a value. For the first, name another separator "
-            "with `sep=`. For the second, give two `names=` and the `header_row=`."
+            "decimal comma, or a row name and a value. For the first, name another separator with "
+            f"{setting('sep')}. For the second, give two {setting('names')} and the "
+            f"{setting('header_row')}."
         )
     if all(cells[0].isdecimal() for cells in below):
         is_plain = len(below) >= _MANY_ROWS and int(below[0][0]) < _MANY_ROWS
@@ -79,7 +81,7 @@ def _check_row_names(header: int, rows: LeadingRows, sep: str) -> None:
         warn(
             f"Row {header} has one name too few, so the rows were taken to begin with row names, "
             f"as R writes them, and {names[0]!r} to begin with {below[0][1]!r}. If that is wrong, "
-            "give all the `names=` and the `header_row=`."
+            f"give all the {setting('names')} and the {setting('header_row')}."
         )
 
 
@@ -92,7 +94,8 @@ def _as_mark(rows: LeadingRows, options: ReadOptions) -> ReadOptions:
         names = ["history", *numbers]
         warn(
             "The file was read as capture histories for program MARK, which have no row of names. "
-            f"Its columns are called {listing(map(repr, names))}. Choose others with `names=`."
+            f"Its columns are called {listing(map(repr, names))}. Choose others with "
+            f"{setting('names')}."
         )
     return replace(options, names=names, text=[*options.text, *names[:1]])
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from capjax.errors import listing, warn
 from capjax.files.cells import Conventions, names_identifier
+from capjax.remedies import setting
 from capjax.tables.labels import Label, spells
 from capjax.tables.text import is_placeholder, tidy, to_number, top_class
 
@@ -56,7 +57,8 @@ def labelled(values: pd.Series, labels: ValueLabels, conventions: Conventions) -
         if bare:
             warn(
                 f"Column {values.name!r} has value labels, but none for {listing(bare)}. Each of "
-                "those codes was made a level. If it means no answer, name it in `missing=`."
+                "those codes was made a level. If it means no answer, name it in "
+                f"{setting('missing')}."
             )
         return _factor(values, {code: labels.get(code, f"{code:.15g}") for code in used})
     if found and not _are_anchors(found, used):
@@ -64,7 +66,7 @@ def labelled(values: pd.Series, labels: ValueLabels, conventions: Conventions) -
         warn(
             f"Column {values.name!r} is read as numbers, but some are labelled codes: {shown}. "
             "The file does not declare them missing, so a fit would take them at face value. If "
-            "they mean no answer, name the codes or their labels in `missing=`."
+            f"they mean no answer, name the codes or their labels in {setting('missing')}."
         )
     return values
 

@@ -12,6 +12,7 @@ from capjax.families.family import Family
 from capjax.families.options import configured, require_free
 from capjax.families.support import Window
 from capjax.families.tabulation import of_rows
+from capjax.remedies import argument
 from capjax.tables import formulas as formula_text
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame, Offsets
@@ -33,8 +34,9 @@ def check_arguments(
         require_free(family, {first: exposure}, "exposure")
         if (link := family.links[0]).exponent is not None:
             raise InputError(
-                f"The log of an exposure multiplies a rate only under a link such as log, but "
-                f"{first} has the link {link.name}. Change the link, or give an `offset`."
+                "The log of an exposure multiplies a rate only under a link such as log, but "
+                f"{first} has the link {link.name}. Change the link, or give an "
+                f"{argument('offset')}."
             )
 
 
@@ -49,7 +51,7 @@ def free_formulas(
     if terms not in ("0", "1"):
         raise InputError(
             f'The main formula is that of {first!r}, which is fixed. Write "{response} ~ 1", and '
-            "give other parameters their terms in `formulas`."
+            f"give other parameters their terms in {argument('formulas')}."
         )
     others = dict(formulas or {})
     terms = others.pop(family.parameters[0], "1").rpartition("~")[2]
@@ -64,7 +66,7 @@ def censor(
         if (family.censored_at or 0) > rows.top_class:
             raise InputError(
                 f"The data say only '{rows.top_class} or more', so they cannot be censored at "
-                f"{family.censored_at}. Leave `censored_at` out."
+                f"{family.censored_at}. Leave {argument('censored_at')} out."
             )
         family = configured(family, censored_at=family.censored_at or rows.top_class)
     present = rows.weights > 0

@@ -10,6 +10,7 @@ from capjax.errors import InputError, choose
 from capjax.inference.fit import MODEL_BASED, Fit
 from capjax.inference.influence import leverages, unit_scores
 from capjax.inference.matrices import invert
+from capjax.remedies import either
 from capjax.tolerances import UNIT_LEVERAGE
 from capjax.typing import Array, Matrix
 
@@ -48,10 +49,14 @@ def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
     if kind == "bhhh":
         return fit.dispersion**2 * invert(_meat(fit, "HC0", scores), fit.diagnosis.flat)
     if kind == "cluster":
-        meat = _clustered_meat(fit, scores, fit.rows.align(groups, "`groups`"))
+        meat = _clustered_meat(fit, scores, fit.rows.align(groups, _groups()))
     else:
         meat = _meat(fit, kind, scores)
     return bread @ meat @ bread
+
+
+def _groups() -> str:
+    return either("`groups`", "--cluster")
 
 
 def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
@@ -85,7 +90,9 @@ def _clustered_meat(fit: Fit, scores: Array, groups: pd.Series) -> Matrix:
     present = fit.rows.frequency > 0
     codes, labels = pd.factorize(groups[present])
     if (codes < 0).any() or len(labels) < 2:
-        raise InputError("`groups` must name a cluster for every row, and at least two clusters.")
+        raise InputError(
+            f"{_groups()} must name a cluster for every row, and at least two clusters."
+        )
     totals = np.zeros((len(labels), fit.dim))
     np.add.at(totals, codes, scores[present] * fit.rows.frequency[present, None])
     return len(labels) / (len(labels) - 1) * totals.T @ totals

@@ -10,6 +10,7 @@ import numpy as np
 from capjax.errors import BoundaryWarning, ConvergenceWarning, listing, warn
 from capjax.inference.fit import Fit
 from capjax.problems import causes
+from capjax.remedies import another_start, either
 from capjax.solvers.status import Status
 from capjax.typing import Array
 
@@ -32,7 +33,12 @@ class Vocabulary(NamedTuple):
     names: Sequence[str]  # The coefficients, as a sentence names them.
     # Texts in place of a status's own, for when there is no cause to name.
     statuses: Mapping[Status, str]
-    elsewhere: str = "Try another `start`."  # How to try other starts.
+    other_starts: str = ""  # How to try them, if not by `start`.
+
+    @property
+    def elsewhere(self) -> str:
+        """The advice to start elsewhere."""
+        return self.other_starts or f"Try {another_start()}."
 
 
 def explained(fit: F, words: Vocabulary) -> F:
@@ -126,7 +132,8 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
             return (
                 f"The values of the {words.objective} contradict its derivatives in "
                 f"{listing(names[involved])}, so this is no maximum. Look for an index that is out "
-                "of range, a `stop_gradient` or a wrong custom derivative; see cj.check_gradient."
+                "of range, a `stop_gradient` or a wrong custom derivative"
+                + either("; see cj.check_gradient.", ".")
             )
     return ""
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from capjax.errors import InputError
+from capjax.remedies import argument
 from capjax.typing import Array
 
 Interval = tuple[float, float]
@@ -17,7 +18,9 @@ Interval = tuple[float, float]
 def tail_share(level: float) -> float:
     """The probability beyond each limit of a two-sided interval."""
     if not (isinstance(level, Real) and 0 < level < 1):
-        raise InputError(f"`level` must lie between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(
+            f"{argument('level')} must lie between 0 and 1, such as 0.95, not {level!r}."
+        )
     return (1 - level) / 2
 
 

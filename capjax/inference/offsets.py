@@ -10,6 +10,7 @@ from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
+from capjax.remedies import argument, setting
 from capjax.typing import PerCell, PerRow, Vector
 
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)
@@ -24,7 +25,8 @@ def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:
     if rows.exposure is not None and _are_logs(rows.exposure):
         yield (
             "The exposure looks like the log of round numbers, and its log was taken again. Give "
-            "the time at risk itself as `exposure`, or its log as `offset`."
+            f"the time at risk itself as {argument('exposure')}, or its log as "
+            f"{argument('offset')}."
         )
     offset, name = rows.offsets.get(first), rows.offset_columns.get(first)
     if offset is None or fit.family.links[0].exponent is not None or not np.ptp(offset):
@@ -38,7 +40,7 @@ def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:
         yield (
             f"The offset runs from {offset.min():g} to {offset.max():g} and was added to the "
             f"predictor of {first} as it stands, but its log fits better. If it is a time at risk, "
-            f"pass it as exposure={'...' if name is None else repr(name)}, which takes the log."
+            f"pass it as {setting('exposure', name or ...)}, which takes the log."
         )
 
 

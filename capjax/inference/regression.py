@@ -24,6 +24,7 @@ from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.regression.saturated import saturated
+from capjax.remedies import another_start
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices, describe_aliasing
@@ -97,7 +98,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         del unfinished[Status.CONVERGED]
         unfinished[Status.INVALID_START] = (
             "At the start some parameter lies outside its range, so the likelihood is undefined. "
-            "Give another `start`, or choose a link such as log."
+            f"Give {another_start()}, or choose a link such as log."
         )
         names = [f"{parameter} {term}" for parameter, term in self.matrices.index]
         return Vocabulary("likelihood", names, unfinished)

@@ -158,14 +158,14 @@ class Result(Picklable, Generic[F]):
         return pd.DataFrame([self._statistics() | ending])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report of the fit, as text and as HTML."""
+        """A report of the fit, to print or to publish."""
         facts = {
             **self._facts(),
             "Status": f"{self.status} after {self.n_iter} iterations",
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
         tables = [Table.of_facts("", facts), *self._coefficient_tables(level), *self._tables(level)]
-        return Summary(self._title(), tables, self._notes())
+        return Summary(self._title(), tables, self._notes(level))
 
     def __repr__(self) -> str:
         return f"<{self._title()}: {self.status}>"
@@ -215,7 +215,7 @@ class Result(Picklable, Generic[F]):
         """Tables that follow the coefficients in the summary."""
         return []
 
-    def _notes(self) -> list[str]:
+    def _notes(self, level: float) -> list[str]:
         """What ends the summary."""
         return [*(() if self.converged else [self.message]), *self._fit.notes]
 

@@ -1,14 +1,13 @@
-"""A summary that renders as text in a terminal and as HTML in a notebook."""
+"""A summary's tables and notes, and the way its numbers are written."""
 
-import html
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import pandas as pd
 
-_WIDTH = 88
+from capjax.inference.markup import html, latex, markdown, text
 
 
 @dataclass(frozen=True)
@@ -34,37 +33,24 @@ class Table:
         return cls(heading, rows, ("", *map(str, frame.columns)))
 
     def text(self) -> str:
-        """Aligned columns. Characters that would steer a terminal are escaped."""
-        rows = [self.header, *self.rows] if self.header else self.rows
-        cells = [[_printable(cell) for cell in row] for row in rows]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        align = str.rjust if self.header else str.ljust
-        lines = [
-            "  ".join(["", row[0].ljust(widths[0]), *map(align, row[1:], widths[1:])]).rstrip()
-            for row in cells
-        ]
-        return "\n".join([_printable(self.heading), *lines] if self.heading else lines)
+        """Aligned columns."""
+        return text.table(self.heading, self.header, self.rows)
 
     def html(self) -> str:
-        """A table in which every text is escaped."""
-        side = "right" if self.header else "left"
-
-        def line(row: Sequence[str], tag: str) -> str:
-            cells = (
-                f'<{tag} style="text-align:{side if i else "left"}">{_escaped(cell)}</{tag}>'
-                for i, cell in enumerate(row)
-            )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        heading = f"<p><b>{_escaped(self.heading)}</b></p>" if self.heading else ""
-        header = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
-        body = "".join(line(row, "td") for row in self.rows)
-        return f"{heading}<table>{header}<tbody>{body}</tbody></table>"
+        """An HTML table."""
+        return html.table(self.heading, self.header, self.rows)
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A report. Print it, display it in a notebook, or take `as_text()` or `as_html()`."""
+    """A report. Print it, display it in a notebook, or take it in the language of your paper.
+
+    Names and levels from the data are escaped in each, so they appear as they are written.
+
+    Attributes:
+        title: Its heading.
+        notes: What qualifies the numbers, each with its next step.
+    """
 
     title: str
     tables: Sequence[Table]
@@ -72,27 +58,29 @@ class Summary:
 
     def as_text(self) -> str:
         """The report as plain text."""
-        title = _printable(self.title)
-        notes = [textwrap.fill(f"Note: {_printable(note)}", _WIDTH) for note in self.notes]
-        tables = [table.text() for table in self.tables]
-        return "\n\n".join([f"{title}\n{'=' * len(title)}", *tables, *notes])
+        return self._in(text)
 
     def as_html(self) -> str:
         """The report as an HTML fragment."""
-        tables = "".join(table.html() for table in self.tables)
-        notes = "".join(f"<p><i>Note:</i> {_escaped(note)}</p>" for note in self.notes)
-        return f"<div><h4>{_escaped(self.title)}</h4>{tables}{notes}</div>"
+        return self._in(html)
+
+    def as_markdown(self) -> str:
+        """The report as Markdown, with the pipe tables of GitHub, pandoc and Quarto."""
+        return self._in(markdown)
+
+    def as_latex(self) -> str:
+        """The report as a LaTeX fragment, which needs the packages booktabs and graphicx.
+
+        Scripts other than Latin need LuaLaTeX or XeLaTeX, and a font that has them.
+        """
+        return self._in(latex)
+
+    def _in(self, language: ModuleType) -> str:
+        tables = (language.table(table.heading, table.header, table.rows) for table in self.tables)
+        return language.report(self.title, tables, self.notes)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
-
-
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
-def _escaped(text: str) -> str:
-    return html.escape(text).replace("$", "<span>$</span>")  # Two dollars would start MathJax.
 
 
 def number(value: float) -> str:
@@ -113,6 +101,8 @@ def amount(value: float) -> str:
 
 def span(interval: tuple[float, float]) -> str:
     """An interval of amounts."""
+    if all(map(math.isnan, interval)):
+        return amount(math.nan)
     return f"{amount(interval[0])} to {amount(interval[1])}"
 
 

@@ -1,9 +1,13 @@
-"""What every plot needs: axes to draw on, and labels that show the user's text as written."""
+"""What every plot needs: axes to draw on, with room for their labels."""
 
+from collections.abc import Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from capjax.errors import InputError
+from capjax.plots.labels import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,7 +18,11 @@ else:  # Annotations must not import matplotlib.
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 """The style of a line that shows what to expect."""
 
-_ZERO_WIDTH_SPACE = "\N{ZERO WIDTH SPACE}"
+_INCHES_A_CHARACTER = 0.085
+_INCHES_A_LINE = 0.17
+_INCHES_BESIDE = 4.8  # The data, beside the names of the rows.
+_INCHES_ABOVE = 1.2  # The title, the legend and the other axis.
+_TITLE_WIDTH = 48  # In characters.
 
 
 def pyplot() -> ModuleType:
@@ -41,19 +49,12 @@ def axes_for(ax: Axes | None) -> Axes:
     return ax
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib shows as written.
-
-    Otherwise it reads what lies between two dollar signs as mathematics, and leaves a label
-    that starts with an underscore out of the legend.
-    """
-    escaped = str(text).replace("$", r"\$")
-    return _ZERO_WIDTH_SPACE + escaped if escaped.startswith("_") else escaped
-
-
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
-    """Label the axes, and take away the frame that carries no scale."""
-    ax.set(title=title, xlabel=xlabel, ylabel=ylabel)
+    """Label the axes with these texts as written, and take away the frame that has no scale."""
+    ax.set_title(fitted([title], _TITLE_WIDTH, 2)[0])
+    ax.set_xlabel(fitted([xlabel], _TITLE_WIDTH + 12, 2)[0])
+    ax.set_ylabel(fitted([ylabel], _TITLE_WIDTH, 2)[0])
+    make_room(ax)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -70,30 +71,36 @@ def headroom(ax: Axes, share: float) -> None:
     ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - share)]))
 
 
-def plain_numbers(axis: Axis) -> None:
-    """Label ticks as 12,000 and not as powers of ten, on a linear or a logarithmic scale."""
+def plain_numbers(axis: Axis, *, whole: bool = False) -> None:
+    """Label ticks as 12,000, on any scale, and only as many as fit."""
     from matplotlib import ticker
 
-    axis.set_major_formatter(ticker.FuncFormatter(_plain_number))
+    from capjax.plots.ticks import PlainFormatter, SpacedLocator
+
+    axis.set_major_formatter(PlainFormatter())
     axis.set_minor_formatter(ticker.NullFormatter())
-    if axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
-    if axis.get_scale() != "log":
+    axis.set_major_locator(SpacedLocator(whole=whole))
+
+
+def name_rows(ax: Axes, labels: Sequence[str], *, is_own_figure: bool) -> None:
+    """Label the rows 0, 1, ... from the top. A figure of our own grows to hold them."""
+    ax.set_yticks(range(len(labels)), labels)
+    lines = [label.splitlines() or [""] for label in labels]
+    figure = ax.figure.figure
+    if is_own_figure:
+        width = _INCHES_BESIDE + _INCHES_A_CHARACTER * max(
+            len(line) for own in lines for line in own
+        )
+        height = _INCHES_ABOVE + _INCHES_A_LINE * (max(map(len, lines)) + 0.5) * (len(labels) + 1)
+        figure.set_size_inches(*np.maximum(figure.get_size_inches(), (width, height)))
+
+
+def make_room(ax: Axes) -> None:
+    """Widen the left margin for the axis' labels, in a figure that has no layout to do so."""
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is not None:
         return
-    low, high = sorted(axis.get_view_interval())
-    if high < 4 * low:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 5, 10]))
-    elif high < 1000 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 50 * low else (1, 3)))
-
-
-def whole_ticks(axis: Axis) -> None:
-    """Put ticks at whole numbers only."""
-    from matplotlib import ticker
-
-    axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-
-
-def _plain_number(value: float, position: object) -> str:
-    text = f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.6g}"
-    return text.replace("-", "\N{MINUS SIGN}")
+    box = ax.yaxis.get_tightbbox()
+    if box is not None and box.x0 < 0:
+        left = figure.subplotpars.left - box.x0 / figure.bbox.width + 0.01
+        figure.subplots_adjust(left=min(left, 0.7 * figure.subplotpars.right))

@@ -3,18 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import Axes, axes_for, literal
+from capjax.plots.axes import Axes, axes_for, finish, legend, name_rows, plain_numbers
+from capjax.plots.labels import fitted
 
 
-def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None = None) -> Axes:
-    """A line for each row's `low` to `high`, with its `estimate` and `weight`.
+def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | None = None) -> Axes:
+    """A line for each row's `low` to `high`, which `interval` names, with its `estimate`.
 
     What is infinite ends in an arrow at the edge. Rows that are not `ranked` are grey.
     """
-    if ax is None:  # A new figure makes room for long names.
-        ax = axes_for(None)
-        needed = 4.5 + 0.085 * max(len(str(name)) for name in table.index)
-        ax.figure.set(figwidth=max(ax.figure.bbox.width / ax.figure.dpi, needed))
+    is_own_figure = ax is None
     ax = axes_for(ax)
     values = table[["low", "estimate", "high"]].to_numpy()
     most = values[np.isfinite(values)].max(initial=n_observed)
@@ -28,17 +26,15 @@ def forest(table: pd.DataFrame, n_observed: float, level: float, ax: Axes | None
             ax.plot(edge, row, ">", color=colour)
         if np.isfinite(estimate):
             ax.plot(estimate, row, "o", color=colour, markerfacecolor=colour if ranked else "white")
+    ax.plot([], [], "o-", color="C0", label=f"Estimate and its own {interval}")
     ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
     remarks = [
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
     ]
-    labels = map("{}\n{}".format, map(literal, table.index), remarks)
-    ax.set_yticks(range(len(table)), list(labels))
-    ax.set(
-        xscale="log" if wide else "linear",
-        xlabel=f"Population size, with each candidate's {100 * level:.4g}% interval",
-        ylim=(len(table) - 0.5, -0.5),
-    )
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
-    return ax
+    labels = list(map("{}\n{}".format, fitted(table.index, 36, 3), remarks))
+    name_rows(ax, labels, is_own_figure=is_own_figure)
+    ax.set(xscale="log" if wide else "linear", ylim=(len(table) - 0.5, -0.5))
+    plain_numbers(ax.xaxis)
+    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return finish(ax, "", "Population size" + " (log scale)" * bool(wide), "")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.plots.axes import (
     GUIDE,
@@ -11,7 +12,6 @@ from capjax.plots.axes import (
     headroom,
     legend,
     plain_numbers,
-    whole_ticks,
 )
 
 _COUNT = "Times seen"
@@ -26,24 +26,29 @@ def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set_yscale("log")
     ax.set_ylim(max(ax.get_ylim()[0], 0.01), 10 * seen["observed"].max())
     plain_numbers(ax.yaxis)
-    whole_ticks(ax.xaxis)
+    plain_numbers(ax.xaxis, whole=True)
     legend(ax, loc="upper right")
     return finish(ax, "Observed and fitted frequencies", _COUNT, "Units (log scale)")
 
 
-def rootogram(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Observed bars hung from the fitted curve, which end at zero where the model is right."""
+def rootogram(table: pd.DataFrame, ax: Axes | None = None, level: float = 0.95) -> Axes:
+    """Observed bars hung from the fitted curve, which end at zero where the model is right.
+
+    The root of a Poisson count has a standard deviation near 1 / 2, which gives the band.
+    """
     ax = axes_for(ax)
     observed = np.sqrt(table["observed"])
     fitted = np.sqrt(table["fitted"])
     seen = observed > 0
     ax.use_sticky_edges = False
-    ax.axhspan(-1, 1, color="0.9", zorder=0, label="Where bars should end (95%)")
+    margin = scipy.special.ndtri((1 + level) / 2) / 2
+    label = f"Where bars should end ({100 * level:.4g}%)"
+    ax.axhspan(-margin, margin, color="0.9", zorder=0, label=label)
     bottom = (fitted - observed)[seen]
     ax.bar(table.index[seen], observed[seen], bottom=bottom, alpha=0.7, label="Observed")
     ax.plot(table.index, fitted, ".-", color="C1", markersize=4, label="Fitted")
     ax.axhline(0, **GUIDE)
-    whole_ticks(ax.xaxis)
+    plain_numbers(ax.xaxis, whole=True)
     legend(ax, loc="upper right", reverse=True)
     return finish(ax, "Hanging rootogram", _COUNT, "Square root of the number of units")
 
@@ -69,7 +74,7 @@ def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
         if table[model].notna().all():
             label = f"{model}: {meaning}" + " (chosen)" * (model == chosen)
             ax.plot(table[model], "-" if model == chosen else "--", color=color, label=label)
-    whole_ticks(ax.xaxis)
+    plain_numbers(ax.xaxis, whole=True)
     headroom(ax, 0.1)
     legend(ax, loc="upper left")
     ylabel = "log(seen k + 1 times / seen k times)"

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from capjax.plots.axes import GUIDE, Axes, axes_for, finish, legend, literal
+from capjax.plots.axes import GUIDE, Axes, axes_for, finish, legend
+from capjax.plots.labels import fitted as fitted_labels
 from capjax.typing import Array
 
 BANDS = ("confidence", "prediction")
@@ -32,16 +33,17 @@ def fitted(
     ax = axes_for(ax)
     share = f"{100 * level:.4g}%"
     names = f"{share} confidence", f"{share} prediction" + " at weight 1" * weighted
+    titles = fitted_labels((curve.label or "Fit" for curve in curves), 36, 2)
     for i, curve in enumerate(curves):
         colour = f"C{i}"
         grid = curve.confidence.index
         _dots(ax, curve.points.index.to_numpy(), curve.points.to_numpy(), colour)
-        ax.plot(grid, curve.confidence["fit"], color=colour, label=literal(curve.label or "Fit"))
+        ax.plot(grid, curve.confidence["fit"], color=colour, label=titles[i])
         for band, name, alpha in zip(curve[2:], names, (0.3, 0.1), strict=True):
             area = ax.fill_between(grid, band["low"], band["high"], color=colour, alpha=alpha, lw=0)
             area.set_label(name if curve is curves[-1] else None)
     legend(ax)
-    return finish(ax, "Fitted curve", *map(literal, labels))
+    return finish(ax, "Fitted curve", *labels)
 
 
 def residuals(
@@ -52,7 +54,7 @@ def residuals(
     _dots(ax, x, values, "C0")
     for height in (-2, 0, 2):
         ax.axhline(height, **{**GUIDE, "linestyle": ":" if height else "--"})
-    return finish(ax, *map(literal, labels))
+    return finish(ax, *labels)
 
 
 def _dots(ax: Axes, x: Array, y: Array, colour: str) -> None:

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import Axes, axes_for, finish, legend, literal, plain_numbers
+from capjax.plots.axes import Axes, axes_for, finish, legend, make_room, plain_numbers
+from capjax.plots.labels import fitted
 
 _MOST_NAMED = 12  # Lists whose names all fit beside the grid.
 
@@ -37,14 +38,22 @@ def _round_squares(top: float) -> list[float]:
 
 def _grid(ax: Axes, histories: np.ndarray, lists: Sequence[str]) -> None:
     """A dark dot marks each list of the history above it."""
-    from mpl_toolkits.axes_grid1 import make_axes_locatable
-
-    height = f"{min(7 * len(lists), 90)}%"
-    grid = make_axes_locatable(ax).append_axes("bottom", height, pad=0.08)
+    grid = _below(ax, min(0.07 * len(lists), 0.9))
     place, row = np.indices(histories.shape).reshape(2, -1)
     size = min(30, 900 / len(histories), 3000 / len(lists) ** 2 + 4)
     grid.scatter(place, row, size, np.where(histories.ravel(), "0.15", "0.88"), linewidths=0)
     named = range(0, len(lists), -(-len(lists) // _MOST_NAMED))
-    grid.set_yticks(named, [literal(lists[j]) for j in named], fontsize="small")
+    grid.set_yticks(named, fitted((lists[j] for j in named), 32, 1), fontsize="small")
     grid.set(xticks=[], xlim=ax.get_xlim(), ylim=(len(lists) - 0.5, -0.5), frame_on=False)
     grid.tick_params(length=0)
+    make_room(grid)
+
+
+def _below(ax: Axes, height: float) -> Axes:
+    """New axes, `height` times as high, that share the place of `ax` in the figure's layout."""
+    place = ax.get_subplotspec()
+    if place is None:
+        return ax.inset_axes((0, -height - 0.02, 1, height))
+    rows = place.subgridspec(2, 1, height_ratios=(1, height), hspace=0.03)
+    ax.set_subplotspec(rows[0])
+    return ax.figure.add_subplot(rows[1])

@@ -1,10 +1,9 @@
 """The plot of a profile likelihood."""
 
-import math
-
 import pandas as pd
 
-from capjax.plots.axes import Axes, axes_for
+from capjax.plots.axes import Axes, axes_for, finish, legend, plain_numbers
+from capjax.plots.labels import limits_text
 
 
 def deviance_curve(
@@ -17,17 +16,14 @@ def deviance_curve(
     """A deviance by population size, with the interval in which it is below `threshold`."""
     ax = axes_for(ax)
     first, last = curve.index[0], curve.index[-1]
-    low, high = (f"{limit:,.0f}" if math.isfinite(limit) else "infinite" for limit in interval)
     ax.plot(curve.index, curve.to_numpy(), color="C0")
     ax.axhline(threshold, color="0.3", linestyle=":")
-    label = f"{100 * level:.4g}% interval: {low} to {high}"
+    label = f"{100 * level:.4g}% interval: {limits_text(interval)}"
     ax.axvspan(interval[0], min(interval[1], last), color="C0", alpha=0.12, lw=0, label=label)
-    ax.set(
-        xscale="log" if last > 10 * first else "linear",
-        xlabel="Population size",
-        ylabel="Twice the fall in the profile log-likelihood",
-        ylim=(-0.03 * threshold, 1.7 * threshold),
-    )
+    wide = bool(last > 10 * first)
+    ax.set(xscale="log" if wide else "linear", ylim=(-0.03 * threshold, 1.7 * threshold))
     ax.margins(x=0)
-    ax.legend(loc="upper center")
-    return ax
+    plain_numbers(ax.xaxis)
+    legend(ax, loc="upper center")
+    xlabel = "Population size" + " (log scale)" * wide
+    return finish(ax, "Profile likelihood of N", xlabel, "Twice the fall in the log-likelihood")

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.plots.axes import Axes, axes_for, finish, headroom, legend, literal, plain_numbers
+from capjax.plots.axes import Axes, axes_for, finish, headroom, legend, name_rows, plain_numbers
+from capjax.plots.labels import fitted, limits_text, units_text
 from capjax.typing import Array
 
 _MOST_STRATA = 100
+_MOST_WRAPPED = 16  # More strata than this have one line each.
+_LEGEND_INCHES = 0.5
 _BARS = 0.72  # The share of a histogram's height that is not its legend's.
 
 
@@ -17,14 +20,12 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
     """Each stratum's `n_observed`, `estimate`, `low` and `high`. `interval` names the limits."""
     if len(table) > _MOST_STRATA:
         raise InputError(
-            f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Group them, "
-            "as with pd.cut."
+            f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Merge "
+            "them into fewer groups."
         )
-    own_figure = ax is None
+    is_own_figure = ax is None
     ax = axes_for(ax)
     place = np.arange(len(table))
-    if own_figure and len(table) > 16:
-        ax.figure.set_figheight(1 + 0.25 * len(table))  # type: ignore[union-attr]
     shown = table[["n_observed", "estimate", "low", "high"]].to_numpy(dtype=float)
     finite = shown[np.isfinite(shown) & (shown > 0)]
     wide = finite.max() > 30 * finite.min()
@@ -39,14 +40,17 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
     else:
         ax.set_xlim(left=0)
-    ax.set_yticks(place, [literal(_stratum(table.index, label)) for label in table.index])
-    ax.set_ylim(len(table) - 0.5, -0.5 - max(0.5, 0.16 * len(table)))  # Room for the legend.
+    strata = [_stratum(table.index, label) for label in table.index]
+    width, most_lines = (32, 4) if len(table) <= _MOST_WRAPPED else (48, 1)
+    name_rows(ax, fitted(strata, width, most_lines), is_own_figure=is_own_figure)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    headroom(ax, min(_LEGEND_INCHES * ax.figure.dpi / ax.bbox.height, 0.4))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     plain_numbers(ax.xaxis)
     legend(ax, loc="upper center", ncols=2, borderaxespad=0)
     names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
-    ylabel = literal(", ".join(str(name) for name in names if name is not None))
+    ylabel = ", ".join(str(name) for name in names if name is not None)
     xlabel = "Population size" + " (log scale)" * bool(wide)
     return finish(ax, "Population by stratum", xlabel, ylabel)
 
@@ -80,10 +84,10 @@ def histogram(
     if wide:
         ax.set_xscale("log")
     if math.isfinite(estimate):
-        ax.axvline(estimate, ymax=_BARS, color="C1", label=f"Estimate: {estimate:,.0f}")
+        ax.axvline(estimate, ymax=_BARS, color="C1", label=f"Estimate: {units_text(estimate)}")
     for limit in filter(math.isfinite, limits):
         ax.axvline(limit, ymax=_BARS, color="0.2", linestyle="--", linewidth=1)
-    span = " to ".join(f"{limit:,.0f}".replace("inf", "infinity") for limit in limits)
+    span = limits_text(limits)
     ax.plot([], [], color="0.2", linestyle="--", linewidth=1, label=f"{labels[1]}: {span}")
     for count, what in (
         (np.isinf(replicates).sum(), "infinite"),

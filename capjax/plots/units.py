@@ -17,9 +17,10 @@ from capjax.plots.axes import (
     finish,
     headroom,
     legend,
-    literal,
     plain_numbers,
 )
+from capjax.plots.labels import fitted
+from capjax.tables.frames import name_row
 from capjax.typing import Array
 
 _MOST_POINTS = 20_000
@@ -28,8 +29,8 @@ _NAMED = 3
 _CHANGE = "N minus N without the unit"
 
 
-def qq(values: Array, what: str, ax: Axes | None = None) -> Axes:
-    """Sorted values against normal quantiles, in the pointwise 95% band of a normal sample."""
+def qq(values: Array, what: str, ax: Axes | None = None, level: float = 0.95) -> Axes:
+    """Sorted values against normal quantiles, in the pointwise band of a normal sample."""
     ax = axes_for(ax)
     values = np.sort(values[np.isfinite(values)])
     count = len(values)
@@ -37,8 +38,10 @@ def qq(values: Array, what: str, ax: Axes | None = None) -> Axes:
     spread = scipy.special.ndtr(np.linspace(-6, 6, 4000)) * count
     rank = np.unique(spread.astype(np.intp).clip(max=count - 1))[:count]
     expected = scipy.special.ndtri((rank + 0.5) / count)
-    band = scipy.special.ndtri(scipy.special.betaincinv(rank + 1, count - rank, [[0.025], [0.975]]))
-    ax.fill_between(expected, *band, color="0.88", linewidth=0, label="Normal sample (95%)")
+    tails = [[(1 - level) / 2], [(1 + level) / 2]]
+    band = scipy.special.ndtri(scipy.special.betaincinv(rank + 1, count - rank, tails))
+    label = f"Normal sample ({100 * level:.4g}%)"
+    ax.fill_between(expected, *band, color="0.88", linewidth=0, label=label)
     ax.plot(expected, expected, **GUIDE)
     ax.plot(expected, values[rank], ".", markersize=4)
     legend(ax, loc="upper left")
@@ -86,7 +89,7 @@ def by_row(
     ax.margins(y=0.2)
     ax.set_ylim(bottom=0)
     _name_extremes(ax, shown, y[shown], values.index[shown])
-    plain_numbers(ax.xaxis)
+    plain_numbers(ax.xaxis, whole=True)
     return finish(ax, f"{what} by row", "Position in the data", what)
 
 
@@ -174,7 +177,7 @@ def _name_extremes(ax: Axes, x: Array, y: Array, index: pd.Index) -> None:
         row = known[top]
         right = places[top, 0] > 0.8
         offset: dict[str, Any] = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
-        text = literal(f"row {index[row]}")
+        text = fitted([name_row(index, row)], 28, 1)[0]
         ax.annotate(text, (x[row], y[row]), ha="right" if right else "left", size="small", **offset)
         size = np.where((abs(places - places[top]) < (0.4, 0.05)).all(axis=1), 0.0, size)
         named += 1
@@ -185,8 +188,8 @@ def _mark_infinite(ax: Axes, x: Array, change: pd.Series) -> bool:
     infinite = np.isinf(change.to_numpy())
     if infinite.any():
         rows = change.index[infinite]
-        which = f"row {rows[0]}" if len(rows) == 1 else f"any of {len(rows)} rows"
+        which = name_row(rows, 0) if len(rows) == 1 else f"any of {len(rows)} rows"
         style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "c": "C3"}
-        label = literal(f"N is infinite without {which}")
+        label = fitted([f"N is infinite without {which}"], 48, 1)[0]
         ax.plot(x[infinite], np.full(len(rows), 0.02), "v", label=label, **style)
     return bool(infinite.any())

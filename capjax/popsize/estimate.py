@@ -25,6 +25,7 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.solve import solve
+from capjax.remedies import another_start, argument, either
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
 from capjax.tables.frames import describe_rows
@@ -124,7 +125,7 @@ def estimate_popsize(
     _check_determined(matrices, family)
 
     problem = RegressionProblem(RegressionSpec(family, penalty=term), matrices.data)
-    starts = [] if start is None else [matrices.coordinates(start, "`start`")]
+    starts = [] if start is None else [matrices.coordinates(start, argument("start"))]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
     fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
     fit = replace(fit, notes=(*fit.notes, *slips, *warn_of(misscaled_exposure(fit))))
@@ -136,8 +137,9 @@ def with_usable_covariance(fit: PopulationFit) -> PopulationFit:
     """A penalised estimate is no peak of the likelihood, whose curvature may then be negative."""
     if not np.isfinite(fit.solution.value):
         raise InputError(
-            f"The Jeffreys penalty of {fit.family.name} is not finite at the start. The family "
-            "may not identify all its parameters: try cj.check_family, or give another `start`."
+            f"The Jeffreys penalty of {fit.family.name} is not finite at the start. The family may "
+            f"not identify all its parameters: try {either('cj.check_family', 'a simpler one')}, "
+            f"or give {another_start()}."
         )
     return fit if np.isfinite(fit.covariance).all() else with_covariance(fit, "expected")
 

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from capjax.families.family import Family
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.profile.interval import has_profile
+from capjax.remedies import argument, profile_interval, setting
 
 Extent = Literal["everywhere", "levels", "rows"]
 
@@ -55,7 +56,7 @@ def remedy(fit: PopulationFit, reason: Reason) -> str:
         return "drop the term that sets those rows apart"
     if reason.highest and _has_larger_counts(fit):
         if family.max_count == family.fit_window.high:
-            return "raise `max_count`"
+            return f"raise {argument('max_count')}"
         return "choose a family that uses the larger counts, such as ztpoisson"
     if reason.highest != family.fit_window.low:
         return "choose a family with fewer parameters" if len(family.parameters) > 1 else ""
@@ -66,18 +67,20 @@ def held(fit: PopulationFit, parameter: str, *, everywhere: bool) -> str:
     """How to keep a further parameter from its limit."""
     if not everywhere and len(fit.rows.designs[parameter].names) > 1:
         return f"simplify the formula of {parameter}"
-    return f'choose a family without {parameter}, or hold it with fixed={{"{parameter}": ...}}'
+    return (
+        f"choose a family without {parameter}, or hold it with {setting('fixed', {parameter: ...})}"
+    )
 
 
 def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsize") -> str:
     """The remedies as a sentence, with the penalty and the profile where this fit allows them."""
     options = list(dict.fromkeys(filter(None, remedies)))
     if not fit.problem.spec.penalty:
-        options.append('pass penalty="jeffreys" for a finite estimate')
+        options.append(f"pass {setting('penalty', 'jeffreys')} for a finite estimate")
     text = "; or ".join(options)
     sentences = [f"{text[0].upper()}{text[1:]}."] if text else []
     if has_profile(fit.family) and not fit.rows.has_prior_weights:
-        sentences.append(f'{profile_of}.interval("profile") gives a lower limit.')
+        sentences.append(f"{profile_interval(profile_of)} gives a lower limit.")
     return " ".join(sentences)
 
 

@@ -1,8 +1,6 @@
 """The result of `estimate_popsize`."""
 
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,7 +16,7 @@ from capjax.popsize.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.new_counts import simulate
-from capjax.popsize.profile.interval import SizeProfile, profile, profile_interval
+from capjax.popsize.profile.interval import SizeProfile, profile, with_profile
 from capjax.popsize.size import PopulationSize, population_table, size_statistics
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
@@ -35,7 +33,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
     @property
     def popsize(self) -> PopulationSize:
         """The estimate of N, with its standard error and intervals."""
-        return replace(self._fit.size, _profile=partial(profile_interval, self._fit))
+        return with_profile(self._fit)
 
     @property
     def df_resid(self) -> int:
@@ -48,15 +46,15 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         """The gradient in the coefficients of the log-likelihood of one unit in each row."""
         return residuals.scores(self._fit)
 
-    def check(self) -> Checks:
+    def check(self, level: float = 0.95) -> Checks:
         """Whether N can be trusted: `passed`, and a `table`. What fails is a note in `summary()`.
 
         - "estimate": N is finite. If not, only the next check can follow.
         - "frequencies": the numbers of units with each count are those that the fit expects.
         - "units": no single unit changes N by 40%.
         - "levels": no small part of the data with under four recaptures holds most of the unseen.
-        - "interval": the likelihood allows no N of twice the log-normal upper limit, and that
-          limit is not a penalty's alone.
+        - "interval": at `level`, the likelihood allows no N of twice the log-normal upper limit,
+          and that limit is not a penalty's alone.
 
         Passing proves nothing of the zeros: families that fit equally well can differ there.
 
@@ -65,7 +63,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         >>> checks.passed, list(checks.table.query("not passed").index)
         (False, ['frequencies'])
         """
-        return Checks(self.family.name, outcomes(self._fit))
+        return Checks(self.family.name, outcomes(self._fit, level))
 
     def bootstrap(
         self,
@@ -327,9 +325,11 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
         The kinds, with their options:
 
-        - "overview": the next six on one page. It takes and returns six axes.
-        - "marginal", "rootogram": observed and fitted frequencies (`max_count`).
-        - "qq": residuals against normal quantiles (`residuals="quantile"`, `seed`).
+        - "overview": the next six on one page, under N (`interval`, `level`, `seed`). It takes and
+          returns six axes.
+        - "marginal": observed and fitted frequencies (`max_count`).
+        - "rootogram": the same, with a band for their differences (`max_count`, `level`).
+        - "qq": residuals against normal quantiles (`residuals="quantile"`, `seed`, `level`).
         - "residuals": against a linear predictor (`parameter`, `residuals="pearson"`, `seed`).
           If the fitted variance is infinite, the default is "quantile".
         - "leverage" (`parameter`) and "cooks": by row.
@@ -351,8 +351,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
             self._fit.require("has no profile likelihood")
         return self._fit.unpenalised
 
-    def _notes(self) -> list[str]:
-        return [*super()._notes(), *failure_notes(self._fit)]
+    def _notes(self, level: float) -> list[str]:
+        return [*super()._notes(level), *failure_notes(self._fit, level)]
 
     def _title(self) -> str:
         return f"Population size by {self.family.name}"

@@ -13,6 +13,7 @@ from capjax.families.support import Window
 from capjax.inference.result import Result, fit_of
 from capjax.popsize.fit import PopulationFit
 from capjax.problems.regression.data import GroupedData
+from capjax.remedies import setting
 from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities, model_cells
 from capjax.resampling.streams import Resampler, SampleSize
@@ -108,7 +109,7 @@ def _parametric(
     elif math.isinf(population):
         raise InputError(
             f"An infinite population cannot be simulated from {family.name}. Use "
-            'kind="semiparametric".'
+            f"{setting('kind', 'semiparametric')}."
         )
     else:
         chance = rowwise(chance_seen, family, patterns.cells.y, list(eta))
@@ -131,7 +132,8 @@ def _check_cut_off(fit: PopulationFit, source: Resampler) -> None:
     drawn = source.size.mean * (source.law.probability @ (np.abs(source.law.y) <= top))
     if drawn < observed / 2:
         warn(
-            f"The fitted law puts {drawn:,.0f} observed units at or below max_count={top}, where "
-            f"the data have {observed:,.0f}. Its samples are unlike the data, and may vary far "
-            'too little. Bootstrap with kind="semiparametric", or raise the cut-off.'
+            f"The fitted law puts {drawn:,.0f} observed units at or below "
+            f"{setting('max_count', top)}, where the data have {observed:,.0f}. Its samples are "
+            "unlike the data, and may vary far too little. Bootstrap with "
+            f"{setting('kind', 'semiparametric')}, or raise the cut-off."
         )

@@ -12,6 +12,7 @@ from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
 from capjax.popsize.fit import SizedFit, sizes_from
 from capjax.popsize.size import PopulationSize
+from capjax.remedies import either
 from capjax.tables import formulas
 from capjax.tables.frames import column
 from capjax.tables.rows import Rows, query
@@ -59,9 +60,8 @@ def as_strata(model: Rows, by: Any) -> Strata:
     frame = model.frame
     if by is None:
         if not (factors := model.factors()):
-            raise InputError(
-                "The model has no factor to stratify by. Give a column or a mask as `by`."
-            )
+            remedy = either("Give a column or a mask as `by`", "Name a column with --strata")
+            raise InputError(f"The model has no factor to stratify by. {remedy}.")
         return _stacked({name: _partition([frame[name]]) for name in factors})
     if isinstance(by, Mapping):
         return _named_masks(model, by)
@@ -71,7 +71,7 @@ def as_strata(model: Rows, by: Any) -> Strata:
         return _of_formula(model, by) or _named_masks(model, {by: by})
     if isinstance(by, list | tuple) and all(isinstance(name, str) for name in by):
         if not by:
-            raise InputError("`by` is empty. Name a column.")
+            raise InputError(f"{either('`by`', '--strata')} is empty. Name a column.")
         if len(set(by)) == len(by) and (by[0] in frame.columns or len(by) != len(frame)):
             return _partition([column(frame, name) for name in by])
     if np.ndim(by) == 0:

@@ -23,6 +23,7 @@ from capjax.families.tabulation import (
     smooth_tail,
     tabulate,
 )
+from capjax.remedies import setting
 from capjax.typing import Array, Float, Index, PerCell
 
 MOST_CELLS = 2**27
@@ -95,13 +96,14 @@ def model_cells(
         if (size := size + len(step)) > MOST_CELLS:
             raise InputError(
                 f"Drawing from this fit needs a table of over {MOST_CELLS:,} probabilities, as it "
-                'has very many distinct rows or very long tails. Use kind="semiparametric".'
+                "has very many distinct rows or very long tails. Use "
+                f"{setting('kind', 'semiparametric')}."
             )
     endless = (left > max(MASS_ERROR, tail)) & np.isinf(last)
     if endless.any() and not lump:
         raise InputError(
             f"This fit gives real probability to counts above {end[endless].min() - 1:,.0f}, which "
-            'cannot be tabulated. Use kind="semiparametric".'
+            f"cannot be tabulated. Use {setting('kind', 'semiparametric')}."
         )
     beyond = np.flatnonzero(left > 0)
     lumped = endless | np.isfinite(last) & lump & (end > family.counting_window.high)

@@ -14,6 +14,7 @@ from typing import Any
 
 from capjax import __version__
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import argument
 from capjax.runs.parts import NO_PART, Part, header_of, joined, part_of, write_archive
 from capjax.runs.study import Study, as_record, differences
 from capjax.runtime.atomic import written_atomically
@@ -34,13 +35,19 @@ def as_folder(checkpoint: Folder) -> Path | None:
     if checkpoint is None:
         return None
     if not isinstance(checkpoint, str | os.PathLike) or not os.fspath(checkpoint):
-        raise InputError(f"`checkpoint` must be the path of a folder, not {checkpoint!r}.")
+        raise InputError(
+            f"{argument('checkpoint')} must be the path of a folder, not {checkpoint!r}."
+        )
     if "://" in os.fspath(checkpoint):
-        raise InputError(f"`checkpoint` must be a folder on a disk. Mount {checkpoint} as one.")
+        raise InputError(
+            f"{argument('checkpoint')} must be a folder on a disk. Mount {checkpoint} as one."
+        )
     folder = Path(checkpoint).expanduser().absolute()
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
-        raise InputError(f"`checkpoint` must be a folder, but {str(nearest)!r} is a file.")
+        raise InputError(
+            f"{argument('checkpoint')} must be a folder, but {str(nearest)!r} is a file."
+        )
     return folder
 
 

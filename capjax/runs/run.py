@@ -11,6 +11,7 @@ import jax
 from jax.sharding import Mesh
 
 from capjax.errors import ConvergenceWarning, warn, whole_number
+from capjax.remedies import argument, either
 from capjax.runs.ledger import Ledger, Range
 from capjax.runs.parts import Columns, Part
 from capjax.runs.processes import Processes
@@ -52,7 +53,9 @@ class Run(NamedTuple):
     ) -> "Run":
         """A run that this process makes by itself."""
         total = whole_number(f"The number of {noun}s", replicates, 1, MOST_REPLICATES)
-        batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
+        batch_size = (
+            None if batch_size is None else whole_number(argument("batch_size"), batch_size)
+        )
         return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress, noun)
 
     def plan(self, footprint: Footprint) -> Plan:
@@ -78,14 +81,15 @@ class Run(NamedTuple):
         if not columns:
             raise KeyboardInterrupt
         if (finished := len(next(iter(columns.values())))) < self.total:
-            warn(
-                f"Interrupted: the first {finished:,} of {self.total:,} {self.noun}s had finished, "
-                "and the result holds those."
-                + " The same call goes on from the checkpoint."
-                * bool(ledger.checkpoint),
-                ConvergenceWarning,
-            )
+            warn(self.interruption(finished), ConvergenceWarning)
         return columns
+
+    def interruption(self, finished: int) -> str:
+        """What to say of a run that Ctrl-C ended early."""
+        text = f"Interrupted after {finished:,} of {self.total:,} {self.noun}s, which are kept."
+        if self.ledger and self.ledger.checkpoint:
+            text += f" The same {either('call', 'command')} goes on from the checkpoint."
+        return text
 
     def _work(self, ledger: Ledger, task: Task, ranges: Iterator[Range], host_bytes: int) -> None:
         """This process's share."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from capjax.errors import InputError, whole_number
+from capjax.remedies import argument, either
 from capjax.runtime.loops import FEWEST_REGROUPED, MEMBERS_A_LANE
 from capjax.runtime.memory import device_budget
 from capjax.typing import T
@@ -31,13 +32,14 @@ def local_mesh(devices: Devices) -> Mesh:
     if isinstance(devices, str) and devices == "all":
         chosen = local
     elif devices is None or isinstance(devices, int | np.integer):
-        chosen = local[: 1 if devices is None else whole_number("devices", devices, 1, len(local))]
+        chosen = local[
+            : 1 if devices is None else whole_number(argument("devices"), devices, 1, len(local))
+        ]
     else:
         given: list = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
         if not all(isinstance(device, jax.Device) for device in given):
-            raise InputError(
-                f'`devices` must be "all", a number or a list from jax.devices(), not {devices!r}.'
-            )
+            kinds = either('"all", a number or a list from jax.devices()', "all, or a number")
+            raise InputError(f"{argument('devices')} must be {kinds}, not {devices!r}.")
         chosen = [d for d in dict.fromkeys(given) if d.process_index == jax.process_index()]
     if not chosen:
         raise InputError('`devices` holds no device of this process. Pass "all".')

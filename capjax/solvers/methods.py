@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, TypeAlias
 
 from capjax.errors import InputError, choose
+from capjax.remedies import control_setting, either
 from capjax.solvers.control import Control
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def as_method(method: Method, control: Control, known: Collection[str] = GENERAL
     for name in unused + ["momentum"] * (method in LEAST_SQUARES):
         if getattr(control, name):
             raise InputError(
-                f'`{name}` has no effect on the method {method!r}. Use "sgd", "adam" or an optax '
-                "optimiser."
+                f"{control_setting(name)} has no effect on the method {method!r}. Use "
+                + either('"sgd", "adam" or an optax optimiser.', "--method sgd or adam.")
             )
     return method

@@ -3,6 +3,8 @@
 from enum import StrEnum
 from typing import SupportsInt
 
+from capjax.remedies import another_start, control_setting, either
+
 RUNNING = -1
 
 
@@ -38,7 +40,11 @@ class Status(StrEnum):
     @property
     def message(self) -> str:
         """What the status means, and what to try."""
-        return _MESSAGES[self]
+        return _MESSAGES[self].format(
+            start=another_start(),
+            max_iter=either("control=cj.Control(max_iter=...)", "--control max_iter=N"),
+            **{name: control_setting(name) for name in ("gtol", "atol", "rtol")},
+        )
 
 
 FLAT = (Status.BOUNDARY, Status.SINGULAR)
@@ -57,25 +63,22 @@ _MESSAGES = {
         "The objective is flat in some direction, so the parameters are not all identified. "
         "Fix or remove one of them."
     ),
-    Status.SADDLE: "The gradient is zero at a point that is no maximum. Try another `start`.",
-    Status.MAX_ITER: (
-        "The iteration limit was reached. Raise it with control=cj.Control(max_iter=...), or try "
-        "another `start`."
-    ),
+    Status.SADDLE: "The gradient is zero at a point that is no maximum. Try {start}.",
+    Status.MAX_ITER: ("The iteration limit was reached. Raise it with {max_iter}, or try {start}."),
     Status.STALLED: (
         "No step, however short, improved the objective. It may be undefined or not smooth just "
-        "beyond this point: try another `start`, link or method."
+        "beyond this point: try {start}, link or method."
     ),
-    Status.SMALL_GRADIENT: f"The gradient fell below `gtol`, {_UNVERIFIED}",
-    Status.SMALL_CHANGE: f"The objective changed by less than `atol`, {_UNVERIFIED}",
-    Status.SMALL_RELATIVE_CHANGE: f"The objective changed by less than `rtol`, {_UNVERIFIED}",
-    Status.INVALID_START: "The objective is not finite at the start. Give another `start`.",
+    Status.SMALL_GRADIENT: "The gradient fell below {gtol}, " + _UNVERIFIED,
+    Status.SMALL_CHANGE: "The objective changed by less than {atol}, " + _UNVERIFIED,
+    Status.SMALL_RELATIVE_CHANGE: "The objective changed by less than {rtol}, " + _UNVERIFIED,
+    Status.INVALID_START: "The objective is not finite at the start. Give {start}.",
     Status.NONFINITE_VALUE: "The objective became infinite. It may have no maximum.",
     Status.NONFINITE_GRADIENT: (
-        "The gradient is not finite. Try another `start`, and look for a `jnp.where` whose "
+        "The gradient is not finite. Try {start}, and look for a `jnp.where` whose "
         "unused branch is NaN or infinite."
     ),
-    Status.NONFINITE_HESSIAN: "The second derivatives are not finite. Try another `start`.",
+    Status.NONFINITE_HESSIAN: "The second derivatives are not finite. Try {start}.",
     Status.PATIENCE: "The monitored objective stopped improving; the best point was kept.",
     Status.INVALID_DATA: (
         "The data hold a count that cannot be observed, a negative weight or a value that is not "

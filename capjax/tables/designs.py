@@ -15,6 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import setting
 from capjax.tables.formulas import Column, Columns, Side
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
@@ -262,7 +263,7 @@ def _check_defined(variables: Variables, index: pd.Index) -> None:
         if is_factor(value) and (bad := np.asarray(pd.isna(unwrapped(value)))).any():
             raise InputError(
                 f"{label!r} has no level in {describe_rows(index, bad)}. Give it one for every "
-                "value, or leave those rows out with `subset=`."
+                f"value, or leave those rows out with {setting('subset')}."
             )
 
 
@@ -271,6 +272,6 @@ def _finite(matrix: np.ndarray, names: tuple[str, ...], index: pd.Index) -> np.n
         if not (finite := np.isfinite(values)).all():
             raise InputError(
                 f"{name!r} is infinite or undefined in {describe_rows(index, ~finite, values)}. "
-                "Correct those rows, or leave them out with `subset=`."
+                f"Correct those rows, or leave them out with {setting('subset')}."
             )
     return matrix

@@ -9,10 +9,14 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, suggestion, warn
+from capjax.remedies import either
 from capjax.tables.labels import Label, label_codes
 
 if TYPE_CHECKING:  # Reading a file should not wait for JAX.
     from capjax.typing import Array, Mask
+
+FILE_ROW = "row of the file"
+"""The name of an index that numbers rows as a spreadsheet does, and not from zero."""
 
 
 def as_frame(data: object) -> pd.DataFrame:
@@ -222,7 +226,8 @@ def describe_text(values: pd.Categorical) -> str:
     levels = values.categories
     text = levels[pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna().to_numpy()]
     if not len(text):
-        return "It holds numbers stored as text; convert them with pd.to_numeric."
+        convert = either("convert them with pd.to_numeric", "leave it out of --text")
+    return f"It holds numbers stored as text; {convert}."
     return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
 
 
@@ -231,4 +236,10 @@ def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -
     where = np.flatnonzero(bad)
     first = (f"{index[i]}" + ("" if values is None else f" ({values[i]:g})") for i in where[:5])
     more = f" and {len(where) - 5:,} more" if len(where) > 5 else ""
-    return f"{len(where):,} row{'s' * (len(where) != 1)}: {', '.join(first)}{more}"
+    numbering = " (numbered as in a spreadsheet)" * (index.name == FILE_ROW)
+    return f"{len(where):,} row{'s' * (len(where) != 1)}: {', '.join(first)}{more}{numbering}"
+
+
+def name_row(index: pd.Index, position: int) -> str:
+    """Such as "row 7"."""
+    return f"row {index[position]}" + " of the file" * (index.name == FILE_ROW)

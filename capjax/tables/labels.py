@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import listing, warn
+from capjax.remedies import reading, setting
 
 _CODES = "capjax_codes"  # In a frame's `attrs`: why each of some numeric columns may be codes.
 _COUNTING = "zero one two three four five six seven eight nine ten eleven twelve"
@@ -49,8 +50,8 @@ def label_codes(series: pd.Series, what: str) -> np.ndarray | None:
     if others and not set(codes) <= {0, 1}:
         warn(
             f"{what} has value labels, and their codes were taken: {listing(others)}. If a code "
-            "means no answer, name it in `missing=` of read_table. If it stands for several "
-            "counts, recode it or pass `censored_at=`."
+            f"means no answer, name it in {reading('missing')}. If it stands for several "
+            f"counts, recode it or pass {setting('censored_at')}."
         )
     return np.append(codes, np.nan)[rows]
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import either, reading
 from capjax.tables.frames import describe_text, in_other_case
 from capjax.tables.labels import code_notes
 from capjax.tables.text import MISSING, is_number, quoted
@@ -36,7 +37,7 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     if any(not str(level).strip() for level in levels.tolist()):
         warn(
             f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
-            "values, replace them with None."
+            f"values, {either('replace them with None', 'empty those cells')}."
         )
     check_spellings(name, levels)
 
@@ -65,7 +66,8 @@ def _check_placeholders(name: str, levels: list[str]) -> None:
     if marks and others and all(any(map(str.isalpha, text)) for text in others):
         warn(
             f"Column {name!r} has {listing(map(repr, marks))}, which was fitted as a level. If it "
-            "marks a missing value, replace it with None or name it in `missing=` of read_table. "
+            f"marks a missing value, {either('replace it with None', 'empty those cells')} or name "
+            f"it in {reading('missing')}. "
             f"If it is a level, write C({quoted(name)}) in the formula."
         )
 
@@ -75,8 +77,8 @@ def check_spellings(name: str, levels: pd.Index) -> None:
     if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist()):
         warn(
             f"Column {name!r} has levels that differ only in case or spacing: {listing(alike)}. "
-            "They were fitted as different levels. If they are the same, merge them, as with "
-            f"data[{name!r}].str.strip().str.lower()."
+            "They were fitted as different levels. If they are the same, merge them"
+            + either(f", as with data[{name!r}].str.strip().str.lower().", " in the file.")
         )
     if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist(), unpadded):
         warn(

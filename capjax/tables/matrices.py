@@ -16,6 +16,7 @@ from capjax.problems.regression.data import (
     padded_row,
     used_columns,
 )
+from capjax.remedies import argument
 from capjax.runtime.compiling import aligned_zeros, padded
 from capjax.tables.coefficients import as_coefficients
 from capjax.tables.frames import as_frame, describe_rows
@@ -94,7 +95,7 @@ class ModelMatrices:
         given = offset if isinstance(offset, Mapping) else {next(iter(model.designs)): offset}
         if unknown := set(given) - set(model.designs):
             names = listing(map(repr, unknown))
-            raise InputError(f"`offset` names {names}, which is no parameter.")
+            raise InputError(f"{argument('offset')} names {names}, which is no parameter.")
         designs, offsets = [], []
         for (name, design), basis in zip(model.designs.items(), self.bases, strict=True):
             matrix = design.build(frame)

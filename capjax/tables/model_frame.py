@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
+from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
 from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, mentions
@@ -130,7 +131,7 @@ def prepare(
     known = {label: np.array(values[kept]) for label, values in known.items()}
     weight = known.get(_WEIGHTS, np.broadcast_to(1.0, len(frame)))
     if weights is not None:
-        remedy = 'Otherwise pass weight_type="prior".'
+        remedy = f"Otherwise pass {setting('weight_type', 'prior')}."
         check_weights(weight, frame.index, whole=is_frequency, remedy=remedy)
     frequency = weight if is_frequency and weights is not None else None
     computed = {}
@@ -221,7 +222,8 @@ def _formula_texts(
         raise InputError(f'The formula {formula!r} needs a response, as in "y ~ x".')
     if parameters[0] in formulas:
         raise InputError(
-            f"The main formula is that of {parameters[0]!r}; leave it out of `formulas`."
+            f"The main formula is that of {parameters[0]!r}; leave it out of "
+            f"{argument('formulas')}."
         )
     texts = {parameters[0]: first}
     for name in parameters[1:]:

@@ -13,6 +13,7 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn
 from capjax.families.family import Family
 from capjax.families.support import Window
+from capjax.remedies import argument, either, setting
 from capjax.tables.formulas.syntax import read
 from capjax.tables.frames import column, describe_rows, in_other_case, per_row
 from capjax.typing import Array, Mask, PerRow
@@ -120,7 +121,8 @@ def check_counts(
         )
     quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
     meaning = "A count is the number of times that a unit was seen."
-    unseen = f'Units that were never seen cannot be in the data: pass subset="{quoted} > 0".'
+    subset = setting("subset", f"{quoted} > 0")
+    unseen = f"Units that were never seen cannot be in the data: pass {subset}."
     for bad, what, usual in (
         (y < 0, "is negative", meaning),
         (y != np.floor(y), "is not a whole number", meaning),
@@ -173,16 +175,23 @@ def selected_rows(frame: pd.DataFrame, subset: object) -> Mask:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
-        remedy = 'Write a pandas query on the columns, such as "y > 0", or pass a boolean mask.'
+        remedy = 'Write a pandas query on the columns, such as "y > 0"' + either(
+            ", or pass a boolean mask.", "."
+        )
         subset = query(frame, subset, f"subset={subset!r}", remedy)
     if isinstance(subset, pd.DataFrame):
-        raise InputError('`subset` must be a condition, such as "y == 1" with two equals signs.')
-    mask = per_row(frame, subset, "`subset`")
+        raise InputError(
+            f'{argument("subset")} must be a condition, such as "y == 1" with two equals signs.'
+        )
+    mask = per_row(frame, subset, argument("subset"))
     if pd.api.types.infer_dtype(mask) != "boolean":
-        raise InputError('`subset` must be a condition such as "y > 0", or a boolean mask.')
+        raise InputError(
+            f'{argument("subset")} must be a condition such as "y > 0"'
+            + either(", or a boolean mask.", ".")
+        )
     selected = mask.to_numpy(dtype=bool, na_value=False)
     if not selected.any():
-        raise InputError("`subset` selects no rows.")
+        raise InputError(f"{argument('subset')} selects no rows.")
     return selected
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
+from capjax.remedies import setting
 from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, parse_values
 from capjax.tables.frames import column_name, describe_rows, in_other_case, numbers
@@ -75,7 +76,8 @@ def row_columns(frame: pd.DataFrame, sources: Mapping[str, object]) -> Mapping[s
         if source is None or (isinstance(source, str) and not _is_column(source, frame)):
             raise InputError(
                 f"The family reads each row's {name}, but the data have no column {source!r}. "
-                f"{suggestion(source, frame.columns)} Name one with columns={{{name!r}: ...}}."
+                f"{suggestion(source, frame.columns)} Name one with "
+                f"{setting('columns', {name: ...})}."
             )
     return sources
 
@@ -85,7 +87,7 @@ def check_finite(values: PerRow, index: pd.Index, what: str) -> None:
     if (bad := np.isinf(values)).any():
         raise InputError(
             f"Found infinite values of {what} in {describe_rows(index, bad, values)}. Correct "
-            "them, or use `subset=`."
+            f"them, or use {setting('subset')}."
         )
 
 

@@ -4,6 +4,7 @@ import codecs
 import re
 
 from capjax.errors import InputError, warn
+from capjax.remedies import setting
 
 _MARKS = (  # UTF-32 comes first, as one of its marks begins with one of UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,7 +55,8 @@ def _decoded(content: bytes, encoding: str) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"Line {line:,} is not valid {encoding}. Name the file's encoding with `encoding=`."
+            f"Line {line:,} is not valid {encoding}. Name the file's encoding with "
+            f"{setting('encoding')}."
         ) from error
 
 
@@ -79,7 +81,7 @@ def _guessed(content: bytes) -> str:
     shown = text.split("\n", line)[line - 1][:60]
     warn(
         f"The file is not UTF-8, and was read as {encoding}, which makes line {line:,} {shown!r}. "
-        "If that is wrong, name the encoding with `encoding=`."
+        f"If that is wrong, name the encoding with {setting('encoding')}."
     )
     return text
 

@@ -13,6 +13,7 @@ from capjax.files.headers import LEADING_ROWS, first_row
 from capjax.files.limits import MOST_COLUMNS, check_cells, check_lines, check_width
 from capjax.files.options import ReadOptions
 from capjax.files.text.comments import as_names, mark_records, report_rows, split_comments
+from capjax.remedies import setting
 from capjax.tables.text import is_number, tidy
 
 _SEPARATORS = "\t;|,"  # In order of preference: a comma has the most other uses.
@@ -74,7 +75,8 @@ class DelimitedText:
         except csv.Error as error:
             raise InputError(
                 f"A cell in row {number + 1:,} is longer than {csv.field_size_limit():,} "
-                "characters. Look for a quotation mark that is never closed, or check `sep=`."
+                "characters. Look for a quotation mark that is never closed, or check "
+                f"{setting('sep')}."
             ) from error
 
     def _leading(self) -> dict[int, list[str]]:
@@ -179,8 +181,9 @@ class DelimitedText:
                 raise InputError(
                     f"Row {number:,} has {len(cells)} cells, but the table has {width} "
                     f"column{'s' * (width > 1)}. Put quotes around a value that holds "
-                    f"{self.sep!r}, or name the separator with `sep=`, or leave the row out with "
-                    "`skip_rows=`. If all rows begin with row names, give all the `names=`."
+                    f"{self.sep!r}, or name the separator with {setting('sep')}, or leave the row "
+                    f"out with {setting('skip_rows')}. If all rows begin with row names, give all "
+                    f"the {setting('names')}."
                 )
             if len(cells) < width and sum(map(bool, cells)) > 1:
                 short.append(number)

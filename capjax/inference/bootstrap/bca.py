@@ -18,6 +18,7 @@ from capjax.typing import Array, Float, PerReplicate
 
 _NORMAL = NormalDist()
 _REFIT_ERROR = 1e-6  # Of the replicates' spread.
+_MOST_BIAS = 1.0  # From about this z0 on, a 95% interval leaves out the median replicate.
 
 
 class Jackknifed(NamedTuple):
@@ -38,6 +39,11 @@ class Doubt(Enum):
     LOST_DELETIONS = (
         "takes its acceleration from the other units, as there is no finite estimate without some "
         "one unit. The estimate rests on that unit, so prefer a profile interval."
+    )
+    OFF_CENTRE = (
+        "leaves out most replicates, as over 84% lie on one side of the estimate. If they form "
+        "clusters, as when families with far-apart estimates take turns to win, it is too narrow. "
+        "Prefer the percentile interval then."
     )
     TOO_FEW = (
         "has a limit among the two most extreme replicates, and may be too narrow. Use more "
@@ -84,6 +90,7 @@ def bca_interval(
     beyond = [share * (values.size - 1) for share in (shares[0], 1 - shares[1])]
     doubts = {
         Doubt.LOST_DELETIONS: not np.isfinite(deletions).all(),
+        Doubt.OFF_CENTRE: abs(bias) > _MOST_BIAS,
         Doubt.TOO_FEW: any(
             count < 1 and math.isfinite(limit)
             for count, limit in zip(beyond, (low, high), strict=True)

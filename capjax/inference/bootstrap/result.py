@@ -45,7 +45,7 @@ class Bootstrap(Picklable):
 
     def __init__(self, count: int, kind: str, run: Run) -> None:
         self._count = count
-        self._requested = run.total
+        self._interruption = run.interruption(count)
         self._batch_size = run.batch_size
         self._progress = run.progress
         self.kind = kind
@@ -73,7 +73,7 @@ class Bootstrap(Picklable):
     def _summary(self, facts: dict[str, str], tables: list[Table], level: float) -> Summary:
         notes = [*(note for note, _ in self._notes(level)), *self._remarks()]
         if self.interrupted:
-            notes.append(f"Interrupted after {self._count:,} of {self._requested:,} replicates.")
+            notes.append(self._interruption)
         facts = {"Replicates": f"{self._count:,} (seed {self.seed})", **facts}
         return Summary(self._title(), [Table.of_facts("", facts), *tables], notes)
 
@@ -169,7 +169,7 @@ class CoefficientBootstrap(Bootstrap):
         return pd.DataFrame(table, index=self.estimate.index, columns=["low", "high"])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report of the bootstrap, as text and as HTML."""
+        """A report of the bootstrap, to print or to publish."""
         frame = self.interval(level=level)
         frame.insert(0, "se", self.se)
         frame.insert(0, "estimate", self.estimate)

@@ -25,7 +25,7 @@ def draw(fit: CurveFit, kind: str, x: str | None, level: float, ax: Axes | None)
     if not np.isfinite(values).any():
         raise InputError("The fit leaves no residuals to plot.")
     if kind == "qq":
-        return units.qq(values, _RESIDUAL, ax)
+        return units.qq(values, _RESIDUAL, ax, level)
     if kind == "lag":
         labels = "Residuals against the row before", "Residual of the row before", _RESIDUAL
         return nonlinear.residuals(values[:-1], values[1:], labels, ax)

@@ -25,6 +25,7 @@ from capjax.popsize.fit import SizedFit
 from capjax.popsize.schemes import ObservedUnits
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
+from capjax.remedies import either
 from capjax.resampling.streams import Resampler
 from capjax.runs.run import Run
 from capjax.typing import PerReplicate
@@ -100,13 +101,14 @@ class SizeReplicates(Bootstrap):
         replicates = self.replicates[:, None]
         return bca_intervals(replicates, [self.estimate], self._jackknifed, ["N"], level)[0]
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """A report of the bootstrap, as text and as HTML."""
+    def summary(self, level: float = 0.95, *, interval: str = "percentile") -> Summary:
+        """A report of the bootstrap, with a kind of `interval` beside the percentile one."""
+        kinds = dict.fromkeys(["percentile", choose("interval", interval, INTERVALS)])
         facts = {
             "Estimate of N": amount(self.estimate),
             "Median replicate": amount(median(self.replicates)),
             "Bootstrap standard error": amount(self.se),
-            f"{100 * level:.4g}% percentile interval": span(self.interval(level=level)),
+            **{name_interval(kind, level): span(self.interval(kind, level)) for kind in kinds},
             "No finite estimate": self._share(self.n_infinite),
             "Failed": self._share(self.n_failed),
         }
@@ -145,8 +147,8 @@ class SizeReplicates(Bootstrap):
         if self.n_failed:
             text = (
                 f"{self._of_all(self.n_failed)} could not be fitted or do not determine N. They "
-                "are NaN in `replicates` and left out of the interval, which may bias it. "
-                + self._why_failed()
+                f"are {either('NaN in `replicates`', 'blank in the file of --replicates')} and "
+                "left out of the interval, which may bias it. " + self._why_failed()
             )
             notes.append((text, ConvergenceWarning))
         return notes

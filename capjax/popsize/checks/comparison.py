@@ -7,11 +7,12 @@ from capjax.families.catalogue import includes_broad
 from capjax.popsize.checks.fit import outcomes
 from capjax.popsize.checks.frequencies import frequency_test
 from capjax.popsize.fit import PopulationFit
+from capjax.remedies import argument, broad_comparison
 
 
-def comparison_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
+def comparison_notes(fits: Mapping[str, PopulationFit], best: str, level: float) -> list[str]:
     """The failed checks of the winner."""
-    found = outcomes(fits[best])
+    found = outcomes(fits[best], level)
     others = (found[name] for name in ("units", "levels", "interval") if name in found)
     return [*misfit_notes(fits, best), *(f"{best}: {o.detail}" for o in others if not o.passed)]
 
@@ -27,9 +28,10 @@ def misfit_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
             f"The counts do not follow the winner, {misfit}. They do follow {listing(fitting)}."
         ]
     if includes_broad(fit.family for fit in fits.values()):
-        remedy = "Add covariates or other families, or leave a long tail out with `max_count`."
+        cut_off = argument("max_count")
+        remedy = f"Add covariates or other families, or leave a long tail out with {cut_off}."
     else:
-        remedy = 'Try more families, with cj.compare(formula, data, "broad").'
+        remedy = f"Try more families, with {broad_comparison()}."
     return [
         f"No candidate fits the counts, not even {misfit}. Choosing among them cannot mend that, "
         f"so no interval here can be trusted. {remedy}"

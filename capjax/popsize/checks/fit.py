@@ -2,6 +2,7 @@
 
 import math
 
+from capjax.inference.intervals import tail_share
 from capjax.popsize.checks.frequencies import check_frequencies
 from capjax.popsize.checks.influence import check_levels, check_units
 from capjax.popsize.checks.limits import check_interval
@@ -9,8 +10,9 @@ from capjax.popsize.checks.report import Outcome
 from capjax.popsize.fit import PopulationFit
 
 
-def outcomes(fit: PopulationFit) -> dict[str, Outcome]:
+def outcomes(fit: PopulationFit, level: float) -> dict[str, Outcome]:
     """See `PopsizeResult.check`."""
+    tail_share(level)
     is_finite = fit.is_usable and math.isfinite(fit.size.estimate)
     found = {"estimate": Outcome(is_finite, "N is finite" if is_finite else fit.message)}
     if fit.is_usable:
@@ -18,11 +20,11 @@ def outcomes(fit: PopulationFit) -> dict[str, Outcome]:
     if is_finite and fit.in_likelihood.any():
         found["units"] = check_units(fit)
         found["levels"] = check_levels(fit)
-        found["interval"] = check_interval(fit)
+        found["interval"] = check_interval(fit, level)
     return found
 
 
-def failure_notes(fit: PopulationFit) -> list[str]:
+def failure_notes(fit: PopulationFit, level: float) -> list[str]:
     """What fails, besides what the fit's own message says."""
-    found = outcomes(fit).values()
+    found = outcomes(fit, level).values()
     return [one.detail for one in found if not one.passed and one.detail != fit.message]

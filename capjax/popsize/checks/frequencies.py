@@ -20,6 +20,7 @@ from capjax.popsize.checks.report import Outcome
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.reasons import times
 from capjax.problems.regression.likelihood import fitted_weight
+from capjax.remedies import broad_comparison
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array
 
@@ -88,7 +89,7 @@ def check_frequencies(fit: PopulationFit) -> Outcome:
         False,
         f"The counts do not follow {fit.family.name} ({test.figures}): {test.worst_cell}. N "
         "extends that law to zero, so it may be far outside its interval. Try other families, "
-        'with cj.compare(formula, data, "broad").',
+        f"with {broad_comparison()}.",
     )
 
 

@@ -10,6 +10,8 @@ from capjax.popsize.fit import PopulationFit, size_gradient
 from capjax.popsize.odds import limiting_odds, size_on_host
 from capjax.popsize.reasons import times
 from capjax.popsize.schemes import patterns_of
+from capjax.remedies import either
+from capjax.tables.frames import name_row
 from capjax.typing import Index, Mask
 
 _DECISIVE = 1.4
@@ -26,14 +28,14 @@ def check_units(fit: PopulationFit) -> Outcome:
     for row in _suspects(fit).tolist():
         without, is_infinite = _without(fit, row)
         if not (math.isnan(without) or 1 / _DECISIVE < without / size < _DECISIVE):
-            unit = f"seen {times(float(fit.rows.y[row]))}, in row {fit.rows.index[row]}"
+            unit = f"seen {times(float(fit.rows.y[row]))}, in {name_row(fit.rows.index, row)}"
             effect = f"N is {amount(without)}"
             if is_infinite.any() and (place := fit.describe_place(_alike(fit, is_infinite))):
                 effect += f" in {place}"
             return Outcome(
                 False,
                 f"N rests on one unit ({unit}): without it {effect}. Check that record, and see "
-                "influence() for others.",
+                f"{either('influence()', '--plot dfpopsize=FILE')} for others.",
             )
     return Outcome(True, f"none is seen to change N by {_DECISIVE - 1:.0%}")
 
@@ -53,7 +55,7 @@ def check_levels(fit: PopulationFit) -> Outcome:
         False,
         f"{carried:.0%} of the unseen are put in {fit.describe_place(there)}, with {seen:.0%} of "
         "the observed units and too few recaptures to tell. Merge sparse levels or simplify the "
-        "formula, or report that part by itself with strata().",
+        f"formula, or report that part by itself with {either('strata()', '--strata')}.",
     )
 
 

@@ -1,7 +1,7 @@
 """Whether the likelihood allows an N far above the log-normal interval.
 
 A profile interval would tell, but takes seconds to compile. One point settles it too: coefficients
-that give a much larger N, and whose likelihood is within the 95% bound.
+that give a much larger N, and whose likelihood is within the interval's bound.
 """
 
 import math
@@ -13,30 +13,31 @@ from capjax.popsize.checks.report import Outcome
 from capjax.popsize.fit import PopulationFit, size_gradient
 from capjax.popsize.odds import odds_on_host
 from capjax.popsize.profile.interval import has_profile
+from capjax.popsize.size import name_interval
 from capjax.problems.regression.stepping import host_objective
+from capjax.remedies import bootstrap, profile_interval
 from capjax.solvers.control import Control
 from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.typing import Array, Vector
 
 _FAR = 2  # Times the upper limit. On r recaptures, the profile's is 3.4, 1.7, 1.4, ... times it.
-_CRITICAL = critical_value(0.95)
 _STIFFNESS = 100.0  # Of the tie to that N, over the likelihood's own curvature in log(N - n).
 _CONTROL = Control(xtol=1e-2, max_iter=30)
 
 
-def check_interval(fit: PopulationFit) -> Outcome:
+def check_interval(fit: PopulationFit, level: float) -> Outcome:
     """Of a fit with a finite N. The likelihood is the plain one, even if the fit is penalised."""
     if notes := penalty_notes(fit):
         return Outcome(False, notes[0])
-    high = fit.size.interval()[1]
-    if not _allows(fit.unpenalised, _FAR * high):
+    high = fit.size.interval(level=level)[1]
+    if not _allows(fit.unpenalised, _FAR * high, critical_value(level)):
         return Outcome(True, f"no N of {_FAR} times the upper limit is seen to fit")
     held = ", which the penalty holds down" * (fit.problem.spec.penalty is not None)
     return Outcome(
         False,
-        f"The 95% log-normal interval is too short. The data allow an N of {_FAR * high:,.0f}, "
-        f"{_FAR} times its upper limit{held}. Report {_better_interval(fit)}.",
+        f"The {name_interval('lognormal', level)} is too short. The data allow an N of "
+        f"{_FAR * high:,.0f}, {_FAR} times its upper limit{held}. Report {_better_interval(fit)}.",
     )
 
 
@@ -45,7 +46,7 @@ def penalty_notes(fit: PopulationFit) -> list[str]:
     if fit.problem.spec.penalty is None or math.isfinite(fit.unpenalised.size.estimate):
         return []
     if _has_profile(fit):
-        remedy = 'Report the lower limit alone, or popsize.interval("profile").'
+        remedy = f"Report the lower limit alone, or {profile_interval()}."
     else:
         remedy = "Report the lower limit alone."
     return [
@@ -59,17 +60,17 @@ def _has_profile(fit: PopulationFit) -> bool:
 
 
 def _better_interval(fit: PopulationFit) -> str:
-    return 'popsize.interval("profile")' if _has_profile(fit) else "the interval of bootstrap()"
+    return profile_interval() if _has_profile(fit) else f"the interval of {bootstrap()}"
 
 
-def _allows(fit: PopulationFit, size: float) -> bool:
-    """Whether a point is found that has this N and a deviance below the critical one."""
+def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
+    """Whether a point is found that has this N and a deviance below critical^2."""
     if fit.size.estimate >= size:
         return True
     present = fit.cells.weight > 0
     unseen = (fit.cells.weight * fit.odds)[present]
     wanted = size - float(fit.cells.weight.sum())
-    reach = np.minimum(2 * _CRITICAL * np.sqrt(fit.log_odds_variances[present]), 100.0)
+    reach = np.minimum(2 * critical * np.sqrt(fit.log_odds_variances[present]), 100.0)
     if not unseen @ np.exp(reach) > wanted:  # Twice the Wald limit of every cell falls short.
         return False
     slope = size_gradient(fit.cells, fit.odds_and_slopes[1]) / unseen.sum()
@@ -88,7 +89,7 @@ def _allows(fit: PopulationFit, size: float) -> bool:
 
     newton = Newton(likelihood._replace(evaluate=tied), _CONTROL)
     end = iterate_on_host(lambda runs: newton, np.array([fit.solution.x]), _CONTROL)
-    return bool(2 * (fit.solution.value - end.value[0]) < _CRITICAL**2)
+    return bool(2 * (fit.solution.value - end.value[0]) < critical**2)
 
 
 def _log_excess(fit: PopulationFit, x: Vector, wanted: float) -> tuple[float, Vector]:

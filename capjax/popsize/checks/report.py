@@ -32,7 +32,7 @@ class Checks:
         return bool(self.table["passed"].all())
 
     def summary(self) -> Summary:
-        """A report of the checks, as text and as HTML."""
+        """A report of the checks, to print or to publish."""
         rows = list(self.table.itertuples())
         facts = {name: f"passed: {detail}" if ok else "FAILED" for name, ok, detail in rows}
         notes = [detail for _, ok, detail in rows if not ok]

@@ -12,6 +12,7 @@ from capjax.inference.matrices import invert
 from capjax.popsize.diagnostics.residuals import cooks_distances, parameter_columns
 from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
 from capjax.problems.protocol import WarmStart
+from capjax.remedies import setting
 from capjax.resampling.rows import DeletionSampler
 from capjax.resampling.run import Refitter, Replicates
 from capjax.runs.run import Run
@@ -115,7 +116,7 @@ def _announce(fit: PopulationFit, dfpopsize: PerRow) -> None:
         warn(
             f"N is infinite without one unit of {describe_rows(index, infinite)}. The estimate "
             "rests on that single unit, and its dfpopsize is minus infinity. Merge sparse levels, "
-            'or refit with penalty="jeffreys".',
+            f"or refit with {setting('penalty', 'jeffreys')}.",
             BoundaryWarning,
         )
     if (failed := np.isnan(dfpopsize)).any():

@@ -10,15 +10,17 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, listing
 from capjax.inference.influence import by_row, leverages
+from capjax.inference.intervals import tail_share
 from capjax.inference.summary import amount
 from capjax.plots import frequencies, sizes, units
-from capjax.plots.axes import Axes, literal, pyplot
+from capjax.plots.axes import Axes, pyplot
+from capjax.plots.labels import fitted, limits_text, units_text
 from capjax.popsize.diagnostics import influence as deleting
 from capjax.popsize.diagnostics import residuals as of_units
 from capjax.popsize.diagnostics.frequencies import marginal_frequencies
 from capjax.popsize.diagnostics.influence import PopsizeInfluence
 from capjax.popsize.fit import PopulationFit
-from capjax.popsize.profile.interval import profile
+from capjax.popsize.profile.interval import profile, with_profile
 from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
 from capjax.runs.run import Run, as_seed
@@ -35,37 +37,52 @@ _RESIDUALS = {
 }
 
 
-def plot(fit: PopulationFit, kind: str, ax: Any, **options: object) -> Any:
+def plot(fit: PopulationFit, kind: str, ax: Any, **options: Any) -> Any:
     """See `PopsizeResult.plot`."""
     if isinstance(kind, str) and kind.casefold().startswith("boot"):
         raise InputError("A bootstrap draws its own histogram: fit.bootstrap().plot().")
     kind = choose("plot", kind, PLOTS)
-    known = list(inspect.signature(PLOTS[kind]).parameters)[2:]
+    known = options_of(kind)
     if unknown := [name for name in options if name not in known]:
         takes = f"It takes {listing(known)}." if known else "It takes none."
         raise InputError(f"The {kind} plot has no option {unknown[0]!r}. {takes}")
+    if "level" in options:
+        tail_share(options["level"])
     return PLOTS[kind](fit, ax, **options)
 
 
-def _overview(fit: PopulationFit, ax: Any) -> np.ndarray:
+def options_of(kind: str) -> list[str]:
+    """The options that a kind of plot takes."""
+    return list(inspect.signature(PLOTS[kind]).parameters)[2:]
+
+
+def _overview(
+    fit: PopulationFit, ax: Any, interval: str = "lognormal", level: float = 0.95, seed: int = 0
+) -> np.ndarray:
+    headline = _headline(fit, interval, level)
     if ax is None:
         figure, ax = pyplot().subplots(3, 2, figsize=(9.0, 10.5), layout="constrained")
-        figure.suptitle(literal(f"{fit.family.name}: {_headline(fit)}"), weight="bold")
+        figure.suptitle(fitted([f"{fit.family.name}: {headline}"], 80, 2)[0], weight="bold")
     if np.size(ax) != len(_OVERVIEW):
         raise InputError(
             "The overview needs six axes, as from plt.subplots(3, 2). For one, name a kind of plot."
         )
+    shared = {"level": level, "seed": seed}
     for kind, panel in zip(_OVERVIEW, np.ravel(ax), strict=True):
-        PLOTS[kind](fit, panel)
+        PLOTS[kind](
+            fit, panel, **{name: shared[name] for name in options_of(kind) if name in shared}
+        )
     return np.asarray(ax)
 
 
-def _headline(fit: PopulationFit) -> str:
-    size = fit.size
-    if not math.isfinite(size.estimate + size.se):
-        return f"N is {amount(size.estimate)}"
-    low, high = size.interval()
-    return f"N = {size.estimate:,.0f} (95% interval {low:,.0f} to {high:,.0f})"
+def _headline(fit: PopulationFit, interval: str, level: float) -> str:
+    size = with_profile(fit)
+    low, high = size.interval(interval, level)
+    estimate = f"N = {units_text(size.estimate)}"
+    estimate = estimate if math.isfinite(size.estimate) else f"N is {amount(size.estimate)}"
+    if not low > size.n_observed and not math.isfinite(high):
+        return estimate
+    return f"{estimate} ({name_interval(interval, level)} {limits_text((low, high))})"
 
 
 def _marginal(fit: PopulationFit, ax: Axes | None, max_count: int | None = None) -> Axes:
@@ -73,9 +90,12 @@ def _marginal(fit: PopulationFit, ax: Axes | None, max_count: int | None = None)
     return frequencies.mark_ends(frequencies.marginal(table, ax), *_ends(fit))
 
 
-def _rootogram(fit: PopulationFit, ax: Axes | None, max_count: int | None = None) -> Axes:
+def _rootogram(
+    fit: PopulationFit, ax: Axes | None, max_count: int | None = None, level: float = 0.95
+) -> Axes:
     table = marginal_frequencies(fit, max_count)
-    ax = frequencies.rootogram(table[fit.family.counting_window.holds(table.index)], ax)
+    counted = table[fit.family.counting_window.holds(table.index)]
+    ax = frequencies.rootogram(counted, ax, level)
     return frequencies.mark_ends(ax, *_ends(fit))
 
 
@@ -95,9 +115,15 @@ def _each_unit(fit: PopulationFit, kind: str, seed: int) -> tuple[Array, Array]:
     return rows, of_units.residuals(fit, kind).to_numpy()[rows]
 
 
-def _qq(fit: PopulationFit, ax: Axes | None, residuals: str = "quantile", seed: int = 0) -> Axes:
+def _qq(
+    fit: PopulationFit,
+    ax: Axes | None,
+    residuals: str = "quantile",
+    seed: int = 0,
+    level: float = 0.95,
+) -> Axes:
     kind = choose("residual", residuals, _RESIDUALS)
-    return units.qq(_each_unit(fit, kind, seed)[1], _RESIDUALS[kind], ax)
+    return units.qq(_each_unit(fit, kind, seed)[1], _RESIDUALS[kind], ax, level)
 
 
 def _position(fit: PopulationFit, parameter: str | None) -> int:
@@ -109,7 +135,7 @@ def _predictor(fit: PopulationFit, parameter: str | None) -> tuple[Array, str]:
     m = _position(fit, parameter)
     family = fit.family
     label = f"Linear predictor of {family.parameters[m]} ({family.links[m].name} link)"
-    return fit.cells.predictors(fit.solution.x)[m][fit.cell_of_row], literal(label)
+    return fit.cells.predictors(fit.solution.x)[m][fit.cell_of_row], label
 
 
 def _residuals(
@@ -144,7 +170,7 @@ def _leverage(fit: PopulationFit, ax: Axes | None, parameter: str | None = None)
     values = np.where(inside, leverages(fit)[:, m], np.nan)
     mean = np.average(values[inside], weights=fit.rows.frequency[inside])
     several = len(fit.family.parameters) > 1
-    what = literal("Leverage" + f" on {fit.family.parameters[m]}" * several)
+    what = "Leverage" + f" on {fit.family.parameters[m]}" * several
     return units.by_row(by_row(fit, values, what), what, (2 * mean, "Twice the mean"), ax)
 
 

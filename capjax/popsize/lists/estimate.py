@@ -11,6 +11,7 @@ from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.size import UNITS_DROPPED
+from capjax.remedies import argument
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
@@ -70,7 +71,9 @@ def estimate_from_lists(
             )
         fit = _fit_formula(model, table, heterogeneity, subset, control)
     elif heterogeneity is not None:
-        raise InputError("`heterogeneity` adds terms to a formula. A log_prob must hold its own.")
+        raise InputError(
+            f"{argument('heterogeneity')} adds terms to a formula. A log_prob must hold its own."
+        )
     else:
         fit = _fit_function(model, table, (start, fixed, bounds), subset, control)
     fit = replace(fit, notes=(*fit.notes, *warn_of(unused_counts(table, fit.rows))))

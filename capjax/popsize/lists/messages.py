@@ -12,6 +12,7 @@ from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.problem import Face
+from capjax.remedies import profile_interval
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tables.frames import describe_rows
 from capjax.tables.histories.codes import members
@@ -23,11 +24,7 @@ _HEADLINES = {
     "none_unseen": "The likelihood is highest with nobody unseen, so N is only the number observed",
     "unidentified": "N is not identified: fits with any number unseen are equally good",
 }
-_OR_ELSE = {
-    "infinite": ', or report the lower limit of popsize.interval("profile").',
-    "none_unseen": ', or report the upper limit of popsize.interval("profile").',
-    "unidentified": ".",
-}
+_INFORMATIVE_LIMIT = {"infinite": "lower", "none_unseen": "upper"}
 
 
 def explained_lists(fit: ListsFit) -> ListsFit:
@@ -76,9 +73,8 @@ def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
             "finite, and its standard error takes that limit as known."
         )
     where = _among(fit, _at_fault(fit.pattern_odds.value, verdict))
-    return (
-        f"{_HEADLINES[verdict]}{where}. That involves {involved}. Simplify the model"
-        + _OR_ELSE[verdict]
+    return f"{_HEADLINES[verdict]}{where}. That involves {involved}. Simplify the model" + _or_else(
+        verdict
     )
 
 
@@ -99,8 +95,13 @@ def _of_sparse_table(fit: ListsFit) -> str:
             f"{_HEADLINES[verdict]}, as the terms {listing(involved[::-1], 8)} can offset it. No "
             "data can estimate the interaction of all the lists. Drop the highest of those terms."
         )
-    remedy = "Drop a term that involves those lists, or merge them" + _OR_ELSE[verdict]
+    remedy = "Drop a term that involves those lists, or merge them" + _or_else(verdict)
     return f"{_HEADLINES[verdict]}, as {cause}. {_coefficients(fit)} {remedy}"
+
+
+def _or_else(verdict: str) -> str:
+    side = _INFORMATIVE_LIMIT.get(verdict)
+    return f", or report the {side} limit of {profile_interval()}." if side else "."
 
 
 def _coefficients(fit: ListsFit) -> str:

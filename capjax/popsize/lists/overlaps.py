@@ -11,6 +11,7 @@ from capjax.popsize.checks.frequencies import LEAST_EXPECTED, SIGNIFICANT, cell_
 from capjax.popsize.checks.report import Outcome
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import too_many_histories
+from capjax.remedies import either
 from capjax.tables.histories.codes import Histories, all_histories, codes_of, members, spelled
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array
@@ -103,7 +104,8 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
         f"The overlaps do not follow the model ({g_figures(statistic, df, p_value)}): it expects "
         f"{fitted[worst]:,.1f} units {_described(int(labels[worst]), fit)}, and the data have "
         f"{observed[worst]:,.0f}. N may be far outside its interval. Allow for heterogeneity, or "
-        "for lists that depend on each other, as cj.compare_lists does.",
+        "for lists that depend on each other, as "
+        f"{either('cj.compare_lists', 'the command without a formula')} does.",
     )
 
 

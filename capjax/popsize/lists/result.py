@@ -216,9 +216,9 @@ class ListsResult(LikelihoodResult[ListsFit]):
     def _tables(self, level: float) -> list[Table]:
         return [population_table(self.popsize, level)]
 
-    def _notes(self) -> list[str]:
+    def _notes(self, level: float) -> list[str]:
         failed = self.check().table.query("not passed")["detail"]
-        return [*super()._notes(), *(text for text in failed if text != self.message)]
+        return [*super()._notes(level), *(text for text in failed if text != self.message)]
 
     def _statistics(self) -> dict[str, object]:
         first = {"model": self._fit.model.name, **size_statistics(self.popsize)}

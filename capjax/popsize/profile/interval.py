@@ -1,6 +1,7 @@
 """The profile empirical likelihood of N (Liu, Li and Qin, 2017), and the interval from it."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -21,6 +22,7 @@ from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import default_starts
+from capjax.remedies import bootstrap
 from capjax.runtime.compiling import compiled, round_up
 from capjax.typing import Array, Index, Vector
 
@@ -136,13 +138,18 @@ def profile(fit: PopulationFit) -> SizeProfile:
     if not has_profile(fit.family):
         raise InputError(
             f"The profile likelihood needs a model of all counts y >= 1, but {fit.family.name} is "
-            f'fitted to {fit.family.fit_window}. Use bootstrap(kind="semiparametric").'
+            f"fitted to {fit.family.fit_window}. Use {bootstrap('semiparametric')}."
         )
     fit.require_units("The profile likelihood", "Use the bootstrap.")
     fit.require("has no profile")
     warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
     interior = fit.converged and fit.problem.spec.penalty is None
     return count_profile(fit.family, fit.cells, fit.solution.x, fit.size, interior)
+
+
+def with_profile(fit: PopulationFit) -> PopulationSize:
+    """The fit's size, which then offers the profile among its intervals."""
+    return replace(fit.size, _profile=partial(profile_interval, fit))
 
 
 def profile_interval(fit: PopulationFit, level: float) -> Interval:

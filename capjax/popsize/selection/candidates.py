@@ -14,6 +14,7 @@ from capjax.families.family import Family
 from capjax.inference.result import fit_of
 from capjax.popsize.estimate import estimate_popsize
 from capjax.popsize.result import PopsizeResult
+from capjax.remedies import argument, either
 from capjax.tables.frames import as_frame
 
 Specification = dict[str, Any]  # The arguments of `estimate_popsize`, without the data.
@@ -78,7 +79,7 @@ def _check_parameters(own: list[Specification], options: Mapping[str, object]) -
         for name in given if isinstance(given := options.get(option), Mapping) else ():
             if name not in known:
                 raise InputError(
-                    f"`{option}` names {name!r}, which is no {what} of any candidate. "
+                    f"{argument(option)} names {name!r}, which is no {what} of any candidate. "
                     + suggestion(name, known) * bool(known)
                 )
 
@@ -107,9 +108,9 @@ def _take_names(own: list[Specification]) -> list[str]:
         shared = details and families[family] > 1
         names.append(str(one.pop("name", f"{family}: {'; '.join(details)}" if shared else family)))
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        naming = either(', or name them: families={"first": ..., "second": ...}', "")
         raise InputError(
-            f"Two candidates are called {listing(map(repr, repeated))}. Drop one, or name them: "
-            'families={"first": ..., "second": ...}.'
+            f"Two candidates are called {listing(map(repr, repeated))}. Drop one{naming}."
         )
     return names
 

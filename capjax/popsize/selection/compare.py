@@ -7,8 +7,9 @@ import pandas as pd
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choose, listing, warn
 from capjax.families.catalogue import includes_broad
+from capjax.inference.bootstrap.result import Note
 from capjax.inference.result import fit_of
-from capjax.inference.summary import Summary, Table, amount, span
+from capjax.inference.summary import Summary, Table, amount
 from capjax.plots.axes import Axes
 from capjax.plots.comparison import forest
 from capjax.popsize.checks.comparison import comparison_notes
@@ -16,7 +17,15 @@ from capjax.popsize.result import PopsizeResult
 from capjax.popsize.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.selection.candidates import fit_candidates, specifications
 from capjax.popsize.selection.criteria import tied, weights
+from capjax.popsize.selection.limits import (
+    covariance_fact,
+    lacking_notes,
+    limits_column,
+    own_limits,
+)
 from capjax.popsize.selection.ranking import Ranking
+from capjax.popsize.size import name_interval
+from capjax.remedies import bootstrap, either
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
@@ -101,12 +110,30 @@ class Comparison:
         `delta` is the criterion less its minimum, and `weight` is proportional to exp(-delta / 2).
         Both are NaN for a candidate that is not `ranked`.
         """
-        return self._table(0.95)
+        return self.tidy()
 
     @property
     def average(self) -> float:
         """The weighted mean of the ranked candidates' N (Buckland, Burnham and Augustin, 1997)."""
         return self._ranking.average
+
+    def tidy(self, level: float = 0.95, *, interval: str = "lognormal") -> pd.DataFrame:
+        """`table` at another level, or with another kind of `PopulationSize.interval`."""
+        scores = self._scores
+        order = dict.fromkeys(
+            [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
+        )
+        rows = {name: _row(self.fits[name], interval, level) for name in order}
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
+        place = list(table.columns).index("status")
+        table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
+        table.insert(place, "delta", scores - scores.min())
+        return table.assign(ranked=table.index.isin(self.ranked))
+
+    def with_cov(self, kind: str, *, groups: object = None) -> "Comparison":
+        """The same ranking, with every candidate's errors from `Result.with_cov`."""
+        fits = {name: fit.with_cov(kind, groups=groups) for name, fit in self.fits.items()}
+        return Comparison(fits, self.criterion)
 
     def bootstrap(
         self,
@@ -132,15 +159,16 @@ class Comparison:
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
             return reselect(self._ranking, kind, average, request)
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """A report of the comparison, as text and as HTML."""
-        table = self._table(level)
+    def summary(self, level: float = 0.95, *, interval: str = "lognormal") -> Summary:
+        """A report of the comparison. The arguments are those of `tidy`."""
+        table = self.tidy(level, interval=interval)
         criterion = self.criterion.upper()
         facts = {
             "Observed units": f"{self.best.popsize.n_observed:,}",
             "Best": self.best_name,
             "Estimate of N": amount(self.best.popsize.estimate),
             f"{criterion}-weighted estimate": amount(self.average),
+            **covariance_fact(self.best.cov_kind),
         }
         texts = pd.DataFrame(
             {
@@ -150,7 +178,7 @@ class Comparison:
                 "fitted to": table["window"],
                 "status": table["status"],
                 "N": table["estimate"].map(amount),
-                f"{100 * level:.4g}% interval": list(map(span, table[["low", "high"]].to_numpy())),
+                **limits_column(table, interval, level),
             }
         )
         ranking = texts[table["ranked"]].drop(columns="fitted to")
@@ -158,11 +186,15 @@ class Comparison:
         tables = [Table.of_facts("", facts), Table.of_frame(heading, ranking)]
         if len(beside := texts[~table["ranked"]]):
             tables.append(Table.of_frame("Not ranked", beside.iloc[:, -4:]))
-        return Summary("Comparison of candidates", tables, self._notes())
+        notes = [*self._notes(level), *lacking_notes(table, interval)]
+        return Summary("Comparison of candidates", tables, notes)
 
-    def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-        """A forest plot of each candidate's N and log-normal interval."""
-        return forest(self._table(level), self.best.popsize.n_observed, level, ax)
+    def plot(
+        self, ax: Axes | None = None, *, level: float = 0.95, interval: str = "lognormal"
+    ) -> Axes:
+        """A forest plot of each candidate's N and its own interval."""
+        table = self.tidy(level, interval=interval)
+        return forest(table, self.best.popsize.n_observed, name_interval(interval, level), ax)
 
     def __repr__(self) -> str:
         return (
@@ -170,41 +202,46 @@ class Comparison:
             f"{self.criterion.upper()}, N = {amount(self.best.popsize.estimate)}>"
         )
 
-    def _table(self, level: float) -> pd.DataFrame:
-        scores = self._scores
-        order = [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
-        rows = {name: _row(self.fits[name], level) for name in dict.fromkeys(order)}
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
-        place = list(table.columns).index("status")
-        table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
-        table.insert(place, "delta", scores - scores.min())
-        return table.assign(ranked=table.index.isin(self.ranked))
-
     def _announce(self) -> Self:
-        """Warn of what bears on the choice. The table gives the other candidates' statuses."""
-        for name, fit in self.fits.items():
-            if not fit_of(fit).is_usable:
-                warn(f"{name} is not ranked. {fit.message}", ConvergenceWarning)
-        if not self.best.converged:
-            on_boundary = self.best.status is Status.BOUNDARY
-            message = f"The best candidate is {self.best_name}. {self.best.message}"
-            warn(message, BoundaryWarning if on_boundary else ConvergenceWarning)
+        for text, category in self._warnings():
+            warn(text, category)
         return self
 
-    def _ending_notes(self) -> list[str]:
-        """The message of the winner and of any failure. The other losers share a note."""
-        ended = {name: fit for name, fit in self.fits.items() if not fit.converged}
-        losers = [name for name in self.ranked if name in ended and name != self.best_name]
+    def _warnings(self) -> list[Note]:
+        """What bears on the choice. The table gives the other candidates' statuses."""
+        found: list[Note] = [
+            (f"{name} is not ranked. {fit.message}", ConvergenceWarning)
+            for name, fit in self.fits.items()
+            if not fit_of(fit).is_usable
+        ]
+        if not self.best.converged:
+            on_boundary = self.best.status is Status.BOUNDARY
+            text = f"The best candidate is {self.best_name}. {self.best.message}"
+            found.append((text, BoundaryWarning if on_boundary else ConvergenceWarning))
+        return found
+
+    def _loser_notes(self) -> list[str]:
+        """The messages of the others that did not converge. Those that are ranked share a note."""
+        ended = {
+            name: fit
+            for name, fit in self.fits.items()
+            if fit_of(fit).is_usable and not fit.converged and name != self.best_name
+        }
+        losers = [name for name in self.ranked if name in ended]
         notes = [f"{name}: {fit.message}" for name, fit in ended.items() if name not in losers]
         if losers:
             notes.append(
                 f"The data do not determine every parameter of {listing(losers, 10)}, as when a "
-                "simpler family fits as well. Each fit's `message` says more."
+                "simpler family fits as well. "
+                + either(
+                    "Each fit's `message` says more.", "Name one alone after --family for more."
+                )
             )
         return notes
 
-    def _notes(self) -> list[str]:
-        notes = [*self._ending_notes(), *comparison_notes(self._ranking.fits, self.best_name)]
+    def _notes(self, level: float) -> list[str]:
+        notes = [text for text, _ in self._warnings()] + self._loser_notes()
+        notes += comparison_notes(self._ranking.fits, self.best_name, level)
         if includes_broad(fit.family for fit in self.fits.values()):
             notes.append(
                 "Extra ones are taken to be units that hid after one capture (oizt*). If they "
@@ -219,8 +256,8 @@ class Comparison:
             notes.append(f"The data cannot tell {listing(equal)} apart. The first listed is taken.")
         if len(self.ranked) > 1:
             notes.append(
-                "Each interval assumes that its own candidate is right. bootstrap() gives one that "
-                "allows for the choice."
+                f"Each interval assumes that its own candidate is right. {bootstrap()} gives one "
+                "that allows for the choice."
             )
         return notes
 
@@ -232,9 +269,9 @@ def _breadth(fit: PopsizeResult) -> tuple[float, float]:
     return round(float(cells.weight @ window.holds(cells.y)), 6), window.high - window.low
 
 
-def _row(fit: PopsizeResult, level: float) -> dict[str, object]:
+def _row(fit: PopsizeResult, interval: str, level: float) -> dict[str, object]:
     size = fit.popsize
-    low, high = size.interval(level=level)
+    low, high = own_limits(size, interval, level)
     return {
         "family": fit.family.name,
         **{name: getattr(fit, name) for name in ("n_free", "llf", "aic", "bic")},

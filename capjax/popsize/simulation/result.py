@@ -84,7 +84,7 @@ class Coverage:
         return len(self.samples) - len(self._errors)
 
     def summary(self) -> Summary:
-        """A report of the study, as text and as HTML."""
+        """A report of the study, to print or to publish."""
         facts = {
             "Samples": f"{len(self.samples):,} (seed {self.seed})",
             "True N": f"{self.size:,}",

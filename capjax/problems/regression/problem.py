@@ -41,6 +41,7 @@ from capjax.problems.regression.likelihood import (
     project,
     weighted_terms,
 )
+from capjax.remedies import control_setting
 from capjax.runtime.compiling import padded
 from capjax.runtime.loops import in_any_member
 from capjax.solvers.bfgs import BFGS
@@ -132,7 +133,9 @@ class RegressionProblem(Problem):
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         if control.batch_size is not None:
-            raise InputError("Equal rows are merged here, so `batch_size` does not apply.")
+            raise InputError(
+                f"Equal rows are merged here, so {control_setting('batch_size')} does not apply."
+            )
         spec = replace(self.spec, control=control)
         if isinstance(method, str) and method in SCORING:
             spec = replace(spec, information=SCORING[method])

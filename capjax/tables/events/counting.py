@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
 from capjax.errors import InputError, choose, listing, warn
+from capjax.remedies import argument, setting
 from capjax.tables.events.identifiers import (
     check_identifiers,
     check_retyped,
@@ -94,7 +95,7 @@ def read_log(
     varying: str,
 ) -> Log:
     """Read the arguments of `count_sightings`."""
-    varying = choose("rule for `varying`", varying, ("error", "first", "last"))
+    varying = choose(f"rule for {argument('varying')}", varying, ("error", "first", "last"))
     frame = as_frame(events)
     known = dict.fromkeys([*frame.columns, *filter(None, frame.index.names)])
     keys = _columns(unit, known)
@@ -158,7 +159,7 @@ def _report_varying(covariate: str, several: pd.Series, repeated: int, *, named:
     """A column that varies for most units describes the sighting, and is left out quietly."""
     message = (
         f"Column {covariate!r} has more than one value for {listing(several.index[several])}. "
-        'Correct it, or take the "first" or the "last" with `varying=`.'
+        f'Correct it, or take the "first" or the "last" with {setting("varying")}.'
     )
     if named:
         raise InputError(message)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import either
 from capjax.tables.events.counting import read_log
 from capjax.tables.frames import describe_rows
 
@@ -58,7 +59,8 @@ def capture_histories(
     place = lists.get_indexer(pd.Index(seen.to_numpy()))
     if (unknown := place < 0).any():
         raise InputError(
-            f"`order` lacks {listing(map(repr, seen[unknown].unique().tolist()))}, in "
+            f"{either('`order`', '--lists')} lacks "
+            f"{listing(map(repr, seen[unknown].unique().tolist()))}, in "
             f"{describe_rows(seen.index, unknown)}. Add them, or leave those rows out."
         )
     index = log.groups.size().index
@@ -80,7 +82,8 @@ def _in_order(seen: pd.Series) -> pd.Index:
     if 1 in steps and (gaps := np.flatnonzero(steps > 1)).size:
         warn(
             f"Column {seen.name!r} jumps from {distinct[gaps[0]]:g} to {distinct[gaps[0] + 1]:g}. "
-            "If an occasion between caught nobody, give them all in `order=`."
+            "If an occasion between caught nobody, give them all in "
+            f"{either('`order=`', '--lists')}."
         )
     return distinct
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import listing, warn
+from capjax.remedies import reading, setting
 from capjax.tables.levels import folded, look_alikes, unpadded
 from capjax.tables.text import EXACT_DIGITS, is_placeholder, tidy
 
@@ -71,19 +72,20 @@ def check_identifiers(ids: pd.Series, *, alone: bool) -> None:
         warn(
             f"{column} has long identifiers that seem to have lost their last digits, as in a "
             f"spreadsheet: {listing(rounded, 3)}. Different units may have been counted as one, "
-            "which lowers N. Export the column again as text, and read it with `text=`."
+            f"which lowers N. Export the column again as text, and read it with {setting('text')}."
         )
     elif fractions := [value for value in values if isinstance(value, float) and value % 1 > 0]:
         warn(
             f"{column} has identifiers that are held as decimal numbers, such as {fractions[0]}, "
-            "so that 3.1 and 3.10 would be one unit. Read the column as text, with `text=`."
+            "so that 3.1 and 3.10 would be one unit. Read the column as text, with "
+            f"{setting('text')}."
         )
     if fillers := _fillers(counts, alone=alone):
         shown = listing(f"{text!r} ({counts[text]:,} sightings)" for text in fillers)
         warn(
             f"{column} has {shown}, which looks like a stand-in for an unknown identifier. It was "
             "counted as one unit, which lowers N. If it is none, drop those rows, or name it in "
-            "`missing=` of read_table."
+            f"{reading('missing')}."
         )
 
 

@@ -4,13 +4,14 @@ import ast
 from collections.abc import Collection
 
 from capjax.errors import InputError, suggestion
+from capjax.remedies import setting
 from capjax.tables.formulas.functions import CONSTANTS, FUNCTIONS
 from capjax.tables.formulas.syntax import COLON, Braced
 from capjax.tables.frames import column_name, in_other_case
 from capjax.tables.text import quoted
 
 _INSTEAD = {
-    "offset": "Give an offset as the argument `offset=`, not inside the formula.",
+    "offset": "Give an offset as the argument {offset}, not inside the formula.",
     "cbind": "cbind(successes, failures) is the response of a binomial `glm`, and nothing else.",
     "is.na": "Rows with a missing value are dropped before is.na could see them. Make a column "
     "that marks them, and fill their values.",
@@ -60,7 +61,8 @@ class Resolver(ast.NodeTransformer):
             case ast.Call(ast.Name(name)) if not self._has_methods(name.partition(".")[0], name):
                 hint = suggestion(name, sorted(FUNCTIONS))
                 raise InputError(
-                    _INSTEAD.get(name) or f"Unknown function {name!r} in a formula. {hint}"
+                    _INSTEAD.get(name, "").format(offset=setting("offset"))
+                    or f"Unknown function {name!r} in a formula. {hint}"
                 )
             case _:
                 function = self.visit(node.func)

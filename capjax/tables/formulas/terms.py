@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from capjax.errors import InputError, warn
+from capjax.remedies import argument
 from capjax.tables.formulas.functions import CODING
 from capjax.tables.formulas.names import Resolver, column_of
 from capjax.tables.formulas.syntax import COLON, read, refusing_depth
@@ -134,7 +135,8 @@ class _Expansion:
             case ast.BinOp(op=ast.BitOr()):
                 raise InputError(
                     "A bar among terms has no meaning here. Give each parameter its own entry in "
-                    "`formulas`; there are no random effects. For 'or', write I(a | b)."
+                    f"{argument('formulas')}; there are no random effects. For 'or', write I(a | "
+                    "b)."
                 )
             case ast.BinOp(base, ast.Pow(), order):
                 return self._power(self.terms(base, adding=adding), order)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
+from capjax.remedies import argument, either, setting
 from capjax.tables import formulas
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
@@ -45,7 +46,7 @@ def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
     if response:
         raise InputError(
             f'The formula takes no response: write "~ {text}". If {response!r} counts the units, '
-            f"pass weights={response!r}."
+            f"pass {setting('weights', response)}."
         )
     known = dict.fromkeys([*table.lists, *table.others, N_LISTS])
     side = formulas.parse(text, known, table.lists)
@@ -132,9 +133,10 @@ def _check_size(rows: HistoryRows, n_columns: int) -> None:
     if n_columns * n_patterns * 2 ** len(rows.lists) > MOST_ENTRIES:
         each = f" for each of {n_patterns:,} sets of covariates" * (n_patterns > 1)
         raise InputError(
-            f"A formula needs all {2 ** len(rows.lists):,} histories of the {len(rows.lists)} lists"
-            f"{each}, which is too many. Write the model as a function log_prob(params, history, "
-            f"row), or pool some lists{', or round the covariates' * (n_patterns > 1)}."
+            f"A formula needs all {2 ** len(rows.lists):,} histories of the {len(rows.lists)} "
+            f"lists{each}, which is too many. Write the model as a function log_prob(params, "
+            f"history, row){either('', ' for --log-prob')}, or pool some "
+            f"lists{', or round the covariates' * (n_patterns > 1)}."
         )
 
 
@@ -149,7 +151,7 @@ def _check_covariates(design: FormulaDesign, varies: Mask, rows: HistoryRows) ->
             raise InputError(
                 f"{name!r} alone is the same for all of a unit's histories, and cancels. Cross it "
                 f"with lists: {N_LISTS}:{name} for one effect on all, or {rows.lists[0]}:{name}. "
-                "If it is a list, add it to `lists`."
+                f"If it is a list, add it to {argument('lists')}."
             )
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
+from capjax.remedies import argument, either, reading
 from capjax.tables.frames import as_frame, column_name, describe_rows, numbers
 from capjax.tables.labels import Label
 from capjax.tables.sources import ByRow, Source
@@ -50,7 +51,7 @@ class HistoryTable(NamedTuple):
             names = [self.text_column]
             cells = self.frame[self.text_column].to_numpy(dtype=object)[at_fault]
             rule = f"hold histories of {len(self.lists)} zeros and ones"
-            remedy = "Correct them. For a log of sightings, use cj.capture_histories."
+            remedy = f"Correct them. {_for_a_log()}"
         shown = ("a blank" if pd.isna(cell) else repr(cell) for cell in pd.unique(cells).tolist())
         raise InputError(
             f"{listing(map(repr, names))} must {rule}, and not {listing(shown, 3)}, as in "
@@ -74,8 +75,9 @@ def history_table(data: object, lists: Lists, weights: Weights) -> HistoryTable:
         table = HistoryTable(frame, tuple(columns), values, source)
     if len(set(table.lists)) < max(len(table.lists), 2):
         raise InputError(
-            f"`lists` must give at least two lists, each once, not {listing(names or columns)}. "
-            "For a single register with counts, use cj.estimate_popsize."
+            f"{argument('lists')} must give at least two lists, each once, not "
+            f"{listing(names or columns)}. For a single register with counts, use "
+            f"{either('cj.estimate_popsize', 'capjax estimate')}."
         )
     if source and source.text in table.lists:
         raise InputError(f"{source.text!r} cannot be both a list and the weights.")
@@ -118,7 +120,7 @@ def _from_strings(
     if not any(is_history):
         raise InputError(
             f'Column {column!r} holds no history such as "0110". Name a column for each list in '
-            "`lists`. For a log of sightings, use cj.capture_histories."
+            f"{argument('lists')}. {_for_a_log()}"
         )
     lengths = np.append(np.where(is_history, list(map(len, distinct)), 0), 0)
     usual = int(np.bincount(lengths[codes])[1:].argmax()) + 1
@@ -126,7 +128,7 @@ def _from_strings(
     if taken := [name for name in names if name in frame]:
         raise InputError(
             f"The data already have a column {taken[0]!r}. Give the lists other names, as in "
-            f'lists={{"{column}": ["A", "B", ...]}}.'
+            + either(f'lists={{"{column}": ["A", "B", ...]}}.', f"--lists {column}=A,B,C.")
         )
     values = np.full((len(lengths), len(names)), np.nan)
     for row in np.flatnonzero(lengths == len(names)):
@@ -141,14 +143,14 @@ def _with_leading_zeros(series: pd.Series, width: int | None) -> pd.Series:
     if series.dtype.kind == "f" and (series.abs() >= _EXACT).any():
         raise InputError(
             f"The histories in {series.name!r} were read as numbers, and have lost digits. Read "
-            "them as text, as cj.read_table does."
+            f"them as text, {either('as cj.read_table does', 'with --text')}."
         )
     texts = series.astype(object).map(lambda v: str(v).removesuffix(".0"), na_action="ignore")
     if width is None and (width := int(texts.fillna("").str.len().max())) > 1:
         warn(
             f"The histories in {series.name!r} were read as numbers, so each was given leading "
             f"zeros up to {width} places, as the longest has. If there are more lists, read the "
-            "column as text, with `text=` of cj.read_table."
+            f"column as text, with {reading('text')}."
         )
     return texts.map(lambda text: text.zfill(width), na_action="ignore")
 
@@ -168,3 +170,7 @@ def _stacked(frame: pd.DataFrame, counts: list[str]) -> tuple[pd.DataFrame, str]
     stacked = pd.concat(parts)
     stacked[GROUP] = pd.Categorical(stacked[GROUP], counts)
     return stacked, name
+
+
+def _for_a_log() -> str:
+    return f"For a log of sightings, use {either('cj.capture_histories', '--id and --occasion')}."

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
+from capjax.remedies import setting
 from capjax.tables.formulas import Column
 from capjax.tables.frames import describe_rows, plain
 from capjax.tables.histories.codes import Histories, codes_of
@@ -62,7 +63,7 @@ def history_rows(
         raise InputError(
             "A history of all zeros cannot be observed, but is in "
             f"{describe_rows(frame.index, bad)}. Those units are on none of the lists named: add "
-            "their list, or leave them out with `subset=`."
+            f"their list, or leave them out with {setting('subset')}."
         )
     columns = {name: plain(frame[name]) for name in covariates}
     kept, n_missing = complete_rows(frame, selected, {**columns, _WEIGHTS: weights}, dropped_means)
@@ -98,5 +99,6 @@ def unused_counts(table: HistoryTable, rows: HistoryRows) -> Iterator[str]:
     if likely := named or names * is_whole_table:
         yield (
             f"The data look like a table of counts, but each of the {count:,} rows was taken for "
-            f"one unit. If {likely[0]!r} holds the numbers of units, pass weights={likely[0]!r}."
+            f"one unit. If {likely[0]!r} holds the numbers of units, pass "
+            f"{setting('weights', likely[0])}."
         )

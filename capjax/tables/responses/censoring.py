@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
+from capjax.remedies import argument, setting
 from capjax.tables.formulas import Columns, Side, split
 from capjax.tables.frames import in_other_case, plain
 from capjax.tables.text import tidy, to_number, top_class
@@ -52,11 +53,12 @@ def _one_top(name: str, tops: dict[str, int], exact: dict) -> int:
     if max(tops.values()) > top:
         raise InputError(
             f"The count {name!r} has the top classes {labels}, but a fit takes one. Give all "
-            f"of them as numbers, and pass censored_at={top}."
+            f"of them as numbers, and pass {setting('censored_at', top)}."
         )
     if overlapping := [text for text, count in exact.items() if count >= top]:
         raise InputError(
             f"The count {name!r} has the class {labels} and also {listing(overlapping)}, so it is "
-            "not clear where that class begins. Give it as a number, and say so with `censored_at`."
+            "not clear where that class begins. Give it as a number, and say so with "
+            f"{argument('censored_at')}."
         )
     return top

@@ -8,6 +8,7 @@ import pandas as pd
 
 from capjax.errors import listing
 from capjax.families.support import Window
+from capjax.remedies import either, reading, setting
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame
 from capjax.typing import Array, PerRow
@@ -45,7 +46,8 @@ def wild_counts(rows: ModelFrame, fitted: Window) -> Iterator[str]:
                 f"The count {rows.response!r} is far above all others in "
                 f"{describe_rows(rows.index, present & (rows.y >= wild[0]), rows.y)}; the next is "
                 f"{counts[first - 1]:g}. That can decide N. If it is a slip or a code for "
-                f"'unknown', correct it. If it is real, pass max_count={counts[first - 1]:g}, or "
+                f"'unknown', correct it. If it is real, pass "
+                f"{setting('max_count', int(counts[first - 1]))}, or "
                 "choose a family with a long tail."
             )
             return
@@ -79,8 +81,9 @@ def missing_codes(rows: ModelFrame) -> Iterator[str]:
                     f"Column {name!r} has {listing(f'{code:g}' for code in codes)} in "
                     f"{describe_rows(rows.index, np.isin(values, codes))}, while its other values "
                     f"run from {rest.min():g} to {rest.max():g}. That was fitted as a number. If "
-                    "it is a code for 'unknown', replace it with NaN, or name it in `missing=` of "
-                    "read_table."
+                    "it is a code for 'unknown', "
+                    f"{either('replace it with NaN', 'empty those cells')}, or name it in "
+                    f"{reading('missing')}."
                 )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from capjax.remedies import argument, setting
 from capjax.tables.model_frame import ModelFrame
 from capjax.typing import Index, PerRow
 
@@ -18,10 +19,6 @@ _NAME = re.compile(
     re.IGNORECASE,
 )
 _NUMBERING = re.compile(r"(.*[\W_])?(id|no|nr|rank|row|index|1)|species|unit", re.IGNORECASE)
-_ROLES = (
-    "The left of the formula is how often a unit was seen, and `weights` is how many units were "
-    "seen that often."
-)
 _LONGEST_CHANCE_RUN = 8
 # The ties that units would be expected to show: enough by themselves, and with further evidence.
 _MANY_TIES = 6.0
@@ -59,14 +56,14 @@ def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
     if name := next(filter(layout.may_be_counts, layout.numeric), ""):
         yield (
             f"The data look like a frequency table of {name!r}, since {rows.response!r} falls "
-            f"along it. {_ROLES}"
+            f"along it. {_roles()}"
         )
     elif found := [entry for name in layout.numeric if (entry := layout.as_frequencies(name))]:
         name = min(found)[-1]
         yield (
             f"The data look like a frequency table, as no two like rows have the same count. Each "
             f"of the {len(frame):,} rows was taken for one unit. If {name!r} holds the numbers of "
-            f"units, pass weights={name!r}."
+            f"units, pass {setting('weights', name)}."
         )
 
 
@@ -175,7 +172,15 @@ def _numbered_weights(rows: ModelFrame) -> Iterator[str]:
     if _falls_steeply(rows.y, weights):
         yield (
             f"The weights run up to {weights.max():g}, and {rows.response!r} falls along them, so "
-            f"the two may be swapped. {_ROLES}"
+            f"the two may be swapped. {_roles()}"
         )
     elif len(weights) > _LONGEST_CHANCE_RUN:
-        yield f"The weights run up to {weights.max():g} in steps of one, like row numbers. {_ROLES}"
+        top = weights.max()
+        yield f"The weights run up to {top:g} in steps of one, like row numbers. {_roles()}"
+
+
+def _roles() -> str:
+    return (
+        f"The left of the formula is how often a unit was seen, and {argument('weights')} is how "
+        "many units were seen that often."
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from capjax.remedies import setting
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.slips.frequencies import may_be_table
 from capjax.tables.text import TOTAL_WORDS, WHOLE_WORDS, quoted
@@ -39,7 +40,7 @@ def totals(rows: ModelFrame) -> Iterator[str]:
             yield (
                 f"Level {label!r} of {name!r} looks like the total of its other levels, so N "
                 "counts those units twice. Leave its rows out, as with "
-                f'subset="{_without(name, label)}".'
+                f"{setting('subset', _without(name, label))}."
             )
 
 

@@ -19,6 +19,7 @@ from capjax.popsize.lists.samples import Samples, observed_units
 from capjax.popsize.lists.search.choice import Search, winners
 from capjax.popsize.lists.search.fits import ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import design_of, main_effects, name_of, ordered
+from capjax.remedies import either
 from capjax.resampling.streams import Resampler
 from capjax.runs.parts import Columns
 from capjax.runs.request import Request
@@ -132,7 +133,8 @@ class SearchBootstrap(HistoryReplicates):
         return [*super()._tables(), Table(heading, rows, ("", "won", "median N there"))]
 
     def _remarks(self) -> list[str]:
-        advice = 'After a search the percentile limits are often far off. Report interval("bca").'
+        bca = either('interval("bca")', "the limits of --interval bca")
+        advice = f"After a search the percentile limits are often far off. Report {bca}."
         return [*self._chooser.remarks(), *([advice] if len(self.wins) > 1 else [])]
 
     def _remedy(self) -> str:

@@ -1,7 +1,9 @@
 """`compare_lists`: the hierarchical log-linear models of several lists, ranked."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn_of, whole_number
 from capjax.inference.diagnosis import announce
 from capjax.inference.result import fit_of
-from capjax.inference.summary import Summary, Table, amount, span
+from capjax.inference.summary import Summary, Table, amount
 from capjax.plots.axes import Axes
 from capjax.plots.comparison import forest
 from capjax.popsize.lists.fit import ListsFit
@@ -23,7 +25,9 @@ from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, 
 from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
 from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.selection.criteria import averaged, tied
-from capjax.popsize.size import UNITS_DROPPED, PopulationSize
+from capjax.popsize.selection.limits import covariance_fact, limits_column, own_limits
+from capjax.popsize.size import FROM_SE, UNITS_DROPPED, PopulationSize, name_interval
+from capjax.remedies import argument, bootstrap, either
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
@@ -70,9 +74,10 @@ def compare_lists(
     if n_lists > _MOST_LISTS:
         raise InputError(
             f"A search needs all {2**n_lists:,} histories of the {n_lists} lists, which is too "
-            f"many. Pool them into at most {_MOST_LISTS}, or fit a log_prob."
+            f"many. Pool them into at most {_MOST_LISTS}, or fit a "
+            f"{either('log_prob', '--log-prob')}."
         )
-    asked = n_lists if max_order is None else whole_number("max_order", max_order)
+    asked = n_lists if max_order is None else whole_number(argument("max_order"), max_order)
     max_order = min(asked, n_lists - 1)
     rows = history_rows(table, [], subset, UNITS_DROPPED)
     slips = warn_of(unused_counts(table, rows))
@@ -121,7 +126,8 @@ class ListsComparison:
         self.criterion = chooser.criterion
         model = chooser.tried.models[chooser.tried.best or 0]
         self.best_name = name_of(model, rows.lists)
-        self.best = self._fit(model)
+        self.best = self._plain_fit(model)
+        self._groups: object = None  # The clusters of `with_cov`.
         announce(fit_of(self.best))
 
     @property
@@ -143,7 +149,7 @@ class ListsComparison:
         `delta` is the criterion less the winner's, and `weight` is proportional to exp(-delta / 2).
         Both are NaN for a model that is not admissible, and so not `ranked`.
         """
-        return self._table(0.95)
+        return self.tidy()
 
     @property
     def average(self) -> float:
@@ -152,6 +158,20 @@ class ListsComparison:
         if ranked.empty:
             return self.best.popsize.estimate
         return float(averaged(ranked["delta"].to_numpy(), ranked["estimate"].to_numpy()))
+
+    def tidy(self, level: float = 0.95, *, interval: str = "lognormal") -> pd.DataFrame:
+        """`table` at another level, or with another kind of `PopulationSize.interval`.
+
+        A profile, or a covariance of `with_cov`, needs each model's whole fit. So the ten best then
+        have limits, and the rest NaN.
+        """
+        return self._table(level, interval, _MOST_SHOWN)
+
+    def with_cov(self, kind: str, *, groups: object = None) -> Self:
+        """The same search, with every model's errors from `Result.with_cov`."""
+        other = copy.copy(self)
+        vars(other).update(best=self.best.with_cov(kind, groups=groups), _groups=groups)
+        return other
 
     def bootstrap(
         self,
@@ -172,9 +192,9 @@ class ListsComparison:
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
             return search_again(self._chooser, fit_of(self.best), kind, request)
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """A report of the search, as text and as HTML."""
-        table = self._table(level)
+    def summary(self, level: float = 0.95, *, interval: str = "lognormal") -> Summary:
+        """A report of the search. The arguments are those of `tidy`."""
+        table = self.tidy(level, interval=interval)
         criterion = self.criterion.upper()
         facts = {
             "Observed units": f"{self.best.popsize.n_observed:,}",
@@ -182,6 +202,7 @@ class ListsComparison:
             "Best": self.best_name,
             "Estimate of N": amount(self.best.popsize.estimate),
             f"{criterion}-weighted estimate": amount(self.average),
+            **covariance_fact(self.best.cov_kind),
         }
         top = table[table["ranked"]].head(_MOST_SHOWN)
         texts = {
@@ -189,7 +210,7 @@ class ListsComparison:
             criterion: top[self.criterion].map(amount),
             "weight": top["weight"].map("{:.3f}".format),
             "N": top["estimate"].map(amount),
-            f"{100 * level:.4g}% interval": list(map(span, top[["low", "high"]].to_numpy())),
+            **limits_column(top, interval, level),
         }
         ranking = Table.of_frame(f"The best by {criterion}", pd.DataFrame(texts))
         tables = [Table.of_facts("", facts), *([ranking] if len(top) else [])]
@@ -197,10 +218,18 @@ class ListsComparison:
             f"Search among the models of {len(self._rows.lists)} lists", tables, self._notes()
         )
 
-    def plot(self, ax: Axes | None = None, *, level: float = 0.95, most: int = 10) -> Axes:
-        """A forest plot of N and its log-normal interval, for the `most` best models."""
-        table = self._table(level).head(whole_number("most", most))
-        return forest(table, self.best.popsize.n_observed, level, ax)
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        most: int = 10,
+        interval: str = "lognormal",
+    ) -> Axes:
+        """A forest plot of N and each model's own interval, for the `most` best models."""
+        most = whole_number("most", most)
+        table = self._table(level, interval, most).head(most)
+        return forest(table, self.best.popsize.n_observed, name_interval(interval, level), ax)
 
     def __repr__(self) -> str:
         return (
@@ -209,6 +238,11 @@ class ListsComparison:
         )
 
     def _fit(self, model: Model) -> ListsResult:
+        fit = self._plain_fit(model)
+        kind = self.best.cov_kind
+        return fit if kind == fit.cov_kind else fit.with_cov(kind, groups=self._groups)
+
+    def _plain_fit(self, model: Model) -> ListsResult:
         lists = self._rows.lists
         loglinear = LogLinear.of(f"~ {name_of(model, lists)}", design_of(model, lists), len(lists))
         return ListsResult(explained_lists(ListsFit.of(loglinear, self._rows, Control())))
@@ -217,14 +251,19 @@ class ListsComparison:
     def _figures(self) -> pd.DataFrame:
         return model_table(self._chooser, self._rows.counts(), self._rows.lists)
 
-    def _table(self, level: float) -> pd.DataFrame:
+    def _table(self, level: float, interval: str, most_fits: int) -> pd.DataFrame:
         table = self._figures
         is_other = table.index != self.best_name
         table = table.iloc[np.lexsort([table[self.criterion], ~table["ranked"], is_other])]
-        sizes = zip(table["estimate"], table["se"], strict=True)
-        limits = [PopulationSize(*size, self._rows.n_units).interval(level=level) for size in sizes]
-        low, high = np.transpose(limits)
-        return table.drop(columns="ranked").assign(low=low, high=high, ranked=table["ranked"])
+        if interval in FROM_SE and self.best.cov_kind == "observed":
+            pairs = zip(table["estimate"], table["se"], strict=True)
+            sizes = [PopulationSize(*pair, self._rows.n_units) for pair in pairs]
+        else:
+            fits = self.fits
+            sizes = [fits[name].popsize for name in table.index[:most_fits]]
+        rows = [(size.se, *own_limits(size, interval, level)) for size in sizes]
+        found = pd.DataFrame(rows, table.index[: len(rows)], ["se", "low", "high"])
+        return table.drop(columns="ranked").assign(**found, ranked=table["ranked"])
 
     def _notes(self) -> list[str]:
         figures = self._figures
@@ -245,7 +284,7 @@ class ListsComparison:
             notes.append(f"The data cannot tell {listing(equal, 3)} apart. The first is taken.")
         if len(ranked) > 1:
             notes.append(
-                "Each interval assumes that its own model is right. bootstrap() gives one that "
+                f"Each interval assumes that its own model is right. {bootstrap()} gives one that "
                 "allows for the choice."
             )
         return notes

@@ -1,0 +1,120 @@
+"""A study for other programs to read: as JSON, and as a table of replicates."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from capjax import __version__
+from capjax.cli.study import Bootstrapped, Compared, Strata, Study
+from capjax.inference.intervals import Interval
+from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.lists.bootstrap import HistoryReplicates, ListsBootstrap
+from capjax.popsize.lists.search.bootstrap import SearchBootstrap
+from capjax.popsize.selection.bootstrap import ComparisonBootstrap
+
+
+def as_json(study: Study, warnings: list[str], notes: list[str]) -> str:
+    """Strict JSON, in which null stands for a number that is infinite or not available."""
+    fit, size = study.fit, study.fit.popsize
+    coefficients = fit.tidy(study.level).reset_index()
+    report = {
+        "estimate": size.estimate,
+        "se": size.se,
+        "n_observed": size.n_observed,
+        "infinite": math.isinf(size.estimate),
+        "interval": _limits(study.interval, study.level, study.limits),
+        **_records(fit.glance().drop(columns=["estimate", "se", "n_observed"]))[0],
+        "message": fit.message,
+        "checks": _records(study.checks().table.reset_index()),
+        "covariance": fit.cov_kind,
+        "n_missing": fit.n_missing,
+        "coefficients": _records(coefficients.rename(columns={"index": "term"})),
+        "trace": None if fit.trace is None else _records(_flat(fit.trace)),
+        "comparison": study.comparison and _compared(study, study.comparison),
+        "strata": _strata_records(study.strata),
+        "bootstrap": study.boot and _bootstrapped(study, study.boot),
+        "warnings": warnings,
+        "notes": notes,
+        "version": __version__,
+    }
+    present = {key: value for key, value in report.items() if value is not None}
+    return json.dumps(_strict(present), indent=2, allow_nan=False)
+
+
+def _limits(kind: str, level: float, limits: Interval) -> dict[str, Any]:
+    low, high = limits
+    return {"kind": kind, "level": level, "low": low, "high": high, "unbounded": math.isinf(high)}
+
+
+def _compared(study: Study, comparison: Compared) -> dict[str, Any]:
+    table = comparison.tidy(study.level, interval=study.interval)
+    return {
+        "criterion": comparison.criterion,
+        "best": comparison.best_name,
+        "average": comparison.average,
+        "candidates": _records(table.reset_index()),
+    }
+
+
+def _bootstrapped(study: Study, boot: Bootstrapped) -> dict[str, Any]:
+    names = ("kind", "seed", "estimate", "se", "n_infinite", "n_failed", "interrupted", "causes")
+    kind = study.boot_interval
+    report = {
+        "replicates": len(boot.replicates),
+        **{name: getattr(boot, name) for name in names},
+        "interval": _limits(kind, study.level, boot.interval(kind, study.level)),
+    }
+    if isinstance(boot, ComparisonBootstrap | SearchBootstrap):
+        report["wins"] = boot.wins.to_dict()
+    if isinstance(boot, HistoryReplicates):
+        report["verdicts"] = boot.verdicts.value_counts(sort=False).to_dict()
+    if strata := _strata_records(study.boot_strata):
+        report["strata"] = strata
+    return report
+
+
+def replicate_table(boot: Bootstrapped) -> pd.DataFrame:
+    """N for each replicate, with its coefficients or, after a comparison, its winner."""
+    parts: list[pd.Series | pd.DataFrame] = [pd.Series(boot.replicates, name="estimate")]
+    if isinstance(boot, HistoryReplicates):
+        parts.append(boot.verdicts.astype(object))
+    if isinstance(boot, ComparisonBootstrap):
+        parts += [boot.winners.astype(object), boot.candidates.add_prefix("estimate:")]
+    elif isinstance(boot, SearchBootstrap):
+        parts.append(boot.winners.astype(object))
+    elif isinstance(boot, PopsizeBootstrap | ListsBootstrap):
+        parts.append(_flat(boot.params))
+    return pd.concat(parts, axis="columns").rename_axis("replicate").reset_index()
+
+
+def _flat(frame: pd.DataFrame) -> pd.DataFrame:
+    """Columns named "parameter:term", or "term" where there is no parameter."""
+    names = [":".join(filter(None, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    return frame.set_axis(names, axis="columns")
+
+
+def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
+    return frame.to_dict("records")
+
+
+def _strata_records(strata: Strata | None) -> list[dict[str, Any]] | None:
+    if strata is None or not strata.tables:
+        return None
+    return [
+        {"by": by, "stratum": name, **record, "interval": strata.interval}
+        for by, frame in strata.tables.items()
+        for name, record in zip(frame.index, _records(frame), strict=True)
+    ]
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""A summary in each language. Every module has `table` and `report`, and escapes all text."""
