@@ -86,7 +86,9 @@ def run(quick: bool) -> list[Row]:
 
     params, bse, count = scores(0, "params"), scores(1, "bse"), len(runs)
     return [
-        _row(f"NIST runs of {count} with 8 digits in the parameters", (params >= 8).sum(1), "runs"),
+        _row(
+            f"NIST runs of {count} with 10 digits in the estimates", (params >= 10).sum(1), "runs"
+        ),
         _row(f"NIST runs of {count} with 6 in the standard errors", (bse >= 6).sum(1), "runs"),
         _row(f"All {count} NIST runs, once compiled", list(times.values()), "s"),
         Row(f"All {count} NIST runs, with compilation", first),

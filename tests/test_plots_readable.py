@@ -92,6 +92,11 @@ def test_ticks_thin_out_on_small_axes(span):
     assert_readable(of_sizes(*span, ax)["histogram"]())
 
 
+def test_a_narrow_histogram_fills_its_bins():
+    ax = of_sizes(1e8, 1e8 + 400)["histogram"]()
+    assert min(bar.get_height() for bar in ax.containers[0]) > 0
+
+
 @pytest.mark.parametrize(
     ("values", "labels"),
     [

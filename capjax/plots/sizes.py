@@ -75,7 +75,9 @@ def histogram(
     wide, beyond = False, 0
     if finite.size:
         low, high = np.quantile(finite, [0.0, 0.995], method="higher")
-        low, high = min(low, *marks, high), max(high, *marks, low * 1.001 + 1e-9)
+        low, high = min([low, *marks]), max([high, *marks])
+        if math.isclose(low, high):
+            low, high = low - 0.5 - 1e-6 * low, high + 0.5 + 1e-6 * high
         wide = bool(low > 0 and high > 8 * low)
         bins = int(np.clip(finite.size**0.5, 8, 60))
         edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)

@@ -67,7 +67,7 @@ def against(
     ax.plot(means["x"], means["y"], ".-", color="C1", linewidth=1.2, label="Local mean")
     if guide is not None:
         ax.axhline(guide, **GUIDE)
-    headroom(ax, 0.15)
+    headroom(ax, 0.2)
     legend(ax, loc="upper right")
     return finish(ax, *labels)
 
@@ -135,7 +135,7 @@ def dfpopsize_box(change: pd.Series, units: Array, ax: Axes | None = None) -> Ax
     if _mark_infinite(ax, np.ones(len(y)), change):
         headroom(ax, 0.1)
         legend(ax, loc="upper right")
-    return finish(ax, "Influence on N", "", _CHANGE + " (log scale in the tails)" * bool(stretched))
+    return finish(ax, "Influence on N", "", _CHANGE + " (log-scale tails)" * bool(stretched))
 
 
 def _merged(x: Array, y: Array, units: Array) -> pd.DataFrame:

@@ -261,7 +261,9 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
         - "response": y - mu. "response_population" subtracts the mean of any unit, seen or not.
         - "pearson": (y - mu) / sqrt(v). "standardized" also divides by sqrt(1 - leverage).
-        - "working": the score over the working weight; a frame if there are several parameters.
+          With several parameters, the leverage is Var(mu) / v.
+        - "working": the score over the working weight; a frame if there are several parameters. It
+          is NaN if that weight is singular, as at some boundaries.
         - "deviance": the signed root of the unit's share of the deviance.
         - "quantile": the normal quantile of a point drawn uniformly between F(y - 1) and F(y) (Dunn
           and Smyth, 1996). Only these are normal under the model. `seed` fixes the draws.

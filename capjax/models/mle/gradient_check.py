@@ -70,7 +70,7 @@ def check_gradient(
 
     The differences are extrapolated from many step sizes and the steadiest is kept (Ridders,
     1982), so the units of the parameters do not matter. The relative difference of a and n is
-    2 (a - n) / (|a| + |n|), in absolute value.
+    `2 (a - n) / (|a| + |n|)`, in absolute value.
 
     Args:
         function: `function(params)` or `function(params, data)`. Several values are summed.
