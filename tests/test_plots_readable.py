@@ -138,6 +138,12 @@ def test_any_table_of_counts(top, most):
     assert_readable(frequencies.rootogram(table))
 
 
+def test_a_lone_count_has_its_tick():
+    ax = frequencies.marginal(pd.DataFrame({"observed": [9.0], "fitted": [9.0]}, [1]))
+    ax.figure.draw_without_rendering()
+    assert [label.get_text() for label in shown_ticks(ax.xaxis)] == ["1"]
+
+
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
 def test_long_labels_of_units(scale):
     index = pd.Index([f"{UNBROKEN}{i}" for i in range(30)])

@@ -57,9 +57,8 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
         if not to_screen and (study.boot is not None or not args.bootstrap):
             kinds = [analysis.plots[0], *(plot.kind for plot in plots)]
             images = drawing.images(kinds) if language == "HTML" else {}
-            _deliver(
-                reports.written(study, args, language, console.warnings, images), args, console
-            )
+            text = reports.written(study, args, language, console.warnings, images)
+            _deliver(text, args.output, console)
 
     if study.boot is not None and study.boot.interrupted:
         return "interrupted"
@@ -118,14 +117,14 @@ def _bootstrap(args: Namespace, study: Study, console: Console) -> None:
         return
     # These can take long, so they come after the replicates are written.
     if args.interval == "bca":
-        boot.interval("bca", args.level)
+        boot.interval("bca", args.level)  # Runs the jackknife, which the report then reuses.
         study.boot_interval = "bca"
     study.boot_strata = Strata.of(boot, _strata(args), study.boot_interval, args.level)
 
 
-def _deliver(text: str, args: Namespace, console: Console) -> None:
-    if args.output:
-        with replacing(args.output) as file:
+def _deliver(text: str, name: str | None, console: Console) -> None:
+    if name:
+        with replacing(name) as file:
             file.write(f"{text}\n".encode(errors="backslashreplace"))
     else:
         console.print(text)

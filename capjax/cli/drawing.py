@@ -125,10 +125,9 @@ class Drawing:
             owner, strata = study.boot, study.boot_strata
         if not strata.tables:  # Then the model's own factors.
             return owner.plot("strata", interval=strata.interval, level=study.level)
-        (by, table), *others = strata.tables.items()
-        table = (
-            pd.concat(strata.tables, names=["column", "level"]) if others else table.rename_axis(by)
-        )
+        table = pd.concat(strata.tables, names=["column", "level"])
+        if len(strata.tables) == 1:
+            table = table.droplevel("column").rename_axis(list(strata.tables))
         return sizes.strata(table, name_interval(strata.interval, study.level))
 
     @cached_property

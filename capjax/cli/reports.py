@@ -46,10 +46,8 @@ def language_of(args: Namespace) -> str:
     language = "JSON" if args.json else named
     if args.output:
         own = [suffix for suffix, name in _LANGUAGES.items() if name == language]
-        remedy = (
-            "Leave out --json" if args.json else "End its name in .txt, .json, .md, .tex or .html"
-        )
-        warn_of_suffix(args.output, language, own, remedy)
+        rename = "End its name in .txt, .json, .md, .tex or .html"
+        warn_of_suffix(args.output, language, own, "Leave out --json" if args.json else rename)
     return language
 
 
@@ -67,9 +65,8 @@ def written(
     origin = _origin(args)
     if language == "HTML":
         plots = ["<h4>Plots</h4>", *map(_figure, images, images.values())] if images else []
-        return html.page(
-            title, _STYLE, [*map(Summary.as_html, summaries), *plots, origin.as_html()]
-        )
+        parts = [*map(Summary.as_html, summaries), *plots, origin.as_html()]
+        return html.page(title, _STYLE, parts)
     summaries.append(origin)
     if language == "LaTeX":
         return latex.document(title, map(Summary.as_latex, summaries))

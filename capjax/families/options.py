@@ -105,8 +105,7 @@ def _held_value(name: str, value: object, link: Link) -> np.ndarray:
         raise InputError(
             f"{argument('fixed')} must give {name} a finite number from {low:g} to {high:g}, on "
             f"its own scale and not on that of the link; {value!r} is not. For a value that "
-            "differs by row, "
-            f'give it the formula "~ 0" and an offset.'
+            'differs by row, give it the formula "~ 0" and an offset.'
         )
     held = float(value)
     if held in link.image and np.isfinite(link.bounds).all():

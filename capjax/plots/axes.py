@@ -85,14 +85,14 @@ def plain_numbers(axis: Axis, *, whole: bool = False) -> None:
 def name_rows(ax: Axes, labels: Sequence[str], *, is_own_figure: bool) -> None:
     """Label the rows 0, 1, ... from the top. A figure of our own grows to hold them."""
     ax.set_yticks(range(len(labels)), labels)
-    lines = [label.splitlines() or [""] for label in labels]
+    if not is_own_figure:
+        return
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    lines_a_row = max(label.count("\n") for label in labels) + 1.5
+    width = _INCHES_BESIDE + _INCHES_A_CHARACTER * longest
+    height = _INCHES_ABOVE + _INCHES_A_LINE * lines_a_row * (len(labels) + 1)
     figure = ax.figure.figure
-    if is_own_figure:
-        width = _INCHES_BESIDE + _INCHES_A_CHARACTER * max(
-            len(line) for own in lines for line in own
-        )
-        height = _INCHES_ABOVE + _INCHES_A_LINE * (max(map(len, lines)) + 0.5) * (len(labels) + 1)
-        figure.set_size_inches(*np.maximum(figure.get_size_inches(), (width, height)))
+    figure.set_size_inches(*np.maximum(figure.get_size_inches(), (width, height)))
 
 
 def make_room(ax: Axes) -> None:

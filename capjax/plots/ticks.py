@@ -16,7 +16,8 @@ from matplotlib.textpath import text_to_path
 from capjax.typing import Array
 
 _STEPS = [1, 2, 5, 10]
-_MOST_TICKS = 7
+_MOST_TICKS = 10
+_MOST_BINS = 7  # On a linear scale.
 _LONGEST_PLAIN = 1e10
 _SHORTEST_PLAIN = 1e-5
 
@@ -36,11 +37,9 @@ def tick_labels(values: Sequence[float] | Array) -> list[str]:
 
 
 def _plain(value: float) -> str:
-    return (
-        f"{value + 0.0:,}".removesuffix(".0")
-        if abs(value) >= 1
-        else np.format_float_positional(value + 0.0, trim="-")
-    )
+    if 0 < abs(value) < 1:
+        return np.format_float_positional(value)
+    return f"{value:z,}".removesuffix(".0")
 
 
 def _powered(value: float) -> str:
@@ -67,14 +66,14 @@ class SpacedLocator(ticker.Locator):
         axis = self.axis
         assert isinstance(axis, Axis)
         low, high = sorted(axis.get_view_interval())
-        chosen: list[float] = []
+        sparsest: list[float] = []
         for candidate in self._candidates(axis, low, high):
             ticks = [tick for tick in candidate if low <= tick <= high]
-            if 1 < len(ticks) <= _MOST_TICKS + 3:
-                chosen = ticks
-                if _fit(axis, ticks):
-                    return ticks
-        return chosen[:1] + chosen[-1:]
+            if 1 < len(ticks) <= _MOST_TICKS and _fit(axis, ticks):
+                return ticks
+            if len(ticks) > 1 or not sparsest:
+                sparsest = ticks
+        return sorted({*sparsest[:1], *sparsest[-1:]})
 
     def nonsingular(self, v0: float, v1: float) -> tuple[float, float]:
         is_log = isinstance(self.axis, Axis) and self.axis.get_scale() == "log"
@@ -97,7 +96,7 @@ class SpacedLocator(ticker.Locator):
             last = math.ceil(math.log10(max(-low, high)))
             for start, stride in itertools.product((first, first + 1), range(1, 4)):
                 yield _mirrored([float(f"1e{power}") for power in range(start, last + 1, stride)])
-        for bins in range(_MOST_TICKS, 0, -1):
+        for bins in range(_MOST_BINS, 0, -1):
             locator = ticker.MaxNLocator(bins, steps=_STEPS, integer=self._whole, min_n_ticks=1)
             yield locator.tick_values(low, high)
 

@@ -69,9 +69,8 @@ def _overview(
         )
     shared = {"level": level, "seed": seed}
     for kind, panel in zip(_OVERVIEW, np.ravel(ax), strict=True):
-        PLOTS[kind](
-            fit, panel, **{name: shared[name] for name in options_of(kind) if name in shared}
-        )
+        options = {name: shared[name] for name in options_of(kind) if name in shared}
+        PLOTS[kind](fit, panel, **options)
     return np.asarray(ax)
 
 
@@ -80,7 +79,7 @@ def _headline(fit: PopulationFit, interval: str, level: float) -> str:
     low, high = size.interval(interval, level)
     estimate = f"N = {units_text(size.estimate)}"
     estimate = estimate if math.isfinite(size.estimate) else f"N is {amount(size.estimate)}"
-    if not low > size.n_observed and not math.isfinite(high):
+    if not (low > size.n_observed or math.isfinite(high)):  # The interval says nothing.
         return estimate
     return f"{estimate} ({name_interval(interval, level)} {limits_text((low, high))})"
 

@@ -73,9 +73,8 @@ def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
             "finite, and its standard error takes that limit as known."
         )
     where = _among(fit, _at_fault(fit.pattern_odds.value, verdict))
-    return f"{_HEADLINES[verdict]}{where}. That involves {involved}. Simplify the model" + _or_else(
-        verdict
-    )
+    remedy = f"Simplify the model{_or_else(verdict)}"
+    return f"{_HEADLINES[verdict]}{where}. That involves {involved}. {remedy}"
 
 
 def _of_sparse_table(fit: ListsFit) -> str:

@@ -120,10 +120,8 @@ class Comparison:
     def tidy(self, level: float = 0.95, *, interval: str = "lognormal") -> pd.DataFrame:
         """`table` at another level, or with another kind of `PopulationSize.interval`."""
         scores = self._scores
-        order = dict.fromkeys(
-            [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
-        )
-        rows = {name: _row(self.fits[name], interval, level) for name in order}
+        order = [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
+        rows = {name: _row(self.fits[name], interval, level) for name in dict.fromkeys(order)}
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
         place = list(table.columns).index("status")
         table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
