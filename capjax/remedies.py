@@ -28,9 +28,9 @@ def either(python: str, command: str) -> str:
     return command if _FLAGS.get() else python
 
 
-def argument(name: str) -> str:
+def argument(name: str, quote: str = "`") -> str:
     """The name of an argument, or of the option that sets it."""
-    return _flag(name) or f"`{name}`"
+    return _flag(name) or quote + name + quote
 
 
 def setting(name: str, value: object = None) -> str:
@@ -45,6 +45,15 @@ def setting(name: str, value: object = None) -> str:
     if flag := _flag(name):
         return flag if value is None else f"{flag} {shlex.quote(_word(value))}"
     return f"`{name}=`" if value is None else f"{name}={_literal(value)}"
+
+
+def column_setting(name: str, column: str) -> str:
+    """An argument that names a column, which is quoted as in the rest of a message.
+
+    >>> print(column_setting("weights", "n"))
+    weights='n'
+    """
+    return setting(name, column) if _flag(name) else f"{name}={column!r}"
 
 
 def reading(name: str) -> str:

@@ -10,7 +10,7 @@ from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
-from capjax.remedies import argument, setting
+from capjax.remedies import argument, column_setting, setting
 from capjax.typing import PerCell, PerRow, Vector
 
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)
@@ -37,10 +37,11 @@ def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:
     if is_logged or offset.min() < 0 or not np.ptp(offset[offset > 0]):
         return
     if _evidence_for_log(fit, offset) > (_CLEARLY_IF_ROUND if _are_round(offset) else _CLEARLY):
+        remedy = setting("exposure", ...) if name is None else column_setting("exposure", name)
         yield (
             f"The offset runs from {offset.min():g} to {offset.max():g} and was added to the "
             f"predictor of {first} as it stands, but its log fits better. If it is a time at risk, "
-            f"pass it as {setting('exposure', name or ...)}, which takes the log."
+            f"pass it as {remedy}, which takes the log."
         )
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from capjax.plots.axes import Axes, axes_for, finish, legend, name_rows, plain_numbers
+from capjax.plots.axes import Axes, axes_for, finish, legend, name_rows, plain_numbers, pyplot
 from capjax.plots.labels import fitted
 
 
@@ -26,8 +26,8 @@ def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | Non
             ax.plot(edge, row, ">", color=colour)
         if np.isfinite(estimate):
             ax.plot(estimate, row, "o", color=colour, markerfacecolor=colour if ranked else "white")
-    ax.plot([], [], "o-", color="C0", label=f"Estimate and its own {interval}")
-    ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
+    key = pyplot().Line2D([], [], marker="o", color="C0", label=f"Estimate and its own {interval}")
+    observed = ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
     remarks = [
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
@@ -36,5 +36,5 @@ def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | Non
     name_rows(ax, labels, is_own_figure=is_own_figure)
     ax.set(xscale="log" if wide else "linear", ylim=(len(table) - 0.5, -0.5))
     plain_numbers(ax.xaxis)
-    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax, handles=[key, observed], loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return finish(ax, "", "Population size" + " (log scale)" * bool(wide), "")

@@ -67,9 +67,8 @@ def held(fit: PopulationFit, parameter: str, *, everywhere: bool) -> str:
     """How to keep a further parameter from its limit."""
     if not everywhere and len(fit.rows.designs[parameter].names) > 1:
         return f"simplify the formula of {parameter}"
-    return (
-        f"choose a family without {parameter}, or hold it with {setting('fixed', {parameter: ...})}"
-    )
+    fixed = setting("fixed", {parameter: ...})
+    return f"choose a family without {parameter}, or hold it with {fixed}"
 
 
 def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsize") -> str:

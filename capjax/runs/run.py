@@ -53,9 +53,8 @@ class Run(NamedTuple):
     ) -> "Run":
         """A run that this process makes by itself."""
         total = whole_number(f"The number of {noun}s", replicates, 1, MOST_REPLICATES)
-        batch_size = (
-            None if batch_size is None else whole_number(argument("batch_size"), batch_size)
-        )
+        if batch_size is not None:
+            batch_size = whole_number(argument("batch_size", quote=""), batch_size)
         return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress, noun)
 
     def plan(self, footprint: Footprint) -> Plan:

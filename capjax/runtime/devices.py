@@ -31,10 +31,10 @@ def local_mesh(devices: Devices) -> Mesh:
     local = list(dict.fromkeys([first, *jax.local_devices(backend=first.platform)]))
     if isinstance(devices, str) and devices == "all":
         chosen = local
-    elif devices is None or isinstance(devices, int | np.integer):
-        chosen = local[
-            : 1 if devices is None else whole_number(argument("devices"), devices, 1, len(local))
-        ]
+    elif devices is None:
+        chosen = local[:1]
+    elif isinstance(devices, int | np.integer):
+        chosen = local[: whole_number(argument("devices", quote=""), devices, 1, len(local))]
     else:
         given: list = list(devices) if isinstance(devices, Sequence | np.ndarray) else [devices]
         if not all(isinstance(device, jax.Device) for device in given):

@@ -64,7 +64,7 @@ _MESSAGES = {
         "Fix or remove one of them."
     ),
     Status.SADDLE: "The gradient is zero at a point that is no maximum. Try {start}.",
-    Status.MAX_ITER: ("The iteration limit was reached. Raise it with {max_iter}, or try {start}."),
+    Status.MAX_ITER: "The iteration limit was reached. Raise it with {max_iter}, or try {start}.",
     Status.STALLED: (
         "No step, however short, improved the objective. It may be undefined or not smooth just "
         "beyond this point: try {start}, link or method."

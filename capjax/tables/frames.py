@@ -227,7 +227,7 @@ def describe_text(values: pd.Categorical) -> str:
     text = levels[pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna().to_numpy()]
     if not len(text):
         convert = either("convert them with pd.to_numeric", "leave it out of --text")
-    return f"It holds numbers stored as text; {convert}."
+        return f"It holds numbers stored as text; {convert}."
     return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
 
 

@@ -175,9 +175,8 @@ def selected_rows(frame: pd.DataFrame, subset: object) -> Mask:
     if subset is None:
         return np.ones(len(frame), dtype=bool)
     if isinstance(subset, str):
-        remedy = 'Write a pandas query on the columns, such as "y > 0"' + either(
-            ", or pass a boolean mask.", "."
-        )
+        or_mask = either(", or pass a boolean mask", "")
+        remedy = f'Write a pandas query on the columns, such as "y > 0"{or_mask}.'
         subset = query(frame, subset, f"subset={subset!r}", remedy)
     if isinstance(subset, pd.DataFrame):
         raise InputError(

@@ -135,8 +135,8 @@ class _Expansion:
             case ast.BinOp(op=ast.BitOr()):
                 raise InputError(
                     "A bar among terms has no meaning here. Give each parameter its own entry in "
-                    f"{argument('formulas')}; there are no random effects. For 'or', write I(a | "
-                    "b)."
+                    f"{argument('formulas')}; there are no random effects. "
+                    "For 'or', write I(a | b)."
                 )
             case ast.BinOp(base, ast.Pow(), order):
                 return self._power(self.terms(base, adding=adding), order)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
-from capjax.remedies import argument, either, setting
+from capjax.remedies import argument, column_setting, either
 from capjax.tables import formulas
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
@@ -46,7 +46,7 @@ def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
     if response:
         raise InputError(
             f'The formula takes no response: write "~ {text}". If {response!r} counts the units, '
-            f"pass {setting('weights', response)}."
+            f"pass {column_setting('weights', response)}."
         )
     known = dict.fromkeys([*table.lists, *table.others, N_LISTS])
     side = formulas.parse(text, known, table.lists)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.remedies import setting
+from capjax.remedies import column_setting, setting
 from capjax.tables.formulas import Column
 from capjax.tables.frames import describe_rows, plain
 from capjax.tables.histories.codes import Histories, codes_of
@@ -100,5 +100,5 @@ def unused_counts(table: HistoryTable, rows: HistoryRows) -> Iterator[str]:
         yield (
             f"The data look like a table of counts, but each of the {count:,} rows was taken for "
             f"one unit. If {likely[0]!r} holds the numbers of units, pass "
-            f"{setting('weights', likely[0])}."
+            f"{column_setting('weights', likely[0])}."
         )

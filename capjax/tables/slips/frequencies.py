@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from capjax.remedies import argument, setting
+from capjax.remedies import argument, column_setting
 from capjax.tables.model_frame import ModelFrame
 from capjax.typing import Index, PerRow
 
@@ -63,7 +63,7 @@ def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
         yield (
             f"The data look like a frequency table, as no two like rows have the same count. Each "
             f"of the {len(frame):,} rows was taken for one unit. If {name!r} holds the numbers of "
-            f"units, pass {setting('weights', name)}."
+            f"units, pass {column_setting('weights', name)}."
         )
 
 

@@ -77,7 +77,9 @@ def compare_lists(
             f"many. Pool them into at most {_MOST_LISTS}, or fit a "
             f"{either('log_prob', '--log-prob')}."
         )
-    asked = n_lists if max_order is None else whole_number(argument("max_order"), max_order)
+    asked = (
+        n_lists if max_order is None else whole_number(argument("max_order", quote=""), max_order)
+    )
     max_order = min(asked, n_lists - 1)
     rows = history_rows(table, [], subset, UNITS_DROPPED)
     slips = warn_of(unused_counts(table, rows))
