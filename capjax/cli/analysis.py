@@ -53,7 +53,7 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
         console.report(study.bootstrap_summaries() if to_screen else ())
         for plot in plots:
             drawing.save(plot)
-    finally:  # What was found is written even if a later step fails.
+    finally:  # Once the replicates are in, the report is written even if a later step fails.
         if not to_screen and (study.boot is not None or not args.bootstrap):
             kinds = [analysis.plots[0], *(plot.kind for plot in plots)]
             images = drawing.images(kinds) if language == "HTML" else {}
