@@ -30,8 +30,13 @@ class DataWarning(CapjaxWarning):
     """The input was usable, but rows were dropped or something in it is doubtful."""
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn, pointing at the user's line however deep inside capjax the cause was found."""
+def warn(message: str, category: type[Warning] = DataWarning, *, cells: str = "") -> None:
+    """Warn, pointing at the user's line however deep inside capjax the cause was found.
+
+    `cells` is a further sentence that quotes the data. It may name a person, so no report holds it.
+    """
+    warning = category(f"{message} {cells}".strip())
+    warning.public = message  # type: ignore[attr-defined]
     frame = sys._getframe()
     level = 1
     while frame.f_back is not None and (
@@ -40,7 +45,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     ):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 def warn_of(sentences: Iterable[str]) -> tuple[str, ...]:

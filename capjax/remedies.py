@@ -61,6 +61,12 @@ def reading(name: str) -> str:
     return setting(name) + either(" of read_table", "")
 
 
+def as_typed(column: object) -> str:
+    """How to say that each spelling in a column is a value of its own."""
+    in_python = f"make it a category, with data[{column!r}].astype('category')"
+    return either(in_python, f"pass {setting('exact', column)}")
+
+
 def control_setting(name: str) -> str:
     """The name of a setting of `Control`."""
     return either(f"`{name}`", f"--control {name}")

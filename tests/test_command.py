@@ -353,8 +353,8 @@ def test_help_imports_nothing_heavy():
 def test_a_slip_names_the_flag_that_mends_it(tmp_path, capsys):
     path = tmp_path / "table.csv"
     path.write_text("y,units,t\n1,50,2\n2,20,2\n3,5,2\n")
-    assert main(["estimate", str(path), "y ~ 1"]) == 0
-    assert "pass --weights units." in " ".join(capsys.readouterr().out.split())
+    assert main(["estimate", str(path), "y ~ 1"]) == 2
+    assert "pass --weights units." in capsys.readouterr().err
     options = ["--weights", "units", "--offset", "log(t, base=2)"]
     assert main(["estimate", str(path), "y ~ 1", *options]) == 0
     assert "146.77" in capsys.readouterr().out

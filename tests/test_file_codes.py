@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import capjax as cj
-from capjax.tables import frames
+from capjax.tables.columns import numbers
 from capjax.tables.model_frame import prepare
 
 R = Path(__file__).parent / "data" / "r"
@@ -68,7 +68,7 @@ def test_labelled_codes_are_a_factor(labelled):
     frame = labelled([2, 1, 8, 9], labels).assign(y=1)
     assert terms("y ~ v", frame) == ("v[T.North]", "v[T.Unknown]")
     with pytest.raises(cj.InputError, match="must be numbers"):
-        frames.numbers(frame, "v", "The weights")
+        numbers(frame, "v", "The weights")
     with pytest.warns(cj.DataWarning, match="none for 4. Each of those codes was made a level"):
         assert labelled([1, 2, 4], labels)["v"].tolist() == ["South", "North", "4"]
     assert labelled([8, 9], labels, name="id")["id"].nunique() == 2
@@ -79,14 +79,23 @@ def test_a_labelled_count_gives_its_codes(labelled):
     frame = pickle.loads(pickle.dumps(frame[frame["v"] != "Twice"].rename(columns={"v": "y"})))
     assert prepare("y ~ 1", frame, ("lam",), weights="y")[0].y.tolist() == [3, 1, 1]
     encoded = labelled([1, 2, 3], {1: "1", 2: "10", 3: "2"})
-    assert frames.numbers(encoded, "v", "It").tolist() == [1, 10, 2]
+    assert numbers(encoded, "v", "It").tolist() == [1, 10, 2]
 
 
 @pytest.mark.parametrize("label", ["Three or more", "3-5", "Refused"])
 def test_a_count_whose_label_says_more_than_its_code(labelled, label):
     frame = labelled([1, 2, 3], {1: "Once", 2: "Twice", 3: label})
     with pytest.warns(cj.DataWarning, match=f"codes were taken: 3 for '{label}'.*`censored_at=`"):
-        frames.numbers(frame, "v", "The response")
+        numbers(frame, "v", "The response")
+
+
+def test_a_factor_that_a_program_made_of_retyped_text_is_cleaned_as_text(labelled):
+    frame = labelled([1, 2, 3, 1], {1: "male", 2: "Male", 3: "female"}).assign(y=1)
+    with pytest.warns(cj.DataWarning, match="spells a level in several ways"):
+        assert terms("y ~ v", frame) == ("v[T.male]",)
+    tags = {j: f"P{j + 100}" for j in range(60)} | {60: "P0107"}
+    with pytest.raises(cj.InputError, match="'P107' and 'P0107'"):
+        cj.count_sightings(labelled(list(tags), tags, name="id"), "id")
 
 
 def test_declared_missing_codes_of_spss(tmp_path):
@@ -111,8 +120,10 @@ def test_extended_missing_values_of_stata():
 
 def test_a_missing_code_in_any_spelling_and_beside_na():
     content = "y,age,sex\n1,-99.0,male\n2,NA,NA\n1,30,female\n"
-    with pytest.warns(cj.DataWarning, match="'sex' has 'NA', which was kept.*Add it to `missing=`"):
-        assert cells(read(content, missing=-99)["age"]) == [None, None, 30]
+    frame = read(content, missing=-99)
+    assert cells(frame["age"]) == [None, None, 30]
+    with pytest.warns(cj.DataWarning, match="'sex' has 'NA', which was fitted"):
+        terms("y ~ sex", frame)
     assert cells(read(content, missing=[-99, "NA"])["sex"]) == ["male", None, "female"]
     assert terms("y ~ sex", read(content, missing=-99, text="sex")) == (
         "sex[T.female]",
@@ -129,7 +140,9 @@ def test_padded_numbers_are_numbers_but_no_slope_in_silence():
     assert len(terms("y ~ C(town)", frame)) == 14
     assert terms("y ~ I(town)", frame) == ("I(town)",)
     for table in (frame[frame["id"] > 3], cj.count_sightings(frame, "id")):
-        with pytest.warns(cj.DataWarning, match=r"'town' was fitted as a number.*'0000'.*C\(town"):
+        with pytest.warns(
+            cj.DataWarning, match=r"'town' was fitted as a number.*leading zeros.*C\(town"
+        ):
             terms("y ~ town", table)
 
 
@@ -138,11 +151,11 @@ def test_a_column_named_in_text_is_a_factor_and_still_a_count():
         frame = read(PADDED, text=["Town", "y"])
     for table in (frame[::-1].dropna(), cj.count_sightings(frame, "id")):
         assert terms("y ~ town", table)[0] == "town[T.0001]"
-    assert frames.numbers(frame, "y", "It").tolist() == [1, 2, 3] * 10
+    assert numbers(frame, "y", "It").tolist() == [1, 2, 3] * 10
 
 
 def test_levels_that_are_padded_or_are_placeholders():
-    with pytest.warns(cj.DataWarning, match="differ only in leading zeros: '01' and '1'"):
+    with pytest.warns(cj.DataWarning, match="differ only in .*leading zeros.*'01' and '1'"):
         terms("y ~ g", read("y,g\n1,01\n2,1\n1,2\n"))
     for mark in ("?", "NA", "-99"):
         frame = pd.DataFrame({"y": 1, "g": ["male", "female", mark]})
@@ -158,7 +171,6 @@ OBJECTS = {
     "numbers": {"times": [1, 2], "units": [50, 20]},
     "bare": {"V1": [1, None], "V2": [3, 4]},
     "logical": {"A": [True, False], "B": [None, True]},
-    "text": {"y": Y, "sex": list("mfmfmf")},
     "columns": {"y": Y, "sex": list("mfmfmf")},
     "oneway": {"y": [1, 2, 10], "Freq": [3, 2, 1]},
     "twoway": TWOWAY,
@@ -192,8 +204,9 @@ def test_totals_of_r_are_left_out(name, expected):
 
 def test_tables_of_r():
     assert columns(from_r(None, "table.rds")) == {"Var1": [1, 2, 10], "Freq": [3, 2, 1]}
-    assert columns(from_r("flat").sort_values(["sex", "y"])) == TWOWAY
-    assert frames.numbers(from_r("frequencies"), "y", "It").tolist() == [1, 2, 10]
+    untitled = dict(zip(["Var1", "Var2", "Freq"], TWOWAY.values(), strict=True))
+    assert columns(from_r(None, "untitled.rds")) == untitled
+    assert numbers(from_r("frequencies"), "y", "It").tolist() == [1, 2, 10]
     with pytest.warns(cj.DataWarning, match="'site' was fitted as a number.*R table"):
         terms("y ~ site", from_r("sites"))
 
@@ -201,3 +214,40 @@ def test_tables_of_r():
 def test_a_workspace_gives_its_one_data_frame():
     with pytest.warns(cj.DataWarning, match="Read 'people'.*passed over 'numbers'"):
         assert from_r(None, "workspace.rda")["y"].tolist() == Y
+
+
+@pytest.mark.parametrize(
+    ("sheet", "file"),
+    [("text", "objects.rda"), ("flat", "objects.rda"), (None, "raw.rda")],
+)
+def test_other_objects_of_r_are_refused_with_what_to_save(sheet, file):
+    with pytest.raises(cj.InputError, match=r"save the table alone.*as\.data\.frame"):
+        from_r(sheet, file)
+
+
+def test_the_columns_that_a_data_frame_of_r_may_have():
+    assert columns(from_r(None, "columns.rds")) == {
+        "count": [1, None],
+        "flag": [True, None],
+        "word": ["Malmö", None],
+        "level": [None, "b"],
+        "m.a": [1, 2],
+        "m.b": [3, 4],
+        "scaled": [-1, 1],
+        "inner.p": [5, 6],
+        "inner.q": [7, 8],
+        "sex": ["Male", "Female"],
+    }
+
+
+def test_text_of_r_has_the_encoding_that_its_file_names():
+    pytest.importorskip("rdata")
+    content = (R / "native.rds").read_bytes()
+    with pytest.raises(cj.InputError, match=r"not UTF-8.*`encoding=`"):
+        cj.read_table(io.BytesIO(content))
+    from_windows = content.replace(b"\0\0\0\5UTF-8", b"\0\0\0\6CP1252")
+    for frame in (
+        cj.read_table(io.BytesIO(from_windows)),
+        cj.read_table(io.BytesIO(content), encoding="cp1252"),
+    ):
+        assert frame["town"].tolist() == ["Malmö", "Lund"]

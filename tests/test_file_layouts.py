@@ -37,6 +37,8 @@ def read(content, **options):
         ('y,g\n1,"a\n# b"\n3,c\n', {"y": [1, 3], "g": ["a\n# b", "c"]}),
         ("y,n\n1,10\n2,5\n3+,15\n", {"y": ["1", "2", "3+"], "n": [10, 5, 15]}),
         ("ch\n00101\n10000\n", {"ch": ["00101", "10000"]}),
+        ("y;n\n1;420\n2;95\n3;18\n", {"y": [1, 2, 3], "n": [420, 95, 18]}),
+        ("y;n;\n10;42;\n20;95;\n", {"y": [10, 20], "n": [42, 95]}),
         ("id\n3.1\n3.10\n", {"id": ["3.1", "3.10"]}),
     ],
 )
@@ -44,30 +46,51 @@ def test_layouts_that_are_read_without_a_word(content, expected):
     assert read(content) == expected
 
 
-def test_a_row_that_begins_with_a_comment_mark():
-    content = "y,x\n1,2\n#5,6\n3,4\n"
-    with pytest.warns(cj.DataWarning, match="row 3, which begins with '#'.*quotes"):
-        assert read(content) == YX
-    assert read(content, skip_rows=3) == YX
+@pytest.mark.parametrize("row", ["#5,6", "# 5,6"])
+@pytest.mark.parametrize("above", [0, 1, 700])
+def test_a_row_of_data_that_begins_with_a_comment_mark(row, above):
+    content = "y,x\n" + "1,2\n" * above + f"{row}\n3,4\n"
+    with pytest.raises(cj.InputError, match=f"Row {above + 2} begins with '#'.*`skip_rows=`"):
+        read(content)
+    assert read(content, skip_rows=above + 2)["x"] == [2] * above + [4]
+
+
+def test_quotes_keep_a_row_that_begins_with_a_comment_mark():
+    assert read('id,x\nA1,2\n"#5",6\nA3,4\n')["id"] == ["A1", "#5", "A3"]
     assert read("# a b\n1 2\n3 4\n", names=["y", "x"]) == YX
 
 
-@pytest.mark.parametrize("sep", [",", ";", "\t", " ", "|"])
-def test_unquoted_row_names(sep):
-    assert read("y,x\na,1,2\nb,3,4\n".replace(",", sep)) == {"column_1": ["a", "b"], **YX}
-    numbered = "y,g\n" + "".join(f"{i},{i % 3},a\n" for i in range(1, 31))
-    assert read(numbered.replace(",", sep))["y"] == [1, 2, 0] * 10
-
-
-@pytest.mark.parametrize("content", ["y,n\n1,50,a\n2,20,b\n", "id,y\nP1,50,3\nP2,20,4\n"])
-def test_a_header_that_may_lack_its_last_name(content):
-    with pytest.warns(cj.DataWarning, match=r"one name too few.*row names.*'50'.*`names=`"):
+@pytest.mark.parametrize(
+    "content",
+    [
+        'y,g\n1,a\n2,"b\n3,c"\n4,d\n',
+        'y,g,x\n1,a,5\n2,"b,6\n' + "3,c,7\n" * 900 + '4,5 ft 11",8\n',
+        'g;y\na;1\n"b;2\n"c";3\nd;4\n',
+    ],
+)
+def test_a_stray_quotation_mark_swallows_no_rows(content):
+    with pytest.raises(cj.InputError, match=r"row 3, a quotation mark takes in.*`text=`"):
         read(content)
-    assert read(content, names=list("abc"), header_row=1)["b"] == [50, 20]
+    assert any("\n" in cell for cell in read(content, text="g")["g"])
+
+
+def test_a_cell_may_span_lines():
+    assert read('y,at\n1,"Flat 1, Mill Lane\nLeeds, UK"\n2,York\n')["y"] == [1, 2]
+    assert read('at,y\n"Flat 1\nLeeds",1\nYork,2\n')["y"] == [1, 2]
+
+
+@pytest.mark.parametrize("sep", [",", ";", "\t", " ", "|"])
+@pytest.mark.parametrize(("title", "row"), [("", 1), ("Survey\n\n", 3)])
+@pytest.mark.parametrize("content", ["y,x\na,1,2\nb,3,4\n", "id,y\n1,1,2\n2,3,4\n"])
+def test_a_header_with_one_name_too_few(content, sep, title, row):
+    content = title + content.replace(",", sep)
+    with pytest.raises(cj.InputError, match=r"one name too few.*`names=`.*`header_row=`"):
+        read(content)
+    assert read(content, names=["id", "y", "x"], header_row=row)["x"] == YX["x"]
 
 
 def test_a_row_name_or_a_decimal_comma():
-    with pytest.raises(cj.InputError, match=r"'1,5' could be a number.*or a row name"):
+    with pytest.raises(cj.InputError, match=r"one name too few.*',' is no separator.*`sep=`"):
         read("n\n1,5\n2,5\n")
 
 
@@ -89,11 +112,9 @@ def test_a_first_row_of_data_is_never_lost(content):
     assert len(read(content, names=names)["a"]) == len(content.split())
 
 
-def test_a_first_row_that_could_be_either():
-    with pytest.warns(cj.DataWarning, match="Row 1, 'anna', was taken for the column names"):
-        read("anna\nbob\ncarl\n")
+def test_a_table_of_words_alone():
     assert read("anna\nbob\n", header_row=1) == {"anna": ["bob"]}
-    assert read("Name\nbob\ncarl\n") == {"Name": ["bob", "carl"]}
+    assert read("Name\nJo Smith\nAl Bo\n") == {"Name": ["Jo Smith", "Al Bo"]}
     assert read("Who\nbob\n", names="who") == {"who": ["bob"]}
 
 
@@ -102,6 +123,24 @@ def test_capture_histories_for_mark():
     with pytest.warns(cj.DataWarning, match="MARK.*'history', 'frequency'.*`names=`"):
         assert read(content) == {"history": ["10100", "00001"], "frequency": [1, 2]}
     assert read("11 1 0;\n01 0 1;\n", names=["ch", "m", "f"])["ch"] == ["11", "01"]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "101 3\n 1;\n011 2\n 4;\n",
+        "101 3 1; 011 2 4;",
+        "proc title Hares;\nGLABEL (1) = m;\nglabel(2)=f;\n101/* a; b */3 1;\n011 2 4;\n",
+    ],
+)
+def test_the_statements_of_mark(content):
+    expected = {"ch": ["101", "011"], "m": [3, 2], "f": [1, 4]}
+    assert read(content, names=["ch", "m", "f"]) == expected
+
+
+def test_a_statement_of_mark_without_its_semicolon():
+    with pytest.raises(cj.InputError, match=r"line 2 is no history.*missing semicolon"):
+        read("101 1;\n011 2\n110 1;\n111 1;\n")
 
 
 @pytest.mark.parametrize(
@@ -114,8 +153,15 @@ def test_a_last_row_that_is_no_data(last):
     assert (table["y"], table["n"]) == ([1, 2, 3], [80, 15, 5])
 
 
+@pytest.mark.parametrize("note", ["Note: clients of 2021; provisional", "See a; b; c; and d"])
+def test_a_note_below_a_total(note):
+    with pytest.warns(cj.DataWarning, match="Left out row [57]"):
+        table = read(f"times;people\n1;420\n2;95\n3;18\nTotal;533\n\n{note}\n")
+    assert table == {"times": [1, 2, 3], "people": [420, 95, 18]}
+
+
 def test_many_renamed_columns_get_one_warning():
-    with pytest.warns(cj.DataWarning, match="'x_6'. So were 2 more renamed") as caught:
+    with pytest.warns(cj.DataWarning, match="'x_6' and 2 more") as caught:
         read("x," * 7 + "x\n" + "1," * 7 + "1\n")
     assert len(caught) == 1
 
@@ -156,11 +202,11 @@ def test_a_table_beside_a_sheet_of_notes(notes):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: b"y\n" + b"1," * 600_000, "Line 2 is longer than 1,000,000 bytes"),
+        (lambda: b"y\n" + b"1," * 600_000, "A line is longer than 1,000,000 characters"),
         (lambda: b'{"y":1,"a":2},' * 14_000, "28,000 cells; the limit is 5,000 columns"),
         (lambda: b"a" * 200_000, "A cell in row 1 is longer than 131,072"),
         (lambda: b"y,x\n" + b"1,2\n" * 600 + b"," * 9000 + b"\n1,2" * 9000, "nearly all empty"),
-        (lambda: gzip.compress(gzip.compress(gzip.compress(gzip.compress(b"y")))), "over and over"),
+        (lambda: gzip.compress(gzip.compress(b"y")), "is not text"),
     ],
 )
 def test_oversized_text(make, message):
@@ -188,9 +234,3 @@ def test_oversized_workbooks(monkeypatch):
     monkeypatch.setattr(limits, "SMALL_FILE", 10_000)
     with pytest.raises(cj.InputError, match=r"expands to more than.*export it as CSV"):
         read(file.getvalue())
-
-
-def test_numbered_units_below_a_header_that_lacks_its_last_name():
-    text = "id,y\n" + "".join(f"{i},{1 + i % 3},{20 + i}\n" for i in range(1, 60))
-    with pytest.warns(cj.DataWarning, match="one name too few"):
-        cj.read_table(io.StringIO(text))

@@ -42,10 +42,14 @@ def test_the_model_matrix_is_that_of_r_also_for_new_rows(terms):
         ("I(x**2 // 2 % 3)", "I((x^2 %/% 2) %% 3)"),
         ("I(~flag & (x > 1))", "I(!flag & x > 1)"),
         ("I(not flag or x > 3 and k > 2)", "I(!flag | x > 3 & k > 2)"),
+        ("I(1 < x < 3)", "I(1 < x & x < 3)"),
+        ("I(g not in ['a'])", "I(g > 'a')"),
+        ("x.clip(upper=2) + z.abs().round(1)", "pmin(x, 2) + round(abs(z), 1)"),
+        ("g.map({'a': 1, 'b': 2, 'c': 2})", "ifelse(g == 'a', 1, 2)"),
         ("{x + z}", "I(x + z)"),
         ("np.where(g.isin(['a', 'b']), x, 0)", "ifelse(g != 'c', x, 0)"),
         ("I(g.str.startswith('a') + flag)", "I((g == 'a') + flag)"),
-        ("I((x > 2).astype(int) - x[0] + x.iloc[:2].sum())", "I((x > 2) + 1.25)"),
+        ("I((x > 2).astype(int) - x.iloc[0] + x.iloc[:2].sum())", "I((x > 2) + 1.25)"),
         ("I(x / x.max() + np.mean(z))", "I(x / max(x) + mean(z))"),
         ("log(Q('a b'))", "log(`a b`)"),
         ("C(k, levels=list(range(3, 0, -1)))", "factor(k, 3:1)"),
@@ -79,7 +83,11 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
 @pytest.mark.parametrize(
     ("terms", "message"),
     [
-        ("I(1 < x < 3)", "Join two comparisons with &"),
+        ("I(x - x[1])", r"R counts from one.*x\.iloc\[0\]"),
+        ("x + x^2", r"x\^2 would be just x.*I\(x\^2\)"),
+        ("log(x)**3", r"I\(log\(x\)\^3\)"),
+        ("(x:z)^2", r"I\(\(x \* z\)\^2\)"),
+        ("x.fillna(0)", "dropped before"),
         ("I(x > 1 && flag)", "works on each row"),
         ("I(k = 2 + 1 = 3)", "Compare with =="),
         ("log(x, base=2, base=3)", "names an argument twice"),
@@ -89,7 +97,6 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
         ("(" * 2000 + "x" + ")" * 2000, "nested too deeply"),
         ("I(" + "x + " * 5000 + "x)", "nested too deeply"),
         ("poly(k, 3)", "distinct values, 3"),
-        ("hashed(g, levels=5000)", "from 1 to 2,000"),
         ("x / 2", r"2 is no term.*I\(x / 2\)"),
         ("x^0.5", r"I\(x\^0.5\)"),
         ("x + (1 | g)", "no random effects"),
@@ -99,7 +106,7 @@ def test_a_coefficient_is_named_for_what_was_computed(terms, name):
         ("np.minimum(x, z, w)", "takes only 2"),
         ("poly(x, z, degree=2)", "takes one column"),
         ("I(k == '2')", "compares text with a number"),
-        ("I(g > 'a')", "no order"),
+        ("I(g > 'B')", "order of these texts is unclear"),
         ("I(g + 1)", "'g' is text or a factor"),
         ("as.numeric(factor(k))", "position of each level"),
         ("I(k == c(1, 2))", "Cannot evaluate"),
@@ -125,29 +132,19 @@ def test_what_r_would_not_mean_is_refused(terms, message):
         design(terms)
 
 
-def test_a_subset_adds_conditions_only_as_numbers():
-    for subset in ("(x > 2) + (z > 0) == 1", "flag + ~flag * (k > 1) > 1"):
-        with pytest.raises(cj.InputError, match="sum of two conditions"):
-            design("1", subset=subset)
-    for subset, rows in (
-        ("1 * (x > 2) + (z > 0) == 1", 4),
-        ("k in [1, 2]", 6),
-        ("k + flag > 2", 4),
-    ):
-        assert design("1", subset=subset)[1].shape == (1, rows)
+@pytest.mark.parametrize("terms", ["x:flag", "0 + flag", "flag + x:I(z > 0)", "0 + flag + g:flag"])
+@pytest.mark.parametrize("dtype", [bool, "boolean", object])
+def test_a_condition_is_a_factor_where_that_gives_another_model(terms, dtype):
+    fitted, matrix = design(terms, FRAME.astype({"flag": dtype}))
+    as_factors = design(terms.replace("flag", "factor(flag)").replace("I(", "factor("))[1]
+    np.testing.assert_array_equal(matrix, as_factors)
+    np.testing.assert_array_equal(fitted.build(FRAME.astype({"flag": int})[2:3]), matrix[:, 2:3])
 
 
-def test_a_power_among_terms_is_a_likely_slip():
-    with pytest.warns(cj.DataWarning, match=r"x\^2 is just x.*I\(x\^2\)"):
-        assert design("x + x^2")[0].names == ("Intercept", "x")
-
-
-def test_a_condition_is_named_where_r_would_fit_another_model():
-    for terms in ("x:flag", "0 + flag", "flag + x:I(z > 0)"):
-        with pytest.warns(cj.DataWarning, match="false get no coefficient"):
-            design(terms)
-    for terms in ("x * flag", "x + x:flag", "0 + g + flag", "x:as.numeric(flag)"):
-        assert len(design(terms)[0].terms) > 1
+def test_elsewhere_a_condition_is_one_column():
+    assert design("x * flag")[0].names == ("Intercept", "x", "flag", "x:flag")
+    assert design("0 + as.numeric(flag)")[0].names == ("as.numeric(flag)",)
+    assert design("0 + flag")[0].names == ("flag[False]", "flag[True]")
 
 
 def test_an_ordered_factor_keeps_its_order_in_new_rows():
@@ -174,15 +171,11 @@ def test_a_column_in_another_letter_case_is_found_and_named_once():
         design("AGE", FRAME.assign(age=1, Age=2))
 
 
-@pytest.mark.parametrize(
-    "term",
-    ["x.rank()", "np.cumsum(x)", "x.groupby(g).transform('mean')", "I(x == x.cummax())"],
-)
-@pytest.mark.parametrize("rows", [[0], [3, 4], slice(None, None, -1)])
-def test_a_term_that_needs_the_other_rows_is_refused_for_new_ones(term, rows):
-    data = FRAME.assign(x=FRAME.x - 0.5)  # The first row is zero, whatever it is divided by.
+def test_a_term_that_needs_the_other_rows_is_refused_for_new_ones():
+    fitted, matrix = design("x.rank()")
+    assert list(matrix[1]) == list(FRAME.x.rank())
     with pytest.raises(cj.InputError, match="depends on all the rows"):
-        design(term, data)[0].build(data.iloc[rows])
+        fitted.build(FRAME[:3])
 
 
 @pytest.mark.parametrize(
@@ -268,7 +261,7 @@ def test_an_offset_and_an_exposure_may_be_expressions():
 def test_an_offsets_expression_is_checked_in_the_rows_that_are_used():
     data = FRAME.assign(t=[0, np.nan, *range(1, 7)])
     with pytest.warns(cj.DataWarning, match=r"Dropped 1 row.*t \(1\)"):
-        rows, _ = prepare("y ~ 1", data, ("lam",), offset="log(t)", subset="t != 0")
+        rows, _ = prepare("y ~ 1", data, ("lam",), offset="log(t)", subset="index > 0")
     assert rows.offsets["lam"] == pytest.approx(np.log(range(1, 7)))
     for offset, message in (("log(k - 1)", "infinite or undefined"), ("I(g)", "one number")):
         with pytest.raises(cj.InputError, match=message):

@@ -79,12 +79,14 @@ def by_group(p, data):
     return jstats.norm.logpdf(data["y"], p[data["g"]])
 
 
-def test_an_index_out_of_range_is_named():
+def test_an_index_out_of_range_is_refused_unless_it_is_clipped():
     data = {"g": np.array([0, 0, 1, 1, 2]), "y": np.array([1.0, 3, 10, 12, 20])}
-    with pytest.warns(cj.CapjaxWarning) as caught:
-        fit = cj.mle(by_group, np.zeros(2), data)
-    assert "index that is out of range" in str(caught[0].message)
-    assert not fit.converged
+    with pytest.raises(cj.InputError, match=r"index that is out of range.*jnp\.clip"):
+        cj.mle(by_group, np.zeros(2), data)
+    with pytest.raises(cj.InputError, match="index that is out of range"):
+        cj.nls(lambda p, d: p[d["g"]], data, np.zeros(2), response="y")
+    fit = cj.mle(lambda p, d: by_group(p, d | {"g": jnp.clip(d["g"], 0, 1)}), np.zeros(2), data)
+    assert np.asarray(fit.params) == pytest.approx([2, 14])
 
 
 def test_derivatives_that_the_values_contradict_are_no_maximum():

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import capjax as cj
-from capjax.tables import frames
+from capjax.tables import columns, frames
 from capjax.tables.model_frame import prepare
 
 Y, X, G = [1, 2, 1, 3, 1, 2], [1.0, 2, 3, 4, 5, 7], list("abcabc")
@@ -177,12 +177,13 @@ def test_bad_formulas(formula, message):
         (pd.concat({"a": FRAME}, axis=1), "several levels"),
         ({"y": Y, "v": X[1:]}, r"one length, but are y \(6,\), v \(5,\)"),
         ({"y": FRAME["y"], "v": FRAME["x"].set_axis(range(1, 7))}, "index of column"),
-        (holding(pd.to_datetime(Y)), "'v' holds datetime64"),
+        (holding(pd.to_datetime(Y)), "'v' holds dates"),
         (holding([datetime.date(2024, 1, day) for day in Y]), "'v' holds date"),
         (holding([[1]] * 6), "'v' holds lists"),
         (holding([None] * 6), "No row is complete"),
         (holding([1, 2, 3, 4, "?", "ten"]), r"'v' is text.*'\?', 'ten'.*C\(v\)"),
         (holding([f"{x}" for x in X]), "numbers stored as text"),
+        (holding([f"({x:.1f})" for x in X]), "'v' is text"),
         (holding([f"${x}" for x in X]), "'v' is text"),
     ],
 )
@@ -200,7 +201,7 @@ def test_bad_tables(data, message):
         ({"weights": -1}, "negative or infinite.*6 rows.*and 1 more"),
         ({"weights": 0}, "All the weights are zero"),
         ({"offset": pd.Series(X, range(1, 7))}, "index of The offset"),
-        ({"subset": "z > 1"}, "Cannot evaluate subset"),
+        ({"subset": "z > 1"}, "Cannot use 'z > 1' as `subset`.*no column 'z'"),
         ({"subset": "y = 1"}, "two equals signs"),
         ({"subset": [0, 1] * 3}, "boolean mask"),
         ({"subset": "y > 9"}, "selects no rows"),
@@ -217,12 +218,74 @@ def test_a_series_is_matched_by_its_index():
     assert list(sample.weights) == [2, 3, 5, 7]
 
 
-@pytest.mark.parametrize("other", ["Male", "male ", "ma le", "male."])
-@pytest.mark.parametrize("terms", ["v", "C(v)", "I(v == 'male')"])
-def test_levels_that_differ_in_case_or_spacing(other, terms):
-    with pytest.warns(cj.DataWarning, match="'v' has levels that differ only in case") as caught:
-        design(f"y ~ {terms}", holding(["male", other, "female"] * 2))
-    assert repr(other) in str(caught[0].message)
+MALE = np.array([1, 1, 0, 1, 1, 0])
+
+
+@pytest.mark.parametrize("other", ["male ", " male", "male\xa0", "\ufeffmale"])
+def test_spaces_around_a_level_are_trimmed_without_a_word(other):
+    fitted, matrix = design("y ~ v", holding(["male", other, "female"] * 2))
+    assert fitted.names == ("Intercept", "v[T.male]")
+    np.testing.assert_array_equal(matrix[1], MALE)
+
+
+@pytest.mark.parametrize("other", ["Male", "MALE ", "ma le", "male."])
+@pytest.mark.parametrize("terms", ["v", "C(v)", "I(v == 'male')", "I(v %in% c('MALE'))"])
+def test_levels_that_differ_in_case_or_spacing_are_one(other, terms):
+    data = holding(["male", other, "female", "male", "male", "female"])
+    with pytest.warns(cj.DataWarning, match=r"'v' spells a level in several ways.*category"):
+        fitted, matrix = design(f"y ~ {terms}", data)
+    np.testing.assert_array_equal(matrix[1], MALE)
+    np.testing.assert_array_equal(fitted.build(pd.DataFrame({"v": ["Female ", other]}))[1], [0, 1])
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["AA", "Aa", "aa"],
+        ["AaBb", "aaBb", "aabb"],
+        pd.Categorical(["male", "Male", "male "]),
+    ],
+)
+def test_short_codes_and_categories_stay_apart(levels):
+    with pytest.warns(cj.DataWarning, match="fitted as different levels"):
+        assert len(design("y ~ v", {"y": Y[:3], "v": levels})[0].names) == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*spells a level")
+@pytest.mark.parametrize("seed", range(3))
+def test_retyped_levels_give_the_fit_and_the_strata_of_clean_ones(seed):
+    rng = np.random.default_rng(seed)
+    people = cj.datasets.register(600).astype({"sex": str, "region": str})
+    people["homeless"] = rng.choice(["yes", "no"], len(people))
+    ways = [str, str, str, str, str.upper, str.title, "{} ".format, " {}".format]
+    typed = people.assign(
+        **{c: [rng.choice(ways)(v) for v in people[c]] for c in ("sex", "region", "homeless")}
+    )
+    clean, dirty = (
+        cj.estimate_popsize("contacts ~ homeless", data, subset="sex == 'male'")
+        for data in (people, typed)
+    )
+    pd.testing.assert_series_equal(dirty.params, clean.params)
+    for by in ("region", "~ region:homeless", {"west": "region == 'west'"}):
+        pd.testing.assert_frame_equal(dirty.strata(by), clean.strata(by))
+
+
+@pytest.mark.parametrize("kind", [str, "category"])
+@pytest.mark.parametrize(("response", "subset"), [("y", "y > 0"), ("I(y + 0)", "y != 0")])
+def test_counts_and_weights_that_are_held_as_a_factor(kind, response, subset):
+    table = pd.DataFrame({"y": [0, 1, 2, 3, 10], "n": [7, 90, 30, 8, 1]})
+    rows, _ = prepare(
+        f"{response} ~ 1", table.astype(str).astype(kind), ("lam",), weights="n", subset=subset
+    )
+    assert (rows.y.tolist(), rows.weights.tolist()) == ([1, 2, 3, 10], [90, 30, 8, 1])
+
+
+def test_each_column_is_cleaned_once(monkeypatch):
+    cleaned, plain = [], columns.plain
+    monkeypatch.setattr(columns, "plain", lambda s, **k: cleaned.append(s.name) or plain(s, **k))
+    options = {"weights": "y", "offset": "log(x)", "exposure": "x", "subset": "g != 'c' & x > 0"}
+    prepare("y ~ x * g", FRAME, ("lam", "omega"), formulas={"omega": "~ g"}, **options)
+    assert sorted(cleaned) == ["g", "x", "y"]
 
 
 def test_other_doubtful_levels():
@@ -276,7 +339,7 @@ def test_new_rows_are_built_as_the_old_were(terms):
         ("g", {"g": ["z"]}, "'g' has levels that the fit never saw: 'z'. It knows 'a'"),
         ("g * x", {"g": [1], "x": [1]}, "never saw: '1'"),
         ("C(y)", {"y": [9]}, r"C\(y\).*never saw.*: 9\."),
-        ("x", {"x": ["1"]}, "numeric in the fit, but is text here"),
+        ("x", {"x": ["one"]}, "numeric in the fit, but is text here"),
         ("x", {"x": [np.nan]}, "'x' is missing in 1 row"),
         ("x", {"z": [1]}, "no column 'x'"),
         ("x.rank()", {"x": [1]}, "depends on all the rows"),

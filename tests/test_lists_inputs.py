@@ -62,6 +62,21 @@ def test_a_file_of_mark_with_two_groups():
     assert found.params.index[-1] == "n_lists:group[T.f]"
 
 
+@pytest.mark.filterwarnings("ignore:The file was read as capture histories")
+def test_a_file_of_mark_gives_its_own_frequencies():
+    def read(numbers, labels=""):
+        lines = "".join(f"{h} {numbers(n)};\n" for _, h, n in STRINGS.itertuples())
+        return cj.read_table(io.StringIO(labels + lines))
+
+    size = fit().popsize.estimate
+    assert fit(read(str), "history", weights=None).popsize.estimate == pytest.approx(size)
+    labelled = read(lambda n: f"{n} {2 * n} 0.5", "glabel(1)=Males;\nglabel(2)=Females;\n")
+    strata = fit(labelled, "history", weights=None).strata("group")["estimate"]
+    assert strata.to_dict() == pytest.approx({"Males": size, "Females": 2 * size})
+    with pytest.raises(cj.InputError, match=r"weights=\['column_2', 'column_3'\] for groups"):
+        fit(read(lambda n: f"{n} {2 * n}"), "history", weights=None)
+
+
 def test_a_log_s_occasions_are_in_their_natural_order():
     log = pd.DataFrame(
         {"id": [1, 1, 2], "t": ["t10", "t2", "t1"], "day": [4, 1, 2], "x": [5, 5, 6]}
@@ -103,6 +118,22 @@ def test_any_name_can_be_searched():
         (lambda: fit(STRINGS.replace("011", "000"), "ch"), "all zeros.*1 row: 5"),
         (lambda: fit(STRINGS.assign(ch=1e19), "ch"), "lost digits"),
         (lambda: fit(LOG, "source", weights=None), "cj.capture_histories"),
+        (lambda: fit(weights=None), "frequency table.*weights='n'.*weights=1"),
+        (lambda: fit(TABLE.rename(columns={"n": "k"}), weights=None), "weights='k'"),
+        (lambda: fit(STRINGS, "ch", weights=None), "weights='n'"),
+        (lambda: cj.compare_lists(TABLE, LISTS), "weights='n'"),
+        (lambda: fit(TABLE.assign(n=TABLE["n"].mask(TABLE.index == 2))), "missing in 1 row: 2"),
+        (lambda: fit(TABLE.assign(c=TABLE["n"].cumsum()), weights="c"), "running sum of 'n'"),
+        (
+            lambda: fit(
+                TABLE.assign(m=TABLE.n + 3, all=2 * TABLE.n + 3), weights=["n", "m", "all"]
+            ),
+            "'all' is the total of other levels",
+        ),
+        (
+            lambda: fit(UNITS.assign(x=[*range(125), -999]), formula="~ . + A:x", weights=None),
+            "'x' has -999",
+        ),
         (lambda: fit(lists=["A"]), "at least two lists"),
         (lambda: fit(lists=["A", "B", "A"]), "each once"),
         (lambda: fit(lists=[*LISTS, "n"]), "both a list and the weights"),
@@ -129,12 +160,8 @@ def test_bad_input_is_refused_with_its_cause(call, message):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit(weights=None), "table of counts.*weights='n'"),
-        (lambda: fit(TABLE.rename(columns={"n": "k"}), weights=None), "weights='k'"),
-        (lambda: cj.compare_lists(TABLE, LISTS), "weights='n'"),
         (lambda: fit(formula="~ A + B"), "without a main effect"),
         (lambda: fit(formula="~ . + n_lists"), "Left out 'n_lists'"),
-        (lambda: fit(TABLE.assign(n=TABLE["n"].mask(TABLE.index == 2))), "Dropped 1 row: 2"),
     ],
 )
 def test_likely_slips_are_warned_of(call, message):
@@ -145,3 +172,4 @@ def test_likely_slips_are_warned_of(call, message):
 def test_an_animal_s_weight_is_no_count():
     found = fit(UNITS.assign(weight=np.arange(len(UNITS)) % 9 + 10), weights=None)
     assert found.nobs == len(UNITS)
+    assert fit(weights=1).nobs == len(TABLE)

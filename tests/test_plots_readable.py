@@ -168,7 +168,7 @@ def test_long_names_from_the_data():
     assert_readable(cj.estimate_from_lists("~ n_lists", table, lists, weights="n").plot())
 
     x = np.tile(1e6 + np.arange(10) / 10, 2)
-    curves = {UNBROKEN: x, "g": np.repeat([LONG, LONG.upper()], 10), "y": np.sin(x) + x - 1e6}
+    curves = {UNBROKEN: x, "g": np.repeat([LONG, LONG.upper()[1:]], 10), "y": np.sin(x) + x - 1e6}
     formula = f"y ~ a + b * ({UNBROKEN} - 1e6) + c * (g == '{LONG}')"
     line = cj.nls(formula, curves, start={"a": 0, "b": 1, "c": 0})
     assert_readable(line.plot())

@@ -13,6 +13,7 @@ import pytest
 from support import data_path, load
 
 import capjax as cj
+from capjax.files import limits
 
 CLEAN = """\
 seen,town,income,change
@@ -72,8 +73,7 @@ SAME = {
     "thousands points": grouped("."),
     "thousands spaces": grouped("\N{NARROW NO-BREAK SPACE}"),
     "thousands commas": CLEAN.replace("1204000.5", '"1,204,000.5"'),
-    "minus signs": CLEAN.replace("-0.25", "\N{MINUS SIGN}0.25").replace("-3.0", "3.0-"),
-    "accountant's negatives": CLEAN.replace("-0.25", "(0.25)"),
+    "minus signs": CLEAN.replace("-0.25", "\N{MINUS SIGN}0.25"),
     "wide digits": CLEAN.replace("3,Z", "\N{FULLWIDTH DIGIT THREE},Z"),
     "exponents": CLEAN.replace("950.0", "9.5E+02").replace("2,S", "2.0e0,S"),
     "title": lines("Survey, 2024", "", HEADER, *ROWS),
@@ -87,6 +87,7 @@ SAME = {
     "empty first column": lines(*("," + row for row in (HEADER, *ROWS))),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
+    "bzip2 in small blocks": bz2.compress(CLEAN.encode(), 1),
     "xz": lzma.compress(CLEAN.encode()),
 }
 
@@ -99,13 +100,12 @@ def test_ways_of_saving_give_the_same_table(name):
 
 
 REPORTED = {
-    "cp1252": (CLEAN.encode("cp1252"), "read as cp1252.*Zürich.*`encoding=`"),
-    "stray byte": (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), "not UTF-8.*line 2"),
-    "units": (lines(HEADER, "times,,CHF,%", *ROWS), "row 2, 'times'.*units"),
+    "cp1252": (CLEAN.encode("cp1252"), "read as Windows-1252.*`encoding=`.*Zürich"),
+    "units": (lines(HEADER, "times,,CHF,%", *ROWS), "row 2.*units.*'times'"),
     "bracketed units": (lines(HEADER, "[n],[-],[CHF],[%]", *ROWS), "row 2.*units"),
     "dashes for units": (lines(HEADER, "-,,-,-", *ROWS), "row 2.*units"),
-    "footnote": (lines(HEADER, *ROWS, "", "Source: the survey"), "row 8, 'Source: the survey'"),
-    "total": (lines(HEADER, *ROWS, "Total,,1226618.25,"), "row 7, 'Total'"),
+    "footnote": (lines(HEADER, *ROWS, "", "Source: the survey"), "row 8,.*'Source: the survey'"),
+    "total": (lines(HEADER, *ROWS, "Total,,1226618.25,"), "row 7,.*'Total'"),
 }
 
 
@@ -171,11 +171,48 @@ def test_cells_far_below_the_header_are_read_with_the_same_care():
 def test_a_spoiled_numeric_column_stays_text_and_cannot_be_fitted(row):
     table = TABLE.astype({"income": object})
     table.loc[row, "income"] = "#DIV/0!"
-    with pytest.warns(cj.DataWarning, match=f"'income' is left as text.*#DIV/0!.*row: {row + 2}"):
+    with pytest.warns(cj.DataWarning, match=f"'income' is left as text.*row: {row + 2}.*#DIV/0!"):
         frame = read(table.to_csv(index=False))
     with pytest.raises(cj.InputError, match=r"'income' is text.*#DIV/0!"):
         cj.estimate_popsize("seen ~ income", frame)
     assert np.isnan(read(table.to_csv(index=False), missing="#DIV/0!")["income"][row])
+
+
+@pytest.mark.parametrize("cell", ["3-", "(3)", "2.5-"])
+def test_a_sign_that_may_be_no_minus_is_not_read_as_one(cell):
+    with pytest.warns(cj.DataWarning, match="'kids' is left as text"):
+        frame = read(f"y,kids\n1,0\n2,1\n1,2\n1,{cell}\n")
+    assert frame["kids"].tolist() == ["0", "1", "2", cell]
+    with pytest.raises(cj.InputError, match=r"'kids' is text.*C\(kids\)"):
+        cj.estimate_popsize("y ~ kids", frame)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_dialect_gives_back_its_table(seed):
+    rng = np.random.default_rng(seed)
+    rows = int(rng.choice([4, 40, 700]))
+    columns = {
+        "seen": rng.integers(1, 9, rows),
+        "unit id": [f"P{i}" for i in range(rows)],
+        "town": rng.choice(["Zürich", "St John's", "a, b", 'the "Hook"', "x;y"], rows),
+        "income": rng.normal(0, 900, rows).round(2),
+        "day": rng.choice(["31 Jan 2024", "1 Feb 2024"], rows),
+    }
+    names = rng.permutation(list(columns))[: rng.integers(2, 6)].tolist()
+    table = pd.DataFrame({name: columns[name] for name in dict.fromkeys([*names, "seen"])})
+    sep = rng.choice(list(",;\t|"))
+    text = table.to_csv(
+        index=False,
+        sep=sep,
+        decimal=rng.choice(list(".,")),
+        quoting=rng.choice([0, 1]).item(),
+        lineterminator=rng.choice(["\n", "\r\n"]),
+    )
+    title = rng.choice(["", "Survey of 2024\n", "Clients, by town\n\n", "# Exported today\n"])
+    content = (title + text + rng.choice(["", "\n\n", sep * 2])).encode(
+        rng.choice(["utf-8", "utf-8-sig", "utf-16"])
+    )
+    assert_same(read(content), table)
 
 
 def test_missing_values():
@@ -216,10 +253,9 @@ def test_odd_tables():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("y,x,x\n1,2,3\n", "Column 3 repeats the name 'x'.*'x_3'"),
-        ("y,x,,z\n1,2,3,4\n", "Column 3 has values but no name"),
+        ("y,x,x\n1,2,3\n", "no name of their own, so column 3 is 'x_3'"),
+        ("y,x,,z\n1,2,3,4\n", "no name of their own, so column 3 is 'column_3'"),
         ("y,x,z\n1,2,3\n4,5\n6,7,8\n", "Row 3 has fewer than 3 cells"),
-        ('y,g\n1,a\n2,"b\n3,c"\n4,d\n', "row 3, a quoted cell holds.*further rows"),
         ("Rows,2\n\ng,y\na,1\nb,2\n", "Left out row 1, above the column names in row 3"),
     ],
 )
@@ -233,12 +269,14 @@ def test_doubtful_layouts_are_reported(content, message):
     [
         ("", {}, "The file is empty"),
         ("y,x\n", {}, "no rows of data"),
-        ('y,g\n1,a\n2,"b\n3,c\n', {}, "quotation mark in row 3"),
+        ('y,g\n1,a\n2,"b\n3,c\n', {}, "row 3, a quotation mark"),
+        ('y,g\n1,a\n2,"b\n', {}, "quotation mark in row 3 is never closed"),
         (bytes(range(256)), {}, "not text"),
         (b"PK\3\4 cut short", {}, "not a readable Excel file|needs the package"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "compressed file is damaged"),
         (CLEAN, {"encoding": "klingon"}, "Unknown encoding"),
-        (CLEAN, {"encoding": "ascii"}, "Line 2 is not valid ascii"),
+        (CLEAN, {"encoding": "ascii"}, "Line 2 is not text in ascii"),
+        (CLEAN.encode().replace("ü".encode(), b"\xfc", 1), {}, "mixes UTF-8.*`encoding=`"),
         (CLEAN, {"sep": ";;"}, "one ASCII character"),
         (CLEAN, {"decimal": ";"}, "`decimal=` takes"),
         (CLEAN, {"header_row": 0}, "at least 1"),
@@ -287,6 +325,25 @@ def test_other_programs_files_are_known_by_their_content(suffix, tmp_path):
     assert_same(read(path.read_bytes()))
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(cj.InputError, match=r"not a readable|damaged"):
+        cj.read_table(path)
+
+
+def test_an_older_stata_file_may_be_compressed(tmp_path):
+    TABLE[["seen"]].to_stata(path := tmp_path / "a.dta.gz", write_index=False, version=114)
+    assert_same(cj.read_table(path), TABLE[["seen"]])
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_arrow_files_keep_long_integers_and_may_not_expand_freely(kind, tmp_path, monkeypatch):
+    pa, module = pytest.importorskip("pyarrow"), pytest.importorskip(f"pyarrow.{kind}")
+    write = module.write_table if kind == "parquet" else module.write_feather
+    ids = [2**60 + i for i in range(19)]
+    write(pa.table({"id": [*ids, None], "day": range(20)}), path := tmp_path / "a")
+    assert cj.read_table(path)["id"].dropna().tolist() == ids
+    write(pa.table({"note": ["x" * 1000] * 2000}), path, compression="zstd")
+    assert len(cj.read_table(path)) == 2000
+    monkeypatch.setattr(limits, "SMALL_FILE", 10_000)
+    with pytest.raises(cj.InputError, match=r"expands to more than.*read it with pandas"):
         cj.read_table(path)
 
 

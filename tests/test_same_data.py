@@ -18,7 +18,9 @@ def text(sep, **options):
 
 
 def like_r(table, path):
-    table.set_axis([f"r{i}" for i in range(len(table))]).to_csv(path, sep="\t", index_label=False)
+    table.set_axis([f"r{i}" for i in range(len(table))]).to_csv(
+        path, sep="\t", index_label=False, quoting=csv.QUOTE_NONNUMERIC
+    )
 
 
 def commented(table, path):

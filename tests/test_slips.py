@@ -1,6 +1,7 @@
-"""Likely slips get a warning with the remedy, and clean data get none."""
+"""A slip is refused with a remedy that works, and clean data are never refused."""
 
 import io
+import re
 import warnings
 
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 from support import load
 
 import capjax as cj
+from capjax.families.support import Window
+from capjax.tables.model_frame import prepare
+from capjax.tables.slips import check_units
 
 PEOPLE = cj.datasets.register(1500).reset_index(drop=True)
 MEN, WOMEN = np.array([1300, 150, 30, 12]), np.array([345, 33, 7, 1])
@@ -22,6 +26,16 @@ def heard(*args, fit=cj.estimate_popsize, **options):
     return result, " ".join(str(w.message) for w in caught if w.category is cj.DataWarning)
 
 
+def refusal(*args, fit=cj.estimate_popsize, **options):
+    with pytest.raises(cj.InputError) as caught:
+        fit(*args, **options)
+    return str(caught.value)
+
+
+def seen(*args, **options):
+    return heard(*args, **options)[0].popsize.n_observed
+
+
 def by_sex(**levels):
     rows = [(sex, y, n) for sex, units in levels.items() for y, n in enumerate(units, 1)]
     return pd.DataFrame(rows, columns=["sex", "y", "units"])
@@ -30,67 +44,90 @@ def by_sex(**levels):
 @pytest.mark.parametrize("terms", ["sex", "1"])
 @pytest.mark.parametrize(
     ("label", "extra"),
-    [("Total", 0), ("TOTAL", 300), ("Both sexes", 9), ("Razem", 0), ("T", 0), (0, 0), (None, 0)],
+    [("Total", 0), ("TOTAL", 60), ("All", -5), ("Both sexes", 9), ("Razem", 0), ("T", 0), (0, 0)],
 )
-def test_a_total_level_is_named_with_a_subset_that_works(terms, label, extra):
+def test_a_total_level_is_refused_with_a_subset_that_works(terms, label, extra):
     table = by_sex(men=MEN, women=WOMEN, total=MEN + WOMEN + [extra, 0, 0, 0])
-    names = (1, 2, 0) if label == 0 else ("men", "women", label)
-    table["sex"] = np.repeat(np.array(names), 4)
-    fit, said = heard(f"y ~ {terms}", table, weights="units")
-    right = cj.estimate_popsize(f"y ~ {terms}", table[:8], weights="units").popsize.estimate
-    if label is not None or terms == "1":  # Otherwise its rows are incomplete, and are dropped.
-        assert "counts those units twice" in said
-        assert "twice" in str(fit.summary())
-        subset = said.partition('subset="')[2].rpartition('"')[0]
-        fit = cj.estimate_popsize(f"y ~ {terms}", table, weights="units", subset=subset)
-    assert fit.popsize.estimate == pytest.approx(right)
+    table["sex"] = np.repeat(np.array((1, 2, 0) if label == 0 else ("men", "women", label)), 4)
+    said = refusal(f"y ~ {terms}", table, weights="units")
+    assert "count their units twice" in said
+    without, meant = re.findall('subset="(.*?)"', said)
+    assert seen(f"y ~ {terms}", table, weights="units", subset=without) == sum(MEN + WOMEN)
+    assert seen(f"y ~ {terms}", table, weights="units", subset=meant) == table.units.sum()
 
 
 def test_a_total_is_found_among_units_and_in_a_crossed_table():
     twice = pd.concat([PEOPLE, PEOPLE.assign(region="any")])
-    assert "Level 'any' of 'region'" in heard("contacts ~ region", twice)[1]
+    assert "In 'region', 'any' is the total" in refusal("contacts ~ region", twice)
     table = twice.groupby(["sex", "region", "contacts"]).size().reset_index(name="n")
-    assert "Level 'any' of 'region'" in heard("contacts ~ sex", table, weights="n")[1]
+    assert "In 'region', 'any' is the total" in refusal("contacts ~ sex", table, weights="n")
 
 
-def test_a_total_beside_one_level():
-    assert "twice" in heard("y ~ sex", by_sex(men=MEN, Total=MEN + WOMEN), weights="units")[1]
+def test_subtotals_are_found_with_the_grand_total():
+    a, b, c, d = MEN, WOMEN, MEN // 2, WOMEN + 7
+    table = by_sex(a=a, b=b, North=a + b, c=c, d=d, South=c + d, UK=a + b + c + d)
+    said = refusal("y ~ 1", table, weights="units")
+    subset = re.search('subset="(.*?)"', said)[1]
+    assert seen("y ~ 1", table, weights="units", subset=subset) == sum(a + b + c + d)
+    assert "'North'" in refusal("y ~ 1", table, weights="units", subset="sex != 'UK'")
 
 
 def test_a_level_that_is_only_named_like_a_total_is_not_one():
-    table = by_sex(police=MEN // 3, hospital=WOMEN, both=MEN, total_loss=WOMEN)
-    assert not heard("y ~ sex", table, weights="units")[1]
+    for table in (
+        by_sex(police=MEN // 3, hospital=WOMEN, both=MEN, total_loss=WOMEN),
+        by_sex(Partial=WOMEN, Total=MEN),
+    ):
+        assert not heard("y ~ sex", table, weights="units")[1]
 
 
-@pytest.mark.parametrize("wild", [[9999], [99], [250], [999] * 40, [98, 99, 99], [2024]])
+@pytest.mark.parametrize("wild", [[9999], [99], [999] * 40, [98, 99, 99], [888], [998, 999]])
 @pytest.mark.parametrize("family", ["ztpoisson", "ztgeom"])
-def test_wild_counts(wild, family):
+def test_a_code_among_the_counts(wild, family):
     counts = np.append(PEOPLE.contacts, wild)
-    said = heard("y ~ 1", {"y": counts}, family)[1]
+    said = refusal("y ~ 1", {"y": counts}, family)
     assert f"far above all others in {len(wild)} row" in said
     assert f"max_count={PEOPLE.contacts.max()}" in said
     table = pd.Series(counts, name="y").value_counts().reset_index()
-    assert "far above" in heard("y ~ 1", table, family, weights="count")[1]
+    assert "far above" in refusal("y ~ 1", table, family, weights="count")
+    assert seen("I(y) ~ 1", {"y": counts}, family) == len(counts)
 
 
-def test_a_wild_count_outside_the_fit_does_no_harm():
-    assert not heard("y ~ 1", {"y": np.append(PEOPLE.contacts, 9999)}, "chao")[1]
+@pytest.mark.parametrize(
+    "options", [{"max_count": 8}, {"max_count": 999}, {"censored_at": 8}, {"family": "chao"}]
+)
+def test_a_code_beyond_a_stated_top_is_taken_as_meant(options):
+    assert not heard("y ~ 1", {"y": np.append(PEOPLE.contacts, 999)}, **options)[1]
+
+
+@pytest.mark.parametrize("wild", [250, 2024])
+def test_another_count_far_above_the_rest_gets_a_warning(wild):
+    assert "far above all others" in heard("y ~ 1", {"y": np.append(PEOPLE.contacts, wild)})[1]
 
 
 @pytest.mark.parametrize("codes", [[999], [-99], [-9], [99] * 5, [-1] * 5, [998, 999], [9999.9]])
 @pytest.mark.parametrize("fit", [cj.estimate_popsize, cj.glm])
 def test_a_code_for_unknown_in_a_covariate(codes, fit):
     data = PEOPLE.assign(age=np.append(codes, PEOPLE.age[len(codes) :].clip(20, 70)))
-    said = heard("contacts ~ age", data, fit=fit)[1]
-    assert f"{codes[0]:g}" in said
-    assert f"in {len(codes)} row" in said
-    assert "other values run from 20 to 70" in said
+    for terms in ("age", "poly(age, 2)", "I(age / 10)"):
+        said = refusal(f"contacts ~ {terms}", data, fit=fit)
+        assert f"{codes[0]:g}" in said
+        assert f"in {len(codes)} row" in said
+        assert "other values run from 20 to 70" in said
+    assert not heard("contacts ~ I(age)", data, fit=fit)[1]
+
+
+def test_a_code_in_an_exposure_and_one_that_the_formula_treats():
+    data = PEOPLE.assign(t=np.append(999, PEOPLE.age[1:]))
+    for options in ({"exposure": "t"}, {"offset": "log(t)"}):
+        assert "'t' has 999" in refusal("contacts ~ 1", data, **options)
+    assert not heard("contacts ~ ifelse(t > 998 | t == 999, 40, t)", data)[1]
 
 
 def test_a_nine_among_ones_and_twos_unless_it_is_a_level():
     data = PEOPLE.assign(sex=np.resize([1, 2, 2, 1, 9], len(PEOPLE)))
-    assert "Column 'sex' has 9" in heard("contacts ~ sex", data)[1]
+    assert "Column 'sex' has 9" in refusal("contacts ~ sex", data)
     assert not heard("contacts ~ factor(sex)", data)[1]
+    assert not heard("contacts ~ sex", data.assign(sex=data.sex.replace({1: 5, 2: 6})))[1]
 
 
 def tabulated(*columns, name="n"):
@@ -117,25 +154,51 @@ def tabulated(*columns, name="n"):
     ],
 )
 def test_a_frequency_table_without_its_weights(terms, table, column):
-    assert f"pass weights={column!r}" in heard(f"contacts ~ {terms}", table)[1]
+    assert f"pass weights={column!r}" in refusal(f"contacts ~ {terms}", table)
     assert not heard(f"contacts ~ {terms}", table, weights=column)[1]
+    for one in (1, "1"):
+        assert seen(f"contacts ~ {terms}", table, weights=one) == len(table[column])
 
 
-def test_ratio_regression_is_checked_alike():
-    said = heard("contacts ~ 1", tabulated(), fit=cj.ratio_regression)[1]
-    assert "pass weights='n'" in said
+def test_comparisons_and_ratio_regression_are_checked_alike():
+    for fit in (cj.compare, cj.ratio_regression):
+        assert "pass weights='n'" in refusal("contacts ~ 1", tabulated(), fit=fit)
 
 
 def test_a_frequency_table_with_its_columns_swapped():
-    assert "may be swapped" in heard("n ~ 1", tabulated()[:4], weights="contacts")[1]
-    for table in (tabulated(), tabulated("sex")):
-        assert "frequency table of 'contacts'" in heard("n ~ 1", table)[1]
+    with_gaps = pd.DataFrame({"contacts": [1, 2, 3, 4, 6, 20], "n": [90, 20, 9, 2, 1, 1]})
+    for table in (tabulated(), tabulated()[:3], tabulated("sex"), with_gaps):
+        for options in ({}, {"weights": "contacts"}):
+            assert "frequency table of 'contacts'" in refusal("n ~ 1", table, **options)
+    assert "table of 'contacts'" in refusal("Tiere ~ 1", tabulated(name="Tiere"))
+    assert not heard("n ~ 1", tabulated(), weights="I(contacts)")[1]
     assert not heard("n ~ 1", tabulated().rename(columns={"contacts": "rank"}))[1]
+    assert seen("y ~ 1", {"y": [1, 2, 15], "n": [5, 2, 1]}, weights="n") == 8
 
 
-def test_frequencies_that_a_dot_takes_in_and_weights_that_number_the_rows():
-    assert "pass weights='n'" in heard("contacts ~ .", tabulated("sex"))[1]
-    assert "like row numbers" in heard("contacts ~ 1", PEOPLE, weights=PEOPLE.index + 1)[1]
+def test_frequencies_that_a_dot_takes_in():
+    assert "pass weights='n'" in refusal("contacts ~ .", tabulated("sex"))
+
+
+@pytest.mark.parametrize("groups", [[], ["sex"]])
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("is_shuffled", [False, True])
+def test_cumulative_frequencies(groups, direction, is_shuffled):
+    table = tabulated(*groups)[::direction]
+    table = table.assign(upto=(table.groupby(groups) if groups else table)["n"].cumsum())
+    table = table.sample(frac=1, random_state=0) if is_shuffled else table.sort_index()
+    assert "running sum of 'n'" in refusal("contacts ~ 1", table, weights="upto")
+    assert seen("contacts ~ 1", table, weights="n") == len(PEOPLE)
+    for meant in ("I(upto)", table.upto.to_numpy()):
+        assert seen("contacts ~ 1", table, weights=meant) == table.upto.sum()
+
+
+def test_a_missing_frequency_is_refused_unless_its_row_is_empty():
+    table = pd.DataFrame({"y": [1, 2, 3, None], "n": [50, 20, 5, None]})
+    assert seen("y ~ 1", table, weights="n") == 75
+    table.loc[0, "n"] = None
+    assert "weights are missing in 1 row: 0" in refusal("y ~ 1", table, weights="n")
+    assert "Dropped 2 rows" in heard("y ~ 1", table, fit=cj.glm, weights="n")[1]
 
 
 def at_risk(times, lowest=1):
@@ -148,8 +211,8 @@ def at_risk(times, lowest=1):
 def test_an_offset_that_was_not_logged(fit, lowest, longest):
     times = np.random.default_rng(1).uniform(0.1, longest, 2000)
     data = at_risk(times if longest % 1 else np.ceil(times), lowest)
-    assert "pass it as exposure='t'" in heard("y ~ 1", data, fit=fit, offset="t")[1]
-    assert "pass it as exposure=" in heard("y ~ 1", data, fit=fit, offset=data.t.to_numpy())[1]
+    assert "pass it as exposure='t'" in refusal("y ~ 1", data, fit=fit, offset="t")
+    assert "pass it as exposure=" in refusal("y ~ 1", data, fit=fit, offset=data.t.to_numpy())
     for right in ({"exposure": "t"}, {"offset": "log(t)"}, {"offset": np.log(30 * data.t)}):
         assert not heard("y ~ 1", data, fit=fit, **right)[1]
 
@@ -159,11 +222,42 @@ def test_a_fit_that_was_cut_short_does_not_blame_its_offset():
     assert not heard("y ~ 1", data, offset="t", control=cj.Control(max_iter=0))[1]
 
 
-def test_other_slips_of_time_at_risk():
-    data = at_risk(np.arange(2.0, 366))
-    assert "added twice" in heard("y ~ 1", data, exposure="t", offset="log(t)")[1]
-    assert "its log fits better" in heard("y ~ 1", data, offset="t %/% 30")[1]
-    assert "its log was taken again" in heard("y ~ 1", data, exposure=np.log(data.t))[1]
+@pytest.mark.parametrize("fit", [cj.estimate_popsize, cj.glm])
+@pytest.mark.parametrize("times", [np.arange(2.0, 366), np.linspace(1.3, 40, 400) ** 0.9])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"exposure": "t", "offset": "log(t)"}, "would act twice"),
+        ({"exposure": "t / 12", "offset": "log(t)"}, "would act twice"),
+        ({"exposure": "t", "offset": "t"}, "would act twice"),
+        ({"offset": "t %/% 3"}, "its log fits better"),
+        ({"exposure": "log(t)"}, "would be taken again"),
+        ({"exposure": "natural"}, "would be taken again"),
+        ({"offset": "log(natural)"}, "log of a log"),
+        ({"offset": "log10(t)"}, "base 10"),
+        ({"offset": "np.log2(t)"}, "base 2"),
+        ({"offset": "log(t, base=10)"}, "base 10"),
+        ({"offset": "log(t) / log(10)"}, "base 10"),
+        ({"offset": "decimal"}, "base 10"),
+    ],
+)
+def test_other_slips_of_time_at_risk(fit, times, options, message):
+    data = at_risk(times).assign(natural=lambda d: np.log(d.t), decimal=lambda d: np.log10(d.t))
+    assert message in refusal("y ~ 1", data, fit=fit, **options)
+
+
+def test_time_at_risk_that_is_as_meant():
+    data = at_risk(np.arange(2.0, 13).repeat(40))
+    assert "base 10" in refusal("y ~ 1", data[["y"]], offset=np.log10(data.t))
+    for options in (
+        {"offset": "I(log10(t))"},
+        {"offset": "I(t)"},
+        {"exposure": "I(log(t))"},
+        {"offset": "log10(t) * log(10)"},
+        {"offset": np.log(data.t).round(2)},
+    ):
+        assert not heard("y ~ 1", data, **options)[1]
+    assert not heard("y ~ 1", at_risk(np.resize([1.0, 2.0], 500)), exposure="t")[1]
 
 
 @pytest.mark.parametrize("name", ["netherlandsimmigrant", "farmsubmission", "carcassubmission"])
@@ -208,18 +302,41 @@ def clean(rng):
     return f"y ~ {' + '.join(used) or 1}", data, options
 
 
-def from_file(formula, data, **options):
-    return cj.estimate_popsize(
-        formula, cj.read_table(io.StringIO(data.to_csv(index=False))), **options
+def checked(formula, data, weights=None, **options):
+    """The checks that come before a fit. They need no compiling, so many data sets can pass."""
+    rows, _ = prepare(
+        formula, data, ("lam",), weights=weights, is_frequency=True, counts_units=True, **options
     )
+    return check_units(rows, Window(1), has_top=False)
 
 
-def test_clean_data_seldom_raise_an_alarm():
-    rng = np.random.default_rng(7)
-    said = []
-    for i in range(1000):
+@pytest.mark.filterwarnings("ignore::capjax.DataWarning")
+@pytest.mark.parametrize("seed", range(5))
+def test_clean_data_are_never_refused_and_seldom_doubted(seed):
+    rng = np.random.default_rng(seed)
+    doubts = []
+    for i in range(500):
         formula, data, options = clean(rng)
-        fit = from_file if i % 5 == 0 else cj.estimate_popsize
-        said.append(heard(formula, data, fit=fit, **options)[1])
-    alarms = [text for text in said if text]
-    assert len(alarms) < 10, alarms
+        if i % 10 == 0:
+            data = cj.read_table(io.StringIO(data.to_csv(index=False)))
+        doubts += checked(formula, data, **options)
+        if options.keys() - {"weights"}:  # The check of a time at risk comes after the fit.
+            heard(formula, data, **options)
+    assert len(doubts) < 6, doubts
+
+
+@pytest.mark.filterwarnings("ignore::capjax.DataWarning")
+def test_clean_logs_are_never_refused():
+    rng = np.random.default_rng(0)
+    letters = np.array(list("abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"))
+    for _ in range(300):
+        counts = clean(rng)[1].y.to_numpy().clip(max=500)
+        number = np.arange(len(counts)) + rng.choice([0, 1, 1000])
+        ids = [
+            number,
+            rng.choice(10**6, len(counts), replace=False),
+            rng.integers(10**11, 10 ** rng.integers(12, 18), len(counts)),
+            np.array([f"P{i:05d}" for i in number]),
+            np.array(["".join(rng.choice(letters, 6)) for _ in number]),
+        ][rng.integers(5)]
+        assert cj.count_sightings({"id": ids.repeat(counts)}, "id")["count"].sum() == counts.sum()

@@ -99,8 +99,8 @@ def test_infinite_replicates_touch_only_their_strata():
     [
         ("regoin", "Did you mean 'region'"),
         (["sex", "regoin"], "Did you mean 'region'"),
-        ("~ sex * regoin", "Cannot evaluate the stratum"),
-        ({"a": "age + 1"}, "must be a boolean mask"),
+        ("~ sex * regoin", "as the stratum.*Did you mean 'region'"),
+        ({"a": "age + 1"}, "must be a condition.*or a boolean mask"),
         ("age > 999", "has no rows"),
         ([True, False], "one value for each"),
         ([], "is empty"),
@@ -127,6 +127,6 @@ def test_a_formula_gives_every_level_of_each_term(fit):
 
 def test_a_tilde_before_a_boolean_column_stays_a_query():
     people = cj.datasets.register().assign(male=lambda d: d.sex == "male")
-    with pytest.warns(cj.DataWarning, match="read as a pandas query"):
+    with pytest.warns(cj.DataWarning, match="read as a condition"):
         table = cj.estimate_popsize("contacts ~ male", people).strata("~ male")
     assert table.n_observed.tolist() == [(~people.male).sum()]

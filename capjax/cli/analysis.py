@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from capjax.cli import reports, settings
 from capjax.cli.console import Console
 from capjax.cli.drawing import Drawing, plots_of
-from capjax.cli.files import check_targets, replacing, write_csv
+from capjax.cli.files import PLOT, REPLICATES, REPORT, check_targets, replacing, write_csv
 from capjax.cli.records import replicate_table
 from capjax.cli.study import Columns, Compared, Fitted, Strata, Study
 from capjax.errors import InputError, choose, whole_number
@@ -39,8 +39,9 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
     """Run a study. A text report appears in parts, so that the fit is read while refits run."""
     _check(args)
     plots = plots_of(args, analysis.plots, analysis.comparison_needs)
-    targets = filter(None, [args.output, args.replicates, *(plot.file for plot in plots)])
-    check_targets(targets, [args.file, *analysis.code_files])
+    targets = [(args.output, REPORT), (args.replicates, REPLICATES)]
+    targets += [(plot.file, PLOT) for plot in plots]
+    check_targets([one for one in targets if one[0]], [args.file, *analysis.code_files])
     language = reports.language_of(args)
     to_screen = not (args.json or args.output)
 
@@ -57,7 +58,7 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
         if not to_screen and (study.boot is not None or not args.bootstrap):
             kinds = [analysis.plots[0], *(plot.kind for plot in plots)]
             images = drawing.images(kinds) if language == "HTML" else {}
-            text = reports.written(study, args, language, console.warnings, images)
+            text = reports.written(study, args, language, console.public_warnings, images)
             _deliver(text, args.output, console)
 
     if study.boot is not None and study.boot.interrupted:

@@ -18,7 +18,7 @@ _EXAMPLES = """examples:
   capjax lists hares.inp "~ ." --heterogeneity chao
   capjax lists log.csv --id tag --occasion night --log-prob huggins.py
 
-A formula, a subset and a Python file are code: use only those that you trust."""
+A Python file is code: use only one that you trust."""
 _FAMILY = re.compile(r"(?:[\w,]|(?<=\w)\([^()]*\))+|.+\.py(:\w+)?")
 
 
@@ -128,9 +128,9 @@ def _model(group: Any) -> None:
     _many(group, "--fixed", metavar="PARAM=VALUE", help="a parameter to hold, such as alpha=0.5")
     add("--max-count", metavar="K", type=_count, help="units seen more often count as themselves")
     add("--censored-at", metavar="K", type=_count, help="counts from K on mean 'K or more'")
-    add("--weights", metavar="COLUMN", help="how many units each row stands for")
+    add("--weights", metavar="COLUMN", help="how many units each row stands for, or 1")
     add("--weight-type", metavar="TYPE", default="frequency", help="frequency (default) or prior")
-    add("--subset", metavar="QUERY", help='the rows to use, such as "age >= 18"')
+    add("--subset", metavar="CONDITION", help='the rows to use, such as "age >= 18"')
     add("--method", default="newton", help="newton (default), irls, bfgs, ...")
     add("--penalty", metavar="jeffreys", help="keeps N finite where a level has no recapture")
     add("--start", metavar="B0,B1,...", help="start values of the coefficients")
@@ -150,7 +150,7 @@ def _model_of_lists(group: Any) -> None:
         "--id, the order of the lists",
     )
     _many(group, "--weights", metavar="COLUMN[,COLUMN]", help="the units in a row, or by group")
-    add("--subset", metavar="QUERY", help='the rows to use, such as "age >= 18"')
+    add("--subset", metavar="CONDITION", help='the rows to use, such as "age >= 18"')
     add("--heterogeneity", metavar="KIND", help="chao, darroch, poisson2 or gamma3.5")
     add("--log-prob", metavar="FILE.py", help="defines log_prob(params, history, row) and start")
     _many(group, "--control", metavar="NAME=VALUE", help="of cj.Control, such as max_iter=500")
@@ -206,6 +206,7 @@ def _reading(group: Any) -> None:
     add("--names", metavar="NAME,NAME", help="column names, for a file without them")
     _many(group, "--missing", metavar="TEXT", help="a cell that means no value, in place of NA")
     _many(group, "--text", metavar="COLUMN", help="a column to keep as text")
+    _many(group, "--exact", metavar="COLUMN", help="each spelling in it is a value of its own")
     _many(group, "--id", metavar="COLUMN", help="each row is a sighting of the unit named here")
     add("--occasion", metavar="COLUMN", help="with --id: the list or occasion, which counts once")
     add("--varying", metavar="RULE", help="with --id: a unit's first or last value of a covariate")

@@ -38,6 +38,7 @@ class Console:
     def __init__(self) -> None:
         self.warnings: list[str] = []
         """All that were raised, without repeats."""
+        self._public: dict[str, str] = {}
         self._n_flushed = 0
         self._said = Said()
 
@@ -55,6 +56,12 @@ class Console:
     def _collect(self, message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in self.warnings:
             self.warnings.append(str(message))
+            self._public[str(message)] = getattr(message, "public", str(message))
+
+    @property
+    def public_warnings(self) -> list[str]:
+        """Return the warnings without the cells that they quote, which may name people."""
+        return list(dict.fromkeys(self._public.get(text, text) for text in self.warnings))
 
     def restate(self, replacements: Mapping[str, str]) -> None:
         """Put other texts in the place of some warnings."""

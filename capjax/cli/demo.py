@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from capjax.cli.analysis import Outcome
 from capjax.cli.console import Console
-from capjax.cli.files import check_targets, write_csv
+from capjax.cli.files import DATA, check_targets, write_csv
 from capjax.datasets.simulated import register
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.selection.compare import compare
@@ -17,7 +17,7 @@ def demo(args: Namespace, console: Console) -> Outcome:
     """Compare the broad set on the shipped register, and bootstrap the choice."""
     people = register()
     if args.save:
-        check_targets([args.save])
+        check_targets([(args.save, DATA)])
         write_csv(people, args.save)
     console.print(
         f"A service met {len(people):,} people at least once, in a simulated population. How many "

@@ -16,10 +16,11 @@ from capjax.popsize.lists.estimate import estimate_from_lists
 from capjax.popsize.lists.result import PLOTS, ListsResult
 from capjax.popsize.lists.search.compare import ListsComparison, compare_lists
 from capjax.tables import formulas
-from capjax.tables.events.histories import capture_histories
+from capjax.tables.events.counting import read_log
+from capjax.tables.events.histories import histories_in
 from capjax.tables.histories.layouts import Lists
 
-_OF_MARK = ["history", "frequency"]  # As `read_table` names the columns of such a file.
+_OF_MARK = "history"  # As `read_table` names the first column of such a file.
 
 
 def lists(args: Namespace, console: Console) -> Outcome:
@@ -42,8 +43,6 @@ def _fit(args: Namespace) -> ListsResult | ListsComparison:
     model = _from_file(Path(args.log_prob)) if args.log_prob else {"model": args.formula}
     data, names = _read(args)
     weights = settings.split_commas(args.weights) or None
-    if weights is None and list(data) == _OF_MARK:
-        weights = _OF_MARK[1:]
     common: dict[str, Any] = {
         "data": data,
         "lists": names,
@@ -64,14 +63,14 @@ def _read(args: Namespace) -> tuple[pd.DataFrame, Lists]:
     if match := re.fullmatch(r"(.+?)\s*=\s*(.+)", names[0] if names else ""):
         return settings.read_file(args, [match[1]]), {match[1]: [match[2], *names[1:]]}
     frame = settings.read_file(args, names if len(names) == 1 else [])
-    if not names and _OF_MARK[0] not in frame:
+    if not names and _OF_MARK not in frame:
         flags = [name for name in frame if frame[name].isin([0, 1]).all()]
         example = ",".join(flags if len(flags) > 1 else ["A", "B", "C"])
         raise InputError(
             f"Name the lists, as in --lists {example}; or the one column of history strings. For a "
             "log of sightings, give --id and --occasion."
         )
-    return frame, names or _OF_MARK[0]
+    return frame, names or _OF_MARK
 
 
 def _from_log(args: Namespace, log: pd.DataFrame, order: list[str]) -> tuple[pd.DataFrame, Lists]:
@@ -79,15 +78,10 @@ def _from_log(args: Namespace, log: pd.DataFrame, order: list[str]) -> tuple[pd.
     text = " ".join(filter(None, [args.formula, args.subset, args.cluster, *args.strata]))
     roles = [*args.id, args.occasion]
     named = [name for name in log if formulas.mentions(text, name) and name not in roles]
-    units = capture_histories(
-        log,
-        args.id,
-        args.occasion,
-        order=order or None,
-        covariates=None if args.log_prob else named,
-        varying=args.varying or "error",
-    )
-    return units, units.attrs["lists"]
+    covariates = None if args.log_prob else named
+    sightings = read_log(log, args.id, args.occasion, covariates, args.varying or "error")
+    units = histories_in(sightings, order or None)
+    return settings.anonymous(sightings, units, text), units.attrs["lists"]
 
 
 def _from_file(path: Path) -> dict[str, Any]:

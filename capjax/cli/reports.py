@@ -13,6 +13,7 @@ from capjax.cli.records import as_json
 from capjax.cli.study import Study
 from capjax.inference.markup import html, latex, markdown
 from capjax.inference.summary import Summary, Table
+from capjax.tables.formulas import mentions
 
 _LANGUAGES = {
     ".txt": "text",
@@ -76,8 +77,11 @@ def written(
 
 
 def _origin(args: Namespace) -> Summary:
+    words = args.words
+    if any(mentions(args.subset or "", name) for name in args.id):
+        words = [word.replace(args.subset, "(a condition on identifiers)") for word in words]
     facts = {
-        "Command": shlex.join(["capjax", *args.words]),
+        "Command": shlex.join(["capjax", *words]),
         "Version": __version__,
         "Rows of the file": "numbered as in a spreadsheet; in Python the first row of data is 0",
     }

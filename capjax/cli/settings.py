@@ -21,7 +21,9 @@ from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
-from capjax.tables.events.counting import count_sightings
+from capjax.tables.events.counting import Log, read_log
+from capjax.tables.frames import column_name
+from capjax.tables.labels import IDENTIFIERS
 
 _AS_GIVEN = (
     "weights",
@@ -52,9 +54,17 @@ def read_file(args: Namespace, text: Iterable[str] = ()) -> pd.DataFrame:
         skip_rows=[int(n) if n.isdecimal() else n for n in split_commas(args.skip_rows)],
         names=args.names and split_commas([args.names]),
         missing=args.missing or None,
-        text=[*args.text, *args.id, *text],
+        text=[*args.text, *args.exact, *args.id, *text],
     )
-    return read_numbered(sys.stdin.buffer if args.file == "-" else args.file, options)
+    frame = read_numbered(sys.stdin.buffer if args.file == "-" else args.file, options)
+    return frame.astype({column_name(name, frame.columns): "category" for name in args.exact})
+
+
+def anonymous(log: Log, units: pd.DataFrame, text: str) -> pd.DataFrame:
+    """Label units by their first row in the file. Keep only the identifiers that `text` names."""
+    named = [key for key in log.keys if formulas.mentions(text, key)]
+    units.attrs[IDENTIFIERS] = named
+    return log.by_first_row(units.reset_index(named) if named else units)
 
 
 def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
@@ -74,14 +84,9 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
             f"With --id, the left of the formula names the new counts, but {name!r} is already a "
             "column. Choose another name."
         )
-    return count_sightings(
-        frame,
-        args.id,
-        occasion=args.occasion,
-        covariates=None if re.search(r"\B\.\B", text) else named,
-        varying=args.varying or "error",
-        name=name,
-    )
+    covariates = None if re.search(r"\B\.\B", text) else named
+    log = read_log(frame, args.id, args.occasion, covariates, args.varying or "error")
+    return anonymous(log, log.counts(name), text)
 
 
 def families_of(args: Namespace) -> list[Family]:

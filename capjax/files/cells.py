@@ -10,10 +10,19 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
+from capjax.files.options import ReadOptions
 from capjax.remedies import setting
-from capjax.tables.frames import describe_rows
+from capjax.tables.frames import column_name, describe_rows
 from capjax.tables.labels import Label, note_codes
-from capjax.tables.text import EXACT_DIGITS, MISSING, is_blank, tidy, to_number, top_class
+from capjax.tables.text import (
+    EXACT_DIGITS,
+    MISSING,
+    is_blank,
+    is_number,
+    tidy,
+    to_number,
+    top_class,
+)
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|identifier)|id[ _.-].*|tag)|.*[a-z](ID|Id)")
 _WHOLE = re.compile(r"-?\d+([.,]0)?")
@@ -30,12 +39,43 @@ def holds_numbers(cells: pd.Series) -> bool:
     return types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float")
 
 
-def _padded_cell(cells: pd.Series) -> str | None:
-    """A cell such as "01", if there is one."""
-    if cells.dtype.kind in "biuf":
+def usual_decimal(columns: Iterable[Collection[str]], sep: str) -> str | None:
+    """Return the decimal mark that some first cells show, or that the separator all but proves."""
+    numeric = [cells for cells in columns if 2 * sum(map(is_number, cells)) > sum(map(bool, cells))]
+    cells = {cell for cells in numeric for cell in cells}
+    readings = ([mark for mark in ".," if to_number(cell, mark) is not None] for cell in cells)
+    if marks := {found[0] for found in readings if len(found) == 1}:
+        return marks.pop() if len(marks) == 1 else None
+    if sep == ";" or any("," in cell for cell in cells):
         return None
-    texts = (tidy(cell) for cell in cells.unique() if isinstance(cell, str))
-    return next(filter(_PADDED.fullmatch, texts), None)
+    # Among whole numbers such as 950, the point of 1.250 may well mark thousands.
+    mixed = any(len({"." in cell for cell in cells if is_number(cell)}) > 1 for cells in numeric)
+    return None if mixed and sep != "," else "."
+
+
+def converted(body: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
+    """Read each column of cells, with whole numbers as integers."""
+    text = [column_name(name, body.columns) for name in options.text]
+    rules = Conventions(decimal=options.decimal, usual=usual, missing=options.missing, text=text)
+    columns, padded = {}, {}
+    for name, cells in body.items():
+        if name in text or not holds_numbers(cells):
+            values = rules.read(cells)
+        elif cells.dtype.kind in "iu" and not options.missing:
+            values = cells  # As floats, long identifiers would be rounded.
+        else:
+            values = cells.astype(np.float64)
+            values = values.mask(values.isin(rules.missing_numbers()))
+        if values.dtype == np.float64:
+            typed = map(_spelled, cells.unique()) if cells.dtype.kind == "O" else ()
+            if any(map(_PADDED.fullmatch, typed)):
+                padded[str(name)] = "its file has leading zeros"
+            if (values.abs() < 2**53).all() and (values % 1 == 0).all():
+                values = values.astype(np.int64)
+        columns[name] = values
+    frame = pd.DataFrame(columns, copy=False)
+    note_codes(frame, padded)
+    return frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,27 +93,6 @@ class Conventions:
         marks = self.decimal or self.usual or "."
         readings = (to_number(cell, marks) or to_number(cell, ".") for cell in self.missing or ())
         return [value for value in readings if value is not None]
-
-    def read_frame(self, body: pd.DataFrame) -> pd.DataFrame:
-        """Each column as `read` gives it, with whole numbers as integers."""
-        columns, padded = {}, {}
-        for name, cells in body.items():
-            if name in self.text or not holds_numbers(cells):
-                values = self.read(cells)
-            elif cells.dtype.kind in "iu" and not self.missing:
-                values = cells  # As floats, long identifiers would be rounded.
-            else:
-                values = cells.astype(np.float64)
-                values = values.mask(values.isin(self.missing_numbers()))
-            if values.dtype == np.float64:
-                if cell := _padded_cell(cells):
-                    padded[str(name)] = f"its file has leading zeros, as in {cell!r}"
-                if (values.abs() < 2**53).all() and (values % 1 == 0).all():
-                    values = values.astype(np.int64)
-            columns[name] = values
-        frame = pd.DataFrame(columns, copy=False)
-        note_codes(frame, padded)
-        return frame
 
     def read(self, cells: pd.Series) -> pd.Series:
         """A column of text cells as numbers, booleans or tidy text."""
@@ -122,13 +141,6 @@ class Conventions:
                 f"marks a missing value, say so with {setting('missing')}."
             )
             absent &= texts != "NA"
-        is_chosen = self.typed or name in self.text or not any(self.missing or ())
-        if not is_chosen and (kept := sorted(others & MISSING)):
-            warn(
-                f"Column {name!r} has {listing(map(repr, kept))}, which was kept as a value, since "
-                f"{setting('missing')} replaces the usual marks. Add it to {setting('missing')}, "
-                f"or if it is a value, name the column in {setting('text')}."
-            )
         return np.where(absent, None, texts)  # type: ignore[call-overload]
 
     def _readings(self, distinct: pd.Index, texts: np.ndarray) -> dict[str, np.ndarray]:
@@ -157,10 +169,10 @@ class Conventions:
             is_censored = all(top_class(text) is not None for text in set(texts[codes[bad]]))
             if 2 * bad.sum() < (~blank[codes]).sum() and not is_censored:
                 warn(
-                    f"Column {cells.name!r} is left as text: it holds numbers, but also "
-                    f"{listing(map(repr, pd.unique(texts[codes[bad]])), 3)} in "
+                    f"Column {cells.name!r} is left as text: it holds numbers, but not in "
                     f"{describe_rows(cells.index, bad)}. Correct those cells, or name them in "
-                    f"{setting('missing')}, or name the column in {setting('text')}."
+                    f"{setting('missing')}, or name the column in {setting('text')}.",
+                    cells=f"They are {listing(map(repr, pd.unique(texts[codes[bad]])), 3)}.",
                 )
             return None
         mark = self.usual if self.usual in fitting else fitting[0]

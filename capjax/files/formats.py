@@ -1,40 +1,50 @@
 """The files of other programs, each read by a library that is imported when it is needed."""
 
-import importlib
 import io
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
+from capjax.files.limits import check_expansion
+from capjax.files.options import ReadOptions
 from capjax.files.r_objects import read_r
 from capjax.files.sheets import read_sheets
 from capjax.files.value_labels import Table
 from capjax.remedies import setting
 
 
-@dataclass(frozen=True)
-class Format:
+class Format(NamedTuple):
     """A kind of file: how it is known, and how its tables are read."""
 
     name: str
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...]
-    library: str
-    # Takes the library and the file, and gives the file's objects by name.
-    reader: Callable[[Any, io.BytesIO], Mapping[str, Table]]
-    has_header: bool = True  # False if the tables are bare grids of cells.
+    package: str
+    reader: Callable[[io.BytesIO, ReadOptions], Mapping[str, Table]]
+    remedy: str = "Save it again, without a password, or export it as CSV."
 
-    def read(self, content: bytes, sheet: str | None) -> Table:
-        """The table named `sheet`, or the only one, or the only one that is no by-product."""
-        with self._explained():
-            found = self.reader(importlib.import_module(self.library), io.BytesIO(content))
+    def read(self, content: bytes, options: ReadOptions) -> Table:
+        """Return the table named `sheet`, or else the only one that is no by-product."""
+        try:
+            found = self.reader(io.BytesIO(content), options)
+        except InputError:
+            raise
+        except ImportError as error:
+            raise InputError(
+                f"Reading {self.name} files needs the package {self.package}. Install it, or "
+                "capjax's extra 'files'."
+            ) from error
+        except Exception as error:  # Each library has its own errors for a damaged file.
+            reason = str(error) or type(error).__name__
+            raise InputError(
+                f"This is not a readable {self.name} file ({reason}). {self.remedy}"
+            ) from error
         tables = {name: table for name, table in found.items() if table.frame.size}
-        if not tables:
-            raise InputError(f"The {self.name} file holds no table with rows.")
+        sheet = options.sheet
+        if not tables or sheet in found.keys() - tables.keys():
+            raise InputError(f"Found no table with rows in the {self.name} file. {self.remedy}")
         if sheet is not None:
             return tables[sheet if sheet in tables else choose("sheet", sheet, tables)]
         main = [name for name, table in tables.items() if table.is_main] or list(tables)
@@ -50,25 +60,8 @@ class Format:
             )
         return tables[main[0]]
 
-    @contextmanager
-    def _explained(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except ImportError as error:
-            raise InputError(
-                f"Reading {self.name} files needs the package {self.library.replace('_', '-')}. "
-                "Install it, or capjax's extra 'files'."
-            ) from error
-        except Exception as error:  # Each library has its own errors for a damaged file.
-            raise InputError(
-                f"This is not a readable {self.name} file ({error or type(error).__name__}). Save "
-                "it again, without a password, or export it as CSV."
-            ) from error
 
-
-def _stata(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
+def _stata(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
     with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
         frame = reader.read()
         sets = reader.value_labels()
@@ -77,7 +70,10 @@ def _stata(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
     return {"": Table(frame, {name: sets[key] for name, key in uses if key in sets})}
 
 
-def _spss(pyreadstat: Any, file: io.BytesIO) -> Mapping[str, Table]:
+def _spss(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+    import pyreadstat
+
+    about: Any
     frame, about = pyreadstat.read_sav(file, user_missing=True)
     for name, ranges in about.missing_ranges.items():
         for limits in ranges:
@@ -85,26 +81,62 @@ def _spss(pyreadstat: Any, file: io.BytesIO) -> Mapping[str, Table]:
     return {"": Table(frame, about.variable_value_labels)}
 
 
-def _parquet(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
-    return {"": Table(pd.read_parquet(file))}
+def _parquet(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+    """Text is read as dictionaries, so that its size is known before it is written out."""
+    from pyarrow import parquet
+
+    about = parquet.read_metadata(file)
+    stored = sum(about.row_group(j).total_byte_size for j in range(about.num_row_groups))
+    check_expansion(len(file.getbuffer()), stored, "read it with pandas")
+    batches = parquet.ParquetFile(file, read_dictionary=about.schema.names).iter_batches()
+    return _from_batches(file, batches, about.schema.to_arrow_schema())
 
 
-def _feather(_: Any, file: io.BytesIO) -> Mapping[str, Table]:
-    return {"": Table(pd.read_feather(file))}
+def _feather(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+    from pyarrow import ipc
+
+    reader = ipc.open_file(file)
+    return _from_batches(
+        file, map(reader.get_batch, range(reader.num_record_batches)), reader.schema
+    )
 
 
+def _from_batches(file: io.BytesIO, batches: Iterable[Any], schema: Any) -> Mapping[str, Table]:
+    import pyarrow as pa
+    from pyarrow import compute
+
+    kept, size = [], 0
+    for batch in batches:
+        size += batch.nbytes
+        for cells, field in zip(batch.columns, schema, strict=True):
+            if pa.types.is_dictionary(cells.type) and not pa.types.is_dictionary(field.type):
+                lengths = compute.binary_length(cells.dictionary).take(cells.indices)
+                size += compute.sum(lengths, min_count=0).as_py()
+        check_expansion(len(file.getbuffer()), size, "read it with pandas")
+        kept.append(batch.cast(schema))
+    table = pa.Table.from_batches(kept, schema)
+    frame = table.to_pandas()
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        if pa.types.is_integer(cells.type) and cells.null_count and name in frame:
+            frame[name] = pd.array(cells.to_pylist())  # As floats, long ones would be rounded.
+    return {"": Table(frame)}
+
+
+_OF_R = (b"RDX2\n", b"RDX3\n", b"X\n\0\0")
+_SAVE_ALONE = "In R, save the table alone, as with saveRDS(as.data.frame(x), 'x.rds')."
+WORKBOOK = Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python-calamine", read_sheets)
 _FORMATS = (
-    Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python_calamine", read_sheets, False),
+    WORKBOOK,
     Format("Parquet", (".parquet",), (b"PAR1",), "pyarrow", _parquet),
     Format("Arrow", (".feather",), (b"ARROW1",), "pyarrow", _feather),
-    Format("R", (".rda", ".rdata", ".rds"), (b"RDX2\n", b"RDX3\n", b"X\n\0\0"), "rdata", read_r),
+    Format("R", (".rda", ".rdata", ".rds"), _OF_R, "rdata", read_r, _SAVE_ALONE),
     Format("Stata", (".dta",), (b"<stata_dta>",), "pandas", _stata),
     Format("SPSS", (".sav", ".zsav"), (b"$FL2", b"$FL3"), "pyreadstat", _spss),
 )
 
 
 def format_of(content: bytes, suffix: str) -> Format | None:
-    """The format by the file's first bytes, else by its suffix. None means text.
+    """Return the format by the file's first bytes, else by its suffix. None means text.
 
     A workbook is known by its bytes alone, since many programs give text the suffix .xls.
     """

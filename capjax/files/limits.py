@@ -1,50 +1,42 @@
 """Sizes past which a file is refused, each checked before anything large is built."""
 
-import importlib
 import io
+import itertools
 import re
 import zipfile
 
+from xopen import xopen
+
 from capjax.errors import InputError
 
-LONGEST_LINE = 1_000_000  # In bytes.
+LONGEST_LINE = 1_000_000  # In characters.
 MOST_COLUMNS = 5_000
 MOST_UNSTORED_CELLS = 20_000_000  # Empty cells that take no room in the file, but do in a table.
 MOST_EXPANSION = 200  # Times its packed size, for a file that unpacks to more than `SMALL_FILE`.
 SMALL_FILE = 50_000_000
 
-_COMPRESSIONS = {"gzip": b"\x1f\x8b", "bz2": b"BZh91AY", "lzma": b"\xfd7zXZ\0"}
-_MOST_LAYERS = 3
 _EXTENT = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]{1,3})(\d+)"')
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d+)"[^>/]*><[vfi]')
 
 
 def unpacked(content: bytes) -> bytes:
-    """The content of a file that may be compressed with gzip, bzip2 or xz."""
-    packed = len(content)
-    for _ in range(_MOST_LAYERS + 1):
-        name = next((n for n, start in _COMPRESSIONS.items() if content.startswith(start)), None)
-        if name is None:
-            return content
-        pieces: list[bytes] = []
-        size = 0
-        try:
-            with importlib.import_module(name).open(io.BytesIO(content)) as file:
-                while size <= _room(packed) and (piece := file.read(1 << 22)):
-                    pieces.append(piece)
-                    size += len(piece)
-        except Exception as error:  # Each module has its own errors.
-            raise InputError(f"The compressed file is damaged: {error}.") from error
-        _check_expansion(packed, size, "unpack it and read the result")
-        content = b"".join(pieces)
-    raise InputError("The file has been compressed over and over. Unpack it and read the result.")
+    """Return the content of a file that may be compressed with gzip, bzip2, xz or Zstandard."""
+    try:
+        with xopen(io.BytesIO(content), "rb", threads=0) as file:
+            pieces = iter(lambda: file.read(1 << 22), b"")
+            found = b"".join(itertools.islice(pieces, 2 + (_room(len(content)) >> 22)))
+    except Exception as error:  # Each kind of compression has its own errors.
+        raise InputError(f"The compressed file is damaged: {error}.") from error
+    check_expansion(len(content), len(found), "unpack it and read the result")
+    return found
 
 
 def _room(packed: int) -> int:
     return max(SMALL_FILE, MOST_EXPANSION * packed)
 
 
-def _check_expansion(packed: int, size: int, remedy: str) -> None:
+def check_expansion(packed: int, size: int, remedy: str) -> None:
+    """Refuse a file that unpacks to far more than any table does."""
     if size > _room(packed):
         raise InputError(
             f"The compressed file of {packed:,} bytes expands to more than {_room(packed):,}. If "
@@ -52,20 +44,17 @@ def _check_expansion(packed: int, size: int, remedy: str) -> None:
         )
 
 
-def check_lines(content: bytes) -> None:
+def check_lines(text: str) -> None:
     """Refuse text with a line that is too long to be a row, or with little but line ends."""
-    ends = content.count(b"\n")
-    check_cells(ends, 1, len(content) - ends)
+    ends = text.count("\n")
+    check_cells(ends, 1, len(text) - ends)
     start = 0
-    while len(content) - start > LONGEST_LINE:
-        end = content.rfind(b"\n", start, start + LONGEST_LINE + 1)
-        if end < 0:
-            line = content.count(b"\n", 0, start) + 1
+    while len(text) - start > LONGEST_LINE:
+        if not (start := text.rfind("\n", start, start + LONGEST_LINE + 1) + 1):
             raise InputError(
-                f"Line {line:,} is longer than {LONGEST_LINE:,} bytes, so this is not a table "
-                "with a line for each row. Export it as CSV."
+                f"A line is longer than {LONGEST_LINE:,} characters, so this is not a table with a "
+                "line for each row. Export it as CSV."
             )
-        start = end + 1
 
 
 def check_width(row: int, cells: int) -> None:
@@ -92,7 +81,7 @@ def check_workbook(content: bytes) -> None:
         return
     with zipfile.ZipFile(file) as book:
         size = sum(part.file_size for part in book.infolist())
-        _check_expansion(len(content), size, "export it as CSV")
+        check_expansion(len(content), size, "export it as CSV")
         for name in book.namelist():
             if re.fullmatch(r"xl/worksheets/[^/]+\.xml", name):
                 _check_sheet(book.read(name))

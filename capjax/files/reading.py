@@ -1,23 +1,32 @@
 """`read_table`: from a file as people save it to a frame."""
 
 import os
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
+import chardet
 import pandas as pd
 
-from capjax.errors import InputError, suggestion
-from capjax.files.formats import format_of
+from capjax.errors import InputError, suggestion, warn
+from capjax.files.delimited import read_delimited
+from capjax.files.formats import WORKBOOK, format_of
 from capjax.files.limits import unpacked
+from capjax.files.mark import read_mark
 from capjax.files.options import ReadOptions
-from capjax.files.text.decoding import to_utf8
-from capjax.files.text.delimited import DelimitedText
+from capjax.files.sheets import from_grid
 from capjax.files.typed import from_typed
-from capjax.files.untyped import NO_ROWS, from_grid, from_text
+from capjax.remedies import setting
 from capjax.tables.frames import FILE_ROW
 
 Source = str | os.PathLike[str] | IO[Any]
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"),
+    *(f"cp{page}" for page in (*range(1250, 1257), 874, 932, 949)),
+    *("gb18030", "big5", "euc-jp", "koi8-r"),
+)
 
 
 def read_table(
@@ -66,34 +75,64 @@ def read_table(
 
 
 def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
-    """`read_table`, with each row labelled by its number in the file."""
-    content, suffix = _content(source)
+    """Do as `read_table` does, but label each row by its number in the file."""
+    if hasattr(source, "read"):
+        content, suffix = source.read(), ""
+        if isinstance(content, str):
+            content, options = content.encode(), replace(options, encoding="utf-8")
+    elif isinstance(source, str | os.PathLike):
+        content = _file_bytes(path := Path(os.path.expanduser(source)))
+        suffix = Path(re.sub(r"(?i)\.(gz|bz2|xz|zst)$", "", path.name)).suffix
+    else:
+        raise InputError(f"Give the path of a file, or an open file, not {type(source).__name__}.")
+    content = unpacked(content)
     form = format_of(content, suffix)
     if form is None:
-        text = DelimitedText(to_utf8(content, options.encoding), options)
-        frame = from_text(text, options)
-    elif form.has_header:
-        frame = from_typed(form.read(content, options.sheet), options)
+        text = _text(content, options.encoding)
+        frame = read_mark(text, options)
+        frame = read_delimited(text, options) if frame is None else frame
+    elif form is WORKBOOK:
+        frame = from_grid(form.read(content, options).frame, options)
     else:
-        frame = from_grid(form.read(content, options.sheet).frame, options)
+        frame = from_typed(form.read(content, options), options)
     if frame.empty:
-        raise InputError(NO_ROWS)
+        raise InputError("The file has column names but no rows of data.")
     return frame.rename_axis(FILE_ROW)
 
 
-def _content(source: Source) -> tuple[bytes, str]:
-    """The bytes of a file, decompressed, and its suffix."""
-    if hasattr(source, "read"):
-        content = source.read()
-        suffix = ""
-        content = content.encode() if isinstance(content, str) else content
-    elif isinstance(source, str | os.PathLike):
-        path = Path(os.path.expanduser(source))
-        content = _file_bytes(path)
-        suffix = path.suffix
-    else:
-        raise InputError(f"Give the path of a file, or an open file, not {type(source).__name__}.")
-    return unpacked(content), suffix
+def _text(content: bytes, given: str | None) -> str:
+    """Decode a file, and give it one kind of line end. A guess at a code page is reported."""
+    encoding = (
+        given
+        or chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)[
+            "encoding"
+        ]
+    )
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise InputError(f'Unknown encoding {given!r}. Name one such as "cp1252".') from error
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line:,} is not text in {error.encoding}. Name the file's encoding with "
+            f"{setting('encoding')}, or save it as CSV. Stata's files need the suffix .dta."
+        ) from error
+    text = text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not (given or text.isascii() or (encoding or "utf").lower().startswith("utf")):
+        if re.search(rb"[A-Za-z]\xc3[\xa0-\xbf]", content):  # One level would become two.
+            raise InputError(
+                "The file mixes UTF-8 with another encoding, as when two files are joined. Save "
+                f"its parts in one encoding, or name that of the whole with {setting('encoding')}."
+            )
+        shown = next(row for row in text.split("\n") if not row.isascii())[:60]
+        warn(
+            f"The file is not UTF-8, and was read as {encoding}. If that is wrong, name the "
+            f"encoding with {setting('encoding')}.",
+            cells=f"One line reads {shown!r}.",
+        )
+    return text
 
 
 def _file_bytes(path: Path) -> bytes:

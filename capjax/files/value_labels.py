@@ -24,7 +24,6 @@ class Table:
     frame: pd.DataFrame  # Codes that the file declares missing are missing here.
     labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # By column.
     is_main: bool = True  # False for what may be a by-product, such as a sheet of notes.
-    is_typed: bool = True  # False if numbers were made text, as in R's character matrices.
     totals: Collection[int] = ()  # The rows, from one, that are named as sums of others.
 
 

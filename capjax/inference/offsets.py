@@ -1,61 +1,129 @@
-"""Time at risk on the wrong scale: unlogged as an offset, or logged as an exposure."""
+"""Time at risk on the wrong scale: unlogged, logged twice or to another base, or given twice."""
 
+import ast
+import math
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
+from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.remedies import argument, column_setting, setting
+from capjax.tables.model_frame import ModelFrame
+from capjax.tables.text import quoted
 from capjax.typing import PerCell, PerRow, Vector
 
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)
+_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
+_GLIMPSE = 2000  # The rows in which values are compared with the log of each column.
 # How clearly its log must fit better than an offset. Round numbers are seldom logs, and need less.
 _CLEARLY = 3.0
 _CLEARLY_IF_ROUND = 2.0
 
 
-def misscaled_exposure(fit: RegressionFit) -> Iterator[str]:
-    """Sentences on an offset or an exposure of the first parameter."""
+def check_time_at_risk(fit: RegressionFit) -> None:
+    """Refuse an exposure, or an offset of the first parameter, that is on the wrong scale."""
     rows, first = fit.rows, fit.predictors[0]
-    if rows.exposure is not None and _are_logs(rows.exposure):
-        yield (
-            "The exposure looks like the log of round numbers, and its log was taken again. Give "
-            f"the time at risk itself as {argument('exposure')}, or its log as "
-            f"{argument('offset')}."
+    exposure, text = rows.exposure, rows.exposure_column
+    if exposure is not None and not _is_meant(text) and _base(rows, exposure, text):
+        raise InputError(
+            "The exposure is a log, whose log would be taken again. Give the time at risk itself "
+            f"as {argument('exposure')}, or its log as {argument('offset')}. {_if_meant(text)}"
         )
-    offset, name = rows.offsets.get(first), rows.offset_columns.get(first)
-    if offset is None or fit.family.links[0].exponent is not None or not np.ptp(offset):
+    offset, text = rows.offsets.get(first), rows.offset_columns.get(first)
+    if offset is None or fit.family.links[0].exponent is not None:
         return
-    if rows.exposure is not None and np.allclose(offset, np.log(rows.exposure)):
-        yield "The offset is the log of the exposure, so that was added twice. Give only one."
-    is_logged = _are_logs(offset) or (_LOGGED.search(name or "") and not _are_round(offset))
-    if is_logged or offset.min() < 0 or not np.ptp(offset[offset > 0]):
+    if _is_meant(text) or not np.ptp(offset):
         return
-    if _evidence_for_log(fit, offset) > (_CLEARLY_IF_ROUND if _are_round(offset) else _CLEARLY):
-        remedy = setting("exposure", ...) if name is None else column_setting("exposure", name)
-        yield (
-            f"The offset runs from {offset.min():g} to {offset.max():g} and was added to the "
-            f"predictor of {first} as it stands, but its log fits better. If it is a time at risk, "
-            f"pass it as {remedy}, which takes the log."
+    instead = setting("exposure", ...)
+    if text in rows.frame:
+        instead = column_setting("exposure", str(text))
+    base = _base(rows, offset, text)
+    if exposure is not None and any(
+        _differ_evenly(offset, v) for v in (np.log(exposure), exposure)
+    ):
+        fault = "repeats the exposure, which would act twice. Give only one of them"
+    elif base == math.e and offset.max() < 700 and _base(rows, np.exp(offset), None):
+        fault = "is the log of a log. Take the log of the time at risk only once"
+    elif base not in (None, math.e):
+        fault = (
+            f"is a log to base {base:g}, but the link takes natural logs. Use log(), or pass the "
+            f"time at risk itself as {argument('exposure')}"
         )
+    elif base is None and _is_unlogged(fit, offset, text):
+        fault = (
+            f"runs from {offset.min():g} to {offset.max():g} and would be added to the predictor "
+            f"of {first} as it stands, but its log fits better. If it is a time at risk, pass it "
+            f"as {instead}, which takes the log"
+        )
+    else:
+        return
+    raise InputError(f"The offset {fault}. {_if_meant(text)}")
+
+
+def _is_meant(text: str | None) -> bool:
+    return (text or "").lstrip().startswith("I(")
+
+
+def _if_meant(text: str | None) -> str:
+    if text is None:
+        return "If it is as meant, make it a column, and give that inside I()."
+    return f"If it is as meant, write I({text if '(' in text else quoted(text)})."
+
+
+def _base(rows: ModelFrame, values: PerRow, text: str | None) -> float | None:
+    """Return the base to which the values are logs, as their spelling or the data show it."""
+    side = rows.computed[text].side if text and text in rows.computed else None
+    match next(iter(side.expressions.values()), None) if side else None:
+        case ast.Call(ast.Name(name), [_, *args], keywords) if base := _BASES.get(
+            name.removeprefix("np.")
+        ):
+            match [*args, *(keyword.value for keyword in keywords)]:
+                case []:
+                    return base
+                case [ast.Constant(int() | float() as given)]:
+                    return given
+    step = -(-len(values) // _GLIMPSE)
+    if len(np.unique(values[::step])) < 3 or _are_round(values, 0):  # 1 and 2 are logs of 2 and 4.
+        return None
+    numeric = rows.frame[::step].select_dtypes("number")
+    columns = (numeric[name].to_numpy(dtype=float, na_value=0.0) for name in numeric)
+    logs = [np.log(column) for column in columns if column.min() > 0]
+    for base in _BASES.values():
+        scaled = values * math.log(base)
+        if np.ptp(scaled) > 0.5 and any(_differ_evenly(scaled[::step], log) for log in logs):
+            return base
+        is_small = scaled.min() > -2 and scaled.max() < 11
+        if is_small and _are_round(np.exp(scaled), 1) and not _are_round(values):
+            return base
+    return None
+
+
+def _differ_evenly(a: PerRow, b: PerRow) -> bool:
+    """Say whether two columns differ only by a constant, and by rounding."""
+    return bool(np.ptp(a - b) <= min(0.025, np.ptp(a) / 50))
 
 
 def _are_round(values: PerRow, digits: int = 2) -> bool:
     return bool(np.allclose(values, np.round(values, digits), rtol=1e-7, atol=0))
 
 
-def _are_logs(values: PerRow) -> bool:
-    """Whether they are those of round numbers, without being round themselves."""
-    return bool(values.max() < 11 and _are_round(np.exp(values), 1) and not _are_round(values))
+def _is_unlogged(fit: RegressionFit, offset: PerRow, text: str | None) -> bool:
+    """Only the counts can tell a time from a log that is positive, so this fits the other too."""
+    is_round = _are_round(offset)
+    if offset.min() < 0 or not np.ptp(offset[offset > 0]):
+        return False
+    if _LOGGED.search(text or "") and not is_round:
+        return False
+    return _evidence_for_log(fit, offset) > (_CLEARLY_IF_ROUND if is_round else _CLEARLY)
 
 
 def _evidence_for_log(fit: RegressionFit, offset: PerRow) -> float:
-    """Vuong's (1989) normal statistic, which holds also for counts that the family does not fit."""
+    """Return Vuong's (1989) normal statistic, which holds also if the family does not fit."""
     cells = fit.problem.cells
     change = np.zeros(len(cells.y))
     change[fit.cell_of_row] = np.log(offset.clip(min=offset[offset > 0].min() / 2)) - offset

@@ -14,7 +14,7 @@ from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import keystr
 
-from capjax.errors import InputError, warn
+from capjax.errors import InputError
 from capjax.families.traced import incomplete
 from capjax.runtime.compiling import compiled
 from capjax.runtime.substitution import Rules, substitute
@@ -98,15 +98,15 @@ def with_indexes(function: Checked, x: Vector, data: object) -> Checked:
 
 
 def check_indexes(name: str, function: Checked, x: Vector, data: object) -> None:
-    """Warn of an index that is out of range, which JAX would replace by the nearest in silence."""
+    """Refuse an index that is out of range, which JAX would replace by the nearest in silence."""
     error = None
     with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # It has its own limits.
         error = _index_error(function, x, data).get()
     if error:
-        warn(
-            f"{name} uses an index that is out of range, and JAX takes the nearest in its place: "
+        raise InputError(
+            f"{name} uses an index that is out of range, where JAX would take the nearest: "
             f"{error.split(': ', 1)[-1].split('. ')[0]}. Count groups from zero, and give `start` "
-            "a value for each."
+            "a value for each. If the nearest is meant, say so with jnp.clip on the index."
         )
 
 

@@ -15,12 +15,12 @@ from capjax.families.traced.freezing import current
 from capjax.inference.counts import censor, check_arguments, check_family_on, free_formulas
 from capjax.inference.covariance import with_covariance
 from capjax.inference.diagnosis import announce
-from capjax.inference.offsets import misscaled_exposure
+from capjax.inference.offsets import check_time_at_risk
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.messages import explained_population
 from capjax.popsize.odds import can_determine
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.size import MOST_COUNT, UNITS_DROPPED
+from capjax.popsize.size import MOST_COUNT
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import RegressionProblem
@@ -32,7 +32,7 @@ from capjax.tables.frames import describe_rows
 from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.model_frame import ModelFrame, Offsets, prepare
 from capjax.tables.rows import is_frequency
-from capjax.tables.slips import slips_of_units
+from capjax.tables.slips import check_units
 from capjax.tables.sources import ByRow
 
 
@@ -63,13 +63,12 @@ def estimate_popsize(
     the observed units of 1 + q(0) / q(C) (van der Heijden and others, 2003).
 
     Args:
-        formula: The count and the terms of the first parameter, such as "y ~ age + sex". A formula
-            is code: never take one from someone you do not trust.
+        formula: The count and the terms of the first parameter, such as "y ~ age + sex".
         data: A pandas or polars frame, or a dict of arrays, with a row for each observed unit.
         family: A name in any letter case, or a family object.
         formulas: The terms of further parameters: `{"omega": "~ sex"}`. The default is "~ 1".
         links: Links in place of the family's own: `{"omega": "cloglog"}`.
-        weights: A column name or an array.
+        weights: A column name, an expression or an array. 1 says that each row is one unit.
         weight_type: "frequency" if a row stands for that many units, or "prior" if it is one unit
             with that weight.
         offset: What is added to the first predictor: a column name, an expression such as
@@ -83,7 +82,7 @@ def estimate_popsize(
             above it count as themselves.
         censored_at: Counts from here on mean "this many or more". A top class that is typed "25+"
             or ">=25" in the data says the same.
-        subset: A pandas query or a boolean mask that selects rows.
+        subset: A condition such as "age >= 18", or a boolean mask, that selects rows.
         method: "newton", "irls" (Fisher scoring), or any method of `mle`.
         penalty: None, or "jeffreys", which keeps N finite where a level has no recapture. The
             log-likelihood, AIC and covariance are then the unpenalised ones at the estimate.
@@ -113,12 +112,13 @@ def estimate_popsize(
         row_sources=row_sources(family, columns),
         may_be_censored=True,
         subset=subset,
-        dropped_means=UNITS_DROPPED,
+        counts_units=True,
     )
     rows, family = censor(rows, family, Window(1))
     _check_counts(rows, family)
     check_family_on(rows, family, needs_unseen=True)
-    slips = warn_of(slips_of_units(rows, family.fit_window))
+    has_top = family.max_count is not None or family.censored_at is not None
+    doubts = warn_of(check_units(rows, family.fit_window, has_top=has_top))
     fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
     matrices = model_matrices(rows, designs, family.fit_window if fitted.any() else None)
     del designs  # Long data should not be held twice during the fit.
@@ -127,8 +127,9 @@ def estimate_popsize(
     problem = RegressionProblem(RegressionSpec(family, penalty=term), matrices.data)
     starts = [] if start is None else [matrices.coordinates(start, argument("start"))]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
+    check_time_at_risk(fit)
     fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
-    fit = replace(fit, notes=(*fit.notes, *slips, *warn_of(misscaled_exposure(fit))))
+    fit = replace(fit, notes=(*fit.notes, *doubts))
     announce(fit)
     return PopsizeResult(fit)
 

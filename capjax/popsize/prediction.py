@@ -16,9 +16,11 @@ from capjax.popsize.fit import PopulationFit, size_gradient, size_of
 from capjax.popsize.odds import odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
-from capjax.tables.frames import as_frame, numbers, plain
+from capjax.tables.columns import numbers, plain
+from capjax.tables.frames import as_frame
 from capjax.tables.new_data import NewData
-from capjax.tables.responses.reading import read_response, response_columns, response_side
+from capjax.tables.responses.censoring import typed_top
+from capjax.tables.responses.reading import read_response
 from capjax.tables.rows import check_counts, check_weights
 from capjax.tables.sources import ByRow
 from capjax.typing import Mask, PerRow, Row
@@ -98,8 +100,7 @@ def _new_counts(
     `checked` marks the rows that must be observed units if the counts are there at all.
     """
     response, window = fit.rows.response, fit.family.counting_window
-    known = tuple(name for name in fit.rows.frame.columns if isinstance(name, str))
-    side = response_side(response, known)
+    side = fit.rows.response_side
     available = set(side.columns) <= set(frame.columns)
     if window == Window(1) and not (available and np.any(checked)):
         return np.ones(len(frame))
@@ -111,13 +112,13 @@ def _new_counts(
             )
         return None
     columns = {name: plain(frame[name]) for name in side.columns}
-    counts, top = response_columns(side, frame, np.ones(len(frame), bool), may_be_censored=True)
+    top = typed_top(side, columns, np.ones(len(frame), bool))
     if top is not None and top <= window.high < math.inf:
         raise InputError(
             f"Only units with {window} stand for unseen ones, and '{top} or more' does not say "
             "whether a unit is among them. Give the new data exact counts."
         )
-    y, _ = read_response(side, response, {**columns, **counts}, frame.index)
+    y, _ = read_response(side, response, columns, frame.index, top)
     remedy = "The new data must be observed units. Leave those rows out."
     check_counts(response, y, frame.index, checked, fit.family.given(row), remedy=remedy)
     return np.minimum(y, fit.family.censored_at or math.inf)

@@ -105,9 +105,9 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
         Args:
             by: A column, which need not be in the model; a list of columns, for their crossing; a
-                label for each row; a pandas query or a boolean mask; or a dict of named queries or
-                masks, which may overlap. A formula such as "~ sex + region" or "~ sex:region" gives
-                each level of each term, as in R. None gives each level of each factor in the model.
+                label for each row; a condition such as "age > 40" or a boolean mask; or a dict of
+                named ones, which may overlap. A formula such as "~ sex + region" or "~ sex:region"
+                gives each level of each term, as in R. None gives those of the model's factors.
             interval: "lognormal", "normal" or "normal_mvue".
             level: The confidence level.
 

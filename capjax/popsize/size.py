@@ -11,7 +11,6 @@ from capjax.inference.summary import Table, amount, span
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
 MOST_COUNT = 1_000_000  # Sums over the support must reach a fitted count.
-UNITS_DROPPED = "N leaves those units out, and the unseen ones like them."
 
 
 def name_interval(kind: str, level: float) -> str:

@@ -14,8 +14,10 @@ from capjax.popsize.fit import SizedFit, sizes_from
 from capjax.popsize.size import PopulationSize
 from capjax.remedies import either
 from capjax.tables import formulas
+from capjax.tables.columns import Cleaned, tidied
 from capjax.tables.frames import column
-from capjax.tables.rows import Rows, query
+from capjax.tables.rows import Rows
+from capjax.tables.selection import Condition
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -83,7 +85,7 @@ def as_strata(model: Rows, by: Any) -> Strata:
 
 
 def _of_formula(model: Rows, text: str) -> Strata | None:
-    """Each level of each term of a formula of columns; None if the text is a query."""
+    """Each level of each term of a formula of columns; None if the text is a condition."""
     frame = model.frame
     terms = []
     if not text.lstrip().startswith("~"):
@@ -93,11 +95,10 @@ def _of_formula(model: Rows, text: str) -> Strata | None:
         terms = [[side.coded_column(label) or label for label in t] for t in side.terms if t]
     if not terms or not all(name in frame.columns for names in terms for name in names):
         return None
-    with contextlib.suppress(InputError):
-        _mask(model, text, text.strip())
+    if len(side.columns) == 1 and not side.expressions and frame[terms[0][0]].dtype.kind == "b":
         warn(
-            f'{text!r} was read as a pandas query, in which ~ means "not". For every level, as in '
-            f"R, pass {terms[0][0]!r}."
+            f'{text!r} was read as a condition, in which ~ means "not". For every level, as in R, '
+            f"pass {terms[0][0]!r}."
         )
         return None
     parts = {":".join(names): _partition([frame[name] for name in names]) for names in terms}
@@ -112,7 +113,7 @@ def _stacked(parts: Mapping[str, Strata]) -> Strata:
 
 def _partition(columns: list[pd.Series]) -> Strata:
     """The combinations that occur. Missing values make a stratum, so that the strata sum to N."""
-    keys = [values.reset_index(drop=True) for values in columns]
+    keys = [tidied(values).reset_index(drop=True) for values in columns]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     index = grouped.size().index
     codes = grouped.ngroup().to_numpy()
@@ -130,13 +131,12 @@ def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:
 
 
 def _mask(model: Rows, name: object, source: object) -> np.ndarray:
-    if isinstance(source, str):
-        remedy = 'Give a column, a list of columns to cross, or a pandas query such as "age > 40".'
-        source = query(model.frame, source, f"the stratum {source!r}", remedy)
-    values = model.align(source, f"the stratum {name!r}")
-    if pd.api.types.infer_dtype(values) != "boolean":
-        raise InputError(f'The stratum {name!r} must be a boolean mask or a query like "age > 40".')
-    mask = values.to_numpy(dtype=bool, na_value=False)
+    what = f"the stratum {name!r}"
+    data = Cleaned(model.frame)
+    given = source if isinstance(source, str) else model.align(source, what).array
+    condition = Condition.of(given, data, what)
+    mask, undecided = condition.outcome(data)
+    condition.refuse_undecided(data, undecided & (model.weights > 0))
     if not mask.any():
         raise InputError(f"The stratum {name!r} has no rows, so nothing estimates its size.")
-    return mask
+    return np.asarray(mask)

@@ -14,14 +14,16 @@ from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from capjax.errors import InputError, listing, warn
+from capjax.errors import InputError, listing
 from capjax.remedies import setting
-from capjax.tables.formulas import Column, Columns, Side
+from capjax.tables.columns import Column, holds_dates, numerals, plain
+from capjax.tables.formulas import Columns, Side
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
 from capjax.tables.formulas.values import Value, is_factor, unwrapped
-from capjax.tables.frames import column, describe_rows, plain
+from capjax.tables.frames import column, describe_rows
 from capjax.tables.levels import MOST_COEFFICIENTS, MOST_LEVELS, refuse_identifier
+from capjax.tables.spellings import respelled
 from capjax.typing import PerRow
 
 Variables = Mapping[str, Value]
@@ -37,6 +39,7 @@ class FormulaDesign:
     terms: Mapping[str, tuple[int, ...]]  # The positions of each term's columns.
     levels: Mapping[str, pd.CategoricalDtype]  # Of each text or categorical column that was read.
     memories: Mapping[str, Memory] = field(default_factory=dict, repr=False)  # By expression.
+    flags: frozenset[str] = frozenset()  # The conditions that are coded as factors.
     # formulaic's record of how the variables are coded and crossed, unless they need neither.
     spec: ModelSpec | None = field(default=None, repr=False)
 
@@ -52,6 +55,7 @@ class FormulaDesign:
         variables = {name: columns[name] for name in self.side.bare}
         for label, tree in self.side.expressions.items():
             variables[label] = recall(tree, columns, len(frame), self.memories[label])
+        variables |= {label: _as_factor(variables[label]) for label in self.flags}
         _check_defined(variables, frame.index)
         if self.spec is None:
             matrix = _main_effects(self.side, variables, len(frame))[0]
@@ -74,15 +78,17 @@ class FormulaDesign:
         series = column(frame, name)
         values = plain(series)
         if (dtype := self.levels.get(name)) is None:
-            if not isinstance(values, pd.Categorical):
-                return values
-            if pd.api.types.is_numeric_dtype(values.categories):
-                return values.astype(np.float64)
-            raise InputError(f"Column {series.name!r} was numeric in the fit, but is text here.")
+            if isinstance(values, pd.Categorical) and (values := numerals(values)) is None:
+                raise InputError(
+                    f"Column {series.name!r} was numeric in the fit, but is text here."
+                )
+            return values
         levels = dtype.categories
-        if levels.inferred_type == "string" and not isinstance(values, pd.Categorical):
-            values = plain(series.astype("string"))
-        texts = np.asarray(values, dtype=object)
+        if not isinstance(values, pd.Categorical):
+            is_text = levels.inferred_type == "string"
+            values = plain(series.astype("string")) if is_text else pd.Categorical(values)
+        given = respelled(values.categories.tolist(), levels.tolist())
+        texts = np.array([*given, None], dtype=object)[values.codes]
         codes = levels.get_indexer(pd.Index(texts))
         if (unseen := (codes < 0) & pd.notna(texts)).any():
             raise InputError(
@@ -109,31 +115,44 @@ class Draft(NamedTuple):
         columns = {name: columns[name] for name in side.columns}
         levels = {n: v.dtype for n, v in columns.items() if isinstance(v, pd.Categorical)}
         variables = {name: columns[name] for name in side.bare}
+        for name in (name for name, values in variables.items() if values.dtype.kind == "M"):
+            raise holds_dates(f"Column {name!r}")
         memories = {}
-        if len(side.expressions) * len(index) > MOST_ENTRIES:
+        widths = 0  # Of the bases so far, which take their room before any column is built.
+        if len(side.expressions) > _most_columns(len(index)):
             raise too_large(len(side.expressions), len(index))
         for label, tree in side.expressions.items():
             variables[label], memories[label] = learn(tree, columns, len(index), frequency)
             if is_factor(variables[label]):
                 refuse_identifier(label, _width(variables[label]), len(index))
+            elif (widths := widths + _width(variables[label])) > _most_columns(len(index)):
+                raise too_large(widths, len(index))
         _check_defined(variables, index)
         design = FormulaDesign(side, (), {}, levels, memories)
         return cls(design, variables, index, _count_columns(side, variables, len(index)))
 
-    def check_conditions(self) -> None:
-        """Warn of a term in which it matters that a condition is a number here and not in R."""
-        terms = set(map(frozenset, self.design.side.terms))
-        if any(len(term) == 1 and is_factor(self.variables[min(term)]) for term in terms):
+    def with_flags_coded(self) -> "Draft":
+        """Make a factor of each condition that R would give a column for either value.
+
+        That is where a term lacks its margin, as in `0 + flag` and `x:flag`. Elsewhere the number
+        0 or 1 gives the same fit as a factor, under a shorter name.
+        """
+        side, variables = self.design.side, self.variables
+        terms = set(map(frozenset, side.terms))
+        if any(len(term) == 1 and is_factor(variables[min(term)]) for term in terms):
             terms.add(frozenset())  # A factor's levels span the intercept.
-        for term in self.design.side.terms:
-            for label in term:
-                is_condition = getattr(self.variables[label], "dtype", None) == np.bool_
-                if is_condition and frozenset(term) - {label} not in terms:
-                    warn(
-                        f"In the term {':'.join(term)}, {label} counts as 0 or 1, so the rows "
-                        "where it is false get no coefficient. R would give them one. For that, "
-                        "put it in factor(); to keep this meaning, in as.numeric()."
-                    )
+        flags = frozenset(
+            label
+            for term in side.terms
+            for label in term
+            if getattr(variables[label], "dtype", None) == np.bool_
+            and frozenset(term) - {label} not in terms
+        )
+        if not flags:
+            return self
+        variables = {**variables, **{label: _as_factor(variables[label]) for label in flags}}
+        n_columns = _count_columns(side, variables, len(self.index))
+        return Draft(replace(self.design, flags=flags), variables, self.index, n_columns)
 
     @property
     def is_one_number(self) -> bool:
@@ -161,11 +180,12 @@ class Draft(NamedTuple):
         return design, _finite(matrix, names, self.index)
 
 
-def make_design(
-    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
-) -> tuple[FormulaDesign, np.ndarray]:
-    """The design of complete rows, and its (columns, rows) matrix."""
-    return Draft.of(side, columns, index, frequency).built()
+def _as_factor(flag: Value) -> pd.Categorical:
+    """In new data a flag may be 0 or 1. Any other value has no level."""
+    values = np.asarray(flag)
+    return pd.Categorical.from_codes(
+        np.select([values == 0, values == 1], [0, 1], -1), [False, True]
+    )
 
 
 def _width(value: Value) -> int:
@@ -176,9 +196,13 @@ def _width(value: Value) -> int:
     return len(value) if isinstance(value, dict) else math.prod(value.shape[1:])
 
 
+def _most_columns(rows: int) -> int:
+    return min(MOST_COEFFICIENTS, MOST_ENTRIES // max(rows, 1))
+
+
 def _count_columns(side: Side, variables: Variables, rows: int) -> int:
     """A term spans the crossing of each subset of its factors, and shared ones count once."""
-    most = min(MOST_COEFFICIENTS, MOST_ENTRIES // max(rows, 1))
+    most = _most_columns(rows)
     widths = {label: _width(value) for label, value in variables.items()}
     factors = {label for label, value in variables.items() if is_factor(value)}
     spans = {

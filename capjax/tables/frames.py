@@ -1,4 +1,4 @@
-"""Tables as users hold them, brought to one form: plain float64, bool or categorical columns."""
+"""Tables as users hold them, brought to a pandas frame; and the names of its columns and rows."""
 
 from collections.abc import Collection, Iterable, Mapping
 from importlib.util import find_spec
@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.remedies import either
-from capjax.tables.labels import Label, label_codes
+from capjax.tables.labels import Label
 
 if TYPE_CHECKING:  # Reading a file should not wait for JAX.
     from capjax.typing import Array, Mask
@@ -126,72 +124,6 @@ def is_declared_factor(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.CategoricalDtype)
 
 
-def plain(series: pd.Series) -> np.ndarray | pd.Categorical:
-    """Numbers as float64, and text or categories as a Categorical. Missing values stay missing."""
-    dtype = series.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return series.array  # type: ignore[return-value]
-    held = types.infer_dtype(series) if dtype == np.dtype(object) else str(dtype)
-    if dtype.kind in "cmM" or held in _NOT_VARIABLES:
-        raise InputError(
-            f"Column {series.name!r} holds {held} values. Convert it to numbers, such as days "
-            "since a start date, or to text."
-        )
-    if dtype == np.bool_:
-        return series.to_numpy()
-    if dtype == np.dtype(object) and held in _NUMBERS:
-        return pd.to_numeric(series).to_numpy(dtype=np.float64, na_value=np.nan)
-    if types.is_numeric_dtype(dtype):
-        if isinstance(dtype, np.dtype):
-            return series.to_numpy(dtype=np.float64)
-        return series.to_numpy(dtype=np.float64, na_value=np.nan)
-    try:
-        codes, levels = pd.factorize(series)
-    except (TypeError, NotImplementedError) as error:
-        raise InputError(
-            f"Column {series.name!r} holds lists or the like. Give each cell one number or text."
-        ) from error
-    texts = np.array([_text(level) for level in levels.tolist()], dtype=object)
-    names, rank = np.unique(texts, return_inverse=True)
-    return pd.Categorical.from_codes(np.append(rank, -1)[codes], pd.Index(names, dtype=object))
-
-
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_NOT_VARIABLES = {"complex", "date", "datetime", "datetime64", "time", "timedelta"}
-
-
-def _text(level: object) -> str:
-    return level.decode(errors="backslashreplace") if isinstance(level, bytes) else str(level)
-
-
-def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
-    """A float64 value for each row, from a column name, an array or one number.
-
-    A column with value labels gives their codes.
-    """
-    if isinstance(source, str):
-        series = column(frame, source)
-        what = f"{what} (column {source!r})"
-    else:
-        series = per_row(frame, source, what)
-    values = plain(series)
-    if isinstance(values, pd.Categorical):
-        if types.is_numeric_dtype(values.categories):
-            return values.astype(np.float64)
-        if (codes := label_codes(series, what.strip())) is None:
-            raise InputError(f"{what} must be numbers. {describe_text(values)}")
-        return codes
-    return values.astype(np.float64, copy=False)
-
-
-def finite_numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
-    """`numbers`, of which none may be missing or infinite."""
-    values = numbers(frame, source, what)
-    if not (finite := np.isfinite(values)).all():
-        raise InputError(f"{what} is not finite in {describe_rows(frame.index, ~finite)}.")
-    return values
-
-
 def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
     """An array or a scalar as one value for each row. A Series is matched by its index."""
     if isinstance(source, pd.DataFrame) and source.shape[1] == 1:
@@ -219,16 +151,6 @@ def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
             f"{values.shape}."
         )
     return pd.Series(values, copy=False)
-
-
-def describe_text(values: pd.Categorical) -> str:
-    """Which cells keep a column from being numeric, and what to do."""
-    levels = values.categories
-    text = levels[pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").isna().to_numpy()]
-    if not len(text):
-        convert = either("convert them with pd.to_numeric", "leave it out of --text")
-        return f"It holds numbers stored as text; {convert}."
-    return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
 
 
 def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -> str:

@@ -12,6 +12,10 @@ import pandas as pd
 from capjax.errors import listing, warn
 from capjax.remedies import reading, setting
 
+FREQUENCIES = "capjax_frequencies"
+"""In a frame's `attrs`: the columns in which a file of MARK counts units, and if that is sure."""
+IDENTIFIERS = "capjax_identifiers"
+"""In a frame's `attrs`: the columns that identify its units, which a formula's dot leaves out."""
 _CODES = "capjax_codes"  # In a frame's `attrs`: why each of some numeric columns may be codes.
 _COUNTING = "zero one two three four five six seven eight nine ten eleven twelve"
 _NUMBER_WORDS = {word: n for n, word in enumerate(_COUNTING.split())} | {
@@ -35,14 +39,10 @@ class Label(str):
         return label
 
 
-def label_codes(series: pd.Series, what: str) -> np.ndarray | None:
-    """The code in each row, if the cells are labels. It warns of any that says something else."""
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.cat.remove_unused_categories()
-        rows, labels = series.cat.codes.to_numpy(), series.cat.categories.tolist()
-    else:
-        rows, distinct = pd.factorize(series.to_numpy(dtype=object))
-        labels = distinct.tolist()
+def label_codes(values: pd.Categorical, what: str) -> np.ndarray | None:
+    """The code in each row, if the levels are labels. It warns of any that says something else."""
+    values = values.remove_unused_categories()
+    labels = values.categories.tolist()
     codes = [label.code if isinstance(label, Label) else math.nan for label in labels]
     if not codes or np.isnan(codes).any():
         return None
@@ -53,7 +53,7 @@ def label_codes(series: pd.Series, what: str) -> np.ndarray | None:
             f"means no answer, name it in {reading('missing')}. If it stands for several "
             f"counts, recode it or pass {setting('censored_at')}."
         )
-    return np.append(codes, np.nan)[rows]
+    return np.append(codes, np.nan)[values.codes]
 
 
 def spells(label: str, code: float) -> bool:

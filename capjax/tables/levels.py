@@ -1,23 +1,23 @@
 """Checks of the levels of a factor, made before any column is built from them."""
 
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import either, reading
-from capjax.tables.frames import describe_text, in_other_case
+from capjax.tables.columns import describe_text
+from capjax.tables.frames import in_other_case
 from capjax.tables.labels import code_notes
+from capjax.tables.spellings import folded, look_alikes, unpadded
 from capjax.tables.text import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000
 MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 _UNIT_SIGNS = "$€£¥% \xa0"
+_IN_ACCOUNTS = re.compile(r"\(\d+[.,][\d,.]+\)|\d+[.,][\d,.]+-")  # Which may be negative numbers.
 _NO_VALUE = re.compile(r"[-.?_\N{EN DASH}\N{EM DASH}]+|-9+|9{3,}|#[A-Z/0]+[!?]|(?i:n/a|n\.a\.)")
-_PADDED = re.compile(r"^(\D*)0+(?=\d+$)")
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
@@ -73,41 +73,13 @@ def _check_placeholders(name: str, levels: list[str]) -> None:
 
 
 def check_spellings(name: str, levels: pd.Index) -> None:
-    """Warn of levels that are probably one level typed in several ways."""
-    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist()):
+    """Warn of the look-alikes that cleaning leaves apart: short codes, and a category's levels."""
+    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist(), lambda t: unpadded(folded(t))):
         warn(
-            f"Column {name!r} has levels that differ only in case or spacing: {listing(alike)}. "
-            "They were fitted as different levels. If they are the same, merge them"
-            + either(f", as with data[{name!r}].str.strip().str.lower().", " in the file.")
+            f"Column {name!r} has levels that differ only in case, spacing or leading zeros. They "
+            "were fitted as different levels. If they are the same, spell them alike.",
+            cells=f"They are {listing(alike)}.",
         )
-    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist(), unpadded):
-        warn(
-            f"Column {name!r} has levels that differ only in leading zeros: {listing(alike)}. "
-            "They were fitted as different levels. If they are the same, merge them."
-        )
-
-
-def folded(text: str) -> str:
-    """A text without its case, its spacing and a final full stop."""
-    return "".join(unicodedata.normalize("NFKC", text).casefold().split()).removesuffix(".")
-
-
-def unpadded(text: str) -> str:
-    """A code without the zeros that pad its number.
-
-    >>> unpadded("007"), unpadded("P-010"), unpadded("3.01")
-    ('7', 'P-10', '3.01')
-    """
-    match = _PADDED.match(text)
-    return match[1] + text[match.end() :] if match and not text.startswith(".") else text
-
-
-def look_alikes(levels: Iterable[object], key: Callable[[str], str] = folded) -> list[str]:
-    """Each group of levels that have one key, in words."""
-    spellings: dict[str, list[object]] = {}
-    for level in levels:
-        spellings.setdefault(key(str(level)), []).append(level)
-    return [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]
 
 
 def refuse_identifier(name: str, levels: int, rows: int) -> None:
@@ -123,6 +95,7 @@ def refuse_identifier(name: str, levels: int, rows: int) -> None:
 def _refuse_spoiled_numbers(name: str, values: pd.Categorical) -> None:
     """Refuse text that is mostly numbers, unless it is a few codes such as "1", "2" and "3"."""
     texts = [str(level).strip(_UNIT_SIGNS) for level in values.categories[:10_000].tolist()]
+    texts = [text.strip("()-") if _IN_ACCOUNTS.fullmatch(text) else text for text in texts]
     numeric = np.array([bool(re.search(r"\d", text)) and is_number(text) for text in texts])
     if not numeric.any() or (len(texts) <= 12 and all(map(str.isdecimal, texts))):
         return

@@ -1,4 +1,4 @@
-"""From formulas and a table to a response and designs, with incomplete rows dropped once."""
+"""From formulas and a table to a response and designs, in one pass."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,26 +11,23 @@ import pandas as pd
 from capjax.errors import InputError
 from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
+from capjax.tables.columns import Cleaned
 from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, mentions
-from capjax.tables.frames import as_frame, is_declared_factor, plain
+from capjax.tables.frames import as_frame, is_declared_factor
+from capjax.tables.labels import IDENTIFIERS
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope, check_spellings
-from capjax.tables.responses.reading import read_response, response_columns, response_side
-from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
-from capjax.tables.sources import (
-    ByRow,
-    Source,
-    check_exposure,
-    check_finite,
-    read_sources,
-    row_columns,
-)
-from capjax.typing import Array, Design, Mask, PerRow, Row
+from capjax.tables.responses.censoring import typed_top
+from capjax.tables.responses.reading import read_response, response_side
+from capjax.tables.rows import Rows, check_weights
+from capjax.tables.selection import WEIGHTS, Condition, select
+from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
+from capjax.typing import Array, Design, PerRow, Row
 
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
 
-_WEIGHTS = "the weights"
 _EXPOSURE = "the exposure"
+_NO_TERMS = Side((), (), frozenset())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,6 +48,7 @@ class ModelFrame(Rows):
     computed: Mapping[str, FormulaDesign] = field(default_factory=dict)
     row: Row = field(default_factory=dict)  # What the family reads by name.
     row_columns: Mapping[str, str] = field(default_factory=dict)
+    response_side: Side = _NO_TERMS  # How the response is computed, if it came from a formula.
     top_class: int | None = None  # The 25 of a response that was typed "25+".
     # Of a response cbind(successes, failures): then y is a share, and the weights include these.
     trials: PerRow | None = None
@@ -102,61 +100,68 @@ def prepare(
     may_be_censored: bool = False,
     may_be_pair: bool = False,
     subset: ByRow = None,
-    dropped_means: str = "",
+    counts_units: bool = False,
 ) -> tuple[ModelFrame, list[Design]]:
-    """The rows, and the design matrix of each parameter.
-
-    `dropped_means` is a sentence for the warning about incomplete rows.
-    """
+    """Return the rows, and the design matrix of each parameter. See `select` for `counts_units`."""
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offset_labels = {p: f"the offset of {p}" for p, given in offsets.items() if given is not None}
     row_labels = {name: f"the row datum {name}" for name in row_sources or {}}
     mentioned = [*(formulas or {}).values(), *offsets.values(), *(row_sources or {}).values()]
-    frame = _with_index_columns(as_frame(data), [formula, weights, exposure, *mentioned])
-    computable = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
-    given = {row_labels[n]: s for n, s in row_columns(frame, row_sources or {}).items()}
-    sources = read_sources(frame, computable, given | {_WEIGHTS: weights})
-    response_text, texts = _formula_texts(formula, formulas or {}, parameters)
-    response = response_side(response_text, frame.columns, may_be_pair=may_be_pair)
-    sides = _sides(texts, frame, [response, *sources.values()])
+    table = Cleaned(_with_index_columns(as_frame(data), [formula, weights, exposure, *mentioned]))
 
-    every = (response, *sides.values(), *(one.side for one in sources.values() if one.side))
-    columns = {name: plain(frame[name]) for side in every for name in side.columns}
-    known = {label: one.values for label, one in sources.items() if one.values is not None}
-    selected = selected_rows(frame, subset)
-    kept, n_missing = complete_rows(frame, selected, {**columns, **known}, dropped_means)
-    counts, top = response_columns(response, frame, kept, may_be_censored=may_be_censored)
-    frame = frame.copy(deep=False) if kept.all() else frame[kept]
-    columns = {name: kept_values(values, kept) for name, values in columns.items()}
-    known = {label: np.array(values[kept]) for label, values in known.items()}
-    weight = known.get(_WEIGHTS, np.broadcast_to(1.0, len(frame)))
+    # Read every text, so that none runs unless all are sound.
+    given = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
+    given |= {row_labels[n]: s for n, s in row_columns(table.frame, row_sources or {}).items()}
+    given |= {WEIGHTS: weights}
+    sources = {
+        k: Source.of(table.frame, source, k) for k, source in given.items() if source is not None
+    }
+    response_text, texts = _formula_texts(formula, formulas or {}, parameters)
+    response = response_side(response_text, table.frame.columns, may_be_pair=may_be_pair)
+    sides = _sides(texts, table.frame, [response, *sources.values()])
+    condition = Condition.of(subset, table)
+
+    # Clean the columns that they read, and select the rows. An offset's or an exposure's
+    # expression may learn from those rows, as a term does, so it waits for them.
+    learners = (*offset_labels.values(), _EXPOSURE)
+    waiting = {k: source for k, source in sources.items() if source.side and k in learners}
+    readers: list[Side | Source] = [response, *sides.values(), *waiting.values()]
+    names = [name for reader in readers for name in reader.columns]
+    known = {k: source.read(table) for k, source in sources.items() if k not in waiting}
+    frame, kept, n_missing, columns, known = select(
+        table, condition, names, known, counts_units=counts_units
+    )
+
+    # Check the values, evaluate the expressions, and build the designs.
+    weight = known.get(WEIGHTS, np.broadcast_to(1.0, len(frame)))
     if weights is not None:
         remedy = f"Otherwise pass {setting('weight_type', 'prior')}."
         check_weights(weight, frame.index, whole=is_frequency, remedy=remedy)
     frequency = weight if is_frequency and weights is not None else None
     computed = {}
-    for label, source in sources.items():
-        if source.text and source.side:
-            computed[source.text], known[label] = source.compute(columns, frame.index, frequency)
+    for label, source in waiting.items():
+        computed[str(source.text)], known[label] = source.compute(columns, frame.index, frequency)
     for label in (*offset_labels.values(), *row_labels.values()):
         check_finite(known[label], frame.index, label)
     if exposure is not None:
         check_exposure(known[_EXPOSURE], frame.index)
-
-    y, trials = read_response(response, response_text, {**columns, **counts}, frame.index)
+    top = typed_top(response, table, kept) if may_be_censored else None
+    y, trials = read_response(response, response_text, columns, frame.index, top)
     built = build_designs(sides, columns, frame, frequency)
+
     named = {label: source.text for label, source in sources.items() if source.text}
     rows = ModelFrame(
         frame=frame,
         kept=kept,
         response=response_text,
+        response_side=response,
         y=y,
         weights=weight if trials is None else weight * trials,
         formulas=texts,
         designs={name: design for name, (design, _) in built.items()},
         offsets={name: known[label] for name, label in offset_labels.items()},
         offset_columns={p: named[label] for p, label in offset_labels.items() if label in named},
-        weight_column=named.get(_WEIGHTS),
+        weight_column=named.get(WEIGHTS),
         exposure=known.get(_EXPOSURE),
         exposure_column=named.get(_EXPOSURE),
         computed=computed,
@@ -166,6 +171,8 @@ def prepare(
         trials=trials,
         is_frequency=is_frequency,
         n_missing=n_missing,
+        has_weights=weights is not None,
+        subset=condition.text,
     )
     return rows, [matrix for _, matrix in built.values()]
 
@@ -185,6 +192,7 @@ def _sides(
 ) -> dict[str, Side]:
     """Each parameter's terms. A dot leaves out the columns that the `others` read."""
     reserved = {name for other in others for name in other.columns}
+    reserved.update(frame.attrs.get(IDENTIFIERS, ()))
     dot = [name for name in frame.columns if name not in reserved]
     return {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
 
@@ -203,14 +211,15 @@ def build_designs(
                 check_levels(name, values, declared=declared)
         elif any(name in side.bare for side in uses):
             check_slope(frame[name])
-    drafts = {name: Draft.of(side, columns, frame.index, frequency) for name, side in sides.items()}
+    drafts = {
+        name: Draft.of(side, columns, frame.index, frequency).with_flags_coded()
+        for name, side in sides.items()
+    }
     if (size := sum(draft.n_columns for draft in drafts.values())) > MOST_COEFFICIENTS:
         raise InputError(
             f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
             "or group its levels."
         )
-    for draft in drafts.values():
-        draft.check_conditions()
     return {name: draft.built() for name, draft in drafts.items()}
 
 
@@ -232,12 +241,3 @@ def _formula_texts(
         if left not in ("", name, response):
             raise InputError(f'The formula of {name!r} takes no response: write "~ {texts[name]}".')
     return response, texts
-
-
-def kept_values(values: Array | pd.Categorical, kept: Mask) -> Array | pd.Categorical:
-    """Those of the rows that are kept, without any level that these lack."""
-    values = values if kept.all() else values[kept]
-    if isinstance(values, pd.Categorical):
-        present = np.bincount(values.codes, minlength=len(values.categories)) > 0
-        return values if present.all() else values.remove_unused_categories()
-    return values

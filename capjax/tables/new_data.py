@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.tables.frames import finite_numbers, plain
+from capjax.tables.columns import Cleaned, finite_numbers
 from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.tables.sources import ByRow, Source, check_exposure, row_columns
 from capjax.typing import PerRow, Row
@@ -59,7 +59,7 @@ def new_row(model: ModelFrame, frame: pd.DataFrame, columns: Mapping[str, ByRow]
         )
     sources = {name: name for name in model.row} | {**model.row_columns, **(columns or {})}
     return {
-        name: finite_numbers(frame, source, f"The row datum {name}")
+        name: _values(model, frame, source, f"The row datum {name}")
         for name, source in row_columns(frame, sources).items()
     }
 
@@ -68,7 +68,4 @@ def _values(model: ModelFrame, frame: pd.DataFrame, given: ByRow, what: str) -> 
     """An expression of the fit's keeps what it learnt there, such as a mean."""
     if isinstance(given, str) and given in model.computed:
         return model.computed[given].build(frame)[0]
-    source = Source.of(frame, given, what, may_compute=True)
-    if source.side is None:
-        return finite_numbers(frame, source.text or source.values, what)
-    return source.compute({name: plain(frame[name]) for name in source.columns}, frame.index)[1]
+    return finite_numbers(frame, Source.of(frame, given, what).read(Cleaned(frame)), what)

@@ -1,21 +1,17 @@
 """The rows that a model uses, and the one set of rules for their weights and counts."""
 
-import ast
 import math
-import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, choose, listing, warn
+from capjax.errors import InputError, choose
 from capjax.families.family import Family
 from capjax.families.support import Window
-from capjax.remedies import argument, either, setting
-from capjax.tables.formulas.syntax import read
-from capjax.tables.frames import column, describe_rows, in_other_case, per_row
+from capjax.remedies import setting
+from capjax.tables.frames import column, describe_rows, per_row
 from capjax.typing import Array, Mask, PerRow
 
 _SEEN = Window(1)
@@ -31,6 +27,8 @@ class Rows:
     # Whether a row stands for `weights` units, and not for one of that weight.
     is_frequency: bool = False
     n_missing: int = 0
+    has_weights: bool = False  # Whether the user gave any, even if all are one.
+    subset: str = ""  # The condition that selected the rows, if it was text.
 
     @property
     def index(self) -> pd.Index:
@@ -133,87 +131,3 @@ def check_counts(
         if (bad := bad & present).any():
             where = describe_rows(index, bad, y)
             raise InputError(f"The count {name!r} {what} in {where}. {remedy or usual}")
-
-
-def query(frame: pd.DataFrame, text: str, what: str, remedy: str) -> object:
-    """The value of a pandas expression, which sees the columns and nothing else."""
-    if _adds_conditions(text, frame):
-        raise InputError(
-            f"In {what}, pandas would read the sum of two conditions as 'or'. Write | for that, or "
-            "`1 * (x > 0)` for a condition that counts as a number."
-        )
-    try:
-        return frame.eval(text, local_dict={}, global_dict={}, engine="python")
-    except Exception as error:  # pandas passes on whatever the user's expression raises.
-        name = re.fullmatch(r"name '(.*)' is not defined", str(error))
-        if name and name[1] not in frame.columns and in_other_case(name[1], frame.columns):
-            return query(frame.assign(**{name[1]: column(frame, name[1])}), text, what, remedy)
-        raise InputError(f"Cannot evaluate {what}: {error}. {remedy}") from error
-
-
-def _adds_conditions(text: str, frame: pd.DataFrame) -> bool:
-    def is_condition(node: ast.AST) -> bool:
-        match node:
-            case ast.Name(name):
-                return pd.api.types.is_bool_dtype(frame.dtypes.get(name.strip("`")))
-            case ast.BinOp(left, ast.Mult() | ast.BitAnd() | ast.BitOr(), right):
-                return is_condition(left) and is_condition(right)
-            case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
-                return is_condition(operand)
-        return isinstance(node, ast.Compare)
-
-    try:
-        nodes = ast.walk(read(text))
-    except InputError:  # pandas has more to its grammar, such as `in`.
-        return False
-    sums = (node for node in nodes if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add))
-    return any(is_condition(node.left) and is_condition(node.right) for node in sums)
-
-
-def selected_rows(frame: pd.DataFrame, subset: object) -> Mask:
-    """The mask of a `subset=` argument."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    if isinstance(subset, str):
-        or_mask = either(", or pass a boolean mask", "")
-        remedy = f'Write a pandas query on the columns, such as "y > 0"{or_mask}.'
-        subset = query(frame, subset, f"subset={subset!r}", remedy)
-    if isinstance(subset, pd.DataFrame):
-        raise InputError(
-            f'{argument("subset")} must be a condition, such as "y == 1" with two equals signs.'
-        )
-    mask = per_row(frame, subset, argument("subset"))
-    if pd.api.types.infer_dtype(mask) != "boolean":
-        raise InputError(
-            f'{argument("subset")} must be a condition such as "y > 0"'
-            + either(", or a boolean mask.", ".")
-        )
-    selected = mask.to_numpy(dtype=bool, na_value=False)
-    if not selected.any():
-        raise InputError(f"{argument('subset')} selects no rows.")
-    return selected
-
-
-def complete_rows(
-    frame: pd.DataFrame,
-    selected: Mask,
-    values: Mapping[str, Array | pd.Categorical],
-    dropped_means: str,
-) -> tuple[Mask, int]:
-    """The selected rows without a missing value, and how many were dropped, with a warning."""
-    kept = selected.copy()
-    gaps = []
-    for name, entries in values.items():
-        missing = np.asarray(pd.isna(entries)) & selected
-        if missing.any():
-            gaps.append(f"{name} ({missing.sum():,})")
-            kept &= ~missing
-    if not kept.any():
-        raise InputError(f"No row is complete. Values are missing in {listing(gaps)}.")
-    dropped = selected & ~kept
-    if gaps:
-        warn(
-            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in "
-            f"{listing(gaps)}. {dropped_means}".strip()
-        )
-    return kept, int(dropped.sum())

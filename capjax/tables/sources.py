@@ -10,60 +10,67 @@ from numpy.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
 from capjax.remedies import setting
+from capjax.tables.columns import Cleaned, as_numbers, numbers, plain
 from capjax.tables.designs import Draft, FormulaDesign
-from capjax.tables.formulas import Columns, Side, parse_values
-from capjax.tables.frames import column_name, describe_rows, in_other_case, numbers
+from capjax.tables.formulas import Columns, Side, evaluate, parse_values
+from capjax.tables.frames import column_name, describe_rows, in_other_case
 from capjax.typing import PerRow
 
 ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
 
-_OPERATOR = re.compile(r"[-+*/^(`%]")
+_EXPRESSION = re.compile(r"[-+*/^(`%\[]|^[\d.]+$")
 
 
 class Source(NamedTuple):
-    """An array or a column, with its `values`; or an expression, with its `side`."""
+    """An argument that gives each row a number: an array, a column or an expression."""
 
-    text: str | None
-    values: PerRow | None = None
-    side: Side | None = None
+    what: str
+    given: object
+    column: str | None = None
+    side: Side | None = None  # Of an expression, which has been checked but not run.
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, source: object, what: str, *, may_compute: bool) -> "Source":
+    def of(cls, frame: pd.DataFrame, source: object, what: str) -> "Source":
         """Read an argument. A column of that name comes before an expression."""
         what = what[0].upper() + what[1:]
         if not isinstance(source, str):
-            return cls(None, numbers(frame, source, what))
-        if may_compute and _OPERATOR.search(source) and not _is_column(source, frame):
-            return cls(source, side=parse_values(source, frame.columns))
-        name = column_name(source, frame.columns)
-        return cls(name, numbers(frame, name, what))
+            return cls(what, source)
+        if _EXPRESSION.search(source) and not _is_column(source, frame):
+            return cls(what, source, side=parse_values(source, frame.columns))
+        return cls(what, source, column_name(source, frame.columns))
+
+    @property
+    def text(self) -> str | None:
+        """Return the column's name or the expression, by which new data can give the values."""
+        return str(self.given) if self.side else self.column
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that it reads."""
-        return self.side.columns if self.side else (self.text,) if self.text else ()
+        """Return the columns that it reads."""
+        return self.side.columns if self.side else (self.column,) if self.column else ()
+
+    def read(self, data: Cleaned) -> PerRow:
+        """Return its value in every row of the data, which is NaN in a gap."""
+        if self.column:
+            return as_numbers(data[self.column], f"{self.what} (column {self.column!r})")
+        if self.side is None:
+            return numbers(data.frame, self.given, self.what)
+        (tree,) = self.side.expressions.values() or [None]
+        if tree is None:  # A name in backticks.
+            return as_numbers(data[self.columns[0]], self.what)
+        columns = {name: data[name] for name in self.columns}
+        return as_numbers(plain(evaluate(tree, columns, len(data.frame))), self.what)
 
     def compute(
         self, columns: Columns, index: pd.Index, frequency: PerRow | None = None
     ) -> tuple[FormulaDesign, PerRow]:
-        """How an expression is computed, and its values in complete rows."""
+        """Return how an expression is computed for new data, and its values in complete rows."""
         assert self.side is not None
         draft = Draft.of(self.side, columns, index, frequency)
         if not draft.is_one_number:
             raise InputError(f"{self.text!r} must give one number for each row.")
         design, matrix = draft.built()
         return design, matrix[0]
-
-
-def read_sources(
-    frame: pd.DataFrame, computable: Mapping[str, object], others: Mapping[str, object]
-) -> dict[str, Source]:
-    """Those that were given, by what they are. Only the `computable` may be expressions."""
-    return {
-        what: Source.of(frame, source, what, may_compute=what in computable)
-        for what, source in {**computable, **others}.items()
-        if source is not None
-    }
 
 
 def _is_column(name: str, frame: pd.DataFrame) -> bool:

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 
 MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"})
 _MISSING_NUMBERS = frozenset({"na", "n.a.", "none", ".", "..", "-", "--", "\N{EN DASH}", "?"})
@@ -50,17 +49,15 @@ def quoted(name: str) -> str:
 def to_number(cell: str, decimal: str) -> float | None:
     """The number that a tidy cell spells with this decimal mark, if any.
 
-    >>> to_number("1.234,5", ","), to_number("1.234,5", "."), to_number("(2.5)", ".")
-    (1234.5, None, -2.5)
+    "3-" and "(3)" are none. They may be negative, but as often mean "3 or more" and "doubtful".
+
+    >>> to_number("1.234,5", ","), to_number("1.234,5", "."), to_number("3-", ".")
+    (1234.5, None, None)
     """
     if not cell.isascii():
         if any(unicodedata.category(c) == "No" for c in cell):  # NFKC would flatten an exponent.
             return None
         cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
-    if cell.endswith("-"):
-        cell = "-" + cell[:-1]
-    elif cell.startswith("(") and cell.endswith(")"):
-        cell = "-" + cell[1:-1]
     match = _NUMERALS[decimal].fullmatch(cell)
     if match is None:
         return None
@@ -85,12 +82,6 @@ def top_class(cell: str) -> int | None:
 def is_blank(cell: str) -> bool:
     """Whether a tidy cell stands for no value when it is among numbers."""
     return cell in MISSING or cell.casefold() in _MISSING_NUMBERS
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some cell needs in order to be a number."""
-    readings = ([mark for mark in ".," if to_number(cell, mark) is not None] for cell in cells)
-    return {marks[0] for marks in readings if len(marks) == 1}
 
 
 def is_placeholder(cell: str) -> bool:

@@ -3,12 +3,12 @@
 import html
 from collections.abc import Iterable, Sequence
 
-from capjax.inference.markup.text import Row
+from capjax.inference.markup.text import Row, printable
 
 
 def escaped(text: str) -> str:
     """Text that a browser shows as written. Two bare dollar signs would start MathJax."""
-    return html.escape(text).replace("$", "<span>$</span>")
+    return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
 def table(heading: str, header: Row | None, rows: Sequence[Row]) -> str:

@@ -21,6 +21,7 @@ _ESCAPES = str.maketrans(
         '"': r"\texttt{\char34}",
         "\N{LESS-THAN OR EQUAL TO}": r"\ensuremath{\leq}",
         "\N{GREATER-THAN OR EQUAL TO}": r"\ensuremath{\geq}",
+        **dict.fromkeys("\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", r"\,"),  # pdfLaTeX lacks them.
         "\N{MINUS SIGN}": r"\ensuremath{-}",
     }
 )

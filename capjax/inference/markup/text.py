@@ -1,16 +1,19 @@
 """Plain text, for a terminal."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 
 Row = Sequence[str]
 
 _WIDTH = 88
+# Controls, line ends, overrides of direction and broken characters. Joiners belong to many scripts.
+_STEERING = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def printable(text: str) -> str:
     """The text on one line, with each character that would steer a terminal as its escape."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+    return _STEERING.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def column_widths(rows: Iterable[Row]) -> list[int]:

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError, warn_of
+from capjax.errors import InputError
 from capjax.families.builtin.counts import negbin, poisson
 from capjax.families.catalogue import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS, get_family, named_family
 from capjax.families.distribution import Distribution
@@ -20,7 +19,7 @@ from capjax.families.support import Window
 from capjax.families.traced.freezing import current
 from capjax.inference.counts import check_arguments, free_formulas
 from capjax.inference.diagnosis import announce
-from capjax.inference.offsets import misscaled_exposure
+from capjax.inference.offsets import check_time_at_risk
 from capjax.inference.regression import RegressionFit
 from capjax.models.glm.fit import ExponentialFit, completed
 from capjax.models.glm.inputs import check_response, checked_counts, from_arrays
@@ -36,7 +35,7 @@ from capjax.tables.matrices import model_matrices
 from capjax.tables.model_frame import Offsets, prepare
 from capjax.tables.responses.censoring import has_top_class
 from capjax.tables.rows import is_frequency
-from capjax.tables.slips import missing_codes
+from capjax.tables.slips import check_covariates
 from capjax.tables.sources import ByRow
 
 _LAWS = {"poisson": poisson, "negative_binomial": negbin}
@@ -68,9 +67,8 @@ def glm(
     """Fit a generalized linear model, g(mu) = X b + offset (Nelder and Wedderburn, 1972).
 
     Args:
-        formula: Such as "y ~ age + sex", or "cbind(successes, failures) ~ dose" for a binomial. A
-            formula is code: never take one from someone you do not trust. Or the response as an
-            array, in which case `data` is the design matrix and no intercept is added.
+        formula: Such as "y ~ age + sex", or "cbind(successes, failures) ~ dose" for a binomial. Or
+            the response as an array; `data` is then the design matrix, and no intercept is added.
         data: A pandas or polars frame, or a dict of arrays.
         family: "poisson", "binomial", "gaussian", "gamma" or "negative_binomial"; or any
             distribution or family of `estimate_popsize`, by name or as an object.
@@ -86,7 +84,7 @@ def glm(
             are for counts, and turn "poisson" and "negative_binomial" into `cj.poisson` and
             `cj.negbin`.
         max_count: Truncates the law there. Rows with larger counts get no weight.
-        subset: A pandas query or a boolean mask that selects rows.
+        subset: A condition such as "x > 0", or a boolean mask, that selects rows.
         formulas: The terms of a distribution's further parameters: `{"alpha": "~ sex"}`.
         links: Their links.
         theta: Fixes the negative binomial's variance at mu + mu^2 / theta. None estimates it.
@@ -137,6 +135,7 @@ def glm(
             may_be_pair=isinstance(model, ExponentialFamily) and model.high == 1,
             subset=subset,
         )
+        check_covariates(rows)
     elif subset is not None or formulas:
         raise InputError('`subset` and `formulas` need a formula such as "y ~ x", not arrays.')
     else:
@@ -161,9 +160,8 @@ def glm(
     solution = solve(problem, starts, method, control)
     fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
     fit = completed(fit, scale, theta)
-    slips = [*missing_codes(rows)] if isinstance(formula, str) else []
-    slips += misscaled_exposure(fit) if _is_count(model) else ()
-    fit = replace(fit, notes=(*fit.notes, *warn_of(slips)))
+    if _is_count(model):
+        check_time_at_risk(fit)
     announce(fit)
     return GLMResult(fit)
 

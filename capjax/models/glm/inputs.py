@@ -12,9 +12,10 @@ from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
 from capjax.families.support import Window
 from capjax.inference.counts import censor, check_family_on
+from capjax.tables.columns import numbers
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
-from capjax.tables.frames import describe_rows, numbers
+from capjax.tables.frames import describe_rows
 from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.tables.rows import check_weights

@@ -15,7 +15,8 @@ from capjax.errors import InputError, suggestion, warn
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
 from capjax.runtime.returned import require_numbers
-from capjax.tables.frames import as_frame, numbers, plain
+from capjax.tables.columns import as_numbers, numbers, plain
+from capjax.tables.frames import as_frame
 from capjax.tables.rows import Rows, check_weights
 from capjax.typing import Array, Vector
 
@@ -38,7 +39,7 @@ def _column(series: pd.Series) -> np.ndarray | None:
     values = None if series.dtype.kind in "mMc" else plain(series)
     if isinstance(values, pd.Categorical) and values.categories.dtype.kind not in "fiub":
         return None
-    return None if values is None else np.array(values, dtype=np.float64)
+    return None if values is None or values.dtype.kind == "M" else np.array(as_numbers(values, ""))
 
 
 def _is_vector(node: object) -> bool:

@@ -52,7 +52,7 @@ def nls(
             are inverse variances, as `absolute_sigma=True` does in SciPy's `curve_fit`; tests and
             intervals then use z and chi-squared. None or "pearson" estimates it from the residuals.
         correlation: The known correlation matrix of the errors.
-        subset: A pandas query or a boolean mask.
+        subset: A condition such as "x > 0", or a boolean mask.
         fixed: Names to hold at their start values, or a dict of values.
         bounds: `(low, high)` by name, with None for no limit.
         search: Start values to try, by name: a range as a tuple `(low, high)`, or a grid as a list

@@ -24,7 +24,7 @@ from capjax.problems.squares.problem import SquaresProblem, in_basis
 from capjax.problems.squares.residuals import mean_and_slopes
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
-from capjax.tables.frames import numbers
+from capjax.tables.columns import numbers
 from capjax.tables.sources import ByRow
 from capjax.tolerances import SAME_VALUE
 from capjax.typing import Array, PerRow

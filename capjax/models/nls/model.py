@@ -38,7 +38,8 @@ from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable
-from capjax.tables.frames import column, column_name, numbers
+from capjax.tables.columns import numbers
+from capjax.tables.frames import column, column_name
 from capjax.typing import Array, PerRow, Vector
 
 

@@ -21,9 +21,12 @@ from capjax.models.nls.expressions import (
 from capjax.models.nls.operations import CONSTANTS
 from capjax.problems.squares.residuals import CurveData
 from capjax.runtime.compiling import compiled, round_up
-from capjax.tables.frames import column, describe_rows, numbers, plain
-from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
+from capjax.tables.columns import Cleaned, numbers, plain
+from capjax.tables.frames import column, describe_rows
+from capjax.tables.rows import Rows, check_weights
+from capjax.tables.selection import Condition, select
 from capjax.tables.sources import ByRow
+from capjax.tables.spellings import respelled
 from capjax.typing import Array, Float, Mask, PerRow
 
 SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.
@@ -104,16 +107,17 @@ def read_columns(
 
 
 def _indicator(frame: pd.DataFrame, name: Level, new: bool) -> np.ndarray:
-    values = plain(column(frame, name.column))
+    values = plain(column(frame, name.column), reports=not new)
     if not isinstance(values, pd.Categorical):
         raise InputError(
             f"Column {name.column!r} holds numbers. Compare it with a number, without quotes."
         )
     levels = values.categories.astype(str)
-    if not new and name.level not in levels:
+    (level,) = respelled([name.level], levels)
+    if not new and level not in levels:
         hint = suggestion(name.level, levels)
         raise InputError(f"Column {name.column!r} never holds {name.level!r}. {hint}")
-    return np.append(levels == name.level, np.nan)[values.codes]
+    return np.append(levels == level, np.nan)[values.codes]
 
 
 def observe(
@@ -133,8 +137,10 @@ def observe(
     extras = {} if weights is None else {"the weights": numbers(frame, weights, "The weights")}
     watched = {column_behind(name): values for name, values in columns.items()}
     watched |= extras | ({"the response": response} if isinstance(response, np.ndarray) else {})
-    kept, n_missing = complete_rows(frame, selected_rows(frame, subset), watched, "")
-    frame = frame[kept]
+    data = Cleaned(frame)
+    frame, kept, n_missing, *_ = select(
+        data, Condition.of(subset, data), (), watched, counts_units=False
+    )
     count = int(kept.sum())
     columns = {name: values[kept] for name, values in columns.items()}
     prior = extras["the weights"][kept] if extras else np.ones(count)

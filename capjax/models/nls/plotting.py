@@ -8,7 +8,7 @@ from capjax.models.nls.expressions import column_behind
 from capjax.models.nls.fit import CurveFit, predict, residuals
 from capjax.plots import nonlinear, units
 from capjax.plots.axes import Axes
-from capjax.tables.frames import numbers
+from capjax.tables.columns import numbers
 
 _MOST_CURVES = 10
 _CURVE_POINTS = 256

@@ -56,7 +56,7 @@ class Sizes(NamedTuple):
 def describe_lists(fit: ListsFit) -> Study:
     """What identifies a fit to a checkpoint and to other processes."""
     rows = fit.rows
-    covariates = (getattr(values, "codes", values) for values in rows.covariates.values())
+    covariates = (one.codes if hasattr(one, "codes") else one for one in rows.covariates.values())
     return {
         "the lists": "; ".join(rows.lists),
         "the histories": checksums(rows.histories.T),

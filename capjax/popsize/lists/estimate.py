@@ -10,13 +10,13 @@ from capjax.popsize.lists.functions import FunctionModel, LogProb, TracedFunctio
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
-from capjax.popsize.size import UNITS_DROPPED
 from capjax.remedies import argument
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
 from capjax.tables.histories.layouts import HistoryTable, Lists, Weights, history_table
-from capjax.tables.histories.rows import history_rows, unused_counts
+from capjax.tables.histories.rows import history_rows
+from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
 
 
@@ -41,7 +41,7 @@ def estimate_from_lists(
     Args:
         model: A formula that names every term of a log-linear model, such as "~ A + B + C + A:B".
             Terms may hold covariates, as `A:age`, and `n_lists`, the number of lists that a unit is
-            on. A dot stands for the lists. A formula is code: use only one that you trust.
+            on. A dot stands for the lists.
             Or a JAX function `log_prob(params, history, row)`: the log-probability of one vector of
             zeros and ones, all zeros included. `row` is a dict of the unit's other numeric columns.
         data: A pandas or polars frame, or a dict of arrays. For a log of sightings, see
@@ -54,7 +54,7 @@ def estimate_from_lists(
             "chao", which gives a lower bound; "darroch", "poisson2" or "gamma3.5".
         start: With a function, its parameters' start values: a dict, an array or any pytree.
         fixed: With a function, as in `mle`. So is `bounds`.
-        subset: A pandas query or a boolean mask that selects rows.
+        subset: A condition such as "x > 0", or a boolean mask, that selects rows.
         control: The settings of the iteration.
 
     >>> table = {"A": [1, 0, 1], "B": [0, 1, 1], "count": [60, 30, 20]}
@@ -76,7 +76,6 @@ def estimate_from_lists(
         )
     else:
         fit = _fit_function(model, table, (start, fixed, bounds), subset, control)
-    fit = replace(fit, notes=(*fit.notes, *warn_of(unused_counts(table, fit.rows))))
     announce(fit)
     return ListsResult(fit)
 
@@ -85,12 +84,13 @@ def _fit_formula(
     formula: str, table: HistoryTable, heterogeneity: str | None, subset: ByRow, control: Control
 ) -> ListsFit:
     side, covariates = parse_terms(formula, table)
-    rows = history_rows(table, covariates, subset, UNITS_DROPPED)
+    rows = history_rows(table, covariates, subset, side)
+    doubts = warn_of(check_histories(table, rows))
     design = history_design(side, rows, heterogeneity)
-    slips = warn_of(missing_main_effects(design, len(rows.lists)))
+    doubts += warn_of(missing_main_effects(design, len(rows.lists)))
     name = formula.strip() + f", with {heterogeneity} heterogeneity" * bool(heterogeneity)
     fit = ListsFit.of(LogLinear.of(name, design, len(rows.lists)), rows, control)
-    return explained_lists(replace(fit, notes=slips))
+    return explained_lists(replace(fit, notes=doubts))
 
 
 def _fit_function(
@@ -104,10 +104,11 @@ def _fit_function(
     if restrictions[0] is None:
         raise InputError('A log_prob needs `start`, with a value for each parameter: {"a": 0.0}.')
     traced = TracedFunction.of(log_prob, as_parameters(*restrictions), table)
-    rows = history_rows(table, traced.columns_read(), subset, UNITS_DROPPED)
+    rows = history_rows(table, traced.columns_read(), subset)
+    doubts = warn_of(check_histories(table, rows))
     model = FunctionModel.of(traced, rows)
     model.check_mass(model.start, "the start")
     fit = ListsFit.of(model, rows, control)
     if fit.solution.n_iter:
         model.check_mass(fit.solution.x, "the estimate")
-    return explained_lists(fit)
+    return explained_lists(replace(fit, notes=(*fit.notes, *doubts)))

@@ -22,7 +22,7 @@ from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.bootstrap import RatioBootstrap
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
-from capjax.popsize.size import UNITS_DROPPED, PopulationSize, size_facts, size_statistics
+from capjax.popsize.size import PopulationSize, size_facts, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
@@ -32,10 +32,10 @@ from capjax.runs.study import Study, checksums
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
-from capjax.tables.designs import make_design
+from capjax.tables.designs import Draft
 from capjax.tables.model_frame import prepare
 from capjax.tables.rows import Rows, check_counts, check_weights
-from capjax.tables.slips import slips_of_units
+from capjax.tables.slips import check_units
 from capjax.tables.sources import ByRow
 from capjax.typing import Array, PerRow, Vector
 
@@ -69,7 +69,7 @@ def ratio_regression(
         estimator: "SM" estimates the unseen as f[2] / P[2]. "HT" divides the sum of the frequencies
             by the sum of P, both without the ones under M1; it fails if the ratios pass one.
         weights: Frequency weights: a column name or an array.
-        subset: A pandas query or a boolean mask that selects rows.
+        subset: A condition such as "x > 0", or a boolean mask, that selects rows.
         max_count: Leave out the units with larger counts, from the regression and from N.
 
     >>> table = cj.datasets.frequency_table("apprehensions")
@@ -327,7 +327,7 @@ def _frequencies(
         weights=weights,
         subset=subset,
         may_be_censored=True,
-        dropped_means=UNITS_DROPPED,
+        counts_units=True,
     )
     most = math.inf if max_count is None else whole_number("max_count", max_count, 2)
     if rows.top_class is not None and most >= rows.top_class:
@@ -338,7 +338,8 @@ def _frequencies(
     present = rows.weights > 0
     check_weights(rows.weights, rows.index, whole=True)
     check_counts(rows.response, rows.y, rows.index, present)
-    warn_of(slips_of_units(replace(rows, is_frequency=True), Window(1, most)))
+    rows = replace(rows, is_frequency=True)
+    warn_of(check_units(rows, Window(1, most), has_top=max_count is not None))
     y = rows.y[present]
     units = rows.weights[present]
     kept = y <= most
@@ -358,7 +359,7 @@ def _design(ratio_formula: str, frequencies: np.ndarray) -> tuple[np.ndarray, tu
     k = np.arange(len(frequencies), dtype=float)
     usable = k[fitting.log_ratios(frequencies)[1] > 0]
     usable = usable if usable.size else k[1:]
-    design, _ = make_design(side, {"k": usable}, pd.Index(usable))
+    design, _ = Draft.of(side, {"k": usable}, pd.Index(usable)).with_flags_coded().built()
     if not design.names:
         raise InputError('`ratio_formula` has no terms. The simplest is "~ 1".')
     try:

@@ -126,9 +126,10 @@ def fit_candidates(
         common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
         wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
         fits |= {name: _fit(name, specified[name] | {"subset": common}, frame) for name in wider}
-    for message, category in dict.fromkeys((str(w.message), w.category) for w in caught):
-        if message not in {fit.message for fit in fits.values()}:
-            warn(message, category)
+    for text, one in {str(w.message): w for w in caught}.items():
+        if text not in {fit.message for fit in fits.values()}:
+            public = getattr(one.message, "public", text)
+            warn(public, one.category, cells=text.removeprefix(public).strip())
     if wider:
         warn(
             f"Likelihoods compare only on the same rows, so rows that are incomplete for another "

@@ -24,7 +24,8 @@ from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables import formulas as formula_text
-from capjax.tables.frames import as_frame, finite_numbers, numbers
+from capjax.tables.columns import finite_numbers, numbers
+from capjax.tables.frames import as_frame
 from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import prepare

@@ -9,6 +9,7 @@ from pandas.api.typing import DataFrameGroupBy
 
 from capjax.errors import InputError, choose, listing, warn
 from capjax.remedies import argument, setting
+from capjax.tables.columns import tidied
 from capjax.tables.events.identifiers import (
     check_identifiers,
     check_retyped,
@@ -32,7 +33,9 @@ def count_sightings(
 
     The result is indexed by the identifier, in order of first appearance. A covariate that is
     missing in some of a unit's rows is taken from the others. Sightings whose identifier is
-    missing, or is a placeholder such as "?", are left out with a warning.
+    missing, or is a placeholder such as "?", are left out with a warning. Spaces in identifiers do
+    not matter. Those that differ only in case or leading zeros are refused, unless the column is a
+    category.
 
     Args:
         events: A pandas or polars frame, or a dict of arrays, with a row for each sighting.
@@ -51,14 +54,7 @@ def count_sightings(
     a        2   f
     b        1   m
     """
-    log = read_log(events, unit, occasion, covariates, varying)
-    if name in log.covariates or name in log.keys:
-        raise InputError(
-            f"The log already has a column {name!r}. Give the counts another name with `name=`. If "
-            "its rows are already units, it needs no counting."
-        )
-    counts = log.groups.size() if occasion is None else log.groups[log.occasion].nunique()
-    return log.with_covariates(counts.to_frame(name))
+    return read_log(events, unit, occasion, covariates, varying).counts(name)
 
 
 class Log(NamedTuple):
@@ -74,17 +70,51 @@ class Log(NamedTuple):
 
     def with_covariates(self, units: pd.DataFrame) -> pd.DataFrame:
         """Add each unit's value of them to a frame with a row for each group."""
-        repeated = int((self.groups.size() > 1).sum())
+        unit = self.groups.ngroup().to_numpy()
         for covariate in self.covariates:
-            values = self.groups[covariate]
-            if self.varying == "error" and (several := values.nunique() > 1).any():
-                _report_varying(covariate, several, repeated, named=self.are_named)
+            values = self.frame[covariate]
+            several = values.groupby(unit).nunique().to_numpy() > 1
+            if several.any() and pd.api.types.infer_dtype(values) == "string":
+                values = tidied(values).astype(values.dtype)  # It may be only the spelling.
+                several = values.groupby(unit).nunique().to_numpy() > 1
+            if self.varying == "error" and several.any():
+                self._report_varying(covariate, several)
             else:
-                taken = values.last() if self.varying == "last" else values.first()
+                by_unit = values.groupby(unit)
+                taken = by_unit.last() if self.varying == "last" else by_unit.first()
                 units[covariate] = taken.set_axis(units.index)
         notes = code_notes(self.frame).items()
         note_codes(units, {name: why for name, why in notes if name in self.covariates})
         return units
+
+    def _report_varying(self, covariate: str, several: np.ndarray) -> None:
+        """A column that varies for most units describes the sighting, and is left out quietly."""
+        sizes = self.groups.size()
+        rows = describe_rows(self.frame.index, several[self.groups.ngroup().to_numpy()])
+        message = (
+            f"Column {covariate!r} has more than one value for a unit, in {rows}. Correct it, or "
+            f'take the "first" or the "last" with {setting("varying")}.'
+        )
+        who = f"The units are {listing(sizes.index[several])}."
+        if self.are_named:
+            raise InputError(f"{message} {who}")
+        if 2 * several.sum() < (sizes > 1).sum():
+            warn(f"{message} It was left out.", cells=who)
+
+    def by_first_row(self, units: pd.DataFrame) -> pd.DataFrame:
+        """Label each unit by the row of its first sighting, so that no message names it."""
+        return units.set_axis(self.groups.head(1).index)
+
+    def counts(self, name: str) -> pd.DataFrame:
+        """Return the frame of `count_sightings`."""
+        if name in self.covariates or name in self.keys:
+            raise InputError(
+                f"The log already has a column {name!r}. Give the counts another name with "
+                "`name=`. If its rows are already units, it needs no counting."
+            )
+        groups = self.groups
+        counts = groups.size() if self.occasion is None else groups[self.occasion].nunique()
+        return self.with_covariates(counts.to_frame(name))
 
 
 def read_log(
@@ -121,14 +151,11 @@ def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.Da
     unknown = np.zeros(len(frame), dtype=bool)
     frame = frame.copy(deep=False)
     for role in roles:
-        frame[role] = one_spelling(frame[role])
+        frame[role] = one_spelling(frame[role]) if role in keys else _occasions(frame[role])
         codes, distinct = pd.factorize(frame[role])
-        texts = [] if pd.api.types.is_numeric_dtype(distinct) else distinct.tolist()
+        texts = distinct.tolist() if distinct.dtype.kind == "O" else []
         blank = [code for code, text in enumerate(texts) if not str(text).strip()]
         unknown |= np.isin(codes, [-1, *blank])
-        if role not in keys and distinct.dtype.kind == "O":
-            filled = [str(text) for text in texts if str(text).strip()]
-            check_retyped(f"Column {role!r}", filled, "occasions, which lowers N")
     lacking = " or ".join(map(repr, roles))
     if unknown.all():
         raise InputError(f"Every sighting lacks {lacking}.")
@@ -142,6 +169,16 @@ def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.Da
     return frame
 
 
+def _occasions(seen: pd.Series) -> pd.Series:
+    """Return one spelling of each list or date, as for the levels of a factor."""
+    if seen.dtype.kind != "O" or isinstance(seen.dtype, pd.CategoricalDtype):
+        return seen
+    seen = tidied(one_spelling(seen))
+    if isinstance(seen.dtype, pd.CategoricalDtype):
+        check_retyped(seen.name, list(filter(None, seen.cat.categories)), "occasions")
+    return seen.astype(object)
+
+
 def _without_placeholders(frame: pd.DataFrame, key: str) -> pd.DataFrame:
     if not (marks := placeholders(frame[key])):
         return frame
@@ -153,15 +190,3 @@ def _without_placeholders(frame: pd.DataFrame, key: str) -> pd.DataFrame:
         f"identifier, in {describe_rows(frame.index, unknown)}. If it is one unit, rename it."
     )
     return frame[~unknown]
-
-
-def _report_varying(covariate: str, several: pd.Series, repeated: int, *, named: bool) -> None:
-    """A column that varies for most units describes the sighting, and is left out quietly."""
-    message = (
-        f"Column {covariate!r} has more than one value for {listing(several.index[several])}. "
-        f'Correct it, or take the "first" or the "last" with {setting("varying")}.'
-    )
-    if named:
-        raise InputError(message)
-    if 2 * several.sum() < repeated:
-        warn(f"{message} It was left out.")

@@ -6,12 +6,15 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from capjax.errors import listing, warn
-from capjax.remedies import reading, setting
-from capjax.tables.levels import folded, look_alikes, unpadded
+from capjax.errors import InputError, listing, warn
+from capjax.remedies import as_typed, reading
+from capjax.tables.spellings import case_matters, folded, look_alikes, unpadded
+from capjax.tables.tails import chance_of_gap
 from capjax.tables.text import EXACT_DIGITS, is_placeholder, tidy
 
+_CHANCE = 1e-4  # Sound identifiers are refused more seldom than this.
 _DIGIT = re.compile(r"\d")
 _WHOLE = re.compile(r"-?\d{1,99}")
 _AS_FLOAT = re.compile(r"-?\d+\.0")
@@ -23,18 +26,22 @@ _PREFIXED_FILLER = re.compile(r"\D+(?:0+|9{3,})")
 
 
 def one_spelling(ids: pd.Series) -> pd.Series:
-    """Merge 12, "12" and "12.0", which is one number that has passed through several programs."""
-    if ids.dtype.kind != "O":
+    """Merge identifiers that differ in spacing, and 12, "12" and "12.0", which are one number."""
+    if ids.dtype.kind != "O" or isinstance(ids.dtype, pd.CategoricalDtype):
         return ids
     codes, distinct = pd.factorize(ids)
-    texts = [str(value) for value in distinct.tolist()]
-    floats = [
-        j for j, text in enumerate(texts) if text.endswith(".0") and _AS_FLOAT.fullmatch(text)
+    typed = list(map(str, distinct.tolist()))
+    texts = [
+        text if text.isalnum() and text.isascii() else " ".join(tidy(text).split())
+        for text in typed
     ]
-    if floats and not any(map(_FRACTION.fullmatch, texts)):
-        for j in floats:
-            texts[j] = texts[j].removesuffix(".0")
-    if len(set(texts)) == len(texts):
+    if any(map(_AS_FLOAT.fullmatch, texts)) and not any(map(_FRACTION.fullmatch, texts)):
+        texts = [text[:-2] if _AS_FLOAT.fullmatch(text) else text for text in texts]
+    spaced = {text: text.replace(" ", "") for text in texts if " " in text}
+    known, rivals = set(texts), Counter(spaced.values())  # "1 23" and "12 3" may well differ.
+    joined = {text: bare for text, bare in spaced.items() if bare in known and rivals[bare] == 1}
+    texts = [joined.get(text, text) for text in texts]
+    if texts == typed and len(known) == len(texts):
         return ids
     return pd.Series(np.array([*texts, None], dtype=object)[codes], ids.index, name=ids.name)
 
@@ -54,38 +61,41 @@ def placeholders(ids: pd.Series) -> list[str]:
 
 
 def check_identifiers(ids: pd.Series, *, alone: bool) -> None:
-    """Warn of identifiers that were damaged, retyped or made up.
+    """Refuse identifiers that were damaged, retyped or made up, unless they are a category.
 
     `alone` says that this column identifies a unit without the help of others.
     """
-    if ids.dtype.kind not in "Oiuf":
+    if ids.dtype.kind not in "Oiuf" or isinstance(ids.dtype, pd.CategoricalDtype):
         return
     seen = ids.value_counts(sort=False)
-    seen = seen[seen > 0]
     values = seen.index.tolist()
-    texts = list(map(_text, values))
-    counts = dict(zip(texts, seen.tolist(), strict=True))
-    column = f"Column {ids.name!r}"
-    if ids.dtype.kind == "O":
-        check_retyped(column, texts, "units, which raises N")
+    counts = dict(zip(map(_text, values), seen.tolist(), strict=True))
+    column, if_meant = f"Column {ids.name!r}", as_typed(ids.name)
     if rounded := _beyond_precision(ids) or _rounded(counts):
-        warn(
-            f"{column} has long identifiers that seem to have lost their last digits, as in a "
-            f"spreadsheet: {listing(rounded, 3)}. Different units may have been counted as one, "
-            f"which lowers N. Export the column again as text, and read it with {setting('text')}."
+        raise InputError(
+            f"{column} has long identifiers that have lost their last digits, as in a spreadsheet: "
+            f"{listing(rounded, 3)}. Different units would count as one. Export the column again "
+            f"as text, and name it in {reading('text')}. If they are whole, {if_meant}."
         )
-    elif fractions := [value for value in values if isinstance(value, float) and value % 1 > 0]:
+    if ids.dtype.kind == "O":
+        check_retyped(ids.name, counts, "units")
+    if any(isinstance(value, float) and value % 1 > 0 for value in values):
         warn(
-            f"{column} has identifiers that are held as decimal numbers, such as {fractions[0]}, "
-            "so that 3.1 and 3.10 would be one unit. Read the column as text, with "
-            f"{setting('text')}."
+            f"{column} has identifiers that are held as decimal numbers, so that 3.1 and 3.10 "
+            f"would be one unit. Read the column as text, with {reading('text')}."
         )
     if fillers := _fillers(counts, alone=alone):
         shown = listing(f"{text!r} ({counts[text]:,} sightings)" for text in fillers)
+        remedy = f"If it is one, drop those rows, or name it in {reading('missing')}."
+        if any(fillers.values()):
+            raise InputError(
+                f"{column} has {shown}, which looks like a stand-in for an unknown identifier. "
+                f"{remedy} If it is one unit, {if_meant}."
+            )
         warn(
-            f"{column} has {shown}, which looks like a stand-in for an unknown identifier. It was "
-            "counted as one unit, which lowers N. If it is none, drop those rows, or name it in "
-            f"{reading('missing')}."
+            f"{column} has a value that may be a stand-in for an unknown identifier, but was "
+            f"counted as one unit. {remedy}",
+            cells=f"It is {shown}.",
         )
 
 
@@ -93,14 +103,16 @@ def _text(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
-def check_retyped(column: str, texts: list[str], what: str) -> None:
-    """Warn of identifiers that are probably one, typed in several ways."""
+def check_retyped(name: object, texts: Collection[str], what: str) -> None:
+    """Refuse values that may be one, typed in several ways."""
     alike = look_alikes(texts, _essence)
+    if alike and case_matters(texts):
+        alike = look_alikes(texts, lambda text: "".join(text.split()))
     if alike:
-        how = "case or spacing" if look_alikes(texts) == alike else "leading zeros, case or signs"
-        warn(
-            f"{column} has identifiers that differ only in {how}: {listing(alike)}. They were "
-            f"counted as different {what}. If they are the same, merge them."
+        raise InputError(
+            f"Column {name!r} has values that differ only in case, spacing, signs or leading "
+            f"zeros: {listing(alike)}. If they are the same, spell them alike. If they are "
+            f"different {what}, {as_typed(name)}."
         )
 
 
@@ -129,26 +141,28 @@ def _rounded(counts: Mapping[str, int]) -> list[str]:
     digits = [text for text in counts if len(text) >= 12 and text.isdecimal() and text[0] != "0"]
     digits = [text for text in digits if not set(text) <= {"0", "1"}]
     stems = Counter(text[:-4] for text in digits)  # A round number may also begin a series.
-    shortened = [text for text in digits if not text[6:].strip("0") and stems[text[:-4]] == 1]
-    long = [text for text in digits if len(text) > EXACT_DIGITS]
-    cut = [text for text in long if not text[EXACT_DIGITS:].strip("0")]
-    is_chance = len(cut) <= 0.1 * len(long) + 1.5 * len(long) ** 0.5  # Five standard deviations.
-    return shortened or ([] if is_chance else cut)
+    for kept in (6, EXACT_DIGITS):
+        long = [text for text in digits if len(text) > kept]
+        cut = [text for text in long if not text[kept:].strip("0")]
+        cut = [text for text in cut if kept == EXACT_DIGITS or stems[text[:-4]] == 1]
+        expected = sum(10.0 ** (kept - len(text)) for text in long)
+        is_every = len(cut) == len(long) > 3
+        if cut and (is_every or scipy.special.pdtrc(len(cut) - 1, expected) < _CHANCE):
+            return cut
+    return []
 
 
-def _fillers(counts: Mapping[str, int], *, alone: bool) -> list[str]:
-    """Repeated values such as 0, 9999 and "XXXX" that also stand out among the others."""
+def _fillers(counts: Mapping[str, int], *, alone: bool) -> dict[str, bool]:
+    """Return the repeated values such as 0 and "XXXX" that stand out, and if each surely does."""
     odd = _odd(counts)
     usual = [text for text in counts if text not in odd]
     if all(counts[text] == 1 for text in odd) or len(usual) <= len(odd):
-        return []
-    most = max(counts[text] for text in usual)
+        return {}
+    times, units = np.unique([counts[text] for text in usual], return_counts=True)
     numbers = [int(text) for text in usual if _WHOLE.fullmatch(text)]
     low, high = min(numbers, default=0), max(numbers, default=0)
 
-    def stands_out(text: str) -> bool:
-        if alone and counts[text] > 2 * most + 2:
-            return True
+    def is_unlike(text: str) -> bool:
         if 2 * len(numbers) > len(usual) and _WHOLE.fullmatch(text):
             return int(text) < 0 <= low or not 2 * low - high - 1 <= int(text) <= 2 * high + 10
         if _PREFIXED_FILLER.fullmatch(text) and not text.startswith("-"):
@@ -160,7 +174,14 @@ def _fillers(counts: Mapping[str, int], *, alone: bool) -> list[str]:
             return bool(_FILLER.fullmatch(text)) and all(map(_DIGIT.search, usual))
         return 2 * sum(bool(_DIGIT.search(other)) for other in usual) > len(usual)
 
-    return [text for text in odd if counts[text] > 1 and stands_out(text)]
+    found = {}
+    for text in (text for text in odd if counts[text] > 1):
+        if is_unlike(text):
+            found[text] = True
+        elif alone and counts[text] > 2 * times[-1] + 2:
+            gap = chance_of_gap(np.append(times, counts[text]), np.append(units, 1), len(times))
+            found[text] = gap * len(odd) / len(counts) < _CHANCE
+    return found
 
 
 def _odd(texts: Collection[str]) -> dict[str, None]:

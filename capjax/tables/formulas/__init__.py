@@ -1,10 +1,24 @@
-"""Formulas that mean what they mean in R, or are refused. All of that meaning is in this package.
+"""One language for formulas, subsets, strata, weights, offsets and exposures.
 
-formulaic supplies the spline bases and the contrasts, but neither reads nor evaluates anything.
+It means what R means, and reads pandas' spellings too. It is no code: `syntax` reads a text into a
+tree, `names` refuses any function or method that `functions` and `methods` do not list, and only
+then does `evaluation` walk the tree. formulaic supplies the spline bases and the contrasts, but
+neither reads nor evaluates anything.
 """
 
-from capjax.tables.formulas.evaluation import Column, Columns
+from capjax.tables.formulas.evaluation import Columns, evaluate
+from capjax.tables.formulas.names import Expression, parse_condition
 from capjax.tables.formulas.syntax import split
 from capjax.tables.formulas.terms import Side, mentions, parse, parse_values
 
-__all__ = ["Column", "Columns", "Side", "mentions", "parse", "parse_values", "split"]
+__all__ = [
+    "Columns",
+    "Expression",
+    "Side",
+    "evaluate",
+    "mentions",
+    "parse",
+    "parse_condition",
+    "parse_values",
+    "split",
+]

@@ -5,31 +5,26 @@ and any summary such as `mean(x)` or `x.max()`.
 """
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, warn
-from capjax.tables.formulas.functions import (
-    CODING,
-    CONSTANTS,
-    FOREIGN,
-    FUNCTIONS,
-    STATEFUL,
-    Function,
-)
+from capjax.tables.columns import Column
+from capjax.tables.formulas.functions import CODING, CONSTANTS, FUNCTIONS, LONGEST_RUN, STATEFUL
+from capjax.tables.formulas.methods import ACROSS_ROWS, METHODS, PROPERTIES, SUBSCRIPTS, method_of
 from capjax.tables.formulas.names import column_of
 from capjax.tables.formulas.values import OPERATORS, Value, cells, is_factor, is_text, unwrapped
-from capjax.typing import Array, Index, PerRow
+from capjax.typing import Index, PerRow
 
-Column: TypeAlias = Array | pd.Categorical
 Columns = Mapping[str, Column]
 
 _MOST_UNITS = 10_000_000  # Up to here, a frequency table is written out for what a term learns.
-_PROBES = 16
+_MOST_COLUMNS = 100  # Among the arguments of one call.
 
 
 @dataclass
@@ -38,63 +33,61 @@ class Memory:
 
     summaries: dict[str, Value] = field(default_factory=dict)  # By the text of the call.
     states: dict[str, dict[str, Any]] = field(default_factory=dict)
-    # Whether it has called a method or a function that may look at other rows.
-    is_foreign: bool = False
-    # If so: a few of the fitted rows, and its values in them.
-    probe: tuple[Columns, np.ndarray] | None = None
+    needs_all_rows: bool = False  # As `x.rank()` does.
 
     @property
     def sees_repeats(self) -> bool:
-        """Whether repeating a row could change it. A factor's levels would stay as they are."""
-        return self.is_foreign or bool(self.summaries) or any(map(_beyond_levels, self.states))
+        """Say whether repeating a row could change it. A factor's levels would stay as they are."""
+        return self.needs_all_rows or bool(self.summaries) or any(map(_beyond_levels, self.states))
 
 
 def _beyond_levels(call: str) -> bool:
     return call.partition("(")[0] not in {*CODING, ""}
 
 
+def evaluate(tree: ast.expr, columns: Columns, rows: int) -> pd.Series:
+    """Return an expression's value in each of some rows, which may have gaps."""
+    with _explained(tree):
+        value = unwrapped(_Evaluator(columns, rows, Memory()).value(tree))
+        if (array := cells(value)).shape not in ((), (rows,)):
+            raise InputError("It must have one value for each row.")
+        return value if isinstance(value, pd.Series) else pd.Series(np.broadcast_to(array, rows))
+
+
 def learn(
     tree: ast.expr, columns: Columns, rows: int, frequency: PerRow | None = None
 ) -> tuple[Value, Memory]:
-    """The variable in the fitted rows. It learns from each as often as its `frequency` says."""
+    """Return a variable in the fitted rows. It learns from each as often as `frequency` says."""
     memory = Memory()
-    value = _Evaluator(tree, columns, rows, memory).variable()
-    if frequency is not None and memory.sees_repeats and (frequency != 1).any():
-        units = _written_out(ast.unparse(tree), frequency)
-        memory = Memory()
-        by_unit = _Evaluator(tree, columns, rows, memory, units).variable()
-        # A row of no units keeps its level.
-        memory.states = {call: s for call, s in memory.states.items() if _beyond_levels(call)}
-        value = _Evaluator(tree, columns, rows, memory, extends=True).variable()
-        if memory.is_foreign and not _agree(_by_row(by_unit), _by_row(value)[units]):
-            raise InputError(
-                f"{ast.unparse(tree)!r} depends on the other rows, so in a frequency table it "
-                "would not mean what it does for the units. Make it a column."
-            )
-    if memory.is_foreign:
-        chosen = _probe_rows(_by_row(value))
-        read = {name: columns[name][chosen] for name in _reads(tree, columns)}
-        memory.probe = read, _by_row(value)[chosen]
-    return value, memory
+    value = _Evaluator(columns, rows, memory).variable(tree)
+    if frequency is None or not memory.sees_repeats or (frequency == 1).all():
+        return value, memory
+    if memory.needs_all_rows:
+        raise InputError(
+            f"{ast.unparse(tree)!r} depends on the other rows, so in a frequency table it would "
+            "not mean what it does for the units. Make it a column."
+        )
+    units = _written_out(ast.unparse(tree), frequency)
+    memory = Memory()
+    by_unit = {name: columns[name][units] for name in _reads(tree, columns)}
+    _Evaluator(by_unit, len(units), memory).variable(tree)
+    # A row of no units keeps its level.
+    memory.states = {call: state for call, state in memory.states.items() if _beyond_levels(call)}
+    return _Evaluator(columns, rows, memory, extends=True).variable(tree), memory
 
 
 def recall(tree: ast.expr, columns: Columns, rows: int, memory: Memory) -> Value:
-    """The variable in new rows. Known rows show whether it depends on the others."""
-    if memory.probe is not None:
-        known, expected = memory.probe
-        joined = {name: _joined(values, columns[name]) for name, values in known.items()}
-        found = _by_row(_Evaluator(tree, joined, len(expected) + rows, memory).variable())
-        alone = _by_row(_Evaluator(tree, columns, rows, memory).variable())
-        if not _agree(found, np.concatenate([expected, alone])):
-            raise InputError(
-                f"{ast.unparse(tree)!r} depends on all the rows, so it would mean something else "
-                "for new data. Make it a column."
-            )
-    return _Evaluator(tree, columns, rows, memory).variable()
+    """Return a variable in new rows."""
+    if memory.needs_all_rows:
+        raise InputError(
+            f"{ast.unparse(tree)!r} depends on all the rows, so it would mean something else for "
+            "new data. Make it a column."
+        )
+    return _Evaluator(columns, rows, memory).variable(tree)
 
 
 def _written_out(label: str, frequency: PerRow) -> Index:
-    """The row of each unit."""
+    """Return the row of each unit."""
     if (total := frequency.sum()) > _MOST_UNITS:
         warn(
             f"{label!r} took its knots or moments from {_MOST_UNITS:,} of the {total:,.0f} units, "
@@ -109,117 +102,103 @@ def _reads(tree: ast.expr, columns: Columns) -> set[str]:
     return {name for name in names if name is not None and name in columns}
 
 
-def _by_row(value: Value) -> np.ndarray:
-    """Any variable as a (rows, columns) array."""
-    value = unwrapped(value)
-    parts = value.values() if isinstance(value, dict) else [value]
-    return np.column_stack([*map(cells, parts)])
-
-
-def _probe_rows(values: np.ndarray) -> Index:
-    """Some but not all rows, last first, with those where the variable is most extreme."""
-    spread = np.linspace(0, len(values) - 1, min(_PROBES, len(values) // 2)).astype(int)
-    ends = [] if is_text(values) else [values.argmin(axis=0)[0], values.argmax(axis=0)[0]]
-    return np.unique([*spread, *ends, 0])[::-1]
-
-
-def _agree(a: np.ndarray, b: np.ndarray) -> bool:
-    if is_text(a) or is_text(b):
-        return bool((a == b).all())
-    return np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(b * 1.0).max(), equal_nan=True)
-
-
-def _joined(first: Column, rest: Column) -> Column:
-    if isinstance(first, pd.Categorical) and isinstance(rest, pd.Categorical):
-        return pd.Categorical.from_codes(np.append(first.codes, rest.codes), dtype=first.dtype)
-    return np.append(first, rest)
+@contextmanager
+def _explained(tree: ast.expr) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except Exception as error:  # NumPy and pandas raise what they please.
+        reason = str(error).replace("<lambda>()", "it")
+        raise InputError(f"Cannot evaluate {ast.unparse(tree)[:200]!r}. {reason}") from error
 
 
 @dataclass
 class _Evaluator:
-    tree: ast.expr
     columns: Columns
     rows: int
     memory: Memory
-    units: Index | None = None  # The rows to take, with repeats. None is each one once.
     extends: bool = False  # Whether a spline goes on beyond its knots, as rows of no units may.
 
-    def variable(self) -> Value:
-        """Numbers, a basis or a factor, with a value in each row."""
-        try:
-            with np.errstate(all="ignore"):
-                value = self._value(self.tree)
-                if isinstance(self.tree, ast.Constant):
-                    value = np.full(self._size, float(value))
-                if not self._is_by_row(value):
-                    raise InputError("A variable must have one value for each row.")
-                is_coded = hasattr(value, "__formulaic_metadata__")
-                if not is_coded and (is_factor(value) or is_text(cells(value))):
-                    value = STATEFUL["factor"](value, _state=self.memory.states.setdefault("", {}))
-        except Exception as error:  # Methods and NumPy's functions raise what they please.
-            reason = str(error).replace("<lambda>()", "it")
-            raise InputError(f"Cannot evaluate {ast.unparse(self.tree)!r}. {reason}") from error
-        return value
-
-    @property
-    def _size(self) -> int:
-        return self.rows if self.units is None else len(self.units)
+    def variable(self, tree: ast.expr) -> Value:
+        """Return numbers, a basis or a factor, with a value in each row."""
+        with _explained(tree):
+            value = self.value(tree)
+            if isinstance(tree, ast.Constant):
+                return np.full(self.rows, float(value))
+            if not self._is_by_row(value):
+                raise InputError("A variable must have one value for each row.")
+            if hasattr(value, "__formulaic_metadata__") or np.ndim(value) > 1:
+                return value
+            if is_factor(value) or is_text(array := cells(value)):
+                return STATEFUL["factor"](value, _state=self.memory.states.setdefault("", {}))
+            if array.dtype.kind in "mM":
+                raise InputError("It gives dates. Take a number from them, as with .dt.year.")
+            return array
 
     def _is_by_row(self, value: Value) -> bool:
         value = unwrapped(value)
         if isinstance(value, dict):
             return bool(value) and all(map(self._is_by_row, value.values()))
-        return getattr(value, "shape", ())[:1] == (self._size,)
+        return getattr(value, "shape", ())[:1] == (self.rows,)
 
-    def _value(self, node: ast.expr) -> Value:
+    def value(self, node: ast.expr) -> Value:
+        """Return the value of a node that `Resolver` has checked."""
         if (name := column_of(node)) is not None:
-            return self._column(name) if name in self.columns else CONSTANTS[name]
+            if name not in self.columns:
+                return CONSTANTS[name]
+            return pd.Series(self.columns[name], name=name, copy=True)
         match node:
             case ast.Constant(value):
                 return value
             case ast.UnaryOp(op, operand):
-                return OPERATORS[type(op)](self._value(operand))
+                return OPERATORS[type(op)](self.value(operand))
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-                return OPERATORS[type(op)](self._value(left), self._value(right))
+                return OPERATORS[type(op)](self.value(left), self.value(right))
             case ast.List(items) | ast.Tuple(items):
-                return [*map(self._value, items)]
+                return self._values(items)
             case ast.Dict(keys, values):
-                return {self._value(k): self._value(v) for k, v in zip(keys, values, strict=True)}  # type: ignore[arg-type]
+                return dict(zip(self._values(keys), self._values(values), strict=True))  # type: ignore[arg-type]
             case ast.Slice(lower, upper, step):
-                return slice(*(bound and self._value(bound) for bound in (lower, upper, step)))
+                return slice(*(bound and self.value(bound) for bound in (lower, upper, step)))
         return self._remembered(node)
 
-    def _column(self, name: str) -> pd.Series:
-        """A copy, which no function can harm the data through."""
-        values = self.columns[name]
-        return pd.Series(values if self.units is None else values[self.units], name=name, copy=True)
+    def _values(self, nodes: Iterable[ast.expr]) -> list[Value]:
+        """Return the values of a call's arguments or a list's items, unless they grow too large."""
+        values, room = [], max(2 * LONGEST_RUN, _MOST_COLUMNS * self.rows)
+        for node in nodes:
+            values.append(self.value(node))
+            if (room := room - _size(values[-1])) < 0:
+                raise InputError("It would hold too many values at once. Make it a column.")
+        return values
 
     def _remembered(self, node: ast.expr) -> Value:
-        """A call, an attribute or a subscript. If it summarises the rows, it does so only once."""
+        """Return a call's value. One that summarises the rows is computed only once."""
         text = ast.unparse(node)
         if text in self.memory.summaries:
             return self.memory.summaries[text]
         value = self._called(node, text)
-        is_data = np.isscalar(value) or isinstance(value, np.ndarray | pd.Series | list | tuple)
-        is_summary = is_data and not self._is_by_row(value) and _reads(node, self.columns)
-        if is_summary and self.memory.probe is None:
+        is_data = np.isscalar(value) or isinstance(value, np.ndarray | pd.Series | list)
+        if is_data and not self._is_by_row(value) and _reads(node, self.columns):
             self.memory.summaries[text] = value
         return value
 
     def _called(self, node: ast.expr, text: str) -> Value:
         match node:
-            case ast.Attribute(owner, name):
-                return getattr(self._with_methods(owner), name)
-            case ast.Subscript(owner, index):
-                self.memory.is_foreign = True
-                return self._with_methods(owner)[self._value(index)]
-        assert isinstance(node, ast.Call)
-        args = [*map(self._value, node.args)]
-        options = {str(k.arg).replace(".", "_"): self._value(k.value) for k in node.keywords}
-        name = node.func.id if isinstance(node.func, ast.Name) else ""
-        function = FUNCTIONS[name] if name else self._foreign(node.func, len(args))
-        self.memory.is_foreign |= name in FOREIGN
-        if name in CODING and args and column_of(node.args[0]):
+            case ast.Attribute():
+                owner, name = method_of(node)
+                return PROPERTIES[name](self.value(owner))
+            case ast.Subscript(ast.Attribute(owner, name), index):
+                return SUBSCRIPTS[name](self.value(owner), self.value(index))
+            case ast.Call(ast.Attribute() as method, given, keywords):
+                owner, name = method_of(method)
+                function, given = METHODS[name], [owner, *given]
+            case ast.Call(ast.Name(name), given, keywords):
+                function = FUNCTIONS[name]
+        values = self._values([*given, *(keyword.value for keyword in keywords)])
+        args, named = values[: len(given)], values[len(given) :]
+        options = {str(k.arg).replace(".", "_"): v for k, v in zip(keywords, named, strict=True)}
+        self.memory.needs_all_rows |= name in ACROSS_ROWS
+        if name in CODING and args and column_of(given[0]):
             args[0] = _whole(args[0])
         if name == "bs" and self.extends:
             options.setdefault("extrapolation", "extend")
@@ -227,26 +206,16 @@ class _Evaluator:
             options["_state"] = self.memory.states.setdefault(text, {})
         return function(*args, **options)
 
-    def _with_methods(self, node: ast.expr) -> Value:
-        value = self._value(node)
-        is_vector = type(value) is np.ndarray and value.shape == (self._size,)
-        return pd.Series(value) if is_vector else value
 
-    def _foreign(self, node: ast.expr, n_args: int) -> Function:
-        """A method, or a function of NumPy's."""
-        function = self._value(node)
-        if function is np.where:
-            return FUNCTIONS["ifelse"]
-        if not isinstance(function, np.ufunc):
-            self.memory.is_foreign = True
-        elif n_args > function.nin:
-            raise InputError(
-                f"np.{function.__name__} takes only {function.nin} of those arguments."
-            )
-        return function
+def _size(value: Value) -> int:
+    """Count the numbers or texts in a value."""
+    value = unwrapped(value)
+    if isinstance(value, list | dict):
+        return sum(map(_size, value.values() if isinstance(value, dict) else value))
+    return getattr(value, "size", 1)
 
 
 def _whole(values: pd.Series) -> pd.Series:
-    """Whole numbers as integers, so that a level is named 1 and not 1.0."""
+    """Return whole numbers as integers, so that a level is named 1 and not 1.0."""
     is_whole = values.dtype.kind == "f" and (values.abs() < 2**53).all() and (values % 1 == 0).all()
     return values.astype(np.int64) if is_whole else values

@@ -10,6 +10,7 @@ from formulaic.transforms import TRANSFORMS
 from capjax.errors import InputError, listing, whole_number
 from capjax.tables.formulas.values import Value, as_text, cells, is_text, number, unwrapped
 from capjax.tables.levels import MOST_COEFFICIENTS
+from capjax.tables.spellings import respelled
 
 State = dict[str, Any]
 
@@ -54,29 +55,19 @@ def relevel(x: Value, ref: Value, *, _state: State) -> Value:
     return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(base))
 
 
-def hashed(
-    x: Value, levels: int, contrasts: Value = None, *, spans_intercept: bool = False, _state: State
-) -> Value:
-    """A factor with that many levels, by a hash of each value."""
-    count = whole_number("The number of levels", levels, 1, MOST_COEFFICIENTS)
-    codes = TRANSFORMS["hashed"](x, count)
-    return factor(
-        codes, contrasts, levels=range(count), spans_intercept=spans_intercept, _state=_state
-    )
-
-
 def _matched(given: Value, present: pd.Index) -> pd.Index:
     """R matches levels by their text, so "2" and 2 are the same one."""
     wanted = cells(given)
+    whole_number("The number of levels", wanted.size, 1, MOST_COEFFICIENTS)
     if is_text(wanted) == is_text(cells(present)):
-        return pd.Index(wanted.tolist())
+        return pd.Index(respelled(wanted.tolist(), present.tolist()))
     by_text = dict(zip(as_text(cells(present)), present.tolist(), strict=True))
     return pd.Index([by_text.get(*pair) for pair in zip(as_text(wanted), given, strict=True)])
 
 
 def _labelled(codes: np.ndarray, labels: Value, count: int) -> pd.Categorical:
     """Levels that get the same label are merged."""
-    if np.shape(labels) != (count,):
+    if cells(labels).shape != (count,):
         raise InputError(f"It has {count} levels, but {np.size(labels)} labels.")
     merged, names = pd.factorize(as_text(cells(labels)))
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], names)
@@ -107,7 +98,8 @@ def cut(
 
 
 def _edges(x: np.ndarray, breaks: Value) -> np.ndarray:
-    if np.size(breaks) > 1:
+    if np.size(cells(breaks)) > 1:
+        whole_number("The number of intervals", np.size(breaks) - 1, 1, MOST_COEFFICIENTS)
         edges = np.sort(np.asarray(number(breaks), dtype=float))
         if not (np.diff(edges) > 0).all():
             raise InputError(f"The breaks {listing(edges.tolist(), 12)} are not all different.")

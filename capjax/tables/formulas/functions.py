@@ -1,6 +1,7 @@
 """The functions and constants that a formula may use. It sees nothing of the caller's scope."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from capjax.errors import InputError, whole_number
 from capjax.tables.formulas import factors
 from capjax.tables.formulas.values import (
     Value,
+    among,
     as_text,
     cells,
     condition,
@@ -26,7 +28,8 @@ from capjax.tables.levels import MOST_COEFFICIENTS
 
 Function = Callable[..., Value]
 MOST_ENTRIES = 1_000_000_000
-_LONGEST_RUN = 1_000_000
+LONGEST_RUN = 1_000_000
+_HIGHEST_SPLINE = 20  # The time to build one grows with the square of its degree.
 
 
 def _real(value: Value) -> Value:
@@ -63,7 +66,7 @@ def _overall(reduction: Function) -> Function:
     """R's `max(x, 0)` is one number, though whoever writes it may want one for each row."""
 
     def reduced(*values: Value, na_rm: bool = False) -> Value:
-        if len(values) > 1 and any(isinstance(value, pd.Series) for value in values):
+        if len(values) > 1 and any(isinstance(value, pd.Series | np.ndarray) for value in values):
             raise InputError("That is one number for all rows. Use pmin, pmax or + for each row.")
         return _statistic(reduction)(np.hstack([*map(number, values)]), na_rm=na_rm)
 
@@ -79,15 +82,19 @@ def _statistic(reduction: Function) -> Function:
 
 
 def _quantile(x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Value:
-    return _statistic(lambda array: np.quantile(array, number(probs)))(x, na_rm=na_rm)
+    """Several quantiles are a list, which is never taken for a value in each row."""
+    whole_number("The number of quantiles", np.size(cells(probs)), 1, MOST_COEFFICIENTS + 1)
+    return _statistic(lambda array: np.quantile(array, number(probs)))(x, na_rm=na_rm).tolist()
 
 
-def _ifelse(test: Value, yes: Value, no: Value) -> Value:
-    """Text in either branch makes text of both."""
+def ifelse(test: Value, yes: Value, no: Value) -> Value:
+    """Choose in each row. Text in either branch makes text of both."""
     test, branches = truth(test), [cells(yes), cells(no)]
     if any(map(is_text, branches)):
         return np.where(np.isnan(test), None, np.where(test == 1, *map(as_text, branches)))  # type: ignore[call-overload]
     chosen = np.where(test == 1, *branches)
+    if chosen.dtype == bool:
+        return condition(chosen, np.isnan(test))
     return np.where(np.isnan(test), np.nan, chosen) if np.isnan(test).any() else chosen
 
 
@@ -102,20 +109,22 @@ def _as_numeric(x: Value) -> Value:
 
 def _combined(*values: Value) -> list[Any]:
     parts = [np.ravel(cells(value)) for value in values]
+    whole_number("Its length", sum(map(len, parts)), 1, LONGEST_RUN)
     return np.hstack([*map(as_text, parts)] if any(map(is_text, parts)) else parts).tolist()
 
 
 def _sequence(start: Value, to: Value, by: Value = None) -> list[Any]:
-    by = (1 if to >= start else -1) if by is None else by
+    start, to = number(start).item(), number(to).item()
+    by = (1 if to >= start else -1) if by is None else number(by).item()
     steps = math.floor((to - start) / by + 1e-10)
-    return (start + by * np.arange(1 + whole_number("Its length", steps, 0, _LONGEST_RUN))).tolist()
+    return (start + by * np.arange(1 + whole_number("Its length", steps, 0, LONGEST_RUN))).tolist()
 
 
 def _range(*values: Value) -> list[Any]:
     """R's of a vector, and Python's of whole numbers."""
     if not all(isinstance(value, int | np.integer) for value in values):
         return [_overall(end)(*values) for end in (np.min, np.max)]
-    whole_number("Its length", len(range(*values)), 0, _LONGEST_RUN)
+    whole_number("Its length", len(range(*values)), 0, LONGEST_RUN)
     return list(range(*values))
 
 
@@ -123,15 +132,17 @@ def _basis(transform: Function) -> Function:
     """One of formulaic's expansions of x into columns, refused unbuilt if they are too many."""
 
     def expand(x: Value, *args: Value, _state: factors.State, **options: Value) -> Value:
-        sizes: list[Value] = [*args[:1], *(options.get(name) for name in ("df", "degree"))]
-        if any(np.ndim(size) for size in sizes):
+        if args and np.ndim(args[0]):
             raise InputError("It takes one column, and then a number of columns to make of it.")
-        width = max([np.size(options.get("knots", 0)), *filter(None, sizes)])
+        given = inspect.signature(transform).bind_partial(x, *args, **options).arguments
+        given = {name: _whole(value) for name, value in list(given.items())[1:]}
+        sizes = [given.get(name) for name in ("df", "degree")]
+        width = max([np.size(cells(given.get("knots", 0))), *filter(None, sizes)])
         if width > MOST_COEFFICIENTS or width * np.size(x) > MOST_ENTRIES:
             raise too_large(int(width), np.size(x))
-        args = (*map(_whole, args[:1]), *args[1:])
-        options = {name: _whole(value) for name, value in options.items()}
-        return transform(np.asarray(_real(x)), *args, **options, _state=_state)
+        if transform is TRANSFORMS["bs"]:
+            whole_number("The degree", given.get("degree", 3), 0, _HIGHEST_SPLINE)
+        return transform(np.asarray(_real(x)), **given, _state=_state)
 
     return expand
 
@@ -158,10 +169,52 @@ def too_large(columns: int, rows: int, culprit: str = "") -> InputError:
 
 
 def _centring(transform: Function) -> Function:
-    return lambda x, *args, **options: transform(_real(x), *args, **options)
+    def centre(x: Value, *args: Value, _state: factors.State, **options: Value) -> Value:
+        if any(cells(given).ndim for given in (*args, *options.values())):
+            raise InputError("It takes one column, and one number for a centre or a scale.")
+        return transform(_real(x), *args, **options, _state=_state)
+
+    return centre
 
 
-_PLAIN = "sqrt exp exp2 expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
+def _ufunc(function: np.ufunc) -> Function:
+    """A further argument would be NumPy's `out`, and overwrite a column."""
+
+    def applied(*values: Value) -> Value:
+        if len(values) != function.nin:
+            raise InputError(
+                f"np.{function.__name__} takes only {function.nin} of those arguments."
+            )
+        return function(*map(_real, values))
+
+    return applied
+
+
+def _clip(x: Value, a_min: Value = None, a_max: Value = None) -> Value:
+    return np.clip(number(x), *(None if end is None else number(end) for end in (a_min, a_max)))
+
+
+_PLAIN = (
+    "sqrt exp exp2 expm1 log2 log10 log1p sin cos tan sinh cosh tanh floor ceil trunc sign "
+    "arcsin arccos arctan arcsinh arccosh arctanh"
+)
+_OF_NUMPY = (
+    f"{_PLAIN} log abs absolute square cbrt reciprocal rint power minimum maximum mod floor_divide "
+    "add subtract multiply divide arctan2 hypot logaddexp heaviside deg2rad radians isnan isfinite "
+    "isinf logical_and logical_or logical_xor logical_not"
+)
+_NUMPY: dict[str, Function] = {
+    **{name: _ufunc(getattr(np, name)) for name in _OF_NUMPY.split()},
+    **{name: _statistic(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    "std": lambda x, ddof=0: np.std(_real(x), ddof=ddof),
+    "var": lambda x, ddof=0: np.var(_real(x), ddof=ddof),
+    "quantile": lambda x, q: _quantile(x, q),
+    "percentile": lambda x, q: _quantile(x, number(q) / 100),
+    "round": lambda x, decimals=0: np.round(number(x), decimals),
+    "clip": _clip,
+    "where": ifelse,
+    "isin": among,
+}
 _RENAMED: dict[str, Function] = {
     "ceiling": np.ceil,
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
@@ -176,20 +229,22 @@ CODING = dict.fromkeys(("C", "factor", "as.factor"), factors.factor) | {"relevel
 STATEFUL: dict[str, Function] = {
     **CODING,
     "cut": factors.cut,
-    "hashed": factors.hashed,
     "poly": _basis(_polynomials),
     **{name: _basis(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
     **{name: _centring(TRANSFORMS[name]) for name in ("scale", "center", "standardize")},
 }
 """Those that learn from the fitted rows, into the dict `_state`."""
-FOREIGN: dict[str, Function] = {
-    **{name: TRANSFORMS[name] for name in ("lag", "Treatment", "Poly", "Sum", "Helmert", "Diff")},
-    **{kind.__name__: kind for kind in (float, int, str, bool, list)},
+_CONTRASTS: dict[str, Function] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
+    **{
+        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+        for name in ("treatment", "SAS", "sum", "poly", "helmert", "diff", "custom")
+    },
 }
-"""Those that are not known to treat each row alone."""
 FUNCTIONS: dict[str, Function] = {
     **STATEFUL,
-    **FOREIGN,
+    **_CONTRASTS,
+    **{f"np.{name}": function for name, function in _NUMPY.items()},
     **{name: _of_one(getattr(np, name)) for name in _PLAIN.split()},
     **{name: _of_one(function) for name, function in _RENAMED.items()},
     "I": lambda x: x,
@@ -198,7 +253,8 @@ FUNCTIONS: dict[str, Function] = {
     "round": _round,
     "pmin": _parallel(np.minimum),
     "pmax": _parallel(np.maximum),
-    "ifelse": _ifelse,
+    "ifelse": ifelse,
+    "is.na": lambda x: pd.isna(cells(x)),
     "xor": lambda x, y: condition(truth(x) != truth(y), np.isnan(truth(x) + truth(y))),
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
@@ -212,14 +268,16 @@ FUNCTIONS: dict[str, Function] = {
     "c": _combined,
     "seq": _sequence,
     "range": _range,
+    "list": lambda x: _combined(x),
 }
+"""Every function that an expression may call. Each only computes, and takes only data."""
 CONSTANTS: dict[str, Value] = {
-    **FOREIGN,  # As in `C(g, Sum)` and `x.astype(int)`.
-    "np": np,
-    "contr": TRANSFORMS["contr"],
-    "pi": math.pi,
-    "Inf": math.inf,
-    "NA": math.nan,
+    **_CONTRASTS,  # As in `C(g, Sum)`.
+    **{name: name for name in ("int", "float", "bool", "str")},  # As in `x.astype(int)`.
+    **dict.fromkeys(("pi", "np.pi"), math.pi),
+    **dict.fromkeys(("Inf", "inf", "np.inf"), math.inf),
+    **dict.fromkeys(("NA", "np.nan"), math.nan),
+    "np.e": math.e,
     **dict.fromkeys(("TRUE", "True"), True),
     **dict.fromkeys(("FALSE", "False"), False),
     **dict.fromkeys(("NULL", "None"), None),

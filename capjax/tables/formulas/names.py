@@ -1,53 +1,81 @@
-"""What each name in an expression stands for: a column, a function or a constant."""
+"""What each name in an expression stands for. Nothing unlisted gets past this module."""
 
 import ast
 from collections.abc import Collection
+from functools import reduce
+from typing import NamedTuple
 
 from capjax.errors import InputError, suggestion
 from capjax.remedies import setting
 from capjax.tables.formulas.functions import CONSTANTS, FUNCTIONS
-from capjax.tables.formulas.syntax import COLON, Braced
+from capjax.tables.formulas.methods import METHODS, OF_GAPS, PROPERTIES, SUBSCRIPTS, method_of
+from capjax.tables.formulas.syntax import COLON, Braced, read, refusing_depth
 from capjax.tables.frames import column_name, in_other_case
 from capjax.tables.text import quoted
 
 _INSTEAD = {
     "offset": "Give an offset as the argument {offset}, not inside the formula.",
     "cbind": "cbind(successes, failures) is the response of a binomial `glm`, and nothing else.",
-    "is.na": "Rows with a missing value are dropped before is.na could see them. Make a column "
-    "that marks them, and fill their values.",
     "ns": "For a natural cubic spline, write cr(x, df=4, constraints='center').",
 }
 _ABBREVIATED = {"T": "TRUE", "F": "FALSE"}
+_OTHERWISE = "Anything else must be computed beforehand, as a column."
+
+
+class Expression(NamedTuple):
+    """A tree that has been checked, and the columns that it reads."""
+
+    tree: ast.expr
+    columns: tuple[str, ...]
+
+
+def parse_condition(text: str, columns: Collection[str]) -> Expression:
+    """Read a subset or a stratum. Unlike a term, it sees the rows that have gaps."""
+    with refusing_depth(text):
+        return Resolver(dict.fromkeys(columns), sees_gaps=True).expression(read(text))
 
 
 class Resolver(ast.NodeTransformer):
-    """Rewrites a tree so that it spells each column as the data do, and notes those it reads."""
+    """Rewrites a tree so that it spells each column as the data do, and refuses unlisted calls."""
 
-    def __init__(self, columns: Collection[str]) -> None:
+    def __init__(self, columns: Collection[str], *, sees_gaps: bool = False) -> None:
         self._columns = columns
+        self._sees_gaps = sees_gaps
         self._found: dict[str, str] = {}  # By the name as it was typed.
-        self.read: list[str] = []
+        self._read: list[str] = []
+
+    def expression(self, node: ast.expr) -> Expression:
+        """Resolve and check a whole expression."""
+        self._read = []
+        tree = self.visit(node)
+        self._check(tree)
+        return Expression(tree, tuple(dict.fromkeys(self._read)))
 
     def column(self, typed: str) -> str:
-        """The column that a name means."""
+        """Return the column that a name means."""
         if typed not in self._found:
             self._found[typed] = column_name(typed, self._columns)
-        self.read.append(self._found[typed])
+        self._read.append(self._found[typed])
         return self._found[typed]
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
+        """A dotted name is a constant, or the longest column that it begins with and attributes."""
         if node.id.startswith("`"):
             return ast.Name(f"`{self.column(node.id[1:-1])}`")
+        if node.id in CONSTANTS and node.id not in self._columns:
+            return ast.Name(node.id)
         parts = node.id.split(".")
-        heads = [".".join(parts[:end]) for end in range(len(parts), 0, -1)]
-        head = next((one for one in heads if one in self._columns), None)
-        head = head or next((one for one in heads if one in CONSTANTS), None)
-        head = head or next((one for one in heads if in_other_case(one, self._columns)), node.id)
-        name = self.column(head) if head in self._columns or head not in CONSTANTS else head
-        found: ast.expr = ast.Name(quoted(name))
-        for attribute in parts[head.count(".") + 1 :]:
-            found = ast.Attribute(found, attribute)
-        return found
+        head = self._column_at_start(node.id) or node.id
+        found: ast.expr = ast.Name(quoted(self.column(head)))
+        return reduce(ast.Attribute, parts[head.count(".") + 1 :], found)
+
+    def _column_at_start(self, name: str) -> str | None:
+        parts = name.split(".")
+        heads = [".".join(parts[:end]) for end in range(min(len(parts), 50), 0, -1)]
+        exact = (head for head in heads if head in self._columns)
+        return next(exact, None) or next(
+            (h for h in heads if in_other_case(h, self._columns)), None
+        )
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         for keyword in node.keywords:
@@ -58,11 +86,10 @@ class Resolver(ast.NodeTransformer):
                 return ast.Call(node.func, [ast.Constant(self.column(name))], [])
             case ast.Call(ast.Name(name)) if name in FUNCTIONS:
                 function: ast.expr = ast.Name("C" if name == "as.factor" else name)
-            case ast.Call(ast.Name(name)) if not self._has_methods(name.partition(".")[0], name):
-                hint = suggestion(name, sorted(FUNCTIONS))
+            case ast.Call(ast.Name(name)) if self._column_at_start(name) in (None, name):
                 raise InputError(
                     _INSTEAD.get(name, "").format(offset=setting("offset"))
-                    or f"Unknown function {name!r} in a formula. {hint}"
+                    or f"Unknown function {name!r}. {_nearest(name, FUNCTIONS)}"
                 )
             case _:
                 function = self.visit(node.func)
@@ -76,10 +103,21 @@ class Resolver(ast.NodeTransformer):
             return ast.Call(ast.Name("seq"), [left, right], [])
         return ast.BinOp(left, node.op, right)
 
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if len(node.ops) > 1:
-            raise InputError("Join two comparisons with &, as in `1 < x & x < 3`.")
-        return self.generic_visit(node)
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        """As in pandas, comparisons may be chained, and equality to a list means membership."""
+        shared = (part for operand in node.comparators[:-1] for part in ast.walk(operand))
+        if any(isinstance(part, ast.Compare) for part in shared):  # Nested chains would double.
+            raise InputError("Join these comparisons with &, as in `1 < x & x < 3`.")
+        first, *rest = map(self.visit, [node.left, *node.comparators])
+        tests: list[ast.expr] = []
+        for left, op, right in zip([first, *rest], node.ops, rest, strict=False):
+            if isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, ast.List):
+                op = ast.In() if isinstance(op, ast.Eq) else ast.NotIn()
+            is_reversed = isinstance(left, ast.List | ast.Constant) and column_of(right)
+            if isinstance(op, ast.In | ast.NotIn) and is_reversed:  # As in `'east' in region`.
+                left, right = right, left
+            tests.append(ast.Compare(left, [op], [right]))
+        return reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), tests)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         raise InputError("Join conditions with a single & or |, which works on each row.")
@@ -87,14 +125,53 @@ class Resolver(ast.NodeTransformer):
     def visit_Braced(self, node: Braced) -> ast.expr:
         return self.visit(node.body)
 
-    def _has_methods(self, first: str, name: str) -> bool:
-        """Whether a dotted name can be a method, as in `x.mean()` and `np.tanh(x)`."""
-        owners = (column.casefold().partition(".")[0] for column in self._columns)
-        return first != name and (first in CONSTANTS or first.casefold() in owners)
+    def _check(self, node: ast.AST) -> None:
+        """Refuse any call, attribute or subscript of a resolved tree that is not listed."""
+        parts = list(ast.iter_child_nodes(node))
+        name = ""
+        match node:
+            case ast.Call(ast.Name(name)) if name in FUNCTIONS or name == "Q":
+                pass
+            case ast.Call(ast.Attribute() as method):
+                parts[0], name = _listed(method, METHODS)
+            case ast.Call(function):
+                raise InputError(f"{ast.unparse(function)!r} is no function.")
+            case ast.Attribute():
+                parts = [_listed(node, PROPERTIES)[0]]
+            case ast.Subscript(ast.Attribute(owner, accessor)) if accessor in SUBSCRIPTS:
+                parts[0] = owner
+            case ast.Subscript(owner):
+                raise InputError(
+                    f"R counts from one and Python from zero, so {ast.unparse(node)!r} could mean "
+                    f"two things. For the first value, write {ast.unparse(owner)}.iloc[0]."
+                )
+            case ast.keyword(str(keyword)) if keyword.startswith(("_", ".")):
+                raise InputError(f"No function takes the argument {keyword!r}.")
+        if name in ("is.na", *OF_GAPS) and not self._sees_gaps:
+            raise InputError(
+                f"Rows with a missing value are dropped before {name} could see them. Make a "
+                "column that marks them, and fill their values."
+            )
+        for part in parts:
+            self._check(part)
+
+
+def _listed(node: ast.Attribute, known: Collection[str]) -> tuple[ast.expr, str]:
+    owner, name = method_of(node)
+    if name not in known:
+        hint = f"Write {name}()." if name in METHODS else _nearest(name, known)
+        raise InputError(f"Unknown method {name!r}. {hint}")
+    return owner, name
+
+
+def _nearest(name: str, known: Collection[str]) -> str:
+    hint = suggestion(name, sorted(known))
+    listed = f"The manual's page on formulas lists the known ones. {_OTHERWISE}"
+    return f"{hint} {listed}" if hint.startswith("Did you mean") else listed
 
 
 def column_of(node: ast.expr) -> str | None:
-    """The name that a resolved node looks up, without its backticks."""
+    """Return the name that a resolved node looks up, without its backticks."""
     match node:
         case ast.Name(name):
             return name[1:-1] if name.startswith("`") else name

@@ -1,6 +1,6 @@
 """R's grammar of expressions, read into Python's syntax tree.
 
-Python's own spellings are read too: `**`, `%`, `//`, `~`, `and`, lists, methods and subscripts.
+Python's own spellings are read too: `**`, `%`, `//`, `~`, `and`, `in`, lists, methods, subscripts.
 """
 
 import ast
@@ -15,8 +15,9 @@ from capjax.typing import T
 _TOKEN = re.compile(
     r"""\s*(?:
       (?P<comment>\#.*)
-    | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])
+    | (?P<number>(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)L?(?![\w.])
     | (?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')
+    | (?P<words>not\s+in(?=[\s(\[]))
     | (?P<name>`[^`]+`|\w[\w.]*|\.[\w.]+)
     | (?P<sign>%%|%/%|%in%|\*\*|//|[<>=!]=|&&|\|\||<-(?=\s)|\S)
     )""",
@@ -36,6 +37,8 @@ _INFIX: dict[str, tuple[int, Any]] = {
     "<=": (_COMPARISON, ast.LtE),
     ">": (_COMPARISON, ast.Gt),
     ">=": (_COMPARISON, ast.GtE),
+    "in": (_COMPARISON, ast.In),
+    "not in": (_COMPARISON, ast.NotIn),
     "+": (_SUM, ast.Add),
     "-": (_SUM, ast.Sub),
     "*": (_PRODUCT, ast.Mult),
@@ -55,8 +58,9 @@ _PREFIX: dict[str, tuple[int, type]] = {
     "~": (_SIGN, ast.Invert),
 }
 _ADVICE = {
-    "=": "Compare with ==.",
+    "=": "Compare with ==, which has two equals signs.",
     "<-": "To compare with a negative number, put a space before its sign.",
+    "@": "An expression sees only the columns. Write the value itself.",
     "$": "Name a column by itself, without its table.",
     "`": "A backtick is never closed.",
     **dict.fromkeys("'\"", "A quotation mark is never closed."),
@@ -78,7 +82,11 @@ class _Token(NamedTuple):
 
 def _tokens(text: str) -> list[_Token]:
     found = ((match, str(match.lastgroup)) for match in _TOKEN.finditer(text))
-    return [_Token(kind, m[kind], m.start(kind)) for m, kind in found if kind != "comment"]
+    return [
+        _Token(kind, "not in" if kind == "words" else match[kind], match.start(kind))
+        for match, kind in found
+        if kind != "comment"
+    ]
 
 
 def split(formula: object) -> tuple[str, str]:
@@ -156,7 +164,9 @@ class _Parser:
 
     def _operand(self) -> ast.expr:
         following, token = self._ahead[-2:]
-        is_not = token.text == "not" and (following.kind == "name" or following.text == "(")
+        is_not = token.text == "not" and (
+            following.kind not in ("sign", "end") or following.text in ("(", "~")
+        )
         if entry := _PREFIX.get("!" if is_not else token.text):
             self._ahead.pop()
             return ast.UnaryOp(entry[1](), self.expression(entry[0]))
@@ -175,11 +185,11 @@ class _Parser:
 
     def _atom(self) -> ast.expr:
         kind, text, _ = self._ahead[-1]
-        if kind == "end" or (kind == "sign" and text not in ".([{"):
+        if kind in ("end", "words") or (kind == "sign" and text not in ".([{"):
             raise self._error()
         self._ahead.pop()
         if kind == "number":
-            return ast.Constant(int(text) if text.isdecimal() else float(text))
+            return ast.Constant(int(text) if text.isdecimal() and len(text) < 19 else float(text))
         if kind == "text":
             return self._literal(text)
         if text == "[":

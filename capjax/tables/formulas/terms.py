@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from capjax.errors import InputError, warn
+from capjax.errors import InputError
 from capjax.remedies import argument
 from capjax.tables.formulas.functions import CODING
 from capjax.tables.formulas.names import Resolver, column_of
@@ -43,6 +43,13 @@ class Side:
     def coded(self) -> frozenset[str]:
         """The columns that some variable declares to be factors."""
         return frozenset(filter(None, map(self.coded_column, self.expressions)))
+
+    @cached_property
+    def vouched(self) -> frozenset[str]:
+        """The columns that stand alone in `I()`, by which a user says that they are as meant."""
+        nodes = (node for tree in self.expressions.values() for node in ast.walk(tree))
+        calls = (n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") == "I")
+        return frozenset(filter(None, (column_of(arg) for call in calls for arg in call.args)))
 
 
 def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
@@ -91,9 +98,8 @@ class _Expansion:
         if isinstance(node, ast.Name) and (name := column_of(node)):
             label = self._resolver.column(name)
             return self._registered(label, None, [label])
-        self._resolver.read = []
-        tree = self._resolver.visit(node)
-        return self._registered(ast.unparse(tree), tree, list(self._resolver.read))
+        tree, columns = self._resolver.expression(node)
+        return self._registered(ast.unparse(tree), tree, list(columns))
 
     def _registered(self, label: str, tree: ast.expr | None, columns: list[str]) -> str:
         if self._variables.setdefault(label, (tree, columns))[1] != columns:
@@ -139,7 +145,7 @@ class _Expansion:
                     "For 'or', write I(a | b)."
                 )
             case ast.BinOp(base, ast.Pow(), order):
-                return self._power(self.terms(base, adding=adding), order)
+                return self._power(base, order, adding)
             case ast.BinOp(left, ast.Mult() | ast.Div() | COLON() as op, right):
                 return self._crossed(left, op, right, adding)
             case ast.Compare(left, [ast.In() as op], [ast.Name() | ast.BinOp() as right]):
@@ -162,16 +168,17 @@ class _Expansion:
                 return _products(first, [sum(second, ())])
         return _products(first, second)
 
-    def _power(self, base: list[Term], order: ast.expr) -> list[Term]:
+    def _power(self, node: ast.expr, order: ast.expr, adding: bool) -> list[Term]:
         if not (isinstance(order, ast.Constant) and isinstance(order.value, int) and order.value):
             raise InputError(
                 "Among terms, ^ crosses them up to a whole order, as in (a + b)^2. For a power, "
                 "write I(x^0.5)."
             )
-        if len(base) == 1 and order.value > 1:
-            name = ":".join(base[0])
-            warn(
-                f"Among terms, ^ crosses them, so {name}^{order.value} is just {name}. For a "
+        base = self.terms(node, adding=adding)
+        if len(base) == 1 and order.value > 1 and ast.unparse(node) != ".":
+            name = ast.unparse(node) if len(base[0]) == 1 else f"({' * '.join(base[0])})"
+            raise InputError(
+                f"Among terms, ^ crosses them, so {name}^{order.value} would be just {name}. For a "
                 f"power, write I({name}^{order.value})."
             )
         terms = base

@@ -64,7 +64,8 @@ def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> 
     """Terms that are the same for all histories cancel, as the intercept does."""
     n_lists = len(rows.lists)
     implied = _implied_margin(side, rows.lists)
-    design = _learnt(replace(side, terms=tuple(sorted(side.terms + implied, key=len))), rows)
+    terms = dict.fromkeys(((), *side.terms, *implied))  # The intercept cancels, given or not.
+    design = _learnt(replace(side, terms=tuple(sorted(terms, key=len))), rows)
     _check_size(rows, len(design.names))
     histories = all_histories(n_lists)
     k = histories.sum(axis=1).astype(float)

@@ -8,9 +8,10 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
-from capjax.remedies import argument, either, reading
-from capjax.tables.frames import as_frame, column_name, describe_rows, numbers
-from capjax.tables.labels import Label
+from capjax.remedies import argument, column_setting, either, reading, setting
+from capjax.tables.columns import numbers
+from capjax.tables.frames import as_frame, column_name, describe_rows
+from capjax.tables.labels import FREQUENCIES, Label
 from capjax.tables.sources import ByRow, Source
 from capjax.typing import Float, Mask
 
@@ -33,7 +34,7 @@ class HistoryTable(NamedTuple):
     @property
     def others(self) -> list[str]:
         """The columns that may be covariates."""
-        taken = {*self.lists, self.text_column, self.weights and self.weights.text}
+        taken = {*self.lists, self.text_column, *(self.weights.columns if self.weights else ())}
         return [name for name in self.frame if name not in taken]
 
     def check_values(self, rows: Mask) -> None:
@@ -62,11 +63,13 @@ class HistoryTable(NamedTuple):
 def history_table(data: object, lists: Lists, weights: Weights) -> HistoryTable:
     """Read the arguments of `estimate_from_lists`."""
     frame = as_frame(data)
+    if weights is None:
+        weights = _declared_frequencies(frame)
+    if isinstance(weights, list | tuple) and len(weights) == 1 and isinstance(weights[0], str):
+        (weights,) = weights
     if isinstance(weights, list | tuple) and weights and all(isinstance(w, str) for w in weights):
         frame, weights = _stacked(frame, [column_name(name, frame.columns) for name in weights])
-    source = None
-    if weights is not None:
-        source = Source.of(frame, weights, "the weights", may_compute=False)
+    source = None if weights is None else Source.of(frame, weights, "the weights")
     columns, names = _named(lists, frame)
     if len(columns) == 1:
         table = _from_strings(frame, columns[0], names, source)
@@ -79,9 +82,23 @@ def history_table(data: object, lists: Lists, weights: Weights) -> HistoryTable:
             f"{listing(names or columns)}. For a single register with counts, use "
             f"{either('cj.estimate_popsize', 'capjax estimate')}."
         )
-    if source and source.text in table.lists:
+    if source and source.column in table.lists:
         raise InputError(f"{source.text!r} cannot be both a list and the weights.")
     return table
+
+
+def _declared_frequencies(frame: pd.DataFrame) -> list[str] | None:
+    """Return the columns that a file of MARK gives as frequencies, if the frame came from one."""
+    names, are_certain = frame.attrs.get(FREQUENCIES, ((), True))
+    names = [name for name in names if name in frame]
+    if names and not are_certain:
+        every = either(f"weights={names}", setting("weights", ",".join(names)))
+        raise InputError(
+            f"In a file of MARK without group labels, {listing(map(repr, names), 30)} may be the "
+            f"frequencies of groups, or a frequency and covariates. Pass {every} for groups, or "
+            f"{column_setting('weights', names[0])} if the others are covariates."
+        )
+    return names or None
 
 
 def _named(lists: Lists, frame: pd.DataFrame) -> tuple[list[str], list[str] | None]:
@@ -157,8 +174,6 @@ def _with_leading_zeros(series: pd.Series, width: int | None) -> pd.Series:
 
 def _stacked(frame: pd.DataFrame, counts: list[str]) -> tuple[pd.DataFrame, str]:
     """A column of counts for each group, as in MARK's files, becomes a row for each."""
-    if len(counts) == 1:
-        return frame, counts[0]
     if GROUP in frame or len(set(counts)) < len(counts):
         raise InputError(
             f"Several columns of counts become the levels of {GROUP!r}. Name each once, and rename "

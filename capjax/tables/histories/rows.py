@@ -1,27 +1,23 @@
 """The validated rows of a study of several lists."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.remedies import column_setting, setting
-from capjax.tables.formulas import Column
-from capjax.tables.frames import describe_rows, plain
+from capjax.remedies import setting
+from capjax.tables.columns import Cleaned, Column
+from capjax.tables.formulas import Side
+from capjax.tables.frames import describe_rows
 from capjax.tables.histories.codes import Histories, codes_of
 from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.merging import distinct_rows
-from capjax.tables.model_frame import kept_values
-from capjax.tables.rows import Rows, check_weights, complete_rows, selected_rows
-from capjax.tables.slips.frequencies import may_be_table, may_hold_frequencies, names_frequencies
+from capjax.tables.rows import Rows, check_weights
+from capjax.tables.selection import WEIGHTS, Condition, select
 from capjax.tables.sources import ByRow
 from capjax.typing import Array, Index
-
-_WEIGHTS = "the weights"
-_FIRST_OF_MARK = "column_2"  # As `read_table` names it.
-_MEASURES = ("weight", "size", "len")  # Beside repeated histories, these describe an animal.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -33,6 +29,7 @@ class HistoryRows(Rows):
     covariates: Mapping[str, Column]  # Those that the model reads.
     pattern: Index
     first_of_pattern: Index
+    side: Side | None = None  # The terms of the model, if it is a formula.
 
     def counts(self) -> np.ndarray:
         """The units with each history but the empty one, in the order of `all_histories`."""
@@ -47,58 +44,42 @@ class HistoryRows(Rows):
 
 
 def history_rows(
-    table: HistoryTable, covariates: Sequence[str], subset: ByRow, dropped_means: str
+    table: HistoryTable, covariates: Sequence[str], subset: ByRow, side: Side | None = None
 ) -> HistoryRows:
-    """The rows that hold units. `dropped_means` is as for `complete_rows`."""
-    frame = table.frame
-    weights = np.ones(len(frame)) if table.weights is None else table.weights.values
-    assert weights is not None
+    """Return the rows that hold units."""
+    data = Cleaned(table.frame)
+    condition = Condition.of(subset, data)
+    weights = np.ones(len(table.frame)) if table.weights is None else table.weights.read(data)
     is_empty = (table.values == 0).all(axis=1)
     # A full table has a row for the unseen, with a count that is zero or missing.
-    selected = selected_rows(frame, subset) & (weights != 0) & ~(is_empty & np.isnan(weights))
-    if not selected.any():
+    present = (weights != 0) & ~(is_empty & np.isnan(weights))
+    if not present.any():
         raise InputError("All the weights are zero.")
-    table.check_values(selected)
-    if (bad := is_empty & selected).any():
+    frame, kept, n_missing, columns, values = select(
+        data, condition, covariates, {WEIGHTS: weights}, counts_units=True, among=present
+    )
+    table.check_values(kept)
+    if (bad := is_empty & kept).any():
         raise InputError(
             "A history of all zeros cannot be observed, but is in "
-            f"{describe_rows(frame.index, bad)}. Those units are on none of the lists named: add "
-            f"their list, or leave them out with {setting('subset')}."
+            f"{describe_rows(table.frame.index, bad)}. Those units are on none of the lists named: "
+            f"add their list, or leave them out with {setting('subset')}."
         )
-    columns = {name: plain(frame[name]) for name in covariates}
-    kept, n_missing = complete_rows(frame, selected, {**columns, _WEIGHTS: weights}, dropped_means)
-    check_weights(weights[kept], frame.index[kept], whole=True)
-    columns = {name: kept_values(values, kept) for name, values in columns.items()}
-    keys = [getattr(values, "codes", values) for values in columns.values()]
-    pattern, first = distinct_rows(keys, int(kept.sum()))
+    check_weights(values[WEIGHTS], frame.index, whole=True)
+    keys = [pd.factorize(one)[0] if one.dtype.kind in "OM" else one for one in columns.values()]
+    pattern, first = distinct_rows(keys, len(frame))
     return HistoryRows(
-        frame=frame[kept],
+        frame=frame,
         kept=kept,
-        weights=np.array(weights[kept]),
+        weights=values[WEIGHTS],
         is_frequency=True,
         n_missing=n_missing,
+        has_weights=table.weights is not None,
+        subset=condition.text,
         lists=table.lists,
         histories=table.values[kept] == 1,
         covariates=columns,
         pattern=pattern,
         first_of_pattern=first,
+        side=side,
     )
-
-
-def unused_counts(table: HistoryTable, rows: HistoryRows) -> Iterator[str]:
-    """Units often share a history. The rows of a table of counts do not, within a group."""
-    count = len(rows.frame)
-    if table.weights is not None or not may_be_table(rows.frame):
-        return
-    are_distinct = len(distinct_rows(list(rows.histories.T), count)[1]) == count
-    is_whole_table = are_distinct and count >= 2 ** (len(rows.lists) - 1)
-    unread = (table.frame[name] for name in table.others if name not in rows.covariates)
-    names = [str(series.name) for series in unread if may_hold_frequencies(series)]
-    named = [name for name in names if names_frequencies(name) or name == _FIRST_OF_MARK]
-    named = [name for name in named if are_distinct or name.casefold() not in _MEASURES]
-    if likely := named or names * is_whole_table:
-        yield (
-            f"The data look like a table of counts, but each of the {count:,} rows was taken for "
-            f"one unit. If {likely[0]!r} holds the numbers of units, pass "
-            f"{column_setting('weights', likely[0])}."
-        )

@@ -7,29 +7,36 @@ import pandas as pd
 
 from capjax.errors import InputError, listing
 from capjax.remedies import argument, setting
+from capjax.tables.columns import plain
 from capjax.tables.formulas import Columns, Side, split
-from capjax.tables.frames import in_other_case, plain
+from capjax.tables.frames import in_other_case
 from capjax.tables.text import tidy, to_number, top_class
 from capjax.typing import Mask
 
 
-def typed_counts(response: Side, columns: Columns, kept: Mask) -> tuple[Columns, int | None]:
-    """Such a response as numbers in the kept rows, by its name; and the least count of the class.
+def typed_top(response: Side, columns: Columns, kept: Mask) -> int | None:
+    """Return the least count of the response's top class, if it has one and else only numbers.
 
     A class that no kept row is in still shows how the counts were recorded.
     """
     for name in response.bare:
         if isinstance(values := columns[name], pd.Categorical):
-            texts = [tidy(str(level)) for level in values.categories.tolist()]
-            codes = values.codes[kept]
-            used = [texts[code] for code in np.unique(codes[codes >= 0])]
-            tops = _tops(used) or _tops(texts)
+            used = _texts(values[kept].remove_unused_categories())
+            tops = _tops(used) or _tops(_texts(values))
             exact = {text: to_number(text, ".") for text in used if text not in tops}
             if tops and None not in exact.values():
-                top = _one_top(name, tops, exact)
-                counts = np.array([exact.get(text, top) for text in texts], dtype=np.float64)
-                return {name: np.append(counts, np.nan)[codes]}, top
-    return {}, None
+                return _one_top(name, tops, exact)
+    return None
+
+
+def censored_counts(values: pd.Categorical, top: int) -> np.ndarray:
+    """Return the counts, with `top` for the top class."""
+    counts = [top if top_class(text) else to_number(text, ".") for text in _texts(values)]
+    return np.array([*counts, None], dtype=np.float64)[values.codes]
+
+
+def _texts(values: pd.Categorical) -> list[str]:
+    return [tidy(str(level)) for level in values.categories.tolist()]
 
 
 def _tops(texts: Iterable[str]) -> dict[str, int]:
@@ -37,14 +44,13 @@ def _tops(texts: Iterable[str]) -> dict[str, int]:
 
 
 def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
-    """Whether the response of a formula is a column with a typed top class."""
+    """Say whether the response of a formula is a column with a typed top class."""
     name = split(formula)[0].strip("`")
     name = name if name in frame.columns else in_other_case(name, frame.columns) or ""
     if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
         return False
     values = plain(frame[name])
-    levels = values.categories.tolist() if isinstance(values, pd.Categorical) else []
-    return bool(_tops(tidy(str(level)) for level in levels))
+    return isinstance(values, pd.Categorical) and bool(_tops(_texts(values)))
 
 
 def _one_top(name: str, tops: dict[str, int], exact: dict) -> int:

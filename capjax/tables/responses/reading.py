@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.tables.designs import Draft, make_design
+from capjax.tables.columns import as_numbers, numerals
+from capjax.tables.designs import Draft
 from capjax.tables.formulas import Columns, Side, parse_values
 from capjax.tables.formulas.syntax import read
-from capjax.tables.frames import describe_rows, numbers, plain
-from capjax.tables.responses.censoring import typed_counts
-from capjax.typing import Mask, PerRow
+from capjax.tables.frames import describe_rows
+from capjax.tables.responses.censoring import censored_counts
+from capjax.typing import PerRow
 
 
 def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
@@ -26,29 +27,27 @@ def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = Fa
     return side
 
 
-def response_columns(
-    side: Side, frame: pd.DataFrame, kept: Mask, *, may_be_censored: bool
-) -> tuple[Columns, int | None]:
-    """Its bare columns as numbers in the kept rows, and the least count of a typed top class."""
-    columns = {name: plain(frame[name]) for name in side.bare}
-    typed, top = typed_counts(side, columns, kept) if may_be_censored else ({}, None)
-    found = dict(typed)
-    for name in side.bare - typed.keys():
-        if isinstance(columns[name], pd.Categorical):
-            found[name] = numbers(frame[kept], frame[name][kept], f"The response {name!r}")
-    return found, top
-
-
 def read_response(
-    side: Side, text: str, columns: Columns, index: pd.Index
+    side: Side, text: str, columns: Columns, index: pd.Index, top: int | None = None
 ) -> tuple[PerRow, PerRow | None]:
-    """The response, and None; or for a pair, the share of successes and the trials."""
+    """Return the response and None; or for a pair, the share of successes and the trials.
+
+    Counts may be held as a factor. A level such as "25+" stands for `top`, if that is given.
+    """
+    columns = {name: columns[name] for name in side.columns}
+    for name, values in columns.items():
+        if name in side.bare and top is not None:
+            columns[name] = censored_counts(values, top)
+        elif name in side.bare:
+            columns[name] = as_numbers(values, f"The response {name!r}")
+        elif isinstance(values, pd.Categorical) and name not in side.compared:
+            columns[name] = values if (found := numerals(values)) is None else found
     if len(side.terms) == 1:
         draft = Draft.of(side, columns, index)
         if not draft.is_one_number:
             raise _not_one_column(text)
         return draft.built()[1][0], None
-    matrix = make_design(side, columns, index)[1]
+    matrix = Draft.of(side, columns, index).built()[1]
     if len(matrix) != 2:
         raise InputError(f"Each part of {text!r} must be one column of numbers.")
     for (label,), counts in zip(side.terms, matrix, strict=True):

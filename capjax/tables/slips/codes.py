@@ -1,28 +1,35 @@
 """Numbers that stand for "unknown", such as a count of 9999 or an age of -99."""
 
+import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import listing
+from capjax.errors import InputError, listing
 from capjax.families.support import Window
 from capjax.remedies import either, reading, setting
+from capjax.tables.formulas import Side, mentions
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame
-from capjax.typing import Array, PerRow
+from capjax.tables.rows import Rows
+from capjax.tables.tails import chance_of_gap
+from capjax.tables.text import quoted
+from capjax.typing import PerRow
 
 _CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|6{3,})(\.9+)?|-[1-9]")
 
 _MOST_WILD = 3  # Distinct values. More are a class of units, and no slip.
-_TAIL = 20  # The units below a gap from which the weight of the tail is estimated.
-# The least ratio to the next count, and the greatest chance of that: for codes, for one other
-# value, and for several, which may well be a small class of units.
+_LEAST_CODE = 99  # Of a count.
+_CERTAIN_RATIO = 10.0  # Of such a code to the next count.
+# For a warning, the least ratio to the next count and the greatest chance of that: for codes, for
+# one other value, and for several, which may well be a small class of units.
 _WILD_CODE = 3.0, 0.05
 _WILD_COUNT = 5.0, 0.004
 _WILD_COUNTS = 25.0, 0.004
 _REPEATED = 3  # This many units at one extreme code are no chance.
+_ENOUGH_UNITS = 20  # Fewer do not show the range of a column.
 _FEW_VALUES = 9  # So few may be doses or scores, which need not be evenly spaced.
 
 
@@ -30,65 +37,61 @@ def _is_code(value: float) -> bool:
     return _CODE.fullmatch(f"{value:.12g}") is not None
 
 
-def wild_counts(rows: ModelFrame, fitted: Window) -> Iterator[str]:
-    """The largest counts, if even a power-law tail would hardly leave such a gap below them."""
-    present = rows.weights > 0
+def _unless_unknown() -> str:
+    blank = either("replace it with NaN", "empty those cells")
+    return f"If it is a code for 'unknown', {blank}, or name it in {reading('missing')}."
+
+
+def check_wild_counts(rows: ModelFrame, fitted: Window) -> list[str]:
+    """Refuse a code among the counts. Return a warning for any other count far above the rest."""
     by_count = pd.Series(rows.frequency, copy=False).groupby(rows.y).sum()
     counts, units = (values[by_count > 0].to_numpy() for values in (by_count.index, by_count))
+    doubts = []
     for first in range(max(1, len(counts) - _MOST_WILD), len(counts)):
-        wild = counts[first:]
+        wild, ratio = counts[first:], counts[first] / counts[first - 1]
+        are_codes = all(map(_is_code, wild))
         usual = _WILD_COUNT if len(wild) == 1 else _WILD_COUNTS
-        least_ratio, most_chance = _WILD_CODE if all(map(_is_code, wild)) else usual
-        is_apart = wild[0] >= least_ratio * counts[first - 1] and fitted.holds(wild[0])
+        least_ratio, most_chance = _WILD_CODE if are_codes else usual
         is_few = units[first:].sum() < units[:first].sum()
-        if is_apart and is_few and _chance_of_gap(counts, units, first) < most_chance:
-            yield (
-                f"The count {rows.response!r} is far above all others in "
-                f"{describe_rows(rows.index, present & (rows.y >= wild[0]), rows.y)}; the next is "
-                f"{counts[first - 1]:g}. That can decide N. If it is a slip or a code for "
-                f"'unknown', correct it. If it is real, pass "
-                f"{setting('max_count', int(counts[first - 1]))}, or "
-                "choose a family with a long tail."
-            )
-            return
+        if ratio < least_ratio or not fitted.holds(wild[0]) or not is_few:
+            continue
+        where = describe_rows(rows.index, (rows.weights > 0) & (rows.y >= wild[0]), rows.y)
+        finding = (
+            f"The count {rows.response!r} is far above all others in {where}; the next is "
+            f"{counts[first - 1]:g}. That can decide N. {_unless_unknown()} If it is real, pass "
+            f"{setting('max_count', int(counts[first - 1]))} to count such units as themselves"
+        )
+        is_heaped = units[first:].max() >= _REPEATED
+        if are_codes and wild[-1] >= _LEAST_CODE and (ratio >= _CERTAIN_RATIO or is_heaped):
+            raise InputError(f"{finding}, or write I({rows.response}) ~ ... to fit it.")
+        if chance_of_gap(counts, units, first) < most_chance:
+            doubts.append(f"{finding}, or choose a family with a long tail.")
+    return doubts[:1]
 
 
-def _chance_of_gap(counts: Array, units: Array, first: int) -> float:
-    """Under a Pareto tail, j log(y_j / y_j+1) for the j-th largest are exponential (Renyi, 1953).
-
-    With their mean estimated from k of them (Hill, 1975), one exceeds s with the chance
-    (1 + s / (k mean))^-k. Half a unit allows for the rounding of counts.
-    """
-    below = counts[:first][::-1]
-    taken = np.diff(np.minimum(np.cumsum(units[:first][::-1]), _TAIL), prepend=0)
-    total = taken @ np.log(below / (below[taken > 0][-1] - 0.5))
-    spacing = units[first:].sum() * np.log(counts[first] / (below[0] + 0.5))
-    return float((1 + spacing / total) ** -taken.sum())
-
-
-def missing_codes(rows: ModelFrame) -> Iterator[str]:
-    """Covariates that are fitted as numbers, and whose least or greatest looks like a code."""
-    sides = [design.side for design in rows.designs.values()]
-    names = (n for side in sides for n in side.columns if n not in side.coded | side.compared)
-    for name in dict.fromkeys(names):
-        if rows.frame[name].dtype.kind not in "iuf":
+def check_codes(rows: Rows, sides: Sequence[Side], others: Iterable[str | None] = ()) -> None:
+    """Refuse a column that is read as numbers, and whose least or greatest is plainly a code."""
+    names = [n for side in sides for n in side.columns if n not in side.coded | side.compared]
+    vouched = {name for side in sides for name in side.vouched}
+    texts = " ".join(ast.unparse(tree) for side in sides for tree in side.expressions.values())
+    for name in dict.fromkeys([*names, *filter(None, others)]):
+        if name in vouched or name not in rows.frame or rows.frame[name].dtype.kind not in "iuf":
             continue
         values = rows.frame[name].to_numpy(dtype=float)
         for sign in (1, -1):
-            if codes := _codes_at_end(values, sign, rows.frequency):
+            codes = _codes_at_end(values, sign, rows.frequency)
+            if not all(mentions(texts, f"{code:g}") for code in codes):  # The model may treat them.
                 rest = values[~np.isin(values, codes)]
-                yield (
+                raise InputError(
                     f"Column {name!r} has {listing(f'{code:g}' for code in codes)} in "
                     f"{describe_rows(rows.index, np.isin(values, codes))}, while its other values "
-                    f"run from {rest.min():g} to {rest.max():g}. That was fitted as a number. If "
-                    "it is a code for 'unknown', "
-                    f"{either('replace it with NaN', 'empty those cells')}, or name it in "
-                    f"{reading('missing')}."
+                    f"run from {rest.min():g} to {rest.max():g}. {_unless_unknown()} If it is a "
+                    f"number like the others, write I({quoted(name)}) in place of {quoted(name)}."
                 )
 
 
 def _codes_at_end(values: np.ndarray, sign: int, frequency: PerRow) -> list[float]:
-    """The greatest values, or with a `sign` of -1 the least, if they are codes and lie apart."""
+    """Return the greatest values, or with a `sign` of -1 the least, if they are codes far out."""
     codes: list[float] = []
     top = values.max() if sign > 0 else -values.min()
     while len(codes) < _MOST_WILD and (_is_code(sign * top) or sign * top == 9):
@@ -97,10 +100,14 @@ def _codes_at_end(values: np.ndarray, sign: int, frequency: PerRow) -> list[floa
         if not (rest := sign * values[below]).size or not np.ptp(rest):
             break
         gap, spread = top - rest.max(), np.ptp(rest)
-        is_heaped = frequency[~below].sum() >= _REPEATED and gap > spread / 4
-        is_only_negative = sign < 0 and rest.max() <= 0 and top > 6
+        heap = max(frequency[sign * values == code].sum() for code in codes)
+        is_heaped = heap >= _REPEATED and gap > spread / 4
+        is_only_negative = sign < 0 and rest.max() <= 0 and codes[0] >= 9 and top > 6
         is_measured = (is_heaped or is_only_negative) and len(np.unique(rest)) > _FEW_VALUES
-        if gap > 2 * spread or is_measured:
+        is_far = gap > (2 if frequency[below].sum() >= _ENOUGH_UNITS else 20) * spread
+        if sign * top == 9:  # It is a code only among answers that are numbered from 0 or 1.
+            is_far, is_measured = is_far and rest.min() in (0, 1) and not (rest % 1).any(), False
+        if is_far or is_measured:
             return [sign * code for code in codes]
         top = rest.max()
     return []

@@ -1,133 +1,229 @@
-"""A frequency table that is taken for a list of units, or whose two columns are swapped."""
+"""A frequency table that is taken for a list of units, or whose wrong column gives the weights.
+
+Units that are alike often have the same outcome, and the rows of a frequency table never do. So
+the evidence for a table is the number of such ties that it lacks.
+"""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from capjax.remedies import argument, column_setting
+from capjax.errors import InputError, listing
+from capjax.remedies import argument, column_setting, either, setting
+from capjax.tables.histories.layouts import HistoryTable
+from capjax.tables.histories.rows import HistoryRows
 from capjax.tables.model_frame import ModelFrame
-from capjax.typing import Index, PerRow
+from capjax.tables.rows import Rows
+from capjax.tables.text import quoted
+from capjax.typing import Array, Index, PerRow
 
 _MOST_ROWS = 200_000
 _MOST_COLUMNS = 30
-_NAME = re.compile(
-    r"n|f|f_?[xyk]|(.*\W|.*_)?(freq.*|counts?|units|number|weights?|size|len|people|persons|cases)"
-    r"|(n|no|nr|num|number)[\W_].*",
-    re.IGNORECASE,
-)
-_NUMBERING = re.compile(r"(.*[\W_])?(id|no|nr|rank|row|index|1)|species|unit", re.IGNORECASE)
-_LONGEST_CHANCE_RUN = 8
-# The ties that units would be expected to show: enough by themselves, and with further evidence.
+_SURE_NAME = r"n|f|f_?[xyk]|(.*\W|.*_)?(freq.*|counts?|units|number|people|persons|cases)"
+_NAME = re.compile(rf"{_SURE_NAME}|weights?|size|len|(n|no|nr|num|number)[\W_].*", re.IGNORECASE)
+_NUMBERING = re.compile(r"(.*[\W_])?(id|no|nr|rank|row|index|0|1)|species|unit|x", re.IGNORECASE)
+# The missing ties that are enough by themselves, beside a telling name, and beside other evidence.
 _MANY_TIES = 6.0
+_SEVERAL_TIES = 2.0
 _SOME_TIES = 0.45
-_TIES_A_ROW = 0.05  # Where a name is the only further evidence.
-_FALLING = -0.8  # A rank correlation with the count.
+_FALLING = -0.8  # A rank correlation.
 
 
 def may_be_table(frame: pd.DataFrame) -> bool:
-    """Whether it is small enough to be a frequency table, and so worth examining whole."""
+    """Say whether a frame is small enough to be a frequency table, and so to be examined whole."""
     return len(frame) <= _MOST_ROWS and frame.shape[1] <= _MOST_COLUMNS
 
 
-def names_frequencies(name: str) -> bool:
-    """Whether a column is called as numbers of units are."""
-    return _NAME.fullmatch(name) is not None
-
-
-def may_hold_frequencies(series: pd.Series) -> bool:
-    """Whole numbers that vary, and are neither a flag nor a numbering of the rows."""
-    if not (_may_count(series) and _is_whole(series)):
-        return False
-    return bool(series.max() > 1) and not _NUMBERING.fullmatch(str(series.name))
-
-
-def unused_frequencies(rows: ModelFrame) -> Iterator[str]:
-    """Units that are alike often have the same count. The rows of a frequency table never do."""
-    frame = rows.frame
-    if not may_be_table(frame):
-        return
-    if rows.weight_column or (rows.weights != 1).any():
-        yield from _numbered_weights(rows)
-        return
-    layout = _Layout(rows)
-    if name := next(filter(layout.may_be_counts, layout.numeric), ""):
-        yield (
-            f"The data look like a frequency table of {name!r}, since {rows.response!r} falls "
-            f"along it. {_roles()}"
-        )
-    elif found := [entry for name in layout.numeric if (entry := layout.as_frequencies(name))]:
-        name = min(found)[-1]
-        yield (
-            f"The data look like a frequency table, as no two like rows have the same count. Each "
-            f"of the {len(frame):,} rows was taken for one unit. If {name!r} holds the numbers of "
-            f"units, pass {column_setting('weights', name)}."
-        )
-
-
 class _Layout:
-    """The columns that could be counts or frequencies, and those that could group the rows."""
+    """The columns beside the outcome, which could be frequencies or could group the rows."""
 
-    def __init__(self, rows: ModelFrame) -> None:
-        self._frame = frame = rows.frame
-        self._y = rows.y
-        self._response = rows.response.strip("`")
+    def __init__(
+        self, frame: pd.DataFrame, outcome: Collection[str], used: Collection[str]
+    ) -> None:
+        self.frame = frame
+        self.used = used
+        self.others = [name for name in frame if name not in outcome]
+        self.numbers = {
+            name: values
+            for name in self.others
+            if (values := _counting(frame[name])) is not None
+            and (name not in used or _are_whole(values))
+        }
+
+    @classmethod
+    def of(cls, rows: ModelFrame) -> "_Layout":
         designs = (*rows.designs.values(), *rows.computed.values())
-        self._used = {name for design in designs for name in design.side.columns}
-        self._used |= {*rows.offset_columns.values(), *rows.row_columns.values()}
-        self._used |= {rows.exposure_column or ""}
-        self._others = [name for name in frame if name.casefold() != self._response.casefold()]
-        self.numeric = [
-            name
-            for name in self._others
-            if _may_count(frame[name]) and (name not in self._used or _is_whole(frame[name]))
-        ]
+        used = {name for design in designs for name in design.side.columns}
+        used |= {*rows.offset_columns.values(), *rows.row_columns.values()}
+        return cls(rows.frame, rows.response_side.columns, used | {rows.exposure_column or ""})
 
     @cached_property
     def _keys(self) -> dict[str, Index]:
-        keys = {name: _codes(self._frame[name]) for name in self._others}
-        return {n: k for n, k in keys.items() if n in self._used or _may_group(self._frame[n], k)}
+        keys = {name: _codes(self.frame[name]) for name in self.others}
+        return {n: k for n, k in keys.items() if n in self.used or _may_group(self.frame[n], k)}
 
-    def _ties(self, counts: PerRow, name: str) -> float:
-        return _missing_ties(counts, [key for other, key in self._keys.items() if other != name])
+    def like_pairs(self, outcome: Array, without: str) -> float:
+        """Count the pairs of rows that are alike but for one column; or none, if any pair ties."""
+        group = np.zeros(len(outcome), dtype=np.int64)
+        for key in (key for name, key in self._keys.items() if name != without):
+            group = pd.factorize(group * (key.max() + 1) + key)[0]
+        if not pd.Index(group + (group.max() + 1) * pd.factorize(outcome)[0]).is_unique:
+            return 0.0
+        sizes = np.bincount(group)
+        return float(sizes @ (sizes - 1) / 2)
 
-    def as_frequencies(self, name: str) -> tuple[bool, float, str] | None:
-        """If the column may hold them, a key that is least for the likeliest."""
-        values = self._frame[name].to_numpy(dtype=float)
-        if (ties := self._ties(self._y, name)) < _SOME_TIES or _is_run(values):
-            return None
-        slope = _rank_correlation(self._y, values)
-        is_named = _NAME.fullmatch(name) and ties >= _TIES_A_ROW * len(values)
-        if ties >= _MANY_TIES or (self._y.min() <= 2 and (is_named or slope <= _FALLING)):
-            return not _NAME.fullmatch(name), slope, name
-        return None
+    def missing_ties(self, counts: PerRow, without: str) -> float:
+        """Return how many such pairs would share a geometric count."""
+        return self.like_pairs(counts, without) / max(2 * float(counts.mean()) - 1, 1)
 
-    def may_be_counts(self, name: str) -> bool:
-        """Whether the column may hold the counts, and the response their frequencies."""
-        values = self._frame[name].to_numpy(dtype=float)
-        if not _NAME.fullmatch(self._response) or _NUMBERING.fullmatch(name) or values.min() != 1:
-            return False
-        is_table = _is_whole(self._frame[name]) and self._ties(values, name) >= _SOME_TIES
-        return is_table and _falls_steeply(self._y, values)
+    def is_lone(self, name: str) -> bool:
+        """Say whether a column of whole numbers is all that the frame has beside the outcome."""
+        is_free = name not in self.used and not _NUMBERING.fullmatch(name)
+        return self.others == [name] and is_free and _are_whole(self.numbers[name])
 
 
-def _may_count(series: pd.Series) -> bool:
-    """Numbers that are not negative, nor all alike."""
-    if series.dtype.kind not in "iuf":
+def check_unweighted_counts(rows: ModelFrame) -> list[str]:
+    """Refuse a frequency table without weights. Return a warning if only a name suggests one."""
+    if rows.has_weights or not may_be_table(rows.frame):
+        return []
+    layout, y = _Layout.of(rows), rows.y
+    found = []
+    for name, values in layout.numbers.items():
+        may_be_counts = _NAME.fullmatch(rows.response.strip("`")) or layout.is_lone(name)
+        if may_be_counts and not _NUMBERING.fullmatch(name) and _are_swapped(layout, y, name):
+            raise _swapped(rows.response, name, f"pass {setting('weights', 1)}")
+        if (ties := layout.missing_ties(y, name)) < _SOME_TIES or _numbers_rows(name, values):
+            continue
+        slope = _rank_correlation(y, values)
+        is_named = bool(_NAME.fullmatch(name))
+        falls = slope <= _FALLING and values.max() > 2 * values.min()
+        falls &= is_named or name not in layout.used
+        is_dense = is_named and ties >= max(_SEVERAL_TIES, len(y) / 4)
+        begins_low = y.min() <= 2 and np.median(y) <= len(y)  # As the counts of a table do.
+        is_sure = ties >= _MANY_TIES or (begins_low and (falls or is_dense or layout.is_lone(name)))
+        if is_sure or (begins_low and is_named and ties >= len(y) / 20):
+            found.append((not is_sure, not is_named, slope, name))
+    if not found:
+        return []
+    is_doubtful, *_, name = min(found)
+    return _unweighted("count", [name], len(y), is_sure=not is_doubtful)
+
+
+def check_unweighted_histories(table: HistoryTable, rows: HistoryRows, outcome: Index) -> list[str]:
+    """Do the same for a table of capture histories, each of which is taken to be as likely."""
+    if rows.has_weights or not may_be_table(rows.frame):
+        return []
+    layout = _Layout(rows.frame, (*rows.lists, table.text_column or ""), rows.covariates)
+    free = [n for n, v in layout.numbers.items() if n not in layout.used and _are_whole(v)]
+    free = [n for n in free if layout.numbers[n].max() > 1 and not _NUMBERING.fullmatch(n)]
+    named = [name for name in free if re.fullmatch(_SURE_NAME, name, re.IGNORECASE)]
+    histories = 2.0 ** len(rows.lists) - 1
+    sure = []
+    for name in free:
+        pairs = layout.like_pairs(outcome, name)
+        ties, group_size = pairs / histories, 1 + 2 * pairs / len(outcome)
+        falls = _rank_correlation(rows.histories.sum(axis=1), layout.numbers[name]) <= _FALLING
+        is_full = group_size > max(histories / 2, 2)
+        is_likely = ties >= _SOME_TIES and group_size > 4 and (falls or name in named)
+        sure += [name] * (ties >= _MANY_TIES or is_full or is_likely)
+    likely = [name for name in named if name in sure] or sure or named
+    return _unweighted("history", likely, len(outcome), is_sure=bool(sure)) if likely else []
+
+
+def _unweighted(outcome: str, names: list[str], rows: int, *, is_sure: bool) -> list[str]:
+    others = f" (or {listing(map(repr, names[1:]))})" * (len(names) > 1)
+    remedy = (
+        f"If {names[0]!r}{others} holds the numbers of units, pass "
+        f"{column_setting('weights', names[0])}. If each of the {rows:,} rows is one unit, pass "
+        f"{setting('weights', 1)}."
+    )
+    if is_sure:
+        raise InputError(
+            f"The data look like a frequency table, as no two like rows have the same {outcome}. "
+            + remedy
+        )
+    return [f"The data may be a frequency table, but each row was taken for one unit. {remedy}"]
+
+
+def check_swapped(rows: ModelFrame) -> None:
+    """Refuse a frequency table whose counts were given as the weights."""
+    name = rows.weight_column or ""
+    if name not in rows.frame or not may_be_table(rows.frame):
+        return
+    layout = _Layout.of(rows)
+    if name in layout.numbers and _are_swapped(layout, rows.y, name):
+        raise _swapped(rows.response, name, f"pass {_as_meant(name)}")
+
+
+def _are_swapped(layout: _Layout, response: PerRow, name: str) -> bool:
+    """Say whether a column holds counts from one, along which the response falls steeply."""
+    counts = layout.numbers[name]
+    if counts.min() != 1 or not _are_whole(counts) or response.max() <= 2 * counts.max():
         return False
-    values = series.to_numpy(dtype=float, na_value=np.nan)
-    return bool(0 <= values.min() < values.max() < np.inf)
+    # A true table with one large count looks the same, but its counts differ, and the rest are few.
+    is_tall = len(np.unique(response)) < len(response) or np.sort(response)[-2] > counts.max()
+    is_table = is_tall and layout.missing_ties(counts, name) >= _SOME_TIES
+    return bool(is_table and _rank_correlation(counts, response) <= _FALLING)
 
 
-def _is_whole(series: pd.Series) -> bool:
-    values = series.to_numpy(dtype=float, na_value=np.nan)
+def _swapped(response: str, counts: str, if_meant: str) -> InputError:
+    return InputError(
+        f"The data look like a frequency table of {counts!r}, since {response!r} falls along it. "
+        f"The left of the formula is how often a unit was seen, and {argument('weights')} is how "
+        f"many units were seen that often. Swap the two; or if they are as meant, {if_meant}."
+    )
+
+
+def _as_meant(name: str) -> str:
+    return setting("weights", f"I({quoted(name)})") + either(" or an array", "")
+
+
+def check_running_sums(rows: Rows, outcome: Array, weights: str | None) -> None:
+    """Refuse weights that are the running sum of another column, from either end."""
+    frame = rows.frame
+    if weights not in frame or not may_be_table(frame):
+        return
+    levels = [_codes(frame[name]) for name in frame if frame[name].dtype.kind not in "iuf"]
+    orders = [np.arange(len(frame)), np.argsort(outcome), np.lexsort([outcome, *levels])]
+    orders += [order[::-1] for order in orders]
+    for name in frame.columns.drop(weights):
+        parts = _counting(frame[name])
+        if parts is None or parts.max() <= 1 or np.array_equal(parts, outcome):
+            continue
+        if any(_is_running_sum(rows.weights[order], parts[order]) for order in orders):
+            raise InputError(
+                f"The weights {weights!r} are the running sum of {name!r}, so they count units "
+                f"several times. Pass {column_setting('weights', name)}; or if they are as meant, "
+                f"{_as_meant(str(weights))}."
+            )
+
+
+def _is_running_sum(sums: PerRow, parts: PerRow) -> bool:
+    """The sum may start again in each group, and may begin in rows that a subset left out."""
+    goes_on = (np.diff(sums) == parts[1:]) & (sums[:-1] > 0)
+    steps = (goes_on & (parts[1:] > 0)).sum()
+    is_long = steps >= max(2 if sums[0] == parts[0] else 3, (parts > 0).sum() / 2)
+    return bool(is_long and (goes_on | (sums == parts)[1:]).all())
+
+
+def _counting(series: pd.Series) -> PerRow | None:
+    """Return a column's numbers, with zero for a gap, if they vary and none is negative."""
+    if series.dtype.kind not in "iuf":
+        return None
+    values = series.to_numpy(dtype=float, na_value=0.0)
+    return values if 0 <= values.min() < values.max() < np.inf else None
+
+
+def _are_whole(values: PerRow) -> bool:
     return not (values > np.floor(values)).any()
 
 
-def _is_run(values: PerRow) -> bool:
-    return len(values) > 2 and bool((np.diff(np.sort(values)) == 1).all())
+def _numbers_rows(name: str, values: PerRow) -> bool:
+    is_run = len(values) > 2 and bool((np.diff(np.sort(values)) == 1).all())
+    return is_run and not _NAME.fullmatch(name)
 
 
 def _codes(series: pd.Series) -> Index:
@@ -138,49 +234,12 @@ def _codes(series: pd.Series) -> Index:
 
 
 def _may_group(series: pd.Series, codes: Index) -> bool:
-    """Whether a table may be laid out by this column, though the model leaves it out."""
-    is_repeated = 2 * (int(codes.max()) + 1) <= len(codes)
-    return is_repeated and (series.dtype.kind not in "iuf" or _is_whole(series))
+    """Say whether a table may be laid out by this column, though the model leaves it out."""
+    if 2 * (int(codes.max()) + 1) > len(codes):
+        return False
+    return series.dtype.kind not in "iuf" or _are_whole(series.to_numpy(float, na_value=0.0))
 
 
-def _missing_ties(y: PerRow, keys: list[Index]) -> float:
-    """How many pairs of like rows would share a geometric count; or zero, if some pair does."""
-    group = np.zeros(len(y), dtype=np.int64)
-    for key in keys:
-        group = pd.factorize(group * (key.max() + 1) + key)[0]
-    if not pd.Index(group + (group.max() + 1) * y).is_unique:
-        return 0.0
-    sizes = np.bincount(group)
-    return float(sizes @ (sizes - 1) / 2 / max(2 * y.mean() - 1, 1))
-
-
-def _rank_correlation(a: PerRow, b: PerRow) -> float:
+def _rank_correlation(a: Array, b: Array) -> float:
     ranks = [pd.Series(values).rank() for values in (a, b)]
     return float(ranks[0].corr(ranks[1])) if all(np.ptp(one) for one in ranks) else 0.0
-
-
-def _falls_steeply(frequencies: PerRow, counts: PerRow) -> bool:
-    is_large = frequencies.max() > 2 * counts.max()
-    return bool(is_large) and _rank_correlation(counts, frequencies) <= _FALLING
-
-
-def _numbered_weights(rows: ModelFrame) -> Iterator[str]:
-    """Weights that run 1, 2, 3, ... are the counts themselves, or the numbers of the rows."""
-    weights = rows.weights
-    if weights.min() > 1 or not _is_run(weights):
-        return
-    if _falls_steeply(rows.y, weights):
-        yield (
-            f"The weights run up to {weights.max():g}, and {rows.response!r} falls along them, so "
-            f"the two may be swapped. {_roles()}"
-        )
-    elif len(weights) > _LONGEST_CHANCE_RUN:
-        top = weights.max()
-        yield f"The weights run up to {top:g} in steps of one, like row numbers. {_roles()}"
-
-
-def _roles() -> str:
-    return (
-        f"The left of the formula is how often a unit was seen, and {argument('weights')} is how "
-        "many units were seen that often."
-    )

@@ -27,3 +27,16 @@ saveRDS(table(y + 0), "table.rds")
 people <- data.frame(y, sex)
 twice <- function(x) 2 * x
 save(people, numbers, twice, file = "workspace.rda")
+saveRDS(table(people$y, people$sex), "untitled.rds")
+bytes <- as.raw(1:3)
+save(people, bytes, file = "raw.rda")
+
+mixed <- data.frame(count = c(1L, NA), flag = c(TRUE, NA), word = c("Malm\u00f6", NA),
+  level = factor(c(NA, "b")), row.names = c("one", "two"))
+mixed$m <- cbind(a = 1:2, b = 3:4)
+mixed$scaled <- scale(c(1, 3), scale = FALSE)
+mixed$inner <- data.frame(p = 5:6, q = 7:8)
+mixed$sex <- structure(c(2, 1), labels = c(Female = 1, Male = 2), class = c("haven_labelled", "double"))
+mixed$when <- as.POSIXlt(c("2024-01-31", "2024-02-01"), tz = "UTC")
+saveRDS(mixed, "columns.rds")
+saveRDS(data.frame(town = c("Malm\xf6", "Lund")), "native.rds", compress = FALSE)

@@ -26,14 +26,15 @@ from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
 from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.selection.criteria import averaged, tied
 from capjax.popsize.selection.limits import covariance_fact, limits_column, own_limits
-from capjax.popsize.size import FROM_SE, UNITS_DROPPED, PopulationSize, name_interval
+from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.remedies import argument, bootstrap, either
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.control import Control
 from capjax.tables.histories.layouts import Lists, Weights, history_table
-from capjax.tables.histories.rows import HistoryRows, history_rows, unused_counts
+from capjax.tables.histories.rows import HistoryRows, history_rows
+from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
 
 _MOST_LISTS = 16
@@ -81,8 +82,8 @@ def compare_lists(
         n_lists if max_order is None else whole_number(argument("max_order", quote=""), max_order)
     )
     max_order = min(asked, n_lists - 1)
-    rows = history_rows(table, [], subset, UNITS_DROPPED)
-    slips = warn_of(unused_counts(table, rows))
+    rows = history_rows(table, [], subset)
+    slips = warn_of(check_histories(table, rows))
     return ListsComparison(rows, search(rows.counts(), criterion, max_order), slips)
 
 

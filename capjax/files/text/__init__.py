@@ -1,1 +1,0 @@
-"""Text files: from their bytes to rows of cells."""

@@ -1,0 +1,163 @@
+"""Columns as users hold them, cleaned into one of a few kinds of array."""
+
+import re
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from capjax.errors import InputError, listing, warn
+from capjax.remedies import as_typed
+from capjax.tables.frames import column, describe_rows, per_row
+from capjax.tables.labels import Label, label_codes
+from capjax.tables.spellings import as_levels, look_alikes
+from capjax.tables.text import tidy
+
+Column: TypeAlias = Any
+"""A Categorical, or an array of float64, dates or booleans. Booleans with gaps are nullable."""
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_NUMERAL = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+
+
+class Cleaned(dict[str, Column]):
+    """The columns of a frame and the levels of its index, each cleaned when it is first read."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+
+    @property
+    def names(self) -> list[str]:
+        """Return every name that a condition may read. As in pandas, one is `index`."""
+        levels = (name for name in self.frame.index.names if isinstance(name, str))
+        return list(dict.fromkeys([*self.frame.columns, *levels, "index"]))
+
+    def __missing__(self, name: str) -> Column:
+        index = self.frame.index
+        if name in self.frame.columns:
+            series = self.frame[name]
+        else:
+            series = pd.Series(
+                index.get_level_values(name if name in index.names else 0), name=name
+            )
+        self[name] = plain(series, reports=True)
+        return self[name]
+
+
+def plain(series: pd.Series, *, reports: bool = False) -> Column:
+    """Clean a column. Missing values stay missing, and a category stays as it was declared.
+
+    Text becomes a factor, with one level for spellings that differ only in spacing or case.
+    `reports` asks for a warning that names those.
+    """
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return series.array
+    held = types.infer_dtype(series)
+    if dtype.kind in "cm" or held in ("complex", "time", "timedelta"):
+        raise InputError(f"Column {series.name!r} holds {held} values. Convert it to numbers.")
+    if held in ("date", "datetime", "datetime64"):
+        return pd.DatetimeIndex(series).tz_localize(None).to_numpy()
+    if held == "boolean":
+        return series.astype("boolean").array if series.hasnans else series.to_numpy(dtype=bool)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf":
+        return series.to_numpy(dtype=np.float64)
+    if types.is_numeric_dtype(dtype) or held in _NUMBERS:
+        return pd.to_numeric(series).to_numpy(dtype=np.float64, na_value=np.nan)
+    return _factor(series, reports)
+
+
+def tidied(series: pd.Series) -> pd.Series:
+    """Return a column to group by: text as the factor that a model would see, and else as it is."""
+    if isinstance(series.dtype, pd.CategoricalDtype) or types.infer_dtype(series) != "string":
+        return series
+    return pd.Series(plain(series), series.index, name=series.name)
+
+
+def _factor(series: pd.Series, reports: bool) -> pd.Categorical:
+    try:
+        codes, distinct = pd.factorize(series)
+    except (TypeError, NotImplementedError) as error:
+        raise InputError(
+            f"Column {series.name!r} holds lists or the like. Give each cell one number or text."
+        ) from error
+    texts = list(map(_text, distinct.tolist()))
+    levels, position = as_levels(texts, np.bincount(codes + 1)[1:].tolist())
+    if reports and len(levels) < len(texts):
+        level_of = dict(zip(map(tidy, texts), position.tolist(), strict=True))
+        if merged := look_alikes(level_of, lambda text: str(level_of[text])):
+            warn(
+                f"Column {series.name!r} spells a level in several ways, which were merged. If "
+                f"they are different levels, {as_typed(series.name)}.",
+                cells=f"They are {listing(merged)}.",
+            )
+    return pd.Categorical.from_codes(np.append(position, -1)[codes], pd.Index(levels, dtype=object))
+
+
+def _text(level: object) -> str:
+    if isinstance(level, bytes):
+        return level.decode(errors="backslashreplace")
+    return level if isinstance(level, Label) else str(level)
+
+
+def taken(values: Column, rows: np.ndarray) -> Column:
+    """Return the values in some complete rows, without any level that those rows lack."""
+    values = values if rows.all() else values[rows]
+    if isinstance(values, pd.Categorical):
+        present = np.bincount(values.codes, minlength=len(values.categories)) > 0
+        return values if present.all() else values.remove_unused_categories()
+    return values.to_numpy(dtype=bool) if isinstance(values, pd.arrays.BooleanArray) else values
+
+
+def numerals(values: pd.Categorical) -> np.ndarray | None:
+    """Return the numbers that a factor's levels spell, if all those in use do."""
+    values = values.remove_unused_categories()
+    levels = values.categories
+    if levels.dtype.kind not in "biuf" and not all(_NUMERAL.fullmatch(str(v)) for v in levels):
+        return None
+    return np.append(np.array(levels.tolist(), dtype=np.float64), np.nan)[values.codes]
+
+
+def as_numbers(values: Column, what: str) -> np.ndarray:
+    """Return a cleaned column as float64. A factor gives its numerals, or its labels' codes."""
+    if values.dtype.kind == "M":
+        raise holds_dates(what)
+    if isinstance(values, pd.arrays.BooleanArray):
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if not isinstance(values, pd.Categorical):
+        return values.astype(np.float64, copy=False)
+    found = numerals(values)
+    if found is None and (found := label_codes(values, what)) is None:
+        raise InputError(f"{what} must be numbers. {describe_text(values)}")
+    return found
+
+
+def holds_dates(what: str) -> InputError:
+    """Return the error for dates where numbers or levels are needed."""
+    return InputError(
+        f"{what} holds dates. Convert it to numbers, such as days since a start date, or to text."
+    )
+
+
+def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
+    """Return a float64 value for each row, from a column's name, an array or one number."""
+    if isinstance(source, str):
+        return as_numbers(plain(column(frame, source)), f"{what} (column {source!r})")
+    return as_numbers(plain(per_row(frame, source, what)), what)
+
+
+def finite_numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
+    """Return `numbers`, and refuse any that is missing or infinite."""
+    values = numbers(frame, source, what)
+    if not (finite := np.isfinite(values)).all():
+        raise InputError(f"{what} is not finite in {describe_rows(frame.index, ~finite)}.")
+    return values
+
+
+def describe_text(values: pd.Categorical) -> str:
+    """Say which cells keep a column from being numeric, and what to do."""
+    levels = values.remove_unused_categories().categories.tolist()
+    if text := [level for level in levels if not _NUMERAL.fullmatch(str(level))]:
+        return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
+    return "It holds numbers stored as text; convert them with pd.to_numeric."
