@@ -19,6 +19,7 @@ SPEED = (
     "cold",
     "scaling",
     "lists",
+    "reading",
     "checkpoints",
     "gpu",
 )
@@ -32,7 +33,9 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that they run")
     parser.add_argument("--chart", type=Path, help="also draw the speed-ups to this image file")
     parser.add_argument(
-        "--baseline", metavar="PYTHON", help="for versions: a Python that has another capjax"
+        "--baseline",
+        metavar="PYTHON",
+        help="for versions and reading: a Python with another capjax",
     )
     parser.add_argument(
         "--only", nargs="+", default=(), metavar="TASK", help="for bootstrap, versions and gpu"
