@@ -39,6 +39,11 @@ def read(content, **options):
         ("ch\n00101\n10000\n", {"ch": ["00101", "10000"]}),
         ("y;n\n1;420\n2;95\n3;18\n", {"y": [1, 2, 3], "n": [420, 95, 18]}),
         ("y;n;\n10;42;\n20;95;\n", {"y": [10, 20], "n": [42, 95]}),
+        (
+            "tag,g,day\nBob,a,1\nP1,b,2\nP2,c,3\n",
+            {"tag": ["Bob", "P1", "P2"], "g": list("abc"), "day": [1, 2, 3]},
+        ),
+        ("g,n\nPartial,5\nTotal,3\nMild,9\n", {"g": ["Partial", "Total", "Mild"], "n": [5, 3, 9]}),
         ("id\n3.1\n3.10\n", {"id": ["3.1", "3.10"]}),
     ],
 )
@@ -153,9 +158,16 @@ def test_a_last_row_that_is_no_data(last):
     assert (table["y"], table["n"]) == ([1, 2, 3], [80, 15, 5])
 
 
-@pytest.mark.parametrize("note", ["Note: clients of 2021; provisional", "See a; b; c; and d"])
+@pytest.mark.parametrize(
+    "note",
+    [
+        "Note: clients of 2021; provisional",
+        "See a; b; c; and d",
+        "Notes\n1. Clients\nSource: ONS; 2021",
+    ],
+)
 def test_a_note_below_a_total(note):
-    with pytest.warns(cj.DataWarning, match="Left out row [57]"):
+    with pytest.warns(cj.DataWarning, match="Left out row [5789]"):
         table = read(f"times;people\n1;420\n2;95\n3;18\nTotal;533\n\n{note}\n")
     assert table == {"times": [1, 2, 3], "people": [420, 95, 18]}
 

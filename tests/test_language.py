@@ -96,6 +96,11 @@ def test_dates_that_are_text_compare_in_the_order_of_time(spelling, query):
     assert kept(query, data).tolist() == kept(query).tolist()
 
 
+def test_a_subset_reports_the_codes_that_it_keeps_apart():
+    with pytest.warns(cj.DataWarning, match="fitted as different levels.*'M' and 'm'"):
+        kept("v == 'M'", pd.DataFrame({"contacts": 1, "v": list("MmF")}))
+
+
 def test_an_order_that_is_unclear_is_refused():
     for values, query in (
         (["01/02/2021", "02/01/2021"], "v > '2021-01-15'"),
@@ -203,6 +208,7 @@ def test_unlisted_calls_are_refused_before_anything_runs(place, text, tmp_path, 
         "region.astype('U999999999') == 'a'",
         "age.quantile(seq(0, 1, 1e-5)) > 0",
         "region.str.contains('(a*)*b')",
+        "sum(1:1e6) + " * 200 + "age > 0",
         "0 < (" * 60 + "age" + ") < 1" * 60,
     ],
     ids=lambda text: text[:30],

@@ -123,6 +123,14 @@ def test_a_code_in_an_exposure_and_one_that_the_formula_treats():
     assert not heard("contacts ~ ifelse(t > 998 | t == 999, 40, t)", data)[1]
 
 
+def test_a_code_that_a_subset_keeps():
+    data = PEOPLE.assign(age=np.append([999] * 9, PEOPLE.age[9:]))
+    assert "'age' has 999" in refusal("contacts ~ 1", data, subset="age >= 50")
+    for subset in ("I(age) >= 50", "50 <= age < 999", "age >= 50 | age == 999"):
+        assert not heard("contacts ~ 1", data, subset=subset)[1]
+    assert not heard("age ~ 1", data, subset="age > 0", max_count=90)[1]
+
+
 def test_a_nine_among_ones_and_twos_unless_it_is_a_level():
     data = PEOPLE.assign(sex=np.resize([1, 2, 2, 1, 9], len(PEOPLE)))
     assert "Column 'sex' has 9" in refusal("contacts ~ sex", data)
@@ -145,6 +153,12 @@ def tabulated(*columns, name="n"):
             "1",
             {"contacts": range(1, 15), "v": [3, 9, 20, 31, 38, 30, 22, 12, 7, 4, 2, 2, 1, 1]},
             "v",
+        ),
+        ("1", tabulated().astype(str), "n"),
+        (
+            "g",
+            {"contacts": [1, 2, 3] * 2, "g": list("aaabbb"), "k": [900, 300, 99, 9, 4, 1]},
+            "k",
         ),
         ("1", tabulated().assign(share=lambda d: d.n / d.n.sum()), "n"),
         ("1", tabulated("sex", "region", name="Anzahl"), "Anzahl"),

@@ -106,9 +106,9 @@ def find_names(rows: LeadingRows, options: ReadOptions) -> tuple[int, list[str]]
     shape = Shape(rows)
     last = header = _header(rows, shape)
     for n, cells in list(rows.items())[list(rows).index(header) + 1 :][:2]:
-        is_units = (
-            shape.names(cells) and not shape.values(cells) and not re.search(r"\d", str(cells))
-        )
+        above_numbers = [cell for j, cell in enumerate(cells) if shape.kinds.get(j) == "number"]
+        is_units = any(map(_kind, above_numbers)) and not shape.values(cells)
+        is_units &= not any(map(str.isdigit, "".join(cells)))
         if not (is_units or all(_UNIT.fullmatch(cell) and not is_number(cell) for cell in cells)):
             break
         if not all(re.fullmatch("[-:=]{3,}|", cell) for cell in cells):  # Not a ruled line.
@@ -176,7 +176,11 @@ def named_table(body: pd.DataFrame, names: Sequence[str], skipped: Collection[in
     if repeats.any():
         warn(f"Left out row {listing(body.index[repeats])}, which repeats the column names.")
     body = body[~(empty | repeats)] if (empty | repeats).any() else body
-    while len(body) > 1 and _is_footer(body, cells := list(map(_text, body.iloc[-1]))):
+    n_notes = _notes_below_total(body)
+    while len(body) > 1:
+        cells = list(map(_text, body.iloc[-1]))
+        if (n_notes := n_notes - 1) < 0 and not _is_footer(body, cells):
+            break
         message = f"Left out row {body.index[-1]}, taking it for a note or total."
         warn(message, cells=f"It is {_shown(cells)}.")
         body = body.iloc[:-1]
@@ -204,6 +208,15 @@ def _named_columns(body: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
 def is_total(label: object) -> bool:
     """Say whether the name of a row declares it a total."""
     return _TOTAL.fullmatch(str(label)) is not None
+
+
+def _notes_below_total(body: pd.DataFrame) -> int:
+    """Count the rows below the last total, if none of them is like the rows above it."""
+    rows = body.tail(2 * _MOST_ABOVE).map(_text).to_numpy().tolist()
+    last = max((j for j, row in enumerate(rows) if is_total(next(filter(None, row)))), default=0)
+    if not last or any(map(Shape(dict(enumerate(rows[:last]))).is_data, rows[last + 1 :])):
+        return 0
+    return len(rows) - last - 1
 
 
 def _is_footer(body: pd.DataFrame, cells: list[str]) -> bool:

@@ -11,12 +11,13 @@ from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed
 from capjax.tables.frames import column, describe_rows, per_row
 from capjax.tables.labels import Label, label_codes
-from capjax.tables.spellings import as_levels, look_alikes
+from capjax.tables.spellings import as_levels, folded, look_alikes, unpadded
 from capjax.tables.text import tidy
 
 Column: TypeAlias = Any
 """A Categorical, or an array of float64, dates or booleans. Booleans with gaps are nullable."""
 
+_MOST_COMPARED = 2000  # A column with more levels is no factor.
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _NUMERAL = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 
@@ -42,7 +43,19 @@ class Cleaned(dict[str, Column]):
                 index.get_level_values(name if name in index.names else 0), name=name
             )
         self[name] = plain(series, reports=True)
+        if isinstance(self[name], pd.Categorical):
+            _report_look_alikes(name, self[name].categories[:_MOST_COMPARED].tolist())
         return self[name]
+
+
+def _report_look_alikes(name: str, levels: list[object]) -> None:
+    """Warn of the spellings that cleaning leaves apart: short codes, and a category's levels."""
+    if alike := look_alikes(levels, lambda text: unpadded(folded(text))):
+        warn(
+            f"Column {name!r} has levels that differ only in case, spacing or leading zeros. They "
+            "were fitted as different levels. If they are the same, spell them alike.",
+            cells=f"They are {listing(alike)}.",
+        )
 
 
 def plain(series: pd.Series, *, reports: bool = False) -> Column:

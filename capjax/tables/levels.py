@@ -10,7 +10,6 @@ from capjax.remedies import either, reading
 from capjax.tables.columns import describe_text
 from capjax.tables.frames import in_other_case
 from capjax.tables.labels import code_notes
-from capjax.tables.spellings import folded, look_alikes, unpadded
 from capjax.tables.text import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000
@@ -21,7 +20,7 @@ _NO_VALUE = re.compile(r"[-.?_\N{EN DASH}\N{EM DASH}]+|-9+|9{3,}|#[A-Z/0]+[!?]|(
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
-    """Refuse an identifier or a spoiled numeric column, and warn of near-duplicate levels.
+    """Refuse an identifier or a spoiled numeric column, and warn of doubtful levels.
 
     `declared` says that the user made the column a factor, by its dtype or with `C()`.
     """
@@ -39,7 +38,6 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
             f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
             f"values, {either('replace them with None', 'empty those cells')}."
         )
-    check_spellings(name, levels)
 
 
 def check_slope(series: pd.Series) -> None:
@@ -69,16 +67,6 @@ def _check_placeholders(name: str, levels: list[str]) -> None:
             f"marks a missing value, {either('replace it with None', 'empty those cells')} or name "
             f"it in {reading('missing')}. "
             f"If it is a level, write C({quoted(name)}) in the formula."
-        )
-
-
-def check_spellings(name: str, levels: pd.Index) -> None:
-    """Warn of the look-alikes that cleaning leaves apart: short codes, and a category's levels."""
-    if alike := look_alikes(levels[:MOST_COEFFICIENTS].tolist(), lambda t: unpadded(folded(t))):
-        warn(
-            f"Column {name!r} has levels that differ only in case, spacing or leading zeros. They "
-            "were fitted as different levels. If they are the same, spell them alike.",
-            cells=f"They are {listing(alike)}.",
         )
 
 

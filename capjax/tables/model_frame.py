@@ -16,7 +16,7 @@ from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side, mentions
 from capjax.tables.frames import as_frame, is_declared_factor
 from capjax.tables.labels import IDENTIFIERS
-from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope, check_spellings
+from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope
 from capjax.tables.responses.censoring import typed_top
 from capjax.tables.responses.reading import read_response, response_side
 from capjax.tables.rows import Rows, check_weights
@@ -205,9 +205,7 @@ def build_designs(
         uses = [side for side in sides.values() if name in side.columns]
         if isinstance(values, pd.Categorical) and uses:
             declared = is_declared_factor(frame[name]) or any(name in side.coded for side in uses)
-            if all(name in side.compared for side in uses):
-                check_spellings(name, values.categories)
-            else:
+            if not all(name in side.compared for side in uses):
                 check_levels(name, values, declared=declared)
         elif any(name in side.bare for side in uses):
             check_slope(frame[name])

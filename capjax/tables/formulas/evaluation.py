@@ -118,6 +118,7 @@ class _Evaluator:
     rows: int
     memory: Memory
     extends: bool = False  # Whether a spline goes on beyond its knots, as rows of no units may.
+    listed: int = 0  # The values in the lists that calls have made so far.
 
     def variable(self, tree: ast.expr) -> Value:
         """Return numbers, a basis or a factor, with a value in each row."""
@@ -164,7 +165,7 @@ class _Evaluator:
 
     def _values(self, nodes: Iterable[ast.expr]) -> list[Value]:
         """Return the values of a call's arguments or a list's items, unless they grow too large."""
-        values, room = [], max(2 * LONGEST_RUN, _MOST_COLUMNS * self.rows)
+        values, room = [], _MOST_COLUMNS * max(self.rows, 10_000)
         for node in nodes:
             values.append(self.value(node))
             if (room := room - _size(values[-1])) < 0:
@@ -177,6 +178,9 @@ class _Evaluator:
         if text in self.memory.summaries:
             return self.memory.summaries[text]
         value = self._called(node, text)
+        self.listed += len(value) if isinstance(value, list) else 0
+        if self.listed > 2 * LONGEST_RUN:
+            raise InputError(f"Its lists may hold {2 * LONGEST_RUN:,} values in all.")
         is_data = np.isscalar(value) or isinstance(value, np.ndarray | pd.Series | list)
         if is_data and not self._is_by_row(value) and _reads(node, self.columns):
             self.memory.summaries[text] = value
@@ -208,11 +212,13 @@ class _Evaluator:
 
 
 def _size(value: Value) -> int:
-    """Count the numbers or texts in a value."""
+    """Count the entries of the arrays in a value. Constants are limited where they are made."""
     value = unwrapped(value)
-    if isinstance(value, list | dict):
-        return sum(map(_size, value.values() if isinstance(value, dict) else value))
-    return getattr(value, "size", 1)
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        return sum(_size(item) for item in value if type(item) not in (int, float, str))
+    return getattr(value, "size", 0)
 
 
 def _whole(values: pd.Series) -> pd.Series:

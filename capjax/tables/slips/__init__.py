@@ -9,7 +9,7 @@ from capjax.tables.histories.codes import codes_of
 from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.histories.rows import HistoryRows
 from capjax.tables.model_frame import ModelFrame
-from capjax.tables.slips.codes import check_codes, check_wild_counts
+from capjax.tables.slips.codes import bounded_by_subset, check_codes, check_wild_counts
 from capjax.tables.slips.frequencies import (
     check_running_sums,
     check_swapped,
@@ -37,9 +37,10 @@ def check_units(rows: ModelFrame, fitted: Window, *, has_top: bool) -> list[str]
 
 
 def check_covariates(rows: ModelFrame) -> None:
-    """Check the columns that a formula, an offset or an exposure reads as numbers."""
+    """Check the columns that a formula, an offset, an exposure or the subset reads as numbers."""
     sides = [design.side for design in (*rows.designs.values(), *rows.computed.values())]
-    check_codes(rows, sides, [rows.exposure_column, *rows.offset_columns.values()])
+    bounded = bounded_by_subset(rows, but=(rows.weight_column, *rows.response_side.columns))
+    check_codes(rows, sides, [rows.exposure_column, *rows.offset_columns.values(), *bounded])
 
 
 def check_histories(table: HistoryTable, rows: HistoryRows) -> list[str]:
@@ -50,5 +51,5 @@ def check_histories(table: HistoryTable, rows: HistoryRows) -> list[str]:
     doubts = check_unweighted_histories(table, rows, outcome)
     factors = rows.factors()
     check_totals(rows, outcome, factors, ignored=(weights, table.text_column, *rows.lists))
-    check_codes(rows, [rows.side] if rows.side else [])
+    check_codes(rows, [rows.side] if rows.side else [], bounded_by_subset(rows, but=[weights]))
     return doubts

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -69,19 +69,32 @@ def check_wild_counts(rows: ModelFrame, fitted: Window) -> list[str]:
     return doubts[:1]
 
 
+def bounded_by_subset(rows: Rows, but: Collection[str | None]) -> list[str]:
+    """Return the columns that the subset compares by size, as in `age >= 65`, and not in `I()`."""
+
+    def is_bounded(name: str) -> bool:
+        word = re.escape(quoted(name))
+        pattern = rf"(?<!\w){word}(\s*[<>]|\.between)|[<>]=?\s*{word}(?!\w)"
+        return re.search(pattern, rows.subset) is not None
+
+    return [name for name in rows.frame if rows.subset and name not in but and is_bounded(name)]
+
+
 def check_codes(rows: Rows, sides: Sequence[Side], others: Iterable[str | None] = ()) -> None:
     """Refuse a column that is read as numbers, and whose least or greatest is plainly a code."""
     names = [n for side in sides for n in side.columns if n not in side.coded | side.compared]
     vouched = {name for side in sides for name in side.vouched}
     texts = " ".join(ast.unparse(tree) for side in sides for tree in side.expressions.values())
+    texts += f" {rows.subset}"
     for name in dict.fromkeys([*names, *filter(None, others)]):
         if name in vouched or name not in rows.frame or rows.frame[name].dtype.kind not in "iuf":
             continue
-        values = rows.frame[name].to_numpy(dtype=float)
-        for sign in (1, -1):
-            codes = _codes_at_end(values, sign, rows.frequency)
+        values = rows.frame[name].to_numpy(dtype=float, na_value=np.nan)
+        known = ~np.isnan(values)  # A subset may keep gaps.
+        for sign in (1, -1) if known.any() else ():
+            codes = _codes_at_end(values[known], sign, rows.frequency[known])
             if not all(mentions(texts, f"{code:g}") for code in codes):  # The model may treat them.
-                rest = values[~np.isin(values, codes)]
+                rest = values[known & ~np.isin(values, codes)]
                 raise InputError(
                     f"Column {name!r} has {listing(f'{code:g}' for code in codes)} in "
                     f"{describe_rows(rows.index, np.isin(values, codes))}, while its other values "

@@ -65,15 +65,29 @@ class _Layout:
         keys = {name: _codes(self.frame[name]) for name in self.others}
         return {n: k for n, k in keys.items() if n in self.used or _may_group(self.frame[n], k)}
 
-    def like_pairs(self, outcome: Array, without: str) -> float:
-        """Count the pairs of rows that are alike but for one column; or none, if any pair ties."""
-        group = np.zeros(len(outcome), dtype=np.int64)
+    def _groups(self, without: str) -> Index:
+        """Return one code for the rows that are alike but for the outcome and one column."""
+        group = np.zeros(len(self.frame), dtype=np.int64)
         for key in (key for name, key in self._keys.items() if name != without):
             group = pd.factorize(group * (key.max() + 1) + key)[0]
+        return group
+
+    def like_pairs(self, outcome: Array, without: str) -> float:
+        """Count the pairs of such rows; or none, if any pair ties."""
+        group = self._groups(without)
         if not pd.Index(group + (group.max() + 1) * pd.factorize(outcome)[0]).is_unique:
             return 0.0
         sizes = np.bincount(group)
         return float(sizes @ (sizes - 1) / 2)
+
+    def falls(self, outcome: Array, name: str) -> bool:
+        """Say whether a column falls along the outcome: within groups, unless those are tiny."""
+        group = self._groups(name)
+        if 2 * (group.max() + 1) > len(group):
+            group = np.zeros_like(group)
+        ranks = pd.DataFrame({"a": outcome, "b": self.numbers[name]}).groupby(group).rank()
+        a, b = (ranks - ranks.groupby(group).transform("mean")).to_numpy().T
+        return bool(a @ b < 0 and a @ b <= _FALLING * np.sqrt((a @ a) * (b @ b)))
 
     def missing_ties(self, counts: PerRow, without: str) -> float:
         """Return how many such pairs would share a geometric count."""
@@ -97,15 +111,14 @@ def check_unweighted_counts(rows: ModelFrame) -> list[str]:
             raise _swapped(rows.response, name, f"pass {setting('weights', 1)}")
         if (ties := layout.missing_ties(y, name)) < _SOME_TIES or _numbers_rows(name, values):
             continue
-        slope = _rank_correlation(y, values)
         is_named = bool(_NAME.fullmatch(name))
-        falls = slope <= _FALLING and values.max() > 2 * values.min()
+        falls = layout.falls(y, name) and values.max() > 2 * values.min()
         falls &= is_named or name not in layout.used
         is_dense = is_named and ties >= max(_SEVERAL_TIES, len(y) / 4)
         begins_low = y.min() <= 2 and np.median(y) <= len(y)  # As the counts of a table do.
         is_sure = ties >= _MANY_TIES or (begins_low and (falls or is_dense or layout.is_lone(name)))
         if is_sure or (begins_low and is_named and ties >= len(y) / 20):
-            found.append((not is_sure, not is_named, slope, name))
+            found.append((not is_sure, not is_named, not falls, -values.sum(), name))
     if not found:
         return []
     is_doubtful, *_, name = min(found)
@@ -125,7 +138,7 @@ def check_unweighted_histories(table: HistoryTable, rows: HistoryRows, outcome: 
     for name in free:
         pairs = layout.like_pairs(outcome, name)
         ties, group_size = pairs / histories, 1 + 2 * pairs / len(outcome)
-        falls = _rank_correlation(rows.histories.sum(axis=1), layout.numbers[name]) <= _FALLING
+        falls = pairs > 0 and layout.falls(rows.histories.sum(axis=1), name)
         is_full = group_size > max(histories / 2, 2)
         is_likely = ties >= _SOME_TIES and group_size > 4 and (falls or name in named)
         sure += [name] * (ties >= _MANY_TIES or is_full or is_likely)
@@ -166,7 +179,7 @@ def _are_swapped(layout: _Layout, response: PerRow, name: str) -> bool:
     # A true table with one large count looks the same, but its counts differ, and the rest are few.
     is_tall = len(np.unique(response)) < len(response) or np.sort(response)[-2] > counts.max()
     is_table = is_tall and layout.missing_ties(counts, name) >= _SOME_TIES
-    return bool(is_table and _rank_correlation(counts, response) <= _FALLING)
+    return bool(is_table and layout.falls(response, name))
 
 
 def _swapped(response: str, counts: str, if_meant: str) -> InputError:
@@ -186,7 +199,7 @@ def check_running_sums(rows: Rows, outcome: Array, weights: str | None) -> None:
     frame = rows.frame
     if weights not in frame or not may_be_table(frame):
         return
-    levels = [_codes(frame[name]) for name in frame if frame[name].dtype.kind not in "iuf"]
+    levels = [_codes(frame[name]) for name in frame if _counting(frame[name]) is None]
     orders = [np.arange(len(frame)), np.argsort(outcome), np.lexsort([outcome, *levels])]
     orders += [order[::-1] for order in orders]
     for name in frame.columns.drop(weights):
@@ -211,9 +224,12 @@ def _is_running_sum(sums: PerRow, parts: PerRow) -> bool:
 
 def _counting(series: pd.Series) -> PerRow | None:
     """Return a column's numbers, with zero for a gap, if they vary and none is negative."""
-    if series.dtype.kind not in "iuf":
+    if series.dtype.kind in "iuf":
+        values = series.to_numpy(dtype=float, na_value=0.0)
+    elif series.dtype.kind == "O" and str(series.iloc[0]).isdecimal():
+        values = pd.to_numeric(series.astype(str), errors="coerce").to_numpy(float, na_value=0.0)
+    else:
         return None
-    values = series.to_numpy(dtype=float, na_value=0.0)
     return values if 0 <= values.min() < values.max() < np.inf else None
 
 
@@ -238,8 +254,3 @@ def _may_group(series: pd.Series, codes: Index) -> bool:
     if 2 * (int(codes.max()) + 1) > len(codes):
         return False
     return series.dtype.kind not in "iuf" or _are_whole(series.to_numpy(float, na_value=0.0))
-
-
-def _rank_correlation(a: Array, b: Array) -> float:
-    ranks = [pd.Series(values).rank() for values in (a, b)]
-    return float(ranks[0].corr(ranks[1])) if all(np.ptp(one) for one in ranks) else 0.0
