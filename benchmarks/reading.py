@@ -61,7 +61,7 @@ def run(quick: bool, baseline: str | None = None) -> Iterator[Row]:
         for way, save in _WAYS.items():
             save(table, path := Path(folder, "table.csv"))
             timers = {who: partial(_seconds, python, path, rows) for who, python in pythons.items()}
-            found = interleaved(timers, 1 if quick else 3)
+            found = interleaved(timers, 1 if quick else 5)
             note = "" if baseline else "no --baseline was given"
             name = f"read {rows:,} rows: {way}"
             yield Row(name, found["ours"], "baseline", found.get("theirs"), note=note)

@@ -41,6 +41,9 @@ def test_the_demo_replaces_no_file_and_no_report_takes_a_tables_suffix(run):
     os.link("people.csv", "link.txt")
     assert "is an input" in run(*ESTIMATE, "-o", "link.txt").err
     assert Path("people.csv").read_text() == before
+    assert run(*ESTIMATE, "-o", "log.txt").status == 0
+    Path("log.txt").write_text("Earlier lines\n" + Path("log.txt").read_text())
+    assert "does not hold a report" in run(*ESTIMATE, "-o", "log.txt").err
 
 
 @pytest.mark.parametrize("report", ["r.txt", "r.json", "r.md", "r.tex", "r.html"])

@@ -340,6 +340,7 @@ def test_new_rows_are_built_as_the_old_were(terms):
         ("g * x", {"g": [1], "x": [1]}, "never saw: '1'"),
         ("C(y)", {"y": [9]}, r"C\(y\).*never saw.*: 9\."),
         ("x", {"x": ["one"]}, "numeric in the fit, but is text here"),
+        ("x", {"x": pd.to_datetime(["2024-01-31"])}, "'x' holds dates"),
         ("x", {"x": [np.nan]}, "'x' is missing in 1 row"),
         ("x", {"z": [1]}, "no column 'x'"),
         ("x.rank()", {"x": [1]}, "depends on all the rows"),

@@ -139,6 +139,8 @@ def test_gaps_that_are_decided_or_do_not_matter():
     assert kept("age.notna() & (age >= 30)", GAPS).tolist() == old.tolist()
     assert kept("age.isna() | (age >= 30)", GAPS).tolist() == (old | GAPS.age.isna()).tolist()
     assert kept("age.fillna(0) >= 30", GAPS).tolist() == old.tolist()
+    assert kept("(age >= 30).fillna(False)", GAPS).tolist() == old.tolist()
+    assert kept("flag.fillna(True)", GAPS).tolist() == GAPS.flag.fillna(True).tolist()
     assert kept("index %% 7 > 0 & age >= 30", GAPS).tolist() == old.tolist()
     assert kept("region.str.startswith('e', na=False)", GAPS).sum() == (GAPS.region == "east").sum()
     with pytest.warns(cj.DataWarning, match=r"Values are missing in `subset`"):

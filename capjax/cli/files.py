@@ -33,7 +33,10 @@ class Output(NamedTuple):
     mark: bytes | None  # A pattern that such a file holds.
 
 
-REPORT = Output("a report", rb'How this report was made|(?s:\A\{\s+"estimate":.*"version":)')
+_BEGINNING = rb"\A(<!(?i:doctype)|\\documentclass|# Population size|[^\n]+\n=+\n)"
+REPORT = Output(
+    "a report", rb'(?s)%b.*How this report was made|\A\{\s+"estimate":.*"version":' % _BEGINNING
+)
 REPLICATES = Output("replicates", rb'\A"replicate","estimate"')
 PLOT = Output("a plot", rb"[Mm]atplotlib|\A\xff\xd8|\AII\*")  # JPEG and TIFF name no maker.
 DATA = Output("data", None)

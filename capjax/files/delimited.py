@@ -7,7 +7,6 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-import clevercsv
 import pandas as pd
 
 from capjax.errors import InputError, listing, warn
@@ -67,6 +66,8 @@ def read_delimited(text: str, options: ReadOptions) -> pd.DataFrame:
 
 def _separator(text: str) -> str:
     """A space is a candidate only among numbers or below a comment, since words have spaces too."""
+    import clevercsv  # It takes a sixth of a second, which other formats need not wait for.
+
     every = (match[0] for match in re.finditer(r".+", text) if match[0].strip())
     rows = (line for line in every if not _COMMENT.match(line) or _TAG.match(line))
     lines = list(itertools.islice(rows, 100))

@@ -52,7 +52,7 @@ class FormulaDesign:
                     f"Column {name!r} is missing in {describe_rows(frame.index, missing)}. Fill "
                     "or drop those rows."
                 )
-        variables = {name: columns[name] for name in self.side.bare}
+        variables = _bare(self.side, columns)
         for label, tree in self.side.expressions.items():
             variables[label] = recall(tree, columns, len(frame), self.memories[label])
         variables |= {label: _as_factor(variables[label]) for label in self.flags}
@@ -114,9 +114,7 @@ class Draft(NamedTuple):
         """That of complete rows, each of which may stand for several units."""
         columns = {name: columns[name] for name in side.columns}
         levels = {n: v.dtype for n, v in columns.items() if isinstance(v, pd.Categorical)}
-        variables = {name: columns[name] for name in side.bare}
-        for name in (name for name, values in variables.items() if values.dtype.kind == "M"):
-            raise holds_dates(f"Column {name!r}")
+        variables = _bare(side, columns)
         memories = {}
         widths = 0  # Of the bases so far, which take their room before any column is built.
         if len(side.expressions) > _most_columns(len(index)):
@@ -178,6 +176,14 @@ class Draft(NamedTuple):
         terms = {label: tuple(range(*pair)) for label, pair in zip(labels, edges, strict=True)}
         design = replace(self.design, names=names, terms=terms, spec=spec)
         return design, _finite(matrix, names, self.index)
+
+
+def _bare(side: Side, columns: Columns) -> dict[str, Value]:
+    """Return the columns that are variables as they stand, which dates cannot be."""
+    for name in side.bare:
+        if columns[name].dtype.kind == "M":
+            raise holds_dates(f"Column {name!r}")
+    return {name: columns[name] for name in side.bare}
 
 
 def _as_factor(flag: Value) -> pd.Categorical:

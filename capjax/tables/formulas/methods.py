@@ -39,6 +39,12 @@ def _is_present(x: Value) -> Value:
     return pd.notna(cells(x))
 
 
+def _filled(x: Value, value: Value) -> Value:
+    filled = ifelse(_is_present(x), x, value)
+    is_condition = pd.api.types.is_bool_dtype(x) and isinstance(value, bool)
+    return filled == 1 if is_condition else filled
+
+
 def _between(x: Value, left: Value, right: Value, inclusive: str = "both") -> Value:
     if inclusive not in ("both", "left", "right", "neither"):
         raise InputError("`inclusive` is 'both', 'left', 'right' or 'neither'.")
@@ -138,7 +144,7 @@ OF_GAPS: dict[str, Function] = {
     "isnull": FUNCTIONS["is.na"],
     "notna": _is_present,
     "notnull": _is_present,
-    "fillna": lambda x, value: ifelse(FUNCTIONS["is.na"](x), value, x),
+    "fillna": _filled,
 }
 """The methods that look for missing values, which only a condition ever meets."""
 ACROSS_ROWS: dict[str, Function] = {n: partial(_summary, n) for n in ("rank", "duplicated")}
