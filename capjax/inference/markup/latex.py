@@ -22,6 +22,7 @@ _ESCAPES = str.maketrans(
         "\N{LESS-THAN OR EQUAL TO}": r"\ensuremath{\leq}",
         "\N{GREATER-THAN OR EQUAL TO}": r"\ensuremath{\geq}",
         **dict.fromkeys("\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}", r"\,"),  # pdfLaTeX lacks them.
+        **dict.fromkeys("\u200b\u200e\u200f\u2060", "{}"),  # It lacks these invisible marks too.
         "\N{MINUS SIGN}": r"\ensuremath{-}",
     }
 )
