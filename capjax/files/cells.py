@@ -14,7 +14,7 @@ from capjax.files.options import ReadOptions
 from capjax.remedies import setting
 from capjax.tables.frames import column_name, describe_rows
 from capjax.tables.labels import Label, note_codes
-from capjax.tables.text import (
+from capjax.tables.text.cells import (
     EXACT_DIGITS,
     MISSING,
     is_blank,

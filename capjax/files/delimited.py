@@ -16,7 +16,7 @@ from capjax.files.limits import MOST_COLUMNS, check_cells, check_lines, check_wi
 from capjax.files.options import ReadOptions
 from capjax.remedies import setting
 from capjax.tables.frames import in_other_case
-from capjax.tables.text import is_number, tidy
+from capjax.tables.text.cells import is_number, tidy
 
 _COMMENT = re.compile(r"[ \t]*(#(?![A-Z/0]+[!?]|N/A)|```)")  # But not a spreadsheet's #REF!.
 _TAG = re.compile(r"^#[^\s#,;|]*\d", re.MULTILINE)  # Such as #17, which may begin every row.

@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.errors import InputError, listing, warn
 from capjax.files.options import ReadOptions
 from capjax.remedies import setting
-from capjax.tables.text import (
+from capjax.tables.text.cells import (
     TOTAL_WORDS,
     WHOLE_WORDS,
     is_blank,

@@ -15,7 +15,7 @@ from capjax.files.options import ReadOptions
 from capjax.files.value_labels import Table, as_label
 from capjax.remedies import setting
 from capjax.tables.labels import note_codes
-from capjax.tables.text import to_number
+from capjax.tables.text.cells import to_number
 
 Attributes = Mapping[str, Any]
 

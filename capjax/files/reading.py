@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -102,14 +103,10 @@ def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
 
 def _text(content: bytes, given: str | None) -> str:
     """Decode a file, and give it one kind of line end. A guess at a code page is reported."""
-    encoding = (
-        given
-        or chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)[
-            "encoding"
-        ]
-    )
+    detect = partial(chardet.detect, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    encoding = given or detect(content)["encoding"] or "utf-8"
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding)
     except LookupError as error:
         raise InputError(f'Unknown encoding {given!r}. Name one such as "cp1252".') from error
     except UnicodeDecodeError as error:
@@ -120,7 +117,7 @@ def _text(content: bytes, given: str | None) -> str:
         ) from error
     text = text.removeprefix("\ufeff").removesuffix("\x1a").replace("\0", "")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not (given or text.isascii() or (encoding or "utf").lower().startswith("utf")):
+    if not (given or text.isascii() or encoding.lower().startswith("utf")):
         if re.search(rb"[A-Za-z]\xc3[\xa0-\xbf]", content):  # One level would become two.
             raise InputError(
                 "The file mixes UTF-8 with another encoding, as when two files are joined. Save "

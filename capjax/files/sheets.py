@@ -12,7 +12,7 @@ from capjax.files.layout import LEADING_ROWS, Shape, find_names, named_table
 from capjax.files.limits import check_width, check_workbook
 from capjax.files.options import ReadOptions
 from capjax.files.value_labels import Table
-from capjax.tables.text import tidy
+from capjax.tables.text.cells import tidy
 
 _NOTES = re.compile(
     r"notes?|read ?_?me|about|info(rmation)?|meta ?data|code ?book|(data )?dictionary|legend|key"

@@ -10,8 +10,8 @@ from capjax.files.value_labels import Table, labelled
 from capjax.remedies import setting
 from capjax.tables.frames import column_name
 from capjax.tables.levels import MOST_LEVELS
-from capjax.tables.spellings import as_levels
-from capjax.tables.text import tidy
+from capjax.tables.text.cells import tidy
+from capjax.tables.text.spellings import as_levels
 
 
 def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:

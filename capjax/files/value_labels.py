@@ -11,7 +11,7 @@ from capjax.errors import listing, warn
 from capjax.files.cells import Conventions, names_identifier
 from capjax.remedies import setting
 from capjax.tables.labels import Label, spells
-from capjax.tables.text import is_placeholder, tidy, to_number, top_class
+from capjax.tables.text.cells import is_placeholder, tidy, to_number, top_class
 
 ValueLabels = Mapping[Any, str]
 _MOST_CLASSES = 12  # With more values, labels such as "41 years" describe a quantity.

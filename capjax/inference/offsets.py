@@ -14,7 +14,7 @@ from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.remedies import argument, column_setting, setting
 from capjax.tables.model_frame import ModelFrame
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 from capjax.typing import PerCell, PerRow, Vector
 
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)

@@ -11,8 +11,8 @@ from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed
 from capjax.tables.frames import column, describe_rows, per_row
 from capjax.tables.labels import Label, label_codes
-from capjax.tables.spellings import as_levels, folded, look_alikes, unpadded
-from capjax.tables.text import tidy
+from capjax.tables.text.cells import tidy
+from capjax.tables.text.spellings import as_levels, folded, look_alikes, unpadded
 
 Column: TypeAlias = Any
 """A Categorical, or an array of float64, dates or booleans. Booleans with gaps are nullable."""

@@ -23,7 +23,7 @@ from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
 from capjax.tables.formulas.values import Value, is_factor, unwrapped
 from capjax.tables.frames import column, describe_rows
 from capjax.tables.levels import MOST_COEFFICIENTS, MOST_LEVELS, refuse_identifier
-from capjax.tables.spellings import respelled
+from capjax.tables.text.spellings import respelled
 from capjax.typing import PerRow
 
 Variables = Mapping[str, Value]

@@ -10,7 +10,7 @@ from capjax.remedies import either, reading
 from capjax.tables.columns import describe_text
 from capjax.tables.frames import in_other_case
 from capjax.tables.labels import code_notes
-from capjax.tables.text import MISSING, is_number, quoted
+from capjax.tables.text.cells import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000
 MOST_LEVELS = 50  # A numeric column with more values than this is no factor.

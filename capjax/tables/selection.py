@@ -11,7 +11,7 @@ from capjax.remedies import argument, either, setting
 from capjax.tables.columns import Cleaned, Column, taken
 from capjax.tables.formulas import Expression, evaluate, parse_condition
 from capjax.tables.frames import describe_rows, per_row
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Mask
 
 WEIGHTS = "the weights"
@@ -48,8 +48,7 @@ class Condition(NamedTuple):
         if self.expression is None:
             values = per_row(data.frame, self.source, self.what)
         else:
-            columns = {name: data[name] for name in self.expression.columns}
-            values = evaluate(self.expression.tree, columns, rows)
+            values = evaluate(self.expression, data)
         if pd.api.types.infer_dtype(values) != "boolean":
             raise InputError(
                 f'{self.what[0].upper()}{self.what[1:]} must be a condition such as "y > 0"'

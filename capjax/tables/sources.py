@@ -12,7 +12,7 @@ from capjax.errors import InputError, suggestion
 from capjax.remedies import setting
 from capjax.tables.columns import Cleaned, as_numbers, numbers, plain
 from capjax.tables.designs import Draft, FormulaDesign
-from capjax.tables.formulas import Columns, Side, evaluate, parse_values
+from capjax.tables.formulas import Columns, Expression, Side, evaluate, parse_values
 from capjax.tables.frames import column_name, describe_rows, in_other_case
 from capjax.typing import PerRow
 
@@ -58,8 +58,7 @@ class Source(NamedTuple):
         (tree,) = self.side.expressions.values() or [None]
         if tree is None:  # A name in backticks.
             return as_numbers(data[self.columns[0]], self.what)
-        columns = {name: data[name] for name in self.columns}
-        return as_numbers(plain(evaluate(tree, columns, len(data.frame))), self.what)
+        return as_numbers(plain(evaluate(Expression(tree, self.columns), data)), self.what)
 
     def compute(
         self, columns: Columns, index: pd.Index, frequency: PerRow | None = None

@@ -26,7 +26,7 @@ from capjax.tables.frames import column, describe_rows
 from capjax.tables.rows import Rows, check_weights
 from capjax.tables.selection import Condition, select
 from capjax.tables.sources import ByRow
-from capjax.tables.spellings import respelled
+from capjax.tables.text.spellings import respelled
 from capjax.typing import Array, Float, Mask, PerRow
 
 SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.

@@ -8,10 +8,10 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import either
-from capjax.tables import dates
 from capjax.tables.events.counting import Log, read_log
 from capjax.tables.frames import describe_rows
-from capjax.tables.spellings import naturally, respelled
+from capjax.tables.text import dates
+from capjax.tables.text.spellings import naturally, respelled
 
 _MOST_LISTS = 1000
 

@@ -10,9 +10,9 @@ import scipy
 
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed, reading
-from capjax.tables.spellings import case_matters, folded, look_alikes, unpadded
-from capjax.tables.tails import chance_of_gap
-from capjax.tables.text import EXACT_DIGITS, is_placeholder, tidy
+from capjax.tables.events.tails import chance_of_gap
+from capjax.tables.text.cells import EXACT_DIGITS, is_placeholder, tidy
+from capjax.tables.text.spellings import case_matters, folded, look_alikes, unpadded
 
 _CHANCE = 1e-4  # Sound identifiers are refused more seldom than this.
 _DIGIT = re.compile(r"\d")

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, warn
-from capjax.tables.columns import Column
+from capjax.tables.columns import Cleaned, Column
 from capjax.tables.formulas.functions import CODING, CONSTANTS, FUNCTIONS, LONGEST_RUN, STATEFUL
 from capjax.tables.formulas.methods import ACROSS_ROWS, METHODS, PROPERTIES, SUBSCRIPTS, method_of
-from capjax.tables.formulas.names import column_of
+from capjax.tables.formulas.names import Expression, column_of
 from capjax.tables.formulas.values import OPERATORS, Value, cells, is_factor, is_text, unwrapped
 from capjax.typing import Index, PerRow
 
@@ -45,8 +45,10 @@ def _beyond_levels(call: str) -> bool:
     return call.partition("(")[0] not in {*CODING, ""}
 
 
-def evaluate(tree: ast.expr, columns: Columns, rows: int) -> pd.Series:
-    """Return an expression's value in each of some rows, which may have gaps."""
+def evaluate(expression: Expression, data: Cleaned) -> pd.Series:
+    """Return an expression's value in every row of the data, which may have gaps."""
+    tree, rows = expression.tree, len(data.frame)
+    columns = {name: data[name] for name in expression.columns}
     with _explained(tree):
         value = unwrapped(_Evaluator(columns, rows, Memory()).value(tree))
         if (array := cells(value)).shape not in ((), (rows,)):

@@ -10,7 +10,7 @@ from formulaic.transforms import TRANSFORMS
 from capjax.errors import InputError, listing, whole_number
 from capjax.tables.formulas.values import Value, as_text, cells, is_text, number, unwrapped
 from capjax.tables.levels import MOST_COEFFICIENTS
-from capjax.tables.spellings import respelled
+from capjax.tables.text.spellings import respelled
 
 State = dict[str, Any]
 

@@ -22,7 +22,7 @@ from capjax.tables.formulas.values import (
     unwrapped,
 )
 from capjax.tables.levels import MOST_COEFFICIENTS
-from capjax.tables.spellings import respelled
+from capjax.tables.text.spellings import respelled
 
 _MOST_CHOICES = 8  # In a regular expression. The time to match it grows as a power of their number.
 

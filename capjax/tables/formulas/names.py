@@ -11,7 +11,7 @@ from capjax.tables.formulas.functions import CONSTANTS, FUNCTIONS
 from capjax.tables.formulas.methods import METHODS, OF_GAPS, PROPERTIES, SUBSCRIPTS, method_of
 from capjax.tables.formulas.syntax import COLON, Braced, read, refusing_depth
 from capjax.tables.frames import column_name, in_other_case
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 
 _INSTEAD = {
     "offset": "Give an offset as the argument {offset}, not inside the formula.",

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError
-from capjax.tables import dates
 from capjax.tables.columns import numerals
-from capjax.tables.spellings import naturally, respelled
+from capjax.tables.text import dates
+from capjax.tables.text.spellings import naturally, respelled
 
 Value = Any  # A number, a text, a vector with a value for each row, or a list of constants.
 

@@ -10,7 +10,7 @@ from capjax.remedies import argument, setting
 from capjax.tables.columns import plain
 from capjax.tables.formulas import Columns, Side, split
 from capjax.tables.frames import in_other_case
-from capjax.tables.text import tidy, to_number, top_class
+from capjax.tables.text.cells import tidy, to_number, top_class
 from capjax.typing import Mask
 
 

@@ -10,12 +10,12 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.families.support import Window
 from capjax.remedies import either, reading, setting
+from capjax.tables.events.tails import chance_of_gap
 from capjax.tables.formulas import Side, mentions
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.rows import Rows
-from capjax.tables.tails import chance_of_gap
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 from capjax.typing import PerRow
 
 _CODE = re.compile(r"-?(9+[6-9]|8{2,}|7{2,}|6{3,})(\.9+)?|-[1-9]")

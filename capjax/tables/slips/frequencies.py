@@ -17,7 +17,7 @@ from capjax.tables.histories.layouts import HistoryTable
 from capjax.tables.histories.rows import HistoryRows
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.rows import Rows
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Index, PerRow
 
 _MOST_ROWS = 200_000
@@ -199,11 +199,11 @@ def check_running_sums(rows: Rows, outcome: Array, weights: str | None) -> None:
     frame = rows.frame
     if weights not in frame or not may_be_table(frame):
         return
-    levels = [_codes(frame[name]) for name in frame if _counting(frame[name]) is None]
+    numbers = {name: _counting(frame[name]) for name in frame.columns.drop(weights)}
+    levels = [_codes(frame[name]) for name, values in numbers.items() if values is None]
     orders = [np.arange(len(frame)), np.argsort(outcome), np.lexsort([outcome, *levels])]
     orders += [order[::-1] for order in orders]
-    for name in frame.columns.drop(weights):
-        parts = _counting(frame[name])
+    for name, parts in numbers.items():
         if parts is None or parts.max() <= 1 or np.array_equal(parts, outcome):
             continue
         if any(_is_running_sum(rows.weights[order], parts[order]) for order in orders):

@@ -13,7 +13,7 @@ from capjax.tables.columns import tidied
 from capjax.tables.formulas import mentions
 from capjax.tables.rows import Rows
 from capjax.tables.slips.frequencies import may_be_table
-from capjax.tables.text import TOTAL_WORDS, WHOLE_WORDS, quoted
+from capjax.tables.text.cells import TOTAL_WORDS, WHOLE_WORDS, quoted
 from capjax.typing import Array
 
 _MOST_LEVELS = 500

@@ -10,7 +10,7 @@ import numpy as np
 from capjax.solvers.cones import Cone
 from capjax.tables.histories.codes import members
 from capjax.tables.histories.design import HistoryDesign
-from capjax.tables.text import quoted
+from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Bool, Int, Mask
 
 Model = tuple[int, ...]

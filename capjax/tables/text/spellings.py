@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
-from capjax.tables import dates
-from capjax.tables.text import tidy
+from capjax.tables.text import dates
+from capjax.tables.text.cells import tidy
 
 _IDLE = re.compile(r"(?<!\d) | (?!\d)|(?<=[^\W\d])\.$")  # But the space of "1 23" has a meaning.
 _CAPITAL_INSIDE = re.compile(r"[a-z][A-Z]")
@@ -39,9 +39,8 @@ def unpadded(text: str) -> str:
 def case_matters(texts: Collection[str]) -> bool:
     """Say whether many texts have a capital after a small letter, as generated keys do."""
     first, last = min(map(str.lower, texts)), max(map(str.lower, texts))
-    shared = next(
-        (j for j, c in enumerate(first) if last[j : j + 1] != c), 0
-    )  # A prefix says nothing.
+    # A prefix that all share, as in caseID7, says nothing.
+    shared = next((j for j, c in enumerate(first) if last[j : j + 1] != c), 0)
     mixed = sum(_CAPITAL_INSIDE.search(text, shared) is not None for text in texts)
     return mixed >= max(2, len(texts) / 10)
 

@@ -28,6 +28,7 @@ _WITHOUT_YEAR = re.compile(
     re.IGNORECASE,
 )
 _IN_ANY_LANGUAGE = re.compile(rf"(?:{_DAY}[-/ ]?(?:de )?[^\W\d]+\.?[-/ ]?(?:de )?\d{{4}}){_TIME}")
+_ORDERS = ("ymd", "mdy", "dmy")
 _LEAP_YEAR = pd.Timestamp("2000-01-01").to_pydatetime()
 
 
@@ -49,9 +50,6 @@ def readings(texts: Sequence[str]) -> list[np.ndarray]:
     if "ymd" in found and np.ptp(found["ymd"]) > min(map(np.ptp, found.values())):
         del found["ymd"]
     return list(found.values())
-
-
-_ORDERS = ("ymd", "mdy", "dmy")
 
 
 def _has_year(text: str) -> bool:

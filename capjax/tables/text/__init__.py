@@ -1,0 +1,1 @@
+"""What typed text means: the number, the date or the level that it spells."""
