@@ -154,6 +154,13 @@ def test_a_column_named_in_text_is_a_factor_and_still_a_count():
     assert numbers(frame, "y", "It").tolist() == [1, 2, 3] * 10
 
 
+def test_a_column_named_in_text_keeps_its_files_decimal_mark():
+    frame = read("y;t\n1;1.250\n2;300\n", decimal=",", text="t")
+    assert numbers(frame, "t", "It").tolist() == [1250, 300]
+    with pytest.raises(cj.InputError, match="must be numbers"):
+        numbers(read("y;t\n1;1.5\n2;300\n", decimal=",", text="t"), "t", "It")
+
+
 def test_levels_that_are_padded_or_are_placeholders():
     with pytest.warns(cj.DataWarning, match="differ only in .*leading zeros.*'01' and '1'"):
         terms("y ~ g", read("y,g\n1,01\n2,1\n1,2\n"))

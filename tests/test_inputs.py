@@ -266,6 +266,7 @@ def test_retyped_levels_give_the_fit_and_the_strata_of_clean_ones(seed):
         for data in (people, typed)
     )
     pd.testing.assert_series_equal(dirty.params, clean.params)
+    assert dirty.strata("region").index.dtype == typed.region.dtype
     for by in ("region", "~ region:homeless", {"west": "region == 'west'"}):
         pd.testing.assert_frame_equal(dirty.strata(by), clean.strata(by))
 

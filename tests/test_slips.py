@@ -63,6 +63,16 @@ def test_a_total_is_found_among_units_and_in_a_crossed_table():
     assert "In 'region', 'any' is the total" in refusal("contacts ~ sex", table, weights="n")
 
 
+def test_a_total_without_a_name_and_one_that_holds_many_more_units():
+    table = by_sex(men=MEN, women=WOMEN, Total=MEN + WOMEN)
+    unnamed = table.replace({"sex": {"Total": None}})
+    assert "count their units twice" in refusal("y ~ 1", unnamed, weights="units")
+    assert seen("y ~ 1", unnamed, weights="units", subset="sex.notna()") == sum(MEN + WOMEN)
+    table.loc[8, "units"] += 300
+    assert "'Total' may include the other levels" in heard("y ~ sex", table, weights="units")[1]
+    assert not heard("y ~ sex", table, weights="units", subset="sex.notna()")[1]
+
+
 def test_subtotals_are_found_with_the_grand_total():
     a, b, c, d = MEN, WOMEN, MEN // 2, WOMEN + 7
     table = by_sex(a=a, b=b, North=a + b, c=c, d=d, South=c + d, UK=a + b + c + d)
@@ -336,7 +346,7 @@ def test_clean_data_are_never_refused_and_seldom_doubted(seed):
         doubts += checked(formula, data, **options)
         if options.keys() - {"weights"}:  # The check of a time at risk comes after the fit.
             heard(formula, data, **options)
-    assert len(doubts) < 6, doubts
+    assert len(doubts) < 5, doubts
 
 
 @pytest.mark.filterwarnings("ignore::capjax.DataWarning")

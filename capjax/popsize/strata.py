@@ -113,7 +113,7 @@ def _stacked(parts: Mapping[str, Strata]) -> Strata:
 
 def _partition(columns: list[pd.Series]) -> Strata:
     """The combinations that occur. Missing values make a stratum, so that the strata sum to N."""
-    keys = [tidied(values).reset_index(drop=True) for values in columns]
+    keys = [tidied(values).astype(values.dtype).reset_index(drop=True) for values in columns]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     index = grouped.size().index
     codes = grouped.ngroup().to_numpy()

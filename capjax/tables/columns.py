@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
-from capjax.remedies import as_typed
+from capjax.remedies import as_typed, either
 from capjax.tables.frames import column, describe_rows, per_row
 from capjax.tables.labels import Label, label_codes
 from capjax.tables.text.cells import tidy
@@ -129,7 +129,9 @@ def numerals(values: pd.Categorical) -> np.ndarray | None:
     levels = values.categories
     if levels.dtype.kind not in "biuf" and not all(_NUMERAL.fullmatch(str(v)) for v in levels):
         return None
-    return np.append(np.array(levels.tolist(), dtype=np.float64), np.nan)[values.codes]
+    # A label knows its file's decimal mark, by which 1.250 may be 1250.
+    found = [float(getattr(level, "code", level)) for level in levels.tolist()]
+    return None if np.isnan(found).any() else np.append(found, np.nan)[values.codes]
 
 
 def as_numbers(values: Column, what: str) -> np.ndarray:
@@ -173,4 +175,5 @@ def describe_text(values: pd.Categorical) -> str:
     levels = values.remove_unused_categories().categories.tolist()
     if text := [level for level in levels if not _NUMERAL.fullmatch(str(level))]:
         return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
-    return "It holds numbers stored as text; convert them with pd.to_numeric."
+    convert = either("convert them with pd.to_numeric", "leave it out of --text")
+    return f"It holds numbers stored as text; {convert}."

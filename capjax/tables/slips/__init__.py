@@ -30,7 +30,8 @@ def check_units(rows: ModelFrame, fitted: Window, *, has_top: bool) -> list[str]
     check_swapped(rows)
     doubts = check_unweighted_counts(rows)
     factors = [name for design in rows.designs.values() for name in design.levels]
-    check_totals(rows, rows.y, factors, ignored=(rows.weight_column, *rows.response_side.columns))
+    roles = (rows.weight_column, *rows.response_side.columns)
+    doubts += check_totals(rows, rows.y, factors, ignored=roles)
     check_covariates(rows)
     is_meant = has_top or rows.response_side.vouched
     return doubts if is_meant else [*doubts, *check_wild_counts(rows, fitted)]
@@ -50,6 +51,8 @@ def check_histories(table: HistoryTable, rows: HistoryRows) -> list[str]:
     check_running_sums(rows, outcome, weights)
     doubts = check_unweighted_histories(table, rows, outcome)
     factors = rows.factors()
-    check_totals(rows, outcome, factors, ignored=(weights, table.text_column, *rows.lists))
+    doubts += check_totals(
+        rows, outcome, factors, ignored=(weights, table.text_column, *rows.lists)
+    )
     check_codes(rows, [rows.side] if rows.side else [], bounded_by_subset(rows, but=[weights]))
     return doubts

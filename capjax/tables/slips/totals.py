@@ -25,10 +25,14 @@ _CHANCE = 1e-4
 
 def check_totals(
     rows: Rows, outcome: Array, factors: Collection[str], ignored: Collection[str | None]
-) -> None:
-    """Refuse a total in any column of a frequency table, or in a factor of other data."""
+) -> list[str]:
+    """Refuse a total in any column of a frequency table, or in a factor of other data.
+
+    Return a warning for a level that is called a total and exceeds the others, yet is no sum.
+    """
     if not may_be_table(rows.frame):
-        return
+        return []
+    doubts = []
     is_table = bool((rows.weights != 1).any())
     cell = pd.factorize(outcome)[0]
     for name in rows.frame.columns if is_table else dict.fromkeys(factors):
@@ -48,6 +52,16 @@ def check_totals(
                 f"would count their units twice. Leave it out with {setting('subset', without)}. "
                 f"If it is a level of its own, pass {setting('subset', f'{quoted(name)}.notna()')}."
             )
+        largest = table.sum(axis=1).argmax()
+        label = labels.tolist()[largest]
+        is_named = re.fullmatch(TOTAL_WORDS, str(label).strip(" :*"), re.IGNORECASE)
+        exceeds = len(labels) > 2 and (2 * table[largest] >= table.sum(axis=0)).all()
+        if is_table and is_named and exceeds and not _is_meant(rows.subset, name, label):
+            doubts.append(
+                f"In {name!r}, {label!r} may include the other levels, whose units N would then "
+                f"count twice. If so, pass {setting('subset', _without(quoted(name), label))}."
+            )
+    return doubts
 
 
 def _totals(labels: list[object], table: np.ndarray, is_table: bool) -> list[object]:
