@@ -73,6 +73,24 @@ def test_a_total_without_a_name_and_one_that_holds_many_more_units():
     assert not heard("y ~ sex", table, weights="units", subset="sex.notna()")[1]
 
 
+@pytest.mark.parametrize("index", [["sex"], ["sex", "y"]])
+def test_a_total_in_the_index_is_refused_though_the_formula_omits_it(index):
+    table = by_sex(men=MEN, women=WOMEN, Total=MEN + WOMEN).set_index(index)
+    assert "'Total' is the total" in refusal("y ~ 1", table, weights="units")
+    fit = heard("y ~ .", table, weights="units", subset="sex != 'Total'")[0]
+    assert len(fit.params) == 1
+    assert fit.strata("sex").n_observed.tolist() == [sum(MEN), sum(WOMEN)]
+    assert "sex" not in table
+
+
+def test_only_a_clause_on_its_column_vouches_for_a_total():
+    table = by_sex(men=MEN, women=WOMEN, Total=MEN + WOMEN).assign(year=2020)
+    for subset in ("sex.notna() & year == 2020", "sex %in% c('men', 'women', 'total')"):
+        assert seen("y ~ 1", table, weights="units", subset=subset) == table.units.sum()
+    for subset in ("sex.str.len() > 2", "year == 2020  # by sex", "sex != 'x' & year > 0"):
+        assert "is the total" in refusal("y ~ 1", table, weights="units", subset=subset)
+
+
 def test_subtotals_are_found_with_the_grand_total():
     a, b, c, d = MEN, WOMEN, MEN // 2, WOMEN + 7
     table = by_sex(a=a, b=b, North=a + b, c=c, d=d, South=c + d, UK=a + b + c + d)
@@ -131,11 +149,22 @@ def test_a_code_in_an_exposure_and_one_that_the_formula_treats():
     for options in ({"exposure": "t"}, {"offset": "log(t)"}):
         assert "'t' has 999" in refusal("contacts ~ 1", data, **options)
     assert not heard("contacts ~ ifelse(t > 998 | t == 999, 40, t)", data)[1]
+    for terms in ("I(t * (sex == 'male'))", "t + I(age / 999)"):
+        assert "'t' has 999" in refusal(f"contacts ~ {terms}", data)
+
+
+def test_only_a_whole_offset_inside_i_is_taken_as_meant():
+    data = PEOPLE.assign(t=np.resize(np.arange(1, 13), len(PEOPLE)))
+    assert "base 10" in refusal("contacts ~ 1", data, offset="I(1) * log10(t)")
+    assert seen("contacts ~ 1", data, offset="(I(log10(t)))") == len(data)
 
 
 def test_a_code_that_a_subset_keeps():
     data = PEOPLE.assign(age=np.append([999] * 9, PEOPLE.age[9:]))
-    assert "'age' has 999" in refusal("contacts ~ 1", data, subset="age >= 50")
+    bounds = ("age >= 50", "`age` >= 50", "age.ge(50)", "age - 50 >= 0", "!(log(age) < 4)")
+    for subset in (*bounds, "age >= 50 & contacts < 999"):
+        assert "'age' has 999" in refusal("contacts ~ 1", data, subset=subset)
+    assert "'age' has 999" in refusal("contacts ~ 1", data.set_index("age"), subset="age >= 50")
     for subset in ("I(age) >= 50", "50 <= age < 999", "age >= 50 | age == 999"):
         assert not heard("contacts ~ 1", data, subset=subset)[1]
     assert not heard("age ~ 1", data, subset="age > 0", max_count=90)[1]

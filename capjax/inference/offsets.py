@@ -29,7 +29,7 @@ def check_time_at_risk(fit: RegressionFit) -> None:
     """Refuse an exposure, or an offset of the first parameter, that is on the wrong scale."""
     rows, first = fit.rows, fit.predictors[0]
     exposure, text = rows.exposure, rows.exposure_column
-    if exposure is not None and not _is_meant(text) and _base(rows, exposure, text):
+    if exposure is not None and not _is_meant(rows, text) and _base(rows, exposure, text):
         raise InputError(
             "The exposure is a log, whose log would be taken again. Give the time at risk itself "
             f"as {argument('exposure')}, or its log as {argument('offset')}. {_if_meant(text)}"
@@ -37,7 +37,7 @@ def check_time_at_risk(fit: RegressionFit) -> None:
     offset, text = rows.offsets.get(first), rows.offset_columns.get(first)
     if offset is None or fit.family.links[0].exponent is not None:
         return
-    if _is_meant(text) or not np.ptp(offset):
+    if _is_meant(rows, text) or not np.ptp(offset):
         return
     instead = setting("exposure", ...)
     if text in rows.frame:
@@ -65,8 +65,17 @@ def check_time_at_risk(fit: RegressionFit) -> None:
     raise InputError(f"The offset {fault}. {_if_meant(text)}")
 
 
-def _is_meant(text: str | None) -> bool:
-    return (text or "").lstrip().startswith("I(")
+def _tree(rows: ModelFrame, text: str | None) -> ast.expr | None:
+    """Return the tree of an offset or an exposure, if it is an expression."""
+    expressions = rows.computed[text].side.expressions if text and text in rows.computed else {}
+    return next(iter(expressions.values()), None)
+
+
+def _is_meant(rows: ModelFrame, text: str | None) -> bool:
+    match _tree(rows, text):
+        case ast.Call(ast.Name("I")):
+            return True
+    return False
 
 
 def _if_meant(text: str | None) -> str:
@@ -77,8 +86,7 @@ def _if_meant(text: str | None) -> str:
 
 def _base(rows: ModelFrame, values: PerRow, text: str | None) -> float | None:
     """Return the base to which the values are logs, as their spelling or the data show it."""
-    side = rows.computed[text].side if text and text in rows.computed else None
-    match next(iter(side.expressions.values()), None) if side else None:
+    match _tree(rows, text):
         case ast.Call(ast.Name(name), [_, *args], keywords) if base := _BASES.get(
             name.removeprefix("np.")
         ):

@@ -9,7 +9,7 @@ from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed, either
-from capjax.tables.frames import column, describe_rows, per_row
+from capjax.tables.frames import FILE_ROW, column, describe_rows, per_row
 from capjax.tables.labels import Label, label_codes
 from capjax.tables.text.cells import tidy
 from capjax.tables.text.spellings import as_levels, folded, look_alikes, unpadded
@@ -23,25 +23,27 @@ _NUMERAL = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
 
 
 class Cleaned(dict[str, Column]):
-    """The columns of a frame and the levels of its index, each cleaned when it is first read."""
+    """The columns of a frame, each cleaned when it is first read.
+
+    A named level of the index, as `groupby` leaves it, counts as a column.
+    """
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame = frame
+        self.frame = frame.copy(deep=False)
+        for level, name in enumerate(frame.index.names):
+            if isinstance(name, str) and name != FILE_ROW and name not in self.frame:
+                self.frame[name] = frame.index.get_level_values(level)
 
     @property
     def names(self) -> list[str]:
         """Return every name that a condition may read. As in pandas, one is `index`."""
-        levels = (name for name in self.frame.index.names if isinstance(name, str))
-        return list(dict.fromkeys([*self.frame.columns, *levels, "index"]))
+        return list(dict.fromkeys([*self.frame.columns, "index"]))
 
     def __missing__(self, name: str) -> Column:
-        index = self.frame.index
-        if name in self.frame.columns:
+        if name in self.frame:
             series = self.frame[name]
         else:
-            series = pd.Series(
-                index.get_level_values(name if name in index.names else 0), name=name
-            )
+            series = pd.Series(self.frame.index.get_level_values(0), name=name)
         self[name] = plain(series, reports=True)
         if isinstance(self[name], pd.Categorical):
             _report_look_alikes(name, self[name].categories[:_MOST_COMPARED].tolist())

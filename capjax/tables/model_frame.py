@@ -13,7 +13,7 @@ from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
 from capjax.tables.columns import Cleaned
 from capjax.tables.designs import Draft, FormulaDesign
-from capjax.tables.formulas import Columns, Side, mentions
+from capjax.tables.formulas import Columns, Side
 from capjax.tables.frames import as_frame, is_declared_factor
 from capjax.tables.labels import IDENTIFIERS
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope
@@ -106,8 +106,8 @@ def prepare(
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offset_labels = {p: f"the offset of {p}" for p, given in offsets.items() if given is not None}
     row_labels = {name: f"the row datum {name}" for name in row_sources or {}}
-    mentioned = [*(formulas or {}).values(), *offsets.values(), *(row_sources or {}).values()]
-    table = Cleaned(_with_index_columns(as_frame(data), [formula, weights, exposure, *mentioned]))
+    given_frame = as_frame(data)
+    table = Cleaned(given_frame)
 
     # Read every text, so that none runs unless all are sound.
     given = {label: offsets[p] for p, label in offset_labels.items()} | {_EXPOSURE: exposure}
@@ -118,7 +118,7 @@ def prepare(
     }
     response_text, texts = _formula_texts(formula, formulas or {}, parameters)
     response = response_side(response_text, table.frame.columns, may_be_pair=may_be_pair)
-    sides = _sides(texts, table.frame, [response, *sources.values()])
+    sides = _sides(texts, given_frame, table.frame.columns, [response, *sources.values()])
     condition = Condition.of(subset, table)
 
     # Clean the columns that they read, and select the rows. An offset's or an exposure's
@@ -172,29 +172,19 @@ def prepare(
         is_frequency=is_frequency,
         n_missing=n_missing,
         has_weights=weights is not None,
-        subset=condition.text,
+        subset=condition.clauses,
     )
     return rows, [matrix for _, matrix in built.values()]
 
 
-def _with_index_columns(frame: pd.DataFrame, texts: list[object]) -> pd.DataFrame:
-    """Make a column of each named level of the index that is mentioned, as after `groupby`."""
-    mentioned = " ".join(text for text in texts if isinstance(text, str))
-    for name in frame.index.names:
-        if isinstance(name, str) and name not in frame.columns and mentions(mentioned, name):
-            frame = frame.copy(deep=False)
-            frame[name] = frame.index.get_level_values(name)
-    return frame
-
-
 def _sides(
-    texts: Mapping[str, str], frame: pd.DataFrame, others: list[Side | Source]
+    texts: Mapping[str, str], frame: pd.DataFrame, names: pd.Index, others: list[Side | Source]
 ) -> dict[str, Side]:
-    """Each parameter's terms. A dot leaves out the columns that the `others` read."""
+    """Each parameter's terms. A dot leaves out the index, and the columns that `others` read."""
     reserved = {name for other in others for name in other.columns}
     reserved.update(frame.attrs.get(IDENTIFIERS, ()))
     dot = [name for name in frame.columns if name not in reserved]
-    return {name: formula_text.parse(text, frame.columns, dot) for name, text in texts.items()}
+    return {name: formula_text.parse(text, names, dot) for name, text in texts.items()}
 
 
 def build_designs(

@@ -11,6 +11,7 @@ from capjax.errors import InputError, choose
 from capjax.families.family import Family
 from capjax.families.support import Window
 from capjax.remedies import setting
+from capjax.tables.formulas import Uses
 from capjax.tables.frames import column, describe_rows, per_row
 from capjax.typing import Array, Mask, PerRow
 
@@ -28,7 +29,7 @@ class Rows:
     is_frequency: bool = False
     n_missing: int = 0
     has_weights: bool = False  # Whether the user gave any, even if all are one.
-    subset: str = ""  # The condition that selected the rows, if it was text.
+    subset: tuple[Uses, ...] = ()  # The clauses of the condition that selected the rows.
 
     @property
     def index(self) -> pd.Index:

@@ -9,7 +9,7 @@ import pandas as pd
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import argument, either, setting
 from capjax.tables.columns import Cleaned, Column, taken
-from capjax.tables.formulas import Expression, evaluate, parse_condition
+from capjax.tables.formulas import Expression, Uses, clauses, evaluate, parse_condition
 from capjax.tables.frames import describe_rows, per_row
 from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Mask
@@ -36,9 +36,9 @@ class Condition(NamedTuple):
             raise InputError(f"Cannot use {source[:200]!r} as {what}. {error}") from error
 
     @property
-    def text(self) -> str:
-        """Return the expression as it was typed, or "" for a mask."""
-        return str(self.source) if self.expression else ""
+    def clauses(self) -> tuple[Uses, ...]:
+        """Return what each of its parts does with the columns. A mask has no parts."""
+        return tuple(clauses(self.expression.tree)) if self.expression else ()
 
     def outcome(self, data: Cleaned) -> tuple[Mask, Mask]:
         """Return the rows in which it holds, and those in which a gap leaves it undecided."""
@@ -125,7 +125,7 @@ def select(
             f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {places}.{means}"
         )
     return Selection(
-        frame.copy(deep=False) if kept.all() else frame[kept],
+        frame if kept.all() else frame[kept],
         kept,
         int(dropped.sum()),
         {name: taken(one, kept) for name, one in columns.items()},

@@ -10,11 +10,14 @@ from capjax.tables.formulas.evaluation import Columns, evaluate
 from capjax.tables.formulas.names import Expression, parse_condition
 from capjax.tables.formulas.syntax import split
 from capjax.tables.formulas.terms import Side, mentions, parse, parse_values
+from capjax.tables.formulas.uses import Uses, clauses
 
 __all__ = [
     "Columns",
     "Expression",
     "Side",
+    "Uses",
+    "clauses",
     "evaluate",
     "mentions",
     "parse",

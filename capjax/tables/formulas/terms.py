@@ -12,13 +12,13 @@ from capjax.remedies import argument
 from capjax.tables.formulas.functions import CODING
 from capjax.tables.formulas.names import Resolver, column_of
 from capjax.tables.formulas.syntax import COLON, read, refusing_depth
+from capjax.tables.formulas.uses import Uses, uses
 from capjax.tables.levels import MOST_COEFFICIENTS
 
 Term = tuple[str, ...]
 """The labels of the variables that are multiplied. The intercept has none."""
 
 _MOST_TERMS = 4 * MOST_COEFFICIENTS  # On the way, as some may be subtracted again.
-_COMPARISON = re.compile(r"[=!]=| in |\.isin\(|\.str\b")
 
 
 @dataclass(frozen=True)
@@ -45,11 +45,14 @@ class Side:
         return frozenset(filter(None, map(self.coded_column, self.expressions)))
 
     @cached_property
+    def uses(self) -> list[Uses]:
+        """What each variable does with its columns."""
+        return [Uses(computed=set(self.bare)), *map(uses, self.expressions.values())]
+
+    @cached_property
     def vouched(self) -> frozenset[str]:
         """The columns that stand alone in `I()`, by which a user says that they are as meant."""
-        nodes = (node for tree in self.expressions.values() for node in ast.walk(tree))
-        calls = (n for n in nodes if isinstance(n, ast.Call) and getattr(n.func, "id", "") == "I")
-        return frozenset(filter(None, (column_of(arg) for call in calls for arg in call.args)))
+        return frozenset(name for use in self.uses for name in use.vouched)
 
 
 def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
@@ -87,9 +90,10 @@ class _Expansion:
         expressions = {label: tree for label, (tree, _) in used.items() if tree is not None}
         if "1" in used.keys() - expressions.keys():
             raise InputError("A column named '1' would be taken for the intercept. Rename it.")
-        uses = [(name, label) for label, (_, names) in used.items() for name in names]
-        columns = dict.fromkeys(name for name, _ in uses)
-        direct = {name for name, use in uses if use == name or not _COMPARISON.search(use)}
+        reads = [(name, label) for label, (_, names) in used.items() for name in names]
+        columns = dict.fromkeys(name for name, _ in reads)
+        matching = {label for label, tree in expressions.items() if uses(tree).matched}
+        direct = {name for name, label in reads if label not in matching}
         bare = frozenset(used.keys() - expressions.keys())
         return Side(tuple(terms), tuple(columns), bare, expressions, frozenset(columns) - direct)
 

@@ -75,7 +75,7 @@ def history_rows(
         is_frequency=True,
         n_missing=n_missing,
         has_weights=table.weights is not None,
-        subset=condition.text,
+        subset=condition.clauses,
         lists=table.lists,
         histories=table.values[kept] == 1,
         covariates=columns,

@@ -1,6 +1,5 @@
 """Numbers that stand for "unknown", such as a count of 9999 or an age of -99."""
 
-import ast
 import re
 from collections.abc import Collection, Iterable, Sequence
 
@@ -11,7 +10,7 @@ from capjax.errors import InputError, listing
 from capjax.families.support import Window
 from capjax.remedies import either, reading, setting
 from capjax.tables.events.tails import chance_of_gap
-from capjax.tables.formulas import Side, mentions
+from capjax.tables.formulas import Side
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.rows import Rows
@@ -71,29 +70,29 @@ def check_wild_counts(rows: ModelFrame, fitted: Window) -> list[str]:
 
 def bounded_by_subset(rows: Rows, but: Collection[str | None]) -> list[str]:
     """Return the columns that the subset compares by size, as in `age >= 65`, and not in `I()`."""
-
-    def is_bounded(name: str) -> bool:
-        word = re.escape(quoted(name))
-        pattern = rf"(?<!\w){word}(\s*[<>]|\.between)|[<>]=?\s*{word}(?!\w)"
-        return re.search(pattern, rows.subset) is not None
-
-    return [name for name in rows.frame if rows.subset and name not in but and is_bounded(name)]
+    bounded = {name for clause in rows.subset for name in clause.ordered - clause.vouched}
+    return sorted(bounded.difference(but))
 
 
 def check_codes(rows: Rows, sides: Sequence[Side], others: Iterable[str | None] = ()) -> None:
     """Refuse a column that is read as numbers, and whose least or greatest is plainly a code."""
-    names = [n for side in sides for n in side.columns if n not in side.coded | side.compared]
+    names = [
+        name
+        for side in sides
+        for use in side.uses
+        for name in sorted((use.computed | use.ordered) - side.coded)
+    ]
     vouched = {name for side in sides for name in side.vouched}
-    texts = " ".join(ast.unparse(tree) for side in sides for tree in side.expressions.values())
-    texts += f" {rows.subset}"
+    uses = [*rows.subset, *(use for side in sides for use in side.uses)]
     for name in dict.fromkeys([*names, *filter(None, others)]):
         if name in vouched or name not in rows.frame or rows.frame[name].dtype.kind not in "iuf":
             continue
         values = rows.frame[name].to_numpy(dtype=float, na_value=np.nan)
         known = ~np.isnan(values)  # A subset may keep gaps.
+        treated = {value for use in uses if use.reads(name) for value in use.constants}
         for sign in (1, -1) if known.any() else ():
             codes = _codes_at_end(values[known], sign, rows.frequency[known])
-            if not all(mentions(texts, f"{code:g}") for code in codes):  # The model may treat them.
+            if not treated.issuperset(codes):
                 rest = values[known & ~np.isin(values, codes)]
                 raise InputError(
                     f"Column {name!r} has {listing(f'{code:g}' for code in codes)} in "

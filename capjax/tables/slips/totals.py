@@ -10,7 +10,7 @@ import scipy
 from capjax.errors import InputError, listing
 from capjax.remedies import setting
 from capjax.tables.columns import tidied
-from capjax.tables.formulas import mentions
+from capjax.tables.formulas import Uses, mentions
 from capjax.tables.rows import Rows
 from capjax.tables.slips.frequencies import may_be_table
 from capjax.tables.text.cells import TOTAL_WORDS, WHOLE_WORDS, quoted
@@ -111,10 +111,15 @@ def _near_sums(sizes: Array, slack: Array) -> Iterator[tuple[int, np.ndarray, in
         yield from ((j, parts, tries) for parts, tries in sets if (sizes[parts] > 0).sum() > 1)
 
 
-def _is_meant(subset: str, name: str, label: object) -> bool:
-    """A subset that names the column vouches for its levels, unless it names only other levels."""
-    names_levels = re.search(r"['\"]|[=!]=", subset) is not None
-    return mentions(subset, name) and (not names_levels or mentions(subset, str(label)))
+def _is_meant(subset: tuple[Uses, ...], name: str, label: object) -> bool:
+    """A clause that reads the column vouches for its levels, unless it names only other values."""
+    return any(
+        not clause.constants
+        or label in clause.constants
+        or any(mentions(str(value), str(label)) for value in clause.constants)
+        for clause in subset
+        if clause.reads(name)
+    )
 
 
 def _without(name: str, label: object) -> str:
