@@ -83,6 +83,18 @@ def test_a_total_in_the_index_is_refused_though_the_formula_omits_it(index):
     assert "sex" not in table
 
 
+def test_an_index_of_identifiers_is_not_taken_for_frequencies():
+    few = pd.DataFrame({"y": [4, 3, 2, 1]}, index=pd.Index([766, 64, 25, 308], name="animal"))
+    assert seen("y ~ 1", few) == 4
+    assert "frequency table" in refusal("y ~ 1", by_sex(men=MEN).set_index("units"))
+    tags = pd.Index([91, 7, 55, 23, 12, 80, 34], name="tag")
+    lists = pd.DataFrame([[k >> j & 1 for j in range(3)] for k in range(1, 8)], tags, list("abc"))
+    assert (
+        heard("~ a + b + c", lists, list("abc"), fit=cj.estimate_from_lists)[0].popsize.n_observed
+        == 7
+    )
+
+
 def test_only_a_clause_on_its_column_vouches_for_a_total():
     table = by_sex(men=MEN, women=WOMEN, Total=MEN + WOMEN).assign(year=2020)
     for subset in ("sex.notna() & year == 2020", "sex %in% c('men', 'women', 'total')"):

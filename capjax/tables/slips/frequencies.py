@@ -93,6 +93,16 @@ class _Layout:
         """Return how many such pairs would share a geometric count."""
         return self.like_pairs(counts, without) / max(2 * float(counts.mean()) - 1, 1)
 
+    def is_index(self, name: str) -> bool:
+        """Say whether a column is a level of the index, and is not named like frequencies."""
+        return name in self.frame.index.names and not _NAME.fullmatch(name)
+
+    def labels_rows(self, name: str) -> bool:
+        """Say whether a column is such an index, or numbers the rows without such a name."""
+        values = self.numbers[name]
+        is_run = len(values) > 2 and bool((np.diff(np.sort(values)) == 1).all())
+        return self.is_index(name) or (is_run and not _NAME.fullmatch(name))
+
     def is_lone(self, name: str) -> bool:
         """Say whether a column of whole numbers is all that the frame has beside the outcome."""
         is_free = name not in self.used and not _NUMBERING.fullmatch(name)
@@ -109,7 +119,7 @@ def check_unweighted_counts(rows: ModelFrame) -> list[str]:
         may_be_counts = _NAME.fullmatch(rows.response.strip("`")) or layout.is_lone(name)
         if may_be_counts and not _NUMBERING.fullmatch(name) and _are_swapped(layout, y, name):
             raise _swapped(rows.response, name, f"pass {setting('weights', 1)}")
-        if (ties := layout.missing_ties(y, name)) < _SOME_TIES or _numbers_rows(name, values):
+        if (ties := layout.missing_ties(y, name)) < _SOME_TIES or layout.labels_rows(name):
             continue
         is_named = bool(_NAME.fullmatch(name))
         falls = layout.falls(y, name) and values.max() > 2 * values.min()
@@ -132,6 +142,7 @@ def check_unweighted_histories(table: HistoryTable, rows: HistoryRows, outcome: 
     layout = _Layout(rows.frame, (*rows.lists, table.text_column or ""), rows.covariates)
     free = [n for n, v in layout.numbers.items() if n not in layout.used and _are_whole(v)]
     free = [n for n in free if layout.numbers[n].max() > 1 and not _NUMBERING.fullmatch(n)]
+    free = [name for name in free if not layout.is_index(name)]
     named = [name for name in free if re.fullmatch(_SURE_NAME, name, re.IGNORECASE)]
     histories = 2.0 ** len(rows.lists) - 1
     sure = []
@@ -235,11 +246,6 @@ def _counting(series: pd.Series) -> PerRow | None:
 
 def _are_whole(values: PerRow) -> bool:
     return not (values > np.floor(values)).any()
-
-
-def _numbers_rows(name: str, values: PerRow) -> bool:
-    is_run = len(values) > 2 and bool((np.diff(np.sort(values)) == 1).all())
-    return is_run and not _NAME.fullmatch(name)
 
 
 def _codes(series: pd.Series) -> Index:
