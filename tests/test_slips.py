@@ -89,10 +89,7 @@ def test_an_index_of_identifiers_is_not_taken_for_frequencies():
     assert "frequency table" in refusal("y ~ 1", by_sex(men=MEN).set_index("units"))
     tags = pd.Index([91, 7, 55, 23, 12, 80, 34], name="tag")
     lists = pd.DataFrame([[k >> j & 1 for j in range(3)] for k in range(1, 8)], tags, list("abc"))
-    assert (
-        heard("~ a + b + c", lists, list("abc"), fit=cj.estimate_from_lists)[0].popsize.n_observed
-        == 7
-    )
+    assert seen("~ a + b + c", lists, list("abc"), fit=cj.estimate_from_lists) == 7
 
 
 def test_only_a_clause_on_its_column_vouches_for_a_total():

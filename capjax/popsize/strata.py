@@ -124,15 +124,15 @@ def _partition(columns: list[pd.Series]) -> Strata:
 def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:
     if not masks:
         raise InputError("`by` is empty. Name a column.")
-    dense = (_mask(model, name, source)[None] for name, source in masks.items())
+    data = Cleaned(model.frame)
+    dense = (_mask(model, data, name, source)[None] for name, source in masks.items())
     rows = [scipy.sparse.csr_array(mask, dtype=float) for mask in dense]
     index = pd.Index(list(masks), name="stratum", tupleize_cols=False)
     return Strata(index, scipy.sparse.vstack(rows, "csr"))
 
 
-def _mask(model: Rows, name: object, source: object) -> np.ndarray:
+def _mask(model: Rows, data: Cleaned, name: object, source: object) -> np.ndarray:
     what = f"the stratum {name!r}"
-    data = Cleaned(model.frame)
     given = source if isinstance(source, str) else model.align(source, what).array
     condition = Condition.of(given, data, what)
     mask, undecided = condition.outcome(data)

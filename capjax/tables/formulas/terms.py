@@ -29,8 +29,6 @@ class Side:
     columns: tuple[str, ...]  # The columns of the data that it reads.
     bare: frozenset[str]  # Those that are variables themselves.
     expressions: Mapping[str, ast.expr] = field(default_factory=dict)  # The others, by label.
-    # The columns that are only compared with something, as in `I(town == "Leeds")`.
-    compared: frozenset[str] = frozenset()
 
     def coded_column(self, label: str) -> str | None:
         """The column that a variable such as `C(x)` turns into a factor, if any."""
@@ -48,6 +46,12 @@ class Side:
     def uses(self) -> list[Uses]:
         """What each variable does with its columns."""
         return [Uses(computed=set(self.bare)), *map(uses, self.expressions.values())]
+
+    @cached_property
+    def compared(self) -> frozenset[str]:
+        """The columns that occur only in variables that match, as `I(town == "Leeds")` does."""
+        direct = [use for use in self.uses if not use.matched]
+        return frozenset(n for n in self.columns if not any(use.reads(n) for use in direct))
 
     @cached_property
     def vouched(self) -> frozenset[str]:
@@ -90,12 +94,9 @@ class _Expansion:
         expressions = {label: tree for label, (tree, _) in used.items() if tree is not None}
         if "1" in used.keys() - expressions.keys():
             raise InputError("A column named '1' would be taken for the intercept. Rename it.")
-        reads = [(name, label) for label, (_, names) in used.items() for name in names]
-        columns = dict.fromkeys(name for name, _ in reads)
-        matching = {label for label, tree in expressions.items() if uses(tree).matched}
-        direct = {name for name, label in reads if label not in matching}
+        columns = dict.fromkeys(name for _, names in used.values() for name in names)
         bare = frozenset(used.keys() - expressions.keys())
-        return Side(tuple(terms), tuple(columns), bare, expressions, frozenset(columns) - direct)
+        return Side(tuple(terms), tuple(columns), bare, expressions)
 
     def variable(self, node: ast.expr) -> str:
         """The label of a column or an expression."""

@@ -19,7 +19,7 @@ class Uses:
 
     def reads(self, name: str) -> bool:
         """Say whether the expression mentions a column at all."""
-        return name in self.matched | self.ordered | self.computed
+        return name in self.computed or name in self.ordered or name in self.matched
 
 
 def uses(tree: ast.expr) -> Uses:
