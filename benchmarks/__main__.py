@@ -13,6 +13,7 @@ SPEED = (
     "versions",
     "refit",
     "textbook",
+    "limits",
     "glm",
     "influence",
     "nist",

@@ -1,4 +1,4 @@
-"""A compiled comparison of the broad set with its bootstrap, over that of the default set."""
+"""A compiled comparison of the broad set with its bootstrap, over that of three families."""
 
 import warnings
 from functools import partial
@@ -10,7 +10,7 @@ import capjax as cj
 from benchmarks.harness import Row, interleaved, timed
 from benchmarks.truths import Truth
 
-DEFAULT = ("ztpoisson", "ztgeom", "ztnegbin")
+NARROW = ("ztpoisson", "ztgeom", "ztnegbin")
 PUBLISHED = ("golf_tees", "cottontails", "insurance", "apprehensions")
 SIMULATED = (
     Truth("Poisson", 2000),  # The dearest case: most candidates are at a boundary.
@@ -39,7 +39,7 @@ def run(quick: bool) -> list[Row]:
     """One row for each frequency table."""
     rows = []
     for name, table in _tables().items():
-        sets = {"broad": "broad", "default": DEFAULT}
+        sets = {"broad": "broad", "narrow": NARROW}
         contenders = {key: timed(partial(_study, table, value)) for key, value in sets.items()}
         interleaved(contenders, 1)  # Compiles.
         times = interleaved(contenders, 1 if quick else 7)
@@ -47,8 +47,8 @@ def run(quick: bool) -> list[Row]:
             Row(
                 f"Broad comparison and 2,000 replicates, {name}",
                 times["broad"],
-                "the default set",
-                times["default"],
+                "three families",
+                times["narrow"],
                 target="at most 10 times as long",
                 note=f"{times['broad'] / times['default']:.1f} times as long",
             )

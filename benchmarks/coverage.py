@@ -12,17 +12,18 @@ import numpy as np
 import pandas as pd
 
 import capjax as cj
+from benchmarks.broad import NARROW
 from benchmarks.harness import Row
 from benchmarks.truths import OUTSIDE_THE_SET, Truth, covers, relative_width, studied
 
 SAMPLES, REPLICATES = 300, 500
-INTERVALS = ("Broad winner's log-normal", "Default set", "Broad set")
+INTERVALS = ("Broad winner's log-normal", "Three families", "Broad set")
 
 
 def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
     """Those of the `INTERVALS`."""
-    default, broad = cj.compare(truth.formula, data), cj.compare(truth.formula, data, "broad")
-    boots = (one.bootstrap(REPLICATES, seed=number, progress=False) for one in (default, broad))
+    narrow, broad = (cj.compare(truth.formula, data, among) for among in (NARROW, "broad"))
+    boots = (one.bootstrap(REPLICATES, seed=number, progress=False) for one in (narrow, broad))
     return np.array([broad.best.popsize.interval(), *(boot.interval() for boot in boots)])
 
 
@@ -54,10 +55,10 @@ def known_sizes(replicates: int) -> Iterator[str]:
 
 
 def run(quick: bool) -> list[Row]:
-    """The coverage of the broad interval, beside the default set's."""
+    """The coverage of the broad interval, beside that of three families."""
     samples, rows = 4 if quick else SAMPLES, []
     for truth, found in studied(limits, samples, seed=1):
-        _, default, broad = covers(found, truth.size)
+        _, narrow, broad = covers(found, truth.size)
         width = relative_width(found, truth.size)[-1]
         rows.append(
             Row(
@@ -65,8 +66,8 @@ def run(quick: bool) -> list[Row]:
                 100 * broad,
                 unit="%",
                 target="at least 90%" if truth not in OUTSIDE_THE_SET else "",
-                note=f"{samples:,} samples; median width {width:.2f} N; the default set covers "
-                f"{default:.1%}",
+                note=f"{samples:,} samples; median width {width:.2f} N; three families cover "
+                f"{narrow:.1%}",
             )
         )
     return rows

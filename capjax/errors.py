@@ -5,7 +5,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -30,11 +32,29 @@ class DataWarning(CapjaxWarning):
     """The input was usable, but rows were dropped or something in it is doubtful."""
 
 
+Withheld = list[tuple[str, type[Warning], str]]  # The arguments of each call of `warn`.
+_WITHHELD: ContextVar[Withheld | None] = ContextVar("withheld", default=None)
+
+
+@contextmanager
+def withholding_warnings() -> Iterator[Withheld]:
+    """Collect this thread's own warnings. `catch_warnings` would swallow those of all threads."""
+    withheld: Withheld = []
+    token = _WITHHELD.set(withheld)
+    try:
+        yield withheld
+    finally:
+        _WITHHELD.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning, *, cells: str = "") -> None:
     """Warn, pointing at the user's line however deep inside capjax the cause was found.
 
     `cells` is a further sentence that quotes the data. It may name a person, so no report holds it.
     """
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append((message, category, cells))
+        return
     warning = category(f"{message} {cells}".strip())
     warning.public = message  # type: ignore[attr-defined]
     frame = sys._getframe()

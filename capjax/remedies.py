@@ -92,7 +92,7 @@ def bootstrap(kind: str | None = None) -> str:
 
 def broad_comparison() -> str:
     """How to compare the broad set of families."""
-    return either('cj.compare(formula, data, "broad")', "--family broad")
+    return either("cj.compare(formula, data)", "--family broad")
 
 
 def _flag(name: str) -> str | None:

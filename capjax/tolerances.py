@@ -28,6 +28,12 @@ NEAR_GAIN = 1e-4
 """A squared Newton decrement of a hundredth of a standard error. A fit that one of the user's
 tolerances stops this near a maximum counts as converged."""
 
+NEAR_LIMIT = 0.5
+"""Below this gain, steps that keep their length are heading for a boundary."""
+
+NO_RISE = 1e-7
+"""A round of steps that gains less than this has made no progress."""
+
 SAME_VALUE = 1e-9
 """Two evaluations of one objective agree to this share, in whatever order they are summed."""
 

@@ -173,7 +173,7 @@ def test_groups_of_units_keep_the_acceleration():
 @pytest.mark.parametrize(
     ("replicates", "estimate", "limits", "doubt"),
     [
-        ([2.0, 3.0, np.nan], 1.0, (math.nan, math.nan), [Doubt.ONE_SIDED]),
+        ([2.0, 3.0, np.nan], 1.0, (2.025, 2.975), [Doubt.OFF_CENTRE]),
         ([2.0, 2.0, 2.0], math.inf, (2.0, 2.0), [Doubt.NO_ESTIMATE]),
         ([2.0, 2.0], 2.0, (2.0, 2.0), []),
         ([0.0, 2.0], 1.0, (0.05, 1.95), [Doubt.TOO_FEW]),
@@ -202,10 +202,11 @@ def test_correlated_errors_are_left_out_as_whitened_rows():
 
 
 @pytest.mark.parametrize(("low_share", "doubts"), [(0.7, []), (0.87, [Doubt.OFF_CENTRE])])
-def test_an_interval_that_leaves_out_most_replicates_says_so(low_share, doubts):
+def test_an_interval_that_would_leave_out_most_replicates_is_the_percentile_one(low_share, doubts):
     """Two families take turns to win, and the estimate is that of the higher."""
     rng = np.random.default_rng(0)
     replicates = rng.normal(np.where(rng.random(100_000) < low_share, 4700, 10_000), 200)
     (low, _), found = bca_interval(replicates, 9000, np.zeros(2), np.ones(2), 0.95)
     assert found == doubts
-    assert (low > np.median(replicates)) == bool(doubts)
+    assert (low == pytest.approx(np.quantile(replicates, 0.025))) == bool(doubts)
+    assert low < np.median(replicates)

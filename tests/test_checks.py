@@ -174,7 +174,7 @@ def test_an_unfinished_fit_is_checked_no_further():
 
 def test_a_limit_that_is_the_penaltys_alone():
     fit = fit_groups(small=[64], penalty="jeffreys")
-    assert math.isfinite(fit.popsize.interval()[1])
+    assert math.isinf(fit.popsize.interval()[1])
     assert "come from the penalty alone" in failures(fit)["interval"]
     assert (
         "the penalty holds down"

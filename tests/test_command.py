@@ -60,7 +60,8 @@ def test_the_immigrant_study(run):
     formula = "capture ~ gender + age + nation"
     done = run("estimate", path, formula, "--bootstrap", "10000", "--seed", "1")
     assert (done.status, done.err) == (0, "")
-    assert "Estimate of N 12,690.35 Standard error 2,808.17" in done.words
+    assert "Estimate of N 12,690.35" in done.words
+    assert "Standard error 2,808.17" in done.words
     assert "without it N is infinite in level 'Surinam' of nation" in done.words
     note = done.words.rpartition("Note: ")[2]
     assert float(note.partition("%")[0]) == pytest.approx(40, abs=3)

@@ -61,7 +61,7 @@ def command(run):
     [
         (f"skewed y~g --family ztpoisson ztnegbin {BOOT}", "--fixed alpha=VALUE"),
         (f"bare y~g {BOOT}", "--interval profile gives a lower limit"),
-        ("bare y~g --penalty jeffreys", "or --interval profile."),
+        ("bare y~g --penalty jeffreys", "so report the lower limit."),
         ("thin y~g", "see --plot dfpopsize=FILE"),
         ("thin y~g --family chao --interval profile", "--bootstrap 2000 --kind semiparametric"),
         ("plenty y~g --family ztpoisson chao", "with --family broad"),
@@ -173,14 +173,15 @@ def test_a_warning_about_the_limits_is_true_at_the_level(command):
 )
 @pytest.mark.parametrize("options", ["--cov HC1", "--interval normal", "--interval profile"])
 def test_one_report_gives_the_winner_one_interval(command, model, options):
-    usual = json.loads(command(f"{model} --json").out)["interval"]
-    found = json.loads(command(f"{model} {options} --json").out)
-    limits, winner = found["interval"], found["comparison"]["candidates"][0]
-    assert limits["low"] != pytest.approx(usual["low"], rel=1e-5)
-    assert (winner["low"], winner["high"]) == pytest.approx((limits["low"], limits["high"]))
+    usual, winner = (
+        json.loads(command(f"{model} {more} --json").out)["comparison"]["candidates"][0]
+        for more in ("", options)
+    )
+    assert winner["low"] != pytest.approx(usual["low"], rel=1e-5)
     ranking = command(f"{model} {options} --plot c.svg").out.partition("Population size")[0]
-    assert f"{limits['low']:,.2f} to {limits['high']:,.2f}" in ranking
-    assert limits["kind"].replace("logn", "log-n") in Path("c.svg").read_text("utf-8")
+    assert f"{winner['low']:,.2f} to {winner['high']:,.2f}" in ranking
+    kind = options.removeprefix("--interval ") if "--interval" in options else "log-normal"
+    assert f"% {kind}" in Path("c.svg").read_text("utf-8")
 
 
 def test_clusters_reach_the_losers(command):

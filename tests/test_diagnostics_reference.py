@@ -1,6 +1,5 @@
 """Diagnostics, covariances, strata, predictions and ratio regressions against stored values."""
 
-import warnings
 from contextlib import nullcontext
 
 import numpy as np
@@ -51,7 +50,8 @@ def test_marginal_frequencies(case, fit):
 @pytest.mark.parametrize("cells", ["observed", "all"])
 def test_goodness_of_fit(case, fit, cells):
     for small, stored in case[f"tests_{cells}_cells"].items():
-        table = fit.goodness_of_fit(small, cells=cells)
+        # The reference takes off a degree of freedom for each coefficient, as singleRcapture does.
+        table = fit.goodness_of_fit(small, cells=cells, df=stored["df"] if cells == "all" else None)
         agree(table["statistic"], [stored["chi2"], stored["g"]])
         np.testing.assert_allclose(table["p_value"], [stored["p_chi2"], stored["p_g"]], rtol=1e-6)
         assert table.loc["G", ["df", "n_cells"]].tolist() == [stored["df"], stored["n_cells"]]
@@ -118,24 +118,19 @@ def test_predictions(case, fit):
 @pytest.mark.parametrize("stored", as_params(STORED["ratio_regression"]))
 def test_ratio_regression(stored):
     def fit(**options):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "max_count leaves out")
-            return cj.ratio_regression(
-                f"{stored['response']} ~ 1",
-                data,
-                ratio_formula=stored["ratio_formula"],
-                max_count=stored["max_count"],
-                **options,
-            )
+        settings = {name: stored[name] for name in ("ratio_formula", "max_count")}
+        return cj.ratio_regression(f"{stored['response']} ~ 1", data, **settings, **options)
 
+    above = stored["n_above_max_count"]  # The reference leaves these units out of N.
     data = load(stored["data"])
     for model in ("M0", "M1"):
         found, wanted = fit(model=model), dict(stored[model])
         assert found.params.to_dict() == pytest.approx(wanted.pop("params"), rel=1e-6)
+        wanted |= {name: wanted[name] + above for name in ("estimate_sm", "estimate_ht")}
         assert found.models.loc[model].to_dict() == pytest.approx(wanted, rel=1e-6)
         agree([found.llf, found.aic, found.bic], [wanted["llf"], wanted["aic"], wanted["bic"]])
         agree(found.popsize.estimate, wanted["estimate_sm"])
     assert found.ratios.query("weight > 0").index.tolist() == stored["k"]
-    assert found.popsize.n_observed == stored["n_observed"]
-    assert found.n_above_max_count == stored["n_above_max_count"]
+    assert found.popsize.n_observed == stored["n_observed"] + above
+    assert found.n_above_max_count == above
     assert {c: fit(criterion=c).model for c in ("aic", "bic")} == stored["selected"]

@@ -70,10 +70,8 @@ def test_tables_that_identify_nothing_are_counted_as_failed():
 @pytest.mark.parametrize(
     ("frequencies", "options", "message"),
     [
-        (TABLE, {"max_count": 6}, "leaves out 308 units"),
         ([50, 20, 5], {}, "fits them exactly"),
         ([50, 20, 15, 16, 24], {"estimator": "HT"}, "ratios exceed one"),
-        ([50, 0, 20, 9, 5, 2], {}, "No unit was seen twice"),
     ],
 )
 def test_doubts_are_warned_of_and_kept(frequencies, options, message):
@@ -85,6 +83,7 @@ def test_doubts_are_warned_of_and_kept(frequencies, options, message):
 @pytest.mark.parametrize(
     ("frequencies", "options", "message"),
     [
+        ([50, 0, 20, 9, 5, 2], {}, "seen twice, and there are none"),
         (TABLE, {"formula": "y ~ f"}, "takes no covariates"),
         (TABLE, {"formula": "I(y - 1) ~ 1"}, "is zero in 1 row"),
         (TABLE, {"ratio_formula": "~ log(k)"}, "defined for every k from 0"),

@@ -112,8 +112,8 @@ def test_every_summary_has_the_same_numbers_in_each_language():
 @pytest.mark.parametrize(
     ("name", "start", "end"),
     [
-        ("r.txt", "Population size by", "is 0\n"),
-        ("r.log", "Population size by", "is 0\n"),
+        ("r.txt", "The answer", "is 0\n"),
+        ("r.log", "The answer", "is 0\n"),
         ("r.JSON", "{", "}\n"),
         ("r.md", "# Population size from people.csv", "|\n"),
         ("r.tex", "\\documentclass", "\\end{document}\n"),
@@ -130,7 +130,7 @@ def test_the_suffix_chooses_the_language(run, name, start, end):
 @pytest.mark.parametrize(
     ("words", "name", "start"),
     [
-        ("-o r.pdf", "r.pdf", "Warnings"),
+        ("-o r.pdf", "r.pdf", "The answer"),
         ("-o r.md --json", "r.md", "{"),
         ("--bootstrap 9 --replicates r.xlsx", "r.xlsx", '"replicate"'),
     ],

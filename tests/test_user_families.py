@@ -22,7 +22,7 @@ from capjax.families.rowwise import rowwise
 from capjax.families.traced.freezing import current
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runtime import snapshots
+from capjax.runtime import programs
 
 TABLE = [420, 260, 150, 80, 40, 20]
 POISSON_LIKE = [370, 190, 60, 13, 2]
@@ -121,9 +121,9 @@ def test_the_programs_of_a_discarded_family_are_released():
         return y * jnp.log(mu) - (y + 1) * jnp.log(mu + 1) + 0.125 - 0.125
 
     found = fit(cj.distribution(mu="log")(geometric))
-    programs = [*found.family.distribution.root.rule.compiled.functions.values()]
-    watched = [weakref.ref(one) for one in (geometric, *programs)]
-    del geometric, found, programs
+    jitted = [*found.family.distribution.root.rule.compiled.functions.values()]
+    watched = [weakref.ref(one) for one in (geometric, *jitted)]
+    del geometric, found, jitted
     for form in (by_gammas, by_logs):  # The last two are kept, in case a cell is run again.
         current(cj.zero_truncated(cj.distribution(mu="log", r="log")(form)))
     gc.collect()
@@ -134,7 +134,7 @@ def test_the_programs_of_a_discarded_family_are_released():
 def test_families_that_are_kept_hold_a_bounded_number_of_programs(monkeypatch):
     law = cj.distribution(mu="log")(with_setting)
     first = fit(law)
-    monkeypatch.setattr(snapshots, "_MOST_COMPILED", 1)
+    monkeypatch.setattr(programs, "_MOST_COMPILED", 1)
     current(cj.zero_truncated(cj.distribution(mu="log")(lambda y, mu: jnp.tanh(y * mu))))
     assert not first.family.distribution.root.rule.compiled.functions
     assert fit(law).popsize.estimate == first.popsize.estimate

@@ -56,9 +56,12 @@ def _run(args: Namespace, console: Console) -> int:
 
 def _keep_compiled_programs() -> None:
     """The cache only saves time, so a folder that cannot be used is passed over in silence."""
-    from capjax.runtime.cache import enable_compilation_cache
+    from capjax.runtime.cache import enable_compilation_cache, keep_programs_in
 
     warnings.filterwarnings("ignore", message=".*persistent compilation cache")
-    own = os.environ.get("CAPJAX_CACHE_DIR")
-    with contextlib.suppress(OSError, RuntimeError):
-        enable_compilation_cache(None if own else os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    with contextlib.suppress(InputError, OSError, RuntimeError):
+        if of_jax and not os.environ.get("CAPJAX_CACHE_DIR"):
+            keep_programs_in(of_jax)
+        else:
+            enable_compilation_cache()

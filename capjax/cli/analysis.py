@@ -36,7 +36,7 @@ class Analysis(NamedTuple):
 
 
 def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
-    """Run a study. A text report appears in parts, so that the fit is read while refits run."""
+    """Run a study. Its report waits for the bootstrap, whose interval opens it."""
     _check(args)
     plots = plots_of(args, analysis.plots, analysis.comparison_needs)
     targets = [(args.output, REPORT), (args.replicates, REPLICATES)]
@@ -46,16 +46,18 @@ def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
     to_screen = not (args.json or args.output)
 
     study = _study(args, analysis.fit())
-    console.report(study.fit_summaries() if to_screen else ())
+    if not to_screen:
+        console.flush()
     drawing = Drawing(study, args)
     try:
         if args.bootstrap:
             _bootstrap(args, study, console)
-        console.report(study.bootstrap_summaries() if to_screen else ())
         for plot in plots:
             drawing.save(plot)
     finally:  # Once the replicates are in, the report is written even if a later step fails.
-        if not to_screen and (study.boot is not None or not args.bootstrap):
+        if to_screen:
+            console.report(study.summaries())
+        elif study.boot is not None or not args.bootstrap:
             kinds = [analysis.plots[0], *(plot.kind for plot in plots)]
             images = drawing.images(kinds) if language == "HTML" else {}
             text = reports.written(study, args, language, console.public_warnings, images)
@@ -99,7 +101,8 @@ def _study(args: Namespace, found: Fitted | Compared) -> Study:
     from_se = "normal" if args.interval == "normal" else "lognormal"
     strata = Strata.of(fit, _strata(args), from_se, args.level)
     kind = "profile" if args.interval == "profile" else from_se
-    return Study(fit, comparison, args.level, kind, fit.popsize.interval(kind, args.level), strata)
+    limits = fit.popsize.interval(kind, args.level)
+    return Study(fit, comparison, args.level, kind, limits, strata, args.interval == kind)
 
 
 def _bootstrap(args: Namespace, study: Study, console: Console) -> None:

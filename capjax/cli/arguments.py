@@ -173,7 +173,7 @@ def _bootstrap(group: Any) -> None:
     add = group.add_argument
     add("--bootstrap", metavar="B", type=_count, help="the number of replicates")
     add("--seed", metavar="S", type=_count, help="default: a fresh one, which is reported")
-    add("--kind", help="parametric, semiparametric or nonparametric")
+    add("--kind", help="parametric, semiparametric or nonparametric; the default suits the model")
     add("--checkpoint", metavar="FOLDER", help="keep finished replicates, and go on from them")
     add("--batch-size", metavar="N", type=_count, help="default: to suit the device")
     add("--devices", metavar="N", help="a number, or all")

@@ -23,7 +23,7 @@ def demo(args: Namespace, console: Console) -> Outcome:
         f"A service met {len(people):,} people at least once, in a simulated population. How many "
         "are there in all?\n"
     )
-    comparison = compare(_FORMULA, people, "broad")
+    comparison = compare(_FORMULA, people)
     console.report([comparison.summary()])
     console.print("Choosing again in each resample. Compiling nine families takes a while.\n")
     boot = comparison.bootstrap(_REPLICATES, seed=1)

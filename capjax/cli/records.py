@@ -20,13 +20,15 @@ from capjax.popsize.selection.bootstrap import ComparisonBootstrap
 def as_json(study: Study, warnings: list[str], notes: list[str]) -> str:
     """Strict JSON, in which null stands for a number that is infinite or not available."""
     fit, size = study.fit, study.fit.popsize
+    own = study.interval, study.limits
+    kind, limits = (study.quoted() if study.has_choice else own) or (None, (math.nan, math.nan))
     coefficients = fit.tidy(study.level).reset_index()
     report = {
         "estimate": size.estimate,
         "se": size.se,
         "n_observed": size.n_observed,
         "infinite": math.isinf(size.estimate),
-        "interval": _limits(study.interval, study.level, study.limits),
+        "interval": _limits(kind, study.level, limits),
         **_records(fit.glance().drop(columns=["estimate", "se", "n_observed"]))[0],
         "message": fit.message,
         "checks": _records(study.checks().table.reset_index()),
@@ -45,7 +47,7 @@ def as_json(study: Study, warnings: list[str], notes: list[str]) -> str:
     return json.dumps(_strict(present), indent=2, allow_nan=False)
 
 
-def _limits(kind: str, level: float, limits: Interval) -> dict[str, Any]:
+def _limits(kind: str | None, level: float, limits: Interval) -> dict[str, Any]:
     low, high = limits
     return {"kind": kind, "level": level, "low": low, "high": high, "unbounded": math.isinf(high)}
 

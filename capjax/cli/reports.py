@@ -57,11 +57,11 @@ def written(
 ) -> str:
     """It holds every warning, as a note. `images` are PNG files, under what each shows."""
     said = Said()
-    summaries = list(map(said.add, [*study.fit_summaries(), *study.bootstrap_summaries()]))
+    summaries = list(map(said.add, study.summaries()))
     if language == "JSON":
         return as_json(study, warnings, said.notes)
     if others := said.unsaid(warnings):
-        summaries.insert(0, Summary("Warnings", [], others))
+        summaries.insert(1, Summary("Warnings", [], others))
     title = "Population size" + ("" if args.file == "-" else f" from {Path(args.file).name}")
     origin = _origin(args)
     if language == "HTML":

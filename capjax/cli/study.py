@@ -10,13 +10,15 @@ from capjax.inference.intervals import Interval
 from capjax.inference.result import fit_of
 from capjax.inference.summary import Summary, Table, amount, span
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.checks.comparison import comparison_notes
 from capjax.popsize.checks.report import Checks
 from capjax.popsize.lists.bootstrap import HistoryReplicates
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.search.compare import ListsComparison
 from capjax.popsize.result import PopsizeResult
 from capjax.popsize.selection.compare import Comparison
-from capjax.popsize.size import name_interval
+from capjax.popsize.selection.limits import choice_note
+from capjax.popsize.size import answer_table, name_interval
 
 Fitted = PopsizeResult | ListsResult
 Compared = Comparison | ListsComparison
@@ -61,6 +63,7 @@ class Study:
     interval: str  # The kind of the fit's own,
     limits: Interval  # and its limits.
     strata: Strata
+    is_asked: bool  # Whether the user named that kind.
     boot: Bootstrapped | None = None
     boot_interval: str = "percentile"
     boot_strata: Strata | None = None
@@ -76,30 +79,54 @@ class Study:
         fit = self.fit
         return fit.check(self.level) if isinstance(fit, PopsizeResult) else fit.check()
 
-    def fit_summaries(self) -> list[Summary]:
-        """All that is known before the bootstrap."""
-        own = self.fit.summary(self.level)
-        if isinstance(self.comparison, Comparison):  # It has its own words for what fails.
-            checked = set(self.checks().table["detail"])
-            own = replace(own, notes=[note for note in own.notes if note not in checked])
-        summaries = [own]
-        if self.comparison is not None:
-            summaries.insert(0, self.comparison.summary(self.level, interval=self.interval))
-        notes = []
-        if self.interval == "profile":
-            facts = {name_interval("profile", self.level): span(self.limits)}
-            summaries.append(Summary("Profile likelihood of N", [Table.of_facts("", facts)]))
-            notes.append("Only the whole population has a profile interval.")
-        return summaries + self.strata.summaries("Strata", self.level, notes)
+    @property
+    def has_choice(self) -> bool:
+        """Whether the data chose the model, so that its own interval is too short."""
+        return self.comparison is not None and self.comparison.table["ranked"].sum() > 1
 
-    def bootstrap_summaries(self) -> list[Summary]:
-        """What the bootstrap adds."""
-        if self.boot is None:
-            return []
-        summaries = [self.boot.summary(self.level, interval=self.boot_interval)]
+    def quoted(self) -> tuple[str, Interval] | None:
+        """Return the kind and the limits of the interval to quote. A choice needs a bootstrap."""
+        if self.boot is not None and (self.has_choice or not self.is_asked):
+            return self.boot_interval, self.boot.interval(self.boot_interval, self.level)
+        return None if self.has_choice else (self.interval, self.limits)
+
+    def summaries(self) -> list[Summary]:
+        """Return the parts of the report. The first is the answer."""
+        checks, own = self.checks(), self.fit.summary(self.level)
+        answer = self._answer(checks)
+        summaries = [answer]
+        if self.comparison is not None:
+            summaries = self._with_ranking(answer, self.comparison, "estimate" in checks.failures)
+        tables = own.tables[1:] if own.tables[0] == answer.tables[0] else own.tables
+        notes = [note for note in own.notes if note not in checks.failures.values()]
+        summaries.append(replace(own, tables=tables, notes=notes))
+        notes = ["Only the whole population has a profile interval."] * (self.interval == "profile")
+        summaries += self.strata.summaries("Strata", self.level, notes)
+        if self.boot is not None:
+            summaries.append(self.boot.summary(self.level, interval=self.boot_interval))
         if self.boot_strata is not None:
             summaries += self.boot_strata.summaries("Strata, by the bootstrap", self.level, [])
         return summaries
+
+    def _answer(self, checks: Checks) -> Summary:
+        size, (kind, limits) = self.fit.popsize, self.quoted() or ("", None)
+        name = name_interval(kind, self.level)
+        if self.boot is not None and kind == self.boot_interval:
+            size = replace(size, estimate=self.boot.estimate, se=self.boot.se)
+            name = name.replace(" interval", " bootstrap interval")
+        opening = Summary("The answer", [], [choice_note()] if limits is None else [])
+        return checks.leading(opening, answer_table(size, name, limits))
+
+    def _with_ranking(self, answer: Summary, comparison: Compared, has_no_n: bool) -> list[Summary]:
+        """A comparison has its own words for what fails, as it knows which other candidates fit."""
+        ranking = comparison.summary(self.level, interval=self.interval)
+        notes = [note for note in ranking.notes if note != choice_note()]
+        if isinstance(comparison, Comparison):
+            fits = {name: fit_of(comparison.fits[name]) for name in comparison.ranked}
+            failures = [note for note in notes if has_no_n and self.fit.message in note]
+            failures += comparison_notes(fits, comparison.best_name, self.level)
+            answer = replace(answer, notes=[choice_note()] * (self.quoted() is None) + failures)
+        return [answer, replace(ranking, notes=notes)]
 
 
 def _label(name: object) -> str:

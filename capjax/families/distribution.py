@@ -56,6 +56,7 @@ class Findings(NamedTuple):
     exact_zero: bool = False
     recursive: bool = False  # Whether it has a loop of unknown length, such as one up to y.
     costly: bool = False  # Whether it has any loop, a long sum, or an incomplete gamma or beta.
+    indexes: bool = False  # Whether it looks anything up in an array.
 
 
 @dataclass(frozen=True, repr=False)

@@ -122,6 +122,16 @@ def is_costly(family: Family) -> bool:
     return distribution.costly or distribution.findings.costly or n_terms(family) > _MANY_TERMS
 
 
+def is_users(family: Family) -> bool:
+    """Say whether it is a user's law, which nobody has promised to be stable or unchanging."""
+    return not family.distribution.root.trusted
+
+
+def may_have_peaks(family: Family) -> bool:
+    """Say whether it is such a law with several parameters, whose peaks nobody has counted."""
+    return is_users(family) and len(family.parameters) > 1
+
+
 def start_predictors(family: Family) -> Iterator[np.ndarray]:
     """Constant linear predictors to start from: an ordinary one, the declared, and further ones.
 

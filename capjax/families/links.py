@@ -96,7 +96,7 @@ class _Power:
     exponent: float
 
     def __call__(self, eta: Array) -> Array:
-        return jnp.where(eta > 0, eta, jnp.nan) ** (1 / self.exponent)
+        return jnp.where(eta >= 0, eta, jnp.nan) ** (1 / self.exponent)
 
     def forward(self, values: Array) -> Array:
         return np.where(values < 0, np.nan, values) ** self.exponent

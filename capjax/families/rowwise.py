@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from capjax.families.family import Family, is_costly, n_terms
+from capjax.families.family import Family, is_costly, may_have_peaks, n_terms
 from capjax.runtime.compiling import compiled
 from capjax.typing import Array, Eta, PerRow, T
 
@@ -17,7 +17,7 @@ OfUnit = Callable[..., T]
 """Real numbers, from a family that has been given its row, a count and the predictors."""
 
 _CHUNK = 4096
-_COSTLY_CHUNK = 256
+SHORT_CHUNK = 256
 _FEW_TERMS = 3
 SERIES_BLOCK = 128
 """The units that make their sums over counts together on a CPU. Their terms fit the cache, and they
@@ -50,17 +50,19 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
 _chunk = compiled(static=1)(each_unit)
 
 
-def chunk_size(family: Family) -> int:
-    """The rows of one compiled call."""
-    return _COSTLY_CHUNK if is_costly(family) else _CHUNK
+def chunk_size(family: Family, rows: int) -> int:
+    """Return the rows of one compiled call, for data of this length.
+
+    Fits from several starts take hundreds of steps, which a short table should not pad.
+    """
+    has_starts = bool(family.distribution.starts) or may_have_peaks(family)
+    return SHORT_CHUNK if is_costly(family) or (has_starts and rows <= SHORT_CHUNK) else _CHUNK
 
 
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
     """`each_unit` on the host. It is compiled once for each family and module-level function."""
     count = len(y)
-    # Fits from several starts take hundreds of steps, which a short table should not pad.
-    is_short = count <= _COSTLY_CHUNK and bool(family.distribution.starts)
-    chunk = _COSTLY_CHUNK if is_short else chunk_size(family)
+    chunk = chunk_size(family, count)
     inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
     results: list[np.ndarray] = []
     for low in range(0, max(count, 1), chunk):

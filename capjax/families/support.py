@@ -88,9 +88,9 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
     if exact_zero:
         return jnp.log(jnp.where(complement - series > 8 * eps * positive, complement, series))
     rounding = _ROUNDING * eps
-    # Terms that still rise leave the rest unknown. Too little would inflate the likelihood.
-    rest = jnp.where(logs[-1] > logs[-2], rounding, jnp.exp(_log_geometric_rest(logs)))
-    rest = jax.lax.stop_gradient(jnp.minimum(rest, rounding))
+    # The difference may be far more wrong than that. Too little would inflate the likelihood.
+    rest = jnp.where(logs[-1] > logs[-2], rounding, 0.0) + jnp.exp(_log_geometric_rest(logs))
+    rest = jax.lax.stop_gradient(rest)
     return jnp.log(jnp.where(complement - series > rounding, complement, series + rest))
 
 

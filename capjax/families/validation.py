@@ -2,18 +2,22 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from capjax.errors import InputError, warn
 from capjax.families.family import Family, start_predictors
-from capjax.families.support import Window
-from capjax.families.tabulation import Mass, log_probabilities, of_rows, total_mass
-from capjax.typing import Float, Mask, PerCell
+from capjax.families.support import Window, at_count
+from capjax.families.tabulation import Mass, log_probabilities, of_rows, probabilities, total_mass
+from capjax.runtime.substitution import check_indexes
+from capjax.typing import Array, Eta, Float, Mask, PerCell, Row
 
 Predictors = Float[np.ndarray, "m rows"]
 
 _FAR = 1e6
 _BESIDE = 0.03
+_RUNS = 8  # Of 16 counts.
+_LEAST_RISE = 1.05  # Over one unit of a predictor, in which a rate grows by e.
 
 
 def uncensored(family: Family) -> Family:
@@ -96,6 +100,15 @@ def check_mass(family: Family, eta: Predictors) -> None:
         warn(describe_mass(family, eta, mass, int(hidden.argmax())))
 
 
+def has_rising_mean(family: Family) -> bool:
+    """Say whether the first predictor raises the mean of one row, as it does if it is a rate's."""
+    family = uncensored(of_rows(family, [0, 0]))
+    eta = at_start(family, 1) + np.outer(np.eye(len(family.links))[0], [-0.5, 0.5])
+    table = np.nan_to_num(probabilities(family, eta, Window(), np.zeros(2), _RUNS))
+    lower, higher = (1 - table.cumsum(axis=0)).sum(axis=0)  # The rest count as the last.
+    return not higher < _LEAST_RISE * lower
+
+
 def impossible_counts(family: Family, y: PerCell) -> Mask:
     """The counts that have no probability at any start, though zero or one has."""
     family = uncensored(family)
@@ -106,6 +119,21 @@ def impossible_counts(family: Family, y: PerCell) -> Mask:
         impossible &= ~np.isfinite(log_probabilities(family, eta, Window(), y)[0][0])
         defined |= np.isfinite(log_probabilities(family, eta, Window(), 0 * y)[0][:2]).any(axis=0)
     return impossible & defined
+
+
+def check_row_indexes(family: Family) -> None:
+    """Refuse row data that the law takes for indexes, if any is beyond the end of its array."""
+    root = family.distribution.root
+    if family.reads and root.findings.indexes:
+        eta = tuple(at_start(family, 1)[:, 0])
+        check_indexes(f"The log-probability {root.name}", _of_each_row, family, eta)
+
+
+def _of_each_row(family: Family, eta: Eta) -> Array:
+    def at_lowest(row: Row) -> Array:
+        return at_count(family.given(row).log_pmf(eta), family.fit_window.low)
+
+    return jax.lax.map(at_lowest, family.row)
 
 
 def check_reach(family: Family, y: np.ndarray) -> None:

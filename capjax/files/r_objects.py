@@ -1,6 +1,7 @@
 """R's data frames, matrices, tables and vectors, each as the frame that `as.data.frame` gives."""
 
 import io
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -19,6 +20,8 @@ from capjax.tables.text.cells import to_number
 
 Attributes = Mapping[str, Any]
 
+_FILTERING = threading.Lock()
+
 
 def read_r(file: io.BytesIO, options: ReadOptions) -> Mapping[str, Table]:
     """Return the tables in an .rds or .rda file, by name."""
@@ -27,8 +30,8 @@ def read_r(file: io.BytesIO, options: ReadOptions) -> Mapping[str, Table]:
     if not file.getvalue().startswith((b"RD", b"X\n", b"A\n")):  # rdata would unpack it freely.
         raise ValueError("it does not begin as R's files do")
     is_workspace = file.getvalue().startswith(b"RD")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # Of classes that rdata does not know.
+    with _FILTERING, warnings.catch_warnings():  # The filters are global, so they are kept narrow.
+        warnings.filterwarnings("ignore", module="rdata")  # Of classes that it does not know.
         warnings.filterwarnings("error", "Exception while decoding")
         parsed = rdata.parser.parse_data(file.getvalue(), extension=".rds")
         _mend(parsed.object)

@@ -8,7 +8,9 @@ import numpy as np
 
 from capjax.errors import InputError
 from capjax.families import validation
+from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
+from capjax.families.links import predictor_of
 from capjax.families.options import configured, require_free
 from capjax.families.support import Window
 from capjax.families.tabulation import of_rows
@@ -20,6 +22,7 @@ from capjax.tables.rows import check_counts
 from capjax.typing import Index, Mask
 
 _EXAMINED = 8
+_MEANS = np.array([0.25, 0.5])  # Any family allows these.
 
 
 def check_arguments(
@@ -38,6 +41,18 @@ def check_arguments(
                 f"{first} has the link {link.name}. Change the link, or give an "
                 f"{argument('offset')}."
             )
+        if isinstance(family, ExponentialFamily) and np.diff(predictor_of(link, _MEANS)) < 0:
+            raise _backward_exposure(family)
+
+
+def _backward_exposure(family: Family) -> InputError:
+    first = family.parameters[0]
+    return InputError(
+        f"The log of an exposure is added to the predictor of {first}, but the mean of "
+        f"{family.name} does not rise with that. Choose a family whose first parameter is a rate, "
+        f"or write one that takes the time at risk as a row datum. If the mean falls with it, "
+        f"minus the log of the time will do as {argument('offset')}."
+    )
 
 
 def free_formulas(
@@ -81,12 +96,17 @@ def examined(present: Mask) -> Index:
 
 
 def check_family_on(rows: ModelFrame, family: Family, *, needs_unseen: bool) -> None:
-    """Refuse a user's distribution that is no law of a count, in some of these rows."""
+    """Refuse a user's distribution that is no law of a count, or a law that an exposure lowers."""
+    if rows.exposure is not None:
+        first = of_rows(family.given(rows.row), examined(rows.weights > 0)[:1])
+        if not validation.has_rising_mean(first):
+            raise _backward_exposure(family)
     if family.distribution.trusted:
         return
     fitted = (rows.weights > 0) & family.fit_window.holds(rows.y)
     family = family.given(rows.row)
     some = examined(rows.weights > 0)[: _EXAMINED if family.reads else 2]
+    validation.check_row_indexes(of_rows(family, np.flatnonzero(rows.weights > 0)))
     validation.check_zero(of_rows(family, some), len(some), needs_unseen=needs_unseen)
     validation.check_mass(of_rows(family, some), validation.at_start(family, len(some)))
     validation.check_reach(family, np.where(fitted, rows.y, 0.0))

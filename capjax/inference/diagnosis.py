@@ -44,7 +44,6 @@ class Vocabulary(NamedTuple):
 def explained(fit: F, words: Vocabulary) -> F:
     """The fit with its message, and with notes for the causes that do not bear on its status."""
     found = fit.diagnosis.causes
-    notes = map(_note, found)
     sentences = [_sentence(cause, fit, words) for cause in found]
     if diverging := [cause for cause in found if isinstance(cause, causes.Divergence)]:
         sentences.insert(0, f"{rising(fit)}.")
@@ -55,7 +54,12 @@ def explained(fit: F, words: Vocabulary) -> F:
         )
     usual = words.statuses.get(fit.status, fit.status.message)
     message = " ".join(filter(None, sentences)) or usual
-    return replace(fit, message=message, notes=(*fit.notes, *filter(None, notes)))
+    return noted(replace(fit, message=message))
+
+
+def noted(fit: F) -> F:
+    """Add those notes alone."""
+    return replace(fit, notes=(*fit.notes, *filter(None, map(_note, fit.diagnosis.causes))))
 
 
 def announce(fit: Fit) -> None:
@@ -173,6 +177,12 @@ def _note(cause: causes.Cause) -> str:
             return (
                 "The minimum lies in a corner of the model, where standard errors describe one "
                 "side only. Prefer profile or bootstrap intervals."
+            )
+        case causes.LostDigits(gain):
+            return (
+                "The formula loses its digits on the way to that limit, so the fit stopped about "
+                f"{gain:.1g} short of it. A form without differences of nearly equal terms, as "
+                "with jnp.log1p and jnp.expm1, would get closer."
             )
         case causes.Shrunk(factor):
             return f"The start values failed, so the fit began from 1/{factor} of them."

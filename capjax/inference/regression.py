@@ -26,7 +26,7 @@ from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.regression.saturated import saturated
 from capjax.remedies import another_start
 from capjax.solvers.solution import Solution
-from capjax.solvers.status import Status
+from capjax.solvers.status import FLAT, Status
 from capjax.tables.matrices import ModelMatrices, describe_aliasing
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.places import describe_place
@@ -48,7 +48,8 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         """Diagnose a solution, and warn of aliased columns. The message is still to be worded."""
         if np.isfinite(solution.value):
             some = problem.cells.take(examined(matrices.cells.weight > 0))
-            check_mass(problem.family.given(some.row), np.array(some.predictors(solution.x)))
+            x = solution.x / 2 if solution.ended(*FLAT) else solution.x  # A limit has few digits.
+            check_mass(problem.family.given(some.row), np.array(some.predictors(x)))
         elif not problem.family.distribution.trusted:
             refuse_impossible(matrices.rows, problem.family)
         return cls(

@@ -7,6 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 import jax
 import numpy as np
 import pandas as pd
+from jax.extend.core import jaxpr_as_fun
 
 from capjax.errors import InputError, choose
 from capjax.inference.covariance import with_covariance
@@ -131,10 +132,10 @@ class Result(Picklable, Generic[F]):
                 f"delta_method takes a function of the parameters, not {str(function)[:40]!r}."
             )
         centre = np.array(self._fit.coefficients)
-        check_traceable("The function", of_vector, centre)
+        jaxpr, shapes = check_traceable("The function", of_vector, centre)
         with jax.enable_x64(True), explaining_derivatives():
-            value = of_vector(jax.numpy.asarray(centre))
-            slopes = jax.jacfwd(of_vector)(centre)
+            value = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)(centre))
+            slopes = jax.jacfwd(jaxpr_as_fun(jaxpr))(centre)
         leaves = jax.tree.leaves_with_path(value)
         labels = [
             jax.tree_util.keystr(path, simple=True, separator=".")

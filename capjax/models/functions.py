@@ -1,37 +1,39 @@
 """A user's function of parameters and data, checked and in the form that a problem compiles."""
 
-import contextlib
-import hashlib
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import keystr
 
 from capjax.errors import InputError
-from capjax.families.traced import incomplete
-from capjax.runtime.compiling import compiled
-from capjax.runtime.substitution import Rules, substitute
-from capjax.runtime.tracing import check_traceable
+from capjax.families.traced import incomplete, zeros
+from capjax.runtime.graphs import describe_jaxpr
+from capjax.runtime.programs import Owner, Programs, Weak, programs_of
+from capjax.runtime.substitution import INDEXING, Rules, check_indexes, substitute
+from capjax.runtime.tracing import (
+    check_traceable,
+    describe_own_derivatives,
+    explaining_derivatives,
+    remembering,
+)
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector
 
 
 @dataclass(frozen=True)
-class Checked:
+class Checked(Owner):
     """`function(x, data)`. It equals another only while both compute the same thing."""
 
     function: Function
+    sources: tuple[Weak, ...] = ()  # The user's functions within it.
     # The paths of the arrays in the data that serve as indexes, and so become integers.
     indexes: frozenset[str] = frozenset()
     # The primitives that are replaced by forms with better derivatives.
-    rules: tuple[tuple[str, Callable[..., jax.Array]], ...] = ()
+    rules: tuple[tuple[str, Callable[..., Array]], ...] = ()
     fingerprint: str = ""  # Of the traced program, with the values that it closes over.
 
     def __call__(self, x: Vector, data: object) -> Array:
@@ -39,14 +41,24 @@ class Checked:
             data = jax.tree.map_with_path(
                 lambda path, leaf: leaf.astype(int) if keystr(path) in self.indexes else leaf, data
             )
-        if self.rules:
-            return substitute(dict(self.rules), lambda *args: self.function(*args), x, data)
-        return self.function(x, data)
+        with remembering(self.fingerprint):
+            if self.rules:
+                return substitute(dict(self.rules), lambda *args: self.function(*args), x, data)
+            return self.function(x, data)
+
+    def programs(self) -> Programs:
+        keepers = [source.code for source in self.sources] or [Checked]
+        return programs_of((self.sources, self.fingerprint), *keepers)
+
+    def past_zeros(self) -> Self:
+        """Return the slower form in which a row of probability one, as 0 log(0), adds nothing."""
+        return replace(self, rules=(*self.rules, *zeros.RULES.items()))
 
     def refreshed(self, x: Vector, data: object, same: Callable[[Self], bool]) -> Self:
         """Itself as it is now, for work after a fit. If it has changed, `same` must confirm it."""
         with jax.enable_x64(True):
-            jaxpr = jax.make_jaxpr(lambda *args: replace(self, rules=())(*args))(x, data)
+            afresh = replace(self, rules=(), fingerprint="")
+            jaxpr = jax.make_jaxpr(lambda *args: afresh(*args))(x, data)
         now = replace(self, fingerprint=_fingerprint(jaxpr))
         if now != self and not same(now):
             raise InputError(
@@ -57,19 +69,19 @@ class Checked:
 
 
 def checked(
-    name: str, function: Function, x: Vector, data: object, rules: Rules = incomplete.RULES
+    name: str, function: Checked, x: Vector, data: object, rules: Rules = incomplete.RULES
 ) -> tuple[Checked, tuple[int, ...]]:
-    """Trace a function, and return it with the shape of what it gives."""
-    found = with_indexes(Checked(function), x, data)
-    jaxpr, shape = check_traceable(name, lambda *args: found(*args), x, data)
-    if shape is None or jaxpr.out_avals[0].dtype.kind != "f":
-        raise InputError(f"{name} must return real numbers, not {jaxpr.out_avals[0].dtype}.")
-    primitives = set(re.findall(r"= (\w+)", str(jaxpr)))
+    """Trace a function, and return it with its fingerprint and the shape of what it gives."""
+    found = with_indexes(function, x, data)
+    jaxpr, values = check_traceable(name, lambda *args: found(*args), x, data)
+    if values.dtype.kind != "f":
+        raise InputError(f"{name} must return real numbers, not {values.dtype}.")
+    primitives = set(re.findall(r"= ([\w-]+)", str(jaxpr)))
     needed = tuple(rule for rule in rules.items() if rule[0] in primitives)
     found = replace(found, rules=needed, fingerprint=_fingerprint(jaxpr))
-    if primitives & {"gather", "dynamic_slice"}:
+    if primitives & INDEXING:
         check_indexes(name, replace(found, rules=()), x, data)
-    return found, shape
+    return found, values.shape
 
 
 def with_indexes(function: Checked, x: Vector, data: object) -> Checked:
@@ -97,27 +109,6 @@ def with_indexes(function: Checked, x: Vector, data: object) -> Checked:
     return replace(function, indexes=indexes)
 
 
-def check_indexes(name: str, function: Checked, x: Vector, data: object) -> None:
-    """Refuse an index that is out of range, which JAX would replace by the nearest in silence."""
-    error = None
-    with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # It has its own limits.
-        error = _index_error(function, x, data).get()
-    if error:
-        raise InputError(
-            f"{name} uses an index that is out of range, where JAX would take the nearest: "
-            f"{error.split(': ', 1)[-1].split('. ')[0]}. Count groups from zero, and give `start` "
-            "a value for each. If the nearest is meant, say so with jnp.clip on the index."
-        )
-
-
-@compiled(static=1)
-def _index_error(function: Checked, x: Vector, data: object) -> checkify.Error:
-    return checkify.checkify(lambda: jnp.sum(function(x, data)), checkify.index_checks)()[0]
-
-
 def _fingerprint(jaxpr: ClosedJaxpr) -> str:
-    digest = hashlib.blake2b(re.sub(r"0x[0-9a-f]+", "", str(jaxpr.jaxpr)).encode())
-    for constant in jaxpr.consts:
-        typed = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if typed else constant).tobytes())
-    return digest.hexdigest()
+    with jax.enable_x64(True), remembering(), explaining_derivatives():
+        return describe_jaxpr(jaxpr, addresses=False) + describe_own_derivatives(jaxpr, 1)

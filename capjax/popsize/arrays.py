@@ -19,7 +19,7 @@ from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight,
 from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import SCORING, RegressionProblem
-from capjax.runtime.snapshots import jit
+from capjax.runtime.programs import jit
 from capjax.runtime.tracing import explaining_derivatives
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.status import Status

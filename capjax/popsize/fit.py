@@ -19,7 +19,7 @@ from capjax.problems.regression.data import GroupedData
 from capjax.resampling.run import Statistic
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tables.rows import Rows
-from capjax.typing import Array, Eta, Float, Index, Matrix, PerCell, PerRow
+from capjax.typing import Array, Eta, Float, Index, Mask, Matrix, PerCell, PerRow
 
 SIZE = Statistic(traced_size, size_on_host)
 
@@ -43,6 +43,10 @@ class SizedFit(Protocol):
     @property
     def odds_gradients(self) -> Float[Array, "cells free"]:
         """Zero where the odds are not finite."""
+
+    @property
+    def is_held(self) -> Mask:
+        """The cells whose odds only a penalty keeps finite."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,7 +78,13 @@ class PopulationFit(RegressionFit):
     @cached_property
     def size(self) -> PopulationSize:
         """N and its standard error."""
-        return size_of(self.cells, *self.odds_and_slopes, self.covariance, self.rows.n_units)
+        size = size_of(self.cells, *self.odds_and_slopes, self.covariance, self.rows.n_units)
+        return replace(size, is_bounded=not self.is_held[self.cells.weight > 0].any())
+
+    @property
+    def is_held(self) -> Mask:
+        """See `SizedFit`."""
+        return np.isfinite(self.odds) & ~np.isfinite(self.unpenalised.odds)
 
     @property
     def is_usable(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
-from capjax.inference.diagnosis import explained, rising
+from capjax.inference.diagnosis import explained, noted, rising
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.reasons import (
     Extent,
@@ -30,6 +30,7 @@ _TAIL = 4  # Counts that end fewer steps above the lowest are no long tail.
 
 def explained_population(fit: PopulationFit) -> PopulationFit:
     """The fit with its message. A flat end at which N is infinite is a boundary."""
+    fit = noted(fit)
     size = fit.size.estimate if fit.status in FLAT else math.nan
     if math.isinf(size):
         fit = replace(fit, diagnosis=fit.diagnosis._replace(status=Status.BOUNDARY))

@@ -83,7 +83,11 @@ def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow
     cells = cells.take(cells.weight > 0)
     n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
     if params is None:
-        return size_of(cells, *fit.odds_of(cells), fit.covariance, n)
+        size = size_of(cells, *fit.odds_of(cells), fit.covariance, n)
+        if fit.problem.spec.penalty is None or math.isinf(size.estimate):
+            return size
+        plain = fit.unpenalised.odds_of(cells)[0]
+        return replace(size, is_bounded=bool(np.isfinite(plain[cells.weight > 0]).all()))
     x = fit.matrices.coordinates(params, "`params`", fit.coefficients)
     odds, slopes = odds_on_host(fit.family, cells, x)
     size = size_of(cells, odds, slopes, fit.covariance, n)

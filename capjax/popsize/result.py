@@ -7,17 +7,17 @@ import pandas as pd
 
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
-from capjax.inference.summary import Table, amount
+from capjax.inference.summary import Summary, amount
 from capjax.popsize import prediction, strata
 from capjax.popsize.bootstrap.result import PopsizeBootstrap, bootstrap
-from capjax.popsize.checks.fit import failure_notes, outcomes
+from capjax.popsize.checks.fit import outcomes
 from capjax.popsize.checks.report import Checks
 from capjax.popsize.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.fit import PopulationFit
 from capjax.popsize.new_counts import simulate
 from capjax.popsize.profile.interval import SizeProfile, profile, with_profile
-from capjax.popsize.size import PopulationSize, population_table, size_statistics
+from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runs.run import Run
@@ -54,7 +54,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         - "units": no single unit changes N by 40%.
         - "levels": no small part of the data with under four recaptures holds most of the unseen.
         - "interval": at `level`, the likelihood allows no N of twice the log-normal upper limit,
-          and that limit is not a penalty's alone.
+          and N is not finite by a penalty alone.
 
         Passing proves nothing of the zeros: families that fit equally well can differ there.
 
@@ -69,7 +69,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         self,
         replicates: int = 2000,
         *,
-        kind: str = "parametric",
+        kind: str | None = None,
         seed: int | None = None,
         batch_size: int | None = None,
         devices: Devices = None,
@@ -81,9 +81,9 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         Args:
             replicates: How many, up to ten million.
             kind: "parametric" simulates a population of N from the fit. "semiparametric" draws
-                how many units are seen, and then resamples observed units; it suits `zot*` and the
-                two-point families, whose models ignore some counts. "nonparametric" resamples
-                exactly n units, and so leaves out the variation in n.
+                how many units are seen, and then resamples observed units. "nonparametric"
+                resamples exactly n units, and so leaves out the variation in n. None is the first
+                if the family is fitted to all counts from one, and otherwise the second.
             seed: Replicate i depends only on the seed and i. None picks one and records it.
             batch_size: Replicates in one `vmap` on one device. None suits the device.
             devices: "all", a number, or a list from `jax.devices()`. Under `jax.distributed`
@@ -233,18 +233,17 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         """Pearson's chi-squared and the G test of the marginal frequencies in the counting window.
 
         chi2 = sum (O - E)^2 / E and G = 2 sum O log(O / E). The rows "chi2" and "G" have
-        `statistic`, `df`, `p_value` and `n_cells`. With covariates the chi-squared law is only a
-        guide: the default df takes off one for every coefficient, which makes the p-values too
-        small.
+        `statistic`, `df`, `p_value` and `n_cells`. Each parameter of the family costs one degree of
+        freedom, however many coefficients it has: further ones hardly move the marginal counts.
 
         Args:
             small: What to do with cells whose fitted number is below `min_fitted`: "group" them
                 into one, "drop" them (G can then be negative), or "keep" them.
             cells: "all" has a cell for every count up to the largest, which takes the upper tail.
                 "observed", singleRcapture's convention, has only the counts that occur, and counts
-                the degrees of freedom before grouping or dropping.
+                the degrees of freedom before grouping or dropping, less one for each coefficient.
             min_fitted: The fitted number below which a cell is small.
-            df: Degrees of freedom in place of max(1, cells - coefficients - 1).
+            df: Degrees of freedom in place of max(1, cells - parameters - 1).
 
         >>> tees = cj.datasets.frequency_table("golf_tees")
         >>> cj.estimate_popsize("y ~ 1", tees, weights="units").goodness_of_fit().df.tolist()
@@ -347,14 +346,15 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         """
         return plotting.plot(self._fit, kind, ax, **options)
 
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report that opens with N, its interval and the verdict of `check`."""
+        return self.check(level).leading(super().summary(level), own_answer(self.popsize, level))
+
     def _for_profiles(self) -> Fit:
         """Profile intervals belong to the likelihood, so they ignore a penalty."""
         if self._fit.problem.spec.penalty is not None:
             self._fit.require("has no profile likelihood")
         return self._fit.unpenalised
-
-    def _notes(self, level: float) -> list[str]:
-        return [*super()._notes(level), *failure_notes(self._fit, level)]
 
     def _title(self) -> str:
         return f"Population size by {self.family.name}"
@@ -365,9 +365,6 @@ class PopsizeResult(RegressionResult[PopulationFit]):
             facts["Penalty"] = "Jeffreys"
         deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return {**facts, **super()._facts(), "Deviance": deviance}
-
-    def _tables(self, level: float) -> list[Table]:
-        return [population_table(self.popsize, level)]
 
     def _statistics(self) -> dict[str, object]:
         size = self.popsize

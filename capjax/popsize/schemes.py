@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.errors import InputError, warn
+from capjax.families.family import Family
 from capjax.families.moments import chance_seen
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
@@ -79,6 +80,11 @@ class ObservedUnits(NamedTuple):
         cell, first = distinct_rows([self.pattern, self.y, *labels], len(self.y))
         count = np.bincount(cell, self.frequency)
         return first[count > 0], count[count > 0]
+
+
+def usual_kind(family: Family) -> str:
+    """Return the default scheme. A model that ignores some counts cannot simulate them."""
+    return "parametric" if family.fit_window == Window(1) else "semiparametric"
 
 
 def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:

@@ -35,11 +35,13 @@ class PopulationSize:
         estimate: N. It is infinite when the likelihood has no finite answer.
         se: Its standard error, from both the coefficients and the chance of being seen.
         n_observed: The number of units that were seen.
+        is_bounded: False if only a penalty keeps N finite. Every upper limit is then infinite.
     """
 
     estimate: float
     se: float
     n_observed: float
+    is_bounded: bool = True
     _profile: Callable[[float], Interval] | None = field(default=None, compare=False)
 
     def interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
@@ -47,7 +49,7 @@ class PopulationSize:
 
         Args:
             kind: "lognormal" treats the log of the unseen number as normal (Chao, 1987). "normal"
-                is N plus or minus z standard errors, with the lower limit at least `n_observed`.
+                is N plus or minus z standard errors. No limit of any kind is below `n_observed`.
                 "normal_mvue" first divides the standard error by sqrt(2 / (n - 1)) Gamma(n / 2) /
                 Gamma((n - 1) / 2), which makes that of a normal sample of n unbiased.
                 "profile" inverts the empirical likelihood of N (Liu, Li and Qin, 2017); only it
@@ -68,9 +70,15 @@ class PopulationSize:
             return n, math.inf
         if kind != "lognormal" or unseen <= 0:
             margin = z * self.se * (_unbiasing(n) if kind == "normal_mvue" else 1.0)
-            return max(self.estimate - margin, min(n, self.estimate)), self.estimate + margin
+            return self.possible((self.estimate - margin, self.estimate + margin))
         factor = math.exp(z * math.sqrt(2 * math.log(math.hypot(1, self.se / unseen))))
-        return n + unseen / factor, n + unseen * factor
+        return self.possible((n + unseen / factor, n + unseen * factor))
+
+    def possible(self, limits: Interval) -> Interval:
+        """Raise any limits to the number seen, and the upper one to infinity if none is known."""
+        least = float(min(self.n_observed, self.estimate))  # Prior weights can make N the lesser.
+        low, high = (max(limit, least) for limit in limits)
+        return low, high if self.is_bounded or math.isnan(high) else math.inf
 
     @property
     def observed_share(self) -> float:
@@ -86,24 +94,22 @@ class PopulationSize:
         return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"
 
 
-def size_facts(size: PopulationSize, level: float) -> dict[str, str]:
-    """The lines of a summary."""
-    return {
-        "Observed units": f"{size.n_observed:,}",
-        "Estimate of N": amount(size.estimate),
-        "Standard error": amount(size.se),
-        name_interval("lognormal", level): span(size.interval(level=level)),
-    }
-
-
-def population_table(size: PopulationSize, level: float) -> Table:
-    """Those lines with the normal interval and the observed share."""
-    low, high = size.observed_share_interval(level=level)
-    facts = size_facts(size, level)
-    facts[name_interval("normal", level)] = span(size.interval("normal", level))
+def answer_table(size: PopulationSize, name: str, limits: Interval | None) -> Table:
+    """Return the table that opens a report: N with one interval, if there is one to quote."""
+    facts = {"Estimate of N": amount(size.estimate)}
+    share = f"{size.observed_share:.1%}"
+    if limits is not None:
+        facts |= {name: span(limits), "Standard error": amount(size.se)}
+        share += " ({1:.1%} to {0:.1%})".format(*(size.n_observed / limit for limit in limits))
+    facts["Observed units"] = f"{size.n_observed:,}"
     if math.isfinite(size.estimate):
-        facts["Observed share"] = f"{size.observed_share:.1%} ({low:.1%} to {high:.1%})"
+        facts["Observed share"] = share
     return Table.of_facts("Population", facts)
+
+
+def own_answer(size: PopulationSize, level: float) -> Table:
+    """Return that table with the log-normal interval."""
+    return answer_table(size, name_interval("lognormal", level), size.interval(level=level))
 
 
 def size_statistics(size: PopulationSize) -> dict[str, float]:

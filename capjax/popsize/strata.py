@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -45,7 +46,9 @@ def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
     entries = weights[rows], (rows, fit.cell_of_row[rows])
     held = groups.members @ scipy.sparse.csr_array(entries, shape=(len(weights), len(fit.odds)))
     observed = groups.members @ fit.rows.frequency
-    return sizes_from(held, fit.odds, held @ fit.odds_gradients, fit.covariance, observed)
+    sizes = sizes_from(held, fit.odds, held @ fit.odds_gradients, fit.covariance, observed)
+    pairs = zip(sizes, held @ fit.is_held.astype(float), strict=True)
+    return [replace(size, is_bounded=not units) for size, units in pairs]
 
 
 def as_table(

@@ -6,7 +6,8 @@
 from typing import NamedTuple
 
 from capjax.families.links import Link
-from capjax.typing import Array, Bool, Mask
+from capjax.tolerances import NEGLIGIBLE_GAIN
+from capjax.typing import Array, Bool, Mask, Number
 
 
 class Divergence(NamedTuple):
@@ -25,6 +26,17 @@ class Levelling(NamedTuple):
     """The objective rises to a finite supremum as parameters grow, or until rounding hides it."""
 
     involved: Mask
+
+
+class LostDigits(NamedTuple):
+    """Rounding ended the way to a limit while about this much was left to gain."""
+
+    gain: float
+
+    @classmethod
+    def if_any(cls, gain: Number) -> list["LostDigits"]:
+        """Return this cause, unless the gain is negligible."""
+        return [cls(float(gain))] if gain > NEGLIGIBLE_GAIN else []
 
 
 class Runaway(NamedTuple):
@@ -99,6 +111,6 @@ class Shrunk(NamedTuple):
     factor: int
 
 
-Limit = Divergence | PoissonLimit | Levelling | Runaway | Unbounded | Ridge | RankLoss
+Limit = Divergence | PoissonLimit | Levelling | LostDigits | Runaway | Unbounded | Ridge | RankLoss
 Failure = ClampedLink | EndOfRange | Undefined | WrongGradient
 Cause = Limit | Failure | Active | Kink | Shrunk

@@ -6,28 +6,34 @@ and any number of processes can add to one folder without a lock.
 
 import contextlib
 import os
+import re
 import secrets
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from capjax import __version__
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import argument
 from capjax.runs.parts import NO_PART, Part, header_of, joined, part_of, write_archive
-from capjax.runs.study import Study, as_record, differences
+from capjax.runs.study import OWN_CODE, Study, as_record, differences
 from capjax.runtime.atomic import written_atomically
 
 Folder = str | os.PathLike[str] | None
 FORMAT_VERSION = 1
 
+_OWN_NAME = re.compile(r"capjax-\d{8,}-[0-9a-f]{12}\.npz")
 _SHORTEST_WAIT = 1.0  # Seconds between writes, at the start of a run.
 _LONGEST_WAIT = 60.0  # The same later on, when each wait is `_SHARE` of the time so far.
 _SHARE = 0.02  # However slow the disk, writing also takes no more than this share of the time.
 
 # By folder: the header and the replicates that a write failed on, for the next call to take up.
 _UNWRITTEN: dict[Path, tuple[dict[str, Any], Part]] = {}
+
+
+class Contested(InputError):
+    """A folder has files of two seeds, as it has for a moment while two runs begin in it."""
 
 
 def as_folder(checkpoint: Folder) -> Path | None:
@@ -56,11 +62,13 @@ class Checkpoint:
 
     Attributes:
         seed: That of its files, or else the one asked for, which may be None.
+        has_own_code: Whether the study runs a function that its user may have edited.
     """
 
     def __init__(self, folder: Path, study: Study, seed: int | None) -> None:
         self.folder = folder
         self.seed = seed
+        self.has_own_code = any(name.startswith(OWN_CODE) for name in study)
         self._asked_seed = seed
         self._study = study
         self._damaged: list[Path] = []
@@ -83,11 +91,21 @@ class Checkpoint:
         header, unwritten = _UNWRITTEN.get(self.folder, ({"seed": None}, NO_PART))
         if header["seed"] != seed or differences(self._study, header["study"]):
             unwritten = NO_PART
-        if len(unwritten.numbers) or not self._saved:
+        if not any(len(part.numbers) for part in self._saved):
+            self._claim(seed)
+        if len(unwritten.numbers):
             self._write(unwritten)
         finished = [*self._saved, unwritten]
         self._saved = []
         return finished
+
+    def refuse_edit(self, replicate: int) -> NoReturn:
+        """Refuse the folder, since a replicate has come out otherwise than it is stored."""
+        raise InputError(
+            f"The checkpoint folder {str(self.folder)!r} belongs to another study: its replicate "
+            f"{replicate:,} now comes out differently, so the model's function has been edited. "
+            "Undo the edit, or name a new folder."
+        )
 
     def add(self, part: Part) -> None:
         """Hold finished replicates until the next `save`."""
@@ -107,7 +125,20 @@ class Checkpoint:
             self._write(joined(self._unsaved))
             self._unsaved = []
 
-    def _write(self, part: Part) -> None:
+    def _claim(self, seed: int) -> None:
+        """Write a file without replicates, and take it back if a rival's has appeared.
+
+        Each of two runs looks after it has written, so they cannot both miss the other.
+        """
+        claim = self._write(NO_PART)
+        try:
+            self.seed, self._asked_seed = seed, None
+            list(self._read())
+        except InputError:
+            claim.unlink()
+            raise
+
+    def _write(self, part: Part) -> Path:
         first = part.numbers[0] if len(part.numbers) else 0
         path = self.folder / f"capjax-{first:08d}-{secrets.token_hex(6)}.npz"
         try:
@@ -115,17 +146,20 @@ class Checkpoint:
             with written_atomically(path) as file:
                 write_archive(file, part, self._header)
         except OSError as error:
-            _UNWRITTEN[self.folder] = self._header, part
+            if len(part.numbers):
+                _UNWRITTEN[self.folder] = self._header, part
             raise OSError(
                 error.errno,
                 f"Cannot write to the checkpoint folder {str(self.folder)!r}: "
                 f"{error.strerror or error}. The files that it holds are safe. Free some space or "
                 "mend the folder, and run the same bootstrap again to go on.",
             ) from error
-        _UNWRITTEN.pop(self.folder, None)
+        if len(part.numbers):
+            _UNWRITTEN.pop(self.folder, None)
+        return path
 
     def _read(self) -> Iterator[Part]:
-        for path in sorted(self.folder.glob("capjax-*.npz")):
+        for path in sorted(filter(Path.is_file, self.folder.glob("capjax-*.npz"))):
             try:
                 archive = path.read_bytes()
             except FileNotFoundError:  # Another process has set it aside.
@@ -136,7 +170,8 @@ class Checkpoint:
             except (InputError, MemoryError):
                 raise
             except Exception:  # zipfile has a dozen errors for bytes that are not as written.
-                self._damaged.append(path)
+                if _OWN_NAME.fullmatch(path.name):
+                    self._damaged.append(path)
 
     def _require_same(self, header: dict[str, Any], path: Path) -> None:
         where = f"The checkpoint folder {str(self.folder)!r}"
@@ -158,7 +193,7 @@ class Checkpoint:
                 "Leave out the seed to go on with those, or name a new folder."
             )
         elif header["seed"] != self.seed:
-            raise InputError(
+            raise Contested(
                 f"{where} mixes the seeds {self.seed} and {header['seed']}, the second in "
                 f"{path.name}. Give each run a folder of its own."
             )

@@ -2,13 +2,14 @@
 
 import io
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from capjax.runs.checkpoints import Checkpoint
 from capjax.runs.parts import Columns, Part, part_of, write_archive
 from capjax.runs.processes import Processes
+from capjax.runs.witnesses import changed, witnesses
 
 Range = tuple[int, int]
 
@@ -72,6 +73,16 @@ class Ledger:
             if rank == self.processes.rank
             for low in range(first, end, step)
         )
+
+    def verify(self, task: Callable[[int, int], Columns], step: int) -> None:
+        """Run some stored replicates again, if a function of the user's made them."""
+        if self.checkpoint is None or not (self.checkpoint.has_own_code and self._held.any()):
+            return
+        stored = Part(np.arange(len(self._held)), self._columns).take(self._held)
+        for places in witnesses(stored, step):
+            numbers = stored.numbers[places].tolist()
+            if (edited := changed(stored.columns, places, task(numbers[0], numbers[-1] + 1))).any():
+                self.checkpoint.refuse_edit(numbers[edited.argmax()])
 
     def add(self, part: Part) -> None:
         """Take replicates that this process has finished."""

@@ -1,17 +1,22 @@
 """From the arguments of a bootstrap to a run on which its folder and all processes agree."""
 
+import random
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from capjax.errors import InputError, listing
-from capjax.runs.checkpoints import Checkpoint, Folder, as_folder
+from capjax.runs.checkpoints import Checkpoint, Contested, Folder, as_folder
 from capjax.runs.ledger import Ledger
 from capjax.runs.processes import Processes, joining
 from capjax.runs.run import Run
 from capjax.runs.study import Study, as_record, differences
 from capjax.runtime.devices import Devices
+
+_RETRIES = 8
+_PAUSE = 0.05  # Seconds.
 
 
 class Request(NamedTuple):
@@ -24,10 +29,18 @@ class Request(NamedTuple):
 
     def start(self, describe: Callable[[], Study]) -> Run:
         """The run of the study that `describe` gives. It is called only if anyone must know."""
-        run, processes = self.run, self.processes
-        if self.folder is None and processes.count == 1:
-            return run
+        if self.folder is None and self.processes.count == 1:
+            return self.run
         study = describe()
+        for attempt in range(_RETRIES if self.processes.count == 1 else 0):
+            try:
+                return self._started(study)
+            except Contested:  # The run that comes back first keeps its seed, for both.
+                time.sleep(random.SystemRandom().uniform(0, _PAUSE * (1 + attempt)))
+        return self._started(study)
+
+    def _started(self, study: Study) -> Run:
+        run, processes = self.run, self.processes
         checkpoint = Checkpoint(self.folder, study, self.asked_seed) if self.folder else None
         options = {
             f"the number of {run.noun}s": str(run.total),

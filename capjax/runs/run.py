@@ -17,7 +17,7 @@ from capjax.runs.parts import Columns, Part
 from capjax.runs.processes import Processes
 from capjax.runs.threads import Task, run_ranges
 from capjax.runtime.batching import Footprint, Plan, plan_batches
-from capjax.runtime.devices import Devices, local_mesh, workers_for
+from capjax.runtime.devices import Devices, default_for, local_mesh, workers_for
 from capjax.runtime.memory import host_budget
 
 MOST_REPLICATES = 10_000_000
@@ -68,6 +68,8 @@ class Run(NamedTuple):
         After Ctrl-C they are the finished leading part.
         """
         ledger = self.ledger or Ledger(self.total, self.mesh.size, Processes())
+        with jax.default_device(default_for(self.mesh)):
+            ledger.verify(task, step)
         ranges = ledger.ranges(step)
         try:
             self._work(ledger, task, ranges, host_bytes)

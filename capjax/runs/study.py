@@ -25,6 +25,9 @@ class Figures(NamedTuple):
 Study = Mapping[str, str | Figures]
 """Everything but the seed that determines the replicates. Messages quote the names."""
 
+OWN_CODE = "having a function of the user's"
+"""A study with this fact runs some stored replicates again, to notice an edit."""
+
 Record = dict[str, str | list[float | None]]
 """A study as JSON holds it."""
 

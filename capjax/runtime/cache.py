@@ -9,8 +9,12 @@ from pathlib import Path
 
 import jax
 import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
+
+from capjax.errors import InputError
 
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
+_OWN_FILE = re.compile(r".+-[0-9a-f]{64}-(cache|atime)|\.capjax-.*|\.lockfile")
 _ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
@@ -24,16 +28,40 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     """Keep compiled programs on disk, so that later sessions start faster. Returns the folder.
 
     The folder is `directory`, else the environment variable `CAPJAX_CACHE_DIR`, else the user's
-    cache folder. It holds machine code: let nobody else write to it. A damaged entry is removed,
-    and compiled again when it is needed. This changes JAX's global cache settings, which is why
-    importing capjax does not do it.
+    cache folder. Programs are machine code, and hold the data that a function closes over. So the
+    folder is made private; one that has other files gets a private folder within; and one that
+    others can write is refused. A damaged entry is removed, and compiled again when it is needed.
+    This changes JAX's global cache settings, which is why importing capjax does not do it.
     """
-    path = cache_folder(directory, "compiled")
-    path.mkdir(parents=True, exist_ok=True)
+    path = _private(cache_folder(directory, "compiled"))
+    keep_programs_in(str(path))
+    return path
+
+
+def keep_programs_in(place: str) -> None:
+    """Set JAX's cache, which may be a URL, as it is."""
     with contextlib.suppress(OSError):  # A folder that cannot be written may still be read.
-        _remove_damaged_entries(path)
-    jax.config.update("jax_compilation_cache_dir", str(path))
+        _remove_damaged_entries(Path(place))
+    if place != jax.config.values["jax_compilation_cache_dir"]:
+        compilation_cache.reset_cache()  # JAX would stay with the first folder that it opened.
+    jax.config.update("jax_compilation_cache_dir", place)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _private(path: Path) -> Path:
+    path.mkdir(0o700, parents=True, exist_ok=True)
+    if os.name != "posix":
+        return path
+    found = path.stat()
+    if found.st_uid != os.getuid() or found.st_mode & 0o022:
+        raise InputError(
+            f"Others can write to {str(path)!r}, and could leave code there for you to run. Name "
+            "a folder that is yours alone, or make this one so with chmod 700."
+        )
+    if found.st_mode & 0o077:
+        if not all(_OWN_FILE.fullmatch(entry.name) for entry in path.iterdir()):
+            return _private(path / "compiled")
+        path.chmod(0o700)
     return path
 
 

@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from capjax.runtime.snapshots import jitted_for
+from capjax.runtime.programs import jitted_for
 from capjax.typing import Array, T
 
 # Tuning of XLA's CPU backend, which other devices ignore. Its library calls cost more than the

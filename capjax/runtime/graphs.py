@@ -10,14 +10,17 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-_LIBRARY = re.compile(r"[/\\](jax[/\\]_src|capjax[/\\]families)[/\\]")
+_LIBRARIES = Path(jax.__file__).parent, Path(__file__).parents[1] / "families"
+_ADDRESS = re.compile("0x[0-9a-f]+")
 _KEPT_WHOLE = ("_betaln",)  # Jitted functions of JAX that are worth knowing by name.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
@@ -133,7 +136,7 @@ def digest(root: Node) -> str:
     """A text that is equal for equal graphs, in any process."""
     places = {one: i for i, one in enumerate(ordered(root))}
     lines = [(one.op, [places[arg] for arg in one.args], one.key) for one in places]
-    return hashlib.blake2b(re.sub(r"0x[0-9a-f]+", "", repr(lines)).encode()).hexdigest()
+    return hashlib.blake2b(_ADDRESS.sub("", repr(lines)).encode()).hexdigest()
 
 
 def from_jaxpr(
@@ -158,7 +161,7 @@ def from_jaxpr(
 
     for equation in jaxpr.eqns:
         args = read(equation.invars)
-        name = _name(equation)
+        name = name_of(equation)
         if name == "jit":
             outputs = from_jaxpr(equation.params["jaxpr"], args, for_value, tag)
         else:
@@ -167,8 +170,8 @@ def from_jaxpr(
     return read(jaxpr.outvars)
 
 
-def _name(equation: JaxprEqn) -> str:
-    """That of the primitive, or of the library's function that it calls."""
+def name_of(equation: JaxprEqn) -> str:
+    """Return the name of its primitive, or of the library's function that it calls."""
     primitive = equation.primitive.name
     if primitive in ("jit", "custom_jvp_call") and is_library_call(equation):
         (called,) = inner_jaxprs(equation)
@@ -223,14 +226,18 @@ def _settings(equation: JaxprEqn, tag: Hashable) -> _Settings:
     return _Settings(repr([plain, *map(describe_jaxpr, inner)]), tag, is_open)
 
 
-def describe_jaxpr(closed: ClosedJaxpr) -> str:
-    """A digest of a program and of every value that it holds."""
-    hashed = hashlib.blake2b(str(closed).encode())
+def describe_jaxpr(closed: ClosedJaxpr, *, addresses: bool = True) -> str:
+    """A digest of a program and of every value that it holds. `addresses` tell callbacks apart."""
+    text = str(closed) if addresses else _ADDRESS.sub("", str(closed))
+    hashed = hashlib.blake2b(text.encode())
     for one in nested_jaxprs(closed):
         atoms = [atom for equation in one.eqns for atom in equation.invars]
         literals = [atom.val for atom in atoms if isinstance(atom, Literal)]
         for value in (*getattr(one, "consts", ()), *literals):
-            hashed.update(np.asarray(value).tobytes())
+            is_key = isinstance(value, jax.Array) and jnp.issubdtype(
+                value.dtype, jax.dtypes.prng_key
+            )
+            hashed.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     return hashed.hexdigest()
 
 
@@ -252,8 +259,8 @@ def nested_jaxprs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
 
 
 def is_library_call(equation: JaxprEqn) -> bool:
-    """Whether the equation calls a function of JAX or of capjax, and so none of the user's."""
+    """Whether the equation calls a function that JAX or capjax defines."""
     if equation.primitive.name not in ("jit", "custom_jvp_call"):
         return False
     (called,) = inner_jaxprs(equation)
-    return bool(_LIBRARY.search(called.jaxpr.debug_info.func_src_info))
+    return any(map(Path(called.jaxpr.debug_info.func_filename or "").is_relative_to, _LIBRARIES))

@@ -1,37 +1,33 @@
-"""A user's function as it is at one moment, and the compiled programs that belong to it.
+"""A user's function of scalars as it is at one moment.
 
 `jit` keys its programs by a function's identity, so it misses a change in a value that the function
-captures, and keeps every program for ever. A `Snapshot` is keyed by what the function computes. Its
-captured values are copies, which enter compiled code as arguments, so new ones compile nothing.
+captures. A `Snapshot` is keyed by what the function computes. Its captured values are copies, which
+enter compiled code as arguments, so new ones compile nothing.
 """
 
 import functools
-import itertools
 import math
-import threading
-from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, ParamSpec, Self
-from weakref import WeakKeyDictionary, WeakValueDictionary
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from capjax.errors import InputError
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node
+from capjax.runtime.programs import Owner, Programs, programs_of
 from capjax.runtime.returned import require_numbers
-from capjax.runtime.tracing import explaining_derivatives, explaining_tracing, warn_of_float32
+from capjax.runtime.tracing import (
+    describe_own_derivatives,
+    explaining_derivatives,
+    explaining_tracing,
+    remembering,
+    warn_of_float32,
+)
 from capjax.typing import Array, T
-
-P = ParamSpec("P")
-
-_MOST_COMPILED = 32  # Each holds up to a thousand memory maps, of the 65,530 that Linux allows.
-_CLOCK = itertools.count()
 
 
 class Slot(NamedTuple):
@@ -90,23 +86,9 @@ class Program(NamedTuple):
         return graphs.replaced(self.output, constants)
 
 
-class _Compiled:
-    """The jitted functions of one program. They are released when nothing refers to this."""
-
-    def __init__(self) -> None:
-        self.functions: dict[Hashable, Callable[..., Any]] = {}
-        self.last_use = next(_CLOCK)
-
-
-_LOCK = threading.RLock()
-_COMPILED: WeakValueDictionary[Program, _Compiled] = WeakValueDictionary()
-_OF_FUNCTION: WeakKeyDictionary[object, _Compiled] = WeakKeyDictionary()
-_RECENT: deque[_Compiled] = deque(maxlen=2)  # A notebook's cell that is run again defines anew.
-
-
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False, repr=False)
-class Snapshot:
+class Snapshot(Owner):
     """A function of scalars, fixed as it was. It equals the function that it was taken of."""
 
     program: Program | None  # None if it could not be restored from a pickle.
@@ -114,7 +96,7 @@ class Snapshot:
     # The rest is absent in compiled code.
     function: Any = None
     retake: Callable[[], "Snapshot"] | None = None
-    compiled: _Compiled | None = None
+    compiled: Programs | None = None
 
     def __call__(self, *args: object, **kwargs: object) -> Array:
         """An argument that is a Python or NumPy float is folded into the program."""
@@ -132,6 +114,9 @@ class Snapshot:
 
         inputs = [jnp.asarray(value, dtype=float) for value in given]
         return jnp.vectorize(at)(*inputs) if any(x.ndim for x in inputs) else at(*inputs)
+
+    def programs(self) -> Programs | None:
+        return self.program and programs_of(self.program)
 
     def tree_flatten(self) -> tuple[Sequence[Array], Program]:
         """For JAX: the values are traced, and the program is compiled in."""
@@ -190,8 +175,16 @@ def snapshot(
             compiled in, and its programs are kept while it exists.
         args: Pytrees of scalars that show how it is called, as do `kwargs`.
     """
-    with explaining_tracing(name), explaining_derivatives():
-        closed, tag = _traced(name, function, args, kwargs)
+
+    def call(arguments: tuple) -> Array:
+        value = function(*arguments[0], **arguments[1])
+        require_numbers(name, value)
+        return jnp.asarray(value, dtype=float)
+
+    example = jax.tree.map(lambda x: jnp.result_type(float).type(x), (args, dict(kwargs)))
+    with explaining_tracing(name), explaining_derivatives(), remembering():
+        closed = jax.make_jaxpr(call)(example)
+        tag = describe_own_derivatives(closed, len(jax.tree.leaves(args[0])))
     if (shape := closed.out_avals[0].shape) != ():
         raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
     capture = Capture(getattr(getattr(code, "__code__", None), "co_consts", ()))
@@ -202,90 +195,6 @@ def snapshot(
     output = rewrite(output, inputs, capture) if rewrite else output
     slots = tuple(one for one in graphs.ordered(output) if one.op == "slot")
     program = Program(output, tuple(inputs), slots, jnp.result_type(float))
-    compiled = _compiled_of(program)
-    with suppress(TypeError):  # Not every callable can be referred to weakly.
-        _OF_FUNCTION[code] = compiled
     retake = functools.partial(snapshot, name, function, code, args, kwargs, rewrite)
     values = tuple(capture.values[slot] for slot in slots)
-    return Snapshot(program, values, function, retake, compiled)
-
-
-@functools.cache
-def _tracing_context() -> Any:
-    """JAX traces every function again under a value of this context that it has not met."""
-    return jax.make_user_context()
-
-
-def _traced(
-    name: str, function: Callable[..., Array], args: tuple, kwargs: Mapping[str, object]
-) -> tuple[ClosedJaxpr, str | None]:
-    """The jaxpr; and, if it has derivative rules of the user's, a digest of what they compute."""
-    example = jax.tree.map(lambda x: jnp.result_type(float).type(x), (args, dict(kwargs)))
-
-    def call(arguments: tuple) -> Array:
-        value = function(*arguments[0], **arguments[1])
-        require_numbers(name, value)
-        return jnp.asarray(value, dtype=float)
-
-    closed = jax.make_jaxpr(call)(example)
-    if not (own := list(_own_calls(closed))):
-        return closed, None
-    with _tracing_context()(next(_CLOCK)):  # JAX remembers jitted helpers and bodies of loops.
-        closed = jax.make_jaxpr(call)(example)
-        if not any(equation.primitive.name == "custom_jvp_call" for equation in own):
-            return closed, None
-        slopes = jax.make_jaxpr(lambda a: jax.jvp(call, (a,), (a,)))(example)
-    return closed, graphs.describe_jaxpr(slopes)
-
-
-def _own_calls(closed: ClosedJaxpr) -> Iterable[JaxprEqn]:
-    """The equations that may run code of the user's, which JAX may have traced before."""
-    for equation in closed.eqns:
-        if (inner := graphs.inner_jaxprs(equation)) and not graphs.is_library_call(equation):
-            yield equation
-            yield from itertools.chain.from_iterable(map(_own_calls, inner))
-
-
-def _compiled_of(program: Program) -> _Compiled:
-    """Its jitted functions. Those of the programs that have been idle longest make room."""
-    with _LOCK:
-        compiled = _COMPILED.get(program)
-        if compiled is None:
-            compiled = _COMPILED[program] = _Compiled()
-            for idle in sorted(_COMPILED.values(), key=lambda c: -c.last_use)[_MOST_COMPILED:]:
-                idle.functions.clear()
-        compiled.last_use = next(_CLOCK)
-        if compiled not in _RECENT:
-            _RECENT.append(compiled)
-        return compiled
-
-
-def jitted_for(function: Callable[..., Any], **options: Any) -> Callable[[tuple], Any]:
-    """Gives the `jax.jit` of a function for its arguments.
-
-    One for arguments that hold a snapshot lasts only as long as that, and so do its programs.
-    """
-    shared = jax.jit(function, **options)
-
-    def is_snapshot(value: object) -> bool:
-        return isinstance(value, Snapshot)
-
-    def choose(args: tuple) -> Any:
-        owner = next(filter(is_snapshot, jax.tree.leaves(args, is_leaf=is_snapshot)), None)
-        if owner is None or owner.program is None:
-            return shared
-        with _LOCK:
-            functions = _compiled_of(owner.program).functions
-            if shared not in functions:
-                # JAX's caches are keyed weakly by the function, so this one must be new.
-                anew = functools.wraps(function)(lambda *a, **k: function(*a, **k))
-                functions[shared] = jax.jit(anew, **options)
-            return functions[shared]
-
-    return choose
-
-
-def jit(function: Callable[P, T]) -> Callable[P, T]:
-    """`jax.jit`, by way of `jitted_for`."""
-    choose = jitted_for(function)
-    return functools.wraps(function)(lambda *args, **kwargs: choose(args)(*args, **kwargs))
+    return Snapshot(program, values, function, retake, programs_of(program, code))

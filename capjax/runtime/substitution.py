@@ -1,12 +1,21 @@
-"""Evaluating a JAX function with some of its primitives replaced."""
+"""Evaluating a JAX function with some of its primitives replaced, or with its indexes checked."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
+from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, Literal
 
-Rules = Mapping[str, Callable[..., jax.Array]]
-"""For the name of a primitive, a function of the same arguments and the same value."""
+from capjax.errors import InputError
+from capjax.runtime.compiling import compiled
+from capjax.runtime.graphs import name_of
+from capjax.typing import Array
+
+Rules = Mapping[str, Callable[..., Array]]
+"""For the name of a primitive, or of a function such as `xlogy`, another with the same values."""
+
+INDEXING = frozenset({"gather", "dynamic_slice", "scatter", "scatter-add"})
 
 
 def substitute(rules: Rules, function: Callable[..., object], *args: object) -> jax.Array:
@@ -25,8 +34,8 @@ def _evaluate(rules: Rules, closed: ClosedJaxpr, args: Sequence[jax.Array]) -> l
     for equation in jaxpr.eqns:
         primitive = equation.primitive
         inputs = read(equation.invars)
-        if primitive.name in rules:
-            outputs = [rules[primitive.name](*inputs)]
+        if (name := name_of(equation)) in rules:
+            outputs = [rules[name](*inputs)]
         elif primitive.name == "jit":
             outputs = _evaluate(rules, equation.params["jaxpr"], inputs)
         else:
@@ -34,3 +43,21 @@ def _evaluate(rules: Rules, closed: ClosedJaxpr, args: Sequence[jax.Array]) -> l
             outputs = found if primitive.multiple_results else [found]
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars)
+
+
+def check_indexes(name: str, function: Callable[..., Array], *args: object) -> None:
+    """Refuse an index that is out of range, which JAX would replace by the nearest in silence."""
+    error = None
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # It has its own limits.
+        error = _index_error(function, *args).get()
+    if error:
+        raise InputError(
+            f"{name} uses an index that is out of range, where JAX would take the nearest: "
+            f"{error.split(': ', 1)[-1].split('. ')[0]}. Count groups from zero, and give the "
+            "array a value for each. If the nearest is meant, say so with jnp.clip on the index."
+        )
+
+
+@compiled(static=1)
+def _index_error(function: Callable[..., Array], *args: object) -> checkify.Error:
+    return checkify.checkify(lambda: function(*args).sum(), checkify.index_checks)()[0]

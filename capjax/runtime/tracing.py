@@ -1,14 +1,20 @@
-"""Tracing a user's function, with JAX's errors put in the user's terms."""
+"""Tracing a user's function as it is now, with JAX's errors put in the user's terms."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from capjax.errors import InputError, warn
+from capjax.runtime import graphs
+
+_MEMORY = jax.make_user_context()  # A part of the key of every cache of traces.
+_UNMET = itertools.count()
 
 _FIXES = {
     jax.errors.TracerBoolConversionError: (
@@ -51,18 +57,39 @@ _NO_DERIVATIVE = re.compile(
 )
 
 
+def remembering(fingerprint: str = "") -> contextlib.AbstractContextManager[object]:
+    """Let JAX reuse only the traces that it made under this fingerprint; without one, none.
+
+    JAX knows a jitted helper or the body of a loop by its identity, and would otherwise go on with
+    the values that it captured when it was first traced. Every call of a user's function is made
+    in this context.
+    """
+    return _MEMORY(fingerprint or next(_UNMET))
+
+
 def check_traceable(
     name: str, function: Callable[..., object], *args: object
-) -> tuple[ClosedJaxpr, tuple[int, ...] | None]:
-    """Trace a user's function in float64. Returns its jaxpr, and its shape if it gives one array.
+) -> tuple[ClosedJaxpr, Any]:
+    """Trace a user's function in float64. Returns its jaxpr, and the shapes of what it gives.
 
     Raises an `InputError` that shows the fix if JAX cannot trace it. Warns if it closes over a
     float32 array, whose lost digits nothing can restore.
     """
-    with explaining_tracing(name), jax.enable_x64(True):
+    with explaining_tracing(name), jax.enable_x64(True), remembering():
         jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     warn_of_float32(name, jaxpr.consts)
-    return jaxpr, getattr(shapes, "shape", None)
+    return jaxpr, shapes
+
+
+def describe_own_derivatives(closed: ClosedJaxpr, n_parameters: int) -> str:
+    """Digest what any derivative rules of the user's compute, since a jaxpr does not show that."""
+    equations = (equation for one in graphs.nested_jaxprs(closed) for equation in one.eqns)
+    own = {one.primitive.name for one in equations if not graphs.is_library_call(one)}
+    if not own & {"custom_jvp_call", "custom_vjp_call"}:
+        return ""
+    derive = jax.jacrev if "custom_vjp_call" in own else jax.jacfwd
+    slopes = derive(lambda *args: jaxpr_as_fun(closed)(*args)[0].sum(), range(n_parameters))
+    return graphs.describe_jaxpr(jax.make_jaxpr(slopes)(*closed.in_avals))
 
 
 def warn_of_float32(name: str, captured: Iterable[object]) -> None:

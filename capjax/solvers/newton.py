@@ -17,9 +17,10 @@ import numpy as np
 from capjax.solvers.control import Control
 from capjax.solvers.linear import NewtonStep, dot, solve_damped
 from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, select
+from capjax.solvers.noise import Probe, share_left_out
 from capjax.solvers.solution import Solution
-from capjax.solvers.status import BELOW_TARGET, Status
-from capjax.tolerances import NEAR_GAIN
+from capjax.solvers.status import BELOW_TARGET, RUNNING, Status
+from capjax.tolerances import NEAR_GAIN, NEAR_LIMIT
 from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
 
 MAX_ITER = 300
@@ -32,6 +33,9 @@ _SHORTEST_DIVERGING = 1e-3  # Steps toward a boundary have a length near one.
 _SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
 _ALIGNED = 0.9  # The cosine at which two steps have the same direction.
 _NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is not at a boundary.
+_SHORTEST_PROBED = 0.05  # Shorter Newton steps are closing in on a maximum, and not on a limit.
+_USUAL_LENGTH = 1.5  # Toward a boundary, a step that is no extrapolation is shorter than this.
+_SPARE_STEPS = 4.0  # An extrapolation must leave digits for the step that then corrects it.
 _FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
 _MOST_RISE = 10.0  # Near a peak, the objective rises by at most this multiple of the gain,
 _TARGET_MARGIN = 0.5  # and by this much more along a curved ridge.
@@ -55,6 +59,8 @@ class Objective(NamedTuple):
     scale: Callable[[Matrix], Vector]
     # The longest first step. It doubles whenever a step that it cut is accepted.
     radius: float = math.inf
+    # Whether it may lose its digits, as a user's formula may. The solver then watches for that.
+    may_cancel: bool = False
 
 
 class NewtonState(NamedTuple):
@@ -69,6 +75,7 @@ class NewtonState(NamedTuple):
     extrapolated: Flag
     rejections: Integer
     idle: Integer  # The number of accepted steps in a row whose gain was negligible.
+    probe: Probe | None  # That of the pending step, if the objective may cancel.
 
 
 class StepDiagnostics(NamedTuple):
@@ -119,13 +126,50 @@ class Newton:
             extrapolated=zero.astype(bool),
             rejections=zero.astype(np.int32),
             idle=zero.astype(np.int32),
+            probe=Probe(zero.astype(bool), zero, zeros) if self.objective.may_cancel else None,
         )
 
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
-        """Try the pending step, then judge the point and propose the next."""
+        """Try the pending step. If it calls for a probe, that takes a pass of its own first.
+
+        A step into noise is rejected. If no shorter one is worth trying, the run ends where it is.
+        """
+        if state.probe is None:
+            return self._judge(x, state, self.objective.evaluate(x + state.step))
+        xp = x.__array_namespace__()
+        length = self.objective.length(x, state.step)
+        rise = dot(state.model.gradient, state.step)
+        share = share_left_out(length, rise, state.model.value, state.rejections > 0)
+        gap = xp.where(state.length > _SHORTEST_PROBED, share, 0.0)[..., None] * state.step
+        is_probe = gap.any(axis=-1) & ~state.probe.is_taken
+        trial = self.objective.evaluate(x + state.step - is_probe[..., None] * gap)
+        probe = Probe.across(select(is_probe, gap, -gap), *trial[:3], is_probe)
+
+        gain = dot(state.model.gradient, state.direction)
+        multiple = length / state.length
+        steps = xp.where(multiple > _USUAL_LENGTH, multiple + _SPARE_STEPS, multiple)
+        left = xp.fmin(gain * xp.exp(-steps), self._variation(x, trial))  # Each leaves 1 / e.
+        is_lost = state.probe.is_lost(probe, left)
+        state = state._replace(probe=probe)
+        trial = trial._replace(value=xp.where(is_lost | is_probe, xp.nan, trial.value))
+        judged, info = self._judge(x, state, trial)
+        near = is_lost & (gain < NEAR_LIMIT) & (length < _USUAL_LENGTH)
+        rules = (near, Status.BOUNDARY), (is_lost & (length < _SHORTEST_PROBED), Status.STALLED)
+        status = xp.where(is_probe, RUNNING, first_true(*rules, otherwise=info.status))
+        return select(is_probe, state, judged), info._replace(status=status)
+
+    def _variation(self, x: Vector, model: QuadraticModel) -> Scalar:
+        """Return the gain of a model's Newton step, once that is stretched to a length of one."""
+        information = x.__array_namespace__().nan_to_num(model.information, posinf=0.0, neginf=0.0)
+        step = solve_damped(information, model.gradient, self.objective.scale(information)).step
+        return dot(model.gradient, step) / self.objective.length(x, step).clip(max=1.0) ** 2
+
+    def _judge(
+        self, x: Vector, state: NewtonState, trial: QuadraticModel
+    ) -> tuple[NewtonState, StepInfo]:
+        """Accept or reject the end of the step, then judge the point and propose the next."""
         xp = x.__array_namespace__()
         moved = x + state.step
-        trial = self.objective.evaluate(moved)
         halved_away = (state.rejections > 0) & state.step.any(axis=-1) & (moved == x).all(axis=-1)
         accepted = _improves(state.model, trial, state.step) & ~halved_away
         x, model = select(accepted, (moved, trial), (x, state.model))
@@ -157,7 +201,9 @@ class Newton:
         remain. Every other step then extrapolates; those between correct the other coordinates.
         """
         xp = accepted.__array_namespace__()
-        extrapolate = found.diverging & ~found.level & (found.gain < 0.5) & ~state.extrapolated
+        extrapolate = (
+            found.diverging & ~found.level & (found.gain < NEAR_LIMIT) & ~state.extrapolated
+        )
         remaining = 1 + xp.log(found.gain / found.negligible_gain)
         wanted = self.control.step_size or 1.0
         cut = state.radius < wanted * found.length

@@ -44,6 +44,11 @@ class Solution(NamedTuple):
         """What was maximised: the value and the penalty."""
         return self.value + self.penalty
 
+    @property
+    def gain(self) -> Scalar:
+        """The rise that the next Newton step promises. Toward a boundary, about as much is left."""
+        return self.gradient @ self.direction
+
     def ended(self, *statuses: Status) -> Flag:
         """Whether the status is one of these."""
         return has_status(self.status, *statuses)

@@ -66,8 +66,8 @@ _MESSAGES = {
     Status.SADDLE: "The gradient is zero at a point that is no maximum. Try {start}.",
     Status.MAX_ITER: "The iteration limit was reached. Raise it with {max_iter}, or try {start}.",
     Status.STALLED: (
-        "No step, however short, improved the objective. It may be undefined or not smooth just "
-        "beyond this point: try {start}, link or method."
+        "No step, however short, improved the objective. Just beyond this point it may be "
+        "undefined, not smooth, or lost in rounding: try {start}, link or method."
     ),
     Status.SMALL_GRADIENT: "The gradient fell below {gtol}, " + _UNVERIFIED,
     Status.SMALL_CHANGE: "The objective changed by less than {atol}, " + _UNVERIFIED,

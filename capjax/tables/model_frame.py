@@ -1,9 +1,9 @@
 """From formulas and a table to a response and designs, in one pass."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -78,6 +78,15 @@ class ModelFrame(Rows):
             return super().unit_weight * self.trials
         return super().unit_weight
 
+    def at_risk(self) -> Self:
+        """Check the exposure. A zero count in no time is certain, so its row loses its weight."""
+        if self.exposure is None:
+            return self
+        is_certain = (self.exposure == 0) & (self.y == 0)
+        exposure = np.where(is_certain, np.finfo(float).tiny, self.exposure)
+        check_exposure(exposure, self.index)
+        return replace(self, exposure=exposure, weights=self.weights * ~is_certain)
+
     def responses(self) -> tuple[Array | None, ...]:
         return self.y, self.weights, None
 
@@ -143,8 +152,6 @@ def prepare(
         computed[str(source.text)], known[label] = source.compute(columns, frame.index, frequency)
     for label in (*offset_labels.values(), *row_labels.values()):
         check_finite(known[label], frame.index, label)
-    if exposure is not None:
-        check_exposure(known[_EXPOSURE], frame.index)
     top = typed_top(response, table, kept) if may_be_censored else None
     y, trials = read_response(response, response_text, columns, frame.index, top)
     built = build_designs(sides, columns, frame, frequency)
@@ -174,7 +181,7 @@ def prepare(
         has_weights=weights is not None,
         subset=condition.clauses,
     )
-    return rows, [matrix for _, matrix in built.values()]
+    return rows.at_risk(), [matrix for _, matrix in built.values()]
 
 
 def _sides(

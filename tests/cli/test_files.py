@@ -73,7 +73,7 @@ def test_redirected_streams_lose_nothing(tmp_path):
 
     assert [status(data, log), status("/dev/stdout", data), status("/dev/stdout", log)] == [2, 2, 0]
     assert data.read_text() == TABLE
-    assert log.read_text().startswith("Earlier lines\nPopulation size")
+    assert log.read_text().startswith("Earlier lines\nThe answer")
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ from capjax.families.traced.ranges import Ranges
 from capjax.families.traced.rewriting import stabilized
 from capjax.runtime import graphs
 from capjax.runtime.snapshots import Snapshot, original, snapshot
+from capjax.runtime.substitution import INDEXING
 
 _COSTLY = {"scan", "reduce_sum", "cumsum", "dot_general", "zeta", *incomplete.RULES}
 F = TypeVar("F", bound=Family)
@@ -78,4 +79,4 @@ def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_inde
     nodes = [one for output in outputs for one in graphs.ordered(output)]
     recursive = any(map(graphs.has_open_loop, nodes))
     costly = recursive or any(one.op in _COSTLY for one in nodes)
-    return Findings(exact_zero, recursive, costly)
+    return Findings(exact_zero, recursive, costly, any(one.op in INDEXING for one in nodes))

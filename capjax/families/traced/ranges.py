@@ -11,7 +11,7 @@ from capjax.runtime.snapshots import Slot
 _ZERO: Range = (0.0, 0.0)
 
 # Operations whose result has a small relative error whenever their arguments have.
-_KEEP_DIGITS = {"mul", "div", "neg", "exp", "expm1", "log1p", "pow", "integer_pow", "sqrt"}
+_KEEP_DIGITS = {"mul", "div", "neg", "exp", "expm1", "log1p", "pow", "power", "integer_pow", "sqrt"}
 _KEEP_DIGITS |= {"times_log", "select_n", "input", "slot", "constant"}
 
 
@@ -85,7 +85,7 @@ def _range(one: Node, args: list[Range]) -> Range:
             found = min(low for low, _ in branches), max(high for _, high in branches)
         case "log1p" | "expm1", (a,):
             found = 0.0 if a[0] >= 0 else -math.inf, 0.0 if a[1] <= 0 else math.inf
-        case "pow" | "integer_pow" | "floor" | "broadcast_in_dim", (a, *_) if a[0] >= 0:
+        case "pow" | "power" | "integer_pow" | "floor" | "broadcast_in_dim", (a, *_) if a[0] >= 0:
             found = POSITIVE
         case ("log_rising" | "log_gamma_ratio", (_, (0, 0))) | ("log_gamma_positive", ((1, 1),)):
             found = _ZERO

@@ -26,30 +26,13 @@ from jax.extend.core import ClosedJaxpr
 
 from capjax.families import special
 from capjax.families.links import Range
-from capjax.families.traced import incomplete
+from capjax.families.traced import incomplete, zeros
 from capjax.families.traced.ranges import Ranges
 from capjax.families.traced.sums import ONE, Sums, Terms, combined, summed
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, node
 from capjax.runtime.snapshots import Capture
 from capjax.typing import Array, Number
-
-
-def _times_log(c: Array | float, log: Array) -> Array | float:
-    """Zero times the log of zero is zero."""
-    if isinstance(c, float):
-        return c * log if c else 0.0
-    return c * jnp.where((c == 0) & ~jnp.isfinite(log), 0.0, log)
-
-
-def _log_of_mass(x: Array) -> Array:
-    """log(x), with derivatives that stay finite down to x = 0, so that a zero weight cancels them.
-
-    They are those of log(c x) at a constant c = 1 / x, since 1 / x^2 overflows long before.
-    """
-    positive = jnp.where(x == 0, 1.0, x)
-    value, scale = jax.lax.stop_gradient((jnp.log(x), 1 / positive))
-    return value + jnp.log(positive * scale)
 
 
 def _log_gamma_positive(x: Array | float) -> Array | float:
@@ -60,13 +43,14 @@ _FUNCTIONS: Mapping[str, Callable[..., Number]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": jnp.divide,
     "log": jnp.log,
-    "log_of_mass": _log_of_mass,
+    "log_of_mass": zeros.log_of_mass,
+    "power": zeros.power,
     "log1p": jnp.log1p,
     "lgamma": special.log_gamma,
     "log_gamma_positive": _log_gamma_positive,
     "log_rising": special.log_rising,
     "log_gamma_ratio": special.log_gamma_ratio,
-    "times_log": _times_log,
+    "times_log": zeros.times_log,
 }
 
 
@@ -155,6 +139,8 @@ class _Rewriter:
                 return _shaped_as(one, "times_log", c, _shaped_as(one, "log_of_mass", x))
             case _ if not one.is_real:
                 return one
+            case "pow", (x, a) if a.value is None:
+                return _apply("power", x, a)
             case "floor" | "round", (x,) if x is self._y:
                 return x
             case "xlogy", (c, x):
@@ -239,8 +225,9 @@ class _Rewriter:
         """log Gamma(top) - log Gamma(bottom)."""
         for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
             rise = summed(combined((1, self._terms(larger)), (-1, self._terms(smaller))))
-            if self._is_positive(smaller) and self._is_positive(rise):
-                return {_apply("log_rising", smaller, rise): sign}
+            if self._is_positive(rise):  # From the smaller, so that their sum does not cancel.
+                op = "log_rising" if self._is_positive(smaller) else "log_gamma_ratio"
+                return {_apply(op, smaller, rise): sign}
         rise = summed(combined((1, self._terms(top)), (-1, self._terms(bottom))))
         are_positive = self._is_positive(top) and self._is_positive(bottom)
         return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
@@ -279,6 +266,9 @@ class _Rewriter:
     def _final_form(self, one: Node) -> Node:
         if one.op == "log" and not self._is_positive(one.args[0]):  # As a difference of two cdfs.
             return _shaped_as(one, "log_of_mass", *one.args)
+        for c, log in itertools.permutations(one.args) if one.op == "mul" else ():
+            if c is self._y and log.op == "log_of_mass":
+                return _shaped_as(one, "times_log", c, log)
         if one.op != "lgamma":
             return one
         is_positive = self._is_positive(one.args[0])

@@ -32,18 +32,13 @@ class Doubt(Enum):
     """Why limits are not simply those of the formula. The text follows "The BCa interval of N"."""
 
     NO_ESTIMATE = "is the percentile one, as an estimate that is not finite has no bias to correct."
-    ONE_SIDED = (
-        "does not exist, as all replicates lie on one side of the estimate. Use more replicates, "
-        "or another kind of bootstrap."
-    )
     LOST_DELETIONS = (
         "takes its acceleration from the other units, as there is no finite estimate without some "
         "one unit. The estimate rests on that unit, so prefer a profile interval."
     )
     OFF_CENTRE = (
-        "leaves out most replicates, as over 84% lie on one side of the estimate. If they form "
-        "clusters, as when families with far-apart estimates take turns to win, it is too narrow. "
-        "Prefer the percentile interval then."
+        "is the percentile one, as over 84% of the replicates lie on one side of the estimate. A "
+        "correction for that bias would leave most of them out."
     )
     TOO_FEW = (
         "has a limit among the two most extreme replicates, and may be too narrow. Use more "
@@ -81,8 +76,8 @@ def bca_interval(
     error = _refit_error(values, estimate)
     # One that equals the estimate, as many do for a small table, counts as half below it.
     below = ((values < estimate - error).mean() + (values <= estimate + error).mean()) / 2
-    if below in (0, 1):
-        return (math.nan, math.nan), [Doubt.ONE_SIDED]
+    if not _NORMAL.cdf(-_MOST_BIAS) <= below <= _NORMAL.cdf(_MOST_BIAS):
+        return percentile_interval(values, level), [Doubt.OFF_CENTRE]
     bias = _NORMAL.inv_cdf(float(below))
     a = acceleration(deletions, repeats, error)
     shares = [_adjusted(bias, a, z) for z in (-critical, critical)]
@@ -90,7 +85,6 @@ def bca_interval(
     beyond = [share * (values.size - 1) for share in (shares[0], 1 - shares[1])]
     doubts = {
         Doubt.LOST_DELETIONS: not np.isfinite(deletions).all(),
-        Doubt.OFF_CENTRE: abs(bias) > _MOST_BIAS,
         Doubt.TOO_FEW: any(
             count < 1 and math.isfinite(limit)
             for count, limit in zip(beyond, (low, high), strict=True)

@@ -74,7 +74,7 @@ class Bootstrap(Picklable):
         notes = [*(note for note, _ in self._notes(level)), *self._remarks()]
         if self.interrupted:
             notes.append(self._interruption)
-        facts = {"Replicates": f"{self._count:,} (seed {self.seed})", **facts}
+        facts = {**facts, "Replicates": f"{self._count:,} (seed {self.seed})"}
         return Summary(self._title(), [Table.of_facts("", facts), *tables], notes)
 
     def _title(self) -> str:

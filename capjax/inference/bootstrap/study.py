@@ -10,11 +10,12 @@ from itertools import product
 import numpy as np
 
 from capjax.families import derivatives
+from capjax.families.family import is_users
 from capjax.families.rowwise import rowwise
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.runs.study import Figures, Study, checksums, close_to
+from capjax.runs.study import OWN_CODE, Figures, Study, checksums, close_to
 from capjax.typing import Array, Row, Vector
 
 SOLVER_ERROR = 1e-4  # In standard errors: more than any two solvers differ by at one maximum.
@@ -71,7 +72,9 @@ def describe_spec(spec: RegressionSpec, row: Row) -> Study:
     eta = [link.start + shift * (-0.8) ** a for a, link in enumerate(family.links)]
     largest = {name: np.full(len(y), values.max()) for name, values in row.items()}
     values, _, _ = rowwise(derivatives.INFORMATION["observed"], family.given(largest), y, eta)
+    is_own = is_users(family) or not all(link.trusted for link in family.links)
     return {
+        **({OWN_CODE: "yes"} if is_own else {}),
         "the family": family.name,
         "the links": "; ".join(link.name for link in family.links),
         "the counts that are used": settings(ends),
@@ -84,9 +87,10 @@ def describe_spec(spec: RegressionSpec, row: Row) -> Study:
 def describe_function(name: str, function: Callable[[Vector], Array | float], fit: Fit) -> Study:
     """A user's function, on both sides of the estimate, at points rounded to two digits."""
     if not fit.converged:
-        return {}
+        return {OWN_CODE: "yes"}
     points = ([float(f"{factor * x:.1e}") for x in fit.solution.x] for factor in _FACTORS)
-    return {name: checksums((function(np.array(point)) for point in points), 1e-9)}
+    values = checksums((function(np.array(point)) for point in points), 1e-9)
+    return {OWN_CODE: "yes", name: values}
 
 
 def settings(*values: Array | list[float]) -> Figures:

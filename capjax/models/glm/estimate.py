@@ -22,7 +22,12 @@ from capjax.inference.diagnosis import announce
 from capjax.inference.offsets import check_time_at_risk
 from capjax.inference.regression import RegressionFit
 from capjax.models.glm.fit import ExponentialFit, completed
-from capjax.models.glm.inputs import check_response, checked_counts, from_arrays
+from capjax.models.glm.inputs import (
+    check_response,
+    checked_counts,
+    from_arrays,
+    without_certain_rows,
+)
 from capjax.models.glm.result import GLMResult
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -146,7 +151,7 @@ def glm(
         check_response(rows, model)
     else:
         rows, model = checked_counts(rows, model)
-    matrices = model_matrices(rows, designs)
+    matrices = model_matrices(without_certain_rows(rows, designs[0], model), designs)
     del designs  # Long data should not be held twice during the fit.
 
     spec = RegressionSpec(model, unit_free=classical or bool(with_power_links(model)))

@@ -10,6 +10,7 @@ import pandas as pd
 from capjax.errors import InputError, listing, warn
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
+from capjax.families.links import predictor_of
 from capjax.families.support import Window
 from capjax.inference.counts import censor, check_family_on
 from capjax.tables.columns import numbers
@@ -19,7 +20,7 @@ from capjax.tables.frames import describe_rows
 from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.tables.rows import check_weights
-from capjax.tables.sources import ByRow, check_exposure, row_columns
+from capjax.tables.sources import ByRow, row_columns
 from capjax.typing import Design, Mask, PerRow
 
 _WHOLE = 1e-6  # A share typed with seven digits, times its trials, is this close to a count.
@@ -80,8 +81,6 @@ def from_arrays(
     if weights is not None:
         prior = _finite(frame, weights, "`weights`")
         check_weights(prior, frame.index, whole=is_frequency)
-    if exposure is not None:
-        check_exposure(exposure := _finite(frame, exposure, "The exposure"), frame.index)
     sources = row_columns(frame, row_sources)
     row = {n: _finite(frame, source, f"The row datum {n}") for n, source in sources.items()}
     designs = {p: _design(tuple(frame.columns) if p == first else ()) for p in parameters}
@@ -97,11 +96,11 @@ def from_arrays(
         offsets=offsets,
         offset_columns={},
         weight_column=None,
-        exposure=exposure,  # type: ignore[arg-type]
+        exposure=None if exposure is None else _finite(frame, exposure, "The exposure"),
         row=row,
         is_frequency=is_frequency,
     )
-    return model, [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
+    return model.at_risk(), [values.T, *(np.ones((1, rows)) for _ in parameters[1:])]
 
 
 def _design(columns: tuple[str, ...]) -> FormulaDesign:
@@ -133,6 +132,20 @@ def checked_counts(rows: ModelFrame, family: Family) -> tuple[ModelFrame, Family
             raise InputError(f"Every count is above max_count={family.max_count}. Raise it.")
     check_family_on(rows, family, needs_unseen=False)
     return rows, family
+
+
+def without_certain_rows(rows: ModelFrame, design: Design, family: Family) -> ModelFrame:
+    """Take the weight from each row whose mean is fixed at its response, at an end of the range.
+
+    It has probability one whatever the coefficients, and its slopes are 0 / 0.
+    """
+    if not family.distribution.trusted or family.links[0].exponent is None:
+        return rows
+    ends = (family.low, family.high) if isinstance(family, ExponentialFamily) else (0,)
+    offset = rows.total_offsets.get(family.parameters[0], 0.0)
+    is_fixed = ~design.any(axis=0) & (predictor_of(family.links[0], rows.y) == offset)
+    is_certain = is_fixed & np.isin(rows.y, ends)
+    return replace(rows, weights=rows.weights * ~is_certain) if is_certain.any() else rows
 
 
 def check_response(rows: ModelFrame, family: ExponentialFamily) -> None:

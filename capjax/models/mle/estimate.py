@@ -19,6 +19,7 @@ from capjax.runtime.tracing import check_traceable
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.external.driver import take_rows
 from capjax.solvers.methods import Method, as_method
+from capjax.solvers.status import UNSTARTED
 from capjax.tables.frames import describe_rows
 from capjax.tables.sources import ByRow
 
@@ -136,6 +137,10 @@ def _fit(
         _check_complete(problem, frame)
     with np.errstate(all="ignore"):  # A function without a maximum overflows. Its status says so.
         solution = solve(problem, [], method, control)
+        if solution.ended(*UNSTARTED):
+            guarded = replace(problem, function=flat.past_zeros())
+            if not (end := solve(guarded, [], method, control)).ended(*UNSTARTED):
+                problem, solution = guarded, end
         diagnosis = problem.diagnose(solution)
     fit = FunctionFit(
         problem=problem,
@@ -144,6 +149,7 @@ def _fit(
         coordinates=parameters.coordinates,
         rows=rows,
         cov_kind="observed" if likelihood else "",
+        function=function,
         parameters=parameters,
         method=method,
         control=control,
@@ -155,7 +161,7 @@ def _fit(
 def _check_batches(name: str, problem: FunctionProblem) -> None:
     batch = take_rows(problem.data, problem.n_rows, np.zeros(problem.n_rows + 1, dtype=int))
     try:
-        _, shape = check_traceable(name, problem.function, problem.start, batch)
+        shape = check_traceable(name, problem.function, problem.start, batch)[1].shape
     except (TypeError, ValueError):
         shape = None
     if not problem.n_rows or shape is None or shape[:1] not in ((), (problem.n_rows + 1,)):

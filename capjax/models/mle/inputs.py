@@ -3,7 +3,7 @@
 import difflib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ import pandas as pd
 from capjax.errors import InputError, suggestion, warn
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
+from capjax.runtime.programs import Weak
 from capjax.runtime.returned import require_numbers
 from capjax.tables.columns import as_numbers, numbers, plain
 from capjax.tables.frames import as_frame
@@ -63,8 +64,7 @@ def _array(leaf: object) -> np.ndarray:
 class Flattened:
     """A user's function of a pytree, as a function of a flat vector and the data."""
 
-    function: Callable[..., Any] = field(compare=False)
-    identity: int  # Stands for the function, which need not be hashable or equal to itself.
+    function: Callable[..., Any]
     structure: Structure
     # The leaves that are wholly fixed. They are not differentiated, since that may fail.
     frozen: tuple[bool, ...]
@@ -98,24 +98,25 @@ def flattened(
     data: object,
     frame: pd.DataFrame | None,
     *,
-    known_by: object = None,
+    adapt: Callable[[Weak], Callable[..., Any]] = lambda function: function,
 ) -> tuple[Checked, tuple[int, ...]]:
     """Check a user's function, and return it with the shape of what it gives, rows first.
 
-    An adapter is `known_by` the function that it holds, whose programs are then compiled once.
+    The caller must keep the function alive. `adapt` makes it one of `(params, data)`.
     """
     if not callable(function):
         raise InputError(f"{name} must be a function, not {str(function)[:40]!r}.")
     frozen = tuple(bool(part.all()) for part in parameters.structure.leaves(parameters.fixed))
-    own = function if known_by is None else known_by
-    identity = id(getattr(own, "__func__", own))
-    flat = Flattened(function, identity, parameters.structure, frozen)
+    source = Weak(function)
+    flat = Flattened(adapt(source), parameters.structure, frozen)
     try:
-        found, shape = checked(name, flat, parameters.start, data)
+        found, shape = checked(name, Checked(flat, (source,)), parameters.start, data)
     except KeyError as error:
         raise _no_key(error.args[0], parameters, data, frame) from error
     if axis := _row_axis(name, shape, data):
-        return checked(name, replace(flat, row_axis=axis), parameters.start, data)
+        return checked(
+            name, Checked(replace(flat, row_axis=axis), (source,)), parameters.start, data
+        )
     return found, shape
 
 

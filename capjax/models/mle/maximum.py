@@ -41,6 +41,7 @@ _STATUSES = {
 class FunctionFit(Fit[FunctionProblem, Rows]):
     """A maximum of a user's function."""
 
+    function: object  # The user's, which the problem holds only weakly.
     parameters: Parameters
     method: Method
     control: Control
@@ -56,7 +57,7 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
         )
         verified = f"The fit reached a verified maximum, held by: {binding}."
         message = verified if fit.converged else fit.message
-        return replace(fit, message=message, notes=(note,) * self.problem.likelihood)
+        return replace(fit, message=message, notes=fit.notes + (note,) * self.problem.likelihood)
 
     @property
     def active(self) -> Index:

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import Level, Node, evaluate
 from capjax.models.parameters import Structure
+from capjax.runtime.programs import Owner, Programs, programs_of
 from capjax.typing import Array, PerRow, Vector
 
 
@@ -61,7 +62,7 @@ class ModelData(Mapping[str | Level, PerRow]):
 
 
 @dataclass(frozen=True)
-class Curve:
+class Curve(Owner):
     """`inputs` names the columns."""
 
     mean: Node | Callable[..., ArrayLike]  # A formula's tree, or a function `f(params, data)`.
@@ -75,3 +76,7 @@ class Curve:
         if callable(self.mean):
             return jnp.asarray(self.mean(params, ModelData(data)), x.dtype)
         return jnp.asarray(evaluate(self.mean, {**data, **params}), x.dtype)
+
+    def programs(self) -> Programs:
+        """Return those of a plain formula, which stay until others take their room."""
+        return programs_of(self, Curve)

@@ -36,6 +36,7 @@ from capjax.models.nls.self_start import SelfStarting, starters
 from capjax.models.nls.spelling import with_columns_found
 from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.squares.problem import SquaresProblem
+from capjax.runtime.programs import Weak
 from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable
 from capjax.tables.columns import numbers
@@ -54,6 +55,7 @@ class CurveModel:
     rowwise: bool
     data: Observations
     parameters: Parameters
+    functions: tuple[Operation, ...] = ()  # The user's, which the curve holds only weakly.
 
     def problem(self, least: int = SHARED_CAPACITY) -> SquaresProblem:
         """With at least this many rows, if the curve allows padding."""
@@ -98,9 +100,17 @@ def from_formula(
         given = _self_started(call, names, given, data) | given
     parameters = as_parameters({name: given[name] for name in names}, fixed, bounds)
     rowwise = is_rowwise(formula.mean, CATALOGUE.values())
-    curve = Curve(formula.mean, inputs, parameters.structure)
-    model = CurveModel(text.strip(), curve, inputs, rowwise, data, parameters)
+    own = {id(f): f for f in functions.values() if f not in CATALOGUE.values()}
+    curve = Curve(_held_weakly(formula.mean, own), inputs, parameters.structure)
+    model = CurveModel(text.strip(), curve, inputs, rowwise, data, parameters, (*own.values(),))
     return model if rowwise else _checked(model)
+
+
+def _held_weakly(node: Node, own: Mapping[int, Operation]) -> Node:
+    if not isinstance(node, Call):
+        return node
+    function = Weak(node.function) if id(node.function) in own else node.function
+    return Call(function, tuple(_held_weakly(argument, own) for argument in node.arguments))
 
 
 def _scalars(start: object) -> dict[str, float]:
@@ -203,9 +213,10 @@ def from_function(
         if response is None:
             raise InputError(advice)
         warn(advice)
-    curve = Curve(function, inputs, parameters.structure)
+    curve = Curve(Weak(function), inputs, parameters.structure)
     data = observe(frame, inputs, y, label, **rows)
-    return _checked(CurveModel(f"{label} ~ {name}", curve, inputs, False, data, parameters))
+    text = f"{label} ~ {name}"
+    return _checked(CurveModel(text, curve, inputs, False, data, parameters, (function,)))
 
 
 def _check_signature(name: str, function: Operation) -> None:
@@ -251,7 +262,8 @@ def _columns_read(
 def _checked(model: CurveModel) -> CurveModel:
     columns = model.problem().data.columns
     rules = {**incomplete.RULES, **AT_LIMITS}
-    curve, shape = checked("The model", model.curve, model.parameters.start, columns, rules)
+    unchecked = Checked(model.curve, tuple(map(Weak, model.functions)))
+    curve, shape = checked("The model", unchecked, model.parameters.start, columns, rules)
     if shape not in ((), (rows := len(model.data.y),)):
         raise InputError(
             f"The model must return one mean for each of the {rows:,} rows, not an array of shape "

@@ -21,6 +21,7 @@ from capjax.popsize.schemes import (
     observed_units,
     patterns_of,
     resampler,
+    usual_kind,
 )
 from capjax.resampling.run import Replicates
 from capjax.resampling.streams import Resampler
@@ -31,9 +32,9 @@ from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate
 
 
-def bootstrap(fit: PopulationFit, kind: str, request: Request) -> "PopsizeBootstrap":
+def bootstrap(fit: PopulationFit, kind: str | None, request: Request) -> "PopsizeBootstrap":
     """See `PopsizeResult.bootstrap`."""
-    kind = choose("bootstrap", kind, KINDS)
+    kind = usual_kind(fit.family) if kind is None else choose("bootstrap", kind, KINDS)
     fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
     run = request.start(lambda: {**describe_scheme("N", kind), **describe_population(fit)})
     patterns = patterns_of(fit)

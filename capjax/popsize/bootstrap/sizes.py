@@ -40,12 +40,10 @@ def size_interval(
     if kind in FROM_SE:
         return replace(size, se=bootstrap_se(replicates)).interval(kind, level)
     if kind == "percentile":
-        return percentile_interval(replicates, level)
-    least = float(min(size.n_observed, size.estimate))
+        return size.possible(percentile_interval(replicates, level))
     if math.isinf(size.estimate):
-        return least, math.inf
-    low, high = np.maximum(basic_interval(replicates, size.estimate, level), least).tolist()
-    return low, high
+        return float(size.n_observed), math.inf
+    return size.possible(basic_interval(replicates, size.estimate, level))
 
 
 class SizeReplicates(Bootstrap):
@@ -91,7 +89,7 @@ class SizeReplicates(Bootstrap):
             kind: "percentile"; "bca", which corrects the percentiles for bias and skew, and first
                 refits without each unit; "basic", which reflects the percentiles about the
                 estimate; or "normal", "normal_mvue" or "lognormal" with the bootstrap's standard
-                error. Only the first two can lie below the number observed.
+                error. No limit is below the number observed.
             level: The confidence level.
         """
         kind = choose("interval", kind, INTERVALS)
@@ -99,16 +97,17 @@ class SizeReplicates(Bootstrap):
         if kind != "bca":
             return size_interval(self.replicates, self._size, kind, level)
         replicates = self.replicates[:, None]
-        return bca_intervals(replicates, [self.estimate], self._jackknifed, ["N"], level)[0]
+        (limits,) = bca_intervals(replicates, [self.estimate], self._jackknifed, ["N"], level)
+        return self._size.possible(limits)
 
     def summary(self, level: float = 0.95, *, interval: str = "percentile") -> Summary:
         """A report of the bootstrap, with a kind of `interval` beside the percentile one."""
-        kinds = dict.fromkeys(["percentile", choose("interval", interval, INTERVALS)])
+        kinds = dict.fromkeys([choose("interval", interval, INTERVALS), "percentile"])
         facts = {
             "Estimate of N": amount(self.estimate),
-            "Median replicate": amount(median(self.replicates)),
-            "Bootstrap standard error": amount(self.se),
             **{name_interval(kind, level): span(self.interval(kind, level)) for kind in kinds},
+            "Bootstrap standard error": amount(self.se),
+            "Median replicate": amount(median(self.replicates)),
             "No finite estimate": self._share(self.n_infinite),
             "Failed": self._share(self.n_failed),
         }
@@ -158,7 +157,7 @@ class SizeReplicates(Bootstrap):
 
     def _infinite_note(self, level: float) -> str:
         share = self.n_infinite / len(self.replicates)
-        unbounded = math.isinf(percentile_interval(self.replicates, level)[1])
+        unbounded = math.isinf(self.interval(level=level)[1])
         effect = (
             "so the upper limit is infinite"
             if unbounded
@@ -198,7 +197,8 @@ class StratifiedReplicates(SizeReplicates):
         if interval == "bca":
             estimates = [size.estimate for size in sizes]
             names = [f"the stratum {name!r}" for name in groups.index]
-            limits = bca_intervals(draws.T, estimates, self._jackknife_of(groups), names, level)
+            found = bca_intervals(draws.T, estimates, self._jackknife_of(groups), names, level)
+            limits = list(map(PopulationSize.possible, sizes, found))
         else:
             limits = [
                 size_interval(*one, interval, level) for one in zip(draws, sizes, strict=True)

@@ -22,9 +22,3 @@ def outcomes(fit: PopulationFit, level: float) -> dict[str, Outcome]:
         found["levels"] = check_levels(fit)
         found["interval"] = check_interval(fit, level)
     return found
-
-
-def failure_notes(fit: PopulationFit, level: float) -> list[str]:
-    """What fails, besides what the fit's own message says."""
-    found = outcomes(fit, level).values()
-    return [one.detail for one in found if not one.passed and one.detail != fit.message]

@@ -4,8 +4,6 @@ A profile interval would tell, but takes seconds to compile. One point settles i
 that give a much larger N, and whose likelihood is within the interval's bound.
 """
 
-import math
-
 import numpy as np
 
 from capjax.inference.intervals import critical_value
@@ -43,24 +41,17 @@ def check_interval(fit: PopulationFit, level: float) -> Outcome:
 
 def penalty_notes(fit: PopulationFit) -> list[str]:
     """One, if a penalised fit would have no finite estimate without its penalty."""
-    if fit.problem.spec.penalty is None or math.isfinite(fit.unpenalised.size.estimate):
+    if fit.size.is_bounded:
         return []
-    if _has_profile(fit):
-        remedy = f"Report the lower limit alone, or {profile_interval()}."
-    else:
-        remedy = "Report the lower limit alone."
     return [
-        "The data give no upper limit: without the penalty N is not finite. The estimate, its "
-        f"standard error and any finite upper limit come from the penalty alone. {remedy}"
+        "The data give no upper limit: without the penalty N is not finite. The estimate and its "
+        "standard error come from the penalty alone, so report the lower limit."
     ]
 
 
-def _has_profile(fit: PopulationFit) -> bool:
-    return has_profile(fit.family) and not fit.rows.has_prior_weights
-
-
 def _better_interval(fit: PopulationFit) -> str:
-    return profile_interval() if _has_profile(fit) else f"the interval of {bootstrap()}"
+    is_offered = has_profile(fit.family) and not fit.rows.has_prior_weights
+    return profile_interval() if is_offered else f"the interval of {bootstrap()}"
 
 
 def _allows(fit: PopulationFit, size: float, critical: float) -> bool:

@@ -13,6 +13,7 @@ from capjax.popsize.lists.result import ListsResult
 from capjax.remedies import argument
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
+from capjax.solvers.status import UNSTARTED
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
 from capjax.tables.histories.layouts import HistoryTable, Lists, Weights, history_table
 from capjax.tables.histories.rows import history_rows
@@ -109,6 +110,9 @@ def _fit_function(
     model = FunctionModel.of(traced, rows)
     model.check_mass(model.start, "the start")
     fit = ListsFit.of(model, rows, control)
+    if fit.status in UNSTARTED:
+        model = FunctionModel.of(replace(traced, function=traced.function.past_zeros()), rows)
+        fit = ListsFit.of(model, rows, control)
     if fit.solution.n_iter:
         model.check_mass(fit.solution.x, "the estimate")
     return explained_lists(replace(fit, notes=(*fit.notes, *doubts)))

@@ -23,7 +23,7 @@ from capjax.tables.histories.codes import Histories
 from capjax.tables.histories.rows import HistoryRows
 from capjax.tables.merging import distinct_rows
 from capjax.tolerances import SAME_VALUE
-from capjax.typing import Array, Coefficients, Float, Index, Matrix, PerCell, PerRow
+from capjax.typing import Array, Coefficients, Float, Index, Mask, Matrix, PerCell, PerRow
 
 _MOST_AT_ONCE = 2**22  # Probabilities.
 _FAR_OUT = 30.0  # A reported x lowers the log-probability of each vanishing history by this much,
@@ -92,6 +92,11 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
     def odds_gradients(self) -> Float[Array, "cells free"]:
         """See `SizedFit`."""
         return self.pattern_odds.gradients[self.cells.pattern]
+
+    @property
+    def is_held(self) -> Mask:
+        """See `SizedFit`. Lists have no penalty."""
+        return np.zeros(len(self.cells.weight), dtype=bool)
 
     @property
     def contributions(self) -> PerRow:

@@ -19,7 +19,7 @@ from capjax.models.mle.inputs import as_arrays, flattened
 from capjax.models.parameters import Parameters
 from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
 from capjax.popsize.lists.problem import PerPattern, Sample, Terms
-from capjax.runs.study import Study, checksums
+from capjax.runs.study import OWN_CODE, Study, checksums
 from capjax.runtime.compiling import compiled
 from capjax.runtime.returned import require_numbers
 from capjax.solvers.linear import generic_vector
@@ -79,7 +79,7 @@ class TracedFunction:
     function: Checked
     parameters: Parameters
     units: Units
-    name: str
+    log_prob: LogProb  # The user's, which `function` holds only weakly.
 
     @classmethod
     def of(cls, log_prob: LogProb, parameters: Parameters, table: HistoryTable) -> Self:
@@ -88,10 +88,8 @@ class TracedFunction:
         columns: Any = as_arrays(rest)[0]
         units = {name: np.nan_to_num(values) for name, values in columns.items()}
         units[_HISTORY] = (table.values == 1).astype(float)
-        adapted = _EachUnit(log_prob)
-        function, _ = flattened("log_prob", adapted, parameters, units, rest, known_by=log_prob)
-        name = getattr(log_prob, "__name__", "")
-        return cls(function, parameters, units, name if name.isidentifier() else "log_prob")
+        function, _ = flattened("log_prob", log_prob, parameters, units, rest, adapt=_EachUnit)
+        return cls(function, parameters, units, log_prob)
 
     def columns_read(self) -> list[str]:
         """Those on which its value depends."""
@@ -127,8 +125,9 @@ class FunctionModel(HistoryModel):
         first, parameters = rows.first_of_pattern, traced.parameters
         tables = {name: np.zeros(len(first)) for name in traced.units if name != _HISTORY}
         tables |= {name: np.asarray(v, dtype=float)[first] for name, v in rows.covariates.items()}
+        name = getattr(traced.log_prob, "__name__", "")
         return cls(
-            name=traced.name,
+            name=name if name.isidentifier() else "log_prob",
             n_lists=len(rows.lists),
             n_patterns=len(first),
             terms=_Terms(traced.function, len(first)),
@@ -157,6 +156,7 @@ class FunctionModel(HistoryModel):
         found = [evaluate(self.terms, point, self.sample(cells, None)) for point in points]
         count = len(cells.weight)
         return {
+            OWN_CODE: "yes",
             "the restrictions": settings(*jax.tree.leaves(self.feasible)),
             "log_prob": checksums((np.r_[t.history[:count], t.unseen] for t in found), 1e-9),
         }

@@ -10,7 +10,7 @@ from capjax.inference.intervals import chi_squared_p
 from capjax.popsize.checks.frequencies import LEAST_EXPECTED, SIGNIFICANT, cell_deviances, g_figures
 from capjax.popsize.checks.report import Outcome
 from capjax.popsize.lists.fit import ListsFit
-from capjax.popsize.lists.functions import too_many_histories
+from capjax.popsize.lists.functions import FunctionModel, too_many_histories
 from capjax.remedies import either
 from capjax.tables.histories.codes import Histories, all_histories, codes_of, members, spelled
 from capjax.tables.merging import distinct_rows
@@ -18,6 +18,7 @@ from capjax.typing import Array
 
 _MOST_LISTS_SHOWN = 10  # Beyond this, a table has only the histories that occur.
 _MOST_PROBABILITIES = 2**22
+_IMPOSSIBLE = -600.0  # A log-probability. It allows for the log of 1e-300 in place of that of zero.
 
 
 def overlaps(fit: ListsFit) -> pd.DataFrame:
@@ -55,8 +56,15 @@ def deviance(fit: ListsFit) -> float:
 
 
 def residual_df(fit: ListsFit) -> int:
-    """Those of the `deviance`."""
-    return fit.model.n_patterns * (2**fit.model.n_lists - 2) - fit.dim
+    """Count those of the `deviance`. A `log_prob` may rule histories out, as a removal does."""
+    model = fit.model
+    cells = model.n_patterns * (2**model.n_lists - 1)
+    if isinstance(model, FunctionModel) and _can_list(fit):
+        histories, patterns = all_histories(model.n_lists)[1:], np.arange(model.n_patterns)
+        points = map(fit.problem.smooth.inset, (model.start, fit.solution.x))
+        logs = np.fmax(*(model.table(x, None, histories, patterns)[0] for x in points))
+        cells = int((logs > _IMPOSSIBLE).sum())
+    return cells - model.n_patterns - fit.dim
 
 
 def outcomes(fit: ListsFit) -> dict[str, Outcome]:

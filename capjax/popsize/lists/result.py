@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, whole_number
 from capjax.inference.fit import Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.inference.summary import Table, amount
+from capjax.inference.summary import Summary, amount
 from capjax.plots import frequencies, sizes
 from capjax.plots.axes import Axes
 from capjax.plots.overlaps import overlaps as plot_overlaps
@@ -23,7 +23,7 @@ from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.profile import profile, profile_interval
 from capjax.popsize.profile.interval import SizeProfile
-from capjax.popsize.size import PopulationSize, name_interval, population_table, size_statistics
+from capjax.popsize.size import PopulationSize, name_interval, own_answer, size_statistics
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
@@ -69,8 +69,8 @@ class ListsResult(LikelihoodResult[ListsFit]):
 
     @property
     def df_resid(self) -> int:
-        """The degrees of freedom of `deviance`."""
-        return overlaps.residual_df(self._fit)
+        """The degrees of freedom of `deviance`. A history that cannot occur adds none."""
+        return overlaps.residual_df(self._current())
 
     def overlaps(self) -> pd.DataFrame:
         """The `observed` and `fitted` units with each history, and the Pearson `residual`.
@@ -172,6 +172,10 @@ class ListsResult(LikelihoodResult[ListsFit]):
             return frequencies.marginal(self.marginal_frequencies(), ax)
         return plot_overlaps(self.overlaps(), self.lists, whole_number("most", most), ax)
 
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report that opens with N, its interval and the verdict of `check`."""
+        return self.check().leading(super().summary(level), own_answer(self.popsize, level))
+
     def _current(self) -> ListsFit:
         return self._fit.refreshed()
 
@@ -212,13 +216,6 @@ class ListsResult(LikelihoodResult[ListsFit]):
         if self._fit.model.n_patterns == 1:
             facts["Deviance"] = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return facts
-
-    def _tables(self, level: float) -> list[Table]:
-        return [population_table(self.popsize, level)]
-
-    def _notes(self, level: float) -> list[str]:
-        failed = self.check().table.query("not passed")["detail"]
-        return [*super()._notes(level), *(text for text in failed if text != self.message)]
 
     def _statistics(self) -> dict[str, object]:
         first = {"model": self._fit.model.name, **size_statistics(self.popsize)}

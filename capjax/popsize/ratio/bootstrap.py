@@ -21,7 +21,7 @@ class RatioBootstrap(SizeReplicates):
     """Bootstrap replicates of a ratio regression's population size.
 
     Args:
-        table: The number of units with each count from one.
+        table: The number of units with each count from one, and then any above a cut-off.
         estimator: From such tables, in rows, to N.
     """
 

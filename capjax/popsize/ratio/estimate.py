@@ -15,14 +15,14 @@ from capjax.families.support import Window
 from capjax.inference.bootstrap.study import describe_scheme
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.inference.summary import Table, amount
+from capjax.inference.summary import Summary, Table, amount
 from capjax.plots import frequencies as plots
 from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.bootstrap import RatioBootstrap
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
-from capjax.popsize.size import PopulationSize, size_facts, size_statistics
+from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
@@ -70,7 +70,7 @@ def ratio_regression(
             by the sum of P, both without the ones under M1; it fails if the ratios pass one.
         weights: Frequency weights: a column name or an array.
         subset: A condition such as "x > 0", or a boolean mask, that selects rows.
-        max_count: Leave out the units with larger counts, from the regression and from N.
+        max_count: A cut-off. Units with larger counts are not fitted, and count as themselves.
 
     >>> table = cj.datasets.frequency_table("apprehensions")
     >>> fit = cj.ratio_regression("y ~ 1", table, weights="units")
@@ -110,9 +110,11 @@ class _Method:
         }
 
     def sizes(self, tables: np.ndarray) -> np.ndarray:
-        """N for each table."""
-        fits, chosen = self.fits(tables)
-        return np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
+        """Return N for each table. A further column holds the units above the cut-off."""
+        below, above = np.split(tables, [len(self.design)], axis=1)
+        fits, chosen = self.fits(below)
+        sizes = np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
+        return sizes + above.sum(axis=1)
 
 
 class RatioResult(LikelihoodResult[Fit]):
@@ -121,7 +123,7 @@ class RatioResult(LikelihoodResult[Fit]):
     Attributes:
         model: "M0" or "M1".
         estimator: "SM" or "HT".
-        n_above_max_count: The units that `max_count` left out, which N does not include.
+        n_above_max_count: The units above `max_count`, which N includes as they are.
     """
 
     def __init__(
@@ -142,6 +144,10 @@ class RatioResult(LikelihoodResult[Fit]):
                 f"The {(weight > 0).sum()} usable ratios do not identify the {len(params)} "
                 f"coefficients of {self.model}. A ratio needs two neighbouring counts that both "
                 "occur, and M1 needs the counts 1 and 2. Use fewer terms, or cj.estimate_popsize."
+            )
+        if self.estimator == "SM" and not frequencies[1]:
+            raise InputError(
+                'SM scales up the units seen twice, and there are none. Use estimator="HT".'
             )
         self._llf = float(fit.llf[0])
         index = pd.Index([*names, "one_inflation"][: len(params)], name="term")
@@ -167,22 +173,25 @@ class RatioResult(LikelihoodResult[Fit]):
         N is of degree one in the frequencies, so their multinomial law gives it the variance
         sum f (dN/df)^2 - N.
         """
-        table = self._frequencies
-        estimate = float(getattr(self._fit_of(self.model), self.estimator.lower())[0])
+        table, above = self._frequencies, self.n_above_max_count
+        estimate = float(self.models.loc[self.model, f"estimate_{self.estimator.lower()}"])
+        seen = round(table.sum()) + above
         if not math.isfinite(estimate):
-            return PopulationSize(estimate, estimate, round(table.sum()))
+            return PopulationSize(estimate, estimate, seen)
         gradient = fitting.size_gradient(
             table, self._method.design, self._fit.coefficients, self.model, self.estimator
         )
-        variance = table @ gradient**2 - estimate
-        return PopulationSize(estimate, math.sqrt(max(variance, 0.0)), round(table.sum()))
+        variance = table @ gradient**2 + above - estimate
+        return PopulationSize(estimate, math.sqrt(max(variance, 0.0)), seen)
 
     @property
     def models(self) -> pd.DataFrame:
         """`llf`, `aic`, `bic`, `estimate_sm` and `estimate_ht` of M0 and M1; NaN if not fitted."""
         rows = [np.concatenate(self._fit_of(model)[1:]) for model in MODELS]
         columns = ["llf", "aic", "bic", "estimate_sm", "estimate_ht"]
-        return pd.DataFrame(rows, index=pd.Index(MODELS, name="model"), columns=columns)
+        table = pd.DataFrame(rows, index=pd.Index(MODELS, name="model"), columns=columns)
+        table[columns[-2:]] += self.n_above_max_count
+        return table
 
     @property
     def ratios(self) -> pd.DataFrame:
@@ -220,15 +229,16 @@ class RatioResult(LikelihoodResult[Fit]):
         `checkpoint` is as in `PopsizeResult.bootstrap`. Only with one is the call collective.
         """
         kind = "nonparametric" if len(self._method.models) > 1 else "semiparametric"
+        table = np.trim_zeros(np.append(self._frequencies, self.n_above_max_count), "b")
         study = {
             **describe_scheme("a ratio regression", kind),
-            "the frequencies": checksums([self._frequencies]),
+            "the frequencies": checksums([table]),
             **self._method.describe(),
         }
         alone = checkpoint is None
         with collective(replicates, seed, None, None, None, checkpoint, alone=alone) as request:
             run = request.start(lambda: study)
-            boot = RatioBootstrap(self.popsize, self._frequencies, self._method.sizes, kind, run)
+            boot = RatioBootstrap(self.popsize, table, self._method.sizes, kind, run)
         return boot._announce()
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
@@ -239,17 +249,17 @@ class RatioResult(LikelihoodResult[Fit]):
         draw = plots.marginal if kind == "marginal" else plots.rootogram
         return draw(self.marginal_frequencies().iloc[1:], ax)
 
+    def summary(self, level: float = 0.95) -> Summary:
+        """A report that opens with N and its interval."""
+        rest, models = super().summary(level), Table.of_frame("Models", self.models.map(amount))
+        return replace(rest, tables=[own_answer(self.popsize, level), *rest.tables, models])
+
     def _fit_of(self, model: str) -> RatioFits:
         return fitting.fit_tables(self._frequencies[None], self._method.design, model)
 
     def _doubts(self, params: np.ndarray, spare: float) -> tuple[str, ...]:
         design = self._method.design
         notes = []
-        if self.n_above_max_count:
-            notes.append(
-                f"max_count leaves out {self.n_above_max_count:,} units. Add them to N for the "
-                "whole population."
-            )
         if not spare:
             notes.append(
                 f"{self.model} has as many coefficients as there are ratios, so it fits them "
@@ -260,8 +270,6 @@ class RatioResult(LikelihoodResult[Fit]):
                 "The fitted ratios exceed one at the largest counts, so HT puts most of the "
                 'probability there and is too low. Use estimator="SM", or set `max_count`.'
             )
-        if self.estimator == "SM" and not self._frequencies[1]:
-            notes.append('No unit was seen twice, so SM finds nobody unseen. Use estimator="HT".')
         return tuple(notes)
 
     def _title(self) -> str:
@@ -270,10 +278,6 @@ class RatioResult(LikelihoodResult[Fit]):
     def _facts(self) -> dict[str, object]:
         auto = f", chosen by {self._method.criterion.upper()}" * (len(self._method.models) > 1)
         return {"Model": self.model + auto, "Ratios": f"{self.nobs:.0f}", **super()._facts()}
-
-    def _tables(self, level: float) -> list[Table]:
-        models = Table.of_frame("Models", self.models.map(amount))
-        return [models, Table.of_facts("Population", size_facts(self.popsize, level))]
 
     def _statistics(self) -> dict[str, object]:
         return {"model": self.model, **size_statistics(self.popsize), **super()._statistics()}
@@ -333,7 +337,7 @@ def _frequencies(
     if rows.top_class is not None and most >= rows.top_class:
         raise InputError(
             f"The class '{rows.top_class} or more' has no ratio to its neighbour. Pass "
-            f"max_count={rows.top_class - 1}, and add its units to N."
+            f"max_count={rows.top_class - 1}."
         )
     present = rows.weights > 0
     check_weights(rows.weights, rows.index, whole=True)

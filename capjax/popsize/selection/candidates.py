@@ -1,14 +1,13 @@
 """The candidates of a comparison: from what the user listed to fits of the same rows."""
 
 import inspect
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError, listing, suggestion, warn
+from capjax.errors import InputError, listing, suggestion, warn, withholding_warnings
 from capjax.families.catalogue import expand_broad, get_family, names_broad
 from capjax.families.family import Family
 from capjax.inference.result import fit_of
@@ -120,16 +119,14 @@ def fit_candidates(
 ) -> dict[str, PopsizeResult]:
     """Fit each to the rows that all can use. Of their warnings, those about the data pass, once."""
     frame = as_frame(data)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with withholding_warnings() as withheld:
         fits = {name: _fit(name, one, frame) for name, one in specified.items()}
         common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
         wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
         fits |= {name: _fit(name, specified[name] | {"subset": common}, frame) for name in wider}
-    for text, one in {str(w.message): w for w in caught}.items():
+    for text, category, cells in dict.fromkeys(withheld):
         if text not in {fit.message for fit in fits.values()}:
-            public = getattr(one.message, "public", text)
-            warn(public, one.category, cells=text.removeprefix(public).strip())
+            warn(text, category, cells=cells)
     if wider:
         warn(
             f"Likelihoods compare only on the same rows, so rows that are incomplete for another "

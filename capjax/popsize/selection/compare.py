@@ -18,6 +18,7 @@ from capjax.popsize.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.selection.candidates import fit_candidates, specifications
 from capjax.popsize.selection.criteria import tied, weights
 from capjax.popsize.selection.limits import (
+    choice_note,
     covariance_fact,
     lacking_notes,
     limits_column,
@@ -25,7 +26,7 @@ from capjax.popsize.selection.limits import (
 )
 from capjax.popsize.selection.ranking import Ranking
 from capjax.popsize.size import name_interval
-from capjax.remedies import bootstrap, either
+from capjax.remedies import either
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
@@ -35,7 +36,7 @@ from capjax.solvers.status import Status
 def compare(
     formula: str,
     data: object,
-    families: object = ("ztpoisson", "ztgeom", "ztnegbin"),
+    families: object = "broad",
     *,
     criterion: str = "aic",
     **options: object,
@@ -253,10 +254,7 @@ class Comparison:
         if len(equal := self._scores.index[tied(self._scores.to_numpy())]) > 1:
             notes.append(f"The data cannot tell {listing(equal)} apart. The first listed is taken.")
         if len(self.ranked) > 1:
-            notes.append(
-                f"Each interval assumes that its own candidate is right. {bootstrap()} gives one "
-                "that allows for the choice."
-            )
+            notes.append(choice_note())
         return notes
 
 

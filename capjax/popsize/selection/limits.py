@@ -8,6 +8,7 @@ from capjax.errors import InputError, choose, listing
 from capjax.inference.intervals import Interval, tail_share
 from capjax.inference.summary import span
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
+from capjax.remedies import bootstrap
 
 
 def own_limits(size: PopulationSize, interval: str, level: float) -> Interval:
@@ -23,6 +24,14 @@ def own_limits(size: PopulationSize, interval: str, level: float) -> Interval:
 def limits_column(table: pd.DataFrame, interval: str, level: float) -> dict[str, list[str]]:
     """The column of a summary, under its heading."""
     return {name_interval(interval, level): list(map(span, table[["low", "high"]].to_numpy()))}
+
+
+def choice_note() -> str:
+    """Say why no candidate's own interval is the one to quote."""
+    return (
+        f"Each model's own interval assumes that it is right, and is too short. {bootstrap()} "
+        "gives the one to quote, which allows for the choice."
+    )
 
 
 def covariance_fact(kind: str) -> dict[str, str]:

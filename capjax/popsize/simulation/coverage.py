@@ -11,7 +11,7 @@ from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
 from capjax.popsize.profile.interval import has_profile
 from capjax.popsize.result import PopsizeResult
-from capjax.popsize.schemes import KINDS
+from capjax.popsize.schemes import KINDS, usual_kind
 from capjax.popsize.selection.compare import Comparison
 from capjax.popsize.simulation.identity import describe_simulation
 from capjax.popsize.simulation.result import Coverage, failed_note
@@ -120,7 +120,8 @@ def _analysis(
     usual_criterion: str,
 ) -> Analysis:
     several = len(specs) > 1
-    kinds = _kinds(intervals, next(iter(specs.values())).family, several=several)
+    family = next(iter(specs.values())).family
+    kinds = _kinds(intervals, family, several=several)
     if set(kinds).isdisjoint(BOOTSTRAP_INTERVALS) and (replicates, kind) != (None, None):
         raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
     if not several and criterion is not None:
@@ -130,7 +131,7 @@ def _analysis(
         kinds,
         level,
         choose("criterion", criterion or usual_criterion, ("aic", "bic")),
-        choose("bootstrap", kind or ("semiparametric" if several else "parametric"), KINDS),
+        choose("bootstrap", kind or ("semiparametric" if several else usual_kind(family)), KINDS),
         whole_number("The number of replicates", count, 1, MOST_REPLICATES),
     )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jax.tree_util import Partial
 from capjax.errors import InputError
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.matrices import invert
-from capjax.popsize.fit import size_of
+from capjax.popsize.fit import SIZE, size_of
 from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
 from capjax.popsize.profile.empirical import profile_point
 from capjax.popsize.profile.interval import count_profile
@@ -81,6 +82,11 @@ class Samples:
         statistic = Statistic(_traced, _on_host)
         identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
         self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
+        self._plain = None  # Tells in which samples only a penalty keeps N finite.
+        if spec.penalty is not None:
+            plain = replace(problem, spec=replace(spec, penalty=None))
+            sampler = CellSampler(plain.spec, patterns, scenario.source, start, run)
+            self._plain = Refitter(plain, identity, sampler, run, SIZE)
         self.plan = self._refitter.plan
         self._points = Batcher(_profile_point, self.plan)
 
@@ -89,7 +95,8 @@ class Samples:
         found = self._refitter.refit(batch, low)
         estimate, se, seen = found.statistic.T
         fitted = np.flatnonzero(~np.isnan(estimate))
-        sizes = [PopulationSize(*numbers) for numbers in found.statistic[fitted].tolist()]
+        is_bounded = np.isfinite(self._plain(low, high).statistic if self._plain else estimate)
+        sizes = [PopulationSize(estimate[i], se[i], seen[i], is_bounded[i]) for i in fitted]
         limits = np.full((high - low, len(self._kinds), 2), np.nan)
         for j, kind in enumerate(self._kinds if sizes else ()):
             if kind == "profile":

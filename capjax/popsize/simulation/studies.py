@@ -105,9 +105,8 @@ class Studies:
             samples, _ = observed_units(fit, patterns).jackknife()
             repeats = samples.jackknife.repeats
             deletions = self._sizes(ranking, samples, len(repeats))
-            limits["bca"], _ = bca_interval(
-                replicates, fit.size.estimate, deletions, repeats, level
-            )
+            found, _ = bca_interval(replicates, fit.size.estimate, deletions, repeats, level)
+            limits["bca"] = fit.size.possible(found)
         return limits
 
     def _sizes(self, ranking: Ranking, source: Resampler, total: int) -> PerReplicate:

@@ -24,6 +24,8 @@ _PEAK_WIDTH = 4.0  # A peak keeps its curvature over this many Newton steps; an 
 _LEVEL_GAIN = 1e-6  # At a supremum: the gain that may remain in the identified columns,
 _LEVEL_SLOPE = 1e-4  # and the slope in a weak one, per multiple of the parameters that it moves.
 _SLOPE_ERROR = 1e-3  # A gradient that is wrong by less moves the estimate by as many errors.
+_NOISE_STEP = 1e-5  # Of each parameter, but at most ten times this of its standard error.
+_SUM_ROUNDING = 1e-13
 _LARGEST_VALUE = 20  # A log2. Larger objectives are scaled down, so that rounding stays below 1e-9.
 
 
@@ -123,13 +125,29 @@ class Meter:
         return LocalCurvature(x, value, factor, basis, spans, *self._derivatives(x, basis, factor))
 
     def noise(self, x: Vector) -> float:
-        """The rounding error of the objective, from its third differences (Moré and Wild, 2011)."""
-        step = 1e-9 * x * generic_vector(len(x))
-        lower, upper = self.smooth.feasible.interior
-        step = np.where((x - 4 * abs(step) > lower) & (x + 4 * abs(step) < upper), step, 0.0)
-        values = [self.smooth.value(x + k * step) for k in range(-3, 4)]
+        """Measure the rounding error, as what the derivatives fail to predict of nearby values.
+
+        That also shows a term which rounding holds still. Each side is judged alone, as beside a
+        corner one of them is right. The rounding of any sum is left out.
+        """
+        smooth = self.smooth
+        x = smooth.inset(x)
+        free = smooth.feasible.face()
+        basis = free.basis * np.where(x == 0, 1.0, x)[free.own]
+        gradient, information = self._derivatives(x, basis, 1.0)
         with np.errstate(all="ignore"):
-            return float(np.nan_to_num(np.abs(np.diff(values, 3)).max() / 4, posinf=0.0))
+            step = np.fmin(_NOISE_STEP, 10 * _NOISE_STEP * np.abs(np.diag(information)) ** -0.5)
+            step = step * (1 + generic_vector(len(step)) / 2)
+            value, slope, bend = smooth.value(x), gradient @ step, step @ information @ step
+            errors = [
+                [
+                    smooth.value(x + k * basis @ step) - value - k * (slope - k * bend / 2)
+                    for k in side
+                ]
+                for side in ((1, 2, 3), (-1, -2, -3))
+            ]
+            error = np.fmin.reduce(np.abs(errors).max(axis=1)) - _SUM_ROUNDING * abs(value)
+        return float(np.nan_to_num(error, posinf=0.0))
 
     def contradicted(self, local: LocalCurvature) -> Mask:
         """The columns in which no central difference agrees with the gradient."""

@@ -13,6 +13,7 @@ from capjax.problems.causes import (
     Active,
     Cause,
     Levelling,
+    LostDigits,
     Ridge,
     Undefined,
     WrongGradient,
@@ -182,17 +183,17 @@ class FunctionProblem(Problem):
         return RowDerivatives((gradients,), np.ones((self.n_rows, 1)), None, total)
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        basis, active, flat, contradicted = solution.state
+        basis, active, flat, contradicted, left = solution.state
         status = Status.from_code(solution.status)
         causes: list[Cause] = [Active(active)] if active.any() else []
         direction = np.zeros_like(solution.x)
-        if rising := unbounded(self, solution):
+        if not left and (rising := unbounded(self, solution)):
             causes.append(rising)
             # A true saddle stays one, since a local maximum may lie to its other side.
             peaks = status is Status.SADDLE and np.linalg.eigvalsh(solution.information)[-1] > 0
             status = status if peaks else Status.NONFINITE_VALUE
         elif status is Status.BOUNDARY:
-            causes.append(Levelling(_moved_by(basis, flat)))
+            causes += [Levelling(_moved_by(basis, flat)), *LostDigits.if_any(left)]
             relative = solution.direction / np.linalg.norm(basis, axis=1).clip(1e-300)
             direction = np.sign(relative) * (abs(relative) > DIVERGING_SHARE * abs(relative).max())
         elif status is Status.SINGULAR:

@@ -1,28 +1,29 @@
 """Newton's method in rounds, each under a fresh preconditioner, until its status is certain."""
 
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from capjax.problems.function.curvature import LocalCurvature, Meter, relative_lengths
 from capjax.problems.function.objective import ROUND, SmoothFunction, run_round
+from capjax.problems.function.ridges import MOST_NOISE, follow
 from capjax.problems.function.unbounded import UNBOUNDED
 from capjax.solvers.control import Control
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, FLAT, TOLERANCE_MET, UNSTARTED, Status
-from capjax.tolerances import NEAR_GAIN, NEGLIGIBLE_GAIN, value_margin
+from capjax.tolerances import NEAR_GAIN, NEAR_LIMIT, NEGLIGIBLE_GAIN, NO_RISE, value_margin
 from capjax.typing import Basis, Mask, Vector
 
 _QUADRATIC_GAIN = 1e-10  # Below this, a Newton step can be taken without a check.
 MOST_STEPS = 500
-_NO_RISE = 1e-7  # A round that gains less than this has made no progress.
 _VALUE_ROUNDING = 1e-12  # Beside a large objective, a rise by this share is none either.
 _RESTING_GAIN = 1e-8  # Without progress, a gain this small is as near as rounding lets a fit get.
 _SHORTEST_STEP = 1e-9  # In long steps: rounding in the gradient allows no finer `xtol`.
-_CLEAR_OF_NOISE = 30.0  # A step's gain is real while it is this many times the rounding error.
+_DEPTH = 2
+_GROWING = 0.01  # In a step along a ridge, a parameter that diverges grows by this share.
 
 
 class RoundsEnd(NamedTuple):
@@ -32,6 +33,7 @@ class RoundsEnd(NamedTuple):
     active: Mask
     flat: Mask  # The columns along which there is no peak, if the objective has levelled off.
     contradicted: Mask  # The columns in which values and derivatives disagree.
+    left: float = 0.0  # About what is still to gain, if a ridge was followed to a finite limit.
 
 
 def one_round(meter: Meter, preconditioner: Preconditioner, budget: int) -> Solution:
@@ -43,30 +45,43 @@ def one_round(meter: Meter, preconditioner: Preconditioner, budget: int) -> Solu
         return preconditioner.restore(end)._replace(direction=preconditioner.basis @ end.direction)
 
 
-def newton_rounds(meter: Meter, start: Vector, control: Control) -> Solution:
-    """Maximise from a feasible point at which the objective is finite."""
+def newton_rounds(meter: Meter, start: Vector, control: Control, depth: int = _DEPTH) -> Solution:
+    """Maximise from a feasible point at which the objective is finite.
+
+    Up to `depth` ridges are followed, each within the profile of the one before.
+    """
     smooth = meter.smooth
     limit = control.max_iter
     limit = MOST_STEPS + len(smooth.feasible.inequalities.floor) if limit is None else limit
     factor = meter.factor_at(smooth.start)
     local = first = meter.measure(start, factor)
     path = Solution(start, np.array(first.value), start, Status.MAX_ITER.code, 0)
+    tries = depth if control.max_iter is None else 0
+    within = partial(newton_rounds, control=control, depth=depth - 1)
     while True:
         basis = local.scaled_basis
         about = Preconditioner.about(local.x, basis, local.factor, smooth.feasible, local.damping)
         end = one_round(meter, about, limit - int(path.n_iter))
-        if control.max_iter is None and (held := _short_of_noise(meter, about, end, control)):
-            return held.after(path)
-        path = end.after(path)
+        before, path = path, end.after(path)
         x = end.x if np.isfinite(smooth.value(end.x)) else local.x
         face = meter.measure(x, factor, end.state)
         rise = (face.value - local.value) * face.factor
-        no_rise = rise < _NO_RISE + _VALUE_ROUNDING * abs(face.value) * face.factor
+        no_rise = rise < NO_RISE + _VALUE_ROUNDING * abs(face.value) * face.factor
         status = _status(end, face, control, no_rise, at_limit=bool(path.n_iter >= limit))
         if status in (Status.MAX_ITER, Status.STALLED):
             ahead = smooth.value(smooth.inset(x + end.direction))
             if ahead == np.inf or face.value > UNBOUNDED * max(abs(first.value), 1.0):
                 status = Status.NONFINITE_VALUE
+        is_crawling = status is None and end.ended(Status.MAX_ITER) and rise < NEAR_LIMIT
+        allowed = MOST_NOISE if status is Status.CONVERGED else NO_RISE
+        if tries and (is_crawling or meter.noise(x) * face.factor > allowed):
+            tries -= 1
+            found = follow(meter, within, local.x, x)
+            if found and found.step is not None:
+                return _at_end_of_ridge(found.end.after(before), found.step, found.left)
+            if found and status is not Status.CONVERGED and found.end.value > face.value:
+                path, local = found.end.after(before), meter.measure(found.end.x, factor)
+                continue
         if status is not None:
             return _concluded(meter, path.with_status(status), face, x - start)
         local = meter.measure(x, factor) if end.state.any() else face
@@ -158,39 +173,10 @@ def _is_plateau(smooth: SmoothFunction, face: LocalCurvature, steps: list[Vector
     return False
 
 
-def _short_of_noise(
-    meter: Meter, about: Preconditioner, end: Solution, control: Control
-) -> Solution | None:
-    """The boundary that a round passed on its way into rounding noise, if it did.
-
-    Cancellation, as in gammaln(y + k) - gammaln(k), can grow with a parameter until the steps
-    follow noise. The round is replayed up to its last real gain. Parameters that have levelled off
-    there are held, and the others are maximised.
-    """
-    smooth = meter.smooth
-    if not meter.noise(end.x) * about.factor > _NO_RISE:
-        return None
-    last = one_round(meter, about, 0)
-    for budget in range(1, int(end.n_iter) + 1):
-        step = one_round(meter, about, budget)
-        noise = meter.noise(step.x)
-        if noise * about.factor > _NO_RISE and step.value - last.value < _CLEAR_OF_NOISE * noise:
-            break
-        last = step
-    local = meter.measure(last.x, float(about.factor), last.state)
-    allowed = max(10 * NEGLIGIBLE_GAIN, _CLEAR_OF_NOISE**2 * meter.noise(last.x) * local.factor)
-    level = local.basis[:, (local.span == 0) & (np.abs(local.gradient) < allowed)]
-    if not level.size:
-        return None
-    feasible = smooth.feasible
-    for j in np.abs(level / np.where(last.x == 0, 1.0, last.x)[:, None]).argmax(axis=0):
-        feasible = feasible.constrained(np.eye(len(last.x))[j], last.x[j], last.x[j])
-    if feasible.face().basis.shape == smooth.feasible.face().basis.shape:
-        return None
-    rest = newton_rounds(replace(meter, smooth=smooth._replace(feasible=feasible)), last.x, control)
-    if not rest.ended(*CONCLUSIVE):
-        return None
-    return at_boundary(rest, level, level @ np.sign(last.x @ level)).after(last)
+def _at_end_of_ridge(end: Solution, step: Vector, left: float) -> Solution:
+    is_growing = step * end.x > _GROWING * end.x**2
+    end = at_boundary(end, step[:, None], step * is_growing)
+    return end._replace(state=end.state._replace(left=left))
 
 
 def at_boundary(rest: Solution, level: Basis, outward: Vector) -> Solution:

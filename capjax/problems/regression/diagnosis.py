@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.family import Family, unclamped, with_power_links
+from capjax.families.family import Family, is_users, unclamped, with_power_links
 from capjax.families.rowwise import rowwise
-from capjax.problems.causes import Cause, ClampedLink, Divergence, EndOfRange, Ridge
+from capjax.problems.causes import Cause, ClampedLink, Divergence, EndOfRange, LostDigits, Ridge
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
@@ -45,7 +45,7 @@ def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosi
         causes = (EndOfRange(tuple(power)),)
     elif found or status is Status.BOUNDARY:
         status = Status.BOUNDARY
-        causes = tuple(found)
+        causes = (*found, *LostDigits.if_any(solution.gain * is_users(family)))
         direction = recession(family, cells, solution, flat, found)
     elif status is Status.SINGULAR:
         causes = (Ridge(),)

@@ -12,7 +12,7 @@ import numpy as np
 from capjax.families import derivatives
 from capjax.families.derivatives import Weight
 from capjax.families.exponential import ExponentialFamily
-from capjax.families.family import Family, is_costly
+from capjax.families.family import Family, is_costly, is_users
 from capjax.families.rowwise import OfUnit, each_unit
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.runtime.loops import in_any_member
@@ -252,7 +252,7 @@ def objective(spec: RegressionSpec, data: PaddedData) -> Objective:
     def length(x: Vector, step: Vector) -> Scalar:
         return reduce_blocks(lambda cells: step_length(spec, cells, x, step), data, jnp.maximum)
 
-    return Objective(evaluate, length, scale, spec.radius)
+    return Objective(evaluate, length, scale, spec.radius, is_users(spec.family))
 
 
 def without_penalty(end: Solution, plain: QuadraticModel) -> Solution:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.families.family import Family, start_predictors, with_power_links
-from capjax.families.rowwise import chunk_size
+from capjax.families.family import Family, may_have_peaks, start_predictors, with_power_links
+from capjax.families.rowwise import SHORT_CHUNK, chunk_size
 from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
@@ -29,6 +29,7 @@ from capjax.typing import Design, Flag, Integer, PerCell, Scalar, Starts, Vector
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
 _AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
+_LEFT_TO_GAIN = 3.0  # Times the gain of the next step, on the slowest way to a limit.
 _MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
@@ -107,6 +108,7 @@ def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) ->
     The `state` becomes whether the supremum is thus attained, on a ridge.
     """
     attained = solution.ended(*FLAT) & is_moderate(family, cells, solution.x)
+    attained &= solution.ended(Status.SINGULAR) | ~(solution.gain > value_margin(solution.value))
     status = solution.x.__array_namespace__().where(attained, Status.SINGULAR.code, solution.status)
     return solution._replace(status=status, state=attained)
 
@@ -163,19 +165,23 @@ def search(
     """Fit from each start in turn, keeping the best, until its status is `enough`.
 
     Without `starts` they are the default ones, of which all that are declared are tried. If
-    several of those end equally high at a boundary, the search goes no further.
+    several of those end equally high at a boundary, the search goes no further. A user's law is
+    fitted to a short table from all of them, as one of its limits may lie above the nearest peak.
     """
+    family, rows = spec.family, max(int(data.n_cells), 1)
     required = 1
     if starts is None:
-        starts = default_starts(spec.family, data.trimmed())
-        required += len(spec.family.distribution.starts)
+        starts = list(default_starts(family, data.trimmed()))
+        tries_all = may_have_peaks(family) and rows <= SHORT_CHUNK and not spec.penalty
+        required = len(starts) if tries_all else 1 + len(family.distribution.starts)
     # Starts that fit in one call of the family's program cost little more than one.
-    together = 1 if spec.penalty else chunk_size(spec.family) // max(int(data.n_cells), 1)
+    together = 1 if spec.penalty else chunk_size(family, rows) // rows
+    first = min(required, together or 1) if may_have_peaks(family) else required
     allowed = MOST_EXHAUSTED if spec.control.max_iter is None else 1
     best = None
     exhausted = 0
     heights = []
-    for count, end in enumerate(_fits(spec, data, _in_groups(starts, required, together or 1)), 1):
+    for count, end in enumerate(_fits(spec, data, _in_groups(starts, first, together or 1)), 1):
         best = end if best is None else better(best, end)
         exhausted += bool(end.ended(Status.MAX_ITER) and best.ended(Status.MAX_ITER))
         heights.append(end.height)
@@ -188,11 +194,15 @@ def search(
 
 
 def better(old: Solution, new: Solution) -> Solution:
-    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old."""
+    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old.
+
+    An end that may only have gone further into rounding, toward the same limit, is no higher.
+    """
     if not np.isfinite(new.value) or not np.isfinite(old.value):
         return new if np.isfinite(new.value) else old
     rise = float(new.height - old.height)
-    if abs(rise) > value_margin(old.value):
+    left = _LEFT_TO_GAIN * max(float(old.gain), 0.0) if old.ended(Status.BOUNDARY) else 0.0
+    if not -value_margin(old.value) <= rise <= value_margin(old.value) + left:
         return new if rise > 0 else old
     return new if _preference(new) > _preference(old) else old
 

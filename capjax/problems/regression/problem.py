@@ -12,7 +12,7 @@ import scipy
 
 from capjax.errors import InputError
 from capjax.families import derivatives
-from capjax.families.family import Family
+from capjax.families.family import Family, may_have_peaks
 from capjax.families.rowwise import rowwise
 from capjax.problems.protocol import (
     Diagnosis,
@@ -55,7 +55,7 @@ from capjax.solvers.methods import SCIPY_GLOBAL, Method
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, UNSTARTED, Status
-from capjax.tolerances import FLAT_SHARE
+from capjax.tolerances import FLAT_SHARE, value_margin
 from capjax.typing import Array, Basis, Float, Mask, Matrix, PerCell, Scalar, Starts, Vector
 
 SCORING = {"newton": "observed", "irls": "expected", "bhhh": "outer"}
@@ -65,6 +65,9 @@ _LONGEST_MOVE = 6.0  # Beyond this change in a predictor, a vanishing gradient c
 _APART = 16.0  # The range of a predictor plus its widest gap, if some cells have diverged.
 _WIDE = 32  # From this many columns on, X'X costs more than all of a replicate's gradients.
 _FOLDS_A_COLUMN = 2  # Enough that the folded cells of a design of full rank have it too.
+_FIRST_LEVEL_STEP = 0.25
+_RIDGE_STEPS = 5  # They move a predictor by 3. A ridge is level this far on both sides.
+_PLATEAU_STEPS = 8  # They move it by 12, past any moderate value.
 _GLOBAL_WIDTH = 5.0  # How far a global method searches, in root-mean-square change of a predictor.
 
 
@@ -106,7 +109,7 @@ class RegressionProblem(Problem):
         if self.spec.check_rank:  # A verified maximum has full rank.
             is_doubtful = in_any_member(~end.ended(Status.CONVERGED))
             aliased = jax.lax.cond(is_doubtful, self._aliased, lambda: jnp.zeros_like(start.x))
-        gain = jnp.where(end.ended(Status.CONVERGED), end.gradient @ end.direction, 0.0)
+        gain = jnp.where(end.ended(Status.CONVERGED), end.gain, 0.0)
         end = end.polished()._replace(value=end.value + gain / 2)
         return fits.ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
 
@@ -115,7 +118,7 @@ class RegressionProblem(Problem):
         spec = replace(self.spec, control=control)
         enough = (Status.CONVERGED, *TOLERANCE_MET)
         if not starts:
-            return self._search_defaults(spec, enough)
+            return self._along_plateau(self._search_defaults(spec, enough))
         end = fits.search(spec, self.data, starts)
         limited = control.max_iter == 0 or (control.max_iter and end.ended(Status.MAX_ITER))
         if limited or end.ended(*enough, *UNSTARTED):
@@ -199,6 +202,37 @@ class RegressionProblem(Problem):
 
     def _search_defaults(self, spec: RegressionSpec, enough: Collection[Status]) -> Solution:
         return fits.search(spec, self.data, None, enough)
+
+    def _along_plateau(self, end: Solution) -> Solution:
+        """Follow a user's law to its boundary, if its profile is level to one side only.
+
+        It may reach its supremum, to rounding, at moderate parameters. That looks like a ridge.
+        """
+        if not (may_have_peaks(self.family) and end.ended(Status.SINGULAR)):
+            return end
+        flat = np.linalg.eigh(end.information)[1][:, 0]
+        short, long = sorted((self._level_path(end, sign * flat) for sign in (1, -1)), key=len)
+        if not len(short) <= _RIDGE_STEPS < len(long):
+            return end
+        far = fits.fit_from(replace(self.spec, control=Control(max_iter=0)), self.data, long[-1])
+        step = long[-1] - long[-2]
+        far = far._replace(
+            direction=step / np.linalg.norm(step), trace=end.trace, n_iter=end.n_iter
+        )
+        return far.with_status(Status.BOUNDARY)
+
+    def _level_path(self, end: Solution, direction: Vector) -> list[Vector]:
+        """Walk on in growing steps, for as long as the profile stays as high as at the end."""
+        path, step = [end.x], _FIRST_LEVEL_STEP * direction
+        held = np.eye(len(step))[np.abs(step).argmax()]
+        while len(path) <= _PLATEAU_STEPS:
+            ahead = path[-1] + step
+            found = self.restricted(held, float(held @ ahead)).refit([ahead])
+            if not found.value > end.value - value_margin(end.value):
+                break
+            step = 1.5 * (found.x - path[-1])
+            path.append(found.x)
+        return path
 
     def _first_finite(self, spec: RegressionSpec, starts: Starts) -> Solution:
         for start in starts:

@@ -15,7 +15,7 @@ import numpy as np
 
 from capjax.families import derivatives
 from capjax.families.derivatives import Weight
-from capjax.families.family import Family
+from capjax.families.family import Family, is_users
 from capjax.families.rowwise import rowwise
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
 from capjax.problems.regression.likelihood import (
@@ -76,6 +76,7 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
         lambda x, step: step_length(spec, cells, x, step),
         information_scale(spec, weight),
         spec.radius,
+        is_users(family),
     )
 
 

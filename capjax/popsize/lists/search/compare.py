@@ -25,9 +25,9 @@ from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, 
 from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
 from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.selection.criteria import averaged, tied
-from capjax.popsize.selection.limits import covariance_fact, limits_column, own_limits
+from capjax.popsize.selection.limits import choice_note, covariance_fact, limits_column, own_limits
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
-from capjax.remedies import argument, bootstrap, either
+from capjax.remedies import argument, either
 from capjax.runs.checkpoints import Folder
 from capjax.runs.request import collective
 from capjax.runtime.devices import Devices
@@ -286,8 +286,5 @@ class ListsComparison:
         if len(equal := ranked.index[tied(ranked["delta"].to_numpy(), 0.0)]) > 1:
             notes.append(f"The data cannot tell {listing(equal, 3)} apart. The first is taken.")
         if len(ranked) > 1:
-            notes.append(
-                f"Each interval assumes that its own model is right. {bootstrap()} gives one that "
-                "allows for the choice."
-            )
+            notes.append(choice_note())
         return notes

@@ -27,6 +27,8 @@ Tables = Float[np.ndarray, "tables histories"]  # The units with each history fr
 Terms = Int[np.ndarray, "models terms"]
 
 _CONTROL = Control(xtol=1e-8, max_iter=100)
+_REST_OF_EXP = 1 / np.array([5040.0, 720, 120, 24, 6, 2])  # (exp(d) - 1 - d) / d^2, from d^5 down.
+_SERIES_REACH = 0.02
 _NARROWEST = 16
 _USUAL_CALL = 4096  # The models of one call, which set the size of an accelerator's batch.
 _MOST_TABLES = 128
@@ -66,8 +68,12 @@ def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[Fitted, Vector]:
     log_counts = jnp.log(jnp.where(counts > 0, counts, 1.0))
 
     def log_likelihood(eta: PerCell) -> Array:
-        """Less that of a perfect fit."""
-        return jnp.where(is_possible, counts * (eta - log_counts + 1) - jnp.exp(eta), 0.0).sum()
+        """Subtract that of a perfect fit. A series keeps the digits of a huge, well-fitted cell."""
+        error = eta - log_counts
+        near = -counts * error**2 * jnp.polyval(_REST_OF_EXP, error, unroll=len(_REST_OF_EXP))
+        is_near = (jnp.abs(error) < _SERIES_REACH) & (counts > 0)
+        terms = jnp.where(is_near, near, counts * (error + 1) - jnp.exp(eta))
+        return jnp.where(is_possible, terms, 0.0).sum()
 
     def evaluate(x: Vector) -> QuadraticModel:
         derivatives = jax.value_and_grad(log_likelihood)
