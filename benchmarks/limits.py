@@ -52,13 +52,23 @@ def limiting_fit(limit: Limit, units: np.ndarray) -> tuple[float, float]:
 
 
 def exact_value(law: Law, eta: Iterable[float], units: np.ndarray) -> float:
-    """The log-likelihood at a point, which the supremum is at least."""
+    """The log-likelihood at a point."""
     inverse = {"log": mp.exp, "logit": mp.sigmoid}
     with mp.workdps(_DIGITS):
         pairs = zip(law.declared.links, eta, strict=True)
         zero, *p = law.exact(len(units), *(inverse[link.name](value) for link, value in pairs))
         cells = zip(units.tolist(), p, strict=True)
         return float(sum(n * mp.log(chance / (1 - zero)) for n, chance in cells if n))
+
+
+def exceeds_supremum(law: Law, value: float, eta: np.ndarray, units: np.ndarray) -> bool:
+    """Whether the exact form stays below a value, at the estimate and in a search from there."""
+    if exact_value(law, eta, units) > value - _SAME_VALUE / 10:
+        return False
+    best = optimize.minimize(
+        lambda x: -exact_value(law, x.clip(-100, 100), units), eta, method="Nelder-Mead"
+    )
+    return not -best.fun > value - _SAME_VALUE / 10
 
 
 class Outcome(NamedTuple):
@@ -82,7 +92,7 @@ def judged(law: Law, units: np.ndarray) -> Outcome:
     has_size = is_at_limit and len(units) > 1 and not np.isnan(size)
     faults = {
         "unfinished": fit.status not in ("converged", "boundary"),
-        "inexact": not abs(fit.llf - exact_value(law, fit.params, units)) < _SAME_VALUE,
+        "above the supremum": exceeds_supremum(law, fit.llf, fit.params.to_numpy(), units),
         "below its limit": fit.llf < value - _SAME_VALUE,
         "with another N than its limit": has_size
         and not np.isclose(fit.popsize.estimate, size, _SAME_SIZE),

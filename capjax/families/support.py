@@ -87,11 +87,10 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
     eps = jnp.finfo(complement.dtype).eps
     if exact_zero:
         return jnp.log(jnp.where(complement - series > 8 * eps * positive, complement, series))
-    rounding = _ROUNDING * eps
-    # The difference may be far more wrong than that. Too little would inflate the likelihood.
-    rest = jnp.where(logs[-1] > logs[-2], rounding, 0.0) + jnp.exp(_log_geometric_rest(logs))
-    rest = jax.lax.stop_gradient(rest)
-    return jnp.log(jnp.where(complement - series > rounding, complement, series + rest))
+    # Terms that fall slowly are no substitute, however few digits the difference may have.
+    is_whole = jnp.exp(_log_geometric_rest(logs)) < eps**0.5 * series
+    has_cancelled = is_whole & ~(complement - series > _ROUNDING * eps)
+    return jnp.log(jnp.where(has_cancelled, series, complement))
 
 
 def _log_geometric_rest(logs: Array | list[Array]) -> Array:

@@ -35,7 +35,7 @@ def _evaluate(rules: Rules, closed: ClosedJaxpr, args: Sequence[jax.Array]) -> l
         primitive = equation.primitive
         inputs = read(equation.invars)
         if (name := name_of(equation)) in rules:
-            outputs = [rules[name](*inputs)]
+            outputs: list = [rules[name](*inputs)]
         elif primitive.name == "jit":
             outputs = _evaluate(rules, equation.params["jaxpr"], inputs)
         else:

@@ -17,7 +17,7 @@ import numpy as np
 from capjax.solvers.control import Control
 from capjax.solvers.linear import NewtonStep, dot, solve_damped
 from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, select
-from capjax.solvers.noise import Probe, share_left_out
+from capjax.solvers.noise import Pending, Probe, Watch
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import BELOW_TARGET, RUNNING, Status
 from capjax.tolerances import NEAR_GAIN, NEAR_LIMIT
@@ -33,9 +33,6 @@ _SHORTEST_DIVERGING = 1e-3  # Steps toward a boundary have a length near one.
 _SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
 _ALIGNED = 0.9  # The cosine at which two steps have the same direction.
 _NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is not at a boundary.
-_SHORTEST_PROBED = 0.05  # Shorter Newton steps are closing in on a maximum, and not on a limit.
-_USUAL_LENGTH = 1.5  # Toward a boundary, a step that is no extrapolation is shorter than this.
-_SPARE_STEPS = 4.0  # An extrapolation must leave digits for the step that then corrects it.
 _FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
 _MOST_RISE = 10.0  # Near a peak, the objective rises by at most this multiple of the gain,
 _TARGET_MARGIN = 0.5  # and by this much more along a curved ridge.
@@ -75,7 +72,7 @@ class NewtonState(NamedTuple):
     extrapolated: Flag
     rejections: Integer
     idle: Integer  # The number of accepted steps in a row whose gain was negligible.
-    probe: Probe | None  # That of the pending step, if the objective may cancel.
+    watch: Watch | None
 
 
 class StepDiagnostics(NamedTuple):
@@ -116,6 +113,7 @@ class Newton:
         zero = xp.zeros(x.shape[:-1], x.dtype)
         zeros = xp.zeros_like(x)
         identity = xp.eye(x.shape[-1], dtype=x.dtype) + zeros[..., None]
+        no = zero.astype(bool)
         return NewtonState(
             QuadraticModel(zero - math.inf, zeros, identity),
             step=zeros,
@@ -123,40 +121,33 @@ class Newton:
             length=zero,
             radius=zero + self.objective.radius,
             multiple=zero + _FIRST_MULTIPLE,
-            extrapolated=zero.astype(bool),
+            extrapolated=no,
             rejections=zero.astype(np.int32),
             idle=zero.astype(np.int32),
-            probe=Probe(zero.astype(bool), zero, zeros) if self.objective.may_cancel else None,
+            watch=Watch(Probe(no, zero, zeros, zeros), no) if self.objective.may_cancel else None,
         )
 
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
-        """Try the pending step. If it calls for a probe, that takes a pass of its own first.
-
-        A step into noise is rejected. If no shorter one is worth trying, the run ends where it is.
-        """
-        if state.probe is None:
+        """Try the pending step. If it calls for a probe, that takes a pass of its own first."""
+        if (watch := state.watch) is None:
             return self._judge(x, state, self.objective.evaluate(x + state.step))
         xp = x.__array_namespace__()
+        rise, gain = (dot(state.model.gradient, step) for step in (state.step, state.direction))
         length = self.objective.length(x, state.step)
-        rise = dot(state.model.gradient, state.step)
-        share = share_left_out(length, rise, state.model.value, state.rejections > 0)
-        gap = xp.where(state.length > _SHORTEST_PROBED, share, 0.0)[..., None] * state.step
-        is_probe = gap.any(axis=-1) & ~state.probe.is_taken
+        pending = Pending(state.model.value, length, rise, state.length, gain)
+        share = pending.gap(state.rejections > 0, watch.has_room)
+        gap = share[..., None] * state.step
+        is_probe = (share > 0) & ~watch.probe.is_taken
         trial = self.objective.evaluate(x + state.step - is_probe[..., None] * gap)
-        probe = Probe.across(select(is_probe, gap, -gap), *trial[:3], is_probe)
+        probe = Probe.across(select(is_probe, gap, -gap), *trial, is_probe)
+        is_lost = watch.probe.is_lost(probe, xp.fmin(pending.gain_left, self._variation(x, trial)))
 
-        gain = dot(state.model.gradient, state.direction)
-        multiple = length / state.length
-        steps = xp.where(multiple > _USUAL_LENGTH, multiple + _SPARE_STEPS, multiple)
-        left = xp.fmin(gain * xp.exp(-steps), self._variation(x, trial))  # Each leaves 1 / e.
-        is_lost = state.probe.is_lost(probe, left)
-        state = state._replace(probe=probe)
         trial = trial._replace(value=xp.where(is_lost | is_probe, xp.nan, trial.value))
         judged, info = self._judge(x, state, trial)
-        near = is_lost & (gain < NEAR_LIMIT) & (length < _USUAL_LENGTH)
-        rules = (near, Status.BOUNDARY), (is_lost & (length < _SHORTEST_PROBED), Status.STALLED)
-        status = xp.where(is_probe, RUNNING, first_true(*rules, otherwise=info.status))
-        return select(is_probe, state, judged), info._replace(status=status)
+        has_room = info.accepted & watch.probe.is_taken & pending.is_extrapolation
+        status = first_true(*pending.rules(is_lost), otherwise=info.status)
+        state = select(is_probe, state, judged)._replace(watch=Watch(probe, has_room))
+        return state, info._replace(status=xp.where(is_probe, RUNNING, status))
 
     def _variation(self, x: Vector, model: QuadraticModel) -> Scalar:
         """Return the gain of a model's Newton step, once that is stretched to a length of one."""

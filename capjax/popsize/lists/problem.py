@@ -1,6 +1,5 @@
 """The likelihood of histories given that they are seen, as a `Problem`."""
 
-import bisect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,24 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from capjax.problems.function.objective import term_slopes
 from capjax.problems.function.problem import FunctionProblem
-from capjax.problems.function.rounds import at_boundary
 from capjax.problems.protocol import WarmStart
 from capjax.runtime.compiling import compiled
-from capjax.solvers.control import Control
 from capjax.solvers.solution import Solution
-from capjax.solvers.status import CONCLUSIVE, UNSTARTED, Status
-from capjax.typing import Array, Bool, Float, Index, PerCell, Starts, Vector
+from capjax.solvers.status import UNSTARTED, Status
+from capjax.typing import Array, Bool, Float, Index, PerCell, Vector
 
 PerPattern = Float[Array, "patterns"]
 
 LOST_IN_ROUNDING = math.log(1e8)  # Log-odds at which 1 - P(0) may have under eight digits left.
-_CLEAR_OF_ROUNDING = math.log(1e6)
-_NUDGE = 1e-11  # A relative change in x that moves the odds, unless they have been rounded.
-_PATH_STEPS = 256
 
 
 class Face(NamedTuple):
@@ -101,27 +94,6 @@ class HistoryProblem(FunctionProblem):
         log_odds = self.terms(end.x, self.sample).log_odds[self.sample.pattern]
         is_lost = (log_odds.max() > LOST_IN_ROUNDING) & ~end.ended(Status.CONVERGED, *UNSTARTED)
         return end._replace(status=jnp.where(is_lost, Status.BOUNDARY.code, end.status))
-
-    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """After such an end, the largest odds are held where they still have their digits."""
-        end = super().maximize(starts, method, control)
-        if self.sample.face is not None or control.max_iter is not None or not end.n_iter:
-            return end
-        pattern = self.sample.pattern[np.argmax(self.log_odds(end.x)[0][self.sample.pattern])]
-
-        def log_odds(x: Vector) -> float:
-            return float(self.log_odds(x)[0][pattern])
-
-        if not log_odds(end.x) == log_odds(end.x * (1 + _NUDGE)) > LOST_IN_ROUNDING:
-            return end
-        path = list(np.linspace(np.asarray((*starts, self.start)[0]), end.x, _PATH_STEPS))
-        x = path[bisect.bisect(path, False, key=lambda x: not log_odds(x) < _CLEAR_OF_ROUNDING)]
-        slope = self.log_odds(x)[1][:, pattern]
-        faces = (self.restricted(slope, float(slope @ x) - back) for back in (0, 1))
-        rest, before = (FunctionProblem.maximize(face, [x], method, control) for face in faces)
-        if not rest.ended(*CONCLUSIVE):
-            return end
-        return at_boundary(rest, (rest.x - before.x)[:, None], rest.x - path[0]).after(end)
 
     def log_odds(self, x: Vector) -> tuple[PerPattern, Float[Array, "dim patterns"]]:
         """On the host: those of being unseen, and their gradients."""

@@ -29,7 +29,6 @@ from capjax.typing import Design, Flag, Integer, PerCell, Scalar, Starts, Vector
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
 _AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
-_LEFT_TO_GAIN = 3.0  # Times the gain of the next step, on the slowest way to a limit.
 _MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
@@ -194,15 +193,11 @@ def search(
 
 
 def better(old: Solution, new: Solution) -> Solution:
-    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old.
-
-    An end that may only have gone further into rounding, toward the same limit, is no higher.
-    """
+    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old."""
     if not np.isfinite(new.value) or not np.isfinite(old.value):
         return new if np.isfinite(new.value) else old
     rise = float(new.height - old.height)
-    left = _LEFT_TO_GAIN * max(float(old.gain), 0.0) if old.ended(Status.BOUNDARY) else 0.0
-    if not -value_margin(old.value) <= rise <= value_margin(old.value) + left:
+    if abs(rise) > value_margin(old.value):
         return new if rise > 0 else old
     return new if _preference(new) > _preference(old) else old
 
