@@ -29,11 +29,12 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
 
     The folder is `directory`, else the environment variable `CAPJAX_CACHE_DIR`, else the user's
     cache folder. Programs are machine code, and hold the data that a function closes over. So the
-    folder is made private; one that has other files gets a private folder within; and one that
-    others can write is refused. A damaged entry is removed, and compiled again when it is needed.
-    This changes JAX's global cache settings, which is why importing capjax does not do it.
+    folder is made private, or gets a private folder within if it has other files. If others could
+    write to it, a `directory` is refused and the default folder is emptied. A damaged entry is
+    removed, and compiled again when it is needed. This changes JAX's global cache settings, which
+    is why importing capjax does not do it.
     """
-    path = _private(cache_folder(directory, "compiled"))
+    path = _private(cache_folder(directory, "compiled"), may_empty=directory is None)
     keep_programs_in(str(path))
     return path
 
@@ -48,12 +49,13 @@ def keep_programs_in(place: str) -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _private(path: Path) -> Path:
+def _private(path: Path, *, may_empty: bool = False) -> Path:
     path.mkdir(0o700, parents=True, exist_ok=True)
     if os.name != "posix":
         return path
     found = path.stat()
-    if found.st_uid != os.getuid() or found.st_mode & 0o022:
+    is_open = found.st_mode & 0o022
+    if found.st_uid != os.getuid() or (is_open and not may_empty):
         raise InputError(
             f"Others can write to {str(path)!r}, and could leave code there for you to run. Name "
             "a folder that is yours alone, or make this one so with chmod 700."
@@ -62,6 +64,8 @@ def _private(path: Path) -> Path:
         if not all(_OWN_FILE.fullmatch(entry.name) for entry in path.iterdir()):
             return _private(path / "compiled")
         path.chmod(0o700)
+        for entry in path.iterdir() if is_open else ():
+            entry.unlink(missing_ok=True)
     return path
 
 

@@ -1,12 +1,14 @@
 """A user's function is taken as it is now, and its programs go with it."""
 
 import gc
+import os
 import pickle
 import runpy
 import subprocess
 import sys
 import threading
 import weakref
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -296,3 +298,15 @@ for i, name in enumerate(["new", "empty", "used", "open"]):
         assert (folder.stat().st_mode & 0o777, any(folder.glob("*-cache"))) == (0o700, True)
     assert "Others can write to 'open'" in end.stderr
     assert (tmp_path / "used").stat().st_mode & 0o777 == 0o755
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Modes of files.")
+def test_a_default_cache_that_a_group_could_write_starts_afresh(tmp_path):
+    (folder := tmp_path / "compiled").mkdir()
+    folder.chmod(0o775)
+    (folder / f"jit_f-{'0' * 64}-cache").write_bytes(zlib.compress(b"Anyone may have left this."))
+    code = "import capjax; capjax.enable_compilation_cache()"
+    environment = {**os.environ, "CAPJAX_CACHE_DIR": str(tmp_path)}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    assert folder.stat().st_mode & 0o777 == 0o700
+    assert not list(folder.glob("*-cache"))

@@ -174,18 +174,13 @@ def _is_plateau(smooth: SmoothFunction, face: LocalCurvature, steps: list[Vector
 
 
 def _at_end_of_ridge(end: Solution, step: Vector, left: float) -> Solution:
-    is_growing = step * end.x > _GROWING * end.x**2
-    end = at_boundary(end, step[:, None], step * is_growing)
-    return end._replace(state=end.state._replace(left=left))
-
-
-def at_boundary(rest: Solution, level: Basis, outward: Vector) -> Solution:
-    """A maximum with the columns `level` held, as a boundary at which they have levelled off."""
-    added = level.shape[1]
-    state = rest.state._replace(
-        basis=np.hstack([rest.state.basis, level]),
-        flat=np.append(rest.state.flat, np.ones(added, dtype=bool)),
-        contradicted=np.append(rest.state.contradicted, np.zeros(added, dtype=bool)),
+    """Turn a maximum with one parameter held into a boundary that is level along the last step."""
+    state = end.state._replace(
+        basis=np.column_stack([end.state.basis, step]),
+        flat=np.append(end.state.flat, True),
+        contradicted=np.append(end.state.contradicted, False),
+        left=left,
     )
-    rest = rest._replace(state=state, information=np.pad(rest.information, (0, added)))
-    return rest._replace(direction=outward).with_status(Status.BOUNDARY)
+    is_growing = step * end.x > _GROWING * end.x**2
+    end = end._replace(state=state, information=np.pad(end.information, (0, 1)))
+    return end._replace(direction=step * is_growing).with_status(Status.BOUNDARY)
