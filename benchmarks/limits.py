@@ -106,7 +106,7 @@ def run(quick: bool) -> Iterator[Row]:
         first, *rest = found = [judged(law, units) for units in tables(law, 8 if quick else 200)]
         counts = Counter(text for one in found for text in (one.status, *one.faults))
         note = ", ".join(f"{count} {text}" for text, count in counts.items())
-        note += f"; at most {max(one.short for one in found):.1g} below its limit"
+        note += f"; at most {max(0, *(one.short for one in found)):.1g} below its limit"
         note += f"; first fit {first.seconds:.1f} s"
         slowest = max(one.seconds for one in rest)
         yield Row(f"`{law.declared.name}`, slowest fit", slowest, target="no fault", note=note)

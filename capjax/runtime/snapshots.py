@@ -29,6 +29,8 @@ from capjax.runtime.tracing import (
 )
 from capjax.typing import Array, T
 
+_IN_NORMAL_CDF = (0.5, 2.0)  # These are part of JAX's code for it, which a rewrite can then read.
+
 
 class Slot(NamedTuple):
     """What a program may assume of a captured value."""
@@ -187,7 +189,8 @@ def snapshot(
         tag = describe_own_derivatives(closed, len(jax.tree.leaves(args[0])))
     if (shape := closed.out_avals[0].shape) != ():
         raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
-    capture = Capture(getattr(getattr(code, "__code__", None), "co_consts", ()))
+    written = getattr(getattr(code, "__code__", None), "co_consts", ())
+    capture = Capture((*written, *(_IN_NORMAL_CDF if " erfc " in str(closed) else ())))
     inputs = [graphs.node("input", key=i) for i in range(len(closed.in_avals))]
     (output,) = graphs.from_jaxpr(closed, inputs, capture, tag)
     if jnp.result_type(float) == np.float64:

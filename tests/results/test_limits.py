@@ -1,5 +1,6 @@
 """A textbook formula reaches its limit, and goes no further than its digits."""
 
+import jax
 import jax.numpy as jnp
 import jax.scipy.stats as jst
 import numpy as np
@@ -10,6 +11,7 @@ from support import fit_table
 
 import capjax as cj
 from benchmarks import laws, limits
+from capjax.families.traced.freezing import current
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.BoundaryWarning")
 
@@ -18,11 +20,16 @@ HARD = {
     "inverse_gaussian": [[114, 16], [77, 13, 1]],  # Far out, rounding gives a smooth false plateau.
     "beta_binomial": [[80, 14, 7, 5, 4, 6]],
     "hermite": [[85, 90, 52, 21, 14, 5, 1]],  # A peak lies below the limit.
-    "discrete_weibull": [[154, 26], [14, 2, 0, 0, 0, 0, 0, 0, 1, 1]],
+    "discrete_weibull": [
+        [154, 26],
+        [14, 2, 0, 0, 0, 0, 0, 0, 1, 1],
+        [80, 19, 4, 3, 2, 4, 0, 1, 0, 1, 0, 1, 0, 0, 1, 0, 0, 0, 1],  # Noise inflates a step.
+    ],
+    "generalized_exponential": [[199, 30, 4, 2, 2, *[0] * 11, 1], [79, 9, 2, 0, 1, *[0] * 18, 1]],
 }
 
 
-@pytest.mark.parametrize("name", [*HARD, "discrete_lomax", "generalized_exponential"])
+@pytest.mark.parametrize("name", [*HARD, "discrete_lomax"])
 def test_a_law_as_printed_ends_between_its_limit_and_its_supremum(name):
     tables = [*limits.tables(LAWS[name], 4), *map(np.array, HARD.get(name, ()))]
     assert [limits.judged(LAWS[name], units).faults for units in tables] == [[]] * len(tables)
@@ -39,11 +46,53 @@ def test_replicates_reach_the_limit_too():
 
 
 def test_a_fit_says_how_far_short_of_its_limit_its_digits_end():
-    units = np.array([199, 30, 4, 2, 2, *[0] * 11, 1])
-    fit = fit_table(units, cj.zero_truncated(laws.generalized_exponential))
+    @cj.distribution(p="logit", alpha="log")
+    def law(y, p, alpha):  # The absolute values hide the tails of the two cdfs.
+        return jnp.log(jnp.abs(1 - p ** (y + 1)) ** alpha - jnp.abs(1 - p**y) ** alpha)
+
+    units = np.array(HARD["generalized_exponential"][0])
+    fit = fit_table(units, cj.zero_truncated(law))
     limit, _ = limits.limiting_fit(LAWS["generalized_exponential"].limits[1], units)
     assert (fit.status, fit.popsize.estimate) == ("boundary", np.inf)
     assert f"stopped about {limit - fit.llf:.1g} short" in " ".join(fit.summary().notes)
+
+
+CDFS = {
+    "power": (
+        lambda x, a, b: (1 - jnp.exp(-x / a)) ** b,
+        lambda a, b: stats.exponweib(b, 1, scale=a),
+    ),
+    "weibull": (
+        lambda x, a, b: -jnp.expm1(-((x / a) ** (b / 2))),
+        lambda a, b: stats.weibull_min(b / 2, scale=a),
+    ),
+    "normal": (jst.norm.cdf, stats.norm),
+    "logistic": (lambda x, a, b: jax.nn.sigmoid((x - a) / b), stats.logistic),
+    "gumbel": (lambda x, a, b: jnp.exp(-jnp.exp((a - x) / b)), stats.gumbel_r),
+    "lognormal": (
+        lambda x, a, b: jnp.where(x > 0, jst.norm.cdf(jnp.log(jnp.maximum(x, 1) / a) * b), 0.0),
+        lambda a, b: stats.lognorm(1 / b, scale=a),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CDFS)
+def test_a_difference_of_two_cdfs_keeps_its_digits_in_both_tails(name):
+    cdf, reference = CDFS[name]
+
+    @cj.distribution(a="log", b="log")
+    def law(y, a, b):
+        return jnp.log(jnp.maximum(cdf(y + 1, a, b) - cdf(y, a, b), 1e-300))
+
+    y = np.array([0.0, 1, 3, 25, 60])
+    with jax.enable_x64(True):
+        rule = current(cj.zero_truncated(law)).distribution.rule
+        for a, b in [(1.2, 2.1), (9.0, 1.7)]:
+            exact = reference(a, b)
+            lower, upper = exact.cdf(y + 1) - exact.cdf(y), exact.sf(y) - exact.sf(y + 1)
+            value, slopes = jax.vmap(jax.value_and_grad(rule), (None, 0))((a, b), y)
+            assert np.array(value) == pytest.approx(np.log(np.where(y < a, lower, upper)))
+            assert np.isfinite(slopes).all()
 
 
 def test_a_law_with_a_spare_parameter_is_still_a_ridge():

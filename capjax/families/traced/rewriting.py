@@ -8,6 +8,7 @@ subtracts terms of the size r log r, and rounding hides the difference. So these
     log(r / (r + mu))                    by    -log1p(mu / r)
     c log(r) - c log(r + mu)             by    -c log1p(mu / r)
     log(1 + x)                           by    log1p(x)
+    F(y + 1) - F(y)                    by    the difference of their upper tails, far out
 
 `betaln`, `xlogy` and `xlog1py` are first written out, which reaches `jax.scipy.stats` too. Every
 other log-gamma gets capjax's own form, whose derivatives are far cheaper than XLA's.
@@ -26,7 +27,7 @@ from jax.extend.core import ClosedJaxpr
 
 from capjax.families import special
 from capjax.families.links import Range
-from capjax.families.traced import incomplete, zeros
+from capjax.families.traced import incomplete, tails, zeros
 from capjax.families.traced.ranges import Ranges
 from capjax.families.traced.sums import ONE, Sums, Terms, combined, summed
 from capjax.runtime import graphs
@@ -141,6 +142,8 @@ class _Rewriter:
                 return one
             case "pow", (x, a) if a.value is None:
                 return _apply("power", x, a)
+            case "sub", (a, b) if a.value is None and b.value is None:
+                return tails.difference(a, b, self._terms) or one
             case "floor" | "round", (x,) if x is self._y:
                 return x
             case "xlogy", (c, x):
