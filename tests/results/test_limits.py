@@ -95,6 +95,27 @@ def test_a_difference_of_two_cdfs_keeps_its_digits_in_both_tails(name):
             assert np.isfinite(slopes).all()
 
 
+def test_a_location_that_runs_off_is_a_boundary_and_no_fault_of_its_link():
+    @cj.distribution(mu="identity", sigma="log")
+    def lognormal(y, mu, sigma):
+        below = jnp.where(y > 0, jst.norm.cdf(jnp.log(jnp.maximum(y, 1)), mu, sigma), 0.0)
+        return jnp.log(jst.norm.cdf(jnp.log(y + 1), mu, sigma) - below)
+
+    fit = fit_table([42, 4, 2, 1, 0, 0, 0, 1], cj.zero_truncated(lognormal))
+    assert (fit.status, fit.popsize.estimate, "link" in fit.message) == ("boundary", np.inf, False)
+
+
+def test_a_link_that_runs_into_zero_gives_no_infinite_n():
+    @cj.distribution(mu="log", a="identity")
+    def negbin(y, mu, a):
+        ways = gammaln(y + 1 / a) - gammaln(1 / a) - gammaln(y + 1)
+        return ways + y * jnp.log(a * mu) - (y + 1 / a) * jnp.log(1 + a * mu)
+
+    with pytest.warns(cj.ConvergenceWarning, match="end of its range"):
+        fit = fit_table([42, 24, 2], cj.zero_truncated(negbin))
+    assert fit.popsize.estimate == pytest.approx(fit_table([42, 24, 2]).popsize.estimate, rel=0.1)
+
+
 def test_a_law_with_a_spare_parameter_is_still_a_ridge():
     law = cj.distribution(a="log", b="log")(lambda y, a, b: cj.poisson(y, a * b))
     with pytest.warns(cj.ConvergenceWarning, match="not separately identified"):

@@ -25,6 +25,7 @@ _ARRIVED = 1e-5  # A free parameter this near 0 or 1 has reached it, as has one 
 _HUGE = 1e6
 _APPROACHING = 0.05  # One that is still moving need only be this near, or above _LARGE.
 _LARGE = 5.0
+_LOCATION = 2.0  # A predictor of this size is clear of the usual ends of a range, 0 and 1.
 _HIDDEN = 1e-6  # A score or a log-likelihood that a link's bounds may hide without harm.
 
 
@@ -35,12 +36,13 @@ def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosi
     found = _divergences(family, cells, solution, flat)
     explained = np.any([np.zeros(len(cells.y), bool), *(one.cells for one in found)], axis=0)
     power = with_power_links(family)
+    is_at_end = bool(power) and is_blocked(solution) and not _runs_off(family, cells, solution)
     direction: Vector = np.zeros_like(solution.x)
     causes: tuple[Cause, ...] = ()
     if clamped := clamped_link(family, cells, solution.x, ~explained):
         status = Status.STALLED
         causes = (clamped,)
-    elif power and is_blocked(solution) and (not found or {d.parameter for d in found} & {*power}):
+    elif is_at_end and (not found or {d.parameter for d in found} & {*power}):
         status = Status.STALLED
         causes = (EndOfRange(tuple(power)),)
     elif found or status is Status.BOUNDARY:
@@ -56,6 +58,20 @@ def is_blocked(solution: Solution) -> bool:
     """Whether a fit ended as one does that meets the end of a parameter's range."""
     exhausted = solution.ended(Status.MAX_ITER) and not solution.stopped
     return bool(exhausted or solution.ended(*FLAT, Status.STALLED, Status.SADDLE))
+
+
+def _runs_off(family: Family, cells: GroupedData, solution: Solution) -> bool:
+    """Say whether all of a user's predictors with power links grow, as a location's may."""
+    fitted = fitted_weight(family, cells) > 0
+    moves = zip(
+        family.links, cells.predictors(solution.x), cells.changes(solution.direction), strict=True
+    )
+    are_growing = [
+        ((np.abs(eta) > _LOCATION) & (eta * step > 0))[fitted].all()
+        for link, eta, step in moves
+        if link.exponent is not None
+    ]
+    return is_users(family) and bool(solution.ended(Status.BOUNDARY)) and all(are_growing)
 
 
 def flat_directions(solution: Solution) -> Basis:

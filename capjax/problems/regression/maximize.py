@@ -29,6 +29,7 @@ from capjax.typing import Design, Flag, Integer, PerCell, Scalar, Starts, Vector
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
 _AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
+_AT_ZERO = 1e-9
 _MODERATE = 7.0
 """A predictor within this of its link's start, and a third of the way to its bounds, keeps its
 parameter far from where a fit stops on the way to a boundary."""
@@ -108,8 +109,21 @@ def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) ->
     """
     attained = solution.ended(*FLAT) & is_moderate(family, cells, solution.x)
     attained &= solution.ended(Status.SINGULAR) | ~(solution.gain > value_margin(solution.value))
-    status = solution.x.__array_namespace__().where(attained, Status.SINGULAR.code, solution.status)
+    xp = solution.x.__array_namespace__()
+    status = xp.where(attained, Status.SINGULAR.code, solution.status)
+    if may_have_peaks(family) and with_power_links(family):
+        is_blocked = solution.ended(*FLAT) & _is_at_zero(family, cells, solution.x)
+        status = xp.where(is_blocked, Status.STALLED.code, status)
     return solution._replace(status=status, state=attained)
+
+
+def _is_at_zero(family: Family, cells: GroupedData, x: Vector) -> Flag:
+    """Say whether a power link has run into zero, which also stops the other parameters short."""
+    at_zero = cells.weight < 0
+    for link, eta in zip(family.links, cells.predictors(x), strict=True):
+        if link.exponent is not None:  # An exact zero is the design's doing.
+            at_zero = at_zero | (eta > -_AT_ZERO) & (eta < _AT_ZERO) & (eta != 0)
+    return (at_zero & (fitted_weight(family, cells) > 0)).any()
 
 
 def fit_from(

@@ -12,7 +12,7 @@ import scipy
 
 from capjax.errors import InputError
 from capjax.families import derivatives
-from capjax.families.family import Family, may_have_peaks
+from capjax.families.family import Family, may_have_peaks, with_power_links
 from capjax.families.rowwise import rowwise
 from capjax.problems.protocol import (
     Diagnosis,
@@ -208,7 +208,8 @@ class RegressionProblem(Problem):
 
         It may reach its supremum, to rounding, at moderate parameters. That looks like a ridge.
         """
-        if not (may_have_peaks(self.family) and end.ended(Status.SINGULAR)):
+        has_no_ends = not with_power_links(self.family)  # A walk could leave such a link's range.
+        if not (may_have_peaks(self.family) and has_no_ends and end.ended(Status.SINGULAR)):
             return end
         flat = np.linalg.eigh(end.information)[1][:, 0]
         short, long = sorted((self._level_path(end, sign * flat) for sign in (1, -1)), key=len)
