@@ -59,7 +59,7 @@ def test_the_statistic_is_that_of_the_grouped_frequencies():
     assert test.df == 3
     (note,) = fit.summary().notes
     assert f"expects {expected[3]:.1f} units seen 4 times or more, and the data have 15" in note
-    assert '"broad"' in note
+    assert "cj.compare(formula, data)" in note
 
 
 def test_a_law_that_leaves_nobody_unseen_is_rejected():

@@ -179,7 +179,7 @@ def test_the_broad_set_by_its_name():
         *BROAD[2:],
         "ztgeom",
     ]
-    with pytest.raises(cj.InputError, match=r'set of families.*cj.compare\(formula, data, "broad"'):
+    with pytest.raises(cj.InputError, match=r"set of families.*cj.compare\(formula, data\)"):
         cj.estimate_popsize("y ~ 1", CLOSE, "broad")
 
 

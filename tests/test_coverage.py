@@ -133,6 +133,13 @@ def test_check_family_finds_a_wrong_mass_and_a_derivative_that_is_not_finite():
     check = cj.check_family(careless)
     assert not check.table["passed"].any()
     assert "sum to 2 at lam = 1" in check.table.loc["mass", "detail"]
+    assert "not finite at y = 1," in check.table.loc["derivatives", "detail"]  # 1 - P(0) is zero.
+
+    @cj.distribution(lam="log")
+    def overflowing(y, lam):
+        return jnp.log(lam**y / (1 + lam) ** (y + 1))
+
+    check = cj.check_family(overflowing)
     assert "not finite at y = 1000" in check.table.loc["derivatives", "detail"]
 
 
