@@ -247,7 +247,8 @@ def test_a_compound_sum_may_start_at_no_clusters():
         # With hardly any clusters, rounding hides the chance of being seen.
         hidden = jax.jit(family.log_likelihood)(20.0, (-36.0, 3.0))
     assert np.array(score) == pytest.approx(optimize.approx_fprime(eta, direct), rel=1e-5)
-    assert float(hidden) <= stats.poisson.logpmf(20, np.exp(3.0))
+    one_cluster = stats.poisson(np.exp(3.0))
+    assert float(hidden) <= one_cluster.logpmf(20) - one_cluster.logsf(0)
 
 
 def test_a_difference_of_two_cdfs_has_a_deviance():

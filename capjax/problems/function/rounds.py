@@ -23,6 +23,7 @@ _VALUE_ROUNDING = 1e-12  # Beside a large objective, a rise by this share is non
 _RESTING_GAIN = 1e-8  # Without progress, a gain this small is as near as rounding lets a fit get.
 _SHORTEST_STEP = 1e-9  # In long steps: rounding in the gradient allows no finer `xtol`.
 _DEPTH = 2
+_WIDEST_PEAK = 10.0  # A standard error, in multiples of its parameter.
 _GROWING = 0.01  # In a step along a ridge, a parameter that diverges grows by this share.
 
 
@@ -73,7 +74,7 @@ def newton_rounds(meter: Meter, start: Vector, control: Control, depth: int = _D
             if ahead == np.inf or face.value > UNBOUNDED * max(abs(first.value), 1.0):
                 status = Status.NONFINITE_VALUE
         is_crawling = status is None and end.ended(Status.MAX_ITER) and rise < NEAR_LIMIT
-        allowed = MOST_NOISE if status is Status.CONVERGED else NO_RISE
+        allowed = MOST_NOISE if status is Status.CONVERGED and _is_sharp(face) else NO_RISE
         if tries and (is_crawling or meter.noise(x) * face.factor > allowed):
             tries -= 1
             found = follow(meter, within, local.x, x)
@@ -85,6 +86,12 @@ def newton_rounds(meter: Meter, start: Vector, control: Control, depth: int = _D
         if status is not None:
             return _concluded(meter, path.with_status(status), face, x - start)
         local = meter.measure(x, factor) if end.state.any() else face
+
+
+def _is_sharp(face: LocalCurvature) -> bool:
+    """Say whether a peak is too narrow to be the work of rounding in the derivatives."""
+    errors = np.linalg.norm(face.basis, axis=1)
+    return bool((errors < _WIDEST_PEAK * np.maximum(np.abs(face.x), 1.0)).all())
 
 
 def _status(
