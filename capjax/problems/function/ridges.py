@@ -76,9 +76,10 @@ def _first_step(origin: float, reached: float, edge: float) -> float:
 def _path(
     meter: Meter, maximize: Maximize, origin: Vector, j: int, length: float, edge: float
 ) -> Followed | None:
-    if (here := _held(meter, maximize, j, origin, origin)) is None:
-        return None
     factor = meter.factor_at(meter.smooth.start)
+    here = _held(meter, maximize, j, origin, origin)
+    if here is None or meter.noise(here.x) * factor > MOST_NOISE:
+        return None
     step = np.eye(len(origin))[j] * length
     gains: list[float] = []
     shortenings = 0
@@ -87,11 +88,11 @@ def _path(
             return None
         ahead = _held(meter, maximize, j, here.x, here.x + step * length / step[j])
         gain = factor * float(ahead.value - here.value) if ahead else math.nan
-        allowed = min(MOST_NOISE, max(NO_RISE, abs(gain) / _CLEAR_OF_NOISE))
-        if ahead is None or not meter.noise(ahead.x) * factor < allowed:
+        noise = factor * meter.noise(ahead.x) if ahead else math.nan
+        if ahead is None or not noise < min(MOST_NOISE, max(NO_RISE, abs(gain) / _CLEAR_OF_NOISE)):
             shortenings, length = shortenings + 1, length / 2
             continue
-        if gain < -NO_RISE:
+        if gain < -max(NO_RISE, _CLEAR_OF_NOISE * noise):
             return Followed(here, None)
         gains.append(gain)
         step, here = ahead.x - here.x, ahead.after(here)
