@@ -62,16 +62,17 @@ def is_blocked(solution: Solution) -> bool:
 
 def _runs_off(family: Family, cells: GroupedData, solution: Solution) -> bool:
     """Say whether all of a user's predictors with power links grow, as a location's may."""
+    if not (is_users(family) and solution.ended(Status.BOUNDARY)):
+        return False
     fitted = fitted_weight(family, cells) > 0
     moves = zip(
         family.links, cells.predictors(solution.x), cells.changes(solution.direction), strict=True
     )
-    are_growing = [
+    return all(
         ((np.abs(eta) > _LOCATION) & (eta * step > 0))[fitted].all()
         for link, eta, step in moves
         if link.exponent is not None
-    ]
-    return is_users(family) and bool(solution.ended(Status.BOUNDARY)) and all(are_growing)
+    )
 
 
 def flat_directions(solution: Solution) -> Basis:

@@ -184,9 +184,11 @@ def search(
     family, rows = spec.family, max(int(data.n_cells), 1)
     required = 1
     if starts is None:
-        starts = list(default_starts(family, data.trimmed()))
-        tries_all = may_have_peaks(family) and rows <= SHORT_CHUNK and not spec.penalty
-        required = len(starts) if tries_all else 1 + len(family.distribution.starts)
+        starts = default_starts(family, data.trimmed())
+        required += len(family.distribution.starts)
+        if may_have_peaks(family) and rows <= SHORT_CHUNK and not spec.penalty:
+            starts = list(starts)
+            required = len(starts)
     # Starts that fit in one call of the family's program cost little more than one.
     together = 1 if spec.penalty else chunk_size(family, rows) // rows
     first = min(required, together or 1) if may_have_peaks(family) else required
