@@ -15,10 +15,10 @@ from benchmarks.truths import TRUTHS, Truth, covers, relative_width, studied
 from capjax.families.catalogue import BROAD as FAMILIES
 from capjax.inference.intervals import percentile_interval
 from capjax.inference.result import fit_of
-from capjax.popsize.schemes import patterns_of, resampler
-from capjax.popsize.selection.criteria import winner
-from capjax.popsize.selection.ranking import Ranking
-from capjax.runs.run import Run
+from capjax.popsize.counts.schemes import patterns_of, resampler
+from capjax.popsize.counts.selection.criteria import winner
+from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.resampling.runs.run import Run
 
 BROAD = tuple(family.name for family in FAMILIES)
 SETS = {

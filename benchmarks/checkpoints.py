@@ -11,8 +11,8 @@ import numpy as np
 import capjax as cj
 from benchmarks.harness import Row, clocked, interleaved, timed
 from benchmarks.workloads import WORKLOADS
-from capjax.runs.checkpoints import Checkpoint
-from capjax.runs.request import Request
+from capjax.resampling.runs.checkpoints import Checkpoint
+from capjax.resampling.runs.request import Request
 
 # The quickest replicates fill the disk fastest, and so are the hardest case.
 REPLICATES = {"immigrant": 500_000, "farm-poisson": 50_000}

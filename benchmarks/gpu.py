@@ -23,8 +23,8 @@ from capjax.problems.regression import maximize
 from capjax.problems.regression.data import large_block
 from capjax.resampling import units
 from capjax.resampling.rows import bytes_of_cells
-from capjax.runs import run as runs
-from capjax.runs import threads
+from capjax.resampling.runs import run as runs
+from capjax.resampling.runs import threads
 from capjax.runtime import batching
 
 Call = Callable[..., Any]  # Takes the number of replicates and a seed.

@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 
 import capjax as cj
-from capjax.runs import threads
+from capjax.resampling.runs import threads
 
 LOCAL = Path(__file__).parent / "data"
 REFERENCE = Path(folder) if (folder := os.environ.get("CAPJAX_REFERENCE_DIR")) else None

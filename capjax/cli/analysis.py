@@ -8,13 +8,13 @@ from capjax.cli import reports, settings
 from capjax.cli.console import Console
 from capjax.cli.drawing import Drawing, plots_of
 from capjax.cli.files import PLOT, REPLICATES, REPORT, check_targets, replacing, write_csv
+from capjax.cli.findings import Columns, Compared, Findings, Fitted, Strata
 from capjax.cli.records import replicate_table
-from capjax.cli.study import Columns, Compared, Fitted, Strata, Study
 from capjax.errors import InputError, choose, whole_number
 from capjax.inference.intervals import tail_share
-from capjax.popsize.schemes import KINDS
-from capjax.runs.checkpoints import as_folder
-from capjax.runs.run import MOST_REPLICATES
+from capjax.popsize.counts.schemes import KINDS
+from capjax.resampling.runs.checkpoints import as_folder
+from capjax.resampling.runs.run import MOST_REPLICATES
 
 Outcome = Literal["done", "unreliable", "interrupted"]
 
@@ -94,7 +94,7 @@ def _strata(args: Namespace) -> Columns:
     return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
 
 
-def _study(args: Namespace, found: Fitted | Compared) -> Study:
+def _study(args: Namespace, found: Fitted | Compared) -> Findings:
     if args.cov or args.cluster:
         found = found.with_cov(args.cov or "cluster", groups=args.cluster)
     fit, comparison = (found.best, found) if isinstance(found, Compared) else (found, None)
@@ -102,10 +102,10 @@ def _study(args: Namespace, found: Fitted | Compared) -> Study:
     strata = Strata.of(fit, _strata(args), from_se, args.level)
     kind = "profile" if args.interval == "profile" else from_se
     limits = fit.popsize.interval(kind, args.level)
-    return Study(fit, comparison, args.level, kind, limits, strata, args.interval == kind)
+    return Findings(fit, comparison, args.level, kind, limits, strata, args.interval == kind)
 
 
-def _bootstrap(args: Namespace, study: Study, console: Console) -> None:
+def _bootstrap(args: Namespace, study: Findings, console: Console) -> None:
     options = {
         "seed": args.seed,
         "checkpoint": args.checkpoint,

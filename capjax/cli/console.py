@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TextIO
 
 from capjax.errors import CapjaxWarning
-from capjax.inference.markup.text import printable
+from capjax.report.markup.text import printable
 
 if TYPE_CHECKING:
-    from capjax.inference.summary import Summary
+    from capjax.report.summary import Summary
 
 
 class Said:

@@ -6,8 +6,8 @@ from capjax.cli.analysis import Outcome
 from capjax.cli.console import Console
 from capjax.cli.files import DATA, check_targets, write_csv
 from capjax.datasets.simulated import register
-from capjax.inference.summary import Summary, Table, amount, span
-from capjax.popsize.selection.compare import compare
+from capjax.popsize.counts.selection.compare import compare
+from capjax.report.summary import Summary, Table, amount, span
 
 _FORMULA = "contacts ~ 1"  # Sex, age and region then act as unmeasured differences.
 _REPLICATES = 2000

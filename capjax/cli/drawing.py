@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 
 from capjax.cli.files import replacing
+from capjax.cli.findings import Findings
 from capjax.cli.settings import run_options
-from capjax.cli.study import Study
 from capjax.errors import InputError, choose, warn
-from capjax.plots import sizes
-from capjax.plots.axes import Axes, pyplot
-from capjax.popsize.diagnostics.influence import PopsizeInfluence
-from capjax.popsize.diagnostics.plotting import options_of
-from capjax.popsize.result import PopsizeResult
+from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence
+from capjax.popsize.counts.diagnostics.plotting import options_of
+from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.size import name_interval
+from capjax.report.plots import sizes
+from capjax.report.plots.axes import Axes, pyplot
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps", "tif", "tiff")
 _DPI = 150
@@ -56,7 +56,7 @@ def plots_of(args: Namespace, kinds: Sequence[str], comparison_needs: str) -> li
 class Drawing:
     """Draws each kind of plot with the settings of the study's tables."""
 
-    def __init__(self, study: Study, args: Namespace) -> None:
+    def __init__(self, study: Findings, args: Namespace) -> None:
         self._study = study
         self._args = args
 

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from capjax import __version__
-from capjax.cli.study import Bootstrapped, Compared, Strata, Study
+from capjax.cli.findings import Bootstrapped, Compared, Findings, Strata
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap
 from capjax.popsize.lists.bootstrap import HistoryReplicates, ListsBootstrap
 from capjax.popsize.lists.search.bootstrap import SearchBootstrap
-from capjax.popsize.selection.bootstrap import ComparisonBootstrap
 
 
-def as_json(study: Study, warnings: list[str], notes: list[str]) -> str:
+def as_json(study: Findings, warnings: list[str], notes: list[str]) -> str:
     """Strict JSON, in which null stands for a number that is infinite or not available."""
     fit, size = study.fit, study.fit.popsize
     own = study.interval, study.limits
@@ -52,7 +52,7 @@ def _limits(kind: str | None, level: float, limits: Interval) -> dict[str, Any]:
     return {"kind": kind, "level": level, "low": low, "high": high, "unbounded": math.isinf(high)}
 
 
-def _compared(study: Study, comparison: Compared) -> dict[str, Any]:
+def _compared(study: Findings, comparison: Compared) -> dict[str, Any]:
     table = comparison.tidy(study.level, interval=study.interval)
     return {
         "criterion": comparison.criterion,
@@ -62,7 +62,7 @@ def _compared(study: Study, comparison: Compared) -> dict[str, Any]:
     }
 
 
-def _bootstrapped(study: Study, boot: Bootstrapped) -> dict[str, Any]:
+def _bootstrapped(study: Findings, boot: Bootstrapped) -> dict[str, Any]:
     names = ("kind", "seed", "estimate", "se", "n_infinite", "n_failed", "interrupted", "causes")
     kind = study.boot_interval
     report = {

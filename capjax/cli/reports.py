@@ -9,10 +9,10 @@ from pathlib import Path
 from capjax import __version__
 from capjax.cli.console import Said
 from capjax.cli.files import warn_of_suffix
+from capjax.cli.findings import Findings
 from capjax.cli.records import as_json
-from capjax.cli.study import Study
-from capjax.inference.markup import html, latex, markdown
-from capjax.inference.summary import Summary, Table
+from capjax.report.markup import html, latex, markdown
+from capjax.report.summary import Summary, Table
 from capjax.tables.formulas import mentions
 
 _LANGUAGES = {
@@ -53,7 +53,11 @@ def language_of(args: Namespace) -> str:
 
 
 def written(
-    study: Study, args: Namespace, language: str, warnings: list[str], images: Mapping[str, bytes]
+    study: Findings,
+    args: Namespace,
+    language: str,
+    warnings: list[str],
+    images: Mapping[str, bytes],
 ) -> str:
     """It holds every warning, as a note. `images` are PNG files, under what each shows."""
     said = Said()

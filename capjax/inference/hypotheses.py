@@ -13,7 +13,7 @@ from capjax.inference.intervals import chi_squared_p
 from capjax.inference.matrices import complement
 from capjax.inference.regression import RegressionFit
 from capjax.inference.result import LikelihoodResult, Result, fit_of
-from capjax.inference.summary import amount, p_value
+from capjax.report.summary import amount, p_value
 from capjax.runtime.pytrees import by_value
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET
 from capjax.tolerances import SINGULAR_RATIO, value_margin

@@ -9,7 +9,7 @@ import scipy
 from capjax.errors import ConvergenceWarning, warn
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import critical_value
-from capjax.resampling.run import diverging_signs
+from capjax.resampling.refits import diverging_signs
 from capjax.solvers.status import CONCLUSIVE, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN
 from capjax.typing import Array, Vector

@@ -14,7 +14,7 @@ from capjax.inference.covariance import with_covariance
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
-from capjax.inference.summary import Summary, Table, amount, number, p_value
+from capjax.report.summary import Summary, Table, amount, number, p_value
 from capjax.runtime.pickling import Picklable
 from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import check_traceable, explaining_derivatives

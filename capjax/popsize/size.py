@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from capjax.errors import InputError, choose
 from capjax.inference.intervals import Interval, critical_value
-from capjax.inference.summary import Table, amount, span
+from capjax.report.summary import Table, amount, span
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""

@@ -11,7 +11,7 @@ import scipy
 
 from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
-from capjax.popsize.fit import SizedFit, sizes_from
+from capjax.popsize.counts.fit import SizedFit, sizes_from
 from capjax.popsize.size import PopulationSize
 from capjax.remedies import either
 from capjax.tables import formulas

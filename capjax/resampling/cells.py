@@ -12,11 +12,11 @@ from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.grid import OnGrid
+from capjax.resampling.refits import Batch
 from capjax.resampling.rows import bytes_of_cells
-from capjax.resampling.run import Batch
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.units import ByUnit, is_constant
-from capjax.runs.run import Run
 from capjax.runtime.batching import Footprint
 from capjax.runtime.devices import is_cpu
 from capjax.typing import Starts

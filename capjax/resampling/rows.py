@@ -17,8 +17,8 @@ from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.draws import Draws, IndexDraws
 from capjax.resampling.pcg import Generator, UniformIntegers, generators
-from capjax.resampling.run import Batch
-from capjax.runs.run import Run
+from capjax.resampling.refits import Batch
+from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Footprint
 from capjax.runtime.compiling import aligned_zeros, round_up
 from capjax.runtime.devices import is_cpu, on_every_device

@@ -8,9 +8,9 @@ import numpy as np
 from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.inference.fit import Fit
 from capjax.resampling.jackknife import Jackknife
+from capjax.resampling.refits import Refitter
 from capjax.resampling.rows import RowSampler
-from capjax.resampling.run import Refitter
-from capjax.runs.run import Run
+from capjax.resampling.runs.run import Run
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Index, PerCell
 

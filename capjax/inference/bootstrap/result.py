@@ -13,9 +13,9 @@ from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.jackknife import refit_coefficients
 from capjax.inference.fit import Fit, flat_names
 from capjax.inference.intervals import Interval, critical_value, percentile_interval, tail_share
-from capjax.inference.summary import Summary, Table
+from capjax.report.summary import Summary, Table
 from capjax.resampling.rows import RowSampler
-from capjax.runs.run import Run
+from capjax.resampling.runs.run import Run
 from capjax.runtime.pickling import Picklable
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status

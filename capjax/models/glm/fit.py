@@ -11,7 +11,7 @@ from capjax.errors import warn
 from capjax.families.moments import Moments
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
-from capjax.inference.bootstrap.study import describe_regression, describe_scheme, settings
+from capjax.inference.bootstrap.fingerprints import describe_regression, describe_scheme, settings
 from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
@@ -22,8 +22,8 @@ from capjax.problems.regression.exponential.terms import Terms, terms
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.draws import case_draws
 from capjax.resampling.rows import RowSampler, for_batches, may_lose_rank
-from capjax.runs.run import Run
-from capjax.runs.study import Study
+from capjax.resampling.runs.fingerprint import Fingerprint
+from capjax.resampling.runs.run import Run
 from capjax.solvers.solution import Solution, Trace
 from capjax.tables.matrices import ModelMatrices
 from capjax.typing import Eta, PerCell
@@ -168,7 +168,7 @@ def null_deviance(fit: RegressionFit) -> float:
     return float(fit.rows.frequency @ fit.per_unit(fit.deviances_at(cells.predictors(end.x))))
 
 
-def describe_glm(fit: RegressionFit) -> Study:
+def describe_glm(fit: RegressionFit) -> Fingerprint:
     """What identifies its bootstrap."""
     return {
         **describe_scheme("a GLM", "case"),

@@ -15,7 +15,6 @@ from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_co
 from capjax.inference.influence import Influence, by_row, influence, leverages, one_minus
 from capjax.inference.intervals import wald_table
 from capjax.inference.regression import RegressionFit, RegressionResult
-from capjax.inference.summary import number
 from capjax.models.glm import aliasing
 from capjax.models.glm.fit import (
     SATURATED,
@@ -27,8 +26,9 @@ from capjax.models.glm.fit import (
     pearson_chi2,
 )
 from capjax.models.glm.inputs import named_columns
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
+from capjax.report.summary import number
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status

@@ -12,13 +12,13 @@ from capjax.inference.diagnosis import Vocabulary, explained
 from capjax.inference.fit import Fit
 from capjax.inference.matrices import condition_numbers
 from capjax.inference.result import Result
-from capjax.inference.summary import Table
 from capjax.models.functions import Checked
 from capjax.models.mle.inputs import Flattened
 from capjax.models.parameters import Parameters
 from capjax.problems.causes import Active
 from capjax.problems.function.objective import quadratic_model
 from capjax.problems.function.problem import FunctionProblem
+from capjax.report.summary import Table
 from capjax.solvers.control import Control
 from capjax.solvers.methods import Method
 from capjax.solvers.newton import QuadraticModel

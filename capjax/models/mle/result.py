@@ -10,24 +10,24 @@ import pandas as pd
 
 from capjax.errors import InputError, choose
 from capjax.inference.bootstrap.bca import Jackknifed
-from capjax.inference.bootstrap.jackknife import jackknife_coefficients
-from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
-from capjax.inference.bootstrap.study import (
+from capjax.inference.bootstrap.fingerprints import (
     describe_fit,
     describe_function,
     describe_scheme,
     settings,
 )
+from capjax.inference.bootstrap.jackknife import jackknife_coefficients
+from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
 from capjax.inference.influence import Influence, influence
 from capjax.inference.result import LikelihoodResult
 from capjax.models.mle.maximum import FunctionFit, FunctionResult
 from capjax.resampling.draws import case_draws
 from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.rows import RowSampler
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
-from capjax.runs.run import Run
-from capjax.runs.study import Study, checksums
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.fingerprint import Fingerprint, checksums
+from capjax.resampling.runs.request import collective
+from capjax.resampling.runs.run import Run
 from capjax.runtime.devices import Devices
 from capjax.solvers.external.driver import take_rows
 from capjax.solvers.status import Status
@@ -98,7 +98,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         return {**rows, **free, **super()._facts(), **self._restriction_facts()}
 
 
-def _describe(fit: FunctionFit) -> Study:
+def _describe(fit: FunctionFit) -> Fingerprint:
     """Each row gets a weight of its own, since the function may hold rows that `data` lacks."""
     problem = fit.problem
     weights = fit.rows.frequency * np.linspace(1, 2, problem.n_rows)

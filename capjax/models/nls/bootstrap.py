@@ -8,13 +8,13 @@ import numpy as np
 
 from capjax.errors import InputError
 from capjax.inference.bootstrap.bca import Jackknifed
-from capjax.inference.bootstrap.jackknife import jackknife_coefficients
-from capjax.inference.bootstrap.study import (
+from capjax.inference.bootstrap.fingerprints import (
     describe_fit,
     describe_function,
     describe_scheme,
     settings,
 )
+from capjax.inference.bootstrap.jackknife import jackknife_coefficients
 from capjax.inference.influence import deletions
 from capjax.models.nls.fit import CurveFit
 from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
@@ -22,8 +22,8 @@ from capjax.models.nls.search import working_bytes
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.resampling.draws import Draws, case_draws, choice_draws, seeded
 from capjax.resampling.rows import RowSampler, reweighted
-from capjax.runs.run import Run
-from capjax.runs.study import Figures, Study, checksums
+from capjax.resampling.runs.fingerprint import Figures, Fingerprint, checksums
+from capjax.resampling.runs.run import Run
 from capjax.runtime.devices import is_cpu
 from capjax.typing import PerRow, Vector
 
@@ -78,7 +78,7 @@ def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:
     return seeded(normal, seed)
 
 
-def describe_curve(fit: CurveFit, kind: str) -> Study:
+def describe_curve(fit: CurveFit, kind: str) -> Fingerprint:
     """What identifies its bootstrap."""
     rows, problem = fit.rows, fit.problem
     correlations = [] if rows.decorrelation is None else [rows.decorrelation]

@@ -15,13 +15,13 @@ from capjax.inference.fit import CONTINUOUS, Fit
 from capjax.inference.hypotheses import require_same_data, warn_if_robust
 from capjax.inference.influence import leverages, one_minus
 from capjax.inference.intervals import chi_squared_p, critical_value, tail_share
-from capjax.inference.summary import p_value
 from capjax.models.functions import Checked
 from capjax.models.nls.model import CurveModel
 from capjax.models.nls.observations import Observations, capacity, read_columns, stretched
 from capjax.problems.causes import Active
 from capjax.problems.squares.problem import SquaresProblem, in_basis
 from capjax.problems.squares.residuals import mean_and_slopes
+from capjax.report.summary import p_value
 from capjax.runtime.substitution import check_indexes
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status

@@ -6,8 +6,8 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing
 from capjax.models.nls.expressions import column_behind
 from capjax.models.nls.fit import CurveFit, predict, residuals
-from capjax.plots import nonlinear, units
-from capjax.plots.axes import Axes
+from capjax.report.plots import nonlinear, units
+from capjax.report.plots.axes import Axes
 from capjax.tables.columns import numbers
 
 _MOST_CURVES = 10

@@ -14,12 +14,12 @@ from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_co
 from capjax.inference.influence import by_row, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
-from capjax.inference.summary import number, p_value
 from capjax.models.nls.bootstrap import KINDS, curve_jackknife, curve_sampler, describe_curve
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
-from capjax.plots.axes import Axes
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
+from capjax.report.plots.axes import Axes
+from capjax.report.summary import number, p_value
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status

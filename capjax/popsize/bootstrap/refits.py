@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.inference.influence import predictor_covariances
-from capjax.popsize.fit import SIZE, PopulationFit, size_gradient
-from capjax.popsize.schemes import Patterns
+from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
+from capjax.popsize.counts.schemes import Patterns
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.likelihood import largest_change
 from capjax.problems.regression.stepping import host_objective
 from capjax.resampling.cells import CellSampler, replicate_cells
+from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.rows import may_lose_rank
-from capjax.resampling.run import Refitter, Replicates
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.run import Run
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
 from capjax.typing import Array, Float, Index, Number, PerReplicate, Vector

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import choose, listing
-from capjax.inference.bootstrap.study import describe_scheme
+from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.popsize.bootstrap.causes import Causes, causes_of, worded
 from capjax.popsize.bootstrap.refits import Candidate, combined, refitted
 from capjax.popsize.bootstrap.sizes import StratifiedReplicates
 from capjax.popsize.bootstrap.strata import Contributions, contributions
 from capjax.popsize.bootstrap.study import describe_population
-from capjax.popsize.checks.limits import penalty_notes
-from capjax.popsize.fit import PopulationFit
-from capjax.popsize.schemes import (
+from capjax.popsize.counts.checks.limits import penalty_notes
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.schemes import (
     KINDS,
     ObservedUnits,
     Patterns,
@@ -23,10 +23,10 @@ from capjax.popsize.schemes import (
     resampler,
     usual_kind,
 )
-from capjax.resampling.run import Replicates
+from capjax.resampling.refits import Replicates
+from capjax.resampling.runs.request import Request
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.request import Request
-from capjax.runs.run import Run
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate

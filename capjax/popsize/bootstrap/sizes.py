@@ -12,22 +12,22 @@ from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choos
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
-from capjax.inference.summary import Summary, Table, amount, span
-from capjax.plots import sizes as plots
-from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.strata import (
     Contributions,
     jackknife_sizes,
     replicate_sizes,
     signatures,
 )
-from capjax.popsize.fit import SizedFit
-from capjax.popsize.schemes import ObservedUnits
+from capjax.popsize.counts.fit import SizedFit
+from capjax.popsize.counts.schemes import ObservedUnits
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.remedies import either
+from capjax.report.plots import sizes as plots
+from capjax.report.plots.axes import Axes
+from capjax.report.summary import Summary, Table, amount, span
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.run import Run
 from capjax.typing import PerReplicate
 
 INTERVALS = ("percentile", "bca", "basic", *FROM_SE)

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 
-from capjax.inference.bootstrap.study import SOLVER_ERROR, describe_regression
-from capjax.popsize.fit import PopulationFit
-from capjax.runs.study import Figures, Study
+from capjax.inference.bootstrap.fingerprints import SOLVER_ERROR, describe_regression
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.resampling.runs.fingerprint import Figures, Fingerprint
 
 
-def describe_population(fit: PopulationFit) -> Study:
+def describe_population(fit: PopulationFit) -> Fingerprint:
     """One fit."""
     study = dict(describe_regression(fit))
     if fit.converged:
@@ -15,7 +15,7 @@ def describe_population(fit: PopulationFit) -> Study:
     return study
 
 
-def describe_candidates(studies: Mapping[str, Study]) -> Study:
+def describe_candidates(studies: Mapping[str, Fingerprint]) -> Fingerprint:
     """Several models, by name and in order."""
     facts = {f"{fact} of {name}": own[fact] for name, own in studies.items() for fact in own}
     return {"the candidates": "; ".join(studies), **facts}

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import BoundaryWarning, choose, listing
+from capjax.inference.bootstrap.fingerprints import describe_fit, describe_scheme
 from capjax.inference.bootstrap.result import Note
-from capjax.inference.bootstrap.study import describe_fit, describe_scheme
-from capjax.inference.summary import Table
 from capjax.popsize.bootstrap.sizes import StratifiedReplicates
 from capjax.popsize.bootstrap.strata import Contributions, in_the_limit
+from capjax.popsize.counts.schemes import KINDS, ObservedUnits
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.messages import vanishing_histories
 from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
@@ -21,12 +21,12 @@ from capjax.popsize.lists.odds import VERDICTS, exactly, verdicts
 from capjax.popsize.lists.problem import Face
 from capjax.popsize.lists.refits import refitted
 from capjax.popsize.lists.samples import Samples, check_scheme, observed_units
-from capjax.popsize.schemes import KINDS, ObservedUnits
-from capjax.resampling.run import Replicates
+from capjax.report.summary import Table
+from capjax.resampling.refits import Replicates
+from capjax.resampling.runs.fingerprint import Figures, Fingerprint, checksums
+from capjax.resampling.runs.request import Request
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.request import Request
-from capjax.runs.run import Run
-from capjax.runs.study import Figures, Study, checksums
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tolerances import NEGLIGIBLE_GAIN
 from capjax.typing import Array, PerReplicate
@@ -53,7 +53,7 @@ class Sizes(NamedTuple):
         return np.where(self.is_settled & (self.seen > 0), self.seen + self.unseen, np.nan)
 
 
-def describe_lists(fit: ListsFit) -> Study:
+def describe_lists(fit: ListsFit) -> Fingerprint:
     """What identifies a fit to a checkpoint and to other processes."""
     rows = fit.rows
     covariates = (one.codes if hasattr(one, "codes") else one for one in rows.covariates.values())

@@ -10,7 +10,7 @@ import scipy
 
 from capjax.inference.fit import Fit
 from capjax.inference.matrices import invert
-from capjax.popsize.fit import sizes_from
+from capjax.popsize.counts.fit import sizes_from
 from capjax.popsize.lists.model import Cells, HistoryModel, Limit
 from capjax.popsize.lists.odds import VERDICTS, Odds, limiting_odds, verdicts
 from capjax.popsize.lists.problem import HistoryProblem, PerPattern

@@ -13,13 +13,13 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from capjax.errors import InputError
 from capjax.families.special import one_minus_exp
-from capjax.inference.bootstrap.study import settings
+from capjax.inference.bootstrap.fingerprints import settings
 from capjax.models.functions import Checked
 from capjax.models.mle.inputs import as_arrays, flattened
 from capjax.models.parameters import Parameters
 from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
 from capjax.popsize.lists.problem import PerPattern, Sample, Terms
-from capjax.runs.study import OWN_CODE, Study, checksums
+from capjax.resampling.runs.fingerprint import OWN_CODE, Fingerprint, checksums
 from capjax.runtime.compiling import compiled
 from capjax.runtime.returned import require_numbers
 from capjax.solvers.linear import generic_vector
@@ -149,7 +149,7 @@ class FunctionModel(HistoryModel):
         old, units = self.traced.function, self.traced.units
         return with_function(old.refreshed(x, units, lambda new: same(with_function(new))))
 
-    def describe(self, cells: Cells) -> Study:
+    def describe(self, cells: Cells) -> Fingerprint:
         """The function is known by its values at two points that owe nothing to the start."""
         point = 0.5 + 0.3 * generic_vector(len(self.start))
         points = np.clip([point, -2 * point], *self.feasible.interior)

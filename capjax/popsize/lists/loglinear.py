@@ -18,7 +18,7 @@ import pandas as pd
 from capjax.inference.fit import Coordinates
 from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, Limit
 from capjax.popsize.lists.problem import Face, PerPattern, Sample, Terms
-from capjax.runs.study import Study, checksums
+from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.runtime.compiling import padded
 from capjax.solvers.cones import Cone, Rows, null_space
 from capjax.solvers.feasible_set import FeasibleSet
@@ -97,7 +97,7 @@ class LogLinear(HistoryModel):
     def encode(self, histories: Histories) -> Index:
         return codes_of(histories)
 
-    def describe(self, cells: Cells) -> Study:
+    def describe(self, cells: Cells) -> Fingerprint:
         columns = np.linalg.solve(self._matrix.T, self.design.reshape(-1, self._width).T)
         return {"the terms": checksums(columns, 1e-8)}
 

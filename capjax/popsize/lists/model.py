@@ -16,7 +16,7 @@ from capjax.popsize.lists.problem import (
     Terms,
     TermsFunction,
 )
-from capjax.runs.study import Study
+from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.runtime.compiling import compiled, padded, round_up
 from capjax.solvers.cones import Cone
 from capjax.solvers.feasible_set import FeasibleSet
@@ -72,7 +72,7 @@ class HistoryModel:
         """Them as `terms` takes them."""
         raise NotImplementedError
 
-    def describe(self, cells: Cells) -> Study:
+    def describe(self, cells: Cells) -> Fingerprint:
         """What identifies it to a checkpoint."""
         raise NotImplementedError
 

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from capjax.popsize.counts.odds import DIVERGED
 from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem, PerPattern, Sample
-from capjax.popsize.odds import DIVERGED
 from capjax.problems.protocol import Diagnosis
-from capjax.resampling.run import Statistic
+from capjax.resampling.refits import Statistic
 from capjax.solvers.linear import solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status

@@ -15,12 +15,12 @@ import numpy as np
 
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
+from capjax.popsize.counts.profile.empirical import LEAST_LOG_ODDS, best_tilt, size_term
+from capjax.popsize.counts.profile.interval import SizeProfile
+from capjax.popsize.counts.profile.search import Point
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.problem import HistoryProblem, Sample, TermsFunction
 from capjax.popsize.lists.refits import ordinary_start
-from capjax.popsize.profile.empirical import LEAST_LOG_ODDS, best_tilt, size_term
-from capjax.popsize.profile.interval import SizeProfile
-from capjax.popsize.profile.search import Point
 from capjax.problems.function.problem import FunctionProblem
 from capjax.runtime.compiling import compiled
 from capjax.solvers.status import CONCLUSIVE

@@ -15,9 +15,9 @@ from capjax.popsize.lists.odds import SEEN_AND_UNSEEN
 from capjax.popsize.lists.problem import Face, HistoryProblem, Sample
 from capjax.popsize.lists.samples import Samples
 from capjax.problems.protocol import WarmStart
-from capjax.resampling.run import Batch, Refitter, Replicates
+from capjax.resampling.refits import Batch, Refitter, Replicates
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts
-from capjax.runs.run import Run
 from capjax.runtime.batching import Footprint
 from capjax.runtime.devices import on_every_device
 from capjax.solvers.cones import null_space

@@ -10,22 +10,22 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, whole_number
 from capjax.inference.fit import Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.inference.summary import Summary, amount
-from capjax.plots import frequencies, sizes
-from capjax.plots.axes import Axes
-from capjax.plots.overlaps import overlaps as plot_overlaps
 from capjax.popsize import strata
-from capjax.popsize.checks.report import Checks
+from capjax.popsize.counts.checks.report import Checks
+from capjax.popsize.counts.profile.interval import SizeProfile
 from capjax.popsize.lists import overlaps
 from capjax.popsize.lists.bootstrap import ListsBootstrap, bootstrap
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.profile import profile, profile_interval
-from capjax.popsize.profile.interval import SizeProfile
 from capjax.popsize.size import PopulationSize, name_interval, own_answer, size_statistics
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
+from capjax.report.plots import frequencies, sizes
+from capjax.report.plots.axes import Axes
+from capjax.report.plots.overlaps import overlaps as plot_overlaps
+from capjax.report.summary import Summary, amount
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.typing import Array, Coefficients
 

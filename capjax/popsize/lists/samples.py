@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
+from capjax.popsize.counts.schemes import ObservedUnits
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import too_many_histories
 from capjax.popsize.lists.model import Cells
-from capjax.popsize.schemes import ObservedUnits
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.streams import CellCounts, Resampler, SampleSize
 from capjax.tables.histories.codes import Histories, all_histories

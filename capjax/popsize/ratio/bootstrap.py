@@ -9,9 +9,9 @@ from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.size import PopulationSize
 from capjax.resampling.jackknife import JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities
+from capjax.resampling.runs.parts import Columns
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler, SampleSize
-from capjax.runs.parts import Columns
-from capjax.runs.run import Run
 from capjax.typing import Array, PerReplicate
 
 _CHUNK_VALUES = 2**18

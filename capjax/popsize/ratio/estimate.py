@@ -12,12 +12,9 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, warn, warn_of, whole_number
 from capjax.families.support import Window
-from capjax.inference.bootstrap.study import describe_scheme
+from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.inference.summary import Summary, Table, amount
-from capjax.plots import frequencies as plots
-from capjax.plots.axes import Axes
 from capjax.popsize.bootstrap.sizes import SizeReplicates
 from capjax.popsize.ratio import fitting
 from capjax.popsize.ratio.bootstrap import RatioBootstrap
@@ -26,9 +23,12 @@ from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
-from capjax.runs.study import Study, checksums
+from capjax.report.plots import frequencies as plots
+from capjax.report.plots.axes import Axes
+from capjax.report.summary import Summary, Table, amount
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.fingerprint import Fingerprint, checksums
+from capjax.resampling.runs.request import collective
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
@@ -100,7 +100,7 @@ class _Method:
         fits = [fitting.fit_tables(tables, self.design, model) for model in self.models]
         return fits, fitting.lower_criterion(fits, self.criterion)
 
-    def describe(self) -> Study:
+    def describe(self) -> Fingerprint:
         """What identifies it to a checkpoint."""
         return {
             "the terms": checksums(self.design.T),

@@ -17,8 +17,8 @@ from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import Mass, of_rows, total_mass
 from capjax.families.traced.freezing import current
 from capjax.families.validation import at_start, describe_point, uncensored, zero_fault
-from capjax.popsize.checks.report import Checks, Outcome
-from capjax.popsize.odds import odds_and_slopes
+from capjax.popsize.counts.checks.report import Checks, Outcome
+from capjax.popsize.counts.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import search

@@ -9,10 +9,10 @@ import pandas as pd
 from capjax.errors import ConvergenceWarning, InputError, choose, listing, warn, whole_number
 from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
-from capjax.popsize.profile.interval import has_profile
-from capjax.popsize.result import PopsizeResult
-from capjax.popsize.schemes import KINDS, usual_kind
-from capjax.popsize.selection.compare import Comparison
+from capjax.popsize.counts.profile.interval import has_profile
+from capjax.popsize.counts.result import PopsizeResult
+from capjax.popsize.counts.schemes import KINDS, usual_kind
+from capjax.popsize.counts.selection.compare import Comparison
 from capjax.popsize.simulation.identity import describe_simulation
 from capjax.popsize.simulation.result import Coverage, failed_note
 from capjax.popsize.simulation.samples import Findings, Samples
@@ -20,9 +20,9 @@ from capjax.popsize.simulation.scenarios import Population, Scenario
 from capjax.popsize.simulation.setting import Model, Options, setting
 from capjax.popsize.simulation.studies import BOOTSTRAP_INTERVALS, Analysis, Studies
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
-from capjax.runs.run import MOST_REPLICATES, Run
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.request import collective
+from capjax.resampling.runs.run import MOST_REPLICATES, Run
 from capjax.runtime.devices import Devices
 from capjax.solvers.status import Status
 from capjax.tables.sources import ByRow

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from capjax.inference.bootstrap.study import describe_scheme, describe_spec
+from capjax.inference.bootstrap.fingerprints import describe_scheme, describe_spec
 from capjax.popsize.bootstrap.study import describe_candidates
 from capjax.popsize.simulation.scenarios import Scenario
 from capjax.popsize.simulation.studies import Analysis
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.runs.study import Study, checksums, close_to
+from capjax.resampling.runs.fingerprint import Fingerprint, checksums, close_to
 
 _LAW_ERROR = 1e-6  # The law may come from an estimate, and its table end a count sooner or later.
 _WHITENING_ERROR = 1e-8
@@ -18,7 +18,7 @@ _WHITENING_ERROR = 1e-8
 
 def describe_simulation(
     specs: Mapping[str, RegressionSpec], scenario: Scenario, analysis: Analysis
-) -> Study:
+) -> Fingerprint:
     """The truth is known by each pattern's chance, and its part in the means of 1/y and 1/y^2."""
     law, size = scenario.source.law, scenario.source.size
     moments = (np.bincount(law.pattern, law.probability / np.abs(law.y) ** k) for k in range(3))
@@ -37,7 +37,7 @@ def describe_simulation(
     }
 
 
-def _describe_model(spec: RegressionSpec, cells: GroupedData) -> Study:
+def _describe_model(spec: RegressionSpec, cells: GroupedData) -> Fingerprint:
     """The leverages of an orthonormal design do not depend on its rotation."""
     leverages = ((design**2).sum(axis=0) for design in cells.designs)
     return {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.inference.intervals import median
-from capjax.inference.summary import Summary, Table, amount
+from capjax.report.summary import Summary, Table, amount
 
 
 class Coverage:

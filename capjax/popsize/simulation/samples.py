@@ -12,11 +12,11 @@ from jax.tree_util import Partial
 from capjax.errors import InputError
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.matrices import invert
-from capjax.popsize.fit import SIZE, size_of
-from capjax.popsize.odds import limiting_odds, size_on_host, traced_inference
-from capjax.popsize.profile.empirical import profile_point
-from capjax.popsize.profile.interval import count_profile
-from capjax.popsize.profile.search import Point, Profiles
+from capjax.popsize.counts.fit import SIZE, size_of
+from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_inference
+from capjax.popsize.counts.profile.empirical import profile_point
+from capjax.popsize.counts.profile.interval import count_profile
+from capjax.popsize.counts.profile.search import Point, Profiles
 from capjax.popsize.simulation.scenarios import Scenario
 from capjax.popsize.size import PopulationSize
 from capjax.problems.protocol import WarmStart
@@ -25,8 +25,8 @@ from capjax.problems.regression.diagnosis import flat_directions
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import CellSampler
-from capjax.resampling.run import Batch, Refitter, Replicates, Statistic
-from capjax.runs.run import Run
+from capjax.resampling.refits import Batch, Refitter, Replicates, Statistic
+from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Batcher, selected
 from capjax.solvers.solution import Solution, has_status
 from capjax.solvers.status import Status

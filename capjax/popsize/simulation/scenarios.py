@@ -17,9 +17,9 @@ from capjax.families.options import row_sources
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.inference.counts import check_arguments, check_family_on, free_formulas
-from capjax.popsize.fit import PopulationFit
-from capjax.popsize.schemes import Patterns, patterns_of, resampler
-from capjax.popsize.selection.ranking import Ranking
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.schemes import Patterns, patterns_of, resampler
+from capjax.popsize.counts.selection.ranking import Ranking
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize

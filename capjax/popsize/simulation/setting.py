@@ -11,8 +11,8 @@ from capjax.families.family import Family
 from capjax.families.options import configured
 from capjax.families.traced.freezing import current
 from capjax.inference.result import fit_of
-from capjax.popsize.result import PopsizeResult
-from capjax.popsize.selection.compare import Comparison
+from capjax.popsize.counts.result import PopsizeResult
+from capjax.popsize.counts.selection.compare import Comparison
 from capjax.popsize.simulation.scenarios import (
     Population,
     Scenario,
@@ -107,7 +107,7 @@ def _listed(family: Model | Iterable[Model]) -> list[Family]:
     if len(windows := {str(one.fit_window) for one in families}) > 1:
         raise InputError(
             f"Candidates must be fitted to the same counts, not to {listing(sorted(windows))}. "
-            "Study the others by themselves."
+            "Fingerprint the others by themselves."
         )
     return families
 

@@ -14,20 +14,20 @@ from capjax.inference.fit import Coordinates
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap.refits import combined
 from capjax.popsize.bootstrap.sizes import size_interval
-from capjax.popsize.estimate import with_usable_covariance
-from capjax.popsize.fit import PopulationFit
-from capjax.popsize.odds import can_determine
-from capjax.popsize.profile.interval import profile_interval
-from capjax.popsize.schemes import observed_units, resampler
-from capjax.popsize.selection.ranking import Ranking
+from capjax.popsize.counts.estimate import with_usable_covariance
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.odds import can_determine
+from capjax.popsize.counts.profile.interval import profile_interval
+from capjax.popsize.counts.schemes import observed_units, resampler
+from capjax.popsize.counts.selection.ranking import Ranking
 from capjax.popsize.simulation.samples import Findings
 from capjax.popsize.simulation.scenarios import Scenario
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import replicate_cells
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.run import Run
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices
 from capjax.tables.model_frame import ModelFrame

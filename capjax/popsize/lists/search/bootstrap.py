@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from capjax.inference.bootstrap.study import describe_scheme
+from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.inference.intervals import median
-from capjax.inference.summary import Table, amount
 from capjax.popsize.bootstrap.strata import Contributions
 from capjax.popsize.lists.bootstrap import HistoryReplicates, Sizes, checked_kind, describe_lists
 from capjax.popsize.lists.fit import ListsFit
@@ -20,10 +19,11 @@ from capjax.popsize.lists.search.choice import Search, winners
 from capjax.popsize.lists.search.fits import ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import design_of, main_effects, name_of, ordered
 from capjax.remedies import either
+from capjax.report.summary import Table, amount
+from capjax.resampling.runs.parts import Columns
+from capjax.resampling.runs.request import Request
+from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.runs.parts import Columns
-from capjax.runs.request import Request
-from capjax.runs.run import Run
 from capjax.tables.histories.codes import codes_of
 from capjax.typing import PerReplicate
 

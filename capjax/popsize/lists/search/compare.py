@@ -11,9 +11,13 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn_of, whole_number
 from capjax.inference.diagnosis import announce
 from capjax.inference.result import fit_of
-from capjax.inference.summary import Summary, Table, amount
-from capjax.plots.axes import Axes
-from capjax.plots.comparison import forest
+from capjax.popsize.counts.selection.criteria import averaged, tied
+from capjax.popsize.counts.selection.limits import (
+    choice_note,
+    covariance_fact,
+    limits_column,
+    own_limits,
+)
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
@@ -24,12 +28,13 @@ from capjax.popsize.lists.search.exhaustive import Exhaustive
 from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, name_of
 from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
 from capjax.popsize.lists.search.table import model_table
-from capjax.popsize.selection.criteria import averaged, tied
-from capjax.popsize.selection.limits import choice_note, covariance_fact, limits_column, own_limits
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.remedies import argument, either
-from capjax.runs.checkpoints import Folder
-from capjax.runs.request import collective
+from capjax.report.plots.axes import Axes
+from capjax.report.plots.comparison import forest
+from capjax.report.summary import Summary, Table, amount
+from capjax.resampling.runs.checkpoints import Folder
+from capjax.resampling.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.control import Control
 from capjax.tables.histories.layouts import Lists, Weights, history_table

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from capjax.popsize.counts.selection.criteria import price
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.choice import (
     Search,
@@ -17,8 +18,7 @@ from capjax.popsize.lists.search.choice import (
 )
 from capjax.popsize.lists.search.fits import Fitted, ModelFitter, Tables, Terms
 from capjax.popsize.lists.search.hierarchy import Model, as_array
-from capjax.popsize.selection.criteria import price
-from capjax.runs.run import Run
+from capjax.resampling.runs.run import Run
 from capjax.solvers.status import Status
 from capjax.typing import Array, Index, Int, Mask, Number
 

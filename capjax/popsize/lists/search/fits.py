@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import xlogy
 
 from capjax.popsize.lists.search.hierarchy import PADDING, reduced
-from capjax.runs.run import Run
+from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Batcher, Footprint, Selection
 from capjax.runtime.compiling import padded, round_up
 from capjax.runtime.devices import power_of_two_below

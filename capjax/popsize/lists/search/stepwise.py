@@ -15,7 +15,7 @@ from capjax.popsize.lists.search.choice import (
 )
 from capjax.popsize.lists.search.fits import ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects
-from capjax.runs.run import Run
+from capjax.resampling.runs.run import Run
 
 MOST_MODELS = 50_000  # Beyond this many, the search is stepwise.
 

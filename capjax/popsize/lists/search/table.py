@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from capjax.popsize.counts.selection.criteria import price, weights
 from capjax.popsize.lists.odds import VERDICTS, verdicts
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.choice import Search, in_the_limit
 from capjax.popsize.lists.search.hierarchy import Model
-from capjax.popsize.selection.criteria import price, weights
 from capjax.solvers.status import Status
 from capjax.typing import Mask
 

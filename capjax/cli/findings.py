@@ -1,0 +1,133 @@
+"""What one run of the command found. Every table and plot takes its settings from here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from capjax.inference.intervals import Interval
+from capjax.inference.result import fit_of
+from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.counts.checks.comparison import comparison_notes
+from capjax.popsize.counts.checks.report import Checks
+from capjax.popsize.counts.result import PopsizeResult
+from capjax.popsize.counts.selection.compare import Comparison
+from capjax.popsize.counts.selection.limits import choice_note
+from capjax.popsize.lists.bootstrap import HistoryReplicates
+from capjax.popsize.lists.result import ListsResult
+from capjax.popsize.lists.search.compare import ListsComparison
+from capjax.popsize.size import answer_table, name_interval
+from capjax.report.summary import Summary, Table, amount, span
+
+Fitted = PopsizeResult | ListsResult
+Compared = Comparison | ListsComparison
+Bootstrapped = PopsizeBootstrap | HistoryReplicates
+Columns = Mapping[str, str | list[str]]  # The `by` of each table of strata, under its name.
+
+
+class Strata(NamedTuple):
+    """A table for each --strata, with its levels as text."""
+
+    interval: str
+    tables: dict[str, pd.DataFrame]
+
+    @classmethod
+    def of(cls, owner: Fitted | Bootstrapped, by: Columns, interval: str, level: float) -> "Strata":
+        """Those of a fit or of a bootstrap."""
+        tables = {name: owner.strata(by[name], interval=interval, level=level) for name in by}
+        labelled = {n: t.set_axis(list(map(_label, t.index))) for n, t in tables.items()}
+        return cls(interval, labelled)
+
+    def summaries(self, title: str, level: float, notes: list[str]) -> list[Summary]:
+        """One, if there are strata."""
+        header = ("", "observed", "N", "se", name_interval(self.interval, level))
+        tables = []
+        for by, frame in self.tables.items():
+            values = frame[["n_observed", "estimate", "se", "low", "high"]].itertuples()
+            rows = [
+                (name, f"{n:,.0f}", amount(size), amount(se), span((low, high)))
+                for name, n, size, se, low, high in values
+            ]
+            tables.append(Table(f"By {by}", rows, header))
+        return [Summary(title, tables, notes)] if tables else []
+
+
+@dataclass
+class Findings:
+    """The results so far. After a comparison, `fit` is that of the best."""
+
+    fit: Fitted
+    comparison: Compared | None
+    level: float
+    interval: str  # The kind of the fit's own,
+    limits: Interval  # and its limits.
+    strata: Strata
+    is_asked: bool  # Whether the user named that kind.
+    boot: Bootstrapped | None = None
+    boot_interval: str = "percentile"
+    boot_strata: Strata | None = None
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the fit is finished and gives an N, which may be infinite."""
+        found: Any = fit_of(self.fit)
+        return found.is_usable
+
+    def checks(self) -> Checks:
+        """Only a model of counts has one that depends on the level."""
+        fit = self.fit
+        return fit.check(self.level) if isinstance(fit, PopsizeResult) else fit.check()
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether the data chose the model, so that its own interval is too short."""
+        return self.comparison is not None and self.comparison.table["ranked"].sum() > 1
+
+    def quoted(self) -> tuple[str, Interval] | None:
+        """Return the kind and the limits of the interval to quote. A choice needs a bootstrap."""
+        if self.boot is not None and (self.has_choice or not self.is_asked):
+            return self.boot_interval, self.boot.interval(self.boot_interval, self.level)
+        return None if self.has_choice else (self.interval, self.limits)
+
+    def summaries(self) -> list[Summary]:
+        """Return the parts of the report. The first is the answer."""
+        checks, own = self.checks(), self.fit.summary(self.level)
+        answer = self._answer(checks)
+        summaries = [answer]
+        if self.comparison is not None:
+            summaries = self._with_ranking(answer, self.comparison, "estimate" in checks.failures)
+        tables = own.tables[1:] if own.tables[0] == answer.tables[0] else own.tables
+        notes = [note for note in own.notes if note not in checks.failures.values()]
+        summaries.append(replace(own, tables=tables, notes=notes))
+        notes = ["Only the whole population has a profile interval."] * (self.interval == "profile")
+        summaries += self.strata.summaries("Strata", self.level, notes)
+        if self.boot is not None:
+            summaries.append(self.boot.summary(self.level, interval=self.boot_interval))
+        if self.boot_strata is not None:
+            summaries += self.boot_strata.summaries("Strata, by the bootstrap", self.level, [])
+        return summaries
+
+    def _answer(self, checks: Checks) -> Summary:
+        size, (kind, limits) = self.fit.popsize, self.quoted() or ("", None)
+        name = name_interval(kind, self.level)
+        if self.boot is not None and kind == self.boot_interval:
+            size = replace(size, estimate=self.boot.estimate, se=self.boot.se)
+            name = name.replace(" interval", " bootstrap interval")
+        opening = Summary("The answer", [], [choice_note()] if limits is None else [])
+        return checks.leading(opening, answer_table(size, name, limits))
+
+    def _with_ranking(self, answer: Summary, comparison: Compared, has_no_n: bool) -> list[Summary]:
+        """A comparison has its own words for what fails, as it knows which other candidates fit."""
+        ranking = comparison.summary(self.level, interval=self.interval)
+        notes = [note for note in ranking.notes if note != choice_note()]
+        if isinstance(comparison, Comparison):
+            fits = {name: fit_of(comparison.fits[name]) for name in comparison.ranked}
+            failures = [note for note in notes if has_no_n and self.fit.message in note]
+            failures += comparison_notes(fits, comparison.best_name, self.level)
+            answer = replace(answer, notes=[choice_note()] * (self.quoted() is None) + failures)
+        return [answer, replace(ranking, notes=notes)]
+
+
+def _label(name: object) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)

@@ -1,0 +1,171 @@
+"""Whether the numbers of units with each count are those that the fit expects.
+
+The test is G = 2 sum O log(O / E), on one degree of freedom less than there are cells. None is
+taken off for the coefficients, which keeps the test conservative under any covariates (Chernoff
+and Lehmann, 1954).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from capjax.families import derivatives
+from capjax.families.family import Family, is_costly, support_of
+from capjax.families.rowwise import rowwise
+from capjax.families.tabulation import of_rows
+from capjax.inference.intervals import chi_squared_p
+from capjax.popsize.counts.checks.report import Outcome
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.reasons import times
+from capjax.problems.regression.likelihood import fitted_weight
+from capjax.remedies import broad_comparison
+from capjax.tables.merging import distinct_rows
+from capjax.typing import Array
+
+SIGNIFICANT = 0.005  # The other checks have the rest of the 1% in which a true model may fail.
+LEAST_EXPECTED = 5.0  # Neighbouring counts share a cell until it expects so many units.
+_NEGLIGIBLE = 1e-9  # Of all units. The last cell's share is a difference, and no more accurate.
+_MOST_PROBABILITIES = 2**21
+_MOST_COSTLY_PROBABILITIES = 2**15
+_FEWEST_COUNTS = 32  # Where the patterns are too many to tabulate so far, some stand for all.
+_MOST_COUNTS = 2**16
+
+
+class FrequencyTest(NamedTuple):
+    """The test, and the cell that adds most to it."""
+
+    statistic: float
+    df: int
+    counts: tuple[float, float]  # That cell's first and last.
+    observed: float
+    expected: float
+
+    @property
+    def p_value(self) -> float:
+        """One, if all units are in one cell."""
+        return chi_squared_p(self.statistic, self.df) if self.df else 1.0
+
+    @property
+    def passed(self) -> bool:
+        """Whether the misfit is within chance."""
+        return self.p_value >= SIGNIFICANT
+
+    @property
+    def figures(self) -> str:
+        """Such as "G = 3.1 on 4 df, p = 0.54"."""
+        return g_figures(self.statistic, self.df, self.p_value)
+
+    @property
+    def worst_cell(self) -> str:
+        """Such as "it expects 247 units seen twice, and there are 183"."""
+        first, last = self.counts
+        seen = times(first) if first == last else f"{first:,.0f} to {last:,.0f} times"
+        seen = f"{times(first)} or more" if math.isinf(last) else seen
+        expected = f"{self.expected:,.{int(self.expected < 10)}f}"
+        return f"it expects {expected} units seen {seen}, and the data have {self.observed:,.0f}"
+
+
+def g_figures(statistic: float, df: int, p_value: float) -> str:
+    """A G test in a few words."""
+    p = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
+    return f"G = {statistic:,.1f} on {df:,} df, {p}"
+
+
+def cell_deviances(observed: Array, expected: Array) -> Array:
+    """The terms of G, each scaled to a mean of one."""
+    deviances = 2 * scipy.special.kl_div(observed, expected).clip(min=0)
+    return deviances / (1 + 1 / (6 * np.maximum(expected, LEAST_EXPECTED)))
+
+
+def check_frequencies(fit: PopulationFit) -> Outcome:
+    """Whether the family fits the counts in its fit window."""
+    test = frequency_test(fit)
+    if test.passed:
+        is_saturated = test.df <= len(fit.family.parameters)
+        return Outcome(True, "too few cells to test" if is_saturated else test.figures)
+    return Outcome(
+        False,
+        f"The counts do not follow {fit.family.name} ({test.figures}): {test.worst_cell}. N "
+        "extends that law to zero, so it may be far outside its interval. Try other families, "
+        f"with {broad_comparison()}.",
+    )
+
+
+def frequency_test(fit: PopulationFit) -> FrequencyTest:
+    """Prior weights w scale G by sum w / sum w^2 (Rao and Scott, 1981)."""
+    window = support_of(fit.family.given(fit.cells.row), fit.family.fit_window)
+    low, high = fit.family.fit_window.low, float(np.max(window.high))
+    if not fit.in_likelihood.any():
+        return FrequencyTest(0.0, 0, (low, low), 0.0, 0.0)
+    observed, expected, scale = _frequencies(fit, high)
+    starts = _cell_starts(expected)
+    observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
+    expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
+    deviances = cell_deviances(observed, expected)
+    weight = fit.rows.unit_weight * fit.in_likelihood
+    design_effect = (fit.rows.weights @ weight) / (fit.rows.frequency @ weight)
+    worst = int(deviances.argmax())
+    lasts = [*(low + starts[1:] - 1), high if fit.family.censored_at is None else math.inf]
+    return FrequencyTest(
+        float(deviances.sum() / design_effect),
+        len(starts) - 1,
+        (float(low + starts[worst]), float(lasts[worst])),
+        scale * observed[worst],
+        scale * expected[worst],
+    )
+
+
+def _frequencies(fit: PopulationFit, high: float) -> tuple[Array, Array, float]:
+    """The observed and expected units with each count from the lowest; the last takes the rest.
+
+    Long data give those of every k-th pattern. The third result scales them up to all.
+    """
+    family, low = fit.family, fit.family.fit_window.low
+    is_dear = is_costly(family) or not family.distribution.normalized
+    budget = _MOST_COSTLY_PROBABILITIES if is_dear else _MOST_PROBABILITIES
+    cells = fit.cells
+    weight = fitted_weight(family, cells)
+    eta = cells.predictors(fit.solution.x)
+    pattern, first = distinct_rows([*eta, *cells.row.values()], len(cells.y))
+    units = np.bincount(pattern, weight)
+    chosen = np.flatnonzero(units)
+    chosen = chosen[:: math.ceil(len(chosen) * _FEWEST_COUNTS / budget)]
+    law = of_rows(family.given(cells.row), first[chosen])
+    most = int(min(budget // len(chosen), _MOST_COUNTS, high - low))
+    expected = _expected(law, np.array([e[first[chosen]] for e in eta]), units[chosen], most)
+
+    is_chosen = np.zeros(len(first), dtype=bool)
+    is_chosen[chosen] = True
+    place = (cells.y - low).clip(0, len(expected) - 1).astype(np.intp)
+    observed = np.bincount(place, weight * is_chosen[pattern], len(expected))
+    return observed, expected, float(weight.sum() / observed.sum())
+
+
+def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
+    """For up to `most` counts, and then for all above. It stops where few units are left."""
+    window = family.fit_window
+    highest = support_of(family, window).high
+    total = units.sum()
+    found = np.zeros(0)
+    while len(found) < most and total - found.sum() >= LEAST_EXPECTED:
+        counts = window.low + np.arange(len(found), min(max(2 * len(found), 8), most))
+        pattern, y = np.tile(np.arange(len(units)), len(counts)), np.repeat(counts, len(units))
+        log_p = rowwise(derivatives.observed, of_rows(family, pattern), y, list(eta[:, pattern]))[0]
+        log_p = log_p.reshape(len(counts), -1)
+        is_possible = (counts[:, None] <= highest) & ~np.isnan(log_p)
+        found = np.append(found, np.exp(np.where(is_possible, log_p, -np.inf)) @ units)
+    return np.append(found, max(total - found.sum(), 0.0))
+
+
+def _cell_starts(expected: Array) -> Array:
+    """Where each cell begins. What is left at the end is a cell too, however little it expects."""
+    below = np.append(0.0, np.cumsum(expected))
+    starts = [0]
+    least = max(LEAST_EXPECTED, 10 * _NEGLIGIBLE * below[-1])
+    while (end := np.searchsorted(below, below[starts[-1]] + least)) < len(expected):
+        starts.append(int(end))
+    if expected[-1] >= least and starts[-1] < len(expected) - 1:
+        starts.append(len(expected) - 1)  # The table was cut short of most units.
+    return np.array(starts)

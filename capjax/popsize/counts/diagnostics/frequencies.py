@@ -1,0 +1,87 @@
+"""Observed against fitted frequencies of each count, and the tests that compare them."""
+
+import math
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+import scipy
+
+from capjax.errors import InputError, choose, whole_number
+from capjax.families.tabulation import probabilities, tabulate
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.size import MOST_COUNT
+
+
+def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd.DataFrame:
+    """See `PopsizeResult.marginal_frequencies`."""
+    window = fit.family.counting_window
+    present = fit.cells.weight > 0
+    cells = fit.cells.take(present)
+    odds = fit.odds[present]
+    top = cells.y.max(initial=1, where=cells.y <= MOST_COUNT) if max_count is None else max_count
+    size = 1 + whole_number("max_count", top, 1, MOST_COUNT)
+    observed = np.bincount(cells.y.clip(max=size).astype(np.intp), cells.weight, size)[:size]
+    counted = cells.take(window.holds(cells.y))
+    family = fit.family.given(counted.row)
+    eta = np.array(counted.predictors(fit.solution.x))
+    ones = np.ones(len(counted.y))
+    fitted = np.zeros(size)
+    for rows, first, table, _ in tabulate(family, eta, window, ones, ones, -math.inf):
+        low = int(first[0])
+        if math.isfinite(fit.solution.value):  # A formula may be NaN where its mass has ended.
+            table = np.where(np.isnan(table), 0.0, table)
+        fitted[low : low + len(table)] = (table @ counted.weight[rows])[: size - low]
+        if low + len(table) >= size:
+            break
+    # The table ends where the terms die out, which an outlier may lie beyond.
+    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12)):
+        fitted[count] = probabilities(family, eta, window, count * ones)[0] @ counted.weight
+    fitted[0] = cells.weight @ odds
+    if math.isinf(fitted[0]):
+        fitted[: window.low] = math.inf
+    index = pd.RangeIndex(size, name="count")
+    return pd.DataFrame({"observed": observed, "fitted": fitted}, index=index)
+
+
+def goodness_of_fit(
+    fit: PopulationFit, small: str, cells: str, min_fitted: float, df: int | None
+) -> pd.DataFrame:
+    """See `PopsizeResult.goodness_of_fit`."""
+    small = choose("treatment of small cells", small, ("group", "drop", "keep"))
+    every = choose("choice of cells", cells, ("all", "observed")) == "all"
+    if not (isinstance(min_fitted, Real) and float(min_fitted) >= 0):
+        raise InputError(f"min_fitted must be zero or positive, not {min_fitted!r}.")
+    table = _cells(fit, every)
+    before = table.shape[1]
+    is_small = table[1] < min_fitted
+    if small != "keep" and is_small.any():
+        grouped = [table[:, is_small].sum(axis=1)] if small == "group" else []
+        table = np.column_stack([table[:, ~is_small], *grouped])
+    observed, fitted = table
+    if len(fitted) < 2:
+        raise InputError(
+            "A test needs two cells, but the counts fill fewer. Lower `min_fitted`, or pass "
+            'small="keep".'
+        )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        squares = np.where(observed == fitted, 0.0, (observed - fitted) ** 2 / fitted)
+    statistic = np.array([squares.sum(), 2 * scipy.special.rel_entr(observed, fitted).sum()])
+    parameters = sum(len(design) > 0 for design in fit.cells.designs)
+    free = (len(fitted) - parameters if every else before - fit.dim) - 1
+    df = max(1, free) if df is None else whole_number("df", df)
+    p_value = scipy.special.chdtrc(df, np.maximum(statistic, 0.0))
+    columns = {"statistic": statistic, "df": df, "p_value": p_value, "n_cells": len(fitted)}
+    return pd.DataFrame(columns, index=pd.Index(["chi2", "G"], name="test"))
+
+
+def _cells(fit: PopulationFit, every: bool) -> np.ndarray:
+    """(2, cells): the observed and fitted numbers, before small cells are dealt with."""
+    frame = marginal_frequencies(fit)
+    table = frame[fit.family.counting_window.holds(frame.index)].to_numpy().T.copy()
+    if not every:
+        return table[:, table[0] > 0]
+    counted = fit.cells.weight @ fit.family.counting_window.holds(fit.cells.y)
+    table[0, -1] += counted - table[0].sum()
+    table[1, -1] += max(table[0].sum() - table[1].sum(), 0.0)
+    return table

@@ -1,0 +1,184 @@
+"""The `Fit` of a population: each cell's odds of being unseen, and the size of any set of units."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from capjax.errors import InputError
+from capjax.families.moments import population_moments
+from capjax.families.rowwise import rowwise
+from capjax.inference.influence import predictor_covariances
+from capjax.inference.regression import RegressionFit
+from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_size
+from capjax.popsize.size import PopulationSize
+from capjax.problems.regression.data import GroupedData
+from capjax.resampling.refits import Statistic
+from capjax.solvers.status import CONCLUSIVE
+from capjax.tables.rows import Rows
+from capjax.typing import Array, Eta, Float, Index, Mask, Matrix, PerCell, PerRow
+
+SIZE = Statistic(traced_size, size_on_host)
+
+
+class SizedFit(Protocol):
+    """A `Fit` in which each observed unit stands for some unseen ones."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+    @property
+    def cell_of_row(self) -> Index: ...
+
+    @property
+    def covariance(self) -> Matrix: ...
+
+    @property
+    def odds(self) -> PerCell:
+        """The unseen units behind an observed one: infinite or NaN if they have no estimate."""
+
+    @property
+    def odds_gradients(self) -> Float[Array, "cells free"]:
+        """Zero where the odds are not finite."""
+
+    @property
+    def is_held(self) -> Mask:
+        """The cells whose odds only a penalty keeps finite."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PopulationFit(RegressionFit):
+    """A fitted truncated family."""
+
+    @cached_property
+    def odds_and_slopes(self) -> tuple[PerCell, Eta]:
+        """For each cell, the unseen units behind an observed one, and their slopes in eta."""
+        return limiting_odds(self.family, self.cells, self.solution)
+
+    @property
+    def odds(self) -> PerCell:
+        """Infinite where they diverge, and NaN where they are not determined."""
+        return self.odds_and_slopes[0]
+
+    @property
+    def odds_gradients(self) -> Float[Array, "cells free"]:
+        """See `SizedFit`."""
+        odds, slopes = self.odds_and_slopes
+        pairs = zip(self.cells.designs, slopes, strict=True)
+        return np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
+
+    @property
+    def contributions(self) -> PerRow:
+        """The members of the population that one unit of weight in each row stands for."""
+        return 1 + np.where(self.rows.weights > 0, self.odds[self.cell_of_row], 0.0)
+
+    @cached_property
+    def size(self) -> PopulationSize:
+        """N and its standard error."""
+        size = size_of(self.cells, *self.odds_and_slopes, self.covariance, self.rows.n_units)
+        return replace(size, is_bounded=not self.is_held[self.cells.weight > 0].any())
+
+    @property
+    def is_held(self) -> Mask:
+        """See `SizedFit`."""
+        return np.isfinite(self.odds) & ~np.isfinite(self.unpenalised.odds)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the fit is finished and gives an N, which may be infinite."""
+        return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
+
+    @property
+    def unpenalised(self) -> "PopulationFit":
+        """The maximum of the plain likelihood. Its message is not worded."""
+        return self if self.problem.spec.penalty is None else self._without_penalty
+
+    @cached_property
+    def _without_penalty(self) -> "PopulationFit":
+        problem = replace(self.problem, spec=replace(self.problem.spec, penalty=None))
+        solution = problem.refit([])
+        return replace(
+            self, problem=problem, solution=solution, diagnosis=problem.diagnose(solution)
+        )
+
+    @property
+    def model_covariance(self) -> Matrix:
+        """A covariance that takes the likelihood to be right."""
+        return self.inverse_information("observed") if self.is_robust else self.covariance
+
+    @cached_property
+    def predictor_covariances(self) -> Float[Array, "cells m m"]:
+        """Those of each cell, under the `model_covariance`."""
+        return predictor_covariances(self.cells.designs, self.model_covariance)
+
+    @property
+    def log_odds_slopes(self) -> Float[Array, "cells m"]:
+        """Zero in a cell that stands for no unseen unit."""
+        odds, slopes = self.odds_and_slopes
+        is_regular = (odds > 0) & np.isfinite(odds)
+        return np.where(is_regular, slopes, 0.0).T / np.where(is_regular, odds, 1.0)[:, None]
+
+    @property
+    def log_odds_variances(self) -> PerCell:
+        """By the delta method."""
+        slopes = self.log_odds_slopes
+        return np.einsum("ca,cab,cb->c", slopes, self.predictor_covariances, slopes).clip(min=0)
+
+    @cached_property
+    def population_moments(self) -> Eta:
+        """For each cell: the mean count of any unit, and its chance of being seen."""
+        cells = self.cells
+        return rowwise(population_moments, self.family.given(cells.row), cells.y, self.eta(cells))[
+            0
+        ]
+
+    def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
+        """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
+        others = cells._replace(weight=np.zeros(len(cells.y)))
+        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.cells, others)
+        found = limiting_odds(self.family, both, self.solution)
+        return jax.tree.map(lambda values: values[len(self.cells.y) :], found)
+
+    def require_units(self, what: str, remedy: str) -> None:
+        """Refuse prior weights, for a method that counts units."""
+        if self.rows.has_prior_weights:
+            raise InputError(f"{what} counts units, so cannot use prior weights. {remedy}")
+
+
+def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
+    """dN / dx."""
+    pairs = zip(cells.designs, slopes, strict=True)
+    weight = cells.weight
+    return np.concatenate([d @ (weight * np.where(weight > 0, s, 0.0)) for d, s in pairs])
+
+
+def size_of(
+    cells: GroupedData, odds: PerCell, slopes: Eta, covariance: Matrix, n: float
+) -> PopulationSize:
+    """The population that weighted cells stand for."""
+    odds = np.where(cells.weight > 0, odds, 0.0)
+    gradient = size_gradient(cells, tuple(np.where(np.isfinite(odds), s, 0.0) for s in slopes))
+    return sizes_from(cells.weight[None], odds, gradient[None], covariance, np.array([n]))[0]
+
+
+def sizes_from(
+    weights: Float[Array, "sets cells"],
+    odds: PerCell,
+    gradients: Array,
+    covariance: Matrix,
+    n: Array,
+) -> list[PopulationSize]:
+    """N = sum of w (1 + o) for each set of units, with the variance g'Vg + sum of w o (1 + o).
+
+    The weights may be sparse. A cell whose odds are not finite touches only the sets that hold it.
+    """
+    finite = np.where(np.isfinite(odds), odds, 0.0)
+    estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
+    estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
+    variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
+    variance += weights @ (finite * (1 + finite))
+    se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
+    return list(map(PopulationSize, estimate.tolist(), se.tolist(), map(round, n.tolist())))

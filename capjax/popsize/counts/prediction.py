@@ -1,0 +1,141 @@
+"""What a fit says of its own rows or of new ones: predictions, and the N that they stand for."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, choose
+from capjax.families.moments import population_moments
+from capjax.families.rowwise import rowwise
+from capjax.families.support import Window
+from capjax.inference.regression import Quantity, link_quantities, parameter_quantities, predictions
+from capjax.popsize.counts.fit import PopulationFit, size_gradient, size_of
+from capjax.popsize.counts.odds import odds_on_host
+from capjax.popsize.size import PopulationSize
+from capjax.problems.regression.data import GroupedData
+from capjax.tables.columns import numbers, plain
+from capjax.tables.frames import as_frame
+from capjax.tables.new_data import NewData
+from capjax.tables.responses.censoring import typed_top
+from capjax.tables.responses.reading import read_response
+from capjax.tables.rows import check_counts, check_weights
+from capjax.tables.sources import ByRow
+from capjax.typing import Mask, PerRow, Row
+
+_OF_ANY_UNIT = ("mean_population", "p_seen")
+KINDS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
+
+
+def predict(
+    fit: PopulationFit, new: NewData, kind: str | None, se: bool
+) -> pd.DataFrame | pd.Series:
+    """See `PopsizeResult.predict`."""
+    if isinstance(new.data, str):
+        raise InputError(f"The first argument of predict is new data. Write kind={new.data!r}.")
+    kinds: tuple[str, ...] = KINDS if kind is None else (choose("prediction", kind, KINDS),)
+    cells, index, pick = fit.cells, fit.rows.index, fit.cell_of_row
+    if new.is_given:
+        cells, index = fit.matrices.cells_for(new)
+        pick = np.arange(len(index))
+        if "contribution" in kinds:
+            y = _new_counts(
+                fit, as_frame(new.data), cells.row, required=kind is not None, checked=pick < 0
+            )
+            cells, kinds = (cells, kinds[:-1]) if y is None else (cells._replace(y=y), kinds)
+    columns = predictions(fit, cells, _quantities(fit, cells, kinds), se=se)
+    frame = pd.DataFrame({name: values[pick] for name, values in columns.items()}, index=index)
+    return frame[kinds[0]] if list(frame) == list(kinds) else frame
+
+
+def _quantities(fit: PopulationFit, cells: GroupedData, kinds: Sequence[str]) -> Iterator[Quantity]:
+    if "link" in kinds:
+        yield from link_quantities(fit, cells, [f"eta_{name}" for name in fit.predictors])
+    if "parameters" in kinds:
+        yield from parameter_quantities(fit, cells)
+    if "mean_observed" in kinds:
+        mean, _, slopes = fit.moments_at(cells)
+        yield "mean_observed", mean, slopes
+    if set(_OF_ANY_UNIT) & set(kinds):
+        family = fit.family.given(cells.row)
+        values, by_predictor = rowwise(population_moments, family, cells.y, fit.eta(cells))
+        quantities = zip(_OF_ANY_UNIT, values, zip(*by_predictor, strict=True), strict=True)
+        yield from (quantity for quantity in quantities if quantity[0] in kinds)
+    if "contribution" in kinds:
+        odds, slopes = fit.odds_of(cells)
+        yield "contribution", 1 + odds, slopes
+
+
+def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow) -> PopulationSize:
+    """See `PopsizeResult.popsize_for`."""
+    cells, _ = fit.matrices.cells_for(new)
+    if new.data is not None:
+        frame = as_frame(new.data)
+        cells = cells._replace(weight=_new_weights(fit, frame, weights))
+        y = _new_counts(fit, frame, cells.row, required=True, checked=cells.weight > 0)
+        assert y is not None
+        cells = cells._replace(y=y)
+    elif weights is not None:
+        given = fit.rows.align(weights, "`weights`").to_numpy()
+        cells = cells._replace(weight=_new_weights(fit, fit.rows.frame, given))
+    cells = cells.take(cells.weight > 0)
+    n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
+    if params is None:
+        size = size_of(cells, *fit.odds_of(cells), fit.covariance, n)
+        if fit.problem.spec.penalty is None or math.isinf(size.estimate):
+            return size
+        plain = fit.unpenalised.odds_of(cells)[0]
+        return replace(size, is_bounded=bool(np.isfinite(plain[cells.weight > 0]).all()))
+    x = fit.matrices.coordinates(params, "`params`", fit.coefficients)
+    odds, slopes = odds_on_host(fit.family, cells, x)
+    size = size_of(cells, odds, slopes, fit.covariance, n)
+    if math.isfinite(size.se) and fit.diagnosis.is_flat(size_gradient(cells, slopes)[None])[0]:
+        return replace(size, se=math.nan)
+    return size
+
+
+def _new_counts(
+    fit: PopulationFit, frame: pd.DataFrame, row: Row, *, required: bool, checked: Mask
+) -> PerRow | None:
+    """The counts of new rows, or ones where any count would give the same contribution.
+
+    `checked` marks the rows that must be observed units if the counts are there at all.
+    """
+    response, window = fit.rows.response, fit.family.counting_window
+    side = fit.rows.response_side
+    available = set(side.columns) <= set(frame.columns)
+    if window == Window(1) and not (available and np.any(checked)):
+        return np.ones(len(frame))
+    if not available:
+        if required:
+            raise InputError(
+                f"Under {fit.family.name} only units with {window} stand for unseen ones, so the "
+                f"new data need the count {response!r}."
+            )
+        return None
+    columns = {name: plain(frame[name]) for name in side.columns}
+    top = typed_top(side, columns, np.ones(len(frame), bool))
+    if top is not None and top <= window.high < math.inf:
+        raise InputError(
+            f"Only units with {window} stand for unseen ones, and '{top} or more' does not say "
+            "whether a unit is among them. Give the new data exact counts."
+        )
+    y, _ = read_response(side, response, columns, frame.index, top)
+    remedy = "The new data must be observed units. Leave those rows out."
+    check_counts(response, y, frame.index, checked, fit.family.given(row), remedy=remedy)
+    return np.minimum(y, fit.family.censored_at or math.inf)
+
+
+def _new_weights(fit: PopulationFit, frame: pd.DataFrame, source: ByRow) -> PerRow:
+    rows = fit.rows
+    if source is None and rows.weight_column in frame.columns:
+        source = rows.weight_column
+    if source is None and (rows.weights != 1).any():
+        raise InputError(
+            "The fit had weights; give those of the new data with `weights=`, or pass weights=1."
+        )
+    values = numbers(frame, 1.0 if source is None else source, "The weights")
+    check_weights(values, frame.index, whole=fit.rows.is_frequency)
+    return values

@@ -1,0 +1,216 @@
+"""The peak and the limits of the profile likelihood of N, for several samples in step.
+
+A profile is followed along u = log(N - n). Each round asks for one more point of every sample that
+needs one, so a simulation study can maximise them all in one batch.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from capjax.errors import ConvergenceWarning, warn
+from capjax.report.summary import amount
+from capjax.solvers.solution import has_status
+from capjax.solvers.status import CONCLUSIVE, Status
+from capjax.typing import Array, Float, Index, Mask
+
+PerSample = Float[np.ndarray, "samples"]
+
+FEWEST = math.log(1e-8)
+_LARGEST_MULTIPLE = math.log(1e7)
+"""Beyond this multiple of the estimate or of n, the profile counts as level for ever."""
+_REFIT_ERROR = 1e-5  # A peak no higher than this above the far end is the error of the refits.
+_PEAK_DEPTH = 2.0  # How far the profile must fall on each side of what is taken for its peak.
+_ROOT_TOLERANCES = {"xatol": 1e-8, "xrtol": 0.0, "fatol": 1e-9}
+
+
+class Point(NamedTuple):
+    """The maximum over the coefficients at one u."""
+
+    value: Array
+    slope: Array  # In u.
+    x: Array
+    status: Array
+
+
+Maximize = Callable[[Index, Array, Float[Array, "samples dim"]], Point]
+"""The points of some samples, from their numbers of unseen units and their starts."""
+
+
+class Profiles:
+    """The profiles of several samples, with every point that has been found.
+
+    Args:
+        starts: Each sample's fit, and then further starts.
+        is_regular: Whether a point that converges from a neighbour needs no further start.
+        n: The observed units. `estimate` and `se` are those of N.
+
+    Attributes:
+        end: The largest u.
+        failed_at: A u at which the likelihood was not finite, or NaN. Results are then NaN too.
+    """
+
+    def __init__(
+        self,
+        maximize: Maximize,
+        starts: Float[np.ndarray, "starts samples dim"],
+        is_regular: Mask,
+        n: Array,
+        estimate: Array,
+        se: Array,
+    ) -> None:
+        self._maximize = maximize
+        self._starts = starts
+        self._is_regular = is_regular
+        self._n = n
+        self._all = np.arange(len(n))
+        self._is_finite = np.isfinite(estimate)
+        unseen = np.where(self._is_finite, np.maximum(estimate - n, 1e-2), n)
+        self._origin = np.log(unseen)
+        self._stride = np.where(self._is_finite, np.fmin(se / unseen, 0.5), 0.5).clip(min=1e-6)
+        self.end = np.log(np.maximum(unseen, n)) + _LARGEST_MULTIPLE
+        self.failed_at = np.full(len(n), np.nan)
+        # A column for each round. A sample that took no part in it has a place of NaN.
+        self._places = np.full((len(n), 1), np.nan)
+        self._points = Point(self._places, self._places, starts[0][:, None], self._places)
+
+    def size(self, u: PerSample) -> PerSample:
+        """N."""
+        return np.where(u >= self.end, np.inf, self._n + np.exp(u) * (u > FEWEST))
+
+    def deviance(self, u: PerSample) -> PerSample:
+        """Twice the fall from the peak."""
+        return np.maximum(2 * (self._height - self._at(self._all, u).value), 0.0)
+
+    def interval(self, critical: float) -> tuple[PerSample, PerSample]:
+        """The outermost N whose deviance is at most the square of `critical`."""
+        low, high = (self.size(self.limit(sign, critical)) for sign in (-1, 1))
+        has_failed = ~np.isnan(self.failed_at)
+        return np.where(has_failed, np.nan, low), np.where(has_failed, np.nan, high)
+
+    @cached_property
+    def peak(self) -> PerSample:
+        """The u at which each profile is highest."""
+        for sign in (1, -1):
+            self._extend(sign, _PEAK_DEPTH)
+        places, values, slopes = self._in_order(1)
+        last = np.isfinite(places).sum(axis=1) - 1
+        best = np.nan_to_num(values, nan=-np.inf).argmax(axis=1)
+        rows = self._all
+        is_level = values[rows, last] > values[rows, best] - _REFIT_ERROR
+        is_level &= places[rows, last] == self.end
+        peak = np.where(is_level, self.end, places[rows, best])
+        low, high = (np.clip(best + (slopes[rows, best] > 0) + j, 0, last) for j in (-1, 0))
+        rows = rows[~is_level & (slopes[rows, low] > 0) & (slopes[rows, high] <= 0)]
+        peak[rows] = self._root(
+            lambda rows, u: self._at(rows, u).slope * self._stride[rows],
+            rows,
+            places[rows, low[rows]],
+            places[rows, high[rows]],
+        )
+        return peak
+
+    def limit(self, sign: int, critical: float) -> PerSample:
+        """The u of the lower or the upper limit."""
+        height = self._height
+
+        def excess(height: Array, value: Array) -> Array:
+            return np.sqrt(np.maximum(2 * (height - value), 0.0)) - critical
+
+        self._extend(sign, critical**2 / 2 + 0.01)
+        places, values, _ = self._in_order(-sign)
+        inside = (excess(height[:, None], values) <= 0).argmax(axis=1)
+        limit = places[self._all, inside]
+        rows = np.flatnonzero(inside)
+        limit[rows] = self._root(
+            lambda rows, u: excess(height[rows], self._at(rows, u).value),
+            rows,
+            limit[rows],
+            places[rows, inside[rows] - 1],
+        )
+        is_doubtful = ~has_status(self._at(rows, limit[rows]).status, *CONCLUSIVE)
+        for size in self.size(limit)[rows[is_doubtful & np.isnan(self.failed_at[rows])]]:
+            warn(
+                f"The fit at the profile limit {amount(size)} did not converge, so the interval "
+                "may be too narrow. Use the bootstrap, or a simpler model.",
+                ConvergenceWarning,
+            )
+        return limit
+
+    @cached_property
+    def _height(self) -> Array:
+        return self._at(self._all, self.peak).value
+
+    def _in_order(self, sign: int) -> tuple[np.ndarray, ...]:
+        """The places, values and slopes of each sample, by rising or by falling u."""
+        order = np.argsort(sign * self._places, axis=1)
+        known = self._places, self._points.value, self._points.slope
+        return tuple(np.take_along_axis(values, order, axis=1) for values in known)
+
+    def _root(
+        self, function: Callable[[Index, Array], Array], rows: Index, a: Array, b: Array
+    ) -> Array:
+        if not rows.size:
+            return a
+        bracket = np.minimum(a, b), np.maximum(a, b)
+        found = find_root(
+            lambda u, rows: function(rows.astype(np.intp), u),
+            bracket,
+            args=(rows,),
+            tolerances=_ROOT_TOLERANCES,
+        )
+        return np.where(np.isnan(found.x), a, found.x)
+
+    def _extend(self, sign: int, depth: float) -> None:
+        """Step outward until a profile is `depth` below its highest point, or its range ends."""
+        rows, u, stride = self._all, self._origin, self._stride
+        while rows.size:
+            value = self._at(rows, u).value
+            has_fallen = value < np.fmax.reduce(self._points.value[rows], axis=1) - depth
+            has_fallen &= self._is_finite[rows] | (sign < 0)
+            going = ~has_fallen & np.isfinite(value) & (u > FEWEST) & (u < self.end[rows])
+            u = np.clip(u + sign * stride, FEWEST, self.end[rows])
+            rows, u, stride = rows[going], u[going], np.minimum(1.5 * stride, 1.5)[going]
+
+    def _at(self, rows: Index, u: Array) -> Point:
+        """The point of each of these samples at its u. It is found from the nearest one known."""
+        distance = np.nan_to_num(abs(self._places[rows] - u[:, None]), nan=np.inf)
+        column = distance.argmin(axis=1)
+        if (is_new := distance.min(axis=1) > 0).any():
+            new = rows[is_new]
+            self._keep(new, u[is_new], self._best(new, u[is_new], column[is_new]))
+            column[is_new] = -1
+        return jax.tree.map(lambda values: values[rows, column], self._points)
+
+    def _best(self, rows: Index, u: Array, nearest: Index) -> Point:
+        best = Point(*map(np.array, self._maximize(rows, np.exp(u), self._points.x[rows, nearest])))
+        pending = np.arange(len(rows))
+        status = best.status
+        for starts in self._starts:
+            is_settled = self._is_regular[rows[pending]] & has_status(status, Status.CONVERGED)
+            pending = pending[~is_settled]
+            if not pending.size:
+                break
+            other = self._maximize(rows[pending], np.exp(u[pending]), starts[rows[pending]])
+            is_higher = other.value > np.nan_to_num(best.value[pending], nan=-np.inf)
+            for field, values in zip(best, other, strict=True):
+                field[pending[is_higher]] = values[is_higher]
+            status = other.status
+        return best
+
+    def _keep(self, rows: Index, u: Array, found: Point) -> None:
+        def extended(known: np.ndarray, values: Array) -> np.ndarray:
+            column = np.full_like(known[:, 0], np.nan)
+            column[rows] = values
+            return np.concatenate([known, column[:, None]], axis=1)
+
+        has_failed = ~np.isfinite(found.value)
+        self.failed_at[rows[has_failed]] = u[has_failed]
+        found = found._replace(value=np.where(has_failed, np.nan, found.value))
+        self._places = extended(self._places, u)
+        self._points = jax.tree.map(extended, self._points, found)

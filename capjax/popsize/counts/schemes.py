@@ -1,0 +1,145 @@
+"""The three bootstrap schemes, each a law for the cells and one for the sample size."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from capjax.errors import InputError, warn
+from capjax.families.family import Family
+from capjax.families.moments import chance_seen
+from capjax.families.rowwise import rowwise
+from capjax.families.support import Window
+from capjax.inference.result import Result, fit_of
+from capjax.popsize.counts.fit import PopulationFit
+from capjax.problems.regression.data import GroupedData
+from capjax.remedies import setting
+from capjax.resampling.jackknife import JackknifeSamples
+from capjax.resampling.multinomial import CellProbabilities, model_cells
+from capjax.resampling.streams import Resampler, SampleSize
+from capjax.tables.merging import distinct_rows
+from capjax.typing import Index, PerCell, PerRow
+
+Fitted = PopulationFit | Result[PopulationFit]
+KINDS = ("parametric", "semiparametric", "nonparametric")
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The distinct covariate patterns of a fit: rows that differ at most in their count."""
+
+    cells: GroupedData  # One for each pattern. `weight` is that of one unit.
+    of_row: Index
+
+
+def patterns_of(fitted: Fitted) -> Patterns:
+    """Merge a fit's cells across counts, but not across prior weights."""
+    fit = fit_of(fitted)
+    cells, cell_of_row = fit.cells, fit.cell_of_row
+    keys = [*(column for design in cells.designs for column in design), *cells.offsets]
+    keys += cells.row.values()
+    of_cell, first = distinct_rows(keys, len(cells.y))
+    if fit.rows.is_frequency:
+        distinct = cells.take(first)._replace(weight=np.ones(len(first)))
+        return Patterns(distinct, of_cell[cell_of_row])
+    weight = fit.rows.unit_weight
+    of_row, first = distinct_rows([of_cell[cell_of_row], weight], len(weight))
+    return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
+
+
+class ObservedUnits(NamedTuple):
+    """The rows of a fit, as a stream of samples holds them."""
+
+    pattern: Index
+    y: PerRow  # A count, or the number of a capture history.
+    frequency: PerRow
+    contributions: PerRow  # The members of the population that one unit stands for.
+
+    @property
+    def population(self) -> float:
+        """N. One infinite row decides it, even beside one that is not determined."""
+        is_infinite = np.isinf(self.contributions).any()
+        return math.inf if is_infinite else float(self.frequency @ self.contributions)
+
+    def resampler(self, kind: str, seed: int) -> Resampler:
+        """The "semiparametric" or the "nonparametric" scheme."""
+        row, count = self._cells()
+        law = CellProbabilities(self.pattern[row], self.y[row], count / count.sum())
+        n = float(self.frequency.sum())
+        population = n if kind == "nonparametric" else float(np.round(self.population))
+        return Resampler(law, SampleSize(population, n), seed)
+
+    def jackknife(self, *labels: PerRow) -> tuple[JackknifeSamples, Index]:
+        """The samples without each unit, and a row of each cell. Other labels keep rows apart."""
+        row, count = self._cells(*labels)
+        return JackknifeSamples.of(self.pattern[row], self.y[row], count), row
+
+    def _cells(self, *labels: PerRow) -> tuple[Index, PerCell]:
+        """The first row and the number of units of each cell that has any."""
+        cell, first = distinct_rows([self.pattern, self.y, *labels], len(self.y))
+        count = np.bincount(cell, self.frequency)
+        return first[count > 0], count[count > 0]
+
+
+def usual_kind(family: Family) -> str:
+    """Return the default scheme. A model that ignores some counts cannot simulate them."""
+    return "parametric" if family.fit_window == Window(1) else "semiparametric"
+
+
+def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:
+    """A stream holds counts in 31 bits. Any larger one is outside the fit window."""
+    y = np.minimum(fit.rows.y, 2**31 - 1)
+    return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions)
+
+
+def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resampler:
+    """The stream of samples of one scheme. With prior weights, a unit keeps its row's weight."""
+    fit = fit_of(fitted)
+    units = observed_units(fit, patterns)
+    if kind != "parametric":
+        return units.resampler(kind, seed)
+    members = units.frequency * units.contributions
+    return _parametric(fit, patterns, members, units.population, seed)
+
+
+def _parametric(
+    fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
+) -> Resampler:
+    """Each row stands for `members` of the population, of whom a share 1 - q(0) is seen again."""
+    family = fit.family.given(patterns.cells.row)
+    size = len(patterns.cells.y)
+    eta = np.array(patterns.cells.predictors(fit.solution.x))
+    if family.counting_window == Window(1):
+        seen = np.bincount(patterns.of_row, fit.rows.frequency, size)
+    elif math.isinf(population):
+        raise InputError(
+            f"An infinite population cannot be simulated from {family.name}. Use "
+            f"{setting('kind', 'semiparametric')}."
+        )
+    else:
+        chance = rowwise(chance_seen, family, patterns.cells.y, list(eta))
+        seen = np.bincount(patterns.of_row, members, size) * chance
+    mean = float(seen.sum())
+    # About one replicate in a thousand has a unit beyond the tables.
+    tail = float(np.clip(1e-3 / mean, 1e-13, 1e-6))
+    lump = math.isfinite(family.counting_window.high)
+    law = model_cells(family, eta, seen / mean, tail, lump=lump)
+    source = Resampler(law, SampleSize(population, mean), seed)
+    _check_cut_off(fit, source)
+    return source
+
+
+def _check_cut_off(fit: PopulationFit, source: Resampler) -> None:
+    """Warn if samples put most units above the cut-off, where they add nothing to N's variance."""
+    if (top := fit.family.max_count) is None:
+        return
+    observed = fit.rows.frequency @ (fit.rows.y <= top)
+    drawn = source.size.mean * (source.law.probability @ (np.abs(source.law.y) <= top))
+    if drawn < observed / 2:
+        warn(
+            f"The fitted law puts {drawn:,.0f} observed units at or below "
+            f"{setting('max_count', top)}, where the data have {observed:,.0f}. Its samples are "
+            "unlike the data, and may vary far too little. Bootstrap with "
+            f"{setting('kind', 'semiparametric')}, or raise the cut-off."
+        )

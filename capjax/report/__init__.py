@@ -1,0 +1,1 @@
+"""Summaries in each markup language, and plots."""

@@ -1,0 +1,106 @@
+"""What every plot needs: axes to draw on, with room for their labels."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from capjax.errors import InputError
+from capjax.report.plots.labels import fitted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+else:  # Annotations must not import matplotlib.
+    Axes = Axis = object
+
+GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+"""The style of a line that shows what to expect."""
+
+_INCHES_A_CHARACTER = 0.085
+_INCHES_A_LINE = 0.17
+_INCHES_BESIDE = 4.8  # The data, beside the names of the rows.
+_INCHES_ABOVE = 1.2  # The title, the legend and the other axis.
+_TITLE_WIDTH = 48  # In characters.
+
+
+def pyplot() -> ModuleType:
+    """`matplotlib.pyplot`, imported on first use."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install it with: pip install 'capjax[plot]'"
+        ) from error
+    return plt
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    """`ax`, or the axes of a new figure if it is None."""
+    plt = pyplot()
+    if ax is None:
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, plt.Axes):
+        raise InputError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. "
+            "Make one with `fig, ax = plt.subplots()`, or leave it out."
+        )
+    return ax
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    """Label the axes with these texts as written, and take away the frame that has no scale."""
+    ax.set_title(fitted([title], _TITLE_WIDTH, 2)[0])
+    ax.set_xlabel(fitted([xlabel], _TITLE_WIDTH + 12, 2)[0])
+    ax.set_ylabel(fitted([ylabel], _TITLE_WIDTH, 2)[0])
+    make_room(ax)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """A small legend that hides as little as it can."""
+    ax.legend(**{"fontsize": "small", "framealpha": 0.8, "edgecolor": "0.85", **options})
+
+
+def headroom(ax: Axes, share: float) -> None:
+    """Leave this share of the height empty at the top, for a legend."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(*scale.inverted().transform([low, low + (high - low) / (1 - share)]))
+
+
+def plain_numbers(axis: Axis, *, whole: bool = False) -> None:
+    """Label ticks as 12,000, on any scale, and only as many as fit."""
+    from matplotlib import ticker
+
+    from capjax.report.plots.ticks import PlainFormatter, SpacedLocator
+
+    axis.set_major_formatter(PlainFormatter())
+    axis.set_minor_formatter(ticker.NullFormatter())
+    axis.set_major_locator(SpacedLocator(whole=whole))
+
+
+def name_rows(ax: Axes, labels: Sequence[str], *, is_own_figure: bool) -> None:
+    """Label the rows 0, 1, ... from the top. A figure of our own grows to hold them."""
+    ax.set_yticks(range(len(labels)), labels)
+    if not is_own_figure:
+        return
+    longest = max(len(line) for label in labels for line in label.split("\n"))
+    lines_a_row = max(label.count("\n") for label in labels) + 1.5
+    width = _INCHES_BESIDE + _INCHES_A_CHARACTER * longest
+    height = _INCHES_ABOVE + _INCHES_A_LINE * lines_a_row * (len(labels) + 1)
+    figure = ax.figure.figure
+    figure.set_size_inches(*np.maximum(figure.get_size_inches(), (width, height)))
+
+
+def make_room(ax: Axes) -> None:
+    """Widen the left margin for the axis' labels, in a figure that has no layout to do so."""
+    figure = ax.figure.figure
+    if figure.get_layout_engine() is not None:
+        return
+    box = ax.yaxis.get_tightbbox()
+    if box is not None and box.x0 < 0:
+        left = figure.subplotpars.left - box.x0 / figure.bbox.width + 0.01
+        figure.subplots_adjust(left=min(left, 0.7 * figure.subplotpars.right))

@@ -1,0 +1,217 @@
+"""The one runner of replicates: batches on the device, and the host for the few that need it."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from capjax.problems.protocol import Problem, WarmStart
+from capjax.resampling.runs.run import Run
+from capjax.runtime.batching import Batcher, Footprint, selected
+from capjax.solvers.solution import has_status
+from capjax.solvers.status import BELOW_TARGET, CONCLUSIVE, FLAT, Status
+from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
+from capjax.typing import Array, Bool, Float, Index, Int, Mask, PerReplicate, Starts
+
+_RESULT_BYTES = 128  # For each coefficient of a replicate: its start, its end, and their copies.
+_HOST_RANGE = 16
+
+
+class Batch(NamedTuple):
+    """The inputs of some replicates."""
+
+    # From one draw to its problem, and whether that holds the whole draw. It is traced, and carries
+    # the arrays that all replicates share.
+    apply: Partial
+    draws: object  # A pytree with the replicates on the first axis, as `start` is.
+    start: WarmStart
+    used: Mask  # The entries of a replicate's x that are not padding.
+
+
+class Sampler(Protocol):
+    """A reproducible stream of problems. Replicate i depends only on the seed and on i."""
+
+    @property
+    def footprint(self) -> Footprint:
+        """Roughly the memory of one draw and its refit."""
+
+    def inputs(self, low: int, high: int) -> Batch:
+        """On the host: the replicates from `low` up to `high`."""
+
+    def replay(self, i: int) -> tuple[Problem, Starts]:
+        """On the host: replicate i from the same random bits, and the starts to refit it from."""
+
+
+S = TypeVar("S", bound=Sampler)
+
+
+class Statistic(NamedTuple):
+    """What is computed from a replicate's solution. NaN, in its first entry, marks a failure."""
+
+    traced: Callable[..., Array]
+    on_host: Callable[..., Array]
+
+
+class Replicates(NamedTuple):
+    """The refits. None is ever redrawn, clipped or dropped.
+
+    Checkpoints store these fields by name, so none may be in the coordinates of a solver.
+    """
+
+    coefficients: Float[Array, "replicates coefficients"]  # Where each fit stopped.
+    value: PerReplicate  # The objective. Quasi-Newton steps leave it NaN.
+    status: Index
+    statistic: Float[Array, "replicates ..."]
+    # The sign of each coefficient that tends to infinity, and otherwise zero.
+    diverging: Int[np.ndarray, "replicates coefficients"]
+    # The coefficients of which the replicate says nothing.
+    undetermined: Bool[np.ndarray, "replicates coefficients"]
+
+    def estimates(self, *, in_the_limit: bool = True) -> np.ndarray:
+        """NaN where a refit failed or does not determine one; infinite where one diverges."""
+        values = self.coefficients
+        if in_the_limit:
+            values = np.where(self.diverging != 0, np.copysign(np.inf, self.diverging), values)
+        failed = ~has_status(self.status, *CONCLUSIVE)
+        return np.where(self.undetermined | failed[:, None], np.nan, values)
+
+
+class _Refit(NamedTuple):
+    """What the device returns of each replicate."""
+
+    x: Array
+    direction: Array
+    aliased: Array
+    value: Array
+    height: Array
+    status: Array
+    statistic: Array
+
+
+def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmStart]) -> _Refit:
+    apply, statistic = shared
+    draw, start = member
+    problem, complete = apply(draw)
+    end = problem.solve(start)
+    status = jnp.where(complete, end.status, Status.INVALID_DATA.code)
+    found = jnp.zeros(()) if statistic is None else statistic(problem, end)
+    return _Refit(end.x, end.direction, end.aliased, end.value, end.height, status, found)
+
+
+class Refitter(Generic[S]):
+    """Called with a range of replicate numbers, gives their `Replicates`.
+
+    Args:
+        problem: The original one.
+        matrix: From its x to the coefficients.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        matrix: Float[Array, "coefficients dim"],
+        sampler: S,
+        run: Run,
+        statistic: Statistic | None = None,
+    ) -> None:
+        self._problem = problem
+        self._matrix = matrix
+        self.sampler = sampler
+        self._run = run
+        self._statistic = statistic
+        self._traced = statistic and Partial(statistic.traced)
+        device, host = sampler.footprint
+        self.plan = run.plan(Footprint(device, host + _RESULT_BYTES * (1 + len(matrix))))
+        self._batcher = Batcher(_refit, self.plan)
+
+    def __call__(self, low: int, high: int) -> Replicates:
+        """The replicates from `low` up to `high`."""
+        return self.refit(self.sampler.inputs(low, high), low)
+
+    def run(self, *, batched: bool = True) -> Replicates:
+        """All the replicates of the run."""
+        refit, step = (self, self.plan.size) if batched else (self.on_host, _HOST_RANGE)
+        found = self._run.map(lambda *ends: refit(*ends)._asdict(), step, self.plan.host_bytes)
+        return Replicates(**found)
+
+    def refit(self, batch: Batch, low: int) -> Replicates:
+        """The replicates of a batch that begins with the one numbered `low`.
+
+        A refit that cannot reach its start's `target` may end early, as `BELOW_TARGET`.
+        """
+        found = self._batcher((batch.apply, self._traced), (batch.draws, batch.start))
+        self._try_rival_starts(batch, found)
+        x = found.x[:, batch.used]
+        aliased = found.aliased[:, batch.used]
+        at_boundary = has_status(found.status, Status.BOUNDARY)
+        direction = found.direction[:, batch.used] * at_boundary[:, None]
+        if self._statistic is None:
+            x += direction  # The last step of the coefficients that stay finite.
+        diverging = diverging_signs(self._matrix, direction)
+        lost = _loads(self._matrix, aliased, FLAT_SHARE)
+        ends = found.value, found.status, found.statistic
+        replicates = Replicates(x @ self._matrix.T, *ends, diverging, lost)
+        unresolved = ~has_status(found.status, *CONCLUSIVE)
+        if self._statistic is None:
+            unresolved |= has_status(found.status, Status.SINGULAR) & ~aliased.any(axis=1)
+        else:
+            unresolved |= np.isnan(found.statistic.reshape(len(x), -1)[:, 0])
+        unresolved &= ~has_status(found.status, BELOW_TARGET)
+        for i in np.flatnonzero(unresolved).tolist():
+            redone = self.on_host(low + i, low + i + 1)
+            redone.undetermined[0] |= replicates.undetermined[i]
+            for field, value in zip(replicates, redone, strict=True):
+                field[i] = value[0]
+        return replicates
+
+    def on_host(self, low: int, high: int) -> Replicates:
+        """The same replicates one by one, each fitted as the original data were."""
+        found = []
+        for problem, starts in map(self.sampler.replay, range(low, high)):
+            end = problem.refit(starts)
+            diagnosis = problem.diagnose(end)
+            statistic = np.array(self._statistic.on_host(problem, end) if self._statistic else 0.0)
+            if diagnosis.status not in CONCLUSIVE:
+                statistic.flat[0] = np.nan
+            diverging = diverging_signs(self._matrix, diagnosis.direction)
+            # A flat coefficient that does not diverge is lost, unless a constraint holds it.
+            free = diagnosis.status is Status.SINGULAR or diagnosis.direction.any()
+            lost = free & diagnosis.is_flat(self._matrix @ diagnosis.basis) & (diverging == 0)
+            ends = end.value, diagnosis.status.code, statistic
+            found.append((self._matrix @ end.x, *ends, diverging, lost))
+        return Replicates(*map(np.array, zip(*found, strict=True)))
+
+    def _try_rival_starts(self, batch: Batch, found: _Refit) -> None:
+        """Replace each boundary by any higher end that an ordinary fit would have found."""
+        flat = np.flatnonzero(has_status(found.status, *FLAT))
+        if not flat.size:
+            return
+        doubtful, starts = self._problem.rival_starts(found.x[flat][:, batch.used])
+        if not (chosen := flat[doubtful]).size:
+            return
+        x = np.zeros((len(starts), len(chosen), len(batch.used)))
+        x[..., batch.used] = np.array(starts)[:, None]
+        repeated = np.tile(chosen, len(starts))
+        draws, start = selected((batch.draws, batch.start), repeated)
+        start = start._replace(x=x.reshape(-1, len(batch.used)))
+        rivals = self._batcher((batch.apply, self._traced), (draws, start))
+        for places in np.arange(len(start.x)).reshape(len(starts), -1):
+            old = found.height[chosen]
+            higher = rivals.height[places] > old + value_margin(old)
+            higher &= ~has_status(found.status[chosen], Status.CONVERGED)  # A fit would stop there.
+            for field, values in zip(found, rivals, strict=True):
+                field[chosen[higher]] = values[places[higher]]
+
+
+def diverging_signs(matrix: Array, direction: Array) -> np.ndarray:
+    """The sign of each coefficient that a direction of x carries to infinity, or else zero."""
+    moving = _loads(matrix, direction, DIVERGING_SHARE)
+    return np.where(moving, np.sign(direction @ matrix.T), 0).astype(np.int8)
+
+
+def _loads(matrix: Array, direction: Array, share: float) -> np.ndarray:
+    """Whether a direction of x moves each coefficient by this share of the most that it could."""
+    most = np.linalg.norm(matrix, axis=1) * np.linalg.norm(direction, axis=-1, keepdims=True)
+    return np.abs(direction @ matrix.T) > share * most

@@ -1,0 +1,134 @@
+"""What every long run shares: its options, a progress bar, and what Ctrl-C means."""
+
+import secrets
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import jax
+from jax.sharding import Mesh
+
+from capjax.errors import ConvergenceWarning, warn, whole_number
+from capjax.remedies import argument, either
+from capjax.resampling.runs.ledger import Ledger, Range
+from capjax.resampling.runs.parts import Columns, Part
+from capjax.resampling.runs.processes import Processes
+from capjax.resampling.runs.threads import Task, run_ranges
+from capjax.runtime.batching import Footprint, Plan, plan_batches
+from capjax.runtime.devices import Devices, default_for, local_mesh, workers_for
+from capjax.runtime.memory import host_budget
+
+MOST_REPLICATES = 10_000_000
+
+
+def as_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one."""
+    return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
+
+
+class Run(NamedTuple):
+    """The checked options of a run of `total` refits, each of which is one `noun`."""
+
+    total: int
+    seed: int
+    batch_size: int | None
+    mesh: Mesh
+    progress: bool | None
+    noun: str = "replicate"
+    is_divisible: bool = True  # Whether the part before a Ctrl-C is of any use.
+    # That of a run with a checkpoint or with other processes, which can be mapped only once.
+    ledger: Ledger | None = None
+
+    @classmethod
+    def of(
+        cls,
+        replicates: int,
+        seed: int | None,
+        batch_size: int | None = None,
+        devices: Devices = None,
+        progress: bool | None = None,
+        noun: str = "replicate",
+    ) -> "Run":
+        """A run that this process makes by itself."""
+        total = whole_number(f"The number of {noun}s", replicates, 1, MOST_REPLICATES)
+        if batch_size is not None:
+            batch_size = whole_number(argument("batch_size", quote=""), batch_size)
+        return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress, noun)
+
+    def plan(self, footprint: Footprint) -> Plan:
+        """The batches for refits of this size."""
+        share = self.ledger.per_device if self.ledger else -(-self.total // self.mesh.size)
+        return plan_batches(self.mesh, footprint, share, self.batch_size)
+
+    def map(self, task: Task, step: int, host_bytes: int = 1) -> Columns:
+        """The task's results for all `total`, from ranges of `step` that each take `host_bytes`.
+
+        After Ctrl-C they are the finished leading part.
+        """
+        ledger = self.ledger or Ledger(self.total, self.mesh.size, Processes())
+        with jax.default_device(default_for(self.mesh)):
+            ledger.verify(task, step)
+        ranges = ledger.ranges(step)
+        try:
+            self._work(ledger, task, ranges, host_bytes)
+            columns = ledger.gathered()
+        except KeyboardInterrupt:
+            if not self.is_divisible:
+                raise
+            ledger.processes.report_interrupt()
+            columns = ledger.gathered()
+        if not columns:
+            raise KeyboardInterrupt
+        if (finished := len(next(iter(columns.values())))) < self.total:
+            warn(self.interruption(finished), ConvergenceWarning)
+        return columns
+
+    def interruption(self, finished: int) -> str:
+        """What to say of a run that Ctrl-C ended early."""
+        text = f"Interrupted after {finished:,} of {self.total:,} {self.noun}s, which are kept."
+        if self.ledger and self.ledger.checkpoint:
+            text += f" The same {either('call', 'command')} goes on from the checkpoint."
+        return text
+
+    def _work(self, ledger: Ledger, task: Task, ranges: Iterator[Range], host_bytes: int) -> None:
+        """This process's share."""
+        workers = max(1, min(workers_for(self.mesh), host_budget() // host_bytes))
+        checkpoint = ledger.checkpoint
+
+        def between() -> None:
+            if checkpoint is not None:
+                checkpoint.save_if_due()
+            ledger.processes.check()
+
+        with self._bar(ledger) as advance:
+
+            def keep(part: Part) -> None:
+                ledger.add(part)
+                advance(len(part.numbers))
+
+            try:
+                run_ranges(task, ranges, self.mesh, workers, keep, between)
+            finally:
+                if checkpoint is not None:
+                    checkpoint.save()
+
+    @contextmanager
+    def _bar(self, ledger: Ledger) -> Iterator[Callable[[int], object]]:
+        """By default it appears after a second, if anyone watches. It takes others to keep pace."""
+        notebook = "ipykernel" in sys.modules
+        watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
+        if jax.process_index() != 0 or not (watched if self.progress is None else self.progress):
+            yield lambda count: None
+            return
+        if notebook and find_spec("ipywidgets"):
+            from tqdm.notebook import tqdm
+        else:
+            from tqdm import tqdm
+        asked = bool(self.progress)
+        done = self.total - ledger.n_missing
+        unit = f" {self.noun}s"
+        with tqdm(total=self.total, initial=done, unit=unit, delay=1 - asked, leave=asked) as bar:
+            pace = ledger.n_devices / self.mesh.size
+            yield lambda count: bar.update(min(round(count * pace), self.total - bar.n))
