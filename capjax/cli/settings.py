@@ -22,8 +22,7 @@ from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
 from capjax.tables.events.counting import Log, read_log
-from capjax.tables.frames import column_name
-from capjax.tables.labels import IDENTIFIERS
+from capjax.tables.frames import IDENTIFIERS, column_name
 
 _AS_GIVEN = (
     "weights",

@@ -12,11 +12,11 @@ from pandas.api import types
 from capjax.errors import InputError, listing, warn
 from capjax.files.options import ReadOptions
 from capjax.remedies import setting
-from capjax.tables.frames import column_name, describe_rows
-from capjax.tables.labels import Label, note_codes
+from capjax.tables.frames import column_name, describe_rows, note_codes
 from capjax.tables.text.cells import (
     EXACT_DIGITS,
     MISSING,
+    Label,
     is_blank,
     is_number,
     tidy,

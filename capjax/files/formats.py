@@ -11,7 +11,7 @@ from capjax.files.limits import check_expansion
 from capjax.files.options import ReadOptions
 from capjax.files.r_objects import read_r
 from capjax.files.sheets import read_sheets
-from capjax.files.value_labels import Table
+from capjax.files.typed import Table
 from capjax.remedies import setting
 
 

@@ -9,7 +9,7 @@ from capjax.errors import InputError, listing, warn
 from capjax.files.cells import converted
 from capjax.files.options import ReadOptions
 from capjax.remedies import setting
-from capjax.tables.labels import FREQUENCIES
+from capjax.tables.frames import FREQUENCIES
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
 _HISTORY = re.compile(r"[0-9A-Za-z.]{2,}(\s+[-+.\d][-+.\deE]*)+")

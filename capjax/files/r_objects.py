@@ -13,9 +13,9 @@ import pandas as pd
 from capjax.errors import InputError
 from capjax.files.layout import is_total
 from capjax.files.options import ReadOptions
-from capjax.files.value_labels import Table, as_label
+from capjax.files.typed import Table, as_label
 from capjax.remedies import setting
-from capjax.tables.labels import note_codes
+from capjax.tables.frames import note_codes
 from capjax.tables.text.cells import to_number
 
 Attributes = Mapping[str, Any]

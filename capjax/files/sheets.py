@@ -11,7 +11,7 @@ from capjax.files.cells import converted, usual_decimal
 from capjax.files.layout import LEADING_ROWS, Shape, find_names, named_table
 from capjax.files.limits import check_width, check_workbook
 from capjax.files.options import ReadOptions
-from capjax.files.value_labels import Table
+from capjax.files.typed import Table
 from capjax.tables.text.cells import tidy
 
 _NOTES = re.compile(

@@ -1,17 +1,99 @@
 """From a table whose file records the type of each column to a frame. Its text stays text."""
 
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
 import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
 from capjax.files.cells import Conventions, holds_numbers, names_identifier
 from capjax.files.options import ReadOptions
-from capjax.files.value_labels import Table, labelled
 from capjax.remedies import setting
 from capjax.tables.frames import column_name
 from capjax.tables.levels import MOST_LEVELS
-from capjax.tables.text.cells import tidy
+from capjax.tables.text.cells import Label, is_placeholder, spells, tidy, to_number, top_class
 from capjax.tables.text.spellings import as_levels
+
+ValueLabels = Mapping[Any, str]
+_MOST_CLASSES = 12  # With more values, labels such as "41 years" describe a quantity.
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table as another program saved it."""
+
+    frame: pd.DataFrame  # Codes that the file declares missing are missing here.
+    labels: Mapping[str, ValueLabels] = field(default_factory=dict)  # By column.
+    is_main: bool = True  # False for what may be a by-product, such as a sheet of notes.
+    totals: Collection[int] = ()  # The rows, from one, that are named as sums of others.
+
+
+def as_label(text: str, code: object = None) -> Label:
+    """A label that is a numeral means that number, since Stata's `encode` numbers texts anew."""
+    number = to_number(text, ".")
+    if number is None and isinstance(code, int | float):
+        number = float(code)
+    return Label(text, math.nan if number is None else number)
+
+
+def labelled(values: pd.Series, labels: ValueLabels, conventions: Conventions) -> pd.Series:
+    """A factor if most of the values in use have a label, and else the values as they are."""
+    named = {cell.casefold() for cell in conventions.missing or ()}
+    labels = {code: tidy(text) for code, text in labels.items() if tidy(text)}
+    absent = [code for code, text in labels.items() if text.casefold() in named]
+    values = values.mask(values.isin(absent)) if absent else values
+    used = sorted(values.dropna().unique().tolist())
+    found = {code: labels[code] for code in used if code in labels}
+    if not found:
+        return values
+    if isinstance(used[0], str):
+        return _factor(values, {code: found.get(code, code) for code in used})
+    if len(used) > _MOST_CLASSES or len(found) < len(used):
+        found = {code: text for code, text in found.items() if not spells(text, code)}
+    if len(found) == len(used):
+        return _factor(values, found)
+    if 2 * sum(not is_placeholder(text) for text in found.values()) > len(used):
+        bare = [f"{code:.15g}" for code in used if code not in labels]
+        if bare:
+            warn(
+                f"Column {values.name!r} has value labels, but none for {listing(bare)}. Each of "
+                "those codes was made a level. If it means no answer, name it in "
+                f"{setting('missing')}."
+            )
+        return _factor(values, {code: labels.get(code, f"{code:.15g}") for code in used})
+    if found and not _are_anchors(found, used):
+        shown = listing(f"{code:.15g} for {text!r}" for code, text in found.items())
+        warn(
+            f"Column {values.name!r} is read as numbers, but some are labelled codes: {shown}. "
+            "The file does not declare them missing, so a fit would take them at face value. If "
+            f"they mean no answer, name the codes or their labels in {setting('missing')}."
+        )
+    return values
+
+
+def _factor(values: pd.Series, labels: ValueLabels) -> pd.Series:
+    """Codes that share a label are one level, which stands for no single number."""
+    if names_identifier(values.name) and len(set(labels.values())) < len(labels):  # Namesakes.
+        labels = {code: f"{text} ({code})" for code, text in labels.items()}
+    levels: dict[str, Label] = {}
+    for code, text in labels.items():
+        levels[text] = as_label(text, None if text in levels else code)
+    positions = {text: j for j, text in enumerate(levels)}
+    codes = values.map({code: positions[text] for code, text in labels.items()}).astype(float)
+    categories = pd.Index(list(levels.values()), dtype=object)
+    factor = pd.Categorical.from_codes(codes.fillna(-1).astype(int), categories)
+    return pd.Series(factor, values.index, name=values.name)
+
+
+def _are_anchors(labels: ValueLabels, used: Collection[float]) -> bool:
+    """Whether the labels only name the two ends of a rating scale, and perhaps its middle."""
+    low, high = min(used), max(used)
+    is_scale = high - low + 1 == len(used) and high - low <= 10
+    is_plain = not any(is_placeholder(text) or top_class(text) for text in labels.values())
+    return is_scale and is_plain and {low, high} <= set(labels) <= {low, (low + high) / 2, high}
 
 
 def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:

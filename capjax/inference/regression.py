@@ -14,7 +14,6 @@ from capjax.families.family import Family, unclamped
 from capjax.families.moments import Moments, moments, position
 from capjax.families.rowwise import rowwise
 from capjax.families.validation import check_mass
-from capjax.inference.counts import examined, refuse_impossible
 from capjax.inference.diagnosis import Vocabulary
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.influence import by_row
@@ -27,6 +26,7 @@ from capjax.problems.regression.saturated import saturated
 from capjax.remedies import another_start
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
+from capjax.tables.counts import examined, refuse_impossible
 from capjax.tables.matrices import ModelMatrices, describe_aliasing
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.places import describe_place

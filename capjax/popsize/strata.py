@@ -17,8 +17,7 @@ from capjax.remedies import either
 from capjax.tables import formulas
 from capjax.tables.columns import Cleaned, tidied
 from capjax.tables.frames import column
-from capjax.tables.rows import Rows
-from capjax.tables.selection import Condition
+from capjax.tables.rows import Condition, Rows
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

@@ -1,5 +1,6 @@
 """Columns as users hold them, cleaned into one of a few kinds of array."""
 
+import math
 import re
 from typing import Any, TypeAlias
 
@@ -8,10 +9,9 @@ import pandas as pd
 from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
-from capjax.remedies import as_typed, either
+from capjax.remedies import as_typed, either, reading, setting
 from capjax.tables.frames import FILE_ROW, column, describe_rows, per_row
-from capjax.tables.labels import Label, label_codes
-from capjax.tables.text.cells import tidy
+from capjax.tables.text.cells import Label, spells, tidy
 from capjax.tables.text.spellings import as_levels, folded, look_alikes, unpadded
 
 Column: TypeAlias = Any
@@ -179,3 +179,20 @@ def describe_text(values: pd.Categorical) -> str:
         return f"It holds text such as {listing(map(repr, text), 3)}; correct or blank those cells."
     convert = either("convert them with pd.to_numeric", "leave it out of --text")
     return f"It holds numbers stored as text; {convert}."
+
+
+def label_codes(values: pd.Categorical, what: str) -> np.ndarray | None:
+    """The code in each row, if the levels are labels. It warns of any that says something else."""
+    values = values.remove_unused_categories()
+    labels = values.categories.tolist()
+    codes = [label.code if isinstance(label, Label) else math.nan for label in labels]
+    if not codes or np.isnan(codes).any():
+        return None
+    others = [f"{label.code:g} for {label!r}" for label in labels if not spells(label, label.code)]
+    if others and not set(codes) <= {0, 1}:
+        warn(
+            f"{what} has value labels, and their codes were taken: {listing(others)}. If a code "
+            f"means no answer, name it in {reading('missing')}. If it stands for several "
+            f"counts, recode it or pass {setting('censored_at')}."
+        )
+    return np.append(codes, np.nan)[values.codes]

@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.tables.labels import Label
+from capjax.tables.text.cells import Label
 
 if TYPE_CHECKING:  # Reading a file should not wait for JAX.
     from capjax.typing import Array, Mask
 
 FILE_ROW = "row of the file"
 """The name of an index that numbers rows as a spreadsheet does, and not from zero."""
+FREQUENCIES = "capjax_frequencies"
+"""In a frame's `attrs`: the columns in which a file of MARK counts units, and if that is sure."""
+IDENTIFIERS = "capjax_identifiers"
+"""In a frame's `attrs`: the columns that identify its units, which a formula's dot leaves out."""
+_CODES = "capjax_codes"  # In a frame's `attrs`: why each of some numeric columns may be codes.
 
 
 def as_frame(data: object) -> pd.DataFrame:
@@ -165,3 +170,14 @@ def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -
 def name_row(index: pd.Index, position: int) -> str:
     """Such as "row 7"."""
     return f"row {index[position]}" + " of the file" * (index.name == FILE_ROW)
+
+
+def note_codes(frame: pd.DataFrame, reasons: dict[str, str]) -> None:
+    """Record that these numeric columns may be codes. Only a formula shows whether it matters."""
+    if reasons:
+        frame.attrs[_CODES] = frame.attrs.get(_CODES, {}) | reasons
+
+
+def code_notes(data: pd.DataFrame | pd.Series) -> dict[str, str]:
+    """What `note_codes` recorded."""
+    return data.attrs.get(_CODES, {})

@@ -8,8 +8,7 @@ import pandas as pd
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import either, reading
 from capjax.tables.columns import describe_text
-from capjax.tables.frames import in_other_case
-from capjax.tables.labels import code_notes
+from capjax.tables.frames import code_notes, in_other_case
 from capjax.tables.text.cells import MISSING, is_number, quoted
 
 MOST_COEFFICIENTS = 2000

@@ -14,13 +14,10 @@ from capjax.tables import formulas as formula_text
 from capjax.tables.columns import Cleaned
 from capjax.tables.designs import Draft, FormulaDesign
 from capjax.tables.formulas import Columns, Side
-from capjax.tables.frames import as_frame, is_declared_factor
-from capjax.tables.labels import IDENTIFIERS
+from capjax.tables.frames import IDENTIFIERS, as_frame, is_declared_factor
 from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope
-from capjax.tables.responses.censoring import typed_top
-from capjax.tables.responses.reading import read_response, response_side
-from capjax.tables.rows import Rows, check_weights
-from capjax.tables.selection import WEIGHTS, Condition, select
+from capjax.tables.response import read_response, response_side, typed_top
+from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
 from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
 from capjax.typing import Array, Design, PerRow, Row
 

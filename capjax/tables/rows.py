@@ -1,21 +1,22 @@
-"""The rows that a model uses, and the one set of rules for their weights and counts."""
+"""The rows that a model uses: those that its subset selects and that have no gap."""
 
-import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, choose
-from capjax.families.family import Family
-from capjax.families.support import Window
-from capjax.remedies import setting
-from capjax.tables.formulas import Uses
+from capjax.errors import InputError, choose, listing, warn
+from capjax.remedies import argument, either, setting
+from capjax.tables.columns import Cleaned, Column, taken
+from capjax.tables.formulas import Expression, Uses, clauses, evaluate, parse_condition
 from capjax.tables.frames import column, describe_rows, per_row
+from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Mask, PerRow
 
-_SEEN = Window(1)
+WEIGHTS = "the weights"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -94,41 +95,122 @@ def check_weights(weights: PerRow, index: pd.Index, *, whole: bool, remedy: str 
         )
 
 
-def check_counts(
-    name: str,
-    y: PerRow,
-    index: pd.Index,
-    present: Mask,
-    family: Family | None = None,
-    window: Window = _SEEN,
-    remedy: str = "",
-) -> None:
-    """Refuse counts that are not whole numbers that can occur, in the rows that count.
+class Condition(NamedTuple):
+    """A subset or a stratum: an expression that has been checked but not run, or a mask."""
 
-    The family has been given the data of the rows.
-    """
-    low = window.low
-    high = np.minimum(
-        window.high, family.distribution.support(family.row).high if family else math.inf
-    )
-    top = f"{high:g}" if np.ndim(high) == 0 else "the row's own limit"
-    most = f"the most that {family.name if family else 'the model'} allows"
-    if np.ndim(high) and (bad := (high != np.floor(high)) & present).any():
+    what: str
+    source: object
+    expression: Expression | None = None
+
+    @classmethod
+    def of(cls, source: object, data: Cleaned, what: str = "") -> "Condition":
+        """Read the argument `subset`, or whichever `what` names."""
+        what = what or argument("subset")
+        if not isinstance(source, str):
+            return cls(what, source)
+        try:
+            return cls(what, source, parse_condition(source, data.names))
+        except InputError as error:
+            raise InputError(f"Cannot use {source[:200]!r} as {what}. {error}") from error
+
+    @property
+    def clauses(self) -> tuple[Uses, ...]:
+        """Return what each of its parts does with the columns. A mask has no parts."""
+        return tuple(clauses(self.expression.tree)) if self.expression else ()
+
+    def outcome(self, data: Cleaned) -> tuple[Mask, Mask]:
+        """Return the rows in which it holds, and those in which a gap leaves it undecided."""
+        rows = len(data.frame)
+        if self.source is None:
+            return np.ones(rows, dtype=bool), np.zeros(rows, dtype=bool)
+        if self.expression is None:
+            values = per_row(data.frame, self.source, self.what)
+        else:
+            values = evaluate(self.expression, data)
+        if pd.api.types.infer_dtype(values) != "boolean":
+            raise InputError(
+                f'{self.what[0].upper()}{self.what[1:]} must be a condition such as "y > 0"'
+                + either(", or a boolean mask.", ".")
+            )
+        return values.to_numpy(dtype=bool, na_value=False), values.isna().to_numpy()
+
+    def refuse_undecided(self, data: Cleaned, undecided: Mask) -> None:
+        """Refuse to guess on which side of the condition some units are."""
+        if not (undecided := _unless_empty(data.frame, undecided)).any():
+            return
+        read = self.expression.columns if self.expression else ()
+        remedy = "Give it a value in those rows."
+        if gaps := [name for name in read if pd.isna(data[name][undecided]).any()]:
+            name = quoted(gaps[0])
+            remedy = (
+                f"Values are missing in {listing(map(repr, gaps))}. To leave those units out, "
+                f"write {name}.notna() & (...); to keep them, {name}.isna() | (...)."
+            )
         raise InputError(
-            f"The limit of {name!r}, {most}, is not a whole number in "
-            f"{describe_rows(index, bad, high)}. Check the occasions."
+            f"Cannot tell whether {self.what} holds in "
+            f"{describe_rows(data.frame.index, undecided)}. {remedy}"
         )
-    quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
-    meaning = "A count is the number of times that a unit was seen."
-    subset = setting("subset", f"{quoted} > 0")
-    unseen = f"Units that were never seen cannot be in the data: pass {subset}."
-    for bad, what, usual in (
-        (y < 0, "is negative", meaning),
-        (y != np.floor(y), "is not a whole number", meaning),
-        ((y == 0) & (low > 0), "is zero", unseen),
-        (y < low, f"is below {low:g}", ""),
-        (y > high, f"is above {top}, {most},", "Check the occasions."),
-    ):
-        if (bad := bad & present).any():
-            where = describe_rows(index, bad, y)
-            raise InputError(f"The count {name!r} {what} in {where}. {remedy or usual}")
+
+
+class Selection(NamedTuple):
+    """The rows that are kept, with their cleaned columns and their other values."""
+
+    frame: pd.DataFrame
+    kept: Mask
+    n_missing: int
+    columns: dict[str, Column]
+    values: dict[str, Array]
+
+
+def select(
+    data: Cleaned,
+    subset: Condition,
+    names: Iterable[str],
+    values: Mapping[str, Array],
+    *,
+    counts_units: bool,
+    among: Mask | bool = True,
+) -> Selection:
+    """Keep the rows of the subset that have a value in each named column and in all `values`.
+
+    A model that `counts_units` would lose them without knowing how many, if it dropped a row whose
+    weight is missing or whose subset is undecided. So those are refused.
+    """
+    frame = data.frame
+    selected, undecided = (mask & among for mask in subset.outcome(data))
+    columns = {name: data[name] for name in names}
+    gaps = {
+        name: np.asarray(pd.isna(one)) & selected for name, one in {**columns, **values}.items()
+    }
+    if counts_units:
+        subset.refuse_undecided(data, undecided)
+        if WEIGHTS in gaps and (bad := _unless_empty(frame, gaps[WEIGHTS])).any():
+            raise InputError(
+                f"The weights are missing in {describe_rows(frame.index, bad)}, so the number of "
+                f"units is unknown. Write 0 for none, or leave them out with {setting('subset')}."
+            )
+    if not selected.any():
+        raise InputError(f"{subset.what} selects no rows.")
+    gaps = {name: rows for name, rows in (gaps | {subset.what: undecided}).items() if rows.any()}
+    dropped = np.any([np.zeros_like(selected), *gaps.values()], axis=0)
+    kept = selected & ~dropped
+    places = listing(f"{name} ({rows.sum():,})" for name, rows in gaps.items())
+    if not kept.any():
+        raise InputError(f"No row is complete. Values are missing in {places}.")
+    if gaps:
+        means = " N leaves those units out, and the unseen ones like them." * counts_units
+        warn(
+            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {places}.{means}"
+        )
+    return Selection(
+        frame if kept.all() else frame[kept],
+        kept,
+        int(dropped.sum()),
+        {name: taken(one, kept) for name, one in columns.items()},
+        {label: np.array(one[kept]) for label, one in values.items()},
+    )
+
+
+def _unless_empty(frame: pd.DataFrame, rows: Mask) -> Mask:
+    """Return these rows, without those that have no value at all and so hold no unit."""
+    return rows & frame.notna().any(axis=1).to_numpy() if rows.any() else rows

@@ -10,7 +10,7 @@ import capjax as cj
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
-from capjax.report.plots import comparison, frequencies, profile, sizes, ticks, units  # noqa: E402
+from capjax.report.plots import frequencies, sizes, ticks, units  # noqa: E402
 
 LONG = (
     "Water supply; sewerage, waste management and remediation activities, not elsewhere classified"
@@ -73,10 +73,10 @@ def of_sizes(low, high, ax=None):
     spread = np.geomspace(low, high * (1 + 1e-12), 50)
     curve = pd.Series(np.linspace(-2, 2, 50) ** 2, spread)
     return {
-        "forest": lambda: comparison.forest(intervals(low, high), low, "95% interval", ax),
+        "forest": lambda: sizes.forest(intervals(low, high), low, "95% interval", ax),
         "strata": lambda: sizes.strata(intervals(low, high), "95% interval", ax),
         "histogram": lambda: sizes.histogram(spread, low, (low, high), ("Title", "95%"), ax),
-        "profile": lambda: profile.deviance_curve(curve, (low, high), 3.84, 0.95, ax),
+        "profile": lambda: sizes.deviance_curve(curve, (low, high), 3.84, 0.95, ax),
     }
 
 
@@ -118,7 +118,7 @@ def test_long_names_of_rows(name, count):
     half = len(name) // 2  # They differ only where a shortened name has its gap.
     table = intervals(100, 900, [f"{name[:half]}{i}{name[half:]}" for i in range(count)])
     assert_readable(sizes.strata(table.rename_axis(name), "95% interval"))
-    assert_readable(comparison.forest(table, 100, "95% log-normal interval"))
+    assert_readable(sizes.forest(table, 100, "95% log-normal interval"))
 
 
 def test_a_long_name_is_shown_whole_on_the_users_own_axes():

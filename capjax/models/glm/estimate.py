@@ -17,9 +17,7 @@ from capjax.families.links import Link
 from capjax.families.options import configured, row_sources
 from capjax.families.support import Window
 from capjax.families.traced.freezing import current
-from capjax.inference.counts import check_arguments, free_formulas
 from capjax.inference.diagnosis import announce
-from capjax.inference.offsets import check_time_at_risk
 from capjax.inference.regression import RegressionFit
 from capjax.models.glm.fit import ExponentialFit, completed
 from capjax.models.glm.inputs import (
@@ -35,12 +33,14 @@ from capjax.problems.regression.problem import RegressionProblem
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
+from capjax.tables.counts import check_arguments, free_formulas
 from capjax.tables.frames import as_frame
 from capjax.tables.matrices import model_matrices
 from capjax.tables.model_frame import Offsets, prepare
-from capjax.tables.responses.censoring import has_top_class
+from capjax.tables.response import has_top_class
 from capjax.tables.rows import is_frequency
 from capjax.tables.slips import check_covariates
+from capjax.tables.slips.offsets import check_time_at_risk
 from capjax.tables.sources import ByRow
 
 _LAWS = {"poisson": poisson, "negative_binomial": negbin}
@@ -166,7 +166,7 @@ def glm(
     fit = (ExponentialFit if classical else RegressionFit).of(problem, solution, matrices)
     fit = completed(fit, scale, theta)
     if _is_count(model):
-        check_time_at_risk(fit)
+        check_time_at_risk(matrices, fit.problem, fit.solution if fit.converged else None)
     announce(fit)
     return GLMResult(fit)
 

@@ -12,8 +12,8 @@ from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family
 from capjax.families.links import predictor_of
 from capjax.families.support import Window
-from capjax.inference.counts import censor, check_family_on
 from capjax.tables.columns import numbers
+from capjax.tables.counts import censor, check_family_on
 from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
 from capjax.tables.frames import describe_rows

@@ -23,8 +23,7 @@ from capjax.problems.squares.residuals import CurveData
 from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.columns import Cleaned, numbers, plain
 from capjax.tables.frames import column, describe_rows
-from capjax.tables.rows import Rows, check_weights
-from capjax.tables.selection import Condition, select
+from capjax.tables.rows import Condition, Rows, check_weights, select
 from capjax.tables.sources import ByRow
 from capjax.tables.text.spellings import respelled
 from capjax.typing import Array, Float, Mask, PerRow

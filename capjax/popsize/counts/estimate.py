@@ -12,10 +12,8 @@ from capjax.families.links import Link
 from capjax.families.options import configured, row_sources
 from capjax.families.support import Window
 from capjax.families.traced.freezing import current
-from capjax.inference.counts import censor, check_arguments, check_family_on, free_formulas
 from capjax.inference.covariance import with_covariance
 from capjax.inference.diagnosis import announce
-from capjax.inference.offsets import check_time_at_risk
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.messages import explained_population
 from capjax.popsize.counts.odds import can_determine
@@ -28,11 +26,13 @@ from capjax.problems.solve import solve
 from capjax.remedies import another_start, argument, either
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import REGRESSION, Method, as_method
+from capjax.tables.counts import censor, check_arguments, check_family_on, free_formulas
 from capjax.tables.frames import describe_rows
 from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.model_frame import ModelFrame, Offsets, prepare
 from capjax.tables.rows import is_frequency
 from capjax.tables.slips import check_units
+from capjax.tables.slips.offsets import check_time_at_risk
 from capjax.tables.sources import ByRow
 
 
@@ -127,7 +127,7 @@ def estimate_popsize(
     problem = RegressionProblem(RegressionSpec(family, penalty=term), matrices.data)
     starts = [] if start is None else [matrices.coordinates(start, argument("start"))]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
-    check_time_at_risk(fit)
+    check_time_at_risk(matrices, fit.problem, fit.solution if fit.converged else None)
     fit = explained_population(fit if penalty is None else with_usable_covariance(fit))
     fit = replace(fit, notes=(*fit.notes, *doubts))
     announce(fit)

@@ -17,11 +17,11 @@ from capjax.popsize.counts.odds import odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.tables.columns import numbers, plain
+from capjax.tables.counts import check_counts
 from capjax.tables.frames import as_frame
 from capjax.tables.new_data import NewData
-from capjax.tables.responses.censoring import typed_top
-from capjax.tables.responses.reading import read_response
-from capjax.tables.rows import check_counts, check_weights
+from capjax.tables.response import read_response, typed_top
+from capjax.tables.rows import check_weights
 from capjax.tables.sources import ByRow
 from capjax.typing import Mask, PerRow, Row
 

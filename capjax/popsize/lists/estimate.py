@@ -15,8 +15,7 @@ from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
 from capjax.solvers.status import UNSTARTED
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
-from capjax.tables.histories.layouts import HistoryTable, Lists, Weights, history_table
-from capjax.tables.histories.rows import history_rows
+from capjax.tables.histories.rows import HistoryTable, Lists, Weights, history_rows, history_table
 from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
 

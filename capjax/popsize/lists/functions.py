@@ -24,8 +24,7 @@ from capjax.runtime.compiling import compiled
 from capjax.runtime.returned import require_numbers
 from capjax.solvers.linear import generic_vector
 from capjax.tables.histories.codes import Histories, all_histories, histories_of
-from capjax.tables.histories.layouts import HistoryTable
-from capjax.tables.histories.rows import HistoryRows
+from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.typing import Array, Basis, Matrix, PerCell, Vector
 
 LogProb = Callable[..., object]

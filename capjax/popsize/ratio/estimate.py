@@ -32,9 +32,10 @@ from capjax.resampling.runs.request import collective
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
+from capjax.tables.counts import check_counts
 from capjax.tables.designs import Draft
 from capjax.tables.model_frame import prepare
-from capjax.tables.rows import Rows, check_counts, check_weights
+from capjax.tables.rows import Rows, check_weights
 from capjax.tables.slips import check_units
 from capjax.tables.sources import ByRow
 from capjax.typing import Array, PerRow, Vector

@@ -16,7 +16,6 @@ from capjax.families.moments import chance_seen
 from capjax.families.options import row_sources
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
-from capjax.inference.counts import check_arguments, check_family_on, free_formulas
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.schemes import Patterns, patterns_of, resampler
 from capjax.popsize.counts.selection.ranking import Ranking
@@ -25,6 +24,7 @@ from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables import formulas as formula_text
 from capjax.tables.columns import finite_numbers, numbers
+from capjax.tables.counts import check_arguments, check_family_on, free_formulas
 from capjax.tables.frames import as_frame
 from capjax.tables.matrices import ModelMatrices, model_matrices
 from capjax.tables.merging import distinct_rows

@@ -1,13 +1,15 @@
 """What every plot needs: axes to draw on, with room for their labels."""
 
-from collections.abc import Sequence
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.report.plots.labels import fitted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +25,8 @@ _INCHES_A_LINE = 0.17
 _INCHES_BESIDE = 4.8  # The data, beside the names of the rows.
 _INCHES_ABOVE = 1.2  # The title, the legend and the other axis.
 _TITLE_WIDTH = 48  # In characters.
+_ZERO_WIDTH_SPACE = "\N{ZERO WIDTH SPACE}"
+_ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 
 
 def pyplot() -> ModuleType:
@@ -104,3 +108,46 @@ def make_room(ax: Axes) -> None:
     if box is not None and box.x0 < 0:
         left = figure.subplotpars.left - box.x0 / figure.bbox.width + 0.01
         figure.subplots_adjust(left=min(left, 0.7 * figure.subplotpars.right))
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib shows as written.
+
+    Otherwise it reads what lies between two dollar signs as mathematics, and leaves a label
+    that starts with an underscore out of the legend.
+    """
+    escaped = str(text).replace("$", r"\$")
+    return _ZERO_WIDTH_SPACE + escaped if escaped.startswith("_") else escaped
+
+
+def fitted(names: Iterable[object], width: int, most_lines: int) -> list[str]:
+    """The names in lines of `width` characters. One that needs more lines loses its middle.
+
+    Names that would then be alike are numbered by their position.
+    """
+    whole = [str(name) for name in names]
+    short = [_shortened(name, width, most_lines) for name in whole]
+    alike = Counter(dict(zip(whole, short, strict=True)).values())
+    return [literal(text + f" ({i})" * (alike[text] > 1)) for i, text in enumerate(short, 1)]
+
+
+def _shortened(name: str, width: int, most_lines: int) -> str:
+    keep = min(len(name), width * most_lines)
+    while True:
+        ends = name[: keep - keep // 3], name[len(name) - keep // 3 :]
+        lines = textwrap.wrap(_ELLIPSIS.join(ends) if keep < len(name) else name, width)
+        if len(lines) <= most_lines:
+            return "\n".join(lines)
+        keep -= 1
+
+
+def units_text(size: float) -> str:
+    """A number of units, to the nearest one or to three digits."""
+    if not math.isfinite(size):
+        return "not available" if math.isnan(size) else "infinity"
+    return f"{size:,.0f}" if abs(size) < 1e10 else f"{size:.3g}"
+
+
+def limits_text(limits: tuple[float, float]) -> str:
+    """An interval of such numbers."""
+    return " to ".join(map(units_text, limits))

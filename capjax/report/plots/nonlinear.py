@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from capjax.report.plots.axes import GUIDE, Axes, axes_for, finish, legend
-from capjax.report.plots.labels import fitted as fitted_labels
+from capjax.report.plots.axes import fitted as fitted_labels
 from capjax.typing import Array
 
 BANDS = ("confidence", "prediction")

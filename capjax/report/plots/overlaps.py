@@ -5,8 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from capjax.report.plots.axes import Axes, axes_for, finish, legend, make_room, plain_numbers
-from capjax.report.plots.labels import fitted
+from capjax.report.plots.axes import (
+    Axes,
+    axes_for,
+    finish,
+    fitted,
+    legend,
+    make_room,
+    plain_numbers,
+)
 
 _MOST_NAMED = 12  # Lists whose names all fit beside the grid.
 

@@ -1,4 +1,4 @@
-"""Plots of population sizes: strata with their intervals, and bootstrap replicates."""
+"""Plots of population sizes: strata, candidates, bootstrap replicates and the profile."""
 
 import math
 
@@ -10,12 +10,15 @@ from capjax.report.plots.axes import (
     Axes,
     axes_for,
     finish,
+    fitted,
     headroom,
     legend,
+    limits_text,
     name_rows,
     plain_numbers,
+    pyplot,
+    units_text,
 )
-from capjax.report.plots.labels import fitted, limits_text, units_text
 from capjax.typing import Array
 
 _MOST_STRATA = 100
@@ -111,3 +114,59 @@ def histogram(
     plain_numbers(ax.xaxis)
     legend(ax, loc="upper right")
     return finish(ax, labels[0], "Population size" + " (log scale)" * wide, "Replicates")
+
+
+def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | None = None) -> Axes:
+    """A line for each row's `low` to `high`, which `interval` names, with its `estimate`.
+
+    What is infinite ends in an arrow at the edge. Rows that are not `ranked` are grey.
+    """
+    is_own_figure = ax is None
+    ax = axes_for(ax)
+    values = table[["low", "estimate", "high"]].to_numpy()
+    most = values[np.isfinite(values)].max(initial=n_observed)
+    wide = most > 20 * n_observed
+    edge = most * (2 if wide else 1.1)
+    for row, (low, estimate, high) in enumerate(values):
+        ranked = table["ranked"].iloc[row]
+        colour = "C0" if ranked else "0.5"
+        ax.plot([low, min(high, edge)], [row, row], color=colour)
+        if np.isinf(high):
+            ax.plot(edge, row, ">", color=colour)
+        if np.isfinite(estimate):
+            ax.plot(estimate, row, "o", color=colour, markerfacecolor=colour if ranked else "white")
+    key = pyplot().Line2D([], [], marker="o", color="C0", label=f"Estimate and its own {interval}")
+    observed = ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
+    remarks = [
+        (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
+        for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
+    ]
+    labels = list(map("{}\n{}".format, fitted(table.index, 36, 3), remarks))
+    name_rows(ax, labels, is_own_figure=is_own_figure)
+    ax.set(xscale="log" if wide else "linear", ylim=(len(table) - 0.5, -0.5))
+    plain_numbers(ax.xaxis)
+    legend(ax, handles=[key, observed], loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return finish(ax, "", "Population size" + " (log scale)" * bool(wide), "")
+
+
+def deviance_curve(
+    curve: pd.Series,
+    interval: tuple[float, float],
+    threshold: float,
+    level: float,
+    ax: Axes | None = None,
+) -> Axes:
+    """A deviance by population size, with the interval in which it is below `threshold`."""
+    ax = axes_for(ax)
+    first, last = curve.index[0], curve.index[-1]
+    ax.plot(curve.index, curve.to_numpy(), color="C0")
+    ax.axhline(threshold, color="0.3", linestyle=":")
+    label = f"{100 * level:.4g}% interval: {limits_text(interval)}"
+    ax.axvspan(interval[0], min(interval[1], last), color="C0", alpha=0.12, lw=0, label=label)
+    wide = bool(last > 10 * first)
+    ax.set(xscale="log" if wide else "linear", ylim=(-0.03 * threshold, 1.7 * threshold))
+    ax.margins(x=0)
+    plain_numbers(ax.xaxis)
+    legend(ax, loc="upper center")
+    xlabel = "Population size" + " (log scale)" * wide
+    return finish(ax, "Profile likelihood of N", xlabel, "Twice the fall in the log-likelihood")

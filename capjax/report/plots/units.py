@@ -15,11 +15,11 @@ from capjax.report.plots.axes import (
     Axes,
     axes_for,
     finish,
+    fitted,
     headroom,
     legend,
     plain_numbers,
 )
-from capjax.report.plots.labels import fitted
 from capjax.tables.frames import name_row
 from capjax.typing import Array
 

@@ -16,8 +16,7 @@ from capjax.tables.events.identifiers import (
     one_spelling,
     placeholders,
 )
-from capjax.tables.frames import as_frame, column_name, describe_rows
-from capjax.tables.labels import code_notes, note_codes
+from capjax.tables.frames import as_frame, code_notes, column_name, describe_rows, note_codes
 
 
 def count_sightings(

@@ -7,10 +7,9 @@ neither reads nor evaluates anything.
 """
 
 from capjax.tables.formulas.evaluation import Columns, evaluate
-from capjax.tables.formulas.names import Expression, parse_condition
+from capjax.tables.formulas.names import Expression, Uses, clauses, parse_condition
 from capjax.tables.formulas.syntax import split
 from capjax.tables.formulas.terms import Side, mentions, parse, parse_values
-from capjax.tables.formulas.uses import Uses, clauses
 
 __all__ = [
     "Columns",

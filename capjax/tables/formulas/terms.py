@@ -10,9 +10,8 @@ from functools import cached_property
 from capjax.errors import InputError
 from capjax.remedies import argument
 from capjax.tables.formulas.functions import CODING
-from capjax.tables.formulas.names import Resolver, column_of
+from capjax.tables.formulas.names import Resolver, Uses, column_of, uses
 from capjax.tables.formulas.syntax import COLON, read, refusing_depth
-from capjax.tables.formulas.uses import Uses, uses
 from capjax.tables.levels import MOST_COEFFICIENTS
 
 Term = tuple[str, ...]

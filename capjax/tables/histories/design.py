@@ -14,8 +14,7 @@ from capjax.tables.designs import FormulaDesign
 from capjax.tables.formulas import Side
 from capjax.tables.formulas.terms import Term
 from capjax.tables.histories.codes import all_histories, spelled
-from capjax.tables.histories.layouts import HistoryTable
-from capjax.tables.histories.rows import HistoryRows
+from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.tables.model_frame import build_designs
 from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Float, Mask

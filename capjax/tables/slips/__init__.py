@@ -6,8 +6,7 @@ data, and says how to declare that they are meant. If it is merely seldom, it re
 
 from capjax.families.support import Window
 from capjax.tables.histories.codes import codes_of
-from capjax.tables.histories.layouts import HistoryTable
-from capjax.tables.histories.rows import HistoryRows
+from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.slips.codes import bounded_by_subset, check_codes, check_wild_counts
 from capjax.tables.slips.frequencies import (

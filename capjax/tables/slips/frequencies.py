@@ -13,8 +13,7 @@ import pandas as pd
 
 from capjax.errors import InputError, listing
 from capjax.remedies import argument, column_setting, either, setting
-from capjax.tables.histories.layouts import HistoryTable
-from capjax.tables.histories.rows import HistoryRows
+from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.rows import Rows
 from capjax.tables.text.cells import quoted

@@ -1,5 +1,6 @@
 """What a cell of text spells: a number, a top class, or no value."""
 
+import math
 import re
 import unicodedata
 
@@ -32,6 +33,15 @@ TOTAL_WORDS = r"(grand |sub-? ?)?(tot(a|aa|á)l[est]?|(ins)?gesamt|summe|suma|ra
 """A pattern for the name of a total, and below one for the words that may mean the same."""
 WHOLE_WORDS = rf"({TOTAL_WORDS}|sum|all|overall|both|combined|ensemble)"
 EXACT_DIGITS = 15  # Of a float, and so of a spreadsheet.
+_COUNTING = "zero one two three four five six seven eight nine ten eleven twelve"
+_NUMBER_WORDS = {word: n for n, word in enumerate(_COUNTING.split())} | {
+    "never": 0,
+    "none": 0,
+    "once": 1,
+    "twice": 2,
+    "thrice": 3,
+}
+_OPEN_ENDED = re.compile(r"[+<>≤≥]|\b(or|and|than|least|most|over|under|plus)\b|^\d+\. \D")
 
 
 def tidy(cell: str) -> str:
@@ -87,3 +97,22 @@ def is_blank(cell: str) -> bool:
 def is_placeholder(cell: str) -> bool:
     """Whether a tidy cell says that there is no value, in signs or in words."""
     return cell in MISSING or _PLACEHOLDER.fullmatch(cell) is not None
+
+
+class Label(str):
+    """A level that was declared as one, with the number that it stands for, if any."""
+
+    code: float
+
+    def __new__(cls, text: str, code: float = math.nan) -> "Label":
+        label = super().__new__(cls, text)
+        label.code = code
+        return label
+
+
+def spells(label: str, code: float) -> bool:
+    """Whether a label says no more than its code, as "Twice" and "2 visits" do of 2."""
+    text = label.casefold()
+    words = re.findall(r"-?\d+(?:\.\d+)?|[a-z]+", text)
+    said = {_NUMBER_WORDS.get(word) if word.isalpha() else float(word) for word in words}
+    return said - {None} == {code} and not _OPEN_ENDED.search(text)

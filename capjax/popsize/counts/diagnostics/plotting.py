@@ -20,8 +20,7 @@ from capjax.popsize.counts.profile.interval import profile, with_profile
 from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
 from capjax.report.plots import frequencies, sizes, units
-from capjax.report.plots.axes import Axes, pyplot
-from capjax.report.plots.labels import fitted, limits_text, units_text
+from capjax.report.plots.axes import Axes, fitted, limits_text, pyplot, units_text
 from capjax.report.summary import amount
 from capjax.resampling.runs.run import Run, as_seed
 from capjax.typing import Array

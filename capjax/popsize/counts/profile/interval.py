@@ -21,7 +21,7 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import default_starts
 from capjax.remedies import bootstrap
 from capjax.report.plots.axes import Axes
-from capjax.report.plots.profile import deviance_curve
+from capjax.report.plots.sizes import deviance_curve
 from capjax.report.summary import amount
 from capjax.runtime.compiling import compiled, round_up
 from capjax.typing import Array, Index, Vector

@@ -25,7 +25,7 @@ from capjax.popsize.counts.selection.ranking import Ranking
 from capjax.popsize.size import name_interval
 from capjax.remedies import either
 from capjax.report.plots.axes import Axes
-from capjax.report.plots.comparison import forest
+from capjax.report.plots.sizes import forest
 from capjax.report.summary import Summary, Table, amount
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.request import collective

@@ -31,14 +31,13 @@ from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.remedies import argument, either
 from capjax.report.plots.axes import Axes
-from capjax.report.plots.comparison import forest
+from capjax.report.plots.sizes import forest
 from capjax.report.summary import Summary, Table, amount
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.request import collective
 from capjax.runtime.devices import Devices
 from capjax.solvers.control import Control
-from capjax.tables.histories.layouts import Lists, Weights, history_table
-from capjax.tables.histories.rows import HistoryRows, history_rows
+from capjax.tables.histories.rows import HistoryRows, Lists, Weights, history_rows, history_table
 from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from capjax.errors import InputError
 from capjax.families import validation
@@ -14,15 +15,15 @@ from capjax.families.links import predictor_of
 from capjax.families.options import configured, require_free
 from capjax.families.support import Window
 from capjax.families.tabulation import of_rows
-from capjax.remedies import argument
+from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
 from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import ModelFrame, Offsets
-from capjax.tables.rows import check_counts
-from capjax.typing import Index, Mask
+from capjax.typing import Index, Mask, PerRow
 
 _EXAMINED = 8
 _MEANS = np.array([0.25, 0.5])  # Any family allows these.
+_SEEN = Window(1)
 
 
 def check_arguments(
@@ -125,3 +126,43 @@ def refuse_impossible(rows: ModelFrame, family: Family) -> None:
             f"{rows.response!r} in {describe_rows(rows.index, bad, rows.y)}. Check those rows. If "
             "the formula overflows there, work with logs throughout, as with gammaln."
         )
+
+
+def check_counts(
+    name: str,
+    y: PerRow,
+    index: pd.Index,
+    present: Mask,
+    family: Family | None = None,
+    window: Window = _SEEN,
+    remedy: str = "",
+) -> None:
+    """Refuse counts that are not whole numbers that can occur, in the rows that count.
+
+    The family has been given the data of the rows.
+    """
+    low = window.low
+    high = np.minimum(
+        window.high, family.distribution.support(family.row).high if family else math.inf
+    )
+    top = f"{high:g}" if np.ndim(high) == 0 else "the row's own limit"
+    most = f"the most that {family.name if family else 'the model'} allows"
+    if np.ndim(high) and (bad := (high != np.floor(high)) & present).any():
+        raise InputError(
+            f"The limit of {name!r}, {most}, is not a whole number in "
+            f"{describe_rows(index, bad, high)}. Check the occasions."
+        )
+    quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
+    meaning = "A count is the number of times that a unit was seen."
+    subset = setting("subset", f"{quoted} > 0")
+    unseen = f"Units that were never seen cannot be in the data: pass {subset}."
+    for bad, what, usual in (
+        (y < 0, "is negative", meaning),
+        (y != np.floor(y), "is not a whole number", meaning),
+        ((y == 0) & (low > 0), "is zero", unseen),
+        (y < low, f"is below {low:g}", ""),
+        (y > high, f"is above {top}, {most},", "Check the occasions."),
+    ):
+        if (bad := bad & present).any():
+            where = describe_rows(index, bad, y)
+            raise InputError(f"The count {name!r} {what} in {where}. {remedy or usual}")

@@ -9,13 +9,15 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.rowwise import rowwise
-from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
+from capjax.problems.regression.problem import RegressionProblem
 from capjax.remedies import argument, column_setting, setting
+from capjax.solvers.solution import Solution
+from capjax.tables.matrices import ModelMatrices
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.text.cells import quoted
-from capjax.typing import PerCell, PerRow, Vector
+from capjax.typing import Index, PerCell, PerRow, Vector
 
 _LOGGED = re.compile(r"(^|[\W_])(log|ln)|(log|ln)($|[\W_])", re.IGNORECASE)
 _BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
@@ -25,9 +27,15 @@ _CLEARLY = 3.0
 _CLEARLY_IF_ROUND = 2.0
 
 
-def check_time_at_risk(fit: RegressionFit) -> None:
-    """Refuse an exposure, or an offset of the first parameter, that is on the wrong scale."""
-    rows, first = fit.rows, fit.predictors[0]
+def check_time_at_risk(
+    matrices: ModelMatrices, problem: RegressionProblem, maximum: Solution | None
+) -> None:
+    """Refuse an exposure, or an offset of the first parameter, that is on the wrong scale.
+
+    Only the counts can tell a time from a positive log, so that takes a second fit. It is compared
+    with `maximum`, which is None if the problem's own fit did not converge.
+    """
+    rows, first = matrices.rows, next(iter(matrices.rows.designs))
     exposure, text = rows.exposure, rows.exposure_column
     if exposure is not None and not _is_meant(rows, text) and _base(rows, exposure, text):
         raise InputError(
@@ -35,7 +43,7 @@ def check_time_at_risk(fit: RegressionFit) -> None:
             f"as {argument('exposure')}, or its log as {argument('offset')}. {_if_meant(text)}"
         )
     offset, text = rows.offsets.get(first), rows.offset_columns.get(first)
-    if offset is None or fit.family.links[0].exponent is not None:
+    if offset is None or problem.family.links[0].exponent is not None:
         return
     if _is_meant(rows, text) or not np.ptp(offset):
         return
@@ -54,7 +62,11 @@ def check_time_at_risk(fit: RegressionFit) -> None:
             f"is a log to base {base:g}, but the link takes natural logs. Use log(), or pass the "
             f"time at risk itself as {argument('exposure')}"
         )
-    elif base is None and _is_unlogged(fit, offset, text):
+    elif (
+        base is None
+        and _may_be_unlogged(offset, text)
+        and _log_fits_better(problem, maximum, offset, matrices.cell_of_row)
+    ):
         fault = (
             f"runs from {offset.min():g} to {offset.max():g} and would be added to the predictor "
             f"of {first} as it stands, but its log fits better. If it is a time at risk, pass it "
@@ -120,34 +132,33 @@ def _are_round(values: PerRow, digits: int = 2) -> bool:
     return bool(np.allclose(values, np.round(values, digits), rtol=1e-7, atol=0))
 
 
-def _is_unlogged(fit: RegressionFit, offset: PerRow, text: str | None) -> bool:
-    """Only the counts can tell a time from a log that is positive, so this fits the other too."""
-    is_round = _are_round(offset)
+def _may_be_unlogged(offset: PerRow, text: str | None) -> bool:
     if offset.min() < 0 or not np.ptp(offset[offset > 0]):
         return False
-    if _LOGGED.search(text or "") and not is_round:
-        return False
-    return _evidence_for_log(fit, offset) > (_CLEARLY_IF_ROUND if is_round else _CLEARLY)
+    return _are_round(offset) or not _LOGGED.search(text or "")
 
 
-def _evidence_for_log(fit: RegressionFit, offset: PerRow) -> float:
-    """Return Vuong's (1989) normal statistic, which holds also if the family does not fit."""
-    cells = fit.problem.cells
+def _log_fits_better(
+    problem: RegressionProblem, maximum: Solution | None, offset: PerRow, cell_of_row: Index
+) -> bool:
+    """Judge by Vuong's (1989) normal statistic, which holds also if the family does not fit."""
+    cells = problem.cells
     change = np.zeros(len(cells.y))
-    change[fit.cell_of_row] = np.log(offset.clip(min=offset[offset > 0].min() / 2)) - offset
+    change[cell_of_row] = np.log(offset.clip(min=offset[offset > 0].min() / 2)) - offset
     logged = cells._replace(offsets=(cells.offsets[0] + change, *cells.offsets[1:]))
-    rival = fit.problem.with_data(pad(logged, fit.problem.data.shape)).refit([])
-    own = fit.solution if fit.converged else fit.problem.refit([])  # It may have been cut short.
+    rival = problem.with_data(pad(logged, problem.data.shape)).refit([])
+    own = problem.refit([]) if maximum is None else maximum
     if not np.isfinite([own.value, rival.value]).all():
-        return np.inf if np.isfinite(rival.value) else 0.0
+        return bool(np.isfinite(rival.value))
 
-    weight = fitted_weight(fit.family, cells)
+    weight = fitted_weight(problem.family, cells)
 
     def terms(cells: GroupedData, x: Vector) -> PerCell:
-        family = fit.family.given(cells.row)
+        family = problem.family.given(cells.row)
         values = rowwise(derivatives.observed, family, cells.y, cells.predictors(x))[0]
         return np.where(weight > 0, values, 0.0)
 
     gain = terms(logged, rival.x) - terms(cells, own.x)
     # Where the covariates absorb either offset, the gains are rounding, which the floor outweighs.
-    return float(weight @ gain / np.sqrt(weight @ gain**2 + 1e-4))
+    statistic = weight @ gain / np.sqrt(weight @ gain**2 + 1e-4)
+    return bool(statistic > (_CLEARLY_IF_ROUND if _are_round(offset) else _CLEARLY))

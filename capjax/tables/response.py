@@ -1,0 +1,123 @@
+"""The left side of a formula: numbers, counts with a top class, or successes and failures."""
+
+import ast
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, listing
+from capjax.remedies import argument, setting
+from capjax.tables.columns import as_numbers, numerals, plain
+from capjax.tables.designs import Draft
+from capjax.tables.formulas import Columns, Side, parse_values, split
+from capjax.tables.formulas.syntax import read
+from capjax.tables.frames import describe_rows, in_other_case
+from capjax.tables.text.cells import tidy, to_number, top_class
+from capjax.typing import Mask, PerRow
+
+
+def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
+    """R adds up `a + b`, where other packages fit two responses, so that is refused."""
+    match read(text):
+        case ast.BinOp(op=ast.Add()):
+            raise _not_one_column(text)
+    side = parse_values(text, columns, may_be_pair=may_be_pair)
+    if not side.columns:
+        raise _not_one_column(text)
+    return side
+
+
+def read_response(
+    side: Side, text: str, columns: Columns, index: pd.Index, top: int | None = None
+) -> tuple[PerRow, PerRow | None]:
+    """Return the response and None; or for a pair, the share of successes and the trials.
+
+    Counts may be held as a factor. A level such as "25+" stands for `top`, if that is given.
+    """
+    columns = {name: columns[name] for name in side.columns}
+    for name, values in columns.items():
+        if name in side.bare and top is not None:
+            columns[name] = censored_counts(values, top)
+        elif name in side.bare:
+            columns[name] = as_numbers(values, f"The response {name!r}")
+        elif isinstance(values, pd.Categorical) and name not in side.compared:
+            columns[name] = values if (found := numerals(values)) is None else found
+    if len(side.terms) == 1:
+        draft = Draft.of(side, columns, index)
+        if not draft.is_one_number:
+            raise _not_one_column(text)
+        return draft.built()[1][0], None
+    matrix = Draft.of(side, columns, index).built()[1]
+    if len(matrix) != 2:
+        raise InputError(f"Each part of {text!r} must be one column of numbers.")
+    for (label,), counts in zip(side.terms, matrix, strict=True):
+        if (bad := counts < 0).any():
+            raise InputError(
+                f"In {text!r}, {label!r} is negative in {describe_rows(index, bad, counts)}. "
+                "Give the successes, and then the failures."
+            )
+    trials = matrix.sum(axis=0)
+    if not trials.any():
+        raise InputError(f"In {text!r}, no row has a success or a failure.")
+    return matrix[0] / np.where(trials > 0, trials, 1.0), trials
+
+
+def _not_one_column(text: str) -> InputError:
+    return InputError(f"The response {text!r} must be one column of numbers. Put a sum in I(...).")
+
+
+def typed_top(response: Side, columns: Columns, kept: Mask) -> int | None:
+    """Return the least count of the response's top class, if it has one and else only numbers.
+
+    A class that no kept row is in still shows how the counts were recorded.
+    """
+    for name in response.bare:
+        if isinstance(values := columns[name], pd.Categorical):
+            used = _texts(values[kept].remove_unused_categories())
+            tops = _tops(used) or _tops(_texts(values))
+            exact = {text: to_number(text, ".") for text in used if text not in tops}
+            if tops and None not in exact.values():
+                return _one_top(name, tops, exact)
+    return None
+
+
+def censored_counts(values: pd.Categorical, top: int) -> np.ndarray:
+    """Return the counts, with `top` for the top class."""
+    counts = [top if top_class(text) else to_number(text, ".") for text in _texts(values)]
+    return np.array([*counts, None], dtype=np.float64)[values.codes]
+
+
+def _texts(values: pd.Categorical) -> list[str]:
+    return [tidy(str(level)) for level in values.categories.tolist()]
+
+
+def _tops(texts: Iterable[str]) -> dict[str, int]:
+    return {text: top for text in texts if (top := top_class(text)) is not None}
+
+
+def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
+    """Say whether the response of a formula is a column with a typed top class."""
+    name = split(formula)[0].strip("`")
+    name = name if name in frame.columns else in_other_case(name, frame.columns) or ""
+    if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
+        return False
+    values = plain(frame[name])
+    return isinstance(values, pd.Categorical) and bool(_tops(_texts(values)))
+
+
+def _one_top(name: str, tops: dict[str, int], exact: dict) -> int:
+    top = min(tops.values())
+    labels = listing(map(repr, tops))
+    if max(tops.values()) > top:
+        raise InputError(
+            f"The count {name!r} has the top classes {labels}, but a fit takes one. Give all "
+            f"of them as numbers, and pass {setting('censored_at', top)}."
+        )
+    if overlapping := [text for text, count in exact.items() if count >= top]:
+        raise InputError(
+            f"The count {name!r} has the class {labels} and also {listing(overlapping)}, so it is "
+            "not clear where that class begins. Give it as a number, and say so with "
+            f"{argument('censored_at')}."
+        )
+    return top

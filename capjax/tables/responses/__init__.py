@@ -1,1 +1,0 @@
-"""The left side of a formula."""
