@@ -2,31 +2,33 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from capjax.resampling.splitmix import uniform_integers
 from capjax.typing import Array, Index, PerCell, PerRow
 
 Draws = Callable[[int], PerCell]
 """The draw of each replicate, from its number."""
 
 _MOST_UNITS = 100_000  # Up to here, or one for each row, a case resample is drawn unit by unit.
-
-
-def _generator(seed: int, replicate: int) -> np.random.Generator:
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(replicate,)))
+_BLOCK = 2**14  # The outputs of the generator that the host makes at once, within its cache.
 
 
 def seeded(draw: Callable[[np.random.Generator], PerCell], seed: int) -> Draws:
-    """Draws that only NumPy can make."""
-    return lambda i: draw(_generator(seed, i))
+    """Give each replicate a generator of NumPy's, for draws that only the host can make."""
+    return lambda i: draw(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(i,))))
 
 
 @dataclass(frozen=True, eq=False)
 class IndexDraws:
-    """Draws that are a function of `size` uniform integers below `high`. A device can make them."""
+    """Draws that are a function of `size` uniform integers below `high`. A device can make them.
+
+    The replicates take their integers in turn from one stream.
+    """
 
     seed: int
     high: int
@@ -36,8 +38,37 @@ class IndexDraws:
     n_cells: int
 
     def __call__(self, i: int) -> PerCell:
-        integers = _generator(self.seed, i).integers(self.high, size=self.size)
+        pairs = -(-self.size // 2)
+        integers = np.empty(2 * pairs, dtype=np.int64)
+        for low in range(0, pairs, _BLOCK):
+            counter = np.arange(i * pairs + low, i * pairs + min(low + _BLOCK, pairs), dtype="u8")
+            integers[2 * low :][: 2 * _BLOCK] = uniform_integers(self._key, counter, self.high)
+        return self.convert(integers[: self.size], self.n_cells)
+
+    def on_device(self, capacity: int) -> Partial:
+        """Return the traced function from a replicate's number to a draw over `capacity` cells."""
+        return Partial(_DeviceDraw(self.high, self.size, capacity), self.convert, self._key)
+
+    def of_format_1(self, i: int) -> PerCell:
+        """Return the draw behind replicate i in a checkpoint of format 1, which NumPy made."""
+        integers = seeded(lambda rng: rng.integers(self.high, size=self.size), self.seed)(i)
         return self.convert(integers, self.n_cells)
+
+    @cached_property
+    def _key(self) -> Array:
+        return np.random.SeedSequence(self.seed).generate_state(1, np.uint64)[0]
+
+
+@dataclass(frozen=True)
+class _DeviceDraw:
+    high: int
+    size: int
+    capacity: int
+
+    def __call__(self, convert: Partial, key: Array, i: Array) -> PerCell:
+        pairs = -(-self.size // 2)
+        counter = (i * pairs + jnp.arange(pairs)).astype(jnp.uint64)
+        return convert(uniform_integers(key, counter, self.high)[: self.size], self.capacity)
 
 
 def case_draws(seed: int, frequency: PerRow, cell: Index, weight: PerRow, n_cells: int) -> Draws:

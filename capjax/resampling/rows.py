@@ -16,7 +16,6 @@ from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.draws import Draws, IndexDraws
-from capjax.resampling.pcg import Generator, UniformIntegers, generators
 from capjax.resampling.refits import Batch
 from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Footprint
@@ -67,16 +66,21 @@ class RowSampler(Generic[P]):
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
         x = np.zeros((high - low, len(used)))
         x[:, used] = self.x
-        if self._device_draws:
-            streams = generators(self._device_draws.seed, low, high)
-            return Batch(self._shared, streams, WarmStart(x), used)
+        if self._device_draws and self.run.of_format_1.isdisjoint(range(low, high)):
+            return Batch(self._drawing, np.arange(low, high), WarmStart(x), used)
         draws = aligned_zeros(high - low, self.capacity)
-        for row, draw in zip(draws, map(self.draw, range(low, high)), strict=True):
+        for row, draw in zip(draws, map(self._draw, range(low, high)), strict=True):
             row[: len(draw)] = draw
-        return Batch(self._shared, draws, WarmStart(x), used)
+        return Batch(self._applying, draws, WarmStart(x), used)
 
     def replay(self, i: int) -> tuple[P, Starts]:
-        return self.apply(self.problem, self.draw(i))[0], [self.x]
+        return self.apply(self.problem, self._draw(i))[0], [self.x]
+
+    def _draw(self, i: int) -> PerCell:
+        """Draw replicate i. One that a checkpoint holds is drawn as it was, to test for an edit."""
+        if isinstance(self.draw, IndexDraws) and i in self.run.of_format_1:
+            return self.draw.of_format_1(i)
+        return self.draw(i)
 
     @property
     def _device_draws(self) -> IndexDraws | None:
@@ -84,23 +88,17 @@ class RowSampler(Generic[P]):
         return cast(IndexDraws, self.draw) if on_device else None
 
     @cached_property
-    def _shared(self) -> Partial:
-        apply = Partial(self.apply, self.batched)
-        if draws := self._device_draws:
-            integers = UniformIntegers.of(draws.high, draws.size)
-            apply = Partial(_DrawAndApply(self.capacity), integers, draws.convert, apply)
-        return on_every_device(apply, self.run.mesh)
+    def _applying(self) -> Partial:
+        return on_every_device(Partial(self.apply, self.batched), self.run.mesh)
+
+    @cached_property
+    def _drawing(self) -> Partial:
+        draw = cast(IndexDraws, self.draw).on_device(self.capacity)
+        return Partial(_draw_and_apply, on_every_device(draw, self.run.mesh), self._applying)
 
 
-@dataclass(frozen=True)
-class _DrawAndApply:
-    capacity: int
-
-    def __call__(
-        self, integers: UniformIntegers, convert: Partial, apply: Partial, generator: Generator
-    ) -> tuple[Problem, Flag]:
-        drawn, complete = integers.draw(generator)
-        return apply(convert(drawn, self.capacity))[0], complete
+def _draw_and_apply(draw: Partial, apply: Partial, i: Integer) -> tuple[Problem, Flag]:
+    return apply(draw(i))
 
 
 def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bool:

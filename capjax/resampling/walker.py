@@ -1,9 +1,4 @@
-"""Constant-time draws of cells, by Walker's alias method, on the device or on the host.
-
-The random bits are SplitMix64 (Steele, Lea and Flood, 2014): a hash of a seed and a counter. It
-vectorises on a CPU, where JAX's default generator costs more than the refit; it compiles in no
-time; and NumPy computes the same bits, so the host can repeat any replicate that needs care.
-"""
+"""Constant-time draws of cells, by Walker's alias method, on the device or on the host."""
 
 from typing import NamedTuple
 
@@ -11,19 +6,9 @@ import jax
 import numpy as np
 
 from capjax.resampling.multinomial import CellProbabilities
+from capjax.resampling.splitmix import splitmix
 from capjax.runtime.compiling import round_up
 from capjax.typing import Array, Index
-
-_GAMMA = np.uint64(0x9E3779B97F4A7C15)
-_ROUNDS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
-
-
-def splitmix(seed: Array, counter: Array) -> Array:
-    """The output at position `counter` of the generator with this seed. Both are uint64."""
-    z = seed + (counter + np.uint64(1)) * _GAMMA
-    for shift, factor in _ROUNDS:
-        z = (z ^ (z >> np.uint64(shift))) * factor
-    return z ^ (z >> np.uint64(31))
 
 
 class WalkerTable(NamedTuple):

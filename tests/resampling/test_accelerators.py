@@ -17,7 +17,7 @@ from support import compilations, fit_table, load, table_of
 import capjax as cj
 from capjax.families.rowwise import each_unit
 from capjax.problems.regression.data import GroupedData, pad, reduce_blocks
-from capjax.resampling import draws, pcg, units
+from capjax.resampling import draws, units
 from capjax.resampling.runs import run as runs
 from capjax.resampling.streams import Resampler
 from capjax.runtime import batching, devices, memory
@@ -165,25 +165,6 @@ def test_the_host_draws_the_next_batch_while_the_device_works(monkeypatch):
     assert len(calls) == 2
 
 
-@pytest.mark.parametrize("seed", [0, 2**40 + 3, 2**128 - 1, 2**130 + 7])
-def test_compiled_code_draws_numpys_integers(seed):
-    for high, size in [(1, 3), (2, 7), (1880, 1880), (1_500_000_000, 999)]:  # A third rejected.
-        with jax.enable_x64(True):
-            draw = jax.vmap(pcg.UniformIntegers.draw, (None, 0))
-            integers = pcg.UniformIntegers.of(high, size)
-            found, complete = jax.jit(draw)(integers, pcg.generators(seed, 70_000, 70_003))
-        keys = (np.random.SeedSequence(seed, spawn_key=(i,)) for i in range(70_000, 70_003))
-        expected = [np.random.default_rng(key).integers(high, size=size) for key in keys]
-        assert np.array_equal(found, expected)
-        assert complete.all()
-
-
-def test_a_draw_that_runs_out_of_steps_says_so():
-    integers = pcg.UniformIntegers(1_500_000_000, 999, pcg.UniformIntegers.of(2, 999).sums)
-    with jax.enable_x64(True):
-        assert not jax.jit(jax.vmap(integers.draw))(pcg.generators(1, 0, 3))[1].any()
-
-
 def weighted_glm():
     return cj.glm("y_zt ~ x", PEOPLE, weights=np.arange(len(PEOPLE)) % 3, weight_type="frequency")
 
@@ -209,7 +190,7 @@ def mean_by_mle():
 def test_rows_are_drawn_on_the_device_as_on_a_cpu(fit, options, monkeypatch):
     bootstrap = partial(fit().bootstrap, 20, seed=3, **options)
     expected = bootstrap().params
-    monkeypatch.delattr(draws, "_generator")
+    monkeypatch.delattr(draws.IndexDraws, "__call__")
     with accelerator():
         found = bootstrap().params
     pd.testing.assert_frame_equal(found, expected, rtol=1e-7)

@@ -115,13 +115,54 @@ def test_a_later_call_takes_the_seed_and_runs_only_the_rest(name, tmp_path):
     assert_same(shorter, first, rtol=0)
 
 
+REDRAWN = ["glm", "mle", "nls"]  # Format 2 draws their rows from another stream.
+
+
+def copy_of(version, name, tmp_path):
+    return shutil.copytree(LOCAL / "checkpoints" / f"format-{version}" / name, tmp_path / name)
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_a_checkpoint_of_format_1_opens_whole(name, tmp_path):
-    folder = shutil.copytree(LOCAL / "checkpoints" / "format-1" / name, tmp_path / name)
+def test_a_checkpoint_of_the_present_stream_opens_whole(name, tmp_path):
+    folder = copy_of(1 + (name in REDRAWN), name, tmp_path)
     with replicates_run() as ran:
         stored = bootstrap_of(name)(12, checkpoint=folder)
     assert ran == []
     assert_same(stored, bootstrap_of(name)(12, seed=7), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", REDRAWN)
+def test_format_1_keeps_its_replicates_and_goes_on_with_new_ones(name, tmp_path):
+    folder = copy_of(1, name, tmp_path)
+    with np.load(next(folder.iterdir())) as file:
+        kept = file["coefficients"]
+    fresh = bootstrap_of(name)(30, seed=7).params.to_numpy()
+    assert not np.isclose(fresh[:, None], kept).all(axis=2).any()
+    for count, new in [(12, []), (30, range(12, 30)), (30, [])]:
+        with replicates_run() as ran:
+            found = bootstrap_of(name)(count, checkpoint=folder).params.to_numpy()
+        assert sorted(ran) == list(new)
+        assert found[:12].tolist() == kept.tolist()
+        assert found[12:] == pytest.approx(fresh[12:count], rel=1e-7)
+
+
+def test_a_replicate_in_both_formats_is_no_edit(tmp_path):
+    folder = copy_of(1, "mle", tmp_path)
+    expected = bootstrap_of("mle")(12, checkpoint=folder)
+    shutil.copytree(LOCAL / "checkpoints" / "format-2" / "mle", folder, dirs_exist_ok=True)
+    assert_same(bootstrap_of("mle")(12, checkpoint=folder), expected, rtol=0)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_edit_that_only_replicates_show_is_refused_in_each_format(version, tmp_path):
+    folder = copy_of(version, "mle", tmp_path)
+    mean = bootstrap_of("mle")(12, checkpoint=folder).params["m"][0]
+
+    def edited(p, d):
+        return normal(p, d) + 0.01 * (p["m"] - mean) * jnp.exp(-(((p["m"] - mean) / 0.01) ** 2))
+
+    with pytest.raises(cj.InputError, match="has been edited"):
+        likelihood(edited).bootstrap(12, checkpoint=folder)
 
 
 def test_the_stored_codes_of_the_statuses_stay():
@@ -136,7 +177,7 @@ def test_numpy_alone_reads_the_files(tmp_path):
     files = [np.load(path, allow_pickle=False) for path in tmp_path.glob("new/folder/*")]
     (stored,) = [file for file in files if len(file["replicate"])]
     header = json.loads(stored["header.json"])
-    assert (header["version"], header["seed"]) == (1, 2**70)
+    assert (header["version"], header["seed"]) == (2, 2**70)
     assert stored["replicate"].tolist() == list(range(30))
     assert stored["statistic"].tolist() == boot.replicates.tolist()
     assert stored["coefficients"].tolist() == boot.params.to_numpy().tolist()
@@ -363,8 +404,8 @@ def test_other_seeds_and_later_formats_are_refused(tmp_path):
     with pytest.raises(cj.InputError, match="mixes the seeds"):
         fit.bootstrap(5, checkpoint=tmp_path / "1")
     with zipfile.ZipFile(tmp_path / "2" / "capjax-later.npz", "w") as archive:
-        archive.writestr("header.json", json.dumps({"version": 2, "capjax": "9.0"}))
-    with pytest.raises(cj.InputError, match=r"capjax 9\.0, in format 2.*Upgrade"):
+        archive.writestr("header.json", json.dumps({"version": 3, "capjax": "9.0"}))
+    with pytest.raises(cj.InputError, match=r"capjax 9\.0, in format 3.*Upgrade"):
         fit.bootstrap(5, checkpoint=tmp_path / "2")
 
 

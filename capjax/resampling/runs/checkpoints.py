@@ -21,7 +21,7 @@ from capjax.resampling.runs.parts import NO_PART, Part, header_of, joined, part_
 from capjax.runtime.atomic import written_atomically
 
 Folder = str | os.PathLike[str] | None
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OWN_NAME = re.compile(r"capjax-\d{8,}-[0-9a-f]{12}\.npz")
 _SHORTEST_WAIT = 1.0  # Seconds between writes, at the start of a run.
@@ -63,6 +63,8 @@ class Checkpoint:
     Attributes:
         seed: That of its files, or else the one asked for, which may be None.
         has_own_code: Whether the study runs a function that its user may have edited.
+        of_format_1: In such a study, the replicates whose rows NumPy drew, as format 1 had it.
+            They must be drawn so again to notice an edit.
     """
 
     def __init__(self, folder: Path, study: Fingerprint, seed: int | None) -> None:
@@ -72,7 +74,10 @@ class Checkpoint:
         self._asked_seed = seed
         self._study = study
         self._damaged: list[Path] = []
-        self._saved = list(self._read())
+        files = sorted(self._read(), key=lambda file: -file[0])  # Of two copies, the last is kept.
+        self._saved = [part for _, part in files]
+        old = (part for version, part in files if version == 1 and self.has_own_code)
+        self.of_format_1 = frozenset(number for part in old for number in part.numbers.tolist())
         self._header: dict[str, Any] = {}
         self._unsaved: list[Part] = []
         self._began = time.monotonic()
@@ -158,15 +163,16 @@ class Checkpoint:
             _UNWRITTEN.pop(self.folder, None)
         return path
 
-    def _read(self) -> Iterator[Part]:
+    def _read(self) -> Iterator[tuple[int, Part]]:
+        """Yield the format and the replicates of each sound file."""
         for path in sorted(filter(Path.is_file, self.folder.glob("capjax-*.npz"))):
             try:
                 archive = path.read_bytes()
             except FileNotFoundError:  # Another process has set it aside.
                 continue
             try:
-                self._require_same(header_of(archive), path)
-                yield part_of(archive)
+                self._require_same(header := header_of(archive), path)
+                yield header["version"], part_of(archive)
             except (InputError, MemoryError):
                 raise
             except Exception:  # zipfile has a dozen errors for bytes that are not as written.

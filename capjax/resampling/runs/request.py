@@ -57,7 +57,8 @@ class Request(NamedTuple):
         seed = _common_seed(notes)
         saved = checkpoint.begin(seed) if checkpoint else ()
         ledger = Ledger(run.total, run.mesh.size, processes, checkpoint, saved)
-        return run._replace(seed=seed, ledger=ledger)
+        of_format_1 = checkpoint.of_format_1 if checkpoint else frozenset()
+        return run._replace(seed=seed, ledger=ledger, of_format_1=of_format_1)
 
 
 @contextmanager

@@ -40,6 +40,7 @@ class Run(NamedTuple):
     is_divisible: bool = True  # Whether the part before a Ctrl-C is of any use.
     # That of a run with a checkpoint or with other processes, which can be mapped only once.
     ledger: Ledger | None = None
+    of_format_1: frozenset[int] = frozenset()  # See `Checkpoint`.
 
     @classmethod
     def of(
