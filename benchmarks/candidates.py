@@ -16,8 +16,8 @@ from capjax.families.catalogue import BROAD as FAMILIES
 from capjax.inference.intervals import percentile_interval
 from capjax.inference.result import fit_of
 from capjax.popsize.counts.schemes import patterns_of, resampler
-from capjax.popsize.counts.selection.criteria import winner
 from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.popsize.criteria import winner
 from capjax.resampling.runs.run import Run
 
 BROAD = tuple(family.name for family in FAMILIES)

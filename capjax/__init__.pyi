@@ -43,10 +43,11 @@ from .models.nls.arrays import nls_arrays as nls_arrays
 from .models.nls.estimate import nls as nls
 from .models.nls.result import NLSResult as NLSResult
 from .models.nls.self_start import self_starting as self_starting
-from .popsize.bootstrap.result import PopsizeBootstrap as PopsizeBootstrap
 from .popsize.counts.arrays import ArrayFit as ArrayFit
 from .popsize.counts.arrays import fit_arrays as fit_arrays
+from .popsize.counts.check_family import check_family as check_family
 from .popsize.counts.estimate import estimate_popsize as estimate_popsize
+from .popsize.counts.estimator import PopsizeBootstrap as PopsizeBootstrap
 from .popsize.counts.result import PopsizeResult as PopsizeResult
 from .popsize.counts.selection.compare import Comparison as Comparison
 from .popsize.counts.selection.compare import compare as compare
@@ -56,7 +57,6 @@ from .popsize.lists.search.compare import ListsComparison as ListsComparison
 from .popsize.lists.search.compare import compare_lists as compare_lists
 from .popsize.ratio.estimate import RatioResult as RatioResult
 from .popsize.ratio.estimate import ratio_regression as ratio_regression
-from .popsize.simulation.checking import check_family as check_family
 from .popsize.simulation.coverage import coverage as coverage
 from .popsize.size import PopulationSize as PopulationSize
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache

@@ -8,9 +8,9 @@ import pandas as pd
 
 from capjax.inference.intervals import Interval
 from capjax.inference.result import fit_of
-from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.checks import Checks
 from capjax.popsize.counts.checks.comparison import comparison_notes
-from capjax.popsize.counts.checks.report import Checks
+from capjax.popsize.counts.estimator import PopsizeBootstrap
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.compare import Comparison
 from capjax.popsize.counts.selection.limits import choice_note

@@ -11,7 +11,7 @@ import pandas as pd
 from capjax import __version__
 from capjax.cli.findings import Bootstrapped, Compared, Findings, Strata
 from capjax.inference.intervals import Interval
-from capjax.popsize.bootstrap.result import PopsizeBootstrap
+from capjax.popsize.counts.estimator import PopsizeBootstrap
 from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap
 from capjax.popsize.lists.bootstrap import HistoryReplicates, ListsBootstrap
 from capjax.popsize.lists.search.bootstrap import SearchBootstrap

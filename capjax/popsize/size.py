@@ -3,10 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
 
 from capjax.errors import InputError, choose
 from capjax.inference.intervals import Interval, critical_value
 from capjax.report.summary import Table, amount, span
+from capjax.tables.rows import Rows
+from capjax.typing import Array, Float, Index, Mask, Matrix, PerCell
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
@@ -92,6 +97,51 @@ class PopulationSize:
 
     def __repr__(self) -> str:
         return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"
+
+
+class SizedFit(Protocol):
+    """A `Fit` in which each observed unit stands for some unseen ones."""
+
+    @property
+    def rows(self) -> Rows: ...
+
+    @property
+    def cell_of_row(self) -> Index: ...
+
+    @property
+    def covariance(self) -> Matrix: ...
+
+    @property
+    def odds(self) -> PerCell:
+        """The unseen units behind an observed one: infinite or NaN if they have no estimate."""
+
+    @property
+    def odds_gradients(self) -> Float[Array, "cells free"]:
+        """The gradient of each cell's odds, which is zero where they are not finite."""
+
+    @property
+    def is_held(self) -> Mask:
+        """The cells whose odds only a penalty keeps finite."""
+
+
+def sizes_from(
+    weights: Float[Array, "sets cells"],
+    odds: PerCell,
+    gradients: Array,
+    covariance: Matrix,
+    n: Array,
+) -> list[PopulationSize]:
+    """Compute N = sum w (1 + o) for each set of units, with the variance g'Vg + sum w o (1 + o).
+
+    The weights may be sparse. A cell whose odds are not finite touches only the sets that hold it.
+    """
+    finite = np.where(np.isfinite(odds), odds, 0.0)
+    estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
+    estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
+    variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
+    variance += weights @ (finite * (1 + finite))
+    se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
+    return list(map(PopulationSize, estimate.tolist(), se.tolist(), map(round, n.tolist())))
 
 
 def answer_table(size: PopulationSize, name: str, limits: Interval | None) -> Table:

@@ -11,8 +11,7 @@ import scipy
 
 from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
-from capjax.popsize.counts.fit import SizedFit, sizes_from
-from capjax.popsize.size import PopulationSize
+from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.remedies import either
 from capjax.tables import formulas
 from capjax.tables.columns import Cleaned, tidied

@@ -10,7 +10,7 @@ from scipy import stats
 from support import as_params, compilations, fit_case, fit_table, load, reference
 
 import capjax as cj
-from capjax.popsize.bootstrap.refits import refitter
+from capjax.popsize.counts.refits import refitter
 from capjax.popsize.counts.schemes import KINDS, patterns_of, resampler
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.refits import Refitter

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import capjax as cj
-from capjax.popsize.bootstrap.strata import replicate_sizes
+from capjax.popsize.allocation import replicate_sizes
 from capjax.popsize.strata import as_strata
 
 

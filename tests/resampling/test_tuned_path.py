@@ -14,7 +14,7 @@ import capjax as cj
 from capjax.families import derivatives
 from capjax.families.rowwise import rowwise
 from capjax.inference.result import fit_of
-from capjax.popsize.bootstrap.refits import refitter
+from capjax.popsize.counts.refits import refitter
 from capjax.popsize.counts.schemes import patterns_of, resampler
 from capjax.problems.regression import maximize
 from capjax.resampling.multinomial import CellProbabilities

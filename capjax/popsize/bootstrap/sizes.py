@@ -12,15 +12,14 @@ from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choos
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
-from capjax.popsize.bootstrap.strata import (
+from capjax.popsize.allocation import (
     Contributions,
     jackknife_sizes,
     replicate_sizes,
     signatures,
 )
-from capjax.popsize.counts.fit import SizedFit
 from capjax.popsize.counts.schemes import ObservedUnits
-from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
+from capjax.popsize.size import FROM_SE, PopulationSize, SizedFit, name_interval
 from capjax.popsize.strata import Strata, as_strata, as_table, sizes_of
 from capjax.remedies import either
 from capjax.report.plots import sizes as plots

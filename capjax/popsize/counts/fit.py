@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -14,39 +13,13 @@ from capjax.families.rowwise import rowwise
 from capjax.inference.influence import predictor_covariances
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_size
-from capjax.popsize.size import PopulationSize
+from capjax.popsize.size import PopulationSize, sizes_from
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.refits import Statistic
 from capjax.solvers.status import CONCLUSIVE
-from capjax.tables.rows import Rows
-from capjax.typing import Array, Eta, Float, Index, Mask, Matrix, PerCell, PerRow
+from capjax.typing import Array, Eta, Float, Mask, Matrix, PerCell, PerRow
 
 SIZE = Statistic(traced_size, size_on_host)
-
-
-class SizedFit(Protocol):
-    """A `Fit` in which each observed unit stands for some unseen ones."""
-
-    @property
-    def rows(self) -> Rows: ...
-
-    @property
-    def cell_of_row(self) -> Index: ...
-
-    @property
-    def covariance(self) -> Matrix: ...
-
-    @property
-    def odds(self) -> PerCell:
-        """The unseen units behind an observed one: infinite or NaN if they have no estimate."""
-
-    @property
-    def odds_gradients(self) -> Float[Array, "cells free"]:
-        """Zero where the odds are not finite."""
-
-    @property
-    def is_held(self) -> Mask:
-        """The cells whose odds only a penalty keeps finite."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -162,23 +135,3 @@ def size_of(
     odds = np.where(cells.weight > 0, odds, 0.0)
     gradient = size_gradient(cells, tuple(np.where(np.isfinite(odds), s, 0.0) for s in slopes))
     return sizes_from(cells.weight[None], odds, gradient[None], covariance, np.array([n]))[0]
-
-
-def sizes_from(
-    weights: Float[Array, "sets cells"],
-    odds: PerCell,
-    gradients: Array,
-    covariance: Matrix,
-    n: Array,
-) -> list[PopulationSize]:
-    """N = sum of w (1 + o) for each set of units, with the variance g'Vg + sum of w o (1 + o).
-
-    The weights may be sparse. A cell whose odds are not finite touches only the sets that hold it.
-    """
-    finite = np.where(np.isfinite(odds), odds, 0.0)
-    estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
-    estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
-    variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
-    variance += weights @ (finite * (1 + finite))
-    se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
-    return list(map(PopulationSize, estimate.tolist(), se.tolist(), map(round, n.tolist())))

@@ -8,12 +8,12 @@ import pandas as pd
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
 from capjax.popsize import strata
-from capjax.popsize.bootstrap.result import PopsizeBootstrap, bootstrap
+from capjax.popsize.checks import Checks
 from capjax.popsize.counts import prediction
 from capjax.popsize.counts.checks.fit import outcomes
-from capjax.popsize.counts.checks.report import Checks
 from capjax.popsize.counts.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence, influence
+from capjax.popsize.counts.estimator import PopsizeBootstrap, bootstrap
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.new_counts import simulate
 from capjax.popsize.counts.profile.interval import SizeProfile, profile, with_profile

@@ -11,8 +11,8 @@ import pandas as pd
 from capjax.errors import BoundaryWarning, choose, listing
 from capjax.inference.bootstrap.fingerprints import describe_fit, describe_scheme
 from capjax.inference.bootstrap.result import Note
+from capjax.popsize.allocation import Contributions, in_the_limit
 from capjax.popsize.bootstrap.sizes import StratifiedReplicates
-from capjax.popsize.bootstrap.strata import Contributions, in_the_limit
 from capjax.popsize.counts.schemes import KINDS, ObservedUnits
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.messages import vanishing_histories

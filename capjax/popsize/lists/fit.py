@@ -10,11 +10,10 @@ import scipy
 
 from capjax.inference.fit import Fit
 from capjax.inference.matrices import invert
-from capjax.popsize.counts.fit import sizes_from
 from capjax.popsize.lists.model import Cells, HistoryModel, Limit
 from capjax.popsize.lists.odds import VERDICTS, Odds, limiting_odds, verdicts
 from capjax.popsize.lists.problem import HistoryProblem, PerPattern
-from capjax.popsize.size import PopulationSize
+from capjax.popsize.size import PopulationSize, sizes_from
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control

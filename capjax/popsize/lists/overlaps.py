@@ -7,13 +7,13 @@ import pandas as pd
 import scipy
 
 from capjax.inference.intervals import chi_squared_p
+from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.checks.frequencies import (
     LEAST_EXPECTED,
     SIGNIFICANT,
     cell_deviances,
     g_figures,
 )
-from capjax.popsize.counts.checks.report import Outcome
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel, too_many_histories
 from capjax.remedies import either

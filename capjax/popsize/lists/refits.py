@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from capjax.popsize.bootstrap.refits import retreated
+from capjax.popsize.counts.refits import retreated
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.model import Cells, capacity_for
 from capjax.popsize.lists.odds import SEEN_AND_UNSEEN

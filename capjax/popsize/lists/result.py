@@ -11,7 +11,7 @@ from capjax.errors import InputError, choose, listing, whole_number
 from capjax.inference.fit import Fit
 from capjax.inference.result import LikelihoodResult
 from capjax.popsize import strata
-from capjax.popsize.counts.checks.report import Checks
+from capjax.popsize.checks import Checks
 from capjax.popsize.counts.profile.interval import SizeProfile
 from capjax.popsize.lists import overlaps
 from capjax.popsize.lists.bootstrap import ListsBootstrap, bootstrap

@@ -12,12 +12,12 @@ from capjax.errors import InputError
 from capjax.inference.bootstrap.bca import bca_interval
 from capjax.inference.fit import Coordinates
 from capjax.inference.intervals import Interval
-from capjax.popsize.bootstrap.refits import combined
 from capjax.popsize.bootstrap.sizes import size_interval
 from capjax.popsize.counts.estimate import with_usable_covariance
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import can_determine
 from capjax.popsize.counts.profile.interval import profile_interval
+from capjax.popsize.counts.refits import combined
 from capjax.popsize.counts.schemes import observed_units, resampler
 from capjax.popsize.counts.selection.ranking import Ranking
 from capjax.popsize.simulation.samples import Findings

@@ -9,7 +9,7 @@ from support import compilations
 import capjax as cj
 from capjax.popsize.counts.schemes import patterns_of, resampler
 from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap
-from capjax.popsize.counts.selection.criteria import averaged, winner
+from capjax.popsize.criteria import averaged, winner
 from capjax.resampling.refits import Replicates
 from capjax.resampling.runs.run import Run
 

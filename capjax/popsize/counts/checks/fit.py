@@ -3,10 +3,10 @@
 import math
 
 from capjax.inference.intervals import tail_share
+from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.checks.frequencies import check_frequencies
 from capjax.popsize.counts.checks.influence import check_levels, check_units
 from capjax.popsize.counts.checks.limits import check_interval
-from capjax.popsize.counts.checks.report import Outcome
 from capjax.popsize.counts.fit import PopulationFit
 
 

@@ -16,7 +16,7 @@ from capjax.families.family import Family, is_costly, support_of
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.inference.intervals import chi_squared_p
-from capjax.popsize.counts.checks.report import Outcome
+from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.reasons import times
 from capjax.problems.regression.likelihood import fitted_weight

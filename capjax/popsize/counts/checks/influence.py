@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from capjax.popsize.counts.checks.report import Outcome
+from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.odds import limiting_odds, size_on_host
 from capjax.popsize.counts.reasons import times

@@ -7,7 +7,7 @@ that give a much larger N, and whose likelihood is within the interval's bound.
 import numpy as np
 
 from capjax.inference.intervals import critical_value
-from capjax.popsize.counts.checks.report import Outcome
+from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.odds import odds_on_host
 from capjax.popsize.counts.profile.interval import has_profile

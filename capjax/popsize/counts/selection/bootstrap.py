@@ -11,16 +11,16 @@ from capjax.errors import ConvergenceWarning, choose, listing
 from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.inference.bootstrap.result import Note
 from capjax.inference.intervals import median
-from capjax.popsize.bootstrap.causes import Causes, causes_of, named_causes
-from capjax.popsize.bootstrap.refits import Candidate, combined
-from capjax.popsize.bootstrap.result import PopsizeBootstrap
 from capjax.popsize.bootstrap.study import describe_candidates, describe_population
+from capjax.popsize.counts.causes import Causes, causes_of, named_causes
 from capjax.popsize.counts.checks.comparison import misfit_notes
 from capjax.popsize.counts.checks.limits import penalty_notes
+from capjax.popsize.counts.estimator import PopsizeBootstrap
 from capjax.popsize.counts.reasons import advice
+from capjax.popsize.counts.refits import Candidate, combined
 from capjax.popsize.counts.schemes import KINDS, Patterns, resampler
-from capjax.popsize.counts.selection.criteria import averaged, winner
 from capjax.popsize.counts.selection.ranking import Ranking, Refits
+from capjax.popsize.criteria import averaged, winner
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, sizes_of
 from capjax.report.summary import Table, amount

@@ -13,7 +13,6 @@ from capjax.popsize.counts.checks.comparison import comparison_notes
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.counts.selection.candidates import fit_candidates, specifications
-from capjax.popsize.counts.selection.criteria import tied, weights
 from capjax.popsize.counts.selection.limits import (
     choice_note,
     covariance_fact,
@@ -22,6 +21,7 @@ from capjax.popsize.counts.selection.limits import (
     own_limits,
 )
 from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.popsize.criteria import tied, weights
 from capjax.popsize.size import name_interval
 from capjax.remedies import either
 from capjax.report.plots.axes import Axes

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.families.family import is_costly
-from capjax.popsize.bootstrap.refits import Candidate, refitter
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.refits import Candidate, refitter
 from capjax.popsize.counts.schemes import Patterns, patterns_of
-from capjax.popsize.counts.selection.criteria import averaged, price, shares, winner
+from capjax.popsize.criteria import averaged, price, shares, winner
 from capjax.resampling.refits import Replicates
 from capjax.resampling.runs.parts import Columns
 from capjax.resampling.runs.run import Run

@@ -8,7 +8,7 @@ import pandas as pd
 
 from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.inference.intervals import median
-from capjax.popsize.bootstrap.strata import Contributions
+from capjax.popsize.allocation import Contributions
 from capjax.popsize.lists.bootstrap import HistoryReplicates, Sizes, checked_kind, describe_lists
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.loglinear import LogLinear

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.popsize.counts.selection.criteria import price, winner
+from capjax.popsize.criteria import price, winner
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.fits import Fitted, ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects

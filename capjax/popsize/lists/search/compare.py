@@ -11,13 +11,13 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn_of, whole_number
 from capjax.inference.diagnosis import announce
 from capjax.inference.result import fit_of
-from capjax.popsize.counts.selection.criteria import averaged, tied
 from capjax.popsize.counts.selection.limits import (
     choice_note,
     covariance_fact,
     limits_column,
     own_limits,
 )
+from capjax.popsize.criteria import averaged, tied
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from capjax.popsize.counts.selection.criteria import price
+from capjax.popsize.criteria import price
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.choice import (
     Search,

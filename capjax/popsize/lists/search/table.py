@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from capjax.popsize.counts.selection.criteria import price, weights
+from capjax.popsize.criteria import price, weights
 from capjax.popsize.lists.odds import VERDICTS, verdicts
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.choice import Search, in_the_limit

@@ -11,10 +11,10 @@ from capjax.families import derivatives
 from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
-from capjax.popsize.bootstrap.refits import Candidate
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import DIVERGED, odds_and_slopes
 from capjax.popsize.counts.reasons import Extent, Reason, advice, culprit, missing_counts, remedy
+from capjax.popsize.counts.refits import Candidate
 from capjax.popsize.counts.schemes import Patterns
 from capjax.tables.places import covering_levels
 from capjax.typing import Array

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from capjax.popsize.bootstrap.refits import Candidate
 from capjax.popsize.counts.odds import DIVERGED, odds_and_slopes
+from capjax.popsize.counts.refits import Candidate
 from capjax.popsize.counts.schemes import ObservedUnits
 from capjax.popsize.strata import Strata
 from capjax.resampling.jackknife import JackknifeSamples

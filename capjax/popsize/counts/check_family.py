@@ -17,7 +17,7 @@ from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import Mass, of_rows, total_mass
 from capjax.families.traced.freezing import current
 from capjax.families.validation import at_start, describe_point, uncensored, zero_fault
-from capjax.popsize.counts.checks.report import Checks, Outcome
+from capjax.popsize.checks import Checks, Outcome
 from capjax.popsize.counts.odds import odds_and_slopes
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec

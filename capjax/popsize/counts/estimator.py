@@ -7,13 +7,13 @@ import pandas as pd
 
 from capjax.errors import choose, listing
 from capjax.inference.bootstrap.fingerprints import describe_scheme
-from capjax.popsize.bootstrap.causes import Causes, causes_of, worded
-from capjax.popsize.bootstrap.refits import Candidate, combined, refitted
+from capjax.popsize.allocation import Contributions, contributions
 from capjax.popsize.bootstrap.sizes import StratifiedReplicates
-from capjax.popsize.bootstrap.strata import Contributions, contributions
 from capjax.popsize.bootstrap.study import describe_population
+from capjax.popsize.counts.causes import Causes, causes_of, worded
 from capjax.popsize.counts.checks.limits import penalty_notes
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.refits import Candidate, combined, refitted
 from capjax.popsize.counts.schemes import (
     KINDS,
     ObservedUnits,
