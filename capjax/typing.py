@@ -40,8 +40,8 @@ Index = Int[Array, "n"]
 PerRow = Float[Array, "rows"]
 PerCell = Float[Array, "cells"]
 PerReplicate = Float[Array, "replicates"]
-Design = Float[Array, "width cells"]
-"""A design matrix is stored transposed, so that each of its columns is contiguous."""
+Transposed = Float[Array, "width cells"]
+"""A matrix with a row for each cell, transposed so that each of its columns is contiguous."""
 
 Eta = tuple[Array, ...]
 """One value for each linear predictor: scalars for one unit, or vectors over cells."""

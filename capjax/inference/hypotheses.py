@@ -246,8 +246,10 @@ def _by_designs(small: Fit, large: Fit) -> _Restriction:
     slopes, departures = [], []
     blocks = zip(large.predictors, outer.split(np.eye(large.dim)), strict=True)
     for m, (name, axes) in enumerate(blocks):
-        wanted = np.column_stack([*inner.designs[m], inner.offsets[m] - outer.offsets[m]])
-        within = _spanned(outer.designs[m].T, wanted)
+        wanted = np.column_stack(
+            [inner.designs[m].toarray().T, inner.offsets[m] - outer.offsets[m]]
+        )
+        within = _spanned(outer.designs[m].toarray().T, wanted)
         if within is None:
             raise InputError(
                 f"The smaller fit's terms or offset for {name} are not within the larger's. "

@@ -13,8 +13,9 @@ import pandas as pd
 
 from capjax.inference.fit import Fit
 from capjax.inference.matrices import solve_each
+from capjax.problems.design import predictor_covariances
 from capjax.tolerances import UNIT_LEVERAGE
-from capjax.typing import Array, Design, Float, Index, Matrix, PerRow
+from capjax.typing import Array, Float, Index, PerRow
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +52,6 @@ def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
     derivatives = fit.derivatives(fit.problem.information_kind)
     cell = fit.cell_of_row
     return derivatives.chain(derivatives.score[cell] * fit.rows.unit_weight[:, None], cell)
-
-
-def predictor_covariances(
-    jacobian: Sequence[Design], covariance: Matrix
-) -> Float[Array, "cells m m"]:
-    """J V J' for each cell."""
-    edges = np.cumsum([0, *map(len, jacobian)])
-    blocks = list(zip(jacobian, map(slice, edges[:-1], edges[1:]), strict=True))
-    rows = [[(covariance[j, i] @ a * b).sum(axis=0) for b, j in blocks] for a, i in blocks]
-    return np.moveaxis(np.array(rows), -1, 0)
 
 
 def leverages(fit: Fit) -> Float[Array, "rows m"]:

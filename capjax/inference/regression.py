@@ -19,6 +19,7 @@ from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.influence import by_row
 from capjax.inference.matrices import solve_each
 from capjax.inference.result import LikelihoodResult
+from capjax.problems.design import cell_gradients
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
@@ -227,8 +228,7 @@ def predictions(
     for name, values, slopes in quantities:
         columns[name] = values
         if se:
-            gradient = np.vstack([d * s for d, s in zip(cells.designs, slopes, strict=True)]).T
-            errors = fit.standard_errors(gradient)
+            errors = fit.standard_errors(cell_gradients(cells.designs, slopes))
             columns[f"{name}_se"] = np.where(np.isinf(values), np.inf, errors)
     return columns
 

@@ -86,7 +86,7 @@ def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Arra
     distinct, place = np.unique(sample, return_inverse=True)
     x = cells.split(np.nan_to_num(candidate.x(distinct))[place])
     parts = zip(x, cells.designs, cells.offsets, strict=True)
-    eta = [np.einsum("uk,ku->u", part, design) + offset for part, design, offset in parts]
+    eta = [np.einsum("uk,ku->u", part, d.toarray()) + offset for part, d, offset in parts]
     return odds_and_slopes(candidate.fit.family.given(cells.row), y, eta)[0]
 
 

@@ -3,15 +3,27 @@
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Protocol, Self
 
+import jax
 import numpy as np
 
 from capjax.problems.causes import Cause
+from capjax.problems.design import Design, cell_gradients, weighted_gram
 from capjax.solvers.control import Control
 from capjax.solvers.methods import Method
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tolerances import FLAT_SHARE
-from capjax.typing import Array, Basis, Design, Float, Mask, Matrix, PerCell, Scalar, Starts, Vector
+from capjax.typing import (
+    Array,
+    Basis,
+    Float,
+    Mask,
+    Matrix,
+    PerCell,
+    Scalar,
+    Starts,
+    Vector,
+)
 
 STATIC = {"static": True}  # Marks a field of a problem that is compiled in.
 
@@ -62,19 +74,17 @@ class RowDerivatives(NamedTuple):
     @property
     def owner(self) -> np.ndarray:
         """The predictor that each free coordinate belongs to."""
-        return np.repeat(np.arange(len(self.jacobian)), [len(block) for block in self.jacobian])
+        return np.repeat(np.arange(len(self.jacobian)), [block.width for block in self.jacobian])
 
     def chain(self, slopes: Array, cell: Array) -> Float[Array, "n free"]:
         """(n, m) derivatives in the predictors of these cells, as ones in the free coordinates."""
-        return np.vstack(self.jacobian).T[cell] * slopes[:, self.owner]
+        return cell_gradients(jax.tree.map(lambda v: v[..., cell], self.jacobian), list(slopes.T))
 
     def information(self) -> Float[Array, "free free"]:
         """The sum of J'WJ over the cells."""
         assert self.weight is not None
-        weight = self.weight * self.total[:, None, None]
-        blocks = list(enumerate(self.jacobian))
-        gram = np.block([[(a * weight[:, i, j]) @ b.T for j, b in blocks] for i, a in blocks])
-        return gram + self.curvature
+        weights = self.weight.transpose(1, 2, 0) * self.total
+        return weighted_gram(self.jacobian, list(weights)) + self.curvature
 
 
 class Refittable(Protocol):

@@ -101,5 +101,5 @@ def _constant_predictors(family: Family, patterns: GroupedData) -> tuple[int, ..
     """
     is_slow = is_costly(family) or bool(family.distribution.starts)
     first = 0 if is_slow and len(patterns.y) == 1 else 1
-    parts = enumerate(zip(patterns.designs, patterns.offsets, strict=True))
-    return tuple(a for a, own in parts if a >= first and all(map(is_constant, own)))
+    keys = ([*d.row_keys(), o] for d, o in zip(patterns.designs, patterns.offsets, strict=True))
+    return tuple(a for a, own in enumerate(keys) if a >= first and all(map(is_constant, own)))

@@ -106,9 +106,9 @@ def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bo
     weight = fitted_weight(family, cells)
     heaviest = unit_weight.max()
     for design in cells.designs:
-        squares = (design**2).sum(axis=0) * (weight > 0)  # In proportion to the leverages.
-        rare = _RARE_LEVEL * heaviest * len(design) * squares.max() > weight @ squares
-        if len(design) > 1 and rare:
+        squares = design.squared_norms() * (weight > 0)  # In proportion to the leverages.
+        rare = _RARE_LEVEL * heaviest * design.width * squares.max() > weight @ squares
+        if design.width > 1 and rare:
             return True
     return False
 

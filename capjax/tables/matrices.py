@@ -9,6 +9,7 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, warn
 from capjax.families.support import Window
+from capjax.problems.design import DenseDesign
 from capjax.problems.regression.data import (
     GroupedData,
     PaddedData,
@@ -24,7 +25,7 @@ from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.new_data import NewData, new_log_exposure, new_offset, new_row
 from capjax.tables.scaling import Orthonormalization, orthonormalize
-from capjax.typing import Array, Design, Index, Mask, Vector
+from capjax.typing import Array, Index, Mask, Transposed, Vector
 
 _OWN_ROWS = NewData()
 
@@ -78,7 +79,7 @@ class ModelMatrices:
     def stretched(self, factor: float) -> "ModelMatrices":
         """With its one design multiplied by `factor` in place, which spares long data a copy."""
         (basis,) = self.bases
-        self.cells.designs[0][:] *= factor
+        self.cells.designs[0].stretch(factor)
         basis = replace(basis, matrix=basis.matrix * factor, whitening=basis.whitening * factor)
         basis = replace(basis, inverse=basis.inverse / factor)
         return replace(self, bases=(basis,))
@@ -104,7 +105,7 @@ class ModelMatrices:
                     f"The fit does not determine {name} in {describe_rows(frame.index, ~known)}, "
                     "as they break a relation among aliased columns. Their results are NaN."
                 )
-            designs.append(np.where(known, basis.whitening.T @ matrix, np.nan))
+            designs.append(DenseDesign(np.where(known, basis.whitening.T @ matrix, np.nan)))
             offsets.append(new_offset(model, name, frame, given.get(name)))
         offsets[0] = offsets[0] + new_log_exposure(model, frame, new.exposure)
         row = new_row(model, frame, new.columns)
@@ -113,7 +114,7 @@ class ModelMatrices:
 
 
 def model_matrices(
-    model: ModelFrame, matrices: Sequence[Design], fitted: Window | None = None
+    model: ModelFrame, matrices: Sequence[Transposed], fitted: Window | None = None
 ) -> ModelMatrices:
     """Merge, orthonormalise and pad. `fitted` holds the responses in the likelihood; None, all."""
     given = model.total_offsets
@@ -145,7 +146,7 @@ def model_matrices(
     offsets = tuple(padded(given.get(name, np.zeros(0)), capacity) for name in model.designs)
     y = padded(model.y[pick], capacity)
     row = padded_row({name: values[pick] for name, values in model.row.items()}, capacity)
-    cells = GroupedData(y, padded(weight, capacity), designs, offsets, row)
+    cells = GroupedData(y, padded(weight, capacity), tuple(map(DenseDesign, designs)), offsets, row)
     data = PaddedData(cells, np.array(count, np.int32), used_columns(ranks, widths))
     return ModelMatrices(model, data, cell_of_row, bases, estimable)
 

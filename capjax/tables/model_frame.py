@@ -19,7 +19,7 @@ from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope
 from capjax.tables.response import read_response, response_side, typed_top
 from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
 from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
-from capjax.typing import Array, Design, PerRow, Row
+from capjax.typing import Array, PerRow, Row, Transposed
 
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
 
@@ -107,7 +107,7 @@ def prepare(
     may_be_pair: bool = False,
     subset: ByRow = None,
     counts_units: bool = False,
-) -> tuple[ModelFrame, list[Design]]:
+) -> tuple[ModelFrame, list[Transposed]]:
     """Return the rows, and the design matrix of each parameter. See `select` for `counts_units`."""
     offsets = dict(offset) if isinstance(offset, Mapping) else {parameters[0]: offset}
     offset_labels = {p: f"the offset of {p}" for p, given in offsets.items() if given is not None}

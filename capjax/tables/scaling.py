@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capjax.typing import Array, Design, Float, Index, Mask, PerCell
+from capjax.typing import Array, Float, Index, Mask, PerCell, Transposed
 
 _BLOCK = 16_384
 _ALIASED = 1e-11
@@ -36,7 +36,7 @@ class Orthonormalization:
         return (np.abs(self.null.T @ rows) <= ESTIMABLE * size).all(axis=0)
 
 
-def orthonormalize(design: Design, weights: PerCell) -> Orthonormalization:
+def orthonormalize(design: Transposed, weights: PerCell) -> Orthonormalization:
     """The basis in which a design has the identity as its weighted mean square."""
     triangle = _triangle(design, weights / weights.sum())
     norms = np.linalg.norm(triangle, axis=0)
@@ -56,7 +56,7 @@ def orthonormalize(design: Design, weights: PerCell) -> Orthonormalization:
     return Orthonormalization(matrix, whitening, rotation.T @ triangle, null, aliased)
 
 
-def _triangle(design: Design, shares: PerCell) -> np.ndarray:
+def _triangle(design: Transposed, shares: PerCell) -> np.ndarray:
     """R with R'R = X'WX. Cholesky is faster, but squares the condition number; QR is the rule."""
     blocks = [slice(low, low + _BLOCK) for low in range(0, design.shape[1], _BLOCK)]
     with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from scipy import stats
 
 import capjax as cj
+from capjax.problems.design import DenseDesign
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.saturated import saturated
 from capjax.resampling.multinomial import model_cells
@@ -158,7 +159,9 @@ def test_saturated_likelihood_matches_the_closed_form(name, low):
     expected = [0.0, *(m * np.log(m) - (m + 1) * np.log(m + 1))]
     family, ones = cj.get_family(name), np.ones((1, 5))
     size = len(family.parameters)
-    cells = GroupedData(np.append(low, m + low), ones[0], (ones,) * size, (0 * ones[0],) * size)
+    cells = GroupedData(
+        np.append(low, m + low), ones[0], (DenseDesign(ones),) * size, (0 * ones[0],) * size
+    )
     found = saturated(family, cells)
     assert found == pytest.approx(expected, abs=1e-9)
 

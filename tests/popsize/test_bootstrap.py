@@ -48,7 +48,7 @@ def test_agrees_with_stored_bootstraps_within_monte_carlo_error(law):
 
 def tight_refit(fit, patterns, tally):
     cells = patterns.cells.take(tally.pattern)
-    columns = {f"c{j}": values for j, values in enumerate(cells.designs[0])}
+    columns = {f"c{j}": values for j, values in enumerate(cells.designs[0].toarray())}
     data = {**columns, "y": tally.y, "w": tally.counts[0] * cells.weight, "o": cells.offsets[0]}
     formula = "y ~ 0 + " + " + ".join(columns)
     return cj.estimate_popsize(

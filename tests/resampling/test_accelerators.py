@@ -16,6 +16,7 @@ from support import compilations, fit_table, load, table_of
 
 import capjax as cj
 from capjax.families.rowwise import each_unit
+from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad, reduce_blocks
 from capjax.resampling import draws, units
 from capjax.resampling.runs import run as runs
@@ -230,7 +231,7 @@ def loops_for_cuda(function, *args):
 @pytest.mark.parametrize(("count", "blocks"), [(20_000, 1), (1_000_000, 4)])
 def test_a_sum_over_blocks_has_a_length_that_is_compiled_in(count, blocks):
     y = np.arange(count, dtype=float)
-    data = pad(GroupedData(y, np.ones(count), (np.ones((1, count)),), (np.zeros(count),)))
+    data = pad(GroupedData(y, np.ones(count), (intercept(count),), (np.zeros(count),)))
     lengths, found = loops_for_cuda(partial(reduce_blocks, lambda c: c.weight @ c.y), data)
     assert lengths == [blocks]
     assert found == y.sum()

@@ -16,6 +16,7 @@ from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
 from capjax.problems.causes import PoissonLimit
+from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.exponential.terms import Terms, terms
@@ -162,7 +163,9 @@ def completed(fit: RegressionFit, scale: float | str, theta: float | None) -> Re
 def null_deviance(fit: RegressionFit) -> float:
     """The deviance with only the offsets, and an intercept for each predictor."""
     cells = fit.problem.cells
-    constant = [np.full_like(d[:1], np.sqrt(np.sum(d**2) / (d.size or 1))) for d in cells.designs]
+    sizes = (math.sqrt(d.squared_norms().mean() / (d.width or 1)) for d in cells.designs)
+    pairs = zip(sizes, cells.widths, strict=True)
+    constant = (intercept(len(cells.y), size, present=width > 0) for size, width in pairs)
     cells = cells._replace(designs=tuple(constant))
     end = fit.problem.with_data(pad(cells, fit.problem.data.shape)).refit([])
     return float(fit.rows.frequency @ fit.per_unit(fit.deviances_at(cells.predictors(end.x))))

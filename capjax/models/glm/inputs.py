@@ -21,7 +21,7 @@ from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.tables.rows import check_weights
 from capjax.tables.sources import ByRow, row_columns
-from capjax.typing import Design, Mask, PerRow
+from capjax.typing import Mask, PerRow, Transposed
 
 _WHOLE = 1e-6  # A share typed with seven digits, times its trials, is this close to a count.
 _LEAVE = "Leave those rows out with `subset=`, or choose another family."
@@ -60,7 +60,7 @@ def from_arrays(
     offset: Offsets,
     exposure: ByRow,
     row_sources: Mapping[str, object],
-) -> tuple[ModelFrame, list[Design]]:
+) -> tuple[ModelFrame, list[Transposed]]:
     """What `prepare` gives for a formula, without a copy of the matrix.
 
     Further parameters get an intercept each.
@@ -134,7 +134,7 @@ def checked_counts(rows: ModelFrame, family: Family) -> tuple[ModelFrame, Family
     return rows, family
 
 
-def without_certain_rows(rows: ModelFrame, design: Design, family: Family) -> ModelFrame:
+def without_certain_rows(rows: ModelFrame, design: Transposed, family: Family) -> ModelFrame:
     """Take the weight from each row whose mean is fixed at its response, at an end of the range.
 
     It has probability one whatever the coefficients, and its slopes are 0 / 0.

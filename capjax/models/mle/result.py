@@ -51,7 +51,8 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
     def scores(self) -> pd.DataFrame:
         """The gradient at the estimate of the log-likelihood of one unit in each row."""
         fit = self._current()
-        (gradients,) = fit.problem.rows(fit.solution.x, fit.coordinates.matrix, "observed").jacobian
+        rows = fit.problem.rows(fit.solution.x, fit.coordinates.matrix, "observed")
+        gradients = rows.jacobian[0].toarray()
         return pd.DataFrame(gradients.T, index=fit.rows.index, columns=fit.coordinates.index)
 
     def influence(self) -> Influence:

@@ -177,7 +177,7 @@ def curvature(fit: CurveFit, level: float) -> pd.DataFrame:
     """See `NLSResult.curvature`."""
     fit.require_minimum("has no curvature", Status.SINGULAR)
     p = fit.dim - fit.diagnosis.flat.shape[1]
-    plane = fit.derivatives("expected").jacobian[0][:p]
+    plane = fit.derivatives("expected").jacobian[0].toarray()[:p]
     radius = fit.sigma * math.sqrt(p)
     faces = radius * fit.problem.second_derivatives(fit.solution.x, fit.basis[:, :p])
     along = np.tensordot(plane, faces, 1)

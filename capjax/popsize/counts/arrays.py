@@ -13,6 +13,7 @@ from capjax.families.family import Family
 from capjax.families.options import configured, require_free
 from capjax.families.traced.freezing import frozen
 from capjax.popsize.counts.odds import can_determine, traced_inference
+from capjax.problems.design import DenseDesign
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData
 from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
@@ -117,7 +118,7 @@ def fit_arrays(
     begin = None if start is None else jnp.asarray(start, dtype=float)
     if begin is not None and begin.shape != (size,):
         raise InputError(f"`start` must hold {size} coefficients, not the shape {begin.shape}.")
-    cells = GroupedData(counts, weight, tuple(matrix.T for matrix in matrices), shifts, row)
+    cells = GroupedData(counts, weight, tuple(DenseDesign(m.T) for m in matrices), shifts, row)
     with explaining_derivatives():
         return _fit_cells(spec, cells, begin)
 
@@ -152,10 +153,10 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
     weight = fitted_weight(family, cells)
     weight = jnp.where(weight.sum() > 0, weight, cells.weight)
 
-    bases = [_whitening(design, weight / weight.sum()) for design in cells.designs]
+    bases = [_whitening(design.toarray(), weight / weight.sum()) for design in cells.designs]
     basis = jax.scipy.linalg.block_diag(*bases)
     used = jnp.diag(basis) != 0
-    designs = tuple(b.T @ design for b, design in zip(bases, cells.designs, strict=True))
+    designs = tuple(design.transformed(b) for b, design in zip(bases, cells.designs, strict=True))
     cells = cells._replace(designs=designs)
     data = PaddedData(cells, jnp.asarray(cells.y.size), used)
     if start is None:

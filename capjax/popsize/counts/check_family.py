@@ -19,6 +19,7 @@ from capjax.families.traced.freezing import current
 from capjax.families.validation import at_start, describe_point, uncensored, zero_fault
 from capjax.popsize.checks import Checks, Outcome
 from capjax.popsize.counts.odds import odds_and_slopes
+from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import search
@@ -173,9 +174,9 @@ def _check_recovery(family: Family, seed: int) -> Outcome:
             return Outcome(False, f"Counts cannot be simulated at {_place(family, eta)}.")
         units = min(_UNITS, round(_MOST_IN_TAIL / max(law.in_tails, 1e-30)))
         drawn = Resampler(law, SampleSize(units, units), seed).tally(0, 1)
-        ones = np.ones((1, len(drawn.y)))
+        designs, offsets = (intercept(len(drawn.y)),) * size, (np.zeros(len(drawn.y)),) * size
         row = _repeated(family, len(drawn.y)).row
-        cells = GroupedData(drawn.y, drawn.counts[0], (ones,) * size, (0 * ones[0],) * size, row)
+        cells = GroupedData(drawn.y, drawn.counts[0], designs, offsets, row)
         fit = search(RegressionSpec(replace(family, row={})), pad(cells))
         status = Status.from_code(fit.status)
         error = fit.x - eta

@@ -10,10 +10,10 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.families.moments import population_moments
 from capjax.families.rowwise import rowwise
-from capjax.inference.influence import predictor_covariances
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_size
 from capjax.popsize.size import PopulationSize, sizes_from
+from capjax.problems.design import cell_gradients, predictor_covariances, project
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.refits import Statistic
 from capjax.solvers.status import CONCLUSIVE
@@ -40,8 +40,7 @@ class PopulationFit(RegressionFit):
     def odds_gradients(self) -> Float[Array, "cells free"]:
         """See `SizedFit`."""
         odds, slopes = self.odds_and_slopes
-        pairs = zip(self.cells.designs, slopes, strict=True)
-        return np.vstack([d * np.where(np.isfinite(odds), s, 0.0) for d, s in pairs]).T
+        return cell_gradients(self.cells.designs, list(np.where(np.isfinite(odds), slopes, 0.0)))
 
     @property
     def contributions(self) -> PerRow:
@@ -123,9 +122,9 @@ class PopulationFit(RegressionFit):
 
 def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
     """dN / dx."""
-    pairs = zip(cells.designs, slopes, strict=True)
-    weight = cells.weight
-    return np.concatenate([d @ (weight * np.where(weight > 0, s, 0.0)) for d, s in pairs])
+    return project(
+        cells.designs, [cells.weight * np.where(cells.weight > 0, s, 0.0) for s in slopes]
+    )
 
 
 def size_of(

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.inference.influence import predictor_covariances
 from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
 from capjax.popsize.counts.schemes import Patterns
+from capjax.problems.design import predictor_covariances
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.likelihood import largest_change
 from capjax.problems.regression.stepping import host_objective

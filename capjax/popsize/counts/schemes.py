@@ -37,9 +37,7 @@ def patterns_of(fitted: Fitted) -> Patterns:
     """Merge a fit's cells across counts, but not across prior weights."""
     fit = fit_of(fitted)
     cells, cell_of_row = fit.cells, fit.cell_of_row
-    keys = [*(column for design in cells.designs for column in design), *cells.offsets]
-    keys += cells.row.values()
-    of_cell, first = distinct_rows(keys, len(cells.y))
+    of_cell, first = distinct_rows(cells.pattern_keys(), len(cells.y))
     if fit.rows.is_frequency:
         distinct = cells.take(first)._replace(weight=np.ones(len(first)))
         return Patterns(distinct, of_cell[cell_of_row])

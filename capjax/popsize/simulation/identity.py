@@ -39,7 +39,7 @@ def describe_simulation(
 
 def _describe_model(spec: RegressionSpec, cells: GroupedData) -> Fingerprint:
     """The leverages of an orthonormal design do not depend on its rotation."""
-    leverages = ((design**2).sum(axis=0) for design in cells.designs)
+    leverages = (design.squared_norms() for design in cells.designs)
     return {
         **describe_spec(spec, cells.row),
         "the covariates": checksums(leverages, _WHITENING_ERROR),

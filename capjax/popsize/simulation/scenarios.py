@@ -19,6 +19,7 @@ from capjax.families.tabulation import of_rows
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.schemes import Patterns, patterns_of, resampler
 from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
@@ -120,7 +121,7 @@ def _for_family(true: Family, family: Family, cells: GroupedData, row: Row) -> G
     known = dict(zip(true.parameters, pairs, strict=True))
     if main := known.get(true.distribution.parameters[0]):
         known[family.distribution.parameters[0]] = main
-    constant = np.ones((1, count)), np.zeros(count)
+    constant = intercept(count), np.zeros(count)
     designs, offsets = zip(*(known.get(name, constant) for name in family.parameters), strict=True)
     return cells._replace(designs=designs, offsets=offsets, row=row)
 

@@ -18,6 +18,7 @@ from capjax.problems.causes import (
     Undefined,
     WrongGradient,
 )
+from capjax.problems.design import DenseDesign
 from capjax.problems.function.curvature import Meter
 from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
 from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
@@ -36,7 +37,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
-from capjax.typing import Array, Basis, Design, Mask, PerRow, Starts, Vector
+from capjax.typing import Array, Basis, Mask, PerRow, Starts, Transposed, Vector
 
 _WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
 _POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gains this much.
@@ -180,7 +181,7 @@ class FunctionProblem(Problem):
         gradients = _row_gradients(self.function, self.data, self.smooth.inset(x), basis)
         total = np.ones(self.n_rows) if self.weight is None else self.weight
         gradients = np.where(total > 0, gradients, 0.0)
-        return RowDerivatives((gradients,), np.ones((self.n_rows, 1)), None, total)
+        return RowDerivatives((DenseDesign(gradients),), np.ones((self.n_rows, 1)), None, total)
 
     def diagnose(self, solution: Solution) -> Diagnosis:
         basis, active, flat, contradicted, left = solution.state
@@ -263,7 +264,7 @@ class _Weighted:
 
 
 @compiled(static=1)
-def _row_gradients(function: Function, data: object, x: Vector, basis: Basis) -> Design:
+def _row_gradients(function: Function, data: object, x: Vector, basis: Basis) -> Transposed:
     zero = jnp.zeros(basis.shape[1])
     return term_slopes(lambda z: _by_row(function, x + basis @ z, data), data, zero)[1]
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from capjax.problems.design import Design, blocks_of
 from capjax.runtime.compiling import padded, round_up
-from capjax.typing import Array, Design, Eta, Float, Integer, Mask, PerCell, Row, T, Vector
+from capjax.typing import Array, Eta, Float, Integer, Mask, PerCell, Row, T, Vector
 
 BLOCK = 1024
 SHARED_CAPACITY = 16 * BLOCK
@@ -38,15 +38,24 @@ class GroupedData(NamedTuple):
     row: Row = {}  # noqa: RUF012
     slots: Slots | None = None
 
+    @property
+    def widths(self) -> list[int]:
+        """The number of columns of each design."""
+        return [design.width for design in self.designs]
+
+    def pattern_keys(self) -> list[PerCell]:
+        """Return vectors that all agree only in cells that differ at most in y and weight."""
+        keys = (key for design in self.designs for key in design.row_keys())
+        return [*keys, *self.offsets, *self.row.values()]
+
     def split(self, x: Array) -> list[Array]:
         """The part of the last axis that belongs to each parameter."""
-        edges = accumulate((len(design) for design in self.designs), initial=0)
-        return [x[..., low:high] for low, high in pairwise(edges)]
+        return [x[..., block] for block in blocks_of(self.designs)]
 
     def changes(self, step: Vector) -> Eta:
         """How far a step in x moves each linear predictor."""
         parts = zip(self.split(step), self.designs, strict=True)
-        return tuple(part @ design for part, design in parts)
+        return tuple(design.matvec(part) for part, design in parts)
 
     def predictors(self, x: Vector) -> Eta:
         """The linear predictor of each parameter."""
@@ -69,12 +78,14 @@ class PaddedData(NamedTuple):
         """Views of the real cells and columns."""
         cells = self.cells.take(slice(int(self.n_cells)))
         pairs = zip(cells.designs, cells.split(self.used), strict=True)
-        return cells._replace(designs=tuple(design[: used.sum()] for design, used in pairs))
+        return cells._replace(
+            designs=tuple(design.narrowed(int(used.sum())) for design, used in pairs)
+        )
 
     @property
     def shape(self) -> tuple[int, list[int]]:
         """The capacity and the widths."""
-        return len(self.cells.y), [len(design) for design in self.cells.designs]
+        return len(self.cells.y), self.cells.widths
 
     def expand(self, values: Array, axes: int = 1) -> np.ndarray:
         """With zeros for the padding columns on each of the last `axes` axes."""
@@ -103,7 +114,7 @@ def host_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
 
 def batch_widths(cells: GroupedData, *, keep_single: bool = False) -> list[int]:
     """The widths for a batch of refits: multiples of four, the lanes of a narrow vector unit."""
-    widths = [max(len(design), 1) for design in cells.designs]
+    widths = [max(width, 1) for width in cells.widths]
     return [1 if keep_single and width == 1 else 4 * -(-width // 4) for width in widths]
 
 
@@ -123,12 +134,12 @@ def padded_row(row: Row, capacity: int) -> Row:
 def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> PaddedData:
     """Host arrays padded to `shape`, a capacity and widths; by default the `host_shape`."""
     count = len(cells.y)
-    real = [len(design) for design in cells.designs]
+    real = cells.widths
     capacity, widths = shape or host_shape(count, real)
     padded_cells = GroupedData(
         padded(cells.y, capacity),
         padded(cells.weight, capacity),
-        tuple(padded(d, width, capacity) for d, width in zip(cells.designs, widths, strict=True)),
+        tuple(d.padded(width, capacity) for d, width in zip(cells.designs, widths, strict=True)),
         tuple(padded(offset, capacity) for offset in cells.offsets),
         padded_row(cells.row, capacity),
     )

@@ -1,19 +1,18 @@
 """The log-likelihood of many cells, with its gradient and information in x."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.derivatives import Weight
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family, is_costly, is_users
 from capjax.families.rowwise import OfUnit, each_unit
+from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.runtime.loops import in_any_member
 from capjax.runtime.pytrees import Pytree
@@ -21,13 +20,12 @@ from capjax.solvers.control import Control
 from capjax.solvers.linear import generic_vector, norm, solve_definite
 from capjax.solvers.newton import Objective, QuadraticModel
 from capjax.solvers.solution import Solution
-from capjax.typing import Array, Design, Eta, Mask, Matrix, PerCell, Scalar, T, Vector
+from capjax.typing import Array, Eta, Matrix, PerCell, Scalar, T, Vector
 
 Penalty = Callable[[Family, PaddedData, Vector], QuadraticModel]
 
 _RADIUS = 2.0  # The largest change in a linear predictor that the first step may make.
 _RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of this may give one.
-_MOST_PRODUCTS = 8192  # Of two columns in one cell, that are worth keeping in the cache.
 
 
 @dataclass(frozen=True)
@@ -74,42 +72,6 @@ def weighted(weight: PerCell, values: T) -> T:
     return jax.tree.map(one, values)
 
 
-def project(designs: Sequence[Design], scores: Sequence[PerCell]) -> Vector:
-    """X'u: from derivatives in the predictors to derivatives in x."""
-    xp = scores[0].__array_namespace__()
-    return xp.concat(list(map(xp.inner, scores, designs)), axis=-1)
-
-
-def weighted_gram(designs: Sequence[Design], weights: Weight, used: Mask) -> Matrix:
-    """X'WX, for a symmetric weight matrix in each cell. `used` marks the real columns."""
-    size = range(len(designs))
-    masks = jnp.split(used, np.cumsum([len(design) for design in designs])[:-1])
-    pairs = [(a, b) for a in size for b in size[: a + 1]]
-    lower = {(a, b): _cross(designs[a], weights[b][a], designs[b], masks[a]) for a, b in pairs}
-    return jnp.block([[lower[a, b] if a >= b else lower[b, a].T for b in size] for a in size])
-
-
-def _cross(left: Design, weight: PerCell, right: Design, used: Mask) -> Array:
-    def at_once() -> Array:
-        return (left * weight) @ right.T
-
-    def by_column() -> Array:
-        """XLA's narrow matrix products are slow on a CPU, and this also skips the padding."""
-        return jax.lax.fori_loop(
-            0,
-            jnp.where(used, jnp.arange(1, len(used) + 1), 0).max(initial=0),
-            lambda j, total: total.at[j].set(right @ (left[j] * weight)),
-            jnp.zeros((len(left), len(right)), weight.dtype),
-        )
-
-    if len(left) * right.size <= _MOST_PRODUCTS:  # A batch that shares them needs one product.
-        products = (left[:, None] * right).reshape(-1, len(weight))
-        return jnp.inner(weight, products).reshape(len(left), len(right))
-    if not 0 < len(left) <= 24 or weight.size < 512:
-        return at_once()
-    return jax.lax.platform_dependent(cpu=by_column, default=at_once)
-
-
 def null_projector(gram: Matrix) -> Matrix:
     """The projection on the null space of X'X, for columns that are close to orthonormal."""
     identity = jnp.eye(len(gram))
@@ -121,14 +83,15 @@ def null_projector(gram: Matrix) -> Matrix:
 def design_gram(family: Family, cells: GroupedData) -> Matrix:
     """X'X over the fitted units, with a diagonal block for each parameter."""
     weight = fitted_weight(family, cells)
-    return jax.scipy.linalg.block_diag(*((design * weight) @ design.T for design in cells.designs))
+    return jax.scipy.linalg.block_diag(*(design.gram(weight) for design in cells.designs))
 
 
 def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
     """`design_gram` of `size` generic combinations of the cells. Its rank is at most that one's."""
     factors = jnp.sqrt(fitted_weight(family, cells)) * generic_vector(len(cells.y))
     spare = (0, 0), (0, -len(cells.y) % size)
-    folded = [jnp.pad(d * factors, spare).reshape(len(d), -1, size).sum(1) for d in cells.designs]
+    scaled = (jnp.pad(design.toarray() * factors, spare) for design in cells.designs)
+    folded = [columns.reshape(len(columns), -1, size).sum(1) for columns in scaled]
     return jax.scipy.linalg.block_diag(*(design @ design.T for design in folded))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from capjax.families.family import Family, may_have_peaks, start_predictors, with_power_links
 from capjax.families.rowwise import SHORT_CHUNK, chunk_size
+from capjax.problems.design import Design
 from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
@@ -24,7 +25,7 @@ from capjax.solvers.newton import Newton
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
-from capjax.typing import Design, Flag, Integer, PerCell, Scalar, Starts, Vector
+from capjax.typing import Flag, Integer, PerCell, Scalar, Starts, Vector
 
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
@@ -86,9 +87,9 @@ def default_starts(family: Family, cells: GroupedData, most: int = MOST_STARTS) 
 
 def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vector:
     """Weighted least squares. Compiled code takes the columns to be orthonormal."""
-    x = design @ (share * target)
-    if isinstance(x, np.ndarray) and not np.allclose(design @ (share * (x @ design)), x):
-        return np.linalg.lstsq((design * share) @ design.T, x)[0]
+    x = design.rmatvec(share * target)
+    if isinstance(x, np.ndarray) and not np.allclose(design.rmatvec(share * design.matvec(x)), x):
+        return np.linalg.lstsq(design.gram(share), x)[0]
     return x
 
 

@@ -14,15 +14,14 @@ from jax.scipy.linalg import solve_triangular
 from capjax.errors import choose
 from capjax.families.derivatives import push_forward, working_weight
 from capjax.families.family import Family
+from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.problems.regression.likelihood import (
     Penalty,
     design_gram,
     fitted_weight,
     null_projector,
-    project,
     weighted,
-    weighted_gram,
 )
 from capjax.runtime.loops import one_at_a_time
 from capjax.solvers.newton import QuadraticModel
@@ -89,7 +88,7 @@ def _derivatives(
         first, second = push_forward(partial(slope, row), eta)
         return jnp.stack([first, *second])
 
-    z = jnp.stack([w @ d for w, d in zip(cells.split(whitening), cells.designs, strict=True)])
+    z = jnp.stack([d.matvec(w) for w, d in zip(cells.split(whitening), cells.designs, strict=True)])
     covariance = jnp.einsum("aki,bki->abi", z, z)
     if x.size > _MOST_CURVED:
         scores = (_summands(slope, family, cells, x) * covariance).sum(axis=(1, 2))
@@ -97,7 +96,7 @@ def _derivatives(
     both = _summands(two_derivatives, family, cells, x)
     traces = (both * covariance).sum(axis=(2, 3))
     changes = [
-        design @ jnp.einsum("abi,aki,bli->ikl", first, z, z).reshape(-1, x.size**2)
+        design.rmatvec(jnp.einsum("abi,aki,bli->ikl", first, z, z).reshape(-1, x.size**2).T).T
         for design, first in zip(cells.designs, both[0], strict=True)
     ]
     return (

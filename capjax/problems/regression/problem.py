@@ -14,6 +14,7 @@ from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.family import Family, may_have_peaks, with_power_links
 from capjax.families.rowwise import rowwise
+from capjax.problems.design import project
 from capjax.problems.protocol import (
     Diagnosis,
     Problem,
@@ -38,7 +39,6 @@ from capjax.problems.regression.likelihood import (
     largest_change,
     null_projector,
     objective,
-    project,
     weighted_terms,
 )
 from capjax.remedies import control_setting
@@ -161,7 +161,7 @@ class RegressionProblem(Problem):
         No rival has been seen in simulation where the predictors diverge in all cells alike. A
         distribution that declares its own starts has tried them already.
         """
-        further = self.data.used[len(self.data.cells.designs[0]) :].any()
+        further = self.data.used[self.data.cells.widths[0] :].any()
         if not further or self.family.distribution.starts:
             return super().rival_starts(x)
         apart = np.any([_are_apart(changes) for changes in self.cells.changes(x)], axis=0)
@@ -178,7 +178,7 @@ class RegressionProblem(Problem):
         cells = self.cells
         origin = row * value / (row @ row)
         blocks = [scipy.linalg.null_space(part[None]) for part in cells.split(row)]
-        designs = tuple(b.T @ design for b, design in zip(blocks, cells.designs, strict=True))
+        designs = tuple(d.transformed(b) for b, d in zip(blocks, cells.designs, strict=True))
         cells = cells._replace(designs=designs, offsets=cells.predictors(origin))
         return _Reparametrized(self.with_data(pad(cells, self.data.shape)), origin, blocks)
 
@@ -244,7 +244,7 @@ class RegressionProblem(Problem):
     def _by_external(self, first: Solution, method: Method, control: Control) -> Solution:
         """The columns are orthonormal, so one factor gives them all a curvature near one."""
         cells = self.cells
-        data = pad(cells, standard_shape(len(cells.y), [len(design) for design in cells.designs]))
+        data = pad(cells, standard_shape(len(cells.y), cells.widths))
         curvature = max(np.abs(np.diag(first.information)).max(initial=0.0), 1.0)
         width = _GLOBAL_WIDTH if method in SCIPY_GLOBAL else 1
         basis = width * np.eye(len(data.used))[:, data.used]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from capjax.families.family import Family, start_predictors, with_power_links
+from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import MOST_EXHAUSTED, MOST_STARTS
@@ -29,15 +30,15 @@ def saturated(family: Family, cells: GroupedData) -> PerCell:
 
     A parameter without columns stays at its offset.
     """
-    is_free = [len(design) > 0 for design in cells.designs]
+    is_free = [width > 0 for width in cells.widths]
     offsets = tuple(
         offset * (not free) for offset, free in zip(cells.offsets, is_free, strict=True)
     )
     keys = np.column_stack([cells.y, *offsets, *cells.row.values()])
     _, first, position = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    ones = np.ones((1, len(cells.y)))
-    designs = tuple(ones[: int(free)] for free in is_free)
-    distinct = GroupedData(cells.y, _WEIGHT * ones[0], designs, offsets, cells.row).take(first)
+    designs = tuple(intercept(len(cells.y), present=free) for free in is_free)
+    weight = np.full(len(cells.y), _WEIGHT)
+    distinct = GroupedData(cells.y, weight, designs, offsets, cells.row).take(first)
     # It may lie at an end of a parameter's range, which only a log link can approach.
     free = {name for name, free in zip(family.parameters, is_free, strict=True) if free}
     logs = family.with_links(dict.fromkeys(free.intersection(with_power_links(family)), "log"))
@@ -48,7 +49,7 @@ def saturated(family: Family, cells: GroupedData) -> PerCell:
 
 def _suprema(family: Family, cells: GroupedData) -> PerCell:
     """Fit each cell from the declared starts, and from further ones until its end is conclusive."""
-    is_free = np.array([len(design) > 0 for design in cells.designs])
+    is_free = np.array([width > 0 for width in cells.widths])
     best = np.full(len(cells.y), -np.inf)
     settled = np.zeros(len(best), dtype=bool)
     exhausted = np.zeros(len(best), dtype=int)
@@ -70,7 +71,7 @@ def _suprema(family: Family, cells: GroupedData) -> PerCell:
 
 def _fit_each(spec: RegressionSpec, cells: GroupedData, start: Vector) -> Solution:
     """Each cell is a run of its own, and all advance together."""
-    designs = tuple(design[:, :1] for design in cells.designs)
+    designs = cells.take(slice(1)).designs
 
     def solver_of(runs: Index) -> Newton:
         own = jax.tree.map(lambda values: values[runs, None], cells._replace(designs=()))

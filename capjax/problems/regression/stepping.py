@@ -5,25 +5,23 @@ ordinary length it saves a few milliseconds. So X'WX and the steps are left to N
 one program serves every design, every `Control` and every start.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, combinations_with_replacement, pairwise
 
 import jax
 import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.derivatives import Weight
 from capjax.families.family import Family, is_users
 from capjax.families.rowwise import rowwise
+from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
 from capjax.problems.regression.likelihood import (
     Penalty,
     RegressionSpec,
     fitted_weight,
     information_scale,
-    project,
     step_length,
     unit_predictors,
     weighted,
@@ -33,7 +31,7 @@ from capjax.runtime.compiling import compiled
 from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton, Objective, QuadraticModel, with_curvature
 from capjax.solvers.solution import Solution
-from capjax.typing import Array, Design, Float, Vector
+from capjax.typing import Array, Float, Vector
 
 Points = Float[Array, "runs dim"]
 
@@ -67,7 +65,7 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
         eta = [values.ravel() for values in unit_predictors(spec, cells, x, weight)]
         terms = rowwise(function, family.given(row), y, eta)
         value, scores, w = jax.tree.map(lambda values: weigh(values.reshape(shape)), terms)
-        information = _weighted_gram(cells.designs, w)
+        information = weighted_gram(cells.designs, w)
         model = QuadraticModel(value.sum(axis=1), project(cells.designs, scores), information)
         return model if penalty is None else jax.tree.map(np.add, model, penalty(x))
 
@@ -80,18 +78,6 @@ def host_objective(spec: RegressionSpec, cells: GroupedData) -> Objective:
     )
 
 
-def _weighted_gram(designs: Sequence[Design], weights: Weight) -> Float[Array, "runs dim dim"]:
-    """X'WX for each run."""
-    edges = list(accumulate(map(len, designs), initial=0))
-    parts = [slice(*pair) for pair in pairwise(edges)]
-    gram = np.empty((len(weights[0][0]), edges[-1], edges[-1]))
-    for a, b in combinations_with_replacement(range(len(designs)), 2):
-        block = (designs[a] * weights[a][b][:, None]) @ designs[b].T
-        gram[:, parts[b], parts[a]] = block.mT
-        gram[:, parts[a], parts[b]] = block
-    return gram
-
-
 @compiled(static=1)
 def _penalty_at(penalty: Penalty, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
     return penalty(family, data, x)
@@ -102,11 +88,11 @@ def _penalty_of(
 ) -> Callable[[Points], QuadraticModel]:
     """A penalty depends on the patterns, so cells that differ only in their counts are merged."""
     cells = cells.take(fitted_weight(family, cells) > 0)
-    keys = np.vstack([*cells.designs, *cells.offsets, *cells.row.values()])
+    keys = np.vstack(cells.pattern_keys())
     _, first, pattern = np.unique(keys, axis=1, return_index=True, return_inverse=True)
     largest = np.full(len(first), cells.y.max(initial=0))
     patterns = cells.take(first)._replace(y=largest, weight=np.bincount(pattern, cells.weight))
-    capacity, widths = standard_shape(len(first), [len(design) for design in cells.designs])
+    capacity, widths = standard_shape(len(first), cells.widths)
     data = pad(patterns, (_FEW_PATTERNS if len(first) <= _FEW_PATTERNS else capacity, widths))
 
     def at(x: Vector) -> QuadraticModel:

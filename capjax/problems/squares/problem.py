@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from capjax.problems.design import DenseDesign
 from capjax.problems.function.problem import FunctionProblem
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED, diagnose
@@ -121,7 +122,9 @@ class SquaresProblem(Problem):
         jacobian = self.data.whiten(in_basis(slopes, basis))
         score = self.data.whiten(self.data.y - mean)
         ones = np.ones(len(score))
-        found = RowDerivatives((jacobian.T,), score[:, None], ones[:, None, None], ones)
+        found = RowDerivatives(
+            (DenseDesign(jacobian.T),), score[:, None], ones[:, None, None], ones
+        )
         if information == "observed":
             return found._replace(curvature=-self.second_derivatives(x, basis).T @ score)
         return found

@@ -11,6 +11,7 @@ from support import as_params, compilations, fit_table, load, reference
 import capjax as cj
 from capjax.popsize.counts.estimate import with_usable_covariance
 from capjax.popsize.counts.schemes import patterns_of, resampler
+from capjax.problems.design import DenseDesign
 from capjax.problems.regression import penalty
 from capjax.problems.regression.data import GroupedData, pad
 
@@ -198,7 +199,9 @@ def test_penalty_of_two_parameters_and_its_derivatives(monkeypatch):
     family = cj.get_family("zthurdlegeom")
     design = np.array([[1.0, 1.0, 1.0], [-1.0, 0.2, 1.0]])
     weight, x = np.array([5.0, 3.0, 2.0]), np.array([0.3, -0.4, 0.2, 0.5])
-    cells = GroupedData(np.array([1.0, 2.0, 4.0]), weight, (design, design), (np.zeros(3),) * 2)
+    cells = GroupedData(
+        np.array([1.0, 2.0, 4.0]), weight, (DenseDesign(design),) * 2, (np.zeros(3),) * 2
+    )
 
     def closed_form(x):
         share, pi = (jax.nn.sigmoid(part @ design) for part in (x[:2], x[2:]))

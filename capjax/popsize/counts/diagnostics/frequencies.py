@@ -67,7 +67,7 @@ def goodness_of_fit(
     with np.errstate(divide="ignore", invalid="ignore"):
         squares = np.where(observed == fitted, 0.0, (observed - fitted) ** 2 / fitted)
     statistic = np.array([squares.sum(), 2 * scipy.special.rel_entr(observed, fitted).sum()])
-    parameters = sum(len(design) > 0 for design in fit.cells.designs)
+    parameters = sum(width > 0 for width in fit.cells.widths)
     free = (len(fitted) - parameters if every else before - fit.dim) - 1
     df = max(1, free) if df is None else whole_number("df", df)
     p_value = scipy.special.chdtrc(df, np.maximum(statistic, 0.0))

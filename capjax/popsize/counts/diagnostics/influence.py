@@ -90,11 +90,11 @@ def _refits(
     weights = derivatives.weight
     assert weights is not None
     owner = derivatives.owner
-    jacobian = np.vstack(derivatives.jacobian).T
     x = fit.solution.polished().x
 
     def starts(low: int, high: int) -> WarmStart:
-        rows, step = jacobian[cell[low:high]], steps[low:high]
+        step = steps[low:high]
+        rows = derivatives.chain(np.ones((len(step), weights.shape[1])), cell[low:high])
         own = weights[cell[low:high]][:, owner[:, None], owner] * weight[low:high, None, None]
         rest = fit.solution.information - own * rows[:, :, None] * rows[:, None, :]
         length = np.sqrt(abs(np.einsum("da,dab,db->d", step, rest, step)))

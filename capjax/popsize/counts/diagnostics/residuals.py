@@ -13,9 +13,9 @@ from capjax.inference.influence import (
     deletions,
     leverages,
     one_minus,
-    predictor_covariances,
 )
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.problems.design import predictor_covariances
 from capjax.resampling.runs.run import as_seed
 from capjax.typing import Array, Index, PerRow
 

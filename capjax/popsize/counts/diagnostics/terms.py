@@ -11,6 +11,7 @@ from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import chi_squared_p
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import size_on_host
+from capjax.problems.design import DenseDesign
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.solvers.status import CONCLUSIVE
@@ -38,9 +39,9 @@ def drop1(fit: PopulationFit) -> pd.DataFrame:
         matrix = design.build(fit.rows.frame)[:, row_of_cell]
         for term in _droppable(design):
             kept = np.delete(matrix, design.terms[term], axis=0)
-            whitened = orthonormalize(kept, weight).whitening.T @ kept
+            whitened = DenseDesign(orthonormalize(kept, weight).whitening.T @ kept)
             designs = (*cells.designs[:m], whitened, *cells.designs[m + 1 :])
-            if any(map(len, designs)):
+            if any(design.width for design in designs):
                 models[parameter, term] = _refit(fit, cells._replace(designs=designs))
     index = pd.MultiIndex.from_tuples(models, names=["parameter", "term"])
     table = pd.DataFrame(models.values(), index=index)

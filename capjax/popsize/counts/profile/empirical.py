@@ -21,14 +21,13 @@ from capjax.families.rowwise import each_unit
 from capjax.families.special import log_rising
 from capjax.families.traced.cancelling import cancelled
 from capjax.popsize.counts.profile.search import Point
+from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
     objective,
-    project,
     weighted,
-    weighted_gram,
 )
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel

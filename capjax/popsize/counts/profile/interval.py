@@ -118,10 +118,9 @@ def count_profile(
     """
     cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
     count = len(cells.y)
-    ranks = [len(design) for design in cells.designs]
     least = 128 if count <= 128 else 1024
     capacity = round_up(count, least=least, steps=4 if count > 4096 else 1)
-    data = pad(cells, (capacity, standard_shape(count, ranks)[1]))
+    data = pad(cells, (capacity, standard_shape(count, cells.widths)[1]))
     fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
     starts = data.expand(np.array([x, *fresh]))
     is_regular = interior and not family.distribution.starts

@@ -21,7 +21,7 @@ from capjax.solvers.linear import solve_definite
 from capjax.solvers.newton import Newton, Objective, QuadraticModel
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Design, Float, Index, Int, Mask, Matrix, PerCell, T, Vector
+from capjax.typing import Array, Float, Index, Int, Mask, Matrix, PerCell, T, Transposed, Vector
 
 Tables = Float[np.ndarray, "tables histories"]  # The units with each history from 1 upward.
 Terms = Int[np.ndarray, "models terms"]
@@ -52,7 +52,7 @@ class Fitted(NamedTuple):
         return has_status(self.status, *CONCLUSIVE)
 
 
-def _gram(design: Design, weight: PerCell, has_units: Mask) -> Matrix:
+def _gram(design: Transposed, weight: PerCell, has_units: Mask) -> Matrix:
     """X'WX, with a one on the diagonal for each term that was removed."""
     return (design * weight) @ design.T + jnp.diag(jnp.where(has_units, 0.0, 1.0))
 

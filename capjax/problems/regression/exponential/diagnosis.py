@@ -12,7 +12,7 @@ from capjax.problems.regression.exponential.terms import terms_at
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO, value_margin
-from capjax.typing import Basis, Design, Mask
+from capjax.typing import Basis, Mask, Transposed
 
 _UNINFORMATIVE_CELL = 1e-7  # Of one cell, where the scaling gives an ordinary cell about one.
 _OUTSIDE_SPAN = 1e-6  # The share of a cell's row that the other cells must fail to span.
@@ -27,7 +27,7 @@ def diagnose(
 
     `pinned` marks the cells whose means a finite predictor holds at an end of their range.
     """
-    rank = len(cells.designs[0])
+    rank = cells.widths[0]
     found = Diagnosis(
         Status.from_code(solution.status),
         np.eye(len(solution.x))[:, :rank],
@@ -72,9 +72,9 @@ def _at_limits(
 ) -> tuple[Basis, list[Cause]]:
     """The directions that cells at a limit leave without a variance, and which limits those are."""
     at = terms_at(family, cells, solution.x)
-    design = cells.designs[0]
+    design = cells.designs[0].toarray()
     present = cells.weight > 0
-    information = cells.weight * at.weight * (design**2).sum(axis=0)
+    information = cells.weight * at.weight * cells.designs[0].squared_norms()
     at_end = np.isin(cells.y, (family.low, family.high))
     certain = at_end & (cells.weight * at.deviance < NEGLIGIBLE_GAIN)
     spent = present & (certain | (information < _UNINFORMATIVE_CELL))
@@ -101,7 +101,7 @@ def _at_limits(
     return flat, causes
 
 
-def _row_space(columns: Design) -> tuple[Basis, Basis]:
+def _row_space(columns: Transposed) -> tuple[Basis, Basis]:
     """Orthonormal bases of the span of some cells' rows, and of what they leave out."""
     _, values, vectors = np.linalg.svd(np.linalg.qr(columns.T, mode="r"))
     rank = (values > _SPAN_RATIO * values.max(initial=0)).sum()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.exponential import ExponentialFamily
+from capjax.problems.design import DenseDesign
 from capjax.problems.protocol import STATIC, Diagnosis, RowDerivatives, WarmStart
 from capjax.problems.regression.data import PaddedData
 from capjax.problems.regression.diagnosis import is_blocked
@@ -62,7 +63,7 @@ class ExponentialProblem(RegressionProblem):
         cells = (pilot_sample(problem.data) or problem.data).trimmed()
         guess = next(glm_starts(problem.family, cells))
         scaling = natural_scaling(problem.family, cells, guess)
-        guess[: len(cells.designs[0])] /= scaling.design
+        guess[: cells.widths[0]] /= scaling.design
         reaches_end = bool(finite_ends(problem.family))
         problem = replace(problem, precision=scaling.weight, guess=guess, reaches_end=reaches_end)
         if scaling.weight != 1:
@@ -88,10 +89,10 @@ class ExponentialProblem(RegressionProblem):
         """A fixed alpha is an offset, so that one compiled program serves every value."""
         cells, count, used = self.data
         ones = padded(np.ones(count), len(cells.y))
-        designs = cells.designs[0], ones[None] * (theta is None)
+        designs = cells.designs[0], DenseDesign(ones[None] * (theta is None))
         offsets = cells.offsets[0], -math.log(theta or 1.0) * ones
         cells = cells._replace(designs=designs, offsets=offsets)
-        used = np.append(used[: len(cells.designs[0])], theta is None)
+        used = np.append(used[: cells.widths[0]], theta is None)
         return self.with_data(PaddedData(cells, count, used))
 
     def default_starts(self) -> Iterator[Vector]:

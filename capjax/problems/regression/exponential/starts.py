@@ -48,7 +48,7 @@ def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector
     is a valid model, a point at which every mean is within its range.
     """
     link = family.links[0]
-    further = np.zeros(sum(map(len, cells.designs[1:])))
+    further = np.zeros(sum(cells.widths[1:]))
     cells = cells.take(cells.weight > 0)
     means = inner_means(family, cells)
     eta = np.nan_to_num(predictor_of(link, means), nan=link.start)
@@ -66,9 +66,9 @@ def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector
 
 def _least_squares(cells: GroupedData, eta: PerCell, weight: PerCell) -> Vector:
     """The columns are orthonormal, so the normal equations are accurate enough."""
-    weighted = cells.designs[0] * np.nan_to_num(weight, posinf=0.0)
+    design, weight = cells.designs[0], np.nan_to_num(weight, posinf=0.0)
     target = np.nan_to_num(eta - cells.offsets[0], posinf=0.0, neginf=0.0)
-    return np.linalg.lstsq(weighted @ cells.designs[0].T, weighted @ target)[0]
+    return np.linalg.lstsq(design.gram(weight), design.rmatvec(weight * target))[0]
 
 
 def _feasible(family: ExponentialFamily, cells: GroupedData, centre: float) -> Vector:
@@ -76,7 +76,7 @@ def _feasible(family: ExponentialFamily, cells: GroupedData, centre: float) -> V
 
     A linear programme in the coefficients and that margin, as a share of the centre's own.
     """
-    design, offset = cells.designs[0], cells.offsets[0]
+    design, offset = cells.designs[0].toarray(), cells.offsets[0]
     gaps = [(end, centre - end) for _, end in finite_ends(family)] or [(0.0, centre or 1.0)]
     size = abs(gaps[0][1]) / (np.abs(design).max(initial=0) or 1.0)
     solution = scipy.optimize.linprog(
