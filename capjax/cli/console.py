@@ -1,4 +1,4 @@
-"""What the command says: reports on standard output, and each warning once on standard error."""
+"""The command's output: reports on standard output, and each warning once on standard error."""
 
 import re
 import sys
@@ -9,25 +9,25 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TextIO
 
 from capjax.errors import CapjaxWarning
-from capjax.report.markup.text import printable
+from capjax.report.markup import printable
 
 if TYPE_CHECKING:
     from capjax.report.summary import Summary
 
 
-class Said:
+class ShownNotes:
     """The notes that a reader has seen. A text is a repeat only if one of them holds all of it."""
 
     def __init__(self) -> None:
         self.notes: list[str] = []
 
-    def unsaid(self, texts: Iterable[str]) -> list[str]:
-        """The texts that are no repeats."""
+    def not_shown(self, texts: Iterable[str]) -> list[str]:
+        """Return the texts that repeat no note."""
         return [text for text in texts if not any(text in note for note in self.notes)]
 
     def add(self, summary: "Summary") -> "Summary":
-        """The summary, less the notes that an earlier one had."""
-        fresh = self.unsaid(summary.notes)
+        """Record a summary's notes, and return it without those that were shown before."""
+        fresh = self.not_shown(summary.notes)
         self.notes += fresh
         return replace(summary, notes=fresh)
 
@@ -40,11 +40,11 @@ class Console:
         """All that were raised, without repeats."""
         self._public: dict[str, str] = {}
         self._n_flushed = 0
-        self._said = Said()
+        self._shown = ShownNotes()
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Catch the warnings of a block, and show at its end those that are still unsaid."""
+        """Catch the warnings of a block, and show at its end those that no report has held."""
         with warnings.catch_warnings():
             warnings.simplefilter("always", CapjaxWarning)
             warnings.showwarning = self._collect
@@ -69,13 +69,13 @@ class Console:
 
     def flush(self) -> None:
         """Show the warnings that no printed report has held."""
-        for text in self._said.unsaid(self.warnings[self._n_flushed :]):
+        for text in self._shown.not_shown(self.warnings[self._n_flushed :]):
             self.say(f"warning: {text}")
         self._n_flushed = len(self.warnings)
 
     def report(self, summaries: Iterable["Summary"]) -> None:
         """Print summaries, after the warnings that none of them holds."""
-        fresh = list(map(self._said.add, summaries))
+        fresh = list(map(self._shown.add, summaries))
         self.flush()
         for summary in fresh:
             self.print(f"{summary}\n")

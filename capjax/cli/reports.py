@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from capjax import __version__
-from capjax.cli.console import Said
+from capjax.cli.console import ShownNotes
 from capjax.cli.files import warn_of_suffix
 from capjax.cli.findings import Findings
 from capjax.cli.records import as_json
-from capjax.report.markup import html, latex, markdown
+from capjax.report.markup import MARKDOWN, html_page, latex_document
 from capjax.report.summary import Summary, Table
 from capjax.tables.formulas import mentions
 
@@ -60,23 +60,23 @@ def written(
     images: Mapping[str, bytes],
 ) -> str:
     """It holds every warning, as a note. `images` are PNG files, under what each shows."""
-    said = Said()
-    summaries = list(map(said.add, study.summaries()))
+    shown = ShownNotes()
+    summaries = list(map(shown.add, study.summaries()))
     if language == "JSON":
-        return as_json(study, warnings, said.notes)
-    if others := said.unsaid(warnings):
+        return as_json(study, warnings, shown.notes)
+    if others := shown.not_shown(warnings):
         summaries.insert(1, Summary("Warnings", [], others))
     title = "Population size" + ("" if args.file == "-" else f" from {Path(args.file).name}")
     origin = _origin(args)
     if language == "HTML":
         plots = ["<h4>Plots</h4>", *map(_figure, images, images.values())] if images else []
         parts = [*map(Summary.as_html, summaries), *plots, origin.as_html()]
-        return html.page(title, _STYLE, parts)
+        return html_page(title, _STYLE, parts)
     summaries.append(origin)
     if language == "LaTeX":
-        return latex.document(title, map(Summary.as_latex, summaries))
+        return latex_document(title, map(Summary.as_latex, summaries))
     if language == "Markdown":
-        return "\n\n".join([f"# {markdown.escaped(title)}", *map(Summary.as_markdown, summaries)])
+        return "\n\n".join([f"# {MARKDOWN.escaped(title)}", *map(Summary.as_markdown, summaries)])
     return "\n\n".join(map(Summary.as_text, summaries))
 
 

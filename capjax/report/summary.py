@@ -1,13 +1,12 @@
 """A summary's tables and notes, and the way its numbers are written."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from types import ModuleType
 
 import pandas as pd
 
-from capjax.report.markup import html, latex, markdown, text
+from capjax.report.markup import HTML, LATEX, MARKDOWN, TEXT, Language
 
 
 @dataclass(frozen=True)
@@ -20,25 +19,17 @@ class Table:
 
     @classmethod
     def of_facts(cls, heading: str, facts: Mapping[str, object]) -> "Table":
-        """One labelled value on each line."""
+        """Make a table with one labelled value on each line."""
         return cls(heading, [(label, str(value)) for label, value in facts.items()])
 
     @classmethod
     def of_frame(cls, heading: str, frame: pd.DataFrame) -> "Table":
-        """A frame of texts or numbers, labelled by its index."""
+        """Make a table from a frame of texts or numbers, with the index as its labels."""
         rows = [
             (str(label), *(number(v) if isinstance(v, float) else str(v) for v in values))
             for label, *values in frame.itertuples()
         ]
         return cls(heading, rows, ("", *map(str, frame.columns)))
-
-    def text(self) -> str:
-        """Aligned columns."""
-        return text.table(self.heading, self.header, self.rows)
-
-    def html(self) -> str:
-        """An HTML table."""
-        return html.table(self.heading, self.header, self.rows)
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,7 +39,7 @@ class Summary:
     Names and levels from the data are escaped in each, so they appear as they are written.
 
     Attributes:
-        title: Its heading.
+        title: The heading of the report.
         notes: What qualifies the numbers, each with its next step.
     """
 
@@ -57,41 +48,46 @@ class Summary:
     notes: Sequence[str] = ()
 
     def as_text(self) -> str:
-        """The report as plain text."""
-        return self._in(text)
+        """Return the report as plain text."""
+        return "\n\n".join(self._parts(TEXT))
 
     def as_html(self) -> str:
-        """The report as an HTML fragment."""
-        return self._in(html)
+        """Return the report as an HTML fragment."""
+        return f"<div>{''.join(self._parts(HTML))}</div>"
 
     def as_markdown(self) -> str:
-        """The report as Markdown, with the pipe tables of GitHub, pandoc and Quarto."""
-        return self._in(markdown)
+        """Return the report as Markdown, with the pipe tables of GitHub, pandoc and Quarto."""
+        return "\n\n".join(self._parts(MARKDOWN))
 
     def as_latex(self) -> str:
-        """The report as a LaTeX fragment, which needs the packages booktabs and graphicx.
+        """Return the report as a LaTeX fragment, which needs the packages booktabs and graphicx.
 
         Scripts other than Latin need LuaLaTeX or XeLaTeX, and a font that has them.
         """
-        return self._in(latex)
+        return "\n\n".join(self._parts(LATEX))
 
-    def _in(self, language: ModuleType) -> str:
-        tables = (language.table(table.heading, table.header, table.rows) for table in self.tables)
-        return language.report(self.title, tables, self.notes)
+    def _parts(self, language: Language) -> Iterator[str]:
+        escaped = language.escaped
+        yield language.title(escaped(self.title))
+        for table in self.tables:
+            if table.header or table.rows:
+                heading = table.heading and language.heading(escaped(table.heading))
+                yield heading + language.table(table.header, table.rows)
+        yield from (language.note(escaped(note)) for note in self.notes)
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
 
 
 def number(value: float) -> str:
-    """Four decimals, or four significant digits where that would hide them."""
+    """Write a number with four decimals, or four significant digits if it is tiny or huge."""
     if math.isnan(value):
         return "-"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
 
 
 def amount(value: float) -> str:
-    """A population size or a likelihood: two decimals, with thousands separated."""
+    """Write a population size or a likelihood with two decimals, and separate the thousands."""
     if math.isnan(value):
         return "not available"
     if math.isinf(value):
@@ -100,12 +96,12 @@ def amount(value: float) -> str:
 
 
 def span(interval: tuple[float, float]) -> str:
-    """An interval of amounts."""
+    """Write the limits of an interval as amounts."""
     if all(map(math.isnan, interval)):
         return amount(math.nan)
     return f"{amount(interval[0])} to {amount(interval[1])}"
 
 
 def p_value(value: float) -> str:
-    """A p-value to four decimals."""
+    """Write a p-value to four decimals."""
     return "-" if math.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"

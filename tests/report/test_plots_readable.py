@@ -10,7 +10,8 @@ import capjax as cj
 
 plt = pytest.importorskip("matplotlib.pyplot")
 
-from capjax.report.plots import frequencies, sizes, ticks, units  # noqa: E402
+from capjax.report.plots import frequencies, sizes, units  # noqa: E402
+from capjax.report.plots.axes import plain_numbers  # noqa: E402
 
 LONG = (
     "Water supply; sewerage, waste management and remediation activities, not elsewhere classified"
@@ -97,19 +98,18 @@ def test_a_narrow_histogram_fills_its_bins():
     assert min(bar.get_height() for bar in ax.containers[0]) > 0
 
 
-@pytest.mark.parametrize(
-    ("values", "labels"),
-    [
-        ([0, 5000, 10_000], "0 5,000 10,000"),
-        ([1e6, 1e6 + 0.5, 1e6 + 1], "1,000,000 1,000,000.5 1,000,001"),
-        ([-0.1 - 0.2, 0, 0.1 + 0.2], "-0.3 0 0.3"),
-        ([0.01, 1, 100], "0.01 1 100"),
-        ([1e4, 1e8, 1e12], "1e4 1e8 1e12"),
-        ([0, 2.5e-7, 5e-7], "0 2.5e-7 5e-7"),
-    ],
-)
-def test_a_label_is_its_ticks_value(values, labels):
-    assert ticks.tick_labels(values) == labels.replace("-", "\N{MINUS SIGN}").split()
+@pytest.mark.parametrize("scale", ["linear", "log"])
+@pytest.mark.parametrize("span", [*RANGES[:-1], (0.01, 100), (1e-7, 5e-7), (0.1, 0.4)], ids=str)
+def test_a_label_is_its_ticks_value(span, scale):
+    ax = plt.subplots(subplot_kw={"xscale": scale, "xlim": span})[1]
+    plain_numbers(ax.xaxis)
+    ax.figure.draw_without_rendering()
+    labels = shown_ticks(ax.xaxis)
+    texts = [label.get_text().replace("\N{MINUS SIGN}", "-") for label in labels]
+    values = [float(text.replace(",", "")) for text in texts]
+    assert values == pytest.approx([label.get_position()[0] for label in labels], rel=1e-13)
+    assert len(set(values)) > 1
+    assert all("," in text for text, v in zip(texts, values, strict=True) if 1000 <= v < 1e9)
 
 
 @pytest.mark.parametrize("count", [2, 16, 40])

@@ -13,7 +13,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 import capjax as cj
-from capjax.report.markup import latex
+from capjax.report.markup import latex_document
 from capjax.report.summary import Summary, Table
 
 MODEL = ("estimate", "people.csv", "contacts ~ sex")
@@ -68,6 +68,23 @@ def test_markdown_shows_every_text_as_written():
 
 
 @pytest.mark.parametrize(
+    "column", [["007", "1e3", "1.50"], ["1,000", "nan", "-0"], ["True", "", "+1"]]
+)
+def test_cells_that_look_like_numbers_stay_as_they_are_spelled(column):
+    summary = Summary("T", [Table("", [(cell, cell) for cell in column], ("01", "2.0"))])
+    expected = ["T", "01", "2.0", *(cell for cell in column for _ in range(2) if cell)]
+    assert summary.as_text().replace("=", "").split() == expected
+    assert Page(MarkdownIt().enable("table").render(summary.as_markdown())).blocks == expected
+
+
+def test_text_has_labels_on_the_left_and_numbers_on_the_right():
+    tables = [Table("A", [("x", "1.5"), (" long", "10")], ("", "value")), Table("B", [], ("", "n"))]
+    tables += [Table("Empty", []), Table.of_facts("", {"a": 1, "bb": "two"})]
+    lines = ["A", "         value", "  x        1.5", "   long     10", "", "B", "    n", ""]
+    assert str(Summary("T", tables)).split("\n")[3:] == [*lines, "  a   1", "  bb  two"]
+
+
+@pytest.mark.parametrize(
     ("text", "expected"),
     [
         ("R&D 50% #1 $ x_1 {b}", r"R\&D 50\% \#1 \$ x\_1 \{b\}"),
@@ -89,7 +106,7 @@ def test_latex_compiles_and_fits_the_page(tmp_path):
         "Long and wide", [[f"row {i}", *["1,234,567.89"] * 9] for i in range(150)], "a" * 10
     )
     parts = [SUMMARY.as_latex(), Summary("More", [long]).as_latex()]
-    (tmp_path / "a.tex").write_text(latex.document(AWKWARD[2], parts), "utf-8")
+    (tmp_path / "a.tex").write_text(latex_document(AWKWARD[2], parts), "utf-8")
     command = ["pdflatex", "-halt-on-error", "-no-shell-escape", "-draftmode", "a.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, stdin=subprocess.DEVNULL)
     assert done.returncode == 0, done.stdout[-1000:]

@@ -1,6 +1,7 @@
 """What every plot needs: axes to draw on, with room for their labels."""
 
 import math
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -25,12 +26,11 @@ _INCHES_A_LINE = 0.17
 _INCHES_BESIDE = 4.8  # The data, beside the names of the rows.
 _INCHES_ABOVE = 1.2  # The title, the legend and the other axis.
 _TITLE_WIDTH = 48  # In characters.
-_ZERO_WIDTH_SPACE = "\N{ZERO WIDTH SPACE}"
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 
 
 def pyplot() -> ModuleType:
-    """`matplotlib.pyplot`, imported on first use."""
+    """Import `matplotlib.pyplot`, or say how to install it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -41,7 +41,7 @@ def pyplot() -> ModuleType:
 
 
 def axes_for(ax: Axes | None) -> Axes:
-    """`ax`, or the axes of a new figure if it is None."""
+    """Return `ax`, or the axes of a new figure if it is None."""
     plt = pyplot()
     if ax is None:
         return plt.subplots(layout="constrained")[1]
@@ -64,7 +64,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """A small legend that hides as little as it can."""
+    """Add a small legend that hides as little as it can."""
     ax.legend(**{"fontsize": "small", "framealpha": 0.8, "edgecolor": "0.85", **options})
 
 
@@ -76,19 +76,33 @@ def headroom(ax: Axes, share: float) -> None:
 
 
 def plain_numbers(axis: Axis, *, whole: bool = False) -> None:
-    """Label ticks as 12,000, on any scale, and only as many as fit."""
+    """Label ticks as 12,000 on any scale. Call this once the limits of the axis are set."""
     from matplotlib import ticker
 
-    from capjax.report.plots.ticks import PlainFormatter, SpacedLocator
-
-    axis.set_major_formatter(PlainFormatter())
+    low, high = sorted(axis.get_view_interval())
+    size = max(-low, high)
+    digits = max(9, 3 + int(np.log10(size / (high - low))))  # Enough to tell the ticks apart.
+    axis.set_major_formatter(ticker.StrMethodFormatter(f"{{x:z,.{digits}g}}"))
     axis.set_minor_formatter(ticker.NullFormatter())
-    axis.set_major_locator(SpacedLocator(whole=whole))
+    # matplotlib counts the room for short labels, and these may be long.
+    length = min(len(f"{size:,.0f}") + max(0, 2 - int(np.log10(high - low))), digits + 6)
+    room = axis.get_tick_space() * (min(1, 5 / (length + 2)) if axis is axis.axes.xaxis else 1)
+    most = int(np.clip(room, 3, 7))
+    if axis.get_scale() == "log" and high > 10 * low:
+        decades = np.log10(high / low)
+        multiples = (1, 2, 5) if 3 * decades < most else (1, 3) if decades < 2 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=most + 1))
+    elif axis.get_scale() != "symlog":
+        locator = ticker.MaxNLocator(
+            most, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=2 - whole
+        )
+        axis.set_major_locator(locator)
 
 
 def name_rows(ax: Axes, labels: Sequence[str], *, is_own_figure: bool) -> None:
     """Label the rows 0, 1, ... from the top. A figure of our own grows to hold them."""
     ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
     if not is_own_figure:
         return
     longest = max(len(line) for label in labels for line in label.split("\n"))
@@ -110,25 +124,17 @@ def make_room(ax: Axes) -> None:
         figure.subplots_adjust(left=min(left, 0.7 * figure.subplotpars.right))
 
 
-def literal(text: object) -> str:
-    """Text that matplotlib shows as written.
-
-    Otherwise it reads what lies between two dollar signs as mathematics, and leaves a label
-    that starts with an underscore out of the legend.
-    """
-    escaped = str(text).replace("$", r"\$")
-    return _ZERO_WIDTH_SPACE + escaped if escaped.startswith("_") else escaped
-
-
 def fitted(names: Iterable[object], width: int, most_lines: int) -> list[str]:
-    """The names in lines of `width` characters. One that needs more lines loses its middle.
+    """Wrap names to lines of `width` characters, and escape them to be shown as written.
 
-    Names that would then be alike are numbered by their position.
+    A name that needs more lines loses its middle. Any that are then alike get their position too.
     """
     whole = [str(name) for name in names]
     short = [_shortened(name, width, most_lines) for name in whole]
     alike = Counter(dict(zip(whole, short, strict=True)).values())
-    return [literal(text + f" ({i})" * (alike[text] > 1)) for i, text in enumerate(short, 1)]
+    texts = (text + f" ({i})" * (alike[text] > 1) for i, text in enumerate(short, 1))
+    # Dollar signs would start mathematics, and a legend omits a label that starts with "_".
+    return [re.sub("^_", "\N{ZERO WIDTH SPACE}_", text).replace("$", r"\$") for text in texts]
 
 
 def _shortened(name: str, width: int, most_lines: int) -> str:
@@ -142,12 +148,12 @@ def _shortened(name: str, width: int, most_lines: int) -> str:
 
 
 def units_text(size: float) -> str:
-    """A number of units, to the nearest one or to three digits."""
+    """Write a number of units to the nearest one, or to three digits if it is huge."""
     if not math.isfinite(size):
         return "not available" if math.isnan(size) else "infinity"
     return f"{size:,.0f}" if abs(size) < 1e10 else f"{size:.3g}"
 
 
 def limits_text(limits: tuple[float, float]) -> str:
-    """An interval of such numbers."""
+    """Write the limits of an interval as numbers of units."""
     return " to ".join(map(units_text, limits))

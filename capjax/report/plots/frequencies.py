@@ -4,21 +4,13 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from capjax.report.plots.axes import (
-    GUIDE,
-    Axes,
-    axes_for,
-    finish,
-    headroom,
-    legend,
-    plain_numbers,
-)
+from capjax.report.plots.axes import GUIDE, Axes, axes_for, finish, headroom, legend, plain_numbers
 
 _COUNT = "Times seen"
 
 
 def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The columns `observed` and `fitted` by count, on a scale that shows the rare counts too."""
+    """Draw `observed` and `fitted` by count, on a log scale that shows the rare counts too."""
     ax = axes_for(ax)
     seen = table[table["observed"] > 0]
     ax.plot(seen.index, seen["observed"], "o", markersize=5, label="Observed")
@@ -32,7 +24,7 @@ def marginal(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def rootogram(table: pd.DataFrame, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """Observed bars hung from the fitted curve, which end at zero where the model is right.
+    """Hang the observed bars from the fitted curve. They end at zero where the model is right.
 
     The root of a Poisson count has a standard deviation near 1 / 2, which gives the band.
     """
@@ -63,7 +55,7 @@ def mark_ends(ax: Axes, cut_off: int | None, top_class: int | None) -> Axes:
 
 
 def ratios(table: pd.DataFrame, chosen: str, ax: Axes | None = None) -> Axes:
-    """`log_ratio` with the error bars that `weight` implies, and the lines `M0` and `M1`."""
+    """Draw `log_ratio` with the error bars that `weight` implies, and the lines `M0` and `M1`."""
     ax = axes_for(ax)
     seen = table[table["weight"] > 0]
     table = table[table.index <= seen.index.max()]

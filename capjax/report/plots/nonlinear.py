@@ -29,7 +29,7 @@ def fitted(
     weighted: bool,
     ax: Axes | None = None,
 ) -> Axes:
-    """Data and curves, with pointwise bands for the mean and for a new observation."""
+    """Draw data and curves, with pointwise bands for the mean and for a new observation."""
     ax = axes_for(ax)
     share = f"{100 * level:.4g}%"
     names = f"{share} confidence", f"{share} prediction" + " at weight 1" * weighted
@@ -49,7 +49,7 @@ def fitted(
 def residuals(
     x: Array, values: Array, labels: tuple[str, str, str], ax: Axes | None = None
 ) -> Axes:
-    """Scaled residuals, with lines at zero and at two to either side."""
+    """Draw scaled residuals, with lines at zero and at two to either side."""
     ax = axes_for(ax)
     _dots(ax, x, values, "C0")
     for height in (-2, 0, 2):

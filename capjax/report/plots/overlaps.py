@@ -19,7 +19,7 @@ _MOST_NAMED = 12  # Lists whose names all fit beside the grid.
 
 
 def overlaps(table: pd.DataFrame, lists: Sequence[str], most: int, ax: Axes | None = None) -> Axes:
-    """The `most` largest rows of `observed` and `fitted`, whose index spells their histories."""
+    """Draw the `most` largest rows of `observed` and `fitted`. The index spells the histories."""
     ax = axes_for(ax)
     largest = np.argsort(-table[["observed", "fitted"]].max(axis=1).to_numpy(), kind="stable")
     shown = table.iloc[np.sort(largest[:most])]
@@ -38,7 +38,7 @@ def overlaps(table: pd.DataFrame, lists: Sequence[str], most: int, ax: Axes | No
 
 
 def _round_squares(top: float) -> list[float]:
-    """Round numbers that lie about evenly on a square-root scale."""
+    """Return round numbers that lie about evenly on a square-root scale."""
     rounded = {float(f"{value:.0e}") for value in top * np.linspace(0, 1, 6) ** 2}
     return sorted(value for value in rounded if value % 1 == 0 and value <= 1.25 * top)
 
@@ -57,7 +57,7 @@ def _grid(ax: Axes, histories: np.ndarray, lists: Sequence[str]) -> None:
 
 
 def _below(ax: Axes, height: float) -> Axes:
-    """New axes, `height` times as high, that share the place of `ax` in the figure's layout."""
+    """Add axes below `ax`, `height` times as high, that share its place in the layout."""
     place = ax.get_subplotspec()
     if place is None:
         return ax.inset_axes((0, -height - 0.02, 1, height))

@@ -16,7 +16,6 @@ from capjax.report.plots.axes import (
     limits_text,
     name_rows,
     plain_numbers,
-    pyplot,
     units_text,
 )
 from capjax.typing import Array
@@ -28,7 +27,7 @@ _BARS = 0.72  # The share of a histogram's height that is not its legend's.
 
 
 def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
-    """Each stratum's `n_observed`, `estimate`, `low` and `high`. `interval` names the limits."""
+    """Draw each stratum's `n_observed`, `estimate`, and the `interval` from `low` to `high`."""
     if len(table) > _MOST_STRATA:
         raise InputError(
             f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Merge "
@@ -47,23 +46,26 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
     ax.plot(observed, place, "|", color="C1", markersize=10, markeredgewidth=2, label="Observed")
     if (open_ended := high == edge).any():
         ax.plot(high[open_ended], place[open_ended], ">", color="C3", label="No upper limit")
-    if wide:
-        ax.set_xscale("log")
-    else:
+    if not wide:
         ax.set_xlim(left=0)
     strata = [_stratum(table.index, label) for label in table.index]
     width, most_lines = (32, 4) if len(table) <= _MOST_WRAPPED else (48, 1)
     name_rows(ax, fitted(strata, width, most_lines), is_own_figure=is_own_figure)
-    ax.set_ylim(len(table) - 0.5, -0.5)
     headroom(ax, min(_LEGEND_INCHES * ax.figure.dpi / ax.bbox.height, 0.4))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
-    plain_numbers(ax.xaxis)
     legend(ax, loc="upper center", ncols=2, borderaxespad=0)
     names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
     ylabel = ", ".join(str(name) for name in names if name is not None)
-    xlabel = "Population size" + " (log scale)" * bool(wide)
-    return finish(ax, "Population by stratum", xlabel, ylabel)
+    return _finish(ax, "Population by stratum", ylabel, is_log=wide)
+
+
+def _finish(ax: Axes, title: str, ylabel: str, *, is_log: bool) -> Axes:
+    """Scale and label the horizontal axis as one of population sizes."""
+    if is_log:
+        ax.set_xscale("log")
+    plain_numbers(ax.xaxis)
+    return finish(ax, title, "Population size" + " (log scale)" * bool(is_log), ylabel)
 
 
 def _stratum(index: pd.Index, label: object) -> str:
@@ -79,7 +81,7 @@ def histogram(
     labels: tuple[str, str],
     ax: Axes | None = None,
 ) -> Axes:
-    """The finite replicates, with a count of the rest. `labels` are the title and the limits'."""
+    """Draw the finite replicates, and count the rest. `labels` name the plot and the limits."""
     ax = axes_for(ax)
     finite = replicates[np.isfinite(replicates)]
     marks = [value for value in (estimate, *limits) if math.isfinite(value) and value > 0]
@@ -94,8 +96,6 @@ def histogram(
         edges = (np.geomspace if wide else np.linspace)(low, high, bins + 1)
         ax.hist(finite, edges.tolist(), alpha=0.75)
         beyond = int(((finite < low) | (finite > high)).sum())
-    if wide:
-        ax.set_xscale("log")
     if math.isfinite(estimate):
         ax.axvline(estimate, ymax=_BARS, color="C1", label=f"Estimate: {units_text(estimate)}")
     for limit in filter(math.isfinite, limits):
@@ -111,13 +111,12 @@ def histogram(
             text = f"Not shown: {count:,} {what} ({count / len(replicates):.1%})"
             ax.plot([], [], " ", label=text)
     headroom(ax, 1 - _BARS)
-    plain_numbers(ax.xaxis)
     legend(ax, loc="upper right")
-    return finish(ax, labels[0], "Population size" + " (log scale)" * wide, "Replicates")
+    return _finish(ax, labels[0], "Replicates", is_log=wide)
 
 
 def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | None = None) -> Axes:
-    """A line for each row's `low` to `high`, which `interval` names, with its `estimate`.
+    """Draw each candidate's `estimate`, and the `interval` from its `low` to its `high`.
 
     What is infinite ends in an arrow at the edge. Rows that are not `ranked` are grey.
     """
@@ -135,18 +134,16 @@ def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | Non
             ax.plot(edge, row, ">", color=colour)
         if np.isfinite(estimate):
             ax.plot(estimate, row, "o", color=colour, markerfacecolor=colour if ranked else "white")
-    key = pyplot().Line2D([], [], marker="o", color="C0", label=f"Estimate and its own {interval}")
-    observed = ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
+    ax.plot([], [], "o-", color="C0", label=f"Estimate and its own {interval}")
+    ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
     remarks = [
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
     ]
     labels = list(map("{}\n{}".format, fitted(table.index, 36, 3), remarks))
     name_rows(ax, labels, is_own_figure=is_own_figure)
-    ax.set(xscale="log" if wide else "linear", ylim=(len(table) - 0.5, -0.5))
-    plain_numbers(ax.xaxis)
-    legend(ax, handles=[key, observed], loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
-    return finish(ax, "", "Population size" + " (log scale)" * bool(wide), "")
+    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return _finish(ax, "", "", is_log=wide)
 
 
 def deviance_curve(
@@ -156,17 +153,15 @@ def deviance_curve(
     level: float,
     ax: Axes | None = None,
 ) -> Axes:
-    """A deviance by population size, with the interval in which it is below `threshold`."""
+    """Draw a deviance by population size, and shade where it is below `threshold`."""
     ax = axes_for(ax)
     first, last = curve.index[0], curve.index[-1]
     ax.plot(curve.index, curve.to_numpy(), color="C0")
     ax.axhline(threshold, color="0.3", linestyle=":")
     label = f"{100 * level:.4g}% interval: {limits_text(interval)}"
     ax.axvspan(interval[0], min(interval[1], last), color="C0", alpha=0.12, lw=0, label=label)
-    wide = bool(last > 10 * first)
-    ax.set(xscale="log" if wide else "linear", ylim=(-0.03 * threshold, 1.7 * threshold))
+    ax.set_ylim(-0.03 * threshold, 1.7 * threshold)
     ax.margins(x=0)
-    plain_numbers(ax.xaxis)
     legend(ax, loc="upper center")
-    xlabel = "Population size" + " (log scale)" * wide
-    return finish(ax, "Profile likelihood of N", xlabel, "Twice the fall in the log-likelihood")
+    ylabel = "Twice the fall in the log-likelihood"
+    return _finish(ax, "Profile likelihood of N", ylabel, is_log=last > 10 * first)

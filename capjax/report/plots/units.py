@@ -30,7 +30,7 @@ _CHANGE = "N minus N without the unit"
 
 
 def qq(values: Array, what: str, ax: Axes | None = None, level: float = 0.95) -> Axes:
-    """Sorted values against normal quantiles, in the pointwise band of a normal sample."""
+    """Draw sorted values against normal quantiles, in the pointwise band of a normal sample."""
     ax = axes_for(ax)
     values = np.sort(values[np.isfinite(values)])
     count = len(values)
@@ -56,7 +56,7 @@ def against(
     guide: float | None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A scatter with its running mean. `labels` are the title and those of the two axes."""
+    """Draw a scatter with its running mean. `labels` name the plot and its two axes."""
     ax = axes_for(ax)
     points = _merged(x, y, units)
     _scatter(ax, points)
@@ -75,7 +75,7 @@ def against(
 def by_row(
     values: pd.Series, what: str, guide: tuple[float, str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A value for each row in order, with the largest labelled by their index."""
+    """Draw a value for each row in order, and label the largest by their index."""
     ax = axes_for(ax)
     y = values.to_numpy()
     shown = np.flatnonzero(np.isfinite(y))
@@ -94,7 +94,7 @@ def by_row(
 
 
 def dfpopsize(contribution: Array, change: pd.Series, units: Array, ax: Axes | None = None) -> Axes:
-    """The change in N without a unit, against what the unit contributes to N."""
+    """Draw the change in N without a unit, against what the unit contributes to N."""
     ax = axes_for(ax)
     y = change.to_numpy()
     points = _merged(contribution, y, units)
@@ -112,7 +112,7 @@ def dfpopsize(contribution: Array, change: pd.Series, units: Array, ax: Axes | N
 
 
 def dfpopsize_box(change: pd.Series, units: Array, ax: Axes | None = None) -> Axes:
-    """A box plot of the change in N without a unit, with whiskers of 1.5 quartile ranges."""
+    """Draw a box plot of the change in N without a unit. Whiskers span 1.5 quartile ranges."""
     y = change.to_numpy()
     points = _merged(np.ones(len(y)), y, units)
     if points.empty:
@@ -125,12 +125,12 @@ def dfpopsize_box(change: pd.Series, units: Array, ax: Axes | None = None) -> Ax
     box |= {"whislo": values[near].min(), "whishi": values[near].max()}
     ax.bxp([box], widths=0.4, flierprops={"markersize": 4, "markeredgecolor": "C0", "alpha": 0.6})
     width = max(abs(box["whislo"]), abs(box["whishi"]))
-    stretched = abs(values).max() > 15 * width > 0
-    if stretched:
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(width)))
-    plain_numbers(ax.yaxis)
+    if stretched := abs(values).max() > 15 * width > 0:
+        # From exactly a power of ten, rounding would put a tick close beside zero.
+        ax.set_yscale("symlog", linthresh=1.001 * 10 ** np.floor(np.log10(width)))
     ax.set_xticks([])
     ax.margins(y=0.1)
+    plain_numbers(ax.yaxis)
     _name_extremes(ax, np.ones(len(y)), np.where(units > 0, y, np.nan), change.index)
     if _mark_infinite(ax, np.ones(len(y)), change):
         headroom(ax, 0.1)
@@ -139,7 +139,7 @@ def dfpopsize_box(change: pd.Series, units: Array, ax: Axes | None = None) -> Ax
 
 
 def _merged(x: Array, y: Array, units: Array) -> pd.DataFrame:
-    """The distinct finite points in order, with their units."""
+    """Return the distinct finite points in order, with their units."""
     points = pd.DataFrame({"x": x, "y": y, "units": units})
     points = points[np.isfinite(points).all(axis=1) & (points["units"] > 0)]
     return points.round({"x": 9, "y": 9}).groupby(["x", "y"], as_index=False).sum()
