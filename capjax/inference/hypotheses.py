@@ -67,7 +67,7 @@ def lr_test(
     """
     small, large = _ordered(first, second)
     inner, outer = fit_of(small), fit_of(large)
-    if any(isinstance(fit, RegressionFit) and fit.problem.spec.penalty for fit in (inner, outer)):
+    if any(isinstance(fit, RegressionFit) and fit.problem.spec.terms for fit in (inner, outer)):
         raise InputError(
             "A penalised fit does not maximise the likelihood. Use cj.wald_test, or fit.drop1()."
         )

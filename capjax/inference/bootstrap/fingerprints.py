@@ -79,7 +79,7 @@ def describe_spec(spec: RegressionSpec, row: Row) -> Fingerprint:
         "the links": "; ".join(link.name for link in family.links),
         "the counts that are used": settings(ends),
         "the declared starts": settings(starts),
-        "the penalty": "none" if spec.penalty is None else spec.penalty.__name__,
+        "the penalty": "; ".join(term.name for term in spec.terms) or "none",
         "the log-likelihood": close_to(values, _FUNCTION_ERROR),
     }
 

@@ -1,6 +1,7 @@
 """`fit_arrays`: the whole fit as one pure JAX function."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from capjax.popsize.counts.odds import can_determine, traced_inference
 from capjax.problems.design import DenseDesign
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData
-from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight, objective
+from capjax.problems.regression.likelihood import RegressionSpec, fitted_weight
 from capjax.problems.regression.maximize import default_starts
+from capjax.problems.regression.objective import objective
 from capjax.problems.regression.penalty import as_penalty
 from capjax.problems.regression.problem import SCORING, RegressionProblem
 from capjax.runtime.programs import jit
@@ -166,7 +168,9 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
     problem = RegressionProblem(spec, data)
     fit = problem.solve(WarmStart(x))
     if spec.information != "observed":
-        observed = objective(RegressionSpec(family), data).evaluate(fit.x)
+        observed = objective(replace(spec.unpenalised(), information="observed"), data).evaluate(
+            fit.x
+        )
         fit = fit._replace(information=observed.information)
     estimate, se, covariance = traced_inference(problem, fit)
     aliased = ~used.all() & fit.ended(Status.CONVERGED)

@@ -99,7 +99,7 @@ def estimate_popsize(
     formula, formulas = free_formulas(family, formula, formulas)
     control = as_control(control)
     method = as_method(method, control, REGRESSION)
-    term = as_penalty(penalty)
+    terms = as_penalty(penalty)
     rows, designs = prepare(
         formula,
         data,
@@ -124,7 +124,7 @@ def estimate_popsize(
     del designs  # Long data should not be held twice during the fit.
     _check_determined(matrices, family)
 
-    problem = RegressionProblem(RegressionSpec(family, penalty=term), matrices.data)
+    problem = RegressionProblem(RegressionSpec(family, terms=terms), matrices.data)
     starts = [] if start is None else [matrices.coordinates(start, argument("start"))]
     fit = PopulationFit.of(problem, solve(problem, starts, method, control), matrices)
     check_time_at_risk(matrices, fit.problem, fit.solution if fit.converged else None)

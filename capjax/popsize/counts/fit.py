@@ -66,11 +66,11 @@ class PopulationFit(RegressionFit):
     @property
     def unpenalised(self) -> "PopulationFit":
         """The maximum of the plain likelihood. Its message is not worded."""
-        return self if self.problem.spec.penalty is None else self._without_penalty
+        return self._without_penalty if self.problem.spec.is_penalised else self
 
     @cached_property
     def _without_penalty(self) -> "PopulationFit":
-        problem = replace(self.problem, spec=replace(self.problem.spec, penalty=None))
+        problem = replace(self.problem, spec=self.problem.spec.unpenalised())
         solution = problem.refit([])
         return replace(
             self, problem=problem, solution=solution, diagnosis=problem.diagnose(solution)

@@ -18,7 +18,6 @@ from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
-    largest_change,
     unit_predictors,
     weighted,
 )
@@ -179,7 +178,7 @@ def _in_the_limit(
     recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
     unbounded = ~recaptured & family.counting_window.holds(cells.y)
     infinite = solution.ended(Status.BOUNDARY) & (growing | free)
-    flat = largest_change(cells, step) > FLAT_SHARE
+    flat = cells.largest_change(step) > FLAT_SHARE
     infinite |= solution.ended(*FLAT) & (unbounded | flat & (here > _INFINITE))
     undetermined = solution.ended(Status.SINGULAR) & (xp.abs(change) > _CONSTANT * (1 + here))
     return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))

@@ -84,7 +84,7 @@ def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow
     n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
     if params is None:
         size = size_of(cells, *fit.odds_of(cells), fit.covariance, n)
-        if fit.problem.spec.penalty is None or math.isinf(size.estimate):
+        if not fit.problem.spec.is_penalised or math.isinf(size.estimate):
             return size
         plain = fit.unpenalised.odds_of(cells)[0]
         return replace(size, is_bounded=bool(np.isfinite(plain[cells.weight > 0]).all()))

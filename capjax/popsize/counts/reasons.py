@@ -74,7 +74,7 @@ def held(fit: PopulationFit, parameter: str, *, everywhere: bool) -> str:
 def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsize") -> str:
     """The remedies as a sentence, with the penalty and the profile where this fit allows them."""
     options = list(dict.fromkeys(filter(None, remedies)))
-    if not fit.problem.spec.penalty:
+    if not fit.problem.spec.is_penalised:
         options.append(f"pass {setting('penalty', 'jeffreys')} for a finite estimate")
     text = "; or ".join(options)
     sentences = [f"{text[0].upper()}{text[1:]}."] if text else []

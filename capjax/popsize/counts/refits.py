@@ -12,8 +12,7 @@ from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
 from capjax.popsize.counts.schemes import Patterns
 from capjax.problems.design import predictor_covariances
 from capjax.problems.protocol import WarmStart
-from capjax.problems.regression.likelihood import largest_change
-from capjax.problems.regression.stepping import host_objective
+from capjax.problems.regression.objective import objective
 from capjax.resampling.cells import CellSampler, replicate_cells
 from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.rows import may_lose_rank
@@ -81,9 +80,9 @@ def _away_from_boundary(fit: PopulationFit) -> Vector:
     """
     spec, direction = fit.problem.spec, fit.diagnosis.direction
     is_simple = fit.diagnosis.flat.shape[1] == 1 and direction.any()
-    if is_simple and not spec.penalty and not fit.family.distribution.starts:
-        step = direction / largest_change(fit.cells, direction).max()
-        evaluate = np.errstate(all="ignore")(host_objective(spec, fit.cells).evaluate)
+    if is_simple and not spec.is_penalised and not fit.family.distribution.starts:
+        step = direction / fit.cells.largest_change(direction).max()
+        evaluate = np.errstate(all="ignore")(objective(spec, fit.cells).evaluate)
         path = fit.solution.x - np.arange(1, _LONGEST_RETREAT)[:, None] * step
         found = retreated(path, fit.solution.value, lambda x: evaluate(x[None]).value[0])
         if found is not None:
@@ -106,7 +105,7 @@ def _for_quasi_newton(
 ) -> WarmStart | None:
     """With the inverse information of a typical replicate; or None if the fit is too weak."""
     spec, x = fit.problem.spec, fit.solution.x
-    if not fit.converged or spec.penalty or fit.family.distribution.starts:
+    if not fit.converged or not spec.has_cheap_gradients or fit.family.distribution.starts:
         return None
     observed = fit.inverse_information("observed")
     variances = predictor_covariances(fit.cells.designs, observed).diagonal(0, 1, 2)
@@ -115,7 +114,7 @@ def _for_quasi_newton(
     gradient = size_gradient(fit.cells, fit.odds_and_slopes[1])
     relative_se = math.sqrt(gradient @ observed @ gradient) / fit.size.estimate
     typical = replicate_cells(patterns.cells, source.typical())
-    information = host_objective(spec, typical).evaluate(x[None]).information[0]
+    information = objective(spec, typical).evaluate(x[None]).information[0]
     covariance = solve_definite(information, np.eye(len(x)))
     covariance = covariance if np.isfinite(covariance).all() else observed
     return WarmStart(x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))

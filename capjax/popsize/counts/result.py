@@ -353,7 +353,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
     def _for_profiles(self) -> Fit:
         """Profile intervals belong to the likelihood, so they ignore a penalty."""
-        if self._fit.problem.spec.penalty is not None:
+        if self._fit.problem.spec.is_penalised:
             self._fit.require("has no profile likelihood")
         return self._fit.unpenalised
 
@@ -362,7 +362,7 @@ class PopsizeResult(RegressionResult[PopulationFit]):
 
     def _facts(self) -> dict[str, object]:
         facts = self._model_facts()
-        if self._fit.problem.spec.penalty is not None:
+        if self._fit.problem.spec.is_penalised:
             facts["Penalty"] = "Jeffreys"
         deviance = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"
         return {**facts, **super()._facts(), "Deviance": deviance}

@@ -83,8 +83,8 @@ class Samples:
         identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
         self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
         self._plain = None  # Tells in which samples only a penalty keeps N finite.
-        if spec.penalty is not None:
-            plain = replace(problem, spec=replace(spec, penalty=None))
+        if spec.is_penalised:
+            plain = replace(problem, spec=spec.unpenalised())
             sampler = CellSampler(plain.spec, patterns, scenario.source, start, run)
             self._plain = Refitter(plain, identity, sampler, run, SIZE)
         self.plan = self._refitter.plan
@@ -117,7 +117,7 @@ class Samples:
 
         starts = np.zeros((1 + len(self._starts), len(fitted), len(batch.used)))
         starts[..., batch.used] = np.broadcast_arrays(found.coefficients[fitted], *self._starts)
-        is_interior = has_status(found.status, Status.CONVERGED) & (self._spec.penalty is None)
+        is_interior = has_status(found.status, Status.CONVERGED) & (not self._spec.is_penalised)
         is_regular = is_interior[fitted] & (len(self._starts) == 1)
         estimate, se, seen = found.statistic[fitted].T
         profiles = Profiles(maximize, starts, is_regular, seen, estimate, se)
@@ -132,7 +132,7 @@ class Samples:
     def _profile_alone(
         self, sample: int, x: Vector, size: PopulationSize, is_interior: bool
     ) -> Interval:
-        found = count_profile(self._spec.family, self._sampler.cells(sample), x, size, is_interior)
+        found = count_profile(self._spec, self._sampler.cells(sample), x, size, is_interior)
         try:
             return found.interval(self._level)
         except InputError:  # One sample without a profile is a miss, not the end of the study.

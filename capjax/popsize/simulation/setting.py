@@ -65,9 +65,9 @@ def setting(
     true, fitted = _families(true, [true] if family is None else _listed(family), options)
     if fit is None or family is not None:  # A fit keeps its function as it was.
         fitted = list(map(current, fitted))
-    inherited = fit.problem.spec.penalty if fit else None
-    term = inherited if options.penalty is None else as_penalty(options.penalty)
-    specs = {one.name: RegressionSpec(one, penalty=term) for one in fitted}
+    inherited = fit.problem.spec.terms if fit else ()
+    terms = inherited if options.penalty is None else as_penalty(options.penalty)
+    specs = {one.name: RegressionSpec(one, terms=terms) for one in fitted}
     if fit is None:
         held = {
             n: value for one in fitted for n, value in one.fixed.items() if n in true.parameters
@@ -87,7 +87,7 @@ def _of_comparison(comparison: Comparison, size: int | None, options: Options) -
         raise InputError(f"A comparison brings its own `{name}`. Pass that to cj.compare.")
     window = comparison.best.family.fit_window
     fits = {n: fit_of(one) for n, one in comparison.fits.items() if one.family.fit_window == window}
-    specs = {n: RegressionSpec(f.family, penalty=f.problem.spec.penalty) for n, f in fits.items()}
+    specs = {n: RegressionSpec(f.family, terms=f.problem.spec.terms) for n, f in fits.items()}
     return Setting(specs, compared_scenario(fits, comparison.best_name, size))
 
 

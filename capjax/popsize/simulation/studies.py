@@ -141,4 +141,4 @@ def _sample_fit(spec: RegressionSpec, cells: GroupedData) -> PopulationFit:
         rows=rows,
         matrices=ModelMatrices(rows, problem.data, np.arange(count), (), every),
     )
-    return with_usable_covariance(fit) if spec.penalty and fit.is_usable else fit
+    return with_usable_covariance(fit) if spec.is_penalised and fit.is_usable else fit

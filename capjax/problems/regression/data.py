@@ -1,7 +1,7 @@
 """The data as compiled code sees them, and sums over them in blocks that fit the cache."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -56,6 +56,11 @@ class GroupedData(NamedTuple):
         """How far a step in x moves each linear predictor."""
         parts = zip(self.split(step), self.designs, strict=True)
         return tuple(design.matvec(part) for part, design in parts)
+
+    def largest_change(self, step: Vector) -> PerCell:
+        """Return the most that a step in x moves any linear predictor of each cell."""
+        xp = step.__array_namespace__()
+        return reduce(xp.maximum, map(xp.abs, self.changes(step)))
 
     def predictors(self, x: Vector) -> Eta:
         """The linear predictor of each parameter."""

@@ -1,5 +1,6 @@
-"""The log-likelihood of many cells, with its gradient and information in x."""
+"""What a regression maximises: the log-likelihood of many cells, and any further terms."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -7,36 +8,72 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.exponential import ExponentialFamily
-from capjax.families.family import Family, is_costly, is_users
-from capjax.families.rowwise import OfUnit, each_unit
+from capjax.families.family import Family, is_costly
+from capjax.families.rowwise import OfUnit, each_unit, rowwise
 from capjax.problems.design import project, weighted_gram
-from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
+from capjax.problems.regression.data import (
+    GroupedData,
+    PaddedData,
+    pad,
+    reduce_blocks,
+    standard_shape,
+)
+from capjax.runtime.compiling import compiled
 from capjax.runtime.loops import in_any_member
 from capjax.runtime.pytrees import Pytree
 from capjax.solvers.control import Control
-from capjax.solvers.linear import generic_vector, norm, solve_definite
-from capjax.solvers.newton import Objective, QuadraticModel
-from capjax.solvers.solution import Solution
-from capjax.typing import Array, Eta, Matrix, PerCell, Scalar, T, Vector
+from capjax.solvers.linear import generic_vector, solve_definite
+from capjax.solvers.newton import QuadraticModel
+from capjax.typing import Array, Eta, Float, Mask, Matrix, PerCell, T, Vector
 
-Penalty = Callable[[Family, PaddedData, Vector], QuadraticModel]
+Evaluate = Callable[[Vector], QuadraticModel]
+Points = Float[Array, "runs dim"]
 
-_RADIUS = 2.0  # The largest change in a linear predictor that the first step may make.
-_RELATIVE_RADIUS = 1.8  # A relative step of one ends at zero, so no halving of this may give one.
+_FEW_CELLS = 32  # A term of so few cells is compiled without the usual padding.
+
+
+class Term(Pytree, ABC):
+    """A summand of the objective besides the log-likelihood, such as a penalty or a prior."""
+
+    name: ClassVar[str]  # Identifies it in a checkpoint.
+    # A penalty only steers the estimate, so the value and the information are reported without it.
+    is_penalty: ClassVar[bool] = False
+    # Whether it costs far more than the likelihood's gradient.
+    is_costly: ClassVar[bool] = False
+
+    @abstractmethod
+    def evaluate(self, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
+        """Return the value and its derivatives, which are zero in padding columns. Pure JAX."""
+
+    def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
+        """Return `evaluate` as a function of several points, without any padding."""
+        capacity, widths = standard_shape(len(cells.y), cells.widths)
+        data = pad(cells, (_FEW_CELLS if len(cells.y) <= _FEW_CELLS else capacity, widths))
+
+        def at(x: Vector) -> QuadraticModel:
+            value, *slopes = _evaluate_term(self, family, data, data.expand(x))
+            return QuadraticModel(value, *map(data.shrink, slopes))
+
+        return lambda points: QuadraticModel(*map(np.stack, zip(*map(at, points), strict=True)))
+
+
+@compiled()
+def _evaluate_term(term: Term, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
+    return term.evaluate(family, data, x)
 
 
 @dataclass(frozen=True)
 class RegressionSpec(Pytree):
-    """Everything about a fit that is compiled in, and the values that its family holds."""
+    """Everything about a fit that is compiled in, and the values that its family and terms hold."""
 
     family: Family
     # A key of `derivatives.INFORMATION`: the matrix that Newton's method steps by.
     information: str = "observed"
     control: Control = field(default_factory=Control)
-    penalty: Penalty | None = None
+    terms: tuple[Term, ...] = ()  # What is added to the log-likelihood.
     # Whether predictors or weights may have units, so that steps are measured relative to the
     # predictors, and no information is taken to be near one.
     unit_free: bool = False
@@ -45,12 +82,21 @@ class RegressionSpec(Pytree):
     # The positions of the predictors that are known to be the same in every cell.
     constant: tuple[int, ...] = ()
 
-    dynamic: ClassVar = ("family",)
+    dynamic: ClassVar = ("family", "terms")
 
     @property
-    def radius(self) -> float:
-        """The longest first step."""
-        return _RELATIVE_RADIUS if self.unit_free else _RADIUS
+    def is_penalised(self) -> bool:
+        """Whether the estimate maximises something other than the value that is reported."""
+        return any(term.is_penalty for term in self.terms)
+
+    @property
+    def has_cheap_gradients(self) -> bool:
+        """Whether many evaluations are affordable, as quasi-Newton steps and spare starts need."""
+        return not any(term.is_costly for term in self.terms)
+
+    def unpenalised(self) -> "RegressionSpec":
+        """Drop the terms that are penalties."""
+        return replace(self, terms=tuple(term for term in self.terms if not term.is_penalty))
 
     def near_a_maximum(self) -> "RegressionSpec":
         """At an interior maximum p(0) is not within rounding of one, so its guard can go."""
@@ -129,101 +175,36 @@ def _sparing_the_top_class(function: OfUnit[T], family: Family, y: Array, eta: E
     return jax.lax.cond(has_top, partial(function, family), partial(function, plain), y, eta)
 
 
-def value_and_gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> tuple[Scalar, Vector]:
-    """The log-likelihood and its gradient, without the cost of X'WX."""
+def likelihood(spec: RegressionSpec, data: PaddedData, x: Vector) -> QuadraticModel:
+    """Evaluate the log-likelihood with its gradient and information. Pure JAX."""
+    function = derivatives.INFORMATION[spec.information]
 
-    def summarize(cells: GroupedData) -> tuple[Scalar, Vector]:
-        value, scores = weighted_terms(derivatives.score, spec, x, cells)
-        return value.sum(), project(cells.designs, scores)
+    def of_block(cells: GroupedData) -> QuadraticModel:
+        return _summed(cells, weighted_terms(function, spec, x, cells), data.used)
 
-    return reduce_blocks(summarize, data)
-
-
-def largest_change(cells: GroupedData, step: Vector) -> PerCell:
-    """The most that a step moves any linear predictor of each cell."""
-    xp = step.__array_namespace__()
-    return reduce(xp.maximum, map(xp.abs, cells.changes(step)))
+    return reduce_blocks(of_block, data)
 
 
-def _relative_change(family: Family, cells: GroupedData, x: Vector, step: Vector) -> PerCell:
-    """The size of a step in each cell, free of the units of the response.
+def likelihood_on_host(spec: RegressionSpec, cells: GroupedData) -> Evaluate:
+    """Return the `likelihood` at several points, with only one unit's derivatives compiled."""
+    weight = fitted_weight(spec.family, cells)
+    function = derivatives.INFORMATION[spec.information]
+    weigh = partial(np.multiply if (weight > 0).all() else weighted, weight)
 
-    The predictor of a power link has units, so it is compared with its distance from zero, unless
-    it may cross zero. Other predictors are pure numbers.
-    """
-    xp = x.__array_namespace__()
-    length = (norm(step) / (1 + norm(x)))[..., None]
-    positive = isinstance(family, ExponentialFamily) and family.low == 0
-    predictors = zip(family.links, cells.predictors(x), cells.changes(step), strict=True)
-    for link, eta, change in predictors:
-        if link.exponent is None:
-            length = xp.maximum(length, xp.abs(change) / xp.maximum(1, xp.abs(eta) / 100))
-        elif positive or link.exponent != 1:
-            length = xp.maximum(length, xp.abs(change / eta))
-    return length
+    def evaluate(x: Points) -> QuadraticModel:
+        shape = len(x), cells.y.shape[-1]
+        row, y = jax.tree.map(lambda v: np.broadcast_to(v, shape).ravel(), (cells.row, cells.y))
+        eta = [values.ravel() for values in unit_predictors(spec, cells, x, weight)]
+        units = rowwise(function, spec.family.given(row), y, eta)
+        return _summed(cells, jax.tree.map(lambda values: weigh(values.reshape(shape)), units))
+
+    return evaluate
 
 
-def step_length(spec: RegressionSpec, cells: GroupedData, x: Vector, step: Vector) -> Scalar:
-    """The most that a step moves a predictor of any fitted cell."""
-    if spec.unit_free:
-        changes = _relative_change(spec.family, cells, x, step)
-    else:
-        changes = largest_change(cells, step)
-    fitted = fitted_weight(spec.family, cells) > 0
-    return x.__array_namespace__().where(fitted, changes, 0.0).max(axis=-1, initial=0.0)
-
-
-def _usual_information(spec: RegressionSpec, weight: PerCell) -> Scalar:
-    """That of an orthonormal column, if one unit has an information near one."""
-    total = weight.sum(axis=-1)
-    return weight.__array_namespace__().where((total > 0) & (not spec.unit_free), total, 1.0)
-
-
-def information_scale(spec: RegressionSpec, weight: PerCell) -> Callable[[Matrix], Vector]:
-    """The `scale` of an `Objective`, for cells with these weights in the likelihood."""
-    xp = weight.__array_namespace__()
-    usual = _usual_information(spec, weight)
-
-    def scale(information: Matrix) -> Vector:
-        diagonal = xp.abs(information.diagonal(axis1=-2, axis2=-1))
-        largest = xp.maximum(diagonal.max(axis=-1, initial=0.0), usual)
-        return xp.broadcast_to(largest[..., None], diagonal.shape)
-
-    return scale
-
-
-def objective(spec: RegressionSpec, data: PaddedData) -> Objective:
-    """The log-likelihood as Newton's method wants it. The columns should be orthonormal."""
-    weight = fitted_weight(spec.family, data.cells)
-    scale = information_scale(spec, weight)
-    usual = _usual_information(spec, weight)
-
-    def summarize(x: Vector, cells: GroupedData) -> QuadraticModel:
-        function = derivatives.INFORMATION[spec.information]
-        value, scores, weights = weighted_terms(function, spec, x, cells)
-        information = weighted_gram(cells.designs, weights, data.used)
-        return QuadraticModel(value.sum(), project(cells.designs, scores), information)
-
-    def evaluate(x: Vector) -> QuadraticModel:
-        model = reduce_blocks(partial(summarize, x), data)
-        if spec.penalty is not None:
-            model = jax.tree.map(jnp.add, model, spec.penalty(spec.family, data, x))
-        ordinary = scale(model.information) if spec.unit_free else usual
-        padding = jnp.diag(jnp.where(data.used, 0.0, ordinary))
-        return model._replace(information=model.information + padding)
-
-    def length(x: Vector, step: Vector) -> Scalar:
-        return reduce_blocks(lambda cells: step_length(spec, cells, x, step), data, jnp.maximum)
-
-    return Objective(evaluate, length, scale, spec.radius, is_users(spec.family))
-
-
-def without_penalty(end: Solution, plain: QuadraticModel) -> Solution:
-    """A penalised solution with the likelihood's own value and information, as in `plain`."""
-    xp = end.x.__array_namespace__()
-    finite = xp.isfinite(end.value)
-    return end._replace(
-        value=xp.where(finite, plain.value, end.value),
-        information=plain.information,
-        penalty=xp.where(finite, end.value - plain.value, 0.0),
-    )
+def _summed(
+    cells: GroupedData, by_cell: tuple[PerCell, Eta, derivatives.Weight], used: Mask | None = None
+) -> QuadraticModel:
+    """Sum the cells' values, and carry their derivatives from the predictors to x."""
+    value, scores, weights = by_cell
+    information = weighted_gram(cells.designs, weights, used)
+    return QuadraticModel(value.sum(axis=-1), project(cells.designs, scores), information)

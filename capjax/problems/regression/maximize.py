@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -16,12 +15,11 @@ from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, Padded
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
-    objective,
-    without_penalty,
 )
-from capjax.problems.regression.stepping import newton_on_host
+from capjax.problems.regression.objective import objective, without_penalties
 from capjax.runtime.compiling import compiled
-from capjax.solvers.newton import Newton
+from capjax.solvers.loop import iterate_on_host
+from capjax.solvers.newton import Newton, with_curvature
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
@@ -45,9 +43,17 @@ def newton(
 ) -> Solution:
     """Fit padded cells from one start. Pure JAX."""
     end = solver(objective(spec, data), spec.control, target=target).solve(start)
-    if spec.penalty is None:
-        return end
-    return without_penalty(end, objective(replace(spec, penalty=None), data).evaluate(end.x))
+    return without_penalties(spec, data, end)
+
+
+def _newton_on_host(
+    spec: RegressionSpec, cells: GroupedData, starts: Starts, solver: type[Newton]
+) -> Iterator[Solution]:
+    """Fit unpadded cells from all the starts at once."""
+    method = solver(objective(spec, cells), spec.control)
+    end = with_curvature(iterate_on_host(lambda runs: method, np.array(starts), spec.control))
+    with np.errstate(all="ignore"):
+        return without_penalties(spec, cells, end).unstacked()
 
 
 def newton_from_declared(
@@ -144,7 +150,7 @@ def _fits(
         if data.n_cells > SHARED_CAPACITY:
             ends = (_of_long_data(spec, data, start, solver) for start in starts)
         else:
-            ends = newton_on_host(spec, cells, np.array(starts), solver).unstacked()
+            ends = _newton_on_host(spec, cells, starts, solver)
         for end in map(Solution.trimmed, ends):
             yield ridge_or_boundary(spec.family, cells, end) if end.ended(*FLAT) else end
 
@@ -187,11 +193,11 @@ def search(
     if starts is None:
         starts = default_starts(family, data.trimmed())
         required += len(family.distribution.starts)
-        if may_have_peaks(family) and rows <= SHORT_CHUNK and not spec.penalty:
+        if may_have_peaks(family) and rows <= SHORT_CHUNK and spec.has_cheap_gradients:
             starts = list(starts)
             required = len(starts)
     # Starts that fit in one call of the family's program cost little more than one.
-    together = 1 if spec.penalty else chunk_size(family, rows) // rows
+    together = chunk_size(family, rows) // rows if spec.has_cheap_gradients else 1
     first = min(required, together or 1) if may_have_peaks(family) else required
     allowed = MOST_EXHAUSTED if spec.control.max_iter is None else 1
     best = None

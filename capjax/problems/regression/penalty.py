@@ -5,10 +5,12 @@ linear predictors. The chain rule to the coefficients is then a few matrix produ
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from capjax.errors import choose
@@ -17,7 +19,8 @@ from capjax.families.family import Family
 from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.problems.regression.likelihood import (
-    Penalty,
+    Evaluate,
+    Term,
     design_gram,
     fitted_weight,
     null_projector,
@@ -31,27 +34,41 @@ _MOST_CURVED = 64
 """The penalty's curvature takes k^3 numbers. Beyond this k, steps use the likelihood's alone."""
 
 
-def jeffreys(family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
-    """log det(I) / 2, with its gradient and information (Firth, 1993).
+@dataclass(frozen=True)
+class Jeffreys(Term):
+    """log det(I) / 2 (Firth, 1993).
 
     The determinant skips directions that no fitted cell spans: the padding, and any level that a
     resample happens to lack.
     """
-    limit = 2000 + 100 * jnp.where(data.cells.weight > 0, data.cells.y, 0.0).max()
 
-    def unit_weight(row: Row, eta: Eta) -> Array:
-        return jnp.array(working_weight(family.given(row), eta, limit))
+    name = "jeffreys"
+    is_penalty = is_costly = True
 
-    def grams(cells: GroupedData) -> tuple[Matrix, Matrix]:
-        weights = tuple(map(tuple, _summands(unit_weight, family, cells, x)))
-        return weighted_gram(cells.designs, weights, data.used), design_gram(family, cells)
+    def evaluate(self, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
+        limit = 2000 + 100 * jnp.where(data.cells.weight > 0, data.cells.y, 0.0).max()
 
-    information, gram = reduce_blocks(grams, data)
-    root, whitening = _root_and_inverse(information + null_projector(gram))
-    slopes = partial(_derivatives, unit_weight, family, data.used, x, whitening)
-    gradient, curvature, changes = reduce_blocks(slopes, data)
-    value = jnp.log(jnp.diag(root)).sum()
-    return QuadraticModel(value, gradient / 2, (changes @ changes.T - curvature) / 2)
+        def unit_weight(row: Row, eta: Eta) -> Array:
+            return jnp.array(working_weight(family.given(row), eta, limit))
+
+        def grams(cells: GroupedData) -> tuple[Matrix, Matrix]:
+            weights = tuple(map(tuple, _summands(unit_weight, family, cells, x)))
+            return weighted_gram(cells.designs, weights, data.used), design_gram(family, cells)
+
+        information, gram = reduce_blocks(grams, data)
+        root, whitening = _root_and_inverse(information + null_projector(gram))
+        slopes = partial(_derivatives, unit_weight, family, data.used, x, whitening)
+        gradient, curvature, changes = reduce_blocks(slopes, data)
+        value = jnp.log(jnp.diag(root)).sum()
+        return QuadraticModel(value, gradient / 2, (changes @ changes.T - curvature) / 2)
+
+    def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
+        """Merge the cells that differ only in their counts, on which it does not depend."""
+        cells = cells.take(fitted_weight(family, cells) > 0)
+        keys = np.vstack(cells.pattern_keys())
+        _, first, pattern = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        y, weight = np.full(len(first), cells.y.max(initial=0)), np.bincount(pattern, cells.weight)
+        return super().on_host(family, cells.take(first)._replace(y=y, weight=weight))
 
 
 @one_at_a_time
@@ -106,7 +123,7 @@ def _derivatives(
     )
 
 
-def as_penalty(penalty: str | None) -> Penalty | None:
-    """The penalty with this name."""
-    known = {"jeffreys": jeffreys}
-    return None if penalty is None else known[choose("penalty", penalty, known)]
+def as_penalty(penalty: str | None) -> tuple[Term, ...]:
+    """Return the terms that the user's `penalty` asks for."""
+    known = {Jeffreys.name: Jeffreys()}
+    return () if penalty is None else (known[choose("penalty", penalty, known)],)

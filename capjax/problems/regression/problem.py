@@ -14,7 +14,6 @@ from capjax.errors import InputError
 from capjax.families import derivatives
 from capjax.families.family import Family, may_have_peaks, with_power_links
 from capjax.families.rowwise import rowwise
-from capjax.problems.design import project
 from capjax.problems.protocol import (
     Diagnosis,
     Problem,
@@ -36,11 +35,9 @@ from capjax.problems.regression.likelihood import (
     design_gram,
     fitted_weight,
     folded_gram,
-    largest_change,
     null_projector,
-    objective,
-    weighted_terms,
 )
+from capjax.problems.regression.objective import gradient, objective
 from capjax.remedies import control_setting
 from capjax.runtime.compiling import padded
 from capjax.runtime.loops import in_any_member
@@ -273,22 +270,14 @@ class RegressionProblem(Problem):
 
     def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
         spec = self.spec.near_a_maximum()
-
-        def gradient(x: Vector, cells: GroupedData) -> Vector:
-            return project(cells.designs, weighted_terms(derivatives.score_alone, spec, x, cells))
-
         assert start.covariance is not None
         assert start.tolerance is not None
-        solver = BFGS(
-            lambda x: reduce_blocks(partial(gradient, x), self.data),
-            start.covariance,
-            start.tolerance,
-        )
+        solver = BFGS(partial(gradient, spec, self.data), start.covariance, start.tolerance)
         end = iterate(solver, start.x, Control())
         cells = self.data.cells
-        doubtful = (largest_change(cells, end.x - start.x) > _LONGEST_MOVE).any()
+        doubtful = (cells.largest_change(end.x - start.x) > _LONGEST_MOVE).any()
         if self.spec.check_rank:  # A unit outside the fit window may be left without a predictor.
-            doubtful |= ((largest_change(cells, aliased) > FLAT_SHARE) & (cells.weight > 0)).any()
+            doubtful |= ((cells.largest_change(aliased) > FLAT_SHARE) & (cells.weight > 0)).any()
         status = jnp.where(doubtful, Status.STALLED.code, end.status)
         return end._replace(status=status, direction=jnp.zeros_like(end.x), aliased=aliased)
 

@@ -10,7 +10,7 @@ from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import MOST_EXHAUSTED, MOST_STARTS
-from capjax.problems.regression.stepping import host_objective
+from capjax.problems.regression.objective import objective
 from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton
 from capjax.solvers.solution import Solution
@@ -75,6 +75,6 @@ def _fit_each(spec: RegressionSpec, cells: GroupedData, start: Vector) -> Soluti
 
     def solver_of(runs: Index) -> Newton:
         own = jax.tree.map(lambda values: values[runs, None], cells._replace(designs=()))
-        return Newton(host_objective(spec, own._replace(designs=designs)), spec.control)
+        return Newton(objective(spec, own._replace(designs=designs)), spec.control)
 
     return iterate_on_host(solver_of, np.tile(start, (len(cells.y), 1)), spec.control)

@@ -213,11 +213,11 @@ def test_penalty_of_two_parameters_and_its_derivatives(monkeypatch):
 
     with jax.enable_x64(True):
         data = pad(cells, (4, (2, 2)))
-        found = jax.jit(lambda x: penalty.jeffreys(family, data, x))(x)
+        found = jax.jit(lambda x: penalty.Jeffreys().evaluate(family, data, x))(x)
         for ours, theirs in zip(found, jax.jit(derived)(x), strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-9)
         monkeypatch.setattr(penalty, "_MOST_CURVED", 0)
-        wide = jax.jit(lambda x: penalty.jeffreys(family, data, x))(x)
+        wide = jax.jit(lambda x: penalty.Jeffreys().evaluate(family, data, x))(x)
         np.testing.assert_allclose(wide.gradient, found.gradient, atol=1e-9)
 
 

@@ -12,7 +12,7 @@ from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.odds import odds_on_host
 from capjax.popsize.counts.profile.interval import has_profile
 from capjax.popsize.size import name_interval
-from capjax.problems.regression.stepping import host_objective
+from capjax.problems.regression.objective import objective
 from capjax.remedies import bootstrap, profile_interval
 from capjax.solvers.control import Control
 from capjax.solvers.loop import iterate_on_host
@@ -31,7 +31,7 @@ def check_interval(fit: PopulationFit, level: float) -> Outcome:
     high = fit.size.interval(level=level)[1]
     if not _allows(fit.unpenalised, _FAR * high, critical_value(level)):
         return Outcome(True, f"no N of {_FAR} times the upper limit is seen to fit")
-    held = ", which the penalty holds down" * (fit.problem.spec.penalty is not None)
+    held = ", which the penalty holds down" * fit.problem.spec.is_penalised
     return Outcome(
         False,
         f"The {name_interval('lognormal', level)} is too short. The data allow an N of "
@@ -66,7 +66,7 @@ def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
         return False
     slope = size_gradient(fit.cells, fit.odds_and_slopes[1]) / unseen.sum()
     stiffness = _STIFFNESS / np.clip(slope @ fit.model_covariance @ slope, 1e-4, 1.0)
-    likelihood = host_objective(fit.problem.spec, fit.cells)
+    likelihood = objective(fit.problem.spec, fit.cells)
 
     def tied(points: Array) -> QuadraticModel:
         """The log-likelihood less stiffness * excess^2 / 2, with Gauss-Newton curvature."""

@@ -104,7 +104,7 @@ def _refits(
     near = [x] if fit.converged else []  # A boundary is too flat to start from.
     sampler = DeletionSampler(fit.problem, cell, weight, near, starts, run.mesh)
     refitter = Refitter(fit.problem, fit.basis, sampler, run, SIZE)
-    return refitter.run(batched=batched and fit.converged and fit.problem.spec.penalty is None)
+    return refitter.run(batched=batched and fit.converged and fit.problem.spec.has_cheap_gradients)
 
 
 def _announce(fit: PopulationFit, dfpopsize: PerRow) -> None:

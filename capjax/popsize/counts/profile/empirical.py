@@ -10,7 +10,7 @@ left is the truncated log-likelihood, a function of N alone, and the minimum ove
     m t - sum of log(1 + o (1 - exp(-t))).
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +25,11 @@ from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
+    Term,
     fitted_weight,
-    objective,
     weighted,
 )
+from capjax.problems.regression.objective import objective
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.typing import Array, Eta, PerCell, Scalar, Vector
@@ -42,12 +43,9 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
     family = spec.family
     # The units outside the fit window count as themselves.
     data = data._replace(cells=data.cells._replace(weight=fitted_weight(family, data.cells)))
-    plain = objective(replace(spec, penalty=None), data)
-
-    def evaluate(x: Vector) -> QuadraticModel:
-        return jax.tree.map(jnp.add, plain.evaluate(x), _masses(family, data, unseen, x))
-
-    end = Newton(plain._replace(evaluate=evaluate), _CONTROL).solve(start)
+    spec = spec.unpenalised()
+    spec = replace(spec, terms=(*spec.terms, _Masses(unseen)))
+    end = Newton(objective(spec, data), _CONTROL).solve(start)
     value, slope = size_term(data.cells.weight.sum(), unseen)
     tilt = _tilt(family, data.cells, unseen, end.x)
     return Point(end.value + value, slope + unseen * tilt, end.x, jnp.asarray(end.status))
@@ -66,28 +64,33 @@ def _odds(family: Family, y: Array, eta: Eta) -> Array:
     return jnp.exp(jnp.maximum(cancelled(lambda: family.log_odds_unseen(eta)), LEAST_LOG_ODDS))
 
 
-def _masses(family: Family, data: PaddedData, unseen: Scalar, x: Vector) -> QuadraticModel:
+@dataclass(frozen=True)
+class _Masses(Term):
     """The minimum over t. Its curvature in the coefficients is a Schur complement."""
-    cells = data.cells
-    tilt = _tilt(family, data.cells, unseen, x)
 
-    def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
-        def term(arguments: Eta) -> Array:
-            *eta, t = arguments
-            return -jnp.log1p(-jnp.expm1(-t) * _odds(family, y, tuple(eta)))
+    unseen: Scalar
 
-        (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
-        return value, first, tuple(second for _, second in slopes)
+    def evaluate(self, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
+        cells = data.cells
+        tilt = _tilt(family, data.cells, self.unseen, x)
 
-    units = each_unit(unit, family.given(cells.row), cells.y, cells.predictors(x))
-    value, first, second = weighted(cells.weight, units)
-    cross = project(cells.designs, second[-1][:-1])
-    information = cross[:, None] * (cross / second[-1][-1].sum())
-    return QuadraticModel(
-        unseen * tilt + value.sum(),
-        project(cells.designs, first[:-1]),
-        information - weighted_gram(cells.designs, second, data.used),
-    )
+        def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
+            def term(arguments: Eta) -> Array:
+                *eta, t = arguments
+                return -jnp.log1p(-jnp.expm1(-t) * _odds(family, y, tuple(eta)))
+
+            (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
+            return value, first, tuple(second for _, second in slopes)
+
+        units = each_unit(unit, family.given(cells.row), cells.y, cells.predictors(x))
+        value, first, second = weighted(cells.weight, units)
+        cross = project(cells.designs, second[-1][:-1])
+        information = cross[:, None] * (cross / second[-1][-1].sum())
+        return QuadraticModel(
+            self.unseen * tilt + value.sum(),
+            project(cells.designs, first[:-1]),
+            information - weighted_gram(cells.designs, second, data.used),
+        )
 
 
 def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Array:

@@ -101,13 +101,15 @@ class SizeProfile:
 _point = compiled()(profile_point)
 
 
-def _maximized(family: Family, data: PaddedData, _: Index, unseen: Array, start: Array) -> Point:
-    found = _point(RegressionSpec(family), data, unseen[0], start[0])
+def _maximized(
+    spec: RegressionSpec, data: PaddedData, _: Index, unseen: Array, start: Array
+) -> Point:
+    found = _point(spec, data, unseen[0], start[0])
     return Point(*(part[None] for part in found))
 
 
 def count_profile(
-    family: Family, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
+    spec: RegressionSpec, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
 ) -> SizeProfile:
     """That of a count model.
 
@@ -116,6 +118,8 @@ def count_profile(
         x: The coefficients of the fit, and `size` its estimate.
         interior: Whether that fit converged. If not, each N is also tried from afresh.
     """
+    family = spec.family
+    spec = RegressionSpec(family, terms=spec.unpenalised().terms)  # No setting compiles again.
     cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
     count = len(cells.y)
     least = 128 if count <= 128 else 1024
@@ -124,7 +128,7 @@ def count_profile(
     fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
     starts = data.expand(np.array([x, *fresh]))
     is_regular = interior and not family.distribution.starts
-    return SizeProfile(family.name, partial(_maximized, family, data), starts, size, is_regular)
+    return SizeProfile(family.name, partial(_maximized, spec, data), starts, size, is_regular)
 
 
 def has_profile(family: Family) -> bool:
@@ -142,8 +146,8 @@ def profile(fit: PopulationFit) -> SizeProfile:
     fit.require_units("The profile likelihood", "Use the bootstrap.")
     fit.require("has no profile")
     warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
-    interior = fit.converged and fit.problem.spec.penalty is None
-    return count_profile(fit.family, fit.cells, fit.solution.x, fit.size, interior)
+    interior = fit.converged and not fit.problem.spec.is_penalised
+    return count_profile(fit.problem.spec, fit.cells, fit.solution.x, fit.size, interior)
 
 
 def with_profile(fit: PopulationFit) -> PopulationSize:

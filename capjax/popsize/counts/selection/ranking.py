@@ -113,7 +113,7 @@ def _may_give_up(fit: PopulationFit) -> bool:
     family = fit.family
     has_no_terms = fit.dim == len(family.parameters)
     is_slow = bool(family.distribution.starts) or (is_costly(family) and has_no_terms)
-    return is_slow and fit.problem.spec.penalty is None
+    return is_slow and not fit.problem.spec.is_penalised
 
 
 def _scores(refits: Replicates, cost: float) -> Array:

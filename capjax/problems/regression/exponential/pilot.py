@@ -6,9 +6,12 @@ data's, so each step that uses it gains more than a digit for the price of a gra
 
 import numpy as np
 
-from capjax.problems.regression.data import PaddedData, pad
-from capjax.problems.regression.likelihood import RegressionSpec, objective, value_and_gradient
+from capjax.families import derivatives
+from capjax.problems.design import project
+from capjax.problems.regression.data import GroupedData, PaddedData, pad, reduce_blocks
+from capjax.problems.regression.likelihood import RegressionSpec, weighted_terms
 from capjax.problems.regression.maximize import fit_from
+from capjax.problems.regression.objective import objective
 from capjax.runtime.compiling import compiled
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
@@ -53,7 +56,11 @@ def _with_fixed_information(
     spec: RegressionSpec, data: PaddedData, start: Vector, information: Matrix
 ) -> tuple[Vector, Scalar]:
     def evaluate(x: Vector) -> QuadraticModel:
-        return QuadraticModel(*value_and_gradient(spec, data, x), information)
+        def of_block(cells: GroupedData) -> tuple[Scalar, Vector]:
+            value, scores = weighted_terms(derivatives.score, spec, x, cells)
+            return value.sum(), project(cells.designs, scores)
+
+        return QuadraticModel(*reduce_blocks(of_block, data), information)
 
     def length(x: Vector, step: Vector) -> Scalar:
         return (step @ step / (1 + x @ x)) ** 0.5
