@@ -65,7 +65,8 @@ def compile_call(program: Jitted, static: int, *args: Any) -> jax.stages.Compile
 
     arrays = jax.tree.map(abstract, args[static:])
     with jax.default_device(None):
-        return program.using(args, lambda jitted: jitted.lower(*args[:static], *arrays).compile())
+        with jax.enable_x64(True):
+            return program.tuned_to(args).lower(*args[:static], *arrays).compile()
 
 
 def working_bytes(compiled: jax.stages.Compiled) -> int:

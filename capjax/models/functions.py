@@ -12,14 +12,10 @@ from jax.tree_util import keystr
 from capjax.errors import InputError
 from capjax.families.traced import incomplete, zeros
 from capjax.runtime.graphs import describe_jaxpr
+from capjax.runtime.internals import remembering
 from capjax.runtime.programs import Owner, Programs, Weak, programs_of
 from capjax.runtime.substitution import INDEXING, Rules, check_indexes, substitute
-from capjax.runtime.tracing import (
-    check_traceable,
-    describe_own_derivatives,
-    explaining_derivatives,
-    remembering,
-)
+from capjax.runtime.tracing import check_traceable, describe_own_derivatives, explaining_derivatives
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector
 

@@ -1,8 +1,6 @@
 """Where batches run: the devices of this process, and the threads that feed them."""
 
-import contextlib
 import os
-import threading
 from collections.abc import Sequence
 
 import jax
@@ -106,16 +104,3 @@ def workers_for(mesh: Mesh) -> int:
     if is_cpu(mesh):
         return max(1, (cores or 1) // mesh.size)
     return min(max(2, cores or 1), _MOST_FEEDERS)
-
-
-def own_stream() -> contextlib.AbstractContextManager[object]:
-    """A context in which this thread's programs do not queue behind those of other threads.
-
-    JAX runs the programs of one CPU device in order, unless they are on different streams. Only
-    jaxlib can name a stream; should it stop offering that, results are the same, on fewer cores.
-    """
-    try:
-        from jaxlib.xla_client import execution_stream_id
-    except ImportError:
-        return contextlib.nullcontext()
-    return execution_stream_id(threading.get_native_id())

@@ -10,18 +10,17 @@ import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-_LIBRARIES = Path(jax.__file__).parent, Path(__file__).parents[1] / "families"
+from capjax.runtime import internals
+
 _ADDRESS = re.compile("0x[0-9a-f]+")
-_KEPT_WHOLE = ("_betaln",)  # Jitted functions of JAX that are worth knowing by name.
 _FOLDED: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     **{name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")},
@@ -151,46 +150,15 @@ def from_jaxpr(
         for_value: The node for a literal or a constant, given it and its abstract value.
         tag: Added to the key of each call with a derivative rule of the user's.
     """
-    jaxpr = closed.jaxpr
-    nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-    for var, value in zip(jaxpr.constvars, closed.consts, strict=True):
-        nodes[var] = for_value(value, var.aval)
-
-    def read(atoms: Sequence) -> list[Node]:
-        return [for_value(a.val, a.aval) if isinstance(a, Literal) else nodes[a] for a in atoms]
-
-    for equation in jaxpr.eqns:
-        args = read(equation.invars)
-        name = name_of(equation)
-        if name == "jit":
-            outputs = from_jaxpr(equation.params["jaxpr"], args, for_value, tag)
-        else:
-            outputs = _applied(name, equation, args, tag)
-        nodes.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    return internals.interpret(closed, inputs, for_value, partial(_applied, tag))
 
 
-def name_of(equation: JaxprEqn) -> str:
-    """Return the name of its primitive, or of the library's function that it calls."""
-    primitive = equation.primitive.name
-    if primitive in ("jit", "custom_jvp_call") and is_library_call(equation):
-        (called,) = inner_jaxprs(equation)
-        name = called.jaxpr.debug_info.func_name
-        if primitive != "jit" or name in _KEPT_WHOLE:
-            return name
-    return primitive
-
-
-def _applied(name: str, equation: JaxprEqn, args: list[Node], tag: Hashable) -> list[Node]:
+def _applied(tag: Hashable, name: str, equation: JaxprEqn, args: list[Node]) -> list[Node]:
     avals: list[Any] = [var.aval for var in equation.outvars]
     if name == "convert_element_type" and avals[0].dtype == equation.invars[0].aval.dtype:  # type: ignore[attr-defined]
         return args
     are_real = list(map(is_real, avals))
-    is_custom = bool(inner_jaxprs(equation)) and not is_library_call(equation)
-    key = _settings(equation, tag if is_custom else None)
-    bind = partial(_bind, equation.primitive, equation.params)
-    if not equation.primitive.multiple_results:
-        return [node(name, args, bind, key, is_real=are_real[0])]
+    key, bind = _settings(equation, tag), internals.operation_of(equation)
     if len(avals) == 1:
         return [node(name, args, lambda *values: bind(*values)[0], key, is_real=are_real[0])]
     whole = node(name, args, bind, key, is_real=False)
@@ -208,10 +176,6 @@ def has_open_loop(one: Node) -> bool:
     return isinstance(one.key, _Settings) and one.key.has_open_loop
 
 
-def _bind(primitive: Any, params: dict[str, Any], *args: object) -> Any:
-    return primitive.bind(*args, **primitive.get_bind_params(params))
-
-
 class _Settings(NamedTuple):
     text: str  # The parameters of an equation, with the programs among them by their contents.
     tag: Hashable
@@ -219,48 +183,19 @@ class _Settings(NamedTuple):
 
 
 def _settings(equation: JaxprEqn, tag: Hashable) -> _Settings:
-    plain = {k: v for k, v in equation.params.items() if not _jaxprs(v) and "jaxpr" not in k}
-    inner = inner_jaxprs(equation)
-    within = [e for called in inner for nested in nested_jaxprs(called) for e in nested.eqns]
+    inner = internals.inner_jaxprs(equation)
+    within = [one for called in inner for one in internals.all_equations(called)]
     is_open = any(one.primitive.name == "while" for one in (equation, *within))
-    return _Settings(repr([plain, *map(describe_jaxpr, inner)]), tag, is_open)
+    is_custom = inner and not internals.is_library_call(equation)
+    text = repr([internals.plain_settings(equation), *map(describe_jaxpr, inner)])
+    return _Settings(text, tag if is_custom else None, is_open)
 
 
 def describe_jaxpr(closed: ClosedJaxpr, *, addresses: bool = True) -> str:
     """A digest of a program and of every value that it holds. `addresses` tell callbacks apart."""
     text = str(closed) if addresses else _ADDRESS.sub("", str(closed))
     hashed = hashlib.blake2b(text.encode())
-    for one in nested_jaxprs(closed):
-        atoms = [atom for equation in one.eqns for atom in equation.invars]
-        literals = [atom.val for atom in atoms if isinstance(atom, Literal)]
-        for value in (*getattr(one, "consts", ()), *literals):
-            is_key = isinstance(value, jax.Array) and jnp.issubdtype(
-                value.dtype, jax.dtypes.prng_key
-            )
-            hashed.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    for value in internals.held_values(closed):
+        is_key = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        hashed.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     return hashed.hexdigest()
-
-
-def _jaxprs(setting: object) -> list[Any]:
-    return [v for v in (setting if isinstance(setting, tuple) else [setting]) if hasattr(v, "eqns")]
-
-
-def inner_jaxprs(equation: JaxprEqn) -> list[Any]:
-    """The programs that an equation calls."""
-    return [found for setting in equation.params.values() for found in _jaxprs(setting)]
-
-
-def nested_jaxprs(closed: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
-    """A program and all those within it."""
-    yield closed
-    for equation in closed.eqns:
-        for inner in inner_jaxprs(equation):
-            yield from nested_jaxprs(inner)
-
-
-def is_library_call(equation: JaxprEqn) -> bool:
-    """Whether the equation calls a function that JAX or capjax defines."""
-    if equation.primitive.name not in ("jit", "custom_jvp_call"):
-        return False
-    (called,) = inner_jaxprs(equation)
-    return any(map(Path(called.jaxpr.debug_info.func_filename or "").is_relative_to, _LIBRARIES))

@@ -9,6 +9,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 
+from capjax.runtime.internals import eval_jaxpr
 from capjax.typing import Array, Flag, T
 
 MEMBERS_A_LANE = 8
@@ -26,7 +27,7 @@ def regrouping_while_loop(running: Callable[[T], Flag], advance: Callable[[T], T
 
     @jax.jit  # Traced once, for the loop and for its batched form.
     def step(data: Sequence[Array], state: T) -> T:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state))
+        leaves = eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(state))
         return jax.tree.unflatten(structure, leaves)
 
     def plain(data: Sequence[Array], state: T) -> T:

@@ -1,15 +1,15 @@
 """Evaluating a JAX function with some of its primitives replaced, or with its indexes checked."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import jax
 from jax.experimental import checkify
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import JaxprEqn
 
 from capjax.errors import InputError
 from capjax.runtime.compiling import compiled
-from capjax.runtime.graphs import name_of
+from capjax.runtime.internals import interpret, operation_of
 from capjax.typing import Array
 
 Rules = Mapping[str, Callable[..., Array]]
@@ -18,31 +18,14 @@ Rules = Mapping[str, Callable[..., Array]]
 INDEXING = frozenset({"gather", "dynamic_slice", "scatter", "scatter-add"})
 
 
-def substitute(rules: Rules, function: Callable[..., object], *args: object) -> jax.Array:
+def substitute(rules: Rules, function: Callable[..., object], *args: object) -> Array:
     """`function(*args)` under the rules. They reach into `jit`, but not into loops or `cond`."""
-    (result,) = _evaluate(rules, jax.make_jaxpr(function)(*args), jax.tree.leaves(args))
-    return result
 
+    def apply(name: str, equation: JaxprEqn, values: list[Array]) -> list[Array]:
+        return [rules[name](*values)] if name in rules else operation_of(equation)(*values)
 
-def _evaluate(rules: Rules, closed: ClosedJaxpr, args: Sequence[jax.Array]) -> list[jax.Array]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *args], strict=True))
-
-    def read(atoms: Sequence) -> list:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        primitive = equation.primitive
-        inputs = read(equation.invars)
-        if (name := name_of(equation)) in rules:
-            outputs: list = [rules[name](*inputs)]
-        elif primitive.name == "jit":
-            outputs = _evaluate(rules, equation.params["jaxpr"], inputs)
-        else:
-            found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-            outputs = found if primitive.multiple_results else [found]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
+    closed = jax.make_jaxpr(function)(*args)
+    return interpret(closed, jax.tree.leaves(args), lambda value, _: value, apply)[0]
 
 
 def check_indexes(name: str, function: Callable[..., Array], *args: object) -> None:

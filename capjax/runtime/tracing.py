@@ -1,7 +1,6 @@
 """Tracing a user's function as it is now, with JAX's errors put in the user's terms."""
 
 import contextlib
-import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -12,9 +11,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from capjax.errors import InputError, warn
 from capjax.runtime import graphs
-
-_MEMORY = jax.make_user_context()  # A part of the key of every cache of traces.
-_UNMET = itertools.count()
+from capjax.runtime.internals import all_equations, is_library_call, remembering
 
 _FIXES = {
     jax.errors.TracerBoolConversionError: (
@@ -57,16 +54,6 @@ _NO_DERIVATIVE = re.compile(
 )
 
 
-def remembering(fingerprint: str = "") -> contextlib.AbstractContextManager[object]:
-    """Let JAX reuse only the traces that it made under this fingerprint; without one, none.
-
-    JAX knows a jitted helper or the body of a loop by its identity, and would otherwise go on with
-    the values that it captured when it was first traced. Every call of a user's function is made
-    in this context.
-    """
-    return _MEMORY(fingerprint or next(_UNMET))
-
-
 def check_traceable(
     name: str, function: Callable[..., object], *args: object
 ) -> tuple[ClosedJaxpr, Any]:
@@ -83,8 +70,7 @@ def check_traceable(
 
 def describe_own_derivatives(closed: ClosedJaxpr, n_parameters: int) -> str:
     """Digest what any derivative rules of the user's compute, since a jaxpr does not show that."""
-    equations = (equation for one in graphs.nested_jaxprs(closed) for equation in one.eqns)
-    own = {one.primitive.name for one in equations if not graphs.is_library_call(one)}
+    own = {one.primitive.name for one in all_equations(closed) if not is_library_call(one)}
     if not own & {"custom_jvp_call", "custom_vjp_call"}:
         return ""
     derive = jax.jacrev if "custom_vjp_call" in own else jax.jacfwd

@@ -76,10 +76,8 @@ def second(table, folder, rank):
         "resumed": outcome(table, 3000, checkpoint=folder / "killed", batch_size=1 + 511 * rank),
         "own folders": outcome(table, 900, checkpoint=folder / ("new" if rank else "machine-0")),
     }
-    stored = processes._coordinator_store().key_value_dir_get_bytes("capjax/0")
+    stored = processes.coordinator_store().key_value_dir_get_bytes("capjax/0")
     found["left"] = sum(len(value) for _, value in stored)
-    with mock.patch.object(processes, "_coordinator_store", return_value=None):
-        found["all-gather"] = outcome(table, 900, seed=4)
     return found
 
 

@@ -112,8 +112,5 @@ def test_two_processes(tmp_path, subtests):
         ran = assert_whole(case("own folders", second), table.bootstrap(900, seed=1))
         assert ran == list(range(100, 900))
 
-    with subtests.test("without the coordinator's store"):
-        assert_whole(case("all-gather", second), table.bootstrap(900, seed=4))
-
     with subtests.test("the coordinator keeps no results"):
         assert np.max(case("left", second)) < 100

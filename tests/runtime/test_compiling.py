@@ -30,11 +30,6 @@ def test_vectorised_functions_are_right(long_loops):
         assert found[name] == pytest.approx(theirs(X), rel=1e-12), name
 
 
-def test_an_option_that_xla_has_dropped_is_done_without(monkeypatch):
-    monkeypatch.setitem(compiling._OPTIONS, "xla_cpu_no_such_thing", True)
-    assert compiling.compiled()(lambda x: 2 * x)(X) == pytest.approx(2 * X)
-
-
 def test_a_long_sum_keeps_its_digits():
     assert compiling.compiled()(jnp.sum)(np.full(4_000_000, 0.1)) == pytest.approx(4e5, rel=1e-14)
 

@@ -94,7 +94,7 @@ def _with_betaln_named(root: Node, capture: Capture) -> Node:
 
     def rule(old: Node, new: Node) -> Node:
         args = [done.get(arg, arg) for arg in calls.get(old, ())]
-        done[old] = node("_betaln", args, jax.scipy.special.betaln) if args else new
+        done[old] = node("betaln", args, jax.scipy.special.betaln) if args else new
         return done[old]
 
     return graphs.rewritten(root, rule)
@@ -129,7 +129,7 @@ class _Rewriter:
     def _written_out(self, one: Node) -> Node:
         self._terms(one)  # In this order, no recursion runs deep.
         match one.op, one.args:
-            case "_betaln", (a, b):
+            case "betaln", (a, b):
                 gammas = [
                     _shaped_as(one, "lgamma", x) for x in (a, b, _shaped_as(one, "add", a, b))
                 ]

@@ -40,7 +40,7 @@ def _rest(whole: float, part: Node, terms: Callable[[Node], Terms]) -> Node | No
             return arithmetic("neg", node("expm1", (x,), jnp.expm1))
         case "expm1", (x,) if whole == -1:
             return arithmetic("neg", node("exp", (x,), jnp.exp))
-        case "logistic" | "_ndtr", (x,) if whole == 1:  # JAX 0.10 writes the latter out.
+        case "logistic" | "ndtr", (x,) if whole == 1:  # JAX 0.10 writes the latter out.
             return part.on([arithmetic("neg", x)])
         case "pow" | "power", (x, a) if whole == 1 and (rest := _rest(1.0, x, terms)):
             return node("rest_of_power", (rest, a), _rest_of_power)

@@ -9,7 +9,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from capjax.errors import InputError
 from capjax.families.special import one_minus_exp
@@ -21,6 +20,7 @@ from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
 from capjax.popsize.lists.problem import PerPattern, Sample, Terms
 from capjax.resampling.runs.fingerprint import OWN_CODE, Fingerprint, checksums
 from capjax.runtime.compiling import compiled
+from capjax.runtime.internals import inputs_used
 from capjax.runtime.returned import require_numbers
 from capjax.solvers.linear import generic_vector
 from capjax.tables.histories.codes import Histories, all_histories, histories_of
@@ -94,7 +94,7 @@ class TracedFunction:
         """Those on which its value depends."""
         with jax.enable_x64(True):
             traced = jax.make_jaxpr(lambda units: self.function(self.parameters.start, units))
-            _, are_used = dce_jaxpr(traced(self.units).jaxpr, [True])
+            are_used = inputs_used(traced(self.units))
         used = dict(zip(sorted(self.units), are_used, strict=True))
         return [name for name in self.units if used[name] and name != _HISTORY]
 

@@ -13,9 +13,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
-import numpy as np
 
 from capjax.errors import CapjaxWarning, InputError, warn
+from capjax.runtime.internals import coordinator_store
 
 _CALLS = itertools.count()  # Every process makes the same collective calls, in the same order.
 _CHUNK_BYTES = 2**24
@@ -26,7 +26,7 @@ _ERRORS = {kind.__name__: kind for kind in (InputError, OSError, RuntimeError)}
 
 
 class Processes:
-    """One process that works by itself. The subclasses have company."""
+    """One process that works by itself. `_ByCoordinator` has company."""
 
     rank = 0
     count = 1
@@ -55,12 +55,8 @@ class Processes:
 @contextmanager
 def joining(*, alone: bool = False) -> Iterator[Processes]:
     """The processes of one call. Whatever stops one of them within the block stops all."""
-    if alone or jax.process_count() == 1:
-        processes = Processes()
-    elif (store := _coordinator_store()) is not None:
-        processes = _ByCoordinator(store)
-    else:
-        processes = _ByAllGather()
+    is_alone = alone or jax.process_count() == 1
+    processes = Processes() if is_alone else _ByCoordinator()
     try:
         yield processes
         processes.close()
@@ -69,20 +65,11 @@ def joining(*, alone: bool = False) -> Iterator[Processes]:
         raise
 
 
-def _coordinator_store() -> Any:
-    """JAX has no public name for it. None if a release has moved it."""
-    with suppress(ImportError, AttributeError):
-        from jax._src.distributed import global_state
-
-        return global_state.client
-    return None
-
-
 class _ByCoordinator(Processes):
-    def __init__(self, store: Any) -> None:
+    def __init__(self) -> None:
         self.rank = jax.process_index()
         self.count = jax.process_count()
-        self._store = store
+        self._store = coordinator_store()
         self._call = f"capjax/{next(_CALLS)}"
         self._topics: list[str] = []
         self._next_check = 0.0
@@ -151,19 +138,3 @@ class _ByCoordinator(Processes):
         for _, report in self._store.key_value_dir_get_bytes(f"{self._call}/failed"):
             kind, text = json.loads(report)
             raise _ERRORS[kind](text)
-
-
-class _ByAllGather(Processes):
-    """With JAX's public API alone. Results are the same, but no process hears of another's stop."""
-
-    def __init__(self) -> None:
-        self.rank = jax.process_index()
-        self.count = jax.process_count()
-
-    def exchange(self, topic: str, message: bytes) -> list[bytes]:
-        from jax.experimental.multihost_utils import process_allgather
-
-        with jax.enable_x64(True):
-            lengths = process_allgather(np.array(len(message)))
-            rows = process_allgather(np.frombuffer(message.ljust(lengths.max()), np.uint8))
-        return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]

@@ -12,7 +12,8 @@ from jax.sharding import Mesh
 
 from capjax.resampling.runs.ledger import Range
 from capjax.resampling.runs.parts import Columns, Part, joined
-from capjax.runtime.devices import default_for, is_cpu, own_stream
+from capjax.runtime.devices import default_for, is_cpu
+from capjax.runtime.internals import own_stream
 from capjax.runtime.memory import is_exhaustion
 
 Task = Callable[[int, int], Columns]
