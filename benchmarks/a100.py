@@ -64,9 +64,8 @@ def compile_call(program: Jitted, static: int, *args: Any) -> jax.stages.Compile
         return jax.ShapeDtypeStruct(values.shape, values.dtype, sharding=_card())
 
     arrays = jax.tree.map(abstract, args[static:])
-    with jax.default_device(None):
-        with jax.enable_x64(True):
-            return program.tuned_to(args).lower(*args[:static], *arrays).compile()
+    with jax.default_device(None), jax.enable_x64(True):
+        return program.tuned_to(args).lower(*args[:static], *arrays).compile()
 
 
 def working_bytes(compiled: jax.stages.Compiled) -> int:

@@ -106,7 +106,7 @@ def compilations():
 @contextmanager
 def replicates_run(stop_at=None, stop=None):
     """Collects the numbers of the replicates that are run. From `stop_at` on, raises `stop()`."""
-    numbers, run = [], threads._within_memory
+    numbers, run = [], threads._run_range
 
     def counted(task, low, high):
         if stop_at is not None and low >= stop_at:
@@ -115,7 +115,7 @@ def replicates_run(stop_at=None, stop=None):
         numbers.extend(range(low, high))
         return part
 
-    with mock.patch.object(threads, "_within_memory", counted):
+    with mock.patch.object(threads, "_run_range", counted):
         yield numbers
 
 

@@ -24,16 +24,7 @@ FURTHER_DISTRIBUTIONS = (
     further.poisson_lognormal,
     further.poisson_mixture,
 )
-_PREFIXED = re.compile("(ztoi|oizt|hurdlezt|zthurdle|zot|zt)(.+)")
-_SPELLINGS = {
-    "geom": ("geometric",),
-    "negbin": ("negativebinomial", "negbinom", "nbinom", "nb"),
-    "compoisson": ("conwaymaxwellpoisson", "cmp", "com"),
-    "generalizedpoisson": ("generalisedpoisson", "genpoisson", "genpois"),
-    "poissonlindley": ("lindley",),
-    "poissonlognormal": ("poilog", "pln"),
-    "poissonmixture": ("mixture", "mixpoisson"),
-}
+_BINOMIAL = re.compile(r"(ztoi|oizt|hurdlezt|zthurdle|zot|zt|)binomial(\d*)")
 
 
 def _variants(base: Distribution) -> tuple[Family, ...]:
@@ -135,12 +126,7 @@ def truncated_family(model: str | Family | Distribution) -> Family:
 
 
 def _plain(name: object) -> str:
-    """The name without punctuation, and with the usual spelling of its distribution."""
-    letters = re.sub(r"[\s_()-]", "", str(name).casefold())
-    if match := _PREFIXED.fullmatch(letters):
-        usual = (base for base, others in _SPELLINGS.items() if match[2] in others)
-        return match[1] + next(usual, match[2])
-    return letters
+    return re.sub(r"[\s_()-]", "", str(name).casefold())
 
 
 def named_family(name: object, also: Iterable[str] = ()) -> Family:
@@ -149,18 +135,17 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
     plain = _plain(name)
     if names_broad(name):
         raise InputError(f"{name!r} is a set of families. Rank them with {broad_comparison()}.")
-    by_row = re.fullmatch(r"([\w -]*?)binom(?:ial)?\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
+    by_row = re.fullmatch(r"([\w -]*?)binomial\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
     if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():
         for family in _variants(further.binomial(by_row[2].strip())):
             if family.name.startswith(f"{_plain(by_row[1])}binomial"):
                 return family
-    if match := re.fullmatch(r"([a-z]*?)binom(?:ial)?(\d*)", plain):
-        if _PREFIXED.fullmatch(plain) and not match[2]:
+    if match := _BINOMIAL.fullmatch(plain):
+        if match[1] and not match[2]:
             raise InputError(
                 f'A binomial needs its number of occasions: write "{match[1]}binomial(8)"'
                 + either(", or pass family=cj.zero_truncated(cj.binomial(8)).", ".")
             )
-        plain = f"{match[1]}binomial{match[2]}"
         known |= {family.name: family for family in _variants(further.binomial(int(match[2] or 8)))}
     for family in known.values():
         if family.name.replace("_", "") == plain:

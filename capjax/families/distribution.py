@@ -92,8 +92,6 @@ class Distribution(Pytree):
     reads: tuple[str, ...] = ()  # The row data that the rule needs.
     # Pairs of a row datum and its column, where that has another name.
     columns: tuple[tuple[str, str], ...] = field(default=(), compare=False)
-    # The keyword-only arguments that have a default, and so are row data only on request.
-    optional: tuple[str, ...] = field(default=(), compare=False)
 
     dynamic: ClassVar = ("links", "rule", "base", "log_zero")
 
@@ -129,7 +127,7 @@ class Distribution(Pytree):
         return self.findings.recursive
 
     def __call__(self, y: ArrayLike, *args: ArrayLike, **kwargs: ArrayLike) -> Array:
-        names = [name for name in (*self.reads, *self.optional) if name in kwargs]
+        names = [name for name in self.reads if name in kwargs]
         row = [kwargs.pop(name) for name in names]
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         signature = inspect.Signature([inspect.Parameter(name, kind) for name in self.parameters])
@@ -193,7 +191,7 @@ class _Term(Pytree):
         declared, known = self.declared, self.known
         free = iter(params)
         values = tuple(known[p] if p in known else next(free) for p in declared.parameters)
-        row = {name: known[name] for name in (*declared.reads, *declared.optional) if name in known}
+        row = {name: known[name] for name in declared.reads}
         if isinstance(y, float) and y == 0:
             return (declared.log_zero or declared.rule)(values, y, **row)
         support = declared.support(known)
@@ -224,15 +222,6 @@ def _(count: float | None, primals: tuple, tangents: tuple) -> tuple[Array, Arra
     return value, jax.tree.reduce(jnp.add, jax.tree.map(jnp.multiply, gradient, tangents[2]))
 
 
-class _Options(NamedTuple):
-    """The keywords of `distribution` that yield to a parameter of the same name."""
-
-    highest: int | str | None = None
-    log_zero: Callable[..., Array] | None = None
-    light_tail: bool = False
-    trusted: bool = False
-
-
 def distribution(
     *,
     normalized: bool = True,
@@ -240,12 +229,17 @@ def distribution(
     costly: bool = False,
     starts: Sequence[Mapping[str, float]] = (),
     limits: Mapping[str, str] | None = None,
-    **links: Any,
+    highest: int | str | None = None,
+    log_zero: Callable[..., Array] | None = None,
+    light_tail: bool = False,
+    trusted: bool = False,
+    **links: str | Link,
 ) -> Callable[[Callable[..., Array]], Distribution]:
     """Turn a log-probability `f(y, parameter, ...)`, written in JAX, into a distribution.
 
     The function gives the log-probability of one count in the whole population, zero included.
-    The first parameter takes the main formula. Keyword-only arguments are each row's own data.
+    The first parameter takes the main formula. Keyword-only arguments without a default are each
+    row's own data.
 
     Args:
         normalized: False lets the engine find the constant by summing over y.
@@ -259,17 +253,14 @@ def distribution(
             starts from, as values of the linear predictors, such as `[{"lam": -2}, {"lam": 2}]`.
         limits: The distribution that is left when a parameter reaches zero, for the warning about
             that boundary: `{"alpha": "poisson"}`.
+        highest: The largest count that can occur, or the name of the row datum that gives it. The
+            function is never asked for a larger one.
+        log_zero: A more accurate log p(0), as a function of the parameters and the row data.
+        light_tail: True has sums over y visit every count. Otherwise a smooth tail beyond 1,024 is
+            integrated, which a heavy one needs, and which takes longer to compile.
+        trusted: True promises that the function is right, is in a stable form, and captures no
+            value that changes. Fits then neither check nor rewrite it.
         **links: The link of each parameter, by name or as a `Link`.
-
-    Four more keywords are options, unless the function has a parameter of that name:
-
-    - `highest`: The largest count that can occur, or the name of the row datum that gives it. The
-      function is never asked for a larger one.
-    - `log_zero`: A more accurate log p(0), as a function of the parameters and the row data.
-    - `light_tail`: True has sums over y visit every count. Otherwise a smooth tail beyond 1,024 is
-      integrated, which a heavy one needs, and which takes longer to compile.
-    - `trusted`: True promises that the function is right, is in a stable form, and captures no
-      value that changes. Fits then neither check nor rewrite it.
 
     >>> @cj.distribution(theta="log")
     ... def lindley(y, theta):
@@ -280,11 +271,7 @@ def distribution(
 
     def declare(function: Callable[..., Array]) -> Distribution:
         name = getattr(function, "__name__", "distribution").strip("<>")
-        own = inspect.signature(function).parameters
-        options = {key: links[key] for key in _Options._fields if key in links and key not in own}
-        highest, log_zero, light_tail, trusted = _Options(**options)
-        linked = [key for key in links if key not in options]
-        parameters, reads, optional = _arguments(name, function, linked)
+        parameters, reads = _arguments(name, function, list(links))
         if isinstance(highest, str) and highest not in reads:
             raise InputError(
                 f"`highest` names {highest!r}, which is no row datum of {name}. Make it a "
@@ -304,7 +291,6 @@ def distribution(
             light_tail=light_tail,
             trusted=trusted,
             reads=reads,
-            optional=optional,
         )
         for start in starts:
             declared.require_parameters(start, "starts")
@@ -320,7 +306,7 @@ def distribution(
 def _arguments(
     name: str, function: Callable[..., Array], links: Sequence[str]
 ) -> tuple[tuple[str, ...], ...]:
-    """The names of the parameters, of the row data, and of the keywords that have a default."""
+    """Return the names of the parameters, and those of the row data."""
     arguments = list(inspect.signature(function).parameters.values())[1:]
     leading = [a for a in arguments if a.kind is not a.KEYWORD_ONLY]
     keywords = [a for a in arguments if a.kind is a.KEYWORD_ONLY]
@@ -328,6 +314,8 @@ def _arguments(
     is_leading = tuple(a.name for a in leading[: len(parameters)]) == parameters
     if not is_leading or any(a.name in links for a in keywords):
         raise InputError(f"The parameters of {name} must be positional and follow the count.")
+    if taken := set(parameters) & set(inspect.signature(distribution).parameters) - {"links"}:
+        raise InputError(f"{min(taken)!r} is an option of cj.distribution. Rename that parameter.")
     if not parameters or set(parameters) != set(links):
         example = ", ".join(f'{parameter}="log"' for parameter in parameters or ("lam",))
         raise InputError(
@@ -335,5 +323,4 @@ def _arguments(
             f"given for {list(links)}. Give one each: @cj.distribution({example}). Data that "
             "each row brings are keyword-only arguments, after a *."
         )
-    reads = tuple(a.name for a in keywords if a.default is a.empty)
-    return parameters, reads, tuple(a.name for a in keywords if a.name not in reads)
+    return parameters, tuple(a.name for a in keywords if a.default is a.empty)

@@ -61,7 +61,7 @@ def require_free(family: Family, given: Mapping[str, object], what: str) -> None
 
 
 def _with_columns(distribution: Distribution, columns: Mapping[str, object]) -> Distribution:
-    known = dict.fromkeys((*distribution.reads, *distribution.optional))
+    known = distribution.reads
     if not isinstance(columns, Mapping):
         example = next(iter(known), "occasions")
         raise InputError(
@@ -69,18 +69,13 @@ def _with_columns(distribution: Distribution, columns: Mapping[str, object]) -> 
         )
     for name in columns:
         if name not in known:
-            none = "A log-probability takes them as keyword-only arguments: def f(y, p, *, T)."
+            none = "They are keyword-only arguments without a default: def f(y, p, *, T)."
             raise InputError(
                 f"{argument('columns')} names {name!r}, which is no row datum of "
                 f"{distribution.name}. " + (suggestion(name, known) if known else none)
             )
     named = {name: source for name, source in columns.items() if isinstance(source, str)}
-    return replace(
-        distribution,
-        base=distribution.base and _with_columns(distribution.base, columns),
-        reads=tuple(dict.fromkeys((*distribution.reads, *columns))),
-        columns=tuple({**dict(distribution.columns), **named}.items()),
-    )
+    return replace(distribution, columns=tuple((dict(distribution.columns) | named).items()))
 
 
 def _with_fixed(family: Family, fixed: Mapping[str, float]) -> Family:

@@ -1,10 +1,7 @@
 """capjax's cache folder, and JAX's cache of compiled programs within it."""
 
-import contextlib
-import importlib
 import os
 import re
-import zlib
 from pathlib import Path
 
 import jax
@@ -13,9 +10,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from capjax.errors import InputError
 
-_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _OWN_FILE = re.compile(r".+-[0-9a-f]{64}-(cache|atime)|\.capjax-.*|\.lockfile")
-_ZSTANDARD_MAGIC = b"\x28\xb5\x2f\xfd"
 
 
 def cache_folder(directory: str | os.PathLike[str] | None, name: str) -> Path:
@@ -30,9 +25,8 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
     The folder is `directory`, else the environment variable `CAPJAX_CACHE_DIR`, else the user's
     cache folder. Programs are machine code, and hold the data that a function closes over. So the
     folder is made private, or gets a private folder within if it has other files. If others could
-    write to it, a `directory` is refused and the default folder is emptied. A damaged entry is
-    removed, and compiled again when it is needed. This changes JAX's global cache settings, which
-    is why importing capjax does not do it.
+    write to it, a `directory` is refused and the default folder is emptied. This changes JAX's
+    global cache settings, which is why importing capjax does not do it.
     """
     path = _private(cache_folder(directory, "compiled"), may_empty=directory is None)
     keep_programs_in(str(path))
@@ -41,8 +35,6 @@ def enable_compilation_cache(directory: str | os.PathLike[str] | None = None) ->
 
 def keep_programs_in(place: str) -> None:
     """Set JAX's cache, which may be a URL, as it is."""
-    with contextlib.suppress(OSError):  # A folder that cannot be written may still be read.
-        _remove_damaged_entries(Path(place))
     if place != jax.config.values["jax_compilation_cache_dir"]:
         compilation_cache.reset_cache()  # JAX would stay with the first folder that it opened.
     jax.config.update("jax_compilation_cache_dir", place)
@@ -67,33 +59,3 @@ def _private(path: Path, *, may_empty: bool = False) -> Path:
         for entry in path.iterdir() if is_open else ():
             entry.unlink(missing_ok=True)
     return path
-
-
-def _remove_damaged_entries(folder: Path) -> None:
-    """JAX never overwrites an entry, so one that a kill or a full disk cut short stays for ever.
-
-    Only the entries that changed since the last check began are read. An empty file has that time.
-    """
-    checked = folder / ".capjax-checked"
-    checking = folder / ".capjax-checking"
-    since = checked.stat().st_mtime_ns if checked.exists() else 0
-    checking.touch()
-    for entry in folder.iterdir():
-        with contextlib.suppress(FileNotFoundError):  # Another process may be doing the same.
-            is_new = _ENTRY.fullmatch(entry.name) and entry.stat().st_ctime_ns >= since
-            if is_new and not _decompresses(entry.read_bytes()):
-                entry.unlink()
-    checking.replace(checked)
-
-
-def _decompresses(entry: bytes) -> bool:
-    """JAX uses Zstandard where that is installed, and otherwise zlib."""
-    codec = zlib
-    for name in ("compression.zstd", "zstandard") if entry.startswith(_ZSTANDARD_MAGIC) else ():
-        with contextlib.suppress(ImportError):
-            codec = importlib.import_module(name)
-    try:
-        codec.decompress(entry)
-    except Exception:  # Each library has an error class of its own.
-        return False
-    return True

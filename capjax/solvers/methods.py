@@ -21,17 +21,7 @@ GENERAL = (*SECOND_ORDER, *OPTAX, *SCIPY_LOCAL, *SCIPY_GLOBAL)
 REGRESSION = (*GENERAL, "irls")
 LEAST_SQUARES = ("levenberg-marquardt", "gauss-newton")
 
-_ALIASES = {
-    **dict.fromkeys(("nr", "newton-raphson"), "newton"),
-    **dict.fromkeys(("l-bfgs", "l-bfgs-b"), "lbfgs"),
-    **dict.fromkeys(("sann", "dual-annealing"), "annealing"),
-    "bfgsr": "bfgs",
-    "sga": "sgd",
-    "nm": "nelder-mead",
-    "de": "differential-evolution",
-    "lm": "levenberg-marquardt",
-    "gn": "gauss-newton",
-}
+_ALIASES = {"nr": "newton", "nm": "nelder-mead", "sann": "annealing", "lm": "levenberg-marquardt"}
 
 
 def as_method(method: Method, control: Control, known: Collection[str] = GENERAL) -> Method:

@@ -114,16 +114,32 @@ def test_binomial_refuses_impossible_counts():
     ("name", "family"),
     [
         ("ztcom_poisson", cj.zero_truncated(cj.com_poisson)),
-        ("ZT-CMP", cj.zero_truncated(cj.com_poisson)),
-        ("zotgeneralised_poisson", cj.zero_one_truncated(cj.generalized_poisson)),
+        ("ZT-COM-Poisson", cj.zero_truncated(cj.com_poisson)),
+        ("zotgeneralized_poisson", cj.zero_one_truncated(cj.generalized_poisson)),
         ("ztoiPoissonLindley", cj.zero_truncated(cj.one_inflated(cj.poisson_lindley))),
-        ("hurdleztpoilog", cj.zero_truncated(cj.one_hurdle(cj.poisson_lognormal))),
+        ("hurdleztpoisson lognormal", cj.zero_truncated(cj.one_hurdle(cj.poisson_lognormal))),
         ("oiztbinomial(12)", cj.one_inflated(cj.zero_truncated(cj.binomial(12)))),
-        ("zt_negative_binomial", cj.zero_truncated(cj.negbin)),
+        ("zt_negbin", cj.zero_truncated(cj.negbin)),
     ],
 )
 def test_names(name, family):
     assert cj.get_family(name) == cj.get_family(family.name) == family
+
+
+@pytest.mark.parametrize(
+    ("name", "right"),
+    [
+        ("ztgeometric", "ztgeom"),
+        ("zt_negative_binomial", "ztnegbin"),
+        ("ztnb", "ztnegbin"),
+        ("zotgeneralised_poisson", "zotgeneralized_poisson"),
+        ("ztlindley", "ztpoisson_lindley"),
+        ("ztcmp", "ztcom_poisson"),
+    ],
+)
+def test_another_spelling_is_refused_with_the_right_one(name, right):
+    with pytest.raises(cj.InputError, match=f"Unknown family.*'{right}'"):
+        cj.get_family(name)
 
 
 def test_names_that_are_refused():

@@ -267,9 +267,16 @@ def test_an_unnormalised_law_that_starts_at_one():
         fit(zipf)
 
 
-def test_a_parameter_may_have_the_name_of_an_option():
-    law = cj.distribution(trusted="log", highest=40)(lambda y, trusted: cj.poisson(y, trusted))
-    assert (law.parameters, law.highest, law.trusted) == (("trusted",), 40, False)
+def test_a_parameter_may_not_have_the_name_of_an_option():
+    with pytest.raises(cj.InputError, match=r"'trusted' is an option.*Rename"):
+        cj.distribution(trusted="log")(lambda y, trusted: cj.poisson(y, trusted))
+
+
+def test_a_keyword_with_a_default_is_no_row_datum():
+    law = cj.distribution(lam="log")(lambda y, lam, *, t=1.0: cj.poisson(y, t * lam))
+    data = {"y": [1, 1, 2], "days": [1.0, 2, 3]}
+    with pytest.raises(cj.InputError, match=r"no row datum.*without a default"):
+        cj.estimate_popsize("y ~ 1", data, cj.zero_truncated(law), columns={"t": "days"})
 
 
 def branching(y, lam):

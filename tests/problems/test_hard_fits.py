@@ -166,7 +166,7 @@ def test_rows_are_found_on_either_axis(axis):
     assert_allclose(fit.cov_params(), data.cov(ddof=0) / 50)
 
 
-@pytest.mark.parametrize("method", ["de", "annealing", "sgd"])
+@pytest.mark.parametrize("method", ["differential-evolution", "annealing", "sgd"])
 def test_any_seed_suits_every_method(method):
     control = cj.Control(seed=2**70)
     top = cj.maximize(lambda p: -((p - 1) ** 2).sum(), np.zeros(1), method=method, control=control)

@@ -90,19 +90,6 @@ def test_large_batches_leave_room_for_fewer_threads():
     assert len(set(runs.Run.of(6, 0).map(task, 1, memory.host_budget())["thread"])) == 1
 
 
-def test_a_draw_that_runs_out_of_memory_is_made_in_halves(monkeypatch):
-    fit, tally = fit_table([50, 20, 5]), Resampler.tally
-    expected = fit.bootstrap(700, seed=1).replicates
-
-    def cramped(self, low, high):
-        if high - low > 100:
-            raise MemoryError
-        return tally(self, low, high)
-
-    monkeypatch.setattr(Resampler, "tally", cramped)
-    assert fit.bootstrap(700, seed=1).replicates == pytest.approx(expected, rel=1e-10)
-
-
 def wasteful(size, x):
     return jnp.sort(jnp.sin(x * size))[7]
 

@@ -1,8 +1,4 @@
-"""The compiler's options change no value, and its disk cache mends itself."""
-
-import subprocess
-import sys
-import textwrap
+"""The compiler's options change no value, and its disk cache is where it was asked for."""
 
 import jax
 import jax.numpy as jnp
@@ -41,27 +37,3 @@ def test_the_cache_folder_expands_a_tilde(tmp_path, monkeypatch):
     assert cj.enable_compilation_cache("~/kept") == tmp_path / "kept"
     assert cj.enable_compilation_cache() == tmp_path / "other" / "compiled"
     assert (tmp_path / "kept").is_dir()
-
-
-def test_a_damaged_entry_of_the_cache_is_replaced(tmp_path):
-    script = f"""
-        import jax, capjax as cj
-        folder = cj.enable_compilation_cache({str(tmp_path)!r})
-        def start_afresh():
-            jax.clear_caches()
-            cj.enable_compilation_cache(folder)
-            return [float(jax.jit(f)(1.0)) for f in (jax.lax.sin, jax.lax.cos, jax.lax.exp)]
-        expected = start_afresh()
-        start_afresh()  # Finds them sound.
-        cut, flipped, sound = sorted(folder.glob("*-cache"))
-        (folder / "my-cache").write_text("mine")
-        cut.write_bytes(cut.read_bytes()[:100])
-        flipped.write_bytes(flipped.read_bytes()[::-1])
-        written = sound.stat().st_mtime_ns
-        assert start_afresh() == expected
-        assert cut.stat().st_size > 100 and flipped.exists() and (folder / "my-cache").exists()
-        assert sound.stat().st_mtime_ns == written
-    """
-    command = [sys.executable, "-W", "error::UserWarning", "-c", textwrap.dedent(script)]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")

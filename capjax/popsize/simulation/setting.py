@@ -116,7 +116,7 @@ def _families(true: Family, fitted: list[Family], options: Options) -> tuple[Fam
     """The true and the fitted families. They share their censoring, and by default a cut-off."""
 
     def reads(family: Family) -> set[str]:
-        return {*family.reads, *family.distribution.optional}
+        return set(family.reads)
 
     columns = dict(options.columns or {})
     known = reads(true).union(*map(reads, fitted))

@@ -78,7 +78,7 @@ class LocalCurvature(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Meter:
+class CurvatureProbe:
     """Measures one objective, with the compiled program that `method` and `control` step by."""
 
     smooth: SmoothFunction

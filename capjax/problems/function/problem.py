@@ -19,7 +19,7 @@ from capjax.problems.causes import (
     WrongGradient,
 )
 from capjax.problems.design import DenseDesign
-from capjax.problems.function.curvature import Meter
+from capjax.problems.function.curvature import CurvatureProbe
 from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
 from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
 from capjax.problems.function.unbounded import unbounded
@@ -82,7 +82,7 @@ class FunctionProblem(Problem):
     def about(self, x: Vector) -> Self:
         """Ready to `solve` from x, in every direction that the equalities leave free."""
         smooth = self.smooth
-        local = Meter(smooth, "newton", Control()).measure(smooth.inset(x), 1.0)
+        local = CurvatureProbe(smooth, "newton", Control()).measure(smooth.inset(x), 1.0)
         about = Preconditioner.about(local.x, local.scaled_basis, local.factor, self.feasible)
         return replace(self, preconditioner=about, validation=None)
 
@@ -112,8 +112,8 @@ class FunctionProblem(Problem):
         for given in starts or [self.start]:
             x = self.feasible.nearest(given, np.diag(np.where(given == 0, 1.0, np.abs(given))))
             if x is not None and np.isfinite(smooth.value(x := _off_poles(smooth, x))):
-                meter = Meter(smooth, method, replace(control, max_iter=None, seed=0))
-                return newton_rounds(meter, x, control)
+                probe = CurvatureProbe(smooth, method, replace(control, max_iter=None, seed=0))
+                return newton_rounds(probe, x, control)
         value = np.array(np.nan if x is None else smooth.value(given))
         basis = self.feasible.face().basis
         none = np.zeros(basis.shape[1], dtype=bool)
@@ -147,8 +147,8 @@ class FunctionProblem(Problem):
         if not (face.basis.size and np.isfinite(smooth.value(x))):
             yield self.maximize([x], "newton", control)
             return
-        meter = Meter(smooth, "newton", Control(trace=control.trace))
-        local = meter.measure(x, meter.factor_at(x))
+        probe = CurvatureProbe(smooth, "newton", Control(trace=control.trace))
+        local = probe.measure(x, probe.factor_at(x))
         bases = [local.scaled_basis]
         if method == "bhhh":
             yield _bhhh(smooth, local.x, local.scaled_basis, local.factor, control)
@@ -188,7 +188,11 @@ class FunctionProblem(Problem):
         status = Status.from_code(solution.status)
         causes: list[Cause] = [Active(active)] if active.any() else []
         direction = np.zeros_like(solution.x)
-        if not left and (rising := unbounded(self, solution)):
+        rising = None if left else unbounded(self.smooth, solution)
+        if rising and solution.stopped and status is not Status.CONVERGED:
+            # The user's rule may have cut short the way to a local maximum.
+            rising = unbounded(self.smooth, self.maximize([solution.x], "newton", Control()))
+        if rising:
             causes.append(rising)
             # A true saddle stays one, since a local maximum may lie to its other side.
             peaks = status is Status.SADDLE and np.linalg.eigvalsh(solution.information)[-1] > 0
@@ -243,7 +247,7 @@ def _bhhh(
     path = Solution(x, np.array(np.nan), x, Status.MAX_ITER.code, 0)
     while True:
         about = Preconditioner.about(path.x, basis, factor, smooth.feasible)
-        end = one_round(Meter(smooth, "bhhh", settings), about, limit - int(path.n_iter))
+        end = one_round(CurvatureProbe(smooth, "bhhh", settings), about, limit - int(path.n_iter))
         path = end.after(path)
         if not path.ended(Status.MAX_ITER) or path.n_iter >= limit:
             return path

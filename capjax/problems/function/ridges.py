@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.problems.function.curvature import Meter
+from capjax.problems.function.curvature import CurvatureProbe
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE
 from capjax.tolerances import NEAR_LIMIT, NO_RISE
@@ -25,7 +25,7 @@ _MOST_STEPS = 80
 _MOST_SHORTENINGS = 3
 _ARRIVED = 1e-3  # A parameter was heading for an end of its range if this share of the way is left.
 
-Maximize = Callable[[Meter, Vector], Solution]
+Maximize = Callable[[CurvatureProbe, Vector], Solution]
 
 
 class Followed(NamedTuple):
@@ -37,15 +37,17 @@ class Followed(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def follow(meter: Meter, maximize: Maximize, last: Vector, reached: Vector) -> Followed | None:
+def follow(
+    probe: CurvatureProbe, maximize: Maximize, last: Vector, reached: Vector
+) -> Followed | None:
     """Retrace the way to a point that Newton's method reached, from the start or the last round."""
     best = None
-    start = meter.smooth.inset(meter.smooth.start)
+    start = probe.smooth.inset(probe.smooth.start)
     origins = [start] if np.array_equal(start, last) else [start, last]
-    ways = ((one, *heading) for one in origins for heading in _headings(meter, one, reached))
+    ways = ((one, *heading) for one in origins for heading in _headings(probe, one, reached))
     for origin, j, edge in ways:
         length = _first_step(float(origin[j]), float(reached[j]), edge)
-        found = _path(meter, maximize, origin, j, length, edge)
+        found = _path(probe, maximize, origin, j, length, edge)
         if found and found.step is not None:
             return found
         if found and (best is None or found.end.value > best.end.value):
@@ -53,15 +55,17 @@ def follow(meter: Meter, maximize: Maximize, last: Vector, reached: Vector) -> F
     return best
 
 
-def _headings(meter: Meter, origin: Vector, reached: Vector) -> Iterator[tuple[int, float]]:
+def _headings(
+    probe: CurvatureProbe, origin: Vector, reached: Vector
+) -> Iterator[tuple[int, float]]:
     """Give the parameters that grew or fell by the largest factor, each with where it was going."""
-    lower, upper = meter.smooth.feasible.box
+    lower, upper = probe.smooth.feasible.box
     bound = np.where(reached > origin, upper, lower)
     edge = np.where((np.abs(reached) < np.abs(origin)) & np.isinf(bound), 0.0, bound)
     shrinkage = np.abs(origin - edge) / np.abs(reached - edge)
     growth = np.where(np.isinf(edge), np.abs(reached) / np.maximum(np.abs(origin), 1.0), 0.0)
     factor = np.where(shrinkage > 1 / _ARRIVED, np.minimum(shrinkage, growth.max() / 2 + 1), growth)
-    free = meter.smooth.feasible.face().own
+    free = probe.smooth.feasible.face().own
     for j in free[np.argsort(-factor[free])][:_MOST_CANDIDATES]:
         if factor[j] >= 1 and reached[j] != origin[j]:
             yield int(j), float(edge[j])
@@ -74,11 +78,11 @@ def _first_step(origin: float, reached: float, edge: float) -> float:
 
 
 def _path(
-    meter: Meter, maximize: Maximize, origin: Vector, j: int, length: float, edge: float
+    probe: CurvatureProbe, maximize: Maximize, origin: Vector, j: int, length: float, edge: float
 ) -> Followed | None:
-    factor = meter.factor_at(meter.smooth.start)
-    here = _held(meter, maximize, j, origin, origin)
-    if here is None or meter.noise(here.x) * factor > MOST_NOISE:
+    factor = probe.factor_at(probe.smooth.start)
+    here = _held(probe, maximize, j, origin, origin)
+    if here is None or probe.noise(here.x) * factor > MOST_NOISE:
         return None
     step = np.eye(len(origin))[j] * length
     gains: list[float] = []
@@ -86,9 +90,9 @@ def _path(
     while shortenings <= _MOST_SHORTENINGS:
         if len(gains) == _MOST_STEPS:
             return None
-        ahead = _held(meter, maximize, j, here.x, here.x + step * length / step[j])
+        ahead = _held(probe, maximize, j, here.x, here.x + step * length / step[j])
         gain = factor * float(ahead.value - here.value) if ahead else math.nan
-        noise = factor * meter.noise(ahead.x) if ahead else math.nan
+        noise = factor * probe.noise(ahead.x) if ahead else math.nan
         if ahead is None or not noise < min(MOST_NOISE, max(NO_RISE, abs(gain) / _CLEAR_OF_NOISE)):
             shortenings, length = shortenings + 1, length / 2
             continue
@@ -105,9 +109,11 @@ def _path(
     return Followed(here, step, max(gains[-1] * abs(float(distance / step[j])), NO_RISE))
 
 
-def _held(meter: Meter, maximize: Maximize, j: int, last: Vector, line: Vector) -> Solution | None:
+def _held(
+    probe: CurvatureProbe, maximize: Maximize, j: int, last: Vector, line: Vector
+) -> Solution | None:
     """Maximise with parameter j as it is on the line, from there or from a nearer guess."""
-    smooth = meter.smooth
+    smooth = probe.smooth
     feasible = smooth.feasible.constrained(np.eye(len(last))[j], line[j], line[j])
     ratio = last[j] / line[j]
     # The others may go on in step with it, or near their own limits as its reciprocal does.
@@ -119,6 +125,6 @@ def _held(meter: Meter, maximize: Maximize, j: int, last: Vector, line: Vector) 
     if not values.size or not values.max() > -1e300:
         return None
     end = maximize(
-        replace(meter, smooth=smooth._replace(feasible=feasible)), starts[values.argmax()]
+        replace(probe, smooth=smooth._replace(feasible=feasible)), starts[values.argmax()]
     )
     return end if end.ended(*CONCLUSIVE) else None

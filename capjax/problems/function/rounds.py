@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.problems.function.curvature import LocalCurvature, Meter, relative_lengths
+from capjax.problems.function.curvature import CurvatureProbe, LocalCurvature, relative_lengths
 from capjax.problems.function.objective import ROUND, SmoothFunction, run_round
 from capjax.problems.function.ridges import MOST_NOISE, follow
 from capjax.problems.function.unbounded import UNBOUNDED
@@ -37,35 +37,37 @@ class RoundsEnd(NamedTuple):
     left: float = 0.0  # About what is still to gain, if a ridge was followed to a finite limit.
 
 
-def one_round(meter: Meter, preconditioner: Preconditioner, budget: int) -> Solution:
+def one_round(probe: CurvatureProbe, preconditioner: Preconditioner, budget: int) -> Solution:
     """At most `budget` steps. The direction is in x, and the state is the active set."""
-    smooth = meter.smooth
-    static = smooth.function, meter.method, meter.control
+    smooth = probe.smooth
+    static = smooth.function, probe.method, probe.control
     end = run_round(*static, smooth.data, preconditioner, min(budget, ROUND))
     with np.errstate(all="ignore"):
         return preconditioner.restore(end)._replace(direction=preconditioner.basis @ end.direction)
 
 
-def newton_rounds(meter: Meter, start: Vector, control: Control, depth: int = _DEPTH) -> Solution:
+def newton_rounds(
+    probe: CurvatureProbe, start: Vector, control: Control, depth: int = _DEPTH
+) -> Solution:
     """Maximise from a feasible point at which the objective is finite.
 
     Up to `depth` ridges are followed, each within the profile of the one before.
     """
-    smooth = meter.smooth
+    smooth = probe.smooth
     limit = control.max_iter
     limit = MOST_STEPS + len(smooth.feasible.inequalities.floor) if limit is None else limit
-    factor = meter.factor_at(smooth.start)
-    local = first = meter.measure(start, factor)
+    factor = probe.factor_at(smooth.start)
+    local = first = probe.measure(start, factor)
     path = Solution(start, np.array(first.value), start, Status.MAX_ITER.code, 0)
     tries = depth if control.max_iter is None else 0
     within = partial(newton_rounds, control=control, depth=depth - 1)
     while True:
         basis = local.scaled_basis
         about = Preconditioner.about(local.x, basis, local.factor, smooth.feasible, local.damping)
-        end = one_round(meter, about, limit - int(path.n_iter))
+        end = one_round(probe, about, limit - int(path.n_iter))
         before, path = path, end.after(path)
         x = end.x if np.isfinite(smooth.value(end.x)) else local.x
-        face = meter.measure(x, factor, end.state)
+        face = probe.measure(x, factor, end.state)
         rise = (face.value - local.value) * face.factor
         no_rise = rise < NO_RISE + _VALUE_ROUNDING * abs(face.value) * face.factor
         status = _status(end, face, control, no_rise, at_limit=bool(path.n_iter >= limit))
@@ -75,17 +77,17 @@ def newton_rounds(meter: Meter, start: Vector, control: Control, depth: int = _D
                 status = Status.NONFINITE_VALUE
         is_crawling = status is None and end.ended(Status.MAX_ITER) and rise < NEAR_LIMIT
         allowed = MOST_NOISE if status is Status.CONVERGED and _is_sharp(face) else NO_RISE
-        if tries and (is_crawling or meter.noise(x) * face.factor > allowed):
+        if tries and (is_crawling or probe.noise(x) * face.factor > allowed):
             tries -= 1
-            found = follow(meter, within, local.x, x)
+            found = follow(probe, within, local.x, x)
             if found and found.step is not None:
                 return _at_end_of_ridge(found.end.after(before), found.step, found.left)
             if found and status is not Status.CONVERGED and found.end.value > face.value:
-                path, local = found.end.after(before), meter.measure(found.end.x, factor)
+                path, local = found.end.after(before), probe.measure(found.end.x, factor)
                 continue
         if status is not None:
-            return _concluded(meter, path.with_status(status), face, x - start)
-        local = meter.measure(x, factor) if end.state.any() else face
+            return _concluded(probe, path.with_status(status), face, x - start)
+        local = probe.measure(x, factor) if end.state.any() else face
 
 
 def _is_sharp(face: LocalCurvature) -> bool:
@@ -123,13 +125,15 @@ def _status(
     return Status.MAX_ITER if at_limit else None
 
 
-def _concluded(meter: Meter, path: Solution, face: LocalCurvature, travelled: Vector) -> Solution:
-    smooth = meter.smooth
+def _concluded(
+    probe: CurvatureProbe, path: Solution, face: LocalCurvature, travelled: Vector
+) -> Solution:
+    smooth = probe.smooth
     x, value, basis, information = face.x, face.value, face.basis, face.information
     flat: Mask = np.zeros(len(information), dtype=bool)
     contradicted = flat
     direction: Vector = np.zeros_like(x)
-    if path.ended(Status.CONVERGED) and (contradicted := meter.contradicted(face)).any():
+    if path.ended(Status.CONVERGED) and (contradicted := probe.contradicted(face)).any():
         path = path.with_status(Status.STALLED)
     elif path.ended(Status.CONVERGED) and face.gain < _QUADRATIC_GAIN:
         closer = smooth.inset(x + basis @ face.gradient)

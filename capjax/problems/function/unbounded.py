@@ -1,4 +1,4 @@
-"""Whether an objective rises without limit, from its values along paths that lead to a limit.
+"""Whether an objective rises without limit, from its values as one parameter moves at a time.
 
 Each step of a path doubles the distance come, or halves the distance left. The gains of a bounded
 function must then die away, while those of a logarithm stay equal and those of a power grow.
@@ -7,63 +7,30 @@ function must then die away, while those of a logarithm stay equal and those of 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Protocol, Self
 
 import numpy as np
 
 from capjax.problems.causes import Unbounded
-from capjax.problems.function.objective import ROUND, SmoothFunction
-from capjax.solvers.control import Control
+from capjax.problems.function.objective import SmoothFunction
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
-from capjax.typing import Array, Number, Starts, Vector
+from capjax.typing import Array, Number, Vector
 
 UNBOUNDED = 1e50  # An objective that has grown by this factor has no maximum.
 _FIRST_STEP = 2.0**-6  # Of the size of a parameter.
-# How often paths double. One along an axis ends beyond any real maximum; rounding would lead the
-# others astray before that.
-_ALONG_AXIS = 200
-_ALONG_RIDGE = 50
-_ALONG_LINE = 20
+_ALONG_AXIS = 200  # How often a path doubles, which takes it beyond any real maximum.
 _MOST_AXES = 20  # Of the parameters that moved furthest. A message names fewer.
-_MOST_FOLLOWED = 3  # Parameters along a curved ridge, each of which costs a fit at every step.
 _RESOLVED = 1e-13  # A distance from an edge that is a smaller share of it has too few digits.
 _BISECTIONS = 64
 _FEWEST_GAINS = 6
 _SUSTAINED = 0.5  # The last gains have not died away if they are this share of the one midway.
-_FAR = 1e6  # A fit has run off if a parameter has come this many times the size of its start.
 
 
-class Maximizer(Protocol):
-    """What is needed of a `FunctionProblem`."""
-
-    @property
-    def smooth(self) -> SmoothFunction:
-        """The objective."""
-
-    def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """See `Problem`."""
-
-    def restricted(self, row: Vector, value: float) -> Self:
-        """See `Problem`."""
-
-
-def unbounded(problem: Maximizer, solution: Solution) -> Unbounded | None:
-    """The parameters along which the objective is seen to rise without limit, if there are any."""
-    smooth, end = problem.smooth, solution.x
-    with np.errstate(all="ignore"):
-        if solution.ended(Status.CONVERGED):
-            limits = _poles(smooth, end)
-        elif np.isnan(limits := _axis_limits(smooth, end)).all():
-            limits = _joint_limits(smooth, end)
-        if np.isnan(limits).all() and solution.ended(Status.MAX_ITER) and solution.n_iter >= ROUND:
-            limits = _valley_limits(problem, end)
-    if np.isnan(limits).all():
-        return None
-    if solution.stopped and not solution.ended(Status.CONVERGED):
-        # The user's rule may have cut short the way to a local maximum.
-        return unbounded(problem, problem.maximize([end], "newton", Control()))
-    return Unbounded(limits)
+@np.errstate(all="ignore")
+def unbounded(smooth: SmoothFunction, solution: Solution) -> Unbounded | None:
+    """Find the parameters along each of which the objective rises without limit, if any."""
+    limits = (_poles if solution.ended(Status.CONVERGED) else _axis_limits)(smooth, solution.x)
+    return None if np.isnan(limits).all() else Unbounded(limits)
 
 
 def _axis_limits(smooth: SmoothFunction, end: Vector) -> Array:
@@ -156,39 +123,6 @@ class _Line:
             is_finite = math.isfinite(_value(self.smooth, self.at(middle)))
             inside, outside = (middle, outside) if is_finite else (inside, middle)
         return outside
-
-
-def _joint_limits(smooth: SmoothFunction, end: Vector) -> Array:
-    """Along the line that a fit ran off on. Its direction is not exact, so the path is short."""
-    travelled = end - smooth.start
-    far = np.abs(travelled) > _FAR * np.maximum(np.abs(smooth.start), 1.0)
-    step = np.where(far, travelled, 0.0)
-    path = (end + (multiple - 1) * step for multiple in _doublings(_ALONG_LINE))
-    rises = far.any() and _keeps_rising(smooth, path)
-    return np.where(far & rises, np.copysign(np.inf, travelled), np.nan)
-
-
-def _valley_limits(problem: Maximizer, end: Vector) -> Array:
-    """Along a curved ridge: a parameter that has grown is moved on, and the rest are maximised."""
-    start = problem.smooth.start
-    growth = np.abs(end) / np.maximum(np.abs(start), 1.0)
-    point = end
-
-    def path(j: int) -> Iterator[Vector]:
-        nonlocal point
-        point = end
-        for value in end[j] * (1 + _doublings(_ALONG_RIDGE)):
-            held = problem.restricted(np.eye(len(end))[j], value)
-            yield (point := held.maximize([point], "newton", Control(max_iter=ROUND)).x)
-
-    followed = (j for j in np.argsort(-growth)[:_MOST_FOLLOWED] if growth[j] > 1)
-    rises = any(_keeps_rising(problem.smooth, path(j)) for j in followed)
-    far = np.abs(point) > 2 * np.maximum(np.abs(end), 1.0)
-    return np.where(far & rises, np.copysign(np.inf, point), np.nan)
-
-
-def _doublings(count: int) -> Array:
-    return np.ldexp(_FIRST_STEP, np.arange(count))
 
 
 def _value(smooth: SmoothFunction, point: Vector) -> float:

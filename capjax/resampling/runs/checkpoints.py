@@ -28,9 +28,6 @@ _SHORTEST_WAIT = 1.0  # Seconds between writes, at the start of a run.
 _LONGEST_WAIT = 60.0  # The same later on, when each wait is `_SHARE` of the time so far.
 _SHARE = 0.02  # However slow the disk, writing also takes no more than this share of the time.
 
-# By folder: the header and the replicates that a write failed on, for the next call to take up.
-_UNWRITTEN: dict[Path, tuple[dict[str, Any], Part]] = {}
-
 
 class Contested(InputError):
     """A folder has files of two seeds, as it has for a moment while two runs begin in it."""
@@ -93,15 +90,9 @@ class Checkpoint:
             "study": as_record(self._study),
         }
         self._set_aside_damaged()
-        header, unwritten = _UNWRITTEN.get(self.folder, ({"seed": None}, NO_PART))
-        if header["seed"] != seed or differences(self._study, header["study"]):
-            unwritten = NO_PART
         if not any(len(part.numbers) for part in self._saved):
             self._claim(seed)
-        if len(unwritten.numbers):
-            self._write(unwritten)
-        finished = [*self._saved, unwritten]
-        self._saved = []
+        finished, self._saved = self._saved, []
         return finished
 
     def refuse_edit(self, replicate: int) -> NoReturn:
@@ -151,16 +142,12 @@ class Checkpoint:
             with written_atomically(path) as file:
                 write_archive(file, part, self._header)
         except OSError as error:
-            if len(part.numbers):
-                _UNWRITTEN[self.folder] = self._header, part
             raise OSError(
                 error.errno,
                 f"Cannot write to the checkpoint folder {str(self.folder)!r}: "
                 f"{error.strerror or error}. The files that it holds are safe. Free some space or "
                 "mend the folder, and run the same bootstrap again to go on.",
             ) from error
-        if len(part.numbers):
-            _UNWRITTEN.pop(self.folder, None)
         return path
 
     def _read(self) -> Iterator[tuple[int, Part]]:

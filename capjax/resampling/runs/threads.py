@@ -11,10 +11,9 @@ import numpy as np
 from jax.sharding import Mesh
 
 from capjax.resampling.runs.ledger import Range
-from capjax.resampling.runs.parts import Columns, Part, joined
+from capjax.resampling.runs.parts import Columns, Part
 from capjax.runtime.devices import default_for, is_cpu
 from capjax.runtime.internals import own_stream
-from capjax.runtime.memory import is_exhaustion
 
 Task = Callable[[int, int], Columns]
 """Gives the replicates from `low` up to `high`."""
@@ -41,7 +40,7 @@ def run_ranges(
     def work(low: int, high: int) -> Part:
         stream = own_stream() if is_cpu(mesh) and mesh.size == 1 else contextlib.nullcontext()
         with stream, jax.default_device(default):
-            return _within_memory(task, low, high)
+            return _run_range(task, low, high)
 
     def submit(count: int) -> None:
         pending.extend(pool.submit(work, *one) for one in itertools.islice(ranges, count))
@@ -60,12 +59,5 @@ def run_ranges(
                 keep(future.result())
 
 
-def _within_memory(task: Task, low: int, high: int) -> Part:
-    """A range whose draw runs out of memory is done in halves."""
-    try:
-        return Part(np.arange(low, high), task(low, high))
-    except Exception as error:
-        if high - low == 1 or not is_exhaustion(error):
-            raise
-    middle = (low + high) // 2
-    return joined([_within_memory(task, low, middle), _within_memory(task, middle, high)])
+def _run_range(task: Task, low: int, high: int) -> Part:
+    return Part(np.arange(low, high), task(low, high))

@@ -394,7 +394,7 @@ def test_bad_exponent():
         cj.links.power(np.nan)
 
 
-@pytest.mark.parametrize("family", ["ztpoisson_lindley", "ZT-Lindley", "ztbinomial(8)"])
+@pytest.mark.parametrize("family", ["ztpoisson_lindley", "ZT-Poisson-Lindley", "ztbinomial(8)"])
 def test_every_family_of_a_population_is_known_by_the_same_name(family):
     table = {"y": [1] * 50 + [2] * 20 + [3] * 5}
     right = cj.estimate_popsize("y ~ 1", table, family).llf

@@ -164,3 +164,11 @@ def test_check_gradient_in_any_units():
     ):
         with pytest.raises(cj.InputError, match=message):
             cj.check_gradient(rows, np.zeros(2), **{"data": x, **options})
+
+
+@pytest.mark.parametrize(
+    ("name", "right"), [("L-BFGS-B", "lbfgs"), ("de", "differential-evolution"), ("sga", "sgd")]
+)
+def test_another_name_of_a_method_is_refused_with_the_right_one(name, right):
+    with pytest.raises(cj.InputError, match=f"Unknown method.*'{right}'"):
+        cj.maximize(lambda x: -(x**2), 1.0, method=name)

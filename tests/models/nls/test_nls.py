@@ -255,7 +255,7 @@ def test_gauss_newton_with_a_trace_and_a_limit(fit):
     assert len(other.trace) == other.n_iter + 1
     assert (np.diff(other.trace["value"]) < 1e-12).all()
     with pytest.warns(cj.ConvergenceWarning, match="iteration limit"):
-        stopped = cj.nls(GROWTH, DATA, {"a": 1, "b": 9}, method="gn", control=control)
+        stopped = cj.nls(GROWTH, DATA, {"a": 1, "b": 9}, method="gauss-newton", control=control)
     with pytest.raises(cj.InputError, match="status max_iter cannot be bootstrapped"):
         stopped.bootstrap()
 

@@ -149,7 +149,6 @@ def test_a_negated_likelihood_has_no_maximum(start, options):
     [
         ({"log": 1}, "a tends to infinity"),
         ({"pole": 1}, "a tends to 2.3"),
-        ({"valley": 1, "line": 1}, "a tends to infinity, b tends to infinity"),  # Along a parabola.
     ],
 )
 def test_only_what_runs_away_is_named(terms, limit):
@@ -163,6 +162,7 @@ def test_only_what_runs_away_is_named(terms, limit):
         ((-1e3, 1e3), {"valley": 1}, None),
         ((-1.2, 1.0), {"valley": 1}, 3),
         ((0.0, 0.0), {"valley": 1, "line": 1 - 1e-6}, None),  # The top is at a = 500,000.
+        ((1.0, 0.0), {"valley": 1, "line": 1}, None),  # It rises for ever, along a parabola.
         ((1e4, 1e-3), {"normal": 1}, 3),
         ((-30.0, 1.0), {"cubic": 1}, 3),  # On the way to a local maximum.
     ],

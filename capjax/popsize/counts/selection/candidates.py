@@ -67,7 +67,7 @@ def _names(family: Family, option: str) -> tuple[str, ...]:
     """What an option that is a dict may name in this family."""
     distribution = family.distribution
     if option == "columns":
-        return *distribution.reads, *distribution.optional
+        return distribution.reads
     return distribution.parameters
 
 
