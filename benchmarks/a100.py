@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import SingleDeviceSharding
 
-from capjax.runtime import batching, devices, memory
+from capjax.runtime import batching, devices
 from capjax.runtime.compiling import Jitted
 
 PACKAGES = "jax-cuda12-plugin, jax-cuda12-pjrt and nvidia-cuda-nvcc-cu12"
@@ -84,7 +84,7 @@ def open_loops(compiled: jax.stages.Compiled) -> int:
 def planning_for(gigabytes: float) -> Iterator[None]:
     """capjax takes its CPU for an accelerator with this memory, of which JAX would claim 75%."""
     card = mock.Mock(memory_stats=lambda: {"bytes_limit": int(0.75 * gigabytes * 2**30)})
-    budget = memory.device_budget(card)
+    budget = devices.device_budget(card)
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(devices, "is_accelerator", return_value=True))
         for module in (devices, batching):

@@ -24,7 +24,6 @@ from capjax.problems.regression.data import large_block
 from capjax.resampling import units
 from capjax.resampling.rows import bytes_of_cells
 from capjax.resampling.runs import run as runs
-from capjax.resampling.runs import threads
 from capjax.runtime import batching
 
 Call = Callable[..., Any]  # Takes the number of replicates and a seed.
@@ -146,7 +145,7 @@ def _host_row(name: str, quick: bool) -> Row:
         mock.patch.object(runs, "workers_for", return_value=1),
         mock.patch.object(batching, "MOST_IN_A_BATCH", batch),
         mock.patch.object(batching, "working_bytes", return_value=0),
-        clocked(threads, "_within_memory") as ranges,
+        clocked(runs, "_run_range") as ranges,
         clocked(batching, "map_members") as refits,
         clocked(units, "_draw_ahead") as draws,
     ):

@@ -18,7 +18,7 @@ import pandas as pd
 import pytest
 
 import capjax as cj
-from capjax.resampling.runs import threads
+from capjax.resampling.runs import run as runs
 
 LOCAL = Path(__file__).parent / "data"
 REFERENCE = Path(folder) if (folder := os.environ.get("CAPJAX_REFERENCE_DIR")) else None
@@ -106,7 +106,7 @@ def compilations():
 @contextmanager
 def replicates_run(stop_at=None, stop=None):
     """Collects the numbers of the replicates that are run. From `stop_at` on, raises `stop()`."""
-    numbers, run = [], threads._run_range
+    numbers, run = [], runs._run_range
 
     def counted(task, low, high):
         if stop_at is not None and low >= stop_at:
@@ -115,7 +115,7 @@ def replicates_run(stop_at=None, stop=None):
         numbers.extend(range(low, high))
         return part
 
-    with mock.patch.object(threads, "_run_range", counted):
+    with mock.patch.object(runs, "_run_range", counted):
         yield numbers
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from capjax.errors import InputError, suggestion
-from capjax.families.builtin import further
-from capjax.families.builtin.counts import geom, negbin, poisson
+from capjax.families import builtin
+from capjax.families.builtin import geom, negbin, poisson
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.links import SOFTPLUS
@@ -18,11 +18,11 @@ from capjax.typing import T
 
 DISTRIBUTIONS = (poisson, geom, negbin)
 FURTHER_DISTRIBUTIONS = (
-    further.com_poisson,
-    further.generalized_poisson,
-    further.poisson_lindley,
-    further.poisson_lognormal,
-    further.poisson_mixture,
+    builtin.com_poisson,
+    builtin.generalized_poisson,
+    builtin.poisson_lindley,
+    builtin.poisson_lognormal,
+    builtin.poisson_mixture,
 )
 _BINOMIAL = re.compile(r"(ztoi|oizt|hurdlezt|zthurdle|zot|zt|)binomial(\d*)")
 
@@ -56,7 +56,7 @@ FAMILIES = {
 
 FURTHER_FAMILIES = {
     family.name: family for base in FURTHER_DISTRIBUTIONS for family in _variants(base)
-} | {"ztpoisson_mixture40": zero_truncated(further.poisson_mixture40)}
+} | {"ztpoisson_mixture40": zero_truncated(builtin.poisson_mixture40)}
 
 _KNOWN = FAMILIES | FURTHER_FAMILIES
 BROAD = (
@@ -137,7 +137,7 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
         raise InputError(f"{name!r} is a set of families. Rank them with {broad_comparison()}.")
     by_row = re.fullmatch(r"([\w -]*?)binomial\((.*[^\d\s].*)\)", str(name), re.IGNORECASE)
     if by_row and not by_row[2].replace(".", "").strip("-").isdecimal():
-        for family in _variants(further.binomial(by_row[2].strip())):
+        for family in _variants(builtin.binomial(by_row[2].strip())):
             if family.name.startswith(f"{_plain(by_row[1])}binomial"):
                 return family
     if match := _BINOMIAL.fullmatch(plain):
@@ -146,7 +146,7 @@ def named_family(name: object, also: Iterable[str] = ()) -> Family:
                 f'A binomial needs its number of occasions: write "{match[1]}binomial(8)"'
                 + either(", or pass family=cj.zero_truncated(cj.binomial(8)).", ".")
             )
-        known |= {family.name: family for family in _variants(further.binomial(int(match[2] or 8)))}
+        known |= {family.name: family for family in _variants(builtin.binomial(int(match[2] or 8)))}
     for family in known.values():
         if family.name.replace("_", "") == plain:
             return family

@@ -18,7 +18,7 @@ import numpy as np
 import scipy
 
 from capjax.families import links
-from capjax.families.builtin import counts
+from capjax.families.builtin import negbin
 from capjax.families.distribution import distribution
 from capjax.families.family import Family
 from capjax.families.special import log_factorial
@@ -78,7 +78,7 @@ def poisson(y: Array, mu: Array) -> Array:
 @distribution(mu="log", alpha="log", trusted=True)
 def negative_binomial(y: Array, mu: Array, alpha: Array) -> Array:
     """Variance mu + alpha mu^2."""
-    return counts.negbin.at((mu, alpha))(y) + log_factorial(y)
+    return negbin.at((mu, alpha))(y) + log_factorial(y)
 
 
 @distribution(mu="logit", trusted=True)

@@ -9,7 +9,7 @@ from capjax.errors import InputError, warn
 from capjax.families.family import Family, start_predictors
 from capjax.families.support import Window, at_count
 from capjax.families.tabulation import Mass, log_probabilities, of_rows, probabilities, total_mass
-from capjax.runtime.substitution import check_indexes
+from capjax.runtime.tracing import check_indexes
 from capjax.typing import Array, Eta, Float, Mask, PerCell, Row
 
 Predictors = Float[np.ndarray, "m rows"]

@@ -16,8 +16,7 @@ from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
 from capjax.report.summary import Summary, Table, amount, number, p_value
 from capjax.runtime.pickling import Picklable
-from capjax.runtime.returned import require_numbers
-from capjax.runtime.tracing import check_traceable, explaining_derivatives
+from capjax.runtime.tracing import check_traceable, explaining_derivatives, require_numbers
 from capjax.solvers.solution import Trace
 from capjax.solvers.status import Status
 from capjax.typing import Array, Coefficients

@@ -10,12 +10,19 @@ from jax.extend.core import ClosedJaxpr
 from jax.tree_util import keystr
 
 from capjax.errors import InputError
-from capjax.families.traced import incomplete, zeros
+from capjax.families.traced import forms
 from capjax.runtime.graphs import describe_jaxpr
 from capjax.runtime.internals import remembering
 from capjax.runtime.programs import Owner, Programs, Weak, programs_of
-from capjax.runtime.substitution import INDEXING, Rules, check_indexes, substitute
-from capjax.runtime.tracing import check_traceable, describe_own_derivatives, explaining_derivatives
+from capjax.runtime.tracing import (
+    INDEXING,
+    Rules,
+    check_indexes,
+    check_traceable,
+    describe_own_derivatives,
+    explaining_derivatives,
+    substitute,
+)
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector
 
@@ -48,7 +55,7 @@ class Checked(Owner):
 
     def past_zeros(self) -> Self:
         """Return the slower form in which a row of probability one, as 0 log(0), adds nothing."""
-        return replace(self, rules=(*self.rules, *zeros.RULES.items()))
+        return replace(self, rules=(*self.rules, *forms.PAST_ZEROS.items()))
 
     def refreshed(self, x: Vector, data: object, same: Callable[[Self], bool]) -> Self:
         """Itself as it is now, for work after a fit. If it has changed, `same` must confirm it."""
@@ -65,7 +72,7 @@ class Checked(Owner):
 
 
 def checked(
-    name: str, function: Checked, x: Vector, data: object, rules: Rules = incomplete.RULES
+    name: str, function: Checked, x: Vector, data: object, rules: Rules = forms.INCOMPLETE
 ) -> tuple[Checked, tuple[int, ...]]:
     """Trace a function, and return it with its fingerprint and the shape of what it gives."""
     found = with_indexes(function, x, data)

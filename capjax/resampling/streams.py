@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.resampling.multinomial import CellProbabilities
-from capjax.resampling.walker import WalkerTable, walker_table
+from capjax.resampling.multinomial import CellProbabilities, WalkerTable, walker_table
 from capjax.typing import Float, Index, PerCell
 
 _FRACTIONS = 3  # Of a unit, in a typical replicate.

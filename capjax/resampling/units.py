@@ -17,8 +17,8 @@ from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
+from capjax.resampling.multinomial import WalkerTable, pick
 from capjax.resampling.streams import Resampler
-from capjax.resampling.walker import WalkerTable, pick
 from capjax.runtime.batching import selected
 from capjax.runtime.compiling import round_up
 from capjax.runtime.devices import on_every_device, split_among

@@ -18,12 +18,14 @@ from capjax.runtime.devices import (
     AXIS,
     MOST_IN_A_BATCH,
     batch_size_for,
+    device_budget,
+    host_budget,
     is_cpu,
+    is_exhaustion,
     power_of_two_below,
     split_among,
     workers_for,
 )
-from capjax.runtime.memory import device_budget, host_budget, is_exhaustion
 from capjax.runtime.pytrees import Packed
 from capjax.typing import Array, Index, Integer, Mask, T
 

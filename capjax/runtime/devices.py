@@ -1,7 +1,10 @@
-"""Where batches run: the devices of this process, and the threads that feed them."""
+"""Where batches run: this process's devices, their memory, and the threads that feed them."""
 
+import functools
 import os
 from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +13,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from capjax.errors import InputError, whole_number
 from capjax.remedies import argument, either
 from capjax.runtime.loops import FEWEST_REGROUPED, MEMBERS_A_LANE
-from capjax.runtime.memory import device_budget
 from capjax.typing import T
 
 AXIS = "replicate"
@@ -21,6 +23,10 @@ MOST_IN_A_BATCH = 8192  # On an accelerator. More would only make checkpoints an
 _CACHE_BYTES = 2**19
 _MOST_LANES = 64
 _MOST_FEEDERS = 8
+_MEMORY_SHARE = 4  # Batches take a quarter. The data, the results and a second call need the rest.
+_ASSUMED_HOST_BYTES = 2**33
+_ASSUMED_DEVICE_BYTES = 2**32
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def local_mesh(devices: Devices) -> Mesh:
@@ -104,3 +110,27 @@ def workers_for(mesh: Mesh) -> int:
     if is_cpu(mesh):
         return max(1, (cores or 1) // mesh.size)
     return min(max(2, cores or 1), _MOST_FEEDERS)
+
+
+@functools.cache
+def host_budget() -> int:
+    """The bytes that all threads' batches may hold together."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):  # Windows has no `sysconf`.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(name).read_text()))
+    return min(limits, default=_ASSUMED_HOST_BYTES) // _MEMORY_SHARE
+
+
+def device_budget(device: jax.Device) -> int:
+    """The bytes that one compiled call may work in."""
+    return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) // _MEMORY_SHARE
+
+
+def is_exhaustion(error: Exception) -> bool:
+    """Whether the host or a device ran out of memory."""
+    if isinstance(error, jax.errors.JaxRuntimeError):
+        return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+    return isinstance(error, MemoryError)

@@ -20,11 +20,11 @@ from capjax.runtime import graphs
 from capjax.runtime.graphs import Node
 from capjax.runtime.internals import remembering
 from capjax.runtime.programs import Owner, Programs, programs_of
-from capjax.runtime.returned import require_numbers
 from capjax.runtime.tracing import (
     describe_own_derivatives,
     explaining_derivatives,
     explaining_tracing,
+    require_numbers,
     warn_of_float32,
 )
 from capjax.typing import Array, T

@@ -1,17 +1,26 @@
-"""Tracing a user's function as it is now, with JAX's errors put in the user's terms."""
+"""Tracing a user's function as it is now, with its faults and JAX's errors put in plain terms."""
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.experimental import checkify
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
 from capjax.errors import InputError, warn
 from capjax.runtime import graphs
-from capjax.runtime.internals import all_equations, is_library_call, remembering
+from capjax.runtime.compiling import compiled
+from capjax.runtime.internals import (
+    all_equations,
+    interpret,
+    is_library_call,
+    operation_of,
+    remembering,
+)
+from capjax.typing import Array
 
 _FIXES = {
     jax.errors.TracerBoolConversionError: (
@@ -52,6 +61,10 @@ _NO_DERIVATIVE = re.compile(
     "Differentiation rule for|do not support JVP|Reverse-mode differentiation does not work"
     "|can't apply forward-mode autodiff|gradient with respect to .* not supported"
 )
+Rules = Mapping[str, Callable[..., Array]]
+"""For the name of a primitive, or of a function such as `xlogy`, another with the same values."""
+
+INDEXING = frozenset({"gather", "dynamic_slice", "scatter", "scatter-add"})
 
 
 def check_traceable(
@@ -117,3 +130,71 @@ def explaining_derivatives() -> Iterator[None]:
             "parameters that pass through that operation with `fixed`, give a loop a fixed length "
             "with jax.lax.scan, or supply the derivative with jax.custom_jvp."
         ) from error
+
+
+def substitute(rules: Rules, function: Callable[..., object], *args: object) -> Array:
+    """`function(*args)` under the rules. They reach into `jit`, but not into loops or `cond`."""
+
+    def apply(name: str, equation: JaxprEqn, values: list[Array]) -> list[Array]:
+        return [rules[name](*values)] if name in rules else operation_of(equation)(*values)
+
+    closed = jax.make_jaxpr(function)(*args)
+    return interpret(closed, jax.tree.leaves(args), lambda value, _: value, apply)[0]
+
+
+def check_indexes(name: str, function: Callable[..., Array], *args: object) -> None:
+    """Refuse an index that is out of range, which JAX would replace by the nearest in silence."""
+    error = None
+    with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # It has its own limits.
+        error = _index_error(function, *args).get()
+    if error:
+        raise InputError(
+            f"{name} uses an index that is out of range, where JAX would take the nearest: "
+            f"{error.split(': ', 1)[-1].split('. ')[0]}. Count groups from zero, and give the "
+            "array a value for each. If the nearest is meant, say so with jnp.clip on the index."
+        )
+
+
+@compiled(static=1)
+def _index_error(function: Callable[..., Array], *args: object) -> checkify.Error:
+    return checkify.checkify(lambda: function(*args).sum(), checkify.index_checks)()[0]
+
+
+def require_numbers(name: str, value: object, *, named: bool = False) -> None:
+    """Refuse all but real numbers that make one array; or, if `named`, any pytree of them."""
+    if value is None:
+        raise InputError(f"{name} returned None. It needs a `return`.")
+    kind = type(value).__name__
+    leaves = jax.tree.leaves(
+        value, lambda node: node is None or not (named or isinstance(node, list | tuple))
+    )
+    fault = next(filter(None, map(_fault, leaves)), "")
+    if not leaves:
+        fault = f"an empty {kind}"
+    elif fault and leaves[0] is not value:
+        fault = f"a {kind} that holds {fault}"
+    elif not (fault or named) and _shape(value) is None:
+        fault = f"a {kind} of arrays of different shapes"
+    if fault:
+        raise InputError(f"{name} must return real numbers, not {fault}.")
+
+
+def _fault(leaf: Any) -> str:
+    if isinstance(leaf, str):
+        return f"the text {leaf[:40]!r}"
+    if isinstance(leaf, int | float):
+        return ""
+    if not hasattr(leaf, "dtype"):
+        return "None" if leaf is None else f"an object of type {type(leaf).__name__}"
+    if leaf.dtype.kind not in "fiub":
+        return f"{leaf.dtype} values"
+    return "an empty array" if 0 in leaf.shape else ""
+
+
+def _shape(value: object) -> tuple[int, ...] | None:
+    """That of the array that nested lists would make, or None if they are ragged."""
+    if not isinstance(value, list | tuple):
+        return getattr(value, "shape", ())
+    shapes = set(map(_shape, value))
+    shape = shapes.pop() if len(shapes) == 1 else None
+    return None if shape is None else (len(value), *shape)

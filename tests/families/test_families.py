@@ -14,8 +14,7 @@ import capjax as cj
 from capjax.problems.design import DenseDesign
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.saturated import saturated
-from capjax.resampling.multinomial import model_cells
-from capjax.resampling.walker import walker_table
+from capjax.resampling.multinomial import model_cells, walker_table
 
 MODIFIERS = ("zt", "zot", "ztoi", "oizt", "hurdlezt", "zthurdle")
 CLASSICAL = [m + base for base in ("poisson", "geom", "negbin") for m in MODIFIERS]

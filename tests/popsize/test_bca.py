@@ -13,7 +13,7 @@ from support import fit_table
 import capjax as cj
 from capjax.inference.bootstrap.bca import Doubt, acceleration, bca_interval
 from capjax.inference.result import fit_of
-from capjax.models.nls.bootstrap import curve_jackknife
+from capjax.models.nls.result import curve_jackknife
 from capjax.popsize.strata import as_strata
 from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.runs.run import Run

@@ -18,10 +18,10 @@ import capjax as cj
 from capjax.families.rowwise import each_unit
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad, reduce_blocks
-from capjax.resampling import draws, units
+from capjax.resampling import rows, units
 from capjax.resampling.runs import run as runs
 from capjax.resampling.streams import Resampler
-from capjax.runtime import batching, devices, memory
+from capjax.runtime import batching, devices
 from capjax.runtime.batching import Footprint, plan_batches
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
@@ -78,8 +78,8 @@ def test_batches_keep_within_both_budgets():
 def test_the_hosts_budget_is_a_quarter_of_a_containers_limit(tmp_path, monkeypatch):
     (tmp_path / "unlimited").write_text("max\n")
     (tmp_path / "limited").write_text("4000\n")
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [*tmp_path.iterdir(), tmp_path / "absent"])
-    assert memory.host_budget.__wrapped__() == 1000
+    monkeypatch.setattr(devices, "_CONTAINER_LIMITS", [*tmp_path.iterdir(), tmp_path / "absent"])
+    assert devices.host_budget.__wrapped__() == 1000
 
 
 def test_large_batches_leave_room_for_fewer_threads():
@@ -87,7 +87,7 @@ def test_large_batches_leave_room_for_fewer_threads():
         threading.Event().wait(0.01)
         return {"thread": np.array([threading.get_ident()])}
 
-    assert len(set(runs.Run.of(6, 0).map(task, 1, memory.host_budget())["thread"])) == 1
+    assert len(set(runs.Run.of(6, 0).map(task, 1, devices.host_budget())["thread"])) == 1
 
 
 def wasteful(size, x):
@@ -178,7 +178,7 @@ def mean_by_mle():
 def test_rows_are_drawn_on_the_device_as_on_a_cpu(fit, options, monkeypatch):
     bootstrap = partial(fit().bootstrap, 20, seed=3, **options)
     expected = bootstrap().params
-    monkeypatch.delattr(draws.IndexDraws, "__call__")
+    monkeypatch.delattr(rows.IndexDraws, "__call__")
     with accelerator():
         found = bootstrap().params
     pd.testing.assert_frame_equal(found, expected, rtol=1e-7)

@@ -6,7 +6,7 @@ import pytest
 from jax.tree_util import Partial
 from scipy import stats
 
-from capjax.resampling.draws import IndexDraws
+from capjax.resampling.rows import IndexDraws
 from capjax.resampling.splitmix import splitmix
 
 

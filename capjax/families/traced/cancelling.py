@@ -17,8 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from capjax.families.traced.ranges import Ranges
-from capjax.families.traced.sums import ONE, Sums, Terms, arithmetic, summed
+from capjax.families.traced.algebra import ONE, Ranges, Sums, Terms, arithmetic, summed
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, constant, node
 from capjax.typing import Array

@@ -10,14 +10,14 @@ import jax
 from capjax.families.distribution import Distribution, Findings
 from capjax.families.family import Family
 from capjax.families.links import ANY, POSITIVE, Link, Range
-from capjax.families.traced import incomplete
-from capjax.families.traced.ranges import Ranges
+from capjax.families.traced import forms
+from capjax.families.traced.algebra import Ranges
 from capjax.families.traced.rewriting import stabilized
 from capjax.runtime import graphs
 from capjax.runtime.snapshots import Snapshot, original, snapshot
-from capjax.runtime.substitution import INDEXING
+from capjax.runtime.tracing import INDEXING
 
-_COSTLY = {"scan", "reduce_sum", "cumsum", "dot_general", "zeta", *incomplete.RULES}
+_COSTLY = {"scan", "reduce_sum", "cumsum", "dot_general", "zeta", *forms.INCOMPLETE}
 F = TypeVar("F", bound=Family)
 
 

@@ -27,9 +27,8 @@ from jax.extend.core import ClosedJaxpr
 
 from capjax.families import special
 from capjax.families.links import Range
-from capjax.families.traced import incomplete, tails, zeros
-from capjax.families.traced.ranges import Ranges
-from capjax.families.traced.sums import ONE, Sums, Terms, combined, summed
+from capjax.families.traced import forms, tails
+from capjax.families.traced.algebra import ONE, Ranges, Sums, Terms, combined, summed
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, node
 from capjax.runtime.snapshots import Capture
@@ -44,14 +43,14 @@ _FUNCTIONS: Mapping[str, Callable[..., Number]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     "div": jnp.divide,
     "log": jnp.log,
-    "log_of_mass": zeros.log_of_mass,
-    "power": zeros.power,
+    "log_of_mass": forms.log_of_mass,
+    "power": forms.power,
     "log1p": jnp.log1p,
     "lgamma": special.log_gamma,
     "log_gamma_positive": _log_gamma_positive,
     "log_rising": special.log_rising,
     "log_gamma_ratio": special.log_gamma_ratio,
-    "times_log": zeros.times_log,
+    "times_log": forms.times_log,
 }
 
 
@@ -134,8 +133,8 @@ class _Rewriter:
                     _shaped_as(one, "lgamma", x) for x in (a, b, _shaped_as(one, "add", a, b))
                 ]
                 return _shaped_as(one, "sub", _shaped_as(one, "add", *gammas[:2]), gammas[2])
-            case op, args if op in incomplete.RULES:
-                return node(op, args, incomplete.RULES[op], is_real=one.is_real)
+            case op, args if op in forms.INCOMPLETE:
+                return node(op, args, forms.INCOMPLETE[op], is_real=one.is_real)
             case "xlogy", (c, x) if not one.is_real:  # The terms of a sum over clusters, from none.
                 return _shaped_as(one, "times_log", c, _shaped_as(one, "log_of_mass", x))
             case _ if not one.is_real:

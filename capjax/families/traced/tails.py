@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from capjax.families.traced import zeros
-from capjax.families.traced.sums import ONE, Terms, arithmetic, summed
+from capjax.families.traced import forms
+from capjax.families.traced.algebra import ONE, Terms, arithmetic, summed
 from capjax.runtime.graphs import Node, constant, node
 from capjax.typing import Array
 
@@ -54,4 +54,4 @@ def _by_tails(a: Array, b: Array, rest_of_a: Array, rest_of_b: Array) -> Array:
 def _rest_of_power(rest: Array, a: Array) -> Array:
     """Return 1 - (1 - rest)^a."""
     log = jnp.log1p(-jnp.where(rest < 1, rest, 0.0))
-    return jnp.where(rest < 1, -jnp.expm1(a * log), 1 - zeros.power(1 - rest, a))
+    return jnp.where(rest < 1, -jnp.expm1(a * log), 1 - forms.power(1 - rest, a))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.families.builtin.counts import negbin, poisson
+from capjax.families.builtin import negbin, poisson
 from capjax.families.catalogue import DISTRIBUTIONS, FURTHER_DISTRIBUTIONS, get_family, named_family
 from capjax.families.distribution import Distribution
 from capjax.families.exponential import EXPONENTIAL_FAMILIES, ExponentialFamily

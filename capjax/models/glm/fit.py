@@ -21,8 +21,7 @@ from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.exponential.terms import Terms, terms
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.draws import case_draws
-from capjax.resampling.rows import RowSampler, for_batches, may_lose_rank
+from capjax.resampling.rows import RowSampler, case_draws, for_batches, may_lose_rank
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.run import Run
 from capjax.solvers.solution import Solution, Trace

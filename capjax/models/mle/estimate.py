@@ -10,8 +10,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.inference.diagnosis import announce
 from capjax.models.mle.inputs import as_arrays, flattened, rows_of
-from capjax.models.mle.maximum import FunctionFit, MaximizeResult
-from capjax.models.mle.result import MLEResult
+from capjax.models.mle.result import FunctionFit, MaximizeResult, MLEResult
 from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.function.problem import FunctionProblem
 from capjax.problems.solve import solve

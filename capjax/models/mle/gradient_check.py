@@ -13,8 +13,7 @@ from capjax.models.mle.inputs import as_arrays, flattened, takes_data
 from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
-from capjax.runtime.returned import require_numbers
-from capjax.runtime.tracing import explaining_derivatives
+from capjax.runtime.tracing import explaining_derivatives, require_numbers
 from capjax.solvers.external.driver import Function
 from capjax.typing import Array, Vector
 

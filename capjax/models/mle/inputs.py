@@ -15,7 +15,7 @@ from capjax.errors import InputError, suggestion, warn
 from capjax.models.functions import Checked, checked
 from capjax.models.parameters import Parameters, Structure
 from capjax.runtime.programs import Weak
-from capjax.runtime.returned import require_numbers
+from capjax.runtime.tracing import require_numbers
 from capjax.tables.columns import as_numbers, numbers, plain
 from capjax.tables.frames import as_frame
 from capjax.tables.rows import Rows, check_weights

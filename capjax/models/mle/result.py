@@ -1,14 +1,15 @@
-"""The result of `mle`: scores, profile likelihoods and the case bootstrap."""
+"""The fit of a user's function, and the results of `maximize` and `mle`."""
 
 import math
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, choose
+from capjax.errors import InputError, choose, listing
 from capjax.inference.bootstrap.bca import Jackknifed
 from capjax.inference.bootstrap.fingerprints import (
     describe_fit,
@@ -18,20 +19,228 @@ from capjax.inference.bootstrap.fingerprints import (
 )
 from capjax.inference.bootstrap.jackknife import jackknife_coefficients
 from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.diagnosis import Vocabulary, explained
+from capjax.inference.fit import Fit
 from capjax.inference.influence import Influence, influence
-from capjax.inference.result import LikelihoodResult
-from capjax.models.mle.maximum import FunctionFit, FunctionResult
-from capjax.resampling.draws import case_draws
+from capjax.inference.matrices import condition_numbers
+from capjax.inference.result import LikelihoodResult, Result
+from capjax.models.functions import Checked
+from capjax.models.mle.inputs import Flattened
+from capjax.models.parameters import Parameters
+from capjax.problems.causes import Active
+from capjax.problems.function.objective import quadratic_model
+from capjax.problems.function.problem import FunctionProblem
+from capjax.report.summary import Table
 from capjax.resampling.jackknife import Jackknife
-from capjax.resampling.rows import RowSampler
+from capjax.resampling.rows import RowSampler, case_draws
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.resampling.runs.request import collective
 from capjax.resampling.runs.run import Run
 from capjax.runtime.devices import Devices
+from capjax.solvers.control import Control
 from capjax.solvers.external.driver import take_rows
+from capjax.solvers.methods import Method
+from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.status import Status
+from capjax.tables.rows import Rows
 from capjax.tolerances import SAME_VALUE
+from capjax.typing import Coefficients, Index
+
+_BOUNDS_HINT = "If the range of a parameter ends here, give it `bounds`."
+_STATUSES = {
+    Status.STALLED: f"{Status.STALLED.message} {_BOUNDS_HINT}",
+    Status.NONFINITE_VALUE: (
+        "The objective became infinite. That may be rounding, as in log(1 - exp(-x)) for a tiny x, "
+        "which jnp.expm1 and jnp.log1p avoid; or it may have no maximum, as when its sign is wrong."
+    ),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionFit(Fit[FunctionProblem, Rows]):
+    """A maximum of a user's function."""
+
+    function: object  # The user's, which the problem holds only weakly.
+    parameters: Parameters
+    method: Method
+    control: Control
+
+    def worded(self) -> Self:
+        """With its message, and a note on the restrictions that bind."""
+        fit = explained(self, Vocabulary("objective", self.parameters.names, _STATUSES))
+        if not (binding := listing(fit.restriction_names(fit.active))):
+            return fit
+        note = (
+            f"Standard errors and AIC take what binds ({binding}) as an equality. Profile "
+            "intervals and the bootstrap let it come free."
+        )
+        verified = f"The fit reached a verified maximum, held by: {binding}."
+        message = verified if fit.converged else fit.message
+        return replace(fit, message=message, notes=fit.notes + (note,) * self.problem.likelihood)
+
+    @property
+    def active(self) -> Index:
+        """The rows of the feasible set whose inequalities bind."""
+        masks = [cause.inequalities for cause in self.diagnosis.causes if isinstance(cause, Active)]
+        return self.problem.feasible.inequalities.source[masks[0] if masks else slice(0)]
+
+    @property
+    def binding(self) -> Index:
+        """Those, and the rows of its equality constraints."""
+        feasible = self.problem.feasible
+        equalities = len(feasible.lower) + np.flatnonzero(feasible.low == feasible.high)
+        return np.union1d(equalities, self.active)
+
+    def restriction_names(self, rows: Index) -> list[str]:
+        """Such as "bound on sigma" and "constraint 0"."""
+        names = self.parameters.names
+        size = len(names)
+        return [f"bound on {names[r]}" if r < size else f"constraint {r - size}" for r in rows]
+
+    def refreshed(self) -> Self:
+        """The fit for further work, if what the function closes over is still the same."""
+        problem = self.problem
+        assert isinstance(problem.function, Checked)
+        x = problem.smooth.inset(self.solution.x)
+
+        def same(function: Checked) -> bool:
+            value = replace(problem, function=function).smooth.value(x)
+            return bool(np.isclose(value, self.solution.value, SAME_VALUE, 0.0, equal_nan=True))
+
+        function = problem.function.refreshed(x, problem.data, same)
+        return replace(self, problem=replace(problem, function=function))
+
+    @cached_property
+    def quadratic(self) -> QuadraticModel:
+        """In all parameters; NaN in the fixed ones if they cannot be differentiated."""
+        problem = self.refreshed().problem
+        checked = problem.function
+        assert isinstance(checked, Checked)
+        flat = checked.function
+        assert isinstance(flat, Flattened)
+
+        def derivatives(frozen: tuple[bool, ...]) -> QuadraticModel:
+            function = replace(checked, function=replace(flat, frozen=frozen))
+            smooth = replace(problem, function=function).smooth
+            return quadratic_model(smooth.function, smooth.data, smooth.inset(self.solution.x))
+
+        model = derivatives((False,) * len(flat.frozen))
+        if np.isfinite(model.information).all() or not any(flat.frozen):
+            return model
+        value, gradient, information = derivatives(flat.frozen)
+        fixed = self.parameters.fixed
+        information = np.where(fixed | fixed[:, None], np.nan, information)
+        return QuadraticModel(value, np.where(fixed, np.nan, gradient), information)
+
+
+class FunctionResult(Result[FunctionFit]):
+    """A maximum of a user's function. `params`, `bse` and `gradient` have the form of `start`."""
+
+    @property
+    def method(self) -> str:
+        """The name of the method; "optax" for an optimiser that was passed in."""
+        return self._fit.method if isinstance(self._fit.method, str) else "optax"
+
+    @property
+    def control(self) -> Control:
+        """The settings of the iteration."""
+        return self._fit.control
+
+    @property
+    def free(self) -> pd.Series:
+        """Whether each parameter can move, given the equalities and the binding inequalities."""
+        return pd.Series(self._fit.basis.any(axis=1), index=self._fit.coordinates.index)
+
+    @property
+    def gradient(self) -> Any:
+        """The gradient at the estimate. It need not be zero where a restriction binds."""
+        return self._labelled(self._fit.quadratic.gradient)
+
+    @property
+    def hessian(self) -> pd.DataFrame:
+        """The second derivatives at the estimate, in all parameters."""
+        index = self._fit.coordinates.index
+        return pd.DataFrame(-self._fit.quadratic.information, index=index, columns=index)
+
+    @property
+    def multipliers(self) -> pd.Series:
+        """The Lagrange multiplier of each binding bound and constraint: gradient + A'm = 0."""
+        fit = self._fit
+        if not fit.binding.size:
+            return pd.Series([], dtype=float)
+        moving = ~fit.parameters.fixed
+        matrix = fit.problem.feasible.rows[0][fit.binding][:, moving]
+        norms = np.linalg.norm(matrix, axis=1)
+        norms = np.where(norms > 0, norms, 1.0)
+        values = np.linalg.lstsq(matrix.T / norms, -fit.quadratic.gradient[moving])[0] / norms
+        return pd.Series(values, index=fit.restriction_names(fit.binding))
+
+    def condition_numbers(self, *, normalize: bool = False) -> pd.Series:
+        """The condition number of the Hessian's leading columns, as each parameter joins them.
+
+        A jump points to a parameter that the earlier ones nearly determine. Fixed parameters are
+        left out. `normalize` scales the Hessian to a unit diagonal, so that units do not count.
+        """
+        moving = ~self._fit.parameters.fixed
+        matrix = self._fit.quadratic.information[moving][:, moving]
+        if normalize:
+            root = np.sqrt(np.abs(np.diag(matrix)))
+            matrix = matrix / np.outer(*[np.where(root > 0, root, 1.0)] * 2)
+        return pd.Series(condition_numbers(matrix), index=self._fit.coordinates.index[moving])
+
+    def predict(self, *args: object, **options: object) -> NoReturn:
+        """Refused, as a bare function has no mean. `delta_method` gives any other quantity."""
+        raise InputError(
+            "A function of the parameters does not say what the mean of a row is. Write the "
+            "prediction as such a function, and pass it to `delta_method`."
+        )
+
+    def _restriction_facts(self) -> dict[str, object]:
+        fit = self._fit
+        finishing = fit.solution.n_finishing
+        then = f", then {finishing} Newton step{'s' * (finishing > 1)}" if finishing else ""
+        facts = {
+            "Method": self.method + then,
+            "Fixed": listing(np.array(fit.parameters.names)[fit.parameters.fixed], 8),
+            "Binding": listing(fit.restriction_names(fit.binding), 8),
+        }
+        return {label: text for label, text in facts.items() if text}
+
+    def _heading(self, parameter: str) -> str:
+        return "Parameters"
+
+    def _labelled(self, values: Coefficients) -> Any:
+        return self._fit.parameters.structure.labelled(values)
+
+    def _structured(self, coefficients: Coefficients) -> Any:
+        return self._fit.parameters.structure.unflatten(coefficients)
+
+    def _current(self) -> FunctionFit:
+        return self._fit.refreshed()
+
+
+class MaximizeResult(FunctionResult):
+    """The maximum of a function that is no likelihood, and so has no standard errors."""
+
+    @property
+    def value(self) -> float:
+        """The objective at `params`."""
+        return float(self._fit.solution.value)
+
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """One row for each parameter: `estimate` and `gradient`."""
+        columns = {"estimate": self._fit.coefficients, "gradient": self._fit.quadratic.gradient}
+        return pd.DataFrame(columns, index=self._fit.coordinates.index)
+
+    def _title(self) -> str:
+        return "Maximisation"
+
+    def _facts(self) -> dict[str, object]:
+        return {"Objective": f"{self.value + 0.0:.10g}", **self._restriction_facts()}
+
+    def _coefficient_tables(self, level: float) -> list[Table]:
+        return [Table.of_frame("Parameters", self.tidy())]
 
 
 class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike, DTypeLike
 
 from capjax.errors import InputError
-from capjax.runtime.returned import require_numbers
+from capjax.runtime.tracing import require_numbers
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.solvers.least_squares.solver import least_squares

@@ -19,10 +19,9 @@ from capjax.models.functions import Checked
 from capjax.models.nls.model import CurveModel
 from capjax.models.nls.observations import Observations, capacity, read_columns, stretched
 from capjax.problems.causes import Active
-from capjax.problems.squares.problem import SquaresProblem, in_basis
-from capjax.problems.squares.residuals import mean_and_slopes
+from capjax.problems.squares.problem import SquaresProblem, in_basis, mean_and_slopes
 from capjax.report.summary import p_value
-from capjax.runtime.substitution import check_indexes
+from capjax.runtime.tracing import check_indexes
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables.columns import numbers

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +11,21 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
-from capjax.families.traced import incomplete
+from capjax.families.traced import forms
 from capjax.models.functions import Checked, checked, with_indexes
-from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.curve import Curve, ModelData
 from capjax.models.nls.expressions import (
+    AT_LIMITS,
+    CONSTANTS,
     Call,
     Formula,
     Level,
     Node,
+    Operation,
+    column_behind,
     is_rowwise,
     parse_formula,
+    renamed,
     variables,
 )
 from capjax.models.nls.observations import (
@@ -31,17 +35,16 @@ from capjax.models.nls.observations import (
     computed,
     observe,
 )
-from capjax.models.nls.operations import AT_LIMITS, CONSTANTS, Operation
-from capjax.models.nls.self_start import SelfStarting, starters
-from capjax.models.nls.spelling import with_columns_found
+from capjax.models.nls.self_start import CATALOGUE, SelfStarting, starters
 from capjax.models.parameters import Parameters, as_parameters
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.runtime.programs import Weak
-from capjax.runtime.returned import require_numbers
-from capjax.runtime.tracing import check_traceable
+from capjax.runtime.tracing import check_traceable, require_numbers
 from capjax.tables.columns import numbers
-from capjax.tables.frames import column, column_name
+from capjax.tables.frames import column, column_name, in_other_case
 from capjax.typing import Array, PerRow, Vector
+
+_SYMBOL = 2  # In names up to this long, such as k and Km, the letter case carries meaning.
 
 
 @dataclass(frozen=True)
@@ -261,7 +264,7 @@ def _columns_read(
 
 def _checked(model: CurveModel) -> CurveModel:
     columns = model.problem().data.columns
-    rules = {**incomplete.RULES, **AT_LIMITS}
+    rules = {**forms.INCOMPLETE, **AT_LIMITS}
     unchecked = Checked(model.curve, tuple(map(Weak, model.functions)))
     curve, shape = checked("The model", unchecked, model.parameters.start, columns, rules)
     if shape not in ((), (rows := len(model.data.y),)):
@@ -270,3 +273,39 @@ def _checked(model: CurveModel) -> CurveModel:
             f"{shape}."
         )
     return replace(model, curve=curve)
+
+
+def with_columns_found(
+    formula: Formula, parameters: Collection[str], columns: Collection[str]
+) -> Formula:
+    """The formula in the data's spelling, wherever a name cannot be a parameter without a start."""
+    known = {*parameters, *columns, *CONSTANTS}
+    found = {
+        name: column_name(name, columns)
+        for name in dict.fromkeys(_data_names(formula, parameters, columns))
+        if name not in known and in_other_case(name, columns) not in (None, *parameters)
+    }
+    return formula._replace(
+        response=renamed(formula.response, found), mean=renamed(formula.mean, found)
+    )
+
+
+def _data_names(
+    formula: Formula, parameters: Collection[str], columns: Collection[str]
+) -> list[str]:
+    """The response, what is compared with text, and the inputs of self-starting models.
+
+    A mean must read some column. If it spells none as the data do, its names without a start are
+    data too, unless there are several and one is a mere symbol.
+    """
+    used = variables(formula.mean)
+    response = list(map(column_behind, variables(formula.response)))
+    names = [name.column for name in used if isinstance(name, Level)]
+    for call in starters(formula.mean):
+        inputs = call.arguments[: call.function.n_inputs]  # type: ignore[attr-defined]
+        names += [node for node in inputs if isinstance(node, str)]
+    rest = [n for n in map(column_behind, used) if n not in parameters and n not in CONSTANTS]
+    spelled = any(name in columns or in_other_case(name, response) for name in rest)
+    if not spelled and (len(rest) == 1 or all(len(name) > _SYMBOL for name in rest)):
+        names += rest
+    return [*response, *names]

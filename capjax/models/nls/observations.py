@@ -11,6 +11,7 @@ import scipy
 
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import (
+    CONSTANTS,
     Level,
     Node,
     column_behind,
@@ -18,8 +19,7 @@ from capjax.models.nls.expressions import (
     is_rowwise,
     variables,
 )
-from capjax.models.nls.operations import CONSTANTS
-from capjax.problems.squares.residuals import CurveData
+from capjax.problems.squares.problem import CurveData
 from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.columns import Cleaned, numbers, plain
 from capjax.tables.frames import column, describe_rows

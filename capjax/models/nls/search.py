@@ -12,8 +12,7 @@ from capjax.errors import InputError, whole_number
 from capjax.models.nls.model import CurveModel
 from capjax.models.nls.observations import TIGHT_CAPACITY
 from capjax.models.parameters import positions_of
-from capjax.problems.squares.problem import SquaresProblem
-from capjax.problems.squares.residuals import residuals
+from capjax.problems.squares.problem import SquaresProblem, residuals
 from capjax.runtime.batching import Batcher, Footprint, plan_batches
 from capjax.runtime.devices import local_mesh
 from capjax.solvers.control import Control

@@ -21,7 +21,7 @@ from capjax.popsize.lists.problem import PerPattern, Sample, Terms
 from capjax.resampling.runs.fingerprint import OWN_CODE, Fingerprint, checksums
 from capjax.runtime.compiling import compiled
 from capjax.runtime.internals import inputs_used
-from capjax.runtime.returned import require_numbers
+from capjax.runtime.tracing import require_numbers
 from capjax.solvers.linear import generic_vector
 from capjax.tables.histories.codes import Histories, all_histories, histories_of
 from capjax.tables.histories.rows import HistoryRows, HistoryTable

@@ -21,8 +21,7 @@ from capjax.popsize.ratio.bootstrap import RatioBootstrap
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
-from capjax.problems.squares.problem import SquaresProblem
-from capjax.problems.squares.residuals import CurveData
+from capjax.problems.squares.problem import CurveData, SquaresProblem
 from capjax.report.plots import frequencies as plots
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import Summary, Table, amount

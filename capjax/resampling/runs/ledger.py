@@ -9,9 +9,13 @@ import numpy as np
 from capjax.resampling.runs.checkpoints import Checkpoint
 from capjax.resampling.runs.parts import Columns, Part, part_of, write_archive
 from capjax.resampling.runs.processes import Processes
-from capjax.resampling.runs.witnesses import changed, witnesses
 
 Range = tuple[int, int]
+_MOST_ORDINARY = 128
+_MOST_EXTREME = 32
+_RELATIVE_ERROR = 1e-5
+_ERROR_IN_SPREAD = 1e-3  # Of the distance between a column's quartiles.
+_HUGE = 1e300
 
 
 class Ledger:
@@ -79,9 +83,11 @@ class Ledger:
         if self.checkpoint is None or not (self.checkpoint.has_own_code and self._held.any()):
             return
         stored = Part(np.arange(len(self._held)), self._columns).take(self._held)
-        for places in witnesses(stored, step):
+        for places in _witnesses(stored, step):
             numbers = stored.numbers[places].tolist()
-            if (edited := changed(stored.columns, places, task(numbers[0], numbers[-1] + 1))).any():
+            if (
+                edited := _changed(stored.columns, places, task(numbers[0], numbers[-1] + 1))
+            ).any():
                 self.checkpoint.refuse_edit(numbers[edited.argmax()])
 
     def add(self, part: Part) -> None:
@@ -122,3 +128,44 @@ def dealt(missing: np.ndarray, lengths: Sequence[int]) -> Iterator[tuple[int, Ra
             owner, length = next(turns)
             yield owner, (low, min(low + length, end))
             low += length
+
+
+def _witnesses(stored: Part, batch: int) -> list[slice]:
+    """Choose the replicates to run again, as stretches that are numbered in a row.
+
+    An edit that leaves the estimate alone acts where replicates stray from it. So these are one
+    batch of ordinary replicates, and the most extreme in each column.
+    """
+    names = sorted(stored.columns, key=lambda name: "status" not in name)  # Failures come first.
+    table = np.column_stack([_finite(stored.columns[name]) for name in names])
+    extremes = np.column_stack([table.argmin(axis=0), table.argmax(axis=0)]).ravel().tolist()
+    first = stored.numbers[: min(batch, _MOST_ORDINARY)]
+    count = int((first - first[0] == np.arange(len(first))).sum())
+    further = [place for place in dict.fromkeys(extremes) if place >= count][:_MOST_EXTREME]
+    return [slice(0, count), *(slice(place, place + 1) for place in further)]
+
+
+def _changed(stored: Columns, places: slice, again: Columns) -> np.ndarray:
+    """Mark the replicates that came out otherwise, in the digits that any machine would give."""
+    found = np.zeros(places.stop - places.start, dtype=bool)
+    for name, values in stored.items():
+        candidate, dot, field = name.rpartition(".")
+        old, new = (one.reshape(len(found), -1) for one in (values[places], again[name]))
+        if field == "status":
+            found |= (old[:, 0] == 0) != (new[:, 0] == 0)
+        elif values.dtype.kind == "f":
+            spread = np.ptp(np.quantile(_finite(values), [0.25, 0.75], 0, method="lower"), axis=0)
+            error = _ERROR_IN_SPREAD * np.where(spread < _HUGE / 2, spread, 0.0)
+            is_same = np.isclose(new, old, _RELATIVE_ERROR, error) | np.isnan(old) | np.isnan(new)
+            # Short of a maximum, where a fit stops depends on rounding.
+            status = stored.get(f"{candidate}{dot}status")
+            counts = status is None or field == "statistic" or status[places] == 0
+            found |= counts & ~is_same.all(axis=1)
+    return found
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    """Return a row of finite numbers for each replicate, with a column's first in place of NaN."""
+    table = values.reshape(len(values), -1).astype(float)
+    first = table[np.isnan(table).argmin(axis=0), np.arange(table.shape[1])]
+    return np.nan_to_num(np.where(np.isnan(table), first, table), posinf=_HUGE, neginf=-_HUGE)

@@ -1,13 +1,18 @@
-"""What every long run shares: its options, a progress bar, and what Ctrl-C means."""
+"""What every long run shares: its options, its threads, a progress bar, and what Ctrl-C means."""
 
+import contextlib
+import itertools
 import secrets
 import sys
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import NamedTuple
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from capjax.errors import ConvergenceWarning, warn, whole_number
@@ -15,12 +20,22 @@ from capjax.remedies import argument, either
 from capjax.resampling.runs.ledger import Ledger, Range
 from capjax.resampling.runs.parts import Columns, Part
 from capjax.resampling.runs.processes import Processes
-from capjax.resampling.runs.threads import Task, run_ranges
 from capjax.runtime.batching import Footprint, Plan, plan_batches
-from capjax.runtime.devices import Devices, default_for, local_mesh, workers_for
-from capjax.runtime.memory import host_budget
+from capjax.runtime.devices import (
+    Devices,
+    default_for,
+    host_budget,
+    is_cpu,
+    local_mesh,
+    workers_for,
+)
+from capjax.runtime.internals import own_stream
 
 MOST_REPLICATES = 10_000_000
+Task = Callable[[int, int], Columns]
+"""Gives the replicates from `low` up to `high`."""
+
+_QUEUED = 4  # Ranges for each thread, so that none idles while a slow one is awaited.
 
 
 def as_seed(seed: int | None) -> int:
@@ -110,7 +125,7 @@ class Run(NamedTuple):
                 advance(len(part.numbers))
 
             try:
-                run_ranges(task, ranges, self.mesh, workers, keep, between)
+                _run_ranges(task, ranges, self.mesh, workers, keep, between)
             finally:
                 if checkpoint is not None:
                     checkpoint.save()
@@ -133,3 +148,45 @@ class Run(NamedTuple):
         with tqdm(total=self.total, initial=done, unit=unit, delay=1 - asked, leave=asked) as bar:
             pace = ledger.n_devices / self.mesh.size
             yield lambda count: bar.update(min(round(count * pace), self.total - bar.n))
+
+
+def _run_ranges(
+    task: Task,
+    ranges: Iterator[Range],
+    mesh: Mesh,
+    workers: int,
+    keep: Callable[[Part], None],
+    between: Callable[[], None],
+) -> None:
+    """Hand each range's replicates to `keep`, and then call `between`, which may raise.
+
+    However the run ends, every range that has finished is kept.
+    """
+    pending: deque[Future[Part]] = deque()
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
+    default = default_for(mesh)  # A new thread does not inherit the caller's.
+
+    def work(low: int, high: int) -> Part:
+        stream = own_stream() if is_cpu(mesh) and mesh.size == 1 else contextlib.nullcontext()
+        with stream, jax.default_device(default):
+            return _run_range(task, low, high)
+
+    def submit(count: int) -> None:
+        pending.extend(pool.submit(work, *one) for one in itertools.islice(ranges, count))
+
+    try:
+        submit(workers)
+        while pending:
+            keep(pending[0].result())
+            pending.popleft()
+            submit(_QUEUED * workers - len(pending))
+            between()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        for future in pending:
+            if not future.cancelled() and future.exception() is None:
+                keep(future.result())
+
+
+def _run_range(task: Task, low: int, high: int) -> Part:
+    return Part(np.arange(low, high), task(low, high))

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import capjax as cj
-from capjax.models.nls.catalogue import CATALOGUE
 from capjax.models.nls.expressions import Level, evaluate, parse, parse_formula
-from capjax.models.nls.spelling import with_columns_found
+from capjax.models.nls.model import with_columns_found
+from capjax.models.nls.self_start import CATALOGUE
 
 VALUES = {"x": 2.0, "a.b": 3.0, "lambda": 4.0, "dose (~mg)": 5.0, Level("g", "a^b"): 1.0}
 

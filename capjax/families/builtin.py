@@ -1,20 +1,44 @@
-"""Count distributions beyond the classical three."""
+"""The distributions that come with capjax, declared as a user would declare them."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from capjax.errors import whole_number
-from capjax.families.builtin.quadrature import log_chance_unseen, log_poisson_lognormal
 from capjax.families.distribution import Distribution, distribution
 from capjax.families.links import as_link
 from capjax.families.special import log_factorial, log_rising, one_minus_exp
 from capjax.typing import Array, Number
 
 _shipped = partial(distribution, light_tail=True, trusted=True)
+_FALL = 32.0  # An integral ends where the log of its integrand has fallen this far.
+
+
+@_shipped(lam="log", exact_zero=True)
+def poisson(y: Array, lam: Array) -> Array:
+    """Poisson with mean `lam`: p(y) = exp(-lam) lam^y / y!."""
+    return y * jnp.log(lam) - lam - log_factorial(y)
+
+
+@_shipped(lam="log", exact_zero=True)
+def geom(y: Array, lam: Array) -> Array:
+    """Geometric with mean `lam`: p(y) = lam^y / (1 + lam)^(y + 1)."""
+    return y * jnp.log(lam) - (y + 1) * jnp.log1p(lam)
+
+
+@_shipped(lam="log", alpha="log", limits={"alpha": "poisson"}, exact_zero=True)
+def negbin(y: Array, lam: Array, alpha: Array) -> Array:
+    """Negative binomial with mean `lam` and variance lam (1 + alpha lam)."""
+    size = 1 / alpha
+    log_odds = jnp.log(alpha) + jnp.log(lam)
+    choices = log_rising(size, y) - log_factorial(y)
+    return choices + y * log_odds - (y + size) * jnp.log1p(alpha * lam)
 
 
 @dataclass(frozen=True)
@@ -86,7 +110,7 @@ _SIGMA = replace(as_link("log"), bounds=(-100.0, 2.0))  # As far as the quadratu
 
 
 def _lognormal_zero(lam: Array, sigma: Array) -> Array:
-    return log_chance_unseen(jnp.log(lam) - sigma**2 / 2, sigma)
+    return _log_chance_unseen(jnp.log(lam) - sigma**2 / 2, sigma)
 
 
 @_shipped(
@@ -102,7 +126,7 @@ def poisson_lognormal(y: Array, lam: Array, sigma: Array) -> Array:
 
     The mean is `lam`, and the variance lam + lam^2 (exp(sigma^2) - 1). `sigma` stops at 7.4.
     """
-    return log_poisson_lognormal(y, jnp.log(lam) - sigma**2 / 2, sigma)
+    return _log_poisson_lognormal(y, jnp.log(lam) - sigma**2 / 2, sigma)
 
 
 def _log_mixture(y: Array, lam: Array, excess: Array, share: Number) -> Array:
@@ -149,3 +173,56 @@ def poisson_mixture40(y: Array, lam: Array, excess: Array) -> Array:
     and give a far lower N. This law lets that explanation compete on equal terms.
     """
     return _log_mixture(y, lam, excess, 0.4)
+
+
+def _log_poisson_lognormal(y: Number, mu: Array, sigma: Array) -> Array:
+    """Integrate p(y) over the rate exp(mu + sigma z), for a normal z, and return its log.
+
+    The rule is the trapezoidal one, over the range that has mass. Gauss-Hermite nodes suit this
+    integrand badly, as it is lopsided for low counts and narrow for high ones.
+    """
+    mode, below, above = _extent(y, mu, sigma)
+    z, log_weight = _nodes(mode - below, mode + above, 64)
+    log_rate = mu + sigma * z
+    return jax.nn.logsumexp(log_weight + y * log_rate - jnp.exp(log_rate)) - log_factorial(y)
+
+
+def _log_chance_unseen(mu: Array, sigma: Array) -> Array:
+    """log p(0), which keeps its relative accuracy as p(0) nears one."""
+    value = _log_poisson_lognormal(0.0, mu, sigma)
+    mode, below, _ = _extent(1.0, mu, sigma)
+    # The chance of being seen is at most the rate and at most one. Either bounds the range above.
+    log_chance = jax.lax.stop_gradient(jnp.minimum(mu + sigma * mode, 0.0)) - 1
+    top = jnp.minimum(mode + 9, jnp.sqrt(2 * (_FALL - log_chance) + mode**2))
+    z, log_weight = _nodes(mode - below, top, 160)
+    seen = jnp.exp(log_weight) @ one_minus_exp(-jnp.exp(jnp.minimum(mu + sigma * z, 6.0)))
+    rare = value > -0.1
+    return jnp.where(rare, jnp.log1p(-jnp.where(rare, seen, 0.0)), value)
+
+
+def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
+    """Even steps in z, and the logs of their normal probabilities."""
+    step = (high - low) / (count - 1)
+    z = low + step * np.arange(count)
+    return z, jnp.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
+
+
+def _extent(y: Number, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
+    """The integrand's mode, and bounds on how far below and above it the range ends.
+
+    At a distance t, its log has fallen by r (exp(sigma t) - 1 - sigma t) + t^2 / 2, where r is the
+    rate at the mode. The nodes do not affect the integral, so they are not differentiated.
+    """
+    y, mu, sigma = jax.lax.stop_gradient((y, mu, sigma))
+    # w = sigma^2 r solves w + log(w) = target: Newton's method for Lambert's function.
+    target = 2 * jnp.log(sigma) + mu + sigma**2 * y
+    log_w = jnp.where(target < 1, target, jnp.log(jnp.maximum(target, 1.0)))
+    for _ in range(5):
+        log_w -= (jnp.exp(log_w) + log_w - target) / (jnp.exp(log_w) + 1)
+    w = jnp.exp(log_w)
+    fall = _FALL * sigma**2 / w
+    below = (fall + jnp.sqrt(fall * (fall + 8))) / (2 * sigma)
+    above = jnp.log1p(fall + jnp.sqrt(2 * fall)) / sigma
+    normal = math.sqrt(2 * _FALL)
+    mode = sigma * y - w / sigma
+    return mode, jnp.minimum(below, normal), jnp.minimum(above, normal / jnp.sqrt(1 + w))
