@@ -1,28 +1,30 @@
 """Design matrices, which remember enough to be built again for new data."""
 
-import ast
 import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor, Term
 
 from capjax.errors import InputError, listing
 from capjax.remedies import setting
 from capjax.tables.columns import Column, holds_dates, numerals, plain
 from capjax.tables.formulas import Columns, Side
+from capjax.tables.formulas.coding import Crossing, crossed, crossing_of, has_contrasts, is_basis
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
-from capjax.tables.formulas.values import Value, is_factor, unwrapped
-from capjax.tables.frames import column, describe_rows
-from capjax.tables.levels import MOST_COEFFICIENTS, MOST_LEVELS, refuse_identifier
+from capjax.tables.formulas.values import Value, is_factor
+from capjax.tables.frames import column, describe_rows, is_declared_factor
+from capjax.tables.levels import (
+    MOST_COEFFICIENTS,
+    MOST_LEVELS,
+    check_levels,
+    check_slope,
+    refuse_identifier,
+)
 from capjax.tables.text.spellings import respelled
 from capjax.typing import PerRow
 
@@ -40,11 +42,10 @@ class FormulaDesign:
     levels: Mapping[str, pd.CategoricalDtype]  # Of each text or categorical column that was read.
     memories: Mapping[str, Memory] = field(default_factory=dict, repr=False)  # By expression.
     flags: frozenset[str] = frozenset()  # The conditions that are coded as factors.
-    # formulaic's record of how the variables are coded and crossed, unless they need neither.
-    spec: ModelSpec | None = field(default=None, repr=False)
+    crossing: Crossing | None = field(default=None, repr=False)  # None for plain main effects.
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
-        """The (columns, rows) matrix for new data, whose levels must be known."""
+        """Return the (columns, rows) matrix for new data, whose levels must be known."""
         columns = {name: self._like_training(frame, name) for name in self.side.columns}
         for name, values in columns.items():
             if (missing := np.asarray(pd.isna(values))).any():
@@ -57,14 +58,14 @@ class FormulaDesign:
             variables[label] = recall(tree, columns, len(frame), self.memories[label])
         variables |= {label: _as_factor(variables[label]) for label in self.flags}
         _check_defined(variables, frame.index)
-        if self.spec is None:
+        if self.crossing is None:
             matrix = _main_effects(self.side, variables, len(frame))[0]
         else:
-            matrix = _with_formulaic(self.spec, variables, len(frame))[0]
+            matrix = crossed(self.crossing, variables, len(frame))[0]
         return _finite(matrix, self.names, frame.index)
 
     def factors(self, frame: pd.DataFrame) -> list[str]:
-        """See `Rows.factors`."""
+        """Return the columns that are text, categories, flags, or numbers coded by `C()`."""
         side = self.side
         return [
             name
@@ -99,104 +100,115 @@ class FormulaDesign:
         return pd.Categorical.from_codes(codes, dtype=dtype)
 
 
-class Draft(NamedTuple):
-    """A design whose variables are known, and so its size, but whose columns are not yet built."""
+def build_designs(
+    sides: Mapping[str, Side], columns: Columns, frame: pd.DataFrame, frequency: PerRow | None
+) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
+    """Return the design and the (columns, rows) matrix of each side, for rows without gaps.
 
-    design: FormulaDesign
-    variables: Variables
-    index: pd.Index
-    n_columns: int
-
-    @classmethod
-    def of(
-        cls, side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
-    ) -> "Draft":
-        """That of complete rows, each of which may stand for several units."""
-        columns = {name: columns[name] for name in side.columns}
-        levels = {n: v.dtype for n, v in columns.items() if isinstance(v, pd.Categorical)}
-        variables = _bare(side, columns)
-        memories = {}
-        widths = 0  # Of the bases so far, which take their room before any column is built.
-        if len(side.expressions) > _most_columns(len(index)):
-            raise too_large(len(side.expressions), len(index))
-        for label, tree in side.expressions.items():
-            variables[label], memories[label] = learn(tree, columns, len(index), frequency)
-            if is_factor(variables[label]):
-                refuse_identifier(label, _width(variables[label]), len(index))
-            elif (widths := widths + _width(variables[label])) > _most_columns(len(index)):
-                raise too_large(widths, len(index))
-        _check_defined(variables, index)
-        design = FormulaDesign(side, (), {}, levels, memories)
-        return cls(design, variables, index, _count_columns(side, variables, len(index)))
-
-    def with_flags_coded(self) -> "Draft":
-        """Make a factor of each condition that R would give a column for either value.
-
-        That is where a term lacks its margin, as in `0 + flag` and `x:flag`. Elsewhere the number
-        0 or 1 gives the same fit as a factor, under a shorter name.
-        """
-        side, variables = self.design.side, self.variables
-        terms = set(map(frozenset, side.terms))
-        if any(len(term) == 1 and is_factor(variables[min(term)]) for term in terms):
-            terms.add(frozenset())  # A factor's levels span the intercept.
-        flags = frozenset(
-            label
-            for term in side.terms
-            for label in term
-            if getattr(variables[label], "dtype", None) == np.bool_
-            and frozenset(term) - {label} not in terms
+    A row may stand for `frequency` units. No matrix is built until the whole model is known to fit.
+    """
+    for name, values in columns.items():
+        uses = [side for side in sides.values() if name in side.columns]
+        if isinstance(values, pd.Categorical) and uses:
+            declared = is_declared_factor(frame[name]) or any(name in side.coded for side in uses)
+            if not all(name in side.compared for side in uses):
+                check_levels(name, values, declared=declared)
+        elif any(name in side.bare for side in uses):
+            check_slope(frame[name])
+    drafts, size = {}, 0
+    for name, side in sides.items():
+        design, variables = _learnt(side, columns, frame.index, frequency)
+        flags = _flags_to_code(side, variables)
+        variables |= {label: _as_factor(variables[label]) for label in flags}
+        drafts[name] = replace(design, flags=flags), variables
+        size += _count_columns(side, variables, len(frame))
+    if size > MOST_COEFFICIENTS:
+        raise InputError(
+            f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
+            "or group its levels."
         )
-        if not flags:
-            return self
-        variables = {**variables, **{label: _as_factor(variables[label]) for label in flags}}
-        n_columns = _count_columns(side, variables, len(self.index))
-        return Draft(replace(self.design, flags=flags), variables, self.index, n_columns)
+    return {name: _built(*draft, frame.index) for name, draft in drafts.items()}
 
-    @property
-    def is_one_number(self) -> bool:
-        """Whether it gives each row one number, and codes no factor."""
-        return self.n_columns == 1 and not any(map(is_factor, self.variables.values()))
 
-    def built(self) -> tuple[FormulaDesign, np.ndarray]:
-        """The design, and its (columns, rows) matrix."""
-        side, rows = self.design.side, len(self.index)
-        spec = None
-        if _is_main_effects(side, self.variables):
-            matrix, groups = _main_effects(side, self.variables, rows)
-        else:
-            matrix, spec = _with_formulaic(_unfitted(side), self.variables, rows)
-            groups = [list(part.columns) for part in spec.structure or ()]
-        names = tuple(itertools.chain(*groups))
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise InputError(
-                f"Two coefficients would be named {repeated[0]!r}. Rename that column."
-            )
-        edges = itertools.pairwise(itertools.accumulate(map(len, groups), initial=0))
-        labels = (":".join(term) or "1" for term in side.terms)
-        terms = {label: tuple(range(*pair)) for label, pair in zip(labels, edges, strict=True)}
-        design = replace(self.design, names=names, terms=terms, spec=spec)
-        return design, _finite(matrix, names, self.index)
+def build_numbers(
+    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
+) -> tuple[FormulaDesign, np.ndarray]:
+    """Return the design and the matrix of a response or an offset, whose terms are numbers."""
+    design, variables = _learnt(side, columns, index, frequency)
+    for label, value in variables.items():
+        if is_factor(value) or _width(value) != 1:
+            raise InputError(f"{label!r} must give one number for each row.")
+    return _built(design, variables, index)
+
+
+def _learnt(
+    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None
+) -> tuple[FormulaDesign, dict[str, Value]]:
+    """Evaluate the variables, and return them after a design that has no columns yet."""
+    columns = {name: columns[name] for name in side.columns}
+    levels = {n: v.dtype for n, v in columns.items() if isinstance(v, pd.Categorical)}
+    variables, memories = _bare(side, columns), {}
+    widths = 0  # Of the bases so far, which take their room before any column is built.
+    if len(side.expressions) > _most_columns(len(index)):
+        raise too_large(len(side.expressions), len(index))
+    for label, tree in side.expressions.items():
+        variables[label], memories[label] = learn(tree, columns, len(index), frequency)
+        if is_factor(variables[label]):
+            refuse_identifier(label, _width(variables[label]), len(index))
+        elif (widths := widths + _width(variables[label])) > _most_columns(len(index)):
+            raise too_large(widths, len(index))
+    _check_defined(variables, index)
+    return FormulaDesign(side, (), {}, levels, memories), variables
+
+
+def _flags_to_code(side: Side, variables: Variables) -> frozenset[str]:
+    """Return the conditions that R would give a column for either value.
+
+    That happens where a term lacks its margin, as in `0 + flag` and `x:flag`. Elsewhere the number
+    0 or 1 gives the same fit as a factor, under a shorter name.
+    """
+    terms = set(map(frozenset, side.terms))
+    if any(len(term) == 1 and is_factor(variables[min(term)]) for term in terms):
+        terms.add(frozenset())  # A factor's levels span the intercept.
+    flags = {name for name, value in variables.items() if getattr(value, "dtype", None) == np.bool_}
+    return frozenset(flag for term in terms for flag in term & flags if term - {flag} not in terms)
+
+
+def _built(
+    design: FormulaDesign, variables: Variables, index: pd.Index
+) -> tuple[FormulaDesign, np.ndarray]:
+    side, crossing = design.side, None
+    if _is_main_effects(side, variables):
+        matrix, groups = _main_effects(side, variables, len(index))
+    else:
+        matrix, groups, crossing = crossed(crossing_of(side.terms), variables, len(index))
+    names = tuple(itertools.chain(*groups))
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Two coefficients would be named {repeated[0]!r}. Rename that column.")
+    edges = itertools.pairwise(itertools.accumulate(map(len, groups), initial=0))
+    labels = (":".join(term) or "1" for term in side.terms)
+    terms = {label: tuple(range(*pair)) for label, pair in zip(labels, edges, strict=True)}
+    design = replace(design, names=names, terms=terms, crossing=crossing)
+    return design, _finite(matrix, names, index)
 
 
 def _bare(side: Side, columns: Columns) -> dict[str, Value]:
     """Return the columns that are variables as they stand, which dates cannot be."""
-    for name in side.bare:
-        if columns[name].dtype.kind == "M":
+    variables = {name: columns[name] for name in side.bare}
+    for name, values in variables.items():
+        if values.dtype.kind == "M":
             raise holds_dates(f"Column {name!r}")
-    return {name: columns[name] for name in side.bare}
+    return {n: pd.Series(v, copy=False) if is_factor(v) else v for n, v in variables.items()}
 
 
-def _as_factor(flag: Value) -> pd.Categorical:
-    """In new data a flag may be 0 or 1. Any other value has no level."""
-    values = np.asarray(flag)
-    return pd.Categorical.from_codes(
-        np.select([values == 0, values == 1], [0, 1], -1), [False, True]
-    )
+def _as_factor(flag: Value) -> pd.Series:
+    """Code a condition as a factor. New data may hold it as 0 or 1; other values get no level."""
+    codes = np.select([np.asarray(flag) == 0, np.asarray(flag) == 1], [0, 1], -1)
+    return pd.Series(pd.Categorical.from_codes(codes, [False, True]))
 
 
 def _width(value: Value) -> int:
-    """The levels of a factor, or the columns of a basis."""
-    value = unwrapped(value)
+    """Count the levels of a factor, or the columns of a basis."""
     if is_factor(value):
         return len(value.dtype.categories)
     return len(value) if isinstance(value, dict) else math.prod(value.shape[1:])
@@ -207,7 +219,7 @@ def _most_columns(rows: int) -> int:
 
 
 def _count_columns(side: Side, variables: Variables, rows: int) -> int:
-    """A term spans the crossing of each subset of its factors, and shared ones count once."""
+    """Count the columns, or refuse too many. A term spans each subset of its factors once."""
     most = _most_columns(rows)
     widths = {label: _width(value) for label, value in variables.items()}
     factors = {label for label, value in variables.items() if is_factor(value)}
@@ -232,13 +244,8 @@ def _count_columns(side: Side, variables: Variables, rows: int) -> int:
 
 
 def _is_main_effects(side: Side, variables: Variables) -> bool:
-    """Whether the terms are single columns, which need none of formulaic's milliseconds."""
-    are_plain = all(
-        isinstance(value, pd.Categorical | pd.Series | np.ndarray)
-        and value.ndim == 1
-        and unwrapped(value) is value
-        for value in variables.values()
-    )
+    """Say whether the terms are so plain that they need none of formulaic's milliseconds."""
+    are_plain = not any(has_contrasts(value) or is_basis(value) for value in variables.values())
     has_baseline = () in side.terms or not any(map(is_factor, variables.values()))
     return are_plain and has_baseline and all(len(term) <= 1 for term in side.terms)
 
@@ -249,10 +256,11 @@ def _main_effects(
     groups: list[list[str]] = []
     values: list[Column | float] = []
     for term in side.terms:
-        source = variables[term[0]] if term else 1.0
-        if isinstance(source, pd.Categorical):
-            groups.append([f"{term[0]}[T.{level}]" for level in source.categories[1:]])
-            values += [source.codes == code for code in range(1, len(source.categories))]
+        source: Value = variables[term[0]] if term else 1.0
+        if is_factor(source):
+            levels, codes = source.array.categories, source.array.codes
+            groups.append([f"{term[0]}[T.{level}]" for level in levels[1:]])
+            values += [codes == code for code in range(1, len(levels))]
         else:
             groups.append(list(term) or ["Intercept"])
             values.append(source)
@@ -262,35 +270,10 @@ def _main_effects(
     return matrix, groups
 
 
-def _unfitted(side: Side) -> ModelSpec:
-    def factor(label: str) -> Factor:
-        is_number = label == "1" or isinstance(side.expressions.get(label), ast.Constant)
-        return Factor(label, eval_method="literal" if is_number else "lookup")
-
-    terms = [Term(map(factor, term or ("1",))) for term in side.terms]
-    formula = SimpleFormula(terms, _ordering="none")
-    return ModelSpec(formula=formula, na_action="ignore", output="numpy")
-
-
-def _with_formulaic(
-    spec: ModelSpec, variables: Variables, rows: int
-) -> tuple[np.ndarray, ModelSpec]:
-    def as_series(value: Value) -> Value:
-        return pd.Series(value, copy=False) if isinstance(value, pd.Categorical) else value
-
-    context = {label: as_series(value) for label, value in variables.items()}
-    try:
-        with np.errstate(all="ignore"):
-            matrix = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
-        return np.ascontiguousarray(np.asarray(matrix, dtype=np.float64).T), matrix.model_spec
-    except (FormulaicError, ValueError, TypeError) as error:
-        raise InputError(f"Cannot code the terms `{spec.formula}`: {error}") from error
-
-
 def _check_defined(variables: Variables, index: pd.Index) -> None:
-    """A row without a level would be coded as the baseline."""
+    """Refuse a row without a level, which would be coded as the baseline."""
     for label, value in variables.items():
-        if is_factor(value) and (bad := np.asarray(pd.isna(unwrapped(value)))).any():
+        if is_factor(value) and (bad := np.asarray(pd.isna(value))).any():
             raise InputError(
                 f"{label!r} has no level in {describe_rows(index, bad)}. Give it one for every "
                 f"value, or leave those rows out with {setting('subset')}."

@@ -12,10 +12,9 @@ from capjax.errors import InputError
 from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
 from capjax.tables.columns import Cleaned
-from capjax.tables.designs import Draft, FormulaDesign
-from capjax.tables.formulas import Columns, Side
-from capjax.tables.frames import IDENTIFIERS, as_frame, is_declared_factor
-from capjax.tables.levels import MOST_COEFFICIENTS, check_levels, check_slope
+from capjax.tables.designs import FormulaDesign, build_designs, build_numbers
+from capjax.tables.formulas import Side
+from capjax.tables.frames import IDENTIFIERS, as_frame
 from capjax.tables.response import read_response, response_side, typed_top
 from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
 from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
@@ -146,7 +145,9 @@ def prepare(
     frequency = weight if is_frequency and weights is not None else None
     computed = {}
     for label, source in waiting.items():
-        computed[str(source.text)], known[label] = source.compute(columns, frame.index, frequency)
+        assert source.side is not None
+        design, (known[label],) = build_numbers(source.side, columns, frame.index, frequency)
+        computed[str(source.text)] = design
     for label in (*offset_labels.values(), *row_labels.values()):
         check_finite(known[label], frame.index, label)
     top = typed_top(response, table, kept) if may_be_censored else None
@@ -189,30 +190,6 @@ def _sides(
     reserved.update(frame.attrs.get(IDENTIFIERS, ()))
     dot = [name for name in frame.columns if name not in reserved]
     return {name: formula_text.parse(text, names, dot) for name, text in texts.items()}
-
-
-def build_designs(
-    sides: Mapping[str, Side], columns: Columns, frame: pd.DataFrame, frequency: PerRow | None
-) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
-    """Check the factors and the size of the model, and only then build its matrices."""
-    for name, values in columns.items():
-        uses = [side for side in sides.values() if name in side.columns]
-        if isinstance(values, pd.Categorical) and uses:
-            declared = is_declared_factor(frame[name]) or any(name in side.coded for side in uses)
-            if not all(name in side.compared for side in uses):
-                check_levels(name, values, declared=declared)
-        elif any(name in side.bare for side in uses):
-            check_slope(frame[name])
-    drafts = {
-        name: Draft.of(side, columns, frame.index, frequency).with_flags_coded()
-        for name, side in sides.items()
-    }
-    if (size := sum(draft.n_columns for draft in drafts.values())) > MOST_COEFFICIENTS:
-        raise InputError(
-            f"The model has {size:,} coefficients; the limit is {MOST_COEFFICIENTS:,}. Drop a term "
-            "or group its levels."
-        )
-    return {name: draft.built() for name, draft in drafts.items()}
 
 
 def _formula_texts(

@@ -9,7 +9,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.remedies import argument, setting
 from capjax.tables.columns import as_numbers, numerals, plain
-from capjax.tables.designs import Draft
+from capjax.tables.designs import build_numbers
 from capjax.tables.formulas import Columns, Side, parse_values, split
 from capjax.tables.formulas.syntax import read
 from capjax.tables.frames import describe_rows, in_other_case
@@ -19,12 +19,12 @@ from capjax.typing import Mask, PerRow
 
 def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
     """R adds up `a + b`, where other packages fit two responses, so that is refused."""
-    match read(text):
-        case ast.BinOp(op=ast.Add()):
-            raise _not_one_column(text)
-    side = parse_values(text, columns, may_be_pair=may_be_pair)
-    if not side.columns:
-        raise _not_one_column(text)
+    tree = read(text)
+    is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add)
+    if is_sum or not (side := parse_values(text, columns, may_be_pair=may_be_pair)).columns:
+        raise InputError(
+            f"The response {text!r} must be one column of numbers. Put a sum in I(...)."
+        )
     return side
 
 
@@ -43,14 +43,9 @@ def read_response(
             columns[name] = as_numbers(values, f"The response {name!r}")
         elif isinstance(values, pd.Categorical) and name not in side.compared:
             columns[name] = values if (found := numerals(values)) is None else found
-    if len(side.terms) == 1:
-        draft = Draft.of(side, columns, index)
-        if not draft.is_one_number:
-            raise _not_one_column(text)
-        return draft.built()[1][0], None
-    matrix = Draft.of(side, columns, index).built()[1]
-    if len(matrix) != 2:
-        raise InputError(f"Each part of {text!r} must be one column of numbers.")
+    matrix = build_numbers(side, columns, index)[1]
+    if len(matrix) == 1:
+        return matrix[0], None
     for (label,), counts in zip(side.terms, matrix, strict=True):
         if (bad := counts < 0).any():
             raise InputError(
@@ -61,10 +56,6 @@ def read_response(
     if not trials.any():
         raise InputError(f"In {text!r}, no row has a success or a failure.")
     return matrix[0] / np.where(trials > 0, trials, 1.0), trials
-
-
-def _not_one_column(text: str) -> InputError:
-    return InputError(f"The response {text!r} must be one column of numbers. Put a sum in I(...).")
 
 
 def typed_top(response: Side, columns: Columns, kept: Mask) -> int | None:

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from capjax.errors import InputError, suggestion
 from capjax.remedies import setting
 from capjax.tables.columns import Cleaned, as_numbers, numbers, plain
-from capjax.tables.designs import Draft, FormulaDesign
-from capjax.tables.formulas import Columns, Expression, Side, evaluate, parse_values
+from capjax.tables.formulas import Expression, Side, evaluate, parse_values
 from capjax.tables.frames import column_name, describe_rows, in_other_case
 from capjax.typing import PerRow
 
@@ -59,17 +58,6 @@ class Source(NamedTuple):
         if tree is None:  # A name in backticks.
             return as_numbers(data[self.columns[0]], self.what)
         return as_numbers(plain(evaluate(Expression(tree, self.columns), data)), self.what)
-
-    def compute(
-        self, columns: Columns, index: pd.Index, frequency: PerRow | None = None
-    ) -> tuple[FormulaDesign, PerRow]:
-        """Return how an expression is computed for new data, and its values in complete rows."""
-        assert self.side is not None
-        draft = Draft.of(self.side, columns, index, frequency)
-        if not draft.is_one_number:
-            raise InputError(f"{self.text!r} must give one number for each row.")
-        design, matrix = draft.built()
-        return design, matrix[0]
 
 
 def _is_column(name: str, frame: pd.DataFrame) -> bool:

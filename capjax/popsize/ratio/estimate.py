@@ -32,7 +32,7 @@ from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.tables import formulas
 from capjax.tables.counts import check_counts
-from capjax.tables.designs import Draft
+from capjax.tables.designs import build_designs
 from capjax.tables.model_frame import prepare
 from capjax.tables.rows import Rows, check_weights
 from capjax.tables.slips import check_units
@@ -363,7 +363,8 @@ def _design(ratio_formula: str, frequencies: np.ndarray) -> tuple[np.ndarray, tu
     k = np.arange(len(frequencies), dtype=float)
     usable = k[fitting.log_ratios(frequencies)[1] > 0]
     usable = usable if usable.size else k[1:]
-    design, _ = Draft.of(side, {"k": usable}, pd.Index(usable)).with_flags_coded().built()
+    frame = pd.DataFrame({"k": usable}, usable)
+    design, _ = build_designs({"": side}, {"k": usable}, frame, None)[""]
     if not design.names:
         raise InputError('`ratio_formula` has no terms. The simplest is "~ 1".')
     try:

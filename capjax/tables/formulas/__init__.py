@@ -1,9 +1,9 @@
 """One language for formulas, subsets, strata, weights, offsets and exposures.
 
-It means what R means, and reads pandas' spellings too. It is no code: `syntax` reads a text into a
+A text means what it means in R, or in pandas. It never runs as code: `syntax` reads a text into a
 tree, `names` refuses any function or method that `functions` and `methods` do not list, and only
-then does `evaluation` walk the tree. formulaic supplies the spline bases and the contrasts, but
-neither reads nor evaluates anything.
+then does `evaluation` walk the tree. Through `coding`, formulaic supplies the spline bases and the
+contrasts, but it neither reads nor evaluates anything.
 """
 
 from capjax.tables.formulas.evaluation import Columns, evaluate

@@ -5,20 +5,21 @@ and any summary such as `mean(x)` or `x.max()`.
 """
 
 import ast
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, warn
 from capjax.tables.columns import Cleaned, Column
+from capjax.tables.formulas.coding import is_basis
 from capjax.tables.formulas.functions import CODING, CONSTANTS, FUNCTIONS, LONGEST_RUN, STATEFUL
 from capjax.tables.formulas.methods import ACROSS_ROWS, METHODS, PROPERTIES, SUBSCRIPTS, method_of
 from capjax.tables.formulas.names import Expression, column_of
-from capjax.tables.formulas.values import OPERATORS, Value, cells, is_factor, is_text, unwrapped
+from capjax.tables.formulas.values import OPERATORS, State, Value, cells, is_factor, is_text
 from capjax.typing import Index, PerRow
 
 Columns = Mapping[str, Column]
@@ -32,12 +33,12 @@ class Memory:
     """What one variable has learnt from the fitted rows."""
 
     summaries: dict[str, Value] = field(default_factory=dict)  # By the text of the call.
-    states: dict[str, dict[str, Any]] = field(default_factory=dict)
+    states: dict[str, State] = field(default_factory=dict)
     needs_all_rows: bool = False  # As `x.rank()` does.
 
     @property
     def sees_repeats(self) -> bool:
-        """Say whether repeating a row could change it. A factor's levels would stay as they are."""
+        """Say whether repeating a row could change what was learnt. It changes no levels."""
         return self.needs_all_rows or bool(self.summaries) or any(map(_beyond_levels, self.states))
 
 
@@ -50,7 +51,7 @@ def evaluate(expression: Expression, data: Cleaned) -> pd.Series:
     tree, rows = expression.tree, len(data.frame)
     columns = {name: data[name] for name in expression.columns}
     with _explained(tree):
-        value = unwrapped(_Evaluator(columns, rows, Memory()).value(tree))
+        value = _Evaluator(columns, rows, Memory()).value(tree)
         if (array := cells(value)).shape not in ((), (rows,)):
             raise InputError("It must have one value for each row.")
         return value if isinstance(value, pd.Series) else pd.Series(np.broadcast_to(array, rows))
@@ -59,7 +60,7 @@ def evaluate(expression: Expression, data: Cleaned) -> pd.Series:
 def learn(
     tree: ast.expr, columns: Columns, rows: int, frequency: PerRow | None = None
 ) -> tuple[Value, Memory]:
-    """Return a variable in the fitted rows. It learns from each as often as `frequency` says."""
+    """Evaluate a variable in the fitted rows, learning from each as often as `frequency` says."""
     memory = Memory()
     value = _Evaluator(columns, rows, memory).variable(tree)
     if frequency is None or not memory.sees_repeats or (frequency == 1).all():
@@ -79,7 +80,7 @@ def learn(
 
 
 def recall(tree: ast.expr, columns: Columns, rows: int, memory: Memory) -> Value:
-    """Return a variable in new rows."""
+    """Evaluate a variable in new rows, with what it has learnt."""
     if memory.needs_all_rows:
         raise InputError(
             f"{ast.unparse(tree)!r} depends on all the rows, so it would mean something else for "
@@ -100,7 +101,7 @@ def _written_out(label: str, frequency: PerRow) -> Index:
 
 
 def _reads(tree: ast.expr, columns: Columns) -> set[str]:
-    names = (column_of(node) for node in ast.walk(tree) if isinstance(node, ast.expr))
+    names = map(column_of, ast.walk(tree))
     return {name for name in names if name is not None and name in columns}
 
 
@@ -110,7 +111,9 @@ def _explained(tree: ast.expr) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except Exception as error:  # NumPy and pandas raise what they please.
-        reason = str(error).replace("<lambda>()", "it")
+        # Python would name our own function, and count the arguments that we gave it.
+        reason = re.sub(r"^\S+\(\) takes .* given$", "It has too many arguments.", str(error))
+        reason = re.sub(r"^\S+\(\)", "The call", reason.replace("() missing", "() lacks"))
         raise InputError(f"Cannot evaluate {ast.unparse(tree)[:200]!r}. {reason}") from error
 
 
@@ -130,16 +133,15 @@ class _Evaluator:
                 return np.full(self.rows, float(value))
             if not self._is_by_row(value):
                 raise InputError("A variable must have one value for each row.")
-            if hasattr(value, "__formulaic_metadata__") or np.ndim(value) > 1:
+            if is_basis(value) or "contrasts" in getattr(value, "attrs", ()):
                 return value
             if is_factor(value) or is_text(array := cells(value)):
-                return STATEFUL["factor"](value, _state=self.memory.states.setdefault("", {}))
+                return STATEFUL["factor"](self.memory.states.setdefault("", {}), value)
             if array.dtype.kind in "mM":
                 raise InputError("It gives dates. Take a number from them, as with .dt.year.")
             return array
 
     def _is_by_row(self, value: Value) -> bool:
-        value = unwrapped(value)
         if isinstance(value, dict):
             return bool(value) and all(map(self._is_by_row, value.values()))
         return getattr(value, "shape", ())[:1] == (self.rows,)
@@ -209,13 +211,12 @@ class _Evaluator:
         if name == "bs" and self.extends:
             options.setdefault("extrapolation", "extend")
         if name in STATEFUL:
-            options["_state"] = self.memory.states.setdefault(text, {})
+            args.insert(0, self.memory.states.setdefault(text, {}))
         return function(*args, **options)
 
 
 def _size(value: Value) -> int:
     """Count the entries of the arrays in a value. Constants are limited where they are made."""
-    value = unwrapped(value)
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list):

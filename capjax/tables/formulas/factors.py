@@ -1,36 +1,36 @@
-"""The functions that make factors. `_state` keeps their levels for new data."""
+"""The functions that make factors. Each keeps its levels in a `state`, for new data."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from capjax.errors import InputError, listing, whole_number
-from capjax.tables.formulas.values import Value, as_text, cells, is_text, number, unwrapped
+from capjax.tables.formulas.coding import CONTRASTS
+from capjax.tables.formulas.values import State, Value, as_text, cells, is_text, number
 from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.text.spellings import respelled
 
-State = dict[str, Any]
-
 
 def factor(
+    state: State,
+    /,
     x: Value,
     contrasts: Value = None,
     *,
     levels: Value = None,
     labels: Value = None,
-    spans_intercept: bool = True,
-    _state: State,
-) -> Value:
-    """R's `factor` and `C` in one. A flat list in second place is the levels."""
+) -> pd.Series:
+    """Serve as R's `factor` and `C`. A flat list in place of the contrasts is the levels.
+
+    The result has `attrs["contrasts"]`, which is None for the usual ones.
+    """
     if isinstance(contrasts, list | np.ndarray) and np.ndim(contrasts) == 1 and levels is None:
         contrasts, levels = None, contrasts
-    values = pd.Categorical(unwrapped(x)).remove_unused_categories()
-    if levels is not None and not _state:
-        _state["levels"] = _matched(levels, values.categories)
-    known: pd.Index = _state.setdefault("levels", values.categories)
+    values = pd.Categorical(x).remove_unused_categories()
+    if levels is not None and not state:
+        state["levels"] = _matched(levels, values.categories)
+    known: pd.Index = state.setdefault("levels", values.categories)
     if len(unseen := values.categories.difference(known, sort=False)):
         raise InputError(
             "It has levels that the fit never saw, or that its `levels=` leaves out: "
@@ -38,21 +38,22 @@ def factor(
         )
     codes = np.append(known.get_indexer(values.categories), -1)[values.codes]
     values = pd.Categorical.from_codes(codes, known)
-    if labels is not None:
-        values = _labelled(codes, labels, len(known))
-    return TRANSFORMS["C"](pd.Series(values), contrasts, spans_intercept=spans_intercept)
+    coded = pd.Series(values if labels is None else _labelled(codes, labels, len(known)))
+    coded.attrs["contrasts"] = contrasts
+    return coded
 
 
-def relevel(x: Value, ref: Value, *, _state: State) -> Value:
-    """The factor with the baseline `ref`: a level, or else its position from one."""
-    values = unwrapped(factor(x, _state=_state))
+def relevel(state: State, /, x: Value, ref: Value) -> pd.Series:
+    """Make `ref` the baseline of a factor. It is a level, or else a position from one."""
+    values = factor(state, x)
     levels = values.cat.categories
     (base,) = _matched([ref], levels)
     if base not in levels and isinstance(ref, int) and 1 <= ref <= len(levels):
         base = levels[ref - 1]
     if base not in levels:
         raise InputError(f"{ref!r} is none of the levels {listing(map(repr, levels.tolist()))}.")
-    return TRANSFORMS["C"](values, TRANSFORMS["contr"].treatment(base))
+    values.attrs["contrasts"] = CONTRASTS["contr.treatment"](base)
+    return values
 
 
 def _matched(given: Value, present: pd.Index) -> pd.Index:
@@ -74,19 +75,19 @@ def _labelled(codes: np.ndarray, labels: Value, count: int) -> pd.Categorical:
 
 
 def cut(
+    state: State,
+    /,
     x: Value,
     breaks: Value,
     labels: Value = None,
     include_lowest: bool = False,
     right: bool = True,
-    *,
-    _state: State,
 ) -> Value:
-    """The interval that each value lies in. One number asks for that many of equal width."""
+    """Return the interval that holds each value. One number asks for that many of equal width."""
     x = np.asarray(number(x), dtype=float)
-    if "edges" not in _state:
-        _state["edges"] = _edges(x, breaks)
-    edges = _state["edges"]
+    if "edges" not in state:
+        state["edges"] = _edges(x, breaks)
+    edges = state["edges"]
     codes = np.digitize(x, edges, right) - 1
     if include_lowest:
         codes[x == edges[0 if right else -1]] = 0 if right else len(edges) - 2
@@ -111,7 +112,7 @@ def _edges(x: np.ndarray, breaks: Value) -> np.ndarray:
 
 
 def _intervals(edges: np.ndarray, right: bool, include_lowest: bool) -> list[str]:
-    """Their names, with three digits or as many as tell the edges apart."""
+    """Name the intervals, with three digits or as many as tell their edges apart."""
     spellings = ([f"{edge:.{digits}g}" for edge in edges] for digits in range(3, 18))
     texts = next((one for one in spellings if len(set(one)) == len(edges)), list(map(str, edges)))
     texts = [text.replace("inf", "Inf") for text in texts]

@@ -1,19 +1,19 @@
 """The functions and constants that a formula may use. It sees nothing of the caller's scope."""
 
-import functools
-import inspect
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
-from formulaic.transforms import TRANSFORMS
 
 from capjax.errors import InputError, whole_number
 from capjax.tables.formulas import factors
+from capjax.tables.formulas.coding import CONTRASTS, by_name, transformed
 from capjax.tables.formulas.values import (
+    State,
     Value,
     among,
     as_text,
@@ -36,11 +36,6 @@ def _real(value: Value) -> Value:
     return number(value) * 1.0
 
 
-def _of_one(function: Function) -> Function:
-    """A second argument would be NumPy's `out`, and overwrite a column."""
-    return lambda x: function(_real(x))
-
-
 def _log(x: Value, base: Value = None) -> Value:
     if base is None or (np.ndim(base) == 0 and base in (2, 10)):
         return {None: np.log, 2: np.log2, 10: np.log10}[base](_real(x))
@@ -48,7 +43,7 @@ def _log(x: Value, base: Value = None) -> Value:
 
 
 def _round(x: Value, digits: Value = 0) -> Value:
-    """To the nearer neighbour as the two are stored, and to the even one between equals."""
+    """Round to the nearer neighbour as the two are stored, and to the even one in a tie."""
     scale = 10.0 ** whole_number("The digits", digits, -300, 300)
     if not digits:
         return np.round(number(x))
@@ -58,33 +53,26 @@ def _round(x: Value, digits: Value = 0) -> Value:
     return np.where((x - low < high - x) | (x - low == high - x) & (below % 2 == 0), low, high)[()]
 
 
-def _parallel(pairwise: Function) -> Function:
-    return lambda *values, na_rm=False: functools.reduce(pairwise, map(number, values))
+def _parallel(pairwise: Function, /, *values: Value, na_rm: bool = False) -> Value:
+    return reduce(pairwise, map(number, values))
 
 
-def _overall(reduction: Function) -> Function:
+def _overall(reduction: Function, /, *values: Value, na_rm: bool = False) -> Value:
     """R's `max(x, 0)` is one number, though whoever writes it may want one for each row."""
-
-    def reduced(*values: Value, na_rm: bool = False) -> Value:
-        if len(values) > 1 and any(isinstance(value, pd.Series | np.ndarray) for value in values):
-            raise InputError("That is one number for all rows. Use pmin, pmax or + for each row.")
-        return _statistic(reduction)(np.hstack([*map(number, values)]), na_rm=na_rm)
-
-    return reduced
+    if len(values) > 1 and any(isinstance(value, pd.Series | np.ndarray) for value in values):
+        raise InputError("That is one number for all rows. Use pmin, pmax or + for each row.")
+    return _statistic(reduction, np.hstack([*map(number, values)]), na_rm=na_rm)
 
 
-def _statistic(reduction: Function) -> Function:
-    def reduced(x: Value, *, na_rm: bool = False) -> Value:
-        array = np.asarray(_real(x))
-        return reduction(array[~np.isnan(array)] if na_rm else array)
-
-    return reduced
+def _statistic(reduction: Function, /, x: Value, *, na_rm: bool = False) -> Value:
+    array = np.asarray(_real(x))
+    return reduction(array[~np.isnan(array)] if na_rm else array)
 
 
 def _quantile(x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Value:
     """Several quantiles are a list, which is never taken for a value in each row."""
     whole_number("The number of quantiles", np.size(cells(probs)), 1, MOST_COEFFICIENTS + 1)
-    return _statistic(lambda array: np.quantile(array, number(probs)))(x, na_rm=na_rm).tolist()
+    return _statistic(lambda array: np.quantile(array, number(probs)), x, na_rm=na_rm).tolist()
 
 
 def ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -121,37 +109,28 @@ def _sequence(start: Value, to: Value, by: Value = None) -> list[Any]:
 
 
 def _range(*values: Value) -> list[Any]:
-    """R's of a vector, and Python's of whole numbers."""
+    """Serve as R's `range` for a vector, and as Python's for whole numbers."""
     if not all(isinstance(value, int | np.integer) for value in values):
-        return [_overall(end)(*values) for end in (np.min, np.max)]
+        return [_overall(end, *values) for end in (np.min, np.max)]
     whole_number("Its length", len(range(*values)), 0, LONGEST_RUN)
     return list(range(*values))
 
 
-def _basis(transform: Function) -> Function:
-    """One of formulaic's expansions of x into columns, refused unbuilt if they are too many."""
-
-    def expand(x: Value, *args: Value, _state: factors.State, **options: Value) -> Value:
-        if args and np.ndim(args[0]):
-            raise InputError("It takes one column, and then a number of columns to make of it.")
-        given = inspect.signature(transform).bind_partial(x, *args, **options).arguments
-        given = {name: _whole(value) for name, value in list(given.items())[1:]}
-        sizes = [given.get(name) for name in ("df", "degree")]
-        width = max([np.size(cells(given.get("knots", 0))), *filter(None, sizes)])
-        if width > MOST_COEFFICIENTS or width * np.size(x) > MOST_ENTRIES:
-            raise too_large(int(width), np.size(x))
-        if transform is TRANSFORMS["bs"]:
-            whole_number("The degree", given.get("degree", 3), 0, _HIGHEST_SPLINE)
-        return transform(np.asarray(_real(x)), **given, _state=_state)
-
-    return expand
-
-
-def _polynomials(x: Value, degree: int = 1, raw: bool = False, *, _state: factors.State) -> Value:
-    """Beyond the distinct values, orthogonal polynomials would be rounding, scaled up."""
-    if not (raw or _state) and degree >= (distinct := len(np.unique(x))):
-        raise InputError(f"The degree must be below the number of distinct values, {distinct}.")
-    return TRANSFORMS["poly"](x, degree, raw, _state=_state)
+def _basis(name: str, state: State, /, x: Value, *args: Value, **options: Value) -> Value:
+    """Expand x into the columns of a spline or a polynomial, unless they would be too many."""
+    if args and np.ndim(args[0]):
+        raise InputError("It takes one column, and then a number of columns to make of it.")
+    given = {key: _whole(value) for key, value in by_name(name, *args, **options).items()}
+    x, degree = np.asarray(_real(x)), given.get("degree", 3 if name == "bs" else 1)
+    width = max(np.size(cells(given.get("knots", 0))), given.get("df") or 0, degree)
+    if width > MOST_COEFFICIENTS or width * x.size > MOST_ENTRIES:
+        raise too_large(int(width), x.size)
+    if name == "bs":
+        whole_number("The degree", degree, 0, _HIGHEST_SPLINE)
+    # Beyond the distinct values, orthogonal polynomials would be rounding, scaled up.
+    if name == "poly" and not (given.get("raw") or state) and degree >= (most := len(np.unique(x))):
+        raise InputError(f"The degree must be below the number of distinct values, {most}.")
+    return transformed(name, state, x, **given)
 
 
 def _whole(value: Value) -> Value:
@@ -159,7 +138,7 @@ def _whole(value: Value) -> Value:
 
 
 def too_large(columns: int, rows: int, culprit: str = "") -> InputError:
-    """The refusal of a design beyond the limits."""
+    """Return the error for a design beyond the limits."""
     most = f", most of them for {culprit!r}" if culprit else ""
     return InputError(
         f"The formula needs at least {columns:,} columns for {rows:,} rows{most}. The limits are "
@@ -168,26 +147,17 @@ def too_large(columns: int, rows: int, culprit: str = "") -> InputError:
     )
 
 
-def _centring(transform: Function) -> Function:
-    def centre(x: Value, *args: Value, _state: factors.State, **options: Value) -> Value:
-        if any(cells(given).ndim for given in (*args, *options.values())):
-            raise InputError("It takes one column, and one number for a centre or a scale.")
-        return transform(_real(x), *args, **options, _state=_state)
-
-    return centre
+def _centred(name: str, state: State, /, x: Value, *args: Value, **options: Value) -> Value:
+    if any(cells(given).ndim for given in (*args, *options.values())):
+        raise InputError("It takes one column, and one number for a centre or a scale.")
+    return transformed(name, state, _real(x), *args, **options)
 
 
-def _ufunc(function: np.ufunc) -> Function:
-    """A further argument would be NumPy's `out`, and overwrite a column."""
-
-    def applied(*values: Value) -> Value:
-        if len(values) != function.nin:
-            raise InputError(
-                f"np.{function.__name__} takes only {function.nin} of those arguments."
-            )
-        return function(*map(_real, values))
-
-    return applied
+def _by_row(function: Function, arguments: int, /, *values: Value) -> Value:
+    """Apply one of NumPy's functions. A further argument would be its `out`, and be overwritten."""
+    if len(values) != arguments:
+        raise InputError(f"The function takes only {arguments} of those arguments.")
+    return function(*map(_real, values))
 
 
 def _clip(x: Value, a_min: Value = None, a_max: Value = None) -> Value:
@@ -204,8 +174,11 @@ _OF_NUMPY = (
     "isinf logical_and logical_or logical_xor logical_not"
 )
 _NUMPY: dict[str, Function] = {
-    **{name: _ufunc(getattr(np, name)) for name in _OF_NUMPY.split()},
-    **{name: _statistic(getattr(np, name)) for name in ("mean", "median", "min", "max", "sum")},
+    **{n: partial(_by_row, getattr(np, n), getattr(np, n).nin) for n in _OF_NUMPY.split()},
+    **{
+        name: partial(_statistic, getattr(np, name))
+        for name in ("mean", "median", "min", "max", "sum")
+    },
     "std": lambda x, ddof=0: np.std(_real(x), ddof=ddof),
     "var": lambda x, ddof=0: np.var(_real(x), ddof=ddof),
     "quantile": lambda x, q: _quantile(x, q),
@@ -215,10 +188,10 @@ _NUMPY: dict[str, Function] = {
     "where": ifelse,
     "isin": among,
 }
-_RENAMED: dict[str, Function] = {
+_OF_ONE: dict[str, Function] = {
+    **{name: getattr(np, name) for name in _PLAIN.split()},
     "ceiling": np.ceil,
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
-    "exp10": lambda x: 10**x,
     "plogis": lambda x: scipy.special.expit(x),
     "qlogis": lambda x: scipy.special.logit(x),
     "pnorm": lambda x: scipy.special.ndtr(x),
@@ -229,40 +202,31 @@ CODING = dict.fromkeys(("C", "factor", "as.factor"), factors.factor) | {"relevel
 STATEFUL: dict[str, Function] = {
     **CODING,
     "cut": factors.cut,
-    "poly": _basis(_polynomials),
-    **{name: _basis(TRANSFORMS[name]) for name in ("bs", "cr", "cs", "cc")},
-    **{name: _centring(TRANSFORMS[name]) for name in ("scale", "center", "standardize")},
+    **{name: partial(_basis, name) for name in ("poly", "bs", "cr", "cc")},
+    **{name: partial(_centred, name) for name in ("scale", "center")},
 }
-"""Those that learn from the fitted rows, into the dict `_state`."""
-_CONTRASTS: dict[str, Function] = {
-    **{name: TRANSFORMS[name] for name in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
-    **{
-        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
-        for name in ("treatment", "SAS", "sum", "poly", "helmert", "diff", "custom")
-    },
-}
+"""The functions that learn from the fitted rows. Each takes a `State` before its arguments."""
 FUNCTIONS: dict[str, Function] = {
     **STATEFUL,
-    **_CONTRASTS,
+    **CONTRASTS,
     **{f"np.{name}": function for name, function in _NUMPY.items()},
-    **{name: _of_one(getattr(np, name)) for name in _PLAIN.split()},
-    **{name: _of_one(function) for name, function in _RENAMED.items()},
+    **{name: partial(_by_row, function, 1) for name, function in _OF_ONE.items()},
     "I": lambda x: x,
     "abs": lambda x: abs(number(x)),
     "log": _log,
     "round": _round,
-    "pmin": _parallel(np.minimum),
-    "pmax": _parallel(np.maximum),
+    "pmin": partial(_parallel, np.minimum),
+    "pmax": partial(_parallel, np.maximum),
     "ifelse": ifelse,
     "is.na": lambda x: pd.isna(cells(x)),
     "xor": lambda x, y: condition(truth(x) != truth(y), np.isnan(truth(x) + truth(y))),
     "as.numeric": _as_numeric,
     "as.integer": lambda x: np.trunc(_as_numeric(x)),
     "as.character": lambda x: as_text(cells(x)),
-    **{name: _overall(getattr(np, name)) for name in ("min", "max", "sum")},
-    **{name: _statistic(getattr(np, name)) for name in ("mean", "median")},
-    "sd": _statistic(functools.partial(np.std, ddof=1)),
-    "var": _statistic(functools.partial(np.var, ddof=1)),
+    **{name: partial(_overall, getattr(np, name)) for name in ("min", "max", "sum")},
+    **{name: partial(_statistic, getattr(np, name)) for name in ("mean", "median")},
+    "sd": partial(_statistic, partial(np.std, ddof=1)),
+    "var": partial(_statistic, partial(np.var, ddof=1)),
     "quantile": _quantile,
     **dict.fromkeys(("length", "len"), lambda x: np.size(cells(x))),
     "c": _combined,
@@ -272,7 +236,7 @@ FUNCTIONS: dict[str, Function] = {
 }
 """Every function that an expression may call. Each only computes, and takes only data."""
 CONSTANTS: dict[str, Value] = {
-    **_CONTRASTS,  # As in `C(g, Sum)`.
+    **CONTRASTS,  # As in `C(g, Sum)`.
     **{name: name for name in ("int", "float", "bool", "str")},  # As in `x.astype(int)`.
     **dict.fromkeys(("pi", "np.pi"), math.pi),
     **dict.fromkeys(("Inf", "inf", "np.inf"), math.inf),

@@ -19,7 +19,6 @@ from capjax.tables.formulas.values import (
     condition,
     is_text,
     number,
-    unwrapped,
 )
 from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.text.spellings import respelled
@@ -118,7 +117,7 @@ def _summary(name: str, x: Value, *args: Value, **options: Value) -> Value:
 def _position(x: Value, index: Value) -> Value:
     if not isinstance(index, int | np.integer | slice):
         raise InputError("iloc takes one whole number, or a slice.")
-    return pd.Series(unwrapped(x)).iloc[index]
+    return pd.Series(x).iloc[index]
 
 
 def _characters(x: Value, index: Value) -> Value:

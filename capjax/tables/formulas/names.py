@@ -1,4 +1,4 @@
-"""What each name in an expression stands for. Nothing unlisted gets past this module."""
+"""What each name in an expression stands for, and how it is used. Anything unlisted is refused."""
 
 import ast
 from collections.abc import Collection, Iterator
@@ -17,6 +17,7 @@ from capjax.tables.text.cells import quoted
 _INSTEAD = {
     "offset": "Give an offset as the argument {offset}, not inside the formula.",
     "cbind": "cbind(successes, failures) is the response of a binomial `glm`, and nothing else.",
+    "Q": "Put the name in backticks, as in `body mass`.",
     "ns": "For a natural cubic spline, write cr(x, df=4, constraints='center').",
 }
 _ABBREVIATED = {"T": "TRUE", "F": "FALSE"}
@@ -83,8 +84,6 @@ class Resolver(ast.NodeTransformer):
             if isinstance(value := keyword.value, ast.Name) and value.id not in self._columns:
                 value.id = _ABBREVIATED.get(value.id, value.id)
         match node:
-            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
-                return ast.Call(node.func, [ast.Constant(self.column(name))], [])
             case ast.Call(ast.Name(name)) if name in FUNCTIONS:
                 function: ast.expr = ast.Name("C" if name == "as.factor" else name)
             case ast.Call(ast.Name(name)) if self._column_at_start(name) in (None, name):
@@ -131,7 +130,7 @@ class Resolver(ast.NodeTransformer):
         parts = list(ast.iter_child_nodes(node))
         name = ""
         match node:
-            case ast.Call(ast.Name(name)) if name in FUNCTIONS or name == "Q":
+            case ast.Call(ast.Name(name)) if name in FUNCTIONS:
                 pass
             case ast.Call(ast.Attribute() as method):
                 parts[0], name = _listed(method, METHODS)
@@ -171,14 +170,11 @@ def _nearest(name: str, known: Collection[str]) -> str:
     return f"{hint} {listed}" if hint.startswith("Did you mean") else listed
 
 
-def column_of(node: ast.expr) -> str | None:
+def column_of(node: ast.AST) -> str | None:
     """Return the name that a resolved node looks up, without its backticks."""
-    match node:
-        case ast.Name(name):
-            return name[1:-1] if name.startswith("`") else name
-        case ast.Call(ast.Name("Q"), [ast.Constant(str(name))]):
-            return name
-    return None
+    if not isinstance(node, ast.Name):
+        return None
+    return node.id[1:-1] if node.id.startswith("`") else node.id
 
 
 @dataclass
@@ -209,7 +205,7 @@ def uses(tree: ast.expr) -> Uses:
         node, kind = pending.pop()
         parts = list(ast.iter_child_nodes(node))
         match node:
-            case ast.expr() if name := column_of(node):
+            case ast.Name() if name := column_of(node):
                 kind.add(name)
                 continue
             case ast.Constant(value):

@@ -90,7 +90,7 @@ def _tokens(text: str) -> list[_Token]:
 
 
 def split(formula: object) -> tuple[str, str]:
-    """The text to the left and to the right of the tilde. The left may be empty."""
+    """Return the text to the left and to the right of the tilde. The left may be empty."""
     if not isinstance(formula, str):
         raise InputError(f'A formula is text such as "y ~ x + z", not {formula!r}.')
     depth = 0
@@ -104,7 +104,7 @@ def split(formula: object) -> tuple[str, str]:
 
 
 def read(text: str) -> ast.expr:
-    """The tree of an expression. A name keeps its dots and its backticks.
+    """Parse an expression into a tree. A name keeps its dots and its backticks.
 
     >>> ast.unparse(read("k == 2 | 2 * x %% 3 > -x^2"))
     '(k == 2) | (2 * (x % 3) > -x ** 2)'
@@ -118,7 +118,7 @@ def read(text: str) -> ast.expr:
 
 @contextmanager
 def refusing_depth(text: str) -> Iterator[None]:
-    """For a block that walks the tree of this text."""
+    """Refuse a text whose tree is too deep for the block to walk."""
     try:
         yield
     except RecursionError:
@@ -225,7 +225,7 @@ class _Parser:
         return ast.Dict(list(keys), list(values))
 
     def _subscript(self) -> ast.expr:
-        """Python's, which counts from zero and may be a slice."""
+        """Read a subscript as Python's, which counts from zero and may be a slice."""
 
         def bound() -> ast.expr | None:
             return None if self._ahead[-1].text in (":", "]") else self.expression(_COLON)

@@ -26,11 +26,11 @@ class Side:
 
     terms: tuple[Term, ...]
     columns: tuple[str, ...]  # The columns of the data that it reads.
-    bare: frozenset[str]  # Those that are variables themselves.
-    expressions: Mapping[str, ast.expr] = field(default_factory=dict)  # The others, by label.
+    bare: frozenset[str]  # The columns that are variables as they stand.
+    expressions: Mapping[str, ast.expr] = field(default_factory=dict)  # Other variables, by label.
 
     def coded_column(self, label: str) -> str | None:
-        """The column that a variable such as `C(x)` turns into a factor, if any."""
+        """Return the column that a variable such as `C(x)` turns into a factor, if any."""
         node = inner = self.expressions.get(label)
         while isinstance(inner, ast.Call) and getattr(inner.func, "id", "") in CODING:
             inner = inner.args[0] if inner.args else None
@@ -43,7 +43,7 @@ class Side:
 
     @cached_property
     def uses(self) -> list[Uses]:
-        """What each variable does with its columns."""
+        """What each variable does with the columns that it reads."""
         return [Uses(computed=set(self.bare)), *map(uses, self.expressions.values())]
 
     @cached_property
@@ -59,7 +59,7 @@ class Side:
 
 
 def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
-    """The right side of a formula. `dot` lists what `.` stands for."""
+    """Read the right side of a formula. `dot` lists the columns that `.` stands for."""
     expansion = _Expansion(columns, dot)
     with refusing_depth(text):
         terms = expansion.terms(read(text or "1"))
@@ -67,7 +67,7 @@ def parse(text: str, columns: Collection[str], dot: Sequence[str]) -> Side:
 
 
 def parse_values(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
-    """A response or an offset, in which operators are arithmetic. `cbind` gives two terms."""
+    """Read a response or an offset, in which operators are arithmetic. `cbind` gives two terms."""
     expansion = _Expansion(columns, ())
     match parts := [read(text)]:
         case [ast.Call(ast.Name("cbind"), [_, _] as pair, [])] if may_be_pair:
@@ -77,7 +77,7 @@ def parse_values(text: str, columns: Collection[str], *, may_be_pair: bool = Fal
 
 
 def mentions(text: str, name: str) -> bool:
-    """Whether the name occurs as a whole word, in any letter case."""
+    """Say whether a text has the name as a whole word, in any letter case."""
     return re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text, re.IGNORECASE) is not None
 
 
@@ -98,7 +98,7 @@ class _Expansion:
         return Side(tuple(terms), tuple(columns), bare, expressions)
 
     def variable(self, node: ast.expr) -> str:
-        """The label of a column or an expression."""
+        """Check a column or an expression, and return its label."""
         if isinstance(node, ast.Name) and (name := column_of(node)):
             label = self._resolver.column(name)
             return self._registered(label, None, [label])
@@ -111,7 +111,7 @@ class _Expansion:
         return label
 
     def terms(self, node: ast.expr, *, adding: bool = True) -> list[Term]:
-        """Those of a node. As in R, a 0 or a 1 anywhere settles the intercept of the whole."""
+        """Expand a node into terms. As in R, a 0 or a 1 anywhere settles the intercept."""
         summands = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             summands.append((node.right, isinstance(node.op, ast.Add)))
@@ -157,12 +157,9 @@ class _Expansion:
         return [(self.variable(node),)]
 
     def _crossed(self, left: ast.expr, op: ast.AST, right: ast.expr, adding: bool) -> list[Term]:
-        def operand(node: ast.expr) -> list[Term]:
-            if isinstance(op, COLON) and isinstance(node, ast.Constant):  # A multiplier, as in 2:x.
-                return [(self.variable(node),)]
-            return self.terms(node, adding=adding)
-
-        first, second = operand(left), operand(right)
+        if isinstance(op, COLON) and any(isinstance(one, ast.Constant) for one in (left, right)):
+            raise InputError("A number cannot be crossed. For a multiple, write I(2 * x).")
+        first, second = self.terms(left, adding=adding), self.terms(right, adding=adding)
         match op:
             case ast.Mult():
                 return _distinct([*first, *second, *_products(first, second)])

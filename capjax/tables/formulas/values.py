@@ -18,16 +18,13 @@ from capjax.tables.text import dates
 from capjax.tables.text.spellings import naturally, respelled
 
 Value = Any  # A number, a text, a vector with a value for each row, or a list of constants.
-
-
-def unwrapped(value: Value) -> Value:
-    """Return a value without formulaic's record of how it is to be coded."""
-    return getattr(value, "__wrapped__", value)
+State = dict[str, Value]  # What one call has learnt from the fitted rows, such as its knots.
+_NO_VECTOR = "A basis or a list of lists cannot be computed with. Make it a term."
 
 
 def is_factor(value: Value) -> bool:
     """Say whether a value has levels."""
-    return isinstance(getattr(unwrapped(value), "dtype", None), pd.CategoricalDtype)
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
 
 
 def cells(value: Value) -> np.ndarray:
@@ -35,15 +32,16 @@ def cells(value: Value) -> np.ndarray:
 
     No operation takes a matrix, so none can broadcast its operands into something larger.
     """
-    value = unwrapped(value)
     if isinstance(getattr(value, "dtype", None), pd.BooleanDtype):
         return value.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(value, dict):
+        raise InputError(_NO_VECTOR)
     array = np.array(value, dtype=object) if isinstance(value, list | str) else np.asarray(value)
     if array.dtype == object and pd.api.types.infer_dtype(array.ravel()) != "string":
         has_text = any(isinstance(cell, str) for cell in array.ravel())
         array = array if has_text else np.array(array.tolist())
-    if array.ndim > 1 or isinstance(value, dict):
-        raise InputError("A basis or a list of lists cannot be computed with. Make it a term.")
+    if array.ndim > 1:
+        raise InputError(_NO_VECTOR)
     return array
 
 
@@ -113,7 +111,7 @@ def _alike(a: Value, b: Value) -> tuple[np.ndarray, np.ndarray]:
 
 def _as_kind_of(value: Value, other: Value) -> np.ndarray:
     """Read text as the dates or numbers that it meets, or spell it as the levels it meets."""
-    array, other = cells(value), unwrapped(other)
+    array = cells(value)
     if not is_text(array):
         return array
     if is_factor(other):
@@ -122,7 +120,7 @@ def _as_kind_of(value: Value, other: Value) -> np.ndarray:
     if cells(other).dtype.kind == "M":
         return _moments(array)
     if is_factor(value) and not is_text(cells(other)):
-        return array if (found := numerals(pd.Categorical(unwrapped(value)))) is None else found
+        return array if (found := numerals(pd.Categorical(value))) is None else found
     return array
 
 
@@ -136,14 +134,14 @@ def _moments(texts: np.ndarray) -> np.ndarray:
 
 def _by_level(test: Callable[..., Value], factor: Value, constant: Value) -> Value:
     """Test each level of a factor once, and not each row."""
-    values = unwrapped(factor).array
+    values = factor.array
     each = pd.Categorical.from_codes([*range(len(values.categories)), -1], dtype=values.dtype)
     found = truth(test(each, constant))
     return condition((found == 1)[values.codes], np.isnan(found)[values.codes])
 
 
 def _is_column_of_levels(value: Value) -> bool:
-    return is_factor(value) and isinstance(unwrapped(value), pd.Series)
+    return is_factor(value) and isinstance(value, pd.Series)
 
 
 def _equality(test: Callable[..., Value], a: Value, b: Value) -> Value:
@@ -157,9 +155,7 @@ def _inequality(test: Callable[..., Value], a: Value, b: Value) -> Value:
     """Text is compared only where all the orders in which one might read it agree."""
     left, right = _alike(a, b)
     undecided = pd.isna(left) | pd.isna(right)
-    ordered = [
-        v.dtype.categories for v in map(unwrapped, (a, b)) if is_factor(v) and v.dtype.ordered
-    ]
+    ordered = [v.dtype.categories for v in (a, b) if is_factor(v) and v.dtype.ordered]
     if not ordered and not is_text(left):
         return condition(test(left, right), undecided)
     codes, distinct = pd.factorize(np.append(left, right))

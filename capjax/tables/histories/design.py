@@ -10,12 +10,11 @@ import pandas as pd
 from capjax.errors import InputError, choose, listing, warn
 from capjax.remedies import argument, column_setting, either
 from capjax.tables import formulas
-from capjax.tables.designs import FormulaDesign
+from capjax.tables.designs import FormulaDesign, build_designs
 from capjax.tables.formulas import Side
 from capjax.tables.formulas.terms import Term
 from capjax.tables.histories.codes import all_histories, spelled
 from capjax.tables.histories.rows import HistoryRows, HistoryTable
-from capjax.tables.model_frame import build_designs
 from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Float, Mask
 
