@@ -167,7 +167,7 @@ def poisson_mixture(y: Array, lam: Array, excess: Array, share: Array) -> Array:
     starts=[{"lam": -0.5, "excess": 0.5}, {"lam": -2.0, "excess": 3.0}],
 )
 def poisson_mixture40(y: Array, lam: Array, excess: Array) -> Array:
-    """`poisson_mixture` with a share of 40%.
+    """Two Poisson classes, as in `poisson_mixture`, with the share held at 40%.
 
     A class with a low rate looks like extra ones, which take one parameter fewer than a mixture
     and give a far lower N. This law lets that explanation compete on equal terms.
@@ -188,7 +188,7 @@ def _log_poisson_lognormal(y: Number, mu: Array, sigma: Array) -> Array:
 
 
 def _log_chance_unseen(mu: Array, sigma: Array) -> Array:
-    """log p(0), which keeps its relative accuracy as p(0) nears one."""
+    """Return log p(0), which keeps its relative accuracy as p(0) nears one."""
     value = _log_poisson_lognormal(0.0, mu, sigma)
     mode, below, _ = _extent(1.0, mu, sigma)
     # The chance of being seen is at most the rate and at most one. Either bounds the range above.
@@ -201,14 +201,14 @@ def _log_chance_unseen(mu: Array, sigma: Array) -> Array:
 
 
 def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:
-    """Even steps in z, and the logs of their normal probabilities."""
+    """Return even steps in z, and the logs of their normal probabilities."""
     step = (high - low) / (count - 1)
     z = low + step * np.arange(count)
     return z, jnp.log(step / math.sqrt(2 * math.pi)) - z**2 / 2
 
 
 def _extent(y: Number, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
-    """The integrand's mode, and bounds on how far below and above it the range ends.
+    """Return the integrand's mode, and bounds on how far below and above it the range ends.
 
     At a distance t, its log has fallen by r (exp(sigma t) - 1 - sigma t) + t^2 / 2, where r is the
     rate at the mode. The nodes do not affect the integral, so they are not differentiated.

@@ -39,7 +39,7 @@ def _variants(base: Distribution) -> tuple[Family, ...]:
 
 
 def _two_point(name: str, link: str, fit: Window, counting: Window) -> Family:
-    """A Poisson fitted to two counts. The link makes it a logistic regression."""
+    """Make the family of a Poisson fitted to two counts, which is a logistic regression."""
     return Family(replace(poisson.with_links({"lam": link}), name=name), fit, counting)
 
 
@@ -69,17 +69,16 @@ BROAD = (
 
 
 def names_broad(name: object) -> bool:
-    """Whether it is the name of the broad set."""
     return isinstance(name, str) and name.casefold() == "broad"
 
 
 def includes_broad(families: Iterable[Family]) -> bool:
-    """Whether they include the whole broad set."""
+    """Say whether the families include every member of the broad set."""
     return {family.name for family in families}.issuperset(family.name for family in BROAD)
 
 
 def expand_broad(candidates: Iterable[T]) -> list[T | Family]:
-    """With "broad" replaced by those of its members that are not listed already."""
+    """Replace "broad" by each member of the broad set that is not listed already."""
     given = list(candidates)
     listed = {_plain(getattr(one, "name", one)) for one in given if isinstance(one, str | Family)}
     members = [family for family in BROAD if _plain(family.name) not in listed]
@@ -90,7 +89,7 @@ def expand_broad(candidates: Iterable[T]) -> list[T | Family]:
 
 
 def get_family(family: str | Family) -> Family:
-    """The family with this name, in any letter case. A family object is returned as it is.
+    """Look up a family by its name, in any letter case. A family object is returned as it is.
 
     Underscores, hyphens and spaces are optional. A binomial's name ends in its number of occasions,
     or in the column that holds them: "ztbinomial(nights)".
@@ -116,7 +115,7 @@ def get_family(family: str | Family) -> Family:
 
 
 def truncated_family(model: str | Family | Distribution) -> Family:
-    """Like `get_family`, but a distribution, or the name of one, is truncated at zero."""
+    """Look up a family as `get_family` does, but truncate a distribution or its name at zero."""
     if isinstance(model, Distribution):
         return zero_truncated(model)
     if isinstance(model, str) and model.casefold() not in FAMILIES:
@@ -130,7 +129,7 @@ def _plain(name: object) -> str:
 
 
 def named_family(name: object, also: Iterable[str] = ()) -> Family:
-    """The family of this name. If there is none, the error may also suggest one of `also`."""
+    """Look up a family by name. If there is none, the error may also suggest one of `also`."""
     known = dict(_KNOWN)
     plain = _plain(name)
     if names_broad(name):

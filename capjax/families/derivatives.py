@@ -24,7 +24,7 @@ Derivatives = tuple[Array, Eta, Weight]
 
 
 def push_forward(function: Callable[[Eta], T], eta: Eta) -> tuple[T, list[T]]:
-    """The value of a function, and its derivative along each predictor."""
+    """Return the value of a function, and its derivative along each predictor."""
     if len(eta) == 1:
         value, slope = jax.jvp(function, (eta,), ((jnp.ones_like(eta[0]),),))
         return value, [slope]
@@ -34,22 +34,22 @@ def push_forward(function: Callable[[Eta], T], eta: Eta) -> tuple[T, list[T]]:
 
 
 def params_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Eta, Eta]:
-    """The parameters on their own scale, and the derivative of each in its own predictor."""
+    """Return each parameter on its own scale, and its derivative in its own predictor."""
     return jax.jvp(family.params, (eta,), (jax.tree.map(jnp.ones_like, eta),))
 
 
 def score(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
-    """The log-likelihood and its first derivatives."""
+    """Return the log-likelihood and its first derivatives."""
     return jax.value_and_grad(lambda eta: cancelled(lambda: family.log_likelihood(y, eta)))(eta)
 
 
 def score_alone(family: Family, y: Array, eta: Eta) -> Eta:
-    """The first derivatives, in the form that runs fastest when nothing else is needed."""
+    """Return the score alone, in the form that runs fastest when nothing else is needed."""
     return jax.grad(lambda eta: cancelled(lambda: family.log_likelihood(y, eta), staged=True))(eta)
 
 
 def observed(family: Family, y: Array, eta: Eta) -> Derivatives:
-    """With the observed information: minus the Hessian.
+    """Differentiate a unit, and give the observed information: minus the Hessian.
 
     Each predictor has a pass of its own, which skips all that does not depend on it.
     """
@@ -68,14 +68,14 @@ def observed(family: Family, y: Array, eta: Eta) -> Derivatives:
 
 
 def expected(family: Family, y: Array, eta: Eta) -> Derivatives:
-    """With the expected information, the IRLS weight. A score linear in y needs no sum over y."""
+    """Differentiate a unit, and give the expected information, which is the IRLS weight."""
     if isinstance(family, ExponentialFamily):
         return *score(family, y, eta), observed(family, family.mean(eta), eta)[2]
     return *score(family, y, eta), working_weight(family, eta, limit=100_000 + 100 * y)
 
 
 def outer(family: Family, y: Array, eta: Eta) -> Derivatives:
-    """With the outer product of the score: the information of BHHH."""
+    """Differentiate a unit, and give the outer product of its score, as BHHH needs."""
     value, first = score(family, y, eta)
     return value, first, _outer(first)
 
@@ -88,13 +88,13 @@ def _outer(vector: Sequence[Array]) -> Weight:
 
 
 def pmf_and_score(family: Family, eta: Eta) -> tuple[LogPmf, Callable[[Array], Eta]]:
-    """The log-pmf of a count in the fit window, and its score, as functions of the count."""
+    """Return the log-pmf of a count in the fit window, and its score, as functions of the count."""
     log_f, tangents = push_forward(lambda eta: family.log_pmf(eta, family.fit_window), eta)
     return log_f, lambda y: tuple(jax.jvp(lambda f: f(y), (log_f,), (t,))[1] for t in tangents)
 
 
 def working_weight(family: Family, eta: Eta, limit: Array) -> Weight:
-    """The variance of the score, summed over the counts in the fit window up to `limit`."""
+    """Return the variance of the score, summed over the counts in the fit window up to `limit`."""
     log_f, score_at = pmf_and_score(family, eta)
     support = support_of(family, family.fit_window)
     return expectation(lambda y: _outer(score_at(y)), log_f, support, limit)

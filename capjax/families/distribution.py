@@ -37,7 +37,7 @@ class Declared:
         return self.function(*[y] * self.takes_count, *params, **row)
 
     def __reduce__(self) -> tuple:
-        """The name of a decorated function belongs to the distribution, so pickle goes by that."""
+        """Pickle a built-in function by its name, which the decorator gave to the distribution."""
         module = getattr(self.function, "__module__", None) or ""
         name = getattr(self.function, "__qualname__", "")
         if module.startswith("capjax.") and name.isidentifier() and self.takes_count:
@@ -96,7 +96,7 @@ class Distribution(Pytree):
     dynamic: ClassVar = ("links", "rule", "base", "log_zero")
 
     def at(self, params: Sequence[Array], known: Row = _NOTHING) -> LogPmf:
-        """The log-pmf at these parameters, with whatever does not depend on y computed once.
+        """Return the log-pmf at these parameters, with whatever does not depend on y computed once.
 
         `known` holds the row's data, and any parameters that `params` leaves out.
         """
@@ -112,7 +112,7 @@ class Distribution(Pytree):
         return normalize(term, tuple(params), self.support(known))
 
     def support(self, row: Row = _NOTHING) -> Support:
-        """The counts that can occur in this row."""
+        """Return the counts that can occur in this row."""
         highest = row[self.highest] if isinstance(self.highest, str) else self.highest
         return Support(0, highest, self.light_tail, self.is_recursive)
 
@@ -139,7 +139,7 @@ class Distribution(Pytree):
         return jnp.vectorize(at)(*(jnp.asarray(value, dtype=float) for value in given))
 
     def with_links(self, links: Mapping[str, str | Link]) -> Self:
-        """The same distribution with other links for some of its parameters."""
+        """Return a copy with other links for some of the parameters."""
         self.require_parameters(links, "links")
         pairs = zip(self.parameters, self.links, strict=True)
         chosen = tuple(as_link(links.get(name, link)) for name, link in pairs)
@@ -187,7 +187,7 @@ class _Term(Pytree):
         return self.value(params, y)
 
     def value(self, params: Sequence[Array], y: Count) -> Array:
-        """Minus infinity beyond the highest count."""
+        """Return the log-probability of y, which is minus infinity beyond the highest count."""
         declared, known = self.declared, self.known
         free = iter(params)
         values = tuple(known[p] if p in known else next(free) for p in declared.parameters)
@@ -207,7 +207,7 @@ class _Term(Pytree):
 def _in_forward_mode(
     count: float | None, term: _Term, y: Count, params: tuple[Array, ...]
 ) -> Array:
-    """Reverse mode cannot pass through a loop of unknown length, so its gradient is given."""
+    """Evaluate a term by forward mode, as reverse mode cannot pass a loop of unknown length."""
     return term.value(params, y if count is None else count)
 
 

@@ -45,21 +45,20 @@ class ExponentialFamily(Family):
     discrete: bool = True
 
     def mean(self, eta: Sequence[Array]) -> Array:
-        """The mean of y."""
         return self.links[0].inverse(eta[0])
 
     def kernel(self, y: Array, mu: Array, eta: Sequence[Array]) -> Array:
-        """The kernel at the mean `mu`, with any further parameter taken from `eta`."""
+        """Return the kernel at the mean `mu`, with any further parameter taken from `eta`."""
         return self.distribution.at((mu, *self.params(eta)[1:]))(y)
 
     def variance(self, mu: Array, eta: Sequence[Array]) -> Array:
-        """V(mu): the reciprocal of the kernel's mixed derivative in y and mu."""
+        """Return V(mu): the reciprocal of the kernel's mixed derivative in y and mu."""
         return 1 / jax.grad(jax.grad(self.kernel, 1), 0)(mu, mu, eta)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class _Proportion(ExponentialFamily):
-    """Works from the log-odds, since 1 - mu rounds to zero long before the likelihood does."""
+    """A binomial that works from the log-odds, since 1 - mu rounds to zero too early."""
 
     def mean(self, eta: Sequence[Array]) -> Array:
         return jnp.exp(jax.nn.log_sigmoid(links.log_odds(self.links[0], eta[0])))
@@ -71,31 +70,31 @@ class _Proportion(ExponentialFamily):
 
 @distribution(mu="log", trusted=True)
 def poisson(y: Array, mu: Array) -> Array:
-    """Variance mu."""
+    """Return the Poisson kernel, whose variance is mu."""
     return y * jnp.log(mu) - mu
 
 
 @distribution(mu="log", alpha="log", trusted=True)
 def negative_binomial(y: Array, mu: Array, alpha: Array) -> Array:
-    """Variance mu + alpha mu^2."""
+    """Return the negative binomial kernel, whose variance is mu + alpha mu^2."""
     return negbin.at((mu, alpha))(y) + log_factorial(y)
 
 
 @distribution(mu="logit", trusted=True)
 def binomial(y: Array, mu: Array) -> Array:
-    """The share y of successes, whose weight is the number of trials. Variance mu (1 - mu)."""
+    """Return the kernel of a share y of successes, whose weight is the number of trials."""
     return y * jnp.log(mu) + (1 - y) * jnp.log1p(-mu)
 
 
 @distribution(mu="identity", trusted=True)
 def gaussian(y: Array, mu: Array) -> Array:
-    """Variance phi."""
+    """Return the normal kernel, whose variance is phi."""
     return -((y - mu) ** 2) / 2
 
 
 @distribution(mu="reciprocal", trusted=True)
 def gamma(y: Array, mu: Array) -> Array:
-    """Variance phi mu^2."""
+    """Return the gamma kernel, whose variance is phi mu^2."""
     return -y / mu - jnp.log(mu)
 
 
@@ -112,12 +111,12 @@ def _complete_binomial(kernel: float, deviance: float, y: PerRow, w: PerRow, f: 
 
 
 def _complete_gaussian(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
-    """As in R, a row has the variance phi / w, and phi is the deviance over the number of rows."""
+    """Follow R: a row has the variance phi / w, and phi is the deviance over the rows."""
     return -f @ (np.log(2 * math.pi * deviance / (f.sum() * w)) + 1) / 2
 
 
 def _complete_gamma(kernel: float, deviance: float, y: PerRow, w: PerRow, f: PerRow) -> Number:
-    """As in R, a row counts w times, and phi is the deviance over the sum of the weights."""
+    """Follow R: a row counts w times, and phi is the deviance over the sum of the weights."""
     w = f * w
     shape = float(w.sum()) / deviance
     if shape < 1e4:

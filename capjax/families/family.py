@@ -68,19 +68,19 @@ class Family(Pytree):
         return self.distribution.reads
 
     def given(self, row: Row) -> Self:
-        """The family of one row, whose data are the distribution's keyword-only arguments."""
+        """Give the family one row's data, which are the distribution's keyword-only arguments."""
         return replace(self, row=dict(row)) if row else self
 
     def with_links(self, links: Mapping[str, str | Link]) -> Self:
-        """The same family with other links for some of its parameters."""
+        """Return a copy with other links for some of the parameters."""
         return replace(self, distribution=self.distribution.with_links(links))
 
     def params(self, eta: Sequence[Array]) -> tuple[Array, ...]:
-        """The parameters on their own scale."""
+        """Return the parameters on their own scale."""
         return tuple(link(value) for link, value in zip(self.links, eta, strict=True))
 
     def log_pmf(self, eta: Sequence[Array], window: Window | None = None) -> LogPmf:
-        """The function y -> log q(y), or y -> log(q(y) / q(window)) for y in the window."""
+        """Return the function y -> log q(y), or y -> log(q(y) / q(window)) for y in the window."""
         known = jax.lax.stop_gradient({**self.fixed, **self.row})
         log_q = self.distribution.at(self.params(eta), known)
         if self.censored_at is not None:
@@ -94,11 +94,11 @@ class Family(Pytree):
         )
 
     def log_likelihood(self, y: Array, eta: Sequence[Array]) -> Array:
-        """log(q(y) / q(S)), for a count in the fit window."""
+        """Return log(q(y) / q(S)), for a count in the fit window."""
         return self.log_pmf(eta, self.fit_window)(y)
 
     def log_odds_unseen(self, eta: Sequence[Array]) -> Array:
-        """log(q(0) / q(C)): the log of the number of unseen units behind a counted one."""
+        """Return log(q(0) / q(C)): the log of the number of unseen units behind a counted one."""
         return at_count(self.log_pmf(eta, self.counting_window), 0)
 
     def __repr__(self) -> str:
@@ -106,18 +106,18 @@ class Family(Pytree):
 
 
 def support_of(family: Family, window: Window) -> Support:
-    """The counts in a window that one row can show."""
+    """Return the counts in a window that one row can show."""
     shown = Window(window.low, min(window.high, family.censored_at or math.inf))
     return family.distribution.support(family.row).within(shown)
 
 
 def n_terms(family: Family) -> int:
-    """Roughly how many probabilities the likelihood of one unit sums."""
+    """Estimate how many probabilities the likelihood of one unit sums."""
     return family.max_count or family.censored_at or 1
 
 
 def is_costly(family: Family) -> bool:
-    """Whether one unit's likelihood is so dear that padding should be kept short."""
+    """Say whether one unit's likelihood is so dear that padding should be kept short."""
     distribution = family.distribution
     return distribution.costly or distribution.findings.costly or n_terms(family) > _MANY_TERMS
 
@@ -133,7 +133,7 @@ def may_have_peaks(family: Family) -> bool:
 
 
 def start_predictors(family: Family) -> Iterator[np.ndarray]:
-    """Constant linear predictors to start from: an ordinary one, the declared, and further ones.
+    """Yield constant predictors to start from: an ordinary one, the declared, and further ones.
 
     No two parameters start equal, which would hold a mixture at a saddle point.
     """
@@ -147,13 +147,13 @@ def start_predictors(family: Family) -> Iterator[np.ndarray]:
 
 
 def unclamped(family: Family) -> Family:
-    """The family with links that go on beyond their bounds, as a prediction must."""
+    """Let the family's links go on beyond their bounds, as a prediction must."""
     pairs = zip(family.parameters, family.links, strict=True)
     return family.with_links({p: replace(link, bounds=(-np.inf, np.inf)) for p, link in pairs})
 
 
 def with_power_links(family: Family) -> list[str]:
-    """The parameters whose predictors have units."""
+    """Name the parameters whose predictors have units."""
     pairs = zip(family.parameters, family.links, strict=True)
     return [name for name, link in pairs if link.exponent is not None]
 

@@ -69,7 +69,7 @@ class Link(Pytree):
             raise InputError('A link takes a name and a function: cj.Link("log", jnp.exp).')
 
     def __call__(self, eta: Array) -> Array:
-        """The parameter at the predictor `eta`."""
+        """Return the parameter at the predictor `eta`."""
         low, high = self.bounds
         if (low, high) != (-math.inf, math.inf):
             eta = jnp.where(eta < low, low, jnp.where(eta > high, high, eta))
@@ -159,7 +159,7 @@ def _power(name: str, exponent: float) -> Link:
 
 
 def power(exponent: float) -> Link:
-    """The link eta = parameter ** exponent, for a positive parameter. Zero gives the log link.
+    """Make the link eta = parameter ** exponent, for a positive parameter. Zero gives the log.
 
     >>> float(cj.links.power(0.5)(3.0))
     9.0
@@ -202,7 +202,7 @@ SOFTPLUS = _trusted("softplus", _softplus, bounds=(-100.0, math.inf), image=POSI
 
 
 def as_link(link: str | Link) -> Link:
-    """The link with this name, or the link itself."""
+    """Look up a link by its name. A link object is returned as it is."""
     if isinstance(link, str) and link.casefold() == "power":
         remedy = either("pass cj.links.power(0.25)", "give cj.links.power(0.25) in a family's file")
         raise InputError(f"A power link needs its exponent: {remedy}.")
@@ -210,7 +210,7 @@ def as_link(link: str | Link) -> Link:
 
 
 def predictor_of(link: Link, values: Array) -> np.ndarray:
-    """The eta that gives each value, on the host; not finite where there is none."""
+    """Invert a link on the host. The eta is not finite for a value that none gives."""
     values = np.asarray(values, dtype=np.float64)
     if link.forward is not None:
         with np.errstate(all="ignore"):
@@ -230,5 +230,5 @@ def predictor_of(link: Link, values: Array) -> np.ndarray:
 
 
 def log_odds(link: Link, eta: Array) -> Array:
-    """log(p / (1 - p)) for the probability p at `eta`."""
+    """Return log(p / (1 - p)) for the probability p at `eta`."""
     return link.log_odds(eta) if link.log_odds else jnp.log(link(eta)) - jnp.log1p(-link(eta))

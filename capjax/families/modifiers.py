@@ -19,7 +19,7 @@ Modifiable = TypeVar("Modifiable", Distribution, Family)
 
 
 def zero_truncated(base: Distribution) -> Family:
-    """The family for a register that holds every unit seen at least once.
+    """Make the family for a register that holds every unit seen at least once.
 
     >>> cj.zero_truncated(cj.one_inflated(cj.poisson)) == cj.get_family("ztoipoisson")
     True
@@ -28,7 +28,7 @@ def zero_truncated(base: Distribution) -> Family:
 
 
 def zero_one_truncated(base: Distribution) -> Family:
-    """The family that is fitted to counts of two or more, for when the ones are not trusted.
+    """Make the family that is fitted to counts of two or more, if the ones are not trusted.
 
     Units seen once count as themselves and stand for no unseen unit.
 
@@ -118,7 +118,7 @@ def _extended(
 
 
 def _spliced(log_p: LogPmf, zero: Array, one: Array, shift: Array, y: Array) -> Array:
-    """A log-pmf with values of its own at zero and one, and a multiple of p above them."""
+    """Evaluate a log-pmf that has its own values at zero and one, and is a multiple of p above."""
     if isinstance(y, float):  # A fixed count needs one branch only, which shortens the program.
         return zero if y == 0 else one if y == 1 else log_p(y) + shift
     return jnp.where(y == 0, zero, jnp.where(y == 1, one, log_p(y) + shift))
@@ -137,7 +137,7 @@ def _inflate_observed(log_p: LogPmf, omega: Array, exact_zero: bool) -> LogPmf:
 
 
 def _without_one(log_p: LogPmf, exact_zero: bool) -> tuple[Array, Array, Array]:
-    """The logs of 1 - p(1) and, given y != 1, of the chances of y = 0 and of y >= 2."""
+    """Return the logs of 1 - p(1) and, given y != 1, of the chances of y = 0 and of y >= 2."""
     total = jnp.log(one_minus_exp(at_count(log_p, 1)))
     many = log_mass(log_p, Window(2), exact_zero) - total
     share = jnp.exp(many)

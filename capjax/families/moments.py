@@ -23,7 +23,7 @@ class Moments(NamedTuple):
 
 
 def moments(family: Family, y: Array, eta: Eta) -> Moments:
-    """The slopes come from the identity d E(y) / d eta = cov(y, score)."""
+    """Sum a unit's moments. The slopes come from the identity d E(y) / d eta = cov(y, score)."""
     support = support_of(family, family.fit_window)
     log_f, score_at = pmf_and_score(family, eta)
     limit = reachable(log_f, support, MOMENT_LIMIT)
@@ -38,12 +38,12 @@ def moments(family: Family, y: Array, eta: Eta) -> Moments:
 
 
 def chance_seen(family: Family, y: Array, eta: Eta) -> Array:
-    """1 - q(0)."""
+    """Return 1 - q(0)."""
     return jnp.exp(log_mass(family.log_pmf(eta), Window(1), family.distribution.is_exact_at_zero))
 
 
 def population_moments(family: Family, y: Array, eta: Eta) -> tuple[Eta, list[Eta]]:
-    """The mean count of any unit and its chance of being seen, and their slopes in each eta."""
+    """Return any unit's mean count and its chance of being seen, and their slopes in each eta."""
 
     def both(eta: Eta) -> Eta:
         seen = support_of(family, Window(1))
@@ -64,7 +64,7 @@ class Position(NamedTuple):
 
 
 def position(family: Family, y: Array, eta: Eta) -> Position:
-    """The position of a count in the fit window, accurate however extreme it is."""
+    """Return the position of a count in the fit window, accurate however extreme it is."""
     support = support_of(family, family.fit_window)
     log_f = family.log_pmf(eta, family.fit_window)
     lowest = jnp.full_like(y, support.low)

@@ -25,7 +25,7 @@ def configured(
     max_count: int | None = None,
     censored_at: int | None = None,
 ) -> Family:
-    """The family under these arguments of `estimate_popsize`."""
+    """Apply these arguments of `estimate_popsize` to a family."""
     if columns is not None:
         family = replace(family, distribution=_with_columns(family.distribution, columns))
     if fixed is not None:
@@ -46,7 +46,7 @@ def configured(
 
 
 def row_sources(family: Family, columns: Mapping[str, object] | None) -> dict[str, object]:
-    """For each row datum, a column name or values. By default, the column of the same name."""
+    """Give each row datum its column name or values; by default, the column of its own name."""
     given = {**dict(family.distribution.columns), **(columns or {})}
     return {name: given.get(name, name) for name in family.reads}
 
@@ -94,7 +94,7 @@ def _with_fixed(family: Family, fixed: Mapping[str, float]) -> Family:
 
 
 def _held_value(name: str, value: object, link: Link) -> np.ndarray:
-    """At an end of its range, a parameter is held as near as its link's bounds allow."""
+    """Check a fixed value. At an end of its range, hold it as near as the link's bounds allow."""
     low, high = link.image
     if not (isinstance(value, Real) and low <= float(value) <= high and math.isfinite(value)):
         raise InputError(
@@ -121,6 +121,6 @@ def _with_cut_off(family: Family, max_count: int) -> Family:
 
 
 def _top(name: str, value: object, family: Family) -> int:
-    """The likelihood must compare at least two classes of counts."""
+    """Check a cut-off or a top class, which must leave at least two classes of counts."""
     what = f"For {family.name}, {argument(name)}"
     return whole_number(what, value, family.fit_window.low + 1, MOST_TERMS)

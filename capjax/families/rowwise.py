@@ -26,7 +26,7 @@ host at each term whether to go on."""
 
 
 def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
-    """`function(family, y, eta)` for each row, with the rows first. Pure JAX.
+    """Map `function(family, y, eta)` over the rows, which come first in the result. Pure JAX.
 
     A predictor may be a scalar for all rows. What depends on it alone is then computed once.
     """
@@ -60,7 +60,7 @@ def chunk_size(family: Family, rows: int) -> int:
 
 
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
-    """`each_unit` on the host. It is compiled once for each family and module-level function."""
+    """Run `each_unit` from the host. It is compiled once for each family and function."""
     count = len(y)
     chunk = chunk_size(family, count)
     inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
@@ -77,7 +77,7 @@ def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow
 
 
 def _filled(values: PerRow, size: int) -> np.ndarray:
-    """A whole chunk. The last row is repeated, as it is known to be valid."""
+    """Pad values to a whole chunk by repeating the last row, which is known to be valid."""
     if len(values) == size:
         return np.asarray(values, dtype=np.float64)
     chunk = np.full(size, values[-1] if len(values) else 1.0, dtype=np.float64)

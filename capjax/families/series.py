@@ -35,7 +35,7 @@ _MASS_EXPONENT = 0.4  # A sum of probabilities within eps to this power, 5e-7, o
 
 
 def is_smooth(logs: Array) -> Flag:
-    """From the log-probabilities of the `PROBES`: whether the tail can be integrated."""
+    """Say whether a tail can be integrated, from the log-probabilities of the `PROBES`."""
     before, at, after = logs[:3]
     slope = (after - before) / 2 * TAIL_START
     curvature = (after - 2 * at + before) * TAIL_START**2
@@ -43,7 +43,7 @@ def is_smooth(logs: Array) -> Flag:
 
 
 def remainder(half: Array, last: Array) -> Array:
-    """The sum beyond `TAIL_END` of terms that are `last` there, and `half` at half of it.
+    """Extrapolate the sum beyond `TAIL_END` of terms that are `last` there and `half` halfway.
 
     It is infinite if they fall no faster than 1 / y.
     """
@@ -55,7 +55,7 @@ def remainder(half: Array, last: Array) -> Array:
 
 
 def tail_weight(y: Array, stride: Array) -> Array:
-    """The weight of a count from `TAIL_START` on, which is `stride` after the one before it."""
+    """Weigh a count from `TAIL_START` on, which is `stride` after the one before it."""
     xp = y.__array_namespace__()
     place = y / stride
     phase = place - 4 * xp.floor(place / 4)
@@ -110,7 +110,7 @@ def _last(support: Support, limit: Number) -> Number:
 
 
 def reachable(log_term: LogPmf, support: Support, limit: int) -> Number:
-    """The limit; or zero for terms that still rise halfway to it, whose sum would be in vain."""
+    """Return the limit, or zero if the terms still rise halfway to it and a sum is in vain."""
     if support.is_finite or support.recursive:
         return limit
     return jnp.where(at_count(log_term, limit // 2) > at_count(log_term, limit // 2 - 1), 0, limit)
@@ -119,7 +119,7 @@ def reachable(log_term: LogPmf, support: Support, limit: int) -> Number:
 def expectation(
     function: Callable[[Array], T], log_pmf: LogPmf, support: Support, limit: Number
 ) -> T:
-    """The mean of `function(y)`. It may be infinite, and is NaN if the tail outlasts `limit`.
+    """Sum the mean of `function(y)`. It may be infinite, and is NaN if the tail outlasts `limit`.
 
     The sum ends once nearly all the mass is in and the terms, with room for a fourth moment, no
     longer register. Asking for the mass carries it across any gap between two modes.
@@ -157,7 +157,7 @@ def expectation(
 
 
 def normalize(term: LogTerm, params: Params, support: Support) -> LogPmf:
-    """The log-pmf proportional to `exp(term(params, y))`. The term is a pytree."""
+    """Return the log-pmf proportional to `exp(term(params, y))`. The term is a pytree."""
     zero = term(params, np.float64(0))
     high = support.high if support.is_finite else None
     rest = _log_sum_of_positive(support._replace(high=np.inf), term, high, params)
@@ -171,7 +171,7 @@ def _normalized(log_term: LogPmf, log_total: Array, log_odds_seen: Array, y: Arr
 
 @jax.custom_jvp
 def _against_peak(rise: Array) -> tuple[Array, Array]:
-    """A term and the old peak over the new peak, which is taken for a constant. One exp serves."""
+    """Divide a term and the old peak by the new peak, taken for a constant, with one exp."""
     ratio = jnp.exp(-jnp.abs(rise))
     return jnp.where(rise > 0, 1.0, ratio), jnp.where(rise > 0, ratio, 1.0)
 
@@ -185,7 +185,7 @@ def _(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array
 def _sum_of_positive(
     support: Support, term: LogTerm, high: Number | None, params: Params
 ) -> tuple[Array, Params]:
-    """The log of the sum of the terms y >= 1, and its gradient. NaN if the sum does not end."""
+    """Return the log of the sum of the terms y >= 1, and its gradient; NaN if it never ends."""
     support = support if high is None else support._replace(high=high)
     zero = jnp.zeros_like(params[0])
     tiny = jnp.finfo(zero.dtype).eps / 100

@@ -37,7 +37,7 @@ def _floats(x: ArrayLike) -> Array:
 
 @jax.custom_jvp
 def one_minus_exp(x: Array) -> Array:
-    """1 - exp(x) for x <= 0, without cancellation near zero."""
+    """Return 1 - exp(x) for x <= 0, without cancellation near zero."""
     return jnp.where(x > -0.06, -x * _polynomial(_EXPM1, x), 1 - jnp.exp(x))
 
 
@@ -51,7 +51,7 @@ def _stirling_remainder(z: Array) -> Array:
 
 @jax.jit
 def _digamma_remainder(x: Array) -> Array:
-    """digamma(x) - log(x + 8). The recurrence's terms 1/(x + j) and 1/(x + 7 - j) are paired."""
+    """Return digamma(x) - log(x + 8), pairing the terms 1/(x + j) and 1/(x + 7 - j)."""
     t = x * (x + 7)
     pairs = (2 * t + 6) / (t * (t + 6)) + (2 * t + 22) / ((t + 10) * (t + 12))
     inverse = 1 / (x + _SHIFT)
@@ -80,7 +80,7 @@ _log_rising.defjvps(
 
 
 def log_rising(x: ArrayLike, n: ArrayLike) -> Array:
-    """The log of the rising factorial, log Gamma(x + n) - log Gamma(x), for x > 0 and n >= 0.
+    """Return the log rising factorial, log Gamma(x + n) - log Gamma(x), for x > 0 and n >= 0.
 
     It keeps its accuracy, and that of its derivatives, for x from 1e-60 to 1e60. Use it in place
     of a difference of `gammaln` values, as in the negative binomial.
@@ -95,7 +95,7 @@ def log_rising(x: ArrayLike, n: ArrayLike) -> Array:
 
 
 def log_factorial(n: ArrayLike) -> Array:
-    """log(n!), for n >= 0.
+    """Return log(n!), for n >= 0.
 
     >>> round(float(cj.log_factorial(4)), 4)
     3.1781
@@ -106,12 +106,12 @@ def log_factorial(n: ArrayLike) -> Array:
 
 
 def _reflected(x: Array) -> Array:
-    """The positive argument in Gamma(x) Gamma(1 - x) = pi / sin(pi x)."""
+    """Return the positive argument in Gamma(x) Gamma(1 - x) = pi / sin(pi x)."""
     return jnp.where(x > 0, x, 1 - x)
 
 
 def _sine(x: Array) -> Array:
-    """sin(pi x), but for its sign. It is exactly zero at a whole number."""
+    """Return sin(pi x), but for its sign. It is exactly zero at a whole number."""
     angle = math.pi * (x - jnp.floor(x + 0.5))
     return angle * _polynomial(_SINE, angle * angle)
 
@@ -119,7 +119,7 @@ def _sine(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def _cotangent(x: Array) -> Array:
-    """What the reflection takes from digamma(x): pi cot(pi x), or zero for x > 0 and at a pole."""
+    """Return pi cot(pi x), which the reflection takes from digamma; zero for x > 0 or a pole."""
     angle = math.pi * (x - jnp.floor(x + 0.5))
     cotangent = _polynomial(_COSINE, angle * angle) / _sine(x)
     return jnp.where((x < 0) & (angle != 0), math.pi * cotangent, 0.0)
@@ -135,7 +135,7 @@ _cotangent.defjvps(
 @jax.custom_jvp
 @jax.jit
 def log_gamma_positive(x: Array) -> Array:
-    """log Gamma(x) for x >= 0."""
+    """Return log Gamma(x) for x >= 0."""
     t, s = x * (x + 7), x + _SHIFT
     stirling = (s - 0.5) * jnp.log(s) - s + math.log(2 * math.pi) / 2 + _stirling_remainder(s)
     recurrence = jnp.log(t * (t + 6)) + jnp.log((t + 10) * (t + 12))
@@ -152,7 +152,7 @@ def _digamma(x: Array) -> Array:
 @jax.custom_jvp
 @jax.jit
 def log_gamma(x: Array) -> Array:
-    """log |Gamma(x)|. At a pole it is infinite, with a finite slope that a zero weight cancels."""
+    """Return log |Gamma(x)|. At a pole its slope stays finite, for a zero weight to cancel."""
     positive = _reflected(x)
     value = log_gamma_positive(positive)
     return jnp.where(x > 0, value, jnp.log(math.pi / jnp.abs(_sine(x))) - value)
@@ -170,7 +170,7 @@ def _log_gamma_ratio(x: Array, n: Array) -> Array:
 
 @jax.jit
 def _digamma_ratio(x: Array, n: Array) -> Array:
-    """digamma(x + n) - digamma(x)."""
+    """Return digamma(x + n) - digamma(x)."""
     low, high = _reflected(x), _reflected(x + n)
     rise = jnp.where((x > 0) & (x + n > 0), n, high - low)
     slope = jnp.log1p(rise / (low + _SHIFT)) + _digamma_remainder(high) - _digamma_remainder(low)
@@ -184,7 +184,7 @@ _log_gamma_ratio.defjvps(
 
 
 def log_gamma_ratio(x: Array | float, n: Array | float) -> Array:
-    """`log_rising` for arguments of any sign."""
+    """Return `log_rising(x, n)` for arguments of any sign."""
     if isinstance(n, float) and n in range(5):
         return jnp.log(jnp.abs(math.prod((x + j for j in range(int(n))), start=_floats(1))))
     return _log_gamma_ratio(_floats(x), _floats(n))

@@ -29,7 +29,7 @@ class Window(NamedTuple):
     high: float = math.inf
 
     def holds(self, y: Array) -> Array:
-        """Whether each count lies in the window."""
+        """Say whether each count lies in the window."""
         return (y >= self.low) & (y <= self.high)
 
     def __str__(self) -> str:
@@ -55,7 +55,7 @@ class Support(NamedTuple):
         return not (self.is_finite or self.light_tail or self.recursive)
 
     def within(self, window: Window) -> "Support":
-        """The part in a window."""
+        """Return the part of the support that lies in a window."""
         least = (
             min if isinstance(self.high, int | float) else self.high.__array_namespace__().minimum
         )
@@ -63,12 +63,12 @@ class Support(NamedTuple):
 
 
 def at_count(log_pmf: LogPmf, y: int) -> Array:
-    """The log-probability of a fixed count."""
+    """Return the log-probability of a fixed count."""
     return log_pmf(np.float64(y))
 
 
 def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
-    """The log of the probability of a window.
+    """Return the log of the probability of a window.
 
     An upper tail is one minus the terms below it. Where that difference has cancelled, the
     tail's first terms agree with it to rounding, and their sum takes its place.
@@ -94,7 +94,7 @@ def log_mass(log_pmf: LogPmf, window: Window, exact_zero: bool) -> Array:
 
 
 def _log_geometric_rest(logs: Array | list[Array]) -> Array:
-    """The sum of the terms after these, if they go on falling in the ratio of the last two."""
+    """Sum the terms after these, as if they went on falling in the ratio of the last two."""
     log_ratio = jnp.minimum(logs[-1] - logs[-2], -1e-3)
     return logs[-1] + log_ratio - jnp.log(one_minus_exp(log_ratio))
 
@@ -121,7 +121,7 @@ def _floored(logs: Array) -> Array:
 
 
 def censored(log_pmf: LogPmf, top: int, exact_zero: bool) -> LogPmf:
-    """The law of min(y, top)."""
+    """Return the law of min(y, top)."""
     return Partial(_Censored(top), log_pmf, _log_upper_tail(log_pmf, top, exact_zero))
 
 
@@ -135,7 +135,7 @@ class _Censored(NamedTuple):
 
 
 def _log_upper_tail(log_pmf: LogPmf, first: int, exact_zero: bool) -> Array:
-    """log P(y >= first), as in `log_mass`, but the series ends in a geometric remainder."""
+    """Return log P(y >= first), as in `log_mass`, but the series ends in a geometric remainder."""
     below, ahead = jnp.split(_log_terms(log_pmf, range(1, first + _AHEAD)), [first - 1])
     positive = one_minus_exp(at_count(log_pmf, 0))
     complement = positive - jnp.exp(below).sum()

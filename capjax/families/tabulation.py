@@ -35,13 +35,13 @@ _NODES = np.append(np.outer(_DOUBLINGS, 1 + np.arange(PER_DOUBLING) / PER_DOUBLI
 
 
 def of_rows(family: Family, rows: Index | list[int]) -> Family:
-    """The family with the data of these rows alone."""
+    """Return the family with the data of these rows alone."""
     return family.given({name: values[rows] for name, values in family.row.items()})
 
 
 @compiled(static=1)
 def _tile(given: Window, family: Family, eta: Eta, y: Array) -> tuple[Array, Eta]:
-    """log(q(y) / q(given)) for counts by rows, and the rows' parameters."""
+    """Return log(q(y) / q(given)) for counts by rows, and the rows' parameters."""
 
     def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
         return family.log_pmf(eta, given)(y), family.params(eta)
@@ -52,7 +52,7 @@ def _tile(given: Window, family: Family, eta: Eta, y: Array) -> tuple[Array, Eta
 def log_probabilities(
     family: Family, eta: np.ndarray, given: Window, first: Array, runs: int = 1
 ) -> tuple[Float[np.ndarray, "counts rows"], Float[np.ndarray, "m rows"]]:
-    """log(q(y) / q(given)) for `runs` runs of 16 counts from each row's `first`; the parameters."""
+    """Tabulate log(q(y) / q(given)), 16 * `runs` counts from `first`, and give the parameters."""
     rows = eta.shape[1]
     row = np.tile(np.arange(rows), runs)
     low = first[row] + _COUNTS * np.repeat(np.arange(runs), rows)
@@ -69,13 +69,13 @@ def log_probabilities(
 def probabilities(
     family: Family, eta: np.ndarray, given: Window, first: Array, runs: int = 1
 ) -> Float[np.ndarray, "counts rows"]:
-    """The table of `log_probabilities`, without the logs."""
+    """Tabulate q(y) / q(given), as `log_probabilities` does its logs."""
     with np.errstate(over="ignore"):
         return np.exp(log_probabilities(family, eta, given, first, runs)[0])
 
 
 def _runs(family: Family, rows: int) -> int:
-    """As many as fill a tile; but a recursion's cost grows with the count."""
+    """Count the runs that fill a tile, or fewer for a recursion, whose cost grows with y."""
     return max(1, min(_ROWS // rows, 8 if family.distribution.is_recursive else _ROWS))
 
 
@@ -143,12 +143,12 @@ class SmoothTail:
 
     @property
     def mass(self) -> float:
-        """That of all its counts, by the rule of a compiled sum."""
+        """The probability of the whole tail, by the rule of a compiled sum."""
         weights = series.tail_weight(_NODES, np.diff(_NODES, prepend=TAIL_START - 1))
         return float(weights @ self.p) + self.remainder
 
     def count_above(self, mass: float) -> float:
-        """The largest count that has this much mass at and above it, up to 2^53."""
+        """Return the largest count that has this much mass at and above it, up to 2^53."""
         log_counts, log_masses = self._survival
         place = np.interp(-math.log(max(mass, _TINY)), -log_masses, log_counts)
         return max(TAIL_START, float(math.floor(math.exp(place))))
@@ -166,7 +166,7 @@ class SmoothTail:
 
 
 def smooth_tail(family: Family, eta: np.ndarray, given: Window, row: int) -> SmoothTail | None:
-    """That of one row, if it can be integrated."""
+    """Return the tail of one row, or None if it cannot be integrated."""
     if not support_of(family, given).may_be_heavy:
         return None
     counts = np.append(_NODES, series.PROBES)
@@ -187,12 +187,12 @@ class Mass(NamedTuple):
 
     @property
     def is_wrong(self) -> np.ndarray:
-        """Whether it is certainly not one."""
+        """Whether each sum is certainly not one."""
         return (self.value > 1 + self.error) | self.finished & (self.value < 1 - self.error)
 
     @property
     def is_one(self) -> np.ndarray:
-        """Whether it is one."""
+        """Whether each sum is one, within an error small enough to tell."""
         return (abs(self.value - 1) <= self.error) & (self.error < _UNKNOWN)
 
 

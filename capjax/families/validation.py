@@ -21,17 +21,17 @@ _LEAST_RISE = 1.05  # Over one unit of a predictor, in which a rate grows by e.
 
 
 def uncensored(family: Family) -> Family:
-    """A top class takes up whatever mass is missing, so checks look beneath it."""
+    """Remove the top class, which would take up any missing mass and hide it from a check."""
     return replace(family, censored_at=None)
 
 
 def at_start(family: Family, rows: int) -> Predictors:
-    """The ordinary predictors and a point beside them, in turn. A slip may vanish at the first."""
+    """Alternate the ordinary predictors with a point beside them, as a slip may vanish there."""
     return next(start_predictors(family))[:, None] + _BESIDE * (np.arange(rows) % 2)
 
 
 def describe_point(family: Family, eta: Predictors, row: int) -> str:
-    """The parameters and the data of one row."""
+    """Describe the parameters and the data of one row, for a message."""
     family = uncensored(of_rows(family, [row]))
     params = log_probabilities(family, eta[:, [row]], Window(), np.zeros(1))[1][:, 0]
     values = {**dict(zip(family.parameters, params, strict=True)), **family.fixed}
@@ -40,7 +40,7 @@ def describe_point(family: Family, eta: Predictors, row: int) -> str:
 
 
 def zero_fault(family: Family, eta: Predictors, *, needs_unseen: bool) -> str:
-    """What is wrong with the probability of zero, if anything. N needs it to be positive."""
+    """Describe what is wrong with the probability of zero, or return an empty text."""
     family = uncensored(family)
     name = family.distribution.root.name
     log_zero = log_probabilities(family, eta, Window(), np.zeros(eta.shape[1]))[0]
@@ -74,7 +74,7 @@ def check_zero(family: Family, rows: int, *, needs_unseen: bool) -> None:
 
 
 def describe_mass(family: Family, eta: Predictors, mass: Mass, row: int) -> str:
-    """A sum that is not one, and the remedy."""
+    """Word the message for probabilities that do not sum to one, with the remedy."""
     name = family.distribution.root.name
     found = f"The probabilities of {name} sum to {mass.value[row]:.7g} at "
     found += f"{describe_point(family, eta, row)}, not to one."
@@ -110,7 +110,7 @@ def has_rising_mean(family: Family) -> bool:
 
 
 def impossible_counts(family: Family, y: PerCell) -> Mask:
-    """The counts that have no probability at any start, though zero or one has."""
+    """Mark the counts that have no probability at any start, though zero or one has."""
     family = uncensored(family)
     impossible = np.ones(len(y), dtype=bool)
     defined = np.zeros(len(y), dtype=bool)

@@ -1,5 +1,6 @@
 """A user's function of parameters and data, checked and in the form that a problem compiles."""
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from jax.tree_util import keystr
 from capjax.errors import InputError
 from capjax.families.traced import forms
 from capjax.runtime.graphs import describe_jaxpr
-from capjax.runtime.internals import remembering
+from capjax.runtime.internals import primitives_in, remembering
 from capjax.runtime.programs import Owner, Programs, Weak, programs_of
 from capjax.runtime.tracing import (
     INDEXING,
@@ -29,7 +30,7 @@ from capjax.typing import Array, Vector
 
 @dataclass(frozen=True)
 class Checked(Owner):
-    """`function(x, data)`. It equals another only while both compute the same thing."""
+    """A checked `function(x, data)`. It equals another only while both compute the same thing."""
 
     function: Function
     sources: tuple[Weak, ...] = ()  # The user's functions within it.
@@ -58,7 +59,7 @@ class Checked(Owner):
         return replace(self, rules=(*self.rules, *forms.PAST_ZEROS.items()))
 
     def refreshed(self, x: Vector, data: object, same: Callable[[Self], bool]) -> Self:
-        """Itself as it is now, for work after a fit. If it has changed, `same` must confirm it."""
+        """Trace the function again, for work after a fit. `same` must confirm any change."""
         with jax.enable_x64(True):
             afresh = replace(self, rules=(), fingerprint="")
             jaxpr = jax.make_jaxpr(lambda *args: afresh(*args))(x, data)
@@ -79,7 +80,7 @@ def checked(
     jaxpr, values = check_traceable(name, lambda *args: found(*args), x, data)
     if values.dtype.kind != "f":
         raise InputError(f"{name} must return real numbers, not {values.dtype}.")
-    primitives = set(re.findall(r"= ([\w-]+)", str(jaxpr)))
+    primitives = primitives_in(jaxpr)
     needed = tuple(rule for rule in rules.items() if rule[0] in primitives)
     found = replace(found, rules=needed, fingerprint=_fingerprint(jaxpr))
     if primitives & INDEXING:
@@ -88,7 +89,7 @@ def checked(
 
 
 def with_indexes(function: Checked, x: Vector, data: object) -> Checked:
-    """Columns come as floats. Those of whole numbers that the function indexes by must not."""
+    """Find the columns of whole numbers that the function indexes by, and pass them as integers."""
 
     def fails(indexes: frozenset[str]) -> bool:
         try:
@@ -115,3 +116,14 @@ def with_indexes(function: Checked, x: Vector, data: object) -> Checked:
 def _fingerprint(jaxpr: ClosedJaxpr) -> str:
     with jax.enable_x64(True), remembering(), explaining_derivatives():
         return describe_jaxpr(jaxpr, addresses=False) + describe_own_derivatives(jaxpr, 1)
+
+
+def accepts(function: Callable[..., object], count: int) -> bool:
+    """Say whether a function can be called with so many arguments, as far as can be seen."""
+    try:
+        inspect.signature(function).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # It has no signature to inspect.
+        pass
+    return True

@@ -28,7 +28,7 @@ class Structure:
     kind: type | None = None
 
     def leaves(self, x: Vector) -> list[Array]:
-        """The arrays that a flat vector holds."""
+        """Return the arrays that a flat vector holds."""
         ends = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes])
         return [
             x[end - np.prod(shape, dtype=int) : end].reshape(shape) if shape else x[end - 1]
@@ -36,15 +36,14 @@ class Structure:
         ]
 
     def build(self, leaves: Sequence[Array | float]) -> Any:
-        """The pytree with these leaves."""
         return _with_dicts(self.tree.unflatten(leaves), OrderedDict, dict)
 
     def unflatten(self, x: Vector) -> Any:
-        """A flat vector, traced or not, in the form that the user's function gets."""
+        """Put a flat vector, traced or not, in the form that the user's function gets."""
         return self.build(self.leaves(x))
 
     def labelled(self, x: Vector) -> Any:
-        """A flat vector in the form of `start`, as floats and fresh NumPy arrays."""
+        """Put a flat vector in the form of `start`, as floats and fresh NumPy arrays."""
         tree = self.build([np.array(v) if np.ndim(v) else float(v) for v in self.leaves(x)])
         return tree.tolist() if self.kind is list else self.kind(tree) if self.kind else tree
 
@@ -62,7 +61,7 @@ class Parameters:
 
     @property
     def coordinates(self) -> Coordinates:
-        """A problem's x is the parameters themselves."""
+        """The coordinates of a problem, whose x is the parameters themselves."""
         return Coordinates(self.index, np.eye(len(self.index)), *self.feasible.box)
 
     @property
@@ -108,7 +107,7 @@ def as_parameters(
 
 
 def flatten(start: Any, what: str = "`start`") -> tuple[Structure, pd.Index, np.ndarray]:
-    """The form, the names and the float64 values of a pytree of numbers."""
+    """Return the form, the names and the float64 values of a pytree of numbers."""
     kind: type | None = None
     if isinstance(start, pd.Series):
         start, kind = (start.to_numpy(), None) if _unnamed(start) else (dict(start), pd.Series)
@@ -150,7 +149,7 @@ def _with_dicts(tree: Any, old: type, new: type) -> Any:
 
 
 def positions_of(name: object, index: pd.Index, what: str) -> np.ndarray:
-    """The parameters that a name or a position covers."""
+    """Return the parameters that a name or a position covers."""
     labels = [str(label) for label in index]
     if isinstance(name, Integral) and not isinstance(name, bool):
         if not -len(index) <= int(name) < len(index):

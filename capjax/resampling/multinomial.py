@@ -55,7 +55,7 @@ class CellProbabilities:
         return float(self.probability[self.y < 0].sum())
 
     def resolve(self, pattern: Index, y: Array, rng: np.random.Generator) -> Array:
-        """The counts of these units, with a real one for each that fell in a tail."""
+        """Return the counts of these units, with a real one for each that fell in a tail."""
         y = y.astype(np.float64)
         for unit in np.flatnonzero(y < 0):
             assert self.draw_tail is not None
@@ -72,7 +72,7 @@ def model_cells(
     lump: bool = False,
     short: bool = False,
 ) -> CellProbabilities:
-    """The law of patterns with probabilities `share`, and counts from the family given y >= 1.
+    """Tabulate the law of patterns with chances `share`, and the family's counts given y >= 1.
 
     Each table ends where less than `tail` is left.
 
@@ -122,7 +122,7 @@ def model_cells(
 def _long_tails(
     family: Family, eta: Float[np.ndarray, "m patterns"], tail: float, *, short: bool
 ) -> dict[int, SmoothTail]:
-    """The smooth tails by pattern, if they are wanted or if whole tables would be too long."""
+    """Find the smooth tails by pattern, if they are wanted or whole tables would be too long."""
     size = eta.shape[1]
     if not support_of(family, _SEEN).may_be_heavy:
         return {}
@@ -169,7 +169,7 @@ class WalkerTable(NamedTuple):
     cells: Array  # uint64: a count in the high half, and a pattern in the low one.
 
     def draw(self, seed: Array, size: int) -> tuple[Array, Array]:
-        """The patterns and counts of the first `size` units of a seed's stream."""
+        """Draw the patterns and counts of the first `size` units of a seed's stream."""
         xp = self.slots.__array_namespace__()
         low_bits = np.uint64(len(self.slots) - 1)
         random = _stored(splitmix(seed, xp.arange(size, dtype=xp.uint64)))
@@ -178,13 +178,13 @@ class WalkerTable(NamedTuple):
         return cell.astype(xp.uint32), (cell >> np.uint64(32)).astype(xp.int32)
 
     def relabelled(self, labels: Index) -> "WalkerTable":
-        """On the host: the same stream, with `labels[pattern]` in place of each pattern."""
+        """Put `labels[pattern]` in place of each pattern, on the host. The stream is the same."""
         pattern = self.cells.astype(np.uint32)
         return self._replace(cells=self.cells ^ (pattern ^ labels.astype(np.uint32)[pattern]))
 
 
 def pick(values: Array, index: Array) -> Array:
-    """`values[index]` for indices that are known to be in range."""
+    """Return `values[index]` for indices that are known to be in range."""
     if isinstance(values, np.ndarray):
         return values[index]
     return _stored(values.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False))

@@ -91,7 +91,7 @@ class _DeviceDraw:
 
 
 def case_draws(seed: int, frequency: PerRow, cell: Index, weight: PerRow, n_cells: int) -> Draws:
-    """The weight of each cell in a resample of the units. It is the same for the rows written out.
+    """Draw each cell's weight in a resample of the units, as if the rows were written out.
 
     Each row has `frequency` units, of which each adds `weight` to the row's `cell`.
     """
@@ -106,7 +106,7 @@ def case_draws(seed: int, frequency: PerRow, cell: Index, weight: PerRow, n_cell
 
 
 def choice_draws(seed: int, values: Array, cell: Index, factor: Array, n_cells: int) -> Draws:
-    """For each `cell`, one of the `values` at random, times that cell's `factor`."""
+    """Draw for each `cell` one of the `values`, times that cell's `factor`."""
     convert = Partial(_chosen_values, values, cell, factor)
     return IndexDraws(seed, len(values), len(cell), convert, n_cells)
 
@@ -128,13 +128,13 @@ def _sums(index: Index, values: Array | None, length: int) -> Array:
 
 
 def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
-    """The usual way in which a draw changes a problem."""
+    """Apply a draw to a problem as the weights of its cells."""
     return problem.reweighted(weight), True
 
 
 @dataclass(frozen=True, eq=False)
 class RowSampler(Generic[P]):
-    """Each replicate is one array over the cells, which `draw` makes from its number.
+    """A sampler whose replicates are arrays over the cells, which `draw` makes by number.
 
     An accelerator makes `IndexDraws` itself. On a CPU, NumPy is quicker at them.
     """
@@ -197,7 +197,7 @@ def _draw_and_apply(draw: Partial, apply: Partial, i: Integer) -> tuple[Problem,
 
 
 def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bool:
-    """Whether a resample may lack a level. `unit_weight` is that of each unit."""
+    """Say whether a resample may lack a level, given the weight of each unit."""
     weight = fitted_weight(family, cells)
     heaviest = unit_weight.max()
     for design in cells.designs:
@@ -209,13 +209,13 @@ def may_lose_rank(family: Family, cells: GroupedData, unit_weight: PerRow) -> bo
 
 
 def bytes_of_cells(family: Family, capacity: int, widths: Sequence[int]) -> int:
-    """Roughly the working memory that one refit takes."""
+    """Estimate the working memory of one refit."""
     by_cell = sum(widths) + 4 * len(widths) * n_terms(family)
     return 8 * (capacity * by_cell + sum(widths) ** 2)
 
 
 def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[RegressionProblem, int]:
-    """The problem with little padding and the default control, and the memory of one refit."""
+    """Give a problem little padding and the default control, and estimate a refit's memory."""
     cells = problem.cells
     widths = batch_widths(cells)
     capacity = round_up(len(cells.y), least=128, steps=8)
@@ -226,7 +226,7 @@ def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[Regres
 
 @dataclass(frozen=True, eq=False)
 class DeletionSampler:
-    """Replicate i takes `weight[i]` from `cell[i]`."""
+    """A sampler whose replicate i takes `weight[i]` from `cell[i]`."""
 
     problem: RegressionProblem
     cell: Index

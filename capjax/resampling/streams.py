@@ -23,7 +23,7 @@ class SampleSize(NamedTuple):
     mean: float
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """The sizes of `count` replicates."""
+        """Draw the sizes of `count` replicates."""
         if self.population > 1e15:
             return rng.poisson(self.mean, count)
         units = int(self.population) + (rng.random(count) < self.population % 1)
@@ -57,7 +57,7 @@ class Resampler:
     _recent: dict[int, CellCounts] = field(default_factory=dict, repr=False, compare=False)
 
     def chance_touched(self, replicates: int = 1000) -> PerCell:
-        """For each cell, the chance that some of these replicates holds it."""
+        """Return each cell's chance of being held by any of so many replicates."""
         return -np.expm1(-replicates * self.size.mean * self.law.probability)
 
     @cached_property
@@ -76,7 +76,7 @@ class Resampler:
         return walker_table(self.law)
 
     def streams(self, low: int, high: int) -> tuple[np.ndarray, np.ndarray]:
-        """The seed for `table` and the size of each replicate from `low` up to `high`."""
+        """Draw the seed for `table` and the size of each replicate from `low` up to `high`."""
         parts = []
         for chunk in range(low // 256, -(-high // 256)):
             rng = self._rng(0, chunk)
@@ -86,7 +86,7 @@ class Resampler:
         return seeds[wanted], sizes[wanted]
 
     def tally(self, low: int, high: int) -> CellCounts:
-        """The replicates from `low` up to `high`, on the host."""
+        """Draw the replicates from `low` up to `high` on the host, as counts over cells."""
         if self.by_unit:
             return _joined([self._units(i) for i in range(low, high)])
         step = self._chunk_size
@@ -96,7 +96,7 @@ class Resampler:
         return CellCounts(whole.pattern[held], whole.y[held], counts[:, held])
 
     def typical(self) -> CellCounts:
-        """One replicate with little noise: a systematic sample, in fractions of a unit."""
+        """Make one replicate with little noise: a systematic sample, in fractions of a unit."""
         reached = np.floor(np.cumsum(self.law.probability) * self.size.mean * _FRACTIONS)
         counts = np.diff(reached, prepend=0.0) / _FRACTIONS
         held = np.flatnonzero(counts)
@@ -113,13 +113,13 @@ class Resampler:
 
     @property
     def _chunk_size(self) -> int:
-        """Replicates that share a generator, since making one costs more than a draw."""
+        """The number of replicates that share a generator, which costs more than a draw."""
         cells = len(self.law.probability) + 128 * int(self.size.mean * self.law.in_tails)
         return int(np.clip(2**18 // cells, 1, 128))
 
     @cached_property
     def _descending(self) -> np.ndarray:
-        """The multinomial sampler stops when it runs out of units, so likely cells go first.
+        """The cells, likeliest first, since the multinomial sampler stops when no unit is left.
 
         Levels with the same mean have the same probabilities, and rounding must not order those.
         """
@@ -149,7 +149,7 @@ class Resampler:
 
 
 def _joined(parts: list[CellCounts]) -> CellCounts:
-    """The replicates of several tallies, over the union of their cells."""
+    """Join the replicates of several tallies, over the union of their cells."""
     counts, rank = np.unique(np.concatenate([part.y for part in parts]), return_inverse=True)
     keys = np.concatenate([part.pattern for part in parts]).astype(np.int64) << 32 | rank
     cells, position = np.unique(keys, return_inverse=True)

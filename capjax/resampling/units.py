@@ -74,7 +74,7 @@ class ByUnit:
         self.capacity = n_merged or self._draw_units.capacity
 
     def draw(self, low: int, high: int) -> object:
-        """The streams of the replicates from `low` up to `high`; or their units, on the devices."""
+        """Return these replicates' streams; or, if drawn ahead, their units on the devices."""
         streams = self._source.streams(low, high)
         if not self._ahead:
             return streams
@@ -86,7 +86,7 @@ class ByUnit:
         return selected(units, np.arange(count))
 
     def inputs(self, drawn: object) -> tuple[Partial, object, PaddedData]:
-        """The `apply` and the `draws` of a `Batch`, and data that have its columns."""
+        """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
         return self._apply, drawn, self._data
 
     @cached_property
@@ -95,12 +95,12 @@ class ByUnit:
 
 
 def is_constant(values: Array) -> bool:
-    """Whether they are the same in every cell."""
+    """Say whether the values are equal in every cell."""
     return bool((values == values[..., :1]).all())
 
 
 def _merged_capacity(source: Resampler) -> int | None:
-    """For the distinct cells of a draw; or None if they are hardly fewer than its units."""
+    """Size an array for a draw's distinct cells; None if they are hardly fewer than its units."""
     mean = float(-np.expm1(-source.size.mean * source.law.probability).sum())
     capacity = round_up(int(mean + 4 * np.sqrt(mean)), least=SERIES_BLOCK, steps=8)
     capacity = SERIES_BLOCK * -(-capacity // SERIES_BLOCK)
@@ -108,7 +108,7 @@ def _merged_capacity(source: Resampler) -> int | None:
 
 
 class _Units(NamedTuple):
-    """A replicate is the first `size` of these, if there are so many."""
+    """The units of a draw, of which the replicate is the first `size`, if there are so many."""
 
     pattern: Index
     y: Array
@@ -135,7 +135,7 @@ def _relabelled(labels: Index | None, units: _Units) -> _Units:
 
 @dataclass(frozen=True)
 class _ProblemOfUnits:
-    """A draw is incomplete if it overflows a capacity, or has a unit in a tail."""
+    """Makes the problem of a draw, which is incomplete if it overflows or lands in a tail."""
 
     n_merged: int | None
 
@@ -161,7 +161,7 @@ class _ProblemOfUnits:
 def _merged(
     pattern: Index, y: Array, real: Mask, capacity: int, top: int | None
 ) -> tuple[Index, Array, PerCell, Integer]:
-    """The patterns, counts and units of the distinct cells, and how many those are.
+    """Merge equal units. Return the distinct cells' patterns, counts and units, and how many.
 
     They are in the order of their patterns, but those in a `top` class come last.
     """
@@ -181,7 +181,7 @@ def _merged(
 
 
 def _gathered(pattern: Index, values: Array) -> Array:
-    """Each unit's values, from those of the patterns; or from one that all patterns share."""
+    """Gather each unit's values from its pattern, or from one value that all patterns share."""
     *rows, count = values.shape
     if count == 1:
         return jnp.broadcast_to(values, (*rows, len(pattern)))
@@ -190,5 +190,5 @@ def _gathered(pattern: Index, values: Array) -> Array:
 
 
 def _or_constant(real: Array, with_padding: Array) -> Array:
-    """One value in place of many equal ones, such as absent offsets, which saves a gather."""
+    """Keep one value in place of many equal ones, such as absent offsets, to save a gather."""
     return with_padding[..., :1] if is_constant(real) else with_padding

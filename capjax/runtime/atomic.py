@@ -10,7 +10,7 @@ from typing import IO
 
 @contextmanager
 def written_atomically(path: Path) -> Iterator[IO[bytes]]:
-    """A new file that takes the place of `path` once the block has succeeded."""
+    """Open a new file, which takes the place of `path` once the block has succeeded."""
     draft = path.with_name(f".capjax-{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:

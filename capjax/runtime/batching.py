@@ -58,7 +58,7 @@ class Plan(NamedTuple):
 def plan_batches(
     mesh: Mesh, footprint: Footprint, per_device: int, batch_size: int | None = None
 ) -> Plan:
-    """For a job of `per_device` members on each device. A given `batch_size` is an upper limit."""
+    """Plan a job of `per_device` members on each device, in batches of at most `batch_size`."""
     batch = batch_size or batch_size_for(mesh.devices[0], footprint.device)
     if is_cpu(mesh):
         # A batch takes under a millisecond, so one call holds several to outweigh Python.
@@ -75,13 +75,13 @@ def plan_batches(
 
 
 def _even_batch(count: int) -> int:
-    """One size for the fewest batches that hold `count` members, with under an eighth spare."""
+    """Size the fewest equal batches that hold `count` members, with under an eighth spare."""
     batches = max(1, -(-count // MOST_IN_A_BATCH))
     return round_up(-(-count // batches), steps=8)
 
 
 def _halved_to(batch: int, limit: int) -> int:
-    """Halving keeps a batch a divisor of those that were planned around it."""
+    """Halve a batch until it is within the limit, so that it still divides the planned calls."""
     while batch > max(1, limit):
         batch = -(-batch // 2)
     return batch
@@ -95,7 +95,7 @@ def _map_members(
     is_real: Mask,
     members: object,
 ) -> Packed[T]:
-    """`function(shared, member)` for each member. A device runs its share in `vmap`-ed batches.
+    """Map `function(shared, member)` over the members, in `vmap`-ed batches on each device.
 
     The real members come first. Where they run one at a time, the padding is skipped.
     """
@@ -153,7 +153,7 @@ class Selection:
 
 
 def selected(members: T, rows: Index) -> T:
-    """The members at these positions, which may repeat."""
+    """Select the members at these positions, which may repeat, without copying them."""
 
     def select(leaf: Array | Selection) -> Selection:
         if isinstance(leaf, Selection):
@@ -180,7 +180,7 @@ class Batcher(Generic[T]):
         self._lock = threading.Lock()
 
     def __call__(self, shared: object, members: object) -> T:
-        """The results for any number of members, whose arrays have them on the first axis."""
+        """Map the function over any number of members, which are on the arrays' first axis."""
         count = len(jax.tree.leaves(members)[0])
         parts = []
         low = 0
@@ -201,7 +201,7 @@ class Batcher(Generic[T]):
     def _call(
         self, plan: Plan, shared: object, members: object, low: int, count: int
     ) -> Packed[T] | None:
-        """The members from `low` on; or None if the batch proves too large, and has been shrunk."""
+        """Run one call from member `low` on. If the batch is too large, shrink it and give None."""
         mesh = plan.mesh
         is_real = np.arange(low, low + plan.size) < count
         with _admission(mesh), jax.default_device(mesh.devices[0]):
@@ -210,7 +210,7 @@ class Batcher(Generic[T]):
             return map_members(*arguments) if is_cpu(mesh) or self._fits(plan, arguments) else None
 
     def _fits(self, plan: Plan, arguments: tuple) -> bool:
-        """The program that is analysed is the one that then runs, so it is compiled only once."""
+        """Compile a call, and say whether it fits in memory. If not, shrink the batch."""
         shapes = tuple(map(np.shape, jax.tree.leaves(arguments[3:])))
         with self._lock:
             if shapes in self._fitting or plan.batch == 1:
@@ -236,7 +236,7 @@ def working_bytes(
     is_real: Mask,
     members: object,
 ) -> int:
-    """What a call of `map_members` takes on each device, beyond the arrays that members share."""
+    """Measure what a call of `map_members` takes on each device, beyond the shared arrays."""
     own = sum(leaf.nbytes for leaf in jax.tree.leaves(members)) // mesh.size
     return own + _compiled_bytes(function, batch, mesh, shared, is_real, members)
 
@@ -247,12 +247,12 @@ def _admission(mesh: Mesh) -> contextlib.AbstractContextManager[object]:
 
 @functools.cache
 def _two_calls(mesh: Mesh) -> threading.Semaphore:
-    """An accelerator holds the call that it runs and the next, however many threads draw."""
+    """Admit to an accelerator the call that it runs and the next, however many threads draw."""
     return threading.Semaphore(2)
 
 
 def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | Selection) -> Array:
-    """A whole call. The padding is NaN, at which a solver stops at once, or else the last value."""
+    """Pad a part to a whole call: with NaN, at which a solver stops, or else the last value."""
     size = part.stop - part.start
     if not isinstance(leaf, Selection):
         values = np.asarray(leaf[part])
@@ -267,7 +267,7 @@ def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | Selection) -> Array:
 
 
 def _gathered_on_devices(mesh: Mesh, values: Array, rows: Index, size: int) -> Array:
-    """Values that are one call already need no copy, as the rest of them can be its padding."""
+    """Gather rows on the devices, unless they are already the leading rows of a whole call."""
     if len(values) == size and np.array_equal(rows, np.arange(len(rows))):
         return values
     with jax.enable_x64(True):

@@ -14,7 +14,7 @@ _OWN_FILE = re.compile(r".+-[0-9a-f]{64}-(cache|atime)|\.capjax-.*|\.lockfile")
 
 
 def cache_folder(directory: str | os.PathLike[str] | None, name: str) -> Path:
-    """`directory`, or else the folder called `name` in capjax's cache."""
+    """Return `directory`, or else the folder called `name` in capjax's cache."""
     root = os.environ.get("CAPJAX_CACHE_DIR") or platformdirs.user_cache_path("capjax")
     return Path(Path(root, name) if directory is None else directory).expanduser()
 

@@ -52,7 +52,7 @@ class Jitted(Generic[P, T]):
             return jax.tree.map(np.asarray, self.tuned_to(args)(*args, **kwargs))
 
     def working_bytes(self, *args: P.args, **kwargs: P.kwargs) -> int:
-        """The temporaries and results of a call on one device, as the compiler has laid them out.
+        """Measure the temporaries and results of a call on one device, as XLA has laid them out.
 
         This compiles the program that the call then uses. It is zero if a backend does not tell.
         """
@@ -74,25 +74,25 @@ class Jitted(Generic[P, T]):
 
 
 def compiled(**options: Any) -> Callable[[Callable[P, T]], Jitted[P, T]]:
-    """`Jitted` as a decorator."""
+    """Make a decorator that wraps a function in `Jitted` with these options."""
     return lambda function: Jitted(function, **options)
 
 
 def _longest(tree: object) -> int:
-    """The longest axis of any real array."""
+    """Return the length of the longest axis of any real array."""
     reals = (leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "dtype", None) == np.float64)
     return max((length for leaf in reals for length in leaf.shape), default=0)
 
 
 def round_up(size: int, *, least: int = 1, steps: int = 1) -> int:
-    """The next size on a ladder with `steps` rungs (a power of two) for each doubling."""
+    """Return the next size on a ladder with `steps` rungs (a power of two) for each doubling."""
     size = max(int(size), least)
     rung = max(1, (1 << (size - 1).bit_length()) // (2 * steps))
     return -(-size // rung) * rung
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """Zeros that JAX can use on a CPU without a copy. Pages that stay zero cost no memory."""
+    """Allocate zeros that JAX can use on a CPU without a copy. Untouched pages cost no memory."""
     size = int(np.prod(shape))
     spare = np.zeros(size + _ALIGNMENT // 8)
     skip = -spare.ctypes.data % _ALIGNMENT // 8
@@ -100,7 +100,7 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def padded(values: Array, *shape: int) -> np.ndarray:
-    """A copy of `values` in the leading corner of an array of zeros."""
+    """Copy `values` into the leading corner of an array of zeros."""
     result = aligned_zeros(*shape)
     result[tuple(map(slice, values.shape))] = values
     return result

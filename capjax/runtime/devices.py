@@ -30,7 +30,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def local_mesh(devices: Devices) -> Mesh:
-    """A mesh over the chosen devices of this process. They are counted from JAX's default one."""
+    """Make a mesh of the chosen devices of this process, counted from JAX's default one."""
     first = _default_device()
     local = list(dict.fromkeys([first, *jax.local_devices(backend=first.platform)]))
     if isinstance(devices, str) and devices == "all":
@@ -51,13 +51,13 @@ def local_mesh(devices: Devices) -> Mesh:
 
 
 def _default_device() -> jax.Device:
-    """That of `jax.default_device`, which may name only a platform."""
+    """Resolve the setting of `jax.default_device`, which may name only a platform."""
     setting = jax.config.jax_default_device  # type: ignore[attr-defined]
     return setting if isinstance(setting, jax.Device) else jax.local_devices(backend=setting)[0]
 
 
 def default_for(mesh: Mesh) -> jax.Device | str | None:
-    """A value for `jax.default_device` that keeps work on the mesh.
+    """Return a value for `jax.default_device` that keeps work on the mesh.
 
     It is the present one where that serves, as JAX compiles again under any other.
     """
@@ -79,17 +79,15 @@ def split_among(tree: T, mesh: Mesh) -> T:
 
 
 def is_accelerator(device: jax.Device) -> bool:
-    """Whether the device is anything but a CPU."""
     return bool(device.platform != "cpu")
 
 
 def is_cpu(mesh: Mesh) -> bool:
-    """Whether the mesh is made of CPU devices."""
     return not is_accelerator(mesh.devices[0])
 
 
 def batch_size_for(device: jax.Device, bytes_each: int) -> int:
-    """Members of one `vmap`: those that fit an accelerator's budget, or a CPU's cache.
+    """Count the members of one `vmap` that fit an accelerator's budget, or a CPU's cache.
 
     On a CPU, a member too large for several lanes has vectors long enough to run alone.
     """
@@ -100,12 +98,12 @@ def batch_size_for(device: jax.Device, bytes_each: int) -> int:
 
 
 def power_of_two_below(limit: int) -> int:
-    """The largest power of two that does not exceed `limit`, or else one."""
+    """Return the largest power of two that does not exceed `limit`, or else one."""
     return 1 << max(1, limit).bit_length() - 1
 
 
 def workers_for(mesh: Mesh) -> int:
-    """Host threads: one for each core. An accelerator needs two, so that draws overlap refits."""
+    """Count the host threads: one a core. An accelerator needs two, so draws overlap refits."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     if is_cpu(mesh):
         return max(1, (cores or 1) // mesh.size)
@@ -114,7 +112,7 @@ def workers_for(mesh: Mesh) -> int:
 
 @functools.cache
 def host_budget() -> int:
-    """The bytes that all threads' batches may hold together."""
+    """Return the bytes that all threads' batches may hold together."""
     limits = []
     with suppress(AttributeError, ValueError, OSError):  # Windows has no `sysconf`.
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -125,12 +123,12 @@ def host_budget() -> int:
 
 
 def device_budget(device: jax.Device) -> int:
-    """The bytes that one compiled call may work in."""
+    """Return the bytes that one compiled call may work in."""
     return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_DEVICE_BYTES) // _MEMORY_SHARE
 
 
 def is_exhaustion(error: Exception) -> bool:
-    """Whether the host or a device ran out of memory."""
+    """Say whether the host or a device ran out of memory."""
     if isinstance(error, jax.errors.JaxRuntimeError):
         return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
     return isinstance(error, MemoryError)

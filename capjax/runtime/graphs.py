@@ -41,11 +41,11 @@ class Node:
 
     @property
     def value(self) -> Any:
-        """That of a constant; otherwise None."""
+        """The number that a constant holds. Any other node has None."""
         return self.function() if self.op == "constant" and self.function else None
 
     def on(self, args: Sequence["Node"]) -> "Node":
-        """The same operation on other arguments."""
+        """Apply this node's operation to other arguments."""
         return node(self.op, args, self.function, self.key, is_real=self.is_real)
 
 
@@ -61,7 +61,7 @@ def node(
     *,
     is_real: bool = True,
 ) -> Node:
-    """The one node for this expression, with arithmetic on constants done."""
+    """Return the one node for this expression, with arithmetic on constants done."""
     if (simpler := _folded(op, args, is_real)) is not None:
         return simpler
     with _LOCK:
@@ -70,7 +70,7 @@ def node(
 
 
 def constant(value: float | np.generic) -> Node:
-    """A number that is compiled in."""
+    """Make the node for a number that is compiled in."""
     is_real = isinstance(value, float)
     value = float(value) if is_real else value
     return node("constant", (), lambda: value, repr(value), is_real=is_real)
@@ -97,7 +97,7 @@ def _folded(op: str, args: Sequence[Node], is_real: bool) -> Node | None:
 
 
 def ordered(root: Node) -> Iterator[Node]:
-    """Each node of a graph once, after its arguments."""
+    """Yield each node of a graph once, after its arguments."""
     seen = set()
     stack = [(root, False)]
     while stack:
@@ -110,7 +110,7 @@ def ordered(root: Node) -> Iterator[Node]:
 
 
 def rewritten(root: Node, rule: Callable[[Node, Node], Node]) -> Node:
-    """The graph with `rule(old, new)` for each node, where `new` has the rewritten arguments."""
+    """Replace each node by `rule(old, new)`, where `new` has the rewritten arguments."""
     done: dict[Node, Node] = {}
     for old in ordered(root):
         done[old] = rule(old, old.on([done[arg] for arg in old.args]))
@@ -118,12 +118,12 @@ def rewritten(root: Node, rule: Callable[[Node, Node], Node]) -> Node:
 
 
 def replaced(root: Node, replacements: Mapping[Node, Node]) -> Node:
-    """The graph with some nodes in place of others."""
+    """Put some nodes of a graph in place of others."""
     return rewritten(root, lambda old, new: replacements.get(old, new))
 
 
 def evaluate(root: Node, leaves: Mapping[Node, object]) -> Any:
-    """The value of a graph, given those of its inputs and slots."""
+    """Compute the value of a graph, given the values of its inputs and slots."""
     values = dict(leaves)
     for one in ordered(root):
         if one.function is not None:
@@ -132,7 +132,7 @@ def evaluate(root: Node, leaves: Mapping[Node, object]) -> Any:
 
 
 def digest(root: Node) -> str:
-    """A text that is equal for equal graphs, in any process."""
+    """Return a text that is equal for equal graphs, in any process."""
     places = {one: i for i, one in enumerate(ordered(root))}
     lines = [(one.op, [places[arg] for arg in one.args], one.key) for one in places]
     return hashlib.blake2b(_ADDRESS.sub("", repr(lines)).encode()).hexdigest()
@@ -144,7 +144,7 @@ def from_jaxpr(
     for_value: Callable[[Any, Any], Node],
     tag: Hashable = None,
 ) -> list[Node]:
-    """The outputs of a jaxpr, with `jit` inlined.
+    """Convert a jaxpr to the graphs of its outputs, with `jit` inlined.
 
     Args:
         for_value: The node for a literal or a constant, given it and its abstract value.
@@ -167,12 +167,12 @@ def _applied(tag: Hashable, name: str, equation: JaxprEqn, args: list[Node]) -> 
 
 
 def is_real(aval: Any) -> bool:
-    """Whether an abstract value is one number of the usual floating-point type."""
+    """Say whether an abstract value is one number of the usual floating-point type."""
     return bool(aval.shape == () and aval.dtype == jnp.result_type(float))
 
 
 def has_open_loop(one: Node) -> bool:
-    """Whether the node is or calls a `while_loop`."""
+    """Say whether the node is or calls a `while_loop`."""
     return isinstance(one.key, _Settings) and one.key.has_open_loop
 
 
@@ -184,15 +184,14 @@ class _Settings(NamedTuple):
 
 def _settings(equation: JaxprEqn, tag: Hashable) -> _Settings:
     inner = internals.inner_jaxprs(equation)
-    within = [one for called in inner for one in internals.all_equations(called)]
-    is_open = any(one.primitive.name == "while" for one in (equation, *within))
+    is_open = "while" in {equation.primitive.name}.union(*map(internals.primitives_in, inner))
     is_custom = inner and not internals.is_library_call(equation)
     text = repr([internals.plain_settings(equation), *map(describe_jaxpr, inner)])
     return _Settings(text, tag if is_custom else None, is_open)
 
 
 def describe_jaxpr(closed: ClosedJaxpr, *, addresses: bool = True) -> str:
-    """A digest of a program and of every value that it holds. `addresses` tell callbacks apart."""
+    """Digest a program and every value that it holds. `addresses` tell callbacks apart."""
     text = str(closed) if addresses else _ADDRESS.sub("", str(closed))
     hashed = hashlib.blake2b(text.encode())
     for value in internals.held_values(closed):

@@ -150,6 +150,11 @@ def all_equations(closed: ClosedJaxpr) -> Iterator[JaxprEqn]:
             yield from all_equations(inner)
 
 
+def primitives_in(closed: ClosedJaxpr) -> set[str]:
+    """Name the primitives of a program, and of every program within it."""
+    return {equation.primitive.name for equation in all_equations(closed)}
+
+
 def held_values(closed: ClosedJaxpr) -> Iterator[Any]:
     """Yield the constants and literals of a program, and of every program within it."""
     yield from getattr(closed, "consts", ())

@@ -17,7 +17,7 @@ FEWEST_REGROUPED = 64  # Fewer lanes than these members fill would leave a vecto
 
 
 def regrouping_while_loop(running: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`. Under a large `vmap`, a member that has ended gives up its lane.
+    """Run `lax.while_loop`, but under a large `vmap` let a member that has ended give up its lane.
 
     Each turn advances an eighth of the members: the first of those that are still running. A
     member's result does not depend on the others. `running` may close over no traced value.
@@ -48,7 +48,7 @@ def regrouping_while_loop(running: Callable[[T], Flag], advance: Callable[[T], T
 def _with_vmap_rule(
     function: Callable[..., T], rule: Callable[..., tuple[T, T]]
 ) -> Callable[..., T]:
-    """`custom_vmap`, but derivatives are the function's own: JAX's fail on integer outputs."""
+    """Apply `custom_vmap`, but keep the function's own derivatives: JAX's fail on integers."""
     mapped = custom_vmap(lambda *args: function(*args))  # It would trace any default argument.
     mapped.def_vmap(rule)
     wrapped = jax.custom_jvp(lambda *args: mapped(*args))
@@ -63,7 +63,7 @@ def _in_lanes(
     axes: Sequence[int | None],
     states: T,
 ) -> T:
-    """Each state is packed into one row, so that a turn needs one gather and one scatter."""
+    """Advance the running members in turn. A state is one row, for one gather and one scatter."""
     _, unpack = ravel_pytree(jax.tree.map(lambda values: values[0], states))
     pack = jax.vmap(lambda state: ravel_pytree(state)[0])
     are_running = jax.vmap(lambda row: running(unpack(row)))
@@ -84,7 +84,7 @@ def _in_lanes(
 
 
 def while_loop(running: Callable[[T], Flag], advance: Callable[[T], T], state: T) -> T:
-    """`lax.while_loop`, or a loop in Python for a state of NumPy arrays."""
+    """Run `lax.while_loop`, or a loop in Python for a state of NumPy arrays."""
     if not all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(state)):
         return jax.lax.while_loop(running, advance, state)
     while running(state):
@@ -93,7 +93,7 @@ def while_loop(running: Callable[[T], Flag], advance: Callable[[T], T], state: T
 
 
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
-    """For a function of arrays that calls LAPACK: under `vmap` on a CPU, a loop over the members.
+    """Make a function that calls LAPACK loop over the members of a `vmap` on a CPU.
 
     jaxlib shares a batched LAPACK call among the threads that also run programs, and waits for
     them. With a program on every core none is free, and in JAX 0.10 all wait for ever.
@@ -115,7 +115,7 @@ def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
 
 @custom_vmap
 def in_any_member(flag: Flag) -> Flag:
-    """The flag; under `vmap`, whether it holds in any member.
+    """Return the flag; under `vmap`, say whether it holds in any member.
 
     As the condition of a loop it keeps the members in step, so that whatever depends on the
     counter alone is computed once for all. Further turns must be harmless to a member.

@@ -52,7 +52,7 @@ def _is_static(value: object) -> bool:
 
 
 def by_value(tree: object) -> Hashable:
-    """A key that is equal for two pytrees only if their structure and their numbers are."""
+    """Return a key that is equal for two pytrees only if their structure and their numbers are."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
 
@@ -68,14 +68,14 @@ class Packed(Generic[T]):
 
     @classmethod
     def of(cls, tree: T) -> "Packed[T]":
-        """Its integers must be below 2^53."""
+        """Pack a pytree, whose integers must be below 2^53."""
         leaves, structure = jax.tree.flatten(tree)
         values = jnp.concat([jnp.ravel(leaf).astype(float) for leaf in leaves])
         like = tuple(jax.ShapeDtypeStruct(jnp.shape(v), jnp.result_type(v)) for v in leaves)
         return cls(values, like, structure)
 
     def unpacked(self) -> T:
-        """On the host: the pytree, with any leading axes that the values have gained."""
+        """Rebuild the pytree on the host, with any leading axes that the values have gained."""
         ends = np.cumsum([math.prod(leaf.shape) for leaf in self.like])
         pairs = zip(np.split(self.values, ends[:-1], axis=-1), self.like, strict=True)
         leading = self.values.shape[:-1]

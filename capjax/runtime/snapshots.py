@@ -18,7 +18,7 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node
-from capjax.runtime.internals import remembering
+from capjax.runtime.internals import primitives_in, remembering
 from capjax.runtime.programs import Owner, Programs, programs_of
 from capjax.runtime.tracing import (
     describe_own_derivatives,
@@ -83,7 +83,7 @@ class Program(NamedTuple):
     dtype: np.dtype
 
     def at(self, known: dict[int, float]) -> Node:
-        """The output when the inputs at these positions are constants."""
+        """Return the output when the inputs at these positions are constants."""
         constants = {self.inputs[i]: graphs.constant(value) for i, value in known.items()}
         return graphs.replaced(self.output, constants)
 
@@ -101,7 +101,7 @@ class Snapshot(Owner):
     compiled: Programs | None = None
 
     def __call__(self, *args: object, **kwargs: object) -> Array:
-        """An argument that is a Python or NumPy float is folded into the program."""
+        """Evaluate the program. An argument that is a Python or NumPy float is folded into it."""
         program = self._restored_program()
         if program.dtype != jnp.result_type(float):
             return self.function(*args, **kwargs)
@@ -121,12 +121,11 @@ class Snapshot(Owner):
         return self.program and programs_of(self.program)
 
     def tree_flatten(self) -> tuple[Sequence[Array], Program]:
-        """For JAX: the values are traced, and the program is compiled in."""
+        """Have JAX trace the values, and compile the program in."""
         return self.values, self._restored_program()
 
     @classmethod
     def tree_unflatten(cls, program: Program, values: Sequence[Array]) -> Self:
-        """For JAX."""
         return cls(program, tuple(values))
 
     def _restored_program(self) -> Program:
@@ -157,7 +156,7 @@ def _restored(retake: Callable[[], Snapshot], digest: str, values: Sequence[Arra
 
 
 def original(function: T) -> T:
-    """The function behind a snapshot; any other as it is."""
+    """Return the function behind a snapshot, and any other function as it is."""
     return function.function if isinstance(function, Snapshot) else function
 
 
@@ -172,7 +171,7 @@ def snapshot(
     """Trace a function in the caller's floating-point mode.
 
     Args:
-        name: Its name in messages.
+        name: The function's name in messages.
         code: The user's own function within `function`. Numbers that stand in its source are
             compiled in, and its programs are kept while it exists.
         args: Pytrees of scalars that show how it is called, as do `kwargs`.
@@ -190,7 +189,7 @@ def snapshot(
     if (shape := closed.out_avals[0].shape) != ():
         raise InputError(f"{name} must return one number for one count, not the shape {shape}.")
     written = getattr(getattr(code, "__code__", None), "co_consts", ())
-    capture = Capture((*written, *(_IN_NORMAL_CDF if " erfc " in str(closed) else ())))
+    capture = Capture((*written, *(_IN_NORMAL_CDF if "erfc" in primitives_in(closed) else ())))
     inputs = [graphs.node("input", key=i) for i in range(len(closed.in_avals))]
     (output,) = graphs.from_jaxpr(closed, inputs, capture, tag)
     if jnp.result_type(float) == np.float64:

@@ -92,7 +92,7 @@ def describe_own_derivatives(closed: ClosedJaxpr, n_parameters: int) -> str:
 
 
 def warn_of_float32(name: str, captured: Iterable[object]) -> None:
-    """In float64 mode, warn of a captured array that has already been rounded."""
+    """Warn of a captured float32 array, whose lost digits float64 cannot restore."""
     if any(getattr(value, "dtype", None) == np.float32 for value in captured):
         warn(
             f"{name} closes over a float32 array, which holds only 7 digits. Make it with NumPy in "
@@ -133,7 +133,7 @@ def explaining_derivatives() -> Iterator[None]:
 
 
 def substitute(rules: Rules, function: Callable[..., object], *args: object) -> Array:
-    """`function(*args)` under the rules. They reach into `jit`, but not into loops or `cond`."""
+    """Call a function under the rules. They reach into `jit`, but not into loops or `cond`."""
 
     def apply(name: str, equation: JaxprEqn, values: list[Array]) -> list[Array]:
         return [rules[name](*values)] if name in rules else operation_of(equation)(*values)
@@ -145,7 +145,9 @@ def substitute(rules: Rules, function: Callable[..., object], *args: object) -> 
 def check_indexes(name: str, function: Callable[..., Array], *args: object) -> None:
     """Refuse an index that is out of range, which JAX would replace by the nearest in silence."""
     error = None
-    with contextlib.suppress(NotImplementedError, TypeError, ValueError):  # It has its own limits.
+    with contextlib.suppress(
+        NotImplementedError, TypeError, ValueError
+    ):  # Beyond checkify's reach.
         error = _index_error(function, *args).get()
     if error:
         raise InputError(
@@ -192,7 +194,7 @@ def _fault(leaf: Any) -> str:
 
 
 def _shape(value: object) -> tuple[int, ...] | None:
-    """That of the array that nested lists would make, or None if they are ragged."""
+    """Return the shape of the array that nested lists would make, or None if they are ragged."""
     if not isinstance(value, list | tuple):
         return getattr(value, "shape", ())
     shapes = set(map(_shape, value))

@@ -120,7 +120,7 @@ def test_what_a_program_holds_and_uses_is_seen_within_its_loops():
         return jax.lax.fori_loop(0, 3, lambda _, total: jnp.sin(total) * 2.5, x)
 
     closed = jax.make_jaxpr(function)(1.0, 1.0)
-    assert "sin" in {one.primitive.name for one in internals.all_equations(closed)}
+    assert "sin" in internals.primitives_in(closed)
     assert 2.5 in list(internals.held_values(closed))
     assert internals.inputs_used(closed) == [True, False]
     assert internals.eval_jaxpr(closed.jaxpr, closed.consts, 1.0, 1.0) == [function(1.0, 1.0)]

@@ -21,7 +21,7 @@ _KEEP_DIGITS |= {"times_log", "select_n", "input", "slot", "constant"}
 
 
 def combined(*parts: tuple[float, Terms]) -> Terms:
-    """A linear combination of sums."""
+    """Return a linear combination of sums."""
     total: Terms = {}
     for factor, terms in parts:
         for term, multiplier in terms.items():
@@ -30,12 +30,12 @@ def combined(*parts: tuple[float, Terms]) -> Terms:
 
 
 def arithmetic(op: str, *args: Node) -> Node:
-    """The node for "add", "sub", "mul" or "neg" of real numbers."""
+    """Return the node for "add", "sub", "mul" or "neg" of real numbers."""
     return node(op, args, getattr(operator, op))
 
 
 def summed(terms: Terms) -> Node:
-    """The node that adds the terms up."""
+    """Return the node that adds the terms up."""
     total = constant(0.0)
     for term, multiplier in terms.items():
         part = arithmetic("mul", constant(abs(multiplier)), term)
@@ -50,7 +50,7 @@ class Sums:
         self._known: dict[Node, Terms] = {}
 
     def terms(self, root: Node) -> Terms:
-        """A node as a sum. One that is no sum is its own only term."""
+        """Split a node into its terms. A node that is no sum is its own only term."""
         if root not in self._known:
             self._known[root] = self._split(root)
         return self._known[root]
@@ -75,7 +75,7 @@ class Ranges:
         self._known = dict(known)
 
     def of(self, root: Node) -> Range:
-        """Limits that the value never passes."""
+        """Return limits that the value never passes."""
         if root not in self._known:
             for one in ordered(root):
                 if one not in self._known:
@@ -83,11 +83,11 @@ class Ranges:
         return self._known[root]
 
     def is_positive(self, root: Node) -> bool:
-        """Whether the value is never below zero."""
+        """Say whether the value is never below zero."""
         return self.of(root)[0] >= 0
 
     def keeps_digits(self, root: Node) -> bool:
-        """Whether no cancellation can occur, so that the value stays accurate as it nears zero."""
+        """Say whether nothing can cancel, so that the value stays accurate as it nears zero."""
         root = rewritten(root, lambda old, new: constant(0.0) if self.of(old) == _ZERO else new)
         exact: dict[Node, bool] = {}
         for one in ordered(root):

@@ -28,7 +28,7 @@ Where another link goes further, the likelihood is not finite, and a solver shor
 
 
 def cancelled(function: Callable[[], Array], *, staged: bool = False) -> Array:
-    """`function()`, a traced scalar, by fewer operations.
+    """Compute `function()`, a traced scalar, by fewer operations.
 
     If `staged`, each exponential is stored. A CPU runs two short loops sooner than one long chain
     of operations that each wait for the last. But XLA then shares none of them with another call.
@@ -67,7 +67,7 @@ def _divided(a: Node, b: Node) -> Node:
 
 
 def _known_log(u: Node) -> Node | None:
-    """log(u), if u is made of exponentials and constants."""
+    """Return log(u), if u is made of exponentials and constants."""
     if u.op == "exp":
         return u.args[0]
     if u.op == "constant" and u.value > 0:
@@ -95,7 +95,7 @@ class _Canceller:
         return new
 
     def _logged(self, term: Node, multiplier: float) -> Node | None:
-        """The positive u of a term that is a small whole multiple of log(u)."""
+        """Return the positive u of a term that is a small whole multiple of log(u)."""
         if term.op not in ("log", "log1p") or abs(multiplier) not in range(_MOST_FACTORS + 1):
             return None
         u = term.args[0] if term.op == "log" else arithmetic("add", ONE, *term.args)
@@ -120,7 +120,7 @@ class _Canceller:
         return self._complement(one, terms)
 
     def _complement(self, one: Node, terms: Terms) -> Node:
-        """1 - exp(sum), for terms that are all negative."""
+        """Return 1 - exp(sum), for terms that are all negative."""
         for term, multiplier in terms.items():
             if term.op == "log1p" and abs(multiplier) == 1 and (u := self._logged(term, 1)):
                 (t,) = term.args

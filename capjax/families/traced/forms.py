@@ -65,7 +65,7 @@ PAST_ZEROS: Rules = {
 
 
 def _differenced(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """`function(*shapes, x)`, with central differences of fourth order for the shapes."""
+    """Wrap `function(*shapes, x)`, with central differences of fourth order for the shapes."""
     wrapped = jax.custom_jvp(function)
 
     def slope(i: int, args: tuple[jax.Array, ...]) -> jax.Array:

@@ -22,13 +22,13 @@ F = TypeVar("F", bound=Family)
 
 
 def frozen(family: F) -> F:
-    """With snapshots of the user's functions, traced in the caller's floating-point mode."""
+    """Replace the user's functions by snapshots, traced in the caller's floating-point mode."""
     links = tuple(map(_frozen_link, family.distribution.links))
     return replace(family, distribution=_frozen(family.distribution, links))
 
 
 def current(family: F) -> F:
-    """`frozen` in float64."""
+    """Replace the user's functions by snapshots, traced in float64."""
     with jax.enable_x64(True):
         return frozen(family)
 
@@ -70,7 +70,7 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
 
 
 def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_index: int) -> Findings:
-    """What the graphs show, given the range of each input and the index of y among them."""
+    """Read `Findings` off the graphs, given each input's range and the index of y among them."""
     assert rule.program is not None
     assert at_zero.program is not None
     known = dict(zip(at_zero.program.inputs, ranges, strict=True))

@@ -62,7 +62,7 @@ def stabilized(
     inputs: Sequence[Node],
     capture: Capture,
 ) -> Node:
-    """A `Rewrite` for a log-probability whose inputs are its parameters, y and the row data.
+    """Rewrite a log-probability whose inputs are its parameters, y and the row data.
 
     `ranges` are those of all the inputs, and `highest` is the position of one that y never exceeds.
     """
@@ -83,7 +83,7 @@ def _betaln(dtype: np.dtype) -> ClosedJaxpr:
 
 
 def _with_betaln_named(root: Node, capture: Capture) -> Node:
-    """JAX 0.10 leaves no call of `betaln`, so it is known by the graph that its arguments give."""
+    """Name each `betaln` by the graph that its arguments give, as JAX 0.10 leaves no call."""
     calls = {}
     for one in graphs.ordered(root):
         if one.op == "min" and one.is_real:
@@ -156,7 +156,7 @@ class _Rewriter:
         return one
 
     def _excess(self, larger: Node, smaller: Node) -> Node | None:
-        """`larger - smaller`, if that is simply the further terms of `larger`."""
+        """Return `larger - smaller`, if that is simply the further terms of `larger`."""
         own, shared = self._terms(larger), self._terms(smaller)
         if not shared or any(own.get(term) != multiplier for term, multiplier in shared.items()):
             return None
@@ -165,7 +165,7 @@ class _Rewriter:
         return excess if len(rest) == 1 or self._is_positive(excess) else None
 
     def _log_ratio(self, a: Node, b: Node) -> Node | None:
-        """log(a / b), if one of them is the other plus something."""
+        """Return log(a / b), if one of them is the other plus something."""
         if (excess := self._excess(a, b)) is not None:
             return self._log1p(_apply("div", excess, b))
         if (excess := self._excess(b, a)) is not None:
@@ -179,7 +179,7 @@ class _Rewriter:
         return _apply("log", x) if excess is None else self._log1p(excess)
 
     def _log1p(self, x: Node) -> Node:
-        """1 - a / b is (b - a) / b."""
+        """Return log1p(x). For x = -a / b, use that 1 - a / b is (b - a) / b."""
         match list(self._terms(x).items()):
             case [(Node(op="div", args=(a, b)), -1)] if rest := self._excess(b, a):
                 return _apply("neg", _apply("log1p", _apply("div", a, rest)))
@@ -215,7 +215,7 @@ class _Rewriter:
             terms = combined((1, terms), (times, {top: -1, bottom: 1}), (times, ratio))
 
     def _likeness(self, pair: tuple[Node, Node]) -> tuple[int, bool, int]:
-        """The varying terms that the arguments share; whether only y parts them; minus the rest."""
+        """Rank a pair: by shared varying terms, then by differing in y alone, then by the rest."""
         top, bottom = (self._terms(one.args[0]) for one in pair)
         a, b = ({t for t in terms.items() if self._varies(t[0])} for terms in (top, bottom))
         return len(a & b), set(combined((1, top), (-1, bottom))) == {self._y}, -len(a ^ b)
@@ -224,7 +224,7 @@ class _Rewriter:
         return term in self._varying or any(map(self._varying.__contains__, graphs.ordered(term)))
 
     def _gamma_ratio(self, top: Node, bottom: Node) -> Terms:
-        """log Gamma(top) - log Gamma(bottom)."""
+        """Return log Gamma(top) - log Gamma(bottom)."""
         for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
             rise = summed(combined((1, self._terms(larger)), (-1, self._terms(smaller))))
             if self._is_positive(rise):  # From the smaller, so that their sum does not cancel.
@@ -235,7 +235,7 @@ class _Rewriter:
         return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
 
     def _with_logs_paired(self, terms: Terms) -> Terms:
-        """In c log(a) + d log(b), join the part of c that is minus a part of d."""
+        """Join, in c log(a) + d log(b), the part of c that is minus a part of d."""
         while True:
             logs = {term: found for term in terms if (found := self._log_term(term, terms[term]))}
             for first, second in itertools.combinations(logs, 2):
@@ -247,7 +247,7 @@ class _Rewriter:
                 return terms
 
     def _log_term(self, term: Node, multiplier: float) -> tuple[Terms, Node] | None:
-        """The c and a of a term c log(a)."""
+        """Return the c and a of a term c log(a)."""
         factors = term.args if term.op in ("mul", "times_log") else (ONE, term)
         for c, log in itertools.permutations(factors):
             if log.op == "log":
@@ -278,5 +278,5 @@ class _Rewriter:
 
 
 def _shaped_as(other: Node, op: str, *args: Node) -> Node:
-    """An elementwise operation whose value has the shape of another node's."""
+    """Make an elementwise operation whose value has the shape of another node's."""
     return node(op, args, _FUNCTIONS[op], is_real=other.is_real)

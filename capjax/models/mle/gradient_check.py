@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.models.mle.inputs import as_arrays, flattened, takes_data
+from capjax.models.functions import accepts
+from capjax.models.mle.inputs import as_arrays, flattened
 from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
@@ -27,7 +28,7 @@ class GradientCheck:
     Attributes:
         table: For each parameter, the `analytic` and `numeric` derivative, their
             `relative_difference`, and whether they agree (`ok`).
-        hessian: The same for each pair of parameters, if second derivatives were checked.
+        hessian: The same columns for each pair of parameters, if second derivatives were checked.
     """
 
     table: pd.DataFrame
@@ -91,7 +92,7 @@ def check_gradient(
     index = parameters.index
 
     def supplied(name: str, given: Callable[..., object], x: Vector) -> object:
-        extra = (arrays,) if arrays is not None or takes_data(given) else ()
+        extra = () if arrays is None and accepts(given, 1) else (arrays,)
         with jax.enable_x64(True):
             value = given(parameters.structure.unflatten(jax.numpy.asarray(x)), *extra)
         value = np.asarray(value) if isinstance(value, pd.DataFrame) else value
@@ -134,7 +135,7 @@ def _gradient(function: Function, data: object, x: Array) -> Array:
 
 
 def _as_gradient(given: object, params: object, size: int) -> Array:
-    """A supplied gradient as a flat vector, summed over any leading axis of rows."""
+    """Flatten a supplied gradient to a vector, summed over any leading axis of rows."""
 
     def summed(like: Any, value: Any) -> Array:
         if isinstance(like, dict):
@@ -156,7 +157,7 @@ def _as_gradient(given: object, params: object, size: int) -> Array:
 
 
 def _differences(terms: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    """(outputs, parameters): derivatives of the row sums of `terms(x)`, and their errors."""
+    """Differentiate the row sums of `terms(x)`. Give (outputs, parameters) values and errors."""
     centre = terms(x)
     best = []
     rounding = 4 * np.finfo(float).eps * np.abs(centre).sum(axis=1)

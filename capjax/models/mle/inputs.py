@@ -1,7 +1,6 @@
 """A user's function and data, as a function of a flat vector and a pytree of arrays."""
 
 import difflib
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, suggestion, warn
-from capjax.models.functions import Checked, checked
+from capjax.models.functions import Checked, accepts, checked
 from capjax.models.parameters import Parameters, Structure
 from capjax.runtime.programs import Weak
 from capjax.runtime.tracing import require_numbers
@@ -23,7 +22,7 @@ from capjax.typing import Array, Vector
 
 
 def as_arrays(data: object) -> tuple[object, pd.DataFrame | None]:
-    """The data as a pytree of fresh 64-bit arrays, and the frame that they came from, if any.
+    """Copy the data to a pytree of 64-bit arrays, and give the frame they came from, if any.
 
     A frame becomes a dict of its numeric columns in float64. In other data, integers and booleans
     stay so, for use as indices and masks.
@@ -73,22 +72,11 @@ class Flattened:
     def __call__(self, x: Vector, data: object) -> Array:
         leaves = zip(self.structure.leaves(x), self.frozen, strict=True)
         params = self.structure.build([jax.lax.stop_gradient(v) if f else v for v, f in leaves])
-        arguments = (params, data) if data is not None or takes_data(self.function) else (params,)
+        arguments = (params,) if data is None and accepts(self.function, 1) else (params, data)
         values = self.function(*arguments)
         require_numbers("The function", values)
         values = jnp.asarray(values)
         return jnp.moveaxis(values, self.row_axis, 0) if self.row_axis else values
-
-
-def takes_data(function: Callable[..., object]) -> bool:
-    """Whether a second argument is required."""
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return True
-    except ValueError:  # It has no signature to inspect.
-        return False
-    return False
 
 
 def flattened(
@@ -135,7 +123,7 @@ def _no_key(
 
 
 def _row_axis(name: str, shape: tuple[int, ...], data: object) -> int:
-    """The first axis of the values that is as long as an array of the data."""
+    """Find the first axis of the values that is as long as an array of the data."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(data) if leaf.ndim]
     if len(shape) < 2:
         return 0
@@ -158,7 +146,7 @@ def _row_axis(name: str, shape: tuple[int, ...], data: object) -> int:
 def rows_of(
     shape: tuple[int, ...], data: object, frame: pd.DataFrame | None, weights: object
 ) -> Rows:
-    """A row for each term; for a single sum, for each entry of the longest array in the data."""
+    """Make a row for each term; for a single sum, for each entry of the data's longest array."""
     lengths = [len(leaf) for leaf in jax.tree.leaves(data) if leaf.ndim]
     count = shape[0] if shape else max(lengths, default=0)
     if frame is None or len(frame) != count:

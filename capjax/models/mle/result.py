@@ -67,7 +67,7 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
     control: Control
 
     def worded(self) -> Self:
-        """With its message, and a note on the restrictions that bind."""
+        """Add the fit's message, and a note on the restrictions that bind."""
         fit = explained(self, Vocabulary("objective", self.parameters.names, _STATUSES))
         if not (binding := listing(fit.restriction_names(fit.active))):
             return fit
@@ -87,19 +87,19 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
 
     @property
     def binding(self) -> Index:
-        """Those, and the rows of its equality constraints."""
+        """The rows of the feasible set that bind, its equality constraints included."""
         feasible = self.problem.feasible
         equalities = len(feasible.lower) + np.flatnonzero(feasible.low == feasible.high)
         return np.union1d(equalities, self.active)
 
     def restriction_names(self, rows: Index) -> list[str]:
-        """Such as "bound on sigma" and "constraint 0"."""
+        """Name rows of the feasible set, as "bound on sigma" or "constraint 0"."""
         names = self.parameters.names
         size = len(names)
         return [f"bound on {names[r]}" if r < size else f"constraint {r - size}" for r in rows]
 
     def refreshed(self) -> Self:
-        """The fit for further work, if what the function closes over is still the same."""
+        """Return the fit for further work, or refuse if what the function captures has changed."""
         problem = self.problem
         assert isinstance(problem.function, Checked)
         x = problem.smooth.inset(self.solution.x)
@@ -113,7 +113,7 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
 
     @cached_property
     def quadratic(self) -> QuadraticModel:
-        """In all parameters; NaN in the fixed ones if they cannot be differentiated."""
+        """The derivatives in all parameters; NaN in fixed ones that cannot be differentiated."""
         problem = self.refreshed().problem
         checked = problem.function
         assert isinstance(checked, Checked)
@@ -177,7 +177,7 @@ class FunctionResult(Result[FunctionFit]):
         return pd.Series(values, index=fit.restriction_names(fit.binding))
 
     def condition_numbers(self, *, normalize: bool = False) -> pd.Series:
-        """The condition number of the Hessian's leading columns, as each parameter joins them.
+        """Return the condition number of the Hessian's leading columns, as each one joins them.
 
         A jump points to a parameter that the earlier ones nearly determine. Fixed parameters are
         left out. `normalize` scales the Hessian to a unit diagonal, so that units do not count.
@@ -190,7 +190,7 @@ class FunctionResult(Result[FunctionFit]):
         return pd.Series(condition_numbers(matrix), index=self._fit.coordinates.index[moving])
 
     def predict(self, *args: object, **options: object) -> NoReturn:
-        """Refused, as a bare function has no mean. `delta_method` gives any other quantity."""
+        """Refuse, as a bare function has no mean. `delta_method` gives any other quantity."""
         raise InputError(
             "A function of the parameters does not say what the mean of a row is. Write the "
             "prediction as such a function, and pass it to `delta_method`."
@@ -229,7 +229,7 @@ class MaximizeResult(FunctionResult):
         return float(self._fit.solution.value)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each parameter: `estimate` and `gradient`."""
+        """Return one row for each parameter: `estimate` and `gradient`."""
         columns = {"estimate": self._fit.coefficients, "gradient": self._fit.quadratic.gradient}
         return pd.DataFrame(columns, index=self._fit.coordinates.index)
 
@@ -265,7 +265,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         return pd.DataFrame(gradients.T, index=fit.rows.index, columns=fit.coordinates.index)
 
     def influence(self) -> Influence:
-        """For a row's score s and the covariance V, `dfbeta` is Vs and Cook's distance s'Vs / k."""
+        """Measure each row's influence: `dfbeta` is Vs for its score s, and Cook's s'Vs / k."""
         return influence(self._current())
 
     def bootstrap(
@@ -309,7 +309,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
 
 
 def _describe(fit: FunctionFit) -> Fingerprint:
-    """Each row gets a weight of its own, since the function may hold rows that `data` lacks."""
+    """Identify the bootstrap. Rows get unequal weights, as the function may hold rows itself."""
     problem = fit.problem
     weights = fit.rows.frequency * np.linspace(1, 2, problem.n_rows)
     smooth = (problem.reweighted(weights) if problem.per_row else problem).smooth
@@ -331,7 +331,7 @@ def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
 
 
 def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:
-    """A function that gives a sum must be handed shorter data."""
+    """Refit without each unit. A function that gives a sum is handed shorter data."""
     if not fit.problem.per_row:
         count = Jackknife.of(fit.rows.frequency).left_out.shape[1]
         fit = replace(fit, problem=replace(fit.problem, n_left_out=count))
@@ -339,7 +339,7 @@ def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:
 
 
 def _require_exchangeable(fit: FunctionFit) -> None:
-    """A sum can be resampled only if all its rows are in the data, in no special order."""
+    """Refuse to resample a sum, unless all its rows are in the data, in no special order."""
     problem = fit.problem
     x = problem.smooth.inset(fit.solution.x)
     order = np.random.default_rng(0).permutation(problem.n_rows)

@@ -28,12 +28,11 @@ class ModelData(Mapping[str | Level, PerRow]):
         self._notice = notice
 
     def tree_flatten(self) -> tuple[tuple, tuple]:
-        """The columns, without counting them as read."""
+        """Hand JAX the columns, without counting them as read."""
         return tuple(self._columns.values()), (tuple(self._columns), self._notice)
 
     @classmethod
     def tree_unflatten(cls, static: tuple, values: tuple) -> "ModelData":
-        """The inverse of `tree_flatten`."""
         names, notice = static
         return cls(dict(zip(names, values, strict=True)), notice)
 
@@ -63,14 +62,14 @@ class ModelData(Mapping[str | Level, PerRow]):
 
 @dataclass(frozen=True)
 class Curve(Owner):
-    """`inputs` names the columns."""
+    """The mean as a function of a flat vector and of the columns that `inputs` names."""
 
     mean: Node | Callable[..., ArrayLike]  # A formula's tree, or a function `f(params, data)`.
     inputs: tuple[str | Level, ...]
     structure: Structure
 
     def __call__(self, x: Vector, columns: tuple[PerRow, ...]) -> Array:
-        """One value for each row, or one for all."""
+        """Return the mean of each row, or one mean for all."""
         params = self.structure.unflatten(x)
         data = dict(zip(self.inputs, columns, strict=True))
         if callable(self.mean):

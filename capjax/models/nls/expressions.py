@@ -28,7 +28,7 @@ _ALLOWED = "A formula holds numbers, names, arithmetic, comparisons and calls of
 
 @jax.custom_jvp
 def _at_limits(value: Array) -> Array:
-    """The identity, with the slope zero where a value of zero or infinity has left it undefined.
+    """Return the value, with slope zero where a value of zero or infinity left it undefined.
 
     So (x / c)^b at x = 0 and 1 / (1 + exp(800 b)) have their true derivatives, not 0 * inf.
     """
@@ -45,12 +45,12 @@ def _at_limits_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 
 
 def exp(x: ArrayLike) -> Array:
-    """The exponential, differentiable where it overflows or underflows."""
+    """Return the exponential, differentiable where it overflows or underflows."""
     return _at_limits(jnp.exp(x))
 
 
 def power(base: ArrayLike, exponent: ArrayLike) -> Array:
-    """A power, differentiable where a row of data makes the base zero."""
+    """Return a power, differentiable where a row of data makes the base zero."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 100:
         return jnp.asarray(base) ** int(exponent)
     return _at_limits(jnp.power(base, exponent))
@@ -79,7 +79,7 @@ def _not(a: ArrayLike) -> Array:
 
 
 def _and(a: ArrayLike, b: ArrayLike) -> Array:
-    """As in R, one false side settles it, even if the other is undefined."""
+    """Combine two conditions. As in R, one false side settles it, even if the other is NaN."""
     return jnp.where(b == 0, 0.0, _where(a, _where(b, 1.0, 0.0), 0.0))
 
 
@@ -192,7 +192,7 @@ def parse_formula(text: str, functions: Mapping[str, Operation]) -> Formula:
 
 
 def parse(text: str, functions: Mapping[str, Operation]) -> Node:
-    """The tree of an expression. Names may hold dots, be Python keywords or stand in backticks."""
+    """Parse an expression. Names may hold dots, be Python keywords or stand in backticks."""
     with refusing_depth(text):
         tree = _Reader(text, {**FUNCTIONS, **functions}).node(read(text))
         variables(tree)  # A sum too long to walk is refused here, and not in the fit.
@@ -261,7 +261,7 @@ def _applied(operator: ast.AST, *operands: Node) -> Node:
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """A node and all below it, from left to right."""
+    """Yield a node and all below it, from left to right."""
     yield node
     if isinstance(node, Call):
         for argument in node.arguments:
@@ -269,32 +269,33 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def variables(node: Node) -> tuple[str | Level, ...]:
-    """The names and indicators in a tree, in order of first use."""
+    """Return the names and indicators in a tree, in order of first use."""
     return tuple(dict.fromkeys(n for n in walk(node) if isinstance(n, str | Level)))
 
 
-def renamed(node: Node, names: Mapping[str, str]) -> Node:
-    """The tree with other names for some of its columns."""
+def substituted(node: Node, names: Mapping[str, str], functions: Mapping[int, Operation]) -> Node:
+    """Give some of a tree's columns other names, and replace some functions, known by their id."""
     if isinstance(node, Call):
-        return Call(node.function, tuple(renamed(argument, names) for argument in node.arguments))
+        arguments = tuple(substituted(argument, names, functions) for argument in node.arguments)
+        return Call(functions.get(id(node.function), node.function), arguments)
     if isinstance(node, Level):
         return node._replace(column=names.get(node.column, node.column))
     return names.get(node, node) if isinstance(node, str) else node
 
 
 def is_rowwise(node: Node, also: Iterable[Operation] = ()) -> bool:
-    """Whether only the usual functions, which treat each row alone, or those in `also` occur."""
+    """Say whether a tree calls only the usual functions, which treat each row alone, or `also`."""
     known = {id(function) for function in (*FUNCTIONS.values(), *OPERATORS.values(), *also)}
     return all(id(part.function) in known for part in walk(node) if isinstance(part, Call))
 
 
 def column_behind(variable: str | Level) -> str:
-    """The column that a name or an indicator reads."""
+    """Return the column that a name or an indicator reads."""
     return variable.column if isinstance(variable, Level) else variable
 
 
 def evaluate(node: Node, values: Mapping[Any, Any]) -> Any:
-    """The value of a tree, in JAX. A name in `values` hides a constant."""
+    """Evaluate a tree in JAX. A name in `values` hides a constant."""
     if isinstance(node, Call):
         value = node.function(*(evaluate(argument, values) for argument in node.arguments))
         name = getattr(node.function, "__name__", "<lambda>").replace("<lambda>", "in `functions`")

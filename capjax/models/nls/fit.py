@@ -42,7 +42,7 @@ _STATUSES = {
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CurveFit(Fit[SquaresProblem, Observations]):
-    """The dispersion is sigma^2. `starts` tells where each start of a search led."""
+    """A fitted curve, whose dispersion is sigma^2. `starts` tells where a search's starts led."""
 
     model: CurveModel
     starts: pd.DataFrame | None
@@ -113,7 +113,7 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         return mean[: len(self.rows.y)], slopes[: len(self.rows.y)]
 
     def refreshed(self) -> Self:
-        """The fit for further work, if what the model closes over is still the same."""
+        """Return the fit for further work, or refuse if what the model captures has changed."""
         problem, x = self.problem, self.solution.x
         if not isinstance(problem.curve, Checked):
             return self
@@ -128,14 +128,14 @@ class CurveFit(Fit[SquaresProblem, Observations]):
         return replace(self, problem=replace(problem, curve=curve), model=model)
 
     def require_minimum(self, otherwise: str, *also: Status) -> None:
-        """`require` a minimum, and a sigma that is known or has residuals to come from."""
+        """Refuse a fit without a minimum, or whose sigma is unknown and has no residuals."""
         self.require(otherwise, (Status.CONVERGED, *also))
         if self.t_df == 0:
             raise InputError(f"This fit {otherwise}, which needs more rows than parameters.")
 
 
 def residuals(fit: CurveFit, kind: str) -> PerRow:
-    """See `NLSResult.residuals`."""
+    """Return the residuals of a kind that `NLSResult.residuals` describes."""
     values = fit.rows.y - fit.linearized[0]
     if kind == "response":
         return values
@@ -147,7 +147,7 @@ def residuals(fit: CurveFit, kind: str) -> PerRow:
 def predict(
     fit: CurveFit, frame: pd.DataFrame, interval: str | None, level: float, weights: ByRow
 ) -> pd.Series | pd.DataFrame:
-    """See `NLSResult.predict`. `weights` are those of new observations."""
+    """Predict the mean of each row of a frame. `weights` belong to the new observations."""
     model = fit.refreshed().model
     count = len(frame)
     columns = read_columns(frame, model.inputs, new=True)
@@ -173,7 +173,7 @@ def predict(
 
 
 def curvature(fit: CurveFit, level: float) -> pd.DataFrame:
-    """See `NLSResult.curvature`."""
+    """Compute Bates and Watts's curvatures, as `NLSResult.curvature` describes them."""
     fit.require_minimum("has no curvature", Status.SINGULAR)
     p = fit.dim - fit.diagnosis.flat.shape[1]
     plane = fit.derivatives("expected").jacobian[0].toarray()[:p]
@@ -206,7 +206,7 @@ class FTest(NamedTuple):
 
 
 def f_test(first: CurveFit, second: CurveFit) -> FTest:
-    """The fall in the sum of squares for each further parameter, over the larger fit's variance."""
+    """Test the fall in rss for each further parameter against the larger fit's variance."""
     for fit in (first, second):
         fit.require_minimum("cannot be tested", Status.SINGULAR)
     require_same_data(first, second)

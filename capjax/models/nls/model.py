@@ -12,7 +12,7 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, suggestion, warn
 from capjax.families.traced import forms
-from capjax.models.functions import Checked, checked, with_indexes
+from capjax.models.functions import Checked, accepts, checked, with_indexes
 from capjax.models.nls.curve import Curve, ModelData
 from capjax.models.nls.expressions import (
     AT_LIMITS,
@@ -25,7 +25,7 @@ from capjax.models.nls.expressions import (
     column_behind,
     is_rowwise,
     parse_formula,
-    renamed,
+    substituted,
     variables,
 )
 from capjax.models.nls.observations import (
@@ -61,7 +61,7 @@ class CurveModel:
     functions: tuple[Operation, ...] = ()  # The user's, which the curve holds only weakly.
 
     def problem(self, least: int = SHARED_CAPACITY) -> SquaresProblem:
-        """With at least this many rows, if the curve allows padding."""
+        """Build the problem, padded to at least this many rows if the curve allows that."""
         count = len(self.data.y)
         data = self.data.padded(self.inputs, capacity(self.rowwise, count, least))
         feasible, start = self.parameters.feasible, self.parameters.start
@@ -70,7 +70,7 @@ class CurveModel:
 
 
 def named_functions(functions: object) -> dict[str, Operation]:
-    """The user's functions by name, from a dict, a list or one alone."""
+    """Collect the user's functions by name, from a dict, a list or one alone."""
     if not isinstance(functions, Mapping):
         listed = functions if isinstance(functions, list | tuple) else [functions]
         functions = {getattr(f, "__name__", ""): f for f in listed if f is not None}
@@ -89,7 +89,7 @@ def from_formula(
     bounds: object,
     **rows: Any,
 ) -> CurveModel:
-    """Names with a start value or in a self-starting call are parameters; the rest are data."""
+    """Build a model. Names with a start or in a self-starting call are its parameters."""
     formula = parse_formula(text, {**CATALOGUE, **functions})
     given = _scalars(start)
     if isinstance(fixed, Mapping):
@@ -104,16 +104,10 @@ def from_formula(
     parameters = as_parameters({name: given[name] for name in names}, fixed, bounds)
     rowwise = is_rowwise(formula.mean, CATALOGUE.values())
     own = {id(f): f for f in functions.values() if f not in CATALOGUE.values()}
-    curve = Curve(_held_weakly(formula.mean, own), inputs, parameters.structure)
+    weak = {key: Weak(function) for key, function in own.items()}
+    curve = Curve(substituted(formula.mean, {}, weak), inputs, parameters.structure)
     model = CurveModel(text.strip(), curve, inputs, rowwise, data, parameters, (*own.values(),))
     return model if rowwise else _checked(model)
-
-
-def _held_weakly(node: Node, own: Mapping[int, Operation]) -> Node:
-    if not isinstance(node, Call):
-        return node
-    function = Weak(node.function) if id(node.function) in own else node.function
-    return Call(function, tuple(_held_weakly(argument, own) for argument in node.arguments))
 
 
 def _scalars(start: object) -> dict[str, float]:
@@ -129,7 +123,7 @@ def _scalars(start: object) -> dict[str, float]:
 
 
 def _started_by(call: Call, frame: pd.DataFrame) -> list[str | None]:
-    """The name in the place of each of a self-starting model's parameters, if it is a name."""
+    """List the name in each place of a self-starting model's parameters, or None for no name."""
     own = call.function.parameters  # type: ignore[attr-defined]
     places = call.arguments[call.function.n_inputs :]  # type: ignore[attr-defined]
     return [
@@ -139,7 +133,7 @@ def _started_by(call: Call, frame: pd.DataFrame) -> list[str | None]:
 
 
 def _inputs(formula: Formula, names: list[str], frame: pd.DataFrame) -> tuple[str | Level, ...]:
-    """The columns that the mean reads, once every name is accounted for."""
+    """Return the columns that the mean reads, once every name is accounted for."""
     used = variables(formula.mean)
     if unused := [name for name in names if name not in used]:
         others = [name for name in used if isinstance(name, str) and name not in frame.columns]
@@ -192,9 +186,14 @@ def from_function(
     bounds: object,
     **rows: Any,
 ) -> CurveModel:
-    """Only the columns that the function reads are needed, or checked for missing values."""
+    """Build a model. Only the columns that the function reads are checked for missing values."""
     name = getattr(function, "__name__", type(function).__name__)
-    _check_signature(name, function)
+    if not accepts(function, 2):
+        raise InputError(
+            f"A model function takes (params, data), but {name} takes "
+            f"{inspect.signature(function)}. Or call it in a formula: "
+            'cj.nls("y ~ f(x, a, b)", data, start, functions={"f": ...}).'
+        )
     if start is None:
         raise InputError('A model function needs `start`, such as {"a": 1.0, "b": 0.1}.')
     if response is None and "y" not in frame.columns:
@@ -220,17 +219,6 @@ def from_function(
     data = observe(frame, inputs, y, label, **rows)
     text = f"{label} ~ {name}"
     return _checked(CurveModel(text, curve, inputs, False, data, parameters, (function,)))
-
-
-def _check_signature(name: str, function: Operation) -> None:
-    try:
-        inspect.signature(function).bind(None, None)
-    except TypeError:
-        raise InputError(
-            f"A model function takes (params, data), but {name} takes "
-            f"{inspect.signature(function)}. Or call it in a formula: "
-            'cj.nls("y ~ f(x, a, b)", data, start, functions={"f": ...}).'
-        ) from None
 
 
 def _columns_read(
@@ -278,7 +266,7 @@ def _checked(model: CurveModel) -> CurveModel:
 def with_columns_found(
     formula: Formula, parameters: Collection[str], columns: Collection[str]
 ) -> Formula:
-    """The formula in the data's spelling, wherever a name cannot be a parameter without a start."""
+    """Respell a formula as the data do, wherever a name cannot be a parameter without a start."""
     known = {*parameters, *columns, *CONSTANTS}
     found = {
         name: column_name(name, columns)
@@ -286,14 +274,14 @@ def with_columns_found(
         if name not in known and in_other_case(name, columns) not in (None, *parameters)
     }
     return formula._replace(
-        response=renamed(formula.response, found), mean=renamed(formula.mean, found)
+        response=substituted(formula.response, found, {}), mean=substituted(formula.mean, found, {})
     )
 
 
 def _data_names(
     formula: Formula, parameters: Collection[str], columns: Collection[str]
 ) -> list[str]:
-    """The response, what is compared with text, and the inputs of self-starting models.
+    """List the response, what is compared with text, and the inputs of self-starting models.
 
     A mean must read some column. If it spells none as the data do, its names without a start are
     data too, unless there are several and one is a mere symbol.

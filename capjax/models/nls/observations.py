@@ -43,7 +43,7 @@ class Observations(Rows):
 
     @property
     def unit_weight(self) -> PerRow:
-        """One, since the weights are part of the whitened residuals."""
+        """A weight of one for each row, since its own is part of the whitened residual."""
         return self.frequency
 
     @property
@@ -55,7 +55,7 @@ class Observations(Rows):
         return self.y, self.weights, self.decorrelation
 
     def padded(self, inputs: Iterable[str | Level], size: int) -> CurveData:
-        """The arrays for compiled code, with `size` rows."""
+        """Return the arrays for compiled code, with `size` rows."""
         spare = (0, size - len(self.y))
         return CurveData(
             tuple(stretched(self.columns[name], size) for name in inputs),
@@ -69,12 +69,12 @@ class Observations(Rows):
 
 
 def capacity(rowwise: bool, count: int, least: int = SHARED_CAPACITY) -> int:
-    """The length to which `count` rows are padded, if each row's mean depends on that row alone."""
+    """Return the padded length of `count` rows. Only a curve that treats rows alone is padded."""
     return round_up(count, least=least, steps=2) if rowwise else count
 
 
 def stretched(values: PerRow, size: int) -> PerRow:
-    """A fresh copy, lengthened by repeating the last value."""
+    """Copy values, and lengthen them by repeating the last."""
     return np.concatenate([values, np.full(size - len(values), values[-1])])
 
 
@@ -84,7 +84,7 @@ def _column_of(node: Node, values: tuple[PerRow, ...]) -> PerRow:
 
 
 def computed(node: Node, columns: Mapping[Any, PerRow], count: int) -> PerRow:
-    """The value in each row of an expression that has no parameters."""
+    """Return the value in each row of an expression that has no parameters."""
     if node in columns or isinstance(node, float):
         return columns[node] if node in columns else np.full(count, node)
     known: dict[Any, Any] = {**CONSTANTS, **columns}
@@ -96,7 +96,7 @@ def computed(node: Node, columns: Mapping[Any, PerRow], count: int) -> PerRow:
 def read_columns(
     frame: pd.DataFrame, names: Iterable[str | Level], *, new: bool = False
 ) -> dict[str | Level, PerRow]:
-    """Each input as float64, with NaN where it is missing. New data need not have every level."""
+    """Read each input as float64, with NaN where it is missing. New data may lack a level."""
     return {
         name: _indicator(frame, name, new)
         if isinstance(name, Level)

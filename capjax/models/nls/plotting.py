@@ -16,7 +16,7 @@ _RESIDUAL = "Studentised residual"
 
 
 def draw(fit: CurveFit, kind: str, x: str | None, level: float, ax: Axes | None) -> Axes:
-    """One of the plots of `NLSResult.plot`. Rows of weight zero are left out."""
+    """Draw one of the plots of `NLSResult.plot`. Rows of weight zero are left out."""
     kind = choose("plot", kind, ("fit", "residuals", "qq", "lag"))
     if kind == "fit":
         return _fit(fit, x, level, ax)

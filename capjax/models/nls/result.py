@@ -25,7 +25,7 @@ from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
 from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
-from capjax.models.nls.search import working_bytes
+from capjax.models.nls.search import bytes_of_fit
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import number, p_value
@@ -120,7 +120,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
 
     @property
     def condition_number(self) -> float:
-        """Of the Jacobian with unit columns. Above 30, consider other parameters."""
+        """The condition number of the Jacobian with unit columns. Above 30, reparameterise."""
         free = self._fit.basis.any(axis=1)
         if self._fit.diagnosis.flat.size or not free.any():
             return math.inf if free.any() else math.nan
@@ -133,7 +133,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         return by_row(self._fit, self._fit.linearized[0], "fitted")
 
     def residuals(self, kind: str = "response") -> pd.Series:
-        """The residual of each row.
+        """Return the residual of each row.
 
         - "response": y - f. "pearson": sqrt(w) (y - f) / sigma.
         - "normalized": that with the `correlation` taken out.
@@ -143,7 +143,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         return by_row(self._fit, residuals(self._current(), kind), kind)
 
     def influence(self) -> pd.DataFrame:
-        """Each row's `leverage` in the tangent plane, and its `cooks_distance`."""
+        """Return each row's `leverage` in the tangent plane, and its `cooks_distance`."""
         found = influence(self._current(), ["mean"])
         return pd.concat([found.leverage, found.cooks_distance], axis=1)
 
@@ -155,7 +155,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         level: float = 0.95,
         weights: ByRow = None,
     ) -> pd.Series | pd.DataFrame:
-        """The mean of each row of the fit or of new `data`, in the units of the response.
+        """Predict the mean of each row of the fit or of new `data`, in the response's units.
 
         Args:
             interval: "confidence" for the mean, or "prediction" for a new, independent observation.
@@ -171,13 +171,13 @@ class NLSResult(LikelihoodResult[CurveFit]):
         return predict(self._fit, frame, interval, level, weights)
 
     def f_test(self, other: NLSResult) -> FTest:
-        """The extra-sum-of-squares test of two nested fits, given in either order."""
+        """Test two nested fits, given in either order, by the extra sum of squares."""
         if not isinstance(other, NLSResult):
             raise InputError(f"f_test compares two fits of cj.nls, not a {type(other).__name__}.")
         return f_test(self._fit, fit_of(other))
 
     def curvature(self, level: float = 0.95) -> pd.DataFrame:
-        """Bates and Watts's (1980) root-mean-square curvatures, as MASS's `rms.curv` gives them.
+        """Return Bates and Watts's (1980) root-mean-square curvatures, as MASS's `rms.curv` does.
 
         Rows are `parameter_effects` and `intrinsic`. The column `scaled` is `rms` times the root of
         F's quantile; above about 0.3, Wald intervals are poor.
@@ -279,7 +279,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
 
 
 def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
-    """A case resample has new weights. The others add new whitened errors to the fitted mean."""
+    """Make a sampler: of new weights for "case", and otherwise of new errors around the mean."""
     rows, x = fit.rows, fit.solution.x
     if kind == "case" and rows.decorrelation is not None:
         raise InputError('Rows with correlated errors cannot be resampled. Use kind="residual".')
@@ -299,9 +299,7 @@ def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)
     draws = _draws(fit, kind, run.seed)
-    return RowSampler(
-        problem, batched, x, draws, run, capacity, working_bytes(batched), apply=apply
-    )
+    return RowSampler(problem, batched, x, draws, run, capacity, bytes_of_fit(batched), apply=apply)
 
 
 def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:
@@ -327,7 +325,7 @@ def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:
 
 
 def _describe(fit: CurveFit, kind: str) -> Fingerprint:
-    """What identifies its bootstrap."""
+    """Identify the bootstrap, for a checkpoint or for other processes."""
     rows, problem = fit.rows, fit.problem
     correlations = [] if rows.decorrelation is None else [rows.decorrelation]
     sigma_error = 1e-7 * fit.sigma + 1e-12 * np.abs(rows.whiten(rows.y)).max()
@@ -348,7 +346,7 @@ def _describe(fit: CurveFit, kind: str) -> Fingerprint:
 
 
 def curve_jackknife(fit: CurveFit, run: Run) -> Jackknifed:
-    """Correlated rows are no units, so each whitened one is left out by a Gauss-Newton step."""
+    """Leave out each row. Correlated rows are no units, so each gets one Gauss-Newton step."""
     if fit.rows.decorrelation is None:
         return jackknife_coefficients(fit, partial(_sampler, fit, "case"), run)
     changes = deletions(fit, "expected").steps @ fit.basis.T
@@ -360,5 +358,5 @@ def _perturbed(problem: SquaresProblem, errors: PerRow) -> tuple[SquaresProblem,
 
 
 def _of_size(values: PerRow, sigma: float) -> PerRow:
-    """Residuals are smaller than errors, having been minimised; this gives them that size."""
+    """Scale residuals to the size of the errors, since minimising has made them smaller."""
     return values * sigma / (math.sqrt(np.mean(values**2)) or 1.0)

@@ -31,7 +31,7 @@ class Span(NamedTuple):
 
 
 def as_spans(search: object) -> dict[object, Span]:
-    """A tuple is a range, and any other sequence is a grid."""
+    """Read `search`, in which a tuple is a range and any other sequence is a grid."""
     usage = (
         "`search` must give a range as a tuple (low, high), or a grid as a list or array, by name: "
         '{"a": (0, 10), "b": np.linspace(0, 1, 11)}.'
@@ -53,7 +53,7 @@ def as_spans(search: object) -> dict[object, Span]:
 
 
 def completed(start: object, spans: Mapping[object, Span]) -> object:
-    """`start`, with a middle value for each parameter that only `search` names."""
+    """Add to `start` a middle value for each parameter that only `search` names."""
     if not spans or not (start is None or isinstance(start, Mapping | pd.Series)):
         return start
     given = {} if start is None else dict(start)
@@ -65,7 +65,7 @@ def completed(start: object, spans: Mapping[object, Span]) -> object:
 def explore(
     model: CurveModel, spans: Mapping[object, Span], n_starts: int, seed: int
 ) -> pd.DataFrame:
-    """Where each start led, best first. Of a larger grid, only the best points are started from."""
+    """Fit from each start, and list the ends best first. A large grid is cut to its best."""
     count = whole_number("n_starts", n_starts, 1, _MOST_POINTS)
     points = _points(model, spans, count, np.random.default_rng(whole_number("seed", seed, 0)))
     problem = model.problem(TIGHT_CAPACITY)
@@ -78,22 +78,22 @@ def explore(
     if len(points) > count:
         rss = at_each(_rss_at, 8 * len(problem.data.y), points)
         points = points[np.argsort(rss, kind="stable")[:count]]
-    x, rss, codes = at_each(_fit_from, working_bytes(problem), points)
+    x, rss, codes = at_each(_fit_from, bytes_of_fit(problem), points)
     table = pd.DataFrame(x, columns=model.parameters.index)
     table.insert(0, "status", [str(Status.from_code(c)) for c in codes], allow_duplicates=True)
     table.insert(0, "rss", rss, allow_duplicates=True)
     return table.iloc[np.argsort(rss, kind="stable")].rename_axis("start")
 
 
-def working_bytes(problem: SquaresProblem) -> int:
-    """Roughly the memory of one fit."""
+def bytes_of_fit(problem: SquaresProblem) -> int:
+    """Estimate the memory of one fit."""
     return 32 * len(problem.data.y) * (len(problem.start) + 1)
 
 
 def _points(
     model: CurveModel, spans: Mapping[object, Span], count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The whole grid, repeated if need be, with a Latin hypercube over the ranges."""
+    """Lay out the whole grid, repeated if need be, with a Latin hypercube over the ranges."""
     index = model.parameters.index
     axes = {j: span for name, span in spans.items() for j in positions_of(name, index, "search")}
     grids = {j: span.values for j, span in axes.items() if not span.random}

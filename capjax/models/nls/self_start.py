@@ -41,11 +41,10 @@ class SelfStarting:
             )
 
     def __call__(self, *args: object, **kwargs: object) -> object:
-        """The mean."""
         return self._mean(*args, **kwargs)
 
     def start(self, *columns: np.ndarray) -> dict[str, float]:
-        """The start values for these inputs and this response, sorted here by the last input."""
+        """Find start values for these inputs and this response, sorted here by the last input."""
         if len(columns[-1]) < len(self.parameters):
             raise InputError(
                 f"{self.__name__} has {len(self.parameters)} parameters, and only "
@@ -67,7 +66,7 @@ class SelfStarting:
 
 
 def starters(node: Node) -> list[Call]:
-    """The calls of self-starting models in a tree."""
+    """Return the calls of self-starting models in a tree."""
     calls = (part for part in walk(node) if isinstance(part, Call))
     return [call for call in calls if isinstance(call.function, SelfStarting)]
 
@@ -103,7 +102,7 @@ def _scan(
     *,
     positive: bool = False,
 ) -> list[float]:
-    """The best coefficients of `terms(x, *point)`, followed by their point of the grid."""
+    """Return the best coefficients of `terms(x, *point)`, followed by their point of the grid."""
     some = np.linspace(0, len(y) - 1, min(len(y), _MOST_ROWS)).astype(int)
     points = np.array(list(grid))
     with np.errstate(all="ignore"):
@@ -120,7 +119,7 @@ def _scan(
 
 
 def _rates(x: np.ndarray, count: int = 60) -> np.ndarray:
-    """From a rate that barely bends across the data to one that is spent within their first gap."""
+    """Span rates from one that barely bends across the data to one spent in their first gap."""
     gaps = np.diff(np.unique(x))
     if not gaps.size:
         return np.array([np.nan])
@@ -158,7 +157,7 @@ def _asymp_off_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 @self_starting(_asymp_off_start)
 def SSasympOff(input: Array, Asym: Array, lrc: Array, c0: Array) -> Array:
-    """The same curve, through zero at `c0`."""
+    """An exponential approach to `Asym`, through zero at `c0`."""
     return -Asym * jnp.expm1(-exp(lrc) * (input - c0))
 
 
@@ -169,7 +168,7 @@ def _asymp_orig_start(x: np.ndarray, y: np.ndarray) -> Start:
 
 @self_starting(_asymp_orig_start)
 def SSasympOrig(input: Array, Asym: Array, lrc: Array) -> Array:
-    """The same curve, through the origin."""
+    """An exponential approach to `Asym`, through the origin."""
     return -Asym * jnp.expm1(-exp(lrc) * input)
 
 

@@ -86,7 +86,7 @@ class CurvatureProbe:
     control: Control
 
     def factor_at(self, x: Vector) -> float:
-        """The power of two that gives an objective of tiny variation the size of a likelihood."""
+        """Find the power of two that gives an objective of tiny variation a likelihood's size."""
         if self.smooth.likelihood:
             return 1.0
         free = self.smooth.feasible.face().basis
@@ -100,7 +100,7 @@ class CurvatureProbe:
         return 2.0 ** -math.floor(math.log2(variation)) if 1e-200 < variation < 1 else 1.0
 
     def measure(self, x: Vector, factor: float, active: Mask | None = None) -> LocalCurvature:
-        """The curvature on the face of an active set, at a point where the objective is finite."""
+        """Measure the curvature on the face of an active set, where the objective is finite."""
         value = self.smooth.value(x)
         if abs(value) * factor > 2.0**_LARGEST_VALUE:
             factor = 2.0 ** (_LARGEST_VALUE - math.ceil(math.log2(abs(value))))
@@ -150,7 +150,7 @@ class CurvatureProbe:
         return float(np.nan_to_num(error, posinf=0.0))
 
     def contradicted(self, local: LocalCurvature) -> Mask:
-        """The columns in which no central difference agrees with the gradient."""
+        """Mark the columns in which no central difference agrees with the gradient."""
 
         def agrees(column: Vector, slope: Scalar, size: float) -> bool:
             points = local.x + size * column, local.x - size * column
@@ -164,7 +164,7 @@ class CurvatureProbe:
         return np.array([not any(agrees(*pair, size) for size in sizes) for pair in pairs], bool)
 
     def _derivatives(self, x: Vector, basis: Basis, factor: float) -> tuple[Array, Matrix]:
-        """The gradient and the information along the columns; NaN if any is not finite."""
+        """Return the gradient and the information along the columns; NaN if any is not finite."""
         smooth = self.smooth
         size = basis.shape[1]
         about = Preconditioner.about(x, basis, factor, smooth.feasible)
@@ -178,7 +178,7 @@ class CurvatureProbe:
         return bool((self.smooth.feasible.slack(x) >= 0).all())
 
     def _sizes(self, x: Vector) -> Vector:
-        """How large each parameter is. One on a bound of zero keeps the size of its start.
+        """Return each parameter's size. One on a bound of zero keeps the size of its start.
 
         If it started there too, its size is one.
         """
@@ -189,7 +189,7 @@ class CurvatureProbe:
     def _whitened(
         self, x: Vector, factor: float, weak: Basis, information: Matrix
     ) -> tuple[Basis, Array]:
-        """Columns whose curvature is one, minus one or lost in rounding, and which it is."""
+        """Rescale columns to a curvature of one, minus one or mere rounding, and say which."""
         strong = weak[:, :0]
         signs = np.zeros(0)
         while weak.size and np.isfinite(information).all():
@@ -208,7 +208,7 @@ class CurvatureProbe:
         return np.hstack([strong, weak]), np.append(signs, np.zeros(weak.shape[1]))
 
     def _spans(self, x: Vector, value: float, factor: float, basis: Basis, signs: Array) -> Array:
-        """For each column, the first of `_SPANS` at which a second difference matches its sign."""
+        """Find for each column the first of `_SPANS` at which a second difference has its sign."""
         rounding = 1e3 * np.finfo(float).eps * abs(value) * factor
 
         def second_difference(step: Vector) -> float:
@@ -228,6 +228,6 @@ class CurvatureProbe:
 
 
 def relative_lengths(columns: Basis, identified: Basis, sizes: Vector) -> Array:
-    """The most that each column moves a parameter, over that one's size or standard error."""
+    """Return the most that each column moves a parameter, over its size or standard error."""
     sizes = np.maximum(sizes, np.linalg.norm(identified, axis=1))
     return (np.abs(columns) / np.where(sizes > 0, sizes, 1.0)[:, None]).max(axis=0)

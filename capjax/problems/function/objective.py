@@ -37,11 +37,10 @@ class SmoothFunction(NamedTuple):
     likelihood: bool = False
 
     def value(self, x: Vector) -> float:
-        """The objective at a point."""
         return float(_value(self.function, self.data, x))
 
     def inset(self, x: Vector) -> Vector:
-        """The point at which the function is evaluated for one on a bound."""
+        """Move a point on a bound to where the function is evaluated for it."""
         return np.clip(x, *self.feasible.interior)
 
 
@@ -51,7 +50,7 @@ def _value(function: Function, data: object, x: Vector) -> Scalar:
 
 
 def _map_axes(linear: Summands, size: int, data: object) -> Array:
-    """A linear map of each unit vector, a few at a time if the data are long."""
+    """Apply a linear map to each unit vector, a few at a time if the data are long."""
     longest = max([1, *(len(leaf) for leaf in jax.tree.leaves(data) if jnp.ndim(leaf))])
     batch = max(1, _TANGENT_NUMBERS // longest)
     if batch >= size:
@@ -67,14 +66,14 @@ def _observed(terms: Summands, data: object, z: Vector) -> QuadraticModel:
 
 @compiled(static=1)
 def quadratic_model(function: Function, data: object, x: Vector) -> QuadraticModel:
-    """The sum of the terms, its gradient and minus its Hessian."""
+    """Return the sum of the terms, its gradient and minus its Hessian."""
     return _observed(lambda x: function(x, data), data, x)
 
 
 def term_slopes(
     terms: Summands, data: object, z: Vector
 ) -> tuple[Array, Float[Array, "dim terms"]]:
-    """The terms and their derivatives."""
+    """Return the terms and their derivatives."""
     # Reverse mode twice over, since forward mode cannot pass through a `custom_vjp`.
     values, pull = jax.vjp(lambda z: terms(z).ravel(), z)
     push = jax.vjp(lambda weights: pull(weights)[0], jnp.ones_like(values))[1]
@@ -94,7 +93,7 @@ def newton_round(
     preconditioner: Preconditioner,
     budget: Integer | int,
 ) -> Solution:
-    """At most `budget` steps of "newton", "marquardt" or "bhhh" in z, from zero. Pure JAX.
+    """Take at most `budget` steps of "newton", "marquardt" or "bhhh" in z, from zero. Pure JAX.
 
     The `state` is the active set. The gradient and the information are those in z, on its face.
     """

@@ -80,14 +80,14 @@ class FunctionProblem(Problem):
         return SmoothFunction(function, data, self.feasible, self.start, self.likelihood)
 
     def about(self, x: Vector) -> Self:
-        """Ready to `solve` from x, in every direction that the equalities leave free."""
+        """Prepare to `solve` from x, in every direction that the equalities leave free."""
         smooth = self.smooth
         local = CurvatureProbe(smooth, "newton", Control()).measure(smooth.inset(x), 1.0)
         about = Preconditioner.about(local.x, local.scaled_basis, local.factor, self.feasible)
         return replace(self, preconditioner=about, validation=None)
 
     def solve(self, start: WarmStart) -> Solution:
-        """See `Problem`. The direction holds the sign of each parameter that diverges."""
+        """Solve in compiled code. The direction holds the sign of each parameter that diverges."""
         about, smooth = self.preconditioner, self.smooth
         assert about is not None
         control = Control(xtol=1e-6)
@@ -107,7 +107,7 @@ class FunctionProblem(Problem):
         return end._replace(x=x, direction=direction, aliased=1.0 * aliased, state=None)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """From the first start at which the objective is finite."""
+        """Maximise from the first start at which the objective is finite."""
         smooth = self.smooth
         for given in starts or [self.start]:
             x = self.feasible.nearest(given, np.diag(np.where(given == 0, 1.0, np.abs(given))))
@@ -140,7 +140,7 @@ class FunctionProblem(Problem):
         return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
-        """A global method searches ever nearer the start: far off, a formula may mean nothing."""
+        """Run another method. A global one searches ever nearer, as a formula may fail far off."""
         smooth = self.smooth
         face = self.feasible.face()
         (x, *_) = starts or [self.start]
@@ -166,14 +166,14 @@ class FunctionProblem(Problem):
             )
 
     def reweighted(self, weight: PerRow) -> Self:
-        """See `Problem`. For a sum, they are counts that add up to `n_rows - n_left_out`."""
+        """Weight the rows. For a sum, weights are counts that add up to `n_rows - n_left_out`."""
         return replace(self, weight=weight)
 
     def restricted(self, row: Vector, value: float) -> Self:
         return replace(self, feasible=self.feasible.constrained(row, value, value))
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
-        """Each row's log-likelihood is its one predictor, which has no weight."""
+        """Differentiate each row's log-likelihood, as its one predictor, which has no weight."""
         if information == "expected":
             raise InputError('This model has no expected information. Use "observed" or "bhhh".')
         if not self.per_row:
@@ -211,7 +211,7 @@ class FunctionProblem(Problem):
         return Diagnosis(status, basis, solution.information, directions, direction, tuple(causes))
 
     def _undefined(self, x: Vector) -> list[Cause]:
-        """The rows at fault. Forward mode keeps one row's NaN out of the others."""
+        """Find the rows at fault. Forward mode keeps one row's NaN out of the others."""
         try:
             values, slopes = _row_jacobian(self.function, self.data, self.smooth.inset(x))
         except TypeError:  # A custom_vjp has no forward mode.
@@ -227,7 +227,7 @@ def _moved_by(basis: Basis, columns: Mask) -> Mask:
 
 
 def _off_poles(smooth: SmoothFunction, x: Vector) -> Vector:
-    """A start on a bound, moved a little inward if the objective has a pole there."""
+    """Move a start on a bound a little inward, if the objective has a pole there."""
     lower, upper = smooth.feasible.box
     inward = 1e-6 * np.minimum(upper - lower, 1.0) * (1.0 * (x <= lower) - (x >= upper))
     if not inward.any():
@@ -241,7 +241,7 @@ def _off_poles(smooth: SmoothFunction, x: Vector) -> Vector:
 def _bhhh(
     smooth: SmoothFunction, x: Vector, basis: Basis, factor: float, control: Control
 ) -> Solution:
-    """BHHH converges only linearly, so it is given a tolerance that leaves the rest to Newton."""
+    """Run BHHH, which converges only linearly, to a tolerance that leaves the rest to Newton."""
     settings = replace(control, max_iter=None, seed=0, xtol=max(control.xtol, 1e-6))
     limit = MOST_STEPS if control.max_iter is None else control.max_iter
     path = Solution(x, np.array(np.nan), x, Status.MAX_ITER.code, 0)

@@ -38,7 +38,7 @@ class RoundsEnd(NamedTuple):
 
 
 def one_round(probe: CurvatureProbe, preconditioner: Preconditioner, budget: int) -> Solution:
-    """At most `budget` steps. The direction is in x, and the state is the active set."""
+    """Take at most `budget` steps. The direction is in x, and the state is the active set."""
     smooth = probe.smooth
     static = smooth.function, probe.method, probe.control
     end = run_round(*static, smooth.data, preconditioner, min(budget, ROUND))
@@ -99,7 +99,7 @@ def _is_sharp(face: LocalCurvature) -> bool:
 def _status(
     end: Solution, face: LocalCurvature, control: Control, no_rise: bool, at_limit: bool
 ) -> Status | None:
-    """What a round's status comes to, given the curvature at its end. None asks for another."""
+    """Judge a round's status by the curvature at its end. None asks for another round."""
     status = Status.from_code(end.status)
     if status in UNSTARTED:
         return status
@@ -166,7 +166,7 @@ def _concluded(
 
 
 def _separating(face: LocalCurvature) -> Basis:
-    """The change of basis that makes flat columns conjugate to the others, and of length one."""
+    """Return the change of basis that gives flat columns length one, conjugate to the rest."""
     concave = np.asarray(face.concave)
     lengths = relative_lengths(face.basis, face.basis[:, concave], np.abs(face.x))
     change = np.diag(np.where(concave, 1.0, 1 / lengths))
@@ -175,7 +175,7 @@ def _separating(face: LocalCurvature) -> Basis:
 
 
 def _is_plateau(smooth: SmoothFunction, face: LocalCurvature, steps: list[Vector]) -> bool:
-    """Whether the objective is constant to one side of a step, and falls to the other."""
+    """Say whether the objective is constant to one side of a step, and falls to the other."""
     for step in steps:
         falls = [face.factor * (face.value - smooth.value(face.x + s * step)) for s in (1, -1)]
         for ahead, behind in (falls, falls[::-1]):

@@ -34,7 +34,7 @@ def unbounded(smooth: SmoothFunction, solution: Solution) -> Unbounded | None:
 
 
 def _axis_limits(smooth: SmoothFunction, end: Vector) -> Array:
-    """A fit may have left no room to go on, so each parameter also sets out from its start."""
+    """Follow each axis from the end, and from the start too, as a fit may have left no room."""
     face = smooth.feasible.face()
     start = smooth.inset(smooth.start)
     end = smooth.inset(end) if np.isfinite(end).all() else start
@@ -51,7 +51,7 @@ def _axis_limits(smooth: SmoothFunction, end: Vector) -> Array:
 
 
 def _poles(smooth: SmoothFunction, end: Vector) -> Array:
-    """The bounds that a fit ended on, and toward which the objective rises without limit."""
+    """Find the bounds that a fit ended on, and toward which the objective rises without limit."""
     face = smooth.feasible.face()
     lower, upper = smooth.feasible.box
     inward = np.where(end == lower, 1.0, np.where(end == upper, -1.0, 0.0))
@@ -74,12 +74,12 @@ class _Line:
     j: int
 
     def at(self, value: Number) -> Vector:
-        """The point at which the parameter has exactly this value."""
+        """Return the point at which the parameter has exactly this value."""
         point = self.origin + (value - self.origin[self.j]) * self.axis
         return np.where(np.arange(len(point)) == self.j, value, point)
 
     def limit(self, side: float, reached: Number) -> float | None:
-        """Where the parameter tends, to one side, as the objective rises without limit."""
+        """Find where the parameter tends, to one side, as the objective rises without limit."""
         here = self.origin[self.j]
         for edge in self._edges(side, reached):
             if side * (edge - here) > 0 and self.rises_toward(edge):
@@ -87,7 +87,7 @@ class _Line:
         return None
 
     def rises_toward(self, edge: Number) -> bool:
-        """Whether the objective rises without limit on the way to a value, or to infinity."""
+        """Say whether the objective rises without limit on the way to a value or to infinity."""
         if math.isinf(edge):
             values = self._outward(float(edge))
         else:
@@ -97,7 +97,7 @@ class _Line:
         return _keeps_rising(self.smooth, map(self.at, values))
 
     def _edges(self, side: float, reached: Number) -> Iterator[Number]:
-        """A pole is at zero, at the end of the domain, or where the fit came to rest beside it."""
+        """Yield where a pole may be: at zero, the domain's end, a bound, or where the fit rests."""
         yield 0.0
         yield self._end_of_domain(side)
         yield self.smooth.feasible.box[int(side > 0)][self.j]
@@ -110,7 +110,7 @@ class _Line:
         return here + np.append(0.0, steps)
 
     def _end_of_domain(self, side: float) -> float:
-        """Where the objective, rising all the way, ceases to be finite. NaN if it does not."""
+        """Find where the objective, rising all the way, ceases to be finite; NaN if it does not."""
         inside, height = math.nan, -math.inf
         for outside in self._outward(side):
             if not height < (height := _value(self.smooth, self.at(outside))) < math.inf:
@@ -130,7 +130,7 @@ def _value(smooth: SmoothFunction, point: Vector) -> float:
 
 
 def _keeps_rising(smooth: SmoothFunction, path: Iterable[Vector]) -> bool:
-    """Whether every step gains, to the end of the path or to overflow, and the gains last."""
+    """Say whether every step gains, to the end of the path or to overflow, and the gains last."""
     values: list[float] = []
     for point in path:
         value = _value(smooth, point)

@@ -27,7 +27,7 @@ def diagnose(
     movable: Mask,
     present: Mask,
 ) -> Diagnosis:
-    """`movable` marks the parameters that are not fixed, and `present` the rows with weight."""
+    """Say how a fit ended. `movable` marks the free parameters, and `present` the weighted rows."""
     linear, at_kink, shrinkage = solution.state
     x = solution.x
     status, rank = _rank(linear, Status.from_code(solution.status))
@@ -58,7 +58,7 @@ def diagnose(
 
 
 def _rank(linear: Linearization, status: Status) -> tuple[Status, int]:
-    """The rank. Where two terms of a model merge, the fit stalls just short of losing one."""
+    """Find the rank. Where two terms of a model merge, the fit stalls just short of losing one."""
     svd = linear.normalized
     strong = svd.values > _NEARLY_SINGULAR * svd.values[0]
     level = np.sum(svd.projected[strong] ** 2) < _REMOVABLE_SHARE * linear.rss
@@ -68,7 +68,7 @@ def _rank(linear: Linearization, status: Status) -> tuple[Status, int]:
 
 
 def _whitening(linear: Linearization, rank: int) -> Basis:
-    """Columns that each move the whitened mean by one unit, then those that do not move it."""
+    """Return columns that each move the whitened mean by one unit, then any that do not."""
     free, svd = linear.free, linear.normalized
     values = svd.values[:rank]
     strong = svd.directions[free, :rank]
@@ -79,7 +79,7 @@ def _whitening(linear: Linearization, rank: int) -> Basis:
 
 
 def _is_aliased(slopes: Array) -> bool:
-    """If so at the start, a loss of rank comes from the form of the model, not from the path."""
+    """Say whether slopes lack rank. At the start, that is due to the model and not the path."""
     with np.errstate(all="ignore"):
         slopes = slopes / np.linalg.norm(slopes, axis=0)
     slopes = slopes[:, np.isfinite(slopes).all(axis=0)]

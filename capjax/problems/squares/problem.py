@@ -39,14 +39,14 @@ class CurveData(NamedTuple):
     errors: PerRow | None = None  # Added to the whitened response, as a bootstrap does.
 
     def whiten(self, values: Float[Array, "rows ..."]) -> Array:
-        """Errors made independent and of equal variance, and zero where the weight is."""
+        """Make errors independent and of equal variance, and zero where the weight is."""
         xp = values.__array_namespace__()
         scaled = (xp.where(self.root_weights > 0, values.T, 0) * self.root_weights).T
         return scaled if self.decorrelation is None else self.decorrelation @ scaled
 
 
 def residuals(curve: Function, data: CurveData, x: Vector) -> PerRow:
-    """The whitened residuals, as mean less response."""
+    """Return the whitened residuals, as mean less response."""
     whitened = data.whiten(curve(x, data.columns) - data.y)
     return whitened if data.errors is None else whitened - data.errors
 
@@ -55,13 +55,13 @@ def residuals(curve: Function, data: CurveData, x: Vector) -> PerRow:
 def mean_and_slopes(
     curve: Function, count: int, columns: tuple[PerRow, ...], x: Vector
 ) -> tuple[PerRow, Float[Array, "rows dim"]]:
-    """The mean of each of `count` rows, and its Jacobian."""
+    """Return the mean of each of `count` rows, and its Jacobian."""
     return with_jacobian(lambda x: jnp.broadcast_to(curve(x, columns), (count,)), x)
 
 
 @compiled(static=1)
 def second_derivatives(curve: Function, data: CurveData, x: Vector) -> Float[Array, "rows dim dim"]:
-    """Those of the whitened mean."""
+    """Return the second derivatives of the whitened mean."""
     return jax.jacfwd(jax.jacfwd(partial(residuals, curve, data)))(x)
 
 
@@ -75,7 +75,6 @@ class LogDensities:
     curve: Function
 
     def __call__(self, x: Vector, data: CurveData) -> PerRow:
-        """One term for each row."""
         return -(_residuals_by_jacobian(self.curve, data, x) ** 2) / 2
 
 
@@ -106,7 +105,7 @@ class SquaresProblem(Problem):
     information_kind: ClassVar[str] = "expected"
 
     def descend(self, x: Vector, method: str, control: Control) -> Solution:
-        """One run of a least-squares method. Pure JAX."""
+        """Run a least-squares method once. Pure JAX."""
         norm = jnp.linalg.norm(self.data.whiten(self.data.y))
         squares = SumOfSquares(
             partial(residuals, self.curve, self.data), self.lower, self.upper, norm
@@ -114,7 +113,7 @@ class SquaresProblem(Problem):
         return least_squares(squares, x, method, control)
 
     def solve(self, start: WarmStart) -> Solution:
-        """See `Problem`. The direction holds the sign of each parameter that has run off."""
+        """Solve in compiled code. The direction holds the sign of each parameter that ran off."""
         end = self.descend(start.x, self.methods[0], Control())
         ran_off = end.ended(*UNFINISHED) & (jnp.abs(end.x) > RUNAWAY * self.size)
         status = jnp.where(ran_off.any(), Status.BOUNDARY.code, end.status)
@@ -122,7 +121,7 @@ class SquaresProblem(Problem):
         return end._replace(status=status, direction=direction, aliased=0 * direction, state=None)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """From the first start, and after a failure from smaller values.
+        """Fit from the first start, and after a failure from smaller values.
 
         The commonest bad start is a rate far too large for the units of the data, so that the curve
         overflows or is flat across them.
@@ -137,14 +136,14 @@ class SquaresProblem(Problem):
         return first
 
     def refit(self, starts: Starts) -> Solution:
-        """The best fit from all the starts, as a sum of squares often has several minima."""
+        """Keep the best fit from all the starts, as a sum of squares often has several minima."""
         ends = [self._run(x, self.methods[0], Control()) for x in starts]
         if not any(end.ended(Status.CONVERGED) for end in ends):
             ends.append(self.maximize(starts[-1:], self.methods[0], Control()))
         return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
-        """The general methods see the sum as any other function, and its rows without padding."""
+        """Run a general method, which sees the sum as any other function, without its padding."""
         data = self.data
         if data.decorrelation is None:
             data = take_rows(data, len(data.y), np.arange(self.n_rows))  # type: ignore[assignment]
@@ -158,20 +157,20 @@ class SquaresProblem(Problem):
             yield from general.explore([x], method, control)
 
     def reweighted(self, weight: PerRow) -> Self:
-        """See `Problem`. On the host the weights need no padding."""
+        """Weight the rows. On the host the weights need no padding."""
         return replace(self, data=self.data._replace(root_weights=self._filled(weight) ** 0.5))
 
     def perturbed(self, errors: PerRow) -> Self:
-        """With these errors added to the whitened response."""
+        """Add these errors to the whitened response."""
         return replace(self, data=self.data._replace(errors=self._filled(errors)))
 
     def restricted(self, row: Vector, value: float) -> Self:
-        """See `Problem`. The row must pick out one parameter."""
+        """Hold one parameter at a value. The row must pick out that one alone."""
         lower, upper = (np.where(row != 0, value / row.sum(), b) for b in (self.lower, self.upper))
         return replace(self, lower=lower, upper=upper)
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
-        """The one predictor is the whitened mean, with the residual as its score and weight one."""
+        """Differentiate the whitened mean, the one predictor, whose score is the residual."""
         mean, slopes = self.mean_and_slopes(x)
         jacobian = self.data.whiten(in_basis(slopes, basis))
         score = self.data.whiten(self.data.y - mean)
@@ -189,11 +188,11 @@ class SquaresProblem(Problem):
         return diagnose(solution, self.mean_and_slopes, self.start, self.size, movable, present)
 
     def mean_and_slopes(self, x: Vector) -> tuple[PerRow, Float[Array, "rows dim"]]:
-        """The mean of each row, padding included, and its Jacobian."""
+        """Return the mean of each row, padding included, and its Jacobian."""
         return mean_and_slopes(self.curve, len(self.data.y), self.data.columns, x)
 
     def second_derivatives(self, x: Vector, basis: Basis) -> Float[Array, "rows free free"]:
-        """Those of the whitened mean."""
+        """Return the second derivatives of the whitened mean, along the columns of `basis`."""
         return in_basis(in_basis(second_derivatives(self.curve, self.data, x), basis).mT, basis)
 
     def _filled(self, values: PerRow) -> PerRow:
@@ -213,7 +212,7 @@ class SquaresProblem(Problem):
 
 
 def in_basis(slopes: Array, basis: Basis) -> Array:
-    """Derivatives along the columns of `basis`. Those in a fixed parameter may be undefined."""
+    """Project derivatives on the columns of `basis`. A fixed parameter's may be undefined."""
     return np.where(basis.any(axis=1), slopes, 0.0) @ basis
 
 

@@ -58,7 +58,7 @@ class Checkpoint:
     """The folder of one study. Reading it refuses any other study or seed, and writes nothing.
 
     Attributes:
-        seed: That of its files, or else the one asked for, which may be None.
+        seed: The seed of the folder's files, or else the one asked for, which may be None.
         has_own_code: Whether the study runs a function that its user may have edited.
         of_format_1: In such a study, the replicates whose rows NumPy drew, as format 1 had it.
             They must be drawn so again to notice an edit.
@@ -108,7 +108,7 @@ class Checkpoint:
         self._unsaved.append(part)
 
     def save_if_due(self) -> None:
-        """Often enough that a kill loses little, and seldom enough to cost little."""
+        """Save often enough that a kill loses little, and seldom enough to cost little."""
         if (before := time.monotonic()) >= self._due:
             self.save()
             now = time.monotonic()

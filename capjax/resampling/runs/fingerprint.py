@@ -33,12 +33,12 @@ Record = dict[str, str | list[float | None]]
 
 
 def close_to(values: ArrayLike, share: float) -> Figures:
-    """With a relative tolerance, which is absolute for values below one."""
+    """Give values a relative tolerance, which is absolute for values below one."""
     return Figures(values, share * np.maximum(np.abs(values), 1))
 
 
 def checksums(columns: Iterable[ArrayLike], share: float = _DATA_ERROR) -> Figures:
-    """For each column: its length, its sum, and a weighted sum that depends on its order."""
+    """Reduce each column to its length, its sum, and a weighted sum that depends on its order."""
     values: list[float] = []
     tolerances: list[float] = []
     for column in columns:
@@ -51,7 +51,7 @@ def checksums(columns: Iterable[ArrayLike], share: float = _DATA_ERROR) -> Figur
 
 
 def as_record(study: Fingerprint) -> Record:
-    """Null stands for a number that is not finite."""
+    """Convert a study to JSON's types, with null for a number that is not finite."""
 
     def numbers(figures: Figures) -> list[float | None]:
         return [float(value) if np.isfinite(value) else None for value in np.ravel(figures.values)]
@@ -60,7 +60,7 @@ def as_record(study: Fingerprint) -> Record:
 
 
 def differences(study: Fingerprint, record: Record) -> list[str]:
-    """The names of the facts that differ. One that only a later release states is passed over."""
+    """Name the facts that differ, passing over any that only a later release states."""
     shared = (name for name in study if name in record)
     return [name for name in shared if not _agrees(study[name], record[name])]
 

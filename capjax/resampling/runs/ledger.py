@@ -22,8 +22,8 @@ class Ledger:
     """The results of one run so far. Making one is collective, as are `ranges` and `gathered`.
 
     Args:
-        n_devices: Those of this process.
-        saved: The replicates that it has read. Processes need not see the same ones.
+        n_devices: How many devices this process has.
+        saved: The replicates that this process has read. Others may see different ones.
     """
 
     def __init__(
@@ -53,16 +53,16 @@ class Ledger:
 
     @property
     def n_devices(self) -> int:
-        """Those of all processes."""
+        """The number of devices in all processes together."""
         return sum(self._devices)
 
     @property
     def per_device(self) -> int:
-        """Each one's share of the missing replicates."""
+        """Each device's share of the missing replicates."""
         return -(-self.n_missing // self.n_devices)
 
     def ranges(self, step: int) -> Iterator[Range]:
-        """This process's share of the missing replicates, in ranges of up to `step`.
+        """Return this process's share of the missing replicates, in ranges of up to `step`.
 
         The processes take turns, so that they advance together. In a turn each device gets the
         longest batch of any, unless the job is too small for that.
@@ -97,7 +97,7 @@ class Ledger:
             self.checkpoint.add(part)
 
     def gathered(self) -> Columns:
-        """From all processes: the replicates before the first one that is unfinished."""
+        """Collect from all processes the replicates before the first unfinished one."""
         if self.processes.count > 1:
             own = Part(np.arange(len(self._held)), self._columns)
             news = io.BytesIO()

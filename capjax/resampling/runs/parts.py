@@ -19,7 +19,7 @@ class Part(NamedTuple):
     columns: Columns
 
     def take(self, chosen: np.ndarray) -> "Part":
-        """Those that a mask picks."""
+        """Keep the replicates that a mask picks."""
         columns = {name: values[chosen] for name, values in self.columns.items()}
         return Part(self.numbers[chosen], columns)
 
@@ -28,7 +28,7 @@ NO_PART = Part(np.zeros(0, dtype=np.int64), {})
 
 
 def joined(parts: Sequence[Part]) -> Part:
-    """The replicates of all the parts."""
+    """Join the replicates of several parts into one."""
     if not (parts := [part for part in parts if len(part.numbers)]):
         return NO_PART
     columns = {name: np.concatenate([p.columns[name] for p in parts]) for name in parts[0].columns}
@@ -46,13 +46,13 @@ def write_archive(file: IO[bytes], part: Part, header: Mapping[str, object]) -> 
 
 
 def header_of(archive: bytes) -> dict[str, Any]:
-    """That of an archive."""
+    """Read the header of an archive."""
     with zipfile.ZipFile(io.BytesIO(archive)) as members:
         return json.loads(members.read("header.json"))
 
 
 def part_of(archive: bytes) -> Part:
-    """That of an archive. Each member is read whole, which has zipfile verify its CRC-32."""
+    """Read the replicates of an archive. Reading a member whole has zipfile verify its CRC-32."""
     with zipfile.ZipFile(io.BytesIO(archive)) as members:
         arrays = {
             name: np.load(io.BytesIO(members.read(f"{name}.npy")), allow_pickle=False)

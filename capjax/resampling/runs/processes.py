@@ -26,17 +26,17 @@ _ERRORS = {kind.__name__: kind for kind in (InputError, OSError, RuntimeError)}
 
 
 class Processes:
-    """One process that works by itself. `_ByCoordinator` has company."""
+    """The processes of a call, where there is only one. `_ByCoordinator` serves several."""
 
     rank = 0
     count = 1
 
     def exchange(self, topic: str, message: bytes) -> list[bytes]:
-        """Every process's message on a topic, in the order of their ranks. It waits for them."""
+        """Send a message on a topic, and wait for every process's, in the order of their ranks."""
         return [message]
 
     def compare_notes(self, topic: str, note: object) -> list[Any]:
-        """`exchange` for what JSON can hold."""
+        """Exchange a note that JSON can hold."""
         return list(map(json.loads, self.exchange(topic, json.dumps(note).encode())))
 
     def check(self) -> None:
@@ -54,7 +54,7 @@ class Processes:
 
 @contextmanager
 def joining(*, alone: bool = False) -> Iterator[Processes]:
-    """The processes of one call. Whatever stops one of them within the block stops all."""
+    """Join the processes for one call. Whatever stops one within the block stops all."""
     is_alone = alone or jax.process_count() == 1
     processes = Processes() if is_alone else _ByCoordinator()
     try:
@@ -116,7 +116,7 @@ class _ByCoordinator(Processes):
         return self._store.blocking_key_value_get_bytes(key, 1000 * seconds)
 
     def _message(self, topic: str, rank: int) -> bytes:
-        """Waiting in short turns lets Ctrl-C and the failures of others through."""
+        """Wait for a message in short turns, which let Ctrl-C and others' failures through."""
         theirs = f"{self._call}/{topic}/{rank}"
         for turn in itertools.count(1):
             try:

@@ -28,7 +28,7 @@ class Request(NamedTuple):
     processes: Processes
 
     def start(self, describe: Callable[[], Fingerprint]) -> Run:
-        """The run of the study that `describe` gives. It is called only if anyone must know."""
+        """Start the run. `describe` is called only for a checkpoint or for other processes."""
         if self.folder is None and self.processes.count == 1:
             return self.run
         study = describe()
@@ -73,7 +73,7 @@ def collective(
     noun: str = "replicate",
     alone: bool = False,
 ) -> Iterator[Request]:
-    """A call that all processes make, unless it is `alone`. An error in the block stops them all.
+    """Open a call that all processes make, unless `alone`. An error in the block stops all.
 
     So every check that could fail in one process only belongs inside the block.
     """
@@ -84,7 +84,7 @@ def collective(
 
 
 def _require_one_study(study: Fingerprint, notes: Sequence[Any], processes: Processes) -> None:
-    """Tolerances make the comparison one-sided, so all hear each one's verdict before going on."""
+    """Refuse studies that differ. Tolerances are one-sided, so all first hear each verdict."""
     faults = [
         f"Processes {processes.rank} and {rank} differ in {listing(different)}."
         for rank, note in enumerate(notes)

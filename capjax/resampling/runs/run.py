@@ -39,7 +39,7 @@ _QUEUED = 4  # Ranges for each thread, so that none idles while a slow one is aw
 
 
 def as_seed(seed: int | None) -> int:
-    """The user's seed, or a fresh one."""
+    """Return the user's seed, or a fresh one."""
     return secrets.randbits(32) if seed is None else whole_number("seed", seed, 0)
 
 
@@ -53,9 +53,9 @@ class Run(NamedTuple):
     progress: bool | None
     noun: str = "replicate"
     is_divisible: bool = True  # Whether the part before a Ctrl-C is of any use.
-    # That of a run with a checkpoint or with other processes, which can be mapped only once.
+    # A run with a checkpoint or with other processes has a ledger, and can be mapped only once.
     ledger: Ledger | None = None
-    of_format_1: frozenset[int] = frozenset()  # See `Checkpoint`.
+    of_format_1: frozenset[int] = frozenset()  # The stored replicates whose rows NumPy drew.
 
     @classmethod
     def of(
@@ -67,19 +67,19 @@ class Run(NamedTuple):
         progress: bool | None = None,
         noun: str = "replicate",
     ) -> "Run":
-        """A run that this process makes by itself."""
+        """Check the options of a run that this process makes by itself."""
         total = whole_number(f"The number of {noun}s", replicates, 1, MOST_REPLICATES)
         if batch_size is not None:
             batch_size = whole_number(argument("batch_size", quote=""), batch_size)
         return cls(total, as_seed(seed), batch_size, local_mesh(devices), progress, noun)
 
     def plan(self, footprint: Footprint) -> Plan:
-        """The batches for refits of this size."""
+        """Plan the batches for refits of this size."""
         share = self.ledger.per_device if self.ledger else -(-self.total // self.mesh.size)
         return plan_batches(self.mesh, footprint, share, self.batch_size)
 
     def map(self, task: Task, step: int, host_bytes: int = 1) -> Columns:
-        """The task's results for all `total`, from ranges of `step` that each take `host_bytes`.
+        """Run the task for all replicates, in ranges of `step` that each take `host_bytes`.
 
         After Ctrl-C they are the finished leading part.
         """
@@ -102,14 +102,14 @@ class Run(NamedTuple):
         return columns
 
     def interruption(self, finished: int) -> str:
-        """What to say of a run that Ctrl-C ended early."""
+        """Word the warning for a run that Ctrl-C ended early."""
         text = f"Interrupted after {finished:,} of {self.total:,} {self.noun}s, which are kept."
         if self.ledger and self.ledger.checkpoint:
             text += f" The same {either('call', 'command')} goes on from the checkpoint."
         return text
 
     def _work(self, ledger: Ledger, task: Task, ranges: Iterator[Range], host_bytes: int) -> None:
-        """This process's share."""
+        """Run this process's share of the replicates."""
         workers = max(1, min(workers_for(self.mesh), host_budget() // host_bytes))
         checkpoint = ledger.checkpoint
 
@@ -132,7 +132,7 @@ class Run(NamedTuple):
 
     @contextmanager
     def _bar(self, ledger: Ledger) -> Iterator[Callable[[int], object]]:
-        """By default it appears after a second, if anyone watches. It takes others to keep pace."""
+        """Show a progress bar in a terminal or notebook. Other processes are assumed in step."""
         notebook = "ipykernel" in sys.modules
         watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
         if jax.process_index() != 0 or not (watched if self.progress is None else self.progress):
