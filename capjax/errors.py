@@ -77,14 +77,14 @@ def warn_of(sentences: Iterable[str]) -> tuple[str, ...]:
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
-    """The first few items, separated by commas."""
+    """Join the first few items with commas, and count the rest."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence that offers the known names that are nearest, or else lists them all."""
+    """Return a sentence that offers the nearest of the known names, or else lists them all."""
     by_folded = {str(option).casefold(): str(option) for option in known}
     typed = str(name).casefold()
     close = difflib.get_close_matches(typed, by_folded, n=10)
@@ -96,7 +96,7 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 
 def choose(what: str, name: object, known: Iterable[str]) -> str:
-    """The member of `known` that `name` spells, in any letter case."""
+    """Return the member of `known` that `name` spells, in any letter case."""
     by_folded = {option.casefold(): option for option in known}
     if isinstance(name, str) and name.casefold() in by_folded:
         return by_folded[name.casefold()]
@@ -104,7 +104,7 @@ def choose(what: str, name: object, known: Iterable[str]) -> str:
 
 
 def whole_number(what: str, value: object, low: int = 1, high: int | None = None) -> int:
-    """`value` as an int, if it is a whole number within the limits."""
+    """Return `value` as an int, or refuse it if it is no whole number within the limits."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0:
         number = int(value)  # type: ignore[call-overload]
         if number >= low and (high is None or number <= high):

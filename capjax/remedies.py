@@ -15,7 +15,7 @@ _FLAGS: ContextVar[Collection[str]] = ContextVar("flags", default=())
 
 @contextmanager
 def spelled_as(flags: Collection[str]) -> Iterator[None]:
-    """Within the block, messages are for the user of a command with these options."""
+    """Spell the messages within the block for the user of a command with these options."""
     token = _FLAGS.set(flags)
     try:
         yield
@@ -24,17 +24,17 @@ def spelled_as(flags: Collection[str]) -> Iterator[None]:
 
 
 def either(python: str, command: str) -> str:
-    """The one of two phrases that suits the reader."""
+    """Return the phrase that suits the reader: a user of Python, or of the command."""
     return command if _FLAGS.get() else python
 
 
 def argument(name: str, quote: str = "`") -> str:
-    """The name of an argument, or of the option that sets it."""
+    """Name an argument, or the option that sets it."""
     return _flag(name) or quote + name + quote
 
 
 def setting(name: str, value: object = None) -> str:
-    """An argument to pass, with its value if one is known. A dict may map a name to `...`.
+    """Spell an argument to pass, with its value if known. A dict may map a name to `...`.
 
     >>> setting("subset", "y > 0"), setting("fixed", {"alpha": ...}), setting("sep")
     ('subset="y > 0"', 'fixed={"alpha": ...}', '`sep=`')
@@ -48,7 +48,7 @@ def setting(name: str, value: object = None) -> str:
 
 
 def column_setting(name: str, column: str) -> str:
-    """An argument that names a column, which is quoted as in the rest of a message.
+    """Spell an argument that names a column, quoted as in the rest of a message.
 
     >>> print(column_setting("weights", "n"))
     weights='n'
@@ -57,33 +57,33 @@ def column_setting(name: str, column: str) -> str:
 
 
 def reading(name: str) -> str:
-    """A setting of `read_table`, in a message from elsewhere."""
+    """Spell a setting of `read_table`, for a message from another function."""
     return setting(name) + either(" of read_table", "")
 
 
 def as_typed(column: object) -> str:
-    """How to say that each spelling in a column is a value of its own."""
+    """Say how to declare that each spelling in a column is a value of its own."""
     in_python = f"make it a category, with data[{column!r}].astype('category')"
     return either(in_python, f"pass {setting('exact', column)}")
 
 
 def control_setting(name: str) -> str:
-    """The name of a setting of `Control`."""
+    """Name a setting of `Control`."""
     return either(f"`{name}`", f"--control {name}")
 
 
 def another_start() -> str:
-    """A command that has no start values among its options reads them from the model's file."""
+    """Ask for other start values. A command without --start reads them from the model's file."""
     return f"another {argument('start')}" if _flag("start") or not _FLAGS.get() else "another start"
 
 
 def profile_interval(owner: str = "popsize") -> str:
-    """How to ask for the profile interval of N."""
+    """Say how to ask for the profile interval of N."""
     return either(f'{owner}.interval("profile")', "--interval profile")
 
 
 def bootstrap(kind: str | None = None) -> str:
-    """How to ask for a bootstrap."""
+    """Say how to ask for a bootstrap."""
     if kind is None:
         return either("bootstrap()", "--bootstrap")
     scheme = setting("kind", kind)
@@ -91,7 +91,7 @@ def bootstrap(kind: str | None = None) -> str:
 
 
 def broad_comparison() -> str:
-    """How to compare the broad set of families."""
+    """Say how to compare the broad set of families."""
     return either("cj.compare(formula, data)", "--family broad")
 
 

@@ -55,7 +55,7 @@ def _run(args: Namespace, console: Console) -> int:
 
 
 def _keep_compiled_programs() -> None:
-    """The cache only saves time, so a folder that cannot be used is passed over in silence."""
+    """Turn on the cache. It only saves time, so a folder that cannot be used is passed over."""
     from capjax.runtime.cache import enable_compilation_cache, keep_programs_in
 
     warnings.filterwarnings("ignore", message=".*persistent compilation cache")

@@ -37,7 +37,7 @@ class Console:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        """All that were raised, without repeats."""
+        """The warnings that were raised, without repeats."""
         self._public: dict[str, str] = {}
         self._n_flushed = 0
         self._shown = ShownNotes()

@@ -131,6 +131,6 @@ def write_csv(frame: pd.DataFrame, name: str) -> None:
 
 
 def _inert(cell: object) -> object:
-    """Text that begins as a formula does gets a leading apostrophe."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1].isspace())
     return f"'{cell}" if risky else cell

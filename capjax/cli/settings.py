@@ -38,12 +38,12 @@ _FAMILY_FILE = re.compile(r"(.+\.py)(?::(\w+))?")
 
 
 def split_commas(texts: Iterable[str]) -> list[str]:
-    """The items of options that may be repeated, or given as a list with commas."""
+    """Return the items of an option that may be repeated, or given as a list with commas."""
     return [item.strip() for text in texts for item in text.split(",") if item.strip()]
 
 
 def read_file(args: Namespace, text: Iterable[str] = ()) -> pd.DataFrame:
-    """The file's table, labelled by row number. The columns `text` are kept as text too."""
+    """Read the file's table, labelled by row number. Keep the columns `text` as text too."""
     options = ReadOptions(
         sep=args.sep,
         decimal=args.decimal,
@@ -67,7 +67,7 @@ def anonymous(log: Log, units: pd.DataFrame, text: str) -> pd.DataFrame:
 
 
 def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
-    """That table, or with --id its counts by identifier."""
+    """Read the file's units, or with --id count its sightings by identifier."""
     frame = read_file(args)
     if not args.id:
         return frame
@@ -89,14 +89,14 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
 
 
 def families_of(args: Namespace) -> list[Family]:
-    """The families that were named, built in or from Python files."""
+    """Return the families that were named, built in or from Python files."""
     sources = ((name, _FAMILY_FILE.fullmatch(name)) for name in _family_names(args))
     named = [_from_file(Path(m[1]), m[2]) if m else name for name, m in sources]
     return list(map(get_family, expand_broad(named)))
 
 
 def family_files(args: Namespace) -> list[str]:
-    """The Python files among the families."""
+    """Return the Python files that --family names."""
     return [m[1] for name in _family_names(args) if (m := _FAMILY_FILE.fullmatch(name))]
 
 
@@ -106,7 +106,7 @@ def _family_names(args: Namespace) -> list[str]:
 
 
 def _from_file(path: Path, name: str | None) -> Family:
-    """The named or only family that a file defines. A distribution is truncated at zero."""
+    """Return the named or only family that a file defines. Truncate a distribution at zero."""
     defined = {k: v for k, v in run_file(path).items() if isinstance(v, Family | Distribution)}
     if name is None:
         own = {k: v for k, v in defined.items() if getattr(capjax, k, None) is not v}
@@ -124,7 +124,7 @@ def _from_file(path: Path, name: str | None) -> Family:
 
 
 def run_file(path: Path) -> dict[str, Any]:
-    """What a Python file defines."""
+    """Run a Python file, and return the names that it defines."""
     import jax
 
     try:
@@ -147,7 +147,7 @@ def run_file(path: Path) -> dict[str, Any]:
 
 
 def fit_options(args: Namespace, first: str) -> dict[str, Any]:
-    """The keywords of `estimate_popsize`. `first` is the parameter meant where none is named."""
+    """Return the keywords of `estimate_popsize`. `first` is the parameter meant by default."""
     fixed = _by_name(split_commas(args.fixed), "--fixed", None)
     return {
         "formulas": _by_name(args.formulas, "--formulas", None),
@@ -162,7 +162,7 @@ def fit_options(args: Namespace, first: str) -> dict[str, Any]:
 
 
 def _offsets(texts: list[str], first: str) -> Any:
-    """A lone column or expression goes to each family's own first parameter."""
+    """Read --offset. A lone column or expression goes to each family's own first parameter."""
     lone = len(texts) == 1 and not re.match(r"\s*\w+\s*=(?!=)", texts[0])
     return texts[0] if lone else _by_name(texts, "--offset", first)
 
@@ -182,7 +182,7 @@ def _by_name(texts: Iterable[str], flag: str, default: str | None) -> dict[str, 
 
 
 def run_options(args: Namespace) -> dict[str, Any]:
-    """How refits are run, in a bootstrap or elsewhere."""
+    """Return the keywords that say how refits are run, in a bootstrap or elsewhere."""
     devices = args.devices
     return {
         "batch_size": args.batch_size,
@@ -192,7 +192,7 @@ def run_options(args: Namespace) -> dict[str, Any]:
 
 
 def control_of(args: Namespace) -> Control:
-    """The settings of --control."""
+    """Read the settings of --control."""
     given = _by_name(split_commas(args.control), "--control", None)
     known = [field.name for field in dataclasses.fields(Control)]
     settings: dict[str, Any] = {}

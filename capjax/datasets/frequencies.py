@@ -19,7 +19,7 @@ _TABLES = {
 
 
 def frequency_table(name: str) -> pd.DataFrame:
-    """A published table: the number of `units` that were seen `y` times.
+    """Return a published table of the number of `units` that were seen `y` times.
 
     `attrs["true_size"]` is the size of the population, or None, and `attrs["source"]` the study.
 

@@ -22,7 +22,7 @@ SHA256 = {
 def fetch(
     name: str, *, cache_dir: str | os.PathLike[str] | None = None, base_url: str = SOURCE
 ) -> pd.DataFrame:
-    """A data set of the R package singleRcapture (MIT licence), downloaded once and kept.
+    """Download a data set of the R package singleRcapture (MIT licence) once, and keep it.
 
     The file comes from a fixed commit and is checked by its SHA-256. Reading it needs the package
     rdata, which is in capjax's extra "files".

@@ -7,7 +7,7 @@ from capjax.errors import whole_number
 
 
 def register(size: int = 5000, *, seed: int = 7) -> pd.DataFrame:
-    """The people that a service saw at least once, out of a population of `size`.
+    """Simulate the people that a service saw at least once, out of a population of `size`.
 
     `contacts` is Poisson with the log rate -0.5 + 0.45 [male] - 0.02 (age - 40), plus 0.35 in the
     north and -0.4 in the west. `attrs["true_size"]` is `size`. The draws come from NumPy's frozen
@@ -37,7 +37,7 @@ def register(size: int = 5000, *, seed: int = 7) -> pd.DataFrame:
 
 
 def overlapping_lists(size: int = 3000, *, seed: int = 7) -> pd.DataFrame:
-    """The people on at least one of four lists, out of a population of `size`.
+    """Simulate the people on at least one of four lists, out of a population of `size`.
 
     The histories follow a log-linear model. Its main effects are -1.6 - 0.03 (age - 35) for the
     clinic, -2 + 0.7 [male] for the police, -2.2 for the shelter and -1.5 for the hotline. The
@@ -53,7 +53,7 @@ def overlapping_lists(size: int = 3000, *, seed: int = 7) -> pd.DataFrame:
     age = np.round(18 + rng.gamma(4.0, 4.25, size)).astype(np.int64)
 
     def pair(first: np.ndarray, second: float, both: float) -> tuple[np.ndarray, np.ndarray]:
-        """Two lists that depend on each other, and on no other."""
+        """Draw two lists that depend on each other, and on no other."""
         log_odds = first + np.logaddexp(0, second + both) - np.logaddexp(0, second)
         on_first = rng.logistic(size=size) < log_odds
         return on_first, rng.logistic(size=size) < second + both * on_first

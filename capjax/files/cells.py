@@ -30,12 +30,12 @@ _PADDED = re.compile(r"0\d+")
 
 
 def names_identifier(name: object) -> bool:
-    """Whether a column's name says that it identifies units."""
+    """Say whether a column's name declares that it identifies units."""
     return _IDENTIFIER.fullmatch(str(name)) is not None
 
 
 def holds_numbers(cells: pd.Series) -> bool:
-    """Whether the cells are numbers already."""
+    """Say whether the cells are numbers already."""
     return types.infer_dtype(cells) in ("integer", "floating", "mixed-integer-float")
 
 
@@ -56,10 +56,12 @@ def usual_decimal(columns: Iterable[Collection[str]], sep: str) -> str | None:
 def converted(body: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
     """Read each column of cells, with whole numbers as integers."""
     text = [column_name(name, body.columns) for name in options.text]
-    rules = Conventions(decimal=options.decimal, usual=usual, missing=options.missing, text=text)
+    rules = Conventions(decimal=options.decimal, usual=usual, missing=options.missing)
     columns, padded = {}, {}
     for name, cells in body.items():
-        if name in text or not holds_numbers(cells):
+        if name in text:
+            values = rules.as_text(cells, is_declared=True)
+        elif not holds_numbers(cells):
             values = rules.read(cells)
         elif cells.dtype.kind in "iu" and not options.missing:
             values = cells  # As floats, long identifiers would be rounded.
@@ -85,28 +87,29 @@ class Conventions:
     decimal: str | None = None  # The mark that the user named.
     usual: str | None = None  # The mark to assume in a column that could have either.
     missing: Collection[str] | None = None
-    text: Collection[str] = ()
-    typed: bool = False  # Whether the file itself says that its text is text.
 
     def missing_numbers(self) -> list[float]:
-        """The missing codes that are numbers, and so match in any spelling."""
+        """Return the missing codes that are numbers, and so match in any spelling."""
         marks = self.decimal or self.usual or "."
         readings = (to_number(cell, marks) or to_number(cell, ".") for cell in self.missing or ())
         return [value for value in readings if value is not None]
 
+    def as_text(self, cells: pd.Series, *, is_declared: bool = False) -> pd.Series:
+        """Read cells as tidy text. If the user has declared it so, its numerals are labels."""
+        codes, _, texts = _distinct(cells)
+        if is_declared:
+            return self._labels(cells, texts, codes)
+        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
+
     def read(self, cells: pd.Series) -> pd.Series:
-        """A column of text cells as numbers, booleans or tidy text."""
-        codes, distinct = pd.factorize(cells)
-        texts = np.array([*(_spelled(cell) for cell in distinct.tolist()), ""], dtype=object)
+        """Read cells as numbers or booleans if they all are, and else as tidy text."""
+        codes, distinct, texts = _distinct(cells)
         blank = self._absent(texts, among_numbers=True)
         only_words = blank.all() and not self._absent(texts, among_numbers=False).all()
-        if cells.name in self.text:
-            return self._labels(cells, texts, codes)
-        is_truth = {text.casefold() for text in texts[~blank]} <= {"true", "false"}
-        if not (self.typed or only_words) and is_truth and not blank.all():
+        if not blank.all() and {text.casefold() for text in texts[~blank]} <= {"true", "false"}:
             truth = pd.Series([text.casefold() == "true" for text in texts[codes]], cells.index)
             return truth.astype("boolean").mask(blank[codes]) if blank[codes].any() else truth
-        if not (self.typed or only_words or _are_identifiers(cells.name, texts[~blank])):
+        if not (only_words or _are_identifiers(cells.name, texts[~blank])):
             if _are_codes(texts[~blank]):
                 return self._labels(cells, np.where(blank, "", texts), codes)
             values = self._numbers(cells, codes, texts, blank, self._readings(distinct, texts))
@@ -120,7 +123,7 @@ class Conventions:
         return np.array([not t or t in named or (among_numbers and is_blank(t)) for t in texts])
 
     def _labels(self, cells: pd.Series, texts: np.ndarray, codes: np.ndarray) -> pd.Series:
-        """Text that a formula takes for a factor, and that can still be a count."""
+        """Return text that a formula takes for a factor, and that can still be a count."""
         levels = self._texts(cells.name, texts)
         mark = self.decimal or self.usual or "."
         values = [None if text is None else to_number(text, mark) for text in levels]
@@ -143,10 +146,10 @@ class Conventions:
             absent &= texts != "NA"
         return np.where(absent, None, texts)  # type: ignore[call-overload]
 
-    def _readings(self, distinct: pd.Index, texts: np.ndarray) -> dict[str, np.ndarray]:
-        """The numbers under each decimal mark. A cell that a workbook holds as one is certain."""
+    def _readings(self, distinct: list[object], texts: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the numbers under each decimal mark. A workbook's own numbers are certain."""
         marks = self.decimal or (".," if any("," in t or "." in t for t in texts) else ".")
-        pairs = list(zip([*distinct.tolist(), ""], texts, strict=True))
+        pairs = list(zip(distinct, texts, strict=True))
         readings = {}
         for mark in marks:
             values = [c if type(c) in (int, float) else to_number(text, mark) for c, text in pairs]
@@ -161,7 +164,7 @@ class Conventions:
         blank: np.ndarray,
         readings: dict[str, np.ndarray],
     ) -> np.ndarray | None:
-        """The value of each distinct text, or None if the column must stay text."""
+        """Return the value of each distinct text, or None if the column must stay text."""
         failures = {m: (np.isnan(values) & ~blank)[codes] for m, values in readings.items()}
         fitting = [mark for mark in readings if not failures[mark].any()]
         if not fitting:
@@ -189,21 +192,28 @@ class Conventions:
         return values
 
 
+def _distinct(cells: pd.Series) -> tuple[np.ndarray, list[object], np.ndarray]:
+    """Return each row's code, the distinct cells, and their texts. The last stands for a gap."""
+    codes, found = pd.factorize(cells)
+    distinct = [*found.tolist(), ""]
+    return codes, distinct, np.array(list(map(_spelled, distinct)), dtype=object)
+
+
 def _spelled(cell: object) -> str:
-    """A code that another program holds as the float 12.0 was typed as 12."""
+    """Return a cell as tidy text. A code that is held as the float 12.0 was typed as 12."""
     is_whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
     return str(int(cell)) if is_whole else tidy(str(cell))  # type: ignore[call-overload]
 
 
 def _are_identifiers(name: object, texts: Collection[str]) -> bool:
-    """Whether these are identifiers that numbers could round, or merge as they do 3.1 and 3.10."""
+    """Say whether these are identifiers that numbers could round, or merge as 3.1 and 3.10."""
     if not all(map(_WHOLE.fullmatch, texts)):
         return names_identifier(name)
     return any(len(text) > EXACT_DIGITS and text.isdecimal() for text in texts)
 
 
 def _are_codes(cells: Iterable[str]) -> bool:
-    """Whether leading zeros matter: 007 beside 7, or capture histories such as 00101."""
+    """Say whether leading zeros matter: 007 beside 7, or capture histories such as 00101."""
     texts = set(cells)
     if not all(map(str.isdecimal, texts)) or not any(map(_PADDED.fullmatch, texts)):
         return False

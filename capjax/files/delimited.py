@@ -65,7 +65,7 @@ def read_delimited(text: str, options: ReadOptions) -> pd.DataFrame:
 
 
 def _separator(text: str) -> str:
-    """A space is a candidate only among numbers or below a comment, since words have spaces too."""
+    """Find the separator. Words have spaces too, so a space needs numbers or a comment."""
     import clevercsv  # It takes a sixth of a second, which other formats need not wait for.
 
     every = (match[0] for match in re.finditer(r".+", text) if match[0].strip())
@@ -137,7 +137,7 @@ def _split(line: str, sep: str) -> list[str]:
 def _names(
     top: Sequence[_Row], rows: LeadingRows, sep: str, options: ReadOptions
 ) -> tuple[int, list[str]]:
-    """R gives its row names no heading. Only their quotes tell that from a header cut short."""
+    """Return the last row above the data and the names. Only quotes show R's unnamed row names."""
     width = len(rows[max(rows)])
     header = max((n for n in rows if len(rows[n]) != width), default=0)
     below = {n: cells for n, cells in rows.items() if n > header}

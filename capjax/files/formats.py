@@ -82,7 +82,7 @@ def _spss(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
 
 
 def _parquet(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
-    """Text is read as dictionaries, so that its size is known before it is written out."""
+    """Read text as dictionaries, so that its size is known before it is written out."""
     from pyarrow import parquet
 
     about = parquet.read_metadata(file)

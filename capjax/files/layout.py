@@ -220,7 +220,7 @@ def _notes_below_total(body: pd.DataFrame) -> int:
 
 
 def _is_footer(body: pd.DataFrame, cells: list[str]) -> bool:
-    """A total says so or adds up. A note is prose without numbers. A level would come again."""
+    """Say whether the last row is a total, which says so or adds up, or a note without numbers."""
     first = next(j for j, cell in enumerate(cells) if cell)
     label, others = cells[first], [cell for cell in cells[first + 1 :] if cell]
     if is_number(label):

@@ -88,7 +88,7 @@ def check_workbook(content: bytes) -> None:
 
 
 def _check_sheet(sheet: bytes) -> None:
-    """The extent that a sheet declares includes cells that are only formatted."""
+    """Refuse a sheet with a stray cell. Its declared extent includes merely formatted cells."""
     extent = _EXTENT.search(sheet, 0, 1 << 12)
     if extent and _column_number(extent[1]) * int(extent[2]) <= MOST_UNSTORED_CELLS:
         return

@@ -40,14 +40,14 @@ def read_r(file: io.BytesIO, options: ReadOptions) -> Mapping[str, Table]:
             found = rdata.conversion.convert(parsed, _CLASSES, default_encoding=encoding)
         except UserWarning as error:
             raise InputError(
-                f"Its text is not {encoding}. Name its {setting('encoding')}."
+                f"The file's text is not {encoding}. Name its {setting('encoding')}."
             ) from error
     objects = found.items() if is_workspace else [("x", found)]
     return dict(pair for name, one in objects if name[0] != "." for pair in _tables(str(name), one))
 
 
 def _mend(node: Any) -> None:
-    """rdata fails on functions, and on a list with one name twice, as in `table(a, b)`."""
+    """Mend what rdata fails on: functions, and a list with one name twice, as in `table(a, b)`."""
     kind = node.info.type
     if kind.name == "CLO":
         node.info.type = type(kind).NILVALUE
@@ -66,7 +66,7 @@ def _mend(node: Any) -> None:
 
 
 def _tables(name: str, item: Any) -> Iterator[tuple[str, Table]]:
-    """Bare text gives an empty table, since rdata gives a matrix of it the shape of a vector."""
+    """Yield the tables in an object. Bare text gives an empty one, as rdata loses its shape."""
     if isinstance(item, dict):
         shapes = [getattr(member, "shape", ()) for member in item.values()]
         if len(set(shapes)) == 1 and len(shapes[0]) == 1 and shapes[0] > (1,):
@@ -112,7 +112,7 @@ def _factor(codes: Any, attributes: Attributes) -> pd.Series:
 
 
 def _labelled(item: Any, attributes: Attributes) -> pd.Series:
-    """haven keeps a vector's value labels and missing codes in its attributes."""
+    """Apply the value labels and missing codes that haven keeps in a vector's attributes."""
     values = _vector(item)
     values = values.mask(values.isin(list(attributes.get("na_values", ()))))
     if "na_range" in attributes:
@@ -140,7 +140,7 @@ def _dimensions(item: Any) -> list[tuple[str, list[str]]]:
 
 
 def _from_array(name: str, item: Any) -> Table:
-    """Row names are dropped, as a data frame's are, unless they have a title or are half of it."""
+    """Read a vector or a matrix. Keep row names only if they have a title or it has one column."""
     if item.ndim > 2:
         return _long_form(item, {})
     (title, keys), *others = _dimensions(item)

@@ -76,7 +76,7 @@ def read_table(
 
 
 def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
-    """Do as `read_table` does, but label each row by its number in the file."""
+    """Read a table as `read_table` does, but label each row by its number in the file."""
     if hasattr(source, "read"):
         content, suffix = source.read(), ""
         if isinstance(content, str):

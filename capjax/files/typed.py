@@ -1,4 +1,4 @@
-"""From a table whose file records the type of each column to a frame. Its text stays text."""
+"""Tables whose files record each column's type, and value labels as Stata, SPSS and haven do."""
 
 import math
 from collections.abc import Collection, Mapping
@@ -32,7 +32,7 @@ class Table:
 
 
 def as_label(text: str, code: object = None) -> Label:
-    """A label that is a numeral means that number, since Stata's `encode` numbers texts anew."""
+    """Make a label. A numeral means its own number, since Stata's `encode` numbers texts anew."""
     number = to_number(text, ".")
     if number is None and isinstance(code, int | float):
         number = float(code)
@@ -40,7 +40,7 @@ def as_label(text: str, code: object = None) -> Label:
 
 
 def labelled(values: pd.Series, labels: ValueLabels, conventions: Conventions) -> pd.Series:
-    """A factor if most of the values in use have a label, and else the values as they are."""
+    """Return a factor if most of the values in use have a label, and else the values unchanged."""
     named = {cell.casefold() for cell in conventions.missing or ()}
     labels = {code: tidy(text) for code, text in labels.items() if tidy(text)}
     absent = [code for code, text in labels.items() if text.casefold() in named]
@@ -75,7 +75,7 @@ def labelled(values: pd.Series, labels: ValueLabels, conventions: Conventions) -
 
 
 def _factor(values: pd.Series, labels: ValueLabels) -> pd.Series:
-    """Codes that share a label are one level, which stands for no single number."""
+    """Make a factor. Codes that share a label are one level, which stands for no single number."""
     if names_identifier(values.name) and len(set(labels.values())) < len(labels):  # Namesakes.
         labels = {code: f"{text} ({code})" for code, text in labels.items()}
     levels: dict[str, Label] = {}
@@ -89,7 +89,7 @@ def _factor(values: pd.Series, labels: ValueLabels) -> pd.Series:
 
 
 def _are_anchors(labels: ValueLabels, used: Collection[float]) -> bool:
-    """Whether the labels only name the two ends of a rating scale, and perhaps its middle."""
+    """Say whether the labels only name the two ends of a rating scale, and perhaps its middle."""
     low, high = min(used), max(used)
     is_scale = high - low + 1 == len(used) and high - low <= 10
     is_plain = not any(is_placeholder(text) or top_class(text) for text in labels.values())
@@ -97,7 +97,7 @@ def _are_anchors(labels: ValueLabels, used: Collection[float]) -> bool:
 
 
 def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
-    """The tidy table, with each row labelled by its number."""
+    """Return the tidy table, with each row labelled by its number."""
     if options.header_row or options.names:
         raise InputError(
             f"This kind of file names its own columns: drop {setting('header_row')}, "
@@ -114,13 +114,13 @@ def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
     frame = frame.rename(columns=lambda name: tidy(str(name)))
     labels = {tidy(name): found for name, found in table.labels.items()}
     text = [column_name(name, frame.columns) for name in options.text]
-    conventions = Conventions(usual=".", missing=options.missing or (), text=text, typed=True)
+    conventions = Conventions(usual=".", missing=options.missing or ())
     for name, cells in frame.items():
         values = _without_missing(cells, conventions)
         if name in labels:
             values = labelled(values, labels[name], conventions)
         if name in text and not isinstance(values.dtype, pd.CategoricalDtype):
-            values = conventions.read(values)
+            values = conventions.as_text(values, is_declared=True)
         elif _is_only_text(values, is_key=name in text or names_identifier(name)):
             values = values.astype(object)
         if values is not cells:
@@ -129,7 +129,7 @@ def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
 
 
 def _is_only_text(values: pd.Series, *, is_key: bool) -> bool:
-    """A category vouches for each spelling. But programs make one of any text, slips included."""
+    """Say whether a program made a category of mere text, whose spellings nobody vouched for."""
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return False
     levels = list(map(str, values.cat.categories))
@@ -143,7 +143,7 @@ def _without_missing(values: pd.Series, conventions: Conventions) -> pd.Series:
         named = [*(conventions.missing or ()), *conventions.missing_numbers()]
         return values.mask(values.isin(named)) if named else values
     if types.infer_dtype(values) == "string":
-        return conventions.read(values)
+        return conventions.as_text(values)
     if conventions.missing and holds_numbers(values):
         return values.mask(values.isin(conventions.missing_numbers()))
     return values

@@ -88,13 +88,13 @@ def _markdown(text: str) -> str:
 
 
 def _markdown_table(header: Row | None, rows: Sequence[Row]) -> str:
-    """A pipe table must have a header, so a list of facts gets an empty one."""
+    """Write a pipe table. It must have a header, so a list of facts gets an empty one."""
     cells = [list(map(_markdown, row)) for row in [header or [""] * len(rows[0]), *rows]]
     return _aligned(cells, "pipe", holds_numbers=bool(header))
 
 
 def _html(text: str) -> str:
-    """Two bare dollar signs would start MathJax."""
+    """Escape a text. Two bare dollar signs would start MathJax."""
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 

@@ -13,7 +13,7 @@ from capjax.errors import InputError, listing
 def as_coefficients(
     values: Any, index: pd.MultiIndex, what: str, defaults: ArrayLike
 ) -> np.ndarray:
-    """Coefficients from a vector, an earlier `params`, or a dict by parameter or by term."""
+    """Read coefficients from a vector, an earlier `params`, or a dict by parameter or by term."""
     named = isinstance(values, pd.Series) and values.index.dtype != np.int64
     if named or isinstance(values, Mapping):
         given: dict[Any, Any] = {}

@@ -84,7 +84,7 @@ def plain(series: pd.Series, *, reports: bool = False) -> Column:
 
 
 def tidied(series: pd.Series) -> pd.Series:
-    """Return a column to group by: text as the factor that a model would see, and else as it is."""
+    """Prepare a column for grouping: text becomes the factor that a model would see."""
     if isinstance(series.dtype, pd.CategoricalDtype) or types.infer_dtype(series) != "string":
         return series
     return pd.Series(plain(series), series.index, name=series.name)
@@ -165,7 +165,7 @@ def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
 
 
 def finite_numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
-    """Return `numbers`, and refuse any that is missing or infinite."""
+    """Return a float64 value for each row, as `numbers` does, and refuse any that is not finite."""
     values = numbers(frame, source, what)
     if not (finite := np.isfinite(values)).all():
         raise InputError(f"{what} is not finite in {describe_rows(frame.index, ~finite)}.")
@@ -182,7 +182,7 @@ def describe_text(values: pd.Categorical) -> str:
 
 
 def label_codes(values: pd.Categorical, what: str) -> np.ndarray | None:
-    """The code in each row, if the levels are labels. It warns of any that says something else."""
+    """Return each row's code if the levels are labels. Warn of any that does not spell its code."""
     values = values.remove_unused_categories()
     labels = values.categories.tolist()
     codes = [label.code if isinstance(label, Label) else math.nan for label in labels]

@@ -1,4 +1,4 @@
-"""The data of a family of counts: its row data, its top class, and the checks of both."""
+"""Checks of a model's counts against its family, and of the arguments that the family takes."""
 
 import math
 from collections.abc import Mapping
@@ -59,7 +59,7 @@ def _backward_exposure(family: Family) -> InputError:
 def free_formulas(
     family: Family, formula: str, formulas: Mapping[str, str] | None
 ) -> tuple[str, Mapping[str, str] | None]:
-    """If the first parameter is fixed, the next one's terms move to the main formula."""
+    """Move the next parameter's terms to the main formula, if the first parameter is fixed."""
     first = family.distribution.parameters[0]
     if first not in family.fixed:
         return formula, formulas
@@ -91,7 +91,7 @@ def censor(
 
 
 def examined(present: Mask) -> Index:
-    """A few of the rows, spread over all."""
+    """Return the positions of a few of these rows, spread over all of them."""
     found = np.flatnonzero(present)
     return found[np.linspace(0, len(found) - 1, _EXAMINED).astype(int)]
 
@@ -114,7 +114,7 @@ def check_family_on(rows: ModelFrame, family: Family, *, needs_unseen: bool) -> 
 
 
 def refuse_impossible(rows: ModelFrame, family: Family) -> None:
-    """After a fit that could not start: name the counts that the family cannot give."""
+    """Refuse the counts that the family cannot give, after a fit that could not start."""
     fitted = np.flatnonzero((rows.weights > 0) & family.fit_window.holds(rows.y))
     bad = np.zeros(len(rows.y), dtype=bool)
     bad[fitted] = validation.impossible_counts(

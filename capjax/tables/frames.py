@@ -23,7 +23,7 @@ _CODES = "capjax_codes"  # In a frame's `attrs`: why each of some numeric column
 
 
 def as_frame(data: object) -> pd.DataFrame:
-    """A pandas frame from a pandas, polars or Arrow table, a dict of arrays or a list of rows."""
+    """Convert a pandas, polars or Arrow table, a dict of arrays or a list of rows to a frame."""
     frame = _converted(data)
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
@@ -54,11 +54,13 @@ def _converted(data: Any) -> Any:
         return _from_columns({name: data[name] for name in data.dtype.names})
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
         return pd.DataFrame(data)
-    if hasattr(data, "collect"):  # A lazy polars frame.
-        data = data.collect()
-    if hasattr(data, "get_columns") and find_spec("pyarrow") is None:  # Which to_pandas needs.
-        return _from_columns({series.name: series.to_numpy() for series in data.get_columns()})
-    return data.to_pandas() if hasattr(data, "to_pandas") else data
+    import narwhals  # Reading a file should not wait for it.
+
+    table = narwhals.from_native(data, pass_through=True)
+    table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
+    if isinstance(table, narwhals.DataFrame) and find_spec("pyarrow") is None:  # For to_pandas.
+        return _from_columns({series.name: series.to_numpy() for series in table.iter_columns()})
+    return table.to_pandas() if hasattr(table, "to_pandas") else data
 
 
 def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -78,7 +80,7 @@ def _from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
 
 
 def _vector(values: Any) -> Any:
-    """Another library's array as one that pandas takes. A masked entry becomes missing."""
+    """Convert another library's array to one that pandas takes. A masked entry becomes missing."""
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
     if not hasattr(values, "__array__") or hasattr(values, "isna"):
@@ -92,23 +94,23 @@ def _shape(values: Any) -> tuple[int, ...]:
 
 
 def no_column(name: object, columns: Iterable[object]) -> InputError:
-    """The error for a name that is not among the columns."""
+    """Return the error for a name that is not among the columns."""
     return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
 
 
 def in_other_case(name: object, columns: Iterable[str]) -> str | None:
-    """The one column that spells this name in another letter case, if there is just one."""
+    """Return the column that spells this name in another letter case, if there is just one."""
     matches = [other for other in columns if _folded(other) == _folded(name)]
     return matches[0] if len(matches) == 1 else None
 
 
 def _folded(name: object) -> str:
-    """A reader takes the "#" before a file's first name for a comment mark, and drops it."""
+    """Fold a name for matching. The "#" before a file's first name is dropped as a comment mark."""
     return str(name).casefold().removeprefix("#").lstrip()
 
 
 def column_name(name: object, columns: Collection[str]) -> str:
-    """The column that a name means. Another letter case gets a warning, and a slip a suggestion."""
+    """Return the column that a name means, with a warning if it is in another letter case."""
     if name in columns:
         return name  # type: ignore[return-value]
     if (found := in_other_case(name, columns)) is None:
@@ -118,19 +120,19 @@ def column_name(name: object, columns: Collection[str]) -> str:
 
 
 def column(frame: pd.DataFrame, name: object) -> pd.Series:
-    """The values of the `column_name`."""
+    """Return the values of the column that a name means."""
     return frame[column_name(name, frame.columns)]
 
 
 def is_declared_factor(series: pd.Series) -> bool:
-    """Whether the user has said that a column holds levels, whatever its cells look like."""
+    """Say whether the user has made a column a factor, whatever its cells look like."""
     if series.dtype == np.dtype(object):
         return any(isinstance(cell, Label) for cell in series.dropna().head(100))
     return isinstance(series.dtype, pd.CategoricalDtype)
 
 
 def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
-    """An array or a scalar as one value for each row. A Series is matched by its index."""
+    """Return an array or a scalar as one value for each row. A Series is matched by its index."""
     if isinstance(source, pd.DataFrame) and source.shape[1] == 1:
         source = source.iloc[:, 0]
     if isinstance(source, pd.Series):
@@ -159,7 +161,7 @@ def per_row(frame: pd.DataFrame, source: Any, what: str) -> pd.Series:
 
 
 def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -> str:
-    """How many rows a mask selects, and the first few with their values."""
+    """Say how many rows a mask selects, and name the first few with their values."""
     where = np.flatnonzero(bad)
     first = (f"{index[i]}" + ("" if values is None else f" ({values[i]:g})") for i in where[:5])
     more = f" and {len(where) - 5:,} more" if len(where) > 5 else ""
@@ -168,7 +170,7 @@ def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -
 
 
 def name_row(index: pd.Index, position: int) -> str:
-    """Such as "row 7"."""
+    """Name the row at a position, as in "row 7"."""
     return f"row {index[position]}" + " of the file" * (index.name == FILE_ROW)
 
 
@@ -179,5 +181,5 @@ def note_codes(frame: pd.DataFrame, reasons: dict[str, str]) -> None:
 
 
 def code_notes(data: pd.DataFrame | pd.Series) -> dict[str, str]:
-    """What `note_codes` recorded."""
+    """Return why each of some numeric columns may be codes, as `note_codes` recorded it."""
     return data.attrs.get(_CODES, {})

@@ -35,7 +35,7 @@ class ModelFrame(Rows):
     formulas: Mapping[str, str]  # The right-hand side for each parameter.
     designs: Mapping[str, FormulaDesign]
     offsets: Mapping[str, PerRow]  # Only for the parameters that have one.
-    # The columns or expressions that they came from, and so can be found in new data.
+    # The column or expression of each offset, by which new data can give it.
     offset_columns: Mapping[str, str]
     weight_column: str | None
     exposure: PerRow | None = None  # Its log is a further offset of the first parameter.
@@ -51,7 +51,7 @@ class ModelFrame(Rows):
 
     @property
     def total_offsets(self) -> Mapping[str, PerRow]:
-        """With the exposure."""
+        """The offset of each parameter, with the log of the exposure added to the first."""
         if self.exposure is None:
             return self.offsets
         first = next(iter(self.designs))
@@ -59,7 +59,7 @@ class ModelFrame(Rows):
 
     @property
     def given_weights(self) -> PerRow:
-        """Without the trials."""
+        """The weights as the user gave them, before they were multiplied by any trials."""
         if self.trials is None:
             return self.weights
         return self.weights / np.where(self.trials > 0, self.trials, 1.0)
@@ -185,7 +185,7 @@ def prepare(
 def _sides(
     texts: Mapping[str, str], frame: pd.DataFrame, names: pd.Index, others: list[Side | Source]
 ) -> dict[str, Side]:
-    """Each parameter's terms. A dot leaves out the index, and the columns that `others` read."""
+    """Parse each parameter's terms. A dot leaves out the index, and what `others` read."""
     reserved = {name for other in others for name in other.columns}
     reserved.update(frame.attrs.get(IDENTIFIERS, ()))
     dot = [name for name in frame.columns if name not in reserved]

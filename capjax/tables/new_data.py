@@ -28,7 +28,7 @@ class NewData(NamedTuple):
 
 
 def new_offset(model: ModelFrame, name: str, frame: pd.DataFrame, source: ByRow) -> PerRow:
-    """That of one parameter."""
+    """Return one parameter's offset in new rows, which is zero if there is none."""
     source = model.offset_columns.get(name) if source is None else source
     if source is None and name in model.offsets:
         raise InputError(
@@ -38,7 +38,7 @@ def new_offset(model: ModelFrame, name: str, frame: pd.DataFrame, source: ByRow)
 
 
 def new_log_exposure(model: ModelFrame, frame: pd.DataFrame, source: ByRow) -> PerRow | float:
-    """Zero if the fit had none."""
+    """Return the log of the exposure in new rows, or zero if the fit had none."""
     source = model.exposure_column if source is None else source
     if model.exposure is None:
         if source is not None:
@@ -52,7 +52,7 @@ def new_log_exposure(model: ModelFrame, frame: pd.DataFrame, source: ByRow) -> P
 
 
 def new_row(model: ModelFrame, frame: pd.DataFrame, columns: Mapping[str, ByRow] | None) -> Row:
-    """The data that the family reads."""
+    """Return the row data that the family reads, for new rows."""
     if unknown := set(columns or {}) - set(model.row):
         raise InputError(
             f"`columns` names {listing(map(repr, unknown))}, which the fit did not read."
@@ -65,7 +65,7 @@ def new_row(model: ModelFrame, frame: pd.DataFrame, columns: Mapping[str, ByRow]
 
 
 def _values(model: ModelFrame, frame: pd.DataFrame, given: ByRow, what: str) -> PerRow:
-    """An expression of the fit's keeps what it learnt there, such as a mean."""
+    """Read a number for each new row. An expression keeps what it learnt in the fit."""
     if isinstance(given, str) and given in model.computed:
         return model.computed[given].build(frame)[0]
     return finite_numbers(frame, Source.of(frame, given, what).read(Cleaned(frame)), what)

@@ -19,7 +19,7 @@ _Grouping = tuple[tuple[str, ...], Index, list[tuple]]
 
 
 def describe_place(model: ModelFrame, rows: Mask) -> str:
-    """Name the levels that make up these rows, or else the rows. Empty if they are all."""
+    """Name the levels that make up these rows, or else the rows. Return "" for all rows."""
     if rows[model.weights > 0].all():
         return ""
     ((names, rest),) = covering_levels(model, [rows])
@@ -28,7 +28,7 @@ def describe_place(model: ModelFrame, rows: Mask) -> str:
 
 
 def covering_levels(model: ModelFrame, sets: Sequence[Mask]) -> list[tuple[list[str], Mask]]:
-    """For each set of rows: the levels and crossings of two that lie wholly in it, and the rest."""
+    """Return the levels and pairs of levels that lie wholly in each set, and its other rows."""
     groupings = itertools.tee(_groupings(model), len(sets))
     return list(map(partial(_covering, model.weights > 0), sets, groupings))
 

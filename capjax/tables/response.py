@@ -18,7 +18,7 @@ from capjax.typing import Mask, PerRow
 
 
 def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = False) -> Side:
-    """R adds up `a + b`, where other packages fit two responses, so that is refused."""
+    """Parse a response. R adds up `a + b`, where others fit two responses, so that is refused."""
     tree = read(text)
     is_sum = isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add)
     if is_sum or not (side := parse_values(text, columns, may_be_pair=may_be_pair)).columns:

@@ -24,7 +24,7 @@ class Rows:
     """Validated rows. Every array but `kept` has one value for each row of `frame`."""
 
     frame: pd.DataFrame  # The rows that were kept, with all their columns and their index.
-    kept: Mask  # Which rows of the user's data those are.
+    kept: Mask  # Which rows of the user's data were kept.
     weights: PerRow
     # Whether a row stands for `weights` units, and not for one of that weight.
     is_frequency: bool = False
@@ -34,7 +34,7 @@ class Rows:
 
     @property
     def index(self) -> pd.Index:
-        """The user's labels."""
+        """The user's labels of the rows."""
         return self.frame.index
 
     @cached_property
@@ -49,7 +49,7 @@ class Rows:
 
     @property
     def unit_weight(self) -> PerRow:
-        """What the term of one unit is multiplied by: its prior weight, or else one."""
+        """The multiplier of one unit's log-likelihood: its prior weight, or else one."""
         return (self.weights > 0).astype(float) if self.is_frequency else self.weights
 
     @property
@@ -58,15 +58,15 @@ class Rows:
         return bool((self.weights != self.frequency).any())
 
     def responses(self) -> tuple[Array | None, ...]:
-        """What two fits must share to be compared, as far as it is known."""
+        """Return the arrays that two fits must share to be compared, as far as they are known."""
         return ()
 
     def factors(self) -> list[str]:
-        """The columns of the model that are text, categories, flags, or numbers coded by `C()`."""
+        """Return the model's columns that are text, categories, flags, or coded by `C()`."""
         return []
 
     def align(self, source: object, what: str) -> pd.Series:
-        """A column name, or an array over the kept rows or over all the user's, for kept rows."""
+        """Read a column, or an array over the kept rows or all the user's, in the kept rows."""
         if isinstance(source, str):
             return column(self.frame, source)
         if not isinstance(source, pd.Series) and np.shape(source)[:1] == self.kept.shape:  # type: ignore[call-overload]
@@ -115,11 +115,11 @@ class Condition(NamedTuple):
 
     @property
     def clauses(self) -> tuple[Uses, ...]:
-        """Return what each of its parts does with the columns. A mask has no parts."""
+        """What each clause of the condition does with the columns. A mask has no clauses."""
         return tuple(clauses(self.expression.tree)) if self.expression else ()
 
     def outcome(self, data: Cleaned) -> tuple[Mask, Mask]:
-        """Return the rows in which it holds, and those in which a gap leaves it undecided."""
+        """Return the rows in which the condition holds, and those that a gap leaves undecided."""
         rows = len(data.frame)
         if self.source is None:
             return np.ones(rows, dtype=bool), np.zeros(rows, dtype=bool)

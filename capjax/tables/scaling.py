@@ -31,13 +31,13 @@ class Orthonormalization:
         return self.matrix.shape[1]
 
     def estimable(self, rows: Array) -> Mask:
-        """Whether the fit determines each linear function, given as a column of `rows`."""
+        """Say whether the fit determines each linear function, given as a column of `rows`."""
         size = np.abs(self.null.T) @ np.abs(rows)
         return (np.abs(self.null.T @ rows) <= ESTIMABLE * size).all(axis=0)
 
 
 def orthonormalize(design: Transposed, weights: PerCell) -> Orthonormalization:
-    """The basis in which a design has the identity as its weighted mean square."""
+    """Return the basis in which a design has the identity as its weighted mean square."""
     triangle = _triangle(design, weights / weights.sum())
     norms = np.linalg.norm(triangle, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
@@ -57,7 +57,7 @@ def orthonormalize(design: Transposed, weights: PerCell) -> Orthonormalization:
 
 
 def _triangle(design: Transposed, shares: PerCell) -> np.ndarray:
-    """R with R'R = X'WX. Cholesky is faster, but squares the condition number; QR is the rule."""
+    """Return R with R'R = X'WX: by Cholesky if that is well conditioned, and else by QR."""
     blocks = [slice(low, low + _BLOCK) for low in range(0, design.shape[1], _BLOCK)]
     with np.errstate(all="ignore"):
         if (shares == shares[0]).all():
@@ -76,7 +76,7 @@ def _triangle(design: Transposed, shares: PerCell) -> np.ndarray:
 
 
 def _independent(unit: np.ndarray) -> np.ndarray:
-    """Which unit columns add something to those before them, by repeated Gram-Schmidt."""
+    """Find the unit columns that add something to those before them, by repeated Gram-Schmidt."""
     kept = np.abs(np.diag(unit)) > _ALIASED
     if kept.all():
         return kept

@@ -40,16 +40,16 @@ class Source(NamedTuple):
 
     @property
     def text(self) -> str | None:
-        """Return the column's name or the expression, by which new data can give the values."""
+        """The column's name or the expression, by which new data can give the values."""
         return str(self.given) if self.side else self.column
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Return the columns that it reads."""
+        """The columns of the data that the argument reads."""
         return self.side.columns if self.side else (self.column,) if self.column else ()
 
     def read(self, data: Cleaned) -> PerRow:
-        """Return its value in every row of the data, which is NaN in a gap."""
+        """Return the argument's value in every row of the data, which is NaN in a gap."""
         if self.column:
             return as_numbers(data[self.column], f"{self.what} (column {self.column!r})")
         if self.side is None:
@@ -65,7 +65,7 @@ def _is_column(name: str, frame: pd.DataFrame) -> bool:
 
 
 def row_columns(frame: pd.DataFrame, sources: Mapping[str, object]) -> Mapping[str, object]:
-    """The sources of a family's row data, once each is known to be there."""
+    """Return the sources of a family's row data, and refuse any that names no column."""
     for name, source in sources.items():
         if source is None or (isinstance(source, str) and not _is_column(source, frame)):
             raise InputError(

@@ -111,6 +111,16 @@ def test_declared_missing_codes_of_spss(tmp_path):
     assert cells(frame["sex"]) == ["Male", "Female", None, "Female"]
 
 
+def test_stata_names_a_set_of_labels_apart_from_its_column(tmp_path):
+    """This fails if pandas moves `_lbllist`, the one private name of it that capjax reads."""
+    frame, labels = pd.DataFrame({"a": [1, 2], "b": [2, 1]}), {"b": {1: "no", 2: "yes"}}
+    write = pytest.importorskip("pyreadstat").write_dta
+    write(frame, path := tmp_path / "a.dta", variable_value_labels=labels)
+    with pd.read_stata(path, iterator=True) as reader:
+        assert "b" not in reader.value_labels()
+    assert cj.read_table(path).to_dict("list") == {"a": [1, 2], "b": ["yes", "no"]}
+
+
 def test_extended_missing_values_of_stata():
     frame, file = pd.DataFrame({"age": np.int8([20, 77, 45])}), io.BytesIO()
     frame.to_stata(file, write_index=False, version=118)

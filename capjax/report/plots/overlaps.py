@@ -44,7 +44,7 @@ def _round_squares(top: float) -> list[float]:
 
 
 def _grid(ax: Axes, histories: np.ndarray, lists: Sequence[str]) -> None:
-    """A dark dot marks each list of the history above it."""
+    """Draw a grid below the bars, in which a dark dot marks each list of a history."""
     grid = _below(ax, min(0.07 * len(lists), 0.9))
     place, row = np.indices(histories.shape).reshape(2, -1)
     size = min(30, 900 / len(histories), 3000 / len(lists) ** 2 + 4)

@@ -68,7 +68,7 @@ class Log(NamedTuple):
     varying: str
 
     def with_covariates(self, units: pd.DataFrame) -> pd.DataFrame:
-        """Add each unit's value of them to a frame with a row for each group."""
+        """Add each unit's covariates to a frame that has a row for each unit."""
         unit = self.groups.ngroup().to_numpy()
         for covariate in self.covariates:
             values = self.frame[covariate]
@@ -87,7 +87,7 @@ class Log(NamedTuple):
         return units
 
     def _report_varying(self, covariate: str, several: np.ndarray) -> None:
-        """A column that varies for most units describes the sighting, and is left out quietly."""
+        """Report a covariate that varies, unless it does so for most units, as a date does."""
         sizes = self.groups.size()
         rows = describe_rows(self.frame.index, several[self.groups.ngroup().to_numpy()])
         message = (
@@ -146,7 +146,7 @@ def _columns(given: Any, known: Collection[str]) -> list[str]:
 
 
 def _identified(frame: pd.DataFrame, roles: list[str], keys: list[str]) -> pd.DataFrame:
-    """The rows that have an identifier and an occasion."""
+    """Return the rows that have an identifier and an occasion, each in one spelling."""
     unknown = np.zeros(len(frame), dtype=bool)
     frame = frame.copy(deep=False)
     for role in roles:

@@ -47,7 +47,7 @@ def one_spelling(ids: pd.Series) -> pd.Series:
 
 
 def placeholders(ids: pd.Series) -> list[str]:
-    """The values such as "?" and "unknown", but not the "NA" among codes of two letters."""
+    """Return the values such as "?" and "unknown", but not an "NA" among codes of two letters."""
     if ids.dtype.kind != "O":
         return []
     texts = [value for value in ids.unique().tolist() if isinstance(value, str)]
@@ -123,7 +123,7 @@ def _essence(text: str) -> str:
 
 
 def _beyond_precision(ids: pd.Series) -> list[str]:
-    """Floats so large that they cannot tell neighbouring whole numbers apart."""
+    """Return the floats that are too large to tell neighbouring whole numbers apart."""
     if pd.api.types.infer_dtype(ids) not in ("floating", "mixed-integer-float"):
         return []
     values = ids.to_numpy(dtype=getattr(ids.dtype, "numpy_dtype", None))
@@ -132,7 +132,7 @@ def _beyond_precision(ids: pd.Series) -> list[str]:
 
 
 def _rounded(counts: Mapping[str, int]) -> list[str]:
-    """Identifiers with an exponent, or with more final zeros than chance would give.
+    """Return the identifiers with an exponent, or with more final zeros than chance would give.
 
     A spreadsheet keeps 15 digits, and exports only 6 of a number that has 12 or more.
     """
@@ -185,7 +185,7 @@ def _fillers(counts: Mapping[str, int], *, alone: bool) -> dict[str, bool]:
 
 
 def _odd(texts: Collection[str]) -> dict[str, None]:
-    """What people type for an unknown identifier; also a few words or negatives among numbers."""
+    """Return what people type for an unknown identifier, and rare words or negative numbers."""
     odd = [text for text in texts if _FILLER.fullmatch(text) or _PREFIXED_FILLER.fullmatch(text)]
     words = [text for text in texts if not _DIGIT.search(text)]
     negatives = [text for text in texts if text.startswith("-")]

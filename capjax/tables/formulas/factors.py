@@ -57,7 +57,7 @@ def relevel(state: State, /, x: Value, ref: Value) -> pd.Series:
 
 
 def _matched(given: Value, present: pd.Index) -> pd.Index:
-    """R matches levels by their text, so "2" and 2 are the same one."""
+    """Match levels by their text, as R does, so that "2" and 2 are the same one."""
     wanted = cells(given)
     whole_number("The number of levels", wanted.size, 1, MOST_COEFFICIENTS)
     if is_text(wanted) == is_text(cells(present)):
@@ -67,7 +67,7 @@ def _matched(given: Value, present: pd.Index) -> pd.Index:
 
 
 def _labelled(codes: np.ndarray, labels: Value, count: int) -> pd.Categorical:
-    """Levels that get the same label are merged."""
+    """Give the levels their labels, and merge any that get the same one."""
     if cells(labels).shape != (count,):
         raise InputError(f"It has {count} levels, but {np.size(labels)} labels.")
     merged, names = pd.factorize(as_text(cells(labels)))

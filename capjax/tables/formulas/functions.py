@@ -58,7 +58,7 @@ def _parallel(pairwise: Function, /, *values: Value, na_rm: bool = False) -> Val
 
 
 def _overall(reduction: Function, /, *values: Value, na_rm: bool = False) -> Value:
-    """R's `max(x, 0)` is one number, though whoever writes it may want one for each row."""
+    """Reduce all values to one. Refuse R's `max(x, 0)`, whose writer may want one for each row."""
     if len(values) > 1 and any(isinstance(value, pd.Series | np.ndarray) for value in values):
         raise InputError("That is one number for all rows. Use pmin, pmax or + for each row.")
     return _statistic(reduction, np.hstack([*map(number, values)]), na_rm=na_rm)
@@ -70,7 +70,7 @@ def _statistic(reduction: Function, /, x: Value, *, na_rm: bool = False) -> Valu
 
 
 def _quantile(x: Value, probs: Value = (0, 0.25, 0.5, 0.75, 1), na_rm: bool = False) -> Value:
-    """Several quantiles are a list, which is never taken for a value in each row."""
+    """Return quantiles. Several are a list, which is never taken for a value in each row."""
     whole_number("The number of quantiles", np.size(cells(probs)), 1, MOST_COEFFICIENTS + 1)
     return _statistic(lambda array: np.quantile(array, number(probs)), x, na_rm=na_rm).tolist()
 

@@ -61,7 +61,7 @@ class Resolver(ast.NodeTransformer):
         return self._found[typed]
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        """A dotted name is a constant, or the longest column that it begins with and attributes."""
+        """Read a dotted name as a constant, or as the longest column in it and attributes."""
         if node.id.startswith("`"):
             return ast.Name(f"`{self.column(node.id[1:-1])}`")
         if node.id in CONSTANTS and node.id not in self._columns:
@@ -104,7 +104,7 @@ class Resolver(ast.NodeTransformer):
         return ast.BinOp(left, node.op, right)
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        """As in pandas, comparisons may be chained, and equality to a list means membership."""
+        """Read comparisons as pandas does: they may be chained, and == [...] is membership."""
         shared = (part for operand in node.comparators[:-1] for part in ast.walk(operand))
         if any(isinstance(part, ast.Compare) for part in shared):  # Nested chains would double.
             raise InputError("Join these comparisons with &, as in `1 < x & x < 3`.")

@@ -84,7 +84,7 @@ def condition(holds: Value, undecided: Value = False) -> Value:
 
 
 def _arithmetic(function: Callable[..., Value], *operands: Value) -> Value:
-    """Whole numbers stay whole, which names a factor's levels, unless they would overflow."""
+    """Keep whole numbers whole, as they may name levels, unless they would overflow."""
     if function is np.subtract and all(cells(one).dtype.kind == "M" for one in operands):
         return function(*map(cells, operands))
     given = list(map(number, operands))
@@ -94,7 +94,7 @@ def _arithmetic(function: Callable[..., Value], *operands: Value) -> Value:
 
 
 def _dividing(function: Callable[..., Value], a: Value, b: Value) -> Value:
-    """NumPy's whole numbers give zero for a division by zero."""
+    """Divide as floats by a zero, for which NumPy's whole numbers would give zero."""
     return function(number(a) * 1.0 if np.any(number(b) == 0) else number(a), number(b))
 
 
@@ -152,7 +152,7 @@ def _equality(test: Callable[..., Value], a: Value, b: Value) -> Value:
 
 
 def _inequality(test: Callable[..., Value], a: Value, b: Value) -> Value:
-    """Text is compared only where all the orders in which one might read it agree."""
+    """Compare by order. Text is refused unless all the orders in which one might read it agree."""
     left, right = _alike(a, b)
     undecided = pd.isna(left) | pd.isna(right)
     ordered = [v.dtype.categories for v in (a, b) if is_factor(v) and v.dtype.ordered]

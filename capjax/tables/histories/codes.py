@@ -10,26 +10,26 @@ Histories = Bool[np.ndarray, "histories lists"]
 
 
 def all_histories(n_lists: int) -> Histories:
-    """Every history, in the order of `codes_of`. The first is the empty one."""
+    """Return every history, in the order of `codes_of`. The first is the empty one."""
     return histories_of(np.arange(2**n_lists), n_lists)
 
 
 def histories_of(codes: Index, n_lists: int) -> Histories:
-    """The inverse of `codes_of`."""
+    """Return the history that each code stands for."""
     return np.column_stack([np.asarray(codes) >> j & 1 == 1 for j in range(n_lists)])
 
 
 def codes_of(histories: Histories) -> Index:
-    """Bit j is set for a unit on list j."""
+    """Return each history as a whole number, whose bit j is set for a unit on list j."""
     return histories @ (1 << np.arange(histories.shape[1]))
 
 
 def spelled(histories: Histories) -> list[str]:
-    """Such as "0110"."""
+    """Spell each history as a text such as "0110"."""
     characters = np.ascontiguousarray(histories, dtype=np.uint8) + ord("0")
     return characters.view(f"S{histories.shape[1]}").ravel().astype(str).tolist()
 
 
 def members(code: int, lists: Sequence[str]) -> list[str]:
-    """The lists whose bits are set."""
+    """Return the lists whose bits are set in a code."""
     return [name for j, name in enumerate(lists) if code >> j & 1]

@@ -39,7 +39,7 @@ class HistoryDesign(NamedTuple):
 
 
 def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
-    """The terms, and the covariates among their columns. A dot stands for the lists."""
+    """Return a formula's terms, and the covariates that they read. A dot stands for the lists."""
     response, text = formulas.split(formula)
     if response:
         raise InputError(
@@ -59,7 +59,7 @@ def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
 
 
 def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> HistoryDesign:
-    """Terms that are the same for all histories cancel, as the intercept does."""
+    """Build the design. Terms that are the same for all histories cancel, as the intercept does."""
     n_lists = len(rows.lists)
     implied = _implied_margin(side, rows.lists)
     terms = dict.fromkeys(((), *side.terms, *implied))  # The intercept cancels, given or not.
@@ -90,7 +90,7 @@ def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> 
 
 
 def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
-    """Without n_lists in its span, a model assumes some chance of capture."""
+    """Yield a warning if n_lists is not in the span, as that fixes some chance of capture."""
     k = np.broadcast_to(all_histories(n_lists).sum(axis=1), design.values.shape[1:])
     columns = np.concatenate([design.values, k[None]]).reshape(-1, k.size)
     if not orthonormalize(columns, np.ones(k.size)).aliased.size:
@@ -101,13 +101,13 @@ def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
 
 
 def _implied_margin(side: Side, lists: tuple[str, ...]) -> tuple[Term, ...]:
-    """The main effects add up to n_lists, so a factor in n_lists:sex needs a baseline."""
+    """Return the term n_lists if the main effects imply it, so that n_lists:sex gets a baseline."""
     is_lacking = N_LISTS in side.bare and (N_LISTS,) not in side.terms
     return ((N_LISTS,),) if is_lacking and all((name,) in side.terms for name in lists) else ()
 
 
 def _learnt(side: Side, rows: HistoryRows) -> FormulaDesign:
-    """Levels, knots and scales are those of the units that were seen."""
+    """Learn levels, knots and scales from the units that were seen."""
     own = _list_columns(rows.lists, rows.histories)
     columns = {**rows.covariates, **own}
     return build_designs({"": side}, columns, rows.frame.assign(**own), rows.weights)[""][0]
@@ -119,7 +119,7 @@ def _list_columns(lists: tuple[str, ...], histories: Array) -> dict[str, Array]:
 
 
 def _every_history(rows: HistoryRows, histories: np.ndarray) -> pd.DataFrame:
-    """A row for each pattern and history. Its label is the history, for messages."""
+    """Return a row for each pattern and history, labelled by the history for messages."""
     row = np.repeat(rows.first_of_pattern, len(histories))
     code = np.tile(np.arange(len(histories)), len(rows.first_of_pattern))
     columns = {name: values[row] for name, values in rows.covariates.items()}
@@ -140,7 +140,7 @@ def _check_size(rows: HistoryRows, n_columns: int) -> None:
 
 
 def _check_covariates(design: FormulaDesign, varies: Mask, rows: HistoryRows) -> None:
-    """A main effect of a covariate cancels. That is harmless only beside a term that does not."""
+    """Refuse a covariate that occurs only in terms that cancel, as a main effect does."""
     side = design.side
     pairs = zip(side.terms, design.terms.values(), strict=True)
     labels = [label for term, where in pairs if varies[list(where)].any() for label in term]

@@ -28,13 +28,13 @@ _EXACT = 2**53  # A float holds the digits of a whole number below this.
 
 
 class HistoryTable(NamedTuple):
-    """A frame with a column for each list. Its values have not been checked."""
+    """A frame with a column for each list, whose values have not yet been checked."""
 
     frame: pd.DataFrame
     lists: tuple[str, ...]
     values: Float[np.ndarray, "rows lists"]  # NaN where a cell is no number.
     weights: Source | None
-    text_column: str | None = None  # That of the history strings, if the lists came from one.
+    text_column: str | None = None  # The column of history strings, if the lists came from one.
 
     @property
     def others(self) -> list[str]:
@@ -107,7 +107,7 @@ def _declared_frequencies(frame: pd.DataFrame) -> list[str] | None:
 
 
 def _named(lists: Lists, frame: pd.DataFrame) -> tuple[list[str], list[str] | None]:
-    """The columns that hold the histories, and any names for the places of a string."""
+    """Return the columns that hold the histories, and any names for the places of a string."""
     names = None
     if isinstance(lists, Mapping) and len(lists) == 1:
         (given,) = lists.values()
@@ -161,7 +161,7 @@ def _from_strings(
 
 
 def _with_leading_zeros(series: pd.Series, width: int | None) -> pd.Series:
-    """Histories that were read as numbers. The longest shows how many zeros the others lost."""
+    """Spell histories that were read as numbers. The longest shows how many zeros were lost."""
     if series.dtype.kind == "f" and (series.abs() >= _EXACT).any():
         raise InputError(
             f"The histories in {series.name!r} were read as numbers, and have lost digits. Read "
@@ -178,7 +178,7 @@ def _with_leading_zeros(series: pd.Series, width: int | None) -> pd.Series:
 
 
 def _stacked(frame: pd.DataFrame, counts: list[str]) -> tuple[pd.DataFrame, str]:
-    """A column of counts for each group, as in MARK's files, becomes a row for each."""
+    """Turn a column of counts for each group, as in MARK's files, into a row for each group."""
     if GROUP in frame or len(set(counts)) < len(counts):
         raise InputError(
             f"Several columns of counts become the levels of {GROUP!r}. Name each once, and rename "
@@ -202,13 +202,13 @@ class HistoryRows(Rows):
 
     lists: tuple[str, ...]
     histories: Histories
-    covariates: Mapping[str, Column]  # Those that the model reads.
+    covariates: Mapping[str, Column]  # The columns that the model reads.
     pattern: Index
     first_of_pattern: Index
     side: Side | None = None  # The terms of the model, if it is a formula.
 
     def counts(self) -> np.ndarray:
-        """The units with each history but the empty one, in the order of `all_histories`."""
+        """Count the units with each history but the empty one, in the order of their codes."""
         return np.bincount(codes_of(self.histories) - 1, self.weights, 2 ** len(self.lists) - 1)
 
     def responses(self) -> tuple[Array | None, ...]:

@@ -14,6 +14,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.remedies import argument, column_setting, either, setting
 from capjax.tables.histories.rows import HistoryRows, HistoryTable
+from capjax.tables.merging import distinct_rows
 from capjax.tables.model_frame import ModelFrame
 from capjax.tables.rows import Rows
 from capjax.tables.text.cells import quoted
@@ -66,13 +67,11 @@ class _Layout:
 
     def _groups(self, without: str) -> Index:
         """Return one code for the rows that are alike but for the outcome and one column."""
-        group = np.zeros(len(self.frame), dtype=np.int64)
-        for key in (key for name, key in self._keys.items() if name != without):
-            group = pd.factorize(group * (key.max() + 1) + key)[0]
-        return group
+        keys = [key for name, key in self._keys.items() if name != without]
+        return distinct_rows(keys, len(self.frame))[0]
 
     def like_pairs(self, outcome: Array, without: str) -> float:
-        """Count the pairs of such rows; or none, if any pair ties."""
+        """Count the pairs of rows that are alike but for one column, or none if any two tie."""
         group = self._groups(without)
         if not pd.Index(group + (group.max() + 1) * pd.factorize(outcome)[0]).is_unique:
             return 0.0
@@ -89,7 +88,7 @@ class _Layout:
         return bool(a @ b < 0 and a @ b <= _FALLING * np.sqrt((a @ a) * (b @ b)))
 
     def missing_ties(self, counts: PerRow, without: str) -> float:
-        """Return how many such pairs would share a geometric count."""
+        """Return how many pairs of like rows would share a count, if counts were geometric."""
         return self.like_pairs(counts, without) / max(2 * float(counts.mean()) - 1, 1)
 
     def is_index(self, name: str) -> bool:
@@ -97,7 +96,7 @@ class _Layout:
         return name in self.frame.index.names and not _NAME.fullmatch(name)
 
     def labels_rows(self, name: str) -> bool:
-        """Say whether a column is such an index, or numbers the rows without such a name."""
+        """Say whether a column is an index or a row number, and is not named like frequencies."""
         values = self.numbers[name]
         is_run = len(values) > 2 and bool((np.diff(np.sort(values)) == 1).all())
         return self.is_index(name) or (is_run and not _NAME.fullmatch(name))
@@ -135,7 +134,7 @@ def check_unweighted_counts(rows: ModelFrame) -> list[str]:
 
 
 def check_unweighted_histories(table: HistoryTable, rows: HistoryRows, outcome: Index) -> list[str]:
-    """Do the same for a table of capture histories, each of which is taken to be as likely."""
+    """Refuse a table of histories without weights, taking all histories to be equally likely."""
     if rows.has_weights or not may_be_table(rows.frame):
         return []
     layout = _Layout(rows.frame, (*rows.lists, table.text_column or ""), rows.covariates)
@@ -225,7 +224,7 @@ def check_running_sums(rows: Rows, outcome: Array, weights: str | None) -> None:
 
 
 def _is_running_sum(sums: PerRow, parts: PerRow) -> bool:
-    """The sum may start again in each group, and may begin in rows that a subset left out."""
+    """Say whether `sums` add up `parts`. They may restart in a group, or begin in omitted rows."""
     goes_on = (np.diff(sums) == parts[1:]) & (sums[:-1] > 0)
     steps = (goes_on & (parts[1:] > 0)).sum()
     is_long = steps >= max(2 if sums[0] == parts[0] else 3, (parts > 0).sum() / 2)

@@ -112,7 +112,7 @@ def _near_sums(sizes: Array, slack: Array) -> Iterator[tuple[int, np.ndarray, in
 
 
 def _is_meant(subset: tuple[Uses, ...], name: str, label: object) -> bool:
-    """A clause that reads the column vouches for its levels, unless it names only other values."""
+    """Say whether a clause reads the column and names this level, or names no value at all."""
     return any(
         not clause.constants
         or label in clause.constants

@@ -1,4 +1,4 @@
-"""What a cell of text spells: a number, a top class, or no value."""
+"""What a cell of text spells: a number, a top class, a label with a code, or no value."""
 
 import math
 import re
@@ -45,19 +45,19 @@ _OPEN_ENDED = re.compile(r"[+<>≤≥]|\b(or|and|than|least|most|over|under|plus
 
 
 def tidy(cell: str) -> str:
-    """A cell without what the eye cannot see: outer spaces, and other spellings of one letter."""
+    """Remove what the eye cannot see: outer spaces, and other encodings of the same letter."""
     if cell.isascii():
         return cell.strip("\0 \t\n\r\f\v")
     return unicodedata.normalize("NFC", cell).translate(_UNSEEN | _SPACES).strip()
 
 
 def quoted(name: str) -> str:
-    """A column's name, as a formula or a query must spell it."""
+    """Spell a column's name as a formula or a condition must, in backticks if it needs them."""
     return name if name.isidentifier() else f"`{name}`"
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """The number that a tidy cell spells with this decimal mark, if any.
+    """Return the number that a tidy cell spells with this decimal mark, if any.
 
     "3-" and "(3)" are none. They may be negative, but as often mean "3 or more" and "doubtful".
 
@@ -75,12 +75,12 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a tidy cell is a number with either decimal mark."""
+    """Say whether a tidy cell is a number with either decimal mark."""
     return any(to_number(cell, decimal) is not None for decimal in ".,")
 
 
 def top_class(cell: str) -> int | None:
-    """The least count of a class without an upper end, if a tidy cell names one.
+    """Return the least count of a class without an upper end, if a tidy cell names one.
 
     >>> [top_class(cell) for cell in ("25+", ">=25", ">24", "25 or more", "25")]
     [25, 25, 25, 25, None]
@@ -90,17 +90,17 @@ def top_class(cell: str) -> int | None:
 
 
 def is_blank(cell: str) -> bool:
-    """Whether a tidy cell stands for no value when it is among numbers."""
+    """Say whether a tidy cell stands for no value when it is among numbers."""
     return cell in MISSING or cell.casefold() in _MISSING_NUMBERS
 
 
 def is_placeholder(cell: str) -> bool:
-    """Whether a tidy cell says that there is no value, in signs or in words."""
+    """Say whether a tidy cell declares, in signs or in words, that there is no value."""
     return cell in MISSING or _PLACEHOLDER.fullmatch(cell) is not None
 
 
 class Label(str):
-    """A level that was declared as one, with the number that it stands for, if any."""
+    """A declared level. It carries its code, if any, through any selection, join or renaming."""
 
     code: float
 
@@ -111,7 +111,7 @@ class Label(str):
 
 
 def spells(label: str, code: float) -> bool:
-    """Whether a label says no more than its code, as "Twice" and "2 visits" do of 2."""
+    """Say whether a label means no more than its code, as "Twice" and "2 visits" mean 2."""
     text = label.casefold()
     words = re.findall(r"-?\d+(?:\.\d+)?|[a-z]+", text)
     said = {_NUMBER_WORDS.get(word) if word.isalpha() else float(word) for word in words}
