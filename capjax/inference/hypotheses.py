@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 
 from capjax.errors import InputError, listing, suggestion, warn
 from capjax.inference.fit import Fit
@@ -71,11 +70,10 @@ def lr_test(
         raise InputError(
             "A penalised fit does not maximise the likelihood. Use cj.wald_test, or fit.drop1()."
         )
-    if _one_family(inner, outer):
-        _by_designs(inner, outer)
+    one_family = _by_designs(inner, outer) is not None  # This refuses fits that are not nested.
     gain = large.llf - small.llf
     if inner.quasi or outer.quasi:
-        if not (inner.quasi and outer.quasi and _one_family(inner, outer)):
+        if not (inner.quasi and outer.quasi and one_family):
             raise InputError("A test that allows for `scale` needs it in both fits, of one family.")
         gain = float(outer.solution.value - inner.solution.value) / outer.dispersion
     if gain < -10 * value_margin(large.llf):
@@ -88,9 +86,9 @@ def lr_test(
     statistic = 2 * gain if 2 * gain > _TIE else 0.0
     df = large.n_free - small.n_free
     t_df = outer.t_df if outer.quasi else None
-    p = _p_value(statistic, df, t_df)
+    p = chi_squared_p(statistic, df, t_df)
     if boundary:
-        p = (p + _p_value(statistic, df - 1, t_df)) / 2
+        p = (p + chi_squared_p(statistic, df - 1, t_df)) / 2
     return HypothesisTest(statistic, df, p)
 
 
@@ -152,14 +150,7 @@ def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> Hypoth
         )
     statistic = float((along[free] ** 2 / variances[free]).sum())
     df = int(free.sum())
-    return HypothesisTest(statistic, df, _p_value(statistic, df, outer.t_df))
-
-
-def _p_value(statistic: float, df: int, t_df: float | None) -> float:
-    """From the chi-squared law or, with an estimated dispersion, from F for statistic / df."""
-    if t_df is None or not df:
-        return chi_squared_p(statistic, df)
-    return float(scipy.special.fdtrc(df, t_df, statistic / df))
+    return HypothesisTest(statistic, df, chi_squared_p(statistic, df, outer.t_df))
 
 
 def _finished(result: object, kind: type[Result]) -> Fit:
@@ -210,15 +201,10 @@ def _ordered(first: Any, second: Any) -> tuple[LikelihoodResult, LikelihoodResul
     return (first, second) if first.n_free < second.n_free else (second, first)
 
 
-def _one_family(small: Fit, large: Fit) -> bool:
-    if not (isinstance(small, RegressionFit) and isinstance(large, RegressionFit)):
-        return False
-    return by_value(small.family) == by_value(large.family)
-
-
 def _between(small: Fit, large: Fit) -> _Restriction:
-    if _one_family(small, large):
-        return _by_designs(small, large)
+    """Express the smaller fit as a restriction of the larger."""
+    if restriction := _by_designs(small, large):
+        return restriction
     if isinstance(large, RegressionFit):
         raise InputError("A Wald test needs two fits of one family and link. Use cj.lr_test.")
     inner, outer = small.coordinates.index, large.coordinates.index
@@ -236,10 +222,12 @@ def _between(small: Fit, large: Fit) -> _Restriction:
     return _Restriction(across, -across @ within[:, -1])
 
 
-def _by_designs(small: Fit, large: Fit) -> _Restriction:
-    """Find the smaller model among the larger's columns, however each codes its terms."""
-    assert isinstance(small, RegressionFit)
-    assert isinstance(large, RegressionFit)
+def _by_designs(small: Fit, large: Fit) -> _Restriction | None:
+    """Find the smaller model among the larger's columns, if both are regressions of one family."""
+    if not (isinstance(small, RegressionFit) and isinstance(large, RegressionFit)):
+        return None
+    if by_value(small.family) != by_value(large.family):
+        return None
     if large.fixed_theta not in (None, small.fixed_theta):
         raise InputError(f"The larger fit holds theta where the smaller does not. {_NOT_NESTED}")
     inner, outer = (fit.matrices.cells_for()[0].take(large.in_likelihood) for fit in (small, large))

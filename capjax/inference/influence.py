@@ -57,8 +57,7 @@ def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
 def leverages(fit: Fit) -> Float[Array, "rows m"]:
     """The diagonal of J V J' W, with the expected information."""
     jacobian = fit.derivatives("expected").jacobian
-    weight = fit.derivatives("expected").weight
-    assert weight is not None
+    weight = fit.derivatives("expected").working_weight
     covariances = predictor_covariances(jacobian, fit.inverse_information("expected"))
     by_cell = np.einsum("cab,cba->ca", covariances, weight)
     by_cell = np.where(weight.any(axis=2), by_cell, 0.0)

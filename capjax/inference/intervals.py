@@ -31,13 +31,6 @@ def critical_value(level: float, df: float | None = None) -> float:
     return -float(scipy.special.stdtrit(df, tail_share(level)))
 
 
-def two_sided_p(statistic: Array, df: float | None = None) -> np.ndarray:
-    """The p-values of z statistics, or of t statistics with `df` degrees of freedom."""
-    if df is None:
-        return np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
-    return 2 * scipy.special.stdtr(df, -np.abs(statistic))
-
-
 def quantiles(replicates: Array, shares: Sequence[float]) -> list[float]:
     """By linear interpolation. Infinite replicates count; NaN ones are left out."""
     values = np.sort(replicates[~np.isnan(replicates)])
@@ -60,22 +53,31 @@ def percentile_interval(replicates: Array, level: float) -> Interval:
     return low, high
 
 
-def chi_squared_p(statistic: float, df: int) -> float:
-    """The upper tail of the chi-squared law; with no degrees of freedom, of a point at zero."""
+def chi_squared_p(statistic: float, df: int, t_df: float | None = None) -> float:
+    """Return the upper tail of the chi-squared law, which for df = 0 is a point at zero.
+
+    If the dispersion was estimated on `t_df` degrees of freedom, statistic / df follows the F law.
+    """
     if math.isnan(statistic):
         return math.nan
+    if df and t_df is not None:
+        return float(scipy.special.fdtrc(df, t_df, statistic / df))
     return float(scipy.special.chdtrc(df, statistic)) if df else float(statistic <= 0)
 
 
 def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> dict[str, Array]:
     """The columns `estimate`, `se`, `statistic`, `p_value`, `low` and `high`."""
     statistic = estimate / np.where(se > 0, se, np.nan)
+    if df is None:
+        p = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
+    else:
+        p = 2 * scipy.special.stdtr(df, -np.abs(statistic))
     margin = critical_value(level, df) * se
     return {
         "estimate": estimate,
         "se": se,
         "statistic": statistic,
-        "p_value": two_sided_p(statistic, df),
+        "p_value": p,
         "low": estimate - margin,
         "high": estimate + margin,
     }

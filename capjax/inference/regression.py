@@ -157,8 +157,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
 def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
     """The variance of the score of one unit in each row; a column for each pair of predictors."""
-    weight = fit.derivatives("expected").weight
-    assert weight is not None
+    weight = fit.derivatives("expected").working_weight
     values = fit.per_unit(weight.reshape(len(weight), -1))
     return by_row(fit, values, "working_weight", pd.MultiIndex.from_product([fit.predictors] * 2))
 
@@ -166,8 +165,7 @@ def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
 def working_residuals(fit: RegressionFit) -> PerRow:
     """W^-1 u; zero outside the likelihood, and where the score is."""
     score = fit.derivatives("expected").score
-    weight = fit.derivatives("expected").weight
-    assert weight is not None
+    weight = fit.derivatives("expected").working_weight
     by_cell = np.where(score.any(axis=1, keepdims=True), solve_each(weight, score), 0.0)
     return np.where(fit.in_likelihood[:, None], by_cell[fit.cell_of_row], 0.0)
 

@@ -76,14 +76,19 @@ class RowDerivatives(NamedTuple):
         """The predictor that each free coordinate belongs to."""
         return np.repeat(np.arange(len(self.jacobian)), [block.width for block in self.jacobian])
 
+    @property
+    def working_weight(self) -> Float[Array, "cells m m"]:
+        """The `weight` of a model that is known to have predictors."""
+        assert self.weight is not None
+        return self.weight
+
     def chain(self, slopes: Array, cell: Array) -> Float[Array, "n free"]:
         """(n, m) derivatives in the predictors of these cells, as ones in the free coordinates."""
         return cell_gradients(jax.tree.map(lambda v: v[..., cell], self.jacobian), list(slopes.T))
 
     def information(self) -> Float[Array, "free free"]:
         """The sum of J'WJ over the cells."""
-        assert self.weight is not None
-        weights = self.weight.transpose(1, 2, 0) * self.total
+        weights = self.working_weight.transpose(1, 2, 0) * self.total
         return weighted_gram(self.jacobian, list(weights)) + self.curvature
 
 

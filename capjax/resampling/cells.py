@@ -71,11 +71,9 @@ class CellSampler:
         """This model's inputs for them."""
         apply, draws, data = self._layout.inputs(drawn)
         count = len(jax.tree.leaves(draws)[0])
-        x, covariance, tolerance, _ = self._start
-        covariance = None if covariance is None else data.expand(covariance, axes=2)
         start = jax.tree.map(
             lambda value: np.broadcast_to(value, (count, *np.shape(value))),
-            WarmStart(data.expand(x), covariance, tolerance),
+            data.expand_start(self._start),
         )
         return Batch(apply, draws, start, data.used)
 

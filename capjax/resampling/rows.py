@@ -7,7 +7,6 @@ from typing import Generic, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from capjax.families.family import Family, n_terms
@@ -22,7 +21,7 @@ from capjax.runtime.batching import Footprint
 from capjax.runtime.compiling import aligned_zeros, round_up
 from capjax.runtime.devices import is_cpu, on_every_device
 from capjax.solvers.control import Control
-from capjax.typing import Array, Flag, Index, Integer, Mask, PerCell, PerRow, Scalar, Starts, Vector
+from capjax.typing import Array, Flag, Index, Integer, Mask, PerCell, PerRow, Starts, Vector
 
 Draws = Callable[[int], PerCell]
 """The draw of each replicate, from its number."""
@@ -222,47 +221,3 @@ def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[Regres
     spec = replace(problem.spec, control=Control(), check_rank=check_rank)
     batched = replace(problem.with_data(pad(cells, (capacity, widths))), spec=spec)
     return batched, bytes_of_cells(spec.family, capacity, widths)
-
-
-@dataclass(frozen=True, eq=False)
-class DeletionSampler:
-    """A sampler whose replicate i takes `weight[i]` from `cell[i]`."""
-
-    problem: RegressionProblem
-    cell: Index
-    weight: Array
-    near: Starts  # The estimate, if refits can start from it.
-    starts: Callable[[int, int], WarmStart]  # For a range of replicates, where a batch starts them.
-    mesh: Mesh
-
-    @property
-    def footprint(self) -> Footprint:
-        problem, bytes_each = self._batched
-        return Footprint(bytes_each, 40 * len(problem.data.used) ** 2)  # Each has a covariance.
-
-    def inputs(self, low: int, high: int) -> Batch:
-        data = self._batched[0].data
-        x, covariance, tolerance, _ = self.starts(low, high)
-        covariance = None if covariance is None else data.expand(covariance, axes=2)
-        start = WarmStart(data.expand(x), covariance, tolerance)
-        return Batch(self._shared, (self.cell[low:high], self.weight[low:high]), start, data.used)
-
-    def replay(self, i: int) -> tuple[RegressionProblem, Starts]:
-        weight = np.array(self.problem.cells.weight)
-        weight[self.cell[i]] -= self.weight[i]
-        return self.problem.reweighted(weight), self.near
-
-    @cached_property
-    def _batched(self) -> tuple[RegressionProblem, int]:
-        return for_batches(self.problem, check_rank=False)
-
-    @cached_property
-    def _shared(self) -> Partial:
-        return on_every_device(Partial(_without, self._batched[0]), self.mesh)
-
-
-def _without(
-    problem: RegressionProblem, deletion: tuple[Integer, Scalar]
-) -> tuple[RegressionProblem, bool]:
-    cell, weight = deletion
-    return problem.reweighted(jnp.asarray(problem.data.cells.weight).at[cell].add(-weight)), True

@@ -14,7 +14,7 @@ import scipy
 from capjax.runtime.loops import one_at_a_time, while_loop
 from capjax.typing import Array, Flag, Float, Integer, Matrix, Scalar, Vector
 
-Rows = Float[Array, "rows dim"]
+RowVectors = Float[Array, "rows dim"]
 
 _LEAST_DAMPING = 50  # Times eps: the rounding in factoring a unit-diagonal matrix.
 _MOST_DAMPING = 1e30
@@ -63,11 +63,11 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
     probe = xp.zeros_like(gradient) + generic_vector(size).astype(gradient.dtype)
     right = xp.stack([gradient / root, probe], axis=-2)
 
-    def has_failed(state: tuple[Scalar, Rows]) -> Flag:
+    def has_failed(state: tuple[Scalar, RowVectors]) -> Flag:
         damping, solution = state
         return xp.isnan(solution[..., 1, :1]).any(axis=-1) & (damping < _MOST_DAMPING)
 
-    def attempt(state: tuple[Scalar, Rows]) -> tuple[Scalar, Rows]:
+    def attempt(state: tuple[Scalar, RowVectors]) -> tuple[Scalar, RowVectors]:
         damping = xp.where(has_failed(state), 10 * state[0], state[0])
         return damping, solve_definite(scaled + identity * damping[..., None, None], right)
 
@@ -81,7 +81,7 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
     return NewtonStep(step / root, definite, regular, flattest, floor * dot(step, step))
 
 
-def solve_definite(matrix: Matrix, right: Rows) -> Rows:
+def solve_definite(matrix: Matrix, right: RowVectors) -> RowVectors:
     """The solution for each row of `right`. All are NaN unless the matrix is positive definite."""
     *runs, size, _ = matrix.shape
     is_small = size <= _MOST_ELIMINATED
@@ -103,22 +103,22 @@ def solve_symmetric(matrix: Matrix, right: Vector) -> Vector:
 
 
 @one_at_a_time
-def _by_cholesky(matrix: Matrix, right: Rows) -> Rows:
+def _by_cholesky(matrix: Matrix, right: RowVectors) -> RowVectors:
     factor = jax.lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), right.T).T
 
 
-def _by_lapack(matrix: Matrix, right: Rows) -> Rows:
+def _by_lapack(matrix: Matrix, right: RowVectors) -> RowVectors:
     _, solution, failure = scipy.linalg.lapack.dposv(matrix, right.T, lower=True)
     return np.full_like(right, np.nan) if failure else solution.T
 
 
-def _by_elimination(matrix: Matrix, right: Rows, least_pivot: float) -> Rows:
+def _by_elimination(matrix: Matrix, right: RowVectors, least_pivot: float) -> RowVectors:
     """Gauss-Jordan elimination, by columns. The pivots are those of a Cholesky factor, squared."""
     xp = matrix.__array_namespace__()
     size = matrix.shape[-1]
 
-    def eliminate(j: Integer | int, rows: Rows) -> Rows:
+    def eliminate(j: Integer | int, rows: RowVectors) -> RowVectors:
         pivot = rows[..., j, j]
         column = rows[..., j] / xp.where(pivot > least_pivot, pivot, xp.nan)[..., None]
         rest = rows - column[..., None] * rows[..., j, :][..., None, :]

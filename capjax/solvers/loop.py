@@ -70,7 +70,7 @@ def select(flag: Flag, chosen: T, other: T) -> T:
     return jax.tree.map(one, chosen, other)
 
 
-class _Progress(NamedTuple):
+class _LoopState(NamedTuple):
     """The fields of a `Solution` that the loop carries."""
 
     x: Vector
@@ -113,7 +113,7 @@ def _limit(solver: Solver[State], control: Control) -> int:
     return solver.max_iter if control.max_iter is None else control.max_iter
 
 
-def _start(solver: Solver[State], x: Vector, control: Control) -> _Progress:
+def _start(solver: Solver[State], x: Vector, control: Control) -> _LoopState:
     xp = x.__array_namespace__()
     *runs, dim = x.shape
 
@@ -124,10 +124,10 @@ def _start(solver: Solver[State], x: Vector, control: Control) -> _Progress:
     trace = Trace(blank(rows, dim), blank(rows)) if control.trace else None
     status = xp.full(runs, RUNNING, np.int32)
     n_iter = xp.full(runs, -1, np.int32)  # Accepting the start brings it to zero.
-    return _Progress(x, blank(), blank(dim), status, n_iter, trace, solver.init(x))
+    return _LoopState(x, blank(), blank(dim), status, n_iter, trace, solver.init(x))
 
 
-def _advance(solver: Solver[State], control: Control, old: _Progress) -> _Progress:
+def _advance(solver: Solver[State], control: Control, old: _LoopState) -> _LoopState:
     xp = old.x.__array_namespace__()
     state, new = solver.step(old.x, old.state)  # type: ignore[arg-type]
     n_iter = old.n_iter + new.accepted
@@ -138,10 +138,10 @@ def _advance(solver: Solver[State], control: Control, old: _Progress) -> _Progre
     if trace is not None:
         is_current = xp.arange(trace.value.shape[-1]) == n_iter.clip(min=0)[..., None]
         trace = select(is_current, Trace(new.x[..., None, :], new.value[..., None]), trace)
-    return _Progress(new.x, new.value, new.gradient, status, n_iter, trace, state)
+    return _LoopState(new.x, new.value, new.gradient, status, n_iter, trace, state)
 
 
-def _tolerance_rules(old: _Progress, new: StepInfo, control: Control) -> list[Rule]:
+def _tolerance_rules(old: _LoopState, new: StepInfo, control: Control) -> list[Rule]:
     xp = old.x.__array_namespace__()
     change = xp.abs(new.value - old.value)
     rules = []

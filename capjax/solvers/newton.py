@@ -16,12 +16,12 @@ import numpy as np
 
 from capjax.solvers.control import Control
 from capjax.solvers.linear import NewtonStep, dot, solve_damped
-from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, select
-from capjax.solvers.noise import Pending, Probe, Watch
+from capjax.solvers.loop import Rule, StepInfo, first_true, iterate, iterate_on_host, select
+from capjax.solvers.noise import MidpointEstimate, NoiseState, TrialStep
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import BELOW_TARGET, RUNNING, Status
 from capjax.tolerances import NEAR_GAIN, NEAR_LIMIT
-from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Vector
+from capjax.typing import Array, Flag, Integer, Matrix, Scalar, Starts, Vector
 
 MAX_ITER = 300
 _MOST_REJECTIONS = 50  # By then a halved step is below rounding.
@@ -36,6 +36,7 @@ _NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is 
 _FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
 _MOST_RISE = 10.0  # Near a peak, the objective rises by at most this multiple of the gain,
 _TARGET_MARGIN = 0.5  # and by this much more along a curved ridge.
+_FIRST_DAMPING = 0.01
 
 
 class QuadraticModel(NamedTuple):
@@ -72,7 +73,7 @@ class NewtonState(NamedTuple):
     extrapolated: Flag
     rejections: Integer
     idle: Integer  # The number of accepted steps in a row whose gain was negligible.
-    watch: Watch | None
+    noise: NoiseState | None
 
 
 class StepDiagnostics(NamedTuple):
@@ -105,7 +106,11 @@ class Newton:
 
     def solve(self, x: Vector) -> Solution:
         """Iterate from `x`."""
-        return with_curvature(iterate(self, x, self.control))
+        return _with_information(iterate(self, x, self.control))
+
+    def solve_on_host(self, starts: Starts) -> Solution:
+        """Iterate in NumPy from all the starts at once. The solution has them on its first axis."""
+        return _with_information(iterate_on_host(lambda runs: self, np.array(starts), self.control))
 
     def init(self, x: Vector) -> NewtonState:
         """A zero step, so that the first pass evaluates the start."""
@@ -124,29 +129,31 @@ class Newton:
             extrapolated=no,
             rejections=zero.astype(np.int32),
             idle=zero.astype(np.int32),
-            watch=Watch(Probe(no, zero, zeros, zeros), no) if self.objective.may_cancel else None,
+            noise=NoiseState(MidpointEstimate(no, zero, zeros, zeros), no)
+            if self.objective.may_cancel
+            else None,
         )
 
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:
         """Try the pending step. If it calls for a probe, that takes a pass of its own first."""
-        if (watch := state.watch) is None:
+        if (noise := state.noise) is None:
             return self._judge(x, state, self.objective.evaluate(x + state.step))
         xp = x.__array_namespace__()
         rise, gain = (dot(state.model.gradient, step) for step in (state.step, state.direction))
         length = self.objective.length(x, state.step)
-        pending = Pending(state.model.value, length, rise, state.length, gain)
-        share = pending.gap(state.rejections > 0, watch.has_room)
+        pending = TrialStep(state.model.value, length, rise, state.length, gain)
+        share = pending.gap(state.rejections > 0, noise.has_room)
         gap = share[..., None] * state.step
-        is_probe = (share > 0) & ~watch.probe.is_taken
+        is_probe = (share > 0) & ~noise.probe.is_taken
         trial = self.objective.evaluate(x + state.step - is_probe[..., None] * gap)
-        probe = Probe.across(select(is_probe, gap, -gap), *trial, is_probe)
-        is_lost = watch.probe.is_lost(probe, xp.fmin(pending.gain_left, self._variation(x, trial)))
+        probe = MidpointEstimate.across(select(is_probe, gap, -gap), *trial, is_probe)
+        is_lost = noise.probe.is_lost(probe, xp.fmin(pending.gain_left, self._variation(x, trial)))
 
         trial = trial._replace(value=xp.where(is_lost | is_probe, xp.nan, trial.value))
         judged, info = self._judge(x, state, trial)
-        has_room = info.accepted & watch.probe.is_taken & pending.is_extrapolation
+        has_room = info.accepted & noise.probe.is_taken & pending.is_extrapolation
         status = first_true(*pending.rules(is_lost), otherwise=info.status)
-        state = select(is_probe, state, judged)._replace(watch=Watch(probe, has_room))
+        state = select(is_probe, state, judged)._replace(noise=NoiseState(probe, has_room))
         return state, info._replace(status=xp.where(is_probe, RUNNING, status))
 
     def _variation(self, x: Vector, model: QuadraticModel) -> Scalar:
@@ -236,7 +243,36 @@ class Newton:
         ]
 
 
-def with_curvature(end: Solution) -> Solution:
+@dataclass(frozen=True)
+class Marquardt(Newton):
+    """Steps that solve (information + damping * diag(scale)) step = gradient.
+
+    A rejection raises the damping, which shortens the step and turns it toward the gradient. The
+    verdicts are Newton's, from the undamped step. The state's `radius` is one over the damping.
+    """
+
+    def init(self, x: Vector) -> NewtonState:
+        """The first pass accepts the start, which lowers the damping to its first value."""
+        radius = x.__array_namespace__().full(x.shape[:-1], 0.1 / _FIRST_DAMPING, x.dtype)
+        return super().init(x)._replace(radius=radius)
+
+    def propose(self, state: NewtonState, found: StepDiagnostics, accepted: Flag) -> NewtonState:
+        """A step with a tenth of the damping after a success, and more of it after a failure."""
+        xp = accepted.__array_namespace__()
+        model = state.model
+        scale = self.objective.scale(model.information)
+        # Damping below the curvature along the rejected step s, g's / s'Ds, would not shorten it.
+        slope = xp.maximum(dot(model.gradient, state.step), 1e-300)
+        effective = dot(state.step * scale, state.step) / slope
+        shrunk = xp.fmin(state.radius, xp.where(effective > 0, 2 * effective, xp.inf)) / 4
+        radius = xp.where(accepted, xp.minimum(10 * state.radius, 1e20), shrunk)
+        damping = scale / radius[..., None]
+        damped = model.information + xp.eye(scale.shape[-1]) * damping[..., None]
+        step = (self.control.step_size or 1.0) * solve_damped(damped, model.gradient, scale).step
+        return state._replace(step=step, radius=radius)
+
+
+def _with_information(end: Solution) -> Solution:
     """The end of Newton's method, with the information and the next step in place of its state."""
     information = end.state.model.information
     return end._replace(information=information, direction=end.state.direction, state=None)

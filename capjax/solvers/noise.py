@@ -25,7 +25,7 @@ _MOST_NOISE = NEGLIGIBLE_GAIN / 5
 _CLEAR = 25.0  # The derivatives can be trusted while the gain is this many times the noise.
 
 
-class Pending(NamedTuple):
+class TrialStep(NamedTuple):
     """A step that is about to be tried, beside Newton's own from the same point."""
 
     value: Scalar  # The objective at that point.
@@ -65,7 +65,7 @@ class Pending(NamedTuple):
         ]
 
 
-class Probe(NamedTuple):
+class MidpointEstimate(NamedTuple):
     """The middle of the gap, as one of its ends has it."""
 
     is_taken: Flag
@@ -93,8 +93,8 @@ class Probe(NamedTuple):
         return self.is_taken & (noise > rounding + allowed)
 
 
-class Watch(NamedTuple):
+class NoiseState(NamedTuple):
     """What one pass hands to the next, if the objective may cancel."""
 
-    probe: Probe
+    probe: MidpointEstimate
     has_room: Flag  # Whether an extrapolation has just found digits to spare.

@@ -12,7 +12,7 @@ import numpy as np
 
 from capjax.solvers.active_set import LinearInequalities
 from capjax.solvers.feasible_set import FeasibleSet, unit_rows
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.solution import Solution
 from capjax.typing import Array, Basis, Matrix, Scalar, Vector
 
 
@@ -68,6 +68,4 @@ class Preconditioner(NamedTuple):
 
     def restore(self, solution: Solution) -> Solution:
         """On the host: a solution in z as one in x."""
-        trace = solution.trimmed().trace
-        trace = trace and Trace(self.points(trace.x), trace.value)
-        return solution._replace(x=self.points(solution.x), trace=trace)
+        return solution.trimmed().relocated(self.points)

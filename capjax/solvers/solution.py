@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -56,6 +56,19 @@ class Solution(NamedTuple):
     def with_status(self, status: Status) -> "Solution":
         """The same point under another verdict."""
         return self._replace(status=status.code)
+
+    def relocated(self, convert: Callable[[Array], Array]) -> "Solution":
+        """Convert x and the trace to other coordinates, by a function of the last axis."""
+        trace = self.trace and Trace(convert(self.trace.x), self.trace.value)
+        return self._replace(x=convert(self.x), trace=trace)
+
+    def rescaled(self, factor: float) -> "Solution":
+        """Return the solution for the objective times `factor`."""
+        trace = self.trace and Trace(self.trace.x, factor * self.trace.value)
+        scaled = {
+            name: factor * getattr(self, name) for name in ("value", "gradient", "information")
+        }
+        return self._replace(trace=trace, **scaled)
 
     def polished(self) -> "Solution":
         """A converged solution after its last Newton step, which squares the remaining error."""

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError, listing, warn
 from capjax.families.support import Window
@@ -59,12 +60,12 @@ class ModelMatrices:
     @cached_property
     def basis(self) -> np.ndarray:
         """The matrix that turns internal coordinates into coefficients."""
-        return _diagonal([basis.matrix for basis in self.bases])
+        return scipy.linalg.block_diag(*(basis.matrix for basis in self.bases))
 
     @cached_property
     def inverse(self) -> np.ndarray:
         """The matrix that turns coefficients into internal coordinates."""
-        return _diagonal([basis.inverse for basis in self.bases])
+        return scipy.linalg.block_diag(*(basis.inverse for basis in self.bases))
 
     def coordinates(self, coefficients: object, what: str, defaults: Array | float = 0.0) -> Vector:
         """The user's coefficients in internal coordinates. Those not named take `defaults`."""
@@ -179,10 +180,3 @@ def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
     codes = [owner, [distinct.index(term) for term in terms]]
     levels = [[name for name, _ in names], distinct]
     return pd.MultiIndex(levels, codes, names=["parameter", "term"])
-
-
-def _diagonal(blocks: Sequence[Array]) -> np.ndarray:
-    width = sum(block.shape[1] for block in blocks)
-    ends = np.cumsum([block.shape[1] for block in blocks])
-    pairs = zip(blocks, ends, strict=True)
-    return np.vstack([np.pad(b, ((0, 0), (end - b.shape[1], width - end))) for b, end in pairs])

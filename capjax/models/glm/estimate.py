@@ -181,7 +181,6 @@ def _named(name: str) -> Family | Distribution:
         raise InputError(f'For a quasi-likelihood, pass family="{usual}" and scale="pearson".')
     bases = {base.name: base for base in (*DISTRIBUTIONS, *FURTHER_DISTRIBUTIONS)}
     known: dict[str, Family | Distribution] = {**bases, **EXPONENTIAL_FAMILIES}
-    known["normal"] = known["gaussian"]
     return known.get(name.casefold()) or named_family(name, also=known)
 
 
@@ -243,7 +242,7 @@ def _scale_rule(model: Family, scale: float | str | None) -> float | str:
         return "pearson" if isinstance(model, ExponentialFamily) and not model.discrete else 1.0
     if _is_positive(scale):
         return float(scale)
-    if isinstance(scale, str) and scale.casefold() in ("pearson", "x2"):
+    if isinstance(scale, str) and scale.casefold() == "pearson":
         return "pearson"
     raise InputError(f'`scale` must be a positive number or "pearson", not {scale!r}.')
 

@@ -19,12 +19,12 @@ from capjax.problems.causes import PoissonLimit
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
-from capjax.problems.regression.exponential.terms import Terms, terms
+from capjax.problems.regression.exponential.working import Working, working
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.rows import RowSampler, case_draws, for_batches, may_lose_rank
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.run import Run
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.solution import Solution
 from capjax.tables.matrices import ModelMatrices
 from capjax.typing import Eta, PerCell
 
@@ -48,12 +48,11 @@ class ExponentialFit(RegressionFit):
         fit = replace(super().of(problem, solution, matrices), cov_kind="expected")
         if not problem.estimates_theta:
             return fit
-        trace = solution.trace and Trace(solution.trace.x[:, :-1], solution.trace.value)
         basis, direction = fit.diagnosis.basis[:-1], fit.diagnosis.direction[:-1]
         return replace(
             fit,
             problem=problem.with_theta(math.exp(-solution.x[-1])),
-            solution=solution._replace(x=solution.x[:-1], trace=trace),
+            solution=solution.relocated(lambda x: x[..., :-1]),
             diagnosis=fit.diagnosis._replace(basis=basis, direction=direction),
             joint=(problem, solution),
         )
@@ -92,11 +91,11 @@ class ExponentialFit(RegressionFit):
 
     @cached_property
     def moments(self) -> Moments:
-        return Moments(self._terms.mean, self._terms.variance, (self._terms.slope,))
+        return Moments(self._working.mean, self._working.variance, (self._working.slope,))
 
     @cached_property
     def unit_deviances(self) -> PerCell:
-        return self._terms.deviance
+        return self._working.deviance
 
     @property
     def deviance(self) -> float:
@@ -114,16 +113,16 @@ class ExponentialFit(RegressionFit):
 
     def moments_at(self, cells: GroupedData) -> Moments:
         """They need no sum, as the score is linear in y."""
-        at = rowwise(terms, self.problem.family, np.ones(len(cells.y)), self.eta(cells))
+        at = rowwise(working, self.problem.family, np.ones(len(cells.y)), self.eta(cells))
         return Moments(at.mean, at.variance, (at.slope,))
 
     def deviances_at(self, eta: Eta) -> PerCell:
         """The best mean for a response is the response itself."""
-        return rowwise(terms, self.problem.family, self.cells.y, eta).deviance
+        return rowwise(working, self.problem.family, self.cells.y, eta).deviance
 
     @cached_property
-    def _terms(self) -> Terms:
-        return rowwise(terms, self.problem.family, self.cells.y, self.eta(self.cells))
+    def _working(self) -> Working:
+        return rowwise(working, self.problem.family, self.cells.y, self.eta(self.cells))
 
 
 def df_resid(fit: RegressionFit) -> int:

@@ -65,7 +65,7 @@ class PopulationFit(RegressionFit):
 
     @property
     def unpenalised(self) -> "PopulationFit":
-        """The maximum of the plain likelihood. Its message is not worded."""
+        """The fit without its penalties. Its message is not worded."""
         return self._without_penalty if self.problem.spec.is_penalised else self
 
     @cached_property
@@ -102,10 +102,8 @@ class PopulationFit(RegressionFit):
     @cached_property
     def population_moments(self) -> Eta:
         """For each cell: the mean count of any unit, and its chance of being seen."""
-        cells = self.cells
-        return rowwise(population_moments, self.family.given(cells.row), cells.y, self.eta(cells))[
-            0
-        ]
+        family = self.family.given(self.cells.row)
+        return rowwise(population_moments, family, self.cells.y, self.eta(self.cells))[0]
 
     def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
         """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
@@ -122,9 +120,8 @@ class PopulationFit(RegressionFit):
 
 def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
     """dN / dx."""
-    return project(
-        cells.designs, [cells.weight * np.where(cells.weight > 0, s, 0.0) for s in slopes]
-    )
+    weighted_slopes = [cells.weight * np.where(cells.weight > 0, s, 0.0) for s in slopes]
+    return project(cells.designs, weighted_slopes)
 
 
 def size_of(

@@ -14,8 +14,7 @@ from capjax.solvers.control import Control
 from capjax.solvers.external.driver import Function
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.loop import iterate
-from capjax.solvers.marquardt import Marquardt
-from capjax.solvers.newton import Newton, Objective, QuadraticModel
+from capjax.solvers.newton import Marquardt, Newton, Objective, QuadraticModel
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution
 from capjax.typing import Array, Float, Integer, Matrix, Scalar, Vector

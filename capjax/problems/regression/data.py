@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.problems.design import Design, blocks_of
+from capjax.problems.protocol import WarmStart
 from capjax.runtime.compiling import padded, round_up
 from capjax.typing import Array, Eta, Float, Integer, Mask, PerCell, Row, T, Vector
 
@@ -98,6 +99,15 @@ class PaddedData(NamedTuple):
         index: tuple = (..., *np.ix_(*[self.used] * axes))
         result[index] = values
         return result
+
+    def expand_start(self, start: WarmStart) -> WarmStart:
+        """Pad a start and its covariance, which may have leading axes."""
+        covariance = None if start.covariance is None else self.expand(start.covariance, axes=2)
+        return start._replace(x=self.expand(start.x), covariance=covariance)
+
+    def unpadded(self, x: Array) -> Array:
+        """Drop the padding columns from the last axis."""
+        return x[..., self.used]
 
     def shrink(self, values: Array) -> Array:
         """A vector or a square matrix without the padding columns."""

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.family import Family, is_users, unclamped, with_power_links
+from capjax.families.family import Family, is_users, may_have_peaks, unclamped, with_power_links
 from capjax.families.rowwise import rowwise
 from capjax.problems.causes import Cause, ClampedLink, Divergence, EndOfRange, LostDigits, Ridge
 from capjax.problems.protocol import Diagnosis
@@ -14,8 +14,8 @@ from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
-from capjax.tolerances import SINGULAR_RATIO
-from capjax.typing import Array, Basis, Eta, Mask, Vector
+from capjax.tolerances import SINGULAR_RATIO, value_margin
+from capjax.typing import Array, Basis, Eta, Flag, Mask, Vector
 
 _NO_INFORMATION = 1e-4  # A standard error of 100 in a linear predictor determines nothing.
 _WEAK_INFORMATION = 1e-2  # Up to here, a direction is flat if the one that diverges is as weak.
@@ -27,6 +27,10 @@ _APPROACHING = 0.05  # One that is still moving need only be this near, or above
 _LARGE = 5.0
 _LOCATION = 2.0  # A predictor of this size is clear of the usual ends of a range, 0 and 1.
 _HIDDEN = 1e-6  # A score or a log-likelihood that a link's bounds may hide without harm.
+_AT_ZERO = 1e-9
+_MODERATE = 7.0
+"""A predictor within this of its link's start, and a third of the way to its bounds, keeps its
+parameter far from where a fit stops on the way to a boundary."""
 
 
 def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosis:
@@ -52,6 +56,40 @@ def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosi
     elif status is Status.SINGULAR:
         causes = (Ridge(),)
     return Diagnosis(status, np.eye(len(flat)), solution.information, flat, direction, causes)
+
+
+def _is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
+    """Whether no fitted cell has a parameter near an end of its range. Traced or not."""
+    extreme = cells.weight > 0 if with_power_links(family) else cells.weight < 0
+    for link, eta in zip(family.links, cells.predictors(x), strict=True):
+        low, high = (bound - link.start for bound in link.bounds)
+        shift = eta - link.start
+        extreme = extreme | (shift < max(-_MODERATE, low / 3)) | (shift > min(_MODERATE, high / 3))
+    return ~(extreme & (fitted_weight(family, cells) > 0)).any()
+
+
+def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) -> Solution:
+    """Rounding can carry the steps along a ridge. Without an extreme parameter, that is one.
+
+    The `state` becomes whether the supremum is thus attained, on a ridge.
+    """
+    attained = solution.ended(*FLAT) & _is_moderate(family, cells, solution.x)
+    attained &= solution.ended(Status.SINGULAR) | ~(solution.gain > value_margin(solution.value))
+    xp = solution.x.__array_namespace__()
+    status = xp.where(attained, Status.SINGULAR.code, solution.status)
+    if may_have_peaks(family) and with_power_links(family):
+        is_stuck = solution.ended(*FLAT) & _is_at_zero(family, cells, solution.x)
+        status = xp.where(is_stuck, Status.STALLED.code, status)
+    return solution._replace(status=status, state=attained)
+
+
+def _is_at_zero(family: Family, cells: GroupedData, x: Vector) -> Flag:
+    """Say whether a power link has run into zero, which also stops the other parameters short."""
+    at_zero = cells.weight < 0
+    for link, eta in zip(family.links, cells.predictors(x), strict=True):
+        if link.exponent is not None:  # An exact zero is the design's doing.
+            at_zero = at_zero | (eta > -_AT_ZERO) & (eta < _AT_ZERO) & (eta != 0)
+    return (at_zero & (fitted_weight(family, cells) > 0)).any()
 
 
 def is_blocked(solution: Solution) -> bool:

@@ -154,7 +154,7 @@ def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight:
     return tuple(values[0] if a in spec.constant else values for a, values in enumerate(eta))
 
 
-def weighted_terms(function: OfUnit[T], spec: RegressionSpec, x: Vector, cells: GroupedData) -> T:
+def sum_by_cell(function: OfUnit[T], spec: RegressionSpec, x: Vector, cells: GroupedData) -> T:
     """A function of one unit, summed over the units that each cell has in the likelihood."""
     family = spec.family.given(cells.row)
     weight = fitted_weight(family, cells)
@@ -180,7 +180,7 @@ def likelihood(spec: RegressionSpec, data: PaddedData, x: Vector) -> QuadraticMo
     function = derivatives.INFORMATION[spec.information]
 
     def of_block(cells: GroupedData) -> QuadraticModel:
-        return _summed(cells, weighted_terms(function, spec, x, cells), data.used)
+        return _summed(cells, sum_by_cell(function, spec, x, cells), data.used)
 
     return reduce_blocks(of_block, data)
 

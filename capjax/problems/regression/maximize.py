@@ -8,30 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.families.family import Family, may_have_peaks, start_predictors, with_power_links
+from capjax.families.family import Family, may_have_peaks, start_predictors
 from capjax.families.rowwise import SHORT_CHUNK, chunk_size
 from capjax.problems.design import Design
 from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, PaddedData
+from capjax.problems.regression.diagnosis import ridge_or_boundary
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
 )
 from capjax.problems.regression.objective import objective, without_penalties
 from capjax.runtime.compiling import compiled
-from capjax.solvers.loop import iterate_on_host
-from capjax.solvers.newton import Newton, with_curvature
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.newton import Newton
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
-from capjax.typing import Flag, Integer, PerCell, Scalar, Starts, Vector
+from capjax.typing import Integer, PerCell, Scalar, Starts, Vector
 
 MOST_STARTS = 12
 MOST_EXHAUSTED = 2  # Starts that may reach the iteration limit. Each costs dozens of usual fits.
 _AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
-_AT_ZERO = 1e-9
-_MODERATE = 7.0
-"""A predictor within this of its link's start, and a third of the way to its bounds, keeps its
-parameter far from where a fit stops on the way to a boundary."""
 
 
 def newton(
@@ -50,8 +46,7 @@ def _newton_on_host(
     spec: RegressionSpec, cells: GroupedData, starts: Starts, solver: type[Newton]
 ) -> Iterator[Solution]:
     """Fit unpadded cells from all the starts at once."""
-    method = solver(objective(spec, cells), spec.control)
-    end = with_curvature(iterate_on_host(lambda runs: method, np.array(starts), spec.control))
+    end = solver(objective(spec, cells), spec.control).solve_on_host(starts)
     with np.errstate(all="ignore"):
         return without_penalties(spec, cells, end).unstacked()
 
@@ -99,40 +94,6 @@ def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vecto
     return x
 
 
-def is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
-    """Whether no fitted cell has a parameter near an end of its range. Traced or not."""
-    extreme = cells.weight > 0 if with_power_links(family) else cells.weight < 0
-    for link, eta in zip(family.links, cells.predictors(x), strict=True):
-        low, high = (bound - link.start for bound in link.bounds)
-        shift = eta - link.start
-        extreme = extreme | (shift < max(-_MODERATE, low / 3)) | (shift > min(_MODERATE, high / 3))
-    return ~(extreme & (fitted_weight(family, cells) > 0)).any()
-
-
-def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) -> Solution:
-    """Rounding can carry the steps along a ridge. Without an extreme parameter, that is one.
-
-    The `state` becomes whether the supremum is thus attained, on a ridge.
-    """
-    attained = solution.ended(*FLAT) & is_moderate(family, cells, solution.x)
-    attained &= solution.ended(Status.SINGULAR) | ~(solution.gain > value_margin(solution.value))
-    xp = solution.x.__array_namespace__()
-    status = xp.where(attained, Status.SINGULAR.code, solution.status)
-    if may_have_peaks(family) and with_power_links(family):
-        is_blocked = solution.ended(*FLAT) & _is_at_zero(family, cells, solution.x)
-        status = xp.where(is_blocked, Status.STALLED.code, status)
-    return solution._replace(status=status, state=attained)
-
-
-def _is_at_zero(family: Family, cells: GroupedData, x: Vector) -> Flag:
-    """Say whether a power link has run into zero, which also stops the other parameters short."""
-    at_zero = cells.weight < 0
-    for link, eta in zip(family.links, cells.predictors(x), strict=True):
-        if link.exponent is not None:  # An exact zero is the design's doing.
-            at_zero = at_zero | (eta > -_AT_ZERO) & (eta < _AT_ZERO) & (eta != 0)
-    return (at_zero & (fitted_weight(family, cells) > 0)).any()
-
-
 def fit_from(
     spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton] = Newton
 ) -> Solution:
@@ -158,13 +119,10 @@ def _fits(
 def _of_long_data(
     spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton]
 ) -> Solution:
-    end = run_newton(solver, spec, data, data.expand(start))
+    end = run_newton(solver, spec, data, data.expand(start)).relocated(data.unpadded)
+    gradient, information = data.shrink(end.gradient), data.shrink(end.information)
     return end._replace(
-        x=data.shrink(end.x),
-        gradient=data.shrink(end.gradient),
-        information=data.shrink(end.information),
-        direction=data.shrink(end.direction),
-        trace=end.trace and Trace(end.trace.x[:, data.used], end.trace.value),
+        gradient=gradient, information=information, direction=data.shrink(end.direction)
     )
 
 

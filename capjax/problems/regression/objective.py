@@ -24,7 +24,7 @@ from capjax.problems.regression.likelihood import (
     fitted_weight,
     likelihood,
     likelihood_on_host,
-    weighted_terms,
+    sum_by_cell,
 )
 from capjax.solvers.linear import norm
 from capjax.solvers.newton import Objective, QuadraticModel
@@ -88,7 +88,7 @@ def gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> Vector:
     """Compute the objective's gradient alone, without the cost of X'WX. Pure JAX."""
 
     def of_block(cells: GroupedData) -> Vector:
-        return project(cells.designs, weighted_terms(derivatives.score_alone, spec, x, cells))
+        return project(cells.designs, sum_by_cell(derivatives.score_alone, spec, x, cells))
 
     further = (term.evaluate(spec.family, data, x).gradient for term in spec.terms)
     return sum(further, reduce_blocks(of_block, data))

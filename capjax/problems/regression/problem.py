@@ -29,7 +29,7 @@ from capjax.problems.regression.data import (
     reduce_blocks,
     standard_shape,
 )
-from capjax.problems.regression.diagnosis import diagnose
+from capjax.problems.regression.diagnosis import diagnose, ridge_or_boundary
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     design_gram,
@@ -47,10 +47,10 @@ from capjax.solvers.external.driver import run_external
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.loop import iterate
-from capjax.solvers.marquardt import Marquardt
 from capjax.solvers.methods import SCIPY_GLOBAL, Method
+from capjax.solvers.newton import Marquardt
 from capjax.solvers.preconditioner import Preconditioner
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, TOLERANCE_MET, UNSTARTED, Status
 from capjax.tolerances import FLAT_SHARE, value_margin
 from capjax.typing import Array, Basis, Float, Mask, Matrix, PerCell, Scalar, Starts, Vector
@@ -108,7 +108,7 @@ class RegressionProblem(Problem):
             aliased = jax.lax.cond(is_doubtful, self._aliased, lambda: jnp.zeros_like(start.x))
         gain = jnp.where(end.ended(Status.CONVERGED), end.gain, 0.0)
         end = end.polished()._replace(value=end.value + gain / 2)
-        return fits.ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
+        return ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """Given starts are followed by the default ones: a far plateau proves no boundary."""
@@ -177,7 +177,8 @@ class RegressionProblem(Problem):
         blocks = [scipy.linalg.null_space(part[None]) for part in cells.split(row)]
         designs = tuple(d.transformed(b) for b, d in zip(blocks, cells.designs, strict=True))
         cells = cells._replace(designs=designs, offsets=cells.predictors(origin))
-        return _Reparametrized(self.with_data(pad(cells, self.data.shape)), origin, blocks)
+        problem = self.with_data(pad(cells, self.data.shape))
+        return _Reparametrized(problem, origin, scipy.linalg.block_diag(*blocks))
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
         """See `Problem`. The basis is the identity. Cells outside the likelihood have zeros."""
@@ -249,8 +250,7 @@ class RegressionProblem(Problem):
         origin = data.expand(first.x)
         preconditioner = Preconditioner.about(origin, basis, 1 / curvature, everywhere)
         end = run_external(_log_likelihood, (self.spec, data), preconditioner, method, control)
-        trace = end.trace and Trace(end.trace.x[:, data.used], end.trace.value)
-        return end._replace(x=data.shrink(end.x), trace=trace)
+        return end.relocated(data.unpadded)
 
     def _aliased(self) -> Vector:
         """A generic direction of x that moves no fitted cell, as when a resample lacks a level."""
@@ -287,12 +287,11 @@ class _Reparametrized(NamedTuple):
 
     problem: RegressionProblem
     origin: Vector
-    blocks: list[Basis]
+    basis: Basis
 
     def refit(self, starts: Starts) -> Solution:
-        basis = scipy.linalg.block_diag(*self.blocks)
-        end = self.problem.refit([x @ basis for x in starts])
-        return end._replace(x=self.origin + basis @ end.x)
+        end = self.problem.refit([x @ self.basis for x in starts])
+        return end._replace(x=self.origin + self.basis @ end.x)
 
 
 def _are_apart(predictors: Float[Array, "ends cells"]) -> Mask:

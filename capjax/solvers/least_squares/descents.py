@@ -3,9 +3,7 @@
 Both keep one number between passes, a limit on the step. Lengths are in scaled parameters.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +12,6 @@ from capjax.solvers.least_squares.linearization import Linearization, ScaledSVD
 from capjax.typing import Flag, Scalar, Vector
 
 _SECULAR_STEPS = 12
-
-
-class Descent(Protocol):
-    """How far to go, and which way, while the minimum is still distant."""
-
-    def first_limit(self, linear: Linearization, x: Vector) -> Scalar:
-        """The limit on the first step."""
-
-    def step(self, linear: Linearization, limit: Scalar) -> Vector:
-        """A step within the limit."""
-
-    def next_limit(self, limit: Scalar, length: Scalar, ratio: Scalar, accepted: Flag) -> Scalar:
-        """The limit after a step with this ratio of actual to predicted reduction."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +75,4 @@ class GaussNewton:
         return jnp.where(accepted, self.first, limit / 2)
 
 
-DESCENTS: dict[str, Callable[..., Descent]] = {
-    "levenberg-marquardt": LevenbergMarquardt,
-    "gauss-newton": GaussNewton,
-}
+Descent = LevenbergMarquardt | GaussNewton

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from capjax.solvers.control import Control
-from capjax.solvers.least_squares.descents import DESCENTS, Descent
+from capjax.solvers.least_squares.descents import Descent, GaussNewton, LevenbergMarquardt
 from capjax.solvers.least_squares.kinks import Kinks
 from capjax.solvers.least_squares.linearization import (
     Linearization,
@@ -22,7 +22,7 @@ from capjax.solvers.least_squares.linearization import (
 )
 from capjax.solvers.linear import solve_definite
 from capjax.solvers.loop import StepInfo, first_true, iterate
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.typing import Flag, Integer, Scalar, Vector
 
@@ -185,14 +185,10 @@ class LeastSquaresEnd(NamedTuple):
 
 
 def least_squares(squares: SumOfSquares, x: Vector, method: str, control: Control) -> Solution:
-    """Maximise -rss / 2 from `x` by one of `DESCENTS`. The tolerances of `control` concern rss."""
-    kind = DESCENTS[method]
+    """Maximise -rss / 2 from `x` by the named descent. The tolerances of `control` concern rss."""
+    kind = GaussNewton if method == "gauss-newton" else LevenbergMarquardt
     descent = kind() if control.step_size is None else kind(control.step_size)
     start = jnp.clip(x, squares.lower, squares.upper)
     end = iterate(LeastSquares(squares, descent, control), start, control)
-    return end._replace(
-        value=-end.value / 2,
-        gradient=-end.gradient / 2,
-        trace=end.trace and Trace(end.trace.x, -end.trace.value / 2),
-        state=LeastSquaresEnd(end.state.point.linear, end.state.kinks.released),
-    )
+    state = LeastSquaresEnd(end.state.point.linear, end.state.kinks.released)
+    return end.rescaled(-0.5)._replace(state=state)

@@ -364,6 +364,8 @@ def test_fractional_counts_warn_unless_the_weights_explain_them(data):
         ("y ~ u", {"family": "negative_binomial", "theta": 0}, "positive, finite"),
         ("y ~ u", {"family": "negative_binomial", "offset": {"alpha": "u"}}, "Only the mean"),
         ("y ~ u", {"scale": "large"}, "`scale` must be"),
+        ("y ~ u", {"scale": "x2"}, '`scale` must be a positive number or "pearson"'),
+        ("y ~ u", {"family": "normal"}, "Unknown family 'normal'"),
         ("y ~ u", {"formulas": {"alpha": "~ u"}}, "no parameter of poisson"),
     ],
 )

@@ -265,6 +265,7 @@ def test_a_family_of_the_users_own():
         (lambda fit, data: fit.goodness_of_fit(min_fitted=1e6), "needs two cells"),
         (lambda fit, data: fit.goodness_of_fit(min_fitted=-1), "zero or positive"),
         (lambda fit, data: fit.marginal_frequencies(max_count=0), "max_count must be"),
+        (lambda fit, data: fit.residuals("standardised"), "Did you mean 'standardized'"),
         (lambda fit, data: fit.influence("fast"), "Unknown method"),
         (lambda fit, data: fit.simulate(10**7), "the limit is"),
         (lambda fit, data: fit.popsize_for(params=[1.0]), "must hold 4 finite numbers"),

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from capjax.popsize.checks import Outcome
+from capjax.popsize.counts.diagnostics.influence import without_unit
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.odds import limiting_odds, size_on_host
 from capjax.popsize.counts.reasons import times
@@ -84,9 +85,7 @@ def _suspects(fit: PopulationFit) -> Index:
 
 def _without(fit: PopulationFit, row: int) -> tuple[float, Mask]:
     """N without one unit of a row, and the cells whose odds are then infinite."""
-    weight = np.array(fit.cells.weight)
-    weight[fit.cell_of_row[row]] -= fit.rows.unit_weight[row]
-    problem = fit.problem.reweighted(weight)
+    problem, _ = without_unit(fit.problem, (fit.cell_of_row[row], fit.rows.unit_weight[row]))
     end = problem.refit([fit.solution.x] if fit.converged else [])
     odds = limiting_odds(fit.family, problem.cells, end)[0]
     return float(size_on_host(problem, end)), np.isinf(odds)

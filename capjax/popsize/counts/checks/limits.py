@@ -15,7 +15,6 @@ from capjax.popsize.size import name_interval
 from capjax.problems.regression.objective import objective
 from capjax.remedies import bootstrap, profile_interval
 from capjax.solvers.control import Control
-from capjax.solvers.loop import iterate_on_host
 from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.typing import Array, Vector
 
@@ -78,8 +77,7 @@ def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
             information + stiffness * np.outer(slope, slope),
         )
 
-    newton = Newton(likelihood._replace(evaluate=tied), _CONTROL)
-    end = iterate_on_host(lambda runs: newton, np.array([fit.solution.x]), _CONTROL)
+    end = Newton(likelihood._replace(evaluate=tied), _CONTROL).solve_on_host([fit.solution.x])
     return bool(2 * (fit.solution.value - end.value[0]) < critical**2)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from jax.tree_util import Partial
 
 from capjax.errors import BoundaryWarning, ConvergenceWarning, choose, warn
 from capjax.inference.influence import Influence, by_row, deletions, leverages
@@ -12,13 +13,16 @@ from capjax.inference.matrices import invert
 from capjax.popsize.counts.diagnostics.residuals import cooks_distances, parameter_columns
 from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
 from capjax.problems.protocol import WarmStart
+from capjax.problems.regression.problem import RegressionProblem
 from capjax.remedies import setting
-from capjax.resampling.refits import Refitter, Replicates
-from capjax.resampling.rows import DeletionSampler
+from capjax.resampling.refits import Batch, Refitter
+from capjax.resampling.rows import for_batches
 from capjax.resampling.runs.run import Run
+from capjax.runtime.batching import Footprint
+from capjax.runtime.devices import on_every_device
 from capjax.tables.frames import describe_rows
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Array, Index, PerRow
+from capjax.typing import Array, Index, Integer, PerRow, Scalar, Starts
 
 _LONGEST_SINGLE_STEP = 0.1  # One step is trusted while it moves the unit's own predictors less.
 
@@ -64,7 +68,10 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
     far = ~(np.abs(changes).max(axis=1) < _LONGEST_SINGLE_STEP)
     if (chosen := np.flatnonzero(fitted & (far | exact))).size:
         run = run._replace(total=len(chosen), noun="row")
-        found = _refits(fit, cell[chosen], weight[chosen], steps[chosen], run, batched=exact)
+        sampler = _Deletions(fit, cell[chosen], weight[chosen], steps[chosen], run)
+        # A batch cannot tell a boundary or afford a costly term, so such fits go one by one.
+        batched = exact and fit.converged and fit.problem.spec.has_cheap_gradients
+        found = Refitter(fit.problem, fit.basis, sampler, run, SIZE).run(batched=batched)
         finished = chosen[: len(found.status)]
         dfbeta[chosen] = dfpopsize[chosen] = np.nan  # Ctrl-C leaves the rest unknown.
         dfbeta[finished] = fit.basis @ x - found.estimates()
@@ -79,32 +86,49 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
     )
 
 
-def _refits(
-    fit: PopulationFit, cell: Index, weight: Array, steps: Array, run: Run, *, batched: bool
-) -> Replicates:
-    """A batch takes quasi-Newton steps from where the single step ends.
+def without_unit(
+    problem: RegressionProblem, unit: tuple[Integer, Scalar]
+) -> tuple[RegressionProblem, bool]:
+    """Take a unit, given as its cell and weight, out of a problem, as a batch applies a draw."""
+    cell, weight = unit
+    total = problem.data.cells.weight
+    is_own = total.__array_namespace__().arange(len(total)) == cell
+    return problem.reweighted(total - weight * is_own), True
 
-    Those cannot tell a boundary or carry a penalty, so such fits are refitted one by one.
+
+class _Deletions:
+    """The sampler whose replicate i lacks a unit of `weight[i]` in `cell[i]`.
+
+    A batch takes quasi-Newton steps from where `steps[i]`, the one-step estimate, ends.
     """
-    derivatives = fit.derivatives("observed")
-    weights = derivatives.weight
-    assert weights is not None
-    owner = derivatives.owner
-    x = fit.solution.polished().x
 
-    def starts(low: int, high: int) -> WarmStart:
-        step = steps[low:high]
-        rows = derivatives.chain(np.ones((len(step), weights.shape[1])), cell[low:high])
-        own = weights[cell[low:high]][:, owner[:, None], owner] * weight[low:high, None, None]
-        rest = fit.solution.information - own * rows[:, :, None] * rows[:, None, :]
+    def __init__(
+        self, fit: PopulationFit, cell: Index, weight: Array, steps: Array, run: Run
+    ) -> None:
+        self._fit = fit
+        self._units = cell, weight, steps
+        self._x = fit.solution.polished().x
+        batched, bytes_each = for_batches(fit.problem, check_rank=False)
+        self._data = batched.data
+        self._apply = on_every_device(Partial(without_unit, batched), run.mesh)
+        self.footprint = Footprint(bytes_each, 40 * len(self._data.used) ** 2)  # For covariances.
+
+    def inputs(self, low: int, high: int) -> Batch:
+        cell, weight, step = (values[low:high] for values in self._units)
+        derivatives = self._fit.derivatives("observed")
+        owner = derivatives.owner
+        rows = derivatives.chain(np.ones_like(derivatives.score[cell]), cell)
+        own = derivatives.working_weight[cell][:, owner[:, None], owner] * weight[:, None, None]
+        rest = self._fit.solution.information - own * rows[:, :, None] * rows[:, None, :]
         length = np.sqrt(abs(np.einsum("da,dab,db->d", step, rest, step)))
         tolerance = np.maximum(1e-8 * length, 1e-12)
-        return WarmStart(x - step, np.array(list(map(invert, rest))), tolerance)
+        start = WarmStart(self._x - step, np.array(list(map(invert, rest))), tolerance)
+        return Batch(self._apply, (cell, weight), self._data.expand_start(start), self._data.used)
 
-    near = [x] if fit.converged else []  # A boundary is too flat to start from.
-    sampler = DeletionSampler(fit.problem, cell, weight, near, starts, run.mesh)
-    refitter = Refitter(fit.problem, fit.basis, sampler, run, SIZE)
-    return refitter.run(batched=batched and fit.converged and fit.problem.spec.has_cheap_gradients)
+    def replay(self, i: int) -> tuple[RegressionProblem, Starts]:
+        cell, weight, _ = self._units
+        near = [self._x] if self._fit.converged else []  # A boundary is too flat to start from.
+        return without_unit(self._fit.problem, (cell[i], weight[i]))[0], near
 
 
 def _announce(fit: PopulationFit, dfpopsize: PerRow) -> None:

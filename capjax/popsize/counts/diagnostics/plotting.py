@@ -156,9 +156,9 @@ def _residuals(
 
 def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
     eta, label = _predictor(fit, parameter)
-    kind = "standardised" if fit.has_variance else "deviance"
+    kind, name = ("standardized", "standardised") if fit.has_variance else ("deviance",) * 2
     size = np.sqrt(np.abs(of_units.residuals(fit, kind).to_numpy()))
-    labels = "Scale and location", label, f"Square root of |{kind} residual|"
+    labels = "Scale and location", label, f"Square root of |{name} residual|"
     return units.against(eta, size, fit.rows.frequency, labels, None, ax)
 
 

@@ -25,7 +25,7 @@ _KINDS = ("pearson", "standardized", *_RESPONSES, "working", "deviance", "quanti
 
 def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Series | pd.DataFrame:
     """See `PopsizeResult.residuals`."""
-    kind = choose("residual", "standardized" if kind == "standardised" else kind, _KINDS)
+    kind = choose("residual", kind, _KINDS)
     y, cell, inside = fit.rows.y, fit.cell_of_row, fit.in_likelihood
     values: Array
     if kind == "quantile":

@@ -8,7 +8,7 @@ from capjax.problems.protocol import Diagnosis
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.diagnosis import clamped_link, recession
 from capjax.problems.regression.exponential.starts import finite_ends
-from capjax.problems.regression.exponential.terms import terms_at
+from capjax.problems.regression.exponential.working import working_at
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO, value_margin
@@ -71,7 +71,7 @@ def _at_limits(
     family: ExponentialFamily, cells: GroupedData, solution: Solution, pinned: Mask | None
 ) -> tuple[Basis, list[Cause]]:
     """The directions that cells at a limit leave without a variance, and which limits those are."""
-    at = terms_at(family, cells, solution.x)
+    at = working_at(family, cells, solution.x)
     design = cells.designs[0].toarray()
     present = cells.weight > 0
     information = cells.weight * at.weight * cells.designs[0].squared_norms()

@@ -16,21 +16,23 @@ from capjax.problems.protocol import STATIC, Diagnosis, RowDerivatives, WarmStar
 from capjax.problems.regression.data import PaddedData
 from capjax.problems.regression.diagnosis import is_blocked
 from capjax.problems.regression.exponential.diagnosis import diagnose
-from capjax.problems.regression.exponential.pilot import CLOSING, approach, pilot_sample
 from capjax.problems.regression.exponential.starts import (
+    CLOSING,
+    approach,
     finite_ends,
     glm_starts,
     inner_means,
     natural_scaling,
+    pilot_sample,
 )
-from capjax.problems.regression.exponential.terms import terms_at
+from capjax.problems.regression.exponential.working import working_at
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.maximize import fit_from, search
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.runtime.compiling import padded
 from capjax.solvers.control import Control
 from capjax.solvers.methods import Method
-from capjax.solvers.solution import Solution, Trace
+from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
 from capjax.typing import Basis, Mask, PerCell, Starts, Vector
 
@@ -122,11 +124,11 @@ class ExponentialProblem(RegressionProblem):
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """Only Newton's method estimates theta. The others hold it at one."""
         if not self.estimates_theta:
-            yield from map(self._in_user_weights, super().explore(starts, method, control))
+            ends = super().explore(starts, method, control)
+            yield from (end.rescaled(1 / self.precision) for end in ends)
             return
         for end in self.with_theta(1.0).explore([x[:-1] for x in starts], method, control):
-            trace = end.trace and Trace(np.pad(end.trace.x, ((0, 0), (0, 1))), end.trace.value)
-            yield end._replace(x=np.append(end.x, 0.0), trace=trace)
+            yield end.relocated(lambda x: np.insert(x, x.shape[-1], 0.0, axis=-1))
 
     def reweighted(self, weight: PerCell) -> Self:
         return super().reweighted(weight * self.precision)
@@ -134,7 +136,7 @@ class ExponentialProblem(RegressionProblem):
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
         """Those of the mean's predictor. The weights are the expected ones in either case."""
         cells = self.cells
-        at = terms_at(self.family, cells, x)
+        at = working_at(self.family, cells, x)
         score, weight = (np.where(cells.weight > 0, v, 0.0)[:, None] for v in (at.score, at.weight))
         total = cells.weight / self.precision
         return RowDerivatives(cells.designs[:1], score, weight[..., None], total)
@@ -150,15 +152,7 @@ class ExponentialProblem(RegressionProblem):
         end = end._replace(state=None)
         if is_blocked(end) and self.reaches_end and control.max_iter != 0:
             end = self._by_barrier(end) or end
-        return self._in_user_weights(end.polished())
-
-    def _in_user_weights(self, end: Solution) -> Solution:
-        return end._replace(
-            value=end.value / self.precision,
-            gradient=end.gradient / self.precision,
-            information=end.information / self.precision,
-            trace=end.trace and Trace(end.trace.x, end.trace.value / self.precision),
-        )
+        return end.polished().rescaled(1 / self.precision)
 
     def _by_barrier(self, blocked: Solution) -> Solution | None:
         """The maximum where some means reach the end of their range at a finite predictor.
@@ -178,7 +172,7 @@ class ExponentialProblem(RegressionProblem):
         for share in _BARRIERS:
             y = padded(cells.y + share * (inward - cells.y), len(data.cells.y))
             end = fit_from(spec, data._replace(cells=data.cells._replace(y=y)), end.x).after(end)
-            gaps.append(np.abs(terms_at(family, cells, end.x).mean - cells.y))
+            gaps.append(np.abs(working_at(family, cells, end.x).mean - cells.y))
         pinned: Mask = (inward != cells.y) & (cells.weight > 0) & (gaps[-2] > _FOLLOWING * gaps[-1])
         plain = fit_from(spec, data, end.x)
         if not pinned.any():

@@ -1,4 +1,9 @@
-"""Where the fit of a classical family begins, and in which units it runs."""
+"""Where the fit of a classical family begins, and in which units it runs.
+
+Long data start so close to the maximum that X'WX is formed over all rows only once. A pilot sample
+is fitted first. Its information, scaled up, is within a few per cent of the whole data's, so each
+step that uses it gains more than a digit for the price of a gradient.
+"""
 
 import math
 from collections.abc import Iterator
@@ -7,12 +12,27 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from capjax.families import derivatives
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.links import predictor_of
 from capjax.families.rowwise import rowwise
-from capjax.problems.regression.data import GroupedData
-from capjax.problems.regression.exponential.terms import terms, terms_at
-from capjax.typing import PerCell, Vector
+from capjax.problems.design import project
+from capjax.problems.regression.data import GroupedData, PaddedData, pad, reduce_blocks
+from capjax.problems.regression.exponential.working import working, working_at
+from capjax.problems.regression.likelihood import RegressionSpec, sum_by_cell
+from capjax.problems.regression.maximize import fit_from
+from capjax.problems.regression.objective import objective
+from capjax.runtime.compiling import compiled
+from capjax.solvers.control import Control
+from capjax.solvers.newton import Newton, QuadraticModel
+from capjax.solvers.status import Status
+from capjax.typing import Matrix, PerCell, Scalar, Vector
+
+_PILOT = 32_768
+_RUN = 8  # Neighbouring cells are taken together, as they share a cache line.
+_CONTROL = Control(max_iter=12, xtol=1e-6)
+CLOSING = Control(xtol=3e-6)
+"""For the Newton step that follows. It is taken once it is this short, which squares the error."""
 
 
 class Scaling(NamedTuple):
@@ -53,12 +73,12 @@ def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector
     means = inner_means(family, cells)
     eta = np.nan_to_num(predictor_of(link, means), nan=link.start)
     centre = predictor_of(link, np.average(means, weights=cells.weight, keepdims=True))
-    working = rowwise(terms, family, means, (eta, *cells.offsets[1:])).weight
+    informed = rowwise(working, family, means, (eta, *cells.offsets[1:])).weight
     found = [
         np.append(_least_squares(cells, target, cells.weight * weight), further)
-        for target, weight in ((eta, working), (centre, 1.0))
+        for target, weight in ((eta, informed), (centre, 1.0))
     ]
-    misfit = np.array([cells.weight @ terms_at(family, cells, x).deviance for x in found])
+    misfit = np.array([cells.weight @ working_at(family, cells, x).deviance for x in found])
     yield from (found[i] for i in np.argsort(misfit) if np.isfinite(misfit[i]))
     if not np.isfinite(misfit).any():
         yield np.append(_feasible(family, cells, float(centre[0])), further)
@@ -95,7 +115,7 @@ def natural_scaling(family: ExponentialFamily, cells: GroupedData, x: Vector) ->
     as a change in the log-likelihood that matters must stay visible beside large ones.
     """
     cells = cells.take(cells.weight > 0)
-    at = terms_at(family, cells, x)
+    at = working_at(family, cells, x)
     with np.errstate(all="ignore"):
         information = cells.weight * at.weight
         signal = np.mean(information * (at.mean / at.slope) ** 2)
@@ -106,3 +126,48 @@ def natural_scaling(family: ExponentialFamily, cells: GroupedData, x: Vector) ->
         weight = weight if 0 < weight < math.inf else 1.0
         design = np.mean(weight * information) ** -0.5
     return Scaling(float(weight), design if 0 < design < 1 / 32 or 32 < design < math.inf else 1.0)
+
+
+def pilot_sample(data: PaddedData) -> PaddedData | None:
+    """A fixed sample of long data. None for data that are quick to fit whole."""
+    if data.n_cells < 8 * _PILOT:
+        return None
+    runs = np.random.default_rng(0).choice(data.n_cells // _RUN, _PILOT // _RUN, replace=False)
+    index = (_RUN * np.sort(runs)[:, None] + np.arange(_RUN)).ravel()
+    cells = data.trimmed().take(index)
+    if not cells.weight.any():
+        return None
+    return pad(cells, (_PILOT, data.shape[1]))
+
+
+def approach(
+    spec: RegressionSpec, data: PaddedData, pilot: PaddedData, start: Vector
+) -> Vector | None:
+    """Coefficients near the maximum for `data`, or None if the pilot is no guide to it."""
+    fit = fit_from(spec, pilot, start)
+    if not fit.ended(Status.CONVERGED):
+        return None
+    growth = data.cells.weight.sum() / pilot.cells.weight.sum()
+    information = data.expand(growth * fit.information, axes=2)
+    information += np.diag(~data.used * information.max())
+    x, value = _with_fixed_information(spec, data, data.expand(fit.x), information)
+    return data.shrink(x) if np.isfinite(value) else None
+
+
+@compiled()
+def _with_fixed_information(
+    spec: RegressionSpec, data: PaddedData, start: Vector, information: Matrix
+) -> tuple[Vector, Scalar]:
+    def evaluate(x: Vector) -> QuadraticModel:
+        def of_block(cells: GroupedData) -> tuple[Scalar, Vector]:
+            value, scores = sum_by_cell(derivatives.score, spec, x, cells)
+            return value.sum(), project(cells.designs, scores)
+
+        return QuadraticModel(*reduce_blocks(of_block, data), information)
+
+    def length(x: Vector, step: Vector) -> Scalar:
+        return (step @ step / (1 + x @ x)) ** 0.5
+
+    cheap = objective(spec, data)._replace(evaluate=evaluate, length=length)
+    end = Newton(cheap, _CONTROL).solve(start)
+    return end.x + end.direction, end.value

@@ -14,7 +14,7 @@ from capjax.typing import Array, Eta, Vector
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
-class Terms(NamedTuple):
+class Working(NamedTuple):
     """For a row of weight one and dispersion one: scalars, or vectors over cells."""
 
     mean: Array
@@ -25,7 +25,7 @@ class Terms(NamedTuple):
     deviance: Array
 
 
-def terms(family: ExponentialFamily, y: Array, eta: Eta) -> Terms:
+def working(family: ExponentialFamily, y: Array, eta: Eta) -> Working:
     """For `rowwise`. The score is linear in y, with the coefficient slope / variance."""
 
     def at(y: Array, first: Array) -> Array:
@@ -34,12 +34,12 @@ def terms(family: ExponentialFamily, y: Array, eta: Eta) -> Terms:
     mean, slope = jax.value_and_grad(lambda first: family.mean((first, *eta[1:])))(eta[0])
     score, per_y = jax.value_and_grad(jax.grad(at, 1))(y, eta[0])
     variance = jnp.where(per_y == 0, family.variance(mean, eta), slope / per_y)
-    return Terms(mean, variance, slope, score, slope * per_y, _deviance(family, y, mean, eta))
+    return Working(mean, variance, slope, score, slope * per_y, _deviance(family, y, mean, eta))
 
 
-def terms_at(family: ExponentialFamily, cells: GroupedData, x: Vector) -> Terms:
+def working_at(family: ExponentialFamily, cells: GroupedData, x: Vector) -> Working:
     """Those of each cell."""
-    return rowwise(terms, family, cells.y, cells.predictors(x))
+    return rowwise(working, family, cells.y, cells.predictors(x))
 
 
 def _deviance(family: ExponentialFamily, y: Array, mean: Array, eta: Eta) -> Array:
