@@ -87,6 +87,18 @@ def table_of(counts):
     return pd.DataFrame({name: codes >> j & 1 for j, name in enumerate(lists)} | {"n": counts})
 
 
+def resampled_rows(seed, replicate, count):
+    """The rows of a case resample, by SplitMix64 in Python's own integers."""
+    key, pairs = int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]), (count + 1) // 2
+    halves = []
+    for position in range(replicate * pairs, (replicate + 1) * pairs):
+        z = (key + (position + 1) * 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        halves += reversed(divmod(z ^ z >> 31, 2**32))
+    return np.array([half * count >> 32 for half in halves[:count]])
+
+
 @contextmanager
 def compilations():
     """Collects the names of the functions that JAX lowers inside the block."""

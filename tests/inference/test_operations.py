@@ -14,6 +14,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
+from support import resampled_rows
 
 import capjax as cj
 from capjax.popsize.counts.schemes import patterns_of, resampler
@@ -401,7 +402,7 @@ def bootstrap(name, model):
     else:
         options = {"kind": "case"} if name == "nls" else {}
         found = model.large.bootstrap(3, seed=5, **options)
-        rows = np.random.default_rng(np.random.SeedSequence(5, spawn_key=(2,))).integers(N, size=N)
+        rows = resampled_rows(5, 2, N)
     resample = model.data.iloc[rows]
     if name == "glm negative_binomial":  # Each replicate estimates theta again.
         right = MODELS["glm negbin"].refit(resample)[:3]

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 from scipy import stats
+from support import resampled_rows
 
 from capjax.resampling.rows import IndexDraws
-from capjax.resampling.splitmix import splitmix
 
 
 def integers(seed, high, size):
@@ -15,13 +15,7 @@ def integers(seed, high, size):
 
 
 def test_the_bits_are_those_of_splitmix64():
-    state, expected = 2**64 - 5, []
-    for _ in range(4):
-        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
-        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
-        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
-        expected.append(z ^ z >> 31)
-    assert splitmix(np.uint64(2**64 - 5), np.arange(4, dtype=np.uint64)).tolist() == expected
+    assert np.array_equal(integers(4, 40_001, 40_001)(3), resampled_rows(4, 3, 40_001))
 
 
 @pytest.mark.parametrize("seed", [0, 2**130 + 7])

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
-from support import compilations
+from support import compilations, resampled_rows
 
 import capjax as cj
 from capjax.families import links
@@ -337,8 +337,7 @@ def test_bootstrap_replicates_are_refits_of_resampled_rows(data):
     with pytest.warns(cj.BoundaryWarning, match="no finite maximum"):
         boot = cj.glm("y ~ g", frame, weights="w").bootstrap(12, seed=3)
     for i, found in boot.params.iterrows():
-        rng = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(i,)))
-        rows = frame.iloc[rng.integers(18, size=18)]
+        rows = frame.iloc[resampled_rows(3, i, 18)]
         with np.errstate(divide="ignore"):
             logs = np.log((rows.y * rows.w).groupby(rows.g).sum() / rows.w.groupby(rows.g).sum())
         assert_allclose(found, [logs.A, logs.B - logs.A, logs.C - logs.A], atol=1e-7)

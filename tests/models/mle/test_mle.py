@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.optimize import LinearConstraint
-from support import compilations, fit_table
+from support import compilations, fit_table, resampled_rows
 
 import capjax as cj
 from capjax.solvers.methods import GENERAL
@@ -206,7 +206,7 @@ def _closeness(beta, data):
 def test_the_bootstrap_refits_each_resample_within_the_bounds():
     boot = regress(floor=-0.4).bootstrap(60, seed=3)
     for i in range(60):
-        rows = np.random.default_rng(np.random.SeedSequence(3, spawn_key=(i,))).integers(N, size=N)
+        rows = resampled_rows(3, i, N)
         expected = exact(x=X[rows], y=Y[rows])[0]
         if expected[3] < -0.4:
             expected = exact(np.eye(4)[:, [0, 1, 3]], (0, 0, -0.4, 0), X[rows], Y[rows])[0]
