@@ -62,7 +62,7 @@ from .popsize.size import PopulationSize as PopulationSize
 from .runtime.cache import enable_compilation_cache as enable_compilation_cache
 from .solvers.control import Control as Control
 from .solvers.status import Status as Status
-from .tables.events.counting import count_sightings as count_sightings
-from .tables.events.histories import capture_histories as capture_histories
+from .tables.events.logs import capture_histories as capture_histories
+from .tables.events.logs import count_sightings as count_sightings
 
 __version__: str

@@ -58,7 +58,7 @@ def _keep_compiled_programs() -> None:
     """Turn on the cache. It only saves time, so a folder that cannot be used is passed over."""
     from capjax.runtime.cache import enable_compilation_cache, keep_programs_in
 
-    warnings.filterwarnings("ignore", message=".*persistent compilation cache")
+    warnings.filterwarnings("ignore", message="Error writing persistent compilation cache")
     of_jax = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     with contextlib.suppress(InputError, OSError, RuntimeError):
         if of_jax and not os.environ.get("CAPJAX_CACHE_DIR"):

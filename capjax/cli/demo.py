@@ -5,7 +5,7 @@ from argparse import Namespace
 from capjax.cli.analysis import Outcome
 from capjax.cli.console import Console
 from capjax.cli.files import DATA, check_targets, write_csv
-from capjax.datasets.simulated import register
+from capjax.datasets import register
 from capjax.popsize.counts.selection.compare import compare
 from capjax.report.summary import Summary, Table, amount, span
 

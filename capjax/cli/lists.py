@@ -16,8 +16,7 @@ from capjax.popsize.lists.estimate import estimate_from_lists
 from capjax.popsize.lists.result import PLOTS, ListsResult
 from capjax.popsize.lists.search.compare import ListsComparison, compare_lists
 from capjax.tables import formulas
-from capjax.tables.events.counting import read_log
-from capjax.tables.events.histories import histories_in
+from capjax.tables.events.logs import histories_in, read_log
 from capjax.tables.histories.rows import Lists
 
 _OF_MARK = "history"  # As `read_table` names the first column of such a file.

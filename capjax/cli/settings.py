@@ -21,7 +21,7 @@ from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control
 from capjax.tables import formulas
-from capjax.tables.events.counting import Log, read_log
+from capjax.tables.events.logs import Log, read_log
 from capjax.tables.frames import IDENTIFIERS, column_name
 
 _AS_GIVEN = (

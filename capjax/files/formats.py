@@ -1,18 +1,27 @@
 """The files of other programs, each read by a library that is imported when it is needed."""
 
 import io
+import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from capjax.errors import InputError, choose, listing, warn
-from capjax.files.limits import check_expansion
+from capjax.files.cells import converted, usual_decimal
+from capjax.files.layout import LEADING_ROWS, Shape, find_names, named_table
+from capjax.files.limits import check_expansion, check_width, check_workbook
 from capjax.files.options import ReadOptions
 from capjax.files.r_objects import read_r
-from capjax.files.sheets import read_sheets
 from capjax.files.typed import Table
 from capjax.remedies import setting
+from capjax.tables.text.cells import tidy
+
+_NOTES = re.compile(
+    r"notes?|read ?_?me|about|info(rmation)?|meta ?data|code ?book|(data )?dictionary|legend|key"
+    r"|cover( sheet)?|contents|description|documentation|instructions|sources?|comments|variables",
+    re.IGNORECASE,
+)
 
 
 class Format(NamedTuple):
@@ -122,9 +131,46 @@ def _from_batches(file: io.BytesIO, batches: Iterable[Any], schema: Any) -> Mapp
     return {"": Table(frame)}
 
 
+def _sheets(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+    """Return each sheet as a bare grid of cells."""
+    check_workbook(file.getvalue())
+    grids = pd.read_excel(
+        file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="calamine"
+    )
+    return {
+        str(name): Table(grid, is_main=not _NOTES.fullmatch(str(name).strip()) and _is_table(grid))
+        for name, grid in grids.items()
+    }
+
+
+def _leading(grid: pd.DataFrame) -> dict[int, list[str]]:
+    check_width(1, grid.shape[1])
+    top = grid.head(LEADING_ROWS).map(lambda cell: tidy(str(cell)))
+    return {n + 1: cells for n, *cells in top.itertuples() if any(cells)}
+
+
+def _is_table(grid: pd.DataFrame) -> bool:
+    """Say whether several rows hold numbers, codes or recurring words, and no prose."""
+    rows = _leading(grid.head(100).iloc[:, :100])
+    short = {n: [cell if len(cell.split()) <= 2 else "" for cell in rows[n]] for n in rows}
+    return bool(rows) and sum(map(bool, map(Shape(short).values, short.values()))) > 1
+
+
+def from_grid(grid: pd.DataFrame, options: ReadOptions) -> pd.DataFrame:
+    """Return the table on a sheet, with each row labelled by its number."""
+    if not (rows := {n: row for n, row in _leading(grid).items() if n not in options.skip_rows}):
+        raise InputError("The sheet is empty.")
+    last, names = find_names(rows, options)
+    body = grid.set_axis(grid.index + 1).iloc[last:]
+    typed = ([tidy(c) for c in body[j].head(LEADING_ROWS) if isinstance(c, str)] for j in body)
+    decimal = options.decimal or usual_decimal(typed, ";")
+    body = named_table(body.where(body != ""), names, options.skip_rows)
+    return converted(body, options, decimal)
+
+
 _OF_R = (b"RDX2\n", b"RDX3\n", b"X\n\0\0")
 _SAVE_ALONE = "In R, save the table alone, as with saveRDS(as.data.frame(x), 'x.rds')."
-WORKBOOK = Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python-calamine", read_sheets)
+WORKBOOK = Format("Excel", (), (b"PK\3\4", b"\xd0\xcf\x11\xe0"), "python-calamine", _sheets)
 _FORMATS = (
     WORKBOOK,
     Format("Parquet", (".parquet",), (b"PAR1",), "pyarrow", _parquet),

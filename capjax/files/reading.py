@@ -13,11 +13,10 @@ import pandas as pd
 
 from capjax.errors import InputError, suggestion, warn
 from capjax.files.delimited import read_delimited
-from capjax.files.formats import WORKBOOK, format_of
+from capjax.files.formats import WORKBOOK, format_of, from_grid
 from capjax.files.limits import unpacked
 from capjax.files.mark import read_mark
 from capjax.files.options import ReadOptions
-from capjax.files.sheets import from_grid
 from capjax.files.typed import from_typed
 from capjax.remedies import setting
 from capjax.tables.frames import FILE_ROW

@@ -10,7 +10,7 @@ from pandas.api import types
 
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed, either, reading, setting
-from capjax.tables.frames import FILE_ROW, column, describe_rows, per_row
+from capjax.tables.frames import FILE_ROW, column, per_row, refuse_rows
 from capjax.tables.text.cells import Label, spells, tidy
 from capjax.tables.text.spellings import as_levels, folded, look_alikes, unpadded
 
@@ -167,8 +167,7 @@ def numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
 def finite_numbers(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
     """Return a float64 value for each row, as `numbers` does, and refuse any that is not finite."""
     values = numbers(frame, source, what)
-    if not (finite := np.isfinite(values)).all():
-        raise InputError(f"{what} is not finite in {describe_rows(frame.index, ~finite)}.")
+    refuse_rows(frame.index, ~np.isfinite(values), f"{what} is not finite")
     return values
 
 

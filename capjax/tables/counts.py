@@ -17,7 +17,7 @@ from capjax.families.support import Window
 from capjax.families.tabulation import of_rows
 from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
-from capjax.tables.frames import describe_rows
+from capjax.tables.frames import describe_rows, refuse_rows
 from capjax.tables.model_frame import ModelFrame, Offsets
 from capjax.typing import Index, Mask, PerRow
 
@@ -147,11 +147,9 @@ def check_counts(
     )
     top = f"{high:g}" if np.ndim(high) == 0 else "the row's own limit"
     most = f"the most that {family.name if family else 'the model'} allows"
-    if np.ndim(high) and (bad := (high != np.floor(high)) & present).any():
-        raise InputError(
-            f"The limit of {name!r}, {most}, is not a whole number in "
-            f"{describe_rows(index, bad, high)}. Check the occasions."
-        )
+    if np.ndim(high):
+        fault = f"The limit of {name!r}, {most}, is not a whole number"
+        refuse_rows(index, (high != np.floor(high)) & present, fault, "Check the occasions.", high)
     quoted = name if name.isidentifier() or name.startswith(("`", "I(")) else f"`{name}`"
     meaning = "A count is the number of times that a unit was seen."
     subset = setting("subset", f"{quoted} > 0")
@@ -163,6 +161,4 @@ def check_counts(
         (y < low, f"is below {low:g}", ""),
         (y > high, f"is above {top}, {most},", "Check the occasions."),
     ):
-        if (bad := bad & present).any():
-            where = describe_rows(index, bad, y)
-            raise InputError(f"The count {name!r} {what} in {where}. {remedy or usual}")
+        refuse_rows(index, bad & present, f"The count {name!r} {what}", remedy or usual, y)

@@ -17,7 +17,7 @@ from capjax.tables.formulas.coding import Crossing, crossed, crossing_of, has_co
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
 from capjax.tables.formulas.values import Value, is_factor
-from capjax.tables.frames import column, describe_rows, is_declared_factor
+from capjax.tables.frames import column, is_declared_factor, refuse_rows
 from capjax.tables.levels import (
     MOST_COEFFICIENTS,
     MOST_LEVELS,
@@ -48,11 +48,8 @@ class FormulaDesign:
         """Return the (columns, rows) matrix for new data, whose levels must be known."""
         columns = {name: self._like_training(frame, name) for name in self.side.columns}
         for name, values in columns.items():
-            if (missing := np.asarray(pd.isna(values))).any():
-                raise InputError(
-                    f"Column {name!r} is missing in {describe_rows(frame.index, missing)}. Fill "
-                    "or drop those rows."
-                )
+            fault = f"Column {name!r} is missing"
+            refuse_rows(frame.index, pd.isna(values), fault, "Fill or drop those rows.")
         variables = _bare(self.side, columns)
         for label, tree in self.side.expressions.items():
             variables[label] = recall(tree, columns, len(frame), self.memories[label])
@@ -272,19 +269,14 @@ def _main_effects(
 
 def _check_defined(variables: Variables, index: pd.Index) -> None:
     """Refuse a row without a level, which would be coded as the baseline."""
+    remedy = f"Give it one for every value, or leave those rows out with {setting('subset')}."
     for label, value in variables.items():
-        if is_factor(value) and (bad := np.asarray(pd.isna(value))).any():
-            raise InputError(
-                f"{label!r} has no level in {describe_rows(index, bad)}. Give it one for every "
-                f"value, or leave those rows out with {setting('subset')}."
-            )
+        if is_factor(value):
+            refuse_rows(index, value.array.isna(), f"{label!r} has no level", remedy)
 
 
 def _finite(matrix: np.ndarray, names: tuple[str, ...], index: pd.Index) -> np.ndarray:
-    for name, values in zip(names, matrix, strict=True):
-        if not (finite := np.isfinite(values)).all():
-            raise InputError(
-                f"{name!r} is infinite or undefined in {describe_rows(index, ~finite, values)}. "
-                f"Correct those rows, or leave them out with {setting('subset')}."
-            )
+    remedy = f"Correct those rows, or leave them out with {setting('subset')}."
+    for name, row in zip(names, matrix, strict=True):
+        refuse_rows(index, ~np.isfinite(row), f"{name!r} is infinite or undefined", remedy, row)
     return matrix

@@ -93,11 +93,6 @@ def _shape(values: Any) -> tuple[int, ...]:
     return getattr(values, "shape", None) or np.array(values, dtype=object).shape
 
 
-def no_column(name: object, columns: Iterable[object]) -> InputError:
-    """Return the error for a name that is not among the columns."""
-    return InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
-
-
 def in_other_case(name: object, columns: Iterable[str]) -> str | None:
     """Return the column that spells this name in another letter case, if there is just one."""
     matches = [other for other in columns if _folded(other) == _folded(name)]
@@ -114,7 +109,7 @@ def column_name(name: object, columns: Collection[str]) -> str:
     if name in columns:
         return name  # type: ignore[return-value]
     if (found := in_other_case(name, columns)) is None:
-        raise no_column(name, columns)
+        raise InputError(f"The data have no column {name!r}. {suggestion(name, columns)}")
     warn(f"The data have no column {name!r}, so {found!r} was taken for it.")
     return found
 
@@ -167,6 +162,14 @@ def describe_rows(index: pd.Index, bad: "Mask", values: "Array | None" = None) -
     more = f" and {len(where) - 5:,} more" if len(where) > 5 else ""
     numbering = " (numbered as in a spreadsheet)" * (index.name == FILE_ROW)
     return f"{len(where):,} row{'s' * (len(where) != 1)}: {', '.join(first)}{more}{numbering}"
+
+
+def refuse_rows(
+    index: pd.Index, bad: "Mask", fault: str, remedy: str = "", values: "Array | None" = None
+) -> None:
+    """Raise an error that names the rows with a fault, if there are any."""
+    if bad.any():
+        raise InputError(f"{fault} in {describe_rows(index, bad, values)}. {remedy}".strip())
 
 
 def name_row(index: pd.Index, position: int) -> str:

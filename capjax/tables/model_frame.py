@@ -14,10 +14,10 @@ from capjax.tables import formulas as formula_text
 from capjax.tables.columns import Cleaned
 from capjax.tables.designs import FormulaDesign, build_designs, build_numbers
 from capjax.tables.formulas import Side
-from capjax.tables.frames import IDENTIFIERS, as_frame
+from capjax.tables.frames import IDENTIFIERS, as_frame, refuse_rows
 from capjax.tables.response import read_response, response_side, typed_top
 from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
-from capjax.tables.sources import ByRow, Source, check_exposure, check_finite, row_columns
+from capjax.tables.sources import ByRow, Source, check_exposure, row_columns
 from capjax.typing import Array, PerRow, Row, Transposed
 
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
@@ -149,7 +149,11 @@ def prepare(
         design, (known[label],) = build_numbers(source.side, columns, frame.index, frequency)
         computed[str(source.text)] = design
     for label in (*offset_labels.values(), *row_labels.values()):
-        check_finite(known[label], frame.index, label)
+        fault, remedy = (
+            f"Found infinite values of {label}",
+            f"Correct them, or use {setting('subset')}.",
+        )
+        refuse_rows(frame.index, np.isinf(known[label]), fault, remedy, known[label])
     top = typed_top(response, table, kept) if may_be_censored else None
     y, trials = read_response(response, response_text, columns, frame.index, top)
     built = build_designs(sides, columns, frame, frequency)

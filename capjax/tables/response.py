@@ -12,7 +12,7 @@ from capjax.tables.columns import as_numbers, numerals, plain
 from capjax.tables.designs import build_numbers
 from capjax.tables.formulas import Columns, Side, parse_values, split
 from capjax.tables.formulas.syntax import read
-from capjax.tables.frames import describe_rows, in_other_case
+from capjax.tables.frames import in_other_case, refuse_rows
 from capjax.tables.text.cells import tidy, to_number, top_class
 from capjax.typing import Mask, PerRow
 
@@ -47,11 +47,11 @@ def read_response(
     if len(matrix) == 1:
         return matrix[0], None
     for (label,), counts in zip(side.terms, matrix, strict=True):
-        if (bad := counts < 0).any():
-            raise InputError(
-                f"In {text!r}, {label!r} is negative in {describe_rows(index, bad, counts)}. "
-                "Give the successes, and then the failures."
-            )
+        fault, remedy = (
+            f"In {text!r}, {label!r} is negative",
+            "Give the successes, and then the failures.",
+        )
+        refuse_rows(index, counts < 0, fault, remedy, counts)
     trials = matrix.sum(axis=0)
     if not trials.any():
         raise InputError(f"In {text!r}, no row has a success or a failure.")
@@ -90,10 +90,10 @@ def _tops(texts: Iterable[str]) -> dict[str, int]:
 def has_top_class(formula: str, frame: pd.DataFrame) -> bool:
     """Say whether the response of a formula is a column with a typed top class."""
     name = split(formula)[0].strip("`")
-    name = name if name in frame.columns else in_other_case(name, frame.columns) or ""
-    if name not in frame.columns or pd.api.types.is_numeric_dtype(frame[name]):
+    found = name if name in frame.columns else in_other_case(name, frame.columns)
+    if found is None or pd.api.types.is_numeric_dtype(frame[found]):
         return False
-    values = plain(frame[name])
+    values = plain(frame[found])
     return isinstance(values, pd.Categorical) and bool(_tops(_texts(values)))
 
 

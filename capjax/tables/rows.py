@@ -12,7 +12,7 @@ from capjax.errors import InputError, choose, listing, warn
 from capjax.remedies import argument, either, setting
 from capjax.tables.columns import Cleaned, Column, taken
 from capjax.tables.formulas import Expression, Uses, clauses, evaluate, parse_condition
-from capjax.tables.frames import column, describe_rows, per_row
+from capjax.tables.frames import column, describe_rows, per_row, refuse_rows
 from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Mask, PerRow
 
@@ -81,18 +81,14 @@ def is_frequency(weight_type: str) -> bool:
 
 def check_weights(weights: PerRow, index: pd.Index, *, whole: bool, remedy: str = "") -> None:
     """Refuse weights that are not finite, negative, all zero or, for frequencies, fractional."""
-    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-        raise InputError(
-            f"Found negative or infinite values of the weights in "
-            f"{describe_rows(index, bad, weights)}. Correct them, or leave those rows out."
-        )
+    bad = ~np.isfinite(weights) | (weights < 0)
+    fault = "Found negative or infinite values of the weights"
+    refuse_rows(index, bad, fault, "Correct them, or leave those rows out.", weights)
     if not weights.any():
         raise InputError("All the weights are zero.")
-    if whole and (fractional := weights != np.floor(weights)).any():
-        raise InputError(
-            f"Frequency weights count units and must be whole numbers, but are fractional in "
-            f"{describe_rows(index, fractional, weights)}. {remedy}".strip()
-        )
+    if whole:
+        fault = "Frequency weights count units and must be whole numbers, but are fractional"
+        refuse_rows(index, weights != np.floor(weights), fault, remedy, weights)
 
 
 class Condition(NamedTuple):

@@ -12,7 +12,7 @@ from capjax.errors import InputError, suggestion
 from capjax.remedies import setting
 from capjax.tables.columns import Cleaned, as_numbers, numbers, plain
 from capjax.tables.formulas import Expression, Side, evaluate, parse_values
-from capjax.tables.frames import column_name, describe_rows, in_other_case
+from capjax.tables.frames import column_name, in_other_case, refuse_rows
 from capjax.typing import PerRow
 
 ByRow: TypeAlias = str | ArrayLike | pd.Series | None  # A column name, or a value for each row.
@@ -76,19 +76,8 @@ def row_columns(frame: pd.DataFrame, sources: Mapping[str, object]) -> Mapping[s
     return sources
 
 
-def check_finite(values: PerRow, index: pd.Index, what: str) -> None:
-    """Refuse infinite values."""
-    if (bad := np.isinf(values)).any():
-        raise InputError(
-            f"Found infinite values of {what} in {describe_rows(index, bad, values)}. Correct "
-            f"them, or use {setting('subset')}."
-        )
-
-
 def check_exposure(exposure: PerRow, index: pd.Index) -> None:
     """Refuse an exposure that has no log."""
-    if (bad := ~((exposure > 0) & (exposure < np.inf))).any():
-        raise InputError(
-            f"The exposure must be positive and finite, but is not in "
-            f"{describe_rows(index, bad, exposure)}. Give the time at risk itself, and not its log."
-        )
+    bad = ~((exposure > 0) & (exposure < np.inf))
+    fault = "The exposure must be positive and finite, but is not"
+    refuse_rows(index, bad, fault, "Give the time at risk itself, and not its log.", exposure)

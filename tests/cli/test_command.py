@@ -342,6 +342,26 @@ def test_the_cache_is_on_and_a_bad_folder_does_not_matter(run, monkeypatch):
     assert Path(settings["jax_compilation_cache_dir"]).parts[0] == "cache"
 
 
+def test_a_damaged_entry_of_the_cache_is_reported(tmp_path):
+    (tmp_path / "a.csv").write_text("y,n\n1,50\n2,20\n3,5\n")
+    words = [
+        sys.executable,
+        "-m",
+        "capjax",
+        "estimate",
+        str(tmp_path / "a.csv"),
+        "y ~ 1",
+        "--weights=n",
+    ]
+    env = {**os.environ, "CAPJAX_CACHE_DIR": str(tmp_path / "cache")}
+    first = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
+    for entry in (tmp_path / "cache").rglob("*-cache"):
+        entry.write_bytes(b"torn")
+    second = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
+    assert (first.stderr, second.stdout) == ("", first.stdout)
+    assert "Error reading persistent compilation cache" in second.stderr
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "capjax", "estimate", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

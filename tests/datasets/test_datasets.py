@@ -11,7 +11,7 @@ import pytest
 from support import data_path
 
 import capjax as cj
-from capjax.datasets import remote
+from capjax.datasets import SHA256
 
 TABLE = pd.DataFrame({"TOTAL_SUB": [1.0, 4.0], "C_TYPE": pd.Categorical(["Beef", "Dairy"])})
 
@@ -21,7 +21,7 @@ def mirror(tmp_path, monkeypatch):
     """Serves a file of our own as farmsubmission.rda, whose checksum is expected."""
     (served := tmp_path / "served").mkdir()
     pytest.importorskip("rdata").write_rda(file := served / "farmsubmission.rda", {"farms": TABLE})
-    monkeypatch.setitem(remote.SHA256, file.stem, hashlib.sha256(file.read_bytes()).hexdigest())
+    monkeypatch.setitem(SHA256, file.stem, hashlib.sha256(file.read_bytes()).hexdigest())
     monkeypatch.setenv("CAPJAX_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     requests = []
@@ -61,9 +61,9 @@ def test_failures_name_the_remedy(mirror):
         mirror.fetch("farmsubmissions")
 
 
-@pytest.mark.parametrize("name", remote.SHA256)
+@pytest.mark.parametrize("name", SHA256)
 def test_checksums_are_those_of_the_published_files(name):
-    assert hashlib.sha256(data_path(f"{name}.rda").read_bytes()).hexdigest() == remote.SHA256[name]
+    assert hashlib.sha256(data_path(f"{name}.rda").read_bytes()).hexdigest() == SHA256[name]
 
 
 @pytest.mark.parametrize(
