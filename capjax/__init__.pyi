@@ -20,11 +20,11 @@ from .families.catalogue import get_family as get_family
 from .families.distribution import Distribution as Distribution
 from .families.distribution import distribution as distribution
 from .families.family import Family as Family
+from .families.family import one_hurdle as one_hurdle
+from .families.family import one_inflated as one_inflated
+from .families.family import zero_one_truncated as zero_one_truncated
+from .families.family import zero_truncated as zero_truncated
 from .families.links import Link as Link
-from .families.modifiers import one_hurdle as one_hurdle
-from .families.modifiers import one_inflated as one_inflated
-from .families.modifiers import zero_one_truncated as zero_one_truncated
-from .families.modifiers import zero_truncated as zero_truncated
 from .families.special import log_factorial as log_factorial
 from .families.special import log_rising as log_rising
 from .files.reading import read_table as read_table

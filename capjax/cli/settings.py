@@ -15,8 +15,7 @@ import capjax
 from capjax.errors import InputError, choose, listing
 from capjax.families.catalogue import expand_broad, get_family
 from capjax.families.distribution import Distribution
-from capjax.families.family import Family
-from capjax.families.modifiers import zero_truncated
+from capjax.families.family import Family, zero_truncated
 from capjax.families.options import row_sources
 from capjax.files.reading import ReadOptions, read_numbered
 from capjax.solvers.control import Control

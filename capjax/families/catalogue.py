@@ -9,9 +9,14 @@ from capjax.errors import InputError, suggestion
 from capjax.families import builtin
 from capjax.families.builtin import geom, negbin, poisson
 from capjax.families.distribution import Distribution
-from capjax.families.family import Family
+from capjax.families.family import (
+    Family,
+    one_hurdle,
+    one_inflated,
+    zero_one_truncated,
+    zero_truncated,
+)
 from capjax.families.links import SOFTPLUS
-from capjax.families.modifiers import one_hurdle, one_inflated, zero_one_truncated, zero_truncated
 from capjax.families.support import Window
 from capjax.remedies import broad_comparison, either
 from capjax.typing import T

@@ -33,7 +33,7 @@ _IN_NORMAL_CDF = (0.5, 2.0)  # These are part of JAX's code for it, which a rewr
 
 
 class Slot(NamedTuple):
-    """What a program may assume of a captured value."""
+    """What a graph may assume of a captured value."""
 
     position: int
     shape: tuple[int, ...]
@@ -74,7 +74,7 @@ Rewrite = Callable[[Node, Sequence[Node], Capture], Node]
 """A graph that is better to compile, from a graph, its inputs and its captured values."""
 
 
-class Program(NamedTuple):
+class Graph(NamedTuple):
     """What a snapshot computes, apart from its values."""
 
     output: Node
@@ -93,7 +93,7 @@ class Program(NamedTuple):
 class Snapshot(Owner):
     """A function of scalars, fixed as it was. It equals the function that it was taken of."""
 
-    program: Program | None  # None if it could not be restored from a pickle.
+    graph: Graph | None  # None if it could not be restored from a pickle.
     values: Sequence[Array]
     # The rest is absent in compiled code.
     function: Any = None
@@ -101,40 +101,40 @@ class Snapshot(Owner):
     compiled: Programs | None = None
 
     def __call__(self, *args: object, **kwargs: object) -> Array:
-        """Evaluate the program. An argument that is a Python or NumPy float is folded into it."""
-        program = self._restored_program()
-        if program.dtype != jnp.result_type(float):
+        """Evaluate the graph. An argument that is a Python or NumPy float is folded into it."""
+        graph = self._restored_graph()
+        if graph.dtype != jnp.result_type(float):
             return self.function(*args, **kwargs)
         given = jax.tree.leaves((args, kwargs))
         known = {i: value for i, value in enumerate(given) if isinstance(value, float)}
-        output = program.at(known) if known else program.output
-        captured = dict(zip(program.slots, jax.lax.stop_gradient(self.values), strict=True))
+        output = graph.at(known) if known else graph.output
+        captured = dict(zip(graph.slots, jax.lax.stop_gradient(self.values), strict=True))
 
         def at(*inputs: Array) -> Array:
-            leaves = dict(zip(program.inputs, inputs, strict=True))
+            leaves = dict(zip(graph.inputs, inputs, strict=True))
             return jnp.asarray(graphs.evaluate(output, leaves | captured), dtype=float)
 
         inputs = [jnp.asarray(value, dtype=float) for value in given]
         return jnp.vectorize(at)(*inputs) if any(x.ndim for x in inputs) else at(*inputs)
 
     def programs(self) -> Programs | None:
-        return self.program and programs_of(self.program)
+        return self.graph and programs_of(self.graph)
 
-    def tree_flatten(self) -> tuple[Sequence[Array], Program]:
-        """Have JAX trace the values, and compile the program in."""
-        return self.values, self._restored_program()
+    def tree_flatten(self) -> tuple[Sequence[Array], Graph]:
+        """Have JAX trace the values, and compile the graph in."""
+        return self.values, self._restored_graph()
 
     @classmethod
-    def tree_unflatten(cls, program: Program, values: Sequence[Array]) -> Self:
-        return cls(program, tuple(values))
+    def tree_unflatten(cls, graph: Graph, values: Sequence[Array]) -> Self:
+        return cls(graph, tuple(values))
 
-    def _restored_program(self) -> Program:
-        if self.program is None:
+    def _restored_graph(self) -> Graph:
+        if self.graph is None:
             raise InputError(
                 "This fit was saved after its function, or a variable that the function uses, had "
                 "changed. Its estimates stand, but further work needs a new fit."
             )
-        return self.program
+        return self.graph
 
     def __eq__(self, other: object) -> bool:
         return original(self) == original(other)
@@ -143,7 +143,7 @@ class Snapshot(Owner):
         return hash(self.function)
 
     def __reduce__(self) -> tuple:
-        digest = self.program and graphs.digest(self.program.output)
+        digest = self.graph and graphs.digest(self.graph.output)
         return _restored, (self.retake, digest, self.values)
 
 
@@ -151,8 +151,8 @@ def _restored(retake: Callable[[], Snapshot], digest: str, values: Sequence[Arra
     """Trace again, since a graph holds JAX's own objects, and put the saved values back."""
     with jax.enable_x64(True):
         fresh = retake()
-    is_same = fresh.program is not None and graphs.digest(fresh.program.output) == digest
-    return replace(fresh, values=values) if is_same else replace(fresh, program=None)
+    is_same = fresh.graph is not None and graphs.digest(fresh.graph.output) == digest
+    return replace(fresh, values=values) if is_same else replace(fresh, graph=None)
 
 
 def original(function: T) -> T:
@@ -196,7 +196,7 @@ def snapshot(
         warn_of_float32(name, capture.values.values())
     output = rewrite(output, inputs, capture) if rewrite else output
     slots = tuple(one for one in graphs.ordered(output) if one.op == "slot")
-    program = Program(output, tuple(inputs), slots, jnp.result_type(float))
+    graph = Graph(output, tuple(inputs), slots, jnp.result_type(float))
     retake = functools.partial(snapshot, name, function, code, args, kwargs, rewrite)
     values = tuple(capture.values[slot] for slot in slots)
-    return Snapshot(program, values, function, retake, programs_of(program, code))
+    return Snapshot(graph, values, function, retake, programs_of(graph, code))

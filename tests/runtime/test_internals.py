@@ -138,4 +138,4 @@ def test_what_a_program_holds_and_uses_is_seen_within_its_loops():
 )
 def test_each_rewrite_finds_the_function_of_jax(function, form):
     family = current(cj.zero_truncated(cj.distribution(a="log")(function)))
-    assert form in {one.op for one in graphs.ordered(family.distribution.rule.program.output)}
+    assert form in {one.op for one in graphs.ordered(family.distribution.rule.graph.output)}

@@ -71,11 +71,11 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
 
 def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_index: int) -> Findings:
     """Read `Findings` off the graphs, given each input's range and the index of y among them."""
-    assert rule.program is not None
-    assert at_zero.program is not None
-    known = dict(zip(at_zero.program.inputs, ranges, strict=True))
-    exact_zero = Ranges(known).keeps_digits(at_zero.program.at({y_index: 0.0}))
-    outputs = {rule.program.output, at_zero.program.output}
+    assert rule.graph is not None
+    assert at_zero.graph is not None
+    known = dict(zip(at_zero.graph.inputs, ranges, strict=True))
+    exact_zero = Ranges(known).keeps_digits(at_zero.graph.at({y_index: 0.0}))
+    outputs = {rule.graph.output, at_zero.graph.output}
     nodes = [one for output in outputs for one in graphs.ordered(output)]
     recursive = any(map(graphs.has_open_loop, nodes))
     costly = recursive or any(one.op in _COSTLY for one in nodes)
