@@ -21,7 +21,7 @@ _SANDWICHES = ("sandwich", "HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 
 
 def with_covariance(fit: F, kind: object, groups: object = None) -> F:
-    """See `Result.with_cov`."""
+    """Give a fit the covariance that `Result.with_cov` asks for."""
     name = "given"
     if isinstance(kind, str):
         kind = "HC0" if kind.casefold() == "hc" else kind  # As in R's sandwich package.
@@ -36,7 +36,7 @@ def with_covariance(fit: F, kind: object, groups: object = None) -> F:
 
 
 def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
-    """Scores and information are those at dispersion one, which a sandwich cancels."""
+    """Compute a named covariance. A sandwich cancels the dispersion, so it uses one."""
     if kind in ("observed", "expected"):
         return fit.dispersion * fit.inverse_information(kind)
     bread = fit.inverse_information(fit.problem.information_kind)
@@ -60,7 +60,7 @@ def _groups() -> str:
 
 
 def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
-    """The sum of squared scores, with the small-sample correction of one of `_SANDWICHES`."""
+    """Sum the squared scores, with the small-sample correction of one of `_SANDWICHES`."""
     frequency = fit.rows.frequency
     derivatives = fit.derivatives(fit.problem.information_kind)
     n = frequency.sum() * len(derivatives.jacobian)
@@ -86,7 +86,7 @@ def _exponent(kind: str, relative: Array) -> Array | float:
 
 
 def _clustered_meat(fit: Fit, scores: Array, groups: pd.Series) -> Matrix:
-    """The sum of squared cluster totals of the scores, times G / (G - 1)."""
+    """Sum the squared cluster totals of the scores, and multiply by G / (G - 1)."""
     present = fit.rows.frequency > 0
     codes, labels = pd.factorize(groups[present])
     if (codes < 0).any() or len(labels) < 2:
@@ -99,7 +99,7 @@ def _clustered_meat(fit: Fit, scores: Array, groups: pd.Series) -> Matrix:
 
 
 def _given(matrix: object, index: pd.Index, basis: Array) -> Matrix:
-    """A user's covariance of the coefficients, checked and in free coordinates."""
+    """Check a user's covariance of the coefficients, and convert it to free coordinates."""
     if isinstance(matrix, pd.DataFrame) and set(matrix.index) == set(index) == set(matrix.columns):
         matrix = matrix.loc[index, index]
     values = np.asarray(matrix, dtype=np.float64)

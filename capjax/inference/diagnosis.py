@@ -27,7 +27,7 @@ _IN_EVERY_ROW = "As that holds in every row, check the response, or choose a sim
 
 
 class Vocabulary(NamedTuple):
-    """What differs between models in the wording."""
+    """The words in which one kind of model describes its diagnosis."""
 
     objective: str
     names: Sequence[str]  # The coefficients, as a sentence names them.
@@ -37,12 +37,11 @@ class Vocabulary(NamedTuple):
 
     @property
     def elsewhere(self) -> str:
-        """The advice to start elsewhere."""
         return self.other_starts or f"Try {another_start()}."
 
 
 def explained(fit: F, words: Vocabulary) -> F:
-    """The fit with its message, and with notes for the causes that do not bear on its status."""
+    """Give a fit its message, and notes for the causes that do not bear on its status."""
     found = fit.diagnosis.causes
     sentences = [_sentence(cause, fit, words) for cause in found]
     if diverging := [cause for cause in found if isinstance(cause, causes.Divergence)]:
@@ -58,7 +57,7 @@ def explained(fit: F, words: Vocabulary) -> F:
 
 
 def noted(fit: F) -> F:
-    """Add those notes alone."""
+    """Add a note for each cause that does not bear on the fit's status."""
     return replace(fit, notes=(*fit.notes, *filter(None, map(_note, fit.diagnosis.causes))))
 
 
@@ -69,7 +68,7 @@ def announce(fit: Fit) -> None:
 
 
 def rising(fit: Fit) -> str:
-    """Such as "The likelihood keeps rising as lam tends to 0 for level 'A' of group"."""
+    """Name the diverging parameters, as in "The likelihood keeps rising as lam tends to 0"."""
     clauses = []
     for cause in fit.diagnosis.causes:
         if isinstance(cause, causes.Divergence):

@@ -26,7 +26,7 @@ CONTINUOUS = "a continuous response"  # The `support` of any density.
 
 
 def flat_names(index: pd.Index) -> list[str]:
-    """The labels of coefficients, with the levels of each joined."""
+    """Join the levels of each coefficient's label into one text."""
     return [": ".join(map(str, np.atleast_1d(name))) for name in index]
 
 
@@ -40,18 +40,17 @@ class Coordinates(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Each label as one text."""
         return flat_names(self.index)
 
     def bounds(self, j: int) -> tuple[float, float]:
-        """Those of coefficient j."""
+        """Return the lower and the upper bound of coefficient j."""
         lower, upper = (np.broadcast_to(side, len(self.index)) for side in (self.lower, self.upper))
         return float(lower[j]), float(upper[j])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Fit(Generic[P, R]):
-    """Gradients and covariances here are in the diagnosis's well-scaled free coordinates."""
+    """A solved problem. Its gradients and covariances are in the diagnosis's free coordinates."""
 
     problem: P
     solution: Solution
@@ -70,12 +69,10 @@ class Fit(Generic[P, R]):
 
     @property
     def status(self) -> Status:
-        """How the fit ended."""
         return self.diagnosis.status
 
     @property
     def converged(self) -> bool:
-        """Whether it reached a verified maximum."""
         return self.status is Status.CONVERGED
 
     @property
@@ -85,7 +82,6 @@ class Fit(Generic[P, R]):
 
     @property
     def coefficients(self) -> Coefficients:
-        """The estimate."""
         return self.coordinates.matrix @ self.solution.x
 
     @property
@@ -120,13 +116,13 @@ class Fit(Generic[P, R]):
 
     @cached_property
     def covariance(self) -> Matrix:
-        """The one behind every standard error."""
+        """The covariance behind every standard error."""
         if self.chosen_covariance is not None:
             return self.chosen_covariance
         return self.dispersion * self.inverse_information(self.cov_kind)
 
     def inverse_information(self, kind: str) -> Matrix:
-        """That of the "observed" or "expected" information, at dispersion one."""
+        """Invert the "observed" or "expected" information, at dispersion one."""
         if not self.cov_kind:
             raise InputError("Standard errors need a likelihood: use cj.mle, or see `hessian`.")
         known = kind == self.problem.information_kind
@@ -134,28 +130,28 @@ class Fit(Generic[P, R]):
         return invert(information, self.diagnosis.flat)
 
     def derivatives(self, information: str) -> RowDerivatives:
-        """`Problem.rows` at the estimate, computed once."""
+        """Return `Problem.rows` at the estimate, which is computed only once."""
         if information not in self._derivatives:
             found = self.problem.rows(self.solution.x, self.diagnosis.basis, information)
             self._derivatives[information] = found
         return self._derivatives[information]
 
     def standard_errors(self, gradients: Float[Array, "n free"]) -> np.ndarray:
-        """By the delta method; NaN for a quantity that is not identified."""
+        """Apply the delta method. A quantity that is not identified gets NaN."""
         variance = ((gradients @ self.covariance) * gradients).sum(axis=1)
         return np.where(self.diagnosis.is_flat(gradients), np.nan, np.sqrt(variance.clip(min=0)))
 
     def require(self, otherwise: str, allowed: Collection[Status] = CONCLUSIVE) -> None:
-        """Refuse to go on from an unfinished fit. `otherwise` is as "cannot be bootstrapped"."""
+        """Refuse an unfinished fit. `otherwise` is a phrase such as "cannot be bootstrapped"."""
         if self.status not in allowed:
             raise InputError(f"A fit with the status {self.status} {otherwise}. {self.message}")
 
     def describe_cells(self, cells: Mask) -> str:
-        """The user's rows in these cells."""
+        """Name the user's rows that lie in these cells."""
         return describe_rows(self.rows.index, cells[self.cell_of_row])
 
     def describe_place(self, cells: Mask) -> str:
-        """The same, by the levels of factors where the model has any."""
+        """Name these cells by their levels of factors if the model has any, or else by rows."""
         return self.describe_cells(cells)
 
     @cached_property

@@ -45,7 +45,7 @@ class _Restriction(NamedTuple):
 def lr_test(
     first: LikelihoodResult, second: LikelihoodResult, *, boundary: bool = False
 ) -> HypothesisTest:
-    """The likelihood-ratio test of two nested fits to the same data, given in either order.
+    """Test two nested fits to the same data, given in either order, by their likelihood ratio.
 
     The statistic is twice the gain in the log-likelihood (Wilks, 1938). Nesting is checked for
     formula fits of one family; between families, and for `mle` and `nls`, it is yours to know.
@@ -102,7 +102,7 @@ def warn_if_robust(what: str, instead: str, *fits: Fit) -> None:
 
 
 def wald_test(fit: Result, hypothesis: object, *, value: object = 0.0) -> HypothesisTest:
-    """The Wald test of linear restrictions, with the fit's covariance, so it can be robust.
+    """Test linear restrictions by Wald's statistic, with the fit's covariance, robust or not.
 
     The statistic is d' (R V R')^-1 d, where d = R beta - value. If the fit uses t quantiles, the
     p-value is that of the F law for the statistic over its degrees of freedom.
@@ -194,7 +194,7 @@ def require_same_data(first: Fit, second: Fit) -> None:
 
 
 def _ordered(first: Any, second: Any) -> tuple[LikelihoodResult, LikelihoodResult]:
-    """The smaller and the larger of two fits to the same data."""
+    """Return the smaller and the larger of two fits to the same data."""
     require_same_data(_finished(first, LikelihoodResult), _finished(second, LikelihoodResult))
     if first.n_free == second.n_free:
         raise InputError(f"Both fits have {first.n_free} free coefficients. {_NOT_NESTED}")
@@ -250,7 +250,7 @@ def _by_designs(small: Fit, large: Fit) -> _Restriction | None:
 
 
 def _spanned(columns: Array, wanted: Array) -> Array | None:
-    """The solution of `columns @ solution = wanted`, if there is one."""
+    """Solve `columns @ solution = wanted`, or return None if there is no solution."""
     size = np.linalg.norm(columns, axis=1, keepdims=True)
     size = np.where(size > 0, size, 1.0)
     columns, wanted = columns / size, wanted / size
@@ -286,7 +286,7 @@ def _stated(fit: Fit, hypothesis: Any, value: Any) -> _Restriction:
 
 
 def _positions(fit: Fit, name: object) -> list[int]:
-    """The coefficients that a name means. Without a parameter, it may mean one of each."""
+    """Find the coefficients that a name means. Without a parameter, it may mean one of each."""
     index = fit.coordinates.index
     labels = [label if index.nlevels == 2 else ("", label) for label in index]
     terms = [str(label) for _, label in labels]

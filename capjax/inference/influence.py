@@ -36,7 +36,7 @@ class Influence:
 
 
 class Deletions(NamedTuple):
-    """For one unit of each of some rows: the Newton step back from the fit without it.
+    """The Newton step back to the fit from the fit without a unit, for one unit of some rows.
 
     With the unit's Jacobian J, score u and weight W, and the inverse information V, that step is
     V J' (I - W J V J')^-1 u. It is NaN for a unit without which the information would be singular.
@@ -48,14 +48,14 @@ class Deletions(NamedTuple):
 
 
 def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
-    """The gradient of the term of one unit in each row."""
+    """Return the gradient of the term of one unit in each row."""
     derivatives = fit.derivatives(fit.problem.information_kind)
     cell = fit.cell_of_row
     return derivatives.chain(derivatives.score[cell] * fit.rows.unit_weight[:, None], cell)
 
 
 def leverages(fit: Fit) -> Float[Array, "rows m"]:
-    """The diagonal of J V J' W, with the expected information."""
+    """Return the diagonal of J V J' W, with the expected information."""
     jacobian = fit.derivatives("expected").jacobian
     weight = fit.derivatives("expected").working_weight
     covariances = predictor_covariances(jacobian, fit.inverse_information("expected"))
@@ -65,12 +65,12 @@ def leverages(fit: Fit) -> Float[Array, "rows m"]:
 
 
 def one_minus(leverage: Array) -> Array:
-    """NaN for a unit that determines its own fitted value."""
+    """Return 1 - leverage, or NaN for a unit that determines its own fitted value."""
     return np.where(leverage < UNIT_LEVERAGE, 1 - leverage, np.nan)
 
 
 def deletions(fit: Fit, information: str, rows: Index | slice = slice(None)) -> Deletions:
-    """One step, with the "observed" or "expected" information."""
+    """Estimate the effect of leaving out a unit by one "observed" or "expected" Newton step."""
     derivatives = fit.derivatives(information)
     cell = fit.cell_of_row[rows]
     unit_weight = fit.rows.unit_weight[rows]
@@ -86,7 +86,7 @@ def deletions(fit: Fit, information: str, rows: Index | slice = slice(None)) -> 
 
 
 def influence(fit: Fit, predictors: Sequence[str] = ()) -> Influence:
-    """One step in the expected information; or in the observed one, without any `predictors`."""
+    """Measure influence by one scoring step or, without `predictors`, by one Newton step."""
     found = deletions(fit, "expected" if predictors else "observed")
     leverage = leverages(fit) if predictors else np.full(len(found.distance), np.nan)
     rank = fit.dim - fit.diagnosis.flat.shape[1]
@@ -99,7 +99,7 @@ def influence(fit: Fit, predictors: Sequence[str] = ()) -> Influence:
 
 
 def by_row(fit: Fit, values: PerRow, name: str, columns: Sequence[str] = ()) -> pd.Series:
-    """A Series with the data's index; or a frame, if there are several columns."""
+    """Label values with the data's index, as a Series or, for several columns, a frame."""
     if values.size == len(fit.rows.index):
         return pd.Series(values.ravel(), index=fit.rows.index, name=name, copy=True)
     return pd.DataFrame(values, index=fit.rows.index, columns=columns)

@@ -16,7 +16,7 @@ Interval = tuple[float, float]
 
 
 def tail_share(level: float) -> float:
-    """The probability beyond each limit of a two-sided interval."""
+    """Return the probability beyond each limit of a two-sided interval."""
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(
             f"{argument('level')} must lie between 0 and 1, such as 0.95, not {level!r}."
@@ -25,14 +25,14 @@ def tail_share(level: float) -> float:
 
 
 def critical_value(level: float, df: float | None = None) -> float:
-    """The two-sided normal quantile, or Student's with `df` degrees of freedom."""
+    """Return the two-sided normal quantile, or Student's with `df` degrees of freedom."""
     if df is None:
         return -NormalDist().inv_cdf(tail_share(level))
     return -float(scipy.special.stdtrit(df, tail_share(level)))
 
 
 def quantiles(replicates: Array, shares: Sequence[float]) -> list[float]:
-    """By linear interpolation. Infinite replicates count; NaN ones are left out."""
+    """Interpolate quantiles linearly. Infinite replicates count, and NaN ones are left out."""
     values = np.sort(replicates[~np.isnan(replicates)])
 
     def quantile(share: float) -> float:
@@ -48,7 +48,7 @@ def quantiles(replicates: Array, shares: Sequence[float]) -> list[float]:
 
 
 def percentile_interval(replicates: Array, level: float) -> Interval:
-    """The `quantiles` that leave equal shares on each side."""
+    """Return the `quantiles` that leave equal shares on each side."""
     low, high = quantiles(replicates, [tail_share(level), 1 - tail_share(level)])
     return low, high
 
@@ -66,7 +66,7 @@ def chi_squared_p(statistic: float, df: int, t_df: float | None = None) -> float
 
 
 def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> dict[str, Array]:
-    """The columns `estimate`, `se`, `statistic`, `p_value`, `low` and `high`."""
+    """Return the columns `estimate`, `se`, `statistic`, `p_value`, `low` and `high`."""
     statistic = estimate / np.where(se > 0, se, np.nan)
     if df is None:
         p = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in statistic])
@@ -84,6 +84,6 @@ def wald_table(estimate: Array, se: Array, level: float, df: float | None) -> di
 
 
 def median(replicates: Array) -> float:
-    """That of the replicates that are not NaN; itself NaN if there are none."""
+    """Return the median of the replicates that are not NaN, or NaN if there are none."""
     values = replicates[~np.isnan(replicates)]
     return float(np.median(values)) if values.size else math.nan

@@ -6,12 +6,12 @@ from capjax.typing import Array, Basis, Matrix
 
 
 def complement(directions: Basis) -> Basis:
-    """Orthonormal columns at right angles to these independent ones."""
+    """Return orthonormal columns at right angles to these independent ones."""
     return np.linalg.qr(directions, mode="complete")[0][:, directions.shape[1] :]
 
 
 def invert(information: Matrix, flat: Basis | None = None) -> Matrix:
-    """The inverse across the directions `flat`, or NaN if it is not positive definite there."""
+    """Invert across the directions `flat`. The result is NaN unless that part is definite."""
     if flat is not None and flat.size:
         across = complement(flat)
         return across @ invert(across.T @ information @ across) @ across.T
@@ -25,7 +25,7 @@ def invert(information: Matrix, flat: Basis | None = None) -> Matrix:
 
 
 def solve_each(matrices: Array, vectors: Array, least: float = 0.0) -> np.ndarray:
-    """Many small systems. The solution is NaN unless the determinant exceeds `least`."""
+    """Solve many small systems. A solution is NaN unless its determinant exceeds `least`."""
     regular = np.array(np.isfinite(matrices).all(axis=(1, 2)))
     sign, log = np.linalg.slogdet(matrices[regular])
     regular[regular] = (sign > 0) & (log > (np.log(least) if least else -np.inf))
@@ -35,7 +35,7 @@ def solve_each(matrices: Array, vectors: Array, least: float = 0.0) -> np.ndarra
 
 
 def condition_numbers(matrix: Matrix) -> np.ndarray:
-    """The ratio of the extreme singular values of the first column, the first two, and so on."""
+    """Return the condition number of the first column, of the first two, and so on."""
     if not np.isfinite(matrix).all():
         return np.full(matrix.shape[1], np.nan)
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -22,7 +22,7 @@ _RESOLUTION = 1e-10  # Of a limit, in standard errors.
 
 
 def profile_intervals(fit: Fit, level: float) -> Array:
-    """Two limits for each coefficient, at which the root deviance reaches the critical value.
+    """Find each coefficient's two limits, where the root deviance reaches the critical value.
 
     Under a robust covariance the deviance is divided by the ratio of the robust variance to the
     model's, so that it is again chi-squared.
@@ -81,7 +81,7 @@ class _Profile:
         self._found_higher = False
 
     def limit(self, critical: float) -> float:
-        """The first crossing; else the coefficient's bound, or where the model's domain ends."""
+        """Find the first crossing, or else the coefficient's bound or the end of the domain."""
         fit, j = self._fit, self._j
         lower, upper = fit.coordinates.bounds(j)
         bound = upper if self._side > 0 else lower
@@ -120,7 +120,7 @@ class _Profile:
         return self._centre + self._side * distance
 
     def _unit_at_bound(self, room: float) -> float:
-        """A parameter on a bound has no standard error. This is a distance that tells instead."""
+        """Find a distance to stand in for the standard error, which a bound leaves undefined."""
         unit = 1e-6 * min(abs(self._centre) or 1.0, room)
         for _ in range(16):
             if unit > room / 10 or not self._at(unit).deviance < 10 * NEGLIGIBLE_GAIN:

@@ -65,7 +65,6 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def family(self) -> Family:
-        """The fitted family, with its links."""
         return self.problem.family
 
     @property
@@ -94,7 +93,6 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def vocabulary(self) -> Vocabulary:
-        """The words for its diagnosis."""
         last = "The estimates are those of the last step, and not reliable."
         unfinished: dict[Status, str] = {s: f"{s.message} {last}" for s in Status}
         del unfinished[Status.CONVERGED]
@@ -107,7 +105,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @cached_property
     def moments(self) -> Moments:
-        """Those of each cell's response."""
+        """The moments of each cell's response."""
         return self.moments_at(self.cells)
 
     @cached_property
@@ -117,17 +115,17 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     @property
     def deviance(self) -> float:
-        """Their sum over the units. The fit has the value already, so nothing is compiled."""
+        """The total deviance. It reuses the fit's value, so nothing is compiled."""
         fitted = self.cells.take(fitted_weight(self.family, self.cells) > 0)
         best = fitted.weight @ saturated(self.family, fitted)
         return float(np.maximum(2 * (best - self.solution.value), 0.0))
 
     def eta(self, cells: GroupedData) -> Eta:
-        """The fitted predictors of all the family's parameters, for these cells."""
+        """Return the fitted predictors of all the family's parameters, for these cells."""
         return cells.predictors(self.solution.x)
 
     def moments_at(self, cells: GroupedData) -> Moments:
-        """The moments of a response in the fit window, as sums over the support."""
+        """Return the moments of a response in the fit window, as sums over the support."""
         family = unclamped(self.family).given(cells.row)
         return rowwise(moments, family, np.zeros(len(cells.y)), self.eta(cells))
 
@@ -137,7 +135,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return not np.isinf(self.moments.variance[self.cells.weight > 0]).any()
 
     def deviances_at(self, eta: Eta) -> PerCell:
-        """Twice the shortfall of each cell's log-likelihood from the best that its y allows."""
+        """Return twice the shortfall of each cell's log-likelihood from the best for its y."""
         fitted = fitted_weight(self.family, self.cells) > 0
         cells = self.cells.take(fitted)
         family = self.family.given(cells.row)
@@ -147,7 +145,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return 2 * np.maximum(shortfall, 0.0)
 
     def per_unit(self, by_cell: Array) -> Array:
-        """Each row's value for one unit, prior weight included; zero where it has no weight."""
+        """Spread values from cells to rows, times one unit's prior weight, which may be zero."""
         weight = self.rows.unit_weight
         return (weight * np.where(weight > 0, by_cell[self.cell_of_row].T, 0.0)).T
 
@@ -156,14 +154,14 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
 
 def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
-    """The variance of the score of one unit in each row; a column for each pair of predictors."""
+    """Return the covariance of one unit's scores in each row, a column for each pair."""
     weight = fit.derivatives("expected").working_weight
     values = fit.per_unit(weight.reshape(len(weight), -1))
     return by_row(fit, values, "working_weight", pd.MultiIndex.from_product([fit.predictors] * 2))
 
 
 def working_residuals(fit: RegressionFit) -> PerRow:
-    """W^-1 u; zero outside the likelihood, and where the score is."""
+    """Return W^-1 u for each row, or zero outside the likelihood and where the score is zero."""
     score = fit.derivatives("expected").score
     weight = fit.derivatives("expected").working_weight
     by_cell = np.where(score.any(axis=1, keepdims=True), solve_each(weight, score), 0.0)
@@ -171,7 +169,7 @@ def working_residuals(fit: RegressionFit) -> PerRow:
 
 
 def pearson_residuals(fit: RegressionFit) -> PerRow:
-    """(y - mu) sqrt(w / variance). A response that is certain has the residual zero."""
+    """Return (y - mu) sqrt(w / variance), which is zero for a response that is certain."""
     mean, variance, _ = fit.moments
     error = fit.cells.y - mean
     with np.errstate(all="ignore"):
@@ -187,7 +185,7 @@ def pearson_residuals(fit: RegressionFit) -> PerRow:
 
 
 def deviance_residuals(fit: RegressionFit) -> PerRow:
-    """The signed root of each unit's share of the deviance.
+    """Return the signed root of each unit's share of the deviance.
 
     The sign is that of y less its mean; or less its median, if the mean is infinite.
     """
@@ -203,12 +201,12 @@ def deviance_residuals(fit: RegressionFit) -> PerRow:
 def link_quantities(
     fit: RegressionFit, cells: GroupedData, labels: Iterable[str]
 ) -> list[Quantity]:
-    """Each linear predictor, offset included."""
+    """Return each linear predictor, offset included."""
     return list(zip(labels, fit.eta(cells), np.eye(len(fit.predictors)).tolist(), strict=False))
 
 
 def parameter_quantities(fit: RegressionFit, cells: GroupedData) -> list[Quantity]:
-    """Each parameter on its own scale, the fixed ones last."""
+    """Return each parameter on its own scale, the fixed ones last."""
     family = unclamped(fit.family)
     values, slopes = rowwise(derivatives.params_and_slopes, family, cells.y, fit.eta(cells))
     own = np.eye(len(fit.predictors))
@@ -221,7 +219,7 @@ def parameter_quantities(fit: RegressionFit, cells: GroupedData) -> list[Quantit
 def predictions(
     fit: RegressionFit, cells: GroupedData, quantities: Iterable[Quantity], *, se: bool
 ) -> Mapping[str, PerCell]:
-    """A column for each quantity and, with `se`, one for its standard error."""
+    """Return a column for each quantity and, with `se`, one for its standard error."""
     columns = {}
     for name, values, slopes in quantities:
         columns[name] = values
@@ -266,7 +264,7 @@ class RegressionResult(LikelihoodResult[F]):
         return f"Coefficients of {parameter} ({link.name} link)"
 
     def _model_facts(self) -> dict[str, object]:
-        """The formulas, offsets and weights, for the top of the summary."""
+        """Return the formulas, offsets and weights, for the top of the summary."""
         rows = self._fit.rows
         first, *others = rows.formulas
         lines = [f"{rows.response} ~ {rows.formulas[first]}"]
@@ -287,7 +285,7 @@ class RegressionResult(LikelihoodResult[F]):
 
 
 def _option_facts(rows: ModelFrame, family: Family) -> dict[str, str]:
-    """The exposure, row data, fixed parameters, cut-off and top class, where there are any."""
+    """Describe any exposure, row data, fixed parameters, cut-off and top class."""
     facts = {}
     if rows.exposure is not None:
         facts["Exposure"] = rows.exposure_column or "an array"

@@ -25,7 +25,7 @@ F = TypeVar("F", bound=Fit, covariant=True)
 
 
 def fit_of(result: "Result[F] | F") -> F:
-    """The fit behind a result that a user hands back, as to `lr_test`. A fit is its own."""
+    """Return the fit behind a result that a user hands back, as to `lr_test`, or a fit itself."""
     return result._fit if isinstance(result, Result) else result
 
 
@@ -47,7 +47,7 @@ class Result(Picklable, Generic[F]):
 
     @property
     def bse(self) -> Any:
-        """Their standard errors; NaN for one that is at a boundary or not identified."""
+        """The standard errors of `params`; NaN for one that is at a boundary or not identified."""
         return self._labelled(self._standard_errors())
 
     @property
@@ -84,7 +84,7 @@ class Result(Picklable, Generic[F]):
         return frame
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the coefficients."""
+        """Return the covariance matrix of the coefficients."""
         fit = self._fit
         unknown = fit.diagnosis.is_flat(fit.basis)
         matrix = fit.basis @ fit.covariance @ fit.basis.T
@@ -92,7 +92,7 @@ class Result(Picklable, Generic[F]):
         return pd.DataFrame(matrix, index=fit.coordinates.index, columns=fit.coordinates.index)
 
     def with_cov(self, kind: object, *, groups: object = None) -> Self:
-        """The same fit with another covariance, which every standard error then uses.
+        """Return the same fit with another covariance, which every standard error then uses.
 
         Args:
             kind: "observed" or "expected" information; "bhhh", the outer product of the scores; a
@@ -102,7 +102,7 @@ class Result(Picklable, Generic[F]):
         return self._with(with_covariance(self._current(), kind, groups))
 
     def conf_int(self, kind: str = "wald", level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits `low` and `high` for the coefficients: "wald" or "profile".
+        """Return confidence limits `low` and `high` for the coefficients: "wald" or "profile".
 
         Both follow the dispersion and `with_cov`. Under a sandwich, cluster or given covariance,
         a profile's deviance is divided by the ratio of that variance to the model's.
@@ -115,7 +115,7 @@ class Result(Picklable, Generic[F]):
         return pd.DataFrame(limits, index=self._fit.coordinates.index, columns=["low", "high"])
 
     def delta_method(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
-        """The `estimate`, `se`, `low` and `high` of a JAX function of the parameters.
+        """Return the `estimate`, `se`, `low` and `high` of a JAX function of the parameters.
 
         The function gets the coefficients keyed as in `params`, and returns a number, a vector or
         a dict of numbers.
@@ -149,16 +149,16 @@ class Result(Picklable, Generic[F]):
         return frame[["estimate", "se", "low", "high"]]
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """One row for each coefficient: `estimate`, `se`, `statistic`, `p_value`, `low`, `high`."""
+        """Tabulate the coefficients: `estimate`, `se`, `statistic`, `p_value`, `low`, `high`."""
         return self._wald_table(level)
 
     def glance(self) -> pd.DataFrame:
-        """The statistics of the whole fit, as one row."""
+        """Return the statistics of the whole fit, as one row."""
         ending = {"status": str(self.status), "n_iter": self.n_iter}
         return pd.DataFrame([self._statistics() | ending])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report of the fit, to print or to publish."""
+        """Return a report of the fit, to print or to publish."""
         facts = {
             **self._facts(),
             "Status": f"{self.status} after {self.n_iter} iterations",
@@ -171,13 +171,13 @@ class Result(Picklable, Generic[F]):
         return f"<{self._title()}: {self.status}>"
 
     def _with(self, fit: Fit) -> Self:
-        """The same kind of result, of another fit."""
+        """Wrap another fit in the same kind of result."""
         other = object.__new__(type(self))
         vars(other).update(vars(self), _fit=fit)
         return other
 
     def _standard_errors(self, gradients: Array | None = None) -> Array:
-        """Those of the coefficients, or of quantities with these gradients in them."""
+        """Return standard errors of the coefficients, or of quantities with these gradients."""
         basis = self._fit.basis
         return self._fit.standard_errors(basis if gradients is None else gradients @ basis)
 
@@ -208,27 +208,27 @@ class Result(Picklable, Generic[F]):
         return "Coefficients"
 
     def _facts(self) -> dict[str, object]:
-        """The lines at the top of the summary."""
+        """Return the lines at the top of the summary."""
         return {"Objective": amount(float(self._fit.solution.value))}
 
     def _tables(self, level: float) -> list[Table]:
-        """Tables that follow the coefficients in the summary."""
+        """Return the tables that follow the coefficients in the summary."""
         return []
 
     def _notes(self, level: float) -> list[str]:
-        """What ends the summary."""
+        """Return the notes that end the summary."""
         return [*(() if self.converged else [self.message]), *self._fit.notes]
 
     def _statistics(self) -> dict[str, object]:
-        """The columns of `glance`."""
+        """Return the columns of `glance`."""
         return {"value": float(self._fit.solution.value)}
 
     def _labelled(self, values: Coefficients) -> Any:
-        """A value for each coefficient, in the form of `params`."""
+        """Put a value for each coefficient in the form of `params`."""
         return pd.Series(values, index=self._fit.coordinates.index, copy=True)
 
     def _structured(self, coefficients: Coefficients) -> Any:
-        """Traced coefficients in the form that a user's function gets."""
+        """Put traced coefficients in the form that a user's function gets."""
         index = self._fit.coordinates.index
         if index.nlevels == 1:
             return dict(zip(index, coefficients, strict=True))
@@ -238,15 +238,15 @@ class Result(Picklable, Generic[F]):
         return nested
 
     def _traced_values(self, trace: Trace) -> Array:
-        """The objective at each step, as the result reports it."""
+        """Return the objective at each step, as the result reports it."""
         return trace.value
 
     def _current(self) -> F:
-        """The fit, for work that evaluates the model again."""
+        """Return the fit, for work that evaluates the model again."""
         return self._fit
 
     def _for_profiles(self) -> Fit:
-        """The fit whose likelihood is profiled."""
+        """Return the fit whose likelihood is profiled."""
         return self._current()
 
 

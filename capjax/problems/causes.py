@@ -84,7 +84,7 @@ class Undefined(NamedTuple):
 
     @classmethod
     def of(cls, values: Mask, slopes: Bool[Array, "cells dim"]) -> "Undefined":
-        """From masks of what is not finite. Where a value is at fault, no slope is blamed."""
+        """Build it from masks of what is not finite. If a value is at fault, no slope is blamed."""
         slopes = slopes & ~values.any()
         return cls(values | (slopes.sum(axis=1) > 0), slopes.sum(axis=0) > 0)
 

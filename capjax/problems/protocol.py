@@ -54,7 +54,7 @@ class Diagnosis(NamedTuple):
     causes: tuple[Cause, ...] = ()
 
     def is_flat(self, gradients: Float[Array, "n free"]) -> Mask:
-        """Whether each quantity changes along a flat direction, and so is not identified."""
+        """Say whether each quantity changes along a flat direction, and so is not identified."""
         along = np.linalg.norm(gradients @ self.flat, axis=1)
         return along > FLAT_SHARE * np.linalg.norm(gradients, axis=1)
 
@@ -83,11 +83,11 @@ class RowDerivatives(NamedTuple):
         return self.weight
 
     def chain(self, slopes: Array, cell: Array) -> Float[Array, "n free"]:
-        """(n, m) derivatives in the predictors of these cells, as ones in the free coordinates."""
+        """Turn (n, m) derivatives in these cells' predictors into ones in free coordinates."""
         return cell_gradients(jax.tree.map(lambda v: v[..., cell], self.jacobian), list(slopes.T))
 
     def information(self) -> Float[Array, "free free"]:
-        """The sum of J'WJ over the cells."""
+        """Sum J'WJ over the cells."""
         weights = self.working_weight.transpose(1, 2, 0) * self.total
         return weighted_gram(self.jacobian, list(weights)) + self.curvature
 
@@ -96,7 +96,7 @@ class Refittable(Protocol):
     """Something that can be maximised again on the host."""
 
     def refit(self, starts: Starts) -> Solution:
-        """From points near the maximum and, should they fail, as a fit of new data would be."""
+        """Maximise from points near the maximum and, should those fail, from the default starts."""
 
 
 class Problem(Refittable, Protocol):
@@ -114,20 +114,20 @@ class Problem(Refittable, Protocol):
         """On the host: maximise by one of `methods`, and verify. Later starts are fall-backs."""
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
-        """Where any other method ends, unverified. Further attempts follow only if asked for."""
+        """Yield the unverified end of any other method, and of further attempts if asked for."""
 
     def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Starts]:
-        """Which ends at a boundary may be lower peaks, and the starts that would tell."""
+        """Say which ends at a boundary may be lower peaks, and return starts that would tell."""
         return np.zeros(len(x), dtype=bool), []
 
     def reweighted(self, weight: PerCell) -> Self:
-        """The same model with these weights on its cells, traced or not."""
+        """Return the same model with these weights on its cells, traced or not."""
 
     def restricted(self, row: Vector, value: float) -> Refittable:
-        """The same model subject to row @ x = value."""
+        """Return the same model subject to row @ x = value."""
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
-        """The derivatives by cell, with the "observed" or the "expected" information."""
+        """Differentiate each cell's term, with the "observed" or the "expected" information."""
 
     def diagnose(self, solution: Solution) -> Diagnosis:
-        """What the solution means."""
+        """Find a solution's final status, its flat directions and their causes."""

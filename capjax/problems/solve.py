@@ -15,7 +15,7 @@ _HIGHER_SHARE = 1e-6  # For an objective of tiny size, a rise by this share is r
 
 
 def solve(problem: Problem, starts: Starts, method: Method, control: Control) -> Solution:
-    """Maximise. Without `starts`, the problem chooses its own. Never warns.
+    """Maximise a problem, without any warning. If `starts` is empty, it chooses its own.
 
     The problem's default method finishes and verifies the work of a method that is not its own,
     unless one of the user's rules stopped that.
@@ -34,14 +34,14 @@ def solve(problem: Problem, starts: Starts, method: Method, control: Control) ->
 
 
 def _marked(solution: Solution, control: Control) -> Solution:
-    """With `stopped` set if a rule of the user's ended the run, so that no step may follow."""
+    """Set `stopped` if a rule of the user's ended the run, so that no step may follow."""
     limited = control.max_iter is not None and solution.ended(Status.MAX_ITER)
     watched = control.patience is not None and not solution.ended(Status.CONVERGED)
     return solution._replace(stopped=bool(limited or watched or solution.ended(*TOLERANCE_MET)))
 
 
 def _verified(problem: Problem, path: Solution, starts: Starts, control: Control) -> Solution:
-    """The default method's steps from the end of a path; or only its verdict there."""
+    """Finish a path by the default method, or only judge its end if the user stopped it."""
     rules = Control(xtol=control.xtol, trace=control.trace)
     if path.stopped:
         rules = replace(rules, max_iter=0, gtol=control.gtol, atol=control.atol, rtol=control.rtol)

@@ -23,7 +23,7 @@ from capjax.typing import Starts
 
 
 class CellSampler:
-    """Few cells are drawn on the host as weights; many are drawn on the device, unit by unit.
+    """A sampler that draws few cells on the host as weights, and many on the device by unit.
 
     Args:
         patterns: The cells that the source's patterns index. `weight` is that of one unit.
@@ -64,11 +64,11 @@ class CellSampler:
         return self.batch(self.draw(low, high))
 
     def draw(self, low: int, high: int) -> Any:
-        """The replicates from `low` up to `high`, for the `batch` of any sampler of this source."""
+        """Draw the replicates from `low` up to `high`, for any sampler of this source to use."""
         return self._layout.draw(low, high)
 
     def batch(self, drawn: Any) -> Batch:
-        """This model's inputs for them."""
+        """Turn drawn replicates into this model's inputs."""
         apply, draws, data = self._layout.inputs(drawn)
         count = len(jax.tree.leaves(draws)[0])
         start = jax.tree.map(
@@ -81,18 +81,18 @@ class CellSampler:
         return RegressionProblem(self._spec, pad(self.cells(i))), [self._start.x]
 
     def cells(self, i: int) -> GroupedData:
-        """Those of replicate i."""
+        """Return the cells of replicate i."""
         return replicate_cells(self._patterns, self._source.tally(i, i + 1))
 
 
 def replicate_cells(patterns: GroupedData, drawn: CellCounts) -> GroupedData:
-    """The cells of the tally of one replicate."""
+    """Turn the tally of one replicate into cells."""
     cells = patterns.take(drawn.pattern)
     return cells._replace(y=drawn.y, weight=drawn.counts[0] * cells.weight)
 
 
 def _constant_predictors(family: Family, patterns: GroupedData) -> tuple[int, ...]:
-    """The parameters that have an intercept alone.
+    """Find the parameters that have an intercept alone.
 
     The first counts only where refits are slow. Elsewhere a frequency table gains more by sharing
     its program with data that have covariates.

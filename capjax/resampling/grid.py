@@ -57,11 +57,10 @@ class OnGrid:
             self._columns = self._padded(columns, self._depth)
 
     def draw(self, low: int, high: int) -> CellCounts:
-        """The replicates from `low` up to `high`."""
         return self._source.tally(low, high)
 
     def inputs(self, drawn: CellCounts) -> tuple[Partial, object, PaddedData]:
-        """The `apply` and the `draws` of a `Batch`, and data that have its columns."""
+        """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
         group = _groups(self._spec.family, drawn.pattern, drawn.y)
         order = np.argsort(group, kind="stable")
         slot = (np.arange(len(order)) - np.searchsorted(group[order], group[order])) % self._depth
@@ -85,7 +84,7 @@ class OnGrid:
 
 
 def _groups(family: Family, pattern: Index, y: PerCell) -> Index:
-    """Cells may share a column if they share a pattern, and lie alike in or out of each window."""
+    """Group the cells that share a pattern and lie alike in or out of each window."""
     return 4 * pattern + 2 * family.fit_window.holds(y) + family.counting_window.holds(y)
 
 

@@ -31,13 +31,13 @@ class LinearInequalities(NamedTuple):
     floors: Array
 
     def face(self, active: Mask) -> tuple[Matrix, Float[Array, "inequalities dim"]]:
-        """The projector onto the face of the active set, and the map to its multipliers."""
+        """Return the projector onto the face of the active set, and the map to its multipliers."""
         normals = jnp.where(active[:, None], self.normals, 0.0)
         inverse = one_at_a_time(lambda rows: jnp.linalg.pinv(rows, rtol=1e-13))(normals)
         return jnp.eye(normals.shape[1]) - inverse @ normals, -inverse.T
 
     def ratio_test(self, x: Vector, step: Vector, active: Mask) -> tuple[Scalar, Mask]:
-        """The share of a step that is feasible, and a mask of the inequality that blocks it."""
+        """Return the feasible share of a step, and a mask of the inequality that blocks it."""
         slack = self.normals @ x - self.floors
         closing = -self.normals @ step
         ahead = ~active & (closing > _PARALLEL * jnp.linalg.norm(step))
@@ -46,7 +46,7 @@ class LinearInequalities(NamedTuple):
         return jnp.minimum(shares.min(), 1.0), blocking
 
     def project(self, x: Vector) -> Vector:
-        """The nearest feasible point, by Hildreth's ascent on the dual. It is differentiable."""
+        """Find the nearest feasible point by Hildreth's ascent on the dual, differentiably."""
         if not len(self.floors):
             return x
 
@@ -105,7 +105,7 @@ class ActiveSet:
     max_iter: int
 
     def init(self, x: Vector) -> ActiveSetState:
-        """The set is empty. Inequalities that the start touches join it as they block steps."""
+        """Start with an empty set. An inequality joins it once it blocks a step."""
         state = self.newton.init(x)
         if count := len(self.inequalities.floors):
             model = _FaceModel(*state.model, jnp.zeros(count))
@@ -114,7 +114,7 @@ class ActiveSet:
         return ActiveSetState(state, jnp.zeros(count, dtype=bool), budget, jnp.int32(0))
 
     def step(self, x: Vector, state: ActiveSetState) -> tuple[ActiveSetState, StepInfo]:
-        """One pass of Newton's method on the current face."""
+        """Make one pass of Newton's method on the current face."""
         active = state.active
         blocked: Flag = jnp.bool_(False)  # Whether the next pass will only extend the active set.
         if len(active):
@@ -161,7 +161,7 @@ class ActiveSet:
         return state, info, active
 
     def _evaluate_on_face(self, active: Mask, before: NewtonState, x: Vector) -> QuadraticModel:
-        """The objective at the end `x` of a step. A pole, such as log(p) at p = 0, is rejected.
+        """Evaluate the end `x` of a step on the face. Reject a pole, such as log(p) at p = 0.
 
         Newton's method only doubles its distance from a pole at each step, so it would need
         hundreds of them to return.

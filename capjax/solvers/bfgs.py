@@ -40,7 +40,6 @@ class BFGS:
     max_iter: int = 30
 
     def init(self, x: Vector) -> BFGSState:
-        """No step has been taken yet."""
         zeros = jnp.zeros_like(x)
         return BFGSState(self.covariance, zeros, zeros, jnp.full((), jnp.inf, x.dtype))
 
@@ -61,7 +60,7 @@ class BFGS:
 
 
 def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
-    """The BFGS update, which is skipped where the objective is not concave along the step."""
+    """Apply the BFGS update, unless the objective is not concave along the step."""
     curvature = dot(step, change)
     rate = jnp.where(curvature > 0, 1 / curvature, 0.0)
     mapped = dot(inverse, change)

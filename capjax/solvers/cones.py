@@ -30,7 +30,7 @@ class Cone(NamedTuple):
 
     @classmethod
     def of(cls, equalities: Rows, inequalities: Rows) -> "Cone":
-        """The columns should be well scaled."""
+        """Build the cone of these restrictions, whose columns should be well scaled."""
         free = null_space(equalities)
         rows = inequalities @ free
         strict, interior = _strict_rows(rows)
@@ -38,7 +38,7 @@ class Cone(NamedTuple):
         return cls(span, strict, free @ interior, inequalities[strict] @ span)
 
     def limits(self, functions: Rows) -> Array:
-        """Where the cone carries each linear function.
+        """Return the limit to which the cone carries each linear function.
 
         That is 0 if no direction changes it, inf if some raise it and none lowers it, -inf in the
         opposite case, and NaN if it can go either way.
@@ -58,7 +58,7 @@ class Cone(NamedTuple):
 
 
 def null_space(rows: Rows) -> Basis:
-    """Orthonormal columns at right angles to these rows."""
+    """Return orthonormal columns at right angles to these rows."""
     count, dim = rows.shape
     if not (count and dim):
         return np.eye(dim)
@@ -67,7 +67,7 @@ def null_space(rows: Rows) -> Basis:
 
 
 def _strict_rows(rows: Rows) -> tuple[Mask, Vector]:
-    """The rows that some z with `rows @ z <= 0` makes negative, and one z for all of them.
+    """Find the rows that some z with `rows @ z <= 0` makes negative, and one z for them all.
 
     No row can be negative if a combination with positive weights vanishes. Otherwise the shortest
     combination with weights of at least one, negated, is such a z. The rows that it makes negative
@@ -95,7 +95,7 @@ def _strict_rows(rows: Rows) -> tuple[Mask, Vector]:
 
 
 def _weights(rows: Rows, target: Vector) -> Array:
-    """The non-negative combination of the rows that comes nearest to the target."""
+    """Find the non-negative combination of the rows that comes nearest to the target."""
     if not len(rows):
         return np.zeros(0)
     return scipy.optimize.nnls(rows.T, target, maxiter=_STEPS_A_ROW * len(rows))[0]

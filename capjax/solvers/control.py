@@ -62,7 +62,6 @@ class Control:
 
 
 def as_control(control: Control | None) -> Control:
-    """The user's settings, or the defaults."""
     if control is not None and not isinstance(control, Control):
         raise InputError(f"`control` must be a cj.Control(...), not {control!r}.")
     return control or Control()

@@ -25,7 +25,7 @@ class FreeSpace(NamedTuple):
     consistent: bool
 
     def settle(self, x: Vector) -> Array:
-        """The solution that shares its `own` parameters with `x`."""
+        """Return the solution that shares its `own` parameters with `x`."""
         return self.offset + self.basis @ x[self.own]
 
 
@@ -74,13 +74,13 @@ class FeasibleSet:
 
     @classmethod
     def everywhere(cls, size: int) -> Self:
-        """No restriction on `size` parameters."""
+        """Build the set that leaves `size` parameters unrestricted."""
         far = np.full(size, np.inf)
         none = np.zeros(0)
         return cls(-far, far, np.zeros((0, size)), none, none)
 
     def constrained(self, matrix: Array, low: Array | float, high: Array | float) -> Self:
-        """The part in which `low <= matrix @ x <= high`."""
+        """Return the part in which `low <= matrix @ x <= high`."""
         low, high = np.append(self.low, low), np.append(self.high, high)
         return replace(self, matrix=np.vstack([self.matrix, matrix]), low=low, high=high)
 
@@ -120,7 +120,7 @@ class FeasibleSet:
         return np.where(has_interior, above, lower), np.where(has_interior, below, upper)
 
     def face(self, active: Mask | None = None) -> FreeSpace:
-        """What the equalities leave free, with the inequalities that the mask `active` marks."""
+        """Solve the equalities, together with the inequalities that the mask `active` marks."""
         matrix, low, high = self.rows
         inequalities = self.inequalities
         equal = low == high
@@ -129,13 +129,13 @@ class FeasibleSet:
         return free_space(equations, np.append(low[equal], inequalities.floor[chosen]))
 
     def slack(self, x: Vector) -> Array:
-        """The room that each inequality leaves; zero if that is within rounding."""
+        """Return the room that each inequality leaves; zero if that is within rounding."""
         matrix, floor, _ = self.inequalities
         room = matrix @ x - floor
         return np.where(np.abs(room) <= _NO_SLACK * (np.abs(matrix) @ np.abs(x)), 0.0, room)
 
     def nearest(self, x: Vector, metric: Basis, margin: float = 0.0) -> Array | None:
-        """The feasible point `x + metric @ z` with the shortest `z`, or None if there is none.
+        """Find the feasible `x + metric @ z` with the shortest `z`, or None if there is none.
 
         An inequality that `x` breaks is met with `margin` to spare, in the units of `z`.
         """
@@ -157,14 +157,14 @@ class FeasibleSet:
         return None if step is None else np.clip(x + metric @ step, self.lower, self.upper)
 
     def moved_inside(self, x: Vector) -> Vector | None:
-        """`x` if it is feasible, else a point a little way inside: a bound may be a pole."""
+        """Keep a feasible `x`, and move any other a little inside, as a bound may be a pole."""
         metric = np.diag(np.where(x == 0, 1.0, np.abs(x)))
         points = (self.nearest(x, metric, margin) for margin in (0.05, 1e-4, 0.0))
         return next((point for point in points if point is not None), None)
 
 
 def unit_rows(matrix: Vector, basis: Basis, values: Array) -> tuple[Array, Array]:
-    """Restrictions in the coordinates of `basis`, with rows of length one or zero."""
+    """Express restrictions in the coordinates of `basis`, with rows of length one or zero."""
     rows = matrix @ basis
     rows = np.where(np.abs(rows) <= _ROUNDING * (np.abs(matrix) @ np.abs(basis)), 0.0, rows)
     norms = np.linalg.norm(rows, axis=1)
@@ -173,7 +173,7 @@ def unit_rows(matrix: Vector, basis: Basis, values: Array) -> tuple[Array, Array
 
 
 def _least_distance(rows: Array, needed: Array) -> Array | None:
-    """The shortest z with `rows @ z >= needed`, by way of non-negative least squares."""
+    """Find the shortest z with `rows @ z >= needed`, by way of non-negative least squares."""
     system = np.vstack([rows.T, needed / needed.max()])
     target = np.eye(len(system))[-1]
     residual = system @ scipy.optimize.nnls(system, target)[0] - target

@@ -34,17 +34,16 @@ class NewtonStep(NamedTuple):
 
 
 def generic_vector(size: int) -> np.ndarray:
-    """A fixed vector that no design is likely to be orthogonal to, to start inverse iteration."""
+    """Return a fixed vector to which no design is likely to be orthogonal."""
     return np.sin(np.arange(1.0, size + 1))
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
-    """The inner product along the last axis, in a form that XLA fuses with its neighbours."""
+    """Take the inner product along the last axis, in a form that XLA fuses with its neighbours."""
     return (a * b).sum(axis=-1)
 
 
 def norm(a: Vector) -> Scalar:
-    """The Euclidean length along the last axis."""
     return dot(a, a) ** 0.5
 
 
@@ -82,7 +81,7 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
 
 
 def solve_definite(matrix: Matrix, right: RowVectors) -> RowVectors:
-    """The solution for each row of `right`. All are NaN unless the matrix is positive definite."""
+    """Solve for each row of `right`. All are NaN unless the matrix is positive definite."""
     *runs, size, _ = matrix.shape
     is_small = size <= _MOST_ELIMINATED
     if not isinstance(matrix, np.ndarray):
@@ -94,7 +93,7 @@ def solve_definite(matrix: Matrix, right: RowVectors) -> RowVectors:
 
 
 def solve_symmetric(matrix: Matrix, right: Vector) -> Vector:
-    """The solution for one matrix that rounding may have left slightly indefinite."""
+    """Solve with one matrix that rounding may have left slightly indefinite."""
     if isinstance(matrix, np.ndarray):
         return np.linalg.solve(matrix, right)
     if len(matrix) <= _MOST_ELIMINATED:
@@ -114,7 +113,7 @@ def _by_lapack(matrix: Matrix, right: RowVectors) -> RowVectors:
 
 
 def _by_elimination(matrix: Matrix, right: RowVectors, least_pivot: float) -> RowVectors:
-    """Gauss-Jordan elimination, by columns. The pivots are those of a Cholesky factor, squared."""
+    """Solve by Gauss-Jordan elimination, whose pivots are a Cholesky factor's, squared."""
     xp = matrix.__array_namespace__()
     size = matrix.shape[-1]
 

@@ -45,14 +45,14 @@ class Solver(Protocol[State]):
         """The iteration limit when the user sets none."""
 
     def init(self, x: Vector) -> State:
-        """The state before the first pass. It should not evaluate the objective."""
+        """Return the state before the first pass. It should not evaluate the objective."""
 
     def step(self, x: Vector, state: State) -> tuple[State, StepInfo]:
-        """One pass. A solver must end its own run of rejections with a status."""
+        """Make one pass. A solver must end its own run of rejections with a status."""
 
 
 def first_true(*rules: Rule, otherwise: Integer | int = RUNNING) -> Integer:
-    """The code of the first status whose condition holds."""
+    """Return the code of the first status whose condition holds."""
     xp = np if all(isinstance(rule[0], np.ndarray | np.bool_) for rule in rules) else jax.numpy
     code = xp.asarray(otherwise, dtype=np.int32)
     for condition, status in reversed(rules):
@@ -61,7 +61,7 @@ def first_true(*rules: Rule, otherwise: Integer | int = RUNNING) -> Integer:
 
 
 def select(flag: Flag, chosen: T, other: T) -> T:
-    """`where` for each array of a pytree, whose leading axes are those of the flag."""
+    """Apply `where` for each array of a pytree, whose leading axes are those of the flag."""
     xp = flag.__array_namespace__()
 
     def one(a: Array, b: Array) -> Array:
@@ -95,7 +95,7 @@ def iterate(solver: Solver[State], x: Vector, control: Control) -> Solution:
 def iterate_on_host(
     solver_of: Callable[[Index], Solver[State]], x: Float[np.ndarray, "runs dim"], control: Control
 ) -> Solution:
-    """`iterate` for several runs at once. `solver_of` gives the solver of those still going."""
+    """Iterate several runs at once in NumPy. `solver_of` gives the solver of those still going."""
     runs = np.arange(len(x))
     with np.errstate(all="ignore"):
         now = _start(solver_of(runs), x, control)

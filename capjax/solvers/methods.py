@@ -25,7 +25,7 @@ _ALIASES = {"nr": "newton", "nm": "nelder-mead", "sann": "annealing", "lm": "lev
 
 
 def as_method(method: Method, control: Control, known: Collection[str] = GENERAL) -> Method:
-    """An optax optimiser, or the standard spelling of a name. Unused settings are refused."""
+    """Return an optax optimiser or a name's standard spelling, and refuse unused settings."""
     is_optimizer = isinstance(method, tuple) and {"init", "update"} <= set(dir(method))
     if is_optimizer and "adam" in known:
         return method

@@ -105,7 +105,6 @@ class Newton:
     target: Scalar | None = None
 
     def solve(self, x: Vector) -> Solution:
-        """Iterate from `x`."""
         return _with_information(iterate(self, x, self.control))
 
     def solve_on_host(self, starts: Starts) -> Solution:
@@ -113,7 +112,7 @@ class Newton:
         return _with_information(iterate_on_host(lambda runs: self, np.array(starts), self.control))
 
     def init(self, x: Vector) -> NewtonState:
-        """A zero step, so that the first pass evaluates the start."""
+        """Begin with a zero step, so that the first pass evaluates the start."""
         xp = x.__array_namespace__()
         zero = xp.zeros(x.shape[:-1], x.dtype)
         zeros = xp.zeros_like(x)
@@ -193,7 +192,7 @@ class Newton:
         return self.propose(state, found, accepted), info
 
     def propose(self, state: NewtonState, found: StepDiagnostics, accepted: Flag) -> NewtonState:
-        """The step to try next: half of a rejected one, or else a fresh one within the radius.
+        """Choose the next step: half of a rejected one, or else a fresh one within the radius.
 
         Toward a boundary each step gains about 1/e of the last, so log(gain / negligible) steps
         remain. Every other step then extrapolates; those between correct the other coordinates.
@@ -252,12 +251,12 @@ class Marquardt(Newton):
     """
 
     def init(self, x: Vector) -> NewtonState:
-        """The first pass accepts the start, which lowers the damping to its first value."""
+        """Start with ten times the first damping, which accepting the start then lowers."""
         radius = x.__array_namespace__().full(x.shape[:-1], 0.1 / _FIRST_DAMPING, x.dtype)
         return super().init(x)._replace(radius=radius)
 
     def propose(self, state: NewtonState, found: StepDiagnostics, accepted: Flag) -> NewtonState:
-        """A step with a tenth of the damping after a success, and more of it after a failure."""
+        """Step with a tenth of the damping after a success, and with more after a failure."""
         xp = accepted.__array_namespace__()
         model = state.model
         scale = self.objective.scale(model.information)
@@ -273,7 +272,7 @@ class Marquardt(Newton):
 
 
 def _with_information(end: Solution) -> Solution:
-    """The end of Newton's method, with the information and the next step in place of its state."""
+    """Replace the state at the end of Newton's method by the information and the next step."""
     information = end.state.model.information
     return end._replace(information=information, direction=end.state.direction, state=None)
 
@@ -299,7 +298,7 @@ def _eps(values: Array) -> float:
 
 
 def _finite(model: QuadraticModel) -> tuple[Flag, Flag, Flag]:
-    """Whether the value is finite, the gradient, and the information."""
+    """Say whether the value, the gradient and the information are each finite."""
     xp = model.value.__array_namespace__()
     return (
         xp.isfinite(model.value),
@@ -309,7 +308,7 @@ def _finite(model: QuadraticModel) -> tuple[Flag, Flag, Flag]:
 
 
 def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:
-    """Whether a step went uphill. Where the values differ only by rounding, the slopes decide."""
+    """Say whether a step went uphill. If the values differ only by rounding, the slopes decide."""
     xp = step.__array_namespace__()
     rise = new.value - old.value
     rounding = _eps(rise) ** _VALUE_EXPONENT * (1 + xp.abs(new.value))
@@ -319,7 +318,7 @@ def _improves(old: QuadraticModel, new: QuadraticModel, step: Vector) -> Flag:
 
 
 def _start_rules(old: QuadraticModel, trial: QuadraticModel) -> list[Rule]:
-    """A start that cannot be evaluated is fatal. Later, such a point only shortens the step."""
+    """End a run whose start cannot be evaluated. Later, such a point only shortens the step."""
     at_start = old.value == -math.inf
     value, gradient, information = _finite(trial)
     return [

@@ -40,7 +40,7 @@ class TrialStep(NamedTuple):
 
     @property
     def gain_left(self) -> Scalar:
-        """That at its end, if each of Newton's steps leaves 1 / e."""
+        """The gain that remains at the end of the step, if each Newton step leaves 1 / e of it."""
         steps = self.length / self.newton_length + _SPARE_STEPS * self.is_extrapolation
         return self.gain * self.gain.__array_namespace__().exp(-steps)
 
@@ -66,7 +66,7 @@ class TrialStep(NamedTuple):
 
 
 class MidpointEstimate(NamedTuple):
-    """The middle of the gap, as one of its ends has it."""
+    """The value and gradient in the middle of the gap, as extrapolated from one of its ends."""
 
     is_taken: Flag
     value: Scalar

@@ -37,7 +37,7 @@ class Preconditioner(NamedTuple):
         feasible: FeasibleSet,
         damping: Array | float = 0.0,
     ) -> "Preconditioner":
-        """On the host: coordinates about a feasible point."""
+        """Build coordinates about a feasible point, on the host."""
         free = basis.shape[1]
         spare = (0, 0), (0, len(origin) - free)
         slack = np.maximum(feasible.slack(origin), 0.0)
@@ -53,19 +53,19 @@ class Preconditioner(NamedTuple):
         )
 
     def point(self, z: Vector) -> Vector:
-        """x, differentiably. Rounding never takes it past a bound."""
+        """Convert z to x, differentiably. Rounding never takes it past a bound."""
         x = self.origin + self.basis @ z
         constant = jax.lax.stop_gradient(x)
         return jnp.clip(constant, self.lower, self.upper) + (x - constant)
 
     def points(self, z: Array) -> np.ndarray:
-        """On the host: x for a point, or for each row of points."""
+        """Convert a point z, or each row of points, to x on the host."""
         return np.clip(self.origin + z @ self.basis.T, self.lower, self.upper)
 
     def report(self, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
-        """A value and a gradient in the user's units."""
+        """Convert a value and a gradient to the user's units."""
         return value / self.factor, self.dual @ gradient / self.factor
 
     def restore(self, solution: Solution) -> Solution:
-        """On the host: a solution in z as one in x."""
+        """Convert a solution in z to one in x, on the host."""
         return solution.trimmed().relocated(self.points)

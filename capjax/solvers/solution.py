@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 
     @property
     def height(self) -> Scalar:
-        """What was maximised: the value and the penalty."""
+        """The quantity that was maximised: the value and the penalty."""
         return self.value + self.penalty
 
     @property
@@ -50,11 +50,9 @@ class Solution(NamedTuple):
         return self.gradient @ self.direction
 
     def ended(self, *statuses: Status) -> Flag:
-        """Whether the status is one of these."""
         return has_status(self.status, *statuses)
 
     def with_status(self, status: Status) -> "Solution":
-        """The same point under another verdict."""
         return self._replace(status=status.code)
 
     def relocated(self, convert: Callable[[Array], Array]) -> "Solution":
@@ -71,25 +69,25 @@ class Solution(NamedTuple):
         return self._replace(trace=trace, **scaled)
 
     def polished(self) -> "Solution":
-        """A converged solution after its last Newton step, which squares the remaining error."""
+        """Take a converged solution's last Newton step, which squares the remaining error."""
         step = self.x.__array_namespace__().where(self.ended(Status.CONVERGED), self.direction, 0.0)
         return self._replace(x=self.x + step, direction=self.direction - step)
 
     def unstacked(self) -> Iterator["Solution"]:
-        """On the host: the solution of each run, from one whose arrays have the runs first."""
+        """Yield the solution of each run, from a host solution that has the runs first."""
         unset = self._field_defaults
         own = {name: part for name, part in self._asdict().items() if part is not unset.get(name)}
         for run in range(len(self.x)):
             yield self._replace(**jax.tree.map(operator.itemgetter(run), own))
 
     def trimmed(self) -> "Solution":
-        """On the host: without the rows of the trace that were never filled."""
+        """Drop the rows of the trace that were never filled, on the host."""
         if self.trace is None:
             return self
         return self._replace(trace=Trace(*(part[: self.n_iter + 1] for part in self.trace)))
 
     def after(self, earlier: "Solution") -> "Solution":
-        """On the host: with the steps of the run at whose end this one began."""
+        """Prepend the steps of the run at whose end this one began, on the host."""
         trace = self.trace
         if trace is not None and earlier.trace is not None:
             pairs = zip(earlier.trace, trace, strict=True)
@@ -98,6 +96,6 @@ class Solution(NamedTuple):
 
 
 def has_status(codes: Array | int, *statuses: Status) -> Mask:
-    """Whether each code is that of one of the statuses, traced or not."""
+    """Say whether each code is that of one of the statuses, traced or not."""
     matches: list[Any] = [codes == np.int32(status.code) for status in statuses]
     return functools.reduce(operator.or_, matches)

@@ -34,7 +34,7 @@ class Status(StrEnum):
 
     @classmethod
     def from_code(cls, code: SupportsInt) -> "Status":
-        """The status that an integer from `fit_arrays` stands for."""
+        """Return the status that an integer from `fit_arrays` stands for."""
         return _MEMBERS[int(code)]
 
     @property

@@ -43,7 +43,6 @@ class ModelMatrices:
 
     @property
     def cells(self) -> GroupedData:
-        """The cells without their padding."""
         return self.data.trimmed()
 
     @property
@@ -53,7 +52,7 @@ class ModelMatrices:
 
     @cached_property
     def index(self) -> pd.MultiIndex:
-        """(parameter, term) for each coefficient."""
+        """The (parameter, term) of each coefficient."""
         names = tuple((name, design.names) for name, design in self.rows.designs.items())
         return _index(names).copy()
 
@@ -68,17 +67,17 @@ class ModelMatrices:
         return scipy.linalg.block_diag(*(basis.inverse for basis in self.bases))
 
     def coordinates(self, coefficients: object, what: str, defaults: Array | float = 0.0) -> Vector:
-        """The user's coefficients in internal coordinates. Those not named take `defaults`."""
+        """Convert the user's coefficients to x. Any that are not named take `defaults`."""
         return self.inverse @ as_coefficients(coefficients, self.index, what, defaults)
 
     def is_estimable(self, functions: Array) -> Mask:
-        """Whether each row of multipliers of the coefficients has one value for every solution."""
+        """Say whether each row of multipliers gives one value for all aliased solutions."""
         edges = np.cumsum([len(basis.matrix) for basis in self.bases])[:-1]
         parts = zip(self.bases, np.split(functions.T, edges), strict=True)
         return np.all([basis.estimable(part) for basis, part in parts], axis=0)
 
     def stretched(self, factor: float) -> "ModelMatrices":
-        """With its one design multiplied by `factor` in place, which spares long data a copy."""
+        """Multiply the only design by `factor` in place, and adjust its basis to match."""
         (basis,) = self.bases
         self.cells.designs[0].stretch(factor)
         basis = replace(basis, matrix=basis.matrix * factor, whitening=basis.whitening * factor)
@@ -86,7 +85,7 @@ class ModelMatrices:
         return replace(self, bases=(basis,))
 
     def cells_for(self, new: NewData = _OWN_ROWS) -> tuple[GroupedData, pd.Index]:
-        """A cell for each row of the model, or of new data. New rows have y = NaN."""
+        """Build a cell for each row of the model, or of new data. New rows have y = NaN."""
         model = self.rows
         if new.data is None:
             for name in (name for name, value in new._asdict().items() if value is not None):
@@ -117,7 +116,7 @@ class ModelMatrices:
 def model_matrices(
     model: ModelFrame, matrices: Sequence[Transposed], fitted: Window | None = None
 ) -> ModelMatrices:
-    """Merge, orthonormalise and pad. `fitted` holds the responses in the likelihood; None, all."""
+    """Merge, orthonormalise and pad the rows. The basis rests on the responses in `fitted`."""
     given = model.total_offsets
     keys = [
         model.y,
@@ -153,7 +152,7 @@ def model_matrices(
 
 
 def describe_aliasing(matrices: ModelMatrices) -> list[str]:
-    """A sentence for each design that has dependent columns, naming them."""
+    """Name the dependent columns of each design that has any, in one sentence for each."""
     sentences = []
     for (name, design), basis in zip(matrices.rows.designs.items(), matrices.bases, strict=True):
         relations = []
@@ -173,7 +172,7 @@ def describe_aliasing(matrices: ModelMatrices) -> list[str]:
 
 @lru_cache(maxsize=64)  # pandas takes a tenth of a small fit's time to build one.
 def _index(names: tuple[tuple[str, tuple[str, ...]], ...]) -> pd.MultiIndex:
-    """Levels stay in the order of the coefficients, which `from_tuples` would sort."""
+    """Label the coefficients with levels in their own order, which `from_tuples` would sort."""
     terms = [term for _, own in names for term in own]
     distinct = list(dict.fromkeys(terms))
     owner = np.repeat(np.arange(len(names)), [len(own) for _, own in names])

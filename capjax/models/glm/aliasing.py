@@ -13,12 +13,12 @@ from capjax.tables.scaling import ESTIMABLE
 
 
 def null_vectors(matrices: ModelMatrices) -> np.ndarray:
-    """(coefficients, aliased): the changes of the coefficients that change no fitted value."""
+    """Return, as columns, the changes of the coefficients that change no fitted value."""
     return scipy.linalg.block_diag(*(basis.null for basis in matrices.bases))
 
 
 def linear_functions(given: Any, index: pd.Index, what: str) -> pd.DataFrame:
-    """One row of multipliers for each function, from a matrix, a frame, or dicts by coefficient."""
+    """Read a row of multipliers for each function from a matrix, a frame or dicts by name."""
     if isinstance(given, Mapping) or (isinstance(given, pd.Series) and given.index.dtype != int):
         given = [given]
     labels = None
@@ -44,7 +44,7 @@ def linear_functions(given: Any, index: pd.Index, what: str) -> pd.DataFrame:
 
 
 def constrained_basis(matrices: ModelMatrices, constraints: np.ndarray) -> np.ndarray:
-    """The map from internal coordinates to the solution b with C b = 0: (I - N (C N)^-1 C) B."""
+    """Map internal coordinates to the solution b with C b = 0, by (I - N (C N)^-1 C) B."""
     null = null_vectors(matrices)
     if not null.size:
         raise InputError(

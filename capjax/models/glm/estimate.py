@@ -191,7 +191,7 @@ def _model(
     formulas: Mapping[str, str] | None,
     needs_law: bool,
 ) -> Family:
-    """The family with its links. A negative binomial with a formula for alpha is `cj.negbin`.
+    """Resolve the family and its links. A negative binomial with more formulas is `cj.negbin`.
 
     A classical family is only a kernel in its mean. `needs_law` asks for its probabilities.
     """

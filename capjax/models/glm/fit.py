@@ -99,11 +99,11 @@ class ExponentialFit(RegressionFit):
 
     @property
     def deviance(self) -> float:
-        """Summed by unit, since a difference of two totals would cancel for a small dispersion."""
+        """The sum over the units. A difference of two totals would cancel at a small dispersion."""
         return float(self.rows.frequency @ self.per_unit(self.unit_deviances))
 
     def eta(self, cells: GroupedData) -> Eta:
-        """With the constant log(alpha) of a negative binomial."""
+        """Append the constant log(alpha) of a negative binomial to the fitted predictor."""
         further = (np.full(len(cells.y), offset[0]) for offset in self.problem.cells.offsets[1:])
         return (*super().eta(cells), *further)
 
@@ -112,12 +112,12 @@ class ExponentialFit(RegressionFit):
         return True
 
     def moments_at(self, cells: GroupedData) -> Moments:
-        """They need no sum, as the score is linear in y."""
+        """Derive the moments without a sum over the support, as the score is linear in y."""
         at = rowwise(working, self.problem.family, np.ones(len(cells.y)), self.eta(cells))
         return Moments(at.mean, at.variance, (at.slope,))
 
     def deviances_at(self, eta: Eta) -> PerCell:
-        """The best mean for a response is the response itself."""
+        """Compare each cell's mean with its response, which is the best mean for it."""
         return rowwise(working, self.problem.family, self.cells.y, eta).deviance
 
     @cached_property
@@ -126,17 +126,15 @@ class ExponentialFit(RegressionFit):
 
 
 def df_resid(fit: RegressionFit) -> int:
-    """The units of positive weight, less the rank."""
     return round(fit.rows.n_units) - fit.matrices.rank
 
 
 def pearson_chi2(fit: RegressionFit) -> float:
-    """The sum of the squared Pearson residuals."""
     return float(fit.rows.frequency @ pearson_residuals(fit) ** 2)
 
 
 def completed(fit: RegressionFit, scale: float | str, theta: float | None) -> RegressionFit:
-    """With its dispersion, which is `scale` or else Pearson's, its labels and its message."""
+    """Give a fit its labels, its message and its dispersion, which is `scale` or Pearson's."""
     df = df_resid(fit)
     estimated = isinstance(scale, str)
     if isinstance(scale, str):
@@ -159,7 +157,7 @@ def completed(fit: RegressionFit, scale: float | str, theta: float | None) -> Re
 
 
 def null_deviance(fit: RegressionFit) -> float:
-    """The deviance with only the offsets, and an intercept for each predictor."""
+    """Return the deviance with only the offsets, and an intercept for each predictor."""
     cells = fit.problem.cells
     sizes = (math.sqrt(d.squared_norms().mean() / (d.width or 1)) for d in cells.designs)
     pairs = zip(sizes, cells.widths, strict=True)
@@ -170,7 +168,7 @@ def null_deviance(fit: RegressionFit) -> float:
 
 
 def describe_glm(fit: RegressionFit) -> Fingerprint:
-    """What identifies its bootstrap."""
+    """Identify a GLM's bootstrap to a checkpoint."""
     return {
         **describe_scheme("a GLM", "case"),
         **describe_regression(fit),
@@ -179,7 +177,7 @@ def describe_glm(fit: RegressionFit) -> Fingerprint:
 
 
 def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
-    """Resamples the units of positive weight, each with its prior weight. Theta is free again."""
+    """Resample the units of positive weight, each with its prior weight. Theta is free again."""
     joint = fit.joint if isinstance(fit, ExponentialFit) else None
     problem, solution = joint or (fit.problem, fit.solution)
     present = fit.rows.weights > 0

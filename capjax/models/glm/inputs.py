@@ -28,7 +28,7 @@ _LEAVE = "Leave those rows out with `subset=`, or choose another family."
 
 
 def named_columns(matrix: object, names: Sequence[str] | None = None) -> pd.DataFrame:
-    """A frame of float64 columns that shares the matrix's memory, named x0, x1, ... by default."""
+    """Wrap a matrix in a float64 frame without a copy. The default names are x0, x1, ..."""
     try:
         values = np.asarray(matrix, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -61,7 +61,7 @@ def from_arrays(
     exposure: ByRow,
     row_sources: Mapping[str, object],
 ) -> tuple[ModelFrame, list[Transposed]]:
-    """What `prepare` gives for a formula, without a copy of the matrix.
+    """Build what `prepare` gives for a formula, without a copy of the matrix.
 
     Further parameters get an intercept each.
     """
@@ -104,7 +104,7 @@ def from_arrays(
 
 
 def _design(columns: tuple[str, ...]) -> FormulaDesign:
-    """These columns as they are; if there are none, an intercept."""
+    """Describe a design of these columns as they are or, if there are none, an intercept."""
     side = Side(tuple((name,) for name in columns) or ((),), columns, frozenset(columns))
     positions = {name: (j,) for j, name in enumerate(columns or ("1",))}
     return FormulaDesign(side, columns or ("Intercept",), positions, {})
@@ -121,7 +121,7 @@ def _finite(frame: pd.DataFrame, source: object, what: str) -> np.ndarray:
 
 
 def checked_counts(rows: ModelFrame, family: Family) -> tuple[ModelFrame, Family]:
-    """For a family of counts: the rows censored, and without weight above a cut-off."""
+    """Check and censor the counts, and take the weight from rows above a cut-off."""
     window = family.fit_window
     remedy = f"The family {family.name} needs whole numbers with {window}. {_LEAVE}"
     allowed = window if family.max_count is None else Window(window.low)
@@ -175,7 +175,7 @@ def check_response(rows: ModelFrame, family: ExponentialFamily) -> None:
 
 
 def _outside(y: PerRow, family: ExponentialFamily) -> tuple[Mask, str, str]:
-    """The responses that the family cannot give, those that it can, and a remedy."""
+    """Mark the responses that the family cannot give, and word its range and a remedy."""
     if not family.discrete:
         return y <= family.low, f"y > {family.low:g}", _LEAVE
     if math.isinf(family.high):

@@ -53,7 +53,7 @@ class GLMResult(RegressionResult[RegressionFit]):
 
     @property
     def df_resid(self) -> int:
-        """`nobs` less the rank."""
+        """The residual degrees of freedom: `nobs` less the rank."""
         return df_resid(self._fit)
 
     @property
@@ -71,7 +71,7 @@ class GLMResult(RegressionResult[RegressionFit]):
 
     @property
     def theta(self) -> float | None:
-        """That of family="negative_binomial", whose variance is mu + mu^2 / theta; else None."""
+        """The theta of family="negative_binomial" (variance mu + mu^2 / theta), or else None."""
         return self._fit.theta[0] if isinstance(self._fit, ExponentialFit) else None
 
     @property
@@ -106,26 +106,26 @@ class GLMResult(RegressionResult[RegressionFit]):
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """`residuals("deviance")`."""
+        """The deviance residuals, as from `residuals("deviance")`."""
         return self.residuals("deviance")
 
     @property
     def resid_pearson(self) -> pd.Series:
-        """`residuals("pearson")`."""
+        """The Pearson residuals, as from `residuals("pearson")`."""
         return self.residuals("pearson")
 
     @property
     def resid_response(self) -> pd.Series:
-        """`residuals("response")`."""
+        """The response residuals, as from `residuals("response")`."""
         return self.residuals("response")
 
     @property
     def resid_working(self) -> pd.Series | pd.DataFrame:
-        """`residuals("working")`."""
+        """The working residuals, as from `residuals("working")`."""
         return self.residuals("working")
 
     def residuals(self, kind: str = "deviance") -> pd.Series | pd.DataFrame:
-        """The residual of each row; zero where its weight w is zero.
+        """Return the residual of each row; zero where its weight w is zero.
 
         - "response": y - mu. "working": (y - mu) d eta / d mu.
         - "pearson": (y - mu) sqrt(w / V(mu)).
@@ -148,7 +148,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         return by_row(fit, values, kind, fit.predictors)
 
     def influence(self) -> Influence:
-        """Each row's `leverage`, `cooks_distance` and `dfbeta`, by one scoring step without it."""
+        """Estimate each row's `leverage`, `cooks_distance` and `dfbeta` by one scoring step."""
         return influence(self._fit, self._fit.predictors)
 
     def predict(
@@ -161,7 +161,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         exposure: ByRow = None,
         columns: Mapping[str, ByRow] | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """A prediction for each row of the fit, or of new `data`: a Series if there is one column.
+        """Predict each row of the fit, or of new `data`. A single column comes as a Series.
 
         Args:
             data: New rows: a table, or a matrix with the columns of the one that was fitted.
@@ -218,7 +218,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         return pd.DataFrame({"estimable": known, **table}, index=rows.index)
 
     def with_constraints(self, constraints: object) -> Self:
-        """The same rank-deficient fit, expressed by the solution b that satisfies C b = 0.
+        """Express a rank-deficient fit by the solution b that satisfies C b = 0.
 
         Give one constraint for each aliased column, in any form that `estimable` takes.
         """
@@ -240,7 +240,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         progress: bool | None = None,
         checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
-        """Refit resamples of the rows in compiled batches, with the options of a population's."""
+        """Refit resamples of the rows in compiled batches. The options are those for N."""
         fit = self._fit
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
             fit.require("cannot be bootstrapped", [Status.CONVERGED])
@@ -249,7 +249,7 @@ class GLMResult(RegressionResult[RegressionFit]):
             return bootstrap_coefficients(fit, case_sampler(fit, run), jackknife)
 
     def _as_table(self, data: object) -> object:
-        """A matrix gets the names of the first design's columns."""
+        """Give a matrix the names of the first design's columns."""
         names = next(iter(self._fit.rows.designs.values())).side.columns
         if isinstance(data, pd.DataFrame):
             return data.rename(columns=str)
@@ -258,7 +258,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         return data
 
     def _traced_values(self, trace: Trace) -> Array:
-        """With the constants of the likelihood, where they do not depend on the fit."""
+        """Add the constants of the likelihood, where they do not depend on the fit."""
         continuous = self.n_free > self.rank and self.theta is None
         return trace.value + (0.0 if continuous else self.llf - self._fit.solution.value)
 

@@ -141,7 +141,7 @@ def _per_parameter(family: Family, given: Any, what: str, default: Array) -> tup
 
 @jit
 def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) -> ArrayFit:
-    """`fit_arrays`, once its arguments are in order."""
+    """Do the work of `fit_arrays` on its checked arguments."""
     family = spec.family
     present = cells.weight != 0
     row = {name: jnp.where(present, v, v[present.argmax()]) for name, v in cells.row.items()}
@@ -182,7 +182,7 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
 
 
 def _whitening(design: Array, share: Array) -> Array:
-    """The triangular matrix that makes the columns orthonormal, with zeros for aliased ones."""
+    """Find a triangular matrix that makes the columns orthonormal, with zeros for aliased ones."""
     size = len(design)
     tolerance = jnp.finfo(design.dtype).eps ** 0.7
     scaled = (design * jnp.sqrt(share)).T

@@ -135,7 +135,7 @@ def estimate_popsize(
 
 
 def with_usable_covariance(fit: PopulationFit) -> PopulationFit:
-    """A penalised estimate is no peak of the likelihood, whose curvature may then be negative."""
+    """Use the expected information if the observed one is indefinite, as a penalty may leave it."""
     if not np.isfinite(fit.solution.value):
         raise InputError(
             f"The Jeffreys penalty of {fit.family.name} is not finite at the start. The family may "
@@ -162,7 +162,7 @@ def _check_counts(rows: ModelFrame, family: Family) -> None:
 
 
 def _check_determined(matrices: ModelMatrices, family: Family) -> None:
-    """Units that scale up to N must have predictors that the rows in the fit window determine."""
+    """Refuse units that stand for unseen ones, if no fitted row determines their predictors."""
     cells = matrices.cells
     lost = ~matrices.estimable & (cells.weight > 0) & family.counting_window.holds(cells.y)
     if lost.any():

@@ -33,12 +33,12 @@ class PopulationFit(RegressionFit):
 
     @property
     def odds(self) -> PerCell:
-        """Infinite where they diverge, and NaN where they are not determined."""
+        """Each cell's odds of being unseen: infinite if they diverge, NaN if undetermined."""
         return self.odds_and_slopes[0]
 
     @property
     def odds_gradients(self) -> Float[Array, "cells free"]:
-        """See `SizedFit`."""
+        """The gradient of each cell's odds, or zero where they are not finite."""
         odds, slopes = self.odds_and_slopes
         return cell_gradients(self.cells.designs, list(np.where(np.isfinite(odds), slopes, 0.0)))
 
@@ -55,7 +55,7 @@ class PopulationFit(RegressionFit):
 
     @property
     def is_held(self) -> Mask:
-        """See `SizedFit`."""
+        """The cells whose odds only a penalty keeps finite."""
         return np.isfinite(self.odds) & ~np.isfinite(self.unpenalised.odds)
 
     @property
@@ -83,19 +83,19 @@ class PopulationFit(RegressionFit):
 
     @cached_property
     def predictor_covariances(self) -> Float[Array, "cells m m"]:
-        """Those of each cell, under the `model_covariance`."""
+        """The covariance of each cell's predictors, under the `model_covariance`."""
         return predictor_covariances(self.cells.designs, self.model_covariance)
 
     @property
     def log_odds_slopes(self) -> Float[Array, "cells m"]:
-        """Zero in a cell that stands for no unseen unit."""
+        """The slopes of each cell's log-odds in eta; zero if it stands for no unseen unit."""
         odds, slopes = self.odds_and_slopes
         is_regular = (odds > 0) & np.isfinite(odds)
         return np.where(is_regular, slopes, 0.0).T / np.where(is_regular, odds, 1.0)[:, None]
 
     @property
     def log_odds_variances(self) -> PerCell:
-        """By the delta method."""
+        """The variance of each cell's log-odds, by the delta method."""
         slopes = self.log_odds_slopes
         return np.einsum("ca,cab,cb->c", slopes, self.predictor_covariances, slopes).clip(min=0)
 
@@ -106,7 +106,7 @@ class PopulationFit(RegressionFit):
         return rowwise(population_moments, family, self.cells.y, self.eta(self.cells))[0]
 
     def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
-        """The odds of other cells, and their slopes. The fit's own cells decide its limit."""
+        """Return the odds of other cells with their slopes, in the limit that the fit reached."""
         others = cells._replace(weight=np.zeros(len(cells.y)))
         both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), self.cells, others)
         found = limiting_odds(self.family, both, self.solution)
@@ -119,7 +119,7 @@ class PopulationFit(RegressionFit):
 
 
 def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
-    """dN / dx."""
+    """Return the gradient of N in x."""
     weighted_slopes = [cells.weight * np.where(cells.weight > 0, s, 0.0) for s in slopes]
     return project(cells.designs, weighted_slopes)
 
@@ -127,7 +127,7 @@ def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
 def size_of(
     cells: GroupedData, odds: PerCell, slopes: Eta, covariance: Matrix, n: float
 ) -> PopulationSize:
-    """The population that weighted cells stand for."""
+    """Estimate the population that weighted cells stand for."""
     odds = np.where(cells.weight > 0, odds, 0.0)
     gradient = size_gradient(cells, tuple(np.where(np.isfinite(odds), s, 0.0) for s in slopes))
     return sizes_from(cells.weight[None], odds, gradient[None], covariance, np.array([n]))[0]

@@ -39,7 +39,7 @@ DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have od
 
 
 def odds(family: Family, y: Array, eta: Eta, *, staged: bool = False) -> Array:
-    """The unseen units that a unit with the count y stands for: its contribution, less one."""
+    """Return the unseen units that a unit with the count y stands for."""
 
     def if_counted() -> Array:
         if family.counting_window == Window(1) and family.distribution.is_exact_at_zero:
@@ -55,7 +55,7 @@ def _odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
 
 
 def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple[PerCell, Eta]:
-    """On the host: the `odds` of each row, and their derivatives in the linear predictors.
+    """Compute each row's `odds` and their slopes in the linear predictors, on the host.
 
     With one window for both, the log-odds are the likelihood's own formula at y = 0. The program
     that fitted the family then serves, unless that formula needs its zero folded in to be finite.
@@ -71,12 +71,12 @@ def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple
 
 
 def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell, Eta]:
-    """`odds_and_slopes` of each cell."""
+    """Compute `odds_and_slopes` of each cell."""
     return odds_and_slopes(family.given(cells.row), cells.y, cells.predictors(x))
 
 
 def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
-    """On the host: each cell's odds in the limit that the fit was heading for, and their slopes."""
+    """Compute each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, slopes = odds_on_host(family, cells, solution.x)
     if solution.ended(*FLAT):
         beyond = odds_on_host(family, cells, solution.x + solution.direction)[0]
@@ -88,13 +88,13 @@ def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tup
 
 
 def size_on_host(problem: RegressionProblem, solution: Solution) -> Scalar:
-    """N: infinite if some unit's odds are, and NaN if the fit failed or does not determine it."""
+    """Return N, which is infinite if any odds are, and NaN if the fit does not determine it."""
     family, cells = problem.family, problem.cells
     return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
 
 
 def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
-    """`size_on_host` in compiled code."""
+    """Compute `size_on_host` in compiled code."""
     family, cells = problem.family, problem.data.cells
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
         found = _odds_at(problem.spec.near_a_maximum(), cells, solution.x)
@@ -115,7 +115,7 @@ def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
 def traced_inference(
     problem: RegressionProblem, solution: Solution
 ) -> tuple[Scalar, Scalar, Matrix]:
-    """N, its standard error and the covariance of x, in compiled code."""
+    """Compute N, its standard error and the covariance of x, in compiled code."""
     cells, information = problem.data.cells, solution.information
     here, pull_back = jax.vjp(partial(_odds_at, problem.spec, cells), solution.x)
     (gradient,) = pull_back(cells.weight)
@@ -127,7 +127,7 @@ def traced_inference(
 
 
 def can_determine(family: Family, y: Array, weight: Array) -> Flag:
-    """Whether some count is in the fit window, or all are too high to stand for unseen units."""
+    """Say whether a count is in the fit window, or all are too high to stand for unseen units."""
     present = weight > 0
     all_above = present.any() & ~(present & (y <= family.counting_window.high)).any()
     return (present & family.fit_window.holds(y)).any() | all_above
@@ -150,7 +150,7 @@ class _Probes(NamedTuple):
 
 
 def _flat_step(cells: GroupedData, solution: Solution) -> Vector:
-    """A step that moves a predictor by one in a flat direction."""
+    """Find a step that moves a predictor by one in a flat direction."""
     x, information = solution.x, solution.information
     xp = x.__array_namespace__()
     eps = xp.finfo(x.dtype).eps
@@ -166,7 +166,7 @@ def _flat_step(cells: GroupedData, solution: Solution) -> Vector:
 def _in_the_limit(
     family: Family, cells: GroupedData, solution: Solution, step: Vector, odds: _Probes
 ) -> PerCell:
-    """The odds in the limit: infinite, NaN, or those at the fit.
+    """Decide whether each cell's odds tend to infinity, are undetermined, or have arrived.
 
     If omega reaches one, say, then lam is free, and so are the odds. And with no count above the
     lowest, every family fits perfectly as its rate vanishes, wherever else the fit may have gone.

@@ -32,7 +32,7 @@ KINDS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
 def predict(
     fit: PopulationFit, new: NewData, kind: str | None, se: bool
 ) -> pd.DataFrame | pd.Series:
-    """See `PopsizeResult.predict`."""
+    """Compute the predictions that `PopsizeResult.predict` describes."""
     if isinstance(new.data, str):
         raise InputError(f"The first argument of predict is new data. Write kind={new.data!r}.")
     kinds: tuple[str, ...] = KINDS if kind is None else (choose("prediction", kind, KINDS),)
@@ -69,7 +69,7 @@ def _quantities(fit: PopulationFit, cells: GroupedData, kinds: Sequence[str]) ->
 
 
 def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow) -> PopulationSize:
-    """See `PopsizeResult.popsize_for`."""
+    """Estimate N for other rows, coefficients or weights than the fit's own."""
     cells, _ = fit.matrices.cells_for(new)
     if new.data is not None:
         frame = as_frame(new.data)
@@ -99,7 +99,7 @@ def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow
 def _new_counts(
     fit: PopulationFit, frame: pd.DataFrame, row: Row, *, required: bool, checked: Mask
 ) -> PerRow | None:
-    """The counts of new rows, or ones where any count would give the same contribution.
+    """Read the counts of new rows, or use ones if any count gives the same contribution.
 
     `checked` marks the rows that must be observed units if the counts are there at all.
     """

@@ -41,7 +41,6 @@ class GroupedData(NamedTuple):
 
     @property
     def widths(self) -> list[int]:
-        """The number of columns of each design."""
         return [design.width for design in self.designs]
 
     def pattern_keys(self) -> list[PerCell]:
@@ -50,11 +49,11 @@ class GroupedData(NamedTuple):
         return [*keys, *self.offsets, *self.row.values()]
 
     def split(self, x: Array) -> list[Array]:
-        """The part of the last axis that belongs to each parameter."""
+        """Split the last axis into the part that belongs to each parameter."""
         return [x[..., block] for block in blocks_of(self.designs)]
 
     def changes(self, step: Vector) -> Eta:
-        """How far a step in x moves each linear predictor."""
+        """Return how far a step in x moves each linear predictor."""
         parts = zip(self.split(step), self.designs, strict=True)
         return tuple(design.matvec(part) for part, design in parts)
 
@@ -64,12 +63,10 @@ class GroupedData(NamedTuple):
         return reduce(xp.maximum, map(xp.abs, self.changes(step)))
 
     def predictors(self, x: Vector) -> Eta:
-        """The linear predictor of each parameter."""
         parts = zip(self.changes(x), self.offsets, strict=True)
         return tuple(change + offset for change, offset in parts)
 
     def take(self, index: Array | slice) -> "GroupedData":
-        """The cells at these positions."""
         return jax.tree.map(lambda values: values[..., index], self)
 
 
@@ -81,7 +78,7 @@ class PaddedData(NamedTuple):
     used: Mask  # Whether each column is real.
 
     def trimmed(self) -> GroupedData:
-        """Views of the real cells and columns."""
+        """Return views of the real cells and columns."""
         cells = self.cells.take(slice(int(self.n_cells)))
         pairs = zip(cells.designs, cells.split(self.used), strict=True)
         return cells._replace(
@@ -94,7 +91,7 @@ class PaddedData(NamedTuple):
         return len(self.cells.y), self.cells.widths
 
     def expand(self, values: Array, axes: int = 1) -> np.ndarray:
-        """With zeros for the padding columns on each of the last `axes` axes."""
+        """Insert zeros for the padding columns on each of the last `axes` axes."""
         result = np.zeros(values.shape[:-axes] + self.used.shape * axes)
         index: tuple = (..., *np.ix_(*[self.used] * axes))
         result[index] = values
@@ -110,12 +107,12 @@ class PaddedData(NamedTuple):
         return x[..., self.used]
 
     def shrink(self, values: Array) -> Array:
-        """A vector or a square matrix without the padding columns."""
+        """Drop the padding columns from a vector or a square matrix."""
         return values[np.ix_(*[self.used] * values.ndim)]
 
 
 def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
-    """The capacity and widths for a compiled fit. All but long data share one capacity."""
+    """Choose the capacity and widths of a compiled fit. All but long data share one capacity."""
     if count > 16 * SHARED_CAPACITY:
         return round_up(count, steps=16), [4 * -(-max(width, 1) // 4) for width in widths]
     widths = [round_up(width, least=8, steps=1 if width <= 16 else 4) for width in widths]
@@ -123,23 +120,23 @@ def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
 
 
 def host_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
-    """That for a fit from the host, whose steps on short data are NumPy's and need no padding."""
+    """Choose the shape for a fit from the host, whose NumPy steps on short data need no padding."""
     return standard_shape(count, widths) if count > SHARED_CAPACITY else (count, list(widths))
 
 
 def batch_widths(cells: GroupedData, *, keep_single: bool = False) -> list[int]:
-    """The widths for a batch of refits: multiples of four, the lanes of a narrow vector unit."""
+    """Round the widths of a batch up to multiples of four, the lanes of a narrow vector unit."""
     widths = [max(width, 1) for width in cells.widths]
     return [1 if keep_single and width == 1 else 4 * -(-width // 4) for width in widths]
 
 
 def used_columns(real: Sequence[int], widths: Sequence[int]) -> np.ndarray:
-    """The mask of real columns when each design is padded at its end."""
+    """Mark the real columns when each design is padded at its end."""
     return np.concatenate([np.arange(w) < r for r, w in zip(real, widths, strict=True)])
 
 
 def padded_row(row: Row, capacity: int) -> Row:
-    """Row data are padded with a real row's, as the family need not be defined at zero."""
+    """Pad row data with a real row's values, as the family need not be defined at zero."""
     return {
         name: np.pad(values, (0, capacity - len(values)), "edge" if len(values) else "constant")
         for name, values in row.items()
@@ -147,7 +144,7 @@ def padded_row(row: Row, capacity: int) -> Row:
 
 
 def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> PaddedData:
-    """Host arrays padded to `shape`, a capacity and widths; by default the `host_shape`."""
+    """Pad host arrays to `shape`, a capacity and widths, which is the `host_shape` by default."""
     count = len(cells.y)
     real = cells.widths
     capacity, widths = shape or host_shape(count, real)
@@ -162,7 +159,7 @@ def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> P
 
 
 def large_block(capacity: int) -> int:
-    """The cells that an accelerator takes at once: a divisor of the capacity."""
+    """Choose how many cells an accelerator takes at once, as a divisor of the capacity."""
     return max(size for size in range(BLOCK, _LARGEST_BLOCK + 1, BLOCK) if capacity % size == 0)
 
 

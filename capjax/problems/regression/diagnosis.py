@@ -34,7 +34,7 @@ parameter far from where a fit stops on the way to a boundary."""
 
 
 def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosis:
-    """The diagnosis for any family of counts."""
+    """Diagnose the fit of any family of counts."""
     status = Status.from_code(solution.status)
     flat = flat_directions(solution)
     found = _divergences(family, cells, solution, flat)
@@ -59,7 +59,7 @@ def diagnose(family: Family, cells: GroupedData, solution: Solution) -> Diagnosi
 
 
 def _is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
-    """Whether no fitted cell has a parameter near an end of its range. Traced or not."""
+    """Say whether no fitted cell has a parameter near an end of its range. Traced or not."""
     extreme = cells.weight > 0 if with_power_links(family) else cells.weight < 0
     for link, eta in zip(family.links, cells.predictors(x), strict=True):
         low, high = (bound - link.start for bound in link.bounds)
@@ -69,7 +69,7 @@ def _is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
 
 
 def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) -> Solution:
-    """Rounding can carry the steps along a ridge. Without an extreme parameter, that is one.
+    """Call a flat end a ridge if no parameter is extreme, as rounding can carry steps along one.
 
     The `state` becomes whether the supremum is thus attained, on a ridge.
     """
@@ -93,7 +93,7 @@ def _is_at_zero(family: Family, cells: GroupedData, x: Vector) -> Flag:
 
 
 def is_blocked(solution: Solution) -> bool:
-    """Whether a fit ended as one does that meets the end of a parameter's range."""
+    """Say whether a fit ended as one does that meets the end of a parameter's range."""
     exhausted = solution.ended(Status.MAX_ITER) and not solution.stopped
     return bool(exhausted or solution.ended(*FLAT, Status.STALLED, Status.SADDLE))
 
@@ -114,7 +114,7 @@ def _runs_off(family: Family, cells: GroupedData, solution: Solution) -> bool:
 
 
 def flat_directions(solution: Solution) -> Basis:
-    """The eigenvectors along which the information has vanished; at a flat end, at least one."""
+    """Find the eigenvectors along which the information has vanished: one or more at a flat end."""
     if not solution.ended(*FLAT):
         return np.zeros((len(solution.x), 0))
     values, vectors = np.linalg.eigh(solution.information)
@@ -127,7 +127,7 @@ def flat_directions(solution: Solution) -> Basis:
 def recession(
     family: Family, cells: GroupedData, solution: Solution, flat: Basis, found: Sequence[Divergence]
 ) -> Vector:
-    """The flat direction that carries the diverging predictors further, and leaves the others."""
+    """Find the flat direction that carries the diverging predictors further, and no others."""
     if not found:
         return solution.direction
     targets = np.zeros((len(cells.designs), len(cells.y)))
@@ -142,7 +142,7 @@ def recession(
 def _divergences(
     family: Family, cells: GroupedData, solution: Solution, flat: Basis
 ) -> list[Divergence]:
-    """The parameters that lie in the flat directions and have run far toward a limit."""
+    """Find the parameters that lie in the flat directions and have run far toward a limit."""
     if not flat.size:
         return []
     eta = cells.predictors(solution.x)
@@ -165,7 +165,7 @@ def _divergences(
 
 
 def clamped_link(family: Family, cells: GroupedData, x: Vector, among: Mask) -> ClampedLink | None:
-    """A link is constant beyond its bounds, so a cell out there with a real score is ignored."""
+    """Find cells beyond a link's bounds, where it is constant and so hides their score."""
     eta = cells.predictors(x)
     weight = fitted_weight(family, cells)
     for m, (name, link) in enumerate(zip(family.parameters, family.links, strict=True)):
@@ -181,7 +181,7 @@ def clamped_link(family: Family, cells: GroupedData, x: Vector, among: Mask) -> 
 
 
 def _hidden_by_bounds(family: Family, y: Array, eta: Eta) -> Eta:
-    """For each predictor, the score or the change in the log-likelihood that its bounds hide."""
+    """Return the score, or the change in log-likelihood, that each predictor's bounds hide."""
     clipped = tuple(jnp.clip(e, *link.bounds) for e, link in zip(eta, family.links, strict=True))
     value, seen = derivatives.score(family, y, eta)
     pairs = zip(seen, derivatives.score(family, y, clipped)[1], strict=True)

@@ -99,18 +99,18 @@ class RegressionSpec(Pytree):
         return replace(self, terms=tuple(term for term in self.terms if not term.is_penalty))
 
     def near_a_maximum(self) -> "RegressionSpec":
-        """At an interior maximum p(0) is not within rounding of one, so its guard can go."""
+        """Drop the guard against a p(0) within rounding of one, which no interior maximum has."""
         distribution = replace(self.family.distribution, exact_zero=True)
         return replace(self, family=replace(self.family, distribution=distribution))
 
 
 def fitted_weight(family: Family, cells: GroupedData) -> PerCell:
-    """Each cell's weight in the likelihood: zero outside the fit window. Traced or not."""
+    """Return each cell's weight, or zero if it lies outside the fit window. Traced or not."""
     return cells.weight * family.fit_window.holds(cells.y)
 
 
 def weighted(weight: PerCell, values: T) -> T:
-    """`weight * values` for each leaf, where a cell without weight may hold anything."""
+    """Multiply each leaf by the weights, and give zero where a cell has none, whatever it holds."""
 
     def one(value: Array) -> Array:
         return value.__array_namespace__().where(weight > 0, weight * value, 0.0)
@@ -119,7 +119,7 @@ def weighted(weight: PerCell, values: T) -> T:
 
 
 def null_projector(gram: Matrix) -> Matrix:
-    """The projection on the null space of X'X, for columns that are close to orthonormal."""
+    """Project on the null space of X'X, for columns that are close to orthonormal."""
     identity = jnp.eye(len(gram))
     ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram).max()
     nearly = ridge * solve_definite(gram + ridge * identity, identity)
@@ -127,13 +127,13 @@ def null_projector(gram: Matrix) -> Matrix:
 
 
 def design_gram(family: Family, cells: GroupedData) -> Matrix:
-    """X'X over the fitted units, with a diagonal block for each parameter."""
+    """Return X'X over the fitted units, with a diagonal block for each parameter."""
     weight = fitted_weight(family, cells)
     return jax.scipy.linalg.block_diag(*(design.gram(weight) for design in cells.designs))
 
 
 def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
-    """`design_gram` of `size` generic combinations of the cells. Its rank is at most that one's."""
+    """Return the `design_gram` of `size` generic sums of cells, whose rank is no higher."""
     factors = jnp.sqrt(fitted_weight(family, cells)) * generic_vector(len(cells.y))
     spare = (0, 0), (0, -len(cells.y) % size)
     scaled = (jnp.pad(design.toarray() * factors, spare) for design in cells.designs)
@@ -142,7 +142,7 @@ def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
 
 
 def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight: PerCell) -> Eta:
-    """The predictors as a family takes them: a scalar for each one that is constant.
+    """Return the predictors as a family takes them: a scalar for each one that is constant.
 
     A cell without weight borrows those of one with, or its sum over the support could run long.
     """
@@ -155,7 +155,7 @@ def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight:
 
 
 def sum_by_cell(function: OfUnit[T], spec: RegressionSpec, x: Vector, cells: GroupedData) -> T:
-    """A function of one unit, summed over the units that each cell has in the likelihood."""
+    """Sum a function of one unit over the units that each cell has in the likelihood."""
     family = spec.family.given(cells.row)
     weight = fitted_weight(family, cells)
     eta = unit_predictors(spec, cells, x, weight)
@@ -169,7 +169,7 @@ def sum_by_cell(function: OfUnit[T], spec: RegressionSpec, x: Vector, cells: Gro
 
 
 def _sparing_the_top_class(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
-    """The mass of a top class is a long sum, which a block of units below it does not need."""
+    """Skip the long sum for the mass of a top class, in a block that has no unit there."""
     has_top = in_any_member(y >= family.censored_at)  # type: ignore[operator]
     plain = replace(family, censored_at=None)
     return jax.lax.cond(has_top, partial(function, family), partial(function, plain), y, eta)

@@ -54,7 +54,7 @@ def _newton_on_host(
 def newton_from_declared(
     spec: RegressionSpec, data: PaddedData, start: Vector, target: Scalar | None = None
 ) -> Solution:
-    """The best fit from `start` and from any starts that the distribution declares. Pure JAX."""
+    """Keep the best fit from `start` and from the distribution's declared starts. Pure JAX."""
     count = len(spec.family.distribution.starts)
     fit = partial(newton, spec, data, target=target)
     if not count:
@@ -71,12 +71,12 @@ def newton_from_declared(
 def run_newton(
     solver: type[Newton], spec: RegressionSpec, data: PaddedData, start: Vector
 ) -> Solution:
-    """`newton` as one program, which keeps long data on the device."""
+    """Run `newton` as one program, which keeps long data on the device."""
     return newton(spec, data, start, solver)
 
 
 def default_starts(family: Family, cells: GroupedData, most: int = MOST_STARTS) -> Iterator[Vector]:
-    """The x that comes closest to each of `start_predictors`."""
+    """Yield the x that comes closest to each of `start_predictors`."""
     weight = fitted_weight(family, cells)
     xp = weight.__array_namespace__()
     share = weight / xp.where(weight.sum() > 0, weight.sum(), 1.0)
@@ -87,7 +87,7 @@ def default_starts(family: Family, cells: GroupedData, most: int = MOST_STARTS) 
 
 
 def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vector:
-    """Weighted least squares. Compiled code takes the columns to be orthonormal."""
+    """Solve weighted least squares. Compiled code takes the columns to be orthonormal."""
     x = design.rmatvec(share * target)
     if isinstance(x, np.ndarray) and not np.allclose(design.rmatvec(share * design.matvec(x)), x):
         return np.linalg.lstsq(design.gram(share), x)[0]
@@ -97,14 +97,14 @@ def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vecto
 def fit_from(
     spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton] = Newton
 ) -> Solution:
-    """On the host: one fit. The start and the solution leave out the padding columns."""
+    """Fit from one start, on the host. The start and the solution have no padding columns."""
     return next(_fits(spec, data, [[start]], solver))
 
 
 def _fits(
     spec: RegressionSpec, data: PaddedData, groups: Iterable[Starts], solver: type[Newton] = Newton
 ) -> Iterator[Solution]:
-    """The fit from each start, when it is asked for. Those of one group may run together."""
+    """Yield the fit from each start as it is asked for. The starts of a group may run together."""
     cells = data.trimmed()
     for starts in groups:
         ends: Iterable[Solution]
@@ -174,7 +174,7 @@ def search(
 
 
 def better(old: Solution, new: Solution) -> Solution:
-    """A clearly higher likelihood wins; between equals, the more conclusive end; then the old."""
+    """Prefer a clearly higher end, then the more conclusive one, then the old one."""
     if not np.isfinite(new.value) or not np.isfinite(old.value):
         return new if np.isfinite(new.value) else old
     rise = float(new.height - old.height)
@@ -184,7 +184,7 @@ def better(old: Solution, new: Solution) -> Solution:
 
 
 def _preference(solution: Solution) -> Integer | np.integer:
-    """Highest for a maximum, then a ridge at moderate parameters, a boundary, and any ridge."""
+    """Rank a maximum first, then a ridge at moderate parameters, a boundary, and any ridge."""
     attained = 0 if solution.state is None else solution.state
     singular = solution.ended(Status.SINGULAR) * (1 + 2 * attained)
     return 4 * solution.ended(Status.CONVERGED) + 2 * solution.ended(Status.BOUNDARY) + singular

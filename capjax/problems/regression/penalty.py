@@ -36,7 +36,7 @@ _MOST_CURVED = 64
 
 @dataclass(frozen=True)
 class Jeffreys(Term):
-    """log det(I) / 2 (Firth, 1993).
+    """The penalty log det(I) / 2 (Firth, 1993).
 
     The determinant skips directions that no fitted cell spans: the padding, and any level that a
     resample happens to lack.
@@ -63,7 +63,7 @@ class Jeffreys(Term):
         return QuadraticModel(value, gradient / 2, (changes @ changes.T - curvature) / 2)
 
     def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
-        """Merge the cells that differ only in their counts, on which it does not depend."""
+        """Merge cells that differ only in their counts, since the penalty ignores those."""
         cells = cells.take(fitted_weight(family, cells) > 0)
         keys = np.vstack(cells.pattern_keys())
         _, first, pattern = np.unique(keys, axis=1, return_index=True, return_inverse=True)
@@ -80,7 +80,7 @@ def _root_and_inverse(matrix: Matrix) -> tuple[Matrix, Matrix]:
 def _summands(
     function: Callable[[Row, Eta], Array], family: Family, cells: GroupedData, x: Vector
 ) -> Array:
-    """A function of each cell's predictors times its weight, with the cells on the last axis."""
+    """Weight a function of each cell's predictors, and put the cells on the last axis."""
     weight = fitted_weight(family, cells)
     # Cells without weight borrow the predictors of one with, whose sum over the support is as long.
     own = cells.row, cells.predictors(x)
@@ -96,7 +96,7 @@ def _derivatives(
     whitening: Matrix,
     cells: GroupedData,
 ) -> tuple[Array, Array, Array]:
-    """In coordinates where I is the identity: the traces of dI and of d2I, and dI itself."""
+    """Return the traces of dI and d2I, and dI itself, in coordinates where I is the identity."""
 
     def slope(row: Row, eta: Eta) -> Array:
         return jnp.stack(push_forward(partial(unit_weight, row), eta)[1])

@@ -81,24 +81,22 @@ class RegressionProblem(Problem):
 
     @property
     def family(self) -> Family:
-        """The family, with its links."""
         return self.spec.family
 
     @property
     def cells(self) -> GroupedData:
-        """On the host: the cells without their padding."""
+        """The cells without their padding, on the host."""
         return self.data.trimmed()
 
     def with_data(self, data: PaddedData) -> Self:
-        """The same model of other cells."""
         return replace(self, data=data)
 
     def default_starts(self) -> Iterator[Vector]:
-        """Where a fit of new data starts, in order."""
+        """Yield the starts of a fit of new data, in order."""
         return fits.default_starts(self.family, self.cells)
 
     def solve(self, start: WarmStart) -> Solution:
-        """Newton's method under the spec's control, or BFGS if the start has a covariance."""
+        """Run newton's method under the spec's control, or BFGS if the start has a covariance."""
         aliased = jnp.zeros_like(start.x)
         if start.covariance is not None:
             return self._quasi_newton(start, self._aliased() if self.spec.check_rank else aliased)
@@ -111,7 +109,7 @@ class RegressionProblem(Problem):
         return ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """Given starts are followed by the default ones: a far plateau proves no boundary."""
+        """Try the default starts after the given ones, since a far plateau proves no boundary."""
         spec = replace(self.spec, control=control)
         enough = (Status.CONVERGED, *TOLERANCE_MET)
         if not starts:
@@ -153,7 +151,7 @@ class RegressionProblem(Problem):
             yield self._by_external(first, method, control)
 
     def rival_starts(self, x: Float[Array, "ends dim"]) -> tuple[Mask, Starts]:
-        """With several parameters, a level without recaptures can be explained in rival ways.
+        """Doubt ends whose cells diverge apart, which several parameters can explain in rival ways.
 
         No rival has been seen in simulation where the predictors diverge in all cells alike. A
         distribution that declares its own starts has tried them already.
@@ -165,7 +163,7 @@ class RegressionProblem(Problem):
         return apart, list(self.default_starts())
 
     def reweighted(self, weight: PerCell) -> Self:
-        """See `Problem`. On the host the weights need no padding."""
+        """Replace the weights. On the host they need no padding."""
         if isinstance(weight, np.ndarray):
             weight = padded(weight, len(self.data.cells.y))
         return replace(self, data=self.data._replace(cells=self.data.cells._replace(weight=weight)))
@@ -181,7 +179,7 @@ class RegressionProblem(Problem):
         return _Reparametrized(problem, origin, scipy.linalg.block_diag(*blocks))
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
-        """See `Problem`. The basis is the identity. Cells outside the likelihood have zeros."""
+        """Differentiate by cell, with zeros outside the likelihood. The basis is the identity."""
         cells = self.cells
         fitted = fitted_weight(self.family, cells) > 0
         inside = cells if fitted.all() else cells.take(fitted)
@@ -240,7 +238,7 @@ class RegressionProblem(Problem):
         return end
 
     def _by_external(self, first: Solution, method: Method, control: Control) -> Solution:
-        """The columns are orthonormal, so one factor gives them all a curvature near one."""
+        """Run optax or SciPy. One factor gives all the orthonormal columns a curvature near one."""
         cells = self.cells
         data = pad(cells, standard_shape(len(cells.y), cells.widths))
         curvature = max(np.abs(np.diag(first.information)).max(initial=0.0), 1.0)
@@ -253,7 +251,7 @@ class RegressionProblem(Problem):
         return end.relocated(data.unpadded)
 
     def _aliased(self) -> Vector:
-        """A generic direction of x that moves no fitted cell, as when a resample lacks a level."""
+        """Find a generic direction that moves no fitted cell, as when a resample lacks a level."""
 
         def null_vector(gram: Matrix) -> Vector:
             direction = null_projector(gram) @ (generic_vector(len(gram)) * self.data.used)
@@ -295,7 +293,7 @@ class _Reparametrized(NamedTuple):
 
 
 def _are_apart(predictors: Float[Array, "ends cells"]) -> Mask:
-    """A diverging level leaves a gap, which the wide range of a strong covariate does not."""
+    """Look for the gap that a diverging level leaves, and a strong covariate does not."""
     spread = np.ptp(predictors, axis=1)
     wide = 2 * spread > _APART
     spread[wide] += np.diff(np.sort(predictors[wide]), axis=1).max(axis=1, initial=0.0)
@@ -303,7 +301,7 @@ def _are_apart(predictors: Float[Array, "ends cells"]) -> Mask:
 
 
 def _log_likelihood(x: Vector, model: tuple[RegressionSpec, PaddedData]) -> Scalar:
-    """The objective for an external method. The loop over blocks cannot be run in reverse."""
+    """Return the objective with its gradient attached, as the loop over blocks has no reverse."""
     constant = jax.lax.stop_gradient(x)
     found = objective(*model).evaluate(constant)
     return found.value + jnp.nan_to_num(found.gradient) @ (x - constant)

@@ -26,7 +26,7 @@ _ABOVE_CERTAIN = 1e-4  # One above this shows that the formula has lost its digi
 
 
 def saturated(family: Family, cells: GroupedData) -> PerCell:
-    """For each cell in the fit window, the supremum of its log-likelihood over the free parameters.
+    """Maximise the log-likelihood of each cell in the fit window over the free parameters.
 
     A parameter without columns stays at its offset.
     """
@@ -70,7 +70,7 @@ def _suprema(family: Family, cells: GroupedData) -> PerCell:
 
 
 def _fit_each(spec: RegressionSpec, cells: GroupedData, start: Vector) -> Solution:
-    """Each cell is a run of its own, and all advance together."""
+    """Fit each cell as a run of its own, with all runs advancing together."""
     designs = cells.take(slice(1)).designs
 
     def solver_of(runs: Index) -> Newton:

@@ -25,7 +25,7 @@ _INFINITE_BOUND = 1e9  # A bound further off stands for infinity, and is not sea
 
 
 def take_rows(data: object, n_rows: int, rows: Index) -> object:
-    """These rows of every array in a pytree that has `n_rows` of them."""
+    """Select these rows of every array in a pytree that has `n_rows` of them."""
     return jax.tree.map(lambda a: a[rows] if a.shape[:1] == (n_rows,) else a, data)
 
 
@@ -55,14 +55,14 @@ def run_external(
 def _extended(
     function: Function, data: object, preconditioner: Preconditioner, z: Vector, times: float = 1.0
 ) -> Scalar:
-    """The objective at the nearest feasible point, less half the squared distance to it."""
+    """Return the objective at the nearest feasible point, less half the squared distance."""
     inside = preconditioner.inequalities.project(z)
     value = times * preconditioner.factor * jnp.sum(function(preconditioner.point(inside), data))
     return value - jnp.sum((z - inside) ** 2) / 2
 
 
 def _projected(trace: Trace, inside: Array, preconditioner: Preconditioner) -> Trace:
-    """A trace of `_extended` as one of the objective itself, at the projected points."""
+    """Turn a trace of `_extended` into one of the objective itself, at the projected points."""
     distance = ((trace.x - inside) ** 2).sum(axis=1) / 2
     return Trace(inside, trace.value + distance / preconditioner.factor)
 

@@ -23,7 +23,7 @@ SMALL_GRADIENT = 1e-6  # From here, in preconditioned coordinates, Newton needs 
 
 
 def optimizer_for(method: Method, control: Control) -> "optax.GradientTransformation":
-    """The optimiser of this name, or the user's, with the clipping that `control` asks for."""
+    """Build the named optimiser, or take the user's, with any clipping that `control` asks for."""
     import optax
 
     if method == "lbfgs":
@@ -67,7 +67,7 @@ class OptaxSolver:
     max_iter: int = 1000
 
     def init(self, x: Vector) -> OptaxState:
-        """The first pass tries the start itself."""
+        """Make the start itself the first trial."""
         low = jnp.full((), -jnp.inf, x.dtype)
         return OptaxState(
             x,
@@ -129,7 +129,7 @@ class OptaxSolver:
         return (self.control.batch_size or self.n_rows) < self.n_rows
 
     def _epoch(self, x: Vector, state: OptaxState, key: jax.Array) -> tuple:
-        """The point and the optimiser's state after one update for each minibatch."""
+        """Return the point and the optimiser's state after one update for each minibatch."""
 
         def update(carry: tuple, rows: Index | None, value: Scalar, gradient: Vector) -> tuple:
             def loss(x: Vector) -> Scalar:

@@ -32,7 +32,7 @@ class ScipySolver:
     _start_value: float = math.nan
 
     def run(self, method: str, low: Vector, high: Vector) -> Status:
-        """Search; the global methods do so from `low` to `high`. The status is unverified."""
+        """Search, from `low` to `high` if the method is global, and return an unverified status."""
         origin = np.zeros(len(low))
         self._start_value = float(self.evaluate(origin)[0])
         self._record(origin)
@@ -72,7 +72,7 @@ class ScipySolver:
             scipy.optimize.minimize(self._loss, method=method, jac=True, options=options, **shared)
 
     def _loss(self, x: Vector) -> tuple[float, Vector]:
-        """The fall from the start, and its gradient; 1 + x'x where the objective is undefined."""
+        """Return the fall from the start and its gradient, or 1 + x'x where it is undefined."""
         value, gradient = self.evaluate(x)
         if not np.isfinite(value):
             return 1 + float(x @ x), 2 * x

@@ -25,25 +25,25 @@ class LevenbergMarquardt:
     first: float = 0.1
 
     def first_limit(self, linear: Linearization, x: Vector) -> Scalar:
-        """A share of the scaled start or, from zero, of the residuals."""
+        """Take a share of the scaled start or, if that is zero, of the residuals."""
         size = jnp.linalg.norm(jnp.where(linear.free, linear.largest_norms * x, 0))
         return self.first * jnp.where(size > 0, size, jnp.sqrt(linear.rss))
 
     def step(self, linear: Linearization, limit: Scalar) -> Vector:
-        """-(J'J + damping D^2)^-1 J'r, with the least damping that keeps it within the radius."""
+        """Return -(J'J + damping D^2)^-1 J'r, with the least damping that meets the radius."""
         svd = linear.damped
         step = svd.values * svd.projected / _damped_squares(svd, limit)
         return svd.directions @ step / svd.scale
 
     def next_limit(self, limit: Scalar, length: Scalar, ratio: Scalar, accepted: Flag) -> Scalar:
-        """Shrink after a poor step, and grow after a good one."""
+        """Shrink the radius after a poor step, and widen it after a good one."""
         shrunk = jnp.minimum(limit, 10 * length) / 2
         kept = jnp.where(ratio > 0.75, jnp.maximum(limit, 1.5 * length), limit)
         return jnp.where(accepted, jnp.where(ratio < 0.25, shrunk, kept), length / 4)
 
 
 def _damped_squares(svd: ScaledSVD, radius: Scalar) -> Vector:
-    """values^2 + damping, by Newton's method on 1 / length, which is concave in the damping."""
+    """Find values^2 + damping by Newton's method on 1 / length, which is concave in damping."""
     squares = jnp.where(svd.values > 0, svd.values**2, 1)
     slopes = svd.values * svd.projected
 
@@ -63,15 +63,15 @@ class GaussNewton:
     first: float = 1.0
 
     def first_limit(self, linear: Linearization, x: Vector) -> Scalar:
-        """The multiple that every step tries first."""
+        """Return the multiple that every step tries first."""
         return jnp.asarray(self.first, x.dtype)
 
     def step(self, linear: Linearization, limit: Scalar) -> Vector:
-        """A multiple of the least-squares solution of the linear model."""
+        """Return a multiple of the least-squares solution of the linear model."""
         return limit * linear.normalized.whitening @ linear.normalized.projected
 
     def next_limit(self, limit: Scalar, length: Scalar, ratio: Scalar, accepted: Flag) -> Scalar:
-        """Half after a rejection; otherwise the whole again."""
+        """Halve the step after a rejection, and otherwise restore the whole."""
         return jnp.where(accepted, self.first, limit / 2)
 
 

@@ -32,14 +32,13 @@ class Kinks(NamedTuple):
 
     @classmethod
     def none(cls, x: Vector) -> "Kinks":
-        """No kink has been met."""
         normals = jnp.zeros((_MOST_AT_ONCE, x.size), x.dtype)
         return cls(jnp.zeros_like(x), normals, jnp.bool_(False), jnp.int32(0))
 
     def measured(
         self, old: Linearization, new: Linearization, step: Vector, worse: Flag
     ) -> "Kinks":
-        """With the jump over this step, if it was clearly `worse`."""
+        """Record the jump of the gradient over this step, if the step was clearly `worse`."""
         scale = old.normalized.scale
         change = jnp.where(new.finite & old.free, new.slope - old.slope, 0)
         size = jnp.abs(change) / scale

@@ -59,7 +59,6 @@ class Linearization(NamedTuple):
 
     @classmethod
     def blank(cls, x: Vector) -> "Linearization":
-        """Zeros of the right shapes."""
         zero = jnp.zeros((), x.dtype)
         zeros = jnp.zeros_like(x)
         square = jnp.zeros((x.size, x.size), x.dtype)
@@ -68,7 +67,7 @@ class Linearization(NamedTuple):
 
     @property
     def slope(self) -> Vector:
-        """J'r: half the gradient of the sum of squares."""
+        """Half the gradient of the sum of squares, J'r."""
         return self.rotated @ self.factor
 
     @property
@@ -87,7 +86,7 @@ class Linearization(NamedTuple):
         return (self.normalized.values > 0).sum() == self.free.sum()
 
     def predicted_reduction(self, step: Vector) -> Scalar:
-        """|r|^2 - |r + J step|^2."""
+        """Return |r|^2 - |r + J step|^2."""
         change = self.factor @ step
         return -change @ (2 * self.rotated + change)
 
@@ -95,7 +94,7 @@ class Linearization(NamedTuple):
 def with_jacobian(
     function: Callable[[Vector], PerRow], x: Vector
 ) -> tuple[PerRow, Float[Array, "rows dim"]]:
-    """A vector function's value and its Jacobian, from one evaluation."""
+    """Return a vector function's value and its Jacobian, from one evaluation."""
     identity = jnp.eye(x.size, dtype=x.dtype)
     return jax.vmap(lambda axis: jax.jvp(function, (x,), (axis,)), out_axes=(None, 1))(identity)
 
@@ -144,7 +143,7 @@ def linearize(
 def _scaled_svd(
     factor: Matrix, rotated: Vector, normals: Array, scale: Vector, tolerance: Scalar
 ) -> ScaledSVD:
-    """The SVD of factor / scale, once Gram-Schmidt has taken the normals out of its rows."""
+    """Return the SVD of factor / scale, once Gram-Schmidt has taken the normals out of its rows."""
     scaled = factor / scale
     normals = normals / scale
     for i in range(len(normals)):
@@ -159,7 +158,7 @@ def _scaled_svd(
 
 
 def second_order_term(squares: SumOfSquares, x: Vector) -> Matrix:
-    """The part of half the Hessian that J'J leaves out: each residual times its own Hessian."""
+    """Sum each residual times its Hessian, which is what J'J lacks of half the whole Hessian."""
 
     def row(axis: Vector) -> Vector:
         both = partial(with_jacobian, squares.residuals)

@@ -70,7 +70,7 @@ class LeastSquares:
     max_iter: int = 2000
 
     def init(self, x: Vector) -> LeastSquaresState:
-        """A restart at `x`, so that the first pass evaluates it."""
+        """Begin with a restart at `x`, so that the first pass evaluates it."""
         no = jnp.bool_(False)
         blank = Linearization.blank(x)
         point = _Point(blank, no, x)
@@ -128,7 +128,7 @@ class LeastSquares:
     def _is_stationary(
         self, x: Vector, point: _Point, polishing: Flag, no_further: Flag, step: Vector
     ) -> Flag:
-        """By two short Newton steps, or as far as rounding allows."""
+        """Say whether two Newton steps in a row are short, or rounding allows no more progress."""
         linear = point.linear
         tolerance = self.control.xtol * jnp.abs(x)
         short = polishing & (jnp.abs(step) <= tolerance).all()
@@ -140,7 +140,7 @@ class LeastSquares:
 
 
 def _judge_trial(state: LeastSquaresState, new: Linearization, step: Vector) -> _Trial:
-    """Steps below rounding are accepted until the first rejection, which leads off a plateau."""
+    """Judge a trial. Steps below rounding pass until one is rejected, which leaves a plateau."""
     old = state.point.linear
     actual = jnp.where(new.finite, old.rss - new.rss, -jnp.inf)
     predicted = old.predicted_reduction(step)
@@ -167,7 +167,7 @@ def _status(point: _Point, kinks: Kinks, stationary: Flag, stuck: Flag) -> Integ
 
 
 def _within_bounds(squares: SumOfSquares, linear: Linearization, x: Vector, step: Vector) -> Vector:
-    """The better of two points: the step projected on the bounds, or cut at the first of them."""
+    """Project a step on the bounds or cut it at the first of them, whichever gains more."""
     projected = jnp.clip(x + step, squares.lower, squares.upper)
     shares = jnp.where((projected != x + step) & (projected != x), (projected - x) / step, 1)
     cut = jnp.where(shares == shares.min(), projected, x + shares.min() * step)

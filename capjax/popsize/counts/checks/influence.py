@@ -24,7 +24,7 @@ _CARRIED = 0.5  # The share of the unseen that such levels should not hold.
 
 
 def check_units(fit: PopulationFit) -> Outcome:
-    """One Newton step finds the units that may matter, and a refit without each decides."""
+    """Check that no unit decides N. One Newton step finds suspects, and a refit judges each."""
     size = fit.size.estimate
     for row in _suspects(fit).tolist():
         without, is_infinite = _without(fit, row)
@@ -42,7 +42,7 @@ def check_units(fit: PopulationFit) -> Outcome:
 
 
 def check_levels(fit: PopulationFit) -> Outcome:
-    """Whether most of the unseen stand behind a few units whose odds are barely determined."""
+    """Check that most of the unseen do not stand behind a few units with ill-determined odds."""
     cells = fit.cells
     unseen = np.where(cells.weight > 0, cells.weight * fit.odds, 0.0)
     weak = (fit.log_odds_variances > _WEAK) & (unseen > 0)
@@ -61,14 +61,14 @@ def check_levels(fit: PopulationFit) -> Outcome:
 
 
 def _alike(fit: PopulationFit, cells: Mask) -> Mask:
-    """With the other cells of the same patterns, such as those that stand for no unseen unit."""
+    """Add the other cells of the same patterns, such as those that stand for no unseen unit."""
     patterns = patterns_of(fit).of_row
     rows = np.isin(patterns, patterns[cells[fit.cell_of_row]])
     return np.bincount(fit.cell_of_row, rows, len(cells)) > 0
 
 
 def _suspects(fit: PopulationFit) -> Index:
-    """The row whose unit moves N most, and the one that moves its own odds most, if by much."""
+    """Find the rows whose units move N most and their own odds most, if they do so by much."""
     cells, cell = fit.cells, fit.cell_of_row
     score = fit.derivatives("observed").score
     odds, slopes = fit.odds_and_slopes
@@ -84,7 +84,7 @@ def _suspects(fit: PopulationFit) -> Index:
 
 
 def _without(fit: PopulationFit, row: int) -> tuple[float, Mask]:
-    """N without one unit of a row, and the cells whose odds are then infinite."""
+    """Return N without one unit of a row, and the cells whose odds are then infinite."""
     problem, _ = without_unit(fit.problem, (fit.cell_of_row[row], fit.rows.unit_weight[row]))
     end = problem.refit([fit.solution.x] if fit.converged else [])
     odds = limiting_odds(fit.family, problem.cells, end)[0]

@@ -24,7 +24,7 @@ _CONTROL = Control(xtol=1e-2, max_iter=30)
 
 
 def check_interval(fit: PopulationFit, level: float) -> Outcome:
-    """Of a fit with a finite N. The likelihood is the plain one, even if the fit is penalised."""
+    """Check that the unpenalised likelihood rules out an N far above a finite fit's interval."""
     if notes := penalty_notes(fit):
         return Outcome(False, notes[0])
     high = fit.size.interval(level=level)[1]
@@ -39,7 +39,7 @@ def check_interval(fit: PopulationFit, level: float) -> Outcome:
 
 
 def penalty_notes(fit: PopulationFit) -> list[str]:
-    """One, if a penalised fit would have no finite estimate without its penalty."""
+    """Return a note if only the penalty keeps N finite, and otherwise an empty list."""
     if fit.size.is_bounded:
         return []
     return [
@@ -54,7 +54,7 @@ def _better_interval(fit: PopulationFit) -> str:
 
 
 def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
-    """Whether a point is found that has this N and a deviance below critical^2."""
+    """Search for a point that has this N and a deviance below critical^2."""
     if fit.size.estimate >= size:
         return True
     present = fit.cells.weight > 0
@@ -68,7 +68,7 @@ def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
     likelihood = objective(fit.problem.spec, fit.cells)
 
     def tied(points: Array) -> QuadraticModel:
-        """The log-likelihood less stiffness * excess^2 / 2, with Gauss-Newton curvature."""
+        """Take stiffness * excess^2 / 2 from the likelihood, with Gauss-Newton curvature."""
         excess, slope = _log_excess(fit, points[0], wanted)
         value, gradient, information = likelihood.evaluate(points)
         return QuadraticModel(
@@ -82,7 +82,7 @@ def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
 
 
 def _log_excess(fit: PopulationFit, x: Vector, wanted: float) -> tuple[float, Vector]:
-    """The log of the unseen units over the wanted number, and its gradient."""
+    """Return the log of the unseen units over the wanted number, and its gradient."""
     cells = fit.cells
     odds, slopes = odds_on_host(fit.family, cells, x)
     unseen = cells.weight @ np.where(cells.weight > 0, odds, 0.0)

@@ -45,7 +45,7 @@ class PopsizeInfluence(Influence):
 
 
 def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
-    """See `PopsizeResult.influence`."""
+    """Leave out one unit of each row, by a refit or by one Newton step."""
     exact = choose("method", method, ("exact", "one_step")) == "exact"
     fit.require("has no influence")
     of_row, first = distinct_rows([fit.cell_of_row, fit.rows.unit_weight], len(fit.cell_of_row))

@@ -37,7 +37,7 @@ _RESIDUALS = {
 
 
 def plot(fit: PopulationFit, kind: str, ax: Any, **options: Any) -> Any:
-    """See `PopsizeResult.plot`."""
+    """Check the kind of plot and its options, and draw it."""
     if isinstance(kind, str) and kind.casefold().startswith("boot"):
         raise InputError("A bootstrap draws its own histogram: fit.bootstrap().plot().")
     kind = choose("plot", kind, PLOTS)
@@ -51,7 +51,6 @@ def plot(fit: PopulationFit, kind: str, ax: Any, **options: Any) -> Any:
 
 
 def options_of(kind: str) -> list[str]:
-    """The options that a kind of plot takes."""
     return list(inspect.signature(PLOTS[kind]).parameters)[2:]
 
 
@@ -102,7 +101,7 @@ def _ends(fit: PopulationFit) -> tuple[int | None, int | None]:
 
 
 def _each_unit(fit: PopulationFit, kind: str, seed: int) -> tuple[Array, Array]:
-    """The row and the residual of each unit in the fit, or of a sample of very many."""
+    """Return the row and the residual of each unit in the fit, or of a sample of very many."""
     rng = np.random.default_rng(as_seed(seed))
     held = fit.rows.frequency * fit.in_likelihood
     if held.sum() > _MOST_UNITS:

@@ -24,7 +24,7 @@ _KINDS = ("pearson", "standardized", *_RESPONSES, "working", "deviance", "quanti
 
 
 def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Series | pd.DataFrame:
-    """See `PopsizeResult.residuals`."""
+    """Compute the kind of residual that `PopsizeResult.residuals` describes."""
     kind = choose("residual", kind, _KINDS)
     y, cell, inside = fit.rows.y, fit.cell_of_row, fit.in_likelihood
     values: Array
@@ -48,12 +48,11 @@ def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Seri
 
 
 def parameter_columns(fit: PopulationFit) -> pd.Index:
-    """The columns of a frame that has one for each parameter."""
     return pd.Index(fit.predictors, name="parameter")
 
 
 def scores(fit: PopulationFit) -> pd.DataFrame:
-    """See `PopsizeResult.scores`."""
+    """Return the gradient of one unit's log-likelihood in the coefficients, for each row."""
     unit = fit.per_unit(fit.derivatives("observed").score)
     pairs = zip(fit.rows.designs.values(), unit.T, strict=True)
     values = np.vstack([design.build(fit.rows.frame) * score for design, score in pairs]).T
@@ -61,7 +60,7 @@ def scores(fit: PopulationFit) -> pd.DataFrame:
 
 
 def cooks_distances(fit: PopulationFit) -> PerRow:
-    """r^2 h / (k (1 - h)^2) for one parameter; otherwise the scoring step that it stands for."""
+    """Return r^2 h / (k (1 - h)^2) or, for several parameters, the scoring step's distance."""
     if len(fit.predictors) == 1 and fit.has_variance:
         h = leverages(fit)[:, 0]
         distance = regression.pearson_residuals(fit) ** 2 * h / one_minus(h) ** 2
@@ -71,7 +70,7 @@ def cooks_distances(fit: PopulationFit) -> PerRow:
 
 
 def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator) -> Array:
-    """A fresh draw for each of these rows in the fit window, which may repeat."""
+    """Draw a residual for each of these rows in the fit window. A row may repeat."""
     held, cell = np.unique(fit.cell_of_row[rows], return_inverse=True)
     cells = fit.cells.take(held)
     found = rowwise(position, fit.family.given(cells.row), cells.y, fit.eta(cells))
@@ -85,7 +84,7 @@ def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator
 
 
 def _leverage_on_mean(fit: PopulationFit) -> PerRow:
-    """The leverage; with several parameters, the variance of mu over that of the count."""
+    """Return the leverage or, with several parameters, the variance of mu over the count's."""
     if len(fit.predictors) == 1:
         return leverages(fit)[:, 0]
     slopes = np.column_stack(fit.moments.slopes)

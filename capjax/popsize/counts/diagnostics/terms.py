@@ -27,7 +27,7 @@ class _Row(NamedTuple):
 
 
 def drop1(fit: PopulationFit) -> pd.DataFrame:
-    """See `PopsizeResult.drop1`."""
+    """Refit without each term that no other contains, and test each refit against the whole."""
     fit.require("cannot be tested")
     warn_if_robust("drop1", "cj.wald_test", fit)
     cells = fit.cells
@@ -58,7 +58,7 @@ def drop1(fit: PopulationFit) -> pd.DataFrame:
 
 
 def _droppable(design: FormulaDesign) -> Iterator[str]:
-    """The terms that no other term contains."""
+    """Yield the terms that no other term contains."""
     factors = list(map(set, design.side.terms))
     for label, own in zip(design.terms, factors, strict=True):
         if own and not any(own < other for other in factors):

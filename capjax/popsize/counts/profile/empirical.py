@@ -52,7 +52,7 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
 
 
 def size_term(n: Scalar, unseen: Scalar) -> tuple[Scalar, Scalar]:
-    """The function of N alone, and its slope in log(m)."""
+    """Return the part of the likelihood that depends on N alone, and its slope in log(m)."""
 
     def of_size(m: Array) -> Array:
         return log_rising(m + 1, n) - n * jnp.log(n + m) - m * jnp.log1p(n / m)
@@ -66,7 +66,7 @@ def _odds(family: Family, y: Array, eta: Eta) -> Array:
 
 @dataclass(frozen=True)
 class _Masses(Term):
-    """The minimum over t. Its curvature in the coefficients is a Schur complement."""
+    """The masses' term, minimised over t. Its curvature in x is a Schur complement."""
 
     unseen: Scalar
 
@@ -99,7 +99,7 @@ def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Arra
 
 
 def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
-    """The t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
+    """Find the t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
 
     The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from
     where the largest term alone would reach m.

@@ -54,18 +54,18 @@ class SizeProfile:
         return self._checked(self._profiles.size(self._profiles.peak))
 
     def interval(self, level: float = 0.95) -> Interval:
-        """The outermost N whose `deviance` is within the chi-squared quantile on one degree."""
+        """Find the outermost N whose `deviance` is within the chi-squared quantile on 1 df."""
         low, high = self._profiles.interval(critical_value(level))
         return self._checked(low), self._checked(high)
 
     def deviance(self, size: float) -> float:
-        """Twice the fall of the profile from its maximum, at the population size `size`."""
+        """Return twice the fall of the profile from its maximum, at the population size `size`."""
         if not self._n <= size < math.inf:
             raise InputError(f"N must be finite and at least the {self._n:,.0f} observed units.")
         return self._deviance(math.log(max(size - self._n, math.exp(FEWEST))))
 
     def curve(self, level: float = 0.95) -> pd.Series:
-        """The deviance by N, over a range somewhat wider than the interval."""
+        """Tabulate the deviance by N, over a range somewhat wider than the interval."""
         critical = critical_value(level)
         low, high = (self._limit(sign, 1.3 * critical) for sign in (-1, 1))
         if high == self._profiles.end[0]:
@@ -76,7 +76,7 @@ class SizeProfile:
         return pd.Series([self._deviance(u) for u in places], index=sizes, name="deviance")
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
-        """The deviance against N, with the threshold and the limits of the interval."""
+        """Draw the deviance against N, with the threshold and the limits of the interval."""
         threshold = critical_value(level) ** 2
         return deviance_curve(self.curve(level), self.interval(level), threshold, level, ax)
 
@@ -111,7 +111,7 @@ def _maximized(
 def count_profile(
     spec: RegressionSpec, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
 ) -> SizeProfile:
-    """That of a count model.
+    """Build the profile likelihood of N for a model of counts.
 
     Args:
         cells: Frequency-weighted cells with orthonormal columns.
@@ -132,12 +132,12 @@ def count_profile(
 
 
 def has_profile(family: Family) -> bool:
-    """Whether the family models all counts up to any cut-off, as the empirical likelihood needs."""
+    """Say whether the family models all counts up to any cut-off, as the profile needs."""
     return family.fit_window == family.counting_window == Window(1, family.max_count or math.inf)
 
 
 def profile(fit: PopulationFit) -> SizeProfile:
-    """The profile likelihood of a fit's N. It takes no account of a penalty."""
+    """Build the profile likelihood of a fit's N. It takes no account of a penalty."""
     if not has_profile(fit.family):
         raise InputError(
             f"The profile likelihood needs a model of all counts y >= 1, but {fit.family.name} is "
@@ -151,10 +151,9 @@ def profile(fit: PopulationFit) -> SizeProfile:
 
 
 def with_profile(fit: PopulationFit) -> PopulationSize:
-    """The fit's size, which then offers the profile among its intervals."""
+    """Return the fit's size, which then offers the profile among its intervals."""
     return replace(fit.size, _profile=partial(profile_interval, fit))
 
 
 def profile_interval(fit: PopulationFit, level: float) -> Interval:
-    """The profile interval of a fit's N."""
     return profile(fit).interval(level)

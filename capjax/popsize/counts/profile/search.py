@@ -80,15 +80,15 @@ class Profiles:
         self._points = Point(self._places, self._places, starts[0][:, None], self._places)
 
     def size(self, u: PerSample) -> PerSample:
-        """N."""
+        """Convert u to N, which is infinite at the end of the range."""
         return np.where(u >= self.end, np.inf, self._n + np.exp(u) * (u > FEWEST))
 
     def deviance(self, u: PerSample) -> PerSample:
-        """Twice the fall from the peak."""
+        """Return twice the fall from the peak."""
         return np.maximum(2 * (self._height - self._at(self._all, u).value), 0.0)
 
     def interval(self, critical: float) -> tuple[PerSample, PerSample]:
-        """The outermost N whose deviance is at most the square of `critical`."""
+        """Find the outermost N whose deviance is at most the square of `critical`."""
         low, high = (self.size(self.limit(sign, critical)) for sign in (-1, 1))
         has_failed = ~np.isnan(self.failed_at)
         return np.where(has_failed, np.nan, low), np.where(has_failed, np.nan, high)
@@ -116,7 +116,7 @@ class Profiles:
         return peak
 
     def limit(self, sign: int, critical: float) -> PerSample:
-        """The u of the lower or the upper limit."""
+        """Find the u of the lower or the upper limit."""
         height = self._height
 
         def excess(height: Array, value: Array) -> Array:
@@ -147,7 +147,7 @@ class Profiles:
         return self._at(self._all, self.peak).value
 
     def _in_order(self, sign: int) -> tuple[np.ndarray, ...]:
-        """The places, values and slopes of each sample, by rising or by falling u."""
+        """Sort each sample's places, values and slopes by rising or by falling u."""
         order = np.argsort(sign * self._places, axis=1)
         known = self._places, self._points.value, self._points.slope
         return tuple(np.take_along_axis(values, order, axis=1) for values in known)
@@ -178,7 +178,7 @@ class Profiles:
             rows, u, stride = rows[going], u[going], np.minimum(1.5 * stride, 1.5)[going]
 
     def _at(self, rows: Index, u: Array) -> Point:
-        """The point of each of these samples at its u. It is found from the nearest one known."""
+        """Return each sample's point at its u, which is found from the nearest one known."""
         distance = np.nan_to_num(abs(self._places[rows] - u[:, None]), nan=np.inf)
         column = distance.argmin(axis=1)
         if (is_new := distance.min(axis=1) > 0).any():

@@ -23,7 +23,7 @@ _POISSON_EXCESS = 1e-3  # A variance this close to the mean, alpha mu, is the Po
 def diagnose(
     family: ExponentialFamily, cells: GroupedData, solution: Solution, pinned: Mask | None
 ) -> Diagnosis:
-    """The diagnosis in the coordinates of the mean; an estimated theta is taken as known.
+    """Diagnose a fit in the coordinates of the mean. An estimated theta is taken as known.
 
     `pinned` marks the cells whose means a finite predictor holds at an end of their range.
     """
@@ -50,14 +50,14 @@ def diagnose(
 
 
 def _follows_rounding(solution: Solution) -> bool:
-    """Whether the steps went on to the end, though they could gain no more than rounding hides."""
+    """Say whether the steps went on to the end, though they could gain only rounding."""
     unfinished = solution.ended(Status.MAX_ITER, Status.STALLED) and not solution.stopped
     gain = solution.gradient @ solution.direction
     return bool(unfinished and gain < value_margin(solution.value))
 
 
 def _with_rank_loss(found: Diagnosis) -> Diagnosis:
-    """Singular, if the working weights leave the information too few digits to invert."""
+    """Call a fit singular if its working weights leave too few digits to invert the information."""
     rank = len(found.information)
     values, vectors = np.linalg.eigh(found.information)
     flat = vectors[:, values <= SINGULAR_RATIO * values[-1]]
@@ -70,7 +70,7 @@ def _with_rank_loss(found: Diagnosis) -> Diagnosis:
 def _at_limits(
     family: ExponentialFamily, cells: GroupedData, solution: Solution, pinned: Mask | None
 ) -> tuple[Basis, list[Cause]]:
-    """The directions that cells at a limit leave without a variance, and which limits those are."""
+    """Find the directions that cells at a limit leave without a variance, and name the limits."""
     at = working_at(family, cells, solution.x)
     design = cells.designs[0].toarray()
     present = cells.weight > 0
@@ -102,7 +102,7 @@ def _at_limits(
 
 
 def _row_space(columns: Transposed) -> tuple[Basis, Basis]:
-    """Orthonormal bases of the span of some cells' rows, and of what they leave out."""
+    """Return orthonormal bases of the span of some cells' rows, and of what they leave out."""
     _, values, vectors = np.linalg.svd(np.linalg.qr(columns.T, mode="r"))
     rank = (values > _SPAN_RATIO * values.max(initial=0)).sum()
     return vectors[:rank].T, vectors[rank:].T

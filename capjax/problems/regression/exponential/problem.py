@@ -55,7 +55,7 @@ class ExponentialProblem(RegressionProblem):
 
     @classmethod
     def of(cls, spec: RegressionSpec, data: PaddedData, theta: float | None) -> tuple[Self, float]:
-        """The problem of cells with one design, and the factor that it must be multiplied by.
+        """Build the problem of cells with one design, and the factor to multiply that design by.
 
         `theta` is the fixed value of 1 / alpha. None has it estimated, if the family has one.
         """
@@ -74,7 +74,6 @@ class ExponentialProblem(RegressionProblem):
 
     @property
     def family(self) -> ExponentialFamily:
-        """The family, with its link."""
         assert isinstance(self.spec.family, ExponentialFamily)
         return self.spec.family
 
@@ -84,11 +83,11 @@ class ExponentialProblem(RegressionProblem):
         return len(self.family.parameters) > 1 and bool(self.data.used[-1])
 
     def with_data(self, data: PaddedData) -> Self:
-        """The same model of other cells, whose weights are already scaled."""
+        """Return the same model of other cells, whose weights are already scaled."""
         return replace(self, data=data, guess=None)
 
     def with_theta(self, theta: float | None) -> Self:
-        """A fixed alpha is an offset, so that one compiled program serves every value."""
+        """Free theta, or hold it as an offset, so that one compiled program serves every value."""
         cells, count, used = self.data
         ones = padded(np.ones(count), len(cells.y))
         designs = cells.designs[0], DenseDesign(ones[None] * (theta is None))
@@ -102,13 +101,13 @@ class ExponentialProblem(RegressionProblem):
         return itertools.chain(known, glm_starts(self.family, self.cells))
 
     def solve(self, start: WarmStart) -> Solution:
-        """Compiled code cannot follow a mean along the end of its range, and reports a stall."""
+        """Report a boundary as a stall if it may be an end of the range, which needs the host."""
         end = super().solve(start)
         blocked = end.ended(Status.BOUNDARY) & self.reaches_end
         return end._replace(status=jnp.where(blocked, Status.STALLED.code, end.status))
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """Long data are first brought near the maximum by a pilot sample."""
+        """Bring long data near the maximum by a pilot sample, and then maximise as usual."""
         pilot = None if starts or control != Control() else pilot_sample(self.data)
         if pilot is not None:
             near = approach(self.spec, self.data, pilot, next(self.default_starts()))
@@ -122,7 +121,7 @@ class ExponentialProblem(RegressionProblem):
         return self._finished(super().refit(starts), Control())
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
-        """Only Newton's method estimates theta. The others hold it at one."""
+        """Hold theta at one, as only Newton's method estimates it."""
         if not self.estimates_theta:
             ends = super().explore(starts, method, control)
             yield from (end.rescaled(1 / self.precision) for end in ends)
@@ -134,7 +133,7 @@ class ExponentialProblem(RegressionProblem):
         return super().reweighted(weight * self.precision)
 
     def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
-        """Those of the mean's predictor. The weights are the expected ones in either case."""
+        """Differentiate in the mean's predictor alone, always with the expected weights."""
         cells = self.cells
         at = working_at(self.family, cells, x)
         score, weight = (np.where(cells.weight > 0, v, 0.0)[:, None] for v in (at.score, at.weight))
@@ -155,7 +154,7 @@ class ExponentialProblem(RegressionProblem):
         return end.polished().rescaled(1 / self.precision)
 
     def _by_barrier(self, blocked: Solution) -> Solution | None:
-        """The maximum where some means reach the end of their range at a finite predictor.
+        """Find the maximum where some means reach the end of their range at a finite predictor.
 
         Step halving stops at the first such end, which need not be the best. As the score is
         linear in y, moving the responses that lie at an end slightly inward adds a log barrier.

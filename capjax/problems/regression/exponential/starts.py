@@ -43,7 +43,7 @@ class Scaling(NamedTuple):
 
 
 def inner_means(family: ExponentialFamily, cells: GroupedData) -> PerCell:
-    """For each cell, a mean near its y that both the family and the link allow."""
+    """Give each cell a mean near its y that both the family and the link allow."""
     y = cells.y
     link = family.links[0]
     inner = (cells.weight > 0) & (y > family.low) & (y < family.high)
@@ -55,14 +55,14 @@ def inner_means(family: ExponentialFamily, cells: GroupedData) -> PerCell:
 
 
 def finite_ends(family: ExponentialFamily) -> list[tuple[float, float]]:
-    """The ends of the mean's range that a finite predictor reaches, each with that predictor."""
+    """List the ends of the mean's range that a finite predictor reaches, with that predictor."""
     ends = np.array([end for end in (family.low, family.high) if math.isfinite(end)])
     pairs = zip(ends, predictor_of(family.links[0], ends), strict=True)
     return [(end, eta) for end, eta in pairs if np.isfinite(eta)]
 
 
 def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector]:
-    """Coefficients to start from, the most promising first. Further parameters stay at zero.
+    """Yield starts, the most promising first. Further parameters stay at zero.
 
     They are the weighted least squares fit to g(y), the closest to a constant mean, and if neither
     is a valid model, a point at which every mean is within its range.
@@ -85,14 +85,14 @@ def glm_starts(family: ExponentialFamily, cells: GroupedData) -> Iterator[Vector
 
 
 def _least_squares(cells: GroupedData, eta: PerCell, weight: PerCell) -> Vector:
-    """The columns are orthonormal, so the normal equations are accurate enough."""
+    """Regress a predictor on the design. Orthonormal columns let the normal equations serve."""
     design, weight = cells.designs[0], np.nan_to_num(weight, posinf=0.0)
     target = np.nan_to_num(eta - cells.offsets[0], posinf=0.0, neginf=0.0)
     return np.linalg.lstsq(design.gram(weight), design.rmatvec(weight * target))[0]
 
 
 def _feasible(family: ExponentialFamily, cells: GroupedData, centre: float) -> Vector:
-    """Coefficients that keep every predictor furthest on the side of each end where `centre` is.
+    """Find coefficients that keep every predictor furthest on `centre`'s side of each end.
 
     A linear programme in the coefficients and that margin, as a share of the centre's own.
     """
@@ -109,7 +109,7 @@ def _feasible(family: ExponentialFamily, cells: GroupedData, centre: float) -> V
 
 
 def natural_scaling(family: ExponentialFamily, cells: GroupedData, x: Vector) -> Scaling:
-    """The scaling under which the solver's absolute thresholds hold, judged at `x`.
+    """Find the scaling under which the solver's absolute thresholds hold, judged at `x`.
 
     A free dispersion is divided out, though never one below rounding. Counts are only scaled up,
     as a change in the log-likelihood that matters must stay visible beside large ones.
@@ -129,7 +129,7 @@ def natural_scaling(family: ExponentialFamily, cells: GroupedData, x: Vector) ->
 
 
 def pilot_sample(data: PaddedData) -> PaddedData | None:
-    """A fixed sample of long data. None for data that are quick to fit whole."""
+    """Take a fixed sample of long data, or return None for data that are quick to fit whole."""
     if data.n_cells < 8 * _PILOT:
         return None
     runs = np.random.default_rng(0).choice(data.n_cells // _RUN, _PILOT // _RUN, replace=False)
@@ -143,7 +143,7 @@ def pilot_sample(data: PaddedData) -> PaddedData | None:
 def approach(
     spec: RegressionSpec, data: PaddedData, pilot: PaddedData, start: Vector
 ) -> Vector | None:
-    """Coefficients near the maximum for `data`, or None if the pilot is no guide to it."""
+    """Find coefficients near the maximum for `data`, or None if the pilot is no guide to it."""
     fit = fit_from(spec, pilot, start)
     if not fit.ended(Status.CONVERGED):
         return None

@@ -15,7 +15,7 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
 class Working(NamedTuple):
-    """For a row of weight one and dispersion one: scalars, or vectors over cells."""
+    """The working values of a row of weight and dispersion one, or vectors of them over cells."""
 
     mean: Array
     variance: Array
@@ -26,7 +26,7 @@ class Working(NamedTuple):
 
 
 def working(family: ExponentialFamily, y: Array, eta: Eta) -> Working:
-    """For `rowwise`. The score is linear in y, with the coefficient slope / variance."""
+    """Derive one row's working values. Its score is linear in y, at the rate slope / variance."""
 
     def at(y: Array, first: Array) -> Array:
         return family.log_likelihood(y, (first, *eta[1:]))
@@ -38,12 +38,11 @@ def working(family: ExponentialFamily, y: Array, eta: Eta) -> Working:
 
 
 def working_at(family: ExponentialFamily, cells: GroupedData, x: Vector) -> Working:
-    """Those of each cell."""
     return rowwise(working, family, cells.y, cells.predictors(x))
 
 
 def _deviance(family: ExponentialFamily, y: Array, mean: Array, eta: Eta) -> Array:
-    """Twice the kernel's rise from the mean to y.
+    """Return twice the kernel's rise from the mean to y.
 
     Close to y the difference of two kernels cancels. There V hardly varies, so the same rise, the
     integral of (y - t) / V(t), is exact by quadrature.
