@@ -13,7 +13,7 @@ from capjax.files.layout import LEADING_ROWS, Shape, find_names, named_table
 from capjax.files.limits import check_expansion, check_width, check_workbook
 from capjax.files.options import ReadOptions
 from capjax.files.r_objects import read_r
-from capjax.files.typed import Table
+from capjax.files.typed import SavedTable
 from capjax.remedies import setting
 from capjax.tables.text.cells import tidy
 
@@ -31,10 +31,10 @@ class Format(NamedTuple):
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...]
     package: str
-    reader: Callable[[io.BytesIO, ReadOptions], Mapping[str, Table]]
+    reader: Callable[[io.BytesIO, ReadOptions], Mapping[str, SavedTable]]
     remedy: str = "Save it again, without a password, or export it as CSV."
 
-    def read(self, content: bytes, options: ReadOptions) -> Table:
+    def read(self, content: bytes, options: ReadOptions) -> SavedTable:
         """Return the table named `sheet`, or else the only one that is no by-product."""
         try:
             found = self.reader(io.BytesIO(content), options)
@@ -70,16 +70,16 @@ class Format(NamedTuple):
         return tables[main[0]]
 
 
-def _stata(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+def _stata(file: io.BytesIO, _: ReadOptions) -> Mapping[str, SavedTable]:
     with pd.read_stata(file, convert_categoricals=False, iterator=True) as reader:
         frame = reader.read()
         sets = reader.value_labels()
         # Columns may share a set of labels, and pandas has no public way to say which they use.
         uses = zip(frame.columns, reader._lbllist, strict=True)
-    return {"": Table(frame, {name: sets[key] for name, key in uses if key in sets})}
+    return {"": SavedTable(frame, {name: sets[key] for name, key in uses if key in sets})}
 
 
-def _spss(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+def _spss(file: io.BytesIO, _: ReadOptions) -> Mapping[str, SavedTable]:
     import pyreadstat
 
     about: Any
@@ -87,10 +87,10 @@ def _spss(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
     for name, ranges in about.missing_ranges.items():
         for limits in ranges:
             frame[name] = frame[name].mask(frame[name].between(limits["lo"], limits["hi"]))
-    return {"": Table(frame, about.variable_value_labels)}
+    return {"": SavedTable(frame, about.variable_value_labels)}
 
 
-def _parquet(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+def _parquet(file: io.BytesIO, _: ReadOptions) -> Mapping[str, SavedTable]:
     """Read text as dictionaries, so that its size is known before it is written out."""
     from pyarrow import parquet
 
@@ -101,7 +101,7 @@ def _parquet(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
     return _from_batches(file, batches, about.schema.to_arrow_schema())
 
 
-def _feather(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+def _feather(file: io.BytesIO, _: ReadOptions) -> Mapping[str, SavedTable]:
     from pyarrow import ipc
 
     reader = ipc.open_file(file)
@@ -110,7 +110,9 @@ def _feather(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
     )
 
 
-def _from_batches(file: io.BytesIO, batches: Iterable[Any], schema: Any) -> Mapping[str, Table]:
+def _from_batches(
+    file: io.BytesIO, batches: Iterable[Any], schema: Any
+) -> Mapping[str, SavedTable]:
     import pyarrow as pa
     from pyarrow import compute
 
@@ -128,17 +130,19 @@ def _from_batches(file: io.BytesIO, batches: Iterable[Any], schema: Any) -> Mapp
     for name, cells in zip(table.column_names, table.columns, strict=True):
         if pa.types.is_integer(cells.type) and cells.null_count and name in frame:
             frame[name] = pd.array(cells.to_pylist())  # As floats, long ones would be rounded.
-    return {"": Table(frame)}
+    return {"": SavedTable(frame)}
 
 
-def _sheets(file: io.BytesIO, _: ReadOptions) -> Mapping[str, Table]:
+def _sheets(file: io.BytesIO, _: ReadOptions) -> Mapping[str, SavedTable]:
     """Return each sheet as a bare grid of cells."""
     check_workbook(file.getvalue())
     grids = pd.read_excel(
         file, sheet_name=None, header=None, dtype=object, na_filter=False, engine="calamine"
     )
     return {
-        str(name): Table(grid, is_main=not _NOTES.fullmatch(str(name).strip()) and _is_table(grid))
+        str(name): SavedTable(
+            grid, is_main=not _NOTES.fullmatch(str(name).strip()) and _is_table(grid)
+        )
         for name, grid in grids.items()
     }
 

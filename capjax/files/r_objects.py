@@ -13,7 +13,7 @@ import pandas as pd
 from capjax.errors import InputError
 from capjax.files.layout import is_total
 from capjax.files.options import ReadOptions
-from capjax.files.typed import Table, as_label
+from capjax.files.typed import SavedTable, as_label
 from capjax.remedies import setting
 from capjax.tables.frames import note_codes
 from capjax.tables.text.cells import to_number
@@ -23,7 +23,7 @@ Attributes = Mapping[str, Any]
 _FILTERING = threading.Lock()
 
 
-def read_r(file: io.BytesIO, options: ReadOptions) -> Mapping[str, Table]:
+def read_r(file: io.BytesIO, options: ReadOptions) -> Mapping[str, SavedTable]:
     """Return the tables in an .rds or .rda file, by name."""
     import rdata
 
@@ -65,7 +65,7 @@ def _mend(node: Any) -> None:
         _mend(child)
 
 
-def _tables(name: str, item: Any) -> Iterator[tuple[str, Table]]:
+def _tables(name: str, item: Any) -> Iterator[tuple[str, SavedTable]]:
     """Yield the tables in an object. Bare text gives an empty one, as rdata loses its shape."""
     if isinstance(item, dict):
         shapes = [getattr(member, "shape", ()) for member in item.values()]
@@ -78,24 +78,24 @@ def _tables(name: str, item: Any) -> Iterator[tuple[str, Table]]:
     elif isinstance(item, pd.Series) or (_is_numeric(item) and item.size > 1):
         yield name, _from_array(name, item)
     else:
-        yield name, item if isinstance(item, Table) else Table(pd.DataFrame())
+        yield name, item if isinstance(item, SavedTable) else SavedTable(pd.DataFrame())
 
 
 def _is_numeric(item: Any) -> bool:
     return getattr(item, "dtype", np.dtype(object)).kind in "biuf"
 
 
-def _frame(columns: Attributes, attributes: Attributes) -> Table:
+def _frame(columns: Attributes, attributes: Attributes) -> SavedTable:
     found: dict[str, pd.Series] = {}
     for name, item in columns.items():
-        if isinstance(item, Table) or len(getattr(item, "shape", ())) == 2:
-            inner = (item if isinstance(item, Table) else _from_array("", item)).frame
+        if isinstance(item, SavedTable) or len(getattr(item, "shape", ())) == 2:
+            inner = (item if isinstance(item, SavedTable) else _from_array("", item)).frame
             prefix = f"{name}." if inner.shape[1] > 1 else ""
             found |= {prefix + c if prefix else str(name): cells for c, cells in inner.items()}
         elif not isinstance(item, dict):  # As POSIXlt is, with an entry for each part of a date.
             found[str(name)] = _vector(item)
     labels = {name: cells.attrs["labels"] for name, cells in found.items() if cells.attrs}
-    return Table(pd.DataFrame(found), labels, totals=_totals(attributes.get("row.names", ())))
+    return SavedTable(pd.DataFrame(found), labels, totals=_totals(attributes.get("row.names", ())))
 
 
 def _vector(item: Any) -> pd.Series:
@@ -139,7 +139,7 @@ def _dimensions(item: Any) -> list[tuple[str, list[str]]]:
     return [("" if name.startswith("dim_") else name, keys.get(name, [])) for name in names]
 
 
-def _from_array(name: str, item: Any) -> Table:
+def _from_array(name: str, item: Any) -> SavedTable:
     """Read a vector or a matrix. Keep row names only if they have a title or it has one column."""
     if item.ndim > 2:
         return _long_form(item, {})
@@ -153,7 +153,7 @@ def _from_array(name: str, item: Any) -> Table:
     return replace(table, is_main=False)
 
 
-def _long_form(item: Any, _: Attributes) -> Table:
+def _long_form(item: Any, _: Attributes) -> SavedTable:
     """Return a row for each cell of a table, with a column for each dimension and one for Freq."""
     frame = pd.DataFrame({"Freq": np.ravel(item, order="F")})
     positions = np.unravel_index(np.arange(len(frame)), item.shape, order="F")
@@ -162,7 +162,7 @@ def _long_form(item: Any, _: Attributes) -> Table:
         keys = keys or [str(k + 1) for k in range(item.shape[j])]
         _add_keys(frame, name or f"Var{j + 1}", keys, positions[j])
         margins |= np.isin(positions[j] + 1, _totals(keys))
-    return Table(frame, is_main=False, totals=(np.flatnonzero(margins) + 1).tolist())
+    return SavedTable(frame, is_main=False, totals=(np.flatnonzero(margins) + 1).tolist())
 
 
 def _add_keys(frame: pd.DataFrame, name: str, keys: list[Any], rows: Any = slice(None)) -> None:

@@ -21,7 +21,7 @@ from capjax.files.typed import from_typed
 from capjax.remedies import setting
 from capjax.tables.frames import FILE_ROW
 
-Source = str | os.PathLike[str] | IO[Any]
+File = str | os.PathLike[str] | IO[Any]
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"),
     *(f"cp{page}" for page in (*range(1250, 1257), 874, 932, 949)),
@@ -30,7 +30,7 @@ _ENCODINGS = (
 
 
 def read_table(
-    path: Source,
+    path: File,
     *,
     sep: str | None = None,
     decimal: str | None = None,
@@ -74,7 +74,7 @@ def read_table(
     return read_numbered(path, options).reset_index(drop=True)
 
 
-def read_numbered(source: Source, options: ReadOptions) -> pd.DataFrame:
+def read_numbered(source: File, options: ReadOptions) -> pd.DataFrame:
     """Read a table as `read_table` does, but label each row by its number in the file."""
     if hasattr(source, "read"):
         content, suffix = source.read(), ""

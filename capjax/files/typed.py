@@ -22,7 +22,7 @@ _MOST_CLASSES = 12  # With more values, labels such as "41 years" describe a qua
 
 
 @dataclass(frozen=True)
-class Table:
+class SavedTable:
     """A table as another program saved it."""
 
     frame: pd.DataFrame  # Codes that the file declares missing are missing here.
@@ -96,7 +96,7 @@ def _are_anchors(labels: ValueLabels, used: Collection[float]) -> bool:
     return is_scale and is_plain and {low, high} <= set(labels) <= {low, (low + high) / 2, high}
 
 
-def from_typed(table: Table, options: ReadOptions) -> pd.DataFrame:
+def from_typed(table: SavedTable, options: ReadOptions) -> pd.DataFrame:
     """Return the tidy table, with each row labelled by its number."""
     if options.header_row or options.names:
         raise InputError(

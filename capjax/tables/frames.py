@@ -56,7 +56,10 @@ def _converted(data: Any) -> Any:
         return pd.DataFrame(data)
     import narwhals  # Reading a file should not wait for it.
 
-    table = narwhals.from_native(data, pass_through=True)
+    try:
+        table = narwhals.from_native(data, pass_through=True)
+    except narwhals.exceptions.DuplicateError:  # Arrow allows that, and `as_frame` names them.
+        table = data
     table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
     if isinstance(table, narwhals.DataFrame) and find_spec("pyarrow") is None:  # For to_pandas.
         return _from_columns({series.name: series.to_numpy() for series in table.iter_columns()})

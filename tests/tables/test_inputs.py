@@ -51,6 +51,7 @@ HOLDERS = {
     "columns in the index": lambda: FRAME.set_index(["g", "x"]),
     "records": lambda: FRAME.to_records(index=False),
     "list of rows": lambda: FRAME.to_dict("records"),
+    "Arrow": lambda: pytest.importorskip("pyarrow").table(DATA),
     "polars": polars,
     "lazy polars": lambda: polars().lazy(),
     "polars columns": lambda: polars().to_dict(),
@@ -70,6 +71,12 @@ def test_polars_needs_no_pyarrow(monkeypatch):
     monkeypatch.setattr(frames, "find_spec", lambda name: None)
     monkeypatch.delattr(type(data), "to_pandas")
     np.testing.assert_array_equal(design("y ~ x + g", data)[1], MATRIX)
+
+
+def test_an_arrow_table_with_one_name_twice_is_refused():
+    table = pytest.importorskip("pyarrow").table([Y, X, X], names=["y", "x", "x"])
+    with pytest.raises(cj.InputError, match="More than one column is named 'x'"):
+        design("y ~ x", table)
 
 
 def test_narrow_types_give_the_float64_fit():

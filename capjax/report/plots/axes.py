@@ -55,9 +55,9 @@ def axes_for(ax: Axes | None) -> Axes:
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
     """Label the axes with these texts as written, and take away the frame that has no scale."""
-    ax.set_title(fitted([title], _TITLE_WIDTH, 2)[0])
-    ax.set_xlabel(fitted([xlabel], _TITLE_WIDTH + 12, 2)[0])
-    ax.set_ylabel(fitted([ylabel], _TITLE_WIDTH, 2)[0])
+    ax.set_title(wrapped([title], _TITLE_WIDTH, 2)[0])
+    ax.set_xlabel(wrapped([xlabel], _TITLE_WIDTH + 12, 2)[0])
+    ax.set_ylabel(wrapped([ylabel], _TITLE_WIDTH, 2)[0])
     make_room(ax)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -124,7 +124,7 @@ def make_room(ax: Axes) -> None:
         figure.subplots_adjust(left=min(left, 0.7 * figure.subplotpars.right))
 
 
-def fitted(names: Iterable[object], width: int, most_lines: int) -> list[str]:
+def wrapped(names: Iterable[object], width: int, most_lines: int) -> list[str]:
     """Wrap names to lines of `width` characters, and escape them to be shown as written.
 
     A name that needs more lines loses its middle. Any that are then alike get their position too.

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from capjax.report.plots.axes import GUIDE, Axes, axes_for, finish, legend
-from capjax.report.plots.axes import fitted as fitted_labels
+from capjax.report.plots.axes import GUIDE, Axes, axes_for, finish, legend, wrapped
 from capjax.typing import Array
 
 BANDS = ("confidence", "prediction")
@@ -33,7 +32,7 @@ def fitted(
     ax = axes_for(ax)
     share = f"{100 * level:.4g}%"
     names = f"{share} confidence", f"{share} prediction" + " at weight 1" * weighted
-    titles = fitted_labels((curve.label or "Fit" for curve in curves), 36, 2)
+    titles = wrapped((curve.label or "Fit" for curve in curves), 36, 2)
     for i, curve in enumerate(curves):
         colour = f"C{i}"
         grid = curve.confidence.index

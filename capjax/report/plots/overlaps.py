@@ -9,10 +9,10 @@ from capjax.report.plots.axes import (
     Axes,
     axes_for,
     finish,
-    fitted,
     legend,
     make_room,
     plain_numbers,
+    wrapped,
 )
 
 _MOST_NAMED = 12  # Lists whose names all fit beside the grid.
@@ -50,7 +50,7 @@ def _grid(ax: Axes, histories: np.ndarray, lists: Sequence[str]) -> None:
     size = min(30, 900 / len(histories), 3000 / len(lists) ** 2 + 4)
     grid.scatter(place, row, size, np.where(histories.ravel(), "0.15", "0.88"), linewidths=0)
     named = range(0, len(lists), -(-len(lists) // _MOST_NAMED))
-    grid.set_yticks(named, fitted((lists[j] for j in named), 32, 1), fontsize="small")
+    grid.set_yticks(named, wrapped((lists[j] for j in named), 32, 1), fontsize="small")
     grid.set(xticks=[], xlim=ax.get_xlim(), ylim=(len(lists) - 0.5, -0.5), frame_on=False)
     grid.tick_params(length=0)
     make_room(grid)

@@ -10,13 +10,13 @@ from capjax.report.plots.axes import (
     Axes,
     axes_for,
     finish,
-    fitted,
     headroom,
     legend,
     limits_text,
     name_rows,
     plain_numbers,
     units_text,
+    wrapped,
 )
 from capjax.typing import Array
 
@@ -50,7 +50,7 @@ def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
         ax.set_xlim(left=0)
     strata = [_stratum(table.index, label) for label in table.index]
     width, most_lines = (32, 4) if len(table) <= _MOST_WRAPPED else (48, 1)
-    name_rows(ax, fitted(strata, width, most_lines), is_own_figure=is_own_figure)
+    name_rows(ax, wrapped(strata, width, most_lines), is_own_figure=is_own_figure)
     headroom(ax, min(_LEGEND_INCHES * ax.figure.dpi / ax.bbox.height, 0.4))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
@@ -140,7 +140,7 @@ def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | Non
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
     ]
-    labels = list(map("{}\n{}".format, fitted(table.index, 36, 3), remarks))
+    labels = list(map("{}\n{}".format, wrapped(table.index, 36, 3), remarks))
     name_rows(ax, labels, is_own_figure=is_own_figure)
     legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return _finish(ax, "", "", is_log=wide)

@@ -15,10 +15,10 @@ from capjax.report.plots.axes import (
     Axes,
     axes_for,
     finish,
-    fitted,
     headroom,
     legend,
     plain_numbers,
+    wrapped,
 )
 from capjax.tables.frames import name_row
 from capjax.typing import Array
@@ -177,7 +177,7 @@ def _name_extremes(ax: Axes, x: Array, y: Array, index: pd.Index) -> None:
         row = known[top]
         right = places[top, 0] > 0.8
         offset: dict[str, Any] = {"xytext": (-5 if right else 5, 2), "textcoords": "offset points"}
-        text = fitted([name_row(index, row)], 28, 1)[0]
+        text = wrapped([name_row(index, row)], 28, 1)[0]
         ax.annotate(text, (x[row], y[row]), ha="right" if right else "left", size="small", **offset)
         size = np.where((abs(places - places[top]) < (0.4, 0.05)).all(axis=1), 0.0, size)
         named += 1
@@ -190,6 +190,6 @@ def _mark_infinite(ax: Axes, x: Array, change: pd.Series) -> bool:
         rows = change.index[infinite]
         which = name_row(rows, 0) if len(rows) == 1 else f"any of {len(rows)} rows"
         style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "c": "C3"}
-        label = fitted([f"N is infinite without {which}"], 48, 1)[0]
+        label = wrapped([f"N is infinite without {which}"], 48, 1)[0]
         ax.plot(x[infinite], np.full(len(rows), 0.02), "v", label=label, **style)
     return bool(infinite.any())

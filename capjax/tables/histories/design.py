@@ -19,7 +19,7 @@ from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Float, Mask
 
 N_LISTS = "n_lists"
-MOST_ENTRIES = 2**25  # Each pass of Newton's method reads them once for each coefficient.
+_MOST_CELLS = 2**25  # Each pass of Newton's method reads them once for each coefficient.
 
 HETEROGENEITY: Mapping[str, Callable[[Array, int], Mapping[str, Array]]] = {
     "chao": lambda k, most: {f"chao{j}": np.maximum(k - j + 1, 0) for j in range(3, most + 1)},
@@ -129,7 +129,7 @@ def _every_history(rows: HistoryRows, histories: np.ndarray) -> pd.DataFrame:
 
 def _check_size(rows: HistoryRows, n_columns: int) -> None:
     n_patterns = len(rows.first_of_pattern)
-    if n_columns * n_patterns * 2 ** len(rows.lists) > MOST_ENTRIES:
+    if n_columns * n_patterns * 2 ** len(rows.lists) > _MOST_CELLS:
         each = f" for each of {n_patterns:,} sets of covariates" * (n_patterns > 1)
         raise InputError(
             f"A formula needs all {2 ** len(rows.lists):,} histories of the {len(rows.lists)} "

@@ -198,7 +198,7 @@ def _for_a_log() -> str:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class HistoryRows(Rows):
-    """Each row holds at least one unit. A pattern is the rows that have the same covariates."""
+    """The rows that hold units. Rows with the same covariates make up a pattern."""
 
     lists: tuple[str, ...]
     histories: Histories

@@ -20,7 +20,7 @@ from capjax.popsize.counts.profile.interval import profile, with_profile
 from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
 from capjax.report.plots import frequencies, sizes, units
-from capjax.report.plots.axes import Axes, fitted, limits_text, pyplot, units_text
+from capjax.report.plots.axes import Axes, limits_text, pyplot, units_text, wrapped
 from capjax.report.summary import amount
 from capjax.resampling.runs.run import Run, as_seed
 from capjax.typing import Array
@@ -60,7 +60,7 @@ def _overview(
     headline = _headline(fit, interval, level)
     if ax is None:
         figure, ax = pyplot().subplots(3, 2, figsize=(9.0, 10.5), layout="constrained")
-        figure.suptitle(fitted([f"{fit.family.name}: {headline}"], 80, 2)[0], weight="bold")
+        figure.suptitle(wrapped([f"{fit.family.name}: {headline}"], 80, 2)[0], weight="bold")
     if np.size(ax) != len(_OVERVIEW):
         raise InputError(
             "The overview needs six axes, as from plt.subplots(3, 2). For one, name a kind of plot."
