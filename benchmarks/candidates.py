@@ -15,8 +15,7 @@ from benchmarks.truths import TRUTHS, Truth, covers, relative_width, studied
 from capjax.families.catalogue import BROAD as FAMILIES
 from capjax.inference.intervals import percentile_interval
 from capjax.inference.result import fit_of
-from capjax.popsize.counts.schemes import patterns_of, resampler
-from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.popsize.counts.selection.estimator import Selection
 from capjax.popsize.criteria import winner
 from capjax.resampling.runs.run import Run
 
@@ -42,17 +41,16 @@ SAMPLES, REPLICATES = 100, 500
 
 
 def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
-    """Those of each set's percentile interval."""
+    """Return each set's percentile interval."""
     comparison = cj.compare(truth.formula, data, "broad")
-    ranking = Ranking({name: fit_of(comparison.fits[name]) for name in comparison.ranked}, "aic")
-    source = resampler(comparison.best, patterns_of(comparison.best), "semiparametric", number)
-    run = Run.of(REPLICATES, number, progress=False)
-    refits = ranking.refits(source, run, to_the_end=ranking.fits)
-    scores = ranking.scores_in(refits)
-    sizes = np.column_stack([refits[name].statistic for name in ranking.fits])
+    fits = {name: fit_of(comparison.fits[name]) for name in comparison.ranked}
+    selection = Selection(fits, "aic")
+    source = selection.samples("semiparametric", number)
+    refits, scores = selection.refits(source, Run.of(REPLICATES, number, progress=False), fits)
+    sizes = np.column_stack([refits[name].statistic for name in fits])
     found = []
     for members in SETS.values():
-        chosen = winner(np.where(np.isin(list(ranking.fits), members), scores, np.inf))
+        chosen = winner(np.where(np.isin(list(fits), members), scores, np.inf))
         found.append(percentile_interval(sizes[np.arange(len(sizes)), chosen], 0.95))
     return np.array(found)
 

@@ -43,13 +43,13 @@ from .models.nls.arrays import nls_arrays as nls_arrays
 from .models.nls.estimate import nls as nls
 from .models.nls.result import NLSResult as NLSResult
 from .models.nls.self_start import self_starting as self_starting
+from .popsize.bootstrap import PopsizeBootstrap as PopsizeBootstrap
+from .popsize.comparison import Comparison as Comparison
 from .popsize.counts.arrays import ArrayFit as ArrayFit
 from .popsize.counts.arrays import fit_arrays as fit_arrays
 from .popsize.counts.check_family import check_family as check_family
 from .popsize.counts.estimate import estimate_popsize as estimate_popsize
-from .popsize.counts.estimator import PopsizeBootstrap as PopsizeBootstrap
 from .popsize.counts.result import PopsizeResult as PopsizeResult
-from .popsize.counts.selection.compare import Comparison as Comparison
 from .popsize.counts.selection.compare import compare as compare
 from .popsize.lists.estimate import estimate_from_lists as estimate_from_lists
 from .popsize.lists.result import ListsResult as ListsResult

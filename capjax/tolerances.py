@@ -37,6 +37,9 @@ NO_RISE = 1e-7
 SAME_VALUE = 1e-9
 """Two evaluations of one objective agree to this share, in whatever order they are summed."""
 
+DIVERGED = 1e5
+"""In a replicate whose N is infinite, the units at fault have odds of being unseen beyond this."""
+
 
 def value_margin(value: Number) -> Number:
     """Log-likelihoods this close are equal: a solver's stopping error, and rounding in a sum."""

@@ -18,6 +18,8 @@ import pandas as pd
 import pytest
 
 import capjax as cj
+from capjax.inference.result import fit_of
+from capjax.popsize.lists.estimator import ListsEstimator
 from capjax.resampling.runs import run as runs
 
 LOCAL = Path(__file__).parent / "data"
@@ -97,6 +99,12 @@ def resampled_rows(seed, replicate, count):
         z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
         halves += reversed(divmod(z ^ z >> 31, 2**32))
     return np.array([half * count >> 32 for half in halves[:count]])
+
+
+def history_samples(result, kind, seed):
+    """The samples that a bootstrap of this fit of lists draws."""
+    estimator = ListsEstimator(fit_of(result))
+    return estimator.decoded(estimator.samples(kind, seed))
 
 
 @contextmanager

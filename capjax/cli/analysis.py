@@ -8,11 +8,12 @@ from capjax.cli import reports, settings
 from capjax.cli.console import Console
 from capjax.cli.drawing import Drawing, plots_of
 from capjax.cli.files import PLOT, REPLICATES, REPORT, check_targets, replacing, write_csv
-from capjax.cli.findings import Columns, Compared, Findings, Fitted, Strata
+from capjax.cli.findings import Columns, Findings, Fitted, Strata
 from capjax.cli.records import replicate_table
 from capjax.errors import InputError, choose, whole_number
 from capjax.inference.intervals import tail_share
-from capjax.popsize.counts.schemes import KINDS
+from capjax.popsize.comparison import Comparison
+from capjax.popsize.estimator import KINDS
 from capjax.resampling.runs.checkpoints import as_folder
 from capjax.resampling.runs.run import MOST_REPLICATES
 
@@ -29,7 +30,7 @@ _NEEDS = {
 class Analysis(NamedTuple):
     """What differs between the commands."""
 
-    fit: Callable[[], Fitted | Compared]  # Reads the file.
+    fit: Callable[[], Fitted | Comparison]  # Reads the file.
     plots: Sequence[str]  # The kinds of the fit's own `plot`. The first is the default.
     comparison_needs: str  # What the command line lacks to compare models, if anything.
     code_files: Sequence[str]
@@ -94,10 +95,10 @@ def _strata(args: Namespace) -> Columns:
     return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
 
 
-def _study(args: Namespace, found: Fitted | Compared) -> Findings:
+def _study(args: Namespace, found: Fitted | Comparison) -> Findings:
     if args.cov or args.cluster:
         found = found.with_cov(args.cov or "cluster", groups=args.cluster)
-    fit, comparison = (found.best, found) if isinstance(found, Compared) else (found, None)
+    fit, comparison = (found.best, found) if isinstance(found, Comparison) else (found, None)
     from_se = "normal" if args.interval == "normal" else "lognormal"
     strata = Strata.of(fit, _strata(args), from_se, args.level)
     kind = "profile" if args.interval == "profile" else from_se
@@ -116,7 +117,7 @@ def _bootstrap(args: Namespace, study: Findings, console: Console) -> None:
     # A bootstrap warns at the default level.
     console.restate(dict(zip(boot.summary().notes, boot.summary(args.level).notes, strict=True)))
     if args.replicates:
-        write_csv(replicate_table(boot), args.replicates)
+        write_csv(replicate_table(study, boot), args.replicates)
     if boot.interrupted:
         return
     # These can take long, so they come after the replicates are written.

@@ -54,7 +54,6 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     lists.add_argument(
         "formula", metavar="FORMULA", nargs="?", help='such as "~ A + B + C + A:B"; none searches'
     )
-    lists.set_defaults(average=False)
     for command, model in ((estimate, _model), (lists, _model_of_lists)):
         for add in (model, _inference, _bootstrap, _output, _reading):
             add(command.add_argument_group(add.__doc__))
@@ -156,6 +155,7 @@ def _model_of_lists(group: Any) -> None:
     _many(group, "--control", metavar="NAME=VALUE", help="of cj.Control, such as max_iter=500")
     add("--criterion", metavar="NAME", help="of a search: bic (default) or aic")
     add("--max-order", metavar="K", type=_count, help="of a search: the most lists in a term")
+    add("--average", action="store_true", help="of a search: bootstrap the weighted mean of N")
 
 
 def _inference(group: Any) -> None:

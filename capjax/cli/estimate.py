@@ -8,10 +8,11 @@ from capjax.cli.analysis import Analysis, Outcome, analyse
 from capjax.cli.console import Console
 from capjax.errors import InputError
 from capjax.families.family import Family
+from capjax.popsize.comparison import Comparison
 from capjax.popsize.counts.diagnostics.plotting import PLOTS
 from capjax.popsize.counts.estimate import estimate_popsize
 from capjax.popsize.counts.result import PopsizeResult
-from capjax.popsize.counts.selection.compare import Comparison, compare
+from capjax.popsize.counts.selection.compare import compare
 
 
 def estimate(args: Namespace, console: Console) -> Outcome:

@@ -2,27 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from capjax.inference.intervals import Interval
 from capjax.inference.result import fit_of
+from capjax.popsize.bootstrap import PopsizeBootstrap
 from capjax.popsize.checks import Checks
+from capjax.popsize.comparison import Comparison, choice_note
 from capjax.popsize.counts.checks.comparison import comparison_notes
-from capjax.popsize.counts.estimator import PopsizeBootstrap
 from capjax.popsize.counts.result import PopsizeResult
-from capjax.popsize.counts.selection.compare import Comparison
-from capjax.popsize.counts.selection.limits import choice_note
-from capjax.popsize.lists.bootstrap import HistoryReplicates
+from capjax.popsize.counts.selection.compare import CountsComparison
 from capjax.popsize.lists.result import ListsResult
-from capjax.popsize.lists.search.compare import ListsComparison
+from capjax.popsize.result import SizeResult
 from capjax.popsize.size import answer_table, name_interval
 from capjax.report.summary import Summary, Table, amount, span
 
 Fitted = PopsizeResult | ListsResult
-Compared = Comparison | ListsComparison
-Bootstrapped = PopsizeBootstrap | HistoryReplicates
 Columns = Mapping[str, str | list[str]]  # The `by` of each table of strata, under its name.
 
 
@@ -33,14 +30,16 @@ class Strata(NamedTuple):
     tables: dict[str, pd.DataFrame]
 
     @classmethod
-    def of(cls, owner: Fitted | Bootstrapped, by: Columns, interval: str, level: float) -> "Strata":
-        """Those of a fit or of a bootstrap."""
+    def of(
+        cls, owner: Fitted | PopsizeBootstrap, by: Columns, interval: str, level: float
+    ) -> "Strata":
+        """Tabulate the strata of a fit or of a bootstrap."""
         tables = {name: owner.strata(by[name], interval=interval, level=level) for name in by}
         labelled = {n: t.set_axis(list(map(_label, t.index))) for n, t in tables.items()}
         return cls(interval, labelled)
 
     def summaries(self, title: str, level: float, notes: list[str]) -> list[Summary]:
-        """One, if there are strata."""
+        """Return a summary of the strata in a list, which is empty without any."""
         header = ("", "observed", "N", "se", name_interval(self.interval, level))
         tables = []
         for by, frame in self.tables.items():
@@ -58,31 +57,31 @@ class Findings:
     """The results so far. After a comparison, `fit` is that of the best."""
 
     fit: Fitted
-    comparison: Compared | None
+    comparison: Comparison | None
     level: float
     interval: str  # The kind of the fit's own,
     limits: Interval  # and its limits.
     strata: Strata
     is_asked: bool  # Whether the user named that kind.
-    boot: Bootstrapped | None = None
+    boot: PopsizeBootstrap | None = None
     boot_interval: str = "percentile"
     boot_strata: Strata | None = None
 
     @property
     def is_usable(self) -> bool:
         """Whether the fit is finished and gives an N, which may be infinite."""
-        found: Any = fit_of(self.fit)
-        return found.is_usable
+        result: SizeResult = self.fit
+        return fit_of(result).is_usable
 
     def checks(self) -> Checks:
-        """Only a model of counts has one that depends on the level."""
+        """Check the fit. Only a model of counts has a check that depends on the level."""
         fit = self.fit
         return fit.check(self.level) if isinstance(fit, PopsizeResult) else fit.check()
 
     @property
     def has_choice(self) -> bool:
         """Whether the data chose the model, so that its own interval is too short."""
-        return self.comparison is not None and self.comparison.table["ranked"].sum() > 1
+        return self.comparison is not None and len(self.comparison.ranked) > 1
 
     def quoted(self) -> tuple[str, Interval] | None:
         """Return the kind and the limits of the interval to quote. A choice needs a bootstrap."""
@@ -117,11 +116,13 @@ class Findings:
         opening = Summary("The answer", [], [choice_note()] if limits is None else [])
         return checks.leading(opening, answer_table(size, name, limits))
 
-    def _with_ranking(self, answer: Summary, comparison: Compared, has_no_n: bool) -> list[Summary]:
-        """A comparison has its own words for what fails, as it knows which other candidates fit."""
+    def _with_ranking(
+        self, answer: Summary, comparison: Comparison, has_no_n: bool
+    ) -> list[Summary]:
+        """Add the ranking. Its words for a failed check are better, as it knows what else fits."""
         ranking = comparison.summary(self.level, interval=self.interval)
         notes = [note for note in ranking.notes if note != choice_note()]
-        if isinstance(comparison, Comparison):
+        if isinstance(comparison, CountsComparison):
             fits = {name: fit_of(comparison.fits[name]) for name in comparison.ranked}
             failures = [note for note in notes if has_no_n and self.fit.message in note]
             failures += comparison_notes(fits, comparison.best_name, self.level)

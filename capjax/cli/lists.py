@@ -27,8 +27,10 @@ def lists(args: Namespace, console: Console) -> Outcome:
     searches = not (args.formula or args.log_prob)
     if args.formula and args.log_prob:
         raise InputError("Give a formula or --log-prob, not both.")
-    if not searches and (args.criterion or args.max_order is not None):
-        raise InputError("--criterion and --max-order belong to a search. Leave out the model.")
+    if not searches and (args.criterion or args.average or args.max_order is not None):
+        raise InputError(
+            "--criterion, --max-order and --average belong to a search. Leave out the model."
+        )
     if searches and (args.heterogeneity or args.control):
         raise InputError('--heterogeneity and --control need a model, such as the formula "~ .".')
     if args.id and not args.occasion:

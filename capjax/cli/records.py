@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from capjax import __version__
-from capjax.cli.findings import Bootstrapped, Compared, Findings, Strata
+from capjax.cli.findings import Findings, Strata
 from capjax.inference.intervals import Interval
-from capjax.popsize.counts.estimator import PopsizeBootstrap
-from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap
-from capjax.popsize.lists.bootstrap import HistoryReplicates, ListsBootstrap
-from capjax.popsize.lists.search.bootstrap import SearchBootstrap
+from capjax.popsize.bootstrap import PopsizeBootstrap
+from capjax.popsize.comparison import Comparison
+from capjax.popsize.lists.result import ListsResult
 
 
 def as_json(study: Findings, warnings: list[str], notes: list[str]) -> str:
-    """Strict JSON, in which null stands for a number that is infinite or not available."""
+    """Write strict JSON, in which null stands for a number that is infinite or not available."""
     fit, size = study.fit, study.fit.popsize
     own = study.interval, study.limits
     kind, limits = (study.quoted() if study.has_choice else own) or (None, (math.nan, math.nan))
@@ -52,7 +51,7 @@ def _limits(kind: str | None, level: float, limits: Interval) -> dict[str, Any]:
     return {"kind": kind, "level": level, "low": low, "high": high, "unbounded": math.isinf(high)}
 
 
-def _compared(study: Findings, comparison: Compared) -> dict[str, Any]:
+def _compared(study: Findings, comparison: Comparison) -> dict[str, Any]:
     table = comparison.tidy(study.level, interval=study.interval)
     return {
         "criterion": comparison.criterion,
@@ -62,7 +61,7 @@ def _compared(study: Findings, comparison: Compared) -> dict[str, Any]:
     }
 
 
-def _bootstrapped(study: Findings, boot: Bootstrapped) -> dict[str, Any]:
+def _bootstrapped(study: Findings, boot: PopsizeBootstrap) -> dict[str, Any]:
     names = ("kind", "seed", "estimate", "se", "n_infinite", "n_failed", "interrupted", "causes")
     kind = study.boot_interval
     report = {
@@ -70,31 +69,28 @@ def _bootstrapped(study: Findings, boot: Bootstrapped) -> dict[str, Any]:
         **{name: getattr(boot, name) for name in names},
         "interval": _limits(kind, study.level, boot.interval(kind, study.level)),
     }
-    if isinstance(boot, ComparisonBootstrap | SearchBootstrap):
+    if study.comparison:
         report["wins"] = boot.wins.to_dict()
-    if isinstance(boot, HistoryReplicates):
+    if isinstance(study.fit, ListsResult):
         report["verdicts"] = boot.verdicts.value_counts(sort=False).to_dict()
     if strata := _strata_records(study.boot_strata):
         report["strata"] = strata
     return report
 
 
-def replicate_table(boot: Bootstrapped) -> pd.DataFrame:
-    """N for each replicate, with its coefficients or, after a comparison, its winner."""
+def replicate_table(study: Findings, boot: PopsizeBootstrap) -> pd.DataFrame:
+    """Tabulate N for each replicate, with its coefficients or, after a comparison, its winner."""
     parts: list[pd.Series | pd.DataFrame] = [pd.Series(boot.replicates, name="estimate")]
-    if isinstance(boot, HistoryReplicates):
+    if of_lists := isinstance(study.fit, ListsResult):
         parts.append(boot.verdicts.astype(object))
-    if isinstance(boot, ComparisonBootstrap):
-        parts += [boot.winners.astype(object), boot.candidates.add_prefix("estimate:")]
-    elif isinstance(boot, SearchBootstrap):
-        parts.append(boot.winners.astype(object))
-    elif isinstance(boot, PopsizeBootstrap | ListsBootstrap):
-        parts.append(_flat(boot.params))
+    parts.append(boot.winners.astype(object) if study.comparison else _flat(boot.params))
+    if study.comparison and not of_lists:
+        parts.append(boot.candidates.add_prefix("estimate:"))
     return pd.concat(parts, axis="columns").rename_axis("replicate").reset_index()
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    """Columns named "parameter:term", or "term" where there is no parameter."""
+    """Name the columns "parameter:term", or "term" where there is no parameter."""
     names = [":".join(filter(None, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     return frame.set_axis(names, axis="columns")
 

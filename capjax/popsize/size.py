@@ -1,17 +1,18 @@
 """A population size with its standard error and intervals."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
 from capjax.errors import InputError, choose
-from capjax.inference.intervals import Interval, critical_value
+from capjax.inference.fit import Fit, P, R
+from capjax.inference.intervals import Interval, critical_value, tail_share
 from capjax.report.summary import Table, amount, span
-from capjax.tables.rows import Rows
-from capjax.typing import Array, Float, Index, Mask, Matrix, PerCell
+from capjax.solvers.status import CONCLUSIVE
+from capjax.typing import Array, Float, Mask, Matrix, PerCell, PerRow
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
@@ -99,29 +100,51 @@ class PopulationSize:
         return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"
 
 
-class SizedFit(Protocol):
+def interval_or_nan(size: PopulationSize, kind: str, level: float) -> Interval:
+    """Return NaN for a profile that does not exist, which must not stop a table of many."""
+    tail_share(level)
+    try:
+        return size.interval(kind, level)
+    except InputError:
+        return math.nan, math.nan
+
+
+class SizedFit(Fit[P, R], ABC):
     """A `Fit` in which each observed unit stands for some unseen ones."""
 
     @property
-    def rows(self) -> Rows: ...
+    @abstractmethod
+    def size(self) -> PopulationSize:
+        """N and its standard error."""
 
     @property
-    def cell_of_row(self) -> Index: ...
-
-    @property
-    def covariance(self) -> Matrix: ...
-
-    @property
+    @abstractmethod
     def odds(self) -> PerCell:
         """The unseen units behind an observed one: infinite or NaN if they have no estimate."""
 
     @property
+    @abstractmethod
     def odds_gradients(self) -> Float[Array, "cells free"]:
         """The gradient of each cell's odds, which is zero where they are not finite."""
 
     @property
     def is_held(self) -> Mask:
         """The cells whose odds only a penalty keeps finite."""
+        return np.zeros(len(self.odds), dtype=bool)
+
+    @property
+    def contributions(self) -> PerRow:
+        """The members of the population that one unit of weight in each row stands for."""
+        return 1 + np.where(self.rows.weights > 0, self.odds[self.cell_of_row], 0.0)
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether the fit is finished and gives an N, which may be infinite."""
+        return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
+
+    def require_usable(self, otherwise: str) -> None:
+        """Refuse to go on without an N. `otherwise` is as in `require`."""
+        self.require(otherwise, CONCLUSIVE if self.is_usable else ())
 
 
 def sizes_from(

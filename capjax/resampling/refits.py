@@ -1,5 +1,7 @@
 """The one runner of replicates: batches on the device, and the host for the few that need it."""
 
+import bisect
+import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
@@ -13,10 +15,11 @@ from capjax.runtime.batching import Batcher, Footprint, selected
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import BELOW_TARGET, CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
-from capjax.typing import Array, Bool, Float, Index, Int, Mask, PerReplicate, Starts
+from capjax.typing import Array, Bool, Float, Index, Int, Mask, Number, PerReplicate, Starts, Vector
 
 _RESULT_BYTES = 128  # For each coefficient of a replicate: its start, its end, and their copies.
 _HOST_RANGE = 16
+_TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
 
 
 class Batch(NamedTuple):
@@ -38,10 +41,10 @@ class Sampler(Protocol):
         """Roughly the memory of one draw and its refit."""
 
     def inputs(self, low: int, high: int) -> Batch:
-        """On the host: the replicates from `low` up to `high`."""
+        """Prepare the replicates from `low` up to `high`, on the host."""
 
     def replay(self, i: int) -> tuple[Problem, Starts]:
-        """On the host: replicate i from the same random bits, and the starts to refit it from."""
+        """Draw replicate i on the host from the same random bits, and give starts to refit it."""
 
 
 S = TypeVar("S", bound=Sampler)
@@ -70,7 +73,7 @@ class Replicates(NamedTuple):
     undetermined: Bool[np.ndarray, "replicates coefficients"]
 
     def estimates(self, *, in_the_limit: bool = True) -> np.ndarray:
-        """NaN where a refit failed or does not determine one; infinite where one diverges."""
+        """Return the coefficients: NaN if failed or undetermined, and infinite if they diverge."""
         values = self.coefficients
         if in_the_limit:
             values = np.where(self.diverging != 0, np.copysign(np.inf, self.diverging), values)
@@ -101,11 +104,11 @@ def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmSta
 
 
 class Refitter(Generic[S]):
-    """Called with a range of replicate numbers, gives their `Replicates`.
+    """Refits the problems of a sampler.
 
     Args:
-        problem: The original one.
-        matrix: From its x to the coefficients.
+        problem: The problem of the original data.
+        matrix: The map from its x to the coefficients.
     """
 
     def __init__(
@@ -127,17 +130,17 @@ class Refitter(Generic[S]):
         self._batcher = Batcher(_refit, self.plan)
 
     def __call__(self, low: int, high: int) -> Replicates:
-        """The replicates from `low` up to `high`."""
+        """Refit the replicates from `low` up to `high`."""
         return self.refit(self.sampler.inputs(low, high), low)
 
     def run(self, *, batched: bool = True) -> Replicates:
-        """All the replicates of the run."""
+        """Refit all the replicates of the run."""
         refit, step = (self, self.plan.size) if batched else (self.on_host, _HOST_RANGE)
         found = self._run.map(lambda *ends: refit(*ends)._asdict(), step, self.plan.host_bytes)
         return Replicates(**found)
 
     def refit(self, batch: Batch, low: int) -> Replicates:
-        """The replicates of a batch that begins with the one numbered `low`.
+        """Refit a batch that begins with the one numbered `low`.
 
         A refit that cannot reach its start's `target` may end early, as `BELOW_TARGET`.
         """
@@ -167,7 +170,7 @@ class Refitter(Generic[S]):
         return replicates
 
     def on_host(self, low: int, high: int) -> Replicates:
-        """The same replicates one by one, each fitted as the original data were."""
+        """Refit these replicates one by one, as the original data were fitted."""
         found = []
         for problem, starts in map(self.sampler.replay, range(low, high)):
             end = problem.refit(starts)
@@ -205,13 +208,23 @@ class Refitter(Generic[S]):
                 field[chosen[higher]] = values[places[higher]]
 
 
+def retreated(path: Array, peak: Number, value: Callable[[Vector], Number]) -> Vector | None:
+    """Find the first point at which the likelihood has fallen as far as it typically does."""
+
+    def fall(x: Vector) -> float:
+        return float(peak - value(x))
+
+    first = bisect.bisect(list(path), False, key=lambda x: not fall(x) < _TYPICAL_FALL)
+    return path[first] if first < len(path) and math.isfinite(fall(path[first])) else None
+
+
 def diverging_signs(matrix: Array, direction: Array) -> np.ndarray:
-    """The sign of each coefficient that a direction of x carries to infinity, or else zero."""
+    """Return the sign of each coefficient that a direction of x carries to infinity, or zero."""
     moving = _loads(matrix, direction, DIVERGING_SHARE)
     return np.where(moving, np.sign(direction @ matrix.T), 0).astype(np.int8)
 
 
 def _loads(matrix: Array, direction: Array, share: float) -> np.ndarray:
-    """Whether a direction of x moves each coefficient by this share of the most that it could."""
+    """Mark the coefficients that a direction of x moves by this share of the most it could."""
     most = np.linalg.norm(matrix, axis=1) * np.linalg.norm(direction, axis=-1, keepdims=True)
     return np.abs(direction @ matrix.T) > share * most

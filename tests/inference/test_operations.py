@@ -17,6 +17,7 @@ from scipy import optimize, special, stats
 from support import resampled_rows
 
 import capjax as cj
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.schemes import patterns_of, resampler
 
 N = 150
@@ -396,8 +397,8 @@ def wald_test(name, model):
 def bootstrap(name, model):
     if name.startswith("popsize"):
         found = model.large.bootstrap(3, kind="nonparametric", seed=5)
-        patterns = patterns_of(model.large)
-        drawn = resampler(model.large, patterns, "nonparametric", 5).tally(2, 3)
+        patterns = patterns_of(fit_of(model.large))
+        drawn = resampler(fit_of(model.large), patterns, "nonparametric", 5).tally(2, 3)
         rows = np.argsort(patterns.of_row)[drawn.pattern].repeat(drawn.counts[0].astype(int))
     else:
         options = {"kind": "case"} if name == "nls" else {}

@@ -93,7 +93,7 @@ def test_strata_that_the_model_does_not_know():
     whole = boot.strata({"all": "y > 0"}, interval="bca").loc["all", ["low", "high"]]
     assert tuple(whole) == pytest.approx(boot.interval("bca"))
     groups = as_strata(fit_of(cj.estimate_popsize("y ~ 1", data, weights="f")).rows, "g")
-    assert boot._jackknife_of(groups).values == pytest.approx(deletions)
+    assert boot._jackknife(groups).values == pytest.approx(deletions)
     assert (found["low"] < found["estimate"]).all()
 
 

@@ -10,8 +10,10 @@ from scipy import stats
 from support import as_params, compilations, fit_case, fit_table, load, reference
 
 import capjax as cj
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.refits import refitter
-from capjax.popsize.counts.schemes import KINDS, patterns_of, resampler
+from capjax.popsize.counts.schemes import patterns_of, resampler
+from capjax.popsize.estimator import KINDS
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.refits import Refitter
 from capjax.resampling.runs.run import Run
@@ -62,8 +64,8 @@ def tight_refit(fit, patterns, tally):
 @pytest.mark.parametrize("kind", KINDS)
 def test_replicates_equal_tight_refits(case, kind):
     fit = fit_case(case)
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, kind, 5)
+    patterns = patterns_of(fit_of(fit))
+    source = resampler(fit_of(fit), patterns, kind, 5)
     expected = [
         tight_refit(fit, patterns, source.tally(i, i + 1)).popsize.estimate for i in range(25)
     ]
@@ -71,7 +73,7 @@ def test_replicates_equal_tight_refits(case, kind):
 
 
 def test_neither_the_capacity_nor_the_end_of_a_table_clips_a_draw(continuous, monkeypatch):
-    patterns = patterns_of(continuous)
+    patterns = patterns_of(fit_of(continuous))
     eta = np.array(patterns.cells.predictors(continuous._fit.solution.x))
     law = model_cells(continuous.family, eta, np.full(eta.shape[1], 1 / eta.shape[1]), tail=2e-3)
     source = Resampler(law, SampleSize(math.inf, 800), seed=2)
@@ -147,8 +149,8 @@ def test_a_sparse_level_beside_a_continuous_covariate_diverges_when_it_should():
     fit = cj.estimate_popsize("y_zt ~ x + rare", data)
     with pytest.warns(cj.BoundaryWarning, match="level 'yes' of rare"):
         boot = fit.bootstrap(60, kind="nonparametric", seed=3)
-    patterns = patterns_of(fit)
-    tally = resampler(fit, patterns, "nonparametric", 3).tally(0, 60)
+    patterns = patterns_of(fit_of(fit))
+    tally = resampler(fit_of(fit), patterns, "nonparametric", 3).tally(0, 60)
     recaptured = np.isin(tally.pattern, patterns.of_row[data["rare"] == "yes"]) & (tally.y > 1)
     assert (np.isinf(boot.replicates) == (tally.counts @ recaptured == 0)).all()
 

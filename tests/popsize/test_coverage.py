@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +18,8 @@ POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
 def poisson_samples(lam, size, seed):
     """The samples that `coverage` draws."""
     family, population = cj.get_family("ztpoisson"), Population(size, None, None, None, None)
-    return stated_scenario(family, {"lam": lam}, [family], population, None).seeded(seed).source
+    scenario = stated_scenario(family, {"lam": lam}, [family], population, None)
+    return replace(scenario.source, seed=seed)
 
 
 @pytest.fixture(scope="module")

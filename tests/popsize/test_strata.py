@@ -77,7 +77,9 @@ def test_strata_add_up_to_each_replicate_when_units_are_drawn_singly(people):
     data = people.head(400).assign(t=np.linspace(-0.3, 0.3, 400), w=np.tile([1.0, 1.5], 200))
     fit = cj.estimate_popsize("contacts ~ age", data, offset="t", weights="w", weight_type="prior")
     boot = fit.bootstrap(40, seed=2)
-    drawn = boot._units(), boot._contributions(), boot.kind, boot.seed
+    estimator = boot._estimator
+    samples = estimator.contributions(boot._found, estimator.samples(boot.kind, boot.seed))
+    drawn = estimator.units, samples, boot.kind, boot.seed
     sizes = replicate_sizes(*drawn, as_strata(fit._fit.rows, "region"))
     np.testing.assert_allclose(sizes.sum(axis=1), boot.replicates, rtol=1e-9)
     whole = boot.strata({"all": "age > 0", "young": "age < 40"}, interval="basic").loc["all"]

@@ -12,7 +12,7 @@ from support import LOCAL, fit_table, load
 
 import capjax as cj
 from capjax.families import rowwise
-from capjax.popsize.counts.schemes import KINDS
+from capjax.popsize.estimator import KINDS
 from capjax.problems.regression import maximize
 from capjax.runtime import batching
 from capjax.runtime.devices import batch_size_for

@@ -111,8 +111,10 @@ CASES = {
 def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch):
     formula, family, options = CASES[case]
     fit = fit_of(cj.estimate_popsize(formula, register(1500), family, **options))
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, "semiparametric" if "cut" in case else "parametric", 3)
+    patterns = patterns_of(fit_of(fit))
+    source = resampler(
+        fit_of(fit), patterns, "semiparametric" if "cut" in case else "parametric", 3
+    )
     assert source.by_unit == ("units" in case)
     task = refitter(fit, patterns, source, Run.of(12, 3))
     expected = task.on_host(0, 12)
@@ -124,8 +126,8 @@ def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch
 def test_replicates_of_a_fit_at_a_boundary_leave_it_or_stay_as_their_samples_say():
     fit = fit_of(fit_table((530, 150, 60, 27, 14, 7, 4, 2, 1, 1), "ztnegbin"))
     assert fit.status == "boundary"
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, "nonparametric", 1)
+    patterns = patterns_of(fit_of(fit))
+    source = resampler(fit_of(fit), patterns, "nonparametric", 1)
     found = refitter(fit, patterns, source, Run.of(30, 1))(0, 30).statistic
     tallies = (source.tally(i, i + 1) for i in range(30))
     fits = [
@@ -153,8 +155,8 @@ def test_a_wide_design_knows_the_levels_that_a_replicate_lacks():
     data.loc[1500:, "y"] = 6
     fit = cj.estimate_popsize("y ~ C(level) + x", data)
     boot = fit.bootstrap(40, kind="nonparametric", seed=1)
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, "nonparametric", 1)
+    patterns = patterns_of(fit_of(fit))
+    source = resampler(fit_of(fit), patterns, "nonparametric", 1)
     lacks = [
         not np.isin(source.tally(i, i + 1).pattern, patterns.of_row[1500:]).any() for i in range(40)
     ]

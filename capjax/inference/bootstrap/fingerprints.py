@@ -4,7 +4,7 @@ Checkpoints store these facts. So they are in the user's terms, and one may be a
 redefined. A function cannot be stored, and is known by its values at a few points.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import product
 
 import numpy as np
@@ -28,12 +28,12 @@ _FACTORS = (0.6**0.5, 1.7**0.5)
 
 
 def describe_scheme(subject: str, kind: str) -> Fingerprint:
-    """Which bootstrap it is."""
+    """Say which bootstrap it is."""
     return {"what is bootstrapped": subject, "the kind of bootstrap": kind}
 
 
 def describe_fit(fit: Fit) -> Fingerprint:
-    """What every model has. Where a fit stops at a boundary depends on rounding."""
+    """State what every model has. Where a fit stops at a boundary depends on rounding."""
     study: dict[str, str | Figures] = {
         "the coefficients' names": "; ".join(fit.coordinates.names),
         "the weights": checksums([fit.rows.frequency, fit.rows.weights]),
@@ -47,7 +47,7 @@ def describe_fit(fit: Fit) -> Fingerprint:
 
 
 def describe_regression(fit: RegressionFit) -> Fingerprint:
-    """That of a model with linear predictors."""
+    """Identify a model with linear predictors."""
     rows = fit.rows
     designs = (design.build(rows.frame) for design in rows.designs.values())
     offsets = (rows.total_offsets.get(name, np.zeros(len(rows.y))) for name in rows.designs)
@@ -62,7 +62,7 @@ def describe_regression(fit: RegressionFit) -> Fingerprint:
 
 
 def describe_spec(spec: RegressionSpec, row: Row) -> Fingerprint:
-    """The family and the penalty, for cells with these row data."""
+    """Identify the family and the penalty, for cells with these row data."""
     family = spec.family
     windows = family.fit_window, family.counting_window
     ends = [*(end for w in windows for end in (w.low, w.high)), family.censored_at or np.inf]
@@ -84,10 +84,16 @@ def describe_spec(spec: RegressionSpec, row: Row) -> Fingerprint:
     }
 
 
+def describe_candidates(facts: Mapping[str, Fingerprint]) -> Fingerprint:
+    """Identify several models, by name and in order."""
+    named = {f"{fact} of {name}": own[fact] for name, own in facts.items() for fact in own}
+    return {"the candidates": "; ".join(facts), **named}
+
+
 def describe_function(
     name: str, function: Callable[[Vector], Array | float], fit: Fit
 ) -> Fingerprint:
-    """A user's function, on both sides of the estimate, at points rounded to two digits."""
+    """Evaluate a user's function on both sides of the estimate, at points with two digits."""
     if not fit.converged:
         return {OWN_CODE: "yes"}
     points = ([float(f"{factor * x:.1e}") for x in fit.solution.x] for factor in _FACTORS)
@@ -96,5 +102,5 @@ def describe_function(
 
 
 def settings(*values: Array | list[float]) -> Figures:
-    """Numbers that the user gave, such as bounds. Infinite ones are compared too."""
+    """Record numbers that the user gave, such as bounds. Infinite ones are compared too."""
     return close_to(np.concatenate([np.ravel(part) for part in values]).clip(-1e300, 1e300), 1e-12)

@@ -1,7 +1,8 @@
 """What the results of all bootstraps share, and the bootstrap of any model's coefficients."""
 
 import math
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -40,8 +41,8 @@ def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> I
     return lower, upper
 
 
-class Bootstrap(Picklable):
-    """The first `count` replicates of a run."""
+class Bootstrap(Picklable, ABC):
+    """What the bootstraps of N and of coefficients share. The run finished `count` replicates."""
 
     def __init__(self, count: int, kind: str, run: Run) -> None:
         self._count = count
@@ -57,28 +58,29 @@ class Bootstrap(Picklable):
             warn(note, category)
         return self
 
-    def _aside(self, total: int = 1) -> Run:
-        """For further refits, which one process of a cluster may ask for by itself."""
+    def _local_run(self, total: int = 1) -> Run:
+        """Plan further refits, which one process of a cluster may ask for by itself."""
         run = Run.of(total, self.seed, self._batch_size, progress=self._progress)
         return run._replace(noun="refit", is_divisible=False)
 
-    def _remarks(self) -> list[str]:
-        """What only the summary says."""
-        return []
-
+    @abstractmethod
     def _notes(self, level: float) -> list[Note]:
-        """What is warned of, and repeated in the summary."""
-        raise NotImplementedError
+        """Return the warnings, which the summary repeats."""
 
-    def _summary(self, facts: dict[str, str], tables: list[Table], level: float) -> Summary:
-        notes = [*(note for note, _ in self._notes(level)), *self._remarks()]
+    def _summary(
+        self,
+        facts: dict[str, str],
+        tables: list[Table],
+        level: float,
+        rule: str = "",
+        remarks: Sequence[str] = (),
+    ) -> Summary:
+        notes = [*(note for note, _ in self._notes(level)), *remarks]
         if self.interrupted:
             notes.append(self._interruption)
         facts = {**facts, "Replicates": f"{self._count:,} (seed {self.seed})"}
-        return Summary(self._title(), [Table.of_facts("", facts), *tables], notes)
-
-    def _title(self) -> str:
-        return f"{self.kind.capitalize()} bootstrap"
+        title = f"{self.kind.capitalize()} bootstrap" + (rule and f", {rule} in each replicate")
+        return Summary(title, [Table.of_facts("", facts), *tables], notes)
 
     def _of_all(self, count: int) -> str:
         return f"{count:,} of {self._count:,} replicates"
@@ -179,11 +181,12 @@ class CoefficientBootstrap(Bootstrap):
         return self._summary(facts, [table], level)
 
     def __repr__(self) -> str:
-        return f"<{self._title()}: {self._count:,} replicates, {self.n_failed:,} failed>"
+        counts = f"{self._count:,} replicates, {self.n_failed:,} failed"
+        return f"<{self.kind.capitalize()} bootstrap: {counts}>"
 
     @cached_property
     def _jackknifed(self) -> Jackknifed:
-        return self._jackknife(self._aside())
+        return self._jackknife(self._local_run())
 
     def _names(self) -> pd.Index:
         return pd.Index(flat_names(self.estimate.index))

@@ -12,11 +12,12 @@ from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.odds import DIVERGED, odds_and_slopes
+from capjax.popsize.counts.odds import odds_and_slopes
 from capjax.popsize.counts.reasons import Extent, Reason, advice, culprit, missing_counts, remedy
 from capjax.popsize.counts.refits import Candidate
 from capjax.popsize.counts.schemes import Patterns
 from capjax.tables.places import covering_levels
+from capjax.tolerances import DIVERGED
 from capjax.typing import Array
 
 _FEWEST_EXAMINED = 10  # Replicates.
@@ -37,7 +38,7 @@ class Causes(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Iterable["Causes"], total: int) -> "Causes":
-        """Those of several candidates, as shares of `total` replicates."""
+        """Pool the causes of several candidates, as shares of `total` replicates."""
         reasons: Counter[Reason] = Counter()
         levels: Counter[tuple[Reason, str]] = Counter()
         for part in parts:
@@ -47,7 +48,7 @@ class Causes(NamedTuple):
         return cls(total, dict(reasons.most_common()), dict(levels.most_common()))
 
     def by_level(self) -> dict[str, float]:
-        """The share in which each level is at fault, for any reason."""
+        """Return the share in which each level is at fault, for any reason."""
         shares: dict[str, float] = {}
         for (_, level), share in self.levels.items():
             shares[level] = shares.get(level, 0.0) + share
@@ -55,7 +56,7 @@ class Causes(NamedTuple):
 
 
 def causes_of(candidate: Candidate) -> Causes:
-    """Those of the replicates that the candidate makes infinite, as the first of them show."""
+    """Find why a candidate's N is infinite, from at most its first 1,000 infinite replicates."""
     fit, patterns, refits, shares = candidate
     size = len(patterns.cells.y)
     every_infinite = np.flatnonzero(np.isinf(refits.statistic) & (shares > 0))
@@ -87,7 +88,7 @@ def causes_of(candidate: Candidate) -> Causes:
 def _placed(
     fit: PopulationFit, patterns: Patterns, huge: Array, reasons: list[Reason]
 ) -> tuple[dict[Reason, float], dict[tuple[Reason, str], float]]:
-    """The reasons and the levels of `Causes`, from the patterns that diverge in each replicate."""
+    """Find the reasons and levels of `Causes` from the patterns that diverge in each replicate."""
     kinds = Counter(zip(map(bytes, huge), reasons, strict=True)).most_common()
     sets = [np.frombuffer(key, bool)[patterns.of_row] for (key, _), _ in kinds]
     covers = covering_levels(fit.rows, [rows & ~rows.all() for rows in sets])
@@ -105,7 +106,7 @@ def _placed(
 
 
 def _ends_at(family: Family, eta: list[Array]) -> Array:
-    """Whether each law ends at the lowest fitted count, and whether it ends by the next."""
+    """Say whether each law ends at the lowest fitted count, and whether it ends by the next."""
     y = np.full(len(eta[0]), float(family.fit_window.low))
     chances = [np.exp(rowwise(derivatives.observed, family, y + k, eta)[0]) for k in (0, 1)]
     ends = 1 - np.cumsum(chances, axis=0) < _NO_CHANCE
@@ -114,7 +115,7 @@ def _ends_at(family: Family, eta: list[Array]) -> Array:
 
 
 def _reasons(family: Family, eta: list[Array], huge: Array) -> list[Reason]:
-    """For each replicate, what its law says of the patterns whose odds are `huge`."""
+    """Read from each replicate's law why the odds of some patterns are `huge`."""
     ends = _ends_at(family, eta).reshape(2, *huge.shape)
     all_end = np.asarray((ends | ~huge).all(axis=2) & huge.any(axis=1))
     sparse = all_end[0] | all_end[1]
@@ -129,7 +130,7 @@ def _reasons(family: Family, eta: list[Array], huge: Array) -> list[Reason]:
 
 
 def _limits_reached(family: Family, eta: list[Array], huge: Array) -> dict[tuple[str, str], Array]:
-    """For each parameter and limit, the replicates in which it got there in a `huge` pattern."""
+    """Mark the replicates in which each parameter reached each limit in a `huge` pattern."""
     values = rowwise(derivatives.params_and_slopes, family, np.ones(len(eta[0])), eta)[0]
     return {
         (name, limit): np.asarray((there.reshape(huge.shape) & huge).any(axis=1))
@@ -143,7 +144,7 @@ def _limits_reached(family: Family, eta: list[Array], huge: Array) -> dict[tuple
 
 
 def worded(fit: PopulationFit, causes: Causes) -> str:
-    """All the causes, the main one first, and the remedies for the main ones."""
+    """Word all the causes, the main one first, and the remedies for the main ones."""
     main = [reason for reason, share in causes.reasons.items() if share >= _MAIN_SHARE]
     remedies = advice(fit, (remedy(fit, reason) for reason in main or causes.reasons))
     named = named_causes(fit, causes)
@@ -151,7 +152,7 @@ def worded(fit: PopulationFit, causes: Causes) -> str:
 
 
 def named_causes(fit: PopulationFit, causes: Causes, *, brief: bool = False) -> str:
-    """What follows "The cause is"; empty if none is known. `brief` gives the main one alone."""
+    """Word what follows "The cause is", if any is known. `brief` gives the main one alone."""
     named: dict[str, float] = {}
     for reason, share in causes.reasons.items():
         if (what := _what(fit, reason)) and (share >= _MAIN_SHARE or not named):
@@ -164,7 +165,7 @@ def named_causes(fit: PopulationFit, causes: Causes, *, brief: bool = False) -> 
 
 
 def _where(causes: Causes, reason: Reason, *, brief: bool) -> str:
-    """The place with its share. Of several levels, the commonest are named."""
+    """Name the place of a reason, or its commonest levels, with its share."""
     levels = [(level, share) for (own, level), share in causes.levels.items() if own == reason]
     whole = f"{causes.reasons[reason]:.0%} of them"
     elsewhere = "some rows" if reason.extent == "rows" else "the whole sample"

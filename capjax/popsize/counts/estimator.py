@@ -1,129 +1,106 @@
-"""The result of bootstrapping a population size from counts."""
+"""One model of counts as an `Estimator` of N."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from capjax.errors import choose, listing
-from capjax.inference.bootstrap.fingerprints import describe_scheme
-from capjax.popsize.allocation import Contributions, contributions
-from capjax.popsize.bootstrap.sizes import StratifiedReplicates
-from capjax.popsize.bootstrap.study import describe_population
-from capjax.popsize.counts.causes import Causes, causes_of, worded
+from capjax.inference.bootstrap.fingerprints import (
+    SOLVER_ERROR,
+    describe_regression,
+    describe_scheme,
+)
+from capjax.popsize.counts.causes import causes_of, worded
 from capjax.popsize.counts.checks.limits import penalty_notes
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.refits import Candidate, combined, refitted
-from capjax.popsize.counts.schemes import (
-    KINDS,
-    ObservedUnits,
-    Patterns,
-    observed_units,
-    patterns_of,
-    resampler,
-    usual_kind,
+from capjax.popsize.counts.profile.interval import with_profile
+from capjax.popsize.counts.refits import Candidate, contributions, refitter
+from capjax.popsize.counts.schemes import Patterns, observed_units, patterns_of, resampler
+from capjax.popsize.estimator import (
+    Contributions,
+    Estimates,
+    Estimator,
+    Explanation,
+    counted,
+    verdicts,
 )
+from capjax.popsize.size import PopulationSize
+from capjax.popsize.strata import Strata, split
 from capjax.resampling.refits import Replicates
-from capjax.resampling.runs.request import Request
+from capjax.resampling.runs.fingerprint import Figures, Fingerprint
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import PerReplicate
 
-
-def bootstrap(fit: PopulationFit, kind: str | None, request: Request) -> "PopsizeBootstrap":
-    """See `PopsizeResult.bootstrap`."""
-    kind = usual_kind(fit.family) if kind is None else choose("bootstrap", kind, KINDS)
-    fit.require("cannot be bootstrapped", CONCLUSIVE if fit.is_usable else ())
-    run = request.start(lambda: {**describe_scheme("N", kind), **describe_population(fit)})
-    patterns = patterns_of(fit)
-    found = refitted(fit, patterns, resampler(fit, patterns, kind, run.seed), run)
-    sizes, causes = found.refits.statistic, causes_of(found)
-    return PopsizeBootstrap(fit, sizes, found.refits, kind, run, causes)._announce()
+Found = Estimates[Sequence[Candidate]]
 
 
-class PopsizeBootstrap(StratifiedReplicates):
-    """Bootstrap replicates of a fitted model's population size, and of its coefficients.
+class CountEstimator(Estimator[Sequence[Candidate]]):
+    """Refit the model to each sample. `patterns` may be finer than the model's own."""
 
-    Attributes:
-        replicates: N for each replicate: `inf` if it has no finite estimate, and `nan` if its fit
-            failed. None is ever redrawn or clipped.
-        kind: The resampling scheme.
-        seed: The seed that reproduces the replicates.
-        interrupted: Whether Ctrl-C ended the run early.
-        causes: The levels that make replicates infinite, with the share of those that each does.
-    """
+    def __init__(self, fit: PopulationFit, patterns: Patterns | None = None) -> None:
+        fit.require_usable("cannot be bootstrapped")
+        self.fit = fit
+        self.patterns = patterns or patterns_of(fit)
+        self.size = with_profile(fit)
+        self.units = observed_units(fit, self.patterns)
 
-    _fit: PopulationFit
+    def fingerprint(self, kind: str) -> Fingerprint:
+        return {**describe_scheme("N", kind), **describe_population(self.fit)}
 
-    def __init__(
-        self,
-        fit: PopulationFit,
-        replicates: PerReplicate,
-        refits: Replicates,
-        kind: str,
-        run: Run,
-        causes: Causes,
-    ) -> None:
-        super().__init__(fit.size, replicates, kind, run)
-        self._fit = fit
-        self._refits = refits
-        self._causes = causes
-        self.causes = causes.by_level()
+    def samples(self, kind: str, seed: int) -> Resampler:
+        return resampler(self.fit, self.patterns, kind, seed)
 
-    @property
-    def params(self) -> pd.DataFrame:
-        """The coefficients of each replicate. At a boundary they are where the fit stopped.
+    def estimate(self, source: Resampler, run: Run) -> Found:
+        refits = refitter(self.fit, self.patterns, source, run).run()
+        sizes = refits.statistic
+        whole = Candidate(self.fit, self.patterns, refits, np.ones(len(sizes)))
+        return Estimates(sizes, verdicts_of(sizes, refits), [whole])
 
-        One that a replicate does not determine, as when it lacks a rare level, is NaN.
-        """
-        values = self._refits.estimates(in_the_limit=False)
-        values[np.isnan(self.replicates)] = np.nan
-        return pd.DataFrame(values, columns=self._fit.coordinates.index).rename_axis("replicate")
+    def explain(self, found: Found, source: Callable[[], Resampler]) -> Explanation:
+        causes = causes_of(found.refits[0])
+        return Explanation(worded(self.fit, causes), self._why_failed(found), "", causes.by_level())
 
-    def _patterns(self) -> Patterns:
-        """Those that the samples were drawn from."""
-        return patterns_of(self._fit)
+    def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
+        return split(self.fit, by)
 
-    def _candidates(self) -> Sequence[Candidate]:
-        shares = np.ones(len(self.replicates))
-        return [Candidate(self._fit, self._patterns(), self._refits, shares)]
+    def contributions(self, found: Found, source: Resampler) -> Iterator[Contributions]:
+        return contributions(source, found.refits)
 
-    def _refit(self, source: Resampler, run: Run) -> Sequence[Candidate]:
-        """The same estimator, in other samples."""
-        return [refitted(self._fit, self._patterns(), source, run)]
+    def coefficients(self, found: Found, source: Callable[[], Resampler]) -> pd.DataFrame:
+        values = self._own_refits(found).estimates(in_the_limit=False)
+        values[np.isnan(found.sizes)] = np.nan
+        return pd.DataFrame(values, columns=self.fit.coordinates.index)
 
-    def _units(self) -> ObservedUnits:
-        return observed_units(self._fit, self._patterns())
+    def remarks(self, found: Found) -> list[str]:
+        return penalty_notes(self.fit)
 
-    def _contributions(self) -> Iterable[Contributions]:
-        source = resampler(self._fit, self._patterns(), self.kind, self.seed)
-        return contributions(source, self._candidates())
+    def _own_refits(self, found: Found) -> Replicates:
+        return next(one.refits for one in found.refits if one.fit is self.fit)
 
-    def _estimate_again(
-        self, source: Resampler, run: Run
-    ) -> tuple[PerReplicate, Iterable[Contributions]]:
-        candidates = self._refit(source, run)
-        return combined(candidates), contributions(source, candidates)
-
-    def _remarks(self) -> list[str]:
-        return penalty_notes(self._fit)
-
-    def _remedy(self) -> str:
-        return worded(self._fit, self._causes)
-
-    def _why_failed(self) -> str:
-        failed = np.isnan(self.replicates)
-        empty = failed & (self._refits.value == 0)
-        flat = failed & ~empty & has_status(self._refits.status, *CONCLUSIVE)
+    def _why_failed(self, found: Found) -> str:
+        failed = np.isnan(found.sizes)
+        empty = failed & (self._own_refits(found).value == 0)
         reasons = {
-            f"no count with {self._fit.family.fit_window} was drawn": empty,
-            "N is undetermined": flat,
-            "the fit did not converge": failed & ~empty & ~flat,
+            f"no count with {self.fit.family.fit_window} was drawn": empty,
+            "N is undetermined": found.have("unidentified"),
+            "the fit did not converge": found.have("failed") & ~empty,
         }
-        found = listing(
-            f"{text} in {these.sum():,}" for text, these in reasons.items() if these.any()
-        )
-        simpler = (failed & ~empty).any() and self._fit.dim > 1
-        return f"Of those, {found}.{' A simpler model fails less often.' * bool(simpler)}"
+        has_simpler = bool((failed & ~empty).any()) and self.fit.dim > 1
+        return counted(reasons) + " A simpler model fails less often." * has_simpler
+
+
+def verdicts_of(sizes: PerReplicate, refits: Replicates) -> np.ndarray:
+    """Judge each N. A sample without a count to fit has failed, with a log-likelihood of 0."""
+    is_conclusive = has_status(refits.status, *CONCLUSIVE) & (refits.value != 0)
+    return np.asarray(verdicts(sizes, is_conclusive | ~np.isnan(sizes)))
+
+
+def describe_population(fit: PopulationFit) -> Fingerprint:
+    """Identify a fit to a checkpoint and to other processes."""
+    facts = dict(describe_regression(fit))
+    if fit.converged:
+        facts["N"] = Figures(fit.size.estimate, SOLVER_ERROR * (fit.size.estimate + fit.size.se))
+    return facts

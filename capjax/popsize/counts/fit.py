@@ -1,6 +1,5 @@
 """The `Fit` of a population: each cell's odds of being unseen, and the size of any set of units."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,18 +11,19 @@ from capjax.families.moments import population_moments
 from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_size
-from capjax.popsize.size import PopulationSize, sizes_from
+from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.design import cell_gradients, predictor_covariances, project
 from capjax.problems.regression.data import GroupedData
+from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.refits import Statistic
-from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Eta, Float, Mask, Matrix, PerCell, PerRow
+from capjax.tables.model_frame import ModelFrame
+from capjax.typing import Array, Eta, Float, Mask, Matrix, PerCell
 
 SIZE = Statistic(traced_size, size_on_host)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PopulationFit(RegressionFit):
+class PopulationFit(RegressionFit, SizedFit[RegressionProblem, ModelFrame]):
     """A fitted truncated family."""
 
     @cached_property
@@ -42,11 +42,6 @@ class PopulationFit(RegressionFit):
         odds, slopes = self.odds_and_slopes
         return cell_gradients(self.cells.designs, list(np.where(np.isfinite(odds), slopes, 0.0)))
 
-    @property
-    def contributions(self) -> PerRow:
-        """The members of the population that one unit of weight in each row stands for."""
-        return 1 + np.where(self.rows.weights > 0, self.odds[self.cell_of_row], 0.0)
-
     @cached_property
     def size(self) -> PopulationSize:
         """N and its standard error."""
@@ -57,11 +52,6 @@ class PopulationFit(RegressionFit):
     def is_held(self) -> Mask:
         """The cells whose odds only a penalty keeps finite."""
         return np.isfinite(self.odds) & ~np.isfinite(self.unpenalised.odds)
-
-    @property
-    def is_usable(self) -> bool:
-        """Whether the fit is finished and gives an N, which may be infinite."""
-        return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
 
     @property
     def unpenalised(self) -> "PopulationFit":

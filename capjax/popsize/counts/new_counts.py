@@ -1,6 +1,5 @@
 """New counts from a fit, for its observed units or for the whole population."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
@@ -9,37 +8,23 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
-from capjax.errors import InputError, whole_number
 from capjax.families.family import Family
 from capjax.families.support import LogPmf, Window
 from capjax.families.tabulation import of_rows
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.report.summary import amount
+from capjax.popsize.result import rows_to_simulate
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.runs.run import as_seed
 from capjax.typing import Array
-
-_MOST_VALUES = 200_000_000
 
 
 def simulate(
     fit: PopulationFit, replicates: int | None, population: bool, seed: int | None
 ) -> pd.Series | pd.DataFrame:
     """See `PopsizeResult.simulate`."""
-    columns = 1 if replicates is None else whole_number("The number of replicates", replicates)
     seed = as_seed(seed)
-    family = fit.family
-    rng = np.random.default_rng(seed)
-    total = fit.size.estimate if population else fit.rows.n_units
-    if not math.isfinite(total) or not math.isfinite(fit.solution.value):
-        raise InputError(f"N is {amount(fit.size.estimate)}, so there is no population to draw.")
-    if total * columns > _MOST_VALUES:
-        raise InputError(
-            f"That is {total * columns:,.0f} counts; the limit is {_MOST_VALUES:,}. Ask for fewer "
-            "replicates at a time."
-        )
-    members = _members(fit, rng) if population else fit.rows.frequency
-    rows = np.repeat(np.arange(len(members)), members.astype(np.intp))
+    family, rng = fit.family, np.random.default_rng(seed)
+    columns, rows = rows_to_simulate(fit, replicates, population, rng)
     cell = fit.cell_of_row[rows]
     shape = (columns, len(rows))
     if population:
@@ -60,12 +45,6 @@ def simulate(
     frame.columns.name = "replicate"
     frame.attrs["seed"] = seed
     return frame[0].rename(fit.rows.response) if replicates is None else frame
-
-
-def _members(fit: PopulationFit, rng: np.random.Generator) -> np.ndarray:
-    """Each row's share of N, rounded by one common shift so that the total is N rounded too."""
-    totals = np.cumsum(fit.rows.weights * fit.contributions)
-    return np.diff(np.floor(totals + rng.random()), prepend=0.0)
 
 
 def _draw(family: Family, eta: np.ndarray, cell: Array, rng: np.random.Generator) -> Array:

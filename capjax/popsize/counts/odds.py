@@ -35,7 +35,6 @@ by this factor in one more step have none."""
 _INFINITE = 1e7  # Odds this large belong, if their predictor is flat, to one that ran ahead.
 _FREE_SHARE = 1e-2  # At a boundary, odds are free if a flat unit step moves them by this share.
 _CONSTANT = 1e-5  # On a ridge, they are determined if it moves less than this.
-DIVERGED = 1e5  # In a replicate whose N is infinite, the units at fault have odds beyond this.
 
 
 def odds(family: Family, y: Array, eta: Eta, *, staged: bool = False) -> Array:

@@ -1,31 +1,32 @@
 """The refits of a population-size model to a stream of samples, and where they start."""
 
-import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
+from capjax.popsize.counts.odds import odds_and_slopes
 from capjax.popsize.counts.schemes import Patterns
+from capjax.popsize.estimator import Contributions, in_the_limit
 from capjax.problems.design import predictor_covariances
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.objective import objective
 from capjax.resampling.cells import CellSampler, replicate_cells
-from capjax.resampling.refits import Refitter, Replicates
+from capjax.resampling.refits import Refitter, Replicates, retreated
 from capjax.resampling.rows import may_lose_rank
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
 from capjax.solvers.control import Control
 from capjax.solvers.linear import solve_definite
-from capjax.typing import Array, Float, Index, Number, PerReplicate, Vector
+from capjax.typing import Array, Float, Index, PerReplicate, Vector
 
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
-_TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
+_UNITS_AT_ONCE = 2**17
 _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 
 
@@ -39,26 +40,14 @@ class Candidate(NamedTuple):
     shares: PerReplicate
 
     def x(self, samples: Index) -> Float[Array, "samples dim"]:
-        """The ends of these refits, in the coordinates of `patterns`."""
+        """Return the ends of these refits, in the coordinates of `patterns`."""
         return self.refits.coefficients[samples] @ self.fit.matrices.inverse.T
-
-
-def combined(candidates: Sequence[Candidate]) -> PerReplicate:
-    """N for each sample. A candidate without a share adds nothing, even if its N is infinite."""
-    parts = [one.shares * np.where(one.shares > 0, one.refits.statistic, 0.0) for one in candidates]
-    return np.sum(parts, axis=0)
-
-
-def refitted(fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run) -> Candidate:
-    """The one model, in each sample of the source."""
-    found = refitter(fit, patterns, source, run).run()
-    return Candidate(fit, patterns, found, np.ones(len(found.status)))
 
 
 def refitter(
     fit: PopulationFit, patterns: Patterns, source: Resampler, run: Run, *, competes: bool = False
 ) -> Refitter[CellSampler]:
-    """Gives N for each sample of the source.
+    """Prepare the refits that give N for each sample of the source.
 
     A model that `competes` shares its draws, and needs the likelihood, which only Newton's method
     gives.
@@ -73,7 +62,7 @@ def refitter(
 
 
 def _away_from_boundary(fit: PopulationFit) -> Vector:
-    """The likelihood is too flat at a boundary to start from there.
+    """Find a start for refits, as the likelihood is too flat at a boundary to start there.
 
     If it is flat in one direction only, go back along that until it has fallen as far as it does
     in a typical replicate. Otherwise start as a fit of new data would.
@@ -90,20 +79,10 @@ def _away_from_boundary(fit: PopulationFit) -> Vector:
     return next(fit.problem.default_starts())
 
 
-def retreated(path: Array, peak: Number, value: Callable[[Vector], Number]) -> Vector | None:
-    """The first point at which the likelihood has fallen as far as it typically does, if any."""
-
-    def fall(x: Vector) -> float:
-        return float(peak - value(x))
-
-    first = bisect.bisect(list(path), False, key=lambda x: not fall(x) < _TYPICAL_FALL)
-    return path[first] if first < len(path) and math.isfinite(fall(path[first])) else None
-
-
 def _for_quasi_newton(
     fit: PopulationFit, patterns: Patterns, source: Resampler
 ) -> WarmStart | None:
-    """With the inverse information of a typical replicate; or None if the fit is too weak."""
+    """Start from the inverse information of a typical replicate, unless the fit is too weak."""
     spec, x = fit.problem.spec, fit.solution.x
     if not fit.converged or not spec.has_cheap_gradients or fit.family.distribution.starts:
         return None
@@ -118,3 +97,35 @@ def _for_quasi_newton(
     covariance = solve_definite(information, np.eye(len(x)))
     covariance = covariance if np.isfinite(covariance).all() else observed
     return WarmStart(x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
+
+
+def contributions(source: Resampler, candidates: Sequence[Candidate]) -> Iterator[Contributions]:
+    """Draw each sample again, and say what its units add to N under its own refits."""
+    total = len(candidates[0].shares)
+    step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
+    for low in range(0, total, step):
+        drawn = source.tally(low, min(low + step, total))
+        member, cell = np.nonzero(drawn.counts)
+        pattern, y, counts = drawn.pattern[cell], drawn.y[cell], drawn.counts[member, cell]
+        present = [one for one in candidates if (one.shares[low : low + step] > 0).any()]
+        odds = [_odds(one, pattern, y, low + member) for one in present]
+        weight = candidates[0].patterns.cells.weight[pattern]
+        edges = np.searchsorted(member, np.arange(len(drawn.counts) + 1))
+        for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
+            parts = [
+                one.shares[i] * (1 + in_the_limit(values[own], one.refits.statistic[i]))
+                for one, values in zip(present, odds, strict=True)
+                if one.shares[i] > 0
+            ]
+            each = weight[own] * np.sum(parts, axis=0)
+            yield Contributions(pattern[own], y[own], counts[own].astype(np.int64), each)
+
+
+def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Array:
+    """Compute the odds of each drawn cell under the coefficients of its own sample."""
+    cells = candidate.patterns.cells.take(pattern)
+    distinct, place = np.unique(sample, return_inverse=True)
+    x = cells.split(np.nan_to_num(candidate.x(distinct))[place])
+    parts = zip(x, cells.designs, cells.offsets, strict=True)
+    eta = [np.einsum("uk,ku->u", part, d.toarray()) + offset for part, d, offset in parts]
+    return odds_and_slopes(candidate.fit.family.given(cells.row), y, eta)[0]

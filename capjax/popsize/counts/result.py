@@ -7,16 +7,18 @@ import pandas as pd
 
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionResult
-from capjax.popsize import strata
+from capjax.popsize.bootstrap import PopsizeBootstrap, bootstrap
 from capjax.popsize.checks import Checks
 from capjax.popsize.counts import prediction
 from capjax.popsize.counts.checks.fit import outcomes
 from capjax.popsize.counts.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence, influence
-from capjax.popsize.counts.estimator import PopsizeBootstrap, bootstrap
+from capjax.popsize.counts.estimator import CountEstimator
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.new_counts import simulate
 from capjax.popsize.counts.profile.interval import SizeProfile, profile, with_profile
+from capjax.popsize.counts.schemes import usual_kind
+from capjax.popsize.result import SizeResult
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.report.summary import Summary, amount
 from capjax.resampling.runs.checkpoints import Folder
@@ -28,7 +30,7 @@ from capjax.tables.new_data import NewData
 from capjax.tables.sources import ByRow
 
 
-class PopsizeResult(RegressionResult[PopulationFit]):
+class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
     """A fitted capture-recapture model. `popsize` holds the estimate of N."""
 
     @property
@@ -94,29 +96,8 @@ class PopsizeResult(RegressionResult[PopulationFit]):
                 reuses them, with their seed, and runs only the rest.
         """
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
-            return bootstrap(self._fit, kind, request)
-
-    def strata(
-        self, by: object = None, *, interval: str = "lognormal", level: float = 0.95
-    ) -> pd.DataFrame:
-        """The `n_observed`, `estimate`, `se`, `low` and `high` of the population in each stratum.
-
-        The sums for N and its variance run over the stratum's rows, with the covariance of the
-        whole fit. A level whose estimate is infinite leaves the strata without it finite.
-
-        Args:
-            by: A column, which need not be in the model; a list of columns, for their crossing; a
-                label for each row; a condition such as "age > 40" or a boolean mask; or a dict of
-                named ones, which may overlap. A formula such as "~ sex + region" or "~ sex:region"
-                gives each level of each term, as in R. None gives those of the model's factors.
-            interval: "lognormal", "normal" or "normal_mvue".
-            level: The confidence level.
-
-        >>> fit = cj.estimate_popsize("contacts ~ sex", cj.datasets.register())
-        >>> list(fit.strata("sex").index), list(fit.strata({"young": "age < 30"}).index)
-        (['female', 'male'], ['young'])
-        """
-        return strata.strata(self._fit, by, interval, level)
+            kind = usual_kind(self.family) if kind is None else kind
+            return bootstrap(CountEstimator(self._fit), kind, request)
 
     def popsize_for(
         self,
@@ -372,8 +353,3 @@ class PopsizeResult(RegressionResult[PopulationFit]):
         first = {"family": self.family.name, **size_statistics(size)}
         last = {"deviance": self.deviance, "df_resid": self.df_resid}
         return {**first, **super()._statistics(), **last}
-
-    def __repr__(self) -> str:
-        size = self.popsize
-        found = f"N = {amount(size.estimate)}, se {amount(size.se)}"
-        return f"<{self._title()}: {found}, {self.status}>"

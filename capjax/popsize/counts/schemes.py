@@ -1,8 +1,8 @@
 """The three bootstrap schemes, each a law for the cells and one for the sample size."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +11,14 @@ from capjax.families.family import Family
 from capjax.families.moments import chance_seen
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
-from capjax.inference.result import Result, fit_of
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.estimator import ObservedUnits
 from capjax.problems.regression.data import GroupedData
 from capjax.remedies import setting
-from capjax.resampling.jackknife import JackknifeSamples
-from capjax.resampling.multinomial import CellProbabilities, model_cells
+from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Index, PerCell, PerRow
-
-Fitted = PopulationFit | Result[PopulationFit]
-KINDS = ("parametric", "semiparametric", "nonparametric")
+from capjax.typing import Index, PerRow
 
 
 @dataclass(frozen=True)
@@ -33,9 +29,8 @@ class Patterns:
     of_row: Index
 
 
-def patterns_of(fitted: Fitted) -> Patterns:
+def patterns_of(fit: PopulationFit) -> Patterns:
     """Merge a fit's cells across counts, but not across prior weights."""
-    fit = fit_of(fitted)
     cells, cell_of_row = fit.cells, fit.cell_of_row
     of_cell, first = distinct_rows(cells.pattern_keys(), len(cells.y))
     if fit.rows.is_frequency:
@@ -46,38 +41,12 @@ def patterns_of(fitted: Fitted) -> Patterns:
     return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
 
 
-class ObservedUnits(NamedTuple):
-    """The rows of a fit, as a stream of samples holds them."""
-
-    pattern: Index
-    y: PerRow  # A count, or the number of a capture history.
-    frequency: PerRow
-    contributions: PerRow  # The members of the population that one unit stands for.
-
-    @property
-    def population(self) -> float:
-        """N. One infinite row decides it, even beside one that is not determined."""
-        is_infinite = np.isinf(self.contributions).any()
-        return math.inf if is_infinite else float(self.frequency @ self.contributions)
-
-    def resampler(self, kind: str, seed: int) -> Resampler:
-        """The "semiparametric" or the "nonparametric" scheme."""
-        row, count = self._cells()
-        law = CellProbabilities(self.pattern[row], self.y[row], count / count.sum())
-        n = float(self.frequency.sum())
-        population = n if kind == "nonparametric" else float(np.round(self.population))
-        return Resampler(law, SampleSize(population, n), seed)
-
-    def jackknife(self, *labels: PerRow) -> tuple[JackknifeSamples, Index]:
-        """The samples without each unit, and a row of each cell. Other labels keep rows apart."""
-        row, count = self._cells(*labels)
-        return JackknifeSamples.of(self.pattern[row], self.y[row], count), row
-
-    def _cells(self, *labels: PerRow) -> tuple[Index, PerCell]:
-        """The first row and the number of units of each cell that has any."""
-        cell, first = distinct_rows([self.pattern, self.y, *labels], len(self.y))
-        count = np.bincount(cell, self.frequency)
-        return first[count > 0], count[count > 0]
+def joint_patterns(fits: Mapping[str, PopulationFit]) -> dict[str, Patterns]:
+    """Group the rows that no candidate tells apart, and give each candidate's view of them."""
+    own = list(map(patterns_of, fits.values()))
+    of_row, first = distinct_rows([patterns.of_row for patterns in own], len(own[0].of_row))
+    joint = (Patterns(patterns.cells.take(patterns.of_row[first]), of_row) for patterns in own)
+    return dict(zip(fits, joint, strict=True))
 
 
 def usual_kind(family: Family) -> str:
@@ -86,14 +55,13 @@ def usual_kind(family: Family) -> str:
 
 
 def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:
-    """A stream holds counts in 31 bits. Any larger one is outside the fit window."""
+    """Describe the rows for a stream, which holds 31 bits of a count. No fit window is wider."""
     y = np.minimum(fit.rows.y, 2**31 - 1)
     return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions)
 
 
-def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resampler:
-    """The stream of samples of one scheme. With prior weights, a unit keeps its row's weight."""
-    fit = fit_of(fitted)
+def resampler(fit: PopulationFit, patterns: Patterns, kind: str, seed: int) -> Resampler:
+    """Return the stream of one scheme. With prior weights, a unit keeps its row's weight."""
     units = observed_units(fit, patterns)
     if kind != "parametric":
         return units.resampler(kind, seed)
@@ -104,7 +72,7 @@ def resampler(fitted: Fitted, patterns: Patterns, kind: str, seed: int) -> Resam
 def _parametric(
     fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
 ) -> Resampler:
-    """Each row stands for `members` of the population, of whom a share 1 - q(0) is seen again."""
+    """Simulate the fit. Each row stands for `members`, of whom a share 1 - q(0) is seen again."""
     family = fit.family.given(patterns.cells.row)
     size = len(patterns.cells.y)
     eta = np.array(patterns.cells.predictors(fit.solution.x))

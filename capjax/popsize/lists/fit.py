@@ -1,6 +1,5 @@
 """The `Fit` of a model of capture histories."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -8,12 +7,12 @@ from typing import Self
 import numpy as np
 import scipy
 
-from capjax.inference.fit import Fit
 from capjax.inference.matrices import invert
+from capjax.popsize.estimator import VERDICTS, verdicts
 from capjax.popsize.lists.model import Cells, HistoryModel, Limit
-from capjax.popsize.lists.odds import VERDICTS, Odds, limiting_odds, verdicts
+from capjax.popsize.lists.odds import Odds, limiting_odds
 from capjax.popsize.lists.problem import HistoryProblem, PerPattern
-from capjax.popsize.size import PopulationSize, sizes_from
+from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control
@@ -22,7 +21,7 @@ from capjax.tables.histories.codes import Histories
 from capjax.tables.histories.rows import HistoryRows
 from capjax.tables.merging import distinct_rows
 from capjax.tolerances import SAME_VALUE
-from capjax.typing import Array, Coefficients, Float, Index, Mask, Matrix, PerCell, PerRow
+from capjax.typing import Array, Coefficients, Float, Index, Matrix, PerCell
 
 _MOST_AT_ONCE = 2**22  # Probabilities.
 _FAR_OUT = 30.0  # A reported x lowers the log-probability of each vanishing history by this much,
@@ -30,8 +29,8 @@ _FARTHEST = 1e4  # unless that would cost the other coefficients their digits.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ListsFit(Fit[HistoryProblem, HistoryRows]):
-    """At a boundary x lies far out toward the limit, as it does in any other fit."""
+class ListsFit(SizedFit[HistoryProblem, HistoryRows]):
+    """A fitted model of histories. At a boundary, x lies far out toward the limit."""
 
     model: HistoryModel
     cells: Cells
@@ -84,32 +83,19 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
 
     @property
     def odds(self) -> PerCell:
-        """See `SizedFit`."""
         return self.pattern_odds.value[self.cells.pattern]
 
     @property
     def odds_gradients(self) -> Float[Array, "cells free"]:
-        """See `SizedFit`."""
         return self.pattern_odds.gradients[self.cells.pattern]
-
-    @property
-    def is_held(self) -> Mask:
-        """See `SizedFit`. Lists have no penalty."""
-        return np.zeros(len(self.cells.weight), dtype=bool)
-
-    @property
-    def contributions(self) -> PerRow:
-        """The members of the population that one unit in each row stands for."""
-        return 1 + self.pattern_odds.value[self.rows.pattern]
 
     @cached_property
     def pattern_units(self) -> PerPattern:
         """The observed units of each pattern."""
-        return np.bincount(self.cells.pattern, self.cells.weight)
+        return np.bincount(self.cells.pattern, self.cells.weight, self.model.n_patterns)
 
     @cached_property
     def size(self) -> PopulationSize:
-        """N and its standard error."""
         units, (odds, gradients) = self.pattern_units[None], self.pattern_odds
         return sizes_from(units, odds, units @ gradients, self.covariance, units.sum(axis=1))[0]
 
@@ -118,11 +104,6 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
         """One of `VERDICTS`."""
         unseen = np.array(self.size.estimate - self.size.n_observed)
         return VERDICTS[int(verdicts(unseen, np.array(self.status in CONCLUSIVE)))]
-
-    @property
-    def is_usable(self) -> bool:
-        """Whether the fit is finished and gives an N, which may be infinite."""
-        return self.status in CONCLUSIVE and not math.isnan(self.size.estimate)
 
     def inverse_information(self, kind: str) -> Matrix:
         information = None
@@ -134,7 +115,7 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
         return invert(information, self.diagnosis.flat)
 
     def probabilities(self, histories: Histories) -> Float[np.ndarray, "patterns histories"]:
-        """The chance of each history, given that a unit is seen."""
+        """Compute the chance of each history, given that a unit is seen."""
         face, patterns = self.limit.face, np.arange(self.model.n_patterns)
         x = self.problem.smooth.inset(self.solution.x)
         values, terms = self.model.table(x, face, histories, patterns)
@@ -144,13 +125,13 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
         return np.exp(values)
 
     def expected_units(self, histories: Histories) -> Array:
-        """The fitted number of units with each history."""
+        """Compute the fitted number of units with each history."""
         step = max(1, _MOST_AT_ONCE // self.model.n_patterns)
         blocks = (histories[low : low + step] for low in range(0, len(histories), step))
         return np.concatenate([self.pattern_units @ self.probabilities(one) for one in blocks])
 
     def refreshed(self) -> Self:
-        """The fit for further work, if what a user's function closes over is still the same."""
+        """Return the fit for further work, if what a user's function closes over is the same."""
         x = self.problem.smooth.inset(self.solution.x)
 
         def problem_of(model: HistoryModel) -> HistoryProblem:
@@ -167,7 +148,7 @@ class ListsFit(Fit[HistoryProblem, HistoryRows]):
 
 
 def _in_the_limit(diagnosis: Diagnosis, limit: Limit, odds: PerPattern) -> Diagnosis:
-    """The directions that the fit held are flat, and the verdict on N decides the status."""
+    """Add the directions that the fit held as flat ones, and let N decide the status."""
     status, added = diagnosis.status, limit.span.shape[1]
     if added and status in CONCLUSIVE:
         status = Status.BOUNDARY if limit.outward.any() else Status.SINGULAR

@@ -1,4 +1,4 @@
-"""The odds of being unseen in the limit that a fit was heading for, and the verdict on N.
+"""The odds of being unseen in the limit that a fit was heading for.
 
 A log-linear model's limit is exact, and comes with its face. A function's is read from the fit:
 odds that change along a flat direction are infinite if they have grown large, and otherwise
@@ -12,17 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.popsize.counts.odds import DIVERGED
 from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem, PerPattern, Sample
 from capjax.problems.protocol import Diagnosis
 from capjax.resampling.refits import Statistic
 from capjax.solvers.linear import solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
-from capjax.tolerances import FLAT_SHARE
-from capjax.typing import Array, Flag, Float, Index, Matrix, Scalar, Vector
-
-VERDICTS = ("finite", "infinite", "none_unseen", "unidentified", "failed")
+from capjax.tolerances import DIVERGED, FLAT_SHARE
+from capjax.typing import Array, Flag, Float, Matrix, Scalar, Vector
 
 _GROWN = 100.0  # Odds beyond this that still grow at a boundary have no limit.
 _AT_A_BOUND = 1e15  # Only a chance of capture that a bound holds at zero gives odds like these.
@@ -38,20 +35,8 @@ class Odds(NamedTuple):
     gradients: Float[Array, "patterns free"]
 
 
-def verdicts(unseen: Array, is_conclusive: Array) -> Index:
-    """The position in `VERDICTS` for each number of unseen units."""
-    cases = {
-        "failed": ~is_conclusive,
-        "unidentified": np.isnan(unseen),
-        "none_unseen": unseen == 0,
-        "infinite": np.isinf(unseen),
-    }
-    positions = [VERDICTS.index(name) for name in cases]
-    return np.select(list(cases.values()), positions, VERDICTS.index("finite"))
-
-
 def limiting_odds(problem: HistoryProblem, solution: Solution, diagnosis: Diagnosis) -> Odds:
-    """On the host, for each pattern."""
+    """Find each pattern's odds in the limit, on the host."""
     log_odds, slopes = problem.log_odds(solution.x)
     with np.errstate(all="ignore"):
         odds: Array = np.exp(log_odds)
@@ -70,7 +55,7 @@ def limiting_odds(problem: HistoryProblem, solution: Solution, diagnosis: Diagno
 
 
 def exactly(sample: Sample, odds: PerPattern) -> PerPattern:
-    """The odds, or their limit where the face gives one."""
+    """Replace the odds by their limit, where the face gives one."""
     if sample.face is None:
         return odds
     xp = odds.__array_namespace__()
@@ -78,7 +63,7 @@ def exactly(sample: Sample, odds: PerPattern) -> PerPattern:
 
 
 def total_unseen(weight: Array, odds: Array) -> Scalar:
-    """One infinite cell decides the sum, even beside one that is not determined."""
+    """Sum the unseen units. One infinite cell decides, even beside one that is not determined."""
     xp = odds.__array_namespace__()
     odds = xp.where(weight > 0, odds, 0.0)
     return xp.where(xp.isinf(odds).any(), xp.inf, weight @ odds)

@@ -5,7 +5,7 @@ multinomial likelihood, log(N! / m!) + m log P(0) + sum of log P(h), less a cons
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,17 +21,17 @@ from capjax.popsize.counts.profile.search import Point
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.problem import HistoryProblem, Sample, TermsFunction
 from capjax.popsize.lists.refits import ordinary_start
+from capjax.popsize.size import PopulationSize
 from capjax.problems.function.problem import FunctionProblem
 from capjax.runtime.compiling import compiled
-from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import Array, Index, PerCell, Scalar, Vector
 
 Data = tuple[Sample, PerCell, Scalar]  # With the weights, and the number unseen.
 
 
 def profile(fit: ListsFit) -> SizeProfile:
-    """That of a fit which gives an N."""
-    fit.require("has no profile", CONCLUSIVE if fit.is_usable else ())
+    """Return the profile likelihood of a fit that gives an N."""
+    fit.require_usable("has no profile")
     warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
     model = fit.model
     limit = model.limit(fit.cells, counting_unseen=True)
@@ -43,8 +43,13 @@ def profile(fit: ListsFit) -> SizeProfile:
     return SizeProfile(model.name, maximize, np.array(starts), fit.size, is_regular)
 
 
-def profile_interval(fit: ListsFit, level: float) -> Interval:
-    """NaN if N is not identified, as every other interval then is."""
+def with_profile(fit: ListsFit) -> PopulationSize:
+    """Return the fit's size, which then offers the profile among its intervals."""
+    return replace(fit.size, _profile=partial(_interval, fit))
+
+
+def _interval(fit: ListsFit, level: float) -> Interval:
+    """Return NaN if N is not identified, as every other interval does."""
     if fit.verdict == "unidentified":
         return math.nan, math.nan
     return profile(fit.refreshed()).interval(level)
@@ -62,7 +67,7 @@ def _maximized(plain: HistoryProblem, _: Index, unseen: Array, start: Array) -> 
 
 
 def _at(terms: TermsFunction, x: Vector, data: Data) -> tuple[Scalar, PerCell, Scalar]:
-    """The conditional log-likelihood, each cell's odds, and the best t."""
+    """Return the conditional log-likelihood, each cell's odds, and the best t."""
     sample, weight, unseen = data
     found = terms(x, sample)
     odds = jnp.exp(jnp.maximum(found.log_odds, LEAST_LOG_ODDS))[sample.pattern]
@@ -72,7 +77,7 @@ def _at(terms: TermsFunction, x: Vector, data: Data) -> tuple[Scalar, PerCell, S
 
 @dataclass(frozen=True)
 class _Empirical:
-    """The part that depends on the coefficients.
+    """The part of the empirical likelihood that depends on the coefficients.
 
     The best t is a constant to autodiff. The gain of a Newton step in t, which is zero, restores
     the curvature that this would lose.
@@ -92,7 +97,7 @@ class _Empirical:
 
 @compiled(static=1)
 def _of_size(terms: TermsFunction, x: Vector, data: Any) -> tuple[Scalar, Scalar]:
-    """The part that depends on N alone, and the slope of the whole in log(m)."""
+    """Return the part that depends on N alone, and the slope of the whole in log(m)."""
     _, weight, unseen = data
     value, slope = size_term(weight.sum(), unseen)
     return value, slope + unseen * _at(terms, x, data)[2]

@@ -8,14 +8,13 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from capjax.popsize.counts.refits import retreated
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.model import Cells, capacity_for
 from capjax.popsize.lists.odds import SEEN_AND_UNSEEN
 from capjax.popsize.lists.problem import Face, HistoryProblem, Sample
 from capjax.popsize.lists.samples import Samples
 from capjax.problems.protocol import WarmStart
-from capjax.resampling.refits import Batch, Refitter, Replicates
+from capjax.resampling.refits import Batch, Refitter, Replicates, retreated
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts
 from capjax.runtime.batching import Footprint
@@ -46,7 +45,7 @@ def _apply(problem: HistoryProblem, draw: _Draw) -> tuple[HistoryProblem, Flag]:
 
 
 def ordinary_start(fit: ListsFit) -> Vector:
-    """The estimate; or from a boundary that is not known exactly, a point on the way there."""
+    """Return the estimate; or for a boundary that is not known exactly, a point on the way."""
     x, direction = fit.solution.x, fit.solution.direction
     if fit.converged or fit.limit.face is not None:
         return x
@@ -90,7 +89,7 @@ class HistorySampler:
         return self._model.problem(cells, self._model.limit(cells), anchor), [self._start]
 
     def _draws(self, drawn: CellCounts) -> _Draw:
-        """Each sample's cells come first, and copies of its last one are the padding."""
+        """Lay out each sample's cells, and pad them with copies of the last."""
         held = drawn.counts > 0
         n_held = held.sum(axis=1, keepdims=True)
         places = np.arange(self._capacity)
@@ -98,7 +97,7 @@ class HistorySampler:
         cell = np.take_along_axis(order, np.minimum(places, n_held - 1).clip(min=0), axis=1)
         weight = np.take_along_axis(drawn.counts, cell, axis=1) * (places < n_held)
         y = drawn.y.astype(np.intp)
-        history = self._model.encode(self._samples.histories[y])[cell]
+        history = self._model.encode(self._samples.histories(y))[cell]
         pattern = drawn.pattern.astype(np.intp)
         draws = _Draw(pattern[cell], history, weight.astype(float), n_held[:, 0] <= self._capacity)
         if not self._is_exact:
@@ -111,9 +110,9 @@ class HistorySampler:
         return draws._replace(face=face, preconditioner=about)
 
     def _face_of(self, pattern: bytes, y: bytes) -> tuple[Face | None, Preconditioner]:
-        """The columns are orthonormal already, so any orthonormal basis of the face serves."""
+        """Find the face of some filled cells. Any orthonormal basis of it serves as coordinates."""
         model = self._model
-        histories = self._samples.histories[np.frombuffer(y, np.intp)]
+        histories = self._samples.histories(np.frombuffer(y, np.intp))
         cells = Cells(np.frombuffer(pattern, np.intp), histories, np.ones(len(histories)))
         limit = model.limit(cells)
         padding = np.eye(len(self._start))[model.feasible.lower == model.feasible.upper]
@@ -123,6 +122,6 @@ class HistorySampler:
 
 
 def refitted(fit: ListsFit, samples: Samples, run: Run) -> Replicates:
-    """The model in each sample. The statistic is `SEEN_AND_UNSEEN`."""
+    """Refit the model to each sample. The statistic is `SEEN_AND_UNSEEN`."""
     sampler = HistorySampler(fit, samples, run)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SEEN_AND_UNSEEN).run()

@@ -1,7 +1,6 @@
 """The result of `estimate_from_lists`."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +8,17 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, listing, whole_number
 from capjax.inference.fit import Fit
-from capjax.inference.result import LikelihoodResult
-from capjax.popsize import strata
+from capjax.popsize.bootstrap import PopsizeBootstrap, bootstrap
 from capjax.popsize.checks import Checks
 from capjax.popsize.counts.profile.interval import SizeProfile
 from capjax.popsize.lists import overlaps
-from capjax.popsize.lists.bootstrap import ListsBootstrap, bootstrap
+from capjax.popsize.lists.estimator import ListsEstimator
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
-from capjax.popsize.lists.profile import profile, profile_interval
+from capjax.popsize.lists.profile import profile, with_profile
+from capjax.popsize.lists.samples import simulate
+from capjax.popsize.result import SizeResult
 from capjax.popsize.size import PopulationSize, name_interval, own_answer, size_statistics
 from capjax.report.plots import frequencies, sizes
 from capjax.report.plots.axes import Axes
@@ -32,7 +32,7 @@ from capjax.typing import Array, Coefficients
 PLOTS = ("overlaps", "marginal", "strata", "profile")
 
 
-class ListsResult(LikelihoodResult[ListsFit]):
+class ListsResult(SizeResult[ListsFit]):
     """A fitted model of capture histories. `popsize` holds the estimate of N.
 
     For a formula, `params` is a Series, in which a sparse table can make a coefficient infinite or
@@ -42,7 +42,7 @@ class ListsResult(LikelihoodResult[ListsFit]):
     @property
     def popsize(self) -> PopulationSize:
         """The estimate of N, with its standard error and intervals."""
-        return replace(self._fit.size, _profile=partial(profile_interval, self._fit))
+        return with_profile(self._fit)
 
     @property
     def verdict(self) -> str:
@@ -54,7 +54,7 @@ class ListsResult(LikelihoodResult[ListsFit]):
 
     @property
     def lists(self) -> list[str]:
-        """Their names, in the order of a history."""
+        """The names of the lists, in the order of a history."""
         return list(self._fit.rows.lists)
 
     @property
@@ -117,7 +117,7 @@ class ListsResult(LikelihoodResult[ListsFit]):
         devices: Devices = None,
         progress: bool | None = None,
         checkpoint: Folder = None,
-    ) -> ListsBootstrap:
+    ) -> PopsizeBootstrap:
         """Refit many resamples, in compiled batches. The arguments are those of `PopsizeResult`.
 
         Args:
@@ -126,16 +126,27 @@ class ListsResult(LikelihoodResult[ListsFit]):
                 observed units. "nonparametric" resamples exactly n units.
         """
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
-            return bootstrap(self._current(), kind, request)
+            return bootstrap(ListsEstimator(self._current()), kind, request)
 
-    def strata(
-        self, by: object = None, *, interval: str = "lognormal", level: float = 0.95
+    def simulate(
+        self, replicates: int | None = None, *, population: bool = False, seed: int | None = None
     ) -> pd.DataFrame:
-        """The population of each stratum, as in `PopsizeResult.strata`.
+        """Draw a history for every unit, as a column of zeros and ones for each list.
 
-        Strata differ in their chance of being seen only through the model's covariates.
+        The index gives the row of the data that the unit is like, and `attrs["seed"]` the seed.
+
+        Args:
+            replicates: With a number, the columns are (replicate, list), so `[0]` is the first.
+            population: False draws the observed units again, given that they are seen. True draws
+                all N members, the unseen included, as in `PopsizeResult.simulate`.
+            seed: Fixes the draws.
+
+        >>> table = {"A": [1, 0, 1], "B": [0, 1, 1], "n": [60, 30, 20]}
+        >>> fit = cj.estimate_from_lists("~ A + B", table, ["A", "B"], weights="n")
+        >>> fit.simulate(seed=1).shape, fit.simulate(3, population=True, seed=1)[0].shape
+        ((110, 2), (200, 2))
         """
-        return strata.strata(self._fit, by, interval, level)
+        return simulate(self._current(), replicates, population, seed)
 
     def profile(self) -> SizeProfile:
         """The profile likelihood of N: multinomial, or with covariates empirical."""
@@ -221,8 +232,3 @@ class ListsResult(LikelihoodResult[ListsFit]):
         first = {"model": self._fit.model.name, **size_statistics(self.popsize)}
         last = {"deviance": self.deviance, "df_resid": self.df_resid, "verdict": self.verdict}
         return {**first, **super()._statistics(), **last}
-
-    def __repr__(self) -> str:
-        size = self.popsize
-        found = f"N = {amount(size.estimate)}, se {amount(size.se)}"
-        return f"<{self._title()}: {found}, {self.status}>"

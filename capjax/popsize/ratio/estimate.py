@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -12,13 +12,12 @@ import pandas as pd
 
 from capjax.errors import InputError, choose, warn, warn_of, whole_number
 from capjax.families.support import Window
-from capjax.inference.bootstrap.fingerprints import describe_scheme
 from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.result import LikelihoodResult
-from capjax.popsize.bootstrap.sizes import SizeReplicates
+from capjax.popsize.bootstrap import PopsizeBootstrap, bootstrap
 from capjax.popsize.ratio import fitting
-from capjax.popsize.ratio.bootstrap import RatioBootstrap
-from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, RatioFits
+from capjax.popsize.ratio.estimator import RatioEstimator
+from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, Method, RatioFits
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import CurveData, SquaresProblem
@@ -26,7 +25,6 @@ from capjax.report.plots import frequencies as plots
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import Summary, Table, amount
 from capjax.resampling.runs.checkpoints import Folder
-from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.resampling.runs.request import collective
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
@@ -82,39 +80,8 @@ def ratio_regression(
     estimator = choose("estimator", estimator, ESTIMATORS)
     frequencies, n_above = _frequencies(formula, data, weights, subset, max_count)
     design, names = _design(ratio_formula, frequencies)
-    method = _Method(design, MODELS if model == "auto" else (model,), criterion, estimator)
+    method = Method(design, MODELS if model == "auto" else (model,), criterion, estimator)
     return RatioResult(frequencies, method, names, n_above)
-
-
-@dataclass(frozen=True)
-class _Method:
-    """Everything that turns a frequency table into N."""
-
-    design: np.ndarray  # (k, columns), for k from zero to one below the largest count.
-    models: tuple[str, ...]
-    criterion: str
-    estimator: str
-
-    def fits(self, tables: np.ndarray) -> tuple[list[RatioFits], np.ndarray]:
-        """Each candidate's fits, and which candidate each table chooses."""
-        fits = [fitting.fit_tables(tables, self.design, model) for model in self.models]
-        return fits, fitting.lower_criterion(fits, self.criterion)
-
-    def describe(self) -> Fingerprint:
-        """What identifies it to a checkpoint."""
-        return {
-            "the terms": checksums(self.design.T),
-            "the models": "; ".join(self.models),
-            "the criterion": self.criterion,
-            "the estimator": self.estimator,
-        }
-
-    def sizes(self, tables: np.ndarray) -> np.ndarray:
-        """Return N for each table. A further column holds the units above the cut-off."""
-        below, above = np.split(tables, [len(self.design)], axis=1)
-        fits, chosen = self.fits(below)
-        sizes = np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
-        return sizes + above.sum(axis=1)
 
 
 class RatioResult(LikelihoodResult[Fit]):
@@ -127,7 +94,7 @@ class RatioResult(LikelihoodResult[Fit]):
     """
 
     def __init__(
-        self, frequencies: np.ndarray, method: _Method, names: tuple[str, ...], n_above: int
+        self, frequencies: np.ndarray, method: Method, names: tuple[str, ...], n_above: int
     ) -> None:
         fits, (chosen,) = method.fits(frequencies[None])
         fit = fits[chosen]
@@ -221,7 +188,7 @@ class RatioResult(LikelihoodResult[Fit]):
 
     def bootstrap(
         self, replicates: int = 1000, *, seed: int | None = None, checkpoint: Folder = None
-    ) -> SizeReplicates:
+    ) -> PopsizeBootstrap:
         """Refit resampled tables. A table that cannot identify the model counts as failed.
 
         With a given model, N units are drawn from the frequencies with the unseen added, and the
@@ -230,16 +197,9 @@ class RatioResult(LikelihoodResult[Fit]):
         """
         kind = "nonparametric" if len(self._method.models) > 1 else "semiparametric"
         table = np.trim_zeros(np.append(self._frequencies, self.n_above_max_count), "b")
-        study = {
-            **describe_scheme("a ratio regression", kind),
-            "the frequencies": checksums([table]),
-            **self._method.describe(),
-        }
         alone = checkpoint is None
         with collective(replicates, seed, None, None, None, checkpoint, alone=alone) as request:
-            run = request.start(lambda: study)
-            boot = RatioBootstrap(self.popsize, table, self._method.sizes, kind, run)
-        return boot._announce()
+            return bootstrap(RatioEstimator(self._method, table, self.popsize), kind, request)
 
     def plot(self, kind: str = "ratios", *, ax: Axes | None = None) -> Axes:
         """Draw the "ratios" with both fitted lines, the "marginal" frequencies or a "rootogram"."""
@@ -293,7 +253,7 @@ def _linear(x: Vector, columns: tuple[PerRow, ...]) -> PerRow:
 def _linear_fit(
     index: pd.Index, columns: Array, y: PerRow, weight: PerRow, x: Vector, notes: tuple[str, ...]
 ) -> Fit:
-    """The exact solution of a weighted least-squares problem, as the engine would report it."""
+    """Report the exact solution of a weighted least-squares problem as the engine would."""
     far = np.full(len(x), np.inf)
     data = CurveData(tuple(columns.T), y, np.sqrt(weight))
     rss = weight @ (y - columns @ x) ** 2
@@ -318,7 +278,7 @@ def _linear_fit(
 def _frequencies(
     formula: str, data: object, weights: ByRow, subset: ByRow, max_count: int | None
 ) -> tuple[np.ndarray, int]:
-    """The number of units with each count from one, and the number above `max_count`."""
+    """Count the units with each count from one, and those above `max_count`."""
     if formulas.split(formula)[1] != "1":
         raise InputError(
             'Ratio regression takes no covariates: write "y ~ 1", and give terms in k as '

@@ -22,8 +22,30 @@ class RatioFits(NamedTuple):
     ht: np.ndarray
 
 
+class Method(NamedTuple):
+    """Everything that turns a frequency table into N."""
+
+    design: np.ndarray  # (k, columns), for k from zero to one below the largest count.
+    models: tuple[str, ...]
+    criterion: str
+    estimator: str
+
+    def fits(self, tables: np.ndarray) -> tuple[list[RatioFits], np.ndarray]:
+        """Fit each model to the tables, and say which one each table chooses."""
+        fits = [fit_tables(tables, self.design, model) for model in self.models]
+        scores = np.array([getattr(fit, self.criterion) for fit in fits])
+        return fits, np.where(np.isnan(scores), np.inf, scores).argmin(axis=0)
+
+    def sizes(self, tables: np.ndarray) -> np.ndarray:
+        """Return N for each table. A further column holds the units above the cut-off."""
+        below, above = np.split(tables, [len(self.design)], axis=1)
+        fits, chosen = self.fits(below)
+        sizes = np.choose(chosen, [getattr(fit, self.estimator.lower()) for fit in fits])
+        return sizes + above.sum(axis=1)
+
+
 def log_ratios(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """log(f[k + 1] / f[k]) for k from zero, and its weight, which is zero if either is missing.
+    """Compute log(f[k + 1] / f[k]) from k = 0, with a weight that is zero if either is missing.
 
     The last axis of `frequencies` runs from the count one.
     """
@@ -34,12 +56,12 @@ def log_ratios(frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def columns_of(design: np.ndarray, model: str) -> np.ndarray:
-    """The (k, columns) design of a model: M1 adds the indicator of k = 1."""
+    """Return the (k, columns) design of a model: M1 adds the indicator of k = 1."""
     return design if model == "M0" else np.column_stack([design, np.arange(len(design)) == 1])
 
 
 def fit_tables(frequencies: np.ndarray, design: np.ndarray, model: str) -> RatioFits:
-    """Weighted least squares for each row of (tables, counts) `frequencies`."""
+    """Solve the weighted least squares of each row of (tables, counts) `frequencies`."""
     response, weight = log_ratios(frequencies)
     held = weight.any(axis=0)
     response, weight, columns = response[:, held], weight[:, held], columns_of(design, model)[held]
@@ -67,7 +89,7 @@ def _least_squares(columns: np.ndarray, response: np.ndarray) -> np.ndarray:
 
 
 def log_shares(design: np.ndarray, params: Array) -> np.ndarray:
-    """log(P[count] / P[0]) from the count one, by the fitted ratios without one-inflation."""
+    """Compute log(P[count] / P[0]) from the count one, by the fitted ratios without excess ones."""
     return np.cumsum(params[..., : design.shape[1]] @ design.T, axis=-1)
 
 
@@ -86,14 +108,14 @@ def _sizes(
 
 
 def matched_counts(model: str, estimator: str) -> slice:
-    """The frequencies that set the level of the fitted ones, by position from the count one."""
+    """Locate the frequencies that set the level of the fitted ones, from the count one."""
     return slice(1, 2) if estimator == "SM" else slice(MODELS.index(model), None)
 
 
 def size_gradient(
     frequencies: np.ndarray, design: np.ndarray, params: Array, model: str, estimator: str
 ) -> np.ndarray:
-    """dN / df for one table, where f is positive, by the chain rule through the least squares.
+    """Compute dN / df for one table where f is positive, through the least squares.
 
     The unseen are F / S: the matched frequencies over their fitted shares, which depend on the
     coefficients b. A ratio r with the weight w, columns x and residual e moves b by
@@ -119,9 +141,3 @@ def size_gradient(
     gradient = 1 + as_numerator + as_denominator
     gradient[matched] += np.exp(-log_total)
     return gradient
-
-
-def lower_criterion(fits: list[RatioFits], criterion: str) -> np.ndarray:
-    """For each table, the position of the fit that the criterion prefers."""
-    values = np.array([getattr(fit, criterion) for fit in fits])
-    return np.where(np.isnan(values), np.inf, values).argmin(axis=0)

@@ -1,1 +1,1 @@
-"""Studies on simulated populations: the coverage of intervals, and the check of a family."""
+"""Studies of an estimator and its intervals on simulated populations of known size."""

@@ -1,38 +1,37 @@
 """`coverage`: how an estimator and its intervals fare on populations of known size."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from capjax.errors import ConvergenceWarning, InputError, choose, listing, warn, whole_number
-from capjax.families.family import Family
 from capjax.inference.intervals import tail_share
-from capjax.popsize.counts.profile.interval import has_profile
+from capjax.popsize.comparison import Comparison
 from capjax.popsize.counts.result import PopsizeResult
-from capjax.popsize.counts.schemes import KINDS, usual_kind
-from capjax.popsize.counts.selection.compare import Comparison
-from capjax.popsize.simulation.identity import describe_simulation
+from capjax.popsize.counts.selection.compare import CountsComparison
+from capjax.popsize.estimator import KINDS
+from capjax.popsize.lists.result import ListsResult
+from capjax.popsize.lists.search.compare import ListsComparison
+from capjax.popsize.simulation.counts import CountsExperiment
+from capjax.popsize.simulation.lists import ListsExperiment
+from capjax.popsize.simulation.loop import BOOTSTRAP_INTERVALS, Analysis, Experiment, Findings
 from capjax.popsize.simulation.result import Coverage, failed_note
-from capjax.popsize.simulation.samples import Findings, Samples
-from capjax.popsize.simulation.scenarios import Population, Scenario
+from capjax.popsize.simulation.scenarios import Population
 from capjax.popsize.simulation.setting import Model, Options, setting
-from capjax.popsize.simulation.studies import BOOTSTRAP_INTERVALS, Analysis, Studies
-from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.request import collective
-from capjax.resampling.runs.run import MOST_REPLICATES, Run
+from capjax.resampling.runs.run import MOST_REPLICATES
 from capjax.runtime.devices import Devices
 from capjax.solvers.status import Status
 from capjax.tables.sources import ByRow
 
-_INTERVALS = ("lognormal", "normal", "profile")
 _REPLICATES = 500
 
 
 def coverage(
-    truth: PopsizeResult | Comparison | Model,
+    truth: PopsizeResult | ListsResult | Comparison | Model,
     samples: int = 1000,
     *,
     params: Mapping[str, object] | None = None,
@@ -62,6 +61,7 @@ def coverage(
     Args:
         truth: A fit, whose formulas and options the refits keep; a comparison, whose winner
             is then true and whose candidates compete in each sample; or a family or distribution.
+            A fit or a search of lists takes none of the arguments that describe counts.
         samples: How many populations.
         params: For a family: each parameter on its own scale, as a number, or as a column name or
             array over `data`.
@@ -69,8 +69,9 @@ def coverage(
         family: The family to fit, if it is not the true one; or candidates, as a list or "broad".
         penalty: None, or "jeffreys".
         intervals: Of the fit's own, "lognormal", "normal" and "profile", and of a bootstrap's,
-            "percentile", "bca" and "basic". The default is all of its own that a family has. With
-            candidates it is the winner's "lognormal", and the "percentile" that chooses again.
+            "percentile", "bca" and "basic". The default is all of its own that a family has, and
+            the first two for lists. With candidates it is the winner's "lognormal", and the
+            "percentile" that chooses again.
         replicates: Those of each sample's bootstrap: 500 by default. `kind` is its scheme, by
             default that of the fit's or the comparison's `bootstrap`.
         criterion: What chooses among candidates: "aic", "bic", or by default the comparison's.
@@ -94,83 +95,73 @@ def coverage(
         tail_share(level)
         population = Population(size, formula, data, formulas, exposure)
         options = Options(penalty, columns, fixed, max_count, censored_at)
-        specs, scenario = setting(truth, family, params, population, options)
         usual = truth.criterion if isinstance(truth, Comparison) else "aic"
-        analysis = _analysis(specs, intervals, level, replicates, kind, criterion, usual)
-        run = request.start(partial(describe_simulation, specs, scenario, analysis))
-        found = _findings(specs, scenario.seeded(run.seed), analysis, run)
-    name = next(iter(specs))
-    if len(specs) > 1:
-        name = f"the choice among {len(specs)} candidates by {analysis.criterion.upper()}"
-    frame = _frame(found, analysis.kinds, list(specs))
-    size = int(scenario.source.size.population)
-    study = Coverage(name, size, frame, analysis.kinds, level, run.seed)
+        rule = choose("criterion", criterion or usual, ("aic", "bic"))
+        experiment = _experiment(truth, family, params, population, options, rule)
+        if criterion is not None and not experiment.chooses:
+            raise InputError('`criterion` needs several candidates, as in family="broad".')
+        analysis = _analysis(experiment, intervals, level, replicates, kind)
+        run = request.start(lambda: experiment.fingerprint(analysis))
+        found = experiment.simulate(analysis, run)
+    size, frame = int(experiment.source.size.population), _frame(found, analysis.kinds, experiment)
+    study = Coverage(experiment.name, size, frame, analysis.kinds, level, run.seed)
     if study.n_failed:
         warn(failed_note(study), ConvergenceWarning)
     return study
 
 
+def _experiment(
+    truth: PopsizeResult | ListsResult | Comparison | Model,
+    family: Model | Iterable[Model] | None,
+    params: Mapping[str, object] | None,
+    population: Population,
+    options: Options,
+    criterion: str,
+) -> Experiment:
+    if isinstance(truth, ListsResult | ListsComparison):
+        given = {"family": family, "params": params, **population._asdict(), **options._asdict()}
+        for name, value in given.items():
+            if value is not None and name != "size":
+                raise InputError(f"`{name}` is for counts. A fit of lists brings its own model.")
+        return ListsExperiment(truth, population.size, criterion)
+    of_counts = cast(PopsizeResult | CountsComparison | Model, truth)
+    return CountsExperiment(*setting(of_counts, family, params, population, options), criterion)
+
+
 def _analysis(
-    specs: Mapping[str, RegressionSpec],
+    experiment: Experiment,
     intervals: str | Sequence[str] | None,
     level: float,
     replicates: int | None,
     kind: str | None,
-    criterion: str | None,
-    usual_criterion: str,
 ) -> Analysis:
-    several = len(specs) > 1
-    family = next(iter(specs.values())).family
-    kinds = _kinds(intervals, family, several=several)
-    if set(kinds).isdisjoint(BOOTSTRAP_INTERVALS) and (replicates, kind) != (None, None):
-        raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
-    if not several and criterion is not None:
-        raise InputError('`criterion` needs several candidates, as in family="broad".')
-    count = _REPLICATES if replicates is None else replicates
-    return Analysis(
-        kinds,
-        level,
-        choose("criterion", criterion or usual_criterion, ("aic", "bic")),
-        choose("bootstrap", kind or ("semiparametric" if several else usual_kind(family)), KINDS),
-        whole_number("The number of replicates", count, 1, MOST_REPLICATES),
-    )
-
-
-def _findings(
-    specs: Mapping[str, RegressionSpec], scenario: Scenario, analysis: Analysis, run: Run
-) -> Findings:
-    """Samples that are bootstrapped, or fitted by several candidates, are taken one by one."""
-    if len(specs) > 1 or not set(analysis.kinds).isdisjoint(BOOTSTRAP_INTERVALS):
-        each = Run(analysis.replicates, run.seed, None, run.mesh, False, is_divisible=False)
-        studies = Studies(specs, scenario, analysis, each)
-        return Findings(**run.map(lambda *ends: studies(*ends)._asdict(), 1))
-    (spec,) = specs.values()
-    samples = Samples(spec, scenario, analysis.kinds, analysis.level, run)
-    plan = samples.plan
-    return Findings(**run.map(lambda *ends: samples(*ends)._asdict(), plan.size, plan.host_bytes))
-
-
-def _kinds(intervals: str | Sequence[str] | None, family: Family, *, several: bool) -> list[str]:
-    own = _INTERVALS if has_profile(family) else _INTERVALS[:2]
-    offered = *own, *BOOTSTRAP_INTERVALS
+    offered = *experiment.intervals, *BOOTSTRAP_INTERVALS
     wanted = [intervals] if isinstance(intervals, str) else intervals
     if wanted is None:
-        wanted = ("lognormal", "percentile") if several else own
+        wanted = ("lognormal", "percentile") if experiment.chooses else experiment.usual_intervals
     if not wanted:
         raise InputError(f"`intervals` is empty. Choose from {listing(offered, len(offered))}.")
-    what = f"interval of {family.name}"
-    return list(dict.fromkeys(choose(what, kind, offered) for kind in wanted))
+    count = _REPLICATES if replicates is None else replicates
+    analysis = Analysis(
+        list(dict.fromkeys(choose(f"interval of {experiment.name}", k, offered) for k in wanted)),
+        level,
+        choose("bootstrap", kind or experiment.usual_kind, KINDS),
+        whole_number("The number of replicates", count, 1, MOST_REPLICATES),
+    )
+    if not analysis.bootstraps and (replicates, kind) != (None, None):
+        raise InputError('`replicates` and `kind` need a bootstrap, as in intervals="percentile".')
+    return analysis
 
 
-def _frame(found: Findings, kinds: Sequence[str], candidates: Sequence[str]) -> pd.DataFrame:
+def _frame(found: Findings, kinds: Sequence[str], experiment: Experiment) -> pd.DataFrame:
     columns: dict[str, object] = {
         "n_observed": found.seen.astype(np.int64),
         "estimate": found.estimate,
         "se": found.se,
         "status": np.array([str(member) for member in Status])[found.status],
     }
-    if len(candidates) > 1:
-        columns["winner"] = pd.Categorical.from_codes(found.winner, pd.Index(candidates))
+    if experiment.chooses:
+        columns["winner"] = experiment.winners(found.winner, np.isnan(found.estimate))
     for j, kind in enumerate(kinds):
         columns[f"{kind}_low"], columns[f"{kind}_high"] = found.limits[:, j].T
     return pd.DataFrame(columns).rename_axis("sample")

@@ -1,6 +1,5 @@
 """Populations of known size to simulate from, each with the model that is fitted to its samples."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,8 +16,8 @@ from capjax.families.options import row_sources
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.schemes import Patterns, patterns_of, resampler
-from capjax.popsize.counts.selection.ranking import Ranking
+from capjax.popsize.counts.schemes import Patterns, joint_patterns, patterns_of, resampler
+from capjax.popsize.simulation.loop import NO_SEED, require_population, resized
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
 from capjax.resampling.multinomial import model_cells
@@ -35,7 +34,6 @@ from capjax.typing import PerRow, Row, T
 
 Columns = Mapping[str, ByRow] | None
 _RESPONSE = "simulated_count"
-_NO_SEED = 0  # Until `Scenario.seeded`: a checkpoint or another process may supply the real one.
 
 
 class Population(NamedTuple):
@@ -54,15 +52,11 @@ class Scenario(NamedTuple):
     source: Resampler
     patterns: list[GroupedData]
 
-    def seeded(self, seed: int) -> "Scenario":
-        """With the samples of this seed."""
-        return self._replace(source=replace(self.source, seed=seed))
-
 
 def applicable(
     by_parameter: Mapping[str, T] | None, family: Family, families: Sequence[Family]
 ) -> Mapping[str, T] | None:
-    """An option, less what it says of parameters that only other candidates have."""
+    """Drop what an option says of parameters that only other candidates have."""
     if not isinstance(by_parameter, Mapping):
         return by_parameter
     others = {name for one in families for name in one.distribution.parameters}
@@ -71,17 +65,17 @@ def applicable(
 
 
 def compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int | None) -> Scenario:
-    """The population of the best candidate. Each keeps its own formulas."""
+    """Simulate the best candidate. Each keeps its own formulas."""
     _require_population(fits[best])
-    patterns = Ranking(fits, "aic").patterns()
-    source = _fitted_source(fits[best], patterns[best], size)
+    patterns = joint_patterns(fits)
+    source = resized(resampler(fits[best], patterns[best], "parametric", NO_SEED), fits[best], size)
     return Scenario(source, [one.cells for one in patterns.values()])
 
 
 def fitted_scenario(
     fit: PopulationFit, families: Sequence[Family], size: int | None, columns: Columns
 ) -> Scenario:
-    """The fitted population. Parameters of the `families` that the fit lacks get an intercept."""
+    """Simulate a fit. Parameters of the `families` that the fit lacks get an intercept."""
     _require_population(fit)
     rows = []
     for family in families:
@@ -96,26 +90,18 @@ def fitted_scenario(
         _for_family(fit.family, family, patterns.cells, {n: v[first] for n, v in row.items()})
         for family, row in zip(families, rows, strict=True)
     ]
-    return Scenario(_fitted_source(fit, patterns, size), cells)
+    return Scenario(resized(resampler(fit, patterns, "parametric", NO_SEED), fit, size), cells)
 
 
 def _require_population(fit: PopulationFit) -> None:
-    if not math.isfinite(fit.size.estimate):
-        raise InputError(
-            'A fit without a finite N cannot serve as the truth. Refit with penalty="jeffreys", or '
-            "state a truth with `params` and `size`."
-        )
+    require_population(
+        fit, 'Refit with penalty="jeffreys", or state a truth with `params` and `size`.'
+    )
     fit.require_units("A simulated population", "Simulate from a fit without them.")
 
 
-def _fitted_source(fit: PopulationFit, patterns: Patterns, size: int | None) -> Resampler:
-    source = resampler(fit, patterns, "parametric", _NO_SEED)
-    size = whole_number("size", round(fit.size.estimate) if size is None else size)
-    return replace(source, size=SampleSize(size, size * source.size.mean / source.size.population))
-
-
 def _for_family(true: Family, family: Family, cells: GroupedData, row: Row) -> GroupedData:
-    """The cells of one family, with the designs that another takes over by name."""
+    """Give another family the cells of the true one, whose designs it takes over by name."""
     count = len(cells.y)
     pairs = list(zip(cells.designs, cells.offsets, strict=True))
     known = dict(zip(true.parameters, pairs, strict=True))
@@ -133,7 +119,7 @@ def stated_scenario(
     population: Population,
     columns: Columns,
 ) -> Scenario:
-    """A population whose members are drawn evenly from the rows of its `data`."""
+    """Simulate a population whose members are drawn evenly from the rows of its `data`."""
     truth.distribution.require_parameters(given := {} if params is None else params, "params")
     if missing := [name for name in truth.parameters if name not in given]:
         raise InputError(
@@ -171,7 +157,7 @@ def _matrices(
     population: Population,
     columns: Columns,
 ) -> ModelMatrices:
-    """Those of one of the fitted families, for all members of the population."""
+    """Build the matrices of one fitted family for all members of the population."""
     formulas, exposure = applicable(population.formulas, family, families), population.exposure
     check_arguments(family, formulas, None, exposure)
     model = f"{_RESPONSE} ~ {formula_text.split(population.formula or '~ 1')[1]}"
@@ -192,13 +178,13 @@ def _row_data(family: Family, frame: pd.DataFrame, columns: Columns) -> Row:
 
 
 def _exposed(truth: Family, values: np.ndarray, exposure: PerRow) -> PerRow:
-    """The first parameter, with the log of the exposure added to its predictor."""
+    """Return the first parameter, with the log of the exposure added to its predictor."""
     eta = predictor_of(truth.links[0], values[0]) + np.log(exposure)
     return rowwise(params_and_slopes, truth, exposure, [eta] * len(values))[0][0]
 
 
 def _source(truth: Family, values: np.ndarray, share: np.ndarray, size: int) -> Resampler:
-    """Samples from patterns with these shares of the population and these parameters."""
+    """Make the stream of a population whose patterns have these shares and parameters."""
     direct = truth.with_links(dict.fromkeys(truth.parameters, "identity"))
     chance = rowwise(chance_seen, direct, np.ones(len(share)), list(values))
     if (bad := np.flatnonzero(~((chance > 0) & (chance <= 1)))).size:
@@ -209,4 +195,4 @@ def _source(truth: Family, values: np.ndarray, share: np.ndarray, size: int) -> 
         )
     seen = share * chance
     law = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
-    return Resampler(law, SampleSize(size, size * float(seen.sum())), _NO_SEED)
+    return Resampler(law, SampleSize(size, size * float(seen.sum())), NO_SEED)

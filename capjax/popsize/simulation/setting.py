@@ -12,7 +12,7 @@ from capjax.families.options import configured
 from capjax.families.traced.freezing import current
 from capjax.inference.result import fit_of
 from capjax.popsize.counts.result import PopsizeResult
-from capjax.popsize.counts.selection.compare import Comparison
+from capjax.popsize.counts.selection.compare import CountsComparison
 from capjax.popsize.simulation.scenarios import (
     Population,
     Scenario,
@@ -29,7 +29,7 @@ Model = str | Family | Distribution
 
 
 class Options(NamedTuple):
-    """Those of the fits."""
+    """The arguments of `coverage` that belong to the fits."""
 
     penalty: str | None
     columns: Mapping[str, ByRow] | None
@@ -46,20 +46,20 @@ class Setting(NamedTuple):
 
 
 def setting(
-    truth: PopsizeResult | Comparison | Model,
+    truth: PopsizeResult | CountsComparison | Model,
     family: Model | Iterable[Model] | None,
     params: Mapping[str, object] | None,
     population: Population,
     options: Options,
 ) -> Setting:
     """See `coverage`."""
-    if isinstance(truth, PopsizeResult | Comparison):
+    if isinstance(truth, PopsizeResult | CountsComparison):
         for name, value in {"params": params, **population._asdict()}.items():
             if value is not None and name != "size":
                 raise InputError(f"A fit brings its own `{name}`. To state a truth, pass a family.")
-    if isinstance(truth, Comparison) and family is None:
+    if isinstance(truth, CountsComparison) and family is None:
         return _of_comparison(truth, population.size, options)
-    truth = truth.best if isinstance(truth, Comparison) else truth
+    truth = truth.best if isinstance(truth, CountsComparison) else truth
     fit = fit_of(truth) if isinstance(truth, PopsizeResult) else None
     true = truth.family if isinstance(truth, PopsizeResult) else truncated_family(truth)
     true, fitted = _families(true, [true] if family is None else _listed(family), options)
@@ -81,8 +81,8 @@ def setting(
     return Setting(specs, fitted_scenario(fit, fitted, population.size, options.columns))
 
 
-def _of_comparison(comparison: Comparison, size: int | None, options: Options) -> Setting:
-    """A candidate that failed on the data may still win in a sample."""
+def _of_comparison(comparison: CountsComparison, size: int | None, options: Options) -> Setting:
+    """Let all comparable candidates compete, even one that failed on the data."""
     for name in (name for name, value in options._asdict().items() if value is not None):
         raise InputError(f"A comparison brings its own `{name}`. Pass that to cj.compare.")
     window = comparison.best.family.fit_window
@@ -107,13 +107,13 @@ def _listed(family: Model | Iterable[Model]) -> list[Family]:
     if len(windows := {str(one.fit_window) for one in families}) > 1:
         raise InputError(
             f"Candidates must be fitted to the same counts, not to {listing(sorted(windows))}. "
-            "Fingerprint the others by themselves."
+            "Study the others by themselves."
         )
     return families
 
 
 def _families(true: Family, fitted: list[Family], options: Options) -> tuple[Family, list[Family]]:
-    """The true and the fitted families. They share their censoring, and by default a cut-off."""
+    """Configure the true and fitted families, which share censoring and by default a cut-off."""
 
     def reads(family: Family) -> set[str]:
         return set(family.reads)

@@ -7,10 +7,11 @@ import pytest
 from support import compilations
 
 import capjax as cj
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.schemes import patterns_of, resampler
-from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap
+from capjax.popsize.counts.selection.estimator import Selection
 from capjax.popsize.criteria import averaged, winner
-from capjax.resampling.refits import Replicates
+from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.runs.run import Run
 
 PAIR = ["ztpoisson", "ztgeom"]
@@ -115,7 +116,9 @@ def test_an_infinite_size_spoils_the_average_only_if_it_has_weight():
 
 
 def test_each_replicate_is_a_comparison_of_its_own_resample(close, boot):
-    tally = resampler(close.best, patterns_of(close.best), "semiparametric", 1).tally(0, 12)
+    tally = resampler(
+        fit_of(close.best), patterns_of(fit_of(close.best)), "semiparametric", 1
+    ).tally(0, 12)
     again = [compare(table={"y": tally.y, "f": counts}) for counts in tally.counts]
     assert {one.best_name for one in again} == set(PAIR)
     assert boot.winners[:12].tolist() == [one.best_name for one in again]
@@ -160,7 +163,7 @@ def test_an_infinite_winner_gives_a_finite_lower_limit():
         boot = both.bootstrap(256, seed=1)
     assert 1621 < boot.interval()[0] < 9461 < boot.interval()[1] == math.inf
     assert boot.n_failed == 0
-    source = resampler(both.best, patterns_of(both.best), "semiparametric", 1)
+    source = resampler(fit_of(both.best), patterns_of(fit_of(both.best)), "semiparametric", 1)
     seen = source.tally(0, 2000).counts.sum(axis=1)
     assert (seen.mean(), seen.var()) == pytest.approx((1621, 1621), rel=0.1)
 
@@ -197,31 +200,31 @@ def test_every_broad_candidate_finishes_on_a_table_of_two_counts(f):
 )
 def test_a_mixture_gives_up_only_where_it_cannot_win(f):
     comparison = compare([*PAIR, "ztpoisson_mixture"], {"y": range(1, len(f) + 1), "f": f})
-    ranking = comparison._ranking
-    source = resampler(comparison.best, patterns_of(comparison.best), "semiparametric", 1)
-    quick, whole = (ranking.refits(source, Run.of(96, 1), to_the_end=n) for n in ((), ranking.fits))
-    chosen = winner(ranking.scores_in(whole))
+    selection = Selection({name: fit_of(fit) for name, fit in comparison.fits.items()}, "aic")
+    source = selection.samples("semiparametric", 1)
+    quick, quick_scores = selection.refits(source, Run.of(96, 1), to_the_end=())
+    whole, scores = selection.refits(source, Run.of(96, 1), to_the_end=selection.fits)
+    chosen = winner(scores)
     assert np.isnan(quick["ztpoisson_mixture"].statistic).any()
-    assert winner(ranking.scores_in(quick)).tolist() == chosen.tolist()
-    sizes = np.column_stack([whole[name].statistic for name in ranking.fits])
+    assert winner(quick_scores).tolist() == chosen.tolist()
+    sizes = np.column_stack([whole[name].statistic for name in selection.fits])
     boot = comparison.bootstrap(96, seed=1)
     assert boot.replicates == pytest.approx(sizes[np.arange(96), chosen], rel=1e-6)
     assert boot.candidates.to_numpy() == pytest.approx(sizes, rel=1e-6, nan_ok=True)
 
 
-def test_a_candidate_that_fails_in_replicates_cannot_win_them(close):
-    def refit(sizes, llf):
-        status = np.zeros(3, dtype=int)
-        return Replicates(np.zeros((3, 1)), np.full(3, llf), status, np.array(sizes), None, None)
+def test_a_candidate_that_fails_in_replicates_cannot_win_them(close, monkeypatch):
+    def refit(self, batch, low):
+        is_poisson = self._problem.family.name == "ztpoisson"
+        sizes = np.array([1, np.nan, np.nan] if is_poisson else [2, 2, np.nan])
+        values, none = np.full(3, -1.0 if is_poisson else -9.0), np.zeros((3, 1))
+        return Replicates(none, values, np.zeros(3, dtype=int), sizes, none, none > 0)
 
-    refits = {"ztpoisson": refit([1, np.nan, np.nan], 0), "ztgeom": refit([2, 2, np.nan], -9)}
-    boot = ComparisonBootstrap(
-        close._ranking, refits, "semiparametric", Run.of(3, 0), average=False
-    )
+    monkeypatch.setattr(Refitter, "refit", refit)
+    with pytest.warns(cj.ConvergenceWarning) as caught:
+        boot = close.bootstrap(3, seed=0)
     np.testing.assert_array_equal(boot.replicates, [1, 2, np.nan])
     assert boot.wins.tolist() == [1, 1]
-    with pytest.warns(cj.ConvergenceWarning) as caught:
-        boot._announce()
     assert "ztpoisson in 50.0%" in str(caught[0].message)
 
 

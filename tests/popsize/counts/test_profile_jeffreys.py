@@ -9,6 +9,7 @@ from scipy import optimize, special, stats
 from support import as_params, compilations, fit_table, load, reference
 
 import capjax as cj
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.estimate import with_usable_covariance
 from capjax.popsize.counts.schemes import patterns_of, resampler
 from capjax.problems.design import DenseDesign
@@ -167,8 +168,8 @@ def test_a_penalized_comparison_ranks_by_the_likelihood_alone():
     models = {"small": "ztpoisson", "large": {"formula": "y ~ g"}}
     both = cj.compare("y ~ 1", data, models, weights="f", penalty="jeffreys")
     boot = both.bootstrap(6, seed=1, average=True)
-    patterns = patterns_of(both.fits["large"])
-    tally = resampler(both.best, patterns, "semiparametric", 1).tally(0, 6)
+    patterns = patterns_of(fit_of(both.fits["large"]))
+    tally = resampler(fit_of(both.best), patterns, "semiparametric", 1).tally(0, 6)
     drawn = {"y": tally.y, "g": tally.pattern}
     again = [
         cj.compare("y ~ 1", drawn, models, weights=w, penalty="jeffreys") for w in tally.counts
@@ -180,7 +181,7 @@ def test_penalized_replicates_are_finite_even_if_a_level_is_not_drawn():
     data = {"y": [1, 1, 2, 3], "g": list("ABBB"), "f": [1, 30, 10, 3]}
     fit = cj.estimate_popsize("y ~ g", data, weights="f", penalty="jeffreys")
     boot = fit.bootstrap(64, kind="nonparametric", seed=1)
-    tally = resampler(fit, patterns_of(fit), "nonparametric", 1).tally(0, 64)
+    tally = resampler(fit_of(fit), patterns_of(fit_of(fit)), "nonparametric", 1).tally(0, 64)
     assert (tally.counts[:, tally.pattern == 0] == 0).any()
     for counts, size in zip(tally.counts, boot.replicates, strict=True):
         groups = [np.repeat(tally.y, counts.astype(int) * (tally.pattern == g)) for g in (0, 1)]

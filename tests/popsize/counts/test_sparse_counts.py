@@ -9,6 +9,7 @@ from scipy import stats
 from support import fit_table
 
 import capjax as cj
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.schemes import patterns_of, resampler
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
@@ -95,8 +96,8 @@ def test_a_replicate_at_a_boundary_is_as_high_as_a_fit_of_its_sample(seed):
     model = {"formulas": {"omega": "~ s + old"}, "links": {"omega": "cloglog"}}
     fit = cj.estimate_popsize("y ~ g", data, "ztoigeom", **model)
     boot = fit.bootstrap(120, kind="semiparametric", seed=1)
-    patterns = patterns_of(fit)
-    source = resampler(fit, patterns, "semiparametric", 1)
+    patterns = patterns_of(fit_of(fit))
+    source = resampler(fit_of(fit), patterns, "semiparametric", 1)
     row = np.unique(patterns.of_row, return_index=True)[1]
     extreme = np.flatnonzero((boot.params.abs() > 8).any(axis=1)).tolist()
     assert len(extreme) > 10
@@ -104,7 +105,7 @@ def test_a_replicate_at_a_boundary_is_as_high_as_a_fit_of_its_sample(seed):
         drawn = source.tally(i, i + 1)
         sample = data.iloc[row[drawn.pattern]].assign(y=drawn.y, n=drawn.counts[0])
         own = cj.estimate_popsize("y ~ g", sample, "ztoigeom", weights="n", **model)
-        assert boot._refits.value[i] > own.llf - 1e-3
+        assert boot._found.refits[0].refits.value[i] > own.llf - 1e-3
 
 
 def test_the_basic_interval_stays_above_the_number_observed():

@@ -13,7 +13,9 @@ from scipy import optimize, special, stats
 from support import fit_table
 
 import capjax as cj
-from capjax.popsize.counts.schemes import KINDS, patterns_of, resampler
+from capjax.inference.result import fit_of
+from capjax.popsize.counts.schemes import patterns_of, resampler
+from capjax.popsize.estimator import KINDS
 
 Y = np.arange(200)
 TABLE = [420, 260, 150, 80, 40, 20]
@@ -120,9 +122,9 @@ def test_the_deviance_keeps_the_design(design):
 @pytest.mark.parametrize("kind", KINDS)
 def test_replicates_are_direct_fits_of_their_samples(design, kind):
     fit = design.fit
-    patterns = patterns_of(fit)
+    patterns = patterns_of(fit_of(fit))
     rows = design.data.groupby(patterns.of_row).first()
-    source = resampler(fit, patterns, kind, 2)
+    source = resampler(fit_of(fit), patterns, kind, 2)
     samples = (source.tally(i, i + 1) for i in range(4))
     direct = [design.direct(rows.iloc[s.pattern].assign(y=s.y, n=s.counts[0]))[0] for s in samples]
     boot = fit.bootstrap(400, kind=kind, seed=2)
@@ -133,7 +135,7 @@ def test_replicates_are_direct_fits_of_their_samples(design, kind):
 @designs
 def test_parametric_samples_follow_the_whole_law(design):
     fit, data = design.fit, design.data
-    drawn = resampler(fit, patterns_of(fit), "parametric", 1).tally(0, 2000)
+    drawn = resampler(fit_of(fit), patterns_of(fit_of(fit)), "parametric", 1).tally(0, 2000)
     found = np.bincount(drawn.y.astype(int), drawn.counts.mean(0), len(Y))
     members = data.n * (1 + design.terms(design.eta(data), data)[1])
     expected = members @ design.shown(design.eta(data), data)
@@ -262,7 +264,7 @@ def test_a_top_class_is_never_taken_for_an_exact_count():
 def test_a_tail_that_takes_most_units_above_the_cut_off_is_reported():
     fit = fit_table([220, 210, 200, 190, 180], "ztgeom", max_count=5)
     with pytest.warns(cj.DataWarning, match=r"where the data have 1,000.*semiparametric"):
-        resampler(fit, patterns_of(fit), "parametric", 1)
+        resampler(fit_of(fit), patterns_of(fit_of(fit)), "parametric", 1)
 
 
 @pytest.mark.parametrize("lam", [1e-6, 0.05, 3.0, 40.0])

@@ -8,11 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
-from support import compilations, table_of
+from support import compilations, history_samples, table_of
 
 import capjax as cj
-from capjax.inference.result import fit_of
-from capjax.popsize.lists.samples import Samples
 
 PEOPLE = cj.datasets.overlapping_lists(1200)
 LISTS = ["clinic", "police", "shelter", "hotline"]
@@ -168,7 +166,7 @@ def test_a_model_that_lacks_terms_fails_its_check():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_scheme_draws_from_its_law(kind):
     fit = fit_counts("~ .", [40, 30, 22, 25, 2, 7, 3])
-    samples = Samples.of(fit_of(fit), kind, 1)
+    samples = history_samples(fit, kind, 1)
     tables = np.zeros((4000, 8))
     for table, cells in zip(tables, map(samples.cells, samples.each(4000)), strict=True):
         table[cells.histories @ [1, 2, 4]] = cells.weight
@@ -221,7 +219,7 @@ def test_a_function_s_n_is_infinite_unless_first_captures_fall(log_prob):
     finite = fit([20, 15, 14, 12])
     with pytest.warns(cj.BoundaryWarning, match="have no finite estimate"):
         boot = finite.bootstrap(200, seed=1)
-    samples = Samples.of(fit_of(finite), "parametric", 1)
+    samples = history_samples(finite, "parametric", 1)
     cells = map(samples.cells, samples.each(200))
     falls = [one.weight @ (one.histories.argmax(axis=1) - 1.5) < 0 for one in cells]
     assert boot.verdicts.tolist() == np.where(falls, "finite", "infinite").tolist()

@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special
-from support import table_of
+from support import history_samples, table_of
 
 import capjax as cj
-from capjax.inference.result import fit_of
-from capjax.popsize.lists.samples import Samples
 from capjax.popsize.lists.search import compare, hierarchy
-from capjax.popsize.lists.search.bootstrap import tables_of
+from capjax.popsize.lists.search.estimator import tables_of
 from capjax.popsize.lists.search.fits import ModelFitter
 from capjax.resampling.runs.run import Run
 from capjax.solvers.cones import Cone
@@ -154,7 +152,7 @@ def test_each_replicate_has_the_verdict_of_its_own_table(kind):
     assert "on A and C but not B" in " ".join(str(w.message) for w in caught)
     assert "on B and C but not A" in boot.causes
     # All but one term of a saturated model: the unseen are a ratio of products of cells.
-    tables = tables_of(Samples.of(fit_of(fit), kind, 1), 0, 150)
+    tables = tables_of(history_samples(fit, kind, 1), 0, 150)
     with np.errstate(all="ignore"):
         unseen = tables[:, [0, 1, 3, 6]].prod(axis=1) / tables[:, [2, 4, 5]].prod(axis=1)
     np.testing.assert_allclose(boot.replicates, tables.sum(axis=1) + unseen, rtol=1e-8)
@@ -193,7 +191,7 @@ def test_each_row_of_a_search_is_that_of_its_formula():
 def test_pruning_picks_the_winners_of_the_full_search(counts, criterion, count):
     search = search_counts(counts, criterion=criterion)
     boot = search.bootstrap(count, kind="nonparametric", seed=1)
-    tables = tables_of(Samples.of(fit_of(search.best), "nonparametric", 1), 0, count)
+    tables = tables_of(history_samples(search.best, "nonparametric", 1), 0, count)
     lists = search.best.lists
     for table, name, size in zip(tables, boot.winners, boot.replicates, strict=True):
         models, fits, best = compare.search(table, criterion, len(lists) - 1).tried
@@ -224,7 +222,7 @@ def test_where_no_model_is_admissible_the_main_effects_decide():
     with pytest.warns(cj.CapjaxWarning) as caught:
         boot = search.bootstrap(300, seed=1)
     assert "no unit is on A and B" in str(caught[0].message)
-    a, b, both = tables_of(Samples.of(fit_of(search.best), "semiparametric", 1), 0, 300).T
+    a, b, both = tables_of(history_samples(search.best, "semiparametric", 1), 0, 300).T
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(boot.replicates, a + b + both + a * b / both)
 
@@ -246,7 +244,7 @@ def test_a_stepwise_search_ends_where_no_step_helps(monkeypatch):
     assert len(search.table) < 60
     assert search.best_name == full.index[0] != "A + B + C + D + E"
     boot = search.bootstrap(6, kind="nonparametric", seed=1)
-    tables = tables_of(Samples.of(fit_of(search.best), "nonparametric", 1), 0, 6)
+    tables = tables_of(history_samples(search.best, "nonparametric", 1), 0, 6)
     again = [search_counts(table, criterion="aic", max_order=2) for table in tables]
     assert boot.winners.tolist() == [one.best_name for one in again]
     assert boot.replicates == pytest.approx([one.best.popsize.estimate for one in again])

@@ -1,6 +1,7 @@
 """`compare`: several candidates for one population, ranked by an information criterion."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Self
 
 import pandas as pd
@@ -9,27 +10,14 @@ from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choos
 from capjax.families.catalogue import includes_broad
 from capjax.inference.bootstrap.result import Note
 from capjax.inference.result import fit_of
+from capjax.popsize.comparison import Comparison, candidates_table
 from capjax.popsize.counts.checks.comparison import comparison_notes
 from capjax.popsize.counts.result import PopsizeResult
-from capjax.popsize.counts.selection.bootstrap import ComparisonBootstrap, reselect
 from capjax.popsize.counts.selection.candidates import fit_candidates, specifications
-from capjax.popsize.counts.selection.limits import (
-    choice_note,
-    covariance_fact,
-    lacking_notes,
-    limits_column,
-    own_limits,
-)
-from capjax.popsize.counts.selection.ranking import Ranking
-from capjax.popsize.criteria import tied, weights
-from capjax.popsize.size import name_interval
+from capjax.popsize.counts.selection.estimator import Selection, scores_of
+from capjax.popsize.criteria import winner
 from capjax.remedies import either
-from capjax.report.plots.axes import Axes
-from capjax.report.plots.sizes import forest
-from capjax.report.summary import Summary, Table, amount
-from capjax.resampling.runs.checkpoints import Folder
-from capjax.resampling.runs.request import collective
-from capjax.runtime.devices import Devices
+from capjax.report.summary import Table
 from capjax.solvers.status import Status
 
 
@@ -40,7 +28,7 @@ def compare(
     *,
     criterion: str = "aic",
     **options: object,
-) -> "Comparison":
+) -> "CountsComparison":
     """Fit several candidates to the same rows, and rank them.
 
     The winner's own interval treats the choice as certain, and can cover the truth half as often
@@ -70,157 +58,59 @@ def compare(
     """
     criterion = choose("criterion", criterion, ("aic", "bic"))
     fits = fit_candidates(specifications(formula, families, options), data)
-    return Comparison(fits, criterion)._announce()
+    comparison = CountsComparison(fits, criterion)
+    for text, category in _warnings(comparison):
+        warn(text, category)
+    return comparison
 
 
-class Comparison:
-    """Candidates fitted to the same rows.
+class CountsComparison(Comparison[PopsizeResult]):
+    """Models of counts.
 
     Likelihoods of different counts cannot be compared. So only the candidates with the widest fit
     window are ranked, and the others are shown beside them, as is any whose fit failed.
-
-    Attributes:
-        fits: Every candidate's fit, by name.
-        ranked: The names of the candidates that compete, in the order given.
-        best_name: The name of the winner. A tie goes to the candidate that was listed first.
-        criterion: "aic" or "bic".
     """
 
     def __init__(self, fits: Mapping[str, PopsizeResult], criterion: str) -> None:
-        self.fits = dict(fits)
-        self.criterion = criterion
         usable = {name: fit for name, fit in fits.items() if fit_of(fit).is_usable}
         if not usable:
             name, fit = next(iter(fits.items()))
             raise InputError(f"No candidate gives an estimate. For {name}: {fit.message}")
         self._window = max(usable.values(), key=_breadth).family.fit_window
-        self.ranked = [name for name in usable if fits[name].family.fit_window == self._window]
-        self._ranking = Ranking({name: fit_of(fits[name]) for name in self.ranked}, criterion)
-        self._scores = pd.Series(self._ranking.scores(), index=self.ranked)
-        self.best_name = self._ranking.best
-
-    @property
-    def best(self) -> PopsizeResult:
-        """The fit of the winner."""
-        return self.fits[self.best_name]
-
-    @property
-    def table(self) -> pd.DataFrame:
-        """A row for each candidate, the best first, with its own 95% log-normal interval.
-
-        `delta` is the criterion less its minimum, and `weight` is proportional to exp(-delta / 2).
-        Both are NaN for a candidate that is not `ranked`.
-        """
-        return self.tidy()
-
-    @property
-    def average(self) -> float:
-        """The weighted mean of the ranked candidates' N (Buckland, Burnham and Augustin, 1997)."""
-        return self._ranking.average
-
-    def tidy(self, level: float = 0.95, *, interval: str = "lognormal") -> pd.DataFrame:
-        """`table` at another level, or with another kind of `PopulationSize.interval`."""
-        scores = self._scores
-        order = [self.best_name, *scores.sort_values(kind="stable").index, *self.fits]
-        rows = {name: _row(self.fits[name], interval, level) for name in dict.fromkeys(order)}
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
-        place = list(table.columns).index("status")
-        table.insert(place, "weight", pd.Series(weights(scores.to_numpy()), index=scores.index))
-        table.insert(place, "delta", scores - scores.min())
-        return table.assign(ranked=table.index.isin(self.ranked))
-
-    def with_cov(self, kind: str, *, groups: object = None) -> "Comparison":
-        """The same ranking, with every candidate's errors from `Result.with_cov`."""
-        fits = {name: fit.with_cov(kind, groups=groups) for name, fit in self.fits.items()}
-        return Comparison(fits, self.criterion)
-
-    def bootstrap(
-        self,
-        replicates: int = 2000,
-        *,
-        kind: str = "semiparametric",
-        average: bool = False,
-        seed: int | None = None,
-        batch_size: int | None = None,
-        devices: Devices = None,
-        progress: bool | None = None,
-        checkpoint: Folder = None,
-    ) -> ComparisonBootstrap:
-        """Refit every ranked candidate to each resample, and keep the N of its own winner.
-
-        The arguments are those of `PopsizeResult.bootstrap`. Resamples come from the winner's
-        population; if that is infinite, their size is Poisson.
-
-        Args:
-            kind: "parametric" draws counts from the winner, which then wins too often.
-            average: Keep each replicate's weighted mean of N, in place of its winner's.
-        """
-        with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
-            return reselect(self._ranking, kind, average, request)
-
-    def summary(self, level: float = 0.95, *, interval: str = "lognormal") -> Summary:
-        """A report of the comparison. The arguments are those of `tidy`."""
-        table = self.tidy(level, interval=interval)
-        criterion = self.criterion.upper()
-        facts = {
-            "Observed units": f"{self.best.popsize.n_observed:,}",
-            "Best": self.best_name,
-            "Estimate of N": amount(self.best.popsize.estimate),
-            f"{criterion}-weighted estimate": amount(self.average),
-            **covariance_fact(self.best.cov_kind),
+        self._rivals = {
+            n: fit_of(f) for n, f in usable.items() if f.family.fit_window == self._window
         }
-        texts = pd.DataFrame(
-            {
-                "k": table["n_free"],
-                **{name: table[name.lower()].map(amount) for name in ("llf", "AIC", "BIC")},
-                "weight": table["weight"].map("{:.3f}".format),
-                "fitted to": table["window"],
-                "status": table["status"],
-                "N": table["estimate"].map(amount),
-                **limits_column(table, interval, level),
-            }
-        )
-        ranking = texts[table["ranked"]].drop(columns="fitted to")
-        heading = f"Ranked by {criterion}, on the counts {self._window}"
-        tables = [Table.of_facts("", facts), Table.of_frame(heading, ranking)]
-        if len(beside := texts[~table["ranked"]]):
-            tables.append(Table.of_frame("Not ranked", beside.iloc[:, -4:]))
-        notes = [*self._notes(level), *lacking_notes(table, interval)]
-        return Summary("Comparison of candidates", tables, notes)
+        self._fits = dict(fits)
+        self.criterion = criterion
+        self.best_name = list(self._rivals)[int(winner(scores_of(self._rivals, criterion)))]
+        self.best = fits[self.best_name]
 
-    def plot(
-        self, ax: Axes | None = None, *, level: float = 0.95, interval: str = "lognormal"
-    ) -> Axes:
-        """A forest plot of each candidate's N and its own interval."""
-        table = self.tidy(level, interval=interval)
-        return forest(table, self.best.popsize.n_observed, name_interval(interval, level), ax)
+    @property
+    def fits(self) -> dict[str, PopsizeResult]:
+        return self._fits
 
-    def __repr__(self) -> str:
-        return (
-            f"<Comparison of {len(self.fits)} candidates: {self.best_name} is best by "
-            f"{self.criterion.upper()}, N = {amount(self.best.popsize.estimate)}>"
-        )
+    def with_cov(self, kind: str, *, groups: object = None) -> Self:
+        fits = {name: fit.with_cov(kind, groups=groups) for name, fit in self.fits.items()}
+        return type(self)(fits, self.criterion)
 
-    def _announce(self) -> Self:
-        for text, category in self._warnings():
-            warn(text, category)
-        return self
+    @cached_property
+    def _figures(self) -> pd.DataFrame:
+        rows = {name: {**_row(f), "ranked": name in self._rivals} for name, f in self.fits.items()}
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
 
-    def _warnings(self) -> list[Note]:
-        """What bears on the choice. The table gives the other candidates' statuses."""
-        found: list[Note] = [
-            (f"{name} is not ranked. {fit.message}", ConvergenceWarning)
-            for name, fit in self.fits.items()
-            if not fit_of(fit).is_usable
-        ]
-        if not self.best.converged:
-            on_boundary = self.best.status is Status.BOUNDARY
-            text = f"The best candidate is {self.best_name}. {self.best.message}"
-            found.append((text, BoundaryWarning if on_boundary else ConvergenceWarning))
-        return found
+    def _estimator(self, average: bool) -> Selection:
+        return Selection(self._rivals, self.criterion, average)
+
+    def _rankings(self, table: pd.DataFrame, interval: str) -> tuple[str, list[Table]]:
+        heading = f"Ranked by {self.criterion.upper()}, on the counts {self._window}"
+        columns = "k", "llf", "AIC", "BIC", "weight", "status"
+        tables = [candidates_table(heading, table[table["ranked"]], columns, interval)]
+        if len(beside := table[~table["ranked"]]):
+            tables.append(candidates_table("Not ranked", beside, ("fitted to", "status"), interval))
+        return "Comparison of candidates", tables
 
     def _loser_notes(self) -> list[str]:
-        """The messages of the others that did not converge. Those that are ranked share a note."""
+        """Word the ends of the losers that did not converge. The ranked ones share a note."""
         ended = {
             name: fit
             for name, fit in self.fits.items()
@@ -239,8 +129,8 @@ class Comparison:
         return notes
 
     def _notes(self, level: float) -> list[str]:
-        notes = [text for text, _ in self._warnings()] + self._loser_notes()
-        notes += comparison_notes(self._ranking.fits, self.best_name, level)
+        notes = [text for text, _ in _warnings(self)] + self._loser_notes()
+        notes += comparison_notes(self._rivals, self.best_name, level)
         if includes_broad(fit.family for fit in self.fits.values()):
             notes.append(
                 "Extra ones are taken to be units that hid after one capture (oizt*). If they "
@@ -251,30 +141,37 @@ class Comparison:
                 f"Likelihoods of different counts cannot be compared, so the ranking leaves out "
                 f"{listing(apart)}."
             )
-        if len(equal := self._scores.index[tied(self._scores.to_numpy())]) > 1:
-            notes.append(f"The data cannot tell {listing(equal)} apart. The first listed is taken.")
-        if len(self.ranked) > 1:
-            notes.append(choice_note())
         return notes
 
 
+def _warnings(comparison: CountsComparison) -> list[Note]:
+    """Collect what bears on the choice. The table gives the other candidates' statuses."""
+    found: list[Note] = [
+        (f"{name} is not ranked. {fit.message}", ConvergenceWarning)
+        for name, fit in comparison.fits.items()
+        if not fit_of(fit).is_usable
+    ]
+    if not comparison.best.converged:
+        on_boundary = comparison.best.status is Status.BOUNDARY
+        text = f"The best candidate is {comparison.best_name}. {comparison.best.message}"
+        found.append((text, BoundaryWarning if on_boundary else ConvergenceWarning))
+    return found
+
+
 def _breadth(fit: PopsizeResult) -> tuple[float, float]:
-    """The units in the fit window; between equals, its width."""
+    """Measure a fit window by the units in it, and then by its width."""
     cells = fit_of(fit).cells
     window = fit.family.fit_window
     return round(float(cells.weight @ window.holds(cells.y)), 6), window.high - window.low
 
 
-def _row(fit: PopsizeResult, interval: str, level: float) -> dict[str, object]:
+def _row(fit: PopsizeResult) -> dict[str, object]:
     size = fit.popsize
-    low, high = own_limits(size, interval, level)
     return {
         "family": fit.family.name,
         **{name: getattr(fit, name) for name in ("n_free", "llf", "aic", "bic")},
         "status": str(fit.status),
         "estimate": size.estimate,
         "se": size.se,
-        "low": low,
-        "high": high,
         "window": str(fit.family.fit_window),
     }

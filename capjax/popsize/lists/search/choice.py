@@ -1,16 +1,17 @@
 """What any search of a table ends with: its best admissible model, or the verdict without one."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from capjax.popsize.criteria import price, winner
+from capjax.popsize.criteria import averaged, price, winner
 from capjax.popsize.lists.search import hierarchy
 from capjax.popsize.lists.search.fits import Fitted, ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects
+from capjax.solvers.status import Status
 from capjax.typing import Array, Number, T
 
 
@@ -39,26 +40,38 @@ class Search:
     max_order: int
     tried: Tried
 
+    @property
+    def winner(self) -> Model:
+        """The best admissible model of the original data, or else the main effects."""
+        return self.tried.models[self.tried.best or 0]
+
     def best_models(self, fitter: ModelFitter, tables: Tables) -> list[Tried]:
-        """For tables in which the main effects are admissible. Losers may be left out."""
+        """Search tables in which the main effects are admissible. Losers may be left out."""
         raise NotImplementedError
 
+    def all_models(self, fitter: ModelFitter, tables: Tables) -> Iterator[Tried]:
+        """Fit every model that this search of each table would fit to the original data."""
+        return iter(self.best_models(fitter, tables))
+
     def remarks(self) -> list[str]:
-        """What a summary should say of it."""
+        """Return what a summary should say of this search."""
         return []
 
 
-def winners(chooser: Search, fitter: ModelFitter, tables: Tables) -> Winners:
-    """Where the main effects are not admissible no model is, and their own limit is the outcome."""
-    simplest = main_effects(chooser.n_lists)
+def winners(search: Search, fitter: ModelFitter, tables: Tables, average: bool) -> Winners:
+    """Search each table. If the main effects are not admissible no model is, and they decide."""
+    simplest = main_effects(search.n_lists)
     models = [simplest] * len(tables)
     unseen, is_settled = np.zeros(len(tables)), np.ones(len(tables), dtype=bool)
     can_choose = np.array([table.any() and is_admissible_in(simplest, table) for table in tables])
     rows = np.flatnonzero(can_choose)
-    for row, tried in zip(rows, chooser.best_models(fitter, tables[rows]), strict=True):
+    searched = search.all_models if average else search.best_models
+    for row, tried in zip(rows, searched(fitter, tables[rows]), strict=True):
         assert tried.best is not None
         models[row] = tried.models[tried.best]
         unseen[row] = np.exp(tried.fits.log_unseen[tried.best])
+        if average:
+            unseen[row] = mean_unseen(tried, search.criterion, tables[row])
         is_settled[row] = tried.fits.is_settled[tried.best]
     if (rows := np.flatnonzero(~can_choose)).size:
         fits, _ = fitter.fit(as_array([simplest] * len(rows)), tables, rows)
@@ -67,25 +80,56 @@ def winners(chooser: Search, fitter: ModelFitter, tables: Tables) -> Winners:
     return Winners(models, unseen, is_settled)
 
 
+def mean_unseen(tried: Tried, criterion: str, table: Array) -> float:
+    """Average the unseen units of the admissible models, by their Akaike weights."""
+    ranked = admissible(tried, table) & tried.fits.is_settled
+    scores = scores_of(tried.models, tried.fits, criterion, table.sum())[ranked]
+    return float(averaged(scores, np.exp(tried.fits.log_unseen[ranked]))) if len(scores) else np.nan
+
+
+def admissible(tried: Tried, table: Array) -> np.ndarray:
+    """Mark the admissible models, with few exact checks.
+
+    A model within an admissible one is admissible, and one that contains another that is not, is
+    not. So the checks begin with the largest fits that converged, and the smallest that did not.
+    """
+    terms = as_array(tried.models)
+    distinct, place = np.unique(terms, return_inverse=True)
+    has = np.zeros((len(terms), len(distinct)), dtype=bool)
+    np.put_along_axis(has, place.reshape(terms.shape), terms != hierarchy.PADDING, axis=1)
+    sizes = has.sum(axis=1)
+    found, left = np.zeros(len(terms), dtype=bool), np.ones(len(terms), dtype=bool)
+    for i in np.argsort(
+        np.where(tried.fits.status == Status.CONVERGED.code, -sizes, sizes)
+    ).tolist():
+        if left[i]:
+            shared = has[:, has[i]].sum(axis=1)
+            is_admissible = is_admissible_in(tried.models[i], table)
+            decided = shared == (sizes if is_admissible else sizes[i])
+            found |= decided & is_admissible
+            left &= ~decided
+    return found
+
+
 def in_the_limit(fits: Fitted, limits: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The unseen units given each intercept's limit, and whether they are known."""
+    """Return the unseen units given each intercept's limit, and whether they are known."""
     log_unseen = np.where(fits.is_settled, fits.log_unseen, np.nan)
     is_known = np.array(fits.is_settled | (limits != 0))
     return np.exp(np.where(limits == 0, log_unseen, limits)), is_known
 
 
 def scores_of(models: Sequence[Model], fits: Fitted, criterion: str, n_units: Number) -> Array:
-    """The criterion of each, less a constant."""
+    """Compute each model's criterion, less a constant."""
     return fits.deviance + price(criterion, n_units) * np.array(list(map(len, models)))
 
 
 def gathered(known: dict[T, tuple], models: Sequence[T]) -> Fitted:
-    """The fits of some models, from the fields of each."""
+    """Stack the fits of some models, from the fields of each."""
     return Fitted(*map(np.array, zip(*(known[model] for model in models), strict=True)))
 
 
 def best_admissible(models: Sequence[Model], scores: Array, table: Array) -> int | None:
-    """Only a model that would win is checked. A tie goes to the first.
+    """Find the winner, checking only a model that would win. A tie goes to the first.
 
     A model that contains one that is not admissible is not admissible either.
     """
@@ -104,7 +148,7 @@ def best_admissible(models: Sequence[Model], scores: Array, table: Array) -> int
 
 
 def is_admissible_in(model: Model, table: Array) -> bool:
-    """Tables with the same empty cells share one check."""
+    """Check a model in a table. Tables with the same empty cells share one check."""
     return _is_admissible_with(model, np.packbits(table > 0).tobytes(), len(table))
 
 

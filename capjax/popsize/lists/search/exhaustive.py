@@ -1,6 +1,7 @@
 """The search of all hierarchical models, by branch and bound."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +23,7 @@ from capjax.resampling.runs.run import Run
 from capjax.solvers.status import Status
 from capjax.typing import Array, Index, Int, Mask, Number
 
+_FITS_AT_ONCE = 2**14
 _SLACK = 1e-4  # A bound must lose by this much, which covers a tie and the bound's own rounding.
 
 
@@ -39,7 +41,7 @@ class Exhaustive(Search):
 
     @classmethod
     def of(cls, table: np.ndarray, models: list[Model], criterion: str, max_order: int) -> Self:
-        """In the original data, every model is fitted."""
+        """Fit every model to the original data."""
         terms, rows = as_array(models), np.zeros(len(models), dtype=np.intp)
         fits, x = ModelFitter(Run.of(1, 0), len(table)).fit(terms, table[None], rows)
         best = best_admissible(models, scores_of(models, fits, criterion, table.sum()), table)
@@ -69,6 +71,16 @@ class Exhaustive(Search):
             found.bounds[level] = found.bounds[self._containing[level]].max(axis=1)
             found.visit(np.repeat(level[:, None], len(tables), axis=1))
         return [found.outcome(row) for row in range(len(tables))]
+
+    def all_models(self, fitter: ModelFitter, tables: Tables) -> Iterator[Tried]:
+        models = self.tried.models
+        step = -(-_FITS_AT_ONCE // len(models))
+        for some in (tables[low : low + step] for low in range(0, len(tables), step)):
+            rows = np.repeat(np.arange(len(some)), len(models))
+            fits, _ = fitter.fit(np.tile(self.terms, (len(some), 1)), some, rows)
+            for table, *fields in zip(some, *(np.split(f, len(some)) for f in fits), strict=True):
+                scores = scores_of(models, Fitted(*fields), self.criterion, table.sum())
+                yield Tried(models, Fitted(*fields), best_admissible(models, scores, table))
 
     @functools.cached_property
     def _containing(self) -> Index:
@@ -114,7 +126,7 @@ class _Incumbents:
             self.model[row], self.to_beat[row] = model, score + _SLACK
 
     def outcome(self, row: int) -> Tried:
-        """The best of those that came near the incumbent of their time."""
+        """Choose among the models that came near the incumbent of their time."""
         numbers = sorted(self._near[row])
         models = [self._search.tried.models[number] for number in numbers]
         fits = gathered(self._near[row], numbers)

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from capjax.popsize.criteria import price, weights
-from capjax.popsize.lists.odds import VERDICTS, verdicts
+from capjax.popsize.criteria import price
+from capjax.popsize.estimator import VERDICTS, verdicts
 from capjax.popsize.lists.search import hierarchy
-from capjax.popsize.lists.search.choice import Search, in_the_limit
+from capjax.popsize.lists.search.choice import Search, admissible, in_the_limit
 from capjax.popsize.lists.search.hierarchy import Model
 from capjax.solvers.status import Status
 from capjax.typing import Mask
 
 
 def model_table(search: Search, counts: np.ndarray, lists: Sequence[str]) -> pd.DataFrame:
-    """A row for each, in the order of the search. `counts` has the units of each history."""
-    models, fits, best = search.tried
+    """Give each model a row, in the order of the search. `counts` has the units of each history."""
+    models, fits, _ = search.tried
     n, filled = counts.sum(), counts > 0
-    is_admissible = np.array([hierarchy.is_admissible(model, filled) for model in models])
+    is_admissible = admissible(search.tried, counts)
     limits = np.zeros(len(models))
     for i in np.flatnonzero(~is_admissible).tolist():
         limits[i] = hierarchy.limit_of_log_unseen(models[i], filled)
@@ -31,14 +31,11 @@ def model_table(search: Search, counts: np.ndarray, lists: Sequence[str]) -> pd.
     llf = scipy.special.xlogy(counts, counts / n).sum() - deviance / 2
     criteria = {name: price(name, n) * n_free - 2 * llf for name in ("aic", "bic")}
     ranked = is_admissible & fits.is_settled
-    scores = np.where(ranked, criteria[search.criterion], np.inf)
     columns = {
         "n_free": n_free,
         "llf": llf,
         "deviance": deviance,
         **criteria,
-        "delta": np.where(ranked, scores - criteria[search.criterion][best or 0], np.nan),
-        "weight": np.where(ranked, weights(scores), np.nan),
         "status": _statuses(verdict, is_admissible & [_all_overlap(m, filled) for m in models]),
         "verdict": verdict,
         "estimate": n + unseen,
@@ -54,6 +51,6 @@ def _all_overlap(model: Model, filled: Mask) -> bool:
 
 
 def _statuses(verdict: np.ndarray, is_interior: np.ndarray) -> np.ndarray:
-    """Those that each model's own fit has."""
+    """Return the status that each model's own fit would have."""
     cases = [verdict == "failed", verdict == "unidentified", is_interior]
     return np.select(cases, [Status.MAX_ITER, Status.SINGULAR, Status.CONVERGED], Status.BOUNDARY)

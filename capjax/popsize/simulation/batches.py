@@ -1,9 +1,7 @@
-"""The samples of a simulation study: their estimates and intervals, found in batches."""
+"""The quick route of a simulation: one model of counts, fitted to many samples at once."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,31 +15,21 @@ from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_infer
 from capjax.popsize.counts.profile.empirical import profile_point
 from capjax.popsize.counts.profile.interval import count_profile
 from capjax.popsize.counts.profile.search import Point, Profiles
-from capjax.popsize.simulation.scenarios import Scenario
+from capjax.popsize.simulation.loop import Analysis, Findings
 from capjax.popsize.size import PopulationSize
 from capjax.problems.protocol import WarmStart
-from capjax.problems.regression.data import pad
+from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.diagnosis import flat_directions
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import CellSampler
 from capjax.resampling.refits import Batch, Refitter, Replicates, Statistic
 from capjax.resampling.runs.run import Run
+from capjax.resampling.streams import Resampler
 from capjax.runtime.batching import Batcher, selected
 from capjax.solvers.solution import Solution, has_status
 from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Scalar, Vector
-
-
-class Findings(NamedTuple):
-    """For each sample. Checkpoints store these fields by name."""
-
-    seen: Array
-    estimate: Array
-    se: Array
-    status: Index
-    winner: Index  # The position of the candidate that gave the estimate; -1 if none did.
-    limits: Float[Array, "samples intervals 2"]
 
 
 def _traced(problem: RegressionProblem, solution: Solution) -> Array:
@@ -63,29 +51,34 @@ def _profile_point(apply: Partial, member: tuple[object, Scalar, Vector]) -> Poi
     return profile_point(problem.spec, problem.data, unseen, jnp.where(complete, start, jnp.nan))
 
 
-class Samples:
-    """Called with a range of sample numbers, gives their estimates and intervals."""
+class Batches:
+    """Finds the estimates and intervals of a range of samples. Their law indexes `patterns`."""
 
     def __init__(
-        self, spec: RegressionSpec, scenario: Scenario, kinds: Sequence[str], level: float, run: Run
+        self,
+        spec: RegressionSpec,
+        patterns: GroupedData,
+        source: Resampler,
+        analysis: Analysis,
+        run: Run,
     ) -> None:
         self._spec = spec
-        self._kinds = kinds
-        self._level = level
-        law, (patterns,) = scenario.source.law, scenario.patterns
+        self._kinds = analysis.kinds
+        self._level = analysis.level
+        law = source.law
         share = np.bincount(law.pattern, law.probability, len(patterns.y))
         typical = patterns._replace(y=np.full(len(share), spec.family.fit_window.low), weight=share)
         problem = RegressionProblem(spec, pad(typical))
         self._starts = list(problem.default_starts())[: 1 + len(spec.family.distribution.starts)]
         start = WarmStart(self._starts[0])
-        self._sampler = CellSampler(spec, patterns, scenario.source, start, run)
+        self._sampler = CellSampler(spec, patterns, source, start, run)
         statistic = Statistic(_traced, _on_host)
         identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
         self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
         self._plain = None  # Tells in which samples only a penalty keeps N finite.
         if spec.is_penalised:
             plain = replace(problem, spec=spec.unpenalised())
-            sampler = CellSampler(plain.spec, patterns, scenario.source, start, run)
+            sampler = CellSampler(plain.spec, patterns, source, start, run)
             self._plain = Refitter(plain, identity, sampler, run, SIZE)
         self.plan = self._refitter.plan
         self._points = Batcher(_profile_point, self.plan)
@@ -109,7 +102,7 @@ class Samples:
     def _profile_limits(
         self, batch: Batch, low: int, found: Replicates, fitted: Index
     ) -> Float[np.ndarray, "samples 2"]:
-        """Of the fitted samples together. One that the batch could not hold is done alone."""
+        """Profile the fitted samples together, and alone any that the batch could not hold."""
 
         def maximize(rows: Index, unseen: Array, start: Array) -> Point:
             draws = selected(batch.draws, fitted[rows])

@@ -1,1 +1,0 @@
-"""The bootstrap of N and of its strata."""

@@ -1,0 +1,84 @@
+"""What the results of models of counts and of lists share."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, whole_number
+from capjax.inference.result import LikelihoodResult
+from capjax.popsize.size import PopulationSize, SizedFit
+from capjax.popsize.strata import strata
+from capjax.report.summary import amount
+from capjax.typing import Index
+
+F = TypeVar("F", bound=SizedFit, covariant=True)
+
+_MOST_VALUES = 200_000_000  # In one simulation.
+
+
+class SizeResult(LikelihoodResult[F], ABC):
+    """A fitted model in which each observed unit stands for some unseen ones."""
+
+    @property
+    @abstractmethod
+    def popsize(self) -> PopulationSize:
+        """The estimate of N, with its standard error and intervals."""
+
+    def strata(
+        self, by: object = None, *, interval: str = "lognormal", level: float = 0.95
+    ) -> pd.DataFrame:
+        """Give the `n_observed`, `estimate`, `se`, `low` and `high` of each stratum.
+
+        The sums for N and its variance run over the stratum's rows, with the covariance of the
+        whole fit. A level whose estimate is infinite leaves the strata without it finite.
+        Strata differ in their chance of being seen only through the model's covariates.
+
+        Args:
+            by: A column, which need not be in the model; a list of columns, for their crossing; a
+                label for each row; a condition such as "age > 40" or a boolean mask; or a dict of
+                named ones, which may overlap. A formula such as "~ sex + region" or "~ sex:region"
+                gives each level of each term, as in R. None gives those of the model's factors.
+            interval: "lognormal", "normal" or "normal_mvue".
+            level: The confidence level.
+
+        >>> fit = cj.estimate_popsize("contacts ~ sex", cj.datasets.register())
+        >>> list(fit.strata("sex").index), list(fit.strata({"young": "age < 30"}).index)
+        (['female', 'male'], ['young'])
+        """
+        return strata(self._fit, by, interval, level)
+
+    def __repr__(self) -> str:
+        size = self.popsize
+        found = f"N = {amount(size.estimate)}, se {amount(size.se)}"
+        return f"<{self._title()}: {found}, {self.status}>"
+
+
+def rows_to_simulate(
+    fit: SizedFit,
+    replicates: int | None,
+    population: bool,
+    rng: np.random.Generator,
+    width: int = 1,
+) -> tuple[int, Index]:
+    """Return the number of replicates, and the row that each unit or member is like.
+
+    Each unit has `width` values. The rows' shares of a population are rounded by one common shift,
+    so that their total is N rounded too.
+    """
+    count = 1 if replicates is None else whole_number("The number of replicates", replicates)
+    values = (fit.size.estimate if population else fit.rows.n_units) * count * width
+    if not math.isfinite(values) or not math.isfinite(fit.solution.value):
+        raise InputError(f"N is {amount(fit.size.estimate)}, so there is no population to draw.")
+    if values > _MOST_VALUES:
+        raise InputError(
+            f"That is {values:,.0f} values; the limit is {_MOST_VALUES:,}. Ask for fewer "
+            "replicates at a time."
+        )
+    members = fit.rows.frequency
+    if population:
+        totals = np.cumsum(fit.rows.weights * fit.contributions)
+        members = np.diff(np.floor(totals + rng.random()), prepend=0.0)
+    return count, np.repeat(np.arange(len(members)), members.astype(np.intp))

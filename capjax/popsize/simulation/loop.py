@@ -1,0 +1,157 @@
+"""The one simulation loop: it does for each simulated sample what a user would do with data."""
+
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from capjax.errors import InputError, whole_number, withholding_warnings
+from capjax.inference.bootstrap.fingerprints import describe_scheme
+from capjax.inference.intervals import Interval
+from capjax.popsize.bootstrap import PopsizeBootstrap
+from capjax.popsize.estimator import Estimator
+from capjax.popsize.size import SizedFit, interval_or_nan
+from capjax.resampling.runs.fingerprint import Fingerprint, checksums, close_to
+from capjax.resampling.runs.parts import Columns
+from capjax.resampling.runs.run import Run
+from capjax.resampling.streams import CellCounts, Resampler, SampleSize
+from capjax.solvers.status import Status
+from capjax.typing import Array, Float, Index, Mask
+
+BOOTSTRAP_INTERVALS = ("percentile", "bca", "basic")
+NO_SEED = 0  # That of a truth, until a checkpoint or another process has supplied the real one.
+
+_LAW_ERROR = 1e-6  # The law may come from an estimate, and its table end a count sooner or later.
+_UNKNOWN = math.nan, math.nan
+
+
+class Analysis(NamedTuple):
+    """The intervals that are computed in each sample."""
+
+    kinds: list[str]
+    level: float
+    scheme: str  # The kind of bootstrap, if an interval needs one.
+    replicates: int
+
+    @property
+    def bootstraps(self) -> bool:
+        """Whether each sample needs a bootstrap."""
+        return not set(self.kinds).isdisjoint(BOOTSTRAP_INTERVALS)
+
+
+class Findings(NamedTuple):
+    """The results of each sample. Checkpoints store these fields by name."""
+
+    seen: Array
+    estimate: Array
+    se: Array
+    status: Index
+    winner: Array  # The candidate that gave the estimate, as the experiment encodes it.
+    limits: Float[Array, "samples intervals 2"]
+
+
+class Attempt(NamedTuple):
+    """How the fit of one sample ended. Without an N, it has no estimator."""
+
+    status: Status
+    winner: Array | int
+    estimator: Estimator | None = None
+
+
+class Experiment(ABC):
+    """A population of known size, and the way in which its samples are fitted.
+
+    Attributes:
+        source: The stream of its samples.
+        name: The estimator, as a summary calls it.
+        criterion: What chooses among candidates, if it `chooses`.
+        intervals: The kinds that a fit offers without a bootstrap.
+        usual_intervals: Those that are computed by default.
+        usual_kind: The default scheme of a sample's bootstrap.
+    """
+
+    source: Resampler
+    name: str
+    chooses: bool
+    criterion: str
+    intervals: tuple[str, ...]
+    usual_intervals: tuple[str, ...]
+    usual_kind: str
+
+    @abstractmethod
+    def fit(self, drawn: CellCounts) -> Attempt:
+        """Fit one sample as if it were data."""
+
+    @abstractmethod
+    def winners(self, codes: Array, failed: Mask) -> pd.Categorical:
+        """Name the `winner` of each attempt."""
+
+    @abstractmethod
+    def describe_models(self) -> Fingerprint:
+        """Identify what is fitted to a checkpoint and to other processes."""
+
+    def fingerprint(self, analysis: Analysis) -> Fingerprint:
+        """Identify the study. The truth is known by the moments of 1 / y in each pattern."""
+        law, size = self.source.law, self.source.size
+        moments = (np.bincount(law.pattern, law.probability / np.abs(law.y) ** k) for k in range(3))
+        return {
+            **describe_scheme("simulated samples", analysis.scheme),
+            "the true size": str(int(size.population)),
+            "the share that is seen": close_to(size.mean / size.population, _LAW_ERROR),
+            "the true law": checksums(moments, _LAW_ERROR),
+            "the intervals": "; ".join(analysis.kinds),
+            "the level": close_to(analysis.level, 1e-12),
+            "the criterion": self.criterion,
+            "the replicates of a sample": str(analysis.replicates),
+            **self.describe_models(),
+        }
+
+    def simulate(self, analysis: Analysis, run: Run) -> Findings:
+        """Draw the samples of the run, and analyse them one by one."""
+        source = replace(self.source, seed=run.seed)
+        return Findings(**run.map(partial(self._analysed, source, analysis, run), 1))
+
+    def _analysed(
+        self, source: Resampler, analysis: Analysis, run: Run, sample: int, _: int
+    ) -> Columns:
+        drawn = source.tally(sample, sample + 1)
+        status, winner, estimator = self.fit(drawn)
+        size, limits = _UNKNOWN, [_UNKNOWN] * len(analysis.kinds)
+        if estimator is not None:
+            (seed,) = np.random.SeedSequence(run.seed, spawn_key=(4, sample)).generate_state(1)
+            inner = Run(analysis.replicates, int(seed), None, run.mesh, False, is_divisible=False)
+            size = estimator.size.estimate, estimator.size.se
+            limits = _limits(estimator, analysis, inner)
+        found = float(drawn.counts.sum()), *size, status.code, winner, limits
+        return {
+            name: np.array([value]) for name, value in zip(Findings._fields, found, strict=True)
+        }
+
+
+def require_population(fit: SizedFit, remedy: str) -> None:
+    """Refuse a truth whose N is not finite."""
+    if not math.isfinite(fit.size.estimate):
+        raise InputError(f"A fit without a finite N cannot serve as the truth. {remedy}")
+
+
+def resized(source: Resampler, fit: SizedFit, size: int | None) -> Resampler:
+    """Give a fit's parametric stream a whole number of members: `size`, or else its N rounded."""
+    size = whole_number("size", round(fit.size.estimate) if size is None else size)
+    return replace(source, size=SampleSize(size, size * source.size.mean / source.size.population))
+
+
+def _limits(estimator: Estimator, analysis: Analysis, run: Run) -> list[Interval]:
+    """Compute each interval. A sample without one is a miss, and not the end of the study."""
+    kinds, level = analysis.kinds, analysis.level
+    own = [kind for kind in kinds if kind not in BOOTSTRAP_INTERVALS]
+    limits = {kind: interval_or_nan(estimator.size, kind, level) for kind in own}
+    if analysis.bootstraps:
+        with withholding_warnings(), suppress(InputError):
+            boot = PopsizeBootstrap(estimator, analysis.scheme, run)
+            limits |= {kind: boot.interval(kind, level) for kind in kinds if kind not in own}
+    return [limits.get(kind, _UNKNOWN) for kind in kinds]
