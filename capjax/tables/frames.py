@@ -58,7 +58,7 @@ def _converted(data: Any) -> Any:
 
     try:
         table = narwhals.from_native(data, pass_through=True)
-    except narwhals.exceptions.DuplicateError:  # Arrow allows that, and `as_frame` names them.
+    except narwhals.exceptions.DuplicateError:  # `as_frame` refuses those, and names them.
         table = data
     table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
     if isinstance(table, narwhals.DataFrame) and find_spec("pyarrow") is None:  # For to_pandas.

@@ -149,10 +149,8 @@ def prepare(
         design, (known[label],) = build_numbers(source.side, columns, frame.index, frequency)
         computed[str(source.text)] = design
     for label in (*offset_labels.values(), *row_labels.values()):
-        fault, remedy = (
-            f"Found infinite values of {label}",
-            f"Correct them, or use {setting('subset')}.",
-        )
+        fault = f"Found infinite values of {label}"
+        remedy = f"Correct them, or use {setting('subset')}."
         refuse_rows(frame.index, np.isinf(known[label]), fault, remedy, known[label])
     top = typed_top(response, table, kept) if may_be_censored else None
     y, trials = read_response(response, response_text, columns, frame.index, top)

@@ -47,10 +47,8 @@ def read_response(
     if len(matrix) == 1:
         return matrix[0], None
     for (label,), counts in zip(side.terms, matrix, strict=True):
-        fault, remedy = (
-            f"In {text!r}, {label!r} is negative",
-            "Give the successes, and then the failures.",
-        )
+        fault = f"In {text!r}, {label!r} is negative"
+        remedy = "Give the successes, and then the failures."
         refuse_rows(index, counts < 0, fault, remedy, counts)
     trials = matrix.sum(axis=0)
     if not trials.any():

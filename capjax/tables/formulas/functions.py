@@ -175,10 +175,7 @@ _OF_NUMPY = (
 )
 _NUMPY: dict[str, Function] = {
     **{n: partial(_by_row, getattr(np, n), getattr(np, n).nin) for n in _OF_NUMPY.split()},
-    **{
-        name: partial(_statistic, getattr(np, name))
-        for name in ("mean", "median", "min", "max", "sum")
-    },
+    **{n: partial(_statistic, getattr(np, n)) for n in ("mean", "median", "min", "max", "sum")},
     "std": lambda x, ddof=0: np.std(_real(x), ddof=ddof),
     "var": lambda x, ddof=0: np.var(_real(x), ddof=ddof),
     "quantile": lambda x, q: _quantile(x, q),

@@ -61,7 +61,7 @@ class Resolver(ast.NodeTransformer):
         return self._found[typed]
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        """Read a dotted name as a constant, or as the longest column in it and attributes."""
+        """Read a name as a constant, or as the longest column that begins it, with attributes."""
         if node.id.startswith("`"):
             return ast.Name(f"`{self.column(node.id[1:-1])}`")
         if node.id in CONSTANTS and node.id not in self._columns:
