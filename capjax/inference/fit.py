@@ -64,7 +64,7 @@ class Fit(Generic[P, R]):
     t_df: float | None = None
     quasi: bool = False  # Whether the reported log-likelihood leaves `dispersion` out of account.
     cov_kind: str = "observed"  # Empty if the objective is no likelihood.
-    # That of `cov_kind`, unless that is the model's default.
+    # The covariance of `cov_kind`, unless that kind is the model's default.
     chosen_covariance: Matrix | None = None
 
     @property

@@ -234,9 +234,7 @@ def _by_designs(small: Fit, large: Fit) -> _Restriction | None:
     slopes, departures = [], []
     blocks = zip(large.predictors, outer.split(np.eye(large.dim)), strict=True)
     for m, (name, axes) in enumerate(blocks):
-        wanted = np.column_stack(
-            [inner.designs[m].toarray().T, inner.offsets[m] - outer.offsets[m]]
-        )
+        wanted = np.vstack([inner.designs[m].toarray(), inner.offsets[m] - outer.offsets[m]]).T
         within = _spanned(outer.designs[m].toarray().T, wanted)
         if within is None:
             raise InputError(

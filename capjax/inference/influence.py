@@ -44,7 +44,7 @@ class Deletions(NamedTuple):
 
     steps: Float[Array, "n free"]
     changes: Float[Array, "n m"]  # What the step does to the unit's own predictors.
-    distance: Array  # Its squared length in the information.
+    distance: Array  # The step's squared length in the information.
 
 
 def unit_scores(fit: Fit) -> Float[Array, "rows free"]:

@@ -18,7 +18,7 @@ _STRIDE = 0.25  # The longest step: this share of a standard error, or of the di
 _IDLE_STRIDE = 3.0  # The share while the deviance is still negligible, as it is on a plateau.
 _FARTHEST_LIMIT = 1e6  # Standard errors. A limit beyond is infinite.
 _LEVEL = 1e-3  # A deviance has levelled if it changes by less over half as far again.
-_RESOLUTION = 1e-10  # Of a limit, in standard errors.
+_RESOLUTION = 1e-10  # The precision of a limit, in standard errors.
 
 
 def profile_intervals(fit: Fit, level: float) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from capjax.runtime.compiling import padded
 from capjax.typing import Array, Basis, Float, Mask, Matrix, PerCell, Transposed, Vector
 
-_MOST_PRODUCTS = 8192  # Of two columns in one cell, that are worth keeping in the cache.
+_MOST_PRODUCTS = 8192  # So many products of two entries of a row are worth keeping in the cache.
 
 
 class Design(ABC):
@@ -159,10 +159,8 @@ def weighted_gram(
     pairs = [(a, b) for a in size for b in size[: a + 1]]
     lower = {(a, b): designs[a].gram(weights[b][a], designs[b], masks[a]) for a, b in pairs}
     concat = lower[0, 0].__array_namespace__().concat
-    rows = [
-        concat([lower[a, b] if a >= b else lower[b, a].mT for b in size], axis=-1) for a in size
-    ]
-    return concat(rows, axis=-2)
+    rows = ([lower[a, b] if a >= b else lower[b, a].mT for b in size] for a in size)
+    return concat([concat(row, axis=-1) for row in rows], axis=-2)
 
 
 def cell_gradients(

@@ -46,7 +46,7 @@ class Diagnosis(NamedTuple):
 
     status: Status  # The solver's, corrected by what is known of the model.
     basis: Basis  # Well-scaled directions in which x is free. Inference works in these coordinates.
-    # Of the problem's `information_kind`, in those coordinates.
+    # The information of the problem's `information_kind`, in those coordinates.
     information: Float[Array, "free free"]
     # Orthonormal directions in which the information has vanished. There may be none.
     flat: Float[Array, "free directions"]
@@ -65,7 +65,7 @@ class RowDerivatives(NamedTuple):
     # For each predictor, its derivatives in the free coordinates that belong to it.
     jacobian: tuple[Design, ...]
     score: Float[Array, "cells m"]  # The derivatives of the term in the predictors.
-    # Their information. None if the model has no predictors, and so no leverages.
+    # The information in the predictors. None if the model has none, and so no leverages.
     weight: Float[Array, "cells m m"] | None
     total: PerCell  # The weight of each cell in the objective.
     # What the predictors' own second derivatives add to the observed information.
@@ -111,7 +111,7 @@ class Problem(Refittable, Protocol):
         """Maximise by the default method from a nearby point. Pure JAX, for `vmap`."""
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """On the host: maximise by one of `methods`, and verify. Later starts are fall-backs."""
+        """Maximise on the host by one of `methods`, and verify. Later starts are fall-backs."""
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """Yield the unverified end of any other method, and of further attempts if asked for."""

@@ -21,7 +21,7 @@ _POLE = 1e6  # A step ends at a pole if the slope along it has reversed and grow
 _MOST_SWEEPS = 200
 
 Report = Callable[[Scalar, Vector], tuple[Scalar, Vector]]
-"""From a preconditioned value and gradient, those that the user's stopping rules should see."""
+"""Converts a preconditioned value and gradient to the units of the user's stopping rules."""
 
 
 class LinearInequalities(NamedTuple):

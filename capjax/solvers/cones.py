@@ -16,7 +16,7 @@ Rows = Float[np.ndarray, "rows dim"]
 
 _ZERO = 1e-9  # Beside entries near one, this much is rounding.
 _CANCELLED = 1e-12  # A sum of unit vectors has vanished if this share of their weight is left.
-_CLEARLY_NEGATIVE = 1e-3  # Of the most negative row. The rest wait for a direction of their own.
+_CLEARLY_NEGATIVE = 1e-3  # A share of the most negative row. The rest get their own direction.
 _STEPS_A_ROW = 30  # SciPy's default of three can run out at a degenerate vertex.
 
 
@@ -26,7 +26,7 @@ class Cone(NamedTuple):
     span: Basis  # Orthonormal. It has no column if the cone is the origin alone.
     strict: Mask  # The inequalities that some direction makes negative.
     interior: Vector  # A direction that takes each of those to -1 or below.
-    normals: Rows  # Their rows in the coordinates of `span`.
+    normals: Rows  # The rows of the strict inequalities, in the coordinates of `span`.
 
     @classmethod
     def of(cls, equalities: Rows, inequalities: Rows) -> "Cone":

@@ -33,7 +33,7 @@ _SHORTEST_DIVERGING = 1e-3  # Steps toward a boundary have a length near one.
 _SHRINKING = 0.8  # Steps toward a maximum shrink faster than by this factor.
 _ALIGNED = 0.9  # The cosine at which two steps have the same direction.
 _NEAR_LENGTH = 1e-2  # Within `NEAR_GAIN`, the step must be short too, as it is not at a boundary.
-_FIRST_MULTIPLE = 4.0  # Of the Newton step, in the first extrapolation. It doubles with each.
+_FIRST_MULTIPLE = 4.0  # The first extrapolation takes this many Newton steps. Each doubles it.
 _MOST_RISE = 10.0  # Near a peak, the objective rises by at most this multiple of the gain,
 _TARGET_MARGIN = 0.5  # and by this much more along a curved ridge.
 _FIRST_DAMPING = 0.01
@@ -48,7 +48,7 @@ class QuadraticModel(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """What Newton's method needs to know of a problem."""
+    """A function to maximise, with the measures of size that Newton's method needs."""
 
     evaluate: Callable[[Vector], QuadraticModel]
     # The size of a step (second argument) from a point (first), where 1 is large.
@@ -62,7 +62,7 @@ class Objective(NamedTuple):
 
 
 class NewtonState(NamedTuple):
-    """What one pass hands to the next."""
+    """The current model and the step to try, which one pass hands to the next."""
 
     model: QuadraticModel
     step: Vector  # The step that the next pass tries.
@@ -118,6 +118,7 @@ class Newton:
         zeros = xp.zeros_like(x)
         identity = xp.eye(x.shape[-1], dtype=x.dtype) + zeros[..., None]
         no = zero.astype(bool)
+        no_probe = NoiseState(MidpointEstimate(no, zero, zeros, zeros), no)
         return NewtonState(
             QuadraticModel(zero - math.inf, zeros, identity),
             step=zeros,
@@ -128,9 +129,7 @@ class Newton:
             extrapolated=no,
             rejections=zero.astype(np.int32),
             idle=zero.astype(np.int32),
-            noise=NoiseState(MidpointEstimate(no, zero, zeros, zeros), no)
-            if self.objective.may_cancel
-            else None,
+            noise=no_probe if self.objective.may_cancel else None,
         )
 
     def step(self, x: Vector, state: NewtonState) -> tuple[NewtonState, StepInfo]:

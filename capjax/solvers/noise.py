@@ -30,7 +30,7 @@ class TrialStep(NamedTuple):
 
     value: Scalar  # The objective at that point.
     length: Scalar
-    rise: Scalar  # By the slope at its beginning.
+    rise: Scalar  # The rise that the slope at the step's beginning predicts.
     newton_length: Scalar
     gain: Scalar
 
@@ -94,7 +94,7 @@ class MidpointEstimate(NamedTuple):
 
 
 class NoiseState(NamedTuple):
-    """What one pass hands to the next, if the objective may cancel."""
+    """The last probe, which one pass hands to the next if the objective may cancel."""
 
     probe: MidpointEstimate
     has_room: Flag  # Whether an extrapolation has just found digits to spare.

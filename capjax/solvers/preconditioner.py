@@ -25,7 +25,7 @@ class Preconditioner(NamedTuple):
     dual: Matrix  # From a gradient in z to the gradient in x, within the free space.
     lower: Vector
     upper: Vector
-    inequalities: LinearInequalities  # Those of the feasible set, in z.
+    inequalities: LinearInequalities  # The feasible set's inequalities, in z.
     damping: Vector  # Added to the diagonal of the information, where a slope has no curvature.
 
     @classmethod

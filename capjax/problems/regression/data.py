@@ -93,8 +93,7 @@ class PaddedData(NamedTuple):
     def expand(self, values: Array, axes: int = 1) -> np.ndarray:
         """Insert zeros for the padding columns on each of the last `axes` axes."""
         result = np.zeros(values.shape[:-axes] + self.used.shape * axes)
-        index: tuple = (..., *np.ix_(*[self.used] * axes))
-        result[index] = values
+        result[self._real(axes)] = values
         return result
 
     def expand_start(self, start: WarmStart) -> WarmStart:
@@ -102,13 +101,12 @@ class PaddedData(NamedTuple):
         covariance = None if start.covariance is None else self.expand(start.covariance, axes=2)
         return start._replace(x=self.expand(start.x), covariance=covariance)
 
-    def unpadded(self, x: Array) -> Array:
-        """Drop the padding columns from the last axis."""
-        return x[..., self.used]
+    def shrink(self, values: Array, axes: int = 1) -> Array:
+        """Drop the padding columns from each of the last `axes` axes."""
+        return values[self._real(axes)]
 
-    def shrink(self, values: Array) -> Array:
-        """Drop the padding columns from a vector or a square matrix."""
-        return values[np.ix_(*[self.used] * values.ndim)]
+    def _real(self, axes: int) -> tuple:
+        return ..., *np.ix_(*[self.used] * axes)
 
 
 def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:

@@ -36,7 +36,11 @@ _FEW_CELLS = 32  # A term of so few cells is compiled without the usual padding.
 
 
 class Term(Pytree, ABC):
-    """A summand of the objective besides the log-likelihood, such as a penalty or a prior."""
+    """A summand of the objective besides the log-likelihood, such as a penalty or a prior.
+
+    It gets x in the coordinates of the designs in `data`. A restricted problem, as in the profile
+    of a coefficient, has other designs, so a term on single entries of x does not carry over to it.
+    """
 
     name: ClassVar[str]  # Identifies it in a checkpoint.
     # A penalty only steers the estimate, so the value and the information are reported without it.
@@ -54,8 +58,8 @@ class Term(Pytree, ABC):
         data = pad(cells, (_FEW_CELLS if len(cells.y) <= _FEW_CELLS else capacity, widths))
 
         def at(x: Vector) -> QuadraticModel:
-            value, *slopes = _evaluate_term(self, family, data, data.expand(x))
-            return QuadraticModel(value, *map(data.shrink, slopes))
+            value, gradient, information = _evaluate_term(self, family, data, data.expand(x))
+            return QuadraticModel(value, data.shrink(gradient), data.shrink(information, axes=2))
 
         return lambda points: QuadraticModel(*map(np.stack, zip(*map(at, points), strict=True)))
 

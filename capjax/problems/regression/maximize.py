@@ -119,8 +119,8 @@ def _fits(
 def _of_long_data(
     spec: RegressionSpec, data: PaddedData, start: Vector, solver: type[Newton]
 ) -> Solution:
-    end = run_newton(solver, spec, data, data.expand(start)).relocated(data.unpadded)
-    gradient, information = data.shrink(end.gradient), data.shrink(end.information)
+    end = run_newton(solver, spec, data, data.expand(start)).relocated(data.shrink)
+    gradient, information = data.shrink(end.gradient), data.shrink(end.information, axes=2)
     return end._replace(
         gradient=gradient, information=information, direction=data.shrink(end.direction)
     )

@@ -248,7 +248,7 @@ class RegressionProblem(Problem):
         origin = data.expand(first.x)
         preconditioner = Preconditioner.about(origin, basis, 1 / curvature, everywhere)
         end = run_external(_log_likelihood, (self.spec, data), preconditioner, method, control)
-        return end.relocated(data.unpadded)
+        return end.relocated(data.shrink)
 
     def _aliased(self) -> Vector:
         """Find a generic direction that moves no fitted cell, as when a resample lacks a level."""

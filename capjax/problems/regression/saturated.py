@@ -39,7 +39,7 @@ def saturated(family: Family, cells: GroupedData) -> PerCell:
     designs = tuple(intercept(len(cells.y), present=free) for free in is_free)
     weight = np.full(len(cells.y), _WEIGHT)
     distinct = GroupedData(cells.y, weight, designs, offsets, cells.row).take(first)
-    # It may lie at an end of a parameter's range, which only a log link can approach.
+    # The supremum may lie at an end of a parameter's range, which only a log link can approach.
     free = {name for name, free in zip(family.parameters, is_free, strict=True) if free}
     logs = family.with_links(dict.fromkeys(free.intersection(with_power_links(family)), "log"))
     best = np.fmax.reduce([_suprema(one, distinct) for one in {family, logs}]) / _WEIGHT

@@ -19,7 +19,7 @@ from capjax.solvers.solution import Solution, Trace
 from capjax.typing import Array, Index, Integer, Scalar, Vector
 
 Function = Callable[[Vector, Any], Array]
-"""Of a flat vector and the data: a number, or terms to be summed. Equal ones compile once."""
+"""Maps a flat vector and the data to a number, or to terms to sum. Equal ones compile once."""
 
 _INFINITE_BOUND = 1e9  # A bound further off stands for infinity, and is not searched up to.
 

@@ -57,7 +57,7 @@ class OptaxSolver:
     """Ascent by an optax optimiser, on an objective whose curvature is about one."""
 
     optimizer: "optax.GradientTransformation"
-    # Of a point, and of the rows of a minibatch or None for all of them.
+    # The objective takes a point, and the rows of a minibatch or None for all rows.
     objective: Callable[[Vector, Index | None], Scalar]
     monitor: Callable[[Vector], Scalar] | None  # What patience watches, if not the objective.
     report: Report

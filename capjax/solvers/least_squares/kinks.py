@@ -23,9 +23,9 @@ _SMOOTH_SHARE = 1e-6  # A component of a jump this far below the largest is the 
 class Kinks(NamedTuple):
     """The state of the search along kinks."""
 
-    # That of J'r at the last trial that was clearly worse; zero if the sum is smooth there.
+    # The jump of J'r at the last trial that was clearly worse; zero if the sum is smooth there.
     jump: Vector
-    # Of the kinks that steps now follow, the latest first. Spare rows are zero.
+    # The normals of the kinks that steps now follow, the latest first. Spare rows are zero.
     normals: Float[Array, "kinks dim"]
     released: Flag  # The steps converged along the kinks, and no free step has helped since.
     visits: Integer

@@ -24,7 +24,7 @@ class SumOfSquares(NamedTuple):
     residuals: Callable[[Vector], PerRow]
     lower: Vector
     upper: Vector
-    response_norm: Scalar  # It sets the rounding error of the residuals.
+    response_norm: Scalar  # Sets the rounding error of the residuals.
 
 
 class ScaledSVD(NamedTuple):

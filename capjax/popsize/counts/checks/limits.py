@@ -19,7 +19,7 @@ from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.typing import Array, Vector
 
 _FAR = 2  # Times the upper limit. On r recaptures, the profile's is 3.4, 1.7, 1.4, ... times it.
-_STIFFNESS = 100.0  # Of the tie to that N, over the likelihood's own curvature in log(N - n).
+_STIFFNESS = 100.0  # The tie to that N has this many times the curvature in log(N - n).
 _CONTROL = Control(xtol=1e-2, max_iter=30)
 
 

@@ -14,9 +14,9 @@ from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import NEGLIGIBLE_GAIN, SINGULAR_RATIO, value_margin
 from capjax.typing import Basis, Mask, Transposed
 
-_UNINFORMATIVE_CELL = 1e-7  # Of one cell, where the scaling gives an ordinary cell about one.
+_UNINFORMATIVE_CELL = 1e-7  # A cell's information, where that of an ordinary cell is about one.
 _OUTSIDE_SPAN = 1e-6  # The share of a cell's row that the other cells must fail to span.
-_SPAN_RATIO = 1e-8  # Of the singular values of orthonormal columns, over some of the cells.
+_SPAN_RATIO = 1e-8  # Over some of the cells, a singular value below this share is zero.
 _POISSON_EXCESS = 1e-3  # A variance this close to the mean, alpha mu, is the Poisson's.
 
 

@@ -32,7 +32,7 @@ _PILOT = 32_768
 _RUN = 8  # Neighbouring cells are taken together, as they share a cache line.
 _CONTROL = Control(max_iter=12, xtol=1e-6)
 CLOSING = Control(xtol=3e-6)
-"""For the Newton step that follows. It is taken once it is this short, which squares the error."""
+"""After a pilot, the last Newton step is taken once it is this short, which squares the error."""
 
 
 class Scaling(NamedTuple):
