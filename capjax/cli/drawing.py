@@ -36,7 +36,7 @@ class Plot(NamedTuple):
 
 
 def plots_of(args: Namespace, kinds: Sequence[str], comparison_needs: str) -> list[Plot]:
-    """The plots of a command line, checked before any work is done."""
+    """Read the plots of a command line, and check them before any work is done."""
     plots = []
     usual = "bootstrap" if args.bootstrap else kinds[0] if comparison_needs else "comparison"
     for text in args.plot:
@@ -66,7 +66,7 @@ class Drawing:
             figure.savefig(file, format=plot.format, dpi=_DPI)
 
     def images(self, kinds: Sequence[str]) -> dict[str, bytes]:
-        """PNG files of these kinds, and of each that the study has a table for.
+        """Draw PNG files of these kinds, and of each that the study has a table for.
 
         A plot that cannot be drawn is left out with a warning, since the report has more to say.
         """
@@ -117,7 +117,7 @@ class Drawing:
         return study.fit.plot(kind, **options)
 
     def _strata(self) -> Axes:
-        """The bootstrap's, unless --interval names one of the fit's."""
+        """Draw the bootstrap's strata, unless --interval names an interval of the fit."""
         study = self._study
         owner: Any = study.fit
         strata = study.strata
@@ -132,7 +132,7 @@ class Drawing:
 
     @cached_property
     def _influence(self) -> PopsizeInfluence | None:
-        """None if N is not finite, which the plot then says."""
+        """The influence of each unit; None if N is not finite, which the plot then says."""
         fit = self._study.fit
         if not (isinstance(fit, PopsizeResult) and np.isfinite(fit.popsize.estimate)):
             return None

@@ -11,7 +11,7 @@ from capjax.inference.result import fit_of
 from capjax.popsize.bootstrap import PopsizeBootstrap
 from capjax.popsize.checks import Checks
 from capjax.popsize.comparison import Comparison, choice_note
-from capjax.popsize.counts.checks.comparison import comparison_notes
+from capjax.popsize.counts.checks.outcomes import comparison_notes
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.compare import CountsComparison
 from capjax.popsize.lists.result import ListsResult

@@ -57,7 +57,7 @@ def _fit(args: Namespace) -> ListsResult | ListsComparison:
 
 
 def _read(args: Namespace) -> tuple[pd.DataFrame, Lists]:
-    """The table, and the argument `lists`."""
+    """Read the table, and return it with the argument `lists`."""
     names = settings.split_commas(args.lists)
     if args.id:
         return _from_log(args, settings.read_file(args, [args.occasion]), names)
@@ -75,7 +75,7 @@ def _read(args: Namespace) -> tuple[pd.DataFrame, Lists]:
 
 
 def _from_log(args: Namespace, log: pd.DataFrame, order: list[str]) -> tuple[pd.DataFrame, Lists]:
-    """A function may read any column, so it gets all that have one value for each unit."""
+    """Turn a log into histories. A function gets every column that has one value for each unit."""
     text = " ".join(filter(None, [args.formula, args.subset, args.cluster, *args.strata]))
     roles = [*args.id, args.occasion]
     named = [name for name in log if formulas.mentions(text, name) and name not in roles]
@@ -86,7 +86,7 @@ def _from_log(args: Namespace, log: pd.DataFrame, order: list[str]) -> tuple[pd.
 
 
 def _from_file(path: Path) -> dict[str, Any]:
-    """The arguments that a Python file defines."""
+    """Collect the arguments that a Python file defines."""
     defined = settings.run_file(path)
     if missing := [name for name in ("log_prob", "start") if name not in defined]:
         raise InputError(

@@ -42,7 +42,7 @@ img { max-width: 100%; zoom: 0.667 }
 
 
 def language_of(args: Namespace) -> str:
-    """--json overrules the suffix, and one that names no language gets text."""
+    """Choose the report's language: JSON under --json, or else by its suffix, or else text."""
     named = _LANGUAGES.get(Path(args.output or "").suffix.lower(), "text")
     language = "JSON" if args.json else named
     if args.output:
@@ -59,7 +59,7 @@ def written(
     warnings: list[str],
     images: Mapping[str, bytes],
 ) -> str:
-    """It holds every warning, as a note. `images` are PNG files, under what each shows."""
+    """Write the report, with every warning as a note. `images` are PNG files by their subject."""
     shown = ShownNotes()
     summaries = list(map(shown.add, study.summaries()))
     if language == "JSON":

@@ -7,7 +7,7 @@ from capjax.typing import Array, Mask
 
 
 def tied(scores: Array, error: float = NEGLIGIBLE_GAIN) -> Mask:
-    """The candidates that equal the best, so that rounding never chooses between equal models.
+    """Mark the candidates that equal the best, so that rounding never chooses between them.
 
     `error` is what a fit that stops at a boundary may leave.
     """
@@ -16,27 +16,27 @@ def tied(scores: Array, error: float = NEGLIGIBLE_GAIN) -> Mask:
 
 
 def winner(scores: Array, error: float = NEGLIGIBLE_GAIN) -> Array:
-    """The first candidate that has the lowest criterion."""
+    """Find the first candidate that has the lowest criterion."""
     return tied(scores, error).argmax(axis=-1)
 
 
 def price(criterion: str, n_units: Array | float) -> Array:
-    """What "aic" or "bic" charges for a coefficient."""
+    """Return what "aic" or "bic" charges for a coefficient."""
     return np.full(np.shape(n_units), 2.0) if criterion == "aic" else np.log(n_units)
 
 
 def weights(scores: Array) -> Array:
-    """Akaike weights; NaN where no criterion is finite."""
+    """Compute Akaike weights, which are NaN where no criterion is finite."""
     with np.errstate(invalid="ignore"):
         support = np.exp((scores.min(axis=-1, keepdims=True) - scores) / 2)
     return support / support.sum(axis=-1, keepdims=True)
 
 
 def shares(scores: Array) -> Array:
-    """The weights in an average. One below rounding adds nothing, even to an infinite N."""
+    """Compute the weights of an average. One below rounding is zero, so ignores an infinite N."""
     return np.where((found := weights(scores)) < np.finfo(float).eps, 0.0, found)
 
 
 def averaged(scores: Array, sizes: Array) -> Array:
-    """The weighted mean of N."""
+    """Compute the weighted mean of N."""
     return (shares(scores) * np.where(shares(scores) > 0, sizes, 0.0)).sum(axis=-1)

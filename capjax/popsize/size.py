@@ -20,7 +20,7 @@ MOST_COUNT = 1_000_000  # Sums over the support must reach a fitted count.
 
 
 def name_interval(kind: str, level: float) -> str:
-    """A label such as "95% log-normal interval"."""
+    """Make a label such as "95% log-normal interval"."""
     name = kind.lower().replace("lognormal", "log-normal").replace("bca", "BCa")
     return f"{100 * level:.4g}% {name.removesuffix('_mvue')} interval"
 
@@ -181,10 +181,10 @@ def answer_table(size: PopulationSize, name: str, limits: Interval | None) -> Ta
 
 
 def own_answer(size: PopulationSize, level: float) -> Table:
-    """Return that table with the log-normal interval."""
+    """Return the `answer_table` with the log-normal interval."""
     return answer_table(size, name_interval("lognormal", level), size.interval(level=level))
 
 
 def size_statistics(size: PopulationSize) -> dict[str, float]:
-    """The columns of `glance`."""
+    """Return the columns of `glance`."""
     return {"estimate": size.estimate, "se": size.se, "n_observed": size.n_observed}

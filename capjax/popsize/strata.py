@@ -43,7 +43,7 @@ def split(fit: SizedFit, by: object) -> tuple[Strata, list[PopulationSize]]:
 
 
 def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
-    """Each stratum's size."""
+    """Compute each stratum's size."""
     weights = fit.rows.weights
     rows = np.flatnonzero(weights > 0)
     entries = weights[rows], (rows, fit.cell_of_row[rows])
@@ -57,7 +57,7 @@ def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
 def as_table(
     groups: Strata, sizes: list[PopulationSize], se: Iterable[float], limits: list[Interval]
 ) -> pd.DataFrame:
-    """The frame that `strata` returns."""
+    """Build the frame that `strata` returns."""
     low, high = zip(*limits, strict=True)
     columns = {name: [getattr(size, name) for size in sizes] for name in ("n_observed", "estimate")}
     return pd.DataFrame({**columns, "se": list(se), "low": low, "high": high}, index=groups.index)
@@ -91,7 +91,7 @@ def as_strata(model: Rows, by: Any) -> Strata:
 
 
 def _of_formula(model: Rows, text: str) -> Strata | None:
-    """Each level of each term of a formula of columns; None if the text is a condition."""
+    """Split by each level of each term of a formula. Return None if the text is a condition."""
     frame = model.frame
     terms = []
     if not text.lstrip().startswith("~"):
@@ -118,7 +118,7 @@ def _stacked(parts: Mapping[str, Strata]) -> Strata:
 
 
 def _partition(columns: list[pd.Series]) -> Strata:
-    """The combinations that occur. Missing values make a stratum, so that the strata sum to N."""
+    """Split by the combinations that occur. Gaps make a stratum, so that the strata sum to N."""
     keys = [tidied(values).astype(values.dtype).reset_index(drop=True) for values in columns]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     index = grouped.size().index

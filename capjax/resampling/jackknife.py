@@ -22,7 +22,7 @@ class Jackknife(NamedTuple):
 
     @classmethod
     def of(cls, units: PerCell) -> "Jackknife":
-        """One sample for each cell; or, if those are very many, for each random group of units.
+        """Plan a sample for each cell; or, if those are very many, for each random group of units.
 
         A group's effect is the sum of its units', so the effects keep their sums of squares and of
         cubes. With m groups, the acceleration of a BCa interval has an error near 0.4 / m.
@@ -37,7 +37,7 @@ class Jackknife(NamedTuple):
         return cls(units, dealt[: count * each].reshape(count, each), np.ones(count))
 
     def counts(self, low: int, high: int) -> Float[np.ndarray, "samples cells"]:
-        """The units that are left in the samples from `low` up to `high`."""
+        """Count the units that are left in the samples from `low` up to `high`."""
         left_out = self.left_out[low:high]
         counts = np.tile(self.units, (len(left_out), 1))
         np.subtract.at(counts, (np.arange(len(left_out))[:, None], left_out), 1)
@@ -52,7 +52,7 @@ class JackknifeSamples(Resampler):
 
     @classmethod
     def of(cls, pattern: Index, y: PerCell, units: PerCell) -> "JackknifeSamples":
-        """From cells that each hold some units."""
+        """Make the stream from cells that each hold some units."""
         n = float(units.sum())
         law = CellProbabilities(pattern, y, units / n)
         return cls(law, SampleSize(n, n), 0, jackknife=Jackknife.of(units))

@@ -47,7 +47,7 @@ class Doubt(Enum):
 
 
 def acceleration(values: PerReplicate, repeats: PerReplicate, error: float = 0.0) -> float:
-    """sum w d^3 / (6 (sum w d^2)^1.5), where d is the mean of the finite values less each.
+    """Compute sum w d^3 / (6 (sum w d^2)^1.5), where d is the finite values' mean less each.
 
     It is zero if they differ by no more than their `error`, as when a bound holds a coefficient.
     """
@@ -66,7 +66,7 @@ def bca_interval(
     repeats: PerReplicate,
     level: float,
 ) -> tuple[Interval, list[Doubt]]:
-    """The limits, and what should be said of them. `deletions` are the jackknife's estimates."""
+    """Return the limits, with any doubts about them. `deletions` are the jackknife's estimates."""
     critical = critical_value(level)
     values = replicates[~np.isnan(replicates)]
     if not values.size or values.min() == values.max() == estimate:
@@ -100,7 +100,7 @@ def bca_intervals(
     names: Sequence[str],
     level: float,
 ) -> list[Interval]:
-    """The limits of each estimate, with one warning for each kind of doubt."""
+    """Return the limits of each estimate, and warn once of each kind of doubt."""
     columns = zip(replicates.T, estimates, jackknifed.values.T, strict=True)
     found = [bca_interval(*column, jackknifed.repeats, level) for column in columns]
     for doubt in Doubt:
@@ -110,14 +110,14 @@ def bca_intervals(
 
 
 def _refit_error(replicates: PerReplicate, estimate: float) -> float:
-    """The difference below which two estimates count as equal."""
+    """Return the difference below which two estimates count as equal."""
     distances = np.abs(replicates[np.isfinite(replicates)] - estimate)
     spread = np.quantile(distances, 0.9) if distances.size else 0.0
     return float(max(_REFIT_ERROR * spread, 1e-12 * abs(estimate)))
 
 
 def _adjusted(bias: float, a: float, z: float) -> float:
-    """The share of the replicates below a limit. Beyond the formula's pole it is none or all."""
+    """Return the share of the replicates below a limit: none or all beyond the formula's pole."""
     shifted = bias + z
     if a * shifted >= 1:
         return float(shifted > 0)

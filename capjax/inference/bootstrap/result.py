@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -11,22 +12,24 @@ import pandas as pd
 
 from capjax.errors import BoundaryWarning, CapjaxWarning, ConvergenceWarning, choose, listing, warn
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
-from capjax.inference.bootstrap.jackknife import refit_coefficients
 from capjax.inference.fit import Fit, flat_names
 from capjax.inference.intervals import Interval, critical_value, percentile_interval, tail_share
 from capjax.report.summary import Summary, Table
+from capjax.resampling.jackknife import Jackknife
+from capjax.resampling.refits import Refitter
 from capjax.resampling.rows import RowSampler
 from capjax.resampling.runs.run import Run
 from capjax.runtime.pickling import Picklable
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status
-from capjax.typing import Array, Index, PerReplicate
+from capjax.tables.merging import distinct_rows
+from capjax.typing import Array, Index, PerCell, PerReplicate
 
 Note = tuple[str, type[CapjaxWarning]]
 
 
 def bootstrap_se(replicates: PerReplicate) -> float:
-    """The standard deviation of the replicates that are not NaN; infinite if any of them is."""
+    """Return the standard deviation of the replicates that are not NaN. One infinite decides it."""
     values = replicates[~np.isnan(replicates)]
     if np.isinf(values).any():
         return math.inf
@@ -34,7 +37,7 @@ def bootstrap_se(replicates: PerReplicate) -> float:
 
 
 def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> Interval:
-    """The percentiles reflected about the estimate. An infinite one stays on its own side."""
+    """Reflect the percentiles about the estimate. An infinite one stays on its own side."""
     low, high = percentile_interval(replicates, level)
     lower = low if math.isinf(low) else 2 * estimate - high
     upper = high if math.isinf(high) else 2 * estimate - low
@@ -229,3 +232,26 @@ def bootstrap_coefficients(
     values, status = refit_coefficients(fit, sampler)
     estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
     return CoefficientBootstrap(estimate, values, status, kind, sampler.run, jackknife)._announce()
+
+
+def refit_coefficients(fit: Fit, sampler: RowSampler) -> tuple[Array, Index]:
+    """Return the coefficients and status of each sample, whose x may be longer than the fit's."""
+    matrix = np.pad(fit.coordinates.matrix, ((0, 0), (0, len(sampler.x) - len(fit.solution.x))))
+    found = Refitter(sampler.problem, matrix, sampler, sampler.run).run()
+    return found.estimates(), found.status
+
+
+def jackknife_coefficients(
+    fit: Fit, case_sampler: Callable[[Run], RowSampler], run: Run
+) -> Jackknifed:
+    """Leave out each unit, by the case bootstrap's program. Equal units share a refit."""
+    rows = fit.rows
+    kind_of_row, first = distinct_rows([fit.cell_of_row, rows.unit_weight], len(rows.weights))
+    cell, weight = fit.cell_of_row[first], rows.unit_weight[first]
+    jackknife = Jackknife.of(np.bincount(kind_of_row, rows.frequency))
+
+    def weights(i: int) -> PerCell:
+        return np.bincount(cell, jackknife.counts(i, i + 1)[0] * weight)
+
+    sampler = replace(case_sampler(run._replace(total=len(jackknife.repeats))), draw=weights)
+    return Jackknifed(refit_coefficients(fit, sampler)[0], jackknife.repeats)

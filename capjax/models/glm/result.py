@@ -10,8 +10,11 @@ import pandas as pd
 
 from capjax.errors import choose
 from capjax.inference import regression
-from capjax.inference.bootstrap.jackknife import jackknife_coefficients
-from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.result import (
+    CoefficientBootstrap,
+    bootstrap_coefficients,
+    jackknife_coefficients,
+)
 from capjax.inference.influence import Influence, by_row, influence, leverages, one_minus
 from capjax.inference.intervals import wald_table
 from capjax.inference.regression import RegressionFit, RegressionResult

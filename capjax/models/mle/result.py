@@ -17,8 +17,11 @@ from capjax.inference.bootstrap.fingerprints import (
     describe_scheme,
     settings,
 )
-from capjax.inference.bootstrap.jackknife import jackknife_coefficients
-from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.result import (
+    CoefficientBootstrap,
+    bootstrap_coefficients,
+    jackknife_coefficients,
+)
 from capjax.inference.diagnosis import Vocabulary, explained
 from capjax.inference.fit import Fit
 from capjax.inference.influence import Influence, influence

@@ -18,8 +18,11 @@ from capjax.inference.bootstrap.fingerprints import (
     describe_scheme,
     settings,
 )
-from capjax.inference.bootstrap.jackknife import jackknife_coefficients
-from capjax.inference.bootstrap.result import CoefficientBootstrap, bootstrap_coefficients
+from capjax.inference.bootstrap.result import (
+    CoefficientBootstrap,
+    bootstrap_coefficients,
+    jackknife_coefficients,
+)
 from capjax.inference.influence import by_row, deletions, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of

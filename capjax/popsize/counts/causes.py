@@ -12,8 +12,8 @@ from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.messages import Extent, Reason, advice, culprit, missing_counts, remedy
 from capjax.popsize.counts.odds import odds_and_slopes
-from capjax.popsize.counts.reasons import Extent, Reason, advice, culprit, missing_counts, remedy
 from capjax.popsize.counts.refits import Candidate
 from capjax.popsize.counts.schemes import Patterns
 from capjax.tables.places import covering_levels

@@ -83,7 +83,7 @@ def check_family(
 
 
 def _grid(family: Family, span: float) -> np.ndarray:
-    """Linear predictors at which the links are defined: a column a point, the ordinary first."""
+    """Return a column of predictors for each point at which the links are defined."""
     steps = (0, -0.5, 0.5, -1, 1) if len(family.links) <= 4 else (0, -1, 1)
     axes = [link.start + span * np.array(steps) for link in family.links]
     eta = np.array(list(itertools.product(*axes))).T
@@ -91,7 +91,7 @@ def _grid(family: Family, span: float) -> np.ndarray:
 
 
 def _repeated(family: Family, count: int) -> Family:
-    """With its one row's data for this many points."""
+    """Repeat the family's one row of data for this many points."""
     return of_rows(family, np.zeros(count, dtype=np.intp))
 
 

@@ -1,7 +1,9 @@
-"""What a diagnosis means for N: whether it is finite, why, and the remedies."""
+"""What a diagnosis means for N: whether it is finite, why not, and the remedies that can work."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,26 +12,95 @@ from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
 from capjax.inference.diagnosis import explained, noted, rising
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.reasons import (
-    Extent,
-    Reason,
-    advice,
-    culprit,
-    held,
-    missing_counts,
-    remedy,
-    times,
-)
+from capjax.popsize.counts.profile.interval import has_profile
 from capjax.problems.causes import Divergence
+from capjax.remedies import argument, profile_interval, setting
 from capjax.solvers.status import FLAT, Status
 from capjax.tables.places import covering_levels, describe_place
 from capjax.typing import Mask
 
+Extent = Literal["everywhere", "levels", "rows"]
 _TAIL = 4  # Counts that end fewer steps above the lowest are no long tail.
 
 
+class Reason(NamedTuple):
+    """The units whose odds diverge show too few of the fitted counts, or a parameter runs off."""
+
+    extent: Extent
+    highest: int = 0  # Their highest fitted count, if that is what fails to hold N.
+    parameter: str = ""  # Otherwise the parameter at fault, if one is known,
+    limit: str = ""  # and what it tends to.
+
+
+def culprit(family: Family, limits: Iterable[tuple[str, str]]) -> tuple[str, str]:
+    """Choose which parameter and limit to blame. The first parameter follows the others.
+
+    A limit at which the family becomes a simpler one is harmless.
+    """
+    harmless = {(name, "0") for name, _ in family.distribution.limits}
+    found = [pair for pair in limits if pair not in harmless]
+    return min(found, key=lambda pair: pair[0] == family.parameters[0], default=("", ""))
+
+
+def times(count: float) -> str:
+    """Word a count, as "once" or "3 times"."""
+    return {1.0: "once", 2.0: "twice"}.get(count, f"{count:,.0f} times")
+
+
+def missing_counts(fit: PopulationFit, highest: int) -> str:
+    """Word the fitted counts above `highest`, as "exactly twice" or "more than once"."""
+    high = fit.family.fit_window.high
+    if not _has_larger_counts(fit):
+        return f"more than {times(highest)}"
+    return (
+        f"exactly {times(high)}" if high == highest + 1 else f"{highest + 1} to {high:,.0f} times"
+    )
+
+
+def remedy(fit: PopulationFit, reason: Reason) -> str:
+    """Suggest a change of the model that removes the reason. None makes up for no recapture."""
+    family = fit.family
+    if reason.parameter in family.parameters[1:]:
+        return held(fit, reason.parameter, everywhere=reason.extent == "everywhere")
+    if reason.extent == "levels":
+        return "merge sparse levels with others"
+    if reason.extent == "rows":
+        return "drop the term that sets those rows apart"
+    if reason.highest and _has_larger_counts(fit):
+        if family.max_count == family.fit_window.high:
+            return f"raise {argument('max_count')}"
+        return "choose a family that uses the larger counts, such as ztpoisson"
+    if reason.highest != family.fit_window.low:
+        return "choose a family with fewer parameters" if len(family.parameters) > 1 else ""
+    return "choose a family that uses the ones, such as ztpoisson" if reason.highest > 1 else ""
+
+
+def held(fit: PopulationFit, parameter: str, *, everywhere: bool) -> str:
+    """Say how to keep a further parameter from its limit."""
+    if not everywhere and len(fit.rows.designs[parameter].names) > 1:
+        return f"simplify the formula of {parameter}"
+    fixed = setting("fixed", {parameter: ...})
+    return f"choose a family without {parameter}, or hold it with {fixed}"
+
+
+def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsize") -> str:
+    """Join the remedies, with the penalty and the profile where this fit allows them."""
+    options = list(dict.fromkeys(filter(None, remedies)))
+    if not fit.problem.spec.is_penalised:
+        options.append(f"pass {setting('penalty', 'jeffreys')} for a finite estimate")
+    text = "; or ".join(options)
+    sentences = [f"{text[0].upper()}{text[1:]}."] if text else []
+    if has_profile(fit.family) and not fit.rows.has_prior_weights:
+        sentences.append(f"{profile_interval(profile_of)} gives a lower limit.")
+    return " ".join(sentences)
+
+
+def _has_larger_counts(fit: PopulationFit) -> bool:
+    return bool((fit.cells.y[fit.cells.weight > 0] > fit.family.fit_window.high).any())
+
+
 def explained_population(fit: PopulationFit) -> PopulationFit:
-    """The fit with its message. A flat end at which N is infinite is a boundary."""
+    """Give the fit its message. A flat end at which N is infinite is a boundary."""
     fit = noted(fit)
     size = fit.size.estimate if fit.status in FLAT else math.nan
     if math.isinf(size):
@@ -95,7 +166,7 @@ def _against_divergence(fit: PopulationFit) -> str:
 
 
 def _simpler(family: Family, vanished: set[str]) -> list[str]:
-    """The names of the models that are left when these parameters are zero."""
+    """Name the models that are left when these parameters are zero."""
     names: list[str] = []
     for parameter, name in family.distribution.limits:
         if parameter in vanished:
@@ -153,7 +224,7 @@ def _long_tail(fit: PopulationFit, reason: Reason, highest: int) -> str:
 
 
 def _bare_levels(fit: PopulationFit) -> str:
-    """A sentence on the first parameter's levels that have the lowest fitted count and no other."""
+    """Name the first parameter's levels that have the lowest fitted count and no other."""
     rows, window = fit.rows, fit.family.fit_window
     y = pd.Series(np.where(window.holds(rows.y) & (rows.weights > 0), rows.y, 0))
     bare = np.zeros(len(y), dtype=bool)

@@ -48,7 +48,7 @@ def simulate(
 
 
 def _draw(family: Family, eta: np.ndarray, cell: Array, rng: np.random.Generator) -> Array:
-    """A positive count for each unit, from the part of the law that belongs to its cell."""
+    """Draw a positive count for each unit, from the part of the law that belongs to its cell."""
     if not cell.size:
         return np.zeros(0)
     held = np.bincount(cell, minlength=eta.shape[1]) > 0

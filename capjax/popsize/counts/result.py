@@ -10,7 +10,7 @@ from capjax.inference.regression import RegressionResult
 from capjax.popsize.bootstrap import PopsizeBootstrap, bootstrap
 from capjax.popsize.checks import Checks
 from capjax.popsize.counts import prediction
-from capjax.popsize.counts.checks.fit import outcomes
+from capjax.popsize.counts.checks.outcomes import outcomes
 from capjax.popsize.counts.diagnostics import frequencies, plotting, residuals, terms
 from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence, influence
 from capjax.popsize.counts.estimator import CountEstimator

@@ -82,7 +82,7 @@ class TracedFunction:
 
     @classmethod
     def of(cls, log_prob: LogProb, parameters: Parameters, table: HistoryTable) -> Self:
-        """`row` has every other numeric column."""
+        """Trace the function with a `row` that has every other numeric column."""
         rest = table.frame[[name for name in table.others if name != _HISTORY]]
         columns: Any = as_arrays(rest)[0]
         units = {name: np.nan_to_num(values) for name, values in columns.items()}
@@ -91,7 +91,7 @@ class TracedFunction:
         return cls(function, parameters, units, log_prob)
 
     def columns_read(self) -> list[str]:
-        """Those on which its value depends."""
+        """Find the columns on which the function's value depends."""
         with jax.enable_x64(True):
             traced = jax.make_jaxpr(lambda units: self.function(self.parameters.start, units))
             are_used = inputs_used(traced(self.units))
@@ -114,13 +114,13 @@ def check_signature(log_prob: LogProb) -> None:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class FunctionModel(HistoryModel):
-    """Its x is the parameters themselves."""
+    """The model of a user's function, whose x is the parameters themselves."""
 
     traced: TracedFunction
 
     @classmethod
     def of(cls, traced: TracedFunction, rows: HistoryRows) -> Self:
-        """A column that the function does not read is all zero, so that it splits no pattern."""
+        """Build the model. A column that it does not read is all zero, and splits no pattern."""
         first, parameters = rows.first_of_pattern, traced.parameters
         tables = {name: np.zeros(len(first)) for name in traced.units if name != _HISTORY}
         tables |= {name: np.asarray(v, dtype=float)[first] for name, v in rows.covariates.items()}
@@ -149,7 +149,7 @@ class FunctionModel(HistoryModel):
         return with_function(old.refreshed(x, units, lambda new: same(with_function(new))))
 
     def describe(self, cells: Cells) -> Fingerprint:
-        """The function is known by its values at two points that owe nothing to the start."""
+        """Identify the function by its values at two points that owe nothing to the start."""
         point = 0.5 + 0.3 * generic_vector(len(self.start))
         points = np.clip([point, -2 * point], *self.feasible.interior)
         found = [evaluate(self.terms, point, self.sample(cells, None)) for point in points]
@@ -176,7 +176,7 @@ class FunctionModel(HistoryModel):
             )
 
     def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> Matrix:
-        """The covariance of the score of log P(h) among the seen, summed over the units."""
+        """Sum over the units the covariance of the score of log P(h) among the seen."""
         size = 2**self.n_lists
         if size * self.n_patterns > _MOST_SCORES:
             raise too_many_histories("The expected information", self, 'the "observed" one')
@@ -194,7 +194,7 @@ class FunctionModel(HistoryModel):
 def _score_moments(
     function: Checked, n_patterns: int, x: Vector, tables: Mapping[str, Array], histories: Array
 ) -> tuple[Array, Array, Array]:
-    """For each pattern, the sums of P, P s and P s s' over these histories but the empty one."""
+    """For each pattern, sum P, P s and P s s' over these histories but the empty one."""
 
     def of_pattern(pattern: Array) -> tuple[Array, Array, Array]:
         def log_prob(x: Vector, history: Array) -> Array:
@@ -210,7 +210,7 @@ def _score_moments(
 
 
 def too_many_histories(what: str, model: HistoryModel, instead: str) -> InputError:
-    """The refusal of a method that lists every history."""
+    """Word the refusal of a method that lists every history."""
     each = f" for each of {model.n_patterns:,} sets of covariates" * (model.n_patterns > 1)
     return InputError(
         f"{what} needs all {2**model.n_lists:,} histories of the {model.n_lists} lists{each}, "

@@ -40,7 +40,7 @@ def _terms(x: Vector, sample: Sample) -> Terms:
 
 
 def _cones(filled: Rows, empty: Rows, bounds: Rows) -> tuple[Cone, ...]:
-    """All the directions; and then those that leave only the bounds that they must, if fewer."""
+    """Find the cone of all directions, and any smaller one that leaves fewer bounds."""
     whole = least = Cone.of(filled, np.vstack([empty, bounds]))
     for bound in bounds[whole.strict[len(empty) :]]:
         held = Cone.of(np.vstack([filled, bound]), np.vstack([empty, bounds]))
@@ -50,18 +50,18 @@ def _cones(filled: Rows, empty: Rows, bounds: Rows) -> tuple[Cone, ...]:
 
 
 def _limits(cones: Sequence[Cone], functions: Rows) -> Array:
-    """What moves only as a bound is left without need can stop anywhere."""
+    """Find the limits of linear functions. One that the cones disagree on can stop anywhere."""
     limits = np.array([cone.limits(functions) for cone in cones])
     return np.where(limits[0] == limits[-1], limits[0], np.nan)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LogLinear(HistoryModel):
-    """In x the free columns are orthonormal. Those with a bound stay as they are, and keep it."""
+    """A log-linear model. In x its free columns are orthonormal, and the bounded ones unchanged."""
 
     @classmethod
     def of(cls, name: str, design: HistoryDesign, n_lists: int) -> Self:
-        """The padding of x is held at zero."""
+        """Build the model of a design, with the padding of x held at zero."""
         width, n_patterns, n_histories = design.values.shape
         dim = _WIDTH_STEP * -(-width // _WIDTH_STEP)
         free = np.flatnonzero(~design.nonnegative)
@@ -84,12 +84,12 @@ class LogLinear(HistoryModel):
 
     @property
     def design(self) -> Float[np.ndarray, "patterns histories width"]:
-        """Without the padding."""
+        """The design without its padding."""
         return np.asarray(self.tables["design"])[:, : 2**self.n_lists, : self._width]
 
     @property
     def whole_face(self) -> Face:
-        """That in which no history vanishes."""
+        """The face on which no history vanishes."""
         possible = np.zeros(self.tables["design"].shape[:2], dtype=bool)
         possible[:, 1 : 2**self.n_lists] = True
         return Face(possible, np.zeros(self.n_patterns))
@@ -136,7 +136,7 @@ class LogLinear(HistoryModel):
         return Limit(Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cones)
 
     def never_identifies(self) -> bool:
-        """Whether N would be unidentified even if every history held units."""
+        """Say whether N would be unidentified even if every history held units."""
         seen = self.design[:, 1:]
         return bool(null_space((seen - seen[:, :1]).reshape(-1, self._width)).size)
 

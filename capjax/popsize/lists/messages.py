@@ -28,7 +28,7 @@ _INFORMATIVE_LIMIT = {"infinite": "lower", "none_unseen": "upper"}
 
 
 def explained_lists(fit: ListsFit) -> ListsFit:
-    """The fit with its message, and a note on any bound that binds."""
+    """Give the fit its message, and a note on any bound that binds."""
     model = fit.model
     names = model.traced.parameters.names if isinstance(model, FunctionModel) else None
     names = names or fit.coordinates.names
@@ -47,7 +47,7 @@ def explained_lists(fit: ListsFit) -> ListsFit:
 
 
 def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple[str, Mask]:
-    """Such as "on A and B, or on C alone"; and the patterns at fault in which those vanish."""
+    """Name the vanishing histories, as "on A and B", and mark the patterns at fault."""
     vanishing = ~np.asarray(face.possible)[:, : 2 ** len(lists)]
     vanishing[:, 0] = False
     with np.errstate(over="ignore"):
@@ -62,7 +62,7 @@ def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple
 
 
 def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
-    """For a fit whose limit is known only from where it stopped."""
+    """Explain a fit whose limit is known only from where it stopped."""
     verdict = fit.verdict
     if verdict == "finite" and fit.status is Status.SINGULAR:
         return f"{fit.message} N itself is determined."

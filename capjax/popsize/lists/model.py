@@ -49,7 +49,7 @@ class Limit(NamedTuple):
     cones: tuple[Cone, ...] = ()
 
     def feasible(self, whole: FeasibleSet, anchor: Vector) -> FeasibleSet:
-        """The points that differ from `anchor` in none of those directions."""
+        """Keep the points that differ from `anchor` in none of those directions."""
         held = self.span.T @ anchor
         lower = np.where(self.lifted, _LIFTED, whole.lower)
         return replace(whole, lower=lower).constrained(self.span.T, held, held)
@@ -69,38 +69,38 @@ class HistoryModel:
     start: Vector
 
     def encode(self, histories: Histories) -> Array:
-        """Them as `terms` takes them."""
+        """Convert 0/1 histories to the array that `terms` expects."""
         raise NotImplementedError
 
     def describe(self, cells: Cells) -> Fingerprint:
-        """What identifies it to a checkpoint."""
+        """Identify the model to a checkpoint."""
         raise NotImplementedError
 
     def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> Array | None:
-        """That of so many seen units of each pattern; or None if it is the observed one."""
+        """Return the information of so many seen units, or None if it equals the observed one."""
         raise NotImplementedError
 
     def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
-        """That of these cells. When `counting_unseen`, the empty history holds units too."""
+        """Find the limit of these cells. With `counting_unseen`, the empty history has units."""
         dim = len(self.start)
         return Limit(None, np.zeros((dim, 0)), np.zeros(dim), np.zeros(dim, dtype=bool))
 
     def coefficient_limits(self, limit: Limit) -> Coefficients:
-        """Zero for a coefficient that is finite, and otherwise inf, -inf or NaN."""
+        """Return zero for a coefficient that is finite, and otherwise inf, -inf or NaN."""
         return np.zeros(len(self.coordinates.index))
 
     def refreshed(self, x: Vector, same: Callable[[Self], bool]) -> Self:
-        """Itself, unless it holds a function that has changed. `same` must confirm such a one."""
+        """Trace the model's function again if it has changed. `same` must then confirm the fit."""
         return self
 
     def sample(self, cells: Cells, face: Face | None) -> Sample:
-        """Padded with copies of the last cell."""
+        """Encode the cells, and pad them with copies of the last."""
         count = len(cells.pattern)
         take = np.minimum(np.arange(capacity_for(count)), count - 1)
         return Sample(self.tables, face, cells.pattern[take], self.encode(cells.histories[take]))
 
     def problem(self, cells: Cells, limit: Limit, anchor: Vector) -> HistoryProblem:
-        """The conditional likelihood, on the face of the limit."""
+        """Build the conditional likelihood, on the face of the limit."""
         sample = self.sample(cells, limit.face)
         return HistoryProblem(
             Conditional(self.terms),
@@ -115,7 +115,7 @@ class HistoryModel:
     def table(
         self, x: Vector, face: Face | None, histories: Histories, patterns: Index
     ) -> tuple[Float[np.ndarray, "patterns histories"], Terms]:
-        """log P(history | pattern) up to a constant, and terms with that same constant."""
+        """Compute log P(history | pattern) up to a constant, and terms with the same constant."""
         size = len(patterns) * len(histories)
         step = min(size, _CELLS_AT_ONCE)
         parts = []
@@ -128,11 +128,11 @@ class HistoryModel:
 
 
 def capacity_for(count: int) -> int:
-    """The padded number of cells."""
+    """Return the padded number of cells."""
     return round_up(count, least=FEWEST_CELLS, steps=1 if count <= 256 else 4)
 
 
 @compiled(static=1)
 def evaluate(terms: TermsFunction, x: Vector, sample: Sample) -> Terms:
-    """`terms` on the host."""
+    """Evaluate `terms` from the host."""
     return terms(x, sample)

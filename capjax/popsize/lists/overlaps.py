@@ -1,19 +1,10 @@
 """The observed and fitted numbers of units with each history, and whether they agree."""
 
-import math
-
 import numpy as np
 import pandas as pd
 import scipy
 
-from capjax.inference.intervals import chi_squared_p
-from capjax.popsize.checks import Outcome
-from capjax.popsize.counts.checks.frequencies import (
-    LEAST_EXPECTED,
-    SIGNIFICANT,
-    cell_deviances,
-    g_figures,
-)
+from capjax.popsize.checks import LEAST_EXPECTED, FrequencyTest, Outcome
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel, too_many_histories
 from capjax.remedies import either
@@ -54,14 +45,14 @@ def marginal_frequencies(fit: ListsFit) -> pd.DataFrame:
 
 
 def deviance(fit: ListsFit) -> float:
-    """Against a free probability for each history of each pattern."""
+    """Compute the deviance against a free probability for each history of each pattern."""
     cells = fit.cells
     shares = cells.weight / fit.pattern_units[cells.pattern]
     return max(2 * float(scipy.special.xlogy(cells.weight, shares).sum() - fit.solution.value), 0.0)
 
 
 def residual_df(fit: ListsFit) -> int:
-    """Count those of the `deviance`. A `log_prob` may rule histories out, as a removal does."""
+    """Count the degrees of freedom of the `deviance`. A `log_prob` may rule histories out."""
     model = fit.model
     cells = model.n_patterns * (2**model.n_lists - 1)
     if isinstance(model, FunctionModel) and _can_list(fit):
@@ -92,7 +83,7 @@ def _whole_table(fit: ListsFit) -> tuple[Histories, Array, Array]:
 
 
 def _check_overlaps(fit: ListsFit) -> Outcome:
-    """The G test. Rare histories share a cell with those on as many lists, or else with all.
+    """Test the histories. Rare ones share a cell with those on as many lists, or else with all.
 
     Pooling can only lower G, so the test is conservative on the lesser of the cells less one and
     the degrees of freedom of the deviance.
@@ -103,21 +94,15 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
     _, cell = np.unique(label, return_inverse=True)
     label = np.where(np.bincount(cell, fitted)[cell] >= LEAST_EXPECTED, label, 0)
     labels, cell = np.unique(label, return_inverse=True)
-    observed, fitted = np.bincount(cell, observed), np.bincount(cell, fitted)
-    deviances = cell_deviances(observed, fitted)
-    if (df := min(len(labels) - 1, residual_df(fit))) < 1:
-        return Outcome(True, "too few cells to test")
-    statistic = float(deviances.sum())
-    p_value = chi_squared_p(statistic, df)
-    if p_value >= SIGNIFICANT or math.isnan(p_value):
-        return Outcome(True, g_figures(statistic, df, p_value))
-    worst = int(deviances.argmax())
+    df = min(len(labels) - 1, residual_df(fit))
+    pooled = np.bincount(cell, observed), np.bincount(cell, fitted)
+    test = FrequencyTest(*pooled, df, lambda cell: _described(int(labels[cell]), fit))
+    if test.passed:
+        return Outcome(True, "too few cells to test" if df < 1 else test.figures)
     return Outcome(
         False,
-        f"The overlaps do not follow the model ({g_figures(statistic, df, p_value)}): it expects "
-        f"{fitted[worst]:,.1f} units {_described(int(labels[worst]), fit)}, and the data have "
-        f"{observed[worst]:,.0f}. N may be far outside its interval. Allow for heterogeneity, or "
-        "for lists that depend on each other, as "
+        f"The overlaps do not follow the model {test.misfit}. N may be far outside its interval. "
+        "Allow for heterogeneity, or for lists that depend on each other, as "
         f"{either('cj.compare_lists', 'the command without a formula')} does.",
     )
 

@@ -30,7 +30,7 @@ class Face(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A problem's data. Its weights are apart."""
+    """A problem's data, without its weights."""
 
     tables: Mapping[str, Array]  # The model's own arrays, with the patterns on the first axis.
     face: Face | None
@@ -47,11 +47,11 @@ class Terms(NamedTuple):
 
     @property
     def log_odds(self) -> PerPattern:
-        """Of being unseen."""
+        """The log-odds of being unseen."""
         return self.unseen - self.seen
 
     def given_seen(self, pattern: Index) -> PerCell:
-        """The log-likelihood of one unit in each cell."""
+        """Return the log-likelihood of one unit in each cell."""
         return self.history - self.seen[pattern]
 
 
@@ -71,7 +71,7 @@ class Conditional:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class HistoryProblem(FunctionProblem):
-    """Its function is a `Conditional`, and its data are a `Sample`.
+    """A problem whose function is a `Conditional`, and whose data are a `Sample`.
 
     On the way to an infinite N, P(0) tends to one. A mixture, or log(1 - p), then loses the digits
     of 1 - P(0), and the solver climbs their rounding. Such an end is a boundary.
@@ -96,7 +96,7 @@ class HistoryProblem(FunctionProblem):
         return end._replace(status=jnp.where(is_lost, Status.BOUNDARY.code, end.status))
 
     def log_odds(self, x: Vector) -> tuple[PerPattern, Float[Array, "dim patterns"]]:
-        """On the host: those of being unseen, and their gradients."""
+        """Compute the log-odds of being unseen and their gradients, from the host."""
         return _log_odds(self.terms, self.sample, self.smooth.inset(x))
 
 

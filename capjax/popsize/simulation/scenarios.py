@@ -1,6 +1,6 @@
-"""Populations of known size to simulate from, each with the model that is fitted to its samples."""
+"""From the arguments of `coverage` to a population of counts, and the models fitted to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,18 +8,26 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing, whole_number
+from capjax.families.catalogue import expand_broad, names_broad, truncated_family
 from capjax.families.derivatives import params_and_slopes
+from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.links import predictor_of
 from capjax.families.moments import chance_seen
-from capjax.families.options import row_sources
+from capjax.families.options import configured, row_sources
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
+from capjax.families.traced.freezing import current
+from capjax.inference.result import fit_of
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.schemes import Patterns, joint_patterns, patterns_of, resampler
+from capjax.popsize.counts.selection.compare import CountsComparison
 from capjax.popsize.simulation.loop import NO_SEED, require_population, resized
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
+from capjax.problems.regression.likelihood import RegressionSpec
+from capjax.problems.regression.penalty import as_penalty
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.tables import formulas as formula_text
@@ -32,8 +40,20 @@ from capjax.tables.model_frame import prepare
 from capjax.tables.sources import ByRow, row_columns
 from capjax.typing import PerRow, Row, T
 
+Model = str | Family | Distribution
+Specs = dict[str, RegressionSpec]  # The candidates by name, which may be only one.
 Columns = Mapping[str, ByRow] | None
 _RESPONSE = "simulated_count"
+
+
+class Options(NamedTuple):
+    """The arguments of `coverage` that belong to the fits."""
+
+    penalty: str | None
+    columns: Mapping[str, ByRow] | None
+    fixed: Mapping[str, float] | None
+    max_count: int | None
+    censored_at: int | None
 
 
 class Population(NamedTuple):
@@ -53,7 +73,94 @@ class Scenario(NamedTuple):
     patterns: list[GroupedData]
 
 
-def applicable(
+def setting(
+    truth: PopsizeResult | CountsComparison | Model,
+    family: Model | Iterable[Model] | None,
+    params: Mapping[str, object] | None,
+    population: Population,
+    options: Options,
+) -> tuple[Specs, Scenario]:
+    """Read the arguments of `coverage` as the models to fit and the population to simulate."""
+    if isinstance(truth, PopsizeResult | CountsComparison):
+        for name, value in {"params": params, **population._asdict()}.items():
+            if value is not None and name != "size":
+                raise InputError(f"A fit brings its own `{name}`. To state a truth, pass a family.")
+    if isinstance(truth, CountsComparison) and family is None:
+        return _of_comparison(truth, population.size, options)
+    truth = truth.best if isinstance(truth, CountsComparison) else truth
+    fit = fit_of(truth) if isinstance(truth, PopsizeResult) else None
+    true = truth.family if isinstance(truth, PopsizeResult) else truncated_family(truth)
+    true, fitted = _families(true, [true] if family is None else _listed(family), options)
+    if fit is None or family is not None:  # A fit keeps its function as it was.
+        fitted = list(map(current, fitted))
+    inherited = fit.problem.spec.terms if fit else ()
+    terms = inherited if options.penalty is None else as_penalty(options.penalty)
+    specs = {one.name: RegressionSpec(one, terms=terms) for one in fitted}
+    if fit is None:
+        held = {
+            n: value for one in fitted for n, value in one.fixed.items() if n in true.parameters
+        }
+        params = {**held, **params} if isinstance(params, Mapping) else params or held
+        scenario = stated_scenario(current(true), params, fitted, population, options.columns)
+        return specs, scenario
+    if true.reads != fit.family.reads:
+        raise InputError("A fit brings its own `columns`. To state a truth, pass a family.")
+    fit = replace(fit, problem=replace(fit.problem, spec=replace(fit.problem.spec, family=true)))
+    return specs, _fitted_scenario(fit, fitted, population.size, options.columns)
+
+
+def _of_comparison(
+    comparison: CountsComparison, size: int | None, options: Options
+) -> tuple[Specs, Scenario]:
+    """Let all comparable candidates compete, even one that failed on the data."""
+    for name in (name for name, value in options._asdict().items() if value is not None):
+        raise InputError(f"A comparison brings its own `{name}`. Pass that to cj.compare.")
+    window = comparison.best.family.fit_window
+    fits = {n: fit_of(one) for n, one in comparison.fits.items() if one.family.fit_window == window}
+    specs = {n: RegressionSpec(f.family, terms=f.problem.spec.terms) for n, f in fits.items()}
+    return specs, _compared_scenario(fits, comparison.best_name, size)
+
+
+def _listed(family: Model | Iterable[Model]) -> list[Family]:
+    if isinstance(family, str):
+        family = [family] if names_broad(family) else truncated_family(family)
+    if not isinstance(family, Iterable):
+        return [truncated_family(family)]
+    if isinstance(family, Mapping) or any(isinstance(one, Mapping) for one in family):
+        raise InputError(
+            "`family` takes a list of families. For candidates with settings of their own, pass "
+            "the result of cj.compare as the truth."
+        )
+    families = list(map(truncated_family, expand_broad(family)))
+    if not families or len({one.name for one in families}) < len(families):
+        raise InputError('`family` must list each candidate once, such as ["ztpoisson", "ztgeom"].')
+    if len(windows := {str(one.fit_window) for one in families}) > 1:
+        raise InputError(
+            f"Candidates must be fitted to the same counts, not to {listing(sorted(windows))}. "
+            "Study the others by themselves."
+        )
+    return families
+
+
+def _families(true: Family, fitted: list[Family], options: Options) -> tuple[Family, list[Family]]:
+    """Configure the true and fitted families, which share censoring and by default a cut-off."""
+
+    def reads(family: Family) -> set[str]:
+        return set(family.reads)
+
+    columns = dict(options.columns or {})
+    known = reads(true).union(*map(reads, fitted))
+    top = options.censored_at or true.censored_at or fitted[0].censored_at
+    cut_off = options.max_count or true.max_count
+    found = []
+    for one in fitted:
+        own = {name: s for name, s in columns.items() if name in reads(one) or name not in known}
+        found.append(configured(one, own, _applicable(options.fixed, one, fitted), cut_off, top))
+    true = configured(true, {name: columns[name] for name in reads(true).intersection(columns)})
+    return replace(true, censored_at=found[0].censored_at), found
+
+
+def _applicable(
     by_parameter: Mapping[str, T] | None, family: Family, families: Sequence[Family]
 ) -> Mapping[str, T] | None:
     """Drop what an option says of parameters that only other candidates have."""
@@ -64,7 +171,7 @@ def applicable(
     return {name: value for name, value in by_parameter.items() if name not in others}
 
 
-def compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int | None) -> Scenario:
+def _compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int | None) -> Scenario:
     """Simulate the best candidate. Each keeps its own formulas."""
     _require_population(fits[best])
     patterns = joint_patterns(fits)
@@ -72,7 +179,7 @@ def compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int | 
     return Scenario(source, [one.cells for one in patterns.values()])
 
 
-def fitted_scenario(
+def _fitted_scenario(
     fit: PopulationFit, families: Sequence[Family], size: int | None, columns: Columns
 ) -> Scenario:
     """Simulate a fit. Parameters of the `families` that the fit lacks get an intercept."""
@@ -158,7 +265,7 @@ def _matrices(
     columns: Columns,
 ) -> ModelMatrices:
     """Build the matrices of one fitted family for all members of the population."""
-    formulas, exposure = applicable(population.formulas, family, families), population.exposure
+    formulas, exposure = _applicable(population.formulas, family, families), population.exposure
     check_arguments(family, formulas, None, exposure)
     model = f"{_RESPONSE} ~ {formula_text.split(population.formula or '~ 1')[1]}"
     model, formulas = free_formulas(family, model, formulas)

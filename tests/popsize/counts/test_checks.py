@@ -1,6 +1,7 @@
 """What `check()`, and the summaries that use it, say of an estimate."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -101,7 +102,8 @@ def test_long_data_are_tested_on_some_of_their_patterns(monkeypatch):
     assert frequency_test(fit_of(cj.estimate_popsize("y ~ x", sound))).passed
     test = frequency_test(fit_of(cj.estimate_popsize("y ~ x", mixed)))
     assert not test.passed
-    assert test.observed == pytest.approx(mixed["y"].between(*test.counts).sum(), abs=10)
+    first, observed = re.search(r"seen (\d+) times or more.* have (\d+)", test.misfit).groups()
+    assert int(observed) == pytest.approx((mixed["y"] >= int(first)).sum(), abs=10)
 
 
 @pytest.mark.parametrize("family", ["ztpoisson", "ztgeom", "chao", "zelterman"])

@@ -6,26 +6,21 @@ and Lehmann, 1954).
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from capjax.families import derivatives
 from capjax.families.family import Family, is_costly, support_of
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
-from capjax.inference.intervals import chi_squared_p
-from capjax.popsize.checks import Outcome
+from capjax.popsize.checks import LEAST_EXPECTED, FrequencyTest, Outcome
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.reasons import times
+from capjax.popsize.counts.messages import times
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.remedies import broad_comparison
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array
 
-SIGNIFICANT = 0.005  # The other checks have the rest of the 1% in which a true model may fail.
-LEAST_EXPECTED = 5.0  # Neighbouring counts share a cell until it expects so many units.
 _NEGLIGIBLE = 1e-9  # Of all units. The last cell's share is a difference, and no more accurate.
 _MOST_PROBABILITIES = 2**21
 _MOST_COSTLY_PROBABILITIES = 2**15
@@ -33,92 +28,47 @@ _FEWEST_COUNTS = 32  # Where the patterns are too many to tabulate so far, some 
 _MOST_COUNTS = 2**16
 
 
-class FrequencyTest(NamedTuple):
-    """The test, and the cell that adds most to it."""
-
-    statistic: float
-    df: int
-    counts: tuple[float, float]  # That cell's first and last.
-    observed: float
-    expected: float
-
-    @property
-    def p_value(self) -> float:
-        """One, if all units are in one cell."""
-        return chi_squared_p(self.statistic, self.df) if self.df else 1.0
-
-    @property
-    def passed(self) -> bool:
-        """Whether the misfit is within chance."""
-        return self.p_value >= SIGNIFICANT
-
-    @property
-    def figures(self) -> str:
-        """Such as "G = 3.1 on 4 df, p = 0.54"."""
-        return g_figures(self.statistic, self.df, self.p_value)
-
-    @property
-    def worst_cell(self) -> str:
-        """Such as "it expects 247 units seen twice, and there are 183"."""
-        first, last = self.counts
-        seen = times(first) if first == last else f"{first:,.0f} to {last:,.0f} times"
-        seen = f"{times(first)} or more" if math.isinf(last) else seen
-        expected = f"{self.expected:,.{int(self.expected < 10)}f}"
-        return f"it expects {expected} units seen {seen}, and the data have {self.observed:,.0f}"
-
-
-def g_figures(statistic: float, df: int, p_value: float) -> str:
-    """A G test in a few words."""
-    p = "p < 0.0001" if p_value < 1e-4 else f"p = {p_value:.2g}"
-    return f"G = {statistic:,.1f} on {df:,} df, {p}"
-
-
-def cell_deviances(observed: Array, expected: Array) -> Array:
-    """The terms of G, each scaled to a mean of one."""
-    deviances = 2 * scipy.special.kl_div(observed, expected).clip(min=0)
-    return deviances / (1 + 1 / (6 * np.maximum(expected, LEAST_EXPECTED)))
-
-
 def check_frequencies(fit: PopulationFit) -> Outcome:
-    """Whether the family fits the counts in its fit window."""
+    """Check that the family fits the counts in its fit window."""
     test = frequency_test(fit)
     if test.passed:
         is_saturated = test.df <= len(fit.family.parameters)
         return Outcome(True, "too few cells to test" if is_saturated else test.figures)
     return Outcome(
         False,
-        f"The counts do not follow {fit.family.name} ({test.figures}): {test.worst_cell}. N "
-        "extends that law to zero, so it may be far outside its interval. Try other families, "
+        f"The counts do not follow {fit.family.name} {test.misfit}. N extends that "
+        "law to zero, so it may be far outside its interval. Try other families, "
         f"with {broad_comparison()}.",
     )
 
 
 def frequency_test(fit: PopulationFit) -> FrequencyTest:
-    """Prior weights w scale G by sum w / sum w^2 (Rao and Scott, 1981)."""
+    """Test the counts. Prior weights w scale G by sum w / sum w^2 (Rao and Scott, 1981)."""
     window = support_of(fit.family.given(fit.cells.row), fit.family.fit_window)
     low, high = fit.family.fit_window.low, float(np.max(window.high))
     if not fit.in_likelihood.any():
-        return FrequencyTest(0.0, 0, (low, low), 0.0, 0.0)
+        return FrequencyTest(np.zeros(1), np.zeros(1), 0)
     observed, expected, scale = _frequencies(fit, high)
     starts = _cell_starts(expected)
     observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
     expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
-    deviances = cell_deviances(observed, expected)
     weight = fit.rows.unit_weight * fit.in_likelihood
-    design_effect = (fit.rows.weights @ weight) / (fit.rows.frequency @ weight)
-    worst = int(deviances.argmax())
+    design_effect = float((fit.rows.weights @ weight) / (fit.rows.frequency @ weight))
     lasts = [*(low + starts[1:] - 1), high if fit.family.censored_at is None else math.inf]
-    return FrequencyTest(
-        float(deviances.sum() / design_effect),
-        len(starts) - 1,
-        (float(low + starts[worst]), float(lasts[worst])),
-        scale * observed[worst],
-        scale * expected[worst],
-    )
+
+    def describe(cell: int) -> str:
+        first, last = float(low + starts[cell]), float(lasts[cell])
+        if math.isinf(last):
+            return f"seen {times(first)} or more"
+        return (
+            f"seen {times(first)}" if first == last else f"seen {first:,.0f} to {last:,.0f} times"
+        )
+
+    return FrequencyTest(observed, expected, len(starts) - 1, describe, design_effect, scale)
 
 
 def _frequencies(fit: PopulationFit, high: float) -> tuple[Array, Array, float]:
-    """The observed and expected units with each count from the lowest; the last takes the rest.
+    """Tabulate the observed and expected units from the lowest count. The last takes the rest.
 
     Long data give those of every k-th pattern. The third result scales them up to all.
     """
@@ -144,7 +94,7 @@ def _frequencies(fit: PopulationFit, high: float) -> tuple[Array, Array, float]:
 
 
 def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
-    """For up to `most` counts, and then for all above. It stops where few units are left."""
+    """Compute the expected units of up to `most` counts, until few are left, and of the rest."""
     window = family.fit_window
     highest = support_of(family, window).high
     total = units.sum()
@@ -160,7 +110,7 @@ def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
 
 
 def _cell_starts(expected: Array) -> Array:
-    """Where each cell begins. What is left at the end is a cell too, however little it expects."""
+    """Find where each cell begins. What is left at the end is a cell, however little it expects."""
     below = np.append(0.0, np.cumsum(expected))
     starts = [0]
     least = max(LEAST_EXPECTED, 10 * _NEGLIGIBLE * below[-1])

@@ -7,8 +7,8 @@ import numpy as np
 from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.diagnostics.influence import without_unit
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
+from capjax.popsize.counts.messages import times
 from capjax.popsize.counts.odds import limiting_odds, size_on_host
-from capjax.popsize.counts.reasons import times
 from capjax.popsize.counts.schemes import patterns_of
 from capjax.remedies import either
 from capjax.report.summary import amount

@@ -9,6 +9,7 @@ import scipy
 
 from capjax.errors import InputError, choose, whole_number
 from capjax.families.tabulation import probabilities, tabulate
+from capjax.popsize.checks import FrequencyTest
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.size import MOST_COUNT
 
@@ -64,19 +65,18 @@ def goodness_of_fit(
             "A test needs two cells, but the counts fill fewer. Lower `min_fitted`, or pass "
             'small="keep".'
         )
-    with np.errstate(divide="ignore", invalid="ignore"):
-        squares = np.where(observed == fitted, 0.0, (observed - fitted) ** 2 / fitted)
-    statistic = np.array([squares.sum(), 2 * scipy.special.rel_entr(observed, fitted).sum()])
     parameters = sum(width > 0 for width in fit.cells.widths)
     free = (len(fitted) - parameters if every else before - fit.dim) - 1
     df = max(1, free) if df is None else whole_number("df", df)
+    test = FrequencyTest(observed, fitted, df)
+    statistic = np.array([test.pearson, test.g])
     p_value = scipy.special.chdtrc(df, np.maximum(statistic, 0.0))
     columns = {"statistic": statistic, "df": df, "p_value": p_value, "n_cells": len(fitted)}
     return pd.DataFrame(columns, index=pd.Index(["chi2", "G"], name="test"))
 
 
 def _cells(fit: PopulationFit, every: bool) -> np.ndarray:
-    """(2, cells): the observed and fitted numbers, before small cells are dealt with."""
+    """Return the observed and the fitted numbers as two rows, with the small cells still apart."""
     frame = marginal_frequencies(fit)
     table = frame[fit.family.counting_window.holds(frame.index)].to_numpy().T.copy()
     if not every:

@@ -27,7 +27,7 @@ _BY_NAME = ("formulas", "links", "offset", "fixed", "columns")
 def specifications(
     formula: str, families: object, options: Mapping[str, object]
 ) -> dict[str, Specification]:
-    """Each candidate's arguments, under a name of its own."""
+    """Collect each candidate's arguments, under a name of its own."""
     for name in options:
         if name not in _OPTIONS:
             known = suggestion(name, ("families", "criterion", *_OPTIONS))
@@ -64,7 +64,7 @@ def _own(candidate: object) -> Specification:
 
 
 def _names(family: Family, option: str) -> tuple[str, ...]:
-    """What an option that is a dict may name in this family."""
+    """Return what an option that is a dict may name in this family."""
     distribution = family.distribution
     if option == "columns":
         return distribution.reads
@@ -84,7 +84,7 @@ def _check_parameters(own: list[Specification], options: Mapping[str, object]) -
 
 
 def _applicable(options: Mapping[str, object], own: Specification) -> Specification:
-    """The shared options, less what they say of parameters that this candidate lacks or holds."""
+    """Drop what the shared options say of parameters that this candidate lacks or holds."""
     kept = dict(options)
     held = {*own["family"].fixed, *(own.get("fixed") or ())}
     for option in _BY_NAME:
@@ -95,7 +95,7 @@ def _applicable(options: Mapping[str, object], own: Specification) -> Specificat
 
 
 def _take_names(own: list[Specification]) -> list[str]:
-    """The given names, or else the family's with whatever tells two of one family apart."""
+    """Take the given names, or else the family's with whatever tells two of one family apart."""
     families = Counter(one["family"].name for one in own)
     names = []
     for one in own:

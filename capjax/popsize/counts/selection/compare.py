@@ -11,7 +11,7 @@ from capjax.families.catalogue import includes_broad
 from capjax.inference.bootstrap.result import Note
 from capjax.inference.result import fit_of
 from capjax.popsize.comparison import Comparison, candidates_table
-from capjax.popsize.counts.checks.comparison import comparison_notes
+from capjax.popsize.counts.checks.outcomes import comparison_notes
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.candidates import fit_candidates, specifications
 from capjax.popsize.counts.selection.estimator import Selection, scores_of

@@ -10,10 +10,10 @@ from capjax.errors import listing
 from capjax.families.family import is_costly
 from capjax.inference.bootstrap.fingerprints import describe_candidates, describe_scheme
 from capjax.popsize.counts.causes import Causes, causes_of, named_causes
-from capjax.popsize.counts.checks.comparison import misfit_notes
+from capjax.popsize.counts.checks.outcomes import misfit_notes
 from capjax.popsize.counts.estimator import CountEstimator, Found, describe_population, verdicts_of
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.reasons import advice
+from capjax.popsize.counts.messages import advice
 from capjax.popsize.counts.refits import Candidate, refitter
 from capjax.popsize.counts.schemes import joint_patterns
 from capjax.popsize.criteria import averaged, price, shares, winner

@@ -1,35 +1,40 @@
 """`compare_lists`: the hierarchical log-linear models of several lists, ranked."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from capjax.errors import InputError, choose, listing, warn_of, whole_number
 from capjax.inference.diagnosis import announce
 from capjax.inference.result import fit_of
 from capjax.popsize.comparison import Comparison, candidates_table
+from capjax.popsize.criteria import price
+from capjax.popsize.estimator import VERDICTS, verdicts
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
-from capjax.popsize.lists.search.choice import Search
+from capjax.popsize.lists.search import hierarchy
+from capjax.popsize.lists.search.choice import Search, admissible, in_the_limit
 from capjax.popsize.lists.search.estimator import SearchEstimator
 from capjax.popsize.lists.search.exhaustive import Exhaustive
 from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, name_of
 from capjax.popsize.lists.search.stepwise import MOST_MODELS, Stepwise
-from capjax.popsize.lists.search.table import model_table
 from capjax.popsize.size import FROM_SE, PopulationSize
 from capjax.remedies import argument, either
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import Table
 from capjax.solvers.control import Control
+from capjax.solvers.status import Status
 from capjax.tables.histories.rows import HistoryRows, Lists, Weights, history_rows, history_table
 from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
+from capjax.typing import Mask
 
 _MOST_LISTS = 16
 _MOST_SHOWN = 10
@@ -194,3 +199,44 @@ class ListsComparison(Comparison[ListsResult]):
                 f"{listing(better, 3)}. The table has their verdicts."
             )
         return notes
+
+
+def model_table(search: Search, counts: np.ndarray, lists: Sequence[str]) -> pd.DataFrame:
+    """Give each model a row, in the order of the search. `counts` has the units of each history."""
+    models, fits, _ = search.tried
+    n, filled = counts.sum(), counts > 0
+    is_admissible = admissible(search.tried, counts)
+    limits = np.zeros(len(models))
+    for i in np.flatnonzero(~is_admissible).tolist():
+        limits[i] = hierarchy.limit_of_log_unseen(models[i], filled)
+    unseen, is_settled = in_the_limit(fits, limits)
+    verdict = np.array(VERDICTS)[verdicts(unseen, is_settled)]
+
+    n_free = np.array(list(map(len, models))) - 1
+    deviance = np.where(fits.is_settled, fits.deviance, np.nan)
+    llf = scipy.special.xlogy(counts, counts / n).sum() - deviance / 2
+    criteria = {name: price(name, n) * n_free - 2 * llf for name in ("aic", "bic")}
+    ranked = is_admissible & fits.is_settled
+    columns = {
+        "n_free": n_free,
+        "llf": llf,
+        "deviance": deviance,
+        **criteria,
+        "status": _statuses(verdict, is_admissible & [_all_overlap(m, filled) for m in models]),
+        "verdict": verdict,
+        "estimate": n + unseen,
+        "se": np.where(limits == 0, np.sqrt(unseen**2 * fits.variance + unseen), unseen),
+        "ranked": ranked,
+    }
+    names = pd.Index([hierarchy.name_of(model, lists) for model in models], name="candidate")
+    return pd.DataFrame(columns, index=names)
+
+
+def _all_overlap(model: Model, filled: Mask) -> bool:
+    return bool(hierarchy.reduced(np.array(model), filled).has_units.all())
+
+
+def _statuses(verdict: np.ndarray, is_interior: np.ndarray) -> np.ndarray:
+    """Return the status that each model's own fit would have."""
+    cases = [verdict == "failed", verdict == "unidentified", is_interior]
+    return np.select(cases, [Status.MAX_ITER, Status.SINGULAR, Status.CONVERGED], Status.BOUNDARY)

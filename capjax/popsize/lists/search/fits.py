@@ -53,7 +53,7 @@ class Fitted(NamedTuple):
 
 
 def _gram(design: Transposed, weight: PerCell, has_units: Mask) -> Matrix:
-    """X'WX, with a one on the diagonal for each term that was removed."""
+    """Compute X'WX, with a one on the diagonal for each term that was removed."""
     return (design * weight) @ design.T + jnp.diag(jnp.where(has_units, 0.0, 1.0))
 
 
@@ -95,7 +95,7 @@ def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[Fitted, Vector]:
 
 
 def _least_deviances(shared: tuple[Mask, Tables], member: tuple[Index, Vector]) -> Array:
-    """A lower bound on one model's deviance in each table, from its fit x to the original data.
+    """Bound one model's deviance in each table from below, by its fit x to the original data.
 
     Of all the tables that have the margins of y, the fitted one has the least sum of m log m. So
     any other that is not negative bounds the deviance by 2 (sum of y log y - sum of m log m). One
@@ -127,7 +127,7 @@ class ModelFitter:
         self._batchers: dict[tuple[Callable[..., object], int], Batcher] = {}
 
     def fit(self, terms: Terms, tables: Tables, rows: Index) -> tuple[Fitted, Array]:
-        """Each model in the table of its row. Also its coefficients, padded as its terms are."""
+        """Fit each model to the table of its row. The coefficients are padded as the terms are."""
         coefficients = np.zeros(terms.shape)
         found = Fitted(*(np.zeros(len(terms), dtype) for dtype in (float, float, float, np.int32)))
         for these, own in self._by_width(terms):
@@ -141,7 +141,7 @@ class ModelFitter:
     def least_deviances(
         self, terms: Terms, x: Array, filled: Mask, tables: Tables
     ) -> Float[np.ndarray, "models tables"]:
-        """Lower bounds, from the fits `x` to data that have units in the cells `filled`."""
+        """Bound the deviances, from the fits `x` to data that have units in the cells `filled`."""
         bounds = np.zeros((len(terms), self.n_tables))
         shared = filled, padded(tables, self.n_tables, self._n_histories)
         for these, own in self._by_width(terms):

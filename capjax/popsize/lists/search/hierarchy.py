@@ -20,12 +20,12 @@ PADDING = -1  # A term that no history holds.
 
 
 def main_effects(n_lists: int) -> Model:
-    """The model of independent lists."""
+    """Return the model of independent lists."""
     return (0, *(1 << j for j in range(n_lists)))
 
 
 def all_models(n_lists: int, max_order: int, most: int) -> list[Model] | None:
-    """Those with fewer terms first; or None if there are more than `most`."""
+    """List the models, those with fewer terms first. Return None if there are more than `most`."""
 
     def extended(model: Model, order: int) -> Iterator[Model]:
         allowed = [t for t in _terms_of(n_lists, order) if _may_join(t, model)]
@@ -43,14 +43,14 @@ def all_models(n_lists: int, max_order: int, most: int) -> list[Model] | None:
 
 
 def neighbours(model: Model, n_lists: int, max_order: int) -> list[Model]:
-    """The model among those with one interaction less or more, fewer terms first."""
+    """List the model among those with one interaction less or more, fewer terms first."""
     wider = {t | 1 << j for t in model for j in range(n_lists)} - set(model)
     allowed = (t for t in ordered(wider) if t.bit_count() <= max_order and _may_join(t, model))
     return [*_within(model), model, *(ordered([*model, term]) for term in allowed)]
 
 
 def containing(models: Sequence[Model]) -> Int[np.ndarray, "models most"]:
-    """The positions of the models that have one term more than each, padded with its own."""
+    """Locate the models that have one term more than each, and pad with its own position."""
     position = {model: i for i, model in enumerate(models)}
     found = [[i] for i in range(len(models))]
     for i, model in enumerate(models):
@@ -61,25 +61,25 @@ def containing(models: Sequence[Model]) -> Int[np.ndarray, "models most"]:
 
 
 def ordered(terms: Iterable[int]) -> Model:
-    """Terms in the order of a model."""
+    """Sort terms into the order of a model."""
     return tuple(sorted(terms, key=lambda term: (term.bit_count(), _bits(term))))
 
 
 def name_of(model: Model, lists: Sequence[str]) -> str:
-    """The shortest formula, such as "A*B + C"."""
+    """Write the shortest formula, such as "A*B + C"."""
     highest = sorted(_highest(model), key=lambda term: -term.bit_count())
     return " + ".join("*".join(map(quoted, members(term, lists))) for term in highest)
 
 
 def design_of(model: Model, lists: Sequence[str]) -> HistoryDesign:
-    """The one that a formula of its terms has."""
+    """Build the design that the model's formula would have."""
     values = np.pad(holds(np.array(model[1:]), 2 ** len(lists) - 1), ((0, 0), (1, 0)))
     names = tuple(":".join(members(term, lists)) for term in model[1:])
     return HistoryDesign(values[:, None].astype(float), names, np.zeros(len(names), dtype=bool))
 
 
 def as_array(models: Sequence[Model]) -> Int[np.ndarray, "models terms"]:
-    """With `PADDING` after each."""
+    """Stack the models, with `PADDING` after each."""
     return np.array(list(itertools.zip_longest(*models, fillvalue=PADDING)), dtype=np.int32).T
 
 
@@ -92,13 +92,13 @@ class Reduced(NamedTuple):
 
 
 def holds(terms: Array, n_histories: int) -> Bool[Array, "terms histories"]:
-    """The design on the histories from 1 upward. Traced or not."""
+    """Build the design on the histories from 1 upward, in NumPy or in JAX."""
     codes = np.arange(1, n_histories + 1, dtype=np.int32)
     return codes & terms[:, None] == terms[:, None]
 
 
 def reduced(terms: Array, filled: Mask) -> Reduced:
-    """The first step of the check of Chan, Silverman and Vincent (2021). Traced or not."""
+    """Take the first step of the check of Chan, Silverman and Vincent (2021), in NumPy or JAX."""
     design = holds(terms, len(filled))
     has_units = (design & filled).sum(axis=1) > 0
     is_possible = (design & ~has_units[:, None]).sum(axis=0) == 0
@@ -106,14 +106,14 @@ def reduced(terms: Array, filled: Mask) -> Reduced:
 
 
 def is_admissible(model: Model, filled: Mask) -> bool:
-    """Whether the reduced model has one finite maximum, if just these histories hold units."""
+    """Say whether the reduced model has one finite maximum, if just these histories hold units."""
     design, has_units, is_possible = reduced(np.array(model), filled)
     rows = np.asarray(design)[has_units].T.astype(float)
     return not Cone.of(rows[filled], rows[is_possible & ~filled]).span.size
 
 
 def limit_of_log_unseen(model: Model, filled: Mask) -> float:
-    """Zero if the intercept, log(N - n), is finite. Otherwise inf, -inf or NaN."""
+    """Return zero if the intercept, log(N - n), is finite, and otherwise inf, -inf or NaN."""
     rows = np.asarray(holds(np.array(model), len(filled))).T.astype(float)
     return float(Cone.of(rows[filled], rows[~filled]).limits(np.eye(1, len(model)))[0])
 
@@ -133,7 +133,7 @@ def _may_join(term: int, model: Model) -> bool:
 
 
 def _within(model: Model) -> list[Model]:
-    """Those with one interaction less."""
+    """List the models with one interaction less."""
     return [tuple(t for t in model if t != top) for top in _highest(model) if top.bit_count() > 1]
 
 

@@ -40,7 +40,7 @@ class Stepwise(Search):
 
 
 def _steps(fitter: ModelFitter, tables: Tables, criterion: str, max_order: int) -> list[Tried]:
-    """All tables take their steps together."""
+    """Search the tables, which all take their steps together."""
     n_lists = tables.shape[1].bit_length()
     around = functools.cache(lambda model: hierarchy.neighbours(model, n_lists, max_order))
     known: list[dict[Model, tuple]] = [{} for _ in tables]

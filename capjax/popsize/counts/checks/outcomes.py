@@ -1,28 +1,46 @@
-"""Whether any candidate of a comparison fits the counts."""
+"""All the checks of one fit, and what they say of the winner of a comparison."""
 
+import math
 from collections.abc import Mapping
 
 from capjax.errors import listing
 from capjax.families.catalogue import includes_broad
-from capjax.popsize.counts.checks.fit import outcomes
-from capjax.popsize.counts.checks.frequencies import frequency_test
+from capjax.inference.intervals import tail_share
+from capjax.popsize.checks import Outcome
+from capjax.popsize.counts.checks.frequencies import check_frequencies, frequency_test
+from capjax.popsize.counts.checks.influence import check_levels, check_units
+from capjax.popsize.counts.checks.limits import check_interval
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.remedies import argument, broad_comparison
 
 
+def outcomes(fit: PopulationFit, level: float) -> dict[str, Outcome]:
+    """See `PopsizeResult.check`."""
+    tail_share(level)
+    is_finite = fit.is_usable and math.isfinite(fit.size.estimate)
+    found = {"estimate": Outcome(is_finite, "N is finite" if is_finite else fit.message)}
+    if fit.is_usable:
+        found["frequencies"] = check_frequencies(fit)
+    if is_finite and fit.in_likelihood.any():
+        found["units"] = check_units(fit)
+        found["levels"] = check_levels(fit)
+        found["interval"] = check_interval(fit, level)
+    return found
+
+
 def comparison_notes(fits: Mapping[str, PopulationFit], best: str, level: float) -> list[str]:
-    """The failed checks of the winner."""
+    """Word the failed checks of the winner."""
     found = outcomes(fits[best], level)
     others = (found[name] for name in ("units", "levels", "interval") if name in found)
     return [*misfit_notes(fits, best), *(f"{best}: {o.detail}" for o in others if not o.passed)]
 
 
 def misfit_notes(fits: Mapping[str, PopulationFit], best: str) -> list[str]:
-    """One, if the winner does not fit. A criterion only says that the others are no better."""
+    """Return a note if the winner does not fit. Its criterion only says that no other is better."""
     test = frequency_test(fits[best])
     if test.passed:
         return []
-    misfit = f"{best} ({test.figures}): {test.worst_cell}"
+    misfit = f"{best} {test.misfit}"
     if fitting := [name for name in fits if name != best and frequency_test(fits[name]).passed]:
         return [
             f"The counts do not follow the winner, {misfit}. They do follow {listing(fitting)}."
