@@ -15,6 +15,7 @@ from capjax.popsize.counts.estimator import CountEstimator
 from capjax.popsize.lists.search import compare, hierarchy
 from capjax.popsize.lists.search.choice import admissible
 from capjax.popsize.lists.search.estimator import tables_of
+from capjax.popsize.simulation.lists import ListsExperiment
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.CapjaxWarning")
 
@@ -174,6 +175,23 @@ def test_intervals_of_lists_cover_a_truth_with_covariates(model):
     assert study.size == 2000
     assert abs(study.bias) < 3 * study.bias_se + 20
     assert study.table["coverage"].between(0.88, 0.995).all()
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "size"),
+    [
+        ("~ A*B + C", {}, 40),
+        ("~ n_lists", {"heterogeneity": "chao"}, 500),
+        ("~ n_lists + n_lists:male", {}, 12),
+        (huggins, {"start": np.zeros(2)}, 25),
+        (huggins, {"start": np.zeros(2), "fixed": [1]}, 25),
+    ],
+)
+def test_a_batch_of_lists_gives_each_sample_its_own_fit(model, options, size, monkeypatch):
+    fit = cj.estimate_from_lists(model, by_sex(), list("ABC"), weights="n", **options)
+    together = cj.coverage(fit, 40, size=size, seed=1).samples
+    monkeypatch.setattr(ListsExperiment, "batches", lambda *_: None)
+    pd.testing.assert_frame_equal(together, cj.coverage(fit, 40, size=size, seed=1).samples)
 
 
 def test_a_sample_of_lists_that_is_empty_or_lacks_a_stratum_is_counted():

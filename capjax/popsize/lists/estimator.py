@@ -20,9 +20,9 @@ from capjax.popsize.estimator import (
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.messages import vanishing_histories
 from capjax.popsize.lists.model import HistoryModel, evaluate
-from capjax.popsize.lists.odds import exactly
+from capjax.popsize.lists.odds import SEEN_AND_UNSEEN, exactly
 from capjax.popsize.lists.profile import with_profile
-from capjax.popsize.lists.refits import refitted
+from capjax.popsize.lists.refits import refitter
 from capjax.popsize.lists.samples import Samples, observed_units, parametric
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, split
@@ -115,7 +115,7 @@ class ListsEstimator(HistoryEstimator[Replicates]):
         return {**describe_scheme("N from lists", kind), **describe_lists(self.fit.refreshed())}
 
     def estimate(self, source: Resampler, run: Run) -> Estimates[Replicates]:
-        refits = refitted(self.fit.refreshed(), self.decoded(source), run)
+        refits = refitter(self.fit.refreshed(), self.decoded(source), run, SEEN_AND_UNSEEN).run()
         flag, seen, unseen = refits.statistic.T
         return Sizes(seen, unseen, flag == 0).estimates(refits)
 

@@ -19,7 +19,7 @@ from capjax.solvers.linear import solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGED, FLAT_SHARE
-from capjax.typing import Array, Flag, Float, Matrix, Scalar, Vector
+from capjax.typing import Array, Float, Matrix, PerCell, Scalar, Vector
 
 _GROWN = 100.0  # Odds beyond this that still grow at a boundary have no limit.
 _AT_A_BOUND = 1e15  # Only a chance of capture that a bound holds at zero gives odds like these.
@@ -76,22 +76,28 @@ def _on_host(problem: HistoryProblem, solution: Solution) -> Array:
     return np.array([0.0, problem.weight.sum(), unseen])
 
 
-def _traced(problem: HistoryProblem, solution: Solution) -> Array:
-    terms, sample = problem.terms, problem.sample
-    weight, about = problem.weight, problem.preconditioner
+def _odds_and_gradient(problem: HistoryProblem, x: Vector) -> tuple[PerCell, Vector]:
+    """Trace each cell's odds, and the gradient of N in the coordinates of the solver."""
+    sample, weight, about = problem.sample, problem.weight, problem.preconditioner
     assert weight is not None
     assert about is not None
 
     def odds_at(x: Vector) -> Array:
-        odds = exactly(sample, jnp.exp(terms(x, sample).log_odds))
+        odds = exactly(sample, jnp.exp(problem.terms(x, sample).log_odds))
         return jnp.where(weight > 0, odds[sample.pattern], 0.0)
 
-    odds, pull_back = jax.vjp(odds_at, jnp.clip(solution.x, about.lower, about.upper))
-    n, unseen = weight.sum(), total_unseen(weight, odds)
+    odds, pull_back = jax.vjp(odds_at, jnp.clip(x, about.lower, about.upper))
+    return odds, pull_back(weight)[0] @ about.basis
+
+
+def _traced(problem: HistoryProblem, solution: Solution) -> Array:
+    assert problem.weight is not None
+    odds, gradient = _odds_and_gradient(problem, solution.x)
+    n, unseen = problem.weight.sum(), total_unseen(problem.weight, odds)
     is_settled = solution.ended(Status.CONVERGED)
-    if sample.face is None:
-        (gradient,) = pull_back(weight / (n + unseen))
-        is_loose = _is_loose(solution.information, gradient @ about.basis)
+    if problem.sample.face is None:
+        variance = _variance(solution.information, gradient / (n + unseen))
+        is_loose = ~(jnp.abs(variance) < _LOOSE_VARIANCE)
         limit = jnp.where(is_loose, DIVERGED, math.exp(LOST_IN_ROUNDING))
         diverges = odds.max() > jnp.where(solution.ended(*FLAT), limit, _AT_A_BOUND)
         vanishes = solution.ended(*FLAT) & (odds.max() < _VANISHED)
@@ -100,11 +106,29 @@ def _traced(problem: HistoryProblem, solution: Solution) -> Array:
     return jnp.stack([jnp.where(is_settled, 0.0, jnp.nan), n, unseen])
 
 
-def _is_loose(information: Matrix, gradient: Vector) -> Flag:
+def _ordinary_size(problem: HistoryProblem, solution: Solution) -> Array:
+    weight, about, feasible = problem.weight, problem.preconditioner, problem.feasible
+    assert weight is not None
+    assert about is not None
+    odds, gradient = _odds_and_gradient(problem, solution.x)
+    size = weight @ (1 + odds)
+    variance = about.factor * _variance(solution.information, gradient)
+    variance += weight @ (odds * (1 + odds))
+    is_free = feasible.lower < feasible.upper
+    is_inside = (feasible.lower < solution.x) & (solution.x < feasible.upper)
+    has_full_rank = about.basis.any(axis=0).sum() == is_free.sum()
+    is_ordinary = solution.ended(Status.CONVERGED) & has_full_rank & (is_inside == is_free).all()
+    is_ordinary &= variance < _LOOSE_VARIANCE * size**2
+    return jnp.stack([weight.sum(), size, jnp.where(is_ordinary, jnp.sqrt(variance), jnp.nan)])
+
+
+def _variance(information: Matrix, gradient: Vector) -> Scalar:
     ridge = _RIDGE * jnp.maximum(jnp.diag(information).max(), 1.0) * jnp.eye(len(gradient))
-    variance = gradient @ solve_symmetric(information + ridge, gradient)
-    return ~(jnp.abs(variance) < _LOOSE_VARIANCE)
+    return gradient @ solve_symmetric(information + ridge, gradient)
 
 
 SEEN_AND_UNSEEN = Statistic(_traced, _on_host)
 """Zero if a replicate's fit is settled, and its numbers of seen and unseen units."""
+
+ORDINARY_SIZE = Statistic(_ordinary_size, lambda *_: np.array([0.0, np.nan, np.nan]))
+"""The units seen, N and its standard error, which is NaN unless the maximum is interior."""

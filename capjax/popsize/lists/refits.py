@@ -10,11 +10,10 @@ from jax.tree_util import Partial
 
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.model import Cells, capacity_for
-from capjax.popsize.lists.odds import SEEN_AND_UNSEEN
 from capjax.popsize.lists.problem import Face, HistoryProblem, Sample
 from capjax.popsize.lists.samples import Samples
 from capjax.problems.protocol import WarmStart
-from capjax.resampling.refits import Batch, Refitter, Replicates, retreated
+from capjax.resampling.refits import Batch, Refitter, Statistic, retreated
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts
 from capjax.runtime.batching import Footprint
@@ -121,7 +120,7 @@ class HistorySampler:
         return limit.face, Preconditioner.about(self._start, basis, 1.0, feasible)
 
 
-def refitted(fit: ListsFit, samples: Samples, run: Run) -> Replicates:
-    """Refit the model to each sample. The statistic is `SEEN_AND_UNSEEN`."""
+def refitter(fit: ListsFit, samples: Samples, run: Run, statistic: Statistic) -> Refitter:
+    """Prepare the refits of the model to each sample."""
     sampler = HistorySampler(fit, samples, run)
-    return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SEEN_AND_UNSEEN).run()
+    return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, statistic)

@@ -43,7 +43,7 @@ def parametric(fit: ListsFit, seed: int, what: str = "The parametric bootstrap")
 def history_chances(fit: ListsFit, what: str) -> Float[np.ndarray, "patterns histories"]:
     """Compute the chance of every history but the empty one, or refuse `what` if they are many."""
     if fit.model.n_patterns * 2**fit.model.n_lists > _MOST_CELLS:
-        raise too_many_histories(what, fit.model, 'a bootstrap with kind="semiparametric"')
+        raise too_many_histories(what, fit.model, 'bootstrap(kind="semiparametric")')
     return fit.probabilities(all_histories(fit.model.n_lists)[1:])
 
 

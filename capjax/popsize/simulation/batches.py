@@ -51,7 +51,7 @@ def _profile_point(apply: Partial, member: tuple[object, Scalar, Vector]) -> Poi
     return profile_point(problem.spec, problem.data, unseen, jnp.where(complete, start, jnp.nan))
 
 
-class Batches:
+class CountBatches:
     """Finds the estimates and intervals of a range of samples. Their law indexes `patterns`."""
 
     def __init__(
@@ -83,7 +83,7 @@ class Batches:
         self.plan = self._refitter.plan
         self._points = Batcher(_profile_point, self.plan)
 
-    def __call__(self, low: int, high: int) -> Findings:
+    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
         batch = self._sampler.inputs(low, high)
         found = self._refitter.refit(batch, low)
         estimate, se, seen = found.statistic.T
@@ -97,7 +97,8 @@ class Batches:
             else:
                 limits[fitted, j] = [size.interval(kind, self._level) for size in sizes]
         status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
-        return Findings(seen, estimate, se, status, np.where(np.isnan(estimate), -1, 0), limits)
+        winner = np.where(np.isnan(estimate), -1, 0)
+        return Findings(seen, estimate, se, status, winner, limits), fitted[:0]
 
     def _profile_limits(
         self, batch: Batch, low: int, found: Replicates, fitted: Index

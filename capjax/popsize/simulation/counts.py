@@ -1,7 +1,6 @@
 """The experiment in which models of counts are fitted to samples from a law of counts."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,8 @@ from capjax.popsize.counts.odds import can_determine
 from capjax.popsize.counts.profile.interval import has_profile
 from capjax.popsize.counts.schemes import usual_kind
 from capjax.popsize.counts.selection.estimator import Selection
-from capjax.popsize.simulation.batches import Batches
-from capjax.popsize.simulation.loop import Analysis, Attempt, Experiment, Findings
+from capjax.popsize.simulation.batches import CountBatches
+from capjax.popsize.simulation.loop import Analysis, Attempt, Experiment
 from capjax.popsize.simulation.scenarios import Scenario
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -23,7 +22,7 @@ from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.cells import replicate_cells
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.resampling.runs.run import Run
-from capjax.resampling.streams import CellCounts
+from capjax.resampling.streams import CellCounts, Resampler
 from capjax.solvers.status import Status
 from capjax.tables.matrices import ModelMatrices
 from capjax.tables.model_frame import ModelFrame
@@ -50,16 +49,8 @@ class CountsExperiment(Experiment):
         self.usual_intervals = self.intervals
         self.usual_kind = "semiparametric" if self.chooses else usual_kind(first.family)
 
-    def simulate(self, analysis: Analysis, run: Run) -> Findings:
-        """Fit one model to many samples at once, unless each needs a bootstrap of its own."""
-        if self.chooses or analysis.bootstraps:
-            return super().simulate(analysis, run)
-        source = replace(self.source, seed=run.seed)
-        batches = Batches(*self._models[self.name], source, analysis, run)
-        plan = batches.plan
-        return Findings(
-            **run.map(lambda *ends: batches(*ends)._asdict(), plan.size, plan.host_bytes)
-        )
+    def batches(self, source: Resampler, analysis: Analysis, run: Run) -> CountBatches:
+        return CountBatches(*self._models[self.name], source, analysis, run)
 
     def fit(self, drawn: CellCounts) -> Attempt:
         fits = {

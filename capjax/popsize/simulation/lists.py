@@ -8,30 +8,38 @@ import pandas as pd
 from capjax.inference.result import fit_of
 from capjax.popsize.lists.estimator import ListsEstimator, describe_lists
 from capjax.popsize.lists.fit import ListsFit
+from capjax.popsize.lists.odds import ORDINARY_SIZE
+from capjax.popsize.lists.refits import refitter
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.samples import Samples, observed_units, parametric
 from capjax.popsize.lists.search.compare import ListsComparison, fit_model, search
 from capjax.popsize.lists.search.estimator import SearchEstimator, as_bits, named_winners
 from capjax.popsize.simulation.loop import (
     NO_SEED,
+    Analysis,
     Attempt,
+    Batches,
     Experiment,
+    Findings,
     require_population,
     resized,
 )
+from capjax.popsize.size import PopulationSize
+from capjax.resampling.refits import Refitter
 from capjax.resampling.runs.fingerprint import Fingerprint
-from capjax.resampling.streams import CellCounts
+from capjax.resampling.runs.run import Run
+from capjax.resampling.streams import CellCounts, Resampler
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
 from capjax.tables.histories.rows import HistoryRows
-from capjax.typing import Array, Mask
+from capjax.typing import Array, Index, Mask
 
 
 class ListsExperiment(Experiment):
     """Refit the true model to each sample; or after a search, whose winner is true, search it."""
 
     intervals = "lognormal", "normal", "profile"
-    usual_intervals = "lognormal", "normal"  # A profile takes ten times as long as its fit.
+    usual_intervals = "lognormal", "normal"  # A profile needs a fit of its own in each sample.
 
     def __init__(
         self, truth: ListsResult | ListsComparison, size: int | None, criterion: str
@@ -45,6 +53,12 @@ class ListsExperiment(Experiment):
         require_population(self._true, "Fit a simpler model, or merge lists.")
         self.source = resized(parametric(self._true, NO_SEED, "A simulation"), self._true, size)
         self._samples = Samples(self.source, observed_units(self._true)[1])
+
+    def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:
+        if "profile" in analysis.kinds:
+            return None
+        samples = replace(self._samples, source=source)
+        return _ListsBatches(refitter(self._true, samples, run, ORDINARY_SIZE), analysis)
 
     def fit(self, drawn: CellCounts) -> Attempt:
         n_lists = self._true.model.n_lists
@@ -76,4 +90,23 @@ class ListsExperiment(Experiment):
             histories=cells.histories,
             covariates={name: values[like] for name, values in rows.covariates.items()},
             pattern=cells.pattern,
+        )
+
+
+class _ListsBatches:
+    """Settles the samples that have an interior maximum."""
+
+    def __init__(self, refits: Refitter, analysis: Analysis) -> None:
+        self._refits = refits
+        self._analysis = analysis
+        self.plan = refits.plan
+
+    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
+        found, (kinds, level, *_) = self._refits(low, high), self._analysis
+        seen, estimate, se = found.statistic.T
+        sizes = map(PopulationSize, estimate.tolist(), se.tolist(), seen.tolist())
+        limits = np.array([[size.interval(kind, level) for kind in kinds] for size in sizes])
+        winner = np.zeros(len(seen), dtype=np.int64)
+        return Findings(seen, estimate, se, found.status, winner, limits), np.flatnonzero(
+            np.isnan(se)
         )

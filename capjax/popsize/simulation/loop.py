@@ -4,8 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from capjax.resampling.runs.fingerprint import Fingerprint, checksums, close_to
 from capjax.resampling.runs.parts import Columns
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts, Resampler, SampleSize
+from capjax.runtime.batching import Plan
 from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Mask
 
@@ -61,6 +61,15 @@ class Attempt(NamedTuple):
     status: Status
     winner: Array | int
     estimator: Estimator | None = None
+
+
+class Batches(Protocol):
+    """Analyses many samples in one compiled program."""
+
+    plan: Plan
+
+    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
+        """Analyse a range of samples, and locate any that need a fit of their own."""
 
 
 class Experiment(ABC):
@@ -111,15 +120,35 @@ class Experiment(ABC):
             **self.describe_models(),
         }
 
-    def simulate(self, analysis: Analysis, run: Run) -> Findings:
-        """Draw the samples of the run, and analyse them one by one."""
-        source = replace(self.source, seed=run.seed)
-        return Findings(**run.map(partial(self._analysed, source, analysis, run), 1))
+    @abstractmethod
+    def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:
+        """Return a quicker route for one model and its own intervals, if there is one."""
 
-    def _analysed(
-        self, source: Resampler, analysis: Analysis, run: Run, sample: int, _: int
-    ) -> Columns:
-        drawn = source.tally(sample, sample + 1)
+    def simulate(self, analysis: Analysis, run: Run) -> Findings:
+        """Draw and analyse the samples of the run. Those that no batch settles go one by one."""
+        source = replace(self.source, seed=run.seed)
+        is_simple = not (self.chooses or analysis.bootstraps)
+        batches = self.batches(source, analysis, run) if is_simple else None
+
+        def alone(sample: int, _: int = 0) -> Columns:
+            found = self._analysed(source.tally(sample, sample + 1), analysis, run, sample)
+            return dict(zip(Findings._fields, (np.array([value]) for value in found), strict=True))
+
+        if batches is None:
+            return Findings(**run.map(alone, 1))
+
+        def together(low: int, high: int) -> Columns:
+            found, unsettled = batches(low, high)
+            columns = {name: np.array(values) for name, values in found._asdict().items()}
+            for i in unsettled.tolist():
+                for name, (value,) in alone(low + i).items():
+                    columns[name][i] = value
+            return columns
+
+        return Findings(**run.map(together, batches.plan.size, batches.plan.host_bytes))
+
+    def _analysed(self, drawn: CellCounts, analysis: Analysis, run: Run, sample: int) -> tuple:
+        """Return the fields of `Findings` for one sample."""
         status, winner, estimator = self.fit(drawn)
         size, limits = _UNKNOWN, [_UNKNOWN] * len(analysis.kinds)
         if estimator is not None:
@@ -127,10 +156,7 @@ class Experiment(ABC):
             inner = Run(analysis.replicates, int(seed), None, run.mesh, False, is_divisible=False)
             size = estimator.size.estimate, estimator.size.se
             limits = _limits(estimator, analysis, inner)
-        found = float(drawn.counts.sum()), *size, status.code, winner, limits
-        return {
-            name: np.array([value]) for name, value in zip(Findings._fields, found, strict=True)
-        }
+        return float(drawn.counts.sum()), *size, status.code, winner, limits
 
 
 def require_population(fit: SizedFit, remedy: str) -> None:
