@@ -15,6 +15,7 @@ from capjax.report.plots.axes import (
     limits_text,
     name_rows,
     plain_numbers,
+    pyplot,
     units_text,
     wrapped,
 )
@@ -134,15 +135,15 @@ def forest(table: pd.DataFrame, n_observed: float, interval: str, ax: Axes | Non
             ax.plot(edge, row, ">", color=colour)
         if np.isfinite(estimate):
             ax.plot(estimate, row, "o", color=colour, markerfacecolor=colour if ranked else "white")
-    ax.plot([], [], "o-", color="C0", label=f"Estimate and its own {interval}")
-    ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
+    key = pyplot().Line2D([], [], marker="o", color="C0", label=f"Estimate and its own {interval}")
+    observed = ax.axvline(n_observed, color="0.3", linestyle=":", label="Observed units")
     remarks = [
         (f"weight {weight:.2f}" if ranked else "not ranked") + ", N infinite" * bool(np.isinf(size))
         for weight, ranked, size in table[["weight", "ranked", "estimate"]].to_numpy()
     ]
     labels = list(map("{}\n{}".format, wrapped(table.index, 36, 3), remarks))
     name_rows(ax, labels, is_own_figure=is_own_figure)
-    legend(ax, loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax, handles=[key, observed], loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return _finish(ax, "", "", is_log=wide)
 
 
