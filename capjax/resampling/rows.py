@@ -135,7 +135,7 @@ def reweighted(problem: P, weight: PerCell) -> tuple[P, bool]:
 class RowSampler(Generic[P]):
     """A sampler whose replicates are arrays over the cells, which `draw` makes by number.
 
-    An accelerator makes `IndexDraws` itself. On a CPU, NumPy is quicker at them.
+    An accelerator makes `IndexDraws` itself. On a CPU the host makes them, from the same bits.
     """
 
     # For the host, and `batched` the same one as a batch takes it, with `capacity` cells.

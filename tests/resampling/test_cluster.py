@@ -1,6 +1,7 @@
 """Two processes of `jax.distributed` on this machine. `cluster_job.py` is what each one runs."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -22,7 +23,8 @@ def two_processes(stage, folder):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     command = [sys.executable, str(JOB), stage, address, str(folder)]
-    jobs = [subprocess.Popen([*command, str(rank)]) for rank in range(2)]
+    with_support = {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, JOB.parents[1:3]))}
+    jobs = [subprocess.Popen([*command, str(rank)], env=with_support) for rank in range(2)]
     try:
         yield jobs
     finally:
