@@ -85,7 +85,7 @@ def nls(
 
 
 def _known_scale(scale: object) -> float | None:
-    if scale is None or (isinstance(scale, str) and scale.casefold() in ("pearson", "x2")):
+    if scale is None or (isinstance(scale, str) and scale.casefold() == "pearson"):
         return None
     if isinstance(scale, Real) and not isinstance(scale, bool) and 0 < float(scale) < math.inf:
         return float(scale)

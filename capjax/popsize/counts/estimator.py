@@ -13,7 +13,7 @@ from capjax.inference.bootstrap.fingerprints import (
 from capjax.popsize.counts.causes import causes_of, worded
 from capjax.popsize.counts.checks.limits import penalty_notes
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.profile.interval import with_profile
+from capjax.popsize.counts.profile import with_profile
 from capjax.popsize.counts.refits import Candidate, contributions, refitter
 from capjax.popsize.counts.schemes import Patterns, observed_units, patterns_of, resampler
 from capjax.popsize.estimator import (

@@ -12,7 +12,7 @@ from capjax.families.catalogue import FAMILIES
 from capjax.families.family import Family
 from capjax.inference.diagnosis import explained, noted, rising
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.profile.interval import has_profile
+from capjax.popsize.counts.profile import has_profile
 from capjax.problems.causes import Divergence
 from capjax.remedies import argument, profile_interval, setting
 from capjax.solvers.status import FLAT, Status

@@ -16,8 +16,9 @@ from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence, influe
 from capjax.popsize.counts.estimator import CountEstimator
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.new_counts import simulate
-from capjax.popsize.counts.profile.interval import SizeProfile, profile, with_profile
+from capjax.popsize.counts.profile import profile, with_profile
 from capjax.popsize.counts.schemes import usual_kind
+from capjax.popsize.profile import SizeProfile
 from capjax.popsize.result import SizeResult
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.report.summary import Summary, amount

@@ -1,6 +1,6 @@
 """The profile likelihood of N for capture histories.
 
-It is the empirical likelihood of `popsize.profile.empirical`. Without covariates that is the full
+It is the empirical likelihood of `popsize.empirical`. Without covariates that is the full
 multinomial likelihood, log(N! / m!) + m log P(0) + sum of log P(h), less a constant.
 """
 
@@ -15,12 +15,11 @@ import numpy as np
 
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
-from capjax.popsize.counts.profile.empirical import LEAST_LOG_ODDS, best_tilt, size_term
-from capjax.popsize.counts.profile.interval import SizeProfile
-from capjax.popsize.counts.profile.search import Point
+from capjax.popsize.empirical import LEAST_LOG_ODDS, best_tilt, size_term
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.problem import HistoryProblem, Sample, TermsFunction
 from capjax.popsize.lists.refits import ordinary_start
+from capjax.popsize.profile import Point, SizeProfile
 from capjax.popsize.size import PopulationSize
 from capjax.problems.function.problem import FunctionProblem
 from capjax.runtime.compiling import compiled

@@ -10,7 +10,6 @@ from capjax.errors import InputError, choose, listing, whole_number
 from capjax.inference.fit import Fit
 from capjax.popsize.bootstrap import PopsizeBootstrap, bootstrap
 from capjax.popsize.checks import Checks
-from capjax.popsize.counts.profile.interval import SizeProfile
 from capjax.popsize.lists import overlaps
 from capjax.popsize.lists.estimator import ListsEstimator
 from capjax.popsize.lists.fit import ListsFit
@@ -18,6 +17,7 @@ from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.profile import profile, with_profile
 from capjax.popsize.lists.samples import simulate
+from capjax.popsize.profile import SizeProfile
 from capjax.popsize.result import SizeResult
 from capjax.popsize.size import PopulationSize, name_interval, own_answer, size_statistics
 from capjax.report.plots import frequencies, sizes

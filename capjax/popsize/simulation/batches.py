@@ -12,9 +12,8 @@ from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.matrices import invert
 from capjax.popsize.counts.fit import SIZE, size_of
 from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_inference
-from capjax.popsize.counts.profile.empirical import profile_point
-from capjax.popsize.counts.profile.interval import count_profile
-from capjax.popsize.counts.profile.search import Point, Profiles
+from capjax.popsize.counts.profile import count_profile, profile_point
+from capjax.popsize.profile import Point, Profiles
 from capjax.popsize.simulation.loop import Analysis, Findings
 from capjax.popsize.size import PopulationSize
 from capjax.problems.protocol import WarmStart

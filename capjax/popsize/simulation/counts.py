@@ -10,7 +10,7 @@ from capjax.inference.fit import Coordinates
 from capjax.popsize.counts.estimate import with_usable_covariance
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import can_determine
-from capjax.popsize.counts.profile.interval import has_profile
+from capjax.popsize.counts.profile import has_profile
 from capjax.popsize.counts.schemes import usual_kind
 from capjax.popsize.counts.selection.estimator import Selection
 from capjax.popsize.simulation.batches import CountBatches

@@ -10,7 +10,7 @@ from capjax.inference.intervals import critical_value
 from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.odds import odds_on_host
-from capjax.popsize.counts.profile.interval import has_profile
+from capjax.popsize.counts.profile import has_profile
 from capjax.popsize.size import name_interval
 from capjax.problems.regression.objective import objective
 from capjax.remedies import bootstrap, profile_interval

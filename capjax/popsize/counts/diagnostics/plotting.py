@@ -16,7 +16,7 @@ from capjax.popsize.counts.diagnostics import residuals as of_units
 from capjax.popsize.counts.diagnostics.frequencies import marginal_frequencies
 from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.profile.interval import profile, with_profile
+from capjax.popsize.counts.profile import profile, with_profile
 from capjax.popsize.size import name_interval
 from capjax.popsize.strata import strata
 from capjax.report.plots import frequencies, sizes, units

@@ -11,9 +11,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy.optimize.elementwise import find_root
 
-from capjax.errors import ConvergenceWarning, warn
+from capjax.errors import ConvergenceWarning, InputError, warn
+from capjax.inference.intervals import Interval, critical_value
+from capjax.popsize.size import PopulationSize
+from capjax.report.plots.axes import Axes
+from capjax.report.plots.sizes import deviance_curve
 from capjax.report.summary import amount
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, Status
@@ -21,7 +26,7 @@ from capjax.typing import Array, Float, Index, Mask
 
 PerSample = Float[np.ndarray, "samples"]
 
-FEWEST = math.log(1e-8)
+_FEWEST = math.log(1e-8)
 _LARGEST_MULTIPLE = math.log(1e7)
 """Beyond this multiple of the estimate or of n, the profile counts as level for ever."""
 _REFIT_ERROR = 1e-5  # A peak no higher than this above the far end is the error of the refits.
@@ -81,7 +86,7 @@ class Profiles:
 
     def size(self, u: PerSample) -> PerSample:
         """Convert u to N, which is infinite at the end of the range."""
-        return np.where(u >= self.end, np.inf, self._n + np.exp(u) * (u > FEWEST))
+        return np.where(u >= self.end, np.inf, self._n + np.exp(u) * (u > _FEWEST))
 
     def deviance(self, u: PerSample) -> PerSample:
         """Return twice the fall from the peak."""
@@ -173,8 +178,8 @@ class Profiles:
             value = self._at(rows, u).value
             has_fallen = value < np.fmax.reduce(self._points.value[rows], axis=1) - depth
             has_fallen &= self._is_finite[rows] | (sign < 0)
-            going = ~has_fallen & np.isfinite(value) & (u > FEWEST) & (u < self.end[rows])
-            u = np.clip(u + sign * stride, FEWEST, self.end[rows])
+            going = ~has_fallen & np.isfinite(value) & (u > _FEWEST) & (u < self.end[rows])
+            u = np.clip(u + sign * stride, _FEWEST, self.end[rows])
             rows, u, stride = rows[going], u[going], np.minimum(1.5 * stride, 1.5)[going]
 
     def _at(self, rows: Index, u: Array) -> Point:
@@ -214,3 +219,74 @@ class Profiles:
         found = found._replace(value=np.where(has_failed, np.nan, found.value))
         self._places = extended(self._places, u)
         self._points = jax.tree.map(extended, self._points, found)
+
+
+class SizeProfile:
+    """The profile likelihood of N, found by following the best coefficients along log(N - n).
+
+    Args:
+        name: The model, as a message names it.
+        starts: The coefficients of the fit, and then further starts. `size` is its estimate.
+        is_regular: Whether a point that converges from its neighbour needs no further start.
+    """
+
+    def __init__(
+        self, name: str, maximize: Maximize, starts: Array, size: PopulationSize, is_regular: bool
+    ) -> None:
+        self._name = name
+        self._n = float(size.n_observed)
+        self._profiles = Profiles(
+            maximize,
+            np.asarray(starts)[:, None],
+            np.array([is_regular]),
+            *np.array([[self._n], [size.estimate], [size.se]]),
+        )
+
+    @property
+    def estimate(self) -> float:
+        """The N at which the profile is highest. It is near the fit's estimate, not equal to it."""
+        return self._checked(self._profiles.size(self._profiles.peak))
+
+    def interval(self, level: float = 0.95) -> Interval:
+        """Find the outermost N whose `deviance` is within the chi-squared quantile on 1 df."""
+        low, high = self._profiles.interval(critical_value(level))
+        return self._checked(low), self._checked(high)
+
+    def deviance(self, size: float) -> float:
+        """Return twice the fall of the profile from its maximum, at the population size `size`."""
+        if not self._n <= size < math.inf:
+            raise InputError(f"N must be finite and at least the {self._n:,.0f} observed units.")
+        return self._deviance(math.log(max(size - self._n, math.exp(_FEWEST))))
+
+    def curve(self, level: float = 0.95) -> pd.Series:
+        """Tabulate the deviance by N, over a range somewhat wider than the interval."""
+        critical = critical_value(level)
+        low, high = (self._limit(sign, 1.3 * critical) for sign in (-1, 1))
+        if high == self._profiles.end[0]:
+            marks = self._limit(-1, critical), self._profiles.peak[0], self._limit(1, critical)
+            high = min(high, max(math.log(self._n), *(u for u in marks if u < high)) + 5)
+        places = np.linspace(max(low, high - 16), high, 80)
+        sizes = pd.Index(self._n + np.exp(places), name="size")
+        return pd.Series([self._deviance(u) for u in places], index=sizes, name="deviance")
+
+    def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+        """Draw the deviance against N, with the threshold and the limits of the interval."""
+        threshold = critical_value(level) ** 2
+        return deviance_curve(self.curve(level), self.interval(level), threshold, level, ax)
+
+    def __repr__(self) -> str:
+        return f"<Profile likelihood of N, highest at {amount(self.estimate)}>"
+
+    def _deviance(self, u: float) -> float:
+        return self._checked(self._profiles.deviance(np.array([u])))
+
+    def _limit(self, sign: int, critical: float) -> float:
+        return self._checked(self._profiles.limit(sign, critical))
+
+    def _checked(self, result: Array) -> float:
+        if not math.isnan(u := self._profiles.failed_at[0]):
+            raise InputError(
+                f"The likelihood of {self._name} is not finite at N = "
+                f"{amount(self._n + math.exp(u))}, so it has no profile. Use the bootstrap."
+            )
+        return float(result[0])

@@ -1,1 +1,0 @@
-"""The profile empirical likelihood of N."""
