@@ -132,7 +132,7 @@ _SYNONYMS = {
 }
 FUNCTIONS |= {synonym: FUNCTIONS[name] for synonym, name in _SYNONYMS.items()}
 AT_LIMITS: dict[str, Operation] = {"exp": exp, "pow": power, "sqrt": FUNCTIONS["sqrt"]}
-"""The same forms in place of JAX's primitives, for a model that is written as a function."""
+"""The forms that replace these primitives of JAX in a model that is written as a function."""
 CONSTANTS = {"pi": math.pi, "Inf": math.inf, "TRUE": 1.0, "FALSE": 0.0}
 OPERATORS: dict[type, Operation] = {
     ast.Lt: _comparison(operator.lt),
