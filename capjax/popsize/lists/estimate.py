@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from capjax.errors import InputError, warn_of
 from capjax.inference.diagnosis import announce
+from capjax.models.functions import accepts
 from capjax.models.parameters import as_parameters
 from capjax.popsize.lists.fit import ListsFit
-from capjax.popsize.lists.functions import FunctionModel, LogProb, TracedFunction, check_signature
+from capjax.popsize.lists.functions import FunctionModel, LogProb, TracedFunction
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
@@ -100,7 +101,11 @@ def _fit_function(
     subset: ByRow,
     control: Control,
 ) -> ListsFit:
-    check_signature(log_prob)
+    if not accepts(log_prob, 3):
+        raise InputError(
+            "The model must be a formula, or a function of three arguments: log_prob(params, "
+            "history, row)."
+        )
     if restrictions[0] is None:
         raise InputError('A log_prob needs `start`, with a value for each parameter: {"a": 0.0}.')
     traced = TracedFunction.of(log_prob, as_parameters(*restrictions), table)

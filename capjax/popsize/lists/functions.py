@@ -1,6 +1,5 @@
 """A user's `log_prob(params, history, row)` as a model. A fit never lists all the histories."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -97,19 +96,6 @@ class TracedFunction:
             are_used = inputs_used(traced(self.units))
         used = dict(zip(sorted(self.units), are_used, strict=True))
         return [name for name in self.units if used[name] and name != _HISTORY]
-
-
-def check_signature(log_prob: LogProb) -> None:
-    """Refuse anything that cannot be called as a `log_prob`."""
-    try:
-        inspect.signature(log_prob).bind(None, None, None)
-    except TypeError as error:
-        raise InputError(
-            "The model must be a formula, or a function of three arguments: log_prob(params, "
-            "history, row)."
-        ) from error
-    except ValueError:  # It has no signature to inspect.
-        return
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
