@@ -15,7 +15,7 @@ from benchmarks.truths import TRUTHS, Truth, covers, relative_width, studied
 from capjax.families.catalogue import BROAD as FAMILIES
 from capjax.inference.intervals import percentile_interval
 from capjax.inference.result import fit_of
-from capjax.popsize.counts.selection.estimator import Selection
+from capjax.popsize.counts.selection.estimator import ChoiceEstimator
 from capjax.popsize.criteria import winner
 from capjax.resampling.runs.run import Run
 
@@ -44,7 +44,7 @@ def limits(truth: Truth, data: pd.DataFrame, number: int) -> np.ndarray:
     """Return each set's percentile interval."""
     comparison = cj.compare(truth.formula, data, "broad")
     fits = {name: fit_of(comparison.fits[name]) for name in comparison.ranked}
-    selection = Selection(fits, "aic")
+    selection = ChoiceEstimator(fits, "aic")
     source = selection.samples("semiparametric", number)
     refits, scores = selection.refits(source, Run.of(REPLICATES, number, progress=False), fits)
     sizes = np.column_stack([refits[name].statistic for name in fits])

@@ -77,12 +77,12 @@ def another_start() -> str:
     return f"another {argument('start')}" if _flag("start") or not _FLAGS.get() else "another start"
 
 
-def profile_interval(owner: str = "popsize") -> str:
+def profile_call(owner: str = "popsize") -> str:
     """Say how to ask for the profile interval of N."""
     return either(f'{owner}.interval("profile")', "--interval profile")
 
 
-def bootstrap(kind: str | None = None) -> str:
+def bootstrap_call(kind: str | None = None) -> str:
     """Say how to ask for a bootstrap."""
     if kind is None:
         return either("bootstrap()", "--bootstrap")

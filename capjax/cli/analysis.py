@@ -8,7 +8,7 @@ from capjax.cli import reports, settings
 from capjax.cli.console import Console
 from capjax.cli.drawing import Drawing, plots_of
 from capjax.cli.files import PLOT, REPLICATES, REPORT, check_targets, replacing, write_csv
-from capjax.cli.findings import Columns, Findings, Fitted, Strata
+from capjax.cli.findings import Findings, Fitted, StrataColumns, StrataTables
 from capjax.cli.records import replicate_table
 from capjax.errors import InputError, choose, whole_number
 from capjax.inference.intervals import tail_share
@@ -17,7 +17,7 @@ from capjax.popsize.estimator import KINDS
 from capjax.resampling.runs.checkpoints import as_folder
 from capjax.resampling.runs.run import MOST_REPLICATES
 
-Outcome = Literal["done", "unreliable", "interrupted"]
+Ending = Literal["done", "unreliable", "interrupted"]
 
 _NEEDS = {
     **dict.fromkeys(
@@ -27,7 +27,7 @@ _NEEDS = {
 }
 
 
-class Analysis(NamedTuple):
+class Command(NamedTuple):
     """What differs between the commands."""
 
     fit: Callable[[], Fitted | Comparison]  # Reads the file.
@@ -36,7 +36,7 @@ class Analysis(NamedTuple):
     code_files: Sequence[str]
 
 
-def analyse(args: Namespace, console: Console, analysis: Analysis) -> Outcome:
+def analyse(args: Namespace, console: Console, analysis: Command) -> Ending:
     """Run a study. Its report waits for the bootstrap, whose interval opens it."""
     _check(args)
     plots = plots_of(args, analysis.plots, analysis.comparison_needs)
@@ -90,7 +90,7 @@ def _check(args: Namespace) -> None:
         raise InputError("--interval bca needs --bootstrap.")
 
 
-def _strata(args: Namespace) -> Columns:
+def _strata(args: Namespace) -> StrataColumns:
     columns = (settings.split_commas([text]) for text in args.strata)
     return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
 
@@ -100,7 +100,7 @@ def _study(args: Namespace, found: Fitted | Comparison) -> Findings:
         found = found.with_cov(args.cov or "cluster", groups=args.cluster)
     fit, comparison = (found.best, found) if isinstance(found, Comparison) else (found, None)
     from_se = "normal" if args.interval == "normal" else "lognormal"
-    strata = Strata.of(fit, _strata(args), from_se, args.level)
+    strata = StrataTables.of(fit, _strata(args), from_se, args.level)
     kind = "profile" if args.interval == "profile" else from_se
     limits = fit.popsize.interval(kind, args.level)
     return Findings(fit, comparison, args.level, kind, limits, strata, args.interval == kind)
@@ -124,7 +124,7 @@ def _bootstrap(args: Namespace, study: Findings, console: Console) -> None:
     if args.interval == "bca":
         boot.interval("bca", args.level)  # Runs the jackknife, which the report then reuses.
         study.boot_interval = "bca"
-    study.boot_strata = Strata.of(boot, _strata(args), study.boot_interval, args.level)
+    study.boot_strata = StrataTables.of(boot, _strata(args), study.boot_interval, args.level)
 
 
 def _deliver(text: str, name: str | None, console: Console) -> None:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from capjax.cli.analysis import Outcome
+from capjax.cli.analysis import Ending
 from capjax.cli.console import Console
 from capjax.cli.files import DATA, check_targets, write_csv
 from capjax.datasets import register
@@ -13,7 +13,7 @@ _FORMULA = "contacts ~ 1"  # Sex, age and region then act as unmeasured differen
 _REPLICATES = 2000
 
 
-def demo(args: Namespace, console: Console) -> Outcome:
+def demo(args: Namespace, console: Console) -> Ending:
     """Compare the broad set on the shipped register, and bootstrap the choice."""
     people = register()
     if args.save:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 from capjax.cli import settings
-from capjax.cli.analysis import Analysis, Outcome, analyse
+from capjax.cli.analysis import Command, Ending, analyse
 from capjax.cli.console import Console
 from capjax.errors import InputError
 from capjax.families.family import Family
@@ -15,7 +15,7 @@ from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.compare import compare
 
 
-def estimate(args: Namespace, console: Console) -> Outcome:
+def estimate(args: Namespace, console: Console) -> Ending:
     """Fit one family, or compare several."""
     families = settings.families_of(args)
     compares = len(families) > 1
@@ -23,7 +23,7 @@ def estimate(args: Namespace, console: Console) -> Outcome:
         raise InputError("--average and --criterion need several names after --family.")
     needs = "" if compares else "several names after --family"
     fit = partial(_fit, args, families)
-    return analyse(args, console, Analysis(fit, list(PLOTS), needs, settings.family_files(args)))
+    return analyse(args, console, Command(fit, list(PLOTS), needs, settings.family_files(args)))
 
 
 def _fit(args: Namespace, families: list[Family]) -> PopsizeResult | Comparison:

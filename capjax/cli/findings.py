@@ -20,10 +20,10 @@ from capjax.popsize.size import answer_table, name_interval
 from capjax.report.summary import Summary, Table, amount, span
 
 Fitted = PopsizeResult | ListsResult
-Columns = Mapping[str, str | list[str]]  # The `by` of each table of strata, under its name.
+StrataColumns = Mapping[str, str | list[str]]  # The `by` of each table of strata, under its name.
 
 
-class Strata(NamedTuple):
+class StrataTables(NamedTuple):
     """A table for each --strata, with its levels as text."""
 
     interval: str
@@ -31,8 +31,8 @@ class Strata(NamedTuple):
 
     @classmethod
     def of(
-        cls, owner: Fitted | PopsizeBootstrap, by: Columns, interval: str, level: float
-    ) -> "Strata":
+        cls, owner: Fitted | PopsizeBootstrap, by: StrataColumns, interval: str, level: float
+    ) -> "StrataTables":
         """Tabulate the strata of a fit or of a bootstrap."""
         tables = {name: owner.strata(by[name], interval=interval, level=level) for name in by}
         labelled = {n: t.set_axis(list(map(_label, t.index))) for n, t in tables.items()}
@@ -61,11 +61,11 @@ class Findings:
     level: float
     interval: str  # The kind of the fit's own,
     limits: Interval  # and its limits.
-    strata: Strata
+    strata: StrataTables
     is_asked: bool  # Whether the user named that kind.
     boot: PopsizeBootstrap | None = None
     boot_interval: str = "percentile"
-    boot_strata: Strata | None = None
+    boot_strata: StrataTables | None = None
 
     @property
     def is_usable(self) -> bool:

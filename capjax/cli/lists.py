@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from capjax.cli import settings
-from capjax.cli.analysis import Analysis, Outcome, analyse
+from capjax.cli.analysis import Command, Ending, analyse
 from capjax.cli.console import Console
 from capjax.errors import InputError, listing
 from capjax.popsize.lists.estimate import estimate_from_lists
@@ -22,7 +22,7 @@ from capjax.tables.histories.rows import Lists
 _OF_MARK = "history"  # As `read_table` names the first column of such a file.
 
 
-def lists(args: Namespace, console: Console) -> Outcome:
+def lists(args: Namespace, console: Console) -> Ending:
     """Fit a formula or a function, or else search all hierarchical models."""
     searches = not (args.formula or args.log_prob)
     if args.formula and args.log_prob:
@@ -36,7 +36,7 @@ def lists(args: Namespace, console: Console) -> Outcome:
     if args.id and not args.occasion:
         raise InputError("--id needs --occasion, the column that names each sighting's list.")
     needs = "" if searches else "a search: leave out the model"
-    analysis = Analysis(partial(_fit, args), PLOTS, needs, list(filter(None, [args.log_prob])))
+    analysis = Command(partial(_fit, args), PLOTS, needs, list(filter(None, [args.log_prob])))
     return analyse(args, console, analysis)
 
 

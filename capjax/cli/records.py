@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from capjax import __version__
-from capjax.cli.findings import Findings, Strata
+from capjax.cli.findings import Findings, StrataTables
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap import PopsizeBootstrap
 from capjax.popsize.comparison import Comparison
@@ -99,7 +99,7 @@ def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
     return frame.to_dict("records")
 
 
-def _strata_records(strata: Strata | None) -> list[dict[str, Any]] | None:
+def _strata_records(strata: StrataTables | None) -> list[dict[str, Any]] | None:
     if strata is None or not strata.tables:
         return None
     return [

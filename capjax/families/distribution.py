@@ -50,7 +50,7 @@ def _declared_in_capjax(name: str) -> Callable[..., Any]:
     return found.rule if isinstance(found, Distribution) else Declared(found)
 
 
-class Findings(NamedTuple):
+class TracedFacts(NamedTuple):
     """What tracing has shown of a rule."""
 
     exact_zero: bool = False
@@ -88,7 +88,7 @@ class Distribution(Pytree):
     log_zero: Callable[..., Array] | None = None  # A rule for the count zero alone.
     light_tail: bool = False
     trusted: bool = False
-    findings: Findings = field(default=Findings(), compare=False)
+    findings: TracedFacts = field(default=TracedFacts(), compare=False)
     reads: tuple[str, ...] = ()  # The row data that the rule needs.
     # Pairs of a row datum and its column, where that has another name.
     columns: tuple[tuple[str, str], ...] = field(default=(), compare=False)

@@ -20,9 +20,9 @@ from capjax.typing import Array
 
 __all__ = ["Link", "power"]
 
-Range = tuple[float, float]
-ANY: Range = (-math.inf, math.inf)
-POSITIVE: Range = (0.0, math.inf)
+ValueRange = tuple[float, float]
+ANY: ValueRange = (-math.inf, math.inf)
+POSITIVE: ValueRange = (0.0, math.inf)
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,8 @@ class Link(Pytree):
     inverse: Callable[[Array], Array]
     _: KW_ONLY
     start: float = 0.0
-    bounds: Range = ANY
-    image: Range = ANY
+    bounds: ValueRange = ANY
+    image: ValueRange = ANY
     forward: Callable[[Array], Array] | None = field(default=None, compare=False)
     exponent: float | None = None
     log_odds: Callable[[Array], Array] | None = None
@@ -147,7 +147,7 @@ _trusted = partial(Link, trusted=True)
 _probability = partial(_trusted, image=(0.0, 1.0))
 
 
-def _exponential(name: str, inverse: _Exponential, bounds: Range) -> Link:
+def _exponential(name: str, inverse: _Exponential, bounds: ValueRange) -> Link:
     return _trusted(name, inverse, bounds=bounds, image=POSITIVE, forward=inverse.forward)
 
 

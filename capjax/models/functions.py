@@ -24,7 +24,7 @@ from capjax.runtime.tracing import (
     explaining_derivatives,
     substitute,
 )
-from capjax.solvers.external.driver import Function
+from capjax.solvers.external.driver import FlatFunction
 from capjax.typing import Array, Vector
 
 
@@ -32,7 +32,7 @@ from capjax.typing import Array, Vector
 class Checked(Owner):
     """A checked `function(x, data)`. It equals another only while both compute the same thing."""
 
-    function: Function
+    function: FlatFunction
     sources: tuple[Weak, ...] = ()  # The user's functions within it.
     # The paths of the arrays in the data that serve as indexes, and so become integers.
     indexes: frozenset[str] = frozenset()

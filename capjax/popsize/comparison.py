@@ -13,7 +13,7 @@ from capjax.popsize.criteria import averaged, tied, weights
 from capjax.popsize.estimator import Estimator
 from capjax.popsize.result import SizeResult
 from capjax.popsize.size import FROM_SE, PopulationSize, interval_or_nan, name_interval
-from capjax.remedies import bootstrap as bootstrap_call
+from capjax.remedies import bootstrap_call
 from capjax.report.plots.axes import Axes
 from capjax.report.plots.sizes import forest
 from capjax.report.summary import Summary, Table, amount, span

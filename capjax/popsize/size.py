@@ -51,7 +51,7 @@ class PopulationSize:
     _profile: Callable[[float], Interval] | None = field(default=None, compare=False)
 
     def interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
-        """Confidence limits `(low, high)`.
+        """Return the confidence limits `(low, high)`.
 
         Args:
             kind: "lognormal" treats the log of the unseen number as normal (Chao, 1987). "normal"
@@ -92,7 +92,7 @@ class PopulationSize:
         return self.n_observed / self.estimate
 
     def observed_share_interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
-        """Confidence limits for `observed_share`, from those of `interval`."""
+        """Return confidence limits for `observed_share`, from those of `interval`."""
         low, high = self.interval(kind, level)
         return self.n_observed / high, self.n_observed / low
 

@@ -31,12 +31,12 @@ class Strata(NamedTuple):
 
 def strata(fit: SizedFit, by: object, interval: str, level: float) -> pd.DataFrame:
     """See `SizeResult.strata`."""
-    groups, sizes = split(fit, by)
+    groups, sizes = strata_with_sizes(fit, by)
     limits = [size.interval(interval, level) for size in sizes]
     return as_table(groups, sizes, [size.se for size in sizes], limits)
 
 
-def split(fit: SizedFit, by: object) -> tuple[Strata, list[PopulationSize]]:
+def strata_with_sizes(fit: SizedFit, by: object) -> tuple[Strata, list[PopulationSize]]:
     """Return the strata that `by` names, and their sizes."""
     groups = as_strata(fit.rows, by)
     return groups, sizes_of(fit, groups)

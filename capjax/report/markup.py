@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-Row = Sequence[str]
+TextRow = Sequence[str]
 
 _WIDTH = 88
 # Controls, line ends, overrides of direction and broken characters. Joiners belong to many scripts.
@@ -46,7 +46,7 @@ class Language(NamedTuple):
     """How the parts of a report are written. `title`, `heading` and `note` get escaped text."""
 
     escaped: Callable[[str], str]
-    table: Callable[[Row | None, Sequence[Row]], str]  # From the header and the rows.
+    table: Callable[[TextRow | None, Sequence[TextRow]], str]  # From the header and the rows.
     title: Callable[[str], str]
     heading: Callable[[str], str]
     note: Callable[[str], str]
@@ -72,7 +72,7 @@ def _aligned(rows: list[list[str]], style: str, *, holds_numbers: bool) -> str:
     )
 
 
-def _text_table(header: Row | None, rows: Sequence[Row]) -> str:
+def _text_table(header: TextRow | None, rows: Sequence[TextRow]) -> str:
     cells = [list(map(printable, row)) for row in ([header, *rows] if header else rows)]
     return textwrap.indent(_aligned(cells, "plain", holds_numbers=bool(header)), "  ")
 
@@ -87,7 +87,7 @@ def _markdown(text: str) -> str:
     return _MARKDOWN_SPECIAL.sub(r"\\\g<0>", html.escape(printable(text), quote=False))
 
 
-def _markdown_table(header: Row | None, rows: Sequence[Row]) -> str:
+def _markdown_table(header: TextRow | None, rows: Sequence[TextRow]) -> str:
     """Write a pipe table. It must have a header, so a list of facts gets an empty one."""
     cells = [list(map(_markdown, row)) for row in [header or [""] * len(rows[0]), *rows]]
     return _aligned(cells, "pipe", holds_numbers=bool(header))
@@ -98,11 +98,11 @@ def _html(text: str) -> str:
     return html.escape(printable(text)).replace("$", "<span>$</span>")
 
 
-def _html_table(header: Row | None, rows: Sequence[Row]) -> str:
+def _html_table(header: TextRow | None, rows: Sequence[TextRow]) -> str:
     """State each cell's alignment. tabulate omits "left", which a notebook would then set right."""
     side = "right" if header else "left"
 
-    def line(row: Row, tag: str) -> str:
+    def line(row: TextRow, tag: str) -> str:
         cells = (
             f'<{tag} style="text-align:{side if i else "left"}">{_html(cell)}</{tag}>'
             for i, cell in enumerate(row)
@@ -117,7 +117,7 @@ def _latex(text: str) -> str:
     return _LIGATURE.sub(r"\1{}", printable(text).translate(_LATEX_SPECIAL))
 
 
-def _latex_table(header: Row | None, rows: Sequence[Row]) -> str:
+def _latex_table(header: TextRow | None, rows: Sequence[TextRow]) -> str:
     """Wrap long texts, split a long table, and scale down one that is wider than the line."""
     every = [header, *rows] if header else rows
     columns = ["l", *("r" if header else "l") * (len(every[0]) - 1)]
@@ -126,7 +126,7 @@ def _latex_table(header: Row | None, rows: Sequence[Row]) -> str:
     if is_wrapped := width > room:
         columns[texts] = f"p{{{room / 2:g}em}}"
 
-    def line(row: Row) -> str:
+    def line(row: TextRow) -> str:
         cells = [_NEGATIVE.sub("$-$", _latex(cell)) for cell in row]
         if is_wrapped:
             cells[texts] = rf"\raggedright {cells[texts]}"

@@ -139,7 +139,7 @@ def _in_turn(function: Callable[..., Packed[T]], members: object, is_real: Mask)
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class LazyRows:
     """`values[rows]` as members of a `Batcher`, which gathers them a call at a time.
 
     Values on a device stay there.
@@ -155,10 +155,10 @@ class Selection:
 def selected(members: T, rows: Index) -> T:
     """Select the members at these positions, which may repeat, without copying them."""
 
-    def select(leaf: Array | Selection) -> Selection:
-        if isinstance(leaf, Selection):
-            return Selection(leaf.values, leaf.rows[rows])
-        return Selection(leaf, rows)
+    def select(leaf: Array | LazyRows) -> LazyRows:
+        if isinstance(leaf, LazyRows):
+            return LazyRows(leaf.values, leaf.rows[rows])
+        return LazyRows(leaf, rows)
 
     return jax.tree.map(select, members)
 
@@ -251,10 +251,10 @@ def _two_calls(mesh: Mesh) -> threading.Semaphore:
     return threading.Semaphore(2)
 
 
-def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | Selection) -> Array:
+def _filled(mesh: Mesh, part: slice, leaf: np.ndarray | LazyRows) -> Array:
     """Pad a part to a whole call: with NaN, at which a solver stops, or else the last value."""
     size = part.stop - part.start
-    if not isinstance(leaf, Selection):
+    if not isinstance(leaf, LazyRows):
         values = np.asarray(leaf[part])
     elif isinstance(leaf.values, np.ndarray):
         values = leaf.values[leaf.rows[part]]

@@ -12,7 +12,7 @@ import scipy
 
 from capjax.typing import Array, Basis, Float, Mask, Vector
 
-Rows = Float[np.ndarray, "rows dim"]
+LinearForms = Float[np.ndarray, "rows dim"]
 
 _ZERO = 1e-9  # Beside entries near one, this much is rounding.
 _CANCELLED = 1e-12  # A sum of unit vectors has vanished if this share of their weight is left.
@@ -26,10 +26,10 @@ class Cone(NamedTuple):
     span: Basis  # Orthonormal. It has no column if the cone is the origin alone.
     strict: Mask  # The inequalities that some direction makes negative.
     interior: Vector  # A direction that takes each of those to -1 or below.
-    normals: Rows  # The rows of the strict inequalities, in the coordinates of `span`.
+    normals: LinearForms  # The rows of the strict inequalities, in the coordinates of `span`.
 
     @classmethod
-    def of(cls, equalities: Rows, inequalities: Rows) -> "Cone":
+    def of(cls, equalities: LinearForms, inequalities: LinearForms) -> "Cone":
         """Build the cone of these restrictions, whose columns should be well scaled."""
         free = null_space(equalities)
         rows = inequalities @ free
@@ -37,7 +37,7 @@ class Cone(NamedTuple):
         span = free @ null_space(rows[~strict])
         return cls(span, strict, free @ interior, inequalities[strict] @ span)
 
-    def limits(self, functions: Rows) -> Array:
+    def limits(self, functions: LinearForms) -> Array:
         """Return the limit to which the cone carries each linear function.
 
         That is 0 if no direction changes it, inf if some raise it and none lowers it, -inf in the
@@ -57,7 +57,7 @@ class Cone(NamedTuple):
         return limits
 
 
-def null_space(rows: Rows) -> Basis:
+def null_space(rows: LinearForms) -> Basis:
     """Return orthonormal columns at right angles to these rows."""
     count, dim = rows.shape
     if not (count and dim):
@@ -66,7 +66,7 @@ def null_space(rows: Rows) -> Basis:
     return vectors[int((values > _ZERO * max(values[0], 1.0)).sum()) :].T
 
 
-def _strict_rows(rows: Rows) -> tuple[Mask, Vector]:
+def _strict_rows(rows: LinearForms) -> tuple[Mask, Vector]:
     """Find the rows that some z with `rows @ z <= 0` makes negative, and one z for them all.
 
     No row can be negative if a combination with positive weights vanishes. Otherwise the shortest
@@ -94,20 +94,20 @@ def _strict_rows(rows: Rows) -> tuple[Mask, Vector]:
     return strict, interior
 
 
-def _weights(rows: Rows, target: Vector) -> Array:
+def _weights(rows: LinearForms, target: Vector) -> Array:
     """Find the non-negative combination of the rows that comes nearest to the target."""
     if not len(rows):
         return np.zeros(0)
     return scipy.optimize.nnls(rows.T, target, maxiter=_STEPS_A_ROW * len(rows))[0]
 
 
-def _distance(rows: Rows, target: Vector) -> float:
+def _distance(rows: LinearForms, target: Vector) -> float:
     return float(np.linalg.norm(_weights(rows, target) @ rows - target))
 
 
-def _lengths(rows: Rows) -> np.ndarray:
+def _lengths(rows: LinearForms) -> np.ndarray:
     return np.linalg.norm(rows, axis=1)
 
 
-def _unit(rows: Rows) -> Rows:
+def _unit(rows: LinearForms) -> LinearForms:
     return rows / _lengths(rows)[:, None]

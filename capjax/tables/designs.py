@@ -12,7 +12,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.remedies import setting
 from capjax.tables.columns import Column, holds_dates, numerals, plain
-from capjax.tables.formulas import Columns, Side
+from capjax.tables.formulas import NamedColumns, Side
 from capjax.tables.formulas.coding import Crossing, crossed, crossing_of, has_contrasts, is_basis
 from capjax.tables.formulas.evaluation import Memory, learn, recall
 from capjax.tables.formulas.functions import MOST_ENTRIES, too_large
@@ -98,7 +98,7 @@ class FormulaDesign:
 
 
 def build_designs(
-    sides: Mapping[str, Side], columns: Columns, frame: pd.DataFrame, frequency: PerRow | None
+    sides: Mapping[str, Side], columns: NamedColumns, frame: pd.DataFrame, frequency: PerRow | None
 ) -> dict[str, tuple[FormulaDesign, np.ndarray]]:
     """Return the design and the (columns, rows) matrix of each side, for rows without gaps.
 
@@ -128,7 +128,7 @@ def build_designs(
 
 
 def build_numbers(
-    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None = None
+    side: Side, columns: NamedColumns, index: pd.Index, frequency: PerRow | None = None
 ) -> tuple[FormulaDesign, np.ndarray]:
     """Return the design and the matrix of a response or an offset, whose terms are numbers."""
     design, variables = _learnt(side, columns, index, frequency)
@@ -139,7 +139,7 @@ def build_numbers(
 
 
 def _learnt(
-    side: Side, columns: Columns, index: pd.Index, frequency: PerRow | None
+    side: Side, columns: NamedColumns, index: pd.Index, frequency: PerRow | None
 ) -> tuple[FormulaDesign, dict[str, Value]]:
     """Evaluate the variables, and return them after a design that has no columns yet."""
     columns = {name: columns[name] for name in side.columns}
@@ -189,7 +189,7 @@ def _built(
     return design, _finite(matrix, names, index)
 
 
-def _bare(side: Side, columns: Columns) -> dict[str, Value]:
+def _bare(side: Side, columns: NamedColumns) -> dict[str, Value]:
     """Return the columns that are variables as they stand, which dates cannot be."""
     variables = {name: columns[name] for name in side.bare}
     for name, values in variables.items():

@@ -10,7 +10,7 @@ from capjax.errors import InputError, listing
 from capjax.remedies import argument, setting
 from capjax.tables.columns import as_numbers, numerals, plain
 from capjax.tables.designs import build_numbers
-from capjax.tables.formulas import Columns, Side, parse_values, split
+from capjax.tables.formulas import NamedColumns, Side, parse_values, split
 from capjax.tables.formulas.syntax import read
 from capjax.tables.frames import in_other_case, refuse_rows
 from capjax.tables.text.cells import tidy, to_number, top_class
@@ -29,7 +29,7 @@ def response_side(text: str, columns: Collection[str], *, may_be_pair: bool = Fa
 
 
 def read_response(
-    side: Side, text: str, columns: Columns, index: pd.Index, top: int | None = None
+    side: Side, text: str, columns: NamedColumns, index: pd.Index, top: int | None = None
 ) -> tuple[PerRow, PerRow | None]:
     """Return the response and None; or for a pair, the share of successes and the trials.
 
@@ -56,7 +56,7 @@ def read_response(
     return matrix[0] / np.where(trials > 0, trials, 1.0), trials
 
 
-def typed_top(response: Side, columns: Columns, kept: Mask) -> int | None:
+def typed_top(response: Side, columns: NamedColumns, kept: Mask) -> int | None:
     """Return the least count of the response's top class, if it has one and else only numbers.
 
     A class that no kept row is in still shows how the counts were recorded.

@@ -148,7 +148,7 @@ class Condition(NamedTuple):
         )
 
 
-class Selection(NamedTuple):
+class SelectedRows(NamedTuple):
     """The rows that are kept, with their cleaned columns and their other values."""
 
     frame: pd.DataFrame
@@ -166,7 +166,7 @@ def select(
     *,
     counts_units: bool,
     among: Mask | bool = True,
-) -> Selection:
+) -> SelectedRows:
     """Keep the rows of the subset that have a value in each named column and in all `values`.
 
     A model that `counts_units` would lose them without knowing how many, if it dropped a row whose
@@ -198,7 +198,7 @@ def select(
         warn(
             f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {places}.{means}"
         )
-    return Selection(
+    return SelectedRows(
         frame if kept.all() else frame[kept],
         kept,
         int(dropped.sum()),

@@ -5,24 +5,24 @@ import math
 import operator
 from collections.abc import Mapping
 
-from capjax.families.links import ANY, POSITIVE, Range
+from capjax.families.links import ANY, POSITIVE, ValueRange
 from capjax.runtime.graphs import Node, constant, node, ordered, rewritten
 from capjax.runtime.snapshots import Slot
 
-Terms = dict[Node, float]
+Summands = dict[Node, float]
 """A sum, as the multiplier of each of its terms."""
 
 ONE = constant(1.0)
-_ZERO: Range = (0.0, 0.0)
+_ZERO: ValueRange = (0.0, 0.0)
 
 # Operations whose result has a small relative error whenever their arguments have.
 _KEEP_DIGITS = {"mul", "div", "neg", "exp", "expm1", "log1p", "pow", "power", "integer_pow", "sqrt"}
 _KEEP_DIGITS |= {"times_log", "select_n", "input", "slot", "constant"}
 
 
-def combined(*parts: tuple[float, Terms]) -> Terms:
+def combined(*parts: tuple[float, Summands]) -> Summands:
     """Return a linear combination of sums."""
-    total: Terms = {}
+    total: Summands = {}
     for factor, terms in parts:
         for term, multiplier in terms.items():
             total[term] = total.get(term, 0.0) + factor * multiplier
@@ -34,7 +34,7 @@ def arithmetic(op: str, *args: Node) -> Node:
     return node(op, args, getattr(operator, op))
 
 
-def summed(terms: Terms) -> Node:
+def summed(terms: Summands) -> Node:
     """Return the node that adds the terms up."""
     total = constant(0.0)
     for term, multiplier in terms.items():
@@ -47,15 +47,15 @@ class Sums:
     """Splits nodes into their terms. Ask in the order of a graph, and no recursion runs deep."""
 
     def __init__(self) -> None:
-        self._known: dict[Node, Terms] = {}
+        self._known: dict[Node, Summands] = {}
 
-    def terms(self, root: Node) -> Terms:
+    def terms(self, root: Node) -> Summands:
         """Split a node into its terms. A node that is no sum is its own only term."""
         if root not in self._known:
             self._known[root] = self._split(root)
         return self._known[root]
 
-    def _split(self, one: Node) -> Terms:
+    def _split(self, one: Node) -> Summands:
         if not one.is_real or not all(math.isfinite(a.value or 0) for a in (one, *one.args)):
             return {one: 1.0}
         if one.op == "constant":
@@ -71,10 +71,10 @@ class Sums:
 class Ranges:
     """Interval arithmetic, from the ranges of the inputs."""
 
-    def __init__(self, known: Mapping[Node, Range]) -> None:
+    def __init__(self, known: Mapping[Node, ValueRange]) -> None:
         self._known = dict(known)
 
-    def of(self, root: Node) -> Range:
+    def of(self, root: Node) -> ValueRange:
         """Return limits that the value never passes."""
         if root not in self._known:
             for one in ordered(root):
@@ -104,16 +104,16 @@ class Ranges:
         return min(first[0], second[0]) >= 0 or max(first[1], second[1]) <= 0
 
 
-def _negated(a: Range) -> Range:
+def _negated(a: ValueRange) -> ValueRange:
     return -a[1], -a[0]
 
 
-def _product(a: Range, b: Range) -> Range:
+def _product(a: ValueRange, b: ValueRange) -> ValueRange:
     corners = [x * y if x and y else 0.0 for x, y in itertools.product(a, b)]
     return min(corners), max(corners)
 
 
-def _range(one: Node, args: list[Range]) -> Range:
+def _range(one: Node, args: list[ValueRange]) -> ValueRange:
     found = ANY
     match one.op, args:
         case "constant", _:

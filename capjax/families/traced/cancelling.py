@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from capjax.families.traced.algebra import ONE, Ranges, Sums, Terms, arithmetic, summed
+from capjax.families.traced.algebra import ONE, Ranges, Summands, Sums, arithmetic, summed
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, constant, node
 from capjax.typing import Array
@@ -119,7 +119,7 @@ class _Canceller:
             return one
         return self._complement(one, terms)
 
-    def _complement(self, one: Node, terms: Terms) -> Node:
+    def _complement(self, one: Node, terms: Summands) -> Node:
         """Return 1 - exp(sum), for terms that are all negative."""
         for term, multiplier in terms.items():
             if term.op == "log1p" and abs(multiplier) == 1 and (u := self._logged(term, 1)):

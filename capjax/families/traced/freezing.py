@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import jax
 
-from capjax.families.distribution import Distribution, Findings
+from capjax.families.distribution import Distribution, TracedFacts
 from capjax.families.family import Family
-from capjax.families.links import ANY, POSITIVE, Link, Range
+from capjax.families.links import ANY, POSITIVE, Link, ValueRange
 from capjax.families.traced import forms
 from capjax.families.traced.algebra import Ranges
 from capjax.families.traced.rewriting import stabilized
@@ -69,8 +69,10 @@ def _frozen(distribution: Distribution, links: tuple[Link, ...]) -> Distribution
     return replace(distribution, links=links, rule=rule, log_zero=log_zero, findings=findings)
 
 
-def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_index: int) -> Findings:
-    """Read `Findings` off the graphs, given each input's range and the index of y among them."""
+def _findings(
+    rule: Snapshot, at_zero: Snapshot, ranges: Sequence[ValueRange], y_index: int
+) -> TracedFacts:
+    """Read `TracedFacts` off the graphs, given each input's range and the index of y among them."""
     assert rule.graph is not None
     assert at_zero.graph is not None
     known = dict(zip(at_zero.graph.inputs, ranges, strict=True))
@@ -79,4 +81,4 @@ def _findings(rule: Snapshot, at_zero: Snapshot, ranges: Sequence[Range], y_inde
     nodes = [one for output in outputs for one in graphs.ordered(output)]
     recursive = any(map(graphs.has_open_loop, nodes))
     costly = recursive or any(one.op in _COSTLY for one in nodes)
-    return Findings(exact_zero, recursive, costly, any(one.op in INDEXING for one in nodes))
+    return TracedFacts(exact_zero, recursive, costly, any(one.op in INDEXING for one in nodes))

@@ -26,9 +26,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from capjax.families import special
-from capjax.families.links import Range
+from capjax.families.links import ValueRange
 from capjax.families.traced import forms, tails
-from capjax.families.traced.algebra import ONE, Ranges, Sums, Terms, combined, summed
+from capjax.families.traced.algebra import ONE, Ranges, Summands, Sums, combined, summed
 from capjax.runtime import graphs
 from capjax.runtime.graphs import Node, node
 from capjax.runtime.snapshots import Capture
@@ -55,7 +55,7 @@ _FUNCTIONS: Mapping[str, Callable[..., Number]] = {
 
 
 def stabilized(
-    ranges: Sequence[Range],
+    ranges: Sequence[ValueRange],
     n_parameters: int,
     highest: int | None,
     root: Node,
@@ -102,7 +102,7 @@ def _with_betaln_named(root: Node, capture: Capture) -> Node:
 class _Rewriter:
     """The rules, with what they need to know of each node."""
 
-    def __init__(self, ranges: Ranges, parameters: set[Node], y: Node, slack: Terms) -> None:
+    def __init__(self, ranges: Ranges, parameters: set[Node], y: Node, slack: Summands) -> None:
         self._y = y
         self._slack = slack  # A sum that is known to be positive.
         self._ranges = ranges
@@ -192,7 +192,7 @@ class _Rewriter:
         paired = self._with_logs_paired(self._with_gammas_paired(self._lowered(terms)))
         return one if paired is terms else summed(paired)
 
-    def _lowered(self, terms: Terms) -> Terms:
+    def _lowered(self, terms: Summands) -> Summands:
         """Apply Gamma(x + 1) / x = Gamma(x), which spares a cancellation between the two."""
         for gamma, log in itertools.permutations(terms, 2):
             is_quotient = (gamma.op, log.op) == ("lgamma", "log") and terms[gamma] == -terms[log]
@@ -201,7 +201,7 @@ class _Rewriter:
                 return self._lowered(combined((1, terms), (terms[gamma], change)))
         return terms
 
-    def _with_gammas_paired(self, terms: Terms) -> Terms:
+    def _with_gammas_paired(self, terms: Summands) -> Summands:
         """Join log-gammas of opposite sign, those that share the most parameters first."""
         while True:
             gammas = [term for term in terms if term.op == "lgamma"]
@@ -223,7 +223,7 @@ class _Rewriter:
     def _varies(self, term: Node) -> bool:
         return term in self._varying or any(map(self._varying.__contains__, graphs.ordered(term)))
 
-    def _gamma_ratio(self, top: Node, bottom: Node) -> Terms:
+    def _gamma_ratio(self, top: Node, bottom: Node) -> Summands:
         """Return log Gamma(top) - log Gamma(bottom)."""
         for sign, larger, smaller in ((1.0, top, bottom), (-1.0, bottom, top)):
             rise = summed(combined((1, self._terms(larger)), (-1, self._terms(smaller))))
@@ -234,7 +234,7 @@ class _Rewriter:
         are_positive = self._is_positive(top) and self._is_positive(bottom)
         return {_apply("log_rising" if are_positive else "log_gamma_ratio", bottom, rise): 1.0}
 
-    def _with_logs_paired(self, terms: Terms) -> Terms:
+    def _with_logs_paired(self, terms: Summands) -> Summands:
         """Join, in c log(a) + d log(b), the part of c that is minus a part of d."""
         while True:
             logs = {term: found for term in terms if (found := self._log_term(term, terms[term]))}
@@ -246,7 +246,7 @@ class _Rewriter:
             else:
                 return terms
 
-    def _log_term(self, term: Node, multiplier: float) -> tuple[Terms, Node] | None:
+    def _log_term(self, term: Node, multiplier: float) -> tuple[Summands, Node] | None:
         """Return the c and a of a term c log(a)."""
         factors = term.args if term.op in ("mul", "times_log") else (ONE, term)
         for c, log in itertools.permutations(factors):
@@ -254,7 +254,7 @@ class _Rewriter:
                 return combined((multiplier, self._terms(c))), log.args[0]
         return None
 
-    def _joined_logs(self, c: Terms, a: Node, d: Terms, b: Node) -> Terms:
+    def _joined_logs(self, c: Summands, a: Node, d: Summands, b: Node) -> Summands:
         shared = {term: m for term, m in c.items() if d.get(term) == -m and self._varies(term)}
         if not shared or (ratio := self._log_ratio(a, b)) is None:
             return {}

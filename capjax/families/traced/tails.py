@@ -9,18 +9,18 @@ from collections.abc import Callable
 import jax.numpy as jnp
 
 from capjax.families.traced import forms
-from capjax.families.traced.algebra import ONE, Terms, arithmetic, summed
+from capjax.families.traced.algebra import ONE, Summands, arithmetic, summed
 from capjax.runtime.graphs import Node, constant, node
 from capjax.typing import Array
 
 
-def difference(a: Node, b: Node, terms: Callable[[Node], Terms]) -> Node | None:
+def difference(a: Node, b: Node, terms: Callable[[Node], Summands]) -> Node | None:
     """Return a - b in that form, if both have a known complement."""
     first, second = (_rest(1.0, side, terms) for side in (a, b))
     return first and second and node("by_tails", (a, b, first, second), _by_tails)
 
 
-def _rest(whole: float, part: Node, terms: Callable[[Node], Terms]) -> Node | None:
+def _rest(whole: float, part: Node, terms: Callable[[Node], Summands]) -> Node | None:
     """Return `whole - part` without a subtraction that cancels, or None if there is no such way."""
     varying = {term: times for term, times in terms(part).items() if term is not ONE}
     whole -= terms(part).get(ONE, 0.0)

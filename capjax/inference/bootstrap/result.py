@@ -142,12 +142,12 @@ class CoefficientBootstrap(Bootstrap):
         return pd.Series(list(map(bootstrap_se, self._values.T)), index=self.estimate.index)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the replicates, which `with_cov` accepts."""
+        """Return the covariance of the replicates, which `with_cov` accepts."""
         values = self.params
         return values.mask(np.isinf(values) | np.isinf(values).any()).cov()
 
     def interval(self, kind: str = "percentile", level: float = 0.95) -> pd.DataFrame:
-        """Confidence limits `low` and `high` for each coefficient.
+        """Return the confidence limits `low` and `high` for each coefficient.
 
         Args:
             kind: "percentile"; "bca", which corrects the percentiles for bias and skew, and first
@@ -174,7 +174,7 @@ class CoefficientBootstrap(Bootstrap):
         return pd.DataFrame(table, index=self.estimate.index, columns=["low", "high"])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report of the bootstrap, to print or to publish."""
+        """Report the bootstrap, to print or to publish."""
         frame = self.interval(level=level)
         frame.insert(0, "se", self.se)
         frame.insert(0, "estimate", self.estimate)

@@ -15,7 +15,7 @@ from capjax.models.parameters import as_parameters
 from capjax.problems.function.objective import quadratic_model
 from capjax.runtime.compiling import compiled
 from capjax.runtime.tracing import explaining_derivatives, require_numbers
-from capjax.solvers.external.driver import Function
+from capjax.solvers.external.driver import FlatFunction
 from capjax.typing import Array, Vector
 
 _STEPS = 4.0 ** -np.arange(-12, 26)
@@ -125,12 +125,12 @@ def check_gradient(
 
 
 @compiled(static=1)
-def _terms(function: Function, data: object, x: Array) -> Array:
+def _terms(function: FlatFunction, data: object, x: Array) -> Array:
     return function(x, data).ravel()
 
 
 @compiled(static=1)
-def _gradient(function: Function, data: object, x: Array) -> Array:
+def _gradient(function: FlatFunction, data: object, x: Array) -> Array:
     return jax.grad(lambda x: function(x, data).sum())(x)
 
 

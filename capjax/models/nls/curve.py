@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from capjax.errors import InputError, suggestion
-from capjax.models.nls.expressions import Level, Node, evaluate
+from capjax.models.nls.expressions import Expression, Level, evaluate
 from capjax.models.parameters import Structure
 from capjax.runtime.programs import Owner, Programs, programs_of
 from capjax.typing import Array, PerRow, Vector
@@ -64,7 +64,9 @@ class ModelData(Mapping[str | Level, PerRow]):
 class Curve(Owner):
     """The mean as a function of a flat vector and of the columns that `inputs` names."""
 
-    mean: Node | Callable[..., ArrayLike]  # A formula's tree, or a function `f(params, data)`.
+    mean: (
+        Expression | Callable[..., ArrayLike]
+    )  # A formula's tree, or a function `f(params, data)`.
     inputs: tuple[str | Level, ...]
     structure: Structure
 

@@ -167,17 +167,17 @@ class Call(NamedTuple):
     """A function or an operator, applied."""
 
     function: Operation
-    arguments: tuple["Node", ...]
+    arguments: tuple["Expression", ...]
 
 
-Node = float | str | Level | Call  # A number, a name, an indicator or a call.
+Expression = float | str | Level | Call  # A number, a name, an indicator or a call.
 
 
 class Formula(NamedTuple):
     """A parsed formula. Without a left-hand side, the response is zero."""
 
-    response: Node
-    mean: Node
+    response: Expression
+    mean: Expression
     response_text: str
 
 
@@ -191,7 +191,7 @@ def parse_formula(text: str, functions: Mapping[str, Operation]) -> Formula:
     return Formula(parse(left or "0", functions), parse(right, functions), left or "0")
 
 
-def parse(text: str, functions: Mapping[str, Operation]) -> Node:
+def parse(text: str, functions: Mapping[str, Operation]) -> Expression:
     """Parse an expression. Names may hold dots, be Python keywords or stand in backticks."""
     with refusing_depth(text):
         tree = _Reader(text, {**FUNCTIONS, **functions}).node(read(text))
@@ -203,7 +203,7 @@ class _Reader(NamedTuple):
     text: str
     functions: Mapping[str, Operation]
 
-    def node(self, part: ast.expr) -> Node:
+    def node(self, part: ast.expr) -> Expression:
         match part:
             case ast.Constant(int() | float() as value):
                 return float(value)
@@ -229,7 +229,7 @@ class _Reader(NamedTuple):
                 )
         raise InputError(f"Cannot use part of {self.text!r}. {_ALLOWED}")
 
-    def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Node:
+    def _comparison(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Expression:
         match (left, right) if isinstance(left, ast.Name) else (right, left):
             case ast.Name(name), ast.Constant(str(level)) if isinstance(op, ast.Eq | ast.NotEq):
                 return _applied(op, Level(name.strip("`"), level), 1.0)
@@ -256,11 +256,11 @@ class _Reader(NamedTuple):
         return Call(function, bound.args)
 
 
-def _applied(operator: ast.AST, *operands: Node) -> Node:
+def _applied(operator: ast.AST, *operands: Expression) -> Expression:
     return Call(OPERATORS[type(operator)], operands)
 
 
-def walk(node: Node) -> Iterator[Node]:
+def walk(node: Expression) -> Iterator[Expression]:
     """Yield a node and all below it, from left to right."""
     yield node
     if isinstance(node, Call):
@@ -268,12 +268,14 @@ def walk(node: Node) -> Iterator[Node]:
             yield from walk(argument)
 
 
-def variables(node: Node) -> tuple[str | Level, ...]:
+def variables(node: Expression) -> tuple[str | Level, ...]:
     """Return the names and indicators in a tree, in order of first use."""
     return tuple(dict.fromkeys(n for n in walk(node) if isinstance(n, str | Level)))
 
 
-def substituted(node: Node, names: Mapping[str, str], functions: Mapping[int, Operation]) -> Node:
+def substituted(
+    node: Expression, names: Mapping[str, str], functions: Mapping[int, Operation]
+) -> Expression:
     """Give some of a tree's columns other names, and replace some functions, known by their id."""
     if isinstance(node, Call):
         arguments = tuple(substituted(argument, names, functions) for argument in node.arguments)
@@ -283,7 +285,7 @@ def substituted(node: Node, names: Mapping[str, str], functions: Mapping[int, Op
     return names.get(node, node) if isinstance(node, str) else node
 
 
-def is_rowwise(node: Node, also: Iterable[Operation] = ()) -> bool:
+def is_rowwise(node: Expression, also: Iterable[Operation] = ()) -> bool:
     """Say whether a tree calls only the usual functions, which treat each row alone, or `also`."""
     known = {id(function) for function in (*FUNCTIONS.values(), *OPERATORS.values(), *also)}
     return all(id(part.function) in known for part in walk(node) if isinstance(part, Call))
@@ -294,7 +296,7 @@ def column_behind(variable: str | Level) -> str:
     return variable.column if isinstance(variable, Level) else variable
 
 
-def evaluate(node: Node, values: Mapping[Any, Any]) -> Any:
+def evaluate(node: Expression, values: Mapping[Any, Any]) -> Any:
     """Evaluate a tree in JAX. A name in `values` hides a constant."""
     if isinstance(node, Call):
         value = node.function(*(evaluate(argument, values) for argument in node.arguments))

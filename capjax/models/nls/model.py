@@ -18,9 +18,9 @@ from capjax.models.nls.expressions import (
     AT_LIMITS,
     CONSTANTS,
     Call,
+    Expression,
     Formula,
     Level,
-    Node,
     Operation,
     column_behind,
     is_rowwise,
@@ -29,7 +29,7 @@ from capjax.models.nls.expressions import (
     variables,
 )
 from capjax.models.nls.observations import (
-    SHARED_CAPACITY,
+    CURVE_CAPACITY,
     Observations,
     capacity,
     computed,
@@ -60,7 +60,7 @@ class CurveModel:
     parameters: Parameters
     functions: tuple[Operation, ...] = ()  # The user's, which the curve holds only weakly.
 
-    def problem(self, least: int = SHARED_CAPACITY) -> SquaresProblem:
+    def problem(self, least: int = CURVE_CAPACITY) -> SquaresProblem:
         """Build the problem, padded to at least this many rows if the curve allows that."""
         count = len(self.data.y)
         data = self.data.padded(self.inputs, capacity(self.rowwise, count, least))
@@ -164,7 +164,7 @@ def _self_started(
     places = _started_by(call, data.frame)
     if not (wanted := [name for name in places if name is not None and name not in given]):
         return {}
-    inputs: tuple[Node, ...] = call.arguments[: starter.n_inputs]
+    inputs: tuple[Expression, ...] = call.arguments[: starter.n_inputs]
     if any(name in names for node in inputs for name in variables(node)):
         raise InputError(
             f"{starter.__name__} cannot start itself, since its input holds a parameter. Write the "

@@ -12,8 +12,8 @@ import scipy
 from capjax.errors import InputError, suggestion
 from capjax.models.nls.expressions import (
     CONSTANTS,
+    Expression,
     Level,
-    Node,
     column_behind,
     evaluate,
     is_rowwise,
@@ -28,7 +28,7 @@ from capjax.tables.sources import ByRow
 from capjax.tables.text.spellings import respelled
 from capjax.typing import Array, Float, Mask, PerRow
 
-SHARED_CAPACITY = 256  # All data up to this long share one compiled program for each formula.
+CURVE_CAPACITY = 256  # All data up to this long share one compiled program for each formula.
 TIGHT_CAPACITY = 16  # Many fits at once are worth a program of their own size.
 
 
@@ -68,7 +68,7 @@ class Observations(Rows):
         return self.padded((), len(self.y)).whiten(values)
 
 
-def capacity(rowwise: bool, count: int, least: int = SHARED_CAPACITY) -> int:
+def capacity(rowwise: bool, count: int, least: int = CURVE_CAPACITY) -> int:
     """Return the padded length of `count` rows. Only a curve that treats rows alone is padded."""
     return round_up(count, least=least, steps=2) if rowwise else count
 
@@ -79,11 +79,11 @@ def stretched(values: PerRow, size: int) -> PerRow:
 
 
 @compiled(static=1)
-def _column_of(node: Node, values: tuple[PerRow, ...]) -> PerRow:
+def _column_of(node: Expression, values: tuple[PerRow, ...]) -> PerRow:
     return jnp.asarray(evaluate(node, dict(zip(variables(node), values, strict=True))))
 
 
-def computed(node: Node, columns: Mapping[Any, PerRow], count: int) -> PerRow:
+def computed(node: Expression, columns: Mapping[Any, PerRow], count: int) -> PerRow:
     """Return the value in each row of an expression that has no parameters."""
     if node in columns or isinstance(node, float):
         return columns[node] if node in columns else np.full(count, node)
@@ -122,7 +122,7 @@ def _indicator(frame: pd.DataFrame, name: Level, new: bool) -> np.ndarray:
 def observe(
     frame: pd.DataFrame,
     inputs: Iterable[str | Level],
-    response: Node | np.ndarray,
+    response: Expression | np.ndarray,
     label: str,
     *,
     weights: ByRow,

@@ -27,7 +27,7 @@ from capjax.inference.influence import by_row, deletions, influence
 from capjax.inference.intervals import chi_squared_p
 from capjax.inference.result import LikelihoodResult, fit_of
 from capjax.models.nls.fit import CurveFit, FTest, curvature, f_test, predict, residuals
-from capjax.models.nls.observations import SHARED_CAPACITY, TIGHT_CAPACITY, stretched
+from capjax.models.nls.observations import CURVE_CAPACITY, TIGHT_CAPACITY, stretched
 from capjax.models.nls.search import bytes_of_fit
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.report.plots.axes import Axes
@@ -298,7 +298,7 @@ def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
 
     if run.batch_size is None and is_cpu(run.mesh):
         run = run._replace(batch_size=1)  # A batch would wait for its slowest fit.
-    problem, batched = map(around_estimate, (SHARED_CAPACITY, TIGHT_CAPACITY))
+    problem, batched = map(around_estimate, (CURVE_CAPACITY, TIGHT_CAPACITY))
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)
     draws = _draws(fit, kind, run.seed)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
-from capjax.models.nls.expressions import Call, Node, Operation, exp, power, walk
+from capjax.models.nls.expressions import Call, Expression, Operation, exp, power, walk
 from capjax.runtime.tracing import require_numbers
 from capjax.typing import Array
 
@@ -65,7 +65,7 @@ class SelfStarting:
         return dict(zip(self.parameters, map(float, values), strict=True))
 
 
-def starters(node: Node) -> list[Call]:
+def starters(node: Expression) -> list[Call]:
     """Return the calls of self-starting models in a tree."""
     calls = (part for part in walk(node) if isinstance(part, Call))
     return [call for call in calls if isinstance(call.function, SelfStarting)]

@@ -25,7 +25,7 @@ from capjax.popsize.estimator import (
     verdicts,
 )
 from capjax.popsize.size import PopulationSize
-from capjax.popsize.strata import Strata, split
+from capjax.popsize.strata import Strata, strata_with_sizes
 from capjax.resampling.refits import Replicates
 from capjax.resampling.runs.fingerprint import Figures, Fingerprint
 from capjax.resampling.runs.run import Run
@@ -64,7 +64,7 @@ class CountEstimator(Estimator[Sequence[Candidate]]):
         return Explanation(worded(self.fit, causes), self._why_failed(found), "", causes.by_level())
 
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
-        return split(self.fit, by)
+        return strata_with_sizes(self.fit, by)
 
     def contributions(self, found: Found, source: Resampler) -> Iterator[Contributions]:
         return contributions(source, found.refits)

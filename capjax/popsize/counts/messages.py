@@ -14,7 +14,7 @@ from capjax.inference.diagnosis import explained, noted, rising
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.profile import has_profile
 from capjax.problems.causes import Divergence
-from capjax.remedies import argument, profile_interval, setting
+from capjax.remedies import argument, profile_call, setting
 from capjax.solvers.status import FLAT, Status
 from capjax.tables.places import covering_levels, describe_place
 from capjax.typing import Mask
@@ -91,7 +91,7 @@ def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsi
     text = "; or ".join(options)
     sentences = [f"{text[0].upper()}{text[1:]}."] if text else []
     if has_profile(fit.family) and not fit.rows.has_prior_weights:
-        sentences.append(f"{profile_interval(profile_of)} gives a lower limit.")
+        sentences.append(f"{profile_call(profile_of)} gives a lower limit.")
     return " ".join(sentences)
 
 

@@ -26,7 +26,7 @@ from capjax.tables.sources import ByRow
 from capjax.typing import Mask, PerRow, Row
 
 _OF_ANY_UNIT = ("mean_population", "p_seen")
-KINDS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
+PREDICTIONS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
 
 
 def predict(
@@ -35,7 +35,9 @@ def predict(
     """Compute the predictions that `PopsizeResult.predict` describes."""
     if isinstance(new.data, str):
         raise InputError(f"The first argument of predict is new data. Write kind={new.data!r}.")
-    kinds: tuple[str, ...] = KINDS if kind is None else (choose("prediction", kind, KINDS),)
+    kinds: tuple[str, ...] = (
+        PREDICTIONS if kind is None else (choose("prediction", kind, PREDICTIONS),)
+    )
     cells, index, pick = fit.cells, fit.rows.index, fit.cell_of_row
     if new.is_given:
         cells, index = fit.matrices.cells_for(new)

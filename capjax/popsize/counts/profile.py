@@ -30,7 +30,7 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.objective import objective
-from capjax.remedies import bootstrap
+from capjax.remedies import bootstrap_call
 from capjax.runtime.compiling import compiled, round_up
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
@@ -133,7 +133,7 @@ def profile(fit: PopulationFit) -> SizeProfile:
     if not has_profile(fit.family):
         raise InputError(
             f"The profile likelihood needs a model of all counts y >= 1, but {fit.family.name} is "
-            f"fitted to {fit.family.fit_window}. Use {bootstrap('semiparametric')}."
+            f"fitted to {fit.family.fit_window}. Use {bootstrap_call('semiparametric')}."
         )
     fit.require_units("The profile likelihood", "Use the bootstrap.")
     fit.require("has no profile")

@@ -51,7 +51,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         return residuals.scores(self._fit)
 
     def check(self, level: float = 0.95) -> Checks:
-        """Whether N can be trusted: `passed`, and a `table`. What fails is a note in `summary()`.
+        """Check whether N can be trusted, giving `passed` and a `table`. `summary()` does too.
 
         - "estimate": N is finite. If not, only the next check can follow.
         - "frequencies": the numbers of units with each count are those that the fit expects.
@@ -110,7 +110,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         exposure: ByRow = None,
         columns: Mapping[str, ByRow] | None = None,
     ) -> PopulationSize:
-        """The population behind other observed units, or under other coefficients, without a refit.
+        """Estimate N for other observed units, or under other coefficients, without a refit.
 
         The standard error uses the fit's covariance, which `with_cov` can replace.
 
@@ -140,7 +140,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         exposure: ByRow = None,
         columns: Mapping[str, ByRow] | None = None,
     ) -> pd.DataFrame | pd.Series:
-        """Predictions for each row of the fit, or of new `data`.
+        """Predict each row of the fit, or of new `data`.
 
         Args:
             data: New rows. An offset, an exposure or row data that came from a column are read
@@ -187,7 +187,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         return simulate(self._fit, replicates, population, seed)
 
     def marginal_frequencies(self, *, max_count: int | None = None) -> pd.DataFrame:
-        """The `observed` and `fitted` number of units with each count from zero to `max_count`.
+        """Tabulate the `observed` and `fitted` units with each count from zero to `max_count`.
 
         The fitted number is the sum of q(count) / q(C) over the units in the counting window C, so
         at zero it is the unseen part of N. For any other count outside C, such as one under `zot*`,
@@ -213,7 +213,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         min_fitted: float = 5.0,
         df: int | None = None,
     ) -> pd.DataFrame:
-        """Pearson's chi-squared and the G test of the marginal frequencies in the counting window.
+        """Test the marginal frequencies in the counting window, by Pearson's chi-squared and by G.
 
         chi2 = sum (O - E)^2 / E and G = 2 sum O log(O / E). The rows "chi2" and "G" have
         `statistic`, `df`, `p_value` and `n_cells`. Each parameter of the family costs one degree of
@@ -237,7 +237,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
     def residuals(
         self, kind: str = "pearson", *, seed: int | None = None
     ) -> pd.Series | pd.DataFrame:
-        """The residual of one unit in each row.
+        """Return the residual of one unit in each row.
 
         With mu and v the mean and variance of a count in the fit window:
 
@@ -267,7 +267,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         devices: Devices = None,
         progress: bool | None = None,
     ) -> PopsizeInfluence:
-        """Leverages, Cook's distances, and the change in the coefficients and N without each unit.
+        """Find leverages, Cook's distances, and the coefficients and N without each unit.
 
         From a row with a frequency weight one unit is taken; a row with a prior weight goes whole.
 
@@ -286,7 +286,7 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         return influence(self._fit, method, Run.of(1, 0, batch_size, devices, progress))
 
     def profile(self) -> SizeProfile:
-        """The profile empirical likelihood of N. It takes no account of a penalty."""
+        """Return the profile empirical likelihood of N. It takes no account of a penalty."""
         return profile(self._fit)
 
     def drop1(self) -> pd.DataFrame:
@@ -330,11 +330,11 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
         return plotting.plot(self._fit, kind, ax, **options)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report that opens with N, its interval and the verdict of `check`."""
+        """Report the fit, beginning with N, its interval and the verdict of `check`."""
         return self.check(level).leading(super().summary(level), own_answer(self.popsize, level))
 
     def _for_profiles(self) -> Fit:
-        """Profile intervals belong to the likelihood, so they ignore a penalty."""
+        """Drop any penalty, as profile intervals belong to the likelihood."""
         if self._fit.problem.spec.is_penalised:
             self._fit.require("has no profile likelihood")
         return self._fit.unpenalised

@@ -25,7 +25,7 @@ from capjax.popsize.lists.profile import with_profile
 from capjax.popsize.lists.refits import refitter
 from capjax.popsize.lists.samples import Samples, observed_units, parametric
 from capjax.popsize.size import PopulationSize
-from capjax.popsize.strata import Strata, split
+from capjax.popsize.strata import Strata, strata_with_sizes
 from capjax.resampling.refits import Replicates
 from capjax.resampling.runs.fingerprint import Figures, Fingerprint, checksums
 from capjax.resampling.runs.run import Run
@@ -66,7 +66,7 @@ class HistoryEstimator(Estimator[T]):
         return self.units.resampler(kind, seed)
 
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
-        return split(self.fit, by)
+        return strata_with_sizes(self.fit, by)
 
     def decoded(self, source: Resampler) -> Samples:
         """Read the cells of a stream as histories."""

@@ -9,7 +9,7 @@ import scipy
 
 from capjax.inference.matrices import invert
 from capjax.popsize.estimator import VERDICTS, verdicts
-from capjax.popsize.lists.model import Cells, HistoryModel, Limit
+from capjax.popsize.lists.model import Cells, HistoryModel, SparseLimit
 from capjax.popsize.lists.odds import Odds, limiting_odds
 from capjax.popsize.lists.problem import HistoryProblem, PerPattern
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
@@ -35,7 +35,7 @@ class ListsFit(SizedFit[HistoryProblem, HistoryRows]):
     model: HistoryModel
     cells: Cells
     row_cells: Index
-    limit: Limit
+    limit: SparseLimit
     pattern_odds: Odds
 
     @classmethod
@@ -147,7 +147,7 @@ class ListsFit(SizedFit[HistoryProblem, HistoryRows]):
         )
 
 
-def _in_the_limit(diagnosis: Diagnosis, limit: Limit, odds: PerPattern) -> Diagnosis:
+def _in_the_limit(diagnosis: Diagnosis, limit: SparseLimit, odds: PerPattern) -> Diagnosis:
     """Add the directions that the fit held as flat ones, and let N decide the status."""
     status, added = diagnosis.status, limit.span.shape[1]
     if added and status in CONCLUSIVE:

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from capjax.inference.fit import Coordinates
-from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, Limit
+from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, SparseLimit
 from capjax.popsize.lists.problem import Face, PerPattern, Sample, Terms
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.runtime.compiling import padded
-from capjax.solvers.cones import Cone, Rows, null_space
+from capjax.solvers.cones import Cone, LinearForms, null_space
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.tables.histories.codes import Histories, codes_of
 from capjax.tables.histories.design import HistoryDesign
@@ -39,7 +39,7 @@ def _terms(x: Vector, sample: Sample) -> Terms:
     return Terms(eta[sample.pattern, sample.history], seen, jnp.zeros_like(seen))
 
 
-def _cones(filled: Rows, empty: Rows, bounds: Rows) -> tuple[Cone, ...]:
+def _cones(filled: LinearForms, empty: LinearForms, bounds: LinearForms) -> tuple[Cone, ...]:
     """Find the cone of all directions, and any smaller one that leaves fewer bounds."""
     whole = least = Cone.of(filled, np.vstack([empty, bounds]))
     for bound in bounds[whole.strict[len(empty) :]]:
@@ -49,7 +49,7 @@ def _cones(filled: Rows, empty: Rows, bounds: Rows) -> tuple[Cone, ...]:
     return (whole,) if least is whole else (whole, least)
 
 
-def _limits(cones: Sequence[Cone], functions: Rows) -> Array:
+def _limits(cones: Sequence[Cone], functions: LinearForms) -> Array:
     """Find the limits of linear functions. One that the cones disagree on can stop anywhere."""
     limits = np.array([cone.limits(functions) for cone in cones])
     return np.where(limits[0] == limits[-1], limits[0], np.nan)
@@ -104,7 +104,7 @@ class LogLinear(HistoryModel):
     def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> None:
         return None
 
-    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
+    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> SparseLimit:
         patterns, first, place = np.unique(cells.pattern, return_index=True, return_inverse=True)
         if len(patterns) > 2 * _FEW_PATTERNS:  # More cells can only narrow the cone.
             some = place % (len(patterns) // _FEW_PATTERNS) == 0
@@ -133,14 +133,16 @@ class LogLinear(HistoryModel):
         span = np.where(np.abs(cone.span) < _ROUNDING, 0.0, cone.span)
         span = padded(span, dim, span.shape[1])
         lifted = np.isin(np.arange(dim), bounded[leaves_bound])
-        return Limit(Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cones)
+        return SparseLimit(
+            Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cones
+        )
 
     def never_identifies(self) -> bool:
         """Say whether N would be unidentified even if every history held units."""
         seen = self.design[:, 1:]
         return bool(null_space((seen - seen[:, :1]).reshape(-1, self._width)).size)
 
-    def coefficient_limits(self, limit: Limit) -> Coefficients:
+    def coefficient_limits(self, limit: SparseLimit) -> Coefficients:
         return _limits(limit.cones, self._matrix)
 
     @property

@@ -12,7 +12,7 @@ from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.problem import Face
-from capjax.remedies import profile_interval
+from capjax.remedies import profile_call
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tables.frames import describe_rows
 from capjax.tables.histories.codes import members
@@ -100,7 +100,7 @@ def _of_sparse_table(fit: ListsFit) -> str:
 
 def _or_else(verdict: str) -> str:
     side = _INFORMATIVE_LIMIT.get(verdict)
-    return f", or report the {side} limit of {profile_interval()}." if side else "."
+    return f", or report the {side} limit of {profile_call()}." if side else "."
 
 
 def _coefficients(fit: ListsFit) -> str:

@@ -36,7 +36,7 @@ class Cells(NamedTuple):
     weight: PerCell
 
 
-class Limit(NamedTuple):
+class SparseLimit(NamedTuple):
     """The directions in which the likelihood of a sample never falls, if they are known.
 
     On the face they change nothing. So a fit holds them fixed, and has a finite maximum.
@@ -80,12 +80,12 @@ class HistoryModel:
         """Return the information of so many seen units, or None if it equals the observed one."""
         raise NotImplementedError
 
-    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> Limit:
+    def limit(self, cells: Cells, *, counting_unseen: bool = False) -> SparseLimit:
         """Find the limit of these cells. With `counting_unseen`, the empty history has units."""
         dim = len(self.start)
-        return Limit(None, np.zeros((dim, 0)), np.zeros(dim), np.zeros(dim, dtype=bool))
+        return SparseLimit(None, np.zeros((dim, 0)), np.zeros(dim), np.zeros(dim, dtype=bool))
 
-    def coefficient_limits(self, limit: Limit) -> Coefficients:
+    def coefficient_limits(self, limit: SparseLimit) -> Coefficients:
         """Return zero for a coefficient that is finite, and otherwise inf, -inf or NaN."""
         return np.zeros(len(self.coordinates.index))
 
@@ -99,7 +99,7 @@ class HistoryModel:
         take = np.minimum(np.arange(capacity_for(count)), count - 1)
         return Sample(self.tables, face, cells.pattern[take], self.encode(cells.histories[take]))
 
-    def problem(self, cells: Cells, limit: Limit, anchor: Vector) -> HistoryProblem:
+    def problem(self, cells: Cells, limit: SparseLimit, anchor: Vector) -> HistoryProblem:
         """Build the conditional likelihood, on the face of the limit."""
         sample = self.sample(cells, limit.face)
         return HistoryProblem(

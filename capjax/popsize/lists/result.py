@@ -73,7 +73,7 @@ class ListsResult(SizeResult[ListsFit]):
         return overlaps.residual_df(self._current())
 
     def overlaps(self) -> pd.DataFrame:
-        """The `observed` and `fitted` units with each history, and the Pearson `residual`.
+        """Tabulate the `observed` and `fitted` units of each history, with Pearson's `residual`.
 
         With more than ten lists it has only the histories that occur.
 
@@ -88,16 +88,16 @@ class ListsResult(SizeResult[ListsFit]):
         return overlaps.overlaps(self._current())
 
     def marginal_frequencies(self) -> pd.DataFrame:
-        """The `observed` and `fitted` units on each number of lists, with the unseen at zero."""
+        """Tabulate the `observed` and `fitted` units on each number of lists, from zero."""
         return overlaps.marginal_frequencies(self._current())
 
     def predict(self) -> pd.DataFrame:
-        """For each row that holds units: `p_seen`, and the `contribution` 1 / p_seen to N."""
+        """Give each row that holds units its `p_seen`, and its `contribution` 1 / p_seen to N."""
         each = self._fit.contributions
         return pd.DataFrame({"p_seen": 1 / each, "contribution": each}, index=self._fit.rows.index)
 
     def check(self) -> Checks:
-        """Whether N can be trusted: `passed`, and a `table`. What fails is a note in `summary()`.
+        """Check whether N can be trusted, giving `passed` and a `table`. `summary()` does too.
 
         - "estimate": N is finite, and above the number observed.
         - "overlaps": the units with each history are those that the fit expects. It is left out
@@ -149,7 +149,7 @@ class ListsResult(SizeResult[ListsFit]):
         return simulate(self._current(), replicates, population, seed)
 
     def profile(self) -> SizeProfile:
-        """The profile likelihood of N: multinomial, or with covariates empirical."""
+        """Return the profile likelihood of N: multinomial, or with covariates empirical."""
         return profile(self._current())
 
     def plot(
@@ -184,14 +184,14 @@ class ListsResult(SizeResult[ListsFit]):
         return plot_overlaps(self.overlaps(), self.lists, whole_number("most", most), ax)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report that opens with N, its interval and the verdict of `check`."""
+        """Report the fit, beginning with N, its interval and the verdict of `check`."""
         return self.check().leading(super().summary(level), own_answer(self.popsize, level))
 
     def _current(self) -> ListsFit:
         return self._fit.refreshed()
 
     def _for_profiles(self) -> Fit:
-        """An infinite coefficient has a finite limit on one side, where no history vanishes."""
+        """Let no history vanish, so that an infinite coefficient has a finite limit on one side."""
         fit = self._current()
         if not isinstance(model := fit.model, LogLinear):
             return fit
@@ -200,7 +200,7 @@ class ListsResult(SizeResult[ListsFit]):
         return replace(fit, problem=whole)
 
     def _standard_errors(self, gradients: Array | None = None) -> Array:
-        """A formula's coefficient has none on its bound. A function's has zero, as in `mle`."""
+        """Give a formula's coefficient on its bound NaN, and a function's zero, as in `mle`."""
         errors = super()._standard_errors(gradients)
         if gradients is not None or isinstance(self._fit.model, FunctionModel):
             return errors

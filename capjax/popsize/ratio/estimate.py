@@ -171,7 +171,7 @@ class RatioResult(LikelihoodResult[Fit]):
         return pd.DataFrame(columns).rename_axis("k")
 
     def marginal_frequencies(self) -> pd.DataFrame:
-        """The `observed` and `fitted` number of units with each count; at zero, the unseen.
+        """Tabulate the `observed` and `fitted` units with each count, and the unseen at zero.
 
         The fitted ratios give the shape, and the estimator the level: SM matches the units seen
         twice, and HT their total.
@@ -210,7 +210,7 @@ class RatioResult(LikelihoodResult[Fit]):
         return draw(self.marginal_frequencies().iloc[1:], ax)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A report that opens with N and its interval."""
+        """Report the fit, beginning with N and its interval."""
         rest, models = super().summary(level), Table.of_frame("Models", self.models.map(amount))
         return replace(rest, tables=[own_answer(self.popsize, level), *rest.tables, models])
 

@@ -14,7 +14,7 @@ from capjax.popsize.counts.fit import SIZE, size_of
 from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_inference
 from capjax.popsize.counts.profile import count_profile, profile_point
 from capjax.popsize.profile import Point, Profiles
-from capjax.popsize.simulation.loop import Analysis, Findings
+from capjax.popsize.simulation.loop import Analysis, SampleResults
 from capjax.popsize.size import PopulationSize
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, pad
@@ -82,7 +82,7 @@ class CountBatches:
         self.plan = self._refitter.plan
         self._points = Batcher(_profile_point, self.plan)
 
-    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
+    def __call__(self, low: int, high: int) -> tuple[SampleResults, Index]:
         batch = self._sampler.inputs(low, high)
         found = self._refitter.refit(batch, low)
         estimate, se, seen = found.statistic.T
@@ -97,7 +97,7 @@ class CountBatches:
                 limits[fitted, j] = [size.interval(kind, self._level) for size in sizes]
         status = np.where(seen > 0, found.status, Status.INVALID_DATA.code)
         winner = np.where(np.isnan(estimate), -1, 0)
-        return Findings(seen, estimate, se, status, winner, limits), fitted[:0]
+        return SampleResults(seen, estimate, se, status, winner, limits), fitted[:0]
 
     def _profile_limits(
         self, batch: Batch, low: int, found: Replicates, fitted: Index

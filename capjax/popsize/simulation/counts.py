@@ -12,7 +12,7 @@ from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import can_determine
 from capjax.popsize.counts.profile import has_profile
 from capjax.popsize.counts.schemes import usual_kind
-from capjax.popsize.counts.selection.estimator import Selection
+from capjax.popsize.counts.selection.estimator import ChoiceEstimator
 from capjax.popsize.simulation.batches import CountBatches
 from capjax.popsize.simulation.loop import Analysis, Attempt, Experiment
 from capjax.popsize.simulation.scenarios import Scenario
@@ -60,7 +60,7 @@ class CountsExperiment(Experiment):
         }
         if not (usable := {name: fit for name, fit in fits.items() if fit.is_usable}):
             return Attempt(next((fit.status for fit in fits.values()), Status.INVALID_DATA), -1)
-        choice = Selection(usable, self.criterion)
+        choice = ChoiceEstimator(usable, self.criterion)
         return Attempt(choice.fit.status, list(self._models).index(choice.best), choice)
 
     def winners(self, codes: Array, failed: Mask) -> pd.Categorical:

@@ -17,8 +17,8 @@ from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.search.compare import ListsComparison
 from capjax.popsize.simulation.counts import CountsExperiment
 from capjax.popsize.simulation.lists import ListsExperiment
-from capjax.popsize.simulation.loop import BOOTSTRAP_INTERVALS, Analysis, Experiment, Findings
-from capjax.popsize.simulation.scenarios import Model, Options, Population, setting
+from capjax.popsize.simulation.loop import BOOTSTRAP_INTERVALS, Analysis, Experiment, SampleResults
+from capjax.popsize.simulation.scenarios import FamilyLike, Options, Population, models_and_scenario
 from capjax.report.summary import Summary, Table, amount
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.request import collective
@@ -105,7 +105,7 @@ class Coverage:
         return len(self.samples) - len(self._errors)
 
     def summary(self) -> Summary:
-        """A report of the study, to print or to publish."""
+        """Report the study, to print or to publish."""
         facts = {
             "Samples": f"{len(self.samples):,} (seed {self.seed})",
             "True N": f"{self.size:,}",
@@ -141,12 +141,12 @@ def failed_note(study: Coverage) -> str:
 
 
 def coverage(
-    truth: PopsizeResult | ListsResult | Comparison | Model,
+    truth: PopsizeResult | ListsResult | Comparison | FamilyLike,
     samples: int = 1000,
     *,
     params: Mapping[str, object] | None = None,
     size: int | None = None,
-    family: Model | Iterable[Model] | None = None,
+    family: FamilyLike | Iterable[FamilyLike] | None = None,
     penalty: str | None = None,
     intervals: str | Sequence[str] | None = None,
     replicates: int | None = None,
@@ -221,8 +221,8 @@ def coverage(
 
 
 def _experiment(
-    truth: PopsizeResult | ListsResult | Comparison | Model,
-    family: Model | Iterable[Model] | None,
+    truth: PopsizeResult | ListsResult | Comparison | FamilyLike,
+    family: FamilyLike | Iterable[FamilyLike] | None,
     params: Mapping[str, object] | None,
     population: Population,
     options: Options,
@@ -234,8 +234,10 @@ def _experiment(
             if value is not None and name != "size":
                 raise InputError(f"`{name}` is for counts. A fit of lists brings its own model.")
         return ListsExperiment(truth, population.size, criterion)
-    of_counts = cast(PopsizeResult | CountsComparison | Model, truth)
-    return CountsExperiment(*setting(of_counts, family, params, population, options), criterion)
+    of_counts = cast(PopsizeResult | CountsComparison | FamilyLike, truth)
+    return CountsExperiment(
+        *models_and_scenario(of_counts, family, params, population, options), criterion
+    )
 
 
 def _analysis(
@@ -263,7 +265,7 @@ def _analysis(
     return analysis
 
 
-def _frame(found: Findings, kinds: Sequence[str], experiment: Experiment) -> pd.DataFrame:
+def _frame(found: SampleResults, kinds: Sequence[str], experiment: Experiment) -> pd.DataFrame:
     columns: dict[str, object] = {
         "n_observed": found.seen.astype(np.int64),
         "estimate": found.estimate,

@@ -20,7 +20,7 @@ from capjax.popsize.simulation.loop import (
     Attempt,
     Batches,
     Experiment,
-    Findings,
+    SampleResults,
     require_population,
     resized,
 )
@@ -101,12 +101,12 @@ class _ListsBatches:
         self._analysis = analysis
         self.plan = refits.plan
 
-    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
+    def __call__(self, low: int, high: int) -> tuple[SampleResults, Index]:
         found, (kinds, level, *_) = self._refits(low, high), self._analysis
         seen, estimate, se = found.statistic.T
         sizes = map(PopulationSize, estimate.tolist(), se.tolist(), seen.tolist())
         limits = np.array([[size.interval(kind, level) for kind in kinds] for size in sizes])
         winner = np.zeros(len(seen), dtype=np.int64)
-        return Findings(seen, estimate, se, found.status, winner, limits), np.flatnonzero(
+        return SampleResults(seen, estimate, se, found.status, winner, limits), np.flatnonzero(
             np.isnan(se)
         )

@@ -44,7 +44,7 @@ class Analysis(NamedTuple):
         return not set(self.kinds).isdisjoint(BOOTSTRAP_INTERVALS)
 
 
-class Findings(NamedTuple):
+class SampleResults(NamedTuple):
     """The results of each sample. Checkpoints store these fields by name."""
 
     seen: Array
@@ -68,7 +68,7 @@ class Batches(Protocol):
 
     plan: Plan
 
-    def __call__(self, low: int, high: int) -> tuple[Findings, Index]:
+    def __call__(self, low: int, high: int) -> tuple[SampleResults, Index]:
         """Analyse a range of samples, and locate any that need a fit of their own."""
 
 
@@ -124,7 +124,7 @@ class Experiment(ABC):
     def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:
         """Return a quicker route for one model and its own intervals, if there is one."""
 
-    def simulate(self, analysis: Analysis, run: Run) -> Findings:
+    def simulate(self, analysis: Analysis, run: Run) -> SampleResults:
         """Draw and analyse the samples of the run. Those that no batch settles go one by one."""
         source = replace(self.source, seed=run.seed)
         is_simple = not (self.chooses or analysis.bootstraps)
@@ -132,10 +132,12 @@ class Experiment(ABC):
 
         def alone(sample: int, _: int = 0) -> Columns:
             found = self._analysed(source.tally(sample, sample + 1), analysis, run, sample)
-            return dict(zip(Findings._fields, (np.array([value]) for value in found), strict=True))
+            return dict(
+                zip(SampleResults._fields, (np.array([value]) for value in found), strict=True)
+            )
 
         if batches is None:
-            return Findings(**run.map(alone, 1))
+            return SampleResults(**run.map(alone, 1))
 
         def together(low: int, high: int) -> Columns:
             found, unsettled = batches(low, high)
@@ -145,10 +147,10 @@ class Experiment(ABC):
                     columns[name][i] = value
             return columns
 
-        return Findings(**run.map(together, batches.plan.size, batches.plan.host_bytes))
+        return SampleResults(**run.map(together, batches.plan.size, batches.plan.host_bytes))
 
     def _analysed(self, drawn: CellCounts, analysis: Analysis, run: Run, sample: int) -> tuple:
-        """Return the fields of `Findings` for one sample."""
+        """Return the fields of `SampleResults` for one sample."""
         status, winner, estimator = self.fit(drawn)
         size, limits = _UNKNOWN, [_UNKNOWN] * len(analysis.kinds)
         if estimator is not None:

@@ -40,9 +40,9 @@ from capjax.tables.model_frame import prepare
 from capjax.tables.sources import ByRow, row_columns
 from capjax.typing import PerRow, Row, T
 
-Model = str | Family | Distribution
+FamilyLike = str | Family | Distribution
 Specs = dict[str, RegressionSpec]  # The candidates by name, which may be only one.
-Columns = Mapping[str, ByRow] | None
+RowSources = Mapping[str, ByRow] | None
 _RESPONSE = "simulated_count"
 
 
@@ -73,9 +73,9 @@ class Scenario(NamedTuple):
     patterns: list[GroupedData]
 
 
-def setting(
-    truth: PopsizeResult | CountsComparison | Model,
-    family: Model | Iterable[Model] | None,
+def models_and_scenario(
+    truth: PopsizeResult | CountsComparison | FamilyLike,
+    family: FamilyLike | Iterable[FamilyLike] | None,
     params: Mapping[str, object] | None,
     population: Population,
     options: Options,
@@ -121,7 +121,7 @@ def _of_comparison(
     return specs, _compared_scenario(fits, comparison.best_name, size)
 
 
-def _listed(family: Model | Iterable[Model]) -> list[Family]:
+def _listed(family: FamilyLike | Iterable[FamilyLike]) -> list[Family]:
     if isinstance(family, str):
         family = [family] if names_broad(family) else truncated_family(family)
     if not isinstance(family, Iterable):
@@ -180,7 +180,7 @@ def _compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int |
 
 
 def _fitted_scenario(
-    fit: PopulationFit, families: Sequence[Family], size: int | None, columns: Columns
+    fit: PopulationFit, families: Sequence[Family], size: int | None, columns: RowSources
 ) -> Scenario:
     """Simulate a fit. Parameters of the `families` that the fit lacks get an intercept."""
     _require_population(fit)
@@ -224,7 +224,7 @@ def stated_scenario(
     params: Mapping[str, object] | None,
     families: Sequence[Family],
     population: Population,
-    columns: Columns,
+    columns: RowSources,
 ) -> Scenario:
     """Simulate a population whose members are drawn evenly from the rows of its `data`."""
     truth.distribution.require_parameters(given := {} if params is None else params, "params")
@@ -262,7 +262,7 @@ def _matrices(
     families: Sequence[Family],
     frame: pd.DataFrame,
     population: Population,
-    columns: Columns,
+    columns: RowSources,
 ) -> ModelMatrices:
     """Build the matrices of one fitted family for all members of the population."""
     formulas, exposure = _applicable(population.formulas, family, families), population.exposure
@@ -278,7 +278,7 @@ def _matrices(
     return model_matrices(rows, designs)
 
 
-def _row_data(family: Family, frame: pd.DataFrame, columns: Columns) -> Row:
+def _row_data(family: Family, frame: pd.DataFrame, columns: RowSources) -> Row:
     sources = row_sources(family, columns)
     row_columns(frame, sources)
     return {name: finite_numbers(frame, s, f"The row datum {name}") for name, s in sources.items()}

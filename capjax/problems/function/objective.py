@@ -11,7 +11,7 @@ import numpy as np
 from capjax.runtime.compiling import compiled
 from capjax.solvers.active_set import ActiveSet
 from capjax.solvers.control import Control
-from capjax.solvers.external.driver import Function
+from capjax.solvers.external.driver import FlatFunction
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.loop import iterate
 from capjax.solvers.newton import Marquardt, Newton, Objective, QuadraticModel
@@ -28,7 +28,7 @@ Summands = Callable[[Vector], Array]
 class SmoothFunction(NamedTuple):
     """The sum of `function(x, data)`, to be maximised over a feasible set."""
 
-    function: Function
+    function: FlatFunction
     data: object
     feasible: FeasibleSet
     start: Vector  # The user's, which shows the size that each parameter was expected to have.
@@ -44,7 +44,7 @@ class SmoothFunction(NamedTuple):
 
 
 @compiled(static=1)
-def _value(function: Function, data: object, x: Vector) -> Scalar:
+def _value(function: FlatFunction, data: object, x: Vector) -> Scalar:
     return jnp.sum(function(x, data))
 
 
@@ -64,7 +64,7 @@ def _observed(terms: Summands, data: object, z: Vector) -> QuadraticModel:
 
 
 @compiled(static=1)
-def quadratic_model(function: Function, data: object, x: Vector) -> QuadraticModel:
+def quadratic_model(function: FlatFunction, data: object, x: Vector) -> QuadraticModel:
     """Return the sum of the terms, its gradient and minus its Hessian."""
     return _observed(lambda x: function(x, data), data, x)
 
@@ -85,7 +85,7 @@ def _outer(terms: Summands, data: object, z: Vector) -> QuadraticModel:
 
 
 def newton_round(
-    function: Function,
+    function: FlatFunction,
     method: str,
     control: Control,
     data: object,

@@ -28,7 +28,7 @@ from capjax.runtime.compiling import compiled
 from capjax.runtime.loops import one_at_a_time
 from capjax.solvers.active_set import TOUCHING
 from capjax.solvers.control import Control
-from capjax.solvers.external.driver import Function, run_external, take_rows
+from capjax.solvers.external.driver import FlatFunction, run_external, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.least_squares.linearization import with_jacobian
 from capjax.solvers.linear import generic_vector
@@ -48,7 +48,7 @@ _POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gai
 class FunctionProblem(Problem):
     """Maximise the sum of `function(x, data)`. The first five fields are a `SmoothFunction`'s."""
 
-    function: Function = field(metadata=STATIC)
+    function: FlatFunction = field(metadata=STATIC)
     data: object
     feasible: FeasibleSet
     start: Vector
@@ -253,14 +253,14 @@ def _bhhh(
             return path
 
 
-def _by_row(function: Function, x: Vector, data: object) -> PerRow:
+def _by_row(function: FlatFunction, x: Vector, data: object) -> PerRow:
     values = function(x, data)
     return values.reshape(len(values), -1).sum(axis=1)
 
 
 @dataclass(frozen=True)
 class _Weighted:
-    function: Function
+    function: FlatFunction
 
     def __call__(self, x: Vector, weighted: tuple[object, PerRow]) -> PerRow:
         data, weight = weighted
@@ -268,11 +268,11 @@ class _Weighted:
 
 
 @compiled(static=1)
-def _row_gradients(function: Function, data: object, x: Vector, basis: Basis) -> Transposed:
+def _row_gradients(function: FlatFunction, data: object, x: Vector, basis: Basis) -> Transposed:
     zero = jnp.zeros(basis.shape[1])
     return term_slopes(lambda z: _by_row(function, x + basis @ z, data), data, zero)[1]
 
 
 @compiled(static=1)
-def _row_jacobian(function: Function, data: object, x: Vector) -> tuple[PerRow, Array]:
+def _row_jacobian(function: FlatFunction, data: object, x: Vector) -> tuple[PerRow, Array]:
     return with_jacobian(lambda x: _by_row(function, x, data), x)

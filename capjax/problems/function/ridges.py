@@ -25,7 +25,7 @@ _MOST_STEPS = 80
 _MOST_SHORTENINGS = 3
 _ARRIVED = 1e-3  # A parameter was heading for an end of its range if this share of the way is left.
 
-Maximize = Callable[[CurvatureProbe, Vector], Solution]
+Climb = Callable[[CurvatureProbe, Vector], Solution]
 
 
 class Followed(NamedTuple):
@@ -38,7 +38,7 @@ class Followed(NamedTuple):
 
 @np.errstate(all="ignore")
 def follow(
-    probe: CurvatureProbe, maximize: Maximize, last: Vector, reached: Vector
+    probe: CurvatureProbe, maximize: Climb, last: Vector, reached: Vector
 ) -> Followed | None:
     """Retrace the way to a point that Newton's method reached, from the start or the last round."""
     best = None
@@ -78,7 +78,7 @@ def _first_step(origin: float, reached: float, edge: float) -> float:
 
 
 def _path(
-    probe: CurvatureProbe, maximize: Maximize, origin: Vector, j: int, length: float, edge: float
+    probe: CurvatureProbe, maximize: Climb, origin: Vector, j: int, length: float, edge: float
 ) -> Followed | None:
     factor = probe.factor_at(probe.smooth.start)
     here = _held(probe, maximize, j, origin, origin)
@@ -110,7 +110,7 @@ def _path(
 
 
 def _held(
-    probe: CurvatureProbe, maximize: Maximize, j: int, last: Vector, line: Vector
+    probe: CurvatureProbe, maximize: Climb, j: int, last: Vector, line: Vector
 ) -> Solution | None:
     """Maximise with parameter j as it is on the line, from there or from a nearer guess."""
     smooth = probe.smooth

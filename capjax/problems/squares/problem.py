@@ -15,7 +15,7 @@ from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives,
 from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED, diagnose
 from capjax.runtime.compiling import compiled, padded
 from capjax.solvers.control import Control
-from capjax.solvers.external.driver import Function, take_rows
+from capjax.solvers.external.driver import FlatFunction, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.least_squares.linearization import SumOfSquares, with_jacobian
 from capjax.solvers.least_squares.solver import least_squares
@@ -45,7 +45,7 @@ class CurveData(NamedTuple):
         return scaled if self.decorrelation is None else self.decorrelation @ scaled
 
 
-def residuals(curve: Function, data: CurveData, x: Vector) -> PerRow:
+def residuals(curve: FlatFunction, data: CurveData, x: Vector) -> PerRow:
     """Return the whitened residuals, as mean less response."""
     whitened = data.whiten(curve(x, data.columns) - data.y)
     return whitened if data.errors is None else whitened - data.errors
@@ -53,14 +53,16 @@ def residuals(curve: Function, data: CurveData, x: Vector) -> PerRow:
 
 @compiled(static=2)
 def mean_and_slopes(
-    curve: Function, count: int, columns: tuple[PerRow, ...], x: Vector
+    curve: FlatFunction, count: int, columns: tuple[PerRow, ...], x: Vector
 ) -> tuple[PerRow, Float[Array, "rows dim"]]:
     """Return the mean of each of `count` rows, and its Jacobian."""
     return with_jacobian(lambda x: jnp.broadcast_to(curve(x, columns), (count,)), x)
 
 
 @compiled(static=1)
-def second_derivatives(curve: Function, data: CurveData, x: Vector) -> Float[Array, "rows dim dim"]:
+def second_derivatives(
+    curve: FlatFunction, data: CurveData, x: Vector
+) -> Float[Array, "rows dim dim"]:
     """Return the second derivatives of the whitened mean."""
     return jax.jacfwd(jax.jacfwd(partial(residuals, curve, data)))(x)
 
@@ -72,7 +74,7 @@ class LogDensities:
     Those differentiate in reverse, so the Jacobian is formed in forward mode and handed over.
     """
 
-    curve: Function
+    curve: FlatFunction
 
     def __call__(self, x: Vector, data: CurveData) -> PerRow:
         return -(_residuals_by_jacobian(self.curve, data, x) ** 2) / 2
@@ -82,7 +84,7 @@ _residuals_by_jacobian = jax.custom_jvp(residuals, nondiff_argnums=(0,))
 
 
 @_residuals_by_jacobian.defjvp
-def _residuals_jvp(curve: Function, primals: tuple, tangents: tuple) -> tuple[PerRow, PerRow]:
+def _residuals_jvp(curve: FlatFunction, primals: tuple, tangents: tuple) -> tuple[PerRow, PerRow]:
     data, x = primals
     values, jacobian = with_jacobian(partial(residuals, curve, data), x)
     return values, jacobian @ tangents[1]
@@ -93,7 +95,7 @@ def _residuals_jvp(curve: Function, primals: tuple, tangents: tuple) -> tuple[Pe
 class SquaresProblem(Problem):
     """Maximise -rss / 2 for the mean `curve(x, columns)`. Equal bounds fix a parameter."""
 
-    curve: Function = field(metadata=STATIC)
+    curve: FlatFunction = field(metadata=STATIC)
     data: CurveData
     lower: Vector
     upper: Vector

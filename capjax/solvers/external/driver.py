@@ -18,7 +18,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.typing import Array, Index, Integer, Scalar, Vector
 
-Function = Callable[[Vector, Any], Array]
+FlatFunction = Callable[[Vector, Any], Array]
 """Maps a flat vector and the data to a number, or to terms to sum. Equal ones compile once."""
 
 _INFINITE_BOUND = 1e9  # A bound further off stands for infinity, and is not searched up to.
@@ -30,7 +30,7 @@ def take_rows(data: object, n_rows: int, rows: Index) -> object:
 
 
 def run_external(
-    function: Function,
+    function: FlatFunction,
     data: object,
     preconditioner: Preconditioner,
     method: Method,
@@ -53,7 +53,11 @@ def run_external(
 
 
 def _extended(
-    function: Function, data: object, preconditioner: Preconditioner, z: Vector, times: float = 1.0
+    function: FlatFunction,
+    data: object,
+    preconditioner: Preconditioner,
+    z: Vector,
+    times: float = 1.0,
 ) -> Scalar:
     """Return the objective at the nearest feasible point, less half the squared distance."""
     inside = preconditioner.inequalities.project(z)
@@ -69,7 +73,7 @@ def _projected(trace: Trace, inside: Array, preconditioner: Preconditioner) -> T
 
 @compiled(static=4)
 def _by_optax(
-    function: Function,
+    function: FlatFunction,
     method: Method,
     control: Control,
     n_rows: int,
@@ -101,14 +105,14 @@ def _by_optax(
 
 @compiled(static=1)
 def _evaluate(
-    function: Function, data: object, preconditioner: Preconditioner, z: Vector
+    function: FlatFunction, data: object, preconditioner: Preconditioner, z: Vector
 ) -> tuple[Scalar, Vector, Vector]:
     value, gradient = jax.value_and_grad(lambda z: _extended(function, data, preconditioner, z))(z)
     return value, gradient, preconditioner.inequalities.project(z)
 
 
 def _by_scipy(
-    function: Function,
+    function: FlatFunction,
     data: object,
     preconditioner: Preconditioner,
     on_device: Preconditioner,

@@ -6,14 +6,14 @@ then does `evaluation` walk the tree. Through `coding`, formulaic supplies the s
 contrasts, but it neither reads nor evaluates anything.
 """
 
-from capjax.tables.formulas.evaluation import Columns, evaluate
+from capjax.tables.formulas.evaluation import NamedColumns, evaluate
 from capjax.tables.formulas.names import Expression, Uses, clauses, parse_condition
 from capjax.tables.formulas.syntax import split
 from capjax.tables.formulas.terms import Side, mentions, parse, parse_values
 
 __all__ = [
-    "Columns",
     "Expression",
+    "NamedColumns",
     "Side",
     "Uses",
     "clauses",

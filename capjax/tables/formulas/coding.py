@@ -15,7 +15,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from capjax.errors import InputError
-from capjax.tables.formulas.values import State, Value, is_factor
+from capjax.tables.formulas.values import Learnt, Value, is_factor
 
 Crossing: TypeAlias = ModelSpec
 """A record of how variables are coded and multiplied, by which new rows get the same columns."""
@@ -29,7 +29,7 @@ CONTRASTS = {
 }
 
 
-def transformed(name: str, state: State, x: Value, /, *args: Value, **options: Value) -> Value:
+def transformed(name: str, state: Learnt, x: Value, /, *args: Value, **options: Value) -> Value:
     """Apply a transform such as "bs", which learns into an empty `state` and else reads it."""
     return TRANSFORMS[name](x, *args, **options, _state=state)
 

@@ -19,10 +19,10 @@ from capjax.tables.formulas.coding import is_basis
 from capjax.tables.formulas.functions import CODING, CONSTANTS, FUNCTIONS, LONGEST_RUN, STATEFUL
 from capjax.tables.formulas.methods import ACROSS_ROWS, METHODS, PROPERTIES, SUBSCRIPTS, method_of
 from capjax.tables.formulas.names import Expression, column_of
-from capjax.tables.formulas.values import OPERATORS, State, Value, cells, is_factor, is_text
+from capjax.tables.formulas.values import OPERATORS, Learnt, Value, cells, is_factor, is_text
 from capjax.typing import Index, PerRow
 
-Columns = Mapping[str, Column]
+NamedColumns = Mapping[str, Column]
 
 _MOST_UNITS = 10_000_000  # Up to here, a frequency table is written out for what a term learns.
 _MOST_COLUMNS = 100  # Among the arguments of one call.
@@ -33,7 +33,7 @@ class Memory:
     """What one variable has learnt from the fitted rows."""
 
     summaries: dict[str, Value] = field(default_factory=dict)  # By the text of the call.
-    states: dict[str, State] = field(default_factory=dict)
+    states: dict[str, Learnt] = field(default_factory=dict)
     needs_all_rows: bool = False  # As `x.rank()` does.
 
     @property
@@ -58,7 +58,7 @@ def evaluate(expression: Expression, data: Cleaned) -> pd.Series:
 
 
 def learn(
-    tree: ast.expr, columns: Columns, rows: int, frequency: PerRow | None = None
+    tree: ast.expr, columns: NamedColumns, rows: int, frequency: PerRow | None = None
 ) -> tuple[Value, Memory]:
     """Evaluate a variable in the fitted rows, learning from each as often as `frequency` says."""
     memory = Memory()
@@ -79,7 +79,7 @@ def learn(
     return _Evaluator(columns, rows, memory, extends=True).variable(tree), memory
 
 
-def recall(tree: ast.expr, columns: Columns, rows: int, memory: Memory) -> Value:
+def recall(tree: ast.expr, columns: NamedColumns, rows: int, memory: Memory) -> Value:
     """Evaluate a variable in new rows, with what it has learnt."""
     if memory.needs_all_rows:
         raise InputError(
@@ -100,7 +100,7 @@ def _written_out(label: str, frequency: PerRow) -> Index:
     return np.repeat(np.arange(len(frequency)), frequency.astype(np.int64))
 
 
-def _reads(tree: ast.expr, columns: Columns) -> set[str]:
+def _reads(tree: ast.expr, columns: NamedColumns) -> set[str]:
     names = map(column_of, ast.walk(tree))
     return {name for name in names if name is not None and name in columns}
 
@@ -119,7 +119,7 @@ def _explained(tree: ast.expr) -> Iterator[None]:
 
 @dataclass
 class _Evaluator:
-    columns: Columns
+    columns: NamedColumns
     rows: int
     memory: Memory
     extends: bool = False  # Whether a spline goes on beyond its knots, as rows of no units may.

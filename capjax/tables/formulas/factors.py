@@ -7,13 +7,13 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, whole_number
 from capjax.tables.formulas.coding import CONTRASTS
-from capjax.tables.formulas.values import State, Value, as_text, cells, is_text, number
+from capjax.tables.formulas.values import Learnt, Value, as_text, cells, is_text, number
 from capjax.tables.levels import MOST_COEFFICIENTS
 from capjax.tables.text.spellings import respelled
 
 
 def factor(
-    state: State,
+    state: Learnt,
     /,
     x: Value,
     contrasts: Value = None,
@@ -43,7 +43,7 @@ def factor(
     return coded
 
 
-def relevel(state: State, /, x: Value, ref: Value) -> pd.Series:
+def relevel(state: Learnt, /, x: Value, ref: Value) -> pd.Series:
     """Make `ref` the baseline of a factor. It is a level, or else a position from one."""
     values = factor(state, x)
     levels = values.cat.categories
@@ -75,7 +75,7 @@ def _labelled(codes: np.ndarray, labels: Value, count: int) -> pd.Categorical:
 
 
 def cut(
-    state: State,
+    state: Learnt,
     /,
     x: Value,
     breaks: Value,

@@ -13,7 +13,7 @@ from capjax.errors import InputError, whole_number
 from capjax.tables.formulas import factors
 from capjax.tables.formulas.coding import CONTRASTS, by_name, transformed
 from capjax.tables.formulas.values import (
-    State,
+    Learnt,
     Value,
     among,
     as_text,
@@ -116,7 +116,7 @@ def _range(*values: Value) -> list[Any]:
     return list(range(*values))
 
 
-def _basis(name: str, state: State, /, x: Value, *args: Value, **options: Value) -> Value:
+def _basis(name: str, state: Learnt, /, x: Value, *args: Value, **options: Value) -> Value:
     """Expand x into the columns of a spline or a polynomial, unless they would be too many."""
     if args and np.ndim(args[0]):
         raise InputError("It takes one column, and then a number of columns to make of it.")
@@ -147,7 +147,7 @@ def too_large(columns: int, rows: int, culprit: str = "") -> InputError:
     )
 
 
-def _centred(name: str, state: State, /, x: Value, *args: Value, **options: Value) -> Value:
+def _centred(name: str, state: Learnt, /, x: Value, *args: Value, **options: Value) -> Value:
     if any(cells(given).ndim for given in (*args, *options.values())):
         raise InputError("It takes one column, and one number for a centre or a scale.")
     return transformed(name, state, _real(x), *args, **options)
@@ -202,7 +202,7 @@ STATEFUL: dict[str, Function] = {
     **{name: partial(_basis, name) for name in ("poly", "bs", "cr", "cc")},
     **{name: partial(_centred, name) for name in ("scale", "center")},
 }
-"""The functions that learn from the fitted rows. Each takes a `State` before its arguments."""
+"""The functions that learn from the fitted rows. The first argument of each keeps what it learnt."""
 FUNCTIONS: dict[str, Function] = {
     **STATEFUL,
     **CONTRASTS,

@@ -14,7 +14,7 @@ from capjax.tables.formulas.names import Resolver, Uses, column_of, uses
 from capjax.tables.formulas.syntax import COLON, read, refusing_depth
 from capjax.tables.levels import MOST_COEFFICIENTS
 
-Term = tuple[str, ...]
+FormulaTerm = tuple[str, ...]
 """The labels of the variables that are multiplied. The intercept has none."""
 
 _MOST_TERMS = 4 * MOST_COEFFICIENTS  # On the way, as some may be subtracted again.
@@ -24,7 +24,7 @@ _MOST_TERMS = 4 * MOST_COEFFICIENTS  # On the way, as some may be subtracted aga
 class Side:
     """The terms on one side of a formula. A variable is a bare column or an expression."""
 
-    terms: tuple[Term, ...]
+    terms: tuple[FormulaTerm, ...]
     columns: tuple[str, ...]  # The columns of the data that it reads.
     bare: frozenset[str]  # The columns that are variables as they stand.
     expressions: Mapping[str, ast.expr] = field(default_factory=dict)  # Other variables, by label.
@@ -88,7 +88,7 @@ class _Expansion:
         self._variables: dict[str, tuple[ast.expr | None, list[str]]] = {}  # With their columns.
         self.has_intercept = True
 
-    def side(self, terms: Sequence[Term]) -> Side:
+    def side(self, terms: Sequence[FormulaTerm]) -> Side:
         used = {label: self._variables[label] for term in terms for label in term}
         expressions = {label: tree for label, (tree, _) in used.items() if tree is not None}
         if "1" in used.keys() - expressions.keys():
@@ -110,13 +110,13 @@ class _Expansion:
             raise InputError(f"{label!r} is both a column and an expression. Rename the column.")
         return label
 
-    def terms(self, node: ast.expr, *, adding: bool = True) -> list[Term]:
+    def terms(self, node: ast.expr, *, adding: bool = True) -> list[FormulaTerm]:
         """Expand a node into terms. As in R, a 0 or a 1 anywhere settles the intercept."""
         summands = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             summands.append((node.right, isinstance(node.op, ast.Add)))
             node = node.left
-        total: dict[frozenset[str], Term] = {}
+        total: dict[frozenset[str], FormulaTerm] = {}
         for summand, is_added in [(node, True), *reversed(summands)]:
             while isinstance(summand, ast.UnaryOp) and isinstance(summand.op, ast.USub | ast.UAdd):
                 is_added ^= isinstance(summand.op, ast.USub)
@@ -128,7 +128,7 @@ class _Expansion:
                     total.pop(frozenset(term), None)
         return _distinct(total.values())
 
-    def _of_summand(self, node: ast.expr, adding: bool) -> list[Term]:
+    def _of_summand(self, node: ast.expr, adding: bool) -> list[FormulaTerm]:
         match node:
             case ast.Constant(0 | 1 as value):
                 self.has_intercept = (value == 1) == adding
@@ -156,7 +156,9 @@ class _Expansion:
                 return self._crossed(left, op, right, adding)
         return [(self.variable(node),)]
 
-    def _crossed(self, left: ast.expr, op: ast.AST, right: ast.expr, adding: bool) -> list[Term]:
+    def _crossed(
+        self, left: ast.expr, op: ast.AST, right: ast.expr, adding: bool
+    ) -> list[FormulaTerm]:
         if isinstance(op, COLON) and any(isinstance(one, ast.Constant) for one in (left, right)):
             raise InputError("A number cannot be crossed. For a multiple, write I(2 * x).")
         first, second = self.terms(left, adding=adding), self.terms(right, adding=adding)
@@ -169,7 +171,7 @@ class _Expansion:
                 return _products(first, [sum(second, ())])
         return _products(first, second)
 
-    def _power(self, node: ast.expr, order: ast.expr, adding: bool) -> list[Term]:
+    def _power(self, node: ast.expr, order: ast.expr, adding: bool) -> list[FormulaTerm]:
         if not (isinstance(order, ast.Constant) and isinstance(order.value, int) and order.value):
             raise InputError(
                 "Among terms, ^ crosses them up to a whole order, as in (a + b)^2. For a power, "
@@ -188,12 +190,12 @@ class _Expansion:
         return terms
 
 
-def _products(first: Iterable[Term], second: Iterable[Term]) -> list[Term]:
+def _products(first: Iterable[FormulaTerm], second: Iterable[FormulaTerm]) -> list[FormulaTerm]:
     return _distinct(tuple(dict.fromkeys(a + b)) for a, b in itertools.product(first, second))
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
-    found: dict[frozenset[str], Term] = {}
+def _distinct(terms: Iterable[FormulaTerm]) -> list[FormulaTerm]:
+    found: dict[frozenset[str], FormulaTerm] = {}
     for term in terms:
         found.setdefault(frozenset(term), term)
         if len(found) > _MOST_TERMS:

@@ -18,7 +18,7 @@ from capjax.tables.text import dates
 from capjax.tables.text.spellings import naturally, respelled
 
 Value = Any  # A number, a text, a vector with a value for each row, or a list of constants.
-State = dict[str, Value]  # What one call has learnt from the fitted rows, such as its knots.
+Learnt = dict[str, Value]  # What one call has learnt from the fitted rows, such as its knots.
 _NO_VECTOR = "A basis or a list of lists cannot be computed with. Make it a term."
 
 

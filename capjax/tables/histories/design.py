@@ -12,7 +12,7 @@ from capjax.remedies import argument, column_setting, either
 from capjax.tables import formulas
 from capjax.tables.designs import FormulaDesign, build_designs
 from capjax.tables.formulas import Side
-from capjax.tables.formulas.terms import Term
+from capjax.tables.formulas.terms import FormulaTerm
 from capjax.tables.histories.codes import all_histories, spelled
 from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.tables.scaling import orthonormalize
@@ -100,7 +100,7 @@ def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
         )
 
 
-def _implied_margin(side: Side, lists: tuple[str, ...]) -> tuple[Term, ...]:
+def _implied_margin(side: Side, lists: tuple[str, ...]) -> tuple[FormulaTerm, ...]:
     """Return the term n_lists if the main effects imply it, so that n_lists:sex gets a baseline."""
     is_lacking = N_LISTS in side.bare and (N_LISTS,) not in side.terms
     return ((N_LISTS,),) if is_lacking and all((name,) in side.terms for name in lists) else ()

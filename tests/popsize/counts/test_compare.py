@@ -9,7 +9,7 @@ from support import compilations
 import capjax as cj
 from capjax.inference.result import fit_of
 from capjax.popsize.counts.schemes import patterns_of, resampler
-from capjax.popsize.counts.selection.estimator import Selection
+from capjax.popsize.counts.selection.estimator import ChoiceEstimator
 from capjax.popsize.criteria import averaged, winner
 from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.runs.run import Run
@@ -200,7 +200,7 @@ def test_every_broad_candidate_finishes_on_a_table_of_two_counts(f):
 )
 def test_a_mixture_gives_up_only_where_it_cannot_win(f):
     comparison = compare([*PAIR, "ztpoisson_mixture"], {"y": range(1, len(f) + 1), "f": f})
-    selection = Selection({name: fit_of(fit) for name, fit in comparison.fits.items()}, "aic")
+    selection = ChoiceEstimator({name: fit_of(fit) for name, fit in comparison.fits.items()}, "aic")
     source = selection.samples("semiparametric", 1)
     quick, quick_scores = selection.refits(source, Run.of(96, 1), to_the_end=())
     whole, scores = selection.refits(source, Run.of(96, 1), to_the_end=selection.fits)

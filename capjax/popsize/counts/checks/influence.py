@@ -23,7 +23,7 @@ _WEAK = 0.3  # A variance of the log-odds, which is about 1 / r in a level with 
 _CARRIED = 0.5  # The share of the unseen that such levels should not hold.
 
 
-def check_units(fit: PopulationFit) -> Outcome:
+def check_influence(fit: PopulationFit) -> Outcome:
     """Check that no unit decides N. One Newton step finds suspects, and a refit judges each."""
     size = fit.size.estimate
     for row in _suspects(fit).tolist():
@@ -41,7 +41,7 @@ def check_units(fit: PopulationFit) -> Outcome:
     return Outcome(True, f"none is seen to change N by {_DECISIVE - 1:.0%}")
 
 
-def check_levels(fit: PopulationFit) -> Outcome:
+def check_sparse_parts(fit: PopulationFit) -> Outcome:
     """Check that most of the unseen do not stand behind a few units with ill-determined odds."""
     cells = fit.cells
     unseen = np.where(cells.weight > 0, cells.weight * fit.odds, 0.0)

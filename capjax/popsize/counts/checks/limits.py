@@ -13,7 +13,7 @@ from capjax.popsize.counts.odds import odds_on_host
 from capjax.popsize.counts.profile import has_profile
 from capjax.popsize.size import name_interval
 from capjax.problems.regression.objective import objective
-from capjax.remedies import bootstrap, profile_interval
+from capjax.remedies import bootstrap_call, profile_call
 from capjax.solvers.control import Control
 from capjax.solvers.newton import Newton, QuadraticModel
 from capjax.typing import Array, Vector
@@ -50,7 +50,7 @@ def penalty_notes(fit: PopulationFit) -> list[str]:
 
 def _better_interval(fit: PopulationFit) -> str:
     is_offered = has_profile(fit.family) and not fit.rows.has_prior_weights
-    return profile_interval() if is_offered else f"the interval of {bootstrap()}"
+    return profile_call() if is_offered else f"the interval of {bootstrap_call()}"
 
 
 def _allows(fit: PopulationFit, size: float, critical: float) -> bool:

@@ -8,7 +8,7 @@ from capjax.families.catalogue import includes_broad
 from capjax.inference.intervals import tail_share
 from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.checks.frequencies import check_frequencies, frequency_test
-from capjax.popsize.counts.checks.influence import check_levels, check_units
+from capjax.popsize.counts.checks.influence import check_influence, check_sparse_parts
 from capjax.popsize.counts.checks.limits import check_interval
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.remedies import argument, broad_comparison
@@ -22,8 +22,8 @@ def outcomes(fit: PopulationFit, level: float) -> dict[str, Outcome]:
     if fit.is_usable:
         found["frequencies"] = check_frequencies(fit)
     if is_finite and fit.in_likelihood.any():
-        found["units"] = check_units(fit)
-        found["levels"] = check_levels(fit)
+        found["units"] = check_influence(fit)
+        found["levels"] = check_sparse_parts(fit)
         found["interval"] = check_interval(fit, level)
     return found
 

@@ -14,7 +14,7 @@ from capjax.popsize.comparison import Comparison, candidates_table
 from capjax.popsize.counts.checks.outcomes import comparison_notes
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.selection.candidates import fit_candidates, specifications
-from capjax.popsize.counts.selection.estimator import Selection, scores_of
+from capjax.popsize.counts.selection.estimator import ChoiceEstimator, scores_of
 from capjax.popsize.criteria import winner
 from capjax.remedies import either
 from capjax.report.summary import Table
@@ -98,8 +98,8 @@ class CountsComparison(Comparison[PopsizeResult]):
         rows = {name: {**_row(f), "ranked": name in self._rivals} for name, f in self.fits.items()}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("candidate")
 
-    def _estimator(self, average: bool) -> Selection:
-        return Selection(self._rivals, self.criterion, average)
+    def _estimator(self, average: bool) -> ChoiceEstimator:
+        return ChoiceEstimator(self._rivals, self.criterion, average)
 
     def _rankings(self, table: pd.DataFrame, interval: str) -> tuple[str, list[Table]]:
         heading = f"Ranked by {self.criterion.upper()}, on the counts {self._window}"

@@ -33,7 +33,7 @@ Refits = dict[str, Replicates]
 Scores = Float[Array, "samples candidates"]  # Infinite where a candidate gave no estimate.
 
 
-class Selection(CountEstimator):
+class ChoiceEstimator(CountEstimator):
     """Refit every candidate to each sample, and take the winner's N or the weighted mean.
 
     The samples, the strata and the coefficients are those of the winner in the data.

@@ -9,7 +9,7 @@ import numpy as np
 
 from capjax.popsize.criteria import averaged, price, winner
 from capjax.popsize.lists.search import hierarchy
-from capjax.popsize.lists.search.fits import Fitted, ModelFitter, Tables
+from capjax.popsize.lists.search.fits import ModelFits, ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects
 from capjax.solvers.status import Status
 from capjax.typing import Array, Number, T
@@ -19,7 +19,7 @@ class Tried(NamedTuple):
     """The models that the search of one table fitted."""
 
     models: Sequence[Model]
-    fits: Fitted
+    fits: ModelFits
     best: int | None  # None if no model is admissible.
 
 
@@ -76,7 +76,7 @@ def winners(search: Search, fitter: ModelFitter, tables: Tables, average: bool) 
     if (rows := np.flatnonzero(~can_choose)).size:
         fits, _ = fitter.fit(as_array([simplest] * len(rows)), tables, rows)
         limits = np.array([hierarchy.limit_of_log_unseen(simplest, t > 0) for t in tables[rows]])
-        unseen[rows], is_settled[rows] = in_the_limit(fits, limits)
+        unseen[rows], is_settled[rows] = limiting_unseen(fits, limits)
     return Winners(models, unseen, is_settled)
 
 
@@ -111,21 +111,21 @@ def admissible(tried: Tried, table: Array) -> np.ndarray:
     return found
 
 
-def in_the_limit(fits: Fitted, limits: Array) -> tuple[np.ndarray, np.ndarray]:
+def limiting_unseen(fits: ModelFits, limits: Array) -> tuple[np.ndarray, np.ndarray]:
     """Return the unseen units given each intercept's limit, and whether they are known."""
     log_unseen = np.where(fits.is_settled, fits.log_unseen, np.nan)
     is_known = np.array(fits.is_settled | (limits != 0))
     return np.exp(np.where(limits == 0, log_unseen, limits)), is_known
 
 
-def scores_of(models: Sequence[Model], fits: Fitted, criterion: str, n_units: Number) -> Array:
+def scores_of(models: Sequence[Model], fits: ModelFits, criterion: str, n_units: Number) -> Array:
     """Compute each model's criterion, less a constant."""
     return fits.deviance + price(criterion, n_units) * np.array(list(map(len, models)))
 
 
-def gathered(known: dict[T, tuple], models: Sequence[T]) -> Fitted:
+def gathered(known: dict[T, tuple], models: Sequence[T]) -> ModelFits:
     """Stack the fits of some models, from the fields of each."""
-    return Fitted(*map(np.array, zip(*(known[model] for model in models), strict=True)))
+    return ModelFits(*map(np.array, zip(*(known[model] for model in models), strict=True)))
 
 
 def best_admissible(models: Sequence[Model], scores: Array, table: Array) -> int | None:

@@ -20,7 +20,7 @@ from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.lists.search import hierarchy
-from capjax.popsize.lists.search.choice import Search, admissible, in_the_limit
+from capjax.popsize.lists.search.choice import Search, admissible, limiting_unseen
 from capjax.popsize.lists.search.estimator import SearchEstimator
 from capjax.popsize.lists.search.exhaustive import Exhaustive
 from capjax.popsize.lists.search.hierarchy import Model, all_models, design_of, name_of
@@ -209,7 +209,7 @@ def model_table(search: Search, counts: np.ndarray, lists: Sequence[str]) -> pd.
     limits = np.zeros(len(models))
     for i in np.flatnonzero(~is_admissible).tolist():
         limits[i] = hierarchy.limit_of_log_unseen(models[i], filled)
-    unseen, is_settled = in_the_limit(fits, limits)
+    unseen, is_settled = limiting_unseen(fits, limits)
     verdict = np.array(VERDICTS)[verdicts(unseen, is_settled)]
 
     n_free = np.array(list(map(len, models))) - 1

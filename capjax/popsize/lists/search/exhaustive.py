@@ -17,7 +17,7 @@ from capjax.popsize.lists.search.choice import (
     is_admissible_in,
     scores_of,
 )
-from capjax.popsize.lists.search.fits import Fitted, ModelFitter, Tables, Terms
+from capjax.popsize.lists.search.fits import ModelFits, ModelFitter, Tables, TermArray
 from capjax.popsize.lists.search.hierarchy import Model, as_array
 from capjax.resampling.runs.run import Run
 from capjax.solvers.status import Status
@@ -35,7 +35,7 @@ class Exhaustive(Search):
     and that of any model which contains it. So the models are visited from the largest down.
     """
 
-    terms: Terms
+    terms: TermArray
     coefficients: Array
     filled: Mask  # The histories that hold units in the original data.
 
@@ -79,8 +79,8 @@ class Exhaustive(Search):
             rows = np.repeat(np.arange(len(some)), len(models))
             fits, _ = fitter.fit(np.tile(self.terms, (len(some), 1)), some, rows)
             for table, *fields in zip(some, *(np.split(f, len(some)) for f in fits), strict=True):
-                scores = scores_of(models, Fitted(*fields), self.criterion, table.sum())
-                yield Tried(models, Fitted(*fields), best_admissible(models, scores, table))
+                scores = scores_of(models, ModelFits(*fields), self.criterion, table.sum())
+                yield Tried(models, ModelFits(*fields), best_admissible(models, scores, table))
 
     @functools.cached_property
     def _containing(self) -> Index:
@@ -113,11 +113,11 @@ class _Incumbents:
         self.bounds[models, rows] = fits.deviance
         scores = fits.deviance + self._penalties[models, rows]
         for i in sorted(np.flatnonzero(scores < self.to_beat[rows]), key=scores.__getitem__):
-            fit = Fitted(*(field[i] for field in fits))
+            fit = ModelFits(*(field[i] for field in fits))
             self._consider(int(models[i]), rows[i], scores[i], fit)
         return bool(may_win.any())
 
-    def _consider(self, model: int, row: int, score: Number, fit: Fitted) -> None:
+    def _consider(self, model: int, row: int, score: Number, fit: ModelFits) -> None:
         if score < self.to_beat[row]:
             self._near[row][model] = fit
         # A fit that did not converge is seldom admissible, so its check can wait for the end.

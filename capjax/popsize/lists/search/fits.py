@@ -13,7 +13,7 @@ from jax.scipy.special import xlogy
 
 from capjax.popsize.lists.search.hierarchy import PADDING, reduced
 from capjax.resampling.runs.run import Run
-from capjax.runtime.batching import Batcher, Footprint, Selection
+from capjax.runtime.batching import Batcher, Footprint, LazyRows
 from capjax.runtime.compiling import padded, round_up
 from capjax.runtime.devices import power_of_two_below
 from capjax.solvers.control import Control
@@ -24,7 +24,7 @@ from capjax.solvers.status import CONCLUSIVE
 from capjax.typing import Array, Float, Index, Int, Mask, Matrix, PerCell, T, Transposed, Vector
 
 Tables = Float[np.ndarray, "tables histories"]  # The units with each history from 1 upward.
-Terms = Int[np.ndarray, "models terms"]
+TermArray = Int[np.ndarray, "models terms"]
 
 _CONTROL = Control(xtol=1e-8, max_iter=100)
 _REST_OF_EXP = 1 / np.array([5040.0, 720, 120, 24, 6, 2])  # (exp(d) - 1 - d) / d^2, from d^5 down.
@@ -38,7 +38,7 @@ _MARGIN_ERROR = 1e-11  # Of n. A table that misses a margin by more gives no bou
 _COST_OF_A_MISS = 1000.0  # In deviance, for each unit: more than twice the sum of |coefficients|.
 
 
-class Fitted(NamedTuple):
+class ModelFits(NamedTuple):
     """The fits of some models."""
 
     deviance: Array  # Zero, the least that it could be, where a fit did not finish.
@@ -61,7 +61,7 @@ def _solved(matrix: Matrix, right: Array) -> Array:
     return solve_definite(matrix + jnp.diag(_RIDGE * jnp.diag(matrix)), right)
 
 
-def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[Fitted, Vector]:
+def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[ModelFits, Vector]:
     terms, counts = member
     holds, has_units, is_possible = reduced(terms, counts > 0)
     design = holds.astype(float)
@@ -91,7 +91,7 @@ def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[Fitted, Vector]:
     end = Newton(objective, _CONTROL).solve(start)
     variance = _solved(end.information, jnp.eye(1, len(terms)))[0, 0]
     deviance = jnp.where(end.ended(*CONCLUSIVE), jnp.maximum(-2 * end.value, 0.0), 0.0)
-    return Fitted(deviance, end.x[0], variance, jnp.asarray(end.status)), end.x
+    return ModelFits(deviance, end.x[0], variance, jnp.asarray(end.status)), end.x
 
 
 def _least_deviances(shared: tuple[Mask, Tables], member: tuple[Index, Vector]) -> Array:
@@ -126,12 +126,14 @@ class ModelFitter:
         self.n_tables = min(_MOST_TABLES, power_of_two_below(_MOST_COUNTS // n_histories))
         self._batchers: dict[tuple[Callable[..., object], int], Batcher] = {}
 
-    def fit(self, terms: Terms, tables: Tables, rows: Index) -> tuple[Fitted, Array]:
+    def fit(self, terms: TermArray, tables: Tables, rows: Index) -> tuple[ModelFits, Array]:
         """Fit each model to the table of its row. The coefficients are padded as the terms are."""
         coefficients = np.zeros(terms.shape)
-        found = Fitted(*(np.zeros(len(terms), dtype) for dtype in (float, float, float, np.int32)))
+        found = ModelFits(
+            *(np.zeros(len(terms), dtype) for dtype in (float, float, float, np.int32))
+        )
         for these, own in self._by_width(terms):
-            members = own, Selection(tables, rows[these])
+            members = own, LazyRows(tables, rows[these])
             fitted, x = self._batcher(_fit, own.shape[1], 0)(None, members)
             coefficients[these, : x.shape[1]] = x[:, : terms.shape[1]]
             for field, values in zip(found, fitted, strict=True):
@@ -139,7 +141,7 @@ class ModelFitter:
         return found, coefficients
 
     def least_deviances(
-        self, terms: Terms, x: Array, filled: Mask, tables: Tables
+        self, terms: TermArray, x: Array, filled: Mask, tables: Tables
     ) -> Float[np.ndarray, "models tables"]:
         """Bound the deviances, from the fits `x` to data that have units in the cells `filled`."""
         bounds = np.zeros((len(terms), self.n_tables))
@@ -150,7 +152,7 @@ class ModelFitter:
             bounds[these] = batcher(shared, members)
         return bounds[:, : len(tables)]
 
-    def _by_width(self, terms: Terms) -> list[tuple[Index, Terms]]:
+    def _by_width(self, terms: TermArray) -> list[tuple[Index, TermArray]]:
         sizes, which = np.unique((terms != PADDING).sum(axis=1), return_inverse=True)
         widths = np.array([round_up(size, least=_NARROWEST) for size in sizes])[which]
         groups = ((np.flatnonzero(widths == width), width) for width in np.unique(widths))
