@@ -32,8 +32,9 @@ _MOST_WINNERS = 10  # Of a search, in a summary.
 def bootstrap(estimator: Estimator, kind: str, request: Request) -> "PopsizeBootstrap":
     """Run the bootstrap that a user asked for, and warn of replicates without a finite N."""
     kind = choose("bootstrap", kind, KINDS)
+    source = estimator.samples(kind, request.run.seed)  # A refusal must not claim the checkpoint.
     run = request.start(lambda: estimator.fingerprint(kind))
-    return PopsizeBootstrap(estimator, kind, run)._announce()
+    return PopsizeBootstrap(estimator, kind, run, replace(source, seed=run.seed))._announce()
 
 
 class PopsizeBootstrap(Bootstrap):
@@ -51,9 +52,11 @@ class PopsizeBootstrap(Bootstrap):
         interrupted: Whether Ctrl-C ended the run early.
     """
 
-    def __init__(self, estimator: Estimator, kind: str, run: Run) -> None:
+    def __init__(
+        self, estimator: Estimator, kind: str, run: Run, source: Resampler | None = None
+    ) -> None:
         self._estimator = estimator
-        self._found = estimator.estimate(estimator.samples(kind, run.seed), run)
+        self._found = estimator.estimate(source or estimator.samples(kind, run.seed), run)
         self.replicates = self._found.sizes
         self.estimate = estimator.size.estimate
         self.average = estimator.average

@@ -461,3 +461,12 @@ def test_lists_refuses(run, words, message):
     done = run("lists", "table.csv", *words)
     assert done.status == 2
     assert re.search(message, done.err)
+
+
+def test_a_search_bootstraps_its_average(run):
+    cj.datasets.overlapping_lists().to_csv("lists.csv", index=False)
+    lists = "--lists", "clinic,police,shelter,hotline"
+    done = run("lists", "lists.csv", *lists, "--bootstrap", "16", "--average", "--json")
+    report = json.loads(done.out)
+    assert report["bootstrap"]["estimate"] == pytest.approx(report["comparison"]["average"])
+    assert report["bootstrap"]["estimate"] != pytest.approx(report["estimate"])

@@ -16,6 +16,7 @@ from capjax.popsize.lists.search import compare, hierarchy
 from capjax.popsize.lists.search.choice import admissible
 from capjax.popsize.lists.search.estimator import tables_of
 from capjax.popsize.simulation.lists import ListsExperiment
+from capjax.resampling.runs.parts import header_of, part_of, write_archive
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.CapjaxWarning")
 
@@ -78,6 +79,25 @@ def test_bic_counts_the_units_of_each_replicate():
     assert boot.replicates == pytest.approx(expected, rel=1e-5)
 
 
+def test_replicates_that_were_stored_without_their_n_are_judged_by_that_of_the_data(tmp_path):
+    table = {"y": [1, 2, 3, 4], "f": [30, 6, 5, 2]}
+    both = cj.compare("y ~ 1", table, ["ztpoisson", "oiztpoisson"], weights="f", criterion="bic")
+    fresh = both.bootstrap(12, average=True, seed=1)
+    both.bootstrap(6, average=True, seed=1, checkpoint=tmp_path)
+    for path in tmp_path.glob("*.npz"):
+        header, part = header_of(path.read_bytes()), part_of(path.read_bytes())
+        part.columns.pop("seen", None)
+        with path.open("wb") as file:
+            write_archive(file, part, header | {"version": 1})
+        if len(part.numbers):
+            scores = [np.log(43) * (1 + i) - 2 * part.columns[f"{i}.value"] for i in (0, 1)]
+            sizes = [part.columns[f"{i}.statistic"] for i in (0, 1)]
+            stored = np.average(sizes, 0, np.exp(-np.array(scores) / 2))
+    resumed = both.bootstrap(12, average=True, checkpoint=tmp_path)
+    assert resumed.replicates == pytest.approx([*stored, *fresh.replicates[6:]])
+    assert stored != pytest.approx(fresh.replicates[:6])
+
+
 @pytest.mark.parametrize(("counts", "criterion"), [(THREE, "aic"), (SPARSE, "bic")])
 def test_the_average_of_a_replicate_is_that_of_a_search_of_its_table(counts, criterion):
     found = search(counts, criterion=criterion)
@@ -104,6 +124,14 @@ def test_a_checkpoint_of_winners_does_not_serve_for_averages(tmp_path):
     search(THREE).bootstrap(8, seed=1, checkpoint=tmp_path)
     with pytest.raises(cj.InputError, match="what is bootstrapped"):
         search(THREE).bootstrap(8, seed=1, average=True, checkpoint=tmp_path)
+
+
+def test_a_scheme_that_is_refused_leaves_the_checkpoint_free(tmp_path, monkeypatch):
+    monkeypatch.setattr("capjax.popsize.lists.samples._MOST_CELLS", 4)
+    fit = fit_lists("~ .")
+    with pytest.raises(cj.InputError, match="semiparametric"):
+        fit.bootstrap(8, checkpoint=tmp_path)
+    assert len(fit.bootstrap(8, kind="semiparametric", checkpoint=tmp_path).replicates) == 8
 
 
 @pytest.mark.parametrize("seed", range(8))

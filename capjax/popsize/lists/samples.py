@@ -30,20 +30,21 @@ def observed_units(fit: ListsFit) -> tuple[ObservedUnits, Histories]:
     return units, rows.histories[first]
 
 
-def parametric(fit: ListsFit, seed: int, what: str = "The parametric bootstrap") -> Resampler:
-    """Return the stream of samples from the fit. `what` is refused if its law is too large."""
+def parametric(fit: ListsFit, seed: int) -> Resampler:
+    """Return the stream of samples from the fit."""
     units, observed = observed_units(fit)
-    expected = fit.pattern_units[:, None] * history_chances(fit, what)
+    expected = fit.pattern_units[:, None] * _history_chances(fit)
     pattern, column = np.nonzero(expected > 0)
     share = expected[pattern, column] / expected[pattern, column].sum()
     law = CellProbabilities(pattern, len(observed) + 1.0 + column, share)
     return Resampler(law, SampleSize(units.population, fit.rows.n_units), seed)
 
 
-def history_chances(fit: ListsFit, what: str) -> Float[np.ndarray, "patterns histories"]:
-    """Compute the chance of every history but the empty one, or refuse `what` if they are many."""
+def _history_chances(fit: ListsFit) -> Float[np.ndarray, "patterns histories"]:
+    """Compute the chance of every history but the empty one, given that a unit is seen."""
     if fit.model.n_patterns * 2**fit.model.n_lists > _MOST_CELLS:
-        raise too_many_histories(what, fit.model, 'bootstrap(kind="semiparametric")')
+        instead = 'fewer lists or covariates, or a bootstrap with kind="semiparametric"'
+        raise too_many_histories("Drawing from the fit", fit.model, instead)
     return fit.probabilities(all_histories(fit.model.n_lists)[1:])
 
 
@@ -54,7 +55,7 @@ def simulate(
     seed = as_seed(seed)
     rng, lists = np.random.default_rng(seed), fit.rows.lists
     count, rows = rows_to_simulate(fit, replicates, population, rng, len(lists))
-    chances = history_chances(fit, "A simulation")
+    chances = _history_chances(fit)
     seen = 1 / (1 + fit.pattern_odds.value[:, None]) if population else np.ones((len(chances), 1))
     edges = np.cumsum(np.hstack([1 - seen, seen * chances]), axis=1)
     pattern = fit.rows.pattern[rows]

@@ -51,7 +51,7 @@ class ListsExperiment(Experiment):
         self._true = fit_of(truth.best if isinstance(truth, ListsComparison) else truth).refreshed()
         self.name = f"the search by {criterion.upper()}" if self.chooses else self._true.model.name
         require_population(self._true, "Fit a simpler model, or merge lists.")
-        self.source = resized(parametric(self._true, NO_SEED, "A simulation"), self._true, size)
+        self.source = resized(parametric(self._true, NO_SEED), self._true, size)
         self._samples = Samples(self.source, observed_units(self._true)[1])
 
     def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:

@@ -202,7 +202,7 @@ STATEFUL: dict[str, Function] = {
     **{name: partial(_basis, name) for name in ("poly", "bs", "cr", "cc")},
     **{name: partial(_centred, name) for name in ("scale", "center")},
 }
-"""The functions that learn from the fitted rows. The first argument of each keeps what it learnt."""
+"""The functions that learn from the fitted rows. Each keeps that in its first argument."""
 FUNCTIONS: dict[str, Function] = {
     **STATEFUL,
     **CONTRASTS,
