@@ -1,7 +1,7 @@
 """What any search of a table ends with: its best admissible model, or the verdict without one."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from capjax.popsize.lists.search.fits import ModelFits, ModelFitter, Tables
 from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects
 from capjax.solvers.status import Status
 from capjax.typing import Array, Number, T
+
+_NO_WEIGHT = 46.0  # A model that loses by this much has under 1e-10 of the winner's weight.
 
 
 class Tried(NamedTuple):
@@ -45,13 +47,12 @@ class Search:
         """The best admissible model of the original data, or else the main effects."""
         return self.tried.models[self.tried.best or 0]
 
-    def best_models(self, fitter: ModelFitter, tables: Tables) -> list[Tried]:
-        """Search tables in which the main effects are admissible. Losers may be left out."""
-        raise NotImplementedError
+    def best_models(self, fitter: ModelFitter, tables: Tables, reach: float) -> list[Tried]:
+        """Search tables in which the main effects are admissible.
 
-    def all_models(self, fitter: ModelFitter, tables: Tables) -> Iterator[Tried]:
-        """Fit every model that this search of each table would fit to the original data."""
-        return iter(self.best_models(fitter, tables))
+        A model that loses by more than `reach` may be left out.
+        """
+        raise NotImplementedError
 
     def remarks(self) -> list[str]:
         """Return what a summary should say of this search."""
@@ -65,8 +66,8 @@ def winners(search: Search, fitter: ModelFitter, tables: Tables, average: bool) 
     unseen, is_settled = np.zeros(len(tables)), np.ones(len(tables), dtype=bool)
     can_choose = np.array([table.any() and is_admissible_in(simplest, table) for table in tables])
     rows = np.flatnonzero(can_choose)
-    searched = search.all_models if average else search.best_models
-    for row, tried in zip(rows, searched(fitter, tables[rows]), strict=True):
+    searched = search.best_models(fitter, tables[rows], _NO_WEIGHT if average else 0.0)
+    for row, tried in zip(rows, searched, strict=True):
         assert tried.best is not None
         models[row] = tried.models[tried.best]
         unseen[row] = np.exp(tried.fits.log_unseen[tried.best])

@@ -25,6 +25,8 @@ from capjax.resampling.streams import Resampler
 from capjax.tables.histories.codes import codes_of
 from capjax.typing import Array, Mask
 
+_MOST_FITS = 2**16  # In one task of an average, which can skip few, so that Ctrl-C stays prompt.
+
 
 class SearchEstimator(HistoryEstimator[Sizes]):
     """Search each sample, and take the winner's N or the weighted mean of the admissible models'.
@@ -60,9 +62,10 @@ class SearchEstimator(HistoryEstimator[Sizes]):
             sizes = Sizes(tables.sum(axis=1), found.unseen, found.is_settled)
             return {**sizes._asdict(), "winner": as_bits(found.models, search.n_lists)}
 
-        columns = run.map(
-            searched, fitter.n_tables, 64 * fitter.n_tables * len(search.tried.models)
-        )
+        step, n_models = fitter.n_tables, len(search.tried.models)
+        if self.average:
+            step = min(step, -(-_MOST_FITS // n_models))
+        columns = run.map(searched, step, 64 * step * n_models)
         sizes = Sizes(*(columns[name] for name in Sizes._fields))
         found = sizes.estimates(sizes)
         names = named_winners(columns["winner"], np.isnan(found.sizes), self.fit.rows.lists)

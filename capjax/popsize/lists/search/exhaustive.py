@@ -1,7 +1,6 @@
 """The search of all hierarchical models, by branch and bound."""
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
@@ -23,7 +22,6 @@ from capjax.resampling.runs.run import Run
 from capjax.solvers.status import Status
 from capjax.typing import Array, Index, Int, Mask, Number
 
-_FITS_AT_ONCE = 2**14
 _SLACK = 1e-4  # A bound must lose by this much, which covers a tie and the bound's own rounding.
 
 
@@ -48,12 +46,12 @@ class Exhaustive(Search):
         tried = Tried(models, fits, best)
         return cls(len(table).bit_length(), criterion, max_order, tried, terms, x, table > 0)
 
-    def best_models(self, fitter: ModelFitter, tables: Tables) -> list[Tried]:
+    def best_models(self, fitter: ModelFitter, tables: Tables, reach: float) -> list[Tried]:
         if not len(tables):
             return []
         sizes = (self.terms != hierarchy.PADDING).sum(axis=1)
         penalties = sizes[:, None] * price(self.criterion, tables.sum(axis=1))
-        found = _Incumbents(self, fitter, tables, penalties)
+        found = _Incumbents(self, fitter, tables, penalties, reach + _SLACK)
         found.visit(np.full((1, len(tables)), self.tried.best or 0))
 
         affordable = np.flatnonzero((penalties < found.to_beat).any(axis=1))
@@ -72,16 +70,6 @@ class Exhaustive(Search):
             found.visit(np.repeat(level[:, None], len(tables), axis=1))
         return [found.outcome(row) for row in range(len(tables))]
 
-    def all_models(self, fitter: ModelFitter, tables: Tables) -> Iterator[Tried]:
-        models = self.tried.models
-        step = -(-_FITS_AT_ONCE // len(models))
-        for some in (tables[low : low + step] for low in range(0, len(tables), step)):
-            rows = np.repeat(np.arange(len(some)), len(models))
-            fits, _ = fitter.fit(np.tile(self.terms, (len(some), 1)), some, rows)
-            for table, *fields in zip(some, *(np.split(f, len(some)) for f in fits), strict=True):
-                scores = scores_of(models, ModelFits(*fields), self.criterion, table.sum())
-                yield Tried(models, ModelFits(*fields), best_admissible(models, scores, table))
-
     @functools.cached_property
     def _containing(self) -> Index:
         return hierarchy.containing(self.tried.models)
@@ -91,12 +79,18 @@ class _Incumbents:
     """The best admissible model of each table, among those that have been fitted to it."""
 
     def __init__(
-        self, search: Exhaustive, fitter: ModelFitter, tables: Tables, penalties: Array
+        self,
+        search: Exhaustive,
+        fitter: ModelFitter,
+        tables: Tables,
+        penalties: Array,
+        slack: float,
     ) -> None:
         self._search = search
         self._fitter = fitter
         self._tables = tables
         self._penalties = penalties
+        self._slack = slack
         self._is_fitted = np.zeros(penalties.shape, dtype=bool)
         self._near: list[dict[int, tuple]] = [{} for _ in tables]
         self.bounds = np.zeros(penalties.shape)  # On the deviance of each model in each table.
@@ -121,9 +115,9 @@ class _Incumbents:
         if score < self.to_beat[row]:
             self._near[row][model] = fit
         # A fit that did not converge is seldom admissible, so its check can wait for the end.
-        is_ahead = score + _SLACK < self.to_beat[row] and fit.status == Status.CONVERGED.code
+        is_ahead = score + self._slack < self.to_beat[row] and fit.status == Status.CONVERGED.code
         if is_ahead and is_admissible_in(self._search.tried.models[model], self._tables[row]):
-            self.model[row], self.to_beat[row] = model, score + _SLACK
+            self.model[row], self.to_beat[row] = model, score + self._slack
 
     def outcome(self, row: int) -> Tried:
         """Choose among the models that came near the incumbent of their time."""

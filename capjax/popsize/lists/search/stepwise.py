@@ -29,7 +29,7 @@ class Stepwise(Search):
         (tried,) = _steps(ModelFitter(Run.of(1, 0), len(table)), table[None], criterion, max_order)
         return cls(len(table).bit_length(), criterion, max_order, tried)
 
-    def best_models(self, fitter: ModelFitter, tables: Tables) -> list[Tried]:
+    def best_models(self, fitter: ModelFitter, tables: Tables, reach: float) -> list[Tried]:
         return _steps(fitter, tables, self.criterion, self.max_order)
 
     def remarks(self) -> list[str]:
