@@ -35,7 +35,7 @@ autodoc_default_options = {
 
 # A class of capjax that a public call returns, and that has no entry, is then an error.
 nitpicky = True
-nitpick_ignore_regex = [("py:.*", r"(?!capjax\.).*")]
+nitpick_ignore_regex = [("py:.*", r"(?!capjax\.).*"), ("py:class", r".*\.[A-Z]")]  # Type variables.
 
 
 def _signature(

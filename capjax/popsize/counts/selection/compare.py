@@ -65,7 +65,7 @@ def compare(
 
 
 class CountsComparison(Comparison[PopsizeResult]):
-    """Models of counts.
+    """The `Comparison` of models of counts.
 
     Likelihoods of different counts cannot be compared. So only the candidates with the widest fit
     window are ranked, and the others are shown beside them, as is any whose fit failed.

@@ -122,7 +122,7 @@ class _LazyFits(Mapping[str, ListsResult]):
 
 
 class ListsComparison(Comparison[ListsResult]):
-    """The hierarchical models of several lists. Each is named by its shortest formula.
+    """The `Comparison` of hierarchical models of lists. Each is named by its shortest formula.
 
     The admissible ones are `ranked`, those with fewer terms first. If there is none, `best` is the
     fit of the main effects. Each of `fits` is made when it is asked for, and `table` has each
