@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -24,7 +23,7 @@ from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Mask
 
 BOOTSTRAP_INTERVALS = ("percentile", "bca", "basic")
-NO_SEED = 0  # That of a truth, until a checkpoint or another process has supplied the real one.
+NO_SEED = 0  # A truth's seed, until a checkpoint or another process supplies the real one.
 
 _LAW_ERROR = 1e-6  # The law may come from an estimate, and its table end a count sooner or later.
 _UNKNOWN = math.nan, math.nan
@@ -132,9 +131,8 @@ class Experiment(ABC):
 
         def alone(sample: int, _: int = 0) -> Columns:
             found = self._analysed(source.tally(sample, sample + 1), analysis, run, sample)
-            return dict(
-                zip(SampleResults._fields, (np.array([value]) for value in found), strict=True)
-            )
+            arrays = (np.array([value]) for value in found)
+            return dict(zip(SampleResults._fields, arrays, strict=True))
 
         if batches is None:
             return SampleResults(**run.map(alone, 1))
@@ -179,7 +177,11 @@ def _limits(estimator: Estimator, analysis: Analysis, run: Run) -> list[Interval
     own = [kind for kind in kinds if kind not in BOOTSTRAP_INTERVALS]
     limits = {kind: interval_or_nan(estimator.size, kind, level) for kind in own}
     if analysis.bootstraps:
-        with withholding_warnings(), suppress(InputError):
-            boot = PopsizeBootstrap(estimator, analysis.scheme, run)
+        with withholding_warnings():
+            try:
+                source = estimator.samples(analysis.scheme, run.seed)
+            except InputError:  # This sample's fit cannot be simulated from.
+                return [limits.get(kind, _UNKNOWN) for kind in kinds]
+            boot = PopsizeBootstrap(estimator, analysis.scheme, run, source)
             limits |= {kind: boot.interval(kind, level) for kind in kinds if kind not in own}
-    return [limits.get(kind, _UNKNOWN) for kind in kinds]
+    return [limits[kind] for kind in kinds]
