@@ -34,7 +34,7 @@ def bootstrap(estimator: Estimator, kind: str, request: Request) -> "PopsizeBoot
     kind = choose("bootstrap", kind, KINDS)
     source = estimator.samples(kind, request.run.seed)  # A refusal must not claim the checkpoint.
     run = request.start(lambda: estimator.fingerprint(kind))
-    return PopsizeBootstrap(estimator, kind, run, replace(source, seed=run.seed))._announce()
+    return PopsizeBootstrap(estimator, kind, run, source)._announce()
 
 
 class PopsizeBootstrap(Bootstrap):
@@ -52,11 +52,9 @@ class PopsizeBootstrap(Bootstrap):
         interrupted: Whether Ctrl-C ended the run early.
     """
 
-    def __init__(
-        self, estimator: Estimator, kind: str, run: Run, source: Resampler | None = None
-    ) -> None:
+    def __init__(self, estimator: Estimator, kind: str, run: Run, source: Resampler) -> None:
         self._estimator = estimator
-        self._found = estimator.estimate(source or estimator.samples(kind, run.seed), run)
+        self._found = estimator.estimate(replace(source, seed=run.seed), run)
         self.replicates = self._found.sizes
         self.estimate = estimator.size.estimate
         self.average = estimator.average
@@ -171,9 +169,8 @@ class PopsizeBootstrap(Bootstrap):
             "Failed": self._share(self.n_failed),
         }
         tables = []
-        if (counts := self.verdicts.value_counts(sort=False))[
-            ["none_unseen", "unidentified"]
-        ].any():
+        counts = self.verdicts.value_counts(sort=False)
+        if counts[["none_unseen", "unidentified"]].any():
             tables.append(Table.of_facts("Verdicts", counts.map(self._share).to_dict()))
         if self._found.winners is not None:
             tables.append(self._winners_table())

@@ -37,6 +37,11 @@ def shares(scores: Array) -> Array:
     return np.where((found := weights(scores)) < np.finfo(float).eps, 0.0, found)
 
 
+def weighted_sum(parts: Array, sizes: Array) -> Array:
+    """Sum each candidate's part of N. One without a part adds nothing, even if infinite."""
+    return (parts * np.where(parts > 0, sizes, 0.0)).sum(axis=-1)
+
+
 def averaged(scores: Array, sizes: Array) -> Array:
     """Compute the weighted mean of N."""
-    return (shares(scores) * np.where(shares(scores) > 0, sizes, 0.0)).sum(axis=-1)
+    return weighted_sum(shares(scores), sizes)

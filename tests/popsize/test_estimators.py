@@ -12,6 +12,7 @@ from support import fit_table, history_samples, table_of
 import capjax as cj
 from capjax.inference.result import fit_of
 from capjax.popsize.counts.estimator import CountEstimator
+from capjax.popsize.counts.selection.estimator import ChoiceEstimator
 from capjax.popsize.lists.search import compare, hierarchy
 from capjax.popsize.lists.search.choice import admissible
 from capjax.popsize.lists.search.estimator import tables_of
@@ -77,6 +78,28 @@ def test_bic_counts_the_units_of_each_replicate():
     assert np.ptp(drawn.counts.sum(axis=1)) > 5
     expected = [compared(drawn.y, counts).average for counts in drawn.counts]
     assert boot.replicates == pytest.approx(expected, rel=1e-5)
+
+
+def test_bic_counts_the_units_of_a_replicate_that_is_drawn_unit_by_unit():
+    def compared(data):
+        return cj.compare("y ~ x", data, ["ztpoisson", "oiztpoisson"], criterion="bic")
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    y = rng.poisson(np.exp(0.4 + 0.3 * x))
+    data = pd.DataFrame({"x": x, "y": np.where(rng.random(400) < 0.2, y > 0, y)}).query("y > 0")
+    both = compared(data)
+    estimator = ChoiceEstimator({name: fit_of(fit) for name, fit in both.fits.items()}, "bic")
+    source = estimator.samples("semiparametric", 1)
+    assert source.by_unit
+    drawn = source.tally(0, 4)
+    x_of_pattern = np.zeros(len(data))
+    x_of_pattern[estimator.patterns.of_row] = data["x"]
+    cells = pd.DataFrame({"x": x_of_pattern[drawn.pattern], "y": drawn.y})
+    expected = [
+        compared(cells.iloc[cells.index.repeat(n.astype(int))]).average for n in drawn.counts
+    ]
+    assert both.bootstrap(4, average=True, seed=1).replicates == pytest.approx(expected, rel=1e-5)
 
 
 def test_replicates_that_were_stored_without_their_n_are_judged_by_that_of_the_data(tmp_path):

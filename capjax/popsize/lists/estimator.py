@@ -62,8 +62,8 @@ class HistoryEstimator(Estimator[T]):
 
     def samples(self, kind: str, seed: int) -> Resampler:
         if kind == "parametric":
-            return parametric(self.fit, seed)
-        return self.units.resampler(kind, seed)
+            return parametric(self.fit, self.units, self._histories, seed)
+        return super().samples(kind, seed)
 
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
         return strata_with_sizes(self.fit, by)
@@ -72,19 +72,22 @@ class HistoryEstimator(Estimator[T]):
         """Read the cells of a stream as histories."""
         return Samples(source, self._histories)
 
+    def _model_at_fault(self) -> HistoryModel:
+        """Return the model whose limit gives a sample without a finite N its verdict."""
+        return self.fit.model
+
     def _explanation(
         self,
         found: Estimates[T],
         seen: PerReplicate,
-        model: HistoryModel,
         source: Callable[[], Resampler],
         infinite: str,
     ) -> Explanation:
-        """Name the histories that are empty under `model`. They fill the {} of `infinite`."""
+        """Name the histories that unusual samples lack. They fill the {} of `infinite`."""
         unusual = "infinite", "none_unseen", "unidentified"
         causes: dict[str, dict[str, float]] = {verdict: {} for verdict in unusual}
         if self.fit.limit.face is not None and any(found.have(v).any() for v in unusual):
-            samples = self.decoded(source())
+            model, samples = self._model_at_fault(), self.decoded(source())
             causes = {v: self._empty_histories(model, samples, v, found.have(v)) for v in unusual}
         reasons = {
             "N is not identified": found.have("unidentified"),
@@ -112,7 +115,7 @@ class ListsEstimator(HistoryEstimator[Replicates]):
     """Refit the model to each sample."""
 
     def fingerprint(self, kind: str) -> Fingerprint:
-        return {**describe_scheme("N from lists", kind), **describe_lists(self.fit.refreshed())}
+        return {**describe_scheme("N from lists", kind), **describe_lists(self.fit)}
 
     def estimate(self, source: Resampler, run: Run) -> Estimates[Replicates]:
         refits = refitter(self.fit.refreshed(), self.decoded(source), run, SEEN_AND_UNSEEN).run()
@@ -121,9 +124,7 @@ class ListsEstimator(HistoryEstimator[Replicates]):
 
     def explain(self, found: Estimates[Replicates], source: Callable[[], Resampler]) -> Explanation:
         remedy = "{} Simplify the model, merge lists, or report a lower limit alone."
-        return self._explanation(
-            found, found.refits.statistic[:, 1], self.fit.model, source, remedy
-        )
+        return self._explanation(found, found.refits.statistic[:, 1], source, remedy)
 
     def contributions(
         self, found: Estimates[Replicates], source: Resampler

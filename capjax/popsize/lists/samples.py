@@ -30,9 +30,8 @@ def observed_units(fit: ListsFit) -> tuple[ObservedUnits, Histories]:
     return units, rows.histories[first]
 
 
-def parametric(fit: ListsFit, seed: int) -> Resampler:
-    """Return the stream of samples from the fit."""
-    units, observed = observed_units(fit)
+def parametric(fit: ListsFit, units: ObservedUnits, observed: Histories, seed: int) -> Resampler:
+    """Return the stream of samples from the fit, given its `observed_units`."""
     expected = fit.pattern_units[:, None] * _history_chances(fit)
     pattern, column = np.nonzero(expected > 0)
     share = expected[pattern, column] / expected[pattern, column].sum()

@@ -11,7 +11,6 @@ from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.odds import ORDINARY_SIZE
 from capjax.popsize.lists.refits import refitter
 from capjax.popsize.lists.result import ListsResult
-from capjax.popsize.lists.samples import Samples, observed_units, parametric
 from capjax.popsize.lists.search.compare import ListsComparison, fit_model, search
 from capjax.popsize.lists.search.estimator import SearchEstimator, as_bits, named_winners
 from capjax.popsize.simulation.loop import (
@@ -51,8 +50,9 @@ class ListsExperiment(Experiment):
         self._true = fit_of(truth.best if isinstance(truth, ListsComparison) else truth).refreshed()
         self.name = f"the search by {criterion.upper()}" if self.chooses else self._true.model.name
         require_population(self._true, "Fit a simpler model, or merge lists.")
-        self.source = resized(parametric(self._true, NO_SEED), self._true, size)
-        self._samples = Samples(self.source, observed_units(self._true)[1])
+        estimator = ListsEstimator(self._true)
+        self.source = resized(estimator.samples("parametric", NO_SEED), self._true, size)
+        self._samples = estimator.decoded(self.source)
 
     def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:
         if "profile" in analysis.kinds:
@@ -107,6 +107,5 @@ class _ListsBatches:
         sizes = map(PopulationSize, estimate.tolist(), se.tolist(), seen.tolist())
         limits = np.array([[size.interval(kind, level) for kind in kinds] for size in sizes])
         winner = np.zeros(len(seen), dtype=np.int64)
-        return SampleResults(seen, estimate, se, found.status, winner, limits), np.flatnonzero(
-            np.isnan(se)
-        )
+        unsettled = np.flatnonzero(np.isnan(se))
+        return SampleResults(seen, estimate, se, found.status, winner, limits), unsettled

@@ -16,7 +16,7 @@ from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.messages import advice
 from capjax.popsize.counts.refits import Candidate, refitter
 from capjax.popsize.counts.schemes import joint_patterns
-from capjax.popsize.criteria import averaged, price, shares, winner
+from capjax.popsize.criteria import averaged, price, shares, weighted_sum, winner
 from capjax.popsize.estimator import Estimates, Explanation
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, sizes_of
@@ -70,8 +70,7 @@ class ChoiceEstimator(CountEstimator):
             Candidate(fit, self._patterns[name], refits[name], weight)
             for (name, fit), weight in zip(self.fits.items(), weights.T, strict=True)
         ]
-        # A candidate without a share adds nothing, even if its N is infinite.
-        sizes = np.sum([p.shares * np.where(p.shares > 0, p.refits.statistic, 0) for p in parts], 0)
+        sizes = weighted_sum(weights, np.column_stack([one.statistic for one in refits.values()]))
         winners = pd.Categorical.from_codes(np.where(np.isnan(sizes), -1, chosen), pd.Index(refits))
         return Estimates(sizes, verdicts_of(sizes, refits[self.best]), parts, winners)
 

@@ -100,9 +100,8 @@ def admissible(tried: Tried, table: Array) -> np.ndarray:
     np.put_along_axis(has, place.reshape(terms.shape), terms != hierarchy.PADDING, axis=1)
     sizes = has.sum(axis=1)
     found, left = np.zeros(len(terms), dtype=bool), np.ones(len(terms), dtype=bool)
-    for i in np.argsort(
-        np.where(tried.fits.status == Status.CONVERGED.code, -sizes, sizes)
-    ).tolist():
+    has_converged = tried.fits.status == Status.CONVERGED.code
+    for i in np.argsort(np.where(has_converged, -sizes, sizes)).tolist():
         if left[i]:
             shared = has[:, has[i]].sum(axis=1)
             is_admissible = is_admissible_in(tried.models[i], table)

@@ -72,13 +72,11 @@ class SearchEstimator(HistoryEstimator[Sizes]):
         return found._replace(winners=names)
 
     def explain(self, found: Estimates[Sizes], source: Callable[[], Resampler]) -> Explanation:
-        lists = self.fit.rows.lists
-        simplest = LogLinear.of("", design_of(main_effects(len(lists)), lists), len(lists))
         remedy = (
             "No model is admissible there.{} Add lists that overlap these, or report a lower limit "
             "alone."
         )
-        return self._explanation(found, found.refits.seen, simplest, source, remedy)
+        return self._explanation(found, found.refits.seen, source, remedy)
 
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
         groups, sizes = super().strata(by)
@@ -99,6 +97,10 @@ class SearchEstimator(HistoryEstimator[Sizes]):
         advice = f"After a search the percentile limits are often far off. Report {bca}."
         has_rivals = found.winners is not None and len(found.winners.categories) > 1
         return [*self.search.remarks(), *([advice] if has_rivals else [])]
+
+    def _model_at_fault(self) -> LogLinear:
+        lists = self.fit.rows.lists
+        return LogLinear.of("", design_of(main_effects(len(lists)), lists), len(lists))
 
 
 def tables_of(samples: Samples, low: int, high: int) -> Tables:
