@@ -12,7 +12,7 @@ from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.grid import OnGrid
-from capjax.resampling.refits import Batch
+from capjax.resampling.refits import Batch, plan_refits
 from capjax.resampling.rows import bytes_of_cells
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts, Resampler
@@ -53,12 +53,13 @@ class CellSampler:
             self._layout = ByUnit(spec, patterns, source, widths, start, run.mesh, ahead=ahead)
         else:
             self._layout = OnGrid(spec, patterns, source, widths)
-        self.footprint = Footprint(
+        footprint = Footprint(
             bytes_of_cells(spec.family, self._layout.capacity, widths),
             self._layout.host_bytes + 16 * sum(widths) ** 2 * (start.covariance is not None),
         )
+        self.plan = plan_refits(run, footprint, len(start.x))
         if isinstance(self._layout, OnGrid):
-            self._layout.reserve(run.plan(self.footprint).size)
+            self._layout.reserve(self.plan.size)
 
     def inputs(self, low: int, high: int) -> Batch:
         return self.batch(self.draw(low, high))

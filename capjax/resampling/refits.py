@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from capjax.problems.protocol import Problem, WarmStart
 from capjax.resampling.runs.run import Run
-from capjax.runtime.batching import Batcher, Footprint, selected
+from capjax.runtime.batching import Batcher, Footprint, Plan, selected
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import BELOW_TARGET, CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
@@ -37,8 +36,8 @@ class Sampler(Protocol):
     """A reproducible stream of problems. Replicate i depends only on the seed and on i."""
 
     @property
-    def footprint(self) -> Footprint:
-        """Roughly the memory of one draw and its refit."""
+    def plan(self) -> Plan:
+        """The result of `plan_refits`. On the host, `apply` gets all of a call's draws at once."""
 
     def inputs(self, low: int, high: int) -> Batch:
         """Prepare the replicates from `low` up to `high`, on the host."""
@@ -48,6 +47,11 @@ class Sampler(Protocol):
 
 
 S = TypeVar("S", bound=Sampler)
+
+
+def plan_refits(run: Run, footprint: Footprint, dim: int) -> Plan:
+    """Plan a run's refits, from what one draw and its refit take, and the length of x."""
+    return run.plan(footprint._replace(host=footprint.host + _RESULT_BYTES * (1 + dim)))
 
 
 class Statistic(NamedTuple):
@@ -98,8 +102,9 @@ def _refit(shared: tuple[Partial, Partial | None], member: tuple[object, WarmSta
     draw, start = member
     problem, complete = apply(draw)
     end = problem.solve(start)
-    status = jnp.where(complete, end.status, Status.INVALID_DATA.code)
-    found = jnp.zeros(()) if statistic is None else statistic(problem, end)
+    xp = start.x.__array_namespace__()
+    status = xp.where(complete, end.status, Status.INVALID_DATA.code)
+    found = xp.zeros(status.shape) if statistic is None else statistic(problem, end)
     return _Refit(end.x, end.direction, end.aliased, end.value, end.height, status, found)
 
 
@@ -125,8 +130,7 @@ class Refitter(Generic[S]):
         self._run = run
         self._statistic = statistic
         self._traced = statistic and Partial(statistic.traced)
-        device, host = sampler.footprint
-        self.plan = run.plan(Footprint(device, host + _RESULT_BYTES * (1 + len(matrix))))
+        self.plan = sampler.plan
         self._batcher = Batcher(_refit, self.plan)
 
     def __call__(self, low: int, high: int) -> Replicates:

@@ -14,10 +14,10 @@ from capjax.problems.protocol import Problem, WarmStart
 from capjax.problems.regression.data import GroupedData, batch_widths, pad
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.refits import Batch
+from capjax.resampling.refits import Batch, plan_refits
 from capjax.resampling.runs.run import Run
 from capjax.resampling.splitmix import uniform_integers
-from capjax.runtime.batching import Footprint
+from capjax.runtime.batching import Footprint, Plan
 from capjax.runtime.compiling import aligned_zeros, round_up
 from capjax.runtime.devices import is_cpu, on_every_device
 from capjax.solvers.control import Control
@@ -150,11 +150,12 @@ class RowSampler(Generic[P]):
     # A module-level function of a problem and a draw, such as `reweighted`.
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
 
-    @property
-    def footprint(self) -> Footprint:
+    @cached_property
+    def plan(self) -> Plan:
+        footprint = Footprint(self.bytes_each, 16 * self.capacity)
         if self._device_draws:
-            return Footprint(self.bytes_each + _BYTES_AN_INTEGER * self._device_draws.size, 0)
-        return Footprint(self.bytes_each, 16 * self.capacity)
+            footprint = Footprint(self.bytes_each + _BYTES_AN_INTEGER * self._device_draws.size, 0)
+        return plan_refits(self.run, footprint, len(self.x))
 
     def inputs(self, low: int, high: int) -> Batch:
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used

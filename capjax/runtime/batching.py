@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Generic, NamedTuple
@@ -26,28 +26,34 @@ from capjax.runtime.devices import (
     split_among,
     workers_for,
 )
+from capjax.runtime.planner import PLANNER, Cost
 from capjax.runtime.pytrees import Packed
 from capjax.typing import Array, Index, Integer, Mask, T
 
 _CPU_CALL_BYTES = 2**27
+_HOST_CALL_BYTES = 2**23  # Enough to outweigh Python, and little enough for the cache.
+_MOST_ON_HOST = 2048
 _FEEDING_BYTES = 2**28  # The most that a host thread prepares for one call of an accelerator.
 _SHORT_MEMBERS = 256  # A CPU's batch is this large only if a member has a few hundred values.
 
 
 class Footprint(NamedTuple):
-    """Roughly the bytes that one member takes."""
+    """Roughly the bytes and the time that one member takes."""
 
     device: int  # As working memory. On an accelerator it is only a first guess.
     host: int  # While its inputs are made and its results are read.
+    cost: Cost | None = None  # Without one, the members can only be compiled.
 
 
 class Plan(NamedTuple):
-    """How members are put into compiled calls."""
+    """How members are put into calls."""
 
     mesh: Mesh
     batch: int  # The members of one `vmap` on one device.
     groups: int  # The batches that a device runs in one call.
     host_bytes: int  # What a thread holds for one call.
+    cost: Cost | None = None
+    on_host: bool = False  # Whether NumPy runs each call, so that no loop is compiled.
 
     @property
     def size(self) -> int:
@@ -59,12 +65,17 @@ def plan_batches(
     mesh: Mesh, footprint: Footprint, per_device: int, batch_size: int | None = None
 ) -> Plan:
     """Plan a job of `per_device` members on each device, in batches of at most `batch_size`."""
+    cost = footprint.cost
+    if cost and is_cpu(mesh) and mesh.size == 1 and not PLANNER.compiles(cost, per_device):
+        each = footprint.device + footprint.host
+        batch = min(power_of_two_below(_HOST_CALL_BYTES // each), batch_size or _MOST_ON_HOST)
+        return Plan(mesh, batch, 1, batch * each, cost, on_host=True)
     batch = batch_size or batch_size_for(mesh.devices[0], footprint.device)
     if is_cpu(mesh):
         # A batch takes under a millisecond, so one call holds several to outweigh Python.
         batch_bytes = batch * (footprint.device + footprint.host)
         groups = min(max(1, 128 // batch), power_of_two_below(_CPU_CALL_BYTES // batch_bytes))
-        return Plan(mesh, batch, groups, batch_bytes * groups * mesh.size)
+        return Plan(mesh, batch, groups, batch_bytes * groups * mesh.size, cost)
     even = _even_batch(per_device)
     if batch_size is None:
         room = min(_FEEDING_BYTES, host_budget() // workers_for(mesh))
@@ -171,6 +182,7 @@ class Batcher(Generic[T]):
 
     Args:
         function: Defined at module level, of a pytree that all members share and of one member.
+            If the plan is for the host, it gets several members instead, as NumPy arrays.
     """
 
     def __init__(self, function: Callable[..., T], plan: Plan) -> None:
@@ -182,7 +194,22 @@ class Batcher(Generic[T]):
     def __call__(self, shared: object, members: object) -> T:
         """Map the function over any number of members, which are on the arrays' first axis."""
         count = len(jax.tree.leaves(members)[0])
-        parts = []
+        if cost := self._plan.cost:
+            PLANNER.record(cost, count, "host" if self._plan.on_host else "compiled")
+        run = self._on_host if self._plan.on_host else self._compiled
+        parts = run(shared, members, count)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+
+    def _on_host(self, shared: object, members: object, count: int) -> Iterator[T]:
+        for low in range(0, count, size := self._plan.size):
+            part = slice(low, min(low + size, count))
+            with np.errstate(all="ignore"):
+                found = self._function(
+                    shared, jax.tree.map(partial(_filled, self._plan.mesh, part), members)
+                )
+            yield found
+
+    def _compiled(self, shared: object, members: object, count: int) -> Iterator[T]:
         low = 0
         while low < count:
             plan = self._plan
@@ -194,9 +221,8 @@ class Batcher(Generic[T]):
                 self._shrink(plan.batch // 2)
                 continue
             if found is not None:
-                parts.append(found.unpacked())
+                yield found.unpacked()
                 low += plan.size
-        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
     def _call(
         self, plan: Plan, shared: object, members: object, low: int, count: int

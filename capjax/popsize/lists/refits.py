@@ -13,7 +13,7 @@ from capjax.popsize.lists.model import Cells, capacity_for
 from capjax.popsize.lists.problem import Face, HistoryProblem, Sample
 from capjax.popsize.lists.samples import Samples
 from capjax.problems.protocol import WarmStart
-from capjax.resampling.refits import Batch, Refitter, Statistic, retreated
+from capjax.resampling.refits import Batch, Refitter, Statistic, plan_refits, retreated
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts
 from capjax.runtime.batching import Footprint
@@ -72,7 +72,8 @@ class HistorySampler:
         dim = len(self._start)
         listed = fit.limit.face.possible.size if fit.limit.face else 0
         values = listed + (self._capacity + model.n_patterns) * (1 if listed else model.n_lists)
-        self.footprint = Footprint(32 * dim * (values + 4 * dim), 16 * (values + 4 * dim**2))
+        footprint = Footprint(32 * dim * (values + 4 * dim), 16 * (values + 4 * dim**2))
+        self.plan = plan_refits(run, footprint, dim)
         room = _MOST_REMEMBERED // (listed + 8 * dim**2)
         self._on_face = functools.lru_cache(room)(self._face_of)
 

@@ -15,7 +15,7 @@ from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.remedies import setting
-from capjax.resampling.refits import Batch, Refitter
+from capjax.resampling.refits import Batch, Refitter, plan_refits
 from capjax.resampling.rows import for_batches
 from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Footprint
@@ -111,7 +111,8 @@ class _Deletions:
         batched, bytes_each = for_batches(fit.problem, check_rank=False)
         self._data = batched.data
         self._apply = on_every_device(Partial(without_unit, batched), run.mesh)
-        self.footprint = Footprint(bytes_each, 40 * len(self._data.used) ** 2)  # For covariances.
+        footprint = Footprint(bytes_each, 40 * len(self._data.used) ** 2)  # For covariances.
+        self.plan = plan_refits(run, footprint, len(self._x))
 
     def inputs(self, low: int, high: int) -> Batch:
         cell, weight, step = (values[low:high] for values in self._units)
