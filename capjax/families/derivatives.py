@@ -49,11 +49,16 @@ def score_alone(family: Family, y: Array, eta: Eta) -> Eta:
 
 
 def observed(family: Family, y: Array, eta: Eta) -> Derivatives:
-    """Differentiate a unit, and give the observed information: minus the Hessian.
+    """Differentiate a unit, and give the observed information: minus the Hessian."""
+    return with_curvature(partial(score, family, y), eta)
+
+
+def with_curvature(value_and_gradient: Callable[[Eta], tuple[Array, Eta]], eta: Eta) -> Derivatives:
+    """Return a function's value, its gradient and minus its Hessian.
 
     Each predictor has a pass of its own, which skips all that does not depend on it.
     """
-    score_at = jax.jit(partial(score, family, y))  # Traced once for all passes.
+    score_at = jax.jit(value_and_gradient)  # Traced once for all passes.
     upper = []
     for a, own in enumerate(eta):
 

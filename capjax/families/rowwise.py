@@ -50,30 +50,27 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
 _chunk = compiled(static=1)(each_unit)
 
 
-def chunk_size(family: Family, rows: int) -> int:
-    """Return the rows of one compiled call, for data of this length.
+def chunk_size(family: Family) -> int:
+    """Return the rows of one compiled call.
 
-    Fits from several starts take hundreds of steps, which a short table should not pad.
+    Fits from several starts take hundreds of steps, which a short table should not pad far.
     """
     has_starts = bool(family.distribution.starts) or may_have_peaks(family)
-    return SHORT_CHUNK if is_costly(family) or (has_starts and rows <= SHORT_CHUNK) else _CHUNK
+    return SHORT_CHUNK if is_costly(family) else _CHUNK // 4 if has_starts else _CHUNK
 
 
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
     """Run `each_unit` from the host. It is compiled once for each family and function."""
-    count = len(y)
-    chunk = chunk_size(family, count)
+    count, chunk = len(y), chunk_size(family)
     inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
-    results: list[np.ndarray] = []
-    for low in range(0, max(count, 1), chunk):
-        size = min(chunk, count - low)
-        filled = [_filled(values[low : low + size], chunk) for values in inputs]
+
+    def arguments(low: int) -> tuple:
+        filled = [_filled(values[low : low + chunk], chunk) for values in inputs]
         row, *unit = jax.tree.unflatten(structure, filled)
-        found, shape = jax.tree.flatten(_chunk(function, family.given(row), *unit))
-        results = results or [np.empty(count) for _ in found]
-        for whole, piece in zip(results, found, strict=True):
-            whole[low : low + size] = piece[:size]
-    return jax.tree.unflatten(shape, results)
+        return function, family.given(row), *unit
+
+    pieces = _chunk.each(map(arguments, range(0, max(count, 1), chunk)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *pieces)
 
 
 def _filled(values: PerRow, size: int) -> np.ndarray:

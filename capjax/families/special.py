@@ -44,9 +44,17 @@ def one_minus_exp(x: Array) -> Array:
 one_minus_exp.defjvps(lambda tangent, _, x: -jnp.exp(x) * tangent)
 
 
-def _stirling_remainder(z: Array) -> Array:
+def stirling_remainder(z: Array) -> Array:
+    """Return what Stirling's formula leaves of log(z!), for z >= 8. Traced or not."""
     inverse = 1 / z
     return inverse * _polynomial(_STIRLING, inverse * inverse)
+
+
+def stirling_slope(z: Array) -> Array:
+    """Return the derivative of `stirling_remainder`."""
+    inverse = 1 / z
+    square = inverse * inverse
+    return square * _polynomial(_STIRLING_SLOPE, square)
 
 
 @jax.jit
@@ -54,9 +62,7 @@ def _digamma_remainder(x: Array) -> Array:
     """Return digamma(x) - log(x + 8), pairing the terms 1/(x + j) and 1/(x + 7 - j)."""
     t = x * (x + 7)
     pairs = (2 * t + 6) / (t * (t + 6)) + (2 * t + 22) / ((t + 10) * (t + 12))
-    inverse = 1 / (x + _SHIFT)
-    square = inverse * inverse
-    return square * _polynomial(_STIRLING_SLOPE, square) - inverse / 2 - (2 * x + 7) * pairs
+    return stirling_slope(x + _SHIFT) - 1 / (x + _SHIFT) / 2 - (2 * x + 7) * pairs
 
 
 @jax.custom_jvp
@@ -67,7 +73,7 @@ def _log_rising(x: Array, n: Array) -> Array:
     inner = (low + 10) * (low + 12) / ((high + 10) * (high + 12))
     s = x + _SHIFT
     stirling = (s - 0.5) * jnp.log1p(n / s) + n * (jnp.log(s + n) - 1)
-    value = stirling + jnp.log(outer * inner) + _stirling_remainder(s + n) - _stirling_remainder(s)
+    value = stirling + jnp.log(outer * inner) + stirling_remainder(s + n) - stirling_remainder(s)
     return jnp.where(n == 0, 0.0, value)
 
 
@@ -137,7 +143,7 @@ _cotangent.defjvps(
 def log_gamma_positive(x: Array) -> Array:
     """Return log Gamma(x) for x >= 0."""
     t, s = x * (x + 7), x + _SHIFT
-    stirling = (s - 0.5) * jnp.log(s) - s + math.log(2 * math.pi) / 2 + _stirling_remainder(s)
+    stirling = (s - 0.5) * jnp.log(s) - s + math.log(2 * math.pi) / 2 + stirling_remainder(s)
     recurrence = jnp.log(t * (t + 6)) + jnp.log((t + 10) * (t + 12))
     return jnp.where((x == 1) | (x == 2), 0.0, stirling - recurrence)
 

@@ -8,24 +8,37 @@ By duality the masses reduce to one number t. With each unit's odds o = q(0) / (
 left is the truncated log-likelihood, a function of N alone, and the minimum over t of
 
     m t - sum of log(1 + o (1 - exp(-t))).
+
+The code serves traced arrays and NumPy's. Those may have leading axes, for several samples at once.
 """
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+import scipy
 
-from capjax.families.special import log_rising
+from capjax.families.special import stirling_remainder, stirling_slope
+from capjax.runtime.loops import while_loop
 from capjax.typing import Array, PerCell, Scalar
 
 LEAST_LOG_ODDS = -200.0  # Odds that underflow to zero would leave t undefined.
+_LARGE = 8.0  # From here on, Stirling's series is exact to rounding.
 
 
 def size_term(n: Scalar, unseen: Scalar) -> tuple[Scalar, Scalar]:
     """Return the part of the likelihood that depends on N alone, and its slope in log(m)."""
+    (high, rising), (low, falling) = _beyond_powers(n + unseen), _beyond_powers(unseen)
+    return high - low - n, unseen * (rising - falling)
 
-    def of_size(m: Array) -> Array:
-        return log_rising(m + 1, n) - n * jnp.log(n + m) - m * jnp.log1p(n / m)
 
-    return jax.jvp(of_size, (unseen,), (unseen,))
+def _beyond_powers(z: Array) -> tuple[Array, Array]:
+    """Return log(z! e^z / z^z) and its slope, which keep their digits for any z > 0."""
+    xp = z.__array_namespace__()
+    special = scipy.special if xp is np else jax.scipy.special
+    small, large = xp.minimum(z, _LARGE), xp.maximum(z, _LARGE)
+    exact = special.gammaln(small + 1) + small * (1 - xp.log(small))
+    value = xp.where(z < _LARGE, exact, xp.log(2 * np.pi * large) / 2 + stirling_remainder(large))
+    slope = special.digamma(small + 1) - xp.log(small)
+    return value, xp.where(z < _LARGE, slope, 0.5 / large + stirling_slope(large))
 
 
 def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
@@ -34,17 +47,20 @@ def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
     The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from
     where the largest term alone would reach m.
     """
-    present = weight > 0
-    odds = jnp.where(present, odds, 1.0)
-    start = jnp.where(present, jnp.log1p(weight / unseen) - jnp.log1p(1 / odds), -jnp.inf)
+    xp = odds.__array_namespace__()
+    present, unseen = weight > 0, xp.asarray(unseen)[..., None]
+    odds = xp.where(present, odds, 1.0)
+    start = xp.where(present, xp.log1p(weight / unseen) - xp.log1p(1 / odds), -xp.inf)
 
     def step(state: tuple) -> tuple:
         tilt, _, count = state
-        inverse = jnp.where(present, 1 / (jnp.exp(tilt) + jnp.expm1(tilt) * odds), 0.0)
+        inverse = xp.where(present, 1 / (xp.exp(tilt) + xp.expm1(tilt) * odds), 0.0)
         terms = weight * odds * inverse
-        excess = terms.sum() / unseen - 1
-        fall = terms @ (inverse * (1 + odds) * jnp.exp(tilt))
-        return tilt + jnp.log1p(excess * terms.sum() / fall), excess, count + 1
+        total = terms.sum(axis=-1, keepdims=True)
+        excess = total / unseen - 1
+        fall = (terms * inverse * (1 + odds)).sum(axis=-1, keepdims=True) * xp.exp(tilt)
+        return tilt + xp.log1p(excess * total / fall), excess, count + 1
 
-    state = (start.max(), jnp.ones_like(unseen), jnp.int32(0))
-    return jax.lax.while_loop(lambda s: (abs(s[1]) > 1e-9) & (s[2] < 100), step, state)[0]
+    tilt = start.max(axis=-1, keepdims=True)
+    state = tilt, xp.ones_like(tilt), xp.zeros((), np.int32)
+    return while_loop(lambda s: (abs(s[1]) > 1e-9).any() & (s[2] < 100), step, state)[0][..., 0]

@@ -101,8 +101,14 @@ class DenseDesign(Design):
         def at_once() -> Array:
             return (left * weight[..., None, :]) @ right.T
 
+        def by_products() -> Array:
+            """Multiply the entries of each row in pairs, which all members of a batch share."""
+            products = (left[:, None] * right).reshape(-1, weight.shape[-1])
+            sums = weight.__array_namespace__().inner(weight, products)
+            return sums.reshape(*weight.shape[:-1], len(left), len(right))
+
         if used is None:
-            return at_once()
+            return by_products() if weight.ndim > 1 and len(weight) > len(right) else at_once()
 
         def by_column() -> Array:
             """XLA's narrow matrix products are slow on a CPU, and this also skips the padding."""
@@ -113,9 +119,8 @@ class DenseDesign(Design):
                 jnp.zeros((len(left), len(right)), weight.dtype),
             )
 
-        if len(left) * right.size <= _MOST_PRODUCTS:  # A batch that shares them needs one product.
-            products = (left[:, None] * right).reshape(-1, len(weight))
-            return jnp.inner(weight, products).reshape(len(left), len(right))
+        if len(left) * right.size <= _MOST_PRODUCTS:
+            return by_products()
         if not 0 < len(left) <= 24 or weight.size < 512:
             return at_once()
         return jax.lax.platform_dependent(cpu=by_column, default=at_once)
@@ -161,6 +166,16 @@ def weighted_gram(
     concat = lower[0, 0].__array_namespace__().concat
     rows = ([lower[a, b] if a >= b else lower[b, a].mT for b in size] for a in size)
     return concat([concat(row, axis=-1) for row in rows], axis=-2)
+
+
+def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    """Set square blocks, which may have leading axes, along a diagonal."""
+    xp = blocks[0].__array_namespace__()
+    rows = (
+        [a if i == j else xp.zeros((*a.shape[:-1], b.shape[-1])) for j, b in enumerate(blocks)]
+        for i, a in enumerate(blocks)
+    )
+    return xp.concat([xp.concat(row, axis=-1) for row in rows], axis=-2)
 
 
 def cell_gradients(

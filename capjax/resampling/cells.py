@@ -1,19 +1,21 @@
 """The sampler of a population's bootstrap, whose replicates hold cells that the data did not."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from capjax.families.family import Family, is_costly
 from capjax.problems.protocol import WarmStart
-from capjax.problems.regression.data import GroupedData, batch_widths, pad
+from capjax.problems.regression.costs import cost_of_fits
+from capjax.problems.regression.data import GroupedData, PaddedData, batch_widths, pad, unpadded
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.grid import OnGrid
 from capjax.resampling.refits import Batch, plan_refits
-from capjax.resampling.rows import bytes_of_cells
+from capjax.resampling.rows import bytes_of_cells, reweighted
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.units import ByUnit, is_constant
@@ -29,6 +31,7 @@ class CellSampler:
         patterns: The cells that the source's patterns index. `weight` is that of one unit.
         start: The same for every replicate.
         shared: Whether the samplers of other models take the same draws.
+        fits: How many fits each replicate takes, if the caller makes further ones.
     """
 
     def __init__(
@@ -40,24 +43,28 @@ class CellSampler:
         run: Run,
         *,
         shared: bool = False,
+        fits: int = 1,
     ) -> None:
         self._spec = spec
         self._patterns = patterns
         self._source = source
         self._start = start
-        spec = replace(spec, constant=_constant_predictors(spec.family, patterns))
+        constant = replace(spec, constant=_constant_predictors(spec.family, patterns))
         widths = batch_widths(patterns, keep_single=True)
-        self._layout: ByUnit | OnGrid
+        layout: ByUnit | OnGrid
         if source.by_unit:
             ahead = shared and not is_cpu(run.mesh)  # A CPU's cache could not hold the units.
-            self._layout = ByUnit(spec, patterns, source, widths, start, run.mesh, ahead=ahead)
+            layout = ByUnit(constant, patterns, source, widths, start, run.mesh, ahead=ahead)
         else:
-            self._layout = OnGrid(spec, patterns, source, widths)
+            layout = OnGrid(constant, patterns, source, widths)
+        present = float(-np.expm1(-source.size.mean * source.law.probability).sum())
         footprint = Footprint(
-            bytes_of_cells(spec.family, self._layout.capacity, widths),
-            self._layout.host_bytes + 16 * sum(widths) ** 2 * (start.covariance is not None),
+            bytes_of_cells(spec.family, layout.capacity, widths),
+            layout.host_bytes + 16 * sum(widths) ** 2 * (start.covariance is not None),
+            cost_of_fits(constant, present, patterns.widths, (layout.shape, *widths, shared), fits),
         )
         self.plan = plan_refits(run, footprint, len(start.x))
+        self._layout = _OnHost(spec, patterns, source) if self.plan.on_host else layout
         if isinstance(self._layout, OnGrid):
             self._layout.reserve(self.plan.size)
 
@@ -65,7 +72,7 @@ class CellSampler:
         return self.batch(self.draw(low, high))
 
     def draw(self, low: int, high: int) -> Any:
-        """Draw the replicates from `low` up to `high`, for any sampler of this source to use."""
+        """Draw the replicates from `low` up to `high`, for any sampler on this route to use."""
         return self._layout.draw(low, high)
 
     def batch(self, drawn: Any) -> Batch:
@@ -84,6 +91,23 @@ class CellSampler:
     def cells(self, i: int) -> GroupedData:
         """Return the cells of replicate i."""
         return replicate_cells(self._patterns, self._source.tally(i, i + 1))
+
+
+class _OnHost(NamedTuple):
+    """The layout of replicates that the host refits: weights on all the cells that they hold."""
+
+    spec: RegressionSpec
+    patterns: GroupedData
+    source: Resampler
+
+    def draw(self, low: int, high: int) -> CellCounts:
+        return self.source.tally(low, high)
+
+    def inputs(self, drawn: CellCounts) -> tuple[Partial, object, PaddedData]:
+        """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
+        data = unpadded(self.patterns.take(drawn.pattern)._replace(y=drawn.y))
+        apply = Partial(reweighted, RegressionProblem(self.spec, data))
+        return apply, drawn.counts * data.weight, data
 
 
 def replicate_cells(patterns: GroupedData, drawn: CellCounts) -> GroupedData:

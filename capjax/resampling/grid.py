@@ -45,6 +45,7 @@ class OnGrid:
         once = (20 if is_costly(spec.family) else 4) + sum(widths) ** 2 / 16
         self._depth = min(depths, key=lambda depth: columns[depth] * (once + depth))
         self._columns = columns[self._depth]
+        self.shape = self._depth, self._columns
         self.capacity = self._columns * (1 + self._depth // 4)  # In cells of the same memory.
         # The tally with its copies, and the weights with theirs.
         self.host_bytes = 8 * (4 * source.likely_cells + 2 * self._depth * self._columns)

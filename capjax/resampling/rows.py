@@ -1,9 +1,9 @@
 """Samplers that keep a problem's cells, and draw other weights or errors for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 
 from capjax.families.family import Family, n_terms
 from capjax.problems.protocol import Problem, WarmStart
-from capjax.problems.regression.data import GroupedData, batch_widths, pad
+from capjax.problems.regression.costs import cost_of_fits
+from capjax.problems.regression.data import GroupedData, batch_widths, pad, unpadded
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.resampling.refits import Batch, plan_refits
@@ -20,6 +21,7 @@ from capjax.resampling.splitmix import uniform_integers
 from capjax.runtime.batching import Footprint, Plan
 from capjax.runtime.compiling import aligned_zeros, round_up
 from capjax.runtime.devices import is_cpu, on_every_device
+from capjax.runtime.planner import Cost
 from capjax.solvers.control import Control
 from capjax.typing import Array, Flag, Index, Integer, Mask, PerCell, PerRow, Starts, Vector
 
@@ -149,15 +151,22 @@ class RowSampler(Generic[P]):
     used: Mask | None = None  # The entries of the batched x that are not padding. None is all.
     # A module-level function of a problem and a draw, such as `reweighted`.
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
+    cost: Cost | None = None  # If given, a small job stays on the host.
+    bare: P | None = None  # The problem of a batch there, unless it is `problem`.
 
     @cached_property
     def plan(self) -> Plan:
-        footprint = Footprint(self.bytes_each, 16 * self.capacity)
+        footprint = Footprint(self.bytes_each, 16 * self.capacity, self.cost)
         if self._device_draws:
             footprint = Footprint(self.bytes_each + _BYTES_AN_INTEGER * self._device_draws.size, 0)
         return plan_refits(self.run, footprint, len(self.x))
 
     def inputs(self, low: int, high: int) -> Batch:
+        if self.plan.on_host:
+            apply = Partial(self.apply, self.bare or self.problem)
+            draws = np.array([self._draw(i) for i in range(low, high)], dtype=float)
+            start = WarmStart(np.tile(self.x, (high - low, 1)))
+            return Batch(apply, draws, start, np.ones(len(self.x), dtype=bool))
         used = np.ones(len(self.x), dtype=bool) if self.used is None else self.used
         x = np.zeros((high - low, len(used)))
         x[:, used] = self.x
@@ -214,11 +223,25 @@ def bytes_of_cells(family: Family, capacity: int, widths: Sequence[int]) -> int:
     return 8 * (capacity * by_cell + sum(widths) ** 2)
 
 
-def for_batches(problem: RegressionProblem, *, check_rank: bool) -> tuple[RegressionProblem, int]:
-    """Give a problem little padding and the default control, and estimate a refit's memory."""
+class InBatches(NamedTuple):
+    """A regression as each route takes it, under the default control."""
+
+    padded: RegressionProblem
+    bare: RegressionProblem
+    bytes_each: int
+    cost: Cost
+
+
+def for_batches(problem: RegressionProblem, purpose: Hashable, *, check_rank: bool) -> InBatches:
+    """Prepare a problem for batches of other weights. Each `purpose` compiles a loop of its own."""
     cells = problem.cells
     widths = batch_widths(cells)
     capacity = round_up(len(cells.y), least=128, steps=8)
     spec = replace(problem.spec, control=Control(), check_rank=check_rank)
-    batched = replace(problem.with_data(pad(cells, (capacity, widths))), spec=spec)
-    return batched, bytes_of_cells(spec.family, capacity, widths)
+    problem = replace(problem, spec=spec)
+    return InBatches(
+        problem.with_data(pad(cells, (capacity, widths))),
+        problem.with_data(unpadded(cells)),
+        bytes_of_cells(spec.family, capacity, widths),
+        cost_of_fits(spec, len(cells.y), cells.widths, (purpose, capacity, *widths)),
+    )

@@ -53,25 +53,18 @@ class ByUnit:
         likely = source.size.likely_most
         steps = 16 if likely < 4096 else 32  # Padding costs a long sample more than compiling does.
         self._draw_units = _DrawUnits(round_up(likely, least=64, steps=steps))
-        n_merged = None
-        labels = None
-        if start.covariance is None or is_costly(spec.family):
-            n_merged = _merged_capacity(source)
-            order = np.argsort(patterns.predictors(start.x)[0])
-            patterns, labels = patterns.take(order), np.argsort(order).astype(np.uint32)
-        if ahead:
-            units_of = Partial(_relabelled, labels)
-        else:
-            table = source.table if labels is None else source.table.relabelled(labels)
-            units_of = Partial(self._draw_units, table)
-        data = pad(patterns, (round_up(len(patterns.y), least=1024), widths))
-        self._data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
-        apply = Partial(_ProblemOfUnits(n_merged), spec, self._data, units_of)
-        self._apply = on_every_device(apply, mesh)
+        self._is_sorted = start.covariance is None or is_costly(spec.family)
+        self._n_merged = _merged_capacity(source) if self._is_sorted else None
+        self._spec = spec
+        self._patterns = patterns
+        self._padded = round_up(len(patterns.y), least=1024), widths
+        self._start = start
         self._source = source
         self._mesh = mesh
         self._ahead = ahead
-        self.capacity = n_merged or self._draw_units.capacity
+        self.capacity = self._n_merged or self._draw_units.capacity
+        cells = round_up(len(source.law.y), least=1024)
+        self.shape = self._draw_units, self._is_sorted, self._n_merged, self._padded[0], cells
 
     def draw(self, low: int, high: int) -> object:
         """Return these replicates' streams; or, if drawn ahead, their units on the devices."""
@@ -87,7 +80,24 @@ class ByUnit:
 
     def inputs(self, drawn: object) -> tuple[Partial, object, PaddedData]:
         """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
-        return self._apply, drawn, self._data
+        apply, data = self._shared
+        return apply, drawn, data
+
+    @cached_property
+    def _shared(self) -> tuple[Partial, PaddedData]:
+        patterns, source, labels = self._patterns, self._source, None
+        if self._is_sorted:
+            order = np.argsort(patterns.predictors(self._start.x)[0])
+            patterns, labels = patterns.take(order), np.argsort(order).astype(np.uint32)
+        if self._ahead:
+            units_of = Partial(_relabelled, labels)
+        else:
+            table = source.table if labels is None else source.table.relabelled(labels)
+            units_of = Partial(self._draw_units, table)
+        data = pad(patterns, self._padded)
+        data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
+        apply = Partial(_ProblemOfUnits(self._n_merged), self._spec, data, units_of)
+        return on_every_device(apply, self._mesh), data
 
     @cached_property
     def _table(self) -> WalkerTable:

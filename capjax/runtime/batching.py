@@ -68,10 +68,12 @@ def plan_batches(
     cost = footprint.cost
     if cost and is_cpu(mesh) and mesh.size == 1 and not PLANNER.compiles(cost, per_device):
         each = footprint.device + footprint.host
-        batch = min(power_of_two_below(_HOST_CALL_BYTES // each), batch_size or _MOST_ON_HOST)
+        batch = min(power_of_two_below(_HOST_CALL_BYTES // each), _MOST_ON_HOST)
+        batch = min(batch, batch_size or batch)
         return Plan(mesh, batch, 1, batch * each, cost, on_host=True)
     batch = batch_size or batch_size_for(mesh.devices[0], footprint.device)
     if is_cpu(mesh):
+        batch = min(batch, round_up(per_device, steps=8)) if batch_size else batch
         # A batch takes under a millisecond, so one call holds several to outweigh Python.
         batch_bytes = batch * (footprint.device + footprint.host)
         groups = min(max(1, 128 // batch), power_of_two_below(_CPU_CALL_BYTES // batch_bytes))

@@ -2,7 +2,7 @@
 
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Generic, NamedTuple, ParamSpec
 
 import jax
@@ -50,6 +50,15 @@ class Jitted(Generic[P, T]):
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T:
         with jax.enable_x64(True):
             return jax.tree.map(np.asarray, self.tuned_to(args)(*args, **kwargs))
+
+    def each(self, calls: Iterable[tuple]) -> list[T]:
+        """Make several calls whose arguments have the same shapes, with less work for each."""
+        program, results = None, []
+        with jax.enable_x64(True):
+            for args in calls:
+                program = program or self.tuned_to(args)
+                results.append(jax.tree.map(np.asarray, program(*args)))
+        return results
 
     def working_bytes(self, *args: P.args, **kwargs: P.kwargs) -> int:
         """Measure the temporaries and results of a call on one device, as XLA has laid them out.

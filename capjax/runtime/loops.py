@@ -92,6 +92,13 @@ def while_loop(running: Callable[[T], Flag], advance: Callable[[T], T], state: T
     return state
 
 
+def if_any(flag: Flag, needed: Callable[[], T], otherwise: T) -> T:
+    """Compute what some member of a batch needs, traced or not, or else return `otherwise`."""
+    if isinstance(flag, np.ndarray | np.bool_):
+        return needed() if flag.any() else otherwise
+    return jax.lax.cond(in_any_member(flag), needed, lambda: otherwise)
+
+
 def one_at_a_time(function: Callable[..., T]) -> Callable[..., T]:
     """Make a function that calls LAPACK loop over the members of a `vmap` on a CPU.
 

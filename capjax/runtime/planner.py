@@ -52,6 +52,12 @@ class Planner:
             if len(self._spent) > _MOST_REMEMBERED:
                 self._spent.popitem(last=False)
 
+    def takes_loop(self, cost: Cost, foreseen: int = 1) -> bool:
+        """Choose the route of one fit, of which so many are foreseen, and record it."""
+        compiles = self.compiles(cost, foreseen)
+        self.record(cost, 1, "compiled" if compiles else "host")
+        return compiles
+
     @contextmanager
     def forcing(self, route: Route) -> Iterator[None]:
         """Send every job that has a choice down one route, in all threads, to test or time it."""

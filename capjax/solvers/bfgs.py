@@ -4,13 +4,13 @@ A bootstrap replicate of a large sample has nearly the information of the origin
 from its inverse, and correcting it by BFGS, a few gradients reach the maximum with no value, no
 Hessian and no line search. The evidence of a maximum is that the last steps shrink fast. A run
 whose steps grow, or shrink slowly, gives up, so that Newton's method can take over.
+
+The code serves traced arrays and NumPy's. Those may have leading axes, for several runs at once.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
-
-import jax.numpy as jnp
 
 from capjax.solvers.linear import dot
 from capjax.solvers.loop import StepInfo, first_true
@@ -40,30 +40,32 @@ class BFGS:
     max_iter: int = 30
 
     def init(self, x: Vector) -> BFGSState:
-        zeros = jnp.zeros_like(x)
-        return BFGSState(self.covariance, zeros, zeros, jnp.full((), jnp.inf, x.dtype))
+        xp = x.__array_namespace__()
+        zeros = xp.zeros_like(x)
+        return BFGSState(self.covariance, zeros, zeros, xp.full(x.shape[:-1], xp.inf, x.dtype))
 
     def step(self, x: Vector, state: BFGSState) -> tuple[BFGSState, StepInfo]:
         """Take a step, and stop if the distance that should remain after it is within tolerance."""
+        xp = x.__array_namespace__()
         gradient = self.gradient(x)
         inverse = _updated(state.inverse, state.step, state.gradient - gradient)
-        step = dot(inverse, gradient)
-        length = jnp.sqrt(dot(gradient, step))
+        step = dot(inverse, gradient[..., None, :])
+        length = xp.sqrt(dot(gradient, step))
         contraction = length / state.length
-        remaining = length * jnp.clip(2 * contraction, 0.05, 1.0)
+        remaining = length * xp.clip(2 * contraction, 0.05, 1.0)
         close = (remaining < self.tolerance) & (contraction > 0) & (contraction < _CONVERGING)
-        failing = jnp.isnan(length) | (length > 2) & (contraction > _GROWING)
+        failing = xp.isnan(length) | (length > 2) & (contraction > _GROWING)
         status = first_true((failing, Status.STALLED), (close, Status.CONVERGED))
-        unknown = jnp.full_like(length, jnp.nan)
-        info = StepInfo(x + step, unknown, gradient, jnp.bool_(True), status, close)
+        unknown = xp.full_like(length, xp.nan)
+        info = StepInfo(x + step, unknown, gradient, xp.ones_like(close), status, close)
         return BFGSState(inverse, gradient, step, length), info
 
 
 def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
     """Apply the BFGS update, unless the objective is not concave along the step."""
     curvature = dot(step, change)
-    rate = jnp.where(curvature > 0, 1 / curvature, 0.0)
-    mapped = dot(inverse, change)
-    stretch = rate * (1 + rate * dot(change, mapped))
-    cross = step[:, None] * mapped
-    return inverse + stretch * (step[:, None] * step) - rate * (cross + cross.T)
+    rate = step.__array_namespace__().where(curvature > 0, 1 / curvature, 0.0)[..., None, None]
+    mapped = dot(inverse, change[..., None, :])
+    stretch = rate * (1 + rate * dot(change, mapped)[..., None, None])
+    square, cross = (step[..., None] * other[..., None, :] for other in (step, mapped))
+    return inverse + stretch * square - rate * (cross + cross.mT)

@@ -93,9 +93,9 @@ def solve_definite(matrix: Matrix, right: RowVectors) -> RowVectors:
 
 
 def solve_symmetric(matrix: Matrix, right: Vector) -> Vector:
-    """Solve with one matrix that rounding may have left slightly indefinite."""
+    """Solve with a matrix that rounding may have left slightly indefinite."""
     if isinstance(matrix, np.ndarray):
-        return np.linalg.solve(matrix, right)
+        return np.linalg.solve(matrix, right[..., None])[..., 0]
     if len(matrix) <= _MOST_ELIMINATED:
         return _by_elimination(matrix, right[None], least_pivot=-np.inf)[0]
     return one_at_a_time(jnp.linalg.solve)(matrix, right)

@@ -10,6 +10,7 @@ allows it, so that only its objective need be compiled.
 
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple, Protocol, TypeVar
 
 import jax
@@ -98,15 +99,26 @@ def iterate_on_host(
     """Iterate several runs at once in NumPy. `solver_of` gives the solver of those still going."""
     runs = np.arange(len(x))
     with np.errstate(all="ignore"):
-        now = _start(solver_of(runs), x, control)
+        solver = solver_of(runs)
+        now = _start(solver, x, control)
         ends = jax.tree.map(np.array, now)
         while runs.size:
-            now = _advance(solver_of(runs), control, now)
+            now = _advance(solver, control, now)
             if not (going := now.status == RUNNING).all():
                 for end, values in zip(jax.tree.leaves(ends), jax.tree.leaves(now), strict=True):
                     end[runs] = values
-                runs, now = jax.tree.map(lambda values, going=going: values[going], (runs, now))
+                runs, now = jax.tree.map(itemgetter(going), (runs, now))
+                solver = solver_of(runs) if runs.size else solver
     return ends.finished()
+
+
+def iterate_each(
+    solver_of: Callable[[T], Solver[State]], own: T, x: Vector, control: Control
+) -> Solution:
+    """Iterate one traced run, or several in NumPy, each by the solver of its `own` arrays."""
+    if not isinstance(x, np.ndarray):
+        return iterate(solver_of(own), x, control)
+    return iterate_on_host(lambda runs: solver_of(jax.tree.map(itemgetter(runs), own)), x, control)
 
 
 def _limit(solver: Solver[State], control: Control) -> int:

@@ -105,11 +105,11 @@ class Newton:
     target: Scalar | None = None
 
     def solve(self, x: Vector) -> Solution:
-        return _with_information(iterate(self, x, self.control))
+        return with_information(iterate(self, x, self.control))
 
     def solve_on_host(self, starts: Starts) -> Solution:
         """Iterate in NumPy from all the starts at once. The solution has them on its first axis."""
-        return _with_information(iterate_on_host(lambda runs: self, np.array(starts), self.control))
+        return with_information(iterate_on_host(lambda runs: self, np.array(starts), self.control))
 
     def init(self, x: Vector) -> NewtonState:
         """Begin with a zero step, so that the first pass evaluates the start."""
@@ -270,7 +270,7 @@ class Marquardt(Newton):
         return state._replace(step=step, radius=radius)
 
 
-def _with_information(end: Solution) -> Solution:
+def with_information(end: Solution) -> Solution:
     """Replace the state at the end of Newton's method by the information and the next step."""
     information = end.state.model.information
     return end._replace(information=information, direction=end.state.direction, state=None)

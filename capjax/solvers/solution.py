@@ -47,7 +47,7 @@ class Solution(NamedTuple):
     @property
     def gain(self) -> Scalar:
         """The rise that the next Newton step promises. Toward a boundary, about as much is left."""
-        return self.gradient @ self.direction
+        return (self.gradient * self.direction).sum(axis=-1)
 
     def ended(self, *statuses: Status) -> Flag:
         return has_status(self.status, *statuses)
@@ -70,15 +70,19 @@ class Solution(NamedTuple):
 
     def polished(self) -> "Solution":
         """Take a converged solution's last Newton step, which squares the remaining error."""
-        step = self.x.__array_namespace__().where(self.ended(Status.CONVERGED), self.direction, 0.0)
+        xp = self.x.__array_namespace__()
+        step = xp.where(self.ended(Status.CONVERGED)[..., None], self.direction, 0.0)
         return self._replace(x=self.x + step, direction=self.direction - step)
+
+    def mapped(self, function: Callable[[Array], Array]) -> "Solution":
+        """Apply a function to each array that a solver has filled in."""
+        unset = self._field_defaults
+        own = {name: part for name, part in self._asdict().items() if part is not unset.get(name)}
+        return self._replace(**jax.tree.map(function, own))
 
     def unstacked(self) -> Iterator["Solution"]:
         """Yield the solution of each run, from a host solution that has the runs first."""
-        unset = self._field_defaults
-        own = {name: part for name, part in self._asdict().items() if part is not unset.get(name)}
-        for run in range(len(self.x)):
-            yield self._replace(**jax.tree.map(operator.itemgetter(run), own))
+        return (self.mapped(operator.itemgetter(run)) for run in range(len(self.x)))
 
     def trimmed(self) -> "Solution":
         """Drop the rows of the trace that were never filled, on the host."""

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import capjax as cj
-from capjax.popsize.counts.odds import size_on_host, traced_size
+from capjax.popsize.counts.odds import population_size
 from capjax.problems import design as module
 from capjax.problems.design import DenseDesign, Design, predictor_covariances, weighted_gram
 from capjax.problems.protocol import WarmStart
@@ -112,7 +112,7 @@ def test_a_factor_stored_by_level_is_fitted_on_the_host_and_in_compiled_code():
     problem = RegressionProblem(RegressionSpec(expected.family), pad(cells, (1024, [4])))
     end = problem.refit([])
     assert end.value == pytest.approx(expected.llf, rel=1e-10)
-    assert size_on_host(problem, end) == pytest.approx(expected.popsize.estimate, rel=1e-7)
+    assert population_size(problem, end) == pytest.approx(expected.popsize.estimate, rel=1e-7)
     with jax.enable_x64(True):
-        size = jax.jit(lambda p: traced_size(p, p.solve(WarmStart(jnp.zeros(4)))))(problem)
+        size = jax.jit(lambda p: population_size(p, p.solve(WarmStart(jnp.zeros(4)))))(problem)
         assert float(size) == pytest.approx(expected.popsize.estimate, rel=1e-7)

@@ -185,8 +185,10 @@ def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
     frequency = fit.rows.frequency[present]
     weight = fit.rows.unit_weight[present]
     check_rank = may_lose_rank(fit.family, fit.cells, weight)
-    batched, bytes_each = for_batches(problem, check_rank=check_rank)
+    batched, bare, bytes_each, cost = for_batches(problem, "cases", check_rank=check_rank)
     draws = case_draws(run.seed, frequency, cell, weight, len(fit.cells.y))
     capacity = batched.data.shape[0]
     used = batched.data.used
-    return RowSampler(problem, batched, solution.x, draws, run, capacity, bytes_each, used)
+    return RowSampler(
+        problem, batched, solution.x, draws, run, capacity, bytes_each, used, cost=cost, bare=bare
+    )

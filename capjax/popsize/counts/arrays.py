@@ -13,7 +13,7 @@ from capjax.families.catalogue import get_family
 from capjax.families.family import Family
 from capjax.families.options import configured, require_free
 from capjax.families.traced.freezing import frozen
-from capjax.popsize.counts.odds import can_determine, traced_inference
+from capjax.popsize.counts.odds import can_determine, size_and_errors
 from capjax.problems.design import DenseDesign
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.data import GroupedData, PaddedData
@@ -172,7 +172,7 @@ def _fit_cells(spec: RegressionSpec, cells: GroupedData, start: Array | None) ->
             fit.x
         )
         fit = fit._replace(information=observed.information)
-    estimate, se, covariance = traced_inference(problem, fit)
+    estimate, se, covariance = size_and_errors(problem, fit)
     aliased = ~used.all() & fit.ended(Status.CONVERGED)
     status = jnp.where(aliased, Status.SINGULAR.code, fit.status)
     numbers = (basis @ fit.x, basis @ covariance @ basis.T, fit.value, estimate, se)

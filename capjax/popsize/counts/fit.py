@@ -10,7 +10,7 @@ from capjax.errors import InputError
 from capjax.families.moments import population_moments
 from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
-from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_size
+from capjax.popsize.counts.odds import limiting_odds, population_size
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.design import cell_gradients, predictor_covariances, project
 from capjax.problems.regression.data import GroupedData
@@ -19,7 +19,7 @@ from capjax.resampling.refits import Statistic
 from capjax.tables.model_frame import ModelFrame
 from capjax.typing import Array, Eta, Float, Mask, Matrix, PerCell
 
-SIZE = Statistic(traced_size, size_on_host)
+SIZE = Statistic(population_size, population_size)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -9,21 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.families import derivatives
-from capjax.families.family import Family
+from capjax.families.family import Family, is_users
 from capjax.families.rowwise import each_unit, rowwise
 from capjax.families.special import one_minus_exp
 from capjax.families.support import Window, at_count
 from capjax.families.traced.cancelling import cancelled
+from capjax.problems.design import project
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
     fitted_weight,
+    in_present_cells,
     unit_predictors,
     weighted,
 )
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.runtime.loops import in_any_member, one_at_a_time
-from capjax.solvers.linear import generic_vector, solve_symmetric
+from capjax.runtime.loops import if_any, one_at_a_time
+from capjax.solvers.linear import dot, generic_vector, solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import FLAT_SHARE
@@ -53,48 +55,58 @@ def _odds_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
     return jax.value_and_grad(lambda eta: odds(family, y, eta))(eta)
 
 
-def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple[PerCell, Eta]:
-    """Compute each row's `odds` and their slopes in the linear predictors, on the host.
+def likelihood_gives_odds(family: Family) -> bool:
+    """Say whether the log-odds are the likelihood's own formula at y = 0, so its program serves.
 
-    With one window for both, the log-odds are the likelihood's own formula at y = 0. The program
-    that fitted the family then serves, unless that formula needs its zero folded in to be finite.
+    That takes one window for both. A user who declares `log_zero` may have no other that is right.
     """
-    if family.counting_window == family.fit_window and not family.distribution.root.log_zero:
+    has_own_zero = is_users(family) and family.distribution.root.log_zero
+    return family.counting_window == family.fit_window and not has_own_zero
+
+
+def odds_and_slopes(family: Family, y: PerCell, eta: Sequence[PerCell]) -> tuple[PerCell, Eta]:
+    """Compute each row's `odds` and their slopes in the linear predictors, on the host."""
+    if likelihood_gives_odds(family):
         log_odds, scores, _ = rowwise(derivatives.observed, family, np.zeros(len(y)), eta)
         with np.errstate(all="ignore"):
             value = np.where(family.counting_window.holds(y), np.exp(log_odds), 0.0)
             slopes = tuple(value * score for score in scores)
         if not (np.isnan(slopes) & np.isfinite(eta)).any():
             return value, slopes
-    return rowwise(_odds_and_slopes, family, y, eta)
+    return rowwise(_odds_and_slopes, family, y, eta)  # A formula may need its zero folded in.
 
 
 def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell, Eta]:
-    """Compute `odds_and_slopes` of each cell."""
+    """Compute `odds_and_slopes` of each cell. Of several runs, each skips the cells it lacks."""
+    if x.ndim > 1:
+        return in_present_cells(odds_and_slopes, family, cells, x, cells.weight > 0)
     return odds_and_slopes(family.given(cells.row), cells.y, cells.predictors(x))
 
 
 def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
     """Compute each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, slopes = odds_on_host(family, cells, solution.x)
-    if solution.ended(*FLAT):
-        beyond = odds_on_host(family, cells, solution.x + solution.direction)[0]
-        flat = _flat_step(cells, solution)
+    if (is_flat := solution.ended(*FLAT)).any():
+        of_flat = cells.reweighted(cells.weight * is_flat[..., None])
+        beyond = odds_on_host(family, of_flat, solution.x + solution.direction)[0]
         with np.errstate(invalid="ignore"):
+            flat = _flat_step(cells, solution)
             change = np.multiply(slopes, cells.changes(flat)).sum(axis=0)
             here = _in_the_limit(family, cells, solution, flat, _Probes(here, beyond, change))
-    return here if np.isfinite(solution.value) else np.full_like(here, np.nan), slopes
+    has_value = np.isfinite(solution.value) | solution.ended(Status.CONVERGED)
+    return np.where(has_value[..., None], here, np.nan), slopes
 
 
-def size_on_host(problem: RegressionProblem, solution: Solution) -> Scalar:
-    """Return N, which is infinite if any odds are, and NaN if the fit does not determine it."""
-    family, cells = problem.family, problem.cells
-    return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
+def population_size(problem: RegressionProblem, solution: Solution) -> Scalar:
+    """Return N, which is infinite if any odds are, and NaN if the fit does not determine it.
 
-
-def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
-    """Compute `size_on_host` in compiled code."""
-    family, cells = problem.family, problem.data.cells
+    The solution is traced, or is that of one or several runs on the host.
+    """
+    family = problem.family
+    if isinstance(solution.x, np.ndarray):
+        cells = problem.cells
+        return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
+    cells = problem.data.cells
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
         found = _odds_at(problem.spec.near_a_maximum(), cells, solution.x)
         return cells.weight @ jnp.where(cells.weight > 0, 1 + found, 0.0)
@@ -107,29 +119,35 @@ def traced_size(problem: RegressionProblem, solution: Solution) -> Scalar:
         beyond = odds_at(solution.x + solution.direction)
         return _in_the_limit(family, cells, solution, flat, _Probes(here, beyond, change))
 
-    limit = jax.lax.cond(in_any_member(solution.ended(*FLAT)), in_the_limit, lambda: here)
-    return _total(family, cells, solution, limit)
+    return _total(family, cells, solution, if_any(solution.ended(*FLAT), in_the_limit, here))
 
 
-def traced_inference(
+def size_and_errors(
     problem: RegressionProblem, solution: Solution
 ) -> tuple[Scalar, Scalar, Matrix]:
-    """Compute N, its standard error and the covariance of x, in compiled code."""
+    """Compute N, its standard error and the covariance of x, for the members of a batch."""
     cells, information = problem.data.cells, solution.information
-    here, pull_back = jax.vjp(partial(_odds_at, problem.spec, cells), solution.x)
-    (gradient,) = pull_back(cells.weight)
-    ridge = 50 * jnp.finfo(here.dtype).eps * jnp.maximum(jnp.diag(information).max(), 1.0)
-    covariance = one_at_a_time(jnp.linalg.inv)(information + ridge * jnp.eye(len(information)))
-    variance = gradient @ covariance @ gradient + weighted(cells.weight, here * (1 + here)).sum()
-    size = traced_size(problem, solution)
-    return size, jnp.where(jnp.isfinite(size), jnp.sqrt(variance), size), covariance
+    xp = information.__array_namespace__()
+    if xp is np:
+        here, slopes = odds_on_host(problem.family, cells, solution.x)
+        gradient = project(cells.designs, weighted(cells.weight, slopes))
+    else:
+        here, pull_back = jax.vjp(partial(_odds_at, problem.spec, cells), solution.x)
+        (gradient,) = pull_back(cells.weight)
+    largest = information.max(axis=(-2, -1), keepdims=True, initial=1.0)
+    ridge = 50 * xp.finfo(here.dtype).eps * largest * xp.eye(information.shape[-1])
+    covariance = (np.linalg.inv if xp is np else one_at_a_time(jnp.linalg.inv))(information + ridge)
+    variance = dot(gradient, dot(covariance, gradient[..., None, :]))
+    variance += weighted(cells.weight, here * (1 + here)).sum(axis=-1)
+    size = population_size(problem, solution)
+    return size, xp.where(xp.isfinite(size), xp.sqrt(variance), size), covariance
 
 
 def can_determine(family: Family, y: Array, weight: Array) -> Flag:
     """Say whether a count is in the fit window, or all are too high to stand for unseen units."""
     present = weight > 0
-    all_above = present.any() & ~(present & (y <= family.counting_window.high)).any()
-    return (present & family.fit_window.holds(y)).any() | all_above
+    all_above = present.any(-1) & ~(present & (y <= family.counting_window.high)).any(-1)
+    return (present & family.fit_window.holds(y)).any(-1) | all_above
 
 
 def _odds_at(spec: RegressionSpec, cells: GroupedData, x: Vector) -> PerCell:
@@ -153,13 +171,14 @@ def _flat_step(cells: GroupedData, solution: Solution) -> Vector:
     x, information = solution.x, solution.information
     xp = x.__array_namespace__()
     eps = xp.finfo(x.dtype).eps
-    ridge = xp.maximum(1e3 * eps * xp.abs(information).max(), eps**0.5)
-    flat = xp.asarray(generic_vector(len(x)), dtype=x.dtype)
+    largest = xp.abs(information).max(axis=(-2, -1), keepdims=True)
+    ridge = xp.maximum(1e3 * eps * largest, eps**0.5)
+    flat = xp.zeros_like(x) + generic_vector(x.shape[-1]).astype(x.dtype)
     for _ in range(2):  # Inverse iteration.
-        flat = ridge * solve_symmetric(information + ridge * xp.eye(len(x)), flat)
-    changes = xp.where(cells.weight > 0, xp.stack(cells.changes(flat)), 0.0)
-    longest = abs(changes).max(initial=abs(flat).max() / 10)
-    return flat / longest
+        flat = ridge[..., 0] * solve_symmetric(information + ridge * xp.eye(x.shape[-1]), flat)
+    changes = xp.where(cells.weight > 0, cells.largest_change(flat), 0.0)
+    longest = xp.maximum(changes.max(axis=-1, initial=0.0), abs(flat).max(axis=-1) / 10)
+    return flat / longest[..., None]
 
 
 def _in_the_limit(
@@ -172,20 +191,22 @@ def _in_the_limit(
     """
     here, beyond, change = odds
     xp = here.__array_namespace__()
+    on_boundary = solution.ended(Status.BOUNDARY)[..., None]
+    on_ridge = solution.ended(Status.SINGULAR)[..., None]
+    is_flat = solution.ended(*FLAT)[..., None]
     growing = (here > 1) & (beyond > _DIVERGING_FACTOR * here)
     free = xp.abs(change) > _FREE_SHARE * (here + _FREE_SHARE)
-    recaptured = ((fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)).any()
-    unbounded = ~recaptured & family.counting_window.holds(cells.y)
-    infinite = solution.ended(Status.BOUNDARY) & (growing | free)
+    recaptured = (fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)
+    unbounded = ~recaptured.any(axis=-1, keepdims=True) & family.counting_window.holds(cells.y)
     flat = cells.largest_change(step) > FLAT_SHARE
-    infinite |= solution.ended(*FLAT) & (unbounded | flat & (here > _INFINITE))
-    undetermined = solution.ended(Status.SINGULAR) & (xp.abs(change) > _CONSTANT * (1 + here))
+    infinite = on_boundary & (growing | free) | is_flat & (unbounded | flat & (here > _INFINITE))
+    undetermined = on_ridge & (xp.abs(change) > _CONSTANT * (1 + here))
     return xp.where(infinite, xp.inf, xp.where(undetermined, xp.nan, here))
 
 
 def _total(family: Family, cells: GroupedData, solution: Solution, odds: PerCell) -> Scalar:
     xp = odds.__array_namespace__()
     odds = xp.where(cells.weight > 0, odds, 0.0)
-    total = xp.where(xp.isinf(odds).any(), xp.inf, (cells.weight * (1 + odds)).sum())
+    total = xp.where(xp.isinf(odds).any(axis=-1), xp.inf, dot(cells.weight, 1 + odds))
     known = solution.ended(*CONCLUSIVE) & can_determine(family, cells.y, cells.weight)
     return xp.where(known, total, xp.nan)

@@ -5,55 +5,91 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.families.derivatives import push_forward
+from capjax.families.derivatives import Derivatives, observed, with_curvature
 from capjax.families.family import Family
-from capjax.families.rowwise import each_unit
+from capjax.families.rowwise import each_unit, rowwise
 from capjax.families.support import Window
 from capjax.families.traced.cancelling import cancelled
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.odds import likelihood_gives_odds
 from capjax.popsize.empirical import LEAST_LOG_ODDS, best_tilt, size_term
 from capjax.popsize.profile import Point, SizeProfile
 from capjax.popsize.size import PopulationSize
 from capjax.problems.design import project, weighted_gram
-from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape
+from capjax.problems.regression.costs import cost_of_fits
+from capjax.problems.regression.data import GroupedData, PaddedData, pad, standard_shape, unpadded
 from capjax.problems.regression.likelihood import (
+    Evaluate,
     RegressionSpec,
     Term,
     fitted_weight,
+    in_present_cells,
     weighted,
 )
 from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.objective import objective
 from capjax.remedies import bootstrap_call
 from capjax.runtime.compiling import compiled, round_up
+from capjax.runtime.planner import PLANNER
 from capjax.solvers.control import Control
+from capjax.solvers.loop import iterate_each
 from capjax.solvers.newton import Newton, QuadraticModel
-from capjax.typing import Array, Eta, Index, Scalar, Vector
+from capjax.typing import Array, Eta, Index, Mask, PerCell, Scalar, Vector
 
 _CONTROL = Control(xtol=1e-7, max_iter=200)
+POINTS = 25  # About so many give an interval.
+FITS_A_POINT = 3  # A point costs as much, with the odds and the root for t.
 
 
 def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start: Vector) -> Point:
-    """Maximise over the coefficients, for a population with this many unseen units. Pure JAX."""
-    family = spec.family
-    # The units outside the fit window count as themselves.
-    data = data._replace(cells=data.cells._replace(weight=fitted_weight(family, data.cells)))
+    """Maximise over the coefficients, for a population with this many unseen units.
+
+    A traced start is one sample's. In NumPy the weights and the other two have the samples first.
+    """
     spec = spec.unpenalised()
-    spec = replace(spec, terms=(*spec.terms, _Masses(unseen)))
-    end = Newton(objective(spec, data), _CONTROL).solve(start)
-    value, slope = size_term(data.cells.weight.sum(), unseen)
-    tilt = _tilt(family, data.cells, unseen, end.x)
-    return Point(end.value + value, slope + unseen * tilt, end.x, jnp.asarray(end.status))
+    weight = fitted_weight(spec.family, data.cells)  # The other units count as themselves.
+    cells = data.cells if isinstance(start, np.ndarray) else data
+
+    def solver_of(own: tuple[PerCell, Scalar]) -> Newton:
+        weight, unseen = own
+        profiled = replace(spec, terms=(*spec.terms, _Masses(unseen)))
+        return Newton(objective(profiled, cells.reweighted(weight)), _CONTROL)
+
+    end = iterate_each(solver_of, (weight, unseen), start, _CONTROL)
+    value, slope = size_term(weight.sum(axis=-1), unseen)
+    tilt = best_tilt(weight, _odds(spec.family, data.cells.reweighted(weight), end.x)[0], unseen)
+    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
 
 
-def _odds(family: Family, y: Array, eta: Eta) -> Array:
-    return jnp.exp(jnp.maximum(cancelled(lambda: family.log_odds_unseen(eta)), LEAST_LOG_ODDS))
+def _log_odds(family: Family, y: Array, eta: Eta) -> Derivatives:
+    def log_odds(eta: Eta) -> Array:
+        return cancelled(lambda: family.log_odds_unseen(eta))
+
+    return with_curvature(jax.value_and_grad(log_odds), eta)
+
+
+def _log_odds_on_host(family: Family, y: PerCell, eta: Eta) -> Derivatives:
+    if likelihood_gives_odds(family):
+        found = rowwise(observed, family, np.zeros(len(y)), eta)
+        if not (np.isnan(found[1]) & np.isfinite(eta)).any():
+            return found
+    return rowwise(_log_odds, family, y, eta)
+
+
+def _odds(family: Family, cells: GroupedData, x: Vector) -> Derivatives:
+    """Compute each cell's odds, with the gradient and minus the Hessian of their log."""
+    xp = x.__array_namespace__()
+    if xp is np:
+        value, *slopes = in_present_cells(_log_odds_on_host, family, cells, x, cells.weight > 0)
+    else:
+        value, *slopes = each_unit(_log_odds, family.given(cells.row), cells.y, cells.predictors(x))
+    first, second = jax.tree.map(lambda v: xp.where(value < LEAST_LOG_ODDS, 0.0, v), slopes)
+    return xp.exp(xp.maximum(value, LEAST_LOG_ODDS)), first, second
 
 
 @dataclass(frozen=True)
@@ -63,41 +99,55 @@ class _Masses(Term):
     unseen: Scalar
 
     def evaluate(self, family: Family, data: PaddedData, x: Vector) -> QuadraticModel:
-        cells = data.cells
-        tilt = _tilt(family, data.cells, self.unseen, x)
+        return self._model(family, data.cells, data.used, x)
 
-        def unit(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta, tuple[Eta, ...]]:
-            def term(arguments: Eta) -> Array:
-                *eta, t = arguments
-                return -jnp.log1p(-jnp.expm1(-t) * _odds(family, y, tuple(eta)))
+    def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
+        return partial(self._model, family, cells, None)
 
-            (value, first), slopes = push_forward(jax.value_and_grad(term), (*eta, tilt))
-            return value, first, tuple(second for _, second in slopes)
-
-        units = each_unit(unit, family.given(cells.row), cells.y, cells.predictors(x))
-        value, first, second = weighted(cells.weight, units)
-        cross = project(cells.designs, second[-1][:-1])
-        information = cross[:, None] * (cross / second[-1][-1].sum())
+    def _model(
+        self, family: Family, cells: GroupedData, used: Mask | None, x: Vector
+    ) -> QuadraticModel:
+        """Differentiate -log(1 + o (1 - exp(-t))) in log(o) and t, and chain that to x."""
+        xp = x.__array_namespace__()
+        odds, first, second = _odds(family, cells, x)
+        tilt = best_tilt(cells.weight, odds, self.unseen)
+        tilted = -xp.expm1(-tilt[..., None]) * odds
+        rest = 1 / (1 + tilted)
+        share, fall = tilted * rest, odds * xp.exp(-tilt[..., None]) * rest
+        curvature = [
+            [share * (rest * a * b - w) for b, w in zip(first, row, strict=True)]
+            for a, row in zip(first, second, strict=True)
+        ]
+        scores, mixed = ([factor * a for a in first] for factor in (-share, fall * rest))
+        parts = xp.log1p(tilted), scores, mixed, fall * (1 + fall), curvature
+        value, scores, mixed, in_tilt, curvature = weighted(cells.weight, parts)
+        cross = project(cells.designs, mixed)
+        schur = cross[..., None] * (cross / in_tilt.sum(axis=-1, keepdims=True))[..., None, :]
         return QuadraticModel(
-            self.unseen * tilt + value.sum(),
-            project(cells.designs, first[:-1]),
-            information - weighted_gram(cells.designs, second, data.used),
+            self.unseen * tilt - value.sum(axis=-1),
+            project(cells.designs, scores),
+            schur + weighted_gram(cells.designs, curvature, used),
         )
-
-
-def _tilt(family: Family, cells: GroupedData, unseen: Scalar, x: Vector) -> Array:
-    odds = each_unit(_odds, family.given(cells.row), cells.y, cells.predictors(x))
-    return best_tilt(cells.weight, odds, unseen)
 
 
 _point = compiled()(profile_point)
 
 
 def _maximized(
-    spec: RegressionSpec, data: PaddedData, _: Index, unseen: Array, start: Array
+    spec: RegressionSpec, cells: GroupedData, _: Index, unseen: Array, start: Array
 ) -> Point:
-    found = _point(spec, data, unseen[0], start[0])
-    return Point(*(part[None] for part in found))
+    """Find one point of a profile, on the route that the planner gives it."""
+    count = len(cells.y)
+    capacity = round_up(count, least=128 if count <= 128 else 1024, steps=4 if count > 4096 else 1)
+    widths = standard_shape(count, cells.widths)[1]
+    cost = cost_of_fits(spec, count, cells.widths, (profile_point, capacity, *widths), FITS_A_POINT)
+    if not PLANNER.takes_loop(cost, POINTS):
+        with np.errstate(all="ignore"):
+            alone = unpadded(cells.reweighted(cells.weight[None]))
+            return profile_point(spec, alone, unseen, start)
+    data = pad(cells, (capacity, widths))
+    found = _point(spec, data, unseen[0], data.expand(start[0]))
+    return Point(*(part[None] for part in found._replace(x=data.shrink(found.x))))
 
 
 def count_profile(
@@ -113,14 +163,10 @@ def count_profile(
     family = spec.family
     spec = RegressionSpec(family, terms=spec.unpenalised().terms)  # No setting compiles again.
     cells = cells.take(family.fit_window.holds(cells.y))  # The rest count as themselves.
-    count = len(cells.y)
-    least = 128 if count <= 128 else 1024
-    capacity = round_up(count, least=least, steps=4 if count > 4096 else 1)
-    data = pad(cells, (capacity, standard_shape(count, cells.widths)[1]))
     fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
-    starts = data.expand(np.array([x, *fresh]))
+    starts = np.array([x, *fresh])
     is_regular = interior and not family.distribution.starts
-    return SizeProfile(family.name, partial(_maximized, spec, data), starts, size, is_regular)
+    return SizeProfile(family.name, partial(_maximized, spec, cells), starts, size, is_regular)
 
 
 def has_profile(family: Family) -> bool:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -11,8 +10,8 @@ from capjax.errors import InputError
 from capjax.inference.intervals import Interval, critical_value
 from capjax.inference.matrices import invert
 from capjax.popsize.counts.fit import SIZE, size_of
-from capjax.popsize.counts.odds import limiting_odds, size_on_host, traced_inference
-from capjax.popsize.counts.profile import count_profile, profile_point
+from capjax.popsize.counts.odds import limiting_odds, population_size, size_and_errors
+from capjax.popsize.counts.profile import FITS_A_POINT, POINTS, count_profile, profile_point
 from capjax.popsize.profile import Point, Profiles
 from capjax.popsize.simulation.loop import Analysis, SampleResults
 from capjax.popsize.size import PopulationSize
@@ -32,22 +31,23 @@ from capjax.typing import Array, Float, Index, Scalar, Vector
 
 
 def _traced(problem: RegressionProblem, solution: Solution) -> Array:
-    size, se, _ = traced_inference(problem, solution)
-    return jnp.stack([size, se, problem.data.cells.weight.sum()])
+    size, se, _ = size_and_errors(problem, solution)
+    return size.__array_namespace__().stack([size, se, problem.data.weight.sum(axis=-1)], axis=-1)
 
 
 def _on_host(problem: RegressionProblem, solution: Solution) -> Array:
     cells = problem.cells
     covariance = invert(solution.information, flat_directions(solution))
     size = size_of(cells, *limiting_odds(problem.family, cells, solution), covariance, 0)
-    estimate = size_on_host(problem, solution)
+    estimate = population_size(problem, solution)
     return np.array([estimate, np.nan if np.isnan(estimate) else size.se, cells.weight.sum()])
 
 
 def _profile_point(apply: Partial, member: tuple[object, Scalar, Vector]) -> Point:
     draw, unseen, start = member
     problem, complete = apply(draw)
-    return profile_point(problem.spec, problem.data, unseen, jnp.where(complete, start, jnp.nan))
+    start = start.__array_namespace__().where(complete, start, np.nan)
+    return profile_point(problem.spec, problem.data, unseen, start)
 
 
 class CountBatches:
@@ -70,7 +70,8 @@ class CountBatches:
         problem = RegressionProblem(spec, pad(typical))
         self._starts = list(problem.default_starts())[: 1 + len(spec.family.distribution.starts)]
         start = WarmStart(self._starts[0])
-        self._sampler = CellSampler(spec, patterns, source, start, run)
+        fits = 1 + POINTS * FITS_A_POINT * ("profile" in self._kinds)
+        self._sampler = CellSampler(spec, patterns, source, start, run, fits=fits)
         statistic = Statistic(_traced, _on_host)
         identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
         self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
@@ -80,7 +81,7 @@ class CountBatches:
             sampler = CellSampler(plain.spec, patterns, source, start, run)
             self._plain = Refitter(plain, identity, sampler, run, SIZE)
         self.plan = self._refitter.plan
-        self._points = Batcher(_profile_point, self.plan)
+        self._points = Batcher(_profile_point, self.plan._replace(cost=None))  # Counted already.
 
     def __call__(self, low: int, high: int) -> tuple[SampleResults, Index]:
         batch = self._sampler.inputs(low, high)

@@ -30,6 +30,8 @@ class GroupedData(NamedTuple):
 
     Padding has weight zero. If a cell has `slots`, its `weight` is their total, and its `y` their
     largest count. They lie on the same side of every window.
+
+    On the host, `weight` may have a leading axis, for several runs on the same cells.
     """
 
     y: PerCell
@@ -66,6 +68,9 @@ class GroupedData(NamedTuple):
         parts = zip(self.changes(x), self.offsets, strict=True)
         return tuple(change + offset for change, offset in parts)
 
+    def reweighted(self, weight: PerCell) -> "GroupedData":
+        return self._replace(weight=weight)
+
     def take(self, index: Array | slice) -> "GroupedData":
         return jax.tree.map(lambda values: values[..., index], self)
 
@@ -76,6 +81,13 @@ class PaddedData(NamedTuple):
     cells: GroupedData
     n_cells: Integer  # How many cells are real. A CPU visits no block beyond them.
     used: Mask  # Whether each column is real.
+
+    @property
+    def weight(self) -> PerCell:
+        return self.cells.weight
+
+    def reweighted(self, weight: PerCell) -> "PaddedData":
+        return self._replace(cells=self.cells.reweighted(weight))
 
     def trimmed(self) -> GroupedData:
         """Return views of the real cells and columns."""
@@ -154,6 +166,11 @@ def pad(cells: GroupedData, shape: tuple[int, Sequence[int]] | None = None) -> P
         padded_row(cells.row, capacity),
     )
     return PaddedData(padded_cells, np.array(count, np.int32), used_columns(real, widths))
+
+
+def unpadded(cells: GroupedData) -> PaddedData:
+    """Wrap cells as they are, for runs on the host."""
+    return PaddedData(cells, np.array(len(cells.y), np.int32), np.ones(sum(cells.widths), bool))
 
 
 def large_block(capacity: int) -> int:

@@ -65,7 +65,7 @@ def _is_moderate(family: Family, cells: GroupedData, x: Vector) -> Flag:
         low, high = (bound - link.start for bound in link.bounds)
         shift = eta - link.start
         extreme = extreme | (shift < max(-_MODERATE, low / 3)) | (shift > min(_MODERATE, high / 3))
-    return ~(extreme & (fitted_weight(family, cells) > 0)).any()
+    return ~(extreme & (fitted_weight(family, cells) > 0)).any(axis=-1)
 
 
 def ridge_or_boundary(family: Family, cells: GroupedData, solution: Solution) -> Solution:
@@ -89,7 +89,7 @@ def _is_at_zero(family: Family, cells: GroupedData, x: Vector) -> Flag:
     for link, eta in zip(family.links, cells.predictors(x), strict=True):
         if link.exponent is not None:  # An exact zero is the design's doing.
             at_zero = at_zero | (eta > -_AT_ZERO) & (eta < _AT_ZERO) & (eta != 0)
-    return (at_zero & (fitted_weight(family, cells) > 0)).any()
+    return (at_zero & (fitted_weight(family, cells) > 0)).any(axis=-1)
 
 
 def is_blocked(solution: Solution) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from capjax.families import derivatives
 from capjax.families.family import Family, is_costly
 from capjax.families.rowwise import OfUnit, each_unit, rowwise
-from capjax.problems.design import project, weighted_gram
+from capjax.problems.design import block_diagonal, project, weighted_gram
 from capjax.problems.regression.data import (
     GroupedData,
     PaddedData,
@@ -21,7 +21,7 @@ from capjax.problems.regression.data import (
     reduce_blocks,
     standard_shape,
 )
-from capjax.runtime.compiling import compiled
+from capjax.runtime.compiling import compiled, padded
 from capjax.runtime.loops import in_any_member
 from capjax.runtime.pytrees import Pytree
 from capjax.solvers.control import Control
@@ -55,13 +55,19 @@ class Term(Pytree, ABC):
     def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
         """Return `evaluate` as a function of several points, without any padding."""
         capacity, widths = standard_shape(len(cells.y), cells.widths)
-        data = pad(cells, (_FEW_CELLS if len(cells.y) <= _FEW_CELLS else capacity, widths))
+        capacity = _FEW_CELLS if len(cells.y) <= _FEW_CELLS else capacity
+        data = pad(cells.reweighted(np.zeros(len(cells.y))), (capacity, widths))
 
-        def at(x: Vector) -> QuadraticModel:
-            value, gradient, information = _evaluate_term(self, family, data, data.expand(x))
+        def at(x: Vector, weight: PerCell) -> QuadraticModel:
+            own = data.reweighted(padded(weight, data.shape[0]))
+            value, gradient, information = _evaluate_term(self, family, own, data.expand(x))
             return QuadraticModel(value, data.shrink(gradient), data.shrink(information, axes=2))
 
-        return lambda points: QuadraticModel(*map(np.stack, zip(*map(at, points), strict=True)))
+        def evaluate(points: Points) -> QuadraticModel:
+            weights = np.broadcast_to(cells.weight, (len(points), len(cells.y)))
+            return QuadraticModel(*map(np.stack, zip(*map(at, points, weights), strict=True)))
+
+        return evaluate
 
 
 @compiled()
@@ -124,8 +130,9 @@ def weighted(weight: PerCell, values: T) -> T:
 
 def null_projector(gram: Matrix) -> Matrix:
     """Project on the null space of X'X, for columns that are close to orthonormal."""
-    identity = jnp.eye(len(gram))
-    ridge = jnp.finfo(gram.dtype).eps ** 0.75 * jnp.diag(gram).max()
+    xp = gram.__array_namespace__()
+    identity = xp.broadcast_to(xp.eye(gram.shape[-1]), gram.shape)
+    ridge = xp.finfo(gram.dtype).eps ** 0.75 * gram.max(axis=(-2, -1), keepdims=True)
     nearly = ridge * solve_definite(gram + ridge * identity, identity)
     return nearly @ nearly
 
@@ -133,7 +140,7 @@ def null_projector(gram: Matrix) -> Matrix:
 def design_gram(family: Family, cells: GroupedData) -> Matrix:
     """Return X'X over the fitted units, with a diagonal block for each parameter."""
     weight = fitted_weight(family, cells)
-    return jax.scipy.linalg.block_diag(*(design.gram(weight) for design in cells.designs))
+    return block_diagonal([design.gram(weight) for design in cells.designs])
 
 
 def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
@@ -142,7 +149,7 @@ def folded_gram(family: Family, cells: GroupedData, size: int) -> Matrix:
     spare = (0, 0), (0, -len(cells.y) % size)
     scaled = (jnp.pad(design.toarray() * factors, spare) for design in cells.designs)
     folded = [columns.reshape(len(columns), -1, size).sum(1) for columns in scaled]
-    return jax.scipy.linalg.block_diag(*(design @ design.T for design in folded))
+    return block_diagonal([design @ design.T for design in folded])
 
 
 def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight: PerCell) -> Eta:
@@ -153,8 +160,7 @@ def unit_predictors(spec: RegressionSpec, cells: GroupedData, x: Vector, weight:
     eta = cells.predictors(x)
     if spec.information == "expected" or not spec.family.distribution.normalized:
         lender = (weight > 0).argmax()
-        where = x.__array_namespace__().where
-        eta = tuple(where(weight > 0, values, values[..., lender, None]) for values in eta)
+        eta = tuple(jnp.where(weight > 0, values, values[lender]) for values in eta)
     return tuple(values[0] if a in spec.constant else values for a, values in enumerate(eta))
 
 
@@ -189,20 +195,39 @@ def likelihood(spec: RegressionSpec, data: PaddedData, x: Vector) -> QuadraticMo
     return reduce_blocks(of_block, data)
 
 
-def likelihood_on_host(spec: RegressionSpec, cells: GroupedData) -> Evaluate:
-    """Return the `likelihood` at several points, with only one unit's derivatives compiled."""
-    weight = fitted_weight(spec.family, cells)
-    function = derivatives.INFORMATION[spec.information]
-    weigh = partial(np.multiply if (weight > 0).all() else weighted, weight)
+def in_present_cells(
+    function: Callable[[Family, PerCell, Eta], T],
+    family: Family,
+    cells: GroupedData,
+    x: Points,
+    weight: PerCell,
+) -> T:
+    """Weigh a function of rows on the host, at each point, and evaluate no cell without weight."""
+    shape = *x.shape[:-1], cells.y.shape[-1]
+    present = slice(None) if weight.all() else np.flatnonzero(np.broadcast_to(weight > 0, shape))
 
-    def evaluate(x: Points) -> QuadraticModel:
-        shape = len(x), cells.y.shape[-1]
-        row, y = jax.tree.map(lambda v: np.broadcast_to(v, shape).ravel(), (cells.row, cells.y))
-        eta = [values.ravel() for values in unit_predictors(spec, cells, x, weight)]
-        units = rowwise(function, spec.family.given(row), y, eta)
-        return _summed(cells, jax.tree.map(lambda values: weigh(values.reshape(shape)), units))
+    def gathered(values: Array) -> Array:
+        return np.broadcast_to(values, shape).ravel()[present]
 
-    return evaluate
+    row, y, eta, factor = jax.tree.map(gathered, (cells.row, cells.y, cells.predictors(x), weight))
+
+    def weighed(values: Array) -> Array:
+        spread = np.zeros(shape)
+        spread.ravel()[present] = factor * values
+        return spread
+
+    return jax.tree.map(weighed, function(family.given(row), y, eta))
+
+
+def likelihood_on_host(spec: RegressionSpec, cells: GroupedData, x: Points) -> QuadraticModel:
+    """Evaluate the `likelihood` at several points, with only one unit's derivatives compiled."""
+    return _summed(cells, by_cell_on_host(spec, cells, x))
+
+
+def by_cell_on_host(spec: RegressionSpec, cells: GroupedData, x: Points) -> derivatives.Derivatives:
+    """Sum the derivatives of the units in each cell, at several points."""
+    function = partial(rowwise, derivatives.INFORMATION[spec.information])
+    return in_present_cells(function, spec.family, cells, x, fitted_weight(spec.family, cells))
 
 
 def _summed(

@@ -3,9 +3,9 @@
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 from functools import partial
+from operator import itemgetter
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.family import Family, may_have_peaks, start_predictors
@@ -19,7 +19,8 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.problems.regression.objective import objective, without_penalties
 from capjax.runtime.compiling import compiled
-from capjax.solvers.newton import Newton
+from capjax.solvers.loop import iterate_each
+from capjax.solvers.newton import Newton, with_information
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, TOLERANCE_MET, Status
 from capjax.tolerances import value_margin
@@ -32,39 +33,46 @@ _AGREEING = 3  # Declared starts that settle a boundary by ending equally high.
 
 def newton(
     spec: RegressionSpec,
-    data: PaddedData,
+    data: PaddedData | GroupedData,
     start: Vector,
     solver: type[Newton] = Newton,
     target: Scalar | None = None,
 ) -> Solution:
-    """Fit padded cells from one start. Pure JAX."""
-    end = solver(objective(spec, data), spec.control, target=target).solve(start)
-    return without_penalties(spec, data, end)
+    """Fit padded cells from one traced start, or bare cells from several starts in NumPy."""
 
+    def solver_of(own: tuple[PerCell | None, Scalar | None]) -> Newton:
+        weight, target = own
+        own_data = data if weight is None else data.reweighted(weight)
+        return solver(objective(spec, own_data), spec.control, target=target)
 
-def _newton_on_host(
-    spec: RegressionSpec, cells: GroupedData, starts: Starts, solver: type[Newton]
-) -> Iterator[Solution]:
-    """Fit unpadded cells from all the starts at once."""
-    end = solver(objective(spec, cells), spec.control).solve_on_host(starts)
+    own = data.weight if data.weight.ndim > 1 else None, target
+    end = with_information(iterate_each(solver_of, own, start, spec.control))
     with np.errstate(all="ignore"):
-        return without_penalties(spec, cells, end).unstacked()
+        return without_penalties(spec, data, end)
 
 
 def newton_from_declared(
     spec: RegressionSpec, data: PaddedData, start: Vector, target: Scalar | None = None
 ) -> Solution:
-    """Keep the best fit from `start` and from the distribution's declared starts. Pure JAX."""
-    count = len(spec.family.distribution.starts)
-    fit = partial(newton, spec, data, target=target)
-    if not count:
-        return fit(start)
+    """Keep the best fit from `start` and from the distribution's declared starts.
+
+    A traced start is one run's. In NumPy the starts and the weights have the runs first.
+    """
+    xp = start.__array_namespace__()
+    if not (count := len(spec.family.distribution.starts)):
+        return newton(spec, data.cells if xp is np else data, start, target=target)
     declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
-    fits = jax.lax.map(fit, jnp.stack([start, *declared]))
-    heights = jnp.nan_to_num(fits.height, nan=-jnp.inf, neginf=-jnp.inf)
-    equal = heights >= heights.max() - value_margin(heights.max())
-    best = jnp.where(equal, _preference(fits), -1).argmax()
-    return jax.tree.map(lambda values: values[best], fits)
+    starts = xp.stack([start, *declared])
+    if xp is np:
+        weight, target = jax.tree.map(lambda v: np.concat([v] * len(starts)), (data.weight, target))
+        fits = newton(spec, data.cells.reweighted(weight), np.concat(starts), target=target)
+        fits = fits.mapped(lambda v: v.reshape(starts.shape[:2] + v.shape[1:]))
+    else:
+        fits = jax.lax.map(partial(newton, spec, data, target=target), starts)
+    heights = xp.nan_to_num(fits.height, nan=-xp.inf, neginf=-xp.inf)
+    highest = heights.max(axis=0)
+    best = xp.where(heights >= highest - value_margin(highest), _preference(fits), -1).argmax(0)
+    return fits.mapped(itemgetter((best, *xp.indices(best.shape))))
 
 
 @compiled(static=1)
@@ -79,17 +87,20 @@ def default_starts(family: Family, cells: GroupedData, most: int = MOST_STARTS) 
     """Yield the x that comes closest to each of `start_predictors`."""
     weight = fitted_weight(family, cells)
     xp = weight.__array_namespace__()
-    share = weight / xp.where(weight.sum() > 0, weight.sum(), 1.0)
+    total = weight.sum(axis=-1, keepdims=True)
+    share = weight / xp.where(total > 0, total, 1.0)
     constant = [_regressed(1.0, design, share) for design in cells.designs]
     offset = [_regressed(o, d, share) for d, o in zip(cells.designs, cells.offsets, strict=True)]
     for eta in itertools.islice(start_predictors(family), most):
-        yield xp.concat([float(e) * c - o for e, c, o in zip(eta, constant, offset, strict=True)])
+        parts = zip(eta, constant, offset, strict=True)
+        yield xp.concat([float(e) * c - o for e, c, o in parts], axis=-1)
 
 
 def _regressed(target: PerCell | float, design: Design, share: PerCell) -> Vector:
-    """Solve weighted least squares. Compiled code takes the columns to be orthonormal."""
+    """Solve weighted least squares. A batch takes the columns to be orthonormal."""
     x = design.rmatvec(share * target)
-    if isinstance(x, np.ndarray) and not np.allclose(design.rmatvec(share * design.matvec(x)), x):
+    is_alone = isinstance(x, np.ndarray) and x.ndim == 1
+    if is_alone and not np.allclose(design.rmatvec(share * design.matvec(x)), x):
         return np.linalg.lstsq(design.gram(share), x)[0]
     return x
 
@@ -111,7 +122,7 @@ def _fits(
         if data.n_cells > SHARED_CAPACITY:
             ends = (_of_long_data(spec, data, start, solver) for start in starts)
         else:
-            ends = _newton_on_host(spec, cells, starts, solver)
+            ends = newton(spec, cells, np.array(starts), solver).unstacked()
         for end in map(Solution.trimmed, ends):
             yield ridge_or_boundary(spec.family, cells, end) if end.ended(*FLAT) else end
 
@@ -155,7 +166,7 @@ def search(
             starts = list(starts)
             required = len(starts)
     # Starts that fit in one call of the family's program cost little more than one.
-    together = chunk_size(family, rows) // rows if spec.has_cheap_gradients else 1
+    together = chunk_size(family) // rows if spec.has_cheap_gradients else 1
     first = min(required, together or 1) if may_have_peaks(family) else required
     allowed = MOST_EXHAUSTED if spec.control.max_iter is None else 1
     best = None

@@ -21,6 +21,7 @@ from capjax.problems.regression.data import GroupedData, PaddedData, reduce_bloc
 from capjax.problems.regression.likelihood import (
     Evaluate,
     RegressionSpec,
+    by_cell_on_host,
     fitted_weight,
     likelihood,
     likelihood_on_host,
@@ -39,12 +40,12 @@ def objective(spec: RegressionSpec, data: PaddedData | GroupedData) -> Objective
     """Assemble the objective for Newton's method. The columns should be orthonormal.
 
     Padded data give a pure JAX function of one point. Bare cells give one for the host, of several
-    points at once; the cells may then have a leading axis to match those.
+    points at once; their weights may then have a leading axis to match those.
     """
     family = spec.family
     if isinstance(data, GroupedData):
         further = (term.on_host(family, data) for term in spec.terms)
-        parts = [likelihood_on_host(spec, data), *further]
+        parts = [partial(likelihood_on_host, spec, data), *further]
         return _sum(spec, data, parts, partial(_step_length, spec, data))
 
     def length(x: Vector, step: Vector) -> Scalar:
@@ -84,11 +85,15 @@ def _sum(
     return Objective(evaluate, length, scale, radius, is_users(spec.family))
 
 
-def gradient(spec: RegressionSpec, data: PaddedData, x: Vector) -> Vector:
-    """Compute the objective's gradient alone, without the cost of X'WX. Pure JAX."""
+def gradient(spec: RegressionSpec, data: PaddedData | GroupedData, x: Vector) -> Vector:
+    """Compute the objective's gradient near a maximum, without the cost of X'WX."""
+    if isinstance(data, GroupedData):
+        further = (term.on_host(spec.family, data)(x).gradient for term in spec.terms)
+        return sum(further, project(data.designs, by_cell_on_host(spec, data, x)[1]))
 
     def of_block(cells: GroupedData) -> Vector:
-        return project(cells.designs, sum_by_cell(derivatives.score_alone, spec, x, cells))
+        scores = sum_by_cell(derivatives.score_alone, spec.near_a_maximum(), x, cells)
+        return project(cells.designs, scores)
 
     further = (term.evaluate(spec.family, data, x).gradient for term in spec.terms)
     return sum(further, reduce_blocks(of_block, data))

@@ -64,10 +64,11 @@ class Jeffreys(Term):
 
     def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
         """Merge cells that differ only in their counts, since the penalty ignores those."""
-        cells = cells.take(fitted_weight(family, cells) > 0)
+        cells = cells.take(np.atleast_2d(fitted_weight(family, cells)).any(axis=0))
         keys = np.vstack(cells.pattern_keys())
         _, first, pattern = np.unique(keys, axis=1, return_index=True, return_inverse=True)
-        y, weight = np.full(len(first), cells.y.max(initial=0)), np.bincount(pattern, cells.weight)
+        y = np.full(len(first), cells.y.max(initial=0))
+        weight = np.apply_along_axis(partial(np.bincount, pattern), -1, cells.weight)
         return super().on_host(family, cells.take(first)._replace(y=y, weight=weight))
 
 

@@ -40,13 +40,13 @@ from capjax.problems.regression.likelihood import (
 from capjax.problems.regression.objective import gradient, objective
 from capjax.remedies import control_setting
 from capjax.runtime.compiling import padded
-from capjax.runtime.loops import in_any_member
+from capjax.runtime.loops import if_any
 from capjax.solvers.bfgs import BFGS
 from capjax.solvers.control import Control
 from capjax.solvers.external.driver import run_external
 from capjax.solvers.feasible_set import FeasibleSet
-from capjax.solvers.linear import generic_vector
-from capjax.solvers.loop import iterate
+from capjax.solvers.linear import generic_vector, norm
+from capjax.solvers.loop import iterate_each
 from capjax.solvers.methods import SCIPY_GLOBAL, Method
 from capjax.solvers.newton import Marquardt
 from capjax.solvers.preconditioner import Preconditioner
@@ -96,15 +96,15 @@ class RegressionProblem(Problem):
         return fits.default_starts(self.family, self.cells)
 
     def solve(self, start: WarmStart) -> Solution:
-        """Run newton's method under the spec's control, or BFGS if the start has a covariance."""
-        aliased = jnp.zeros_like(start.x)
+        """Run Newton's method under the spec's control, or BFGS if the start has a covariance."""
+        xp = start.x.__array_namespace__()
+        aliased = xp.zeros_like(start.x)
         if start.covariance is not None:
             return self._quasi_newton(start, self._aliased() if self.spec.check_rank else aliased)
         end = fits.newton_from_declared(self.spec, self.data, start.x, start.target)
         if self.spec.check_rank:  # A verified maximum has full rank.
-            is_doubtful = in_any_member(~end.ended(Status.CONVERGED))
-            aliased = jax.lax.cond(is_doubtful, self._aliased, lambda: jnp.zeros_like(start.x))
-        gain = jnp.where(end.ended(Status.CONVERGED), end.gain, 0.0)
+            aliased = if_any(~end.ended(Status.CONVERGED), self._aliased, aliased)
+        gain = xp.where(end.ended(Status.CONVERGED), end.gain, 0.0)
         end = end.polished()._replace(value=end.value + gain / 2)
         return ridge_or_boundary(self.family, self.data.cells, end)._replace(aliased=aliased)
 
@@ -165,8 +165,8 @@ class RegressionProblem(Problem):
     def reweighted(self, weight: PerCell) -> Self:
         """Replace the weights. On the host they need no padding."""
         if isinstance(weight, np.ndarray):
-            weight = padded(weight, len(self.data.cells.y))
-        return replace(self, data=self.data._replace(cells=self.data.cells._replace(weight=weight)))
+            weight = padded(weight, *weight.shape[:-1], len(self.data.cells.y))
+        return replace(self, data=self.data.reweighted(weight))
 
     def restricted(self, row: Vector, value: float) -> Refittable:
         """Rotate the columns so that one carries row @ x, and move that one to the offset."""
@@ -252,32 +252,39 @@ class RegressionProblem(Problem):
 
     def _aliased(self) -> Vector:
         """Find a generic direction that moves no fitted cell, as when a resample lacks a level."""
+        xp = self.data.weight.__array_namespace__()
 
         def null_vector(gram: Matrix) -> Vector:
-            direction = null_projector(gram) @ (generic_vector(len(gram)) * self.data.used)
-            return jnp.where(jnp.linalg.norm(direction) > FLAT_SHARE, direction, 0.0)
+            direction = null_projector(gram) @ (generic_vector(gram.shape[-1]) * self.data.used)
+            return xp.where(norm(direction)[..., None] > FLAT_SHARE, direction, 0.0)
 
         def exact() -> Vector:
             return null_vector(reduce_blocks(partial(design_gram, self.family), self.data))
 
+        if xp is np:
+            return null_vector(design_gram(self.family, self.data.cells))
         count, widths = self.data.shape
         if max(widths) < _WIDE or count < 4 * _FOLDS_A_COLUMN * max(widths):
             return exact()
         hint = null_vector(folded_gram(self.family, self.data.cells, _FOLDS_A_COLUMN * max(widths)))
-        return jax.lax.cond(in_any_member(hint.any()), exact, lambda: hint)
+        return if_any(hint.any(), exact, hint)
 
     def _quasi_newton(self, start: WarmStart, aliased: Vector) -> Solution:
-        spec = self.spec.near_a_maximum()
-        assert start.covariance is not None
-        assert start.tolerance is not None
-        solver = BFGS(partial(gradient, spec, self.data), start.covariance, start.tolerance)
-        end = iterate(solver, start.x, Control())
-        cells = self.data.cells
-        doubtful = (cells.largest_change(end.x - start.x) > _LONGEST_MOVE).any()
+        xp, cells = start.x.__array_namespace__(), self.data.cells
+        data = cells if xp is np else self.data
+
+        def solver_of(own: tuple[PerCell, Matrix, Scalar]) -> BFGS:
+            weight, *settings = own
+            return BFGS(partial(gradient, self.spec, data.reweighted(weight)), *settings)
+
+        own = cells.weight, start.covariance, start.tolerance
+        end = iterate_each(solver_of, own, start.x, Control())
+        doubtful = cells.largest_change(end.x - start.x) > _LONGEST_MOVE
         if self.spec.check_rank:  # A unit outside the fit window may be left without a predictor.
-            doubtful |= ((cells.largest_change(aliased) > FLAT_SHARE) & (cells.weight > 0)).any()
-        status = jnp.where(doubtful, Status.STALLED.code, end.status)
-        return end._replace(status=status, direction=jnp.zeros_like(end.x), aliased=aliased)
+            doubtful |= cells.largest_change(aliased) > FLAT_SHARE
+        is_stalled = (doubtful & (cells.weight > 0)).any(axis=-1)
+        status = xp.where(is_stalled, Status.STALLED.code, end.status)
+        return end._replace(status=status, direction=xp.zeros_like(end.x), aliased=aliased)
 
 
 class _Reparametrized(NamedTuple):

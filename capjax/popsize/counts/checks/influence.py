@@ -8,7 +8,7 @@ from capjax.popsize.checks import Outcome
 from capjax.popsize.counts.diagnostics.influence import without_unit
 from capjax.popsize.counts.fit import PopulationFit, size_gradient
 from capjax.popsize.counts.messages import times
-from capjax.popsize.counts.odds import limiting_odds, size_on_host
+from capjax.popsize.counts.odds import limiting_odds, population_size
 from capjax.popsize.counts.schemes import patterns_of
 from capjax.remedies import either
 from capjax.report.summary import amount
@@ -88,4 +88,4 @@ def _without(fit: PopulationFit, row: int) -> tuple[float, Mask]:
     problem, _ = without_unit(fit.problem, (fit.cell_of_row[row], fit.rows.unit_weight[row]))
     end = problem.refit([fit.solution.x] if fit.converged else [])
     odds = limiting_odds(fit.family, problem.cells, end)[0]
-    return float(size_on_host(problem, end)), np.isinf(odds)
+    return float(population_size(problem, end)), np.isinf(odds)

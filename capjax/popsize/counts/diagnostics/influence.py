@@ -92,8 +92,8 @@ def without_unit(
     """Take a unit, given as its cell and weight, out of a problem, as a batch applies a draw."""
     cell, weight = unit
     total = problem.data.cells.weight
-    is_own = total.__array_namespace__().arange(len(total)) == cell
-    return problem.reweighted(total - weight * is_own), True
+    is_own = total.__array_namespace__().arange(len(total)) == cell[..., None]
+    return problem.reweighted(total - weight[..., None] * is_own), True
 
 
 class _Deletions:
@@ -108,11 +108,13 @@ class _Deletions:
         self._fit = fit
         self._units = cell, weight, steps
         self._x = fit.solution.polished().x
-        batched, bytes_each = for_batches(fit.problem, check_rank=False)
-        self._data = batched.data
-        self._apply = on_every_device(Partial(without_unit, batched), run.mesh)
-        footprint = Footprint(bytes_each, 40 * len(self._data.used) ** 2)  # For covariances.
-        self.plan = plan_refits(run, footprint, len(self._x))
+        padded, bare, bytes_each, cost = for_batches(fit.problem, without_unit, check_rank=False)
+        covariances = 40 * len(padded.data.used) ** 2
+        self.plan = plan_refits(run, Footprint(bytes_each, covariances, cost), len(self._x))
+        self._data = (bare if self.plan.on_host else padded).data
+        self._apply = Partial(without_unit, bare)
+        if not self.plan.on_host:
+            self._apply = on_every_device(Partial(without_unit, padded), run.mesh)
 
     def inputs(self, low: int, high: int) -> Batch:
         cell, weight, step = (values[low:high] for values in self._units)

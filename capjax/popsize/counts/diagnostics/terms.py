@@ -10,7 +10,7 @@ import pandas as pd
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import chi_squared_p
 from capjax.popsize.counts.fit import PopulationFit
-from capjax.popsize.counts.odds import size_on_host
+from capjax.popsize.counts.odds import population_size
 from capjax.problems.design import DenseDesign
 from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.likelihood import fitted_weight
@@ -70,4 +70,4 @@ def _refit(fit: PopulationFit, cells: GroupedData) -> _Row:
     end = problem.refit([])
     status = problem.diagnose(end).status
     llf = float(end.value) if status in CONCLUSIVE else math.nan
-    return _Row(len(end.x), llf, float(size_on_host(problem, end)), str(status))
+    return _Row(len(end.x), llf, float(population_size(problem, end)), str(status))

@@ -20,7 +20,7 @@ from capjax.popsize.criteria import averaged, price, shares, weighted_sum, winne
 from capjax.popsize.estimator import Estimates, Explanation
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, sizes_of
-from capjax.resampling.refits import Replicates
+from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.parts import Columns
 from capjax.resampling.runs.run import Run
@@ -90,15 +90,22 @@ class ChoiceEstimator(CountEstimator):
         }
         labels = {name: [f"{i}.{f}" for f in Replicates._fields] for i, name in enumerate(fits)}
 
+        def as_tally(task: Refitter) -> bool:
+            """Say whether the host needs a tally of what compiled code draws by unit."""
+            return source.by_unit and task.plan.on_host
+
+        routes = {as_tally(task): task for task in tasks.values()}
+
         def refit(low: int, high: int) -> Columns:
-            drawn = next(iter(tasks.values())).sampler.draw(low, high)
+            drawn = {route: task.sampler.draw(low, high) for route, task in routes.items()}
             columns: Columns = {}
             if self.criterion == "bic":
-                seen = source.streams(low, high)[1] if source.by_unit else drawn.counts.sum(axis=1)
+                by_unit = source.by_unit
+                seen = source.streams(low, high)[1] if by_unit else drawn[False].counts.sum(axis=1)
                 columns["seen"] = seen.astype(np.int64)
             each, lowest = self._price(columns), np.full(high - low, np.inf)
             for name, task in tasks.items():
-                batch, cost = task.sampler.batch(drawn), each * fits[name].dim
+                batch, cost = task.sampler.batch(drawn[as_tally(task)]), each * fits[name].dim
                 if name in slow:
                     target = np.where(name in to_the_end, -np.inf, (cost - lowest) / 2)
                     batch = batch._replace(start=batch.start._replace(target=target))
@@ -107,7 +114,8 @@ class ChoiceEstimator(CountEstimator):
                 columns.update(zip(labels[name], found._asdict().values(), strict=True))
             return columns
 
-        plan = max((task.plan for task in tasks.values()), key=lambda plan: plan.size)
+        plans = [task.plan for task in tasks.values()]
+        plan = max(plans, key=lambda plan: (not plan.on_host, plan.size))
         columns = run.map(refit, plan.size, plan.host_bytes)
         refits = {name: Replicates(*(columns[label] for label in labels[name])) for name in fits}
         each = self._price(columns)

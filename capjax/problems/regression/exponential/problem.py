@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from capjax.families.exponential import ExponentialFamily
@@ -104,7 +103,8 @@ class ExponentialProblem(RegressionProblem):
         """Report a boundary as a stall if it may be an end of the range, which needs the host."""
         end = super().solve(start)
         blocked = end.ended(Status.BOUNDARY) & self.reaches_end
-        return end._replace(status=jnp.where(blocked, Status.STALLED.code, end.status))
+        xp = end.x.__array_namespace__()
+        return end._replace(status=xp.where(blocked, Status.STALLED.code, end.status))
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
         """Bring long data near the maximum by a pilot sample, and then maximise as usual."""
