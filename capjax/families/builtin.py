@@ -216,8 +216,10 @@ def _extent(y: Number, mu: Array, sigma: Array) -> tuple[Array, Array, Array]:
     y, mu, sigma = jax.lax.stop_gradient((y, mu, sigma))
     # w = sigma^2 r solves w + log(w) = target: Newton's method for Lambert's function.
     target = 2 * jnp.log(sigma) + mu + sigma**2 * y
-    log_w = jnp.where(target < 1, target, jnp.log(jnp.maximum(target, 1.0)))
-    for _ in range(5):
+    soft = jnp.maximum(target, 0.0) + jnp.log1p(jnp.exp(-jnp.abs(target)))
+    rough = soft * (1 - jnp.log1p(soft) / (2 + soft))  # Within 2% (Winitzki, 2003).
+    log_w = jnp.where(target < -30, target, jnp.log(rough))
+    for _ in range(2):
         log_w -= (jnp.exp(log_w) + log_w - target) / (jnp.exp(log_w) + 1)
     w = jnp.exp(log_w)
     fall = _FALL * sigma**2 / w

@@ -1,10 +1,13 @@
 """Where batches run: this process's devices, their memory, and the threads that feed them."""
 
+import contextvars
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +19,7 @@ from capjax.runtime.loops import FEWEST_REGROUPED, MEMBERS_A_LANE
 from capjax.typing import T
 
 AXIS = "replicate"
+S = TypeVar("S")
 Devices = Sequence[jax.Device] | int | str | None
 
 MOST_IN_A_BATCH = 8192  # On an accelerator. More would only make checkpoints and Ctrl-C coarser.
@@ -108,6 +112,26 @@ def workers_for(mesh: Mesh) -> int:
     if is_cpu(mesh):
         return max(1, (cores or 1) // mesh.size)
     return min(max(2, cores or 1), _MOST_FEEDERS)
+
+
+def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
+    """Map a function on a thread for each core, as XLA compiles without Python's lock.
+
+    Each call has the caller's context and default device. The first error, in order, is raised.
+    """
+    mesh = local_mesh(None)
+    device = default_for(mesh)
+
+    def call(item: S) -> T:
+        with jax.default_device(device):
+            return function(item)
+
+    pool = ThreadPoolExecutor(workers_for(mesh), thread_name_prefix="capjax")
+    try:
+        calls = [pool.submit(contextvars.copy_context().run, call, item) for item in items]
+        return [one.result() for one in calls]
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

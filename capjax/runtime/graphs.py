@@ -81,6 +81,8 @@ def _folded(op: str, args: Sequence[Node], is_real: bool) -> Node | None:
     if op in _FOLDED and None not in values:
         with np.errstate(all="ignore"):
             return constant(np.ravel(_FOLDED[op](*values))[0])
+    if op == "convert_element_type" and is_real and values[0] is not None:
+        return constant(float(values[0]))
     if op == "round" and values[0] is not None and values[0] % 1 == 0:
         return args[0]
     if op == "select_n" and values[0] is not None:

@@ -67,8 +67,14 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
         return xp.isnan(solution[..., 1, :1]).any(axis=-1) & (damping < _MOST_DAMPING)
 
     def attempt(state: tuple[Scalar, RowVectors]) -> tuple[Scalar, RowVectors]:
-        damping = xp.where(has_failed(state), 10 * state[0], state[0])
-        return damping, solve_definite(scaled + identity * damping[..., None, None], right)
+        failed, solution = has_failed(state), state[1]
+        damping = xp.where(failed, 10 * state[0], state[0])
+        own = failed if xp is np else ...  # NumPy can leave out the runs that have their step.
+        found = solve_definite(scaled[own] + identity * damping[own][..., None, None], right[own])
+        if xp is not np:
+            return damping, found
+        solution[own] = found
+        return damping, solution
 
     start = xp.full(gradient.shape[:-1], floor / 10, gradient.dtype), xp.full_like(right, xp.nan)
     damping, solution = while_loop(lambda state: has_failed(state).any(), attempt, start)
@@ -124,6 +130,8 @@ def _by_elimination(matrix: Matrix, right: RowVectors, least_pivot: float) -> Ro
         return xp.where(xp.arange(size) == j, column[..., None], rest)
 
     rows = xp.concat([matrix, right], axis=-2)
+    if xp is np:
+        rows = np.asfortranarray(rows)  # NumPy's inner loops then go along the runs.
     if xp is np or not size:
         for j in range(size):
             rows = eliminate(j, rows)

@@ -2,18 +2,19 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from capjax.errors import InputError, listing, suggestion, warn, withholding_warnings
+from capjax.errors import InputError, Withheld, listing, suggestion, warn, withholding_warnings
 from capjax.families.catalogue import expand_broad, get_family, names_broad
 from capjax.families.family import Family
 from capjax.inference.result import fit_of
 from capjax.popsize.counts.estimate import estimate_popsize
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.remedies import argument, either
+from capjax.runtime.devices import in_threads
 from capjax.tables.frames import as_frame
 
 Specification = dict[str, Any]  # The arguments of `estimate_popsize`, without the data.
@@ -119,11 +120,17 @@ def fit_candidates(
 ) -> dict[str, PopsizeResult]:
     """Fit each to the rows that all can use. Of their warnings, those about the data pass, once."""
     frame = as_frame(data)
-    with withholding_warnings() as withheld:
-        fits = {name: _fit(name, one, frame) for name, one in specified.items()}
-        common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
-        wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
-        fits |= {name: _fit(name, specified[name] | {"subset": common}, frame) for name in wider}
+    withheld: Withheld = []
+
+    def fitted(names: Collection[str], **changes: object) -> dict[str, PopsizeResult]:
+        found = in_threads(lambda name: _fit(name, specified[name] | changes, frame), names)
+        withheld.extend(warning for _, warnings in found for warning in warnings)
+        return {name: fit for name, (fit, _) in zip(names, found, strict=True)}
+
+    fits = fitted(specified)
+    common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
+    wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
+    fits |= fitted(wider, subset=common)
     for text, category, cells in dict.fromkeys(withheld):
         if text not in {fit.message for fit in fits.values()}:
             warn(text, category, cells=cells)
@@ -142,8 +149,9 @@ def fit_candidates(
     return fits
 
 
-def _fit(name: str, specification: Specification, frame: object) -> PopsizeResult:
+def _fit(name: str, specification: Specification, frame: object) -> tuple[PopsizeResult, Withheld]:
     try:
-        return estimate_popsize(data=frame, **specification)
+        with withholding_warnings() as withheld:
+            return estimate_popsize(data=frame, **specification), withheld
     except InputError as error:
         raise InputError(f"Cannot fit the candidate {name}. {error}") from error
