@@ -90,7 +90,8 @@ def nls_arrays(
         return whiten(mean - y)
 
     size = jnp.linalg.norm(whiten(y))
-    end = least_squares(SumOfSquares(residuals, limits[0], limits[1], size), x, method, control)
+    squares = SumOfSquares.of(residuals, limits[0], limits[1], size)
+    end = least_squares(squares, x, method, control)
     valid = jnp.isfinite(size) & (weights >= 0).all() & (limits[0] <= limits[1]).all()
     status = jnp.where(valid, end.status, Status.INVALID_DATA.code)
     linear = end.state.linear

@@ -19,7 +19,7 @@ from capjax.models.nls.expressions import (
     is_rowwise,
     variables,
 )
-from capjax.problems.squares.problem import CurveData
+from capjax.problems.squares.residuals import CurveData
 from capjax.runtime.compiling import compiled, round_up
 from capjax.tables.columns import Cleaned, numbers, plain
 from capjax.tables.frames import column, describe_rows

@@ -296,13 +296,17 @@ def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
         data = data if kind == "case" else data._replace(y=stretched(mean, len(data.y)))
         return replace(problem, data=data, start=x, size=abs(x) + fit.standard_errors(fit.basis))
 
-    if run.batch_size is None and is_cpu(run.mesh):
-        run = run._replace(batch_size=1)  # A batch would wait for its slowest fit.
     problem, batched = map(around_estimate, (CURVE_CAPACITY, TIGHT_CAPACITY))
     apply = reweighted if kind == "case" else _perturbed
     capacity = len(batched.data.y)
     draws = _draws(fit, kind, run.seed)
-    return RowSampler(problem, batched, x, draws, run, capacity, bytes_of_fit(batched), apply=apply)
+    size, cost = bytes_of_fit(batched), batched.cost(apply)
+    sampler = RowSampler(
+        problem, batched, x, draws, run, capacity, size, apply=apply, cost=cost, bare=batched
+    )
+    if run.batch_size is None and is_cpu(run.mesh) and not sampler.plan.on_host:
+        return replace(sampler, run=run._replace(batch_size=1))  # Else all wait for the slowest.
+    return sampler
 
 
 def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:

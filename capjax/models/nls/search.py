@@ -12,15 +12,18 @@ from capjax.errors import InputError, whole_number
 from capjax.models.nls.model import CurveModel
 from capjax.models.nls.observations import TIGHT_CAPACITY
 from capjax.models.parameters import positions_of
-from capjax.problems.squares.problem import SquaresProblem, residuals
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.problems.squares.residuals import residuals
 from capjax.runtime.batching import Batcher, Footprint, plan_batches
 from capjax.runtime.devices import local_mesh
+from capjax.runtime.planner import Cost
 from capjax.solvers.control import Control
 from capjax.solvers.status import Status
 from capjax.typing import Integer, Scalar, T, Vector
 
 _MOST_POINTS = 1_000_000
 _EXPLORING = Control(max_iter=200)
+_EXPLORING_PASSES = 50
 
 
 class Span(NamedTuple):
@@ -71,14 +74,15 @@ def explore(
     problem = model.problem(TIGHT_CAPACITY)
     mesh = local_mesh(None)
 
-    def at_each(function: Callable[..., T], bytes_each: int, points: np.ndarray) -> T:
-        plan = plan_batches(mesh, Footprint(bytes_each, points[0].nbytes), len(points))
+    def at_each(function: Callable[..., T], size: int, cost: Cost | None, points: np.ndarray) -> T:
+        plan = plan_batches(mesh, Footprint(size, points[0].nbytes, cost), len(points))
         return Batcher(function, plan)(problem, points)
 
     if len(points) > count:
-        rss = at_each(_rss_at, 8 * len(problem.data.y), points)
+        rss = at_each(_rss_at, 8 * len(problem.data.y), None, points)
         points = points[np.argsort(rss, kind="stable")[:count]]
-    x, rss, codes = at_each(_fit_from, bytes_of_fit(problem), points)
+    cost = problem.cost(_fit_from, _EXPLORING_PASSES)
+    x, rss, codes = at_each(_fit_from, bytes_of_fit(problem), cost, points)
     table = pd.DataFrame(x, columns=model.parameters.index)
     table.insert(0, "status", [str(Status.from_code(c)) for c in codes], allow_duplicates=True)
     table.insert(0, "rss", rss, allow_duplicates=True)
@@ -117,4 +121,4 @@ def _rss_at(problem: SquaresProblem, x: Vector) -> Scalar:
 
 def _fit_from(problem: SquaresProblem, start: Vector) -> tuple[Vector, Scalar, Integer]:
     end = problem.descend(start, problem.methods[0], _EXPLORING)
-    return end.x, -2 * end.value, jnp.asarray(end.status)
+    return end.x, -2 * end.value, start.__array_namespace__().asarray(end.status)

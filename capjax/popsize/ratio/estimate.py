@@ -20,7 +20,8 @@ from capjax.popsize.ratio.estimator import RatioEstimator
 from capjax.popsize.ratio.fitting import ESTIMATORS, MODELS, Method, RatioFits
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
-from capjax.problems.squares.problem import CurveData, SquaresProblem
+from capjax.problems.squares.problem import SquaresProblem
+from capjax.problems.squares.residuals import CurveData
 from capjax.report.plots import frequencies as plots
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import Summary, Table, amount

@@ -1,9 +1,9 @@
 """The `Problem` of a curve fitted by least squares."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,15 @@ from capjax.problems.design import DenseDesign
 from capjax.problems.function.problem import FunctionProblem
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.problems.squares.diagnosis import RUNAWAY, UNFINISHED, diagnose
+from capjax.problems.squares.residuals import CurveData, HostSquares, residuals, traced_squares
 from capjax.runtime.compiling import compiled, padded
+from capjax.runtime.planner import PLANNER, Cost
 from capjax.solvers.control import Control
 from capjax.solvers.external.driver import FlatFunction, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
-from capjax.solvers.least_squares.linearization import SumOfSquares, with_jacobian
-from capjax.solvers.least_squares.solver import least_squares
+from capjax.solvers.least_squares.linearization import with_jacobian
+from capjax.solvers.least_squares.runs import by_entry
+from capjax.solvers.least_squares.solver import least_squares, least_squares_on_host
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.methods import LEAST_SQUARES, Method
 from capjax.solvers.solution import Solution
@@ -26,29 +29,9 @@ from capjax.solvers.status import UNSTARTED, Status
 from capjax.typing import Array, Basis, Float, PerRow, Starts, Vector
 
 _SHRINKAGES = (10, 100, 1000, 10_000)
-
-
-class CurveData(NamedTuple):
-    """The rows of a fit. Rows of padding repeat the last, with weight zero."""
-
-    columns: tuple[PerRow, ...]
-    y: PerRow
-    root_weights: PerRow
-    # The inverse of the Cholesky factor of the errors' correlation matrix.
-    decorrelation: Float[Array, "rows rows"] | None = None
-    errors: PerRow | None = None  # Added to the whitened response, as a bootstrap does.
-
-    def whiten(self, values: Float[Array, "rows ..."]) -> Array:
-        """Make errors independent and of equal variance, and zero where the weight is."""
-        xp = values.__array_namespace__()
-        scaled = (xp.where(self.root_weights > 0, values.T, 0) * self.root_weights).T
-        return scaled if self.decorrelation is None else self.decorrelation @ scaled
-
-
-def residuals(curve: FlatFunction, data: CurveData, x: Vector) -> PerRow:
-    """Return the whitened residuals, as mean less response."""
-    whitened = data.whiten(curve(x, data.columns) - data.y)
-    return whitened if data.errors is None else whitened - data.errors
+_USUAL_PASSES = 10  # Of the solver, from a fair start.
+# Seconds of a pass on the host: for NumPy's calls, for each run, and for each derivative of a row.
+_A_PASS, _A_RUN, _A_DERIVATIVE = 1e-3, 6e-6, 7e-9
 
 
 @compiled(static=2)
@@ -107,19 +90,25 @@ class SquaresProblem(Problem):
     information_kind: ClassVar[str] = "expected"
 
     def descend(self, x: Vector, method: str, control: Control) -> Solution:
-        """Run a least-squares method once. Pure JAX."""
-        norm = jnp.linalg.norm(self.data.whiten(self.data.y))
-        squares = SumOfSquares(
-            partial(residuals, self.curve, self.data), self.lower, self.upper, norm
-        )
-        return least_squares(squares, x, method, control)
+        """Run a least-squares method once: in pure JAX, or in NumPy from each row of `x`."""
+        parts = self.curve, self.data, self.lower, self.upper
+        if x.ndim == 1:
+            return least_squares(traced_squares(*parts), x, method, control)
+        return least_squares_on_host(HostSquares(*parts, len(x)), np.asarray(x), method, control)
+
+    def cost(self, purpose: Hashable, passes: int = _USUAL_PASSES) -> Cost:
+        """Estimate the cost of each of many fits. Those of one `purpose` share a program."""
+        rows, dim = len(self.data.y), len(self.start)
+        each = _A_RUN * (1 + dim * dim / 8) + _A_DERIVATIVE * rows * (dim + 1) * (dim + 2) / 2
+        return Cost((purpose, self.curve, rows), passes * each)
 
     def solve(self, start: WarmStart) -> Solution:
-        """Solve in compiled code. The direction holds the sign of each parameter that ran off."""
+        """Solve a batch. The direction holds the sign of each parameter that ran off."""
+        xp = start.x.__array_namespace__()
         end = self.descend(start.x, self.methods[0], Control())
-        ran_off = end.ended(*UNFINISHED) & (jnp.abs(end.x) > RUNAWAY * self.size)
-        status = jnp.where(ran_off.any(), Status.BOUNDARY.code, end.status)
-        direction = jnp.sign(end.x) * ran_off
+        ran_off = by_entry(end.ended(*UNFINISHED)) & (xp.abs(end.x) > RUNAWAY * self.size)
+        status = xp.where(ran_off.any(axis=-1), Status.BOUNDARY.code, end.status)
+        direction = xp.sign(end.x) * ran_off
         return end._replace(status=status, direction=direction, aliased=0 * direction, state=None)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
@@ -129,17 +118,17 @@ class SquaresProblem(Problem):
         overflows or is flat across them.
         """
         (x, *_) = starts or [self.start]
-        first = self._run(x, method, control)
+        (first,) = self._ends([x], method, control)
         if first.ended(*UNSTARTED, *UNFINISHED) and control.max_iter is None:
             for factor in _SHRINKAGES:
-                end = self._run(x / factor, method, control)
+                (end,) = self._ends([x / factor], method, control)
                 if end.ended(Status.CONVERGED) and not end.value < first.value:
                     return end._replace(state=end.state._replace(shrinkage=factor))
         return first
 
     def refit(self, starts: Starts) -> Solution:
         """Keep the best fit from all the starts, as a sum of squares often has several minima."""
-        ends = [self._run(x, self.methods[0], Control()) for x in starts]
+        ends = self._ends(starts, self.methods[0], Control())
         if not any(end.ended(Status.CONVERGED) for end in ends):
             ends.append(self.maximize(starts[-1:], self.methods[0], Control()))
         return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
@@ -198,19 +187,33 @@ class SquaresProblem(Problem):
         return in_basis(in_basis(second_derivatives(self.curve, self.data, x), basis).mT, basis)
 
     def _filled(self, values: PerRow) -> PerRow:
-        return padded(values, len(self.data.y)) if isinstance(values, np.ndarray) else values
+        if not isinstance(values, np.ndarray):
+            return values
+        return padded(values, *values.shape[:-1], len(self.data.y))
 
-    def _run(self, x: Vector, method: str, control: Control) -> Solution:
-        end = _descend(method, control, self, x).trimmed()
-        if not end.ended(Status.SINGULAR):
-            return end._replace(direction=np.zeros_like(x))
-        # A step along the ridge, which changes no parameter by more than half its size.
-        linear = end.state.linear
-        svd = linear.normalized
-        ridge = linear.free * (svd.directions @ (generic_vector(len(x)) * (svd.values == 0)))
-        ridge /= svd.scale
-        longest = np.abs(ridge / np.where(end.x == 0, 1.0, end.x)).max()
-        return end._replace(direction=ridge / (2 * longest or 1.0))
+    def _ends(self, starts: Starts, method: str, control: Control) -> list[Solution]:
+        """Descend from each start: in NumPy, until such fits have paid for the compiled loop."""
+        cost = self.cost((method, control), passes=1)
+        cost = cost._replace(each=_A_PASS + len(starts) * cost.each)
+        if PLANNER.compiles(cost, _USUAL_PASSES):
+            ends = [_descend(method, control, self, x) for x in starts]
+            PLANNER.record(cost, 1, "compiled")
+        else:
+            ends = list(self.descend(np.array(starts), method, control).unstacked())
+            PLANNER.record(cost, 1 + max(int(end.n_iter) for end in ends), "host")
+        return [end.trimmed()._replace(direction=_along_ridge(end)) for end in ends]
+
+
+def _along_ridge(end: Solution) -> Vector:
+    """Find a step along a singular end's ridge that changes no parameter by over half its size."""
+    if not end.ended(Status.SINGULAR):
+        return np.zeros_like(end.x)
+    linear = end.state.linear
+    svd = linear.normalized
+    ridge = linear.free * (svd.directions @ (generic_vector(len(end.x)) * (svd.values == 0)))
+    ridge /= svd.scale
+    longest = np.abs(ridge / np.where(end.x == 0, 1.0, end.x)).max()
+    return ridge / (2 * longest or 1.0)
 
 
 def in_basis(slopes: Array, basis: Basis) -> Array:

@@ -7,9 +7,11 @@ free again. If no step helps even then, the point is a minimum.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 
 from capjax.solvers.least_squares.linearization import Linearization
+from capjax.solvers.least_squares.runs import by_entry
+from capjax.solvers.linear import norm
 from capjax.typing import Array, Flag, Float, Integer, Vector
 
 _MOST_AT_ONCE = 2
@@ -32,28 +34,32 @@ class Kinks(NamedTuple):
 
     @classmethod
     def none(cls, x: Vector) -> "Kinks":
-        normals = jnp.zeros((_MOST_AT_ONCE, x.size), x.dtype)
-        return cls(jnp.zeros_like(x), normals, jnp.bool_(False), jnp.int32(0))
+        xp, (*runs, dim) = x.__array_namespace__(), x.shape
+        normals = xp.zeros((*runs, _MOST_AT_ONCE, dim), x.dtype)
+        return cls(xp.zeros_like(x), normals, xp.zeros(runs, bool), xp.zeros(runs, np.int32))
 
-    def measured(
-        self, old: Linearization, new: Linearization, step: Vector, worse: Flag
-    ) -> "Kinks":
-        """Record the jump of the gradient over this step, if the step was clearly `worse`."""
+    def measured(self, old: Linearization, new: Linearization, step: Vector) -> "Kinks":
+        """Record the jump of the gradient over a step that was clearly worse."""
+        xp = step.__array_namespace__()
         scale = old.normalized.scale
-        change = jnp.where(new.finite & old.free, new.slope - old.slope, 0)
-        size = jnp.abs(change) / scale
-        smooth = jnp.maximum(jnp.linalg.norm(scale * step), jnp.sqrt(old.rounding))
-        sharp = (size.max() > _SHARP * smooth) & (size > _SMOOTH_SHARE * size.max())
-        return self._replace(jump=jnp.where(worse, jnp.where(sharp, change, 0), self.jump))
+        change = xp.where(by_entry(new.finite) & old.free, new.slope - old.slope, 0)
+        size = xp.abs(change) / scale
+        largest = size.max(axis=-1, keepdims=True)
+        smooth = xp.maximum(norm(scale * step), xp.sqrt(old.rounding))
+        sharp = (largest > _SHARP * smooth[..., None]) & (size > _SMOOTH_SHARE * largest)
+        return self._replace(jump=xp.where(sharp, change, 0))
 
     def updated(self, fell: Flag, stationary: Flag, stuck: Flag) -> tuple["Kinks", Flag]:
         """Follow a kink when stuck, and leave it when stationary. Either calls for a restart."""
-        sharp = self.jump.any()
+        xp = self.jump.__array_namespace__()
+        sharp = self.jump.any(axis=-1)
         released = self.released & ~fell & (sharp | ~stuck)
-        room = ~self.normals[-1].any() & (self.visits < _MOST_VISITS)
+        followed = xp.any(self.normals, axis=-1)
+        room = ~followed[..., -1] & (self.visits < _MOST_VISITS)
         follow = stuck & sharp & room & ~(stationary | released)
-        release = stationary & self.normals.any()
-        extended = jnp.vstack([self.jump, self.normals[:-1]])
-        normals = jnp.where(follow, extended, jnp.where(release, 0, self.normals))
-        jump = jnp.where(follow, 0, self.jump)
+        release = stationary & followed.any(axis=-1)
+        extended = xp.concat([self.jump[..., None, :], self.normals[..., :-1, :]], axis=-2)
+        kept = xp.where(release[..., None, None], 0, self.normals)
+        normals = xp.where(follow[..., None, None], extended, kept)
+        jump = xp.where(follow[..., None], 0, self.jump)
         return Kinks(jump, normals, released | release, self.visits + follow), follow | release

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 from support import compilations
 
 import capjax as cj
+from capjax.runtime.planner import PLANNER
 
 GROWTH, START = "y ~ a * exp(b * x)", {"a": 1.0, "b": 0.1}
 PLATEAU = "y ~ b0 + b1 * pmin(x, knot)"
@@ -57,7 +58,7 @@ def test_observed_information_is_the_hessian(fit):
 
 
 def test_other_starts_data_and_restrictions_compile_nothing(fit):
-    with compilations() as names:
+    with PLANNER.forcing("host"), compilations() as names:
         cj.nls(GROWTH, growth_data(90, 1), {"a": 3, "b": -1}, weights="w")
         cj.nls(GROWTH, DATA, START, fixed="a", bounds={"b": (0, 1)})
         fit.conf_int("profile")
