@@ -1,4 +1,7 @@
-"""Linear inequalities in compiled code: Newton's method within them, and projection onto them."""
+"""Linear inequalities: Newton's method within them, and projection onto them.
+
+The method serves traced arrays and NumPy's. Those may have leading axes, for several runs at once.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,17 +10,20 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from capjax.runtime.loops import one_at_a_time
+from capjax.solvers.linear import dot, norm
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.newton import Newton, NewtonState, QuadraticModel
 from capjax.solvers.status import RUNNING, Status
-from capjax.typing import Array, Flag, Float, Integer, Mask, Matrix, Scalar, Vector
+from capjax.typing import Array, Float, Integer, Mask, Matrix, Scalar, Vector
 
 _PARALLEL = 1e-12  # A step this close to parallel with an inequality is not blocked by it.
 TOUCHING = 1e-11  # A slack this small, in preconditioned coordinates, is rounding.
 _NEGATIVE_MULTIPLIER = -1e-10  # Relative to the curvature; nearer zero, its sign is rounding.
 _POLE = 1e6  # A step ends at a pole if the slope along it has reversed and grown by this factor.
+_RANK = 1e-13  # Active normals are dependent if a singular value is this share of the largest.
 _MOST_SWEEPS = 200
 
 Report = Callable[[Scalar, Vector], tuple[Scalar, Vector]]
@@ -32,18 +38,24 @@ class LinearInequalities(NamedTuple):
 
     def face(self, active: Mask) -> tuple[Matrix, Float[Array, "inequalities dim"]]:
         """Return the projector onto the face of the active set, and the map to its multipliers."""
-        normals = jnp.where(active[:, None], self.normals, 0.0)
-        inverse = one_at_a_time(lambda rows: jnp.linalg.pinv(rows, rtol=1e-13))(normals)
-        return jnp.eye(normals.shape[1]) - inverse @ normals, -inverse.T
+        xp = active.__array_namespace__()
+        normals = xp.where(active[..., None], self.normals, 0.0)
+        if xp is not np:
+            inverse = one_at_a_time(lambda rows: jnp.linalg.pinv(rows, rtol=_RANK))(normals)
+        else:
+            inverse = np.zeros_like(normals.mT)
+            if (is_held := active.any(axis=-1)).any():
+                inverse[is_held] = np.linalg.pinv(normals[is_held], rtol=_RANK)
+        return xp.eye(normals.shape[-1]) - inverse @ normals, -inverse.mT
 
     def ratio_test(self, x: Vector, step: Vector, active: Mask) -> tuple[Scalar, Mask]:
         """Return the feasible share of a step, and a mask of the inequality that blocks it."""
-        slack = self.normals @ x - self.floors
-        closing = -self.normals @ step
-        ahead = ~active & (closing > _PARALLEL * jnp.linalg.norm(step))
-        shares = jnp.where(ahead, jnp.where(slack < TOUCHING, 0.0, slack) / closing, jnp.inf)
-        blocking = (jnp.arange(len(active)) == shares.argmin()) & (shares <= 1)
-        return jnp.minimum(shares.min(), 1.0), blocking
+        xp = x.__array_namespace__()
+        slack = _times(self.normals, x) - self.floors
+        closing = -_times(self.normals, step)
+        ahead = ~active & (closing > _PARALLEL * norm(step)[..., None])
+        shares = xp.where(ahead, xp.where(slack < TOUCHING, 0.0, slack) / closing, xp.inf)
+        return xp.minimum(shares.min(axis=-1), 1.0), _is_least(shares) & (shares <= 1)
 
     def project(self, x: Vector) -> Vector:
         """Find the nearest feasible point by Hildreth's ascent on the dual, differentiably."""
@@ -106,26 +118,26 @@ class ActiveSet:
 
     def init(self, x: Vector) -> ActiveSetState:
         """Start with an empty set. An inequality joins it once it blocks a step."""
-        state = self.newton.init(x)
-        if count := len(self.inequalities.floors):
-            model = _FaceModel(*state.model, jnp.zeros(count))
-            state = state._replace(model=cast(QuadraticModel, model))
-        budget = jnp.asarray(self.budget + 1, jnp.int32)
-        return ActiveSetState(state, jnp.zeros(count, dtype=bool), budget, jnp.int32(0))
+        xp, state = x.__array_namespace__(), self.newton.init(x)
+        none = xp.zeros((*x.shape[:-1], self.inequalities.floors.shape[-1]))
+        if none.shape[-1]:
+            state = state._replace(model=cast(QuadraticModel, _FaceModel(*state.model, none)))
+        zero = xp.zeros(x.shape[:-1], np.int32)
+        return ActiveSetState(state, none > 0, zero + xp.asarray(self.budget + 1, np.int32), zero)
 
     def step(self, x: Vector, state: ActiveSetState) -> tuple[ActiveSetState, StepInfo]:
         """Make one pass of Newton's method on the current face."""
         active = state.active
-        blocked: Flag = jnp.bool_(False)  # Whether the next pass will only extend the active set.
-        if len(active):
+        if count := active.shape[-1]:
             newton, info, active = self._step_on_face(x, state.newton, active)
-            blocked = self.inequalities.ratio_test(info.x, newton.step, active)[0] == 0
         else:
             newton, info = self.newton.step(x, state.newton)
         budget = state.budget - info.accepted
-        spent = (info.status == RUNNING) & (budget <= 0) & ~blocked
+        spent = (info.status == RUNNING) & (budget <= 0)
+        if count:  # A pass that will only extend the active set is still made.
+            spent &= self.inequalities.ratio_test(info.x, newton.step, active)[0] != 0
         exchanges = state.exchanges + (~info.accepted & (newton.rejections == 0))
-        cycling = exchanges > 4 * len(active) + 2 * self.max_iter
+        cycling = exchanges > 4 * count + 2 * self.max_iter
         rules = (spent, Status.MAX_ITER), (cycling, Status.STALLED)
         status = first_true(*rules, otherwise=info.status)
         value, gradient = self.report(info.value, info.gradient)
@@ -135,27 +147,30 @@ class ActiveSet:
     def _step_on_face(
         self, x: Vector, state: NewtonState, active: Mask
     ) -> tuple[NewtonState, StepInfo, Mask]:
+        xp = x.__array_namespace__()
         share, blocking = self.inequalities.ratio_test(x, state.step, active)
-        direction = jnp.where(blocking.any(), 0.0, state.direction)  # A new face has no history.
-        cut = state._replace(step=share * state.step, direction=direction)
+        is_new = blocking.any(axis=-1, keepdims=True)  # A new face has no history.
+        direction = xp.where(is_new, 0.0, state.direction)
+        cut = state._replace(step=share[..., None] * state.step, direction=direction)
         on_face = partial(self._evaluate_on_face, active | blocking, cut)
         objective = self.newton.objective._replace(evaluate=on_face)
         state, info = replace(self.newton, objective=objective).step(x, cut)
-        active = active | blocking & info.accepted
+        active = active | blocking & xp.expand_dims(info.accepted, -1)
 
-        multipliers = jnp.where(active, cast(_FaceModel, state.model).multipliers, jnp.inf)
-        curvature = objective.scale(state.model.information).max()
-        negative = multipliers.min() < _NEGATIVE_MULTIPLIER * curvature
+        multipliers = xp.where(active, cast(_FaceModel, state.model).multipliers, xp.inf)
+        curvature = objective.scale(state.model.information).max(axis=-1)
+        negative = multipliers.min(axis=-1) < _NEGATIVE_MULTIPLIER * curvature
         release = negative & (info.status != RUNNING)
-        active &= ~(release & (jnp.arange(len(active)) == multipliers.argmin()))
+        active &= ~(release[..., None] & _is_least(multipliers))
         state = state._replace(
-            step=jnp.where(release, 0.0, state.step),
-            direction=jnp.where(release, 0.0, state.direction),
+            step=xp.where(release[..., None], 0.0, state.step),
+            direction=xp.where(release[..., None], 0.0, state.direction),
         )
+        pulls = _times(self.inequalities.normals.mT, xp.minimum(multipliers, 0.0))
         info = info._replace(
-            gradient=info.gradient + jnp.minimum(multipliers, 0.0) @ -self.inequalities.normals,
-            accepted=info.accepted & (cut.step.any() | (cut.model.value == -jnp.inf)),
-            status=jnp.where(release, RUNNING, info.status),
+            gradient=info.gradient - pulls,
+            accepted=info.accepted & (cut.step.any(axis=-1) | (cut.model.value == -xp.inf)),
+            status=xp.where(release, RUNNING, info.status),
             near_maximum=info.near_maximum & ~negative,
         )
         return state, info, active
@@ -166,11 +181,27 @@ class ActiveSet:
         Newton's method only doubles its distance from a pole at each step, so it would need
         hundreds of them to return.
         """
+        xp = x.__array_namespace__()
         value, gradient, information = self.newton.objective.evaluate(x)
-        at_pole = gradient @ before.step < -_POLE * jnp.abs(before.model.gradient @ before.step)
+        at_pole = dot(gradient, before.step) < -_POLE * xp.abs(
+            dot(before.model.gradient, before.step)
+        )
         along, to_multipliers = self.inequalities.face(active)
-        across = (jnp.eye(x.size) - along) * self.newton.objective.scale(information).max()
-        value = jnp.where(at_pole, jnp.nan, value)
-        information = along @ information @ along + across
-        model = _FaceModel(value, along @ gradient, information, to_multipliers @ gradient)
+        curvature = self.newton.objective.scale(information).max(axis=-1)
+        across = (xp.eye(x.shape[-1]) - along) * curvature[..., None, None]
+        model = _FaceModel(
+            xp.where(at_pole, xp.nan, value),
+            _times(along, gradient),
+            along @ information @ along + across,
+            _times(to_multipliers, gradient),
+        )
         return cast(QuadraticModel, model)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return dot(matrix, vector[..., None, :])
+
+
+def _is_least(values: Array) -> Mask:
+    """Mark the first of the least values along the last axis."""
+    return values.argmin(axis=-1, keepdims=True) == np.arange(values.shape[-1])

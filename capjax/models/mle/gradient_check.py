@@ -12,7 +12,7 @@ from capjax.errors import InputError, listing
 from capjax.models.functions import accepts
 from capjax.models.mle.inputs import as_arrays, flattened
 from capjax.models.parameters import as_parameters
-from capjax.problems.function.objective import quadratic_model
+from capjax.problems.function.objective import Summed
 from capjax.runtime.compiling import compiled
 from capjax.runtime.tracing import explaining_derivatives, require_numbers
 from capjax.solvers.external.driver import FlatFunction
@@ -114,7 +114,7 @@ def check_gradient(
         return GradientCheck(table)
     if hessian is True:
         with explaining_derivatives():
-            matrix = -quadratic_model(flat, arrays, x).information
+            matrix = -Summed(flat, arrays).in_parameters(x).information
     else:
         matrix = np.asarray(supplied("`hessian`", hessian, x))
     if matrix.size != len(x) ** 2:

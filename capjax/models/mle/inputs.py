@@ -13,6 +13,7 @@ import pandas as pd
 from capjax.errors import InputError, suggestion, warn
 from capjax.models.functions import Checked, accepts, checked
 from capjax.models.parameters import Parameters, Structure
+from capjax.runtime.compiling import aligned_zeros
 from capjax.runtime.programs import Weak
 from capjax.runtime.tracing import require_numbers
 from capjax.tables.columns import as_numbers, numbers, plain
@@ -39,7 +40,11 @@ def _column(series: pd.Series) -> np.ndarray | None:
     values = None if series.dtype.kind in "mMc" else plain(series)
     if isinstance(values, pd.Categorical) and values.categories.dtype.kind not in "fiub":
         return None
-    return None if values is None or values.dtype.kind == "M" else np.array(as_numbers(values, ""))
+    return (
+        None
+        if values is None or values.dtype.kind == "M"
+        else _copied(as_numbers(values, ""), np.float64)
+    )
 
 
 def _is_vector(node: object) -> bool:
@@ -56,7 +61,16 @@ def _array(leaf: object) -> np.ndarray:
         )
     if values.ndim and not len(values):
         raise InputError("The data have no rows.")
-    return np.array(values, dtype={"f": np.float64, "b": np.bool_}.get(values.dtype.kind, np.int64))
+    return _copied(values, {"f": np.float64, "b": np.bool_}.get(values.dtype.kind, np.int64))
+
+
+def _copied(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Copy an array to where JAX can read it in place, as a fit passes it at every step."""
+    if dtype is np.bool_:
+        return values.copy()
+    copy: np.ndarray = aligned_zeros(*values.shape).view(dtype)
+    copy[...] = values
+    return copy
 
 
 @dataclass(frozen=True)

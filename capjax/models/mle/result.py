@@ -31,7 +31,8 @@ from capjax.models.functions import Checked
 from capjax.models.mle.inputs import Flattened
 from capjax.models.parameters import Parameters
 from capjax.problems.causes import Active
-from capjax.problems.function.objective import quadratic_model
+from capjax.problems.function.members import cost_of
+from capjax.problems.function.objective import shapes_of
 from capjax.problems.function.problem import FunctionProblem
 from capjax.report.summary import Table
 from capjax.resampling.jackknife import Jackknife
@@ -125,8 +126,8 @@ class FunctionFit(Fit[FunctionProblem, Rows]):
 
         def derivatives(frozen: tuple[bool, ...]) -> QuadraticModel:
             function = replace(checked, function=replace(flat, frozen=frozen))
-            smooth = replace(problem, function=function).smooth
-            return quadratic_model(smooth.function, smooth.data, smooth.inset(self.solution.x))
+            x = problem.smooth.inset(self.solution.x)
+            return replace(problem, function=function).summed.in_parameters(x)
 
         model = derivatives((False,) * len(flat.frozen))
         if np.isfinite(model.information).all() or not any(flat.frozen):
@@ -330,7 +331,9 @@ def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
     count = problem.n_rows
     draw = case_draws(run.seed, fit.rows.frequency, np.arange(count), np.ones(count), count)
     bytes_each = 32 * count * (len(x) + 1)
-    return RowSampler(problem, problem.about(x), x, draw, run, count, bytes_each)
+    near = problem.about(x)
+    cost = cost_of((problem.function, problem.n_left_out, shapes_of(near)), count, len(x))
+    return RowSampler(problem, near, x, draw, run, count, bytes_each, cost=cost, bare=near)
 
 
 def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:

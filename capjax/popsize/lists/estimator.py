@@ -19,7 +19,7 @@ from capjax.popsize.estimator import (
 )
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.messages import vanishing_histories
-from capjax.popsize.lists.model import HistoryModel, evaluate
+from capjax.popsize.lists.model import HistoryModel
 from capjax.popsize.lists.odds import SEEN_AND_UNSEEN, exactly
 from capjax.popsize.lists.profile import with_profile
 from capjax.popsize.lists.refits import refitter
@@ -138,7 +138,7 @@ class ListsEstimator(HistoryEstimator[Replicates]):
             face = model.limit(samples.cells(drawn)).face
             sample = model.sample(fit.cells, face)
             with np.errstate(over="ignore"):
-                odds = exactly(sample, np.exp(evaluate(model.terms, x, sample).log_odds))
+                odds = exactly(sample, np.exp(model.terms(x, sample).log_odds))
             odds = odds[drawn.pattern] if face else in_the_limit(odds[drawn.pattern], total)
             yield Contributions(drawn.pattern, drawn.y, drawn.counts[0].astype(np.int64), 1 + odds)
 

@@ -11,7 +11,8 @@ from capjax.inference.matrices import invert
 from capjax.popsize.estimator import VERDICTS, verdicts
 from capjax.popsize.lists.model import Cells, HistoryModel, SparseLimit
 from capjax.popsize.lists.odds import Odds, limiting_odds
-from capjax.popsize.lists.problem import HistoryProblem, PerPattern
+from capjax.popsize.lists.problem import HistoryProblem
+from capjax.popsize.lists.terms import PerPattern
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.solve import solve

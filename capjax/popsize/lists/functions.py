@@ -15,8 +15,15 @@ from capjax.inference.bootstrap.fingerprints import settings
 from capjax.models.functions import Checked
 from capjax.models.mle.inputs import as_arrays, flattened
 from capjax.models.parameters import Parameters
-from capjax.popsize.lists.model import Cells, HistoryModel, evaluate
-from capjax.popsize.lists.problem import PerPattern, Sample, Terms
+from capjax.popsize.lists.model import Cells, HistoryModel
+from capjax.popsize.lists.terms import (
+    PerPattern,
+    Sample,
+    Terms,
+    TracedTerms,
+    n_patterns_of,
+    with_spare_patterns,
+)
 from capjax.resampling.runs.fingerprint import OWN_CODE, Fingerprint, checksums
 from capjax.runtime.compiling import compiled
 from capjax.runtime.internals import inputs_used
@@ -60,11 +67,10 @@ class _EachUnit:
 @dataclass(frozen=True)
 class _Terms:
     function: Checked
-    n_patterns: int
 
     def __call__(self, x: Vector, sample: Sample) -> Terms:
         own = {name: jnp.asarray(values)[sample.pattern] for name, values in sample.tables.items()}
-        empty = jnp.zeros((self.n_patterns, sample.history.shape[1]))
+        empty = jnp.zeros((n_patterns_of(sample.tables), sample.history.shape[1]))
         unseen = self.function(x, {**sample.tables, _HISTORY: empty})
         history = self.function(x, {**own, _HISTORY: sample.history})
         return Terms(history, jnp.log(one_minus_exp(unseen)), unseen)
@@ -86,6 +92,7 @@ class TracedFunction:
         columns: Any = as_arrays(rest)[0]
         units = {name: np.nan_to_num(values) for name, values in columns.items()}
         units[_HISTORY] = (table.values == 1).astype(float)
+        units = with_spare_patterns(units)  # Their number is part of the function's fingerprint.
         function, _ = flattened("log_prob", log_prob, parameters, units, rest, adapt=_EachUnit)
         return cls(function, parameters, units, log_prob)
 
@@ -115,7 +122,7 @@ class FunctionModel(HistoryModel):
             name=name if name.isidentifier() else "log_prob",
             n_lists=len(rows.lists),
             n_patterns=len(first),
-            terms=_Terms(traced.function, len(first)),
+            terms=TracedTerms(_Terms(traced.function)),
             tables=tables,
             coordinates=parameters.coordinates,
             feasible=parameters.feasible,
@@ -129,7 +136,7 @@ class FunctionModel(HistoryModel):
     def refreshed(self, x: Vector, same: Callable[[Self], bool]) -> Self:
         def with_function(function: Checked) -> Any:
             traced = replace(self.traced, function=function)
-            return replace(self, traced=traced, terms=_Terms(function, self.n_patterns))
+            return replace(self, traced=traced, terms=TracedTerms(_Terms(function)))
 
         old, units = self.traced.function, self.traced.units
         return with_function(old.refreshed(x, units, lambda new: same(with_function(new))))
@@ -138,7 +145,7 @@ class FunctionModel(HistoryModel):
         """Identify the function by its values at two points that owe nothing to the start."""
         point = 0.5 + 0.3 * generic_vector(len(self.start))
         points = np.clip([point, -2 * point], *self.feasible.interior)
-        found = [evaluate(self.terms, point, self.sample(cells, None)) for point in points]
+        found = [self.terms(point, self.sample(cells, None)) for point in points]
         count = len(cells.weight)
         return {
             OWN_CODE: "yes",

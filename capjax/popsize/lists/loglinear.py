@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from capjax.inference.fit import Coordinates
 from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, SparseLimit
-from capjax.popsize.lists.problem import Face, PerPattern, Sample, Terms
+from capjax.popsize.lists.terms import Face, LinearTerms, PerPattern
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.runtime.compiling import padded
 from capjax.solvers.cones import Cone, LinearForms, null_space
@@ -30,13 +29,6 @@ from capjax.typing import Array, Basis, Coefficients, Float, Index, Vector
 _WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
 _FEW_PATTERNS = 256  # Of long data, so many are tried first.
 _ROUNDING = 1e-13  # In a unit vector. An entry this small would tie a coordinate to the others.
-
-
-def _terms(x: Vector, sample: Sample) -> Terms:
-    assert sample.face is not None
-    eta = sample.tables["design"] @ x
-    seen = jax.nn.logsumexp(jnp.where(sample.face.possible, eta, -jnp.inf), axis=1)
-    return Terms(eta[sample.pattern, sample.history], seen, jnp.zeros_like(seen))
 
 
 def _cones(filled: LinearForms, empty: LinearForms, bounds: LinearForms) -> tuple[Cone, ...]:
@@ -75,7 +67,7 @@ class LogLinear(HistoryModel):
             name=name,
             n_lists=n_lists,
             n_patterns=n_patterns,
-            terms=_terms,
+            terms=LinearTerms(),
             tables={"design": padded(values, n_patterns, max(n_histories, FEWEST_CELLS), dim)},
             coordinates=Coordinates(pd.Index(design.names), matrix, lowest),
             feasible=FeasibleSet(*box, np.zeros((0, dim)), np.zeros(0), np.zeros(0)),

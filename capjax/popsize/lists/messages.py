@@ -11,7 +11,7 @@ from capjax.inference.diagnosis import Vocabulary, explained
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel
 from capjax.popsize.lists.loglinear import LogLinear
-from capjax.popsize.lists.problem import Face
+from capjax.popsize.lists.terms import Face
 from capjax.remedies import profile_call
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tables.frames import describe_rows

@@ -7,17 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from capjax.inference.fit import Coordinates
-from capjax.popsize.lists.problem import (
-    Conditional,
-    Face,
-    HistoryProblem,
-    PerPattern,
-    Sample,
-    Terms,
-    TermsFunction,
-)
+from capjax.popsize.lists.problem import Conditional, HistoryProblem
+from capjax.popsize.lists.terms import Face, HistoryTerms, PerPattern, Sample, Terms
 from capjax.resampling.runs.fingerprint import Fingerprint
-from capjax.runtime.compiling import compiled, padded, round_up
+from capjax.runtime.compiling import padded, round_up
 from capjax.solvers.cones import Cone
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.tables.histories.codes import Histories
@@ -62,7 +55,7 @@ class HistoryModel:
     name: str  # As a summary and a message call it.
     n_lists: int
     n_patterns: int
-    terms: TermsFunction  # Pure JAX, and hashable.
+    terms: HistoryTerms
     tables: Mapping[str, Array]
     coordinates: Coordinates
     feasible: FeasibleSet
@@ -122,7 +115,7 @@ class HistoryModel:
         for low in range(0, size, step):
             row, column = np.divmod(np.arange(low, low + step).clip(max=size - 1), len(histories))
             sample = self.sample(Cells(patterns[row], histories[column], np.ones(step)), face)
-            terms = evaluate(self.terms, x, sample)
+            terms = self.terms(x, sample)
             parts.append(terms.history[:step])
         return np.concatenate(parts)[:size].reshape(len(patterns), -1), terms
 
@@ -130,9 +123,3 @@ class HistoryModel:
 def capacity_for(count: int) -> int:
     """Return the padded number of cells."""
     return round_up(count, least=FEWEST_CELLS, steps=1 if count <= 256 else 4)
-
-
-@compiled(static=1)
-def evaluate(terms: TermsFunction, x: Vector, sample: Sample) -> Terms:
-    """Evaluate `terms` from the host."""
-    return terms(x, sample)

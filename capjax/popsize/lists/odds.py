@@ -8,18 +8,17 @@ undetermined.
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem, PerPattern, Sample
+from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem
+from capjax.popsize.lists.terms import PerPattern, Sample, at_cells
 from capjax.problems.protocol import Diagnosis
 from capjax.resampling.refits import Statistic
-from capjax.solvers.linear import solve_symmetric
+from capjax.solvers.linear import dot, solve_symmetric
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGED, FLAT_SHARE
-from capjax.typing import Array, Float, Matrix, PerCell, Scalar, Vector
+from capjax.typing import Array, Float, PerCell, Scalar, Vector
 
 _GROWN = 100.0  # Odds beyond this that still grow at a boundary have no limit.
 _AT_A_BOUND = 1e15  # Only a chance of capture that a bound holds at zero gives odds like these.
@@ -66,7 +65,7 @@ def total_unseen(weight: Array, odds: Array) -> Scalar:
     """Sum the unseen units. One infinite cell decides, even beside one that is not determined."""
     xp = odds.__array_namespace__()
     odds = xp.where(weight > 0, odds, 0.0)
-    return xp.where(xp.isinf(odds).any(), xp.inf, weight @ odds)
+    return xp.where(xp.isinf(odds).any(axis=-1), xp.inf, dot(weight, odds))
 
 
 def _on_host(problem: HistoryProblem, solution: Solution) -> Array:
@@ -76,58 +75,67 @@ def _on_host(problem: HistoryProblem, solution: Solution) -> Array:
     return np.array([0.0, problem.weight.sum(), unseen])
 
 
-def _odds_and_gradient(problem: HistoryProblem, x: Vector) -> tuple[PerCell, Vector]:
-    """Trace each cell's odds, and the gradient of N in the coordinates of the solver."""
+def _cell_odds(problem: HistoryProblem, x: Vector) -> PerCell:
+    """Compute the odds of each cell that holds units."""
     sample, weight, about = problem.sample, problem.weight, problem.preconditioner
     assert weight is not None
     assert about is not None
-
-    def odds_at(x: Vector) -> Array:
-        odds = exactly(sample, jnp.exp(problem.terms(x, sample).log_odds))
-        return jnp.where(weight > 0, odds[sample.pattern], 0.0)
-
-    odds, pull_back = jax.vjp(odds_at, jnp.clip(x, about.lower, about.upper))
-    return odds, pull_back(weight)[0] @ about.basis
+    xp = x.__array_namespace__()
+    odds = xp.exp(problem.terms(xp.clip(x, about.lower, about.upper), sample).log_odds)
+    return xp.where(weight > 0, at_cells(exactly(sample, odds), sample.pattern), 0.0)
 
 
-def _traced(problem: HistoryProblem, solution: Solution) -> Array:
-    assert problem.weight is not None
-    odds, gradient = _odds_and_gradient(problem, solution.x)
-    n, unseen = problem.weight.sum(), total_unseen(problem.weight, odds)
+def _variance(problem: HistoryProblem, solution: Solution, on_odds: PerCell) -> Scalar:
+    """Find the variance of a weighted sum of the cells' log-odds, over the solver's factor."""
+    about, information = problem.preconditioner, solution.information
+    assert about is not None
+    xp = information.__array_namespace__()
+    x = xp.clip(solution.x, about.lower, about.upper)
+    none = xp.zeros_like(on_odds)
+    gradient = problem.terms.along(x, about.basis, problem.sample, none, on_odds).gradient
+    largest = xp.maximum(information.diagonal(axis1=-2, axis2=-1).max(axis=-1), 1.0)
+    information = information + _RIDGE * largest[..., None, None] * xp.eye(x.shape[-1])
+    if xp is not np:
+        return gradient @ solve_symmetric(information, gradient)
+    values, vectors = np.linalg.eigh(information)  # One singular matrix would stop `solve`.
+    return dot(dot(vectors.mT, gradient[..., None, :]) ** 2, 1 / values)
+
+
+def _seen_and_unseen(problem: HistoryProblem, solution: Solution) -> Array:
+    weight, xp = problem.weight, solution.x.__array_namespace__()
+    assert weight is not None
+    odds = _cell_odds(problem, solution.x)
+    n, unseen = weight.sum(axis=-1), total_unseen(weight, odds)
     is_settled = solution.ended(Status.CONVERGED)
     if problem.sample.face is None:
-        variance = _variance(solution.information, gradient / (n + unseen))
-        is_loose = ~(jnp.abs(variance) < _LOOSE_VARIANCE)
-        limit = jnp.where(is_loose, DIVERGED, math.exp(LOST_IN_ROUNDING))
-        diverges = odds.max() > jnp.where(solution.ended(*FLAT), limit, _AT_A_BOUND)
-        vanishes = solution.ended(*FLAT) & (odds.max() < _VANISHED)
-        unseen = jnp.select([diverges, vanishes], [jnp.inf, 0.0], unseen)
-        is_settled = diverges | solution.ended(*CONCLUSIVE) & ~is_loose & (odds.max() < DIVERGED)
-    return jnp.stack([jnp.where(is_settled, 0.0, jnp.nan), n, unseen])
+        variance = _variance(problem, solution, weight * odds / (n + unseen)[..., None])
+        is_loose, largest = ~(xp.abs(variance) < _LOOSE_VARIANCE), odds.max(axis=-1)
+        limit = xp.where(is_loose, DIVERGED, math.exp(LOST_IN_ROUNDING))
+        diverges = largest > xp.where(solution.ended(*FLAT), limit, _AT_A_BOUND)
+        vanishes = solution.ended(*FLAT) & (largest < _VANISHED)
+        unseen = xp.where(diverges, xp.inf, xp.where(vanishes, 0.0, unseen))
+        is_settled = diverges | solution.ended(*CONCLUSIVE) & ~is_loose & (largest < DIVERGED)
+    return xp.stack([xp.where(is_settled, 0.0, xp.nan), n, unseen], axis=-1)
 
 
 def _ordinary_size(problem: HistoryProblem, solution: Solution) -> Array:
     weight, about, feasible = problem.weight, problem.preconditioner, problem.feasible
     assert weight is not None
     assert about is not None
-    odds, gradient = _odds_and_gradient(problem, solution.x)
-    size = weight @ (1 + odds)
-    variance = about.factor * _variance(solution.information, gradient)
-    variance += weight @ (odds * (1 + odds))
+    xp, odds = solution.x.__array_namespace__(), _cell_odds(problem, solution.x)
+    size = dot(weight, 1 + odds)
+    variance = about.factor * _variance(problem, solution, weight * odds)
+    variance += dot(weight, odds * (1 + odds))
     is_free = feasible.lower < feasible.upper
     is_inside = (feasible.lower < solution.x) & (solution.x < feasible.upper)
-    has_full_rank = about.basis.any(axis=0).sum() == is_free.sum()
-    is_ordinary = solution.ended(Status.CONVERGED) & has_full_rank & (is_inside == is_free).all()
-    is_ordinary &= variance < _LOOSE_VARIANCE * size**2
-    return jnp.stack([weight.sum(), size, jnp.where(is_ordinary, jnp.sqrt(variance), jnp.nan)])
+    has_full_rank = about.basis.any(axis=-2).sum(axis=-1) == is_free.sum()
+    is_ordinary = solution.ended(Status.CONVERGED) & (is_inside == is_free).all(axis=-1)
+    is_ordinary &= has_full_rank & (variance < _LOOSE_VARIANCE * size**2)
+    se = xp.where(is_ordinary, xp.sqrt(variance), xp.nan)
+    return xp.stack([weight.sum(axis=-1), size, se], axis=-1)
 
 
-def _variance(information: Matrix, gradient: Vector) -> Scalar:
-    ridge = _RIDGE * jnp.maximum(jnp.diag(information).max(), 1.0) * jnp.eye(len(gradient))
-    return gradient @ solve_symmetric(information + ridge, gradient)
-
-
-SEEN_AND_UNSEEN = Statistic(_traced, _on_host)
+SEEN_AND_UNSEEN = Statistic(_seen_and_unseen, _on_host)
 """Zero if a replicate's fit is settled, and its numbers of seen and unseen units."""
 
 ORDINARY_SIZE = Statistic(_ordinary_size, lambda *_: np.array([0.0, np.nan, np.nan]))

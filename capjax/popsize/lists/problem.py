@@ -1,71 +1,55 @@
 """The likelihood of histories given that they are seen, as a `Problem`."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
-from capjax.problems.function.objective import term_slopes
+from capjax.popsize.lists.terms import HistoryTerms, PerPattern, Sample, Slopes, at_cells
+from capjax.problems.function.objective import Surface, shapes_of
 from capjax.problems.function.problem import FunctionProblem
-from capjax.problems.protocol import WarmStart
-from capjax.runtime.compiling import compiled
+from capjax.problems.protocol import STATIC, WarmStart
+from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import UNSTARTED, Status
-from capjax.typing import Array, Bool, Float, Index, PerCell, Vector
-
-PerPattern = Float[Array, "patterns"]
+from capjax.typing import Basis, Index, PerCell, Scalar, Vector
 
 LOST_IN_ROUNDING = math.log(1e8)  # Log-odds at which 1 - P(0) may have under eight digits left.
-
-
-class Face(NamedTuple):
-    """What is known exactly of a log-linear fit before it is made."""
-
-    possible: Bool[Array, "patterns histories"]  # The histories whose probability stays positive.
-    # The limit of each pattern's log-odds of being unseen: 0 if finite, else inf, -inf or NaN.
-    log_odds: PerPattern
-
-
-class Sample(NamedTuple):
-    """A problem's data, without its weights."""
-
-    tables: Mapping[str, Array]  # The model's own arrays, with the patterns on the first axis.
-    face: Face | None
-    pattern: Index
-    history: Array  # Each cell's, as the model encodes it.
-
-
-class Terms(NamedTuple):
-    """Log-probabilities. Those of one pattern may share an unknown constant."""
-
-    history: PerCell
-    seen: PerPattern  # Of being on some list,
-    unseen: PerPattern  # and on none.
-
-    @property
-    def log_odds(self) -> PerPattern:
-        """The log-odds of being unseen."""
-        return self.unseen - self.seen
-
-    def given_seen(self, pattern: Index) -> PerCell:
-        """Return the log-likelihood of one unit in each cell."""
-        return self.history - self.seen[pattern]
-
-
-TermsFunction = Callable[[Vector, Sample], Terms]
 
 
 @dataclass(frozen=True)
 class Conditional:
     """The log-likelihood of each cell, as a problem's function."""
 
-    terms: TermsFunction
+    terms: HistoryTerms
 
     def __call__(self, x: Vector, sample: Any) -> PerCell:
         return self.terms(x, sample).given_seen(sample.pattern)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Likelihood(Surface):
+    """The conditional log-likelihood of weighted cells."""
+
+    terms: HistoryTerms = field(metadata=STATIC)
+    sample: Sample
+    weight: PerCell
+
+    def value(self, x: Vector) -> Scalar:
+        with np.errstate(all="ignore"):
+            return self.terms(x, self.sample).total(self.sample.pattern, self.weight)
+
+    def along(self, x: Vector, basis: Basis) -> QuadraticModel:
+        return self.terms.along(x, basis, self.sample, self.weight)
+
+    def loop_key(self) -> Hashable:
+        if self.sample.face is not None:  # A log-linear fit does not crawl.
+            return None
+        return type(self), self.terms, shapes_of(self.sample)
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +62,7 @@ class HistoryProblem(FunctionProblem):
     """
 
     @property
-    def terms(self) -> TermsFunction:
+    def terms(self) -> HistoryTerms:
         assert isinstance(self.function, Conditional)
         return self.function.terms
 
@@ -87,19 +71,26 @@ class HistoryProblem(FunctionProblem):
         assert isinstance(self.data, Sample)
         return self.data
 
+    @property
+    def surface(self) -> Surface:
+        assert self.weight is not None
+        return Likelihood(self.terms, self.sample, self.weight)
+
+    def members(self, runs: Index) -> Surface:
+        cells = self.sample._replace(tables={}), self.weight
+        sample, weight = jax.tree.map(lambda values: values[runs], cells)
+        return Likelihood(self.terms, sample._replace(tables=self.sample.tables), weight)
+
     def solve(self, start: WarmStart) -> Solution:
         end = super().solve(start)
         if self.sample.face is not None:
             return end
-        log_odds = self.terms(end.x, self.sample).log_odds[self.sample.pattern]
-        is_lost = (log_odds.max() > LOST_IN_ROUNDING) & ~end.ended(Status.CONVERGED, *UNSTARTED)
-        return end._replace(status=jnp.where(is_lost, Status.BOUNDARY.code, end.status))
+        log_odds = at_cells(self.terms(end.x, self.sample).log_odds, self.sample.pattern)
+        is_lost = log_odds.max(axis=-1) > LOST_IN_ROUNDING
+        is_lost &= ~end.ended(Status.CONVERGED, *UNSTARTED)
+        xp = end.x.__array_namespace__()
+        return end._replace(status=xp.where(is_lost, Status.BOUNDARY.code, end.status))
 
-    def log_odds(self, x: Vector) -> tuple[PerPattern, Float[Array, "dim patterns"]]:
+    def log_odds(self, x: Vector) -> tuple[PerPattern, Slopes]:
         """Compute the log-odds of being unseen and their gradients, from the host."""
-        return _log_odds(self.terms, self.sample, self.smooth.inset(x))
-
-
-@compiled(static=1)
-def _log_odds(terms: TermsFunction, sample: Sample, x: Vector) -> tuple[PerPattern, Array]:
-    return term_slopes(lambda x: terms(x, sample).log_odds, sample, x)
+        return self.terms.odds_slopes(self.smooth.inset(x), np.eye(len(x)), self.sample)

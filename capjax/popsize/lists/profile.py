@@ -7,25 +7,22 @@ multinomial likelihood, log(N! / m!) + m log P(0) + sum of log P(h), less a cons
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
 from capjax.popsize.empirical import LEAST_LOG_ODDS, best_tilt, size_term
 from capjax.popsize.lists.fit import ListsFit
-from capjax.popsize.lists.problem import HistoryProblem, Sample, TermsFunction
+from capjax.popsize.lists.problem import HistoryProblem, Likelihood
 from capjax.popsize.lists.refits import ordinary_start
+from capjax.popsize.lists.terms import PerPattern
 from capjax.popsize.profile import Point, SizeProfile
 from capjax.popsize.size import PopulationSize
-from capjax.problems.function.problem import FunctionProblem
-from capjax.runtime.compiling import compiled
-from capjax.typing import Array, Index, PerCell, Scalar, Vector
-
-Data = tuple[Sample, PerCell, Scalar]  # With the weights, and the number unseen.
+from capjax.problems.function.rounds import refit
+from capjax.solvers.newton import QuadraticModel
+from capjax.typing import Array, Basis, Index, PerCell, Scalar, Vector
 
 
 def profile(fit: ListsFit) -> SizeProfile:
@@ -55,48 +52,49 @@ def _interval(fit: ListsFit, level: float) -> Interval:
 
 
 def _maximized(plain: HistoryProblem, _: Index, unseen: Array, start: Array) -> Point:
-    terms, data = plain.terms, (plain.sample, plain.weight, np.asarray(unseen[0]))
-    problem = FunctionProblem(_Empirical(terms), data, plain.feasible, plain.start, likelihood=True)
+    assert plain.weight is not None
+    surface = _Empirical(plain.terms, plain.sample, plain.weight, np.asarray(unseen[0]))
+    smooth = replace(plain.smooth, surface=surface)
     with np.errstate(all="ignore"):
-        end = problem.refit([start[0]])
-    value, slope = _of_size(terms, problem.smooth.inset(end.x), data)
-    return Point(
-        *(np.asarray(part)[None] for part in (end.value + value, slope, end.x, end.status))
-    )
+        end = refit(smooth, [start[0]])
+        tilt = surface.masses(plain.terms(smooth.inset(end.x), plain.sample).log_odds)[2]
+    value, slope = size_term(plain.weight.sum(), surface.unseen)
+    point = end.value + value, slope + surface.unseen * tilt, end.x, end.status
+    return Point(*(np.asarray(part)[None] for part in point))
 
 
-def _at(terms: TermsFunction, x: Vector, data: Data) -> tuple[Scalar, PerCell, Scalar]:
-    """Return the conditional log-likelihood, each cell's odds, and the best t."""
-    sample, weight, unseen = data
-    found = terms(x, sample)
-    odds = jnp.exp(jnp.maximum(found.log_odds, LEAST_LOG_ODDS))[sample.pattern]
-    tilt = best_tilt(weight, jax.lax.stop_gradient(odds), unseen)
-    return weight @ found.given_seen(sample.pattern), odds, tilt
-
-
-@dataclass(frozen=True)
-class _Empirical:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Empirical(Likelihood):
     """The part of the empirical likelihood that depends on the coefficients.
 
-    The best t is a constant to autodiff. The gain of a Newton step in t, which is zero, restores
-    the curvature that this would lose.
+    The masses' term depends on them only through the log-odds. As it is a minimum over t, its
+    curvature in those is a Schur complement.
     """
 
-    terms: TermsFunction
+    unseen: Scalar
 
-    def __call__(self, x: Vector, data: Any) -> Scalar:
-        _, weight, unseen = data
-        conditional, odds, tilt = _at(self.terms, x, data)
-        masses = unseen * tilt - weight @ jnp.log1p(-jnp.expm1(-tilt) * odds)
-        tilted = odds / (jnp.exp(tilt) + jnp.expm1(tilt) * odds)
-        slope = unseen - weight @ tilted
-        curvature = jax.lax.stop_gradient(weight @ (tilted * (1 + tilted)))
-        return conditional + masses - slope**2 / (2 * curvature)
+    def masses(self, log_odds: PerPattern) -> tuple[Scalar, PerCell, Scalar]:
+        """Return the masses' term, each cell's odds, and the best t."""
+        xp = log_odds.__array_namespace__()
+        odds = xp.exp(xp.maximum(log_odds, LEAST_LOG_ODDS))[self.sample.pattern]
+        tilt = best_tilt(self.weight, odds, self.unseen)
+        return self.unseen * tilt - self.weight @ xp.log1p(-xp.expm1(-tilt) * odds), odds, tilt
 
+    def value(self, x: Vector) -> Scalar:
+        terms = self.terms(x, self.sample)
+        return terms.total(self.sample.pattern, self.weight) + self.masses(terms.log_odds)[0]
 
-@compiled(static=1)
-def _of_size(terms: TermsFunction, x: Vector, data: Any) -> tuple[Scalar, Scalar]:
-    """Return the part that depends on N alone, and the slope of the whole in log(m)."""
-    _, weight, unseen = data
-    value, slope = size_term(weight.sum(), unseen)
-    return value, slope + unseen * _at(terms, x, data)[2]
+    def along(self, x: Vector, basis: Basis) -> QuadraticModel:
+        sample, weight, xp = self.sample, self.weight, x.__array_namespace__()
+        log_odds, slopes = self.terms.odds_slopes(x, basis, sample)
+        masses, odds, tilt = self.masses(log_odds)
+        tilted = odds / (xp.exp(tilt) + xp.expm1(tilt) * odds)
+        share, rest = xp.expm1(tilt) * tilted, 1 / (1 - xp.expm1(-tilt) * odds)
+        is_moved = log_odds[sample.pattern] > LEAST_LOG_ODDS
+        slopes = xp.where(is_moved, slopes[:, sample.pattern], 0.0)
+        model = self.terms.along(x, basis, sample, weight, -weight * share * is_moved)
+        cross = slopes @ (weight * tilted * rest)
+        information = (slopes * (weight * share * rest)) @ slopes.T
+        information += xp.outer(cross, cross) / (weight @ (tilted * (1 + tilted)))
+        return QuadraticModel(model.value + masses, model.gradient, model.information + information)

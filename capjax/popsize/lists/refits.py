@@ -10,8 +10,11 @@ from jax.tree_util import Partial
 
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.model import Cells, capacity_for
-from capjax.popsize.lists.problem import Face, HistoryProblem, Sample
+from capjax.popsize.lists.problem import HistoryProblem
 from capjax.popsize.lists.samples import Samples
+from capjax.popsize.lists.terms import Face, Sample, with_spare_patterns
+from capjax.problems.function.members import cost_of
+from capjax.problems.function.objective import shapes_of
 from capjax.problems.protocol import WarmStart
 from capjax.resampling.refits import Batch, Refitter, Statistic, plan_refits, retreated
 from capjax.resampling.runs.run import Run
@@ -57,7 +60,7 @@ def ordinary_start(fit: ListsFit) -> Vector:
 class HistorySampler:
     """Cells are drawn on the host, which also finds the limit of each set of empty cells."""
 
-    def __init__(self, fit: ListsFit, samples: Samples, run: Run) -> None:
+    def __init__(self, fit: ListsFit, samples: Samples, run: Run, statistic: Statistic) -> None:
         self._model = model = fit.model
         self._samples = samples
         self._start = ordinary_start(fit)
@@ -66,14 +69,17 @@ class HistorySampler:
         self._is_exact = fit.limit.face is not None
         shared = replace(fit.problem, feasible=model.feasible)
         shared = shared if self._is_exact else shared.about(self._start)
-        shared = replace(shared, data=Sample(model.tables, None, *[np.zeros(0)] * 2), weight=None)
-        self._apply = on_every_device(Partial(_apply, replace(shared, n_rows=0)), run.mesh)
+        tables = with_spare_patterns(model.tables)
+        shared = replace(shared, data=Sample(tables, None, *[np.zeros(0)] * 2), weight=None)
+        apply = Partial(_apply, replace(shared, n_rows=0))
 
         dim = len(self._start)
         listed = fit.limit.face.possible.size if fit.limit.face else 0
         values = listed + (self._capacity + model.n_patterns) * (1 if listed else model.n_lists)
-        footprint = Footprint(32 * dim * (values + 4 * dim), 16 * (values + 4 * dim**2))
+        cost = cost_of((model.terms, statistic, self._capacity, shapes_of(apply)), values, dim)
+        footprint = Footprint(32 * dim * (values + 4 * dim), 16 * (values + 4 * dim**2), cost)
         self.plan = plan_refits(run, footprint, dim)
+        self._apply = apply if self.plan.on_host else on_every_device(apply, run.mesh)
         room = _MOST_REMEMBERED // (listed + 8 * dim**2)
         self._on_face = functools.lru_cache(room)(self._face_of)
 
@@ -118,10 +124,12 @@ class HistorySampler:
         padding = np.eye(len(self._start))[model.feasible.lower == model.feasible.upper]
         basis = null_space(np.vstack([limit.span.T, padding]))
         feasible = limit.feasible(model.feasible, self._start)
-        return limit.face, Preconditioner.about(self._start, basis, 1.0, feasible)
+        return with_spare_patterns(limit.face), Preconditioner.about(
+            self._start, basis, 1.0, feasible
+        )
 
 
 def refitter(fit: ListsFit, samples: Samples, run: Run, statistic: Statistic) -> Refitter:
     """Prepare the refits of the model to each sample."""
-    sampler = HistorySampler(fit, samples, run)
+    sampler = HistorySampler(fit, samples, run, statistic)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, statistic)

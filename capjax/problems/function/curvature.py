@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capjax.problems.function.objective import SmoothFunction, run_round
-from capjax.solvers.control import Control
+from capjax.problems.function.objective import SmoothFunction
 from capjax.solvers.linear import generic_vector
-from capjax.solvers.preconditioner import Preconditioner
 from capjax.typing import Array, Basis, Mask, Matrix, Scalar, Vector
 
 _RESOLVED = 1e-6  # An eigenvalue this far below the largest still has ten digits.
@@ -79,11 +77,9 @@ class LocalCurvature(NamedTuple):
 
 @dataclass(frozen=True)
 class CurvatureProbe:
-    """Measures one objective, with the compiled program that `method` and `control` step by."""
+    """Measures one objective."""
 
     smooth: SmoothFunction
-    method: str
-    control: Control
 
     def factor_at(self, x: Vector) -> float:
         """Find the power of two that gives an objective of tiny variation a likelihood's size."""
@@ -165,14 +161,12 @@ class CurvatureProbe:
 
     def _derivatives(self, x: Vector, basis: Basis, factor: float) -> tuple[Array, Matrix]:
         """Return the gradient and the information along the columns; NaN if any is not finite."""
-        smooth = self.smooth
-        size = basis.shape[1]
-        about = Preconditioner.about(x, basis, factor, smooth.feasible)
-        unblocked = about.inequalities._replace(normals=0 * about.inequalities.normals)
-        about = about._replace(inequalities=unblocked)
-        end = run_round(smooth.function, self.method, self.control, smooth.data, about, 0)
-        known = 1.0 if np.isfinite(end.value) else np.nan
-        return known * end.gradient[:size], known * end.information[:size, :size]
+        with np.errstate(all="ignore"):
+            model = self.smooth.surface.along(self.smooth.inset(x), basis)
+            value, gradient, information = (factor * part for part in model)
+        if all(np.isfinite(part).all() for part in (value, gradient, information)):
+            return gradient, information
+        return np.full_like(gradient, np.nan), np.full_like(information, np.nan)
 
     def _is_feasible(self, x: Vector) -> bool:
         return bool((self.smooth.feasible.slack(x) >= 0).all())

@@ -20,8 +20,16 @@ from capjax.problems.causes import (
 )
 from capjax.problems.design import DenseDesign
 from capjax.problems.function.curvature import CurvatureProbe
-from capjax.problems.function.objective import ROUND, SmoothFunction, newton_round, term_slopes
-from capjax.problems.function.rounds import MOST_STEPS, RoundsEnd, newton_rounds, one_round
+from capjax.problems.function.members import each_member
+from capjax.problems.function.objective import (
+    OuterProducts,
+    SmoothFunction,
+    Summed,
+    Surface,
+    term_slopes,
+)
+from capjax.problems.function.rounds import MOST_STEPS, maximize, one_round, refit
+from capjax.problems.function.steps import ROUND, Round
 from capjax.problems.function.unbounded import unbounded
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.runtime.compiling import compiled
@@ -31,27 +39,30 @@ from capjax.solvers.control import Control
 from capjax.solvers.external.driver import FlatFunction, run_external, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.least_squares.linearization import with_jacobian
-from capjax.solvers.linear import generic_vector
+from capjax.solvers.linear import dot, generic_vector, norm
 from capjax.solvers.methods import SCIPY_GLOBAL, Method
+from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.preconditioner import Preconditioner
-from capjax.solvers.solution import Solution, Trace
-from capjax.solvers.status import CONCLUSIVE, FLAT, Status
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
-from capjax.typing import Array, Basis, Mask, PerRow, Starts, Transposed, Vector
+from capjax.typing import Array, Basis, Index, Mask, PerRow, Scalar, Starts, Transposed, Vector
 
 _WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
-_POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gains this much.
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class FunctionProblem(Problem):
-    """Maximise the sum of `function(x, data)`. The first five fields are a `SmoothFunction`'s."""
+    """Maximise the sum of `function(x, data)`.
+
+    For `solve` on the host, the weights have a leading axis of members.
+    """
 
     function: FlatFunction = field(metadata=STATIC)
     data: object
     feasible: FeasibleSet
-    start: Vector
+    start: Vector  # This and the next are a `SmoothFunction`'s.
     likelihood: bool = field(default=False, metadata=STATIC)
     # The length of the arrays in the data that resamples and minibatches cut.
     n_rows: int = field(default=0, metadata=STATIC)
@@ -66,8 +77,8 @@ class FunctionProblem(Problem):
     information_kind: ClassVar[str] = "observed"
 
     @property
-    def smooth(self) -> SmoothFunction:
-        """The objective, with the weights in it."""
+    def summed(self) -> Summed:
+        """The function and its data, with the weights in them."""
         function, data = self.function, self.data
         if self.weight is not None and self.per_row:
             function = _Weighted(function)
@@ -77,81 +88,78 @@ class FunctionProblem(Problem):
             ends = xp.cumsum(self.weight)
             units = xp.arange(self.n_rows - self.n_left_out)
             data = take_rows(data, self.n_rows, xp.searchsorted(ends, units + 0.5))
-        return SmoothFunction(function, data, self.feasible, self.start, self.likelihood)
+        return Summed(function, data)
+
+    @property
+    def surface(self) -> Surface:
+        """What Newton's method evaluates."""
+        return self.summed
+
+    @property
+    def smooth(self) -> SmoothFunction:
+        """The objective over the feasible set."""
+        return SmoothFunction(self.surface, self.feasible, self.start, self.likelihood)
+
+    def members(self, runs: Index) -> Surface:
+        """Return the surface of some of the members, for an x that has a row for each."""
+        assert self.weight is not None
+        return _Reweighted(replace(self, weight=None, preconditioner=None), self.weight[runs])
 
     def about(self, x: Vector) -> Self:
         """Prepare to `solve` from x, in every direction that the equalities leave free."""
         smooth = self.smooth
-        local = CurvatureProbe(smooth, "newton", Control()).measure(smooth.inset(x), 1.0)
+        local = CurvatureProbe(smooth).measure(smooth.inset(x), 1.0)
         about = Preconditioner.about(local.x, local.scaled_basis, local.factor, self.feasible)
         return replace(self, preconditioner=about, validation=None)
 
     def solve(self, start: WarmStart) -> Solution:
-        """Solve in compiled code. The direction holds the sign of each parameter that diverges."""
-        about, smooth = self.preconditioner, self.smooth
-        assert about is not None
-        control = Control(xtol=1e-6)
-        end = newton_round(smooth.function, "newton", control, smooth.data, about, 2 * ROUND)
-        units = jnp.linalg.norm(about.basis, axis=1)
-        x = about.point(end.polished().x)
-        for bound in (self.feasible.lower, self.feasible.upper):
-            x = jnp.where(abs(x - bound) < TOUCHING * units, bound, x)
+        """Solve one traced problem, or all the members on the host.
 
-        step = about.basis @ end.direction / jnp.where(units > 0, units, jnp.inf)
-        unbounded = abs(jnp.where(step > 0, about.upper, about.lower)) >= np.finfo(float).max
-        moving = end.ended(Status.BOUNDARY) & (abs(step) > DIVERGING_SHARE * abs(step).max())
-        values, vectors = one_at_a_time(jnp.linalg.eigh)(end.information)
-        null = vectors @ (generic_vector(len(x)) * (values < SINGULAR_RATIO * values[-1]))
-        aliased = end.ended(*FLAT) & ~moving & (abs(about.basis @ null) > FLAT_SHARE * units)
-        direction = jnp.sign(step) * (moving & unbounded)
+        The direction holds the sign of each parameter that diverges.
+        """
+        about, xp = self.preconditioner, start.x.__array_namespace__()
+        assert about is not None
+        steps = Round("newton", Control(xtol=1e-6), 2 * ROUND)
+        end = (
+            steps.of_members(self.members, about, len(start.x))
+            if xp is np
+            else steps.traced(self.surface, about)
+        )
+        units = norm(about.basis)
+        x = about.points(end.polished().x)
+        for bound in (self.feasible.lower, self.feasible.upper):
+            x = xp.where(xp.abs(x - bound) < TOUCHING * units, bound, x)
+
+        step = about.step(end.direction) / xp.where(units > 0, units, xp.inf)
+        unbounded = abs(xp.where(step > 0, about.upper, about.lower)) >= np.finfo(float).max
+        moving = xp.abs(step) > DIVERGING_SHARE * xp.abs(step).max(axis=-1, keepdims=True)
+        moving &= xp.expand_dims(end.ended(Status.BOUNDARY), -1)
+        aliased = ~moving & (xp.abs(about.step(_null_direction(end))) > FLAT_SHARE * units)
+        direction = xp.sign(step) * (moving & unbounded)
         return end._replace(x=x, direction=direction, aliased=1.0 * aliased, state=None)
 
     def maximize(self, starts: Starts, method: str, control: Control) -> Solution:
-        """Maximise from the first start at which the objective is finite."""
-        smooth = self.smooth
-        for given in starts or [self.start]:
-            x = self.feasible.nearest(given, np.diag(np.where(given == 0, 1.0, np.abs(given))))
-            if x is not None and np.isfinite(smooth.value(x := _off_poles(smooth, x))):
-                probe = CurvatureProbe(smooth, method, replace(control, max_iter=None, seed=0))
-                return newton_rounds(probe, x, control)
-        value = np.array(np.nan if x is None else smooth.value(given))
-        basis = self.feasible.face().basis
-        none = np.zeros(basis.shape[1], dtype=bool)
-        active = np.zeros(len(self.feasible.inequalities.floor), dtype=bool)
-        return Solution(
-            given,
-            value,
-            np.full_like(given, np.nan),
-            Status.INVALID_START.code,
-            n_iter=0,
-            trace=Trace(given[None], value[None]) if control.trace else None,
-            state=RoundsEnd(basis, active, none, none),
-            information=np.full(none.shape * 2, np.nan),
-            direction=np.zeros_like(given),
-        )
+        return maximize(self.smooth, starts, method, control)
 
     def refit(self, starts: Starts) -> Solution:
-        ends = []
-        for start in (*starts, self.start):
-            inside = self.feasible.moved_inside(start)
-            ends.append(self.maximize([start if inside is None else inside], "newton", Control()))
-            if ends[-1].ended(*CONCLUSIVE):
-                break
-        return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
+        return refit(self.smooth, starts)
 
     def explore(self, starts: Starts, method: Method, control: Control) -> Iterator[Solution]:
         """Run another method. A global one searches ever nearer, as a formula may fail far off."""
-        smooth = self.smooth
+        smooth, summed = self.smooth, self.summed
         face = self.feasible.face()
         (x, *_) = starts or [self.start]
         if not (face.basis.size and np.isfinite(smooth.value(x))):
             yield self.maximize([x], "newton", control)
             return
-        probe = CurvatureProbe(smooth, "newton", Control(trace=control.trace))
+        probe = CurvatureProbe(smooth)
         local = probe.measure(x, probe.factor_at(x))
         bases = [local.scaled_basis]
         if method == "bhhh":
-            yield _bhhh(smooth, local.x, local.scaled_basis, local.factor, control)
+            outer = OuterProducts(summed.function, summed.data)
+            yield _bhhh(
+                replace(smooth, surface=outer), local.x, local.scaled_basis, local.factor, control
+            )
             return
         if method in SCIPY_GLOBAL:  # Its box has the parameters themselves as its axes.
             sizes = np.maximum(np.abs(x), np.linalg.norm(local.scaled_basis, axis=1))
@@ -162,7 +170,7 @@ class FunctionProblem(Problem):
         for basis in bases:
             about = Preconditioner.about(x, basis, local.factor / local.long_step**2, self.feasible)
             yield run_external(
-                smooth.function, smooth.data, about, method, control, self.n_rows, held_out
+                summed.function, summed.data, about, method, control, self.n_rows, held_out
             )
 
     def reweighted(self, weight: PerRow) -> Self:
@@ -222,32 +230,53 @@ class FunctionProblem(Problem):
         return [found] if found.cells.any() else []
 
 
+def _null_direction(end: Solution) -> Vector:
+    """Find a generic direction in which a flat end has no information; zero for any other end."""
+    xp, is_flat = end.x.__array_namespace__(), end.ended(*FLAT)
+    if xp is np and not is_flat.any():
+        return np.zeros_like(end.x)
+    eigh = np.linalg.eigh if xp is np else one_at_a_time(jnp.linalg.eigh)
+    values, vectors = eigh(end.information)
+    is_null = xp.expand_dims(is_flat, -1) & (values < SINGULAR_RATIO * values[..., -1:])
+    return dot(vectors, (generic_vector(values.shape[-1]) * is_null)[..., None, :])
+
+
+@dataclass(frozen=True, eq=False)
+class _Reweighted(Surface):
+    """A problem under each row of weights."""
+
+    problem: FunctionProblem
+    weights: Array
+
+    def value(self, x: Vector) -> Scalar:
+        return self.along(x, np.eye(x.shape[-1])).value
+
+    def along(self, x: Vector, basis: Basis) -> QuadraticModel:
+        numbers = self.problem.n_rows * x.shape[-1]
+        return each_member(_along, None, (self.problem, basis), (self.weights, x), numbers)
+
+
+def _along(
+    _: None, shared: tuple[FunctionProblem, Basis], own: tuple[PerRow, Vector]
+) -> QuadraticModel:
+    (problem, basis), (weight, x) = shared, own
+    return problem.reweighted(weight).surface.along(x, basis)
+
+
 def _moved_by(basis: Basis, columns: Mask) -> Mask:
     return np.linalg.norm(basis[:, columns], axis=1) > FLAT_SHARE * np.linalg.norm(basis, axis=1)
-
-
-def _off_poles(smooth: SmoothFunction, x: Vector) -> Vector:
-    """Move a start on a bound a little inward, if the objective has a pole there."""
-    lower, upper = smooth.feasible.box
-    inward = 1e-6 * np.minimum(upper - lower, 1.0) * (1.0 * (x <= lower) - (x >= upper))
-    if not inward.any():
-        return x
-    nudged = smooth.feasible.nearest(x + inward, np.diag(np.where(inward == 0, 1.0, 1e-6)))
-    x = smooth.inset(x)
-    at_pole = nudged is not None and smooth.value(nudged) > smooth.value(x) + _POLE_DEPTH
-    return nudged if nudged is not None and at_pole else x
 
 
 def _bhhh(
     smooth: SmoothFunction, x: Vector, basis: Basis, factor: float, control: Control
 ) -> Solution:
     """Run BHHH, which converges only linearly, to a tolerance that leaves the rest to Newton."""
-    settings = replace(control, max_iter=None, seed=0, xtol=max(control.xtol, 1e-6))
+    settings = replace(control, xtol=max(control.xtol, 1e-6))
     limit = MOST_STEPS if control.max_iter is None else control.max_iter
     path = Solution(x, np.array(np.nan), x, Status.MAX_ITER.code, 0)
     while True:
         about = Preconditioner.about(path.x, basis, factor, smooth.feasible)
-        end = one_round(CurvatureProbe(smooth, "bhhh", settings), about, limit - int(path.n_iter))
+        end = one_round(smooth.surface, about, "bhhh", settings, limit - int(path.n_iter))
         path = end.after(path)
         if not path.ended(Status.MAX_ITER) or path.n_iter >= limit:
             return path
@@ -269,8 +298,7 @@ class _Weighted:
 
 @compiled(static=1)
 def _row_gradients(function: FlatFunction, data: object, x: Vector, basis: Basis) -> Transposed:
-    zero = jnp.zeros(basis.shape[1])
-    return term_slopes(lambda z: _by_row(function, x + basis @ z, data), data, zero)[1]
+    return term_slopes(lambda x: _by_row(function, x, data), data, x, basis)[1]
 
 
 @compiled(static=1)

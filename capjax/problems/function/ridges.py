@@ -124,7 +124,5 @@ def _held(
     values = np.nan_to_num([smooth.value(x) for x in starts], nan=-np.inf, posinf=-np.inf)
     if not values.size or not values.max() > -1e300:
         return None
-    end = maximize(
-        replace(probe, smooth=smooth._replace(feasible=feasible)), starts[values.argmax()]
-    )
+    end = maximize(CurvatureProbe(replace(smooth, feasible=feasible)), starts[values.argmax()])
     return end if end.ended(*CONCLUSIVE) else None

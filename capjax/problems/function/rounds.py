@@ -1,13 +1,15 @@
 """Newton's method in rounds, each under a fresh preconditioner, until its status is certain."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from capjax.problems.function.curvature import CurvatureProbe, LocalCurvature, relative_lengths
-from capjax.problems.function.objective import ROUND, SmoothFunction, run_round
+from capjax.problems.function.objective import SmoothFunction, Surface
 from capjax.problems.function.ridges import MOST_NOISE, follow
+from capjax.problems.function.steps import ROUND, Round
 from capjax.problems.function.unbounded import UNBOUNDED
 from capjax.solvers.control import Control
 from capjax.solvers.linear import generic_vector
@@ -15,7 +17,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution, Trace
 from capjax.solvers.status import CONCLUSIVE, FLAT, TOLERANCE_MET, UNSTARTED, Status
 from capjax.tolerances import NEAR_GAIN, NEAR_LIMIT, NEGLIGIBLE_GAIN, NO_RISE, value_margin
-from capjax.typing import Basis, Mask, Vector
+from capjax.typing import Basis, Mask, Starts, Vector
 
 _QUADRATIC_GAIN = 1e-10  # Below this, a Newton step can be taken without a check.
 MOST_STEPS = 500
@@ -24,6 +26,7 @@ _RESTING_GAIN = 1e-8  # Without progress, a gain this small is as near as roundi
 _SHORTEST_STEP = 1e-9  # In long steps: rounding in the gradient allows no finer `xtol`.
 _DEPTH = 2
 _WIDEST_PEAK = 10.0  # A standard error, in multiples of its parameter.
+_POLE_DEPTH = 10.0  # A start on a bound is at a pole if a short step inward gains this much.
 _GROWING = 0.01  # In a step along a ridge, a parameter that diverges grows by this share.
 
 
@@ -37,17 +40,64 @@ class RoundsEnd(NamedTuple):
     left: float = 0.0  # About what is still to gain, if a ridge was followed to a finite limit.
 
 
-def one_round(probe: CurvatureProbe, preconditioner: Preconditioner, budget: int) -> Solution:
+def maximize(smooth: SmoothFunction, starts: Starts, method: str, control: Control) -> Solution:
+    """Maximise from the first start at which the objective is finite."""
+    for given in starts or [smooth.start]:
+        x = smooth.feasible.nearest(given, np.diag(np.where(given == 0, 1.0, np.abs(given))))
+        if x is not None and np.isfinite(smooth.value(x := _off_poles(smooth, x))):
+            return _newton_rounds(CurvatureProbe(smooth), x, method, control)
+    value = np.array(np.nan if x is None else smooth.value(given))
+    basis = smooth.feasible.face().basis
+    none = np.zeros(basis.shape[1], dtype=bool)
+    active = np.zeros(len(smooth.feasible.inequalities.floor), dtype=bool)
+    return Solution(
+        given,
+        value,
+        np.full_like(given, np.nan),
+        Status.INVALID_START.code,
+        n_iter=0,
+        trace=Trace(given[None], value[None]) if control.trace else None,
+        state=RoundsEnd(basis, active, none, none),
+        information=np.full(none.shape * 2, np.nan),
+        direction=np.zeros_like(given),
+    )
+
+
+def refit(smooth: SmoothFunction, starts: Starts) -> Solution:
+    """Maximise from each start in turn, and last from the user's, until one is conclusive."""
+    ends = []
+    for start in (*starts, smooth.start):
+        inside = smooth.feasible.moved_inside(start)
+        ends.append(maximize(smooth, [start if inside is None else inside], "newton", Control()))
+        if ends[-1].ended(*CONCLUSIVE):
+            break
+    return max(ends, key=lambda end: float(np.nan_to_num(end.value, nan=-np.inf)))
+
+
+def _off_poles(smooth: SmoothFunction, x: Vector) -> Vector:
+    """Move a start on a bound a little inward, if the objective has a pole there."""
+    lower, upper = smooth.feasible.box
+    inward = 1e-6 * np.minimum(upper - lower, 1.0) * (1.0 * (x <= lower) - (x >= upper))
+    if not inward.any():
+        return x
+    nudged = smooth.feasible.nearest(x + inward, np.diag(np.where(inward == 0, 1.0, 1e-6)))
+    x = smooth.inset(x)
+    at_pole = nudged is not None and smooth.value(nudged) > smooth.value(x) + _POLE_DEPTH
+    return nudged if nudged is not None and at_pole else x
+
+
+def one_round(
+    surface: Surface, about: Preconditioner, method: str, control: Control, budget: int
+) -> Solution:
     """Take at most `budget` steps. The direction is in x, and the state is the active set."""
-    smooth = probe.smooth
-    static = smooth.function, probe.method, probe.control
-    end = run_round(*static, smooth.data, preconditioner, min(budget, ROUND))
+    steps = Round(method, replace(control, max_iter=None, seed=0), min(budget, ROUND))
     with np.errstate(all="ignore"):
-        return preconditioner.restore(end)._replace(direction=preconditioner.basis @ end.direction)
+        end = steps.of_fit(surface, about)
+        return about.restore(end)._replace(direction=about.basis @ end.direction)
 
 
-def newton_rounds(
-    probe: CurvatureProbe, start: Vector, control: Control, depth: int = _DEPTH
+def _newton_rounds(
+    probe: CurvatureProbe, start: Vector, method: str, control: Control, depth: int = _DEPTH
 ) -> Solution:
     """Maximise from a feasible point at which the objective is finite.
 
@@ -60,11 +110,11 @@ def newton_rounds(
     local = first = probe.measure(start, factor)
     path = Solution(start, np.array(first.value), start, Status.MAX_ITER.code, 0)
     tries = depth if control.max_iter is None else 0
-    within = partial(newton_rounds, control=control, depth=depth - 1)
+    within = partial(_newton_rounds, method=method, control=control, depth=depth - 1)
     while True:
         basis = local.scaled_basis
         about = Preconditioner.about(local.x, basis, local.factor, smooth.feasible, local.damping)
-        end = one_round(probe, about, limit - int(path.n_iter))
+        end = one_round(smooth.surface, about, method, control, limit - int(path.n_iter))
         before, path = path, end.after(path)
         x = end.x if np.isfinite(smooth.value(end.x)) else local.x
         face = probe.measure(x, factor, end.state)
