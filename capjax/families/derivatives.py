@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family, support_of
 from capjax.families.series import expectation
-from capjax.families.support import LogPmf
+from capjax.families.support import LogPmf, Window, log_mass
 from capjax.families.traced.cancelling import cancelled
 from capjax.typing import Array, Eta, T
 
@@ -36,6 +36,11 @@ def push_forward(function: Callable[[Eta], T], eta: Eta) -> tuple[T, list[T]]:
 def params_and_slopes(family: Family, y: Array, eta: Eta) -> tuple[Eta, Eta]:
     """Return each parameter on its own scale, and its derivative in its own predictor."""
     return jax.jvp(family.params, (eta,), (jax.tree.map(jnp.ones_like, eta),))
+
+
+def chance_seen(family: Family, y: Array, eta: Eta) -> Array:
+    """Return 1 - q(0)."""
+    return jnp.exp(log_mass(family.log_pmf(eta), Window(1), family.distribution.is_exact_at_zero))
 
 
 def score(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:

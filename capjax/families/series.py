@@ -27,11 +27,13 @@ TAIL_START = 1024.0
 TAIL_END = 2.0**30  # Further out, rounding in terms of the size y log y takes over.
 PER_DOUBLING = 32
 PROBES = np.array([TAIL_START - 1, TAIL_START, TAIL_START + 1, TAIL_END / 2, TAIL_END])
+_DOUBLINGS = 2.0 ** np.arange(np.log2(TAIL_START), np.log2(TAIL_END))
+TAIL_NODES = np.append(np.outer(_DOUBLINGS, 1 + np.arange(PER_DOUBLING) / PER_DOUBLING), TAIL_END)
 REMAINDER_ERROR = 1e-2  # The relative error allowed for the part beyond `TAIL_END`.
 
 _STEEPEST = 64.0  # The powers of y up to which Boole's rule has a negligible error.
 _QUIET_TERMS = 4  # Negligible terms in a row that end a sum of unknown total. A law may have gaps.
-_MASS_EXPONENT = 0.4  # A sum of probabilities within eps to this power, 5e-7, of one is complete.
+MASS_EXPONENT = 0.4  # A sum of probabilities within eps to this power, 5e-7, of one is complete.
 
 
 def is_smooth(logs: Array) -> Flag:
@@ -64,6 +66,9 @@ def tail_weight(y: Array, stride: Array) -> Array:
     boole = xp.where(place == 2 * PER_DOUBLING, joint, inner) / 45
     # A sum exceeds its integral by half of its first term.
     return xp.where(y == TAIL_START, 14 * TAIL_START / PER_DOUBLING / 45 + 0.5, boole)
+
+
+TAIL_WEIGHTS = tail_weight(TAIL_NODES, np.diff(TAIL_NODES, prepend=TAIL_START - 1))
 
 
 def _sum_over_counts(
@@ -141,12 +146,12 @@ def expectation(
         log_p, found = terms(y)
         totals = jax.tree.map(lambda total, term: total + weight * term, totals, found)
         registers = weight * found[0] * (1 + y) ** 2 > eps
-        unfinished = (totals[0] < 1 - eps**_MASS_EXPONENT) | registers
+        unfinished = (totals[0] < 1 - eps**MASS_EXPONENT) | registers
         return totals, unfinished & ~jnp.isnan(log_p)
 
     zeros = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(terms, low)[1])
     totals, is_cut = _sum_over_counts(add, zeros, support, _last(support, limit), smooth)
-    allowed = eps**_MASS_EXPONENT
+    allowed = eps**MASS_EXPONENT
     if support.may_be_heavy:
         rest = jax.tree.map(lambda t: jnp.where(smooth & is_cut, remainder(*t[-2:]), 0.0), probed)
         totals = jax.tree.map(jnp.add, totals, rest)

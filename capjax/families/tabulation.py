@@ -16,7 +16,7 @@ import scipy
 from capjax.families import series
 from capjax.families.family import Family, support_of
 from capjax.families.rowwise import each_unit
-from capjax.families.series import PER_DOUBLING, RECURSION_LIMIT, TAIL_END, TAIL_START
+from capjax.families.series import PER_DOUBLING, RECURSION_LIMIT, TAIL_END, TAIL_NODES, TAIL_START
 from capjax.families.support import Window
 from capjax.runtime.compiling import compiled
 from capjax.typing import Array, Eta, Float, Index
@@ -30,8 +30,6 @@ EXTINCT = 1e-20  # A probability that no sample of any size will meet.
 
 _UNKNOWN = 0.02  # A sum with this error shows nothing.
 _TINY = 1e-300
-_DOUBLINGS = 2.0 ** np.arange(np.log2(TAIL_START), np.log2(TAIL_END))
-_NODES = np.append(np.outer(_DOUBLINGS, 1 + np.arange(PER_DOUBLING) / PER_DOUBLING), TAIL_END)
 
 
 def of_rows(family: Family, rows: Index | list[int]) -> Family:
@@ -124,7 +122,7 @@ def tabulate(
 
 @dataclass(frozen=True, eq=False)
 class SmoothTail:
-    """The probabilities of one row from `TAIL_START` on, known by those of the counts `_NODES`."""
+    """The probabilities of one row from `TAIL_START` on, known at the `TAIL_NODES`."""
 
     p: np.ndarray
 
@@ -144,8 +142,7 @@ class SmoothTail:
     @property
     def mass(self) -> float:
         """The probability of the whole tail, by the rule of a compiled sum."""
-        weights = series.tail_weight(_NODES, np.diff(_NODES, prepend=TAIL_START - 1))
-        return float(weights @ self.p) + self.remainder
+        return float(series.TAIL_WEIGHTS @ self.p) + self.remainder
 
     def count_above(self, mass: float) -> float:
         """Return the largest count that has this much mass at and above it, up to 2^53."""
@@ -156,10 +153,10 @@ class SmoothTail:
     @cached_property
     def _survival(self) -> tuple[np.ndarray, np.ndarray]:
         """The logs of some counts and of the mass at and above each, which are nearly linear."""
-        backward = scipy.integrate.cumulative_simpson(self.p[::-1], x=-_NODES[::-1], initial=0)
+        backward = scipy.integrate.cumulative_simpson(self.p[::-1], x=-TAIL_NODES[::-1], initial=0)
         above = np.maximum.accumulate(backward)[::-1] + self.p / 2 + self.remainder
         log_masses = np.log(np.maximum(above, _TINY))
-        log_counts = np.log(np.append(_NODES, 2.0**53))
+        log_counts = np.log(np.append(TAIL_NODES, 2.0**53))
         power = self.p[-1] * TAIL_END / self.remainder if self.remainder else 1.0
         furthest = log_masses[-1] - power * (log_counts[-1] - log_counts[-2])
         return log_counts, np.append(log_masses, furthest)
@@ -169,12 +166,13 @@ def smooth_tail(family: Family, eta: np.ndarray, given: Window, row: int) -> Smo
     """Return the tail of one row, or None if it cannot be integrated."""
     if not support_of(family, given).may_be_heavy:
         return None
-    counts = np.append(_NODES, series.PROBES)
+    counts = np.append(TAIL_NODES, series.PROBES)
     rows = [row] * len(counts)
     logs = log_probabilities(of_rows(family, rows), eta[:, rows], given, counts)[0][0]
     with np.errstate(all="ignore"):
-        tail = SmoothTail(np.exp(logs[: len(_NODES)]))
-        return tail if series.is_smooth(logs[len(_NODES) :]) and np.isfinite(tail.mass) else None
+        tail = SmoothTail(np.exp(logs[: len(TAIL_NODES)]))
+        is_smooth = series.is_smooth(logs[len(TAIL_NODES) :])
+        return tail if is_smooth and np.isfinite(tail.mass) else None
 
 
 class Mass(NamedTuple):

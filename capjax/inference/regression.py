@@ -10,8 +10,8 @@ import pandas as pd
 
 from capjax.errors import warn, warn_of
 from capjax.families import derivatives
+from capjax.families.exponential import ExponentialFamily
 from capjax.families.family import Family, unclamped
-from capjax.families.moments import Moments, moments, position
 from capjax.families.rowwise import rowwise
 from capjax.families.validation import check_mass
 from capjax.inference.diagnosis import Vocabulary
@@ -19,7 +19,10 @@ from capjax.inference.fit import Coordinates, Fit
 from capjax.inference.influence import by_row
 from capjax.inference.matrices import solve_each
 from capjax.inference.result import LikelihoodResult
+from capjax.inference.sums.moments import Moments, moments
+from capjax.inference.sums.tails import position
 from capjax.problems.design import cell_gradients
+from capjax.problems.protocol import RowDerivatives
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import fitted_weight
 from capjax.problems.regression.problem import RegressionProblem
@@ -72,7 +75,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         """The parameters that have a design."""
         return list(self.rows.designs)
 
-    @property
+    @cached_property
     def cells(self) -> GroupedData:
         """The cells, with the user's weights."""
         return self.matrices.cells
@@ -104,9 +107,14 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         return Vocabulary("likelihood", names, unfinished)
 
     @cached_property
+    def sums(self) -> tuple[Moments, Array]:
+        """Each cell's moments and expected information, with the links held to their bounds."""
+        return moments(self.family.given(self.cells.row), self.eta(self.cells))
+
+    @cached_property
     def moments(self) -> Moments:
         """The moments of each cell's response."""
-        return self.moments_at(self.cells)
+        return self.moments_at(self.cells) if self._is_clamped(self.cells) else self.sums[0]
 
     @cached_property
     def unit_deviances(self) -> PerCell:
@@ -116,8 +124,8 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
     @property
     def deviance(self) -> float:
         """The total deviance. It reuses the fit's value, so nothing is compiled."""
-        fitted = self.cells.take(fitted_weight(self.family, self.cells) > 0)
-        best = fitted.weight @ saturated(self.family, fitted)
+        weight = fitted_weight(self.family, self.cells)
+        best = weight[weight > 0] @ self._saturated
         return float(np.maximum(2 * (best - self.solution.value), 0.0))
 
     def eta(self, cells: GroupedData) -> Eta:
@@ -126,8 +134,16 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     def moments_at(self, cells: GroupedData) -> Moments:
         """Return the moments of a response in the fit window, as sums over the support."""
-        family = unclamped(self.family).given(cells.row)
-        return rowwise(moments, family, np.zeros(len(cells.y)), self.eta(cells))
+        family = unclamped(self.family) if self._is_clamped(cells) else self.family
+        return moments(family.given(cells.row), self.eta(cells))[0]
+
+    def derivatives(self, information: str) -> RowDerivatives:
+        """Take the expected information from the sums that give the moments, if it needs any."""
+        if information != "expected" or isinstance(self.family, ExponentialFamily):
+            return super().derivatives(information)
+        fitted = fitted_weight(self.family, self.problem.cells) > 0
+        weight = np.where(fitted[:, None, None], self.sums[1], 0.0)
+        return super().derivatives("observed")._replace(weight=weight)
 
     @property
     def has_variance(self) -> bool:
@@ -139,9 +155,9 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
         fitted = fitted_weight(self.family, self.cells) > 0
         cells = self.cells.take(fitted)
         family = self.family.given(cells.row)
-        value = rowwise(derivatives.score, family, cells.y, [e[fitted] for e in eta])[0]
+        value = rowwise(derivatives.observed, family, cells.y, [e[fitted] for e in eta])[0]
         shortfall = np.zeros(len(fitted))
-        shortfall[fitted] = saturated(self.family, cells) - value
+        shortfall[fitted] = self._saturated - value
         return 2 * np.maximum(shortfall, 0.0)
 
     def per_unit(self, by_cell: Array) -> Array:
@@ -151,6 +167,16 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     def describe_place(self, cells: Mask) -> str:
         return describe_place(self.rows, cells[self.cell_of_row])
+
+    @cached_property
+    def _saturated(self) -> PerCell:
+        """The best log-likelihood of each cell that is in the likelihood."""
+        return saturated(self.family, self.cells.take(fitted_weight(self.family, self.cells) > 0))
+
+    def _is_clamped(self, cells: GroupedData) -> bool:
+        """Say whether any predictor lies beyond the bounds of its link."""
+        pairs = zip(self.family.links, self.eta(cells), strict=False)
+        return any(((eta < link.bounds[0]) | (eta > link.bounds[1])).any() for link, eta in pairs)
 
 
 def working_weights(fit: RegressionFit) -> pd.Series | pd.DataFrame:
@@ -193,7 +219,7 @@ def deviance_residuals(fit: RegressionFit) -> PerRow:
     is_low = cells.y < fit.moments.mean
     if (heavy := np.isposinf(fit.moments.mean) & (cells.weight > 0)).any():
         cells = cells.take(heavy)
-        at = rowwise(position, fit.family.given(cells.row), cells.y, fit.eta(cells))
+        at = position(fit.family.given(cells.row), cells.y, fit.eta(cells))
         is_low[heavy] = at.below + np.exp(at.log_at) / 2 < 0.5
     return np.where(is_low, -1, 1)[fit.cell_of_row] * np.sqrt(fit.per_unit(fit.unit_deviances))
 

@@ -17,9 +17,8 @@ from support import compilations, fit_table
 
 import capjax as cj
 from capjax.families import special
-from capjax.families.moments import moments
-from capjax.families.rowwise import rowwise
 from capjax.families.traced.freezing import current
+from capjax.inference.sums.moments import moments
 from capjax.resampling.multinomial import model_cells
 from capjax.resampling.streams import Resampler, SampleSize
 from capjax.runtime import programs
@@ -210,7 +209,7 @@ def yule():
 
 def test_the_moments_of_a_heavy_tail(yule):
     rho = np.array([0.7, 1.5, 2.5, 6.0])
-    found = rowwise(moments, yule, np.ones(4), [np.log(rho)])
+    found = moments(yule, (np.log(rho),))[0]
     mean, variance = stats.yulesimon.stats(rho[2:], loc=-1)
     seen = 1 / (1 + rho[2:])
     assert found.mean[:2] == pytest.approx([np.inf, 5.0], rel=1e-5)

@@ -8,13 +8,13 @@ from typing import Self
 import numpy as np
 
 from capjax.errors import warn
-from capjax.families.moments import Moments
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.inference.bootstrap.fingerprints import describe_regression, describe_scheme, settings
 from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
+from capjax.inference.sums.moments import Moments
 from capjax.problems.causes import PoissonLimit
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData, pad

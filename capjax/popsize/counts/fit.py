@@ -7,8 +7,6 @@ import jax
 import numpy as np
 
 from capjax.errors import InputError
-from capjax.families.moments import population_moments
-from capjax.families.rowwise import rowwise
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, population_size
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
@@ -88,12 +86,6 @@ class PopulationFit(RegressionFit, SizedFit[RegressionProblem, ModelFrame]):
         """The variance of each cell's log-odds, by the delta method."""
         slopes = self.log_odds_slopes
         return np.einsum("ca,cab,cb->c", slopes, self.predictor_covariances, slopes).clip(min=0)
-
-    @cached_property
-    def population_moments(self) -> Eta:
-        """For each cell: the mean count of any unit, and its chance of being seen."""
-        family = self.family.given(self.cells.row)
-        return rowwise(population_moments, family, self.cells.y, self.eta(self.cells))[0]
 
     def odds_of(self, cells: GroupedData) -> tuple[PerCell, Eta]:
         """Return the odds of other cells with their slopes, in the limit that the fit reached."""

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, choose
-from capjax.families.moments import population_moments
-from capjax.families.rowwise import rowwise
+from capjax.families.family import Family
 from capjax.families.support import Window
 from capjax.inference.regression import Quantity, link_quantities, parameter_quantities, predictions
+from capjax.inference.sums.moments import moments
 from capjax.popsize.counts.fit import PopulationFit, size_gradient, size_of
-from capjax.popsize.counts.odds import odds_on_host
+from capjax.popsize.counts.odds import odds_and_slopes, odds_on_host
 from capjax.popsize.size import PopulationSize
 from capjax.problems.regression.data import GroupedData
 from capjax.tables.columns import numbers, plain
@@ -23,10 +23,9 @@ from capjax.tables.new_data import NewData
 from capjax.tables.response import read_response, typed_top
 from capjax.tables.rows import check_weights
 from capjax.tables.sources import ByRow
-from capjax.typing import Mask, PerRow, Row
+from capjax.typing import Eta, Mask, PerCell, PerRow, Row
 
-_OF_ANY_UNIT = ("mean_population", "p_seen")
-PREDICTIONS = ("link", "parameters", "mean_observed", *_OF_ANY_UNIT, "contribution")
+PREDICTIONS = ("link", "parameters", "mean_observed", "mean_population", "p_seen", "contribution")
 
 
 def predict(
@@ -58,16 +57,40 @@ def _quantities(fit: PopulationFit, cells: GroupedData, kinds: Sequence[str]) ->
     if "parameters" in kinds:
         yield from parameter_quantities(fit, cells)
     if "mean_observed" in kinds:
-        mean, _, slopes = fit.moments_at(cells)
+        mean, _, slopes = fit.moments if cells is fit.cells else fit.moments_at(cells)
         yield "mean_observed", mean, slopes
-    if set(_OF_ANY_UNIT) & set(kinds):
-        family = fit.family.given(cells.row)
-        values, by_predictor = rowwise(population_moments, family, cells.y, fit.eta(cells))
-        quantities = zip(_OF_ANY_UNIT, values, zip(*by_predictor, strict=True), strict=True)
-        yield from (quantity for quantity in quantities if quantity[0] in kinds)
+    if "mean_population" in kinds:
+        yield "mean_population", *mean_of_any_unit(fit, cells)
+    if "p_seen" in kinds:
+        yield "p_seen", *chance_of_any_unit(fit, cells)
     if "contribution" in kinds:
         odds, slopes = fit.odds_of(cells)
         yield "contribution", 1 + odds, slopes
+
+
+def mean_of_any_unit(fit: PopulationFit, cells: GroupedData) -> tuple[PerCell, Eta]:
+    """Return each cell's mean count, zeros included, and its slope in each predictor."""
+    family = of_all_seen(fit, cells)
+    is_summed = cells is fit.cells and family == fit.family
+    mean, _, slopes = (fit.sums if is_summed else moments(family, fit.eta(cells)))[0]
+    chance, of_chance = chance_of_any_unit(fit, cells)
+    with np.errstate(invalid="ignore"):
+        pairs = zip(slopes, of_chance, strict=True)
+        return chance * mean, tuple(chance * own + other * mean for own, other in pairs)
+
+
+def chance_of_any_unit(fit: PopulationFit, cells: GroupedData) -> tuple[PerCell, Eta]:
+    """Return each cell's chance of being seen, and its slope in each predictor."""
+    odds, slopes = odds_and_slopes(of_all_seen(fit, cells), np.ones(len(cells.y)), fit.eta(cells))
+    chance = 1 / (1 + odds)
+    with np.errstate(invalid="ignore"):
+        return chance, tuple(np.where(chance > 0, -own * chance * chance, 0.0) for own in slopes)
+
+
+def of_all_seen(fit: PopulationFit, cells: GroupedData) -> Family:
+    """Open both windows to all positive counts. Most families have them so, and compile nothing."""
+    family = fit.family.given(cells.row)
+    return replace(family, fit_window=Window(1), counting_window=Window(1), max_count=None)
 
 
 def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow) -> PopulationSize:

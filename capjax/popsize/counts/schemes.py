@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from capjax.errors import InputError, warn
+from capjax.families.derivatives import chance_seen
 from capjax.families.family import Family
-from capjax.families.moments import chance_seen
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.popsize.counts.fit import PopulationFit

@@ -9,11 +9,10 @@ import pandas as pd
 
 from capjax.errors import InputError, listing, whole_number
 from capjax.families.catalogue import expand_broad, names_broad, truncated_family
-from capjax.families.derivatives import params_and_slopes
+from capjax.families.derivatives import chance_seen, params_and_slopes
 from capjax.families.distribution import Distribution
 from capjax.families.family import Family
 from capjax.families.links import predictor_of
-from capjax.families.moments import chance_seen
 from capjax.families.options import configured, row_sources
 from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows

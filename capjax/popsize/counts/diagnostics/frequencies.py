@@ -1,6 +1,7 @@
 """Observed against fitted frequencies of each count, and the tests that compare them."""
 
 import math
+from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import scipy
 
 from capjax.errors import InputError, choose, whole_number
-from capjax.families.tabulation import probabilities, tabulate
+from capjax.inference.sums.tails import expected_units
 from capjax.popsize.checks import FrequencyTest
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.size import MOST_COUNT
@@ -24,20 +25,11 @@ def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd
     size = 1 + whole_number("max_count", top, 1, MOST_COUNT)
     observed = np.bincount(cells.y.clip(max=size).astype(np.intp), cells.weight, size)[:size]
     counted = cells.take(window.holds(cells.y))
-    family = fit.family.given(counted.row)
+    family = replace(fit.family.given(counted.row), fit_window=window)
     eta = np.array(counted.predictors(fit.solution.x))
-    ones = np.ones(len(counted.y))
-    fitted = np.zeros(size)
-    for rows, first, table, _ in tabulate(family, eta, window, ones, ones, -math.inf):
-        low = int(first[0])
-        if math.isfinite(fit.solution.value):  # A formula may be NaN where its mass has ended.
-            table = np.where(np.isnan(table), 0.0, table)
-        fitted[low : low + len(table)] = (table @ counted.weight[rows])[: size - low]
-        if low + len(table) >= size:
-            break
-    # The table ends where the terms die out, which an outlier may lie beyond.
-    for count in np.flatnonzero((observed > 0) & (fitted < 1e-12)):
-        fitted[count] = probabilities(family, eta, window, count * ones)[0] @ counted.weight
+    fitted = expected_units(family, eta, counted.weight, observed > 0)
+    if not math.isfinite(fit.solution.value):
+        fitted[:] = math.nan
     fitted[0] = cells.weight @ odds
     if math.isinf(fitted[0]):
         fitted[: window.low] = math.inf

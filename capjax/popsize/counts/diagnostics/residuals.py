@@ -5,8 +5,6 @@ import pandas as pd
 import scipy
 
 from capjax.errors import choose
-from capjax.families.moments import FAR_TAIL, position
-from capjax.families.rowwise import rowwise
 from capjax.inference import regression
 from capjax.inference.influence import (
     by_row,
@@ -14,7 +12,9 @@ from capjax.inference.influence import (
     leverages,
     one_minus,
 )
+from capjax.inference.sums.tails import FAR_TAIL, position
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.prediction import mean_of_any_unit
 from capjax.problems.design import predictor_covariances
 from capjax.resampling.runs.run import as_seed
 from capjax.typing import Array, Index, PerRow
@@ -37,7 +37,7 @@ def residuals(fit: PopulationFit, kind: str, seed: int | None = None) -> pd.Seri
     elif kind == "deviance":
         values = regression.deviance_residuals(fit) + 0.0
     elif kind == "response_population":
-        values = y - fit.population_moments[0][cell]
+        values = y - mean_of_any_unit(fit, fit.cells)[0][cell]
     elif kind == "response":
         values = np.where(inside, y - fit.moments.mean[cell], np.nan)
     else:
@@ -73,7 +73,7 @@ def quantile_residuals(fit: PopulationFit, rows: Index, rng: np.random.Generator
     """Draw a residual for each of these rows in the fit window. A row may repeat."""
     held, cell = np.unique(fit.cell_of_row[rows], return_inverse=True)
     cells = fit.cells.take(held)
-    found = rowwise(position, fit.family.given(cells.row), cells.y, fit.eta(cells))
+    found = position(fit.family.given(cells.row), cells.y, fit.eta(cells))
     below, log_at, above = (values[cell] for values in found)
     share = rng.uniform(np.finfo(float).tiny, 1.0, len(rows))
     with np.errstate(divide="ignore", invalid="ignore"):
