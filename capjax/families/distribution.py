@@ -256,8 +256,8 @@ def distribution(
         highest: The largest count that can occur, or the name of the row datum that gives it. The
             function is never asked for a larger one.
         log_zero: A more accurate log p(0), as a function of the parameters and the row data.
-        light_tail: True has sums over y visit every count. Otherwise a smooth tail beyond 1,024 is
-            integrated, which a heavy one needs, and which takes longer to compile.
+        light_tail: True has a fit's sums over y visit every count. Otherwise a smooth tail beyond
+            1,024 is integrated, which a heavy one needs, and which takes longer to compile.
         trusted: True promises that the function is right, is in a stable form, and captures no
             value that changes. Fits then neither check nor rewrite it.
         **links: The link of each parameter, by name or as a `Link`.

@@ -5,12 +5,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.special import betaln
 from scipy import stats
 from support import compilations, fit_table
 
 import capjax as cj
 from capjax.popsize.simulation.coverage import Coverage
-from capjax.popsize.simulation.scenarios import Population, stated_scenario
+from capjax.popsize.simulation.scenarios import (
+    Options,
+    Population,
+    models_and_scenario,
+    stated_scenario,
+)
 
 POISSON = {"params": {"lam": 0.8}, "size": 1000, "seed": 1}
 
@@ -224,3 +230,26 @@ def test_a_comparison_as_the_truth_keeps_its_candidates():
 def test_bad_options_of_a_study_of_bootstraps(options, message):
     with pytest.raises(cj.InputError, match=message):
         cj.coverage(cj.poisson, params={"lam": 1}, size=100, **options)
+
+
+@pytest.mark.parametrize("size", [10**15, 10**400], ids=["huge", "beyond floats"])
+def test_a_population_too_large_to_draw_is_refused(size):
+    lists = cj.datasets.overlapping_lists(), ["clinic", "police", "shelter", "hotline"]
+    for truth in (fit_table([50, 20, 5]), cj.estimate_from_lists("~ .", *lists)):
+        with pytest.raises(cj.InputError, match=r"`size` below|size must be"):
+            cj.coverage(truth, size=size)
+    with pytest.raises(cj.InputError, match=r"`size` below|size must be"):
+        cj.coverage(cj.poisson, params={"lam": 0.8}, size=size)
+
+
+def test_a_heavy_tail_limits_the_population():
+    yule = cj.distribution(rho="log")(lambda y, rho: jnp.log(rho) + betaln(y + 1, rho + 1))
+    with pytest.raises(cj.InputError, match="far out in the tail"):
+        cj.coverage(yule, params={"rho": 0.5}, size=10**8)
+
+
+def test_the_tables_of_a_fit_grow_with_the_population():
+    options = Options(None, None, None, None, None)
+    population = Population(10**9, None, None, None, None)
+    _, (source, _) = models_and_scenario(fit_table([50, 20, 5]), None, None, population, options)
+    assert source.size.mean * source.law.in_tails <= 1

@@ -60,17 +60,27 @@ def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:
     return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions)
 
 
-def resampler(fit: PopulationFit, patterns: Patterns, kind: str, seed: int) -> Resampler:
-    """Return the stream of one scheme. With prior weights, a unit keeps its row's weight."""
+def resampler(
+    fit: PopulationFit, patterns: Patterns, kind: str, seed: int, growth: float = 1.0
+) -> Resampler:
+    """Return the stream of one scheme. With prior weights, a unit keeps its row's weight.
+
+    The tables are long enough for a population that is `growth` times the fit's.
+    """
     units = observed_units(fit, patterns)
     if kind != "parametric":
         return units.resampler(kind, seed)
     members = units.frequency * units.contributions
-    return _parametric(fit, patterns, members, units.population, seed)
+    return _parametric(fit, patterns, members, units.population, seed, growth)
 
 
 def _parametric(
-    fit: PopulationFit, patterns: Patterns, members: PerRow, population: float, seed: int
+    fit: PopulationFit,
+    patterns: Patterns,
+    members: PerRow,
+    population: float,
+    seed: int,
+    growth: float,
 ) -> Resampler:
     """Simulate the fit. Each row stands for `members`, of whom a share 1 - q(0) is seen again."""
     family = fit.family.given(patterns.cells.row)
@@ -87,8 +97,8 @@ def _parametric(
         chance = rowwise(chance_seen, family, patterns.cells.y, list(eta))
         seen = np.bincount(patterns.of_row, members, size) * chance
     mean = float(seen.sum())
-    # About one replicate in a thousand has a unit beyond the tables.
-    tail = float(np.clip(1e-3 / mean, 1e-13, 1e-6))
+    # About one replicate in a thousand has a unit beyond the tables, or at most each if it grows.
+    tail = float(np.clip(min(1e-3, 1 / growth) / mean, 1e-13, 1e-6))
     lump = math.isfinite(family.counting_window.high)
     law = model_cells(family, eta, seen / mean, tail, lump=lump)
     source = Resampler(law, SampleSize(population, mean), seed)

@@ -175,7 +175,8 @@ def coverage(
         samples: How many populations.
         params: For a family: each parameter on its own scale, as a number, or as a column name or
             array over `data`.
-        size: The true N. The default is a fit's estimate, or the number of rows of `data`.
+        size: The true N, of which up to 10^10 may be seen. The default is a fit's estimate, or the
+            number of rows of `data`.
         family: The family to fit, if it is not the true one; or candidates, as a list or "broad".
         penalty: None, or "jeffreys".
         intervals: Of the fit's own, "lognormal", "normal" and "profile", and of a bootstrap's,

@@ -22,6 +22,7 @@ from capjax.popsize.simulation.loop import (
     SampleResults,
     require_population,
     resized,
+    true_size,
 )
 from capjax.popsize.size import PopulationSize
 from capjax.resampling.refits import Refitter
@@ -51,7 +52,8 @@ class ListsExperiment(Experiment):
         self.name = f"the search by {criterion.upper()}" if self.chooses else self._true.model.name
         require_population(self._true, "Fit a simpler model, or merge lists.")
         estimator = ListsEstimator(self._true)
-        self.source = resized(estimator.samples("parametric", NO_SEED), self._true, size)
+        size = true_size(size, self._true.size.estimate)
+        self.source = resized(estimator.samples("parametric", NO_SEED), size)
         self._samples = estimator.decoded(self.source)
 
     def batches(self, source: Resampler, analysis: Analysis, run: Run) -> Batches | None:

@@ -26,6 +26,9 @@ BOOTSTRAP_INTERVALS = ("percentile", "bca", "basic")
 NO_SEED = 0  # A truth's seed, until a checkpoint or another process supplies the real one.
 
 _LAW_ERROR = 1e-6  # The law may come from an estimate, and its table end a count sooner or later.
+_MOST_MEMBERS = 10**18
+_MOST_SEEN = 10**10  # Beyond this, the rounding of a law's probabilities is worth whole units.
+_MOST_IN_TAILS = 100_000  # Of one sample, which then takes seconds.
 _UNKNOWN = math.nan, math.nan
 
 
@@ -165,10 +168,24 @@ def require_population(fit: SizedFit, remedy: str) -> None:
         raise InputError(f"A fit without a finite N cannot serve as the truth. {remedy}")
 
 
-def resized(source: Resampler, fit: SizedFit, size: int | None) -> Resampler:
-    """Give a fit's parametric stream a whole number of members: `size`, or else its N rounded."""
-    size = whole_number("size", round(fit.size.estimate) if size is None else size)
-    return replace(source, size=SampleSize(size, size * source.size.mean / source.size.population))
+def true_size(size: int | None, default: float) -> int:
+    """Return the whole number of members: `size`, or else the default rounded."""
+    return whole_number("size", round(default) if size is None else size, 1, _MOST_MEMBERS)
+
+
+def resized(source: Resampler, size: int) -> Resampler:
+    """Give a parametric stream `size` members, unless their counts would take too long to draw."""
+    seen = size * source.size.mean / source.size.population
+    far = seen * source.law.in_tails
+    if (excess := max(seen / _MOST_SEEN, far / _MOST_IN_TAILS)) > 1:
+        cause = f"{seen:,.0f} observed units"
+        if seen <= _MOST_SEEN:
+            cause = f"{far:,.0f} counts so far out in the tail that each is drawn by itself"
+        raise InputError(
+            f"A population of {size:,} is too large to simulate, as a sample would hold about "
+            f"{cause}. Pass a `size` below {int(size / excess):,}."
+        )
+    return replace(source, size=SampleSize(size, seen))
 
 
 def _limits(estimator: Estimator, analysis: Analysis, run: Run) -> list[Interval]:

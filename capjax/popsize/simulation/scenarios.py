@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, listing, whole_number
+from capjax.errors import InputError, listing
 from capjax.families.catalogue import expand_broad, names_broad, truncated_family
 from capjax.families.derivatives import chance_seen, params_and_slopes
 from capjax.families.distribution import Distribution
@@ -22,7 +22,7 @@ from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.counts.schemes import Patterns, joint_patterns, patterns_of, resampler
 from capjax.popsize.counts.selection.compare import CountsComparison
-from capjax.popsize.simulation.loop import NO_SEED, require_population, resized
+from capjax.popsize.simulation.loop import NO_SEED, require_population, resized, true_size
 from capjax.problems.design import intercept
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.likelihood import RegressionSpec
@@ -174,7 +174,7 @@ def _compared_scenario(fits: Mapping[str, PopulationFit], best: str, size: int |
     """Simulate the best candidate. Each keeps its own formulas."""
     _require_population(fits[best])
     patterns = joint_patterns(fits)
-    source = resized(resampler(fits[best], patterns[best], "parametric", NO_SEED), fits[best], size)
+    source = _source_of_fit(fits[best], patterns[best], size)
     return Scenario(source, [one.cells for one in patterns.values()])
 
 
@@ -196,7 +196,12 @@ def _fitted_scenario(
         _for_family(fit.family, family, patterns.cells, {n: v[first] for n, v in row.items()})
         for family, row in zip(families, rows, strict=True)
     ]
-    return Scenario(resized(resampler(fit, patterns, "parametric", NO_SEED), fit, size), cells)
+    return Scenario(_source_of_fit(fit, patterns, size), cells)
+
+
+def _source_of_fit(fit: PopulationFit, patterns: Patterns, size: int | None) -> Resampler:
+    size = true_size(size, fit.size.estimate)
+    return resized(resampler(fit, patterns, "parametric", NO_SEED, size / fit.size.estimate), size)
 
 
 def _require_population(fit: PopulationFit) -> None:
@@ -234,7 +239,7 @@ def stated_scenario(
     if population.size is None and population.data is None:
         raise InputError("A stated truth needs the size of the population: pass size=1000, say.")
     frame = pd.DataFrame(index=[0]) if population.data is None else as_frame(population.data)
-    size = whole_number("size", len(frame) if population.size is None else population.size)
+    size = true_size(population.size, len(frame))
     values = np.array([numbers(frame, given[name], name) for name in truth.parameters])
     true_row = _row_data(truth, frame, columns)
 
@@ -301,4 +306,4 @@ def _source(truth: Family, values: np.ndarray, share: np.ndarray, size: int) -> 
         )
     seen = share * chance
     law = model_cells(direct, values, seen / seen.sum(), tail=1e-9)
-    return Resampler(law, SampleSize(size, size * float(seen.sum())), NO_SEED)
+    return resized(Resampler(law, SampleSize(1, float(seen.sum())), NO_SEED), size)
