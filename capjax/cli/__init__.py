@@ -1,6 +1,8 @@
 """The command `capjax`. JAX and pandas are imported only once the arguments have been read."""
 
+import atexit
 import contextlib
+import gc
 import os
 import sys
 import warnings
@@ -13,10 +15,14 @@ from capjax.errors import InputError
 from capjax.remedies import spelled_as
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None:  # The process is the command's own, and holds little but its modules.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # A last search for garbage takes half a second.
     console = Console()
     debug = False
     try:

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import chardet
 import pandas as pd
 
 from capjax.errors import InputError, suggestion, warn
@@ -102,6 +101,8 @@ def read_numbered(source: File, options: ReadOptions) -> pd.DataFrame:
 
 def _text(content: bytes, given: str | None) -> str:
     """Decode a file, and give it one kind of line end. A guess at a code page is reported."""
+    import chardet  # Only a file of text waits for it.
+
     detect = partial(chardet.detect, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
     encoding = given or detect(content)["encoding"] or "utf-8"
     try:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pandas as pd
-from scipy.optimize.elementwise import find_root
 
 from capjax.errors import ConvergenceWarning, InputError, warn
 from capjax.inference.intervals import Interval, critical_value
@@ -162,6 +161,8 @@ class Profiles:
     ) -> Array:
         if not rows.size:
             return a
+        from scipy.optimize.elementwise import find_root  # A fit need not wait for its import.
+
         bracket = np.minimum(a, b), np.maximum(a, b)
         found = find_root(
             lambda u, rows: function(rows.astype(np.intp), u),

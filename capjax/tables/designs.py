@@ -42,7 +42,7 @@ class FormulaDesign:
     levels: Mapping[str, pd.CategoricalDtype]  # Of each text or categorical column that was read.
     memories: Mapping[str, Memory] = field(default_factory=dict, repr=False)  # By expression.
     flags: frozenset[str] = frozenset()  # The conditions that are coded as factors.
-    crossing: Crossing | None = field(default=None, repr=False)  # None for plain main effects.
+    crossing: "Crossing | None" = field(default=None, repr=False)  # None for plain main effects.
 
     def build(self, frame: pd.DataFrame) -> np.ndarray:
         """Return the (columns, rows) matrix for new data, whose levels must be known."""

@@ -131,14 +131,15 @@ def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch):
 
 def test_importing_is_lazy_and_using_changes_no_setting(tmp_path):
     script = f"""
-        import sys, capjax as cj
+        import gc, sys, capjax as cj
         assert not {{"jax", "pandas"}} & set(sys.modules)
         assert cj.links.power(2).name
         folder = cj.enable_compilation_cache({str(tmp_path)!r})
         cj.estimate_popsize("y ~ 1", {{"y": [1, 1, 2]}}).summary()
         import jax
         assert not jax.config.jax_enable_x64
-        assert not {{"matplotlib", "optax"}} & set(sys.modules)
+        assert not {{"matplotlib", "optax", "formulaic", "scipy.optimize"}} & set(sys.modules)
+        assert gc.isenabled()
         assert list(folder.glob("*-cache"))
     """
     done = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], capture_output=True)
