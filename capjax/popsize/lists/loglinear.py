@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.inference.fit import Coordinates
-from capjax.popsize.lists.model import FEWEST_CELLS, Cells, HistoryModel, SparseLimit
+from capjax.popsize.lists.model import Cells, HistoryModel, SparseLimit
 from capjax.popsize.lists.terms import Face, LinearTerms, PerPattern
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.runtime.compiling import padded
@@ -54,13 +54,12 @@ class LogLinear(HistoryModel):
     @classmethod
     def of(cls, name: str, design: HistoryDesign, n_lists: int) -> Self:
         """Build the model of a design, with the padding of x held at zero."""
-        width, n_patterns, n_histories = design.values.shape
+        width, n_patterns, _ = design.values.shape
         dim = _WIDTH_STEP * -(-width // _WIDTH_STEP)
         free = np.flatnonzero(~design.nonnegative)
         columns = design.values[free].reshape(len(free), -1)
         matrix = np.eye(width, dim)
         matrix[np.ix_(free, free)] = orthonormalize(columns, np.ones(columns.shape[1])).matrix
-        values = np.tensordot(design.values, matrix, (0, 0))
         lowest = np.where(design.nonnegative, 0.0, -np.inf)
         box = padded(lowest, dim), padded(np.full(width, np.inf), dim)
         return cls(
@@ -68,7 +67,7 @@ class LogLinear(HistoryModel):
             n_lists=n_lists,
             n_patterns=n_patterns,
             terms=LinearTerms(),
-            tables={"design": padded(values, n_patterns, max(n_histories, FEWEST_CELLS), dim)},
+            tables={"design": np.tensordot(design.values, matrix, (0, 0))},
             coordinates=Coordinates(pd.Index(design.names), matrix, lowest),
             feasible=FeasibleSet(*box, np.zeros((0, dim)), np.zeros(0), np.zeros(0)),
             start=np.zeros(dim),
@@ -77,13 +76,13 @@ class LogLinear(HistoryModel):
     @property
     def design(self) -> Float[np.ndarray, "patterns histories width"]:
         """The design without its padding."""
-        return np.asarray(self.tables["design"])[:, : 2**self.n_lists, : self._width]
+        return np.asarray(self.tables["design"])[..., : self._width]
 
     @property
     def whole_face(self) -> Face:
         """The face on which no history vanishes."""
         possible = np.zeros(self.tables["design"].shape[:2], dtype=bool)
-        possible[:, 1 : 2**self.n_lists] = True
+        possible[:, 1:] = True
         return Face(possible, np.zeros(self.n_patterns))
 
     def encode(self, histories: Histories) -> Index:

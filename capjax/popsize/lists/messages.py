@@ -48,7 +48,7 @@ def explained_lists(fit: ListsFit) -> ListsFit:
 
 def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple[str, Mask]:
     """Name the vanishing histories, as "on A and B", and mark the patterns at fault."""
-    vanishing = ~np.asarray(face.possible)[:, : 2 ** len(lists)]
+    vanishing = ~np.asarray(face.possible)
     vanishing[:, 0] = False
     with np.errstate(over="ignore"):
         patterns = _at_fault(np.exp(face.log_odds), verdict) & vanishing.any(axis=1)

@@ -16,7 +16,7 @@ from capjax.solvers.feasible_set import FeasibleSet
 from capjax.tables.histories.codes import Histories
 from capjax.typing import Array, Basis, Coefficients, Float, Index, Mask, PerCell, Vector
 
-FEWEST_CELLS = 32  # Up to five lists then share their compiled programs.
+_FEWEST_CELLS = 32  # Up to five lists then share their compiled programs.
 _CELLS_AT_ONCE = 2**16
 _LIFTED = -1e8  # A bound that no fit reaches. An infinite one would change the program's shape.
 
@@ -122,4 +122,4 @@ class HistoryModel:
 
 def capacity_for(count: int) -> int:
     """Return the padded number of cells."""
-    return round_up(count, least=FEWEST_CELLS, steps=1 if count <= 256 else 4)
+    return round_up(count, least=_FEWEST_CELLS, steps=1 if count <= 256 else 4)

@@ -20,8 +20,14 @@ from capjax.popsize.lists.refits import ordinary_start
 from capjax.popsize.lists.terms import PerPattern
 from capjax.popsize.profile import Point, SizeProfile
 from capjax.popsize.size import PopulationSize
-from capjax.problems.function.rounds import refit
+from capjax.problems.function.objective import SmoothFunction
+from capjax.problems.function.rounds import one_round, refit
+from capjax.problems.function.steps import ROUND
+from capjax.solvers.control import Control
 from capjax.solvers.newton import QuadraticModel
+from capjax.solvers.preconditioner import Preconditioner
+from capjax.solvers.solution import Solution
+from capjax.solvers.status import Status
 from capjax.typing import Array, Basis, Index, PerCell, Scalar, Vector
 
 
@@ -56,11 +62,21 @@ def _maximized(plain: HistoryProblem, _: Index, unseen: Array, start: Array) -> 
     surface = _Empirical(plain.terms, plain.sample, plain.weight, np.asarray(unseen[0]))
     smooth = replace(plain.smooth, surface=surface)
     with np.errstate(all="ignore"):
-        end = refit(smooth, [start[0]])
+        end = _by_steps_alone(smooth, start[0]) if plain.sample.face else None
+        end = end or refit(smooth, [start[0]])
         tilt = surface.masses(plain.terms(smooth.inset(end.x), plain.sample).log_odds)[2]
     value, slope = size_term(plain.weight.sum(), surface.unseen)
     point = end.value + value, slope + surface.unseen * tilt, end.x, end.status
     return Point(*(np.asarray(part)[None] for part in point))
+
+
+def _by_steps_alone(smooth: SmoothFunction, start: Vector) -> Solution | None:
+    """Maximise a log-linear model, which is well scaled and keeps its digits, without probes."""
+    if (x := smooth.feasible.moved_inside(start)) is None:
+        return None
+    about = Preconditioner.about(x, smooth.feasible.face().basis, 1.0, smooth.feasible)
+    end = one_round(smooth.surface, about, "newton", Control(), ROUND)
+    return end if end.ended(Status.CONVERGED) else None
 
 
 @jax.tree_util.register_dataclass

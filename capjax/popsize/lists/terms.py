@@ -146,8 +146,9 @@ def _centred(design: Array, basis: Basis, chances: Array) -> tuple[Slopes, Array
     """Return each pattern's mean of the design along each column, and the design less that."""
     rises = basis.mT @ design.reshape(-1, design.shape[-1]).T
     rises = rises.reshape(rises.shape[:-1] + design.shape[:2])
-    mean = dot(rises, chances[..., None, :, :])
-    return mean, rises - mean[..., None]
+    mean = rises.__array_namespace__().einsum("...kph,...ph->...kp", rises, chances)
+    rises -= mean[..., None]
+    return mean, rises
 
 
 def _by_pattern(pattern: Index, values: PerCell, count: int) -> PerPattern:

@@ -127,6 +127,11 @@ def shapes_of(tree: object) -> Hashable:
     return tuple(map(np.shape, jax.tree.leaves(tree)))
 
 
+def longest(tree: object) -> int:
+    """Return the length of a pytree's longest array."""
+    return max([1, *(len(leaf) for leaf in jax.tree.leaves(tree) if np.ndim(leaf))])
+
+
 def squared(basis: Basis) -> Matrix:
     """Fill a basis up with zero columns, so that its width compiles nothing."""
     dim = basis.shape[-2]
@@ -135,8 +140,7 @@ def squared(basis: Basis) -> Matrix:
 
 def _map_columns(linear: Summands, basis: Basis, data: object) -> Array:
     """Apply a linear map to each column, a few at a time if the data are long."""
-    longest = max([1, *(len(leaf) for leaf in jax.tree.leaves(data) if jnp.ndim(leaf))])
-    batch = max(1, _TANGENT_NUMBERS // longest)
+    batch = max(1, _TANGENT_NUMBERS // longest(data))
     if batch >= basis.shape[1]:
         return jax.vmap(linear)(basis.T)
     return jax.lax.map(linear, basis.T, batch_size=batch)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from capjax.problems.function.objective import Surface
+from capjax.problems.function.objective import Surface, longest
 from capjax.runtime.compiling import compiled
 from capjax.runtime.planner import PLANNER, Cost
 from capjax.solvers.active_set import ActiveSet
@@ -18,9 +18,11 @@ from capjax.solvers.solution import Solution
 from capjax.typing import Index, Integer, Matrix, Vector
 
 ROUND = 50  # The most steps of Newton's method under one preconditioner.
-_CRAWLING = 20  # A round of more steps is no ordinary one.
-_STEP = 1.5e-3  # The seconds of a step on the host, with its halvings,
-_LOOP = 1.2  # and of compiling the loop.
+_USUAL_STEPS = 10
+_STEP = 1.5e-3  # The seconds that a step on the host wastes, with its halvings,
+_SECONDS_A_NUMBER = 1e-8  # and for each row and parameter, as every call gets fresh memory.
+_NOTICEABLE = 0.03
+_LOOP = 1.2  # The seconds of compiling the loop.
 
 
 class Round(NamedTuple):
@@ -35,18 +37,20 @@ class Round(NamedTuple):
     budget: Integer | int
 
     def of_fit(self, surface: Surface, about: Preconditioner) -> Solution:
-        """Iterate on the host, until a function has crawled there for as long as compiling takes.
+        """Iterate on the host, unless the compiled loop would repay itself.
 
-        Only long rounds count toward that, so an ordinary fit never compiles the loop.
+        Only rounds that crawl, or whose data are long, count toward that. So an ordinary fit never
+        compiles the loop, however often it is repeated.
         """
         settings, key = (self.method, self.control), surface.loop_key()
         if key is None:
             return self._on_host(surface, about)
-        cost = Cost((settings, key, about.inequalities.normals.shape), _STEP, _LOOP)
-        if PLANNER.compiles(cost, 0):
+        each = _STEP + _SECONDS_A_NUMBER * longest(surface) * len(about.origin)
+        cost = Cost((settings, key, about.inequalities.normals.shape), each, _LOOP)
+        if PLANNER.compiles(cost, _USUAL_STEPS):
             return _compiled(*settings, self.budget, surface, about)
         end = self._on_host(surface, about)
-        if end.n_iter > _CRAWLING:
+        if end.n_iter * each > _NOTICEABLE:
             PLANNER.record(cost, int(end.n_iter), "host")
         return end
 
