@@ -21,6 +21,7 @@ import pandas as pd
 import pytest
 
 import capjax
+from capjax.runtime.planner import PLANNER
 
 gc.set_threshold(50_000, 20, 20)  # JAX's caches hold millions of objects, which each pass visits.
 
@@ -28,6 +29,12 @@ gc.set_threshold(50_000, 20, 20)  # JAX's caches hold millions of objects, which
 @pytest.fixture(autouse=True)
 def _example_names(doctest_namespace):
     doctest_namespace.update(cj=capjax, jax=jax, jnp=jax.numpy, np=np, pd=pd)
+
+
+@pytest.fixture(autouse=True)
+def _fresh_planner():
+    """No test's route may depend on the work of those before it."""
+    PLANNER.__init__()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,4 +1,4 @@
-"""Fixtures that run the command."""
+"""Fixtures that choose the route of a batch, and that run the command."""
 
 import json
 from types import SimpleNamespace
@@ -7,6 +7,13 @@ import pytest
 
 import capjax as cj
 from capjax.cli import main
+from capjax.runtime.planner import PLANNER
+
+
+@pytest.fixture
+def compiled_route():
+    with PLANNER.forcing("compiled"):
+        yield
 
 
 @pytest.fixture

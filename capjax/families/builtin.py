@@ -184,20 +184,30 @@ def _log_poisson_lognormal(y: Number, mu: Array, sigma: Array) -> Array:
     mode, below, above = _extent(y, mu, sigma)
     z, log_weight = _nodes(mode - below, mode + above, 64)
     log_rate = mu + sigma * z
-    return jax.nn.logsumexp(log_weight + y * log_rate - jnp.exp(log_rate)) - log_factorial(y)
+    peak = _peak(y, mu, sigma, mode)
+    terms = jnp.exp(log_weight + y * log_rate - jnp.exp(log_rate) - peak)
+    return jnp.log(terms.sum()) + peak - log_factorial(y)
 
 
 def _log_chance_unseen(mu: Array, sigma: Array) -> Array:
-    """Return log p(0), which keeps its relative accuracy as p(0) nears one."""
-    value = _log_poisson_lognormal(0.0, mu, sigma)
-    mode, below, _ = _extent(1.0, mu, sigma)
+    """Return log p(0). Where that is roughly over 0.7, integrate 1 - p(0), to keep its digits."""
+    rare = mu < -0.6 - jnp.sqrt(sigma**2 + 1.6) / 2
+    mode, below, above = _extent(rare.astype(float), mu, sigma)
     # The chance of being seen is at most the rate and at most one. Either bounds the range above.
     log_chance = jax.lax.stop_gradient(jnp.minimum(mu + sigma * mode, 0.0)) - 1
     top = jnp.minimum(mode + 9, jnp.sqrt(2 * (_FALL - log_chance) + mode**2))
-    z, log_weight = _nodes(mode - below, top, 160)
-    seen = jnp.exp(log_weight) @ one_minus_exp(-jnp.exp(jnp.minimum(mu + sigma * z, 6.0)))
-    rare = value > -0.1
-    return jnp.where(rare, jnp.log1p(-jnp.where(rare, seen, 0.0)), value)
+    z, log_weight = _nodes(mode - below, jnp.where(rare, top, mode + above), 160)
+    rate = jnp.exp(mu + sigma * z)
+    peak = _peak(0.0, mu, sigma, mode)
+    terms = jnp.exp(log_weight - jnp.where(rare, 0.0, rate + peak))
+    total = terms @ jnp.where(rare, one_minus_exp(-jnp.minimum(rate, 400.0)), 1.0)
+    return jnp.where(rare, jnp.log1p(-jnp.where(rare, total, 0.0)), jnp.log(total) + peak)
+
+
+def _peak(y: Number, mu: Array, sigma: Array, mode: Array) -> Array:
+    """Return the log of the integrand at its mode, by which its terms are divided."""
+    log_rate = mu + sigma * mode
+    return jax.lax.stop_gradient(y * log_rate - jnp.exp(log_rate) - mode**2 / 2)
 
 
 def _nodes(low: Array, high: Array, count: int) -> tuple[Array, Array]:

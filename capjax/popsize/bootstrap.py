@@ -218,7 +218,8 @@ class PopsizeBootstrap(Bootstrap):
     def _jackknife(self, groups: Strata | None = None) -> Jackknifed:
         """Estimate N, or the size of each stratum, without each unit in turn."""
         estimator = self._estimator
-        source, row = estimator.units.jackknife(*([signatures(groups)] if groups else []))
+        labels = [signatures(groups)] if groups else []
+        source, row = estimator.units.jackknife(*labels, most=estimator.most_jackknifed())
         repeats = source.jackknife.repeats
         found = estimator.estimate(source, self._local_run(len(repeats)))
         sizes = found.sizes[:, None]

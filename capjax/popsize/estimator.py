@@ -12,7 +12,7 @@ import pandas as pd
 from capjax.errors import InputError, listing
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata
-from capjax.resampling.jackknife import JackknifeSamples
+from capjax.resampling.jackknife import MOST_SAMPLES, JackknifeSamples
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.run import Run
@@ -59,10 +59,12 @@ class ObservedUnits(NamedTuple):
         population = n if kind == "nonparametric" else float(np.round(self.population))
         return Resampler(law, SampleSize(population, n), seed)
 
-    def jackknife(self, *labels: PerRow) -> tuple[JackknifeSamples, Index]:
+    def jackknife(
+        self, *labels: PerRow, most: int = MOST_SAMPLES
+    ) -> tuple[JackknifeSamples, Index]:
         """Return the samples without each unit, and a row of each cell. Labels keep rows apart."""
         row, count = self._cells(*labels)
-        return JackknifeSamples.of(self.pattern[row], self.y[row], count), row
+        return JackknifeSamples.of(self.pattern[row], self.y[row], count, most), row
 
     def _cells(self, *labels: PerRow) -> tuple[Index, PerCell]:
         """Return the first row and the number of units of each cell that has any."""
@@ -150,6 +152,10 @@ class Estimator(ABC, Generic[T]):
     def samples(self, kind: str, seed: int) -> Resampler:
         """Return the stream of a bootstrap. Only a model of the data can make a parametric one."""
         return self.units.resampler(kind, seed)
+
+    def most_jackknifed(self) -> int:
+        """Return how many samples a jackknife can afford. Beyond that it leaves out groups."""
+        return MOST_SAMPLES
 
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
         """Split the data, and return the parts with their sizes."""

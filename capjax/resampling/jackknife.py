@@ -9,7 +9,8 @@ from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.streams import CellCounts, Resampler, SampleSize
 from capjax.typing import Float, Index, Int, PerCell, PerReplicate
 
-_MOST_SAMPLES = 4096
+MOST_SAMPLES = 4096
+FEWEST_GROUPS = 128  # Their error in a 95% limit is a fifth of that of 2,000 replicates.
 _MOST_DEALT = 30_000_000  # Units that can be listed one by one.
 
 
@@ -21,18 +22,18 @@ class Jackknife(NamedTuple):
     repeats: PerReplicate  # How many samples of the full jackknife each one stands for.
 
     @classmethod
-    def of(cls, units: PerCell) -> "Jackknife":
-        """Plan a sample for each cell; or, if those are very many, for each random group of units.
+    def of(cls, units: PerCell, most: int = MOST_SAMPLES) -> "Jackknife":
+        """Plan a sample for each cell; or, beyond `most` cells, for each random group of units.
 
         A group's effect is the sum of its units', so the effects keep their sums of squares and of
         cubes. With m groups, the acceleration of a BCa interval has an error near 0.4 / m.
         """
         cells = np.flatnonzero(units)
-        if len(cells) <= _MOST_SAMPLES or units.sum() > _MOST_DEALT:
+        if len(cells) <= most or units.sum() > _MOST_DEALT:
             return cls(units, cells[:, None], units[cells])
         dealt = np.repeat(cells, units[cells].astype(np.intp))
         np.random.default_rng(0).shuffle(dealt)
-        each = -(-len(dealt) // _MOST_SAMPLES)
+        each = -(-len(dealt) // most)
         count = len(dealt) // each
         return cls(units, dealt[: count * each].reshape(count, each), np.ones(count))
 
@@ -51,15 +52,19 @@ class JackknifeSamples(Resampler):
     jackknife: Jackknife = field(kw_only=True)
 
     @classmethod
-    def of(cls, pattern: Index, y: PerCell, units: PerCell) -> "JackknifeSamples":
+    def of(cls, pattern: Index, y: PerCell, units: PerCell, most: int) -> "JackknifeSamples":
         """Make the stream from cells that each hold some units."""
         n = float(units.sum())
         law = CellProbabilities(pattern, y, units / n)
-        return cls(law, SampleSize(n, n), 0, jackknife=Jackknife.of(units))
+        return cls(law, SampleSize(n, n), 0, jackknife=Jackknife.of(units, most))
 
     @property
     def by_unit(self) -> bool:
         return False
+
+    @property
+    def keeps_peaks(self) -> bool:
+        return self.jackknife.left_out.shape[1] > 1
 
     def tally(self, low: int, high: int) -> CellCounts:
         return CellCounts(self.law.pattern, self.law.y, self.jackknife.counts(low, high))

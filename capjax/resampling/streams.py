@@ -70,6 +70,11 @@ class Resampler:
         """Whether a replicate is shorter as a list of units than as counts over cells."""
         return self.likely_cells > max(128, self.size.mean / 2)
 
+    @property
+    def keeps_peaks(self) -> bool:
+        """Whether each sample is so like the data that a refit need not look for another peak."""
+        return False
+
     @cached_property
     def table(self) -> WalkerTable:
         """The law, for drawing by unit."""

@@ -186,7 +186,7 @@ def test_progress_bar(tabular, capsys):
 
 
 def test_ctrl_c_keeps_the_finished_replicates(tabular, monkeypatch):
-    whole, run = tabular.bootstrap(1000, seed=1), Refitter.__call__
+    whole, run = tabular.bootstrap(1000, seed=1, batch_size=128), Refitter.__call__
 
     def interrupted(self, low, high):
         if low >= 300:
@@ -195,7 +195,7 @@ def test_ctrl_c_keeps_the_finished_replicates(tabular, monkeypatch):
 
     monkeypatch.setattr(Refitter, "__call__", interrupted)
     with pytest.warns(cj.ConvergenceWarning, match="Interrupted"):
-        boot = tabular.bootstrap(1000, seed=1)
+        boot = tabular.bootstrap(1000, seed=1, batch_size=128)
     assert boot.interrupted
     assert 300 <= len(boot.replicates) < 1000
     assert (boot.replicates == whole.replicates[: len(boot.replicates)]).all()

@@ -258,10 +258,10 @@ def test_a_killed_command_goes_on_from_its_checkpoint(tmp_path):
 def test_ctrl_c_and_errors_save_what_has_finished(tmp_path):
     fit = fit_table(TABLE["f"])
     with replicates_run(512, KeyboardInterrupt), pytest.warns(match="from the checkpoint"):
-        assert fit.bootstrap(3000, seed=1, checkpoint=tmp_path).interrupted
+        assert fit.bootstrap(3000, seed=1, checkpoint=tmp_path, batch_size=512).interrupted
     assert held(tmp_path) == list(range(512))
     with replicates_run(1536, ZeroDivisionError), pytest.raises(ZeroDivisionError):
-        fit.bootstrap(3000, checkpoint=tmp_path)
+        fit.bootstrap(3000, checkpoint=tmp_path, batch_size=512)
     assert held(tmp_path) == list(range(1536))
 
 

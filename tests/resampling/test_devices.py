@@ -11,9 +11,10 @@ import pytest
 from support import LOCAL, fit_table, load
 
 import capjax as cj
-from capjax.families import rowwise
+from capjax.families import derivatives, rowwise
 from capjax.popsize.estimator import KINDS
 from capjax.problems.regression import maximize
+from capjax.problems.regression.problem import SCORING
 from capjax.runtime import batching
 from capjax.runtime.devices import batch_size_for
 
@@ -61,7 +62,7 @@ def test_several_devices_give_the_same_replicates_and_the_default_one_is_respect
     assert np.array(compared) == pytest.approx(expected, rel=1e-9)  # As three accelerators.
 
 
-def test_the_batch_shrinks_until_it_fits(monkeypatch):
+def test_the_batch_shrinks_until_it_fits(monkeypatch, compiled_route):
     fit, run, tried = fit_table([50, 20, 5]), batching.map_members, []
     expected = fit.bootstrap(200, seed=1).replicates
 
@@ -107,11 +108,16 @@ def lowered_for_cuda(module, name, static, call, monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["newton", "irls"])
-def test_the_fit_lowers_for_cuda(method, monkeypatch):
+def test_the_fit_lowers_for_cuda(method, monkeypatch, compiled_route):
     def call():
         fit_table([50, 20, 5], method=method)
 
-    assert "callback" not in lowered_for_cuda(rowwise, "_chunk", 1, call, monkeypatch)
+    with jax.enable_x64(True):
+        function = derivatives.INFORMATION[SCORING[method]]
+        traced = jax.jit(rowwise.each_unit, static_argnums=0).trace(
+            function, cj.get_family("ztpoisson"), np.ones(8), (np.zeros(8),)
+        )
+        assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
     monkeypatch.setattr(maximize, "SHARED_CAPACITY", 0)  # As for long data.
     text = lowered_for_cuda(maximize, "run_newton", 1, call, monkeypatch)
     assert "stablehlo.while" in text
@@ -120,7 +126,7 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch):
 
 @pytest.mark.parametrize("formula", ["y_zt ~ x", "y_zt ~ group"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch):
+def test_each_bootstrap_lowers_for_cuda(formula, kind, monkeypatch, compiled_route):
     fit = cj.estimate_popsize(formula, load("sim_poisson.csv"))
     text = lowered_for_cuda(
         batching, "map_members", 3, lambda: fit.bootstrap(2, kind=kind), monkeypatch

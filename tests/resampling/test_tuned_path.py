@@ -21,6 +21,7 @@ from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.refits import Refitter
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler, SampleSize
+from capjax.runtime.planner import PLANNER
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.BoundaryWarning")
 
@@ -93,7 +94,8 @@ def test_steps_from_the_host_are_those_of_the_compiled_loop(seed, monkeypatch):
 
     stepped = fit()
     monkeypatch.setattr(maximize, "SHARED_CAPACITY", 0)
-    pd.testing.assert_frame_equal(stepped.trace, fit().trace, rtol=1e-9)
+    with PLANNER.forcing("compiled"):
+        pd.testing.assert_frame_equal(stepped.trace, fit().trace, rtol=1e-9)
 
 
 CASES = {
@@ -116,11 +118,14 @@ def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch
         fit_of(fit), patterns, "semiparametric" if "cut" in case else "parametric", 3
     )
     assert source.by_unit == ("units" in case)
-    task = refitter(fit, patterns, source, Run.of(12, 3))
-    expected = task.on_host(0, 12)
+    expected = refitter(fit, patterns, source, Run.of(12, 3)).on_host(0, 12)
     monkeypatch.delattr(Refitter, "on_host")
-    found = task(0, 12)
-    assert found.statistic == pytest.approx(expected.statistic, rel=1e-5)
+    found = {}
+    for route in ("host", "compiled"):
+        with PLANNER.forcing(route):
+            found[route] = refitter(fit, patterns, source, Run.of(12, 3))(0, 12).statistic
+    assert found["compiled"] == pytest.approx(expected.statistic, rel=1e-5)
+    assert found["host"] == pytest.approx(found["compiled"], rel=1e-9)
 
 
 def test_replicates_of_a_fit_at_a_boundary_leave_it_or_stay_as_their_samples_say():
@@ -148,13 +153,15 @@ def test_a_curved_ridge_that_holds_the_odds_fixed_gives_a_finite_size(start):
     assert size == pytest.approx(fit_table(table).popsize.estimate, rel=1e-6)
 
 
-def test_a_wide_design_knows_the_levels_that_a_replicate_lacks():
+@pytest.mark.parametrize("route", ["host", "compiled"])
+def test_a_wide_design_knows_the_levels_that_a_replicate_lacks(route):
     rng = np.random.default_rng(0)
     level = np.append(rng.integers(35, size=1500), [35, 35])
     data = pd.DataFrame({"level": level, "x": rng.normal(size=1502), "y": 1 + rng.poisson(2, 1502)})
     data.loc[1500:, "y"] = 6
     fit = cj.estimate_popsize("y ~ C(level) + x", data)
-    boot = fit.bootstrap(40, kind="nonparametric", seed=1)
+    with PLANNER.forcing(route):
+        boot = fit.bootstrap(40, kind="nonparametric", seed=1)
     patterns = patterns_of(fit_of(fit))
     source = resampler(fit_of(fit), patterns, "nonparametric", 1)
     lacks = [

@@ -14,7 +14,7 @@ from capjax.popsize.counts.causes import causes_of, worded
 from capjax.popsize.counts.checks.limits import penalty_notes
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.profile import with_profile
-from capjax.popsize.counts.refits import Candidate, contributions, refitter
+from capjax.popsize.counts.refits import Candidate, affordable, contributions, refitter
 from capjax.popsize.counts.schemes import Patterns, observed_units, patterns_of, resampler
 from capjax.popsize.estimator import (
     Contributions,
@@ -58,6 +58,9 @@ class CountEstimator(Estimator[Sequence[Candidate]]):
         sizes = refits.statistic
         whole = Candidate(self.fit, self.patterns, refits, np.ones(len(sizes)))
         return Estimates(sizes, verdicts_of(sizes, refits), [whole])
+
+    def most_jackknifed(self) -> int:
+        return affordable([self.fit])
 
     def explain(self, found: Found, source: Callable[[], Resampler]) -> Explanation:
         causes = causes_of(found.refits[0])

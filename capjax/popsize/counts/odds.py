@@ -105,6 +105,8 @@ def population_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     family = problem.family
     if isinstance(solution.x, np.ndarray):
         cells = problem.cells
+        if solution.x.ndim > 1:  # A run that failed or gave up needs no odds.
+            cells = cells.reweighted(cells.weight * solution.ended(*CONCLUSIVE)[:, None])
         return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
     cells = problem.data.cells
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.

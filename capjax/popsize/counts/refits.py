@@ -1,7 +1,7 @@
 """The refits of a population-size model to a stream of samples, and where they start."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,8 +13,10 @@ from capjax.popsize.counts.schemes import Patterns
 from capjax.popsize.estimator import Contributions, in_the_limit
 from capjax.problems.design import predictor_covariances
 from capjax.problems.protocol import WarmStart
+from capjax.problems.regression.costs import cost_of_fits
 from capjax.problems.regression.objective import objective
 from capjax.resampling.cells import CellSampler, replicate_cells
+from capjax.resampling.jackknife import FEWEST_GROUPS, MOST_SAMPLES
 from capjax.resampling.refits import Refitter, Replicates, retreated
 from capjax.resampling.rows import may_lose_rank
 from capjax.resampling.runs.run import Run
@@ -26,6 +28,7 @@ from capjax.typing import Array, Float, Index, PerReplicate, Vector
 _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and leaves about 1e-8.
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
+_JACKKNIFE_SECONDS = 5.0
 _UNITS_AT_ONCE = 2**17
 _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 
@@ -54,11 +57,18 @@ def refitter(
     """
     check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
+    spec = replace(spec, tries_declared=not source.keeps_peaks)
     start = WarmStart(fit.solution.x if fit.converged else _away_from_boundary(fit))
     if source.by_unit and not competes:
         start = _for_quasi_newton(fit, patterns, source) or start
     sampler = CellSampler(spec, patterns.cells, source, start, run, shared=competes)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SIZE)
+
+
+def affordable(fits: Iterable[PopulationFit]) -> int:
+    """Count the samples of a jackknife in which these models can all be refitted within seconds."""
+    each = sum(cost_of_fits(f.problem.spec, len(f.cells.y), f.cells.widths, ()).each for f in fits)
+    return int(np.clip(_JACKKNIFE_SECONDS / each, FEWEST_GROUPS, MOST_SAMPLES))
 
 
 def _away_from_boundary(fit: PopulationFit) -> Vector:

@@ -10,7 +10,7 @@ from capjax.runtime.planner import Cost
 _PASSES = 5  # From a nearby start.
 _PASSES_OF_A_DECLARED_START = 20
 _CELL = 1e-7  # For each parameter.
-_COSTLY_CELL = 3e-6
+_COSTLY_CELL = 1.5e-6  # Of its cost, the part that compiled code saves.
 _TERM = 2e-8  # Of a window that a unit sums over.
 _PRODUCT = 2e-10  # Of two entries of a row.
 _SOLVE = 1e-7  # For each entry of the information.
@@ -26,6 +26,6 @@ def cost_of_fits(
     unit = _COSTLY_CELL * is_costly(family) + len(widths) * (_CELL + _TERM * (n_terms(family) - 1))
     each_pass = cells * (unit + _PRODUCT * dim**2) + _SOLVE * (dim + 2) ** 2
     each_pass += _COSTLY_TERM * (not spec.has_cheap_gradients)
-    passes = _PASSES + _PASSES_OF_A_DECLARED_START * len(family.distribution.starts)
+    passes = _PASSES + _PASSES_OF_A_DECLARED_START * spec.n_declared
     parts = 1 + len(widths) + is_costly(family) + is_users(family) + 2 * len(spec.terms)
     return Cost((spec, shape, fits), fits * passes * each_pass, _COMPILING * parts)

@@ -15,6 +15,7 @@ from capjax.typing import Array, Eta, Float, Integer, Mask, PerCell, Row, T, Vec
 
 BLOCK = 1024
 SHARED_CAPACITY = 16 * BLOCK
+VERY_LONG = 16 * SHARED_CAPACITY  # Beyond this, neither padding nor NumPy's temporaries are cheap.
 _LARGEST_BLOCK = 256 * BLOCK  # Enough cells to occupy every core of a GPU.
 
 
@@ -123,7 +124,7 @@ class PaddedData(NamedTuple):
 
 def standard_shape(count: int, widths: Sequence[int]) -> tuple[int, list[int]]:
     """Choose the capacity and widths of a compiled fit. All but long data share one capacity."""
-    if count > 16 * SHARED_CAPACITY:
+    if count > VERY_LONG:
         return round_up(count, steps=16), [4 * -(-max(width, 1) // 4) for width in widths]
     widths = [round_up(width, least=8, steps=1 if width <= 16 else 4) for width in widths]
     return round_up(count, least=SHARED_CAPACITY), widths

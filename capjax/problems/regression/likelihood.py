@@ -89,6 +89,8 @@ class RegressionSpec(Pytree):
     unit_free: bool = False
     # Whether a replicate must look for columns that its cells no longer span.
     check_rank: bool = False
+    # Whether a replicate is also fitted from the starts that its distribution declares.
+    tries_declared: bool = True
     # The positions of the predictors that are known to be the same in every cell.
     constant: tuple[int, ...] = ()
 
@@ -103,6 +105,11 @@ class RegressionSpec(Pytree):
     def has_cheap_gradients(self) -> bool:
         """Whether many evaluations are affordable, as quasi-Newton steps and spare starts need."""
         return not any(term.is_costly for term in self.terms)
+
+    @property
+    def n_declared(self) -> int:
+        """The number of further starts that a replicate tries."""
+        return len(self.family.distribution.starts) * self.tries_declared
 
     def unpenalised(self) -> "RegressionSpec":
         """Drop the terms that are penalties."""

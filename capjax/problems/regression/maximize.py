@@ -11,7 +11,8 @@ import numpy as np
 from capjax.families.family import Family, may_have_peaks, start_predictors
 from capjax.families.rowwise import SHORT_CHUNK, chunk_size
 from capjax.problems.design import Design
-from capjax.problems.regression.data import SHARED_CAPACITY, GroupedData, PaddedData
+from capjax.problems.regression.costs import cost_of_fits
+from capjax.problems.regression.data import SHARED_CAPACITY, VERY_LONG, GroupedData, PaddedData
 from capjax.problems.regression.diagnosis import ridge_or_boundary
 from capjax.problems.regression.likelihood import (
     RegressionSpec,
@@ -19,6 +20,8 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.problems.regression.objective import objective, without_penalties
 from capjax.runtime.compiling import compiled
+from capjax.runtime.devices import is_cpu, local_mesh
+from capjax.runtime.planner import PLANNER
 from capjax.solvers.loop import iterate_each
 from capjax.solvers.newton import Newton, with_information
 from capjax.solvers.solution import Solution
@@ -59,7 +62,7 @@ def newton_from_declared(
     A traced start is one run's. In NumPy the starts and the weights have the runs first.
     """
     xp = start.__array_namespace__()
-    if not (count := len(spec.family.distribution.starts)):
+    if not (count := spec.n_declared):
         return newton(spec, data.cells if xp is np else data, start, target=target)
     declared = itertools.islice(default_starts(spec.family, data.cells, 1 + count), 1, None)
     starts = xp.stack([start, *declared])
@@ -119,12 +122,23 @@ def _fits(
     cells = data.trimmed()
     for starts in groups:
         ends: Iterable[Solution]
-        if data.n_cells > SHARED_CAPACITY:
+        if _takes_loop(spec, data):
             ends = (_of_long_data(spec, data, start, solver) for start in starts)
         else:
             ends = newton(spec, cells, np.array(starts), solver).unstacked()
         for end in map(Solution.trimmed, ends):
             yield ridge_or_boundary(spec.family, cells, end) if end.ended(*FLAT) else end
+
+
+def _takes_loop(spec: RegressionSpec, data: PaddedData) -> bool:
+    """Say whether a fit gets the compiled loop, which only long data can repay."""
+    if data.n_cells <= SHARED_CAPACITY:
+        return False
+    if data.n_cells > VERY_LONG or not is_cpu(local_mesh(None)):
+        return True
+    capacity, widths = data.shape
+    shape = run_newton, capacity, *widths
+    return PLANNER.takes_loop(cost_of_fits(spec, int(data.n_cells), data.trimmed().widths, shape))
 
 
 def _of_long_data(

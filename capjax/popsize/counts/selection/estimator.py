@@ -14,7 +14,7 @@ from capjax.popsize.counts.checks.outcomes import misfit_notes
 from capjax.popsize.counts.estimator import CountEstimator, Found, describe_population, verdicts_of
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.messages import advice
-from capjax.popsize.counts.refits import Candidate, refitter
+from capjax.popsize.counts.refits import Candidate, affordable, refitter
 from capjax.popsize.counts.schemes import joint_patterns
 from capjax.popsize.criteria import averaged, price, shares, weighted_sum, winner
 from capjax.popsize.estimator import Estimates, Explanation
@@ -86,7 +86,7 @@ class ChoiceEstimator(CountEstimator):
         slow = [name for name, fit in fits.items() if _may_give_up(fit)]
         tasks = {
             name: refitter(fits[name], self._patterns[name], source, run, competes=competes)
-            for name in sorted(fits, key=slow.__contains__)
+            for name in sorted(fits, key=lambda name: (name in slow, is_costly(fits[name].family)))
         }
         labels = {name: [f"{i}.{f}" for f in Replicates._fields] for i, name in enumerate(fits)}
 
@@ -120,6 +120,9 @@ class ChoiceEstimator(CountEstimator):
         refits = {name: Replicates(*(columns[label] for label in labels[name])) for name in fits}
         each = self._price(columns)
         return refits, np.column_stack([_scores(refits[n], each * fits[n].dim) for n in fits])
+
+    def most_jackknifed(self) -> int:
+        return affordable(self.fits.values())
 
     def explain(self, found: Found, source: Callable[[], Resampler]) -> Explanation:
         parts = dict(zip(self.fits, found.refits, strict=True))
@@ -179,8 +182,7 @@ def scores_of(fits: Mapping[str, PopulationFit], criterion: str) -> Array:
 def _may_give_up(fit: PopulationFit) -> bool:
     """Say whether a refit is slow, unless a penalty parts its objective from the criterion."""
     family = fit.family
-    has_no_terms = fit.dim == len(family.parameters)
-    is_slow = bool(family.distribution.starts) or (is_costly(family) and has_no_terms)
+    is_slow = bool(family.distribution.starts) or is_costly(family)
     return is_slow and not fit.problem.spec.is_penalised
 
 
