@@ -9,7 +9,7 @@ from capjax.datasets import register
 from capjax.popsize.counts.selection.compare import compare
 from capjax.report.summary import Summary, Table, amount, span
 
-_FORMULA = "contacts ~ 1"  # Sex, age and region then act as unmeasured differences.
+_FORMULA = "contacts ~ sex + region"
 _REPLICATES = 2000
 
 
@@ -25,7 +25,7 @@ def demo(args: Namespace, console: Console) -> Ending:
     )
     comparison = compare(_FORMULA, people)
     console.report([comparison.summary()])
-    console.print("Choosing again in each resample. Compiling nine families takes a while.\n")
+    console.print("Choosing again in each resample.\n")
     boot = comparison.bootstrap(_REPLICATES, seed=1)
     facts = {
         "Observed units": f"{len(people):,}",
@@ -35,8 +35,8 @@ def demo(args: Namespace, console: Console) -> Ending:
     }
     console.report([Summary("The estimate and the truth", [Table.of_facts("", facts)])])
     console.print(
-        f"With a file of your own, and its covariates:\n  capjax estimate {args.save or 'FILE'} "
-        '"contacts ~ sex + region" '
+        f"With a file of your own:\n  capjax estimate {args.save or 'FILE'} "
+        f'"{_FORMULA}" '
         f"--family broad --bootstrap {_REPLICATES} --seed 1"
     )
     return "interrupted" if boot.interrupted else "done"

@@ -52,6 +52,10 @@ class Solution(NamedTuple):
     def ended(self, *statuses: Status) -> Flag:
         return has_status(self.status, *statuses)
 
+    def ended_by_run(self, *statuses: Status) -> Mask:
+        """Return `ended` with a last axis of one, to broadcast against each run's vectors."""
+        return has_status(self.status, *statuses)[..., None]
+
     def with_status(self, status: Status) -> "Solution":
         return self._replace(status=status.code)
 
@@ -71,7 +75,7 @@ class Solution(NamedTuple):
     def polished(self) -> "Solution":
         """Take a converged solution's last Newton step, which squares the remaining error."""
         xp = self.x.__array_namespace__()
-        step = xp.where(self.ended(Status.CONVERGED)[..., None], self.direction, 0.0)
+        step = xp.where(self.ended_by_run(Status.CONVERGED), self.direction, 0.0)
         return self._replace(x=self.x + step, direction=self.direction - step)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Solution":

@@ -11,7 +11,7 @@ from capjax.runtime.planner import PLANNER
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
 
 PEOPLE = load("sim_poisson.csv")
-THIN = {"y": [1, 2, 3, 1, 2, 1], "g": list("aaabbc"), "f": [40, 12, 4, 9, 1, 1]}
+THIN = {"y": [1, 2, 3, 1, 2, 1, 2], "g": list("aaabbcc"), "f": [40, 12, 4, 9, 1, 1, 1]}
 
 
 def on_both_routes(work):
@@ -70,11 +70,9 @@ def test_deletions_agree():
     np.testing.assert_allclose(host, compiled, rtol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("formula", "family"), [("y ~ g", "poisson"), ("I(y > 1) ~ g", "binomial")]
-)
-def test_a_glm_agrees_where_a_level_is_lost_or_separated(formula, family):
-    fit = cj.glm(formula, THIN, family, weights="f", weight_type="frequency")
+@pytest.mark.parametrize(("y", "family"), [("y", "poisson"), ("I(y > 1)", "binomial")])
+def test_a_glm_agrees_where_a_level_is_lost_or_separated(y, family):
+    fit = cj.glm(f"{y} ~ g", THIN, family, weights="f", weight_type="frequency")
     host, compiled = on_both_routes(lambda: fit.bootstrap(100, seed=1).params)
     pd.testing.assert_frame_equal(host, compiled, rtol=1e-7, atol=1e-7)
     assert host.isna().any(axis=None)

@@ -86,8 +86,8 @@ def odds_on_host(family: Family, cells: GroupedData, x: Vector) -> tuple[PerCell
 def limiting_odds(family: Family, cells: GroupedData, solution: Solution) -> tuple[PerCell, Eta]:
     """Compute each cell's odds in the limit that the fit was heading for, and their slopes."""
     here, slopes = odds_on_host(family, cells, solution.x)
-    if (is_flat := solution.ended(*FLAT)).any():
-        of_flat = cells.reweighted(cells.weight * is_flat[..., None])
+    if (is_flat := solution.ended_by_run(*FLAT)).any():
+        of_flat = cells.reweighted(cells.weight * is_flat)
         beyond = odds_on_host(family, of_flat, solution.x + solution.direction)[0]
         with np.errstate(invalid="ignore"):
             flat = _flat_step(cells, solution)
@@ -106,7 +106,7 @@ def population_size(problem: RegressionProblem, solution: Solution) -> Scalar:
     if isinstance(solution.x, np.ndarray):
         cells = problem.cells
         if solution.x.ndim > 1:  # A run that failed or gave up needs no odds.
-            cells = cells.reweighted(cells.weight * solution.ended(*CONCLUSIVE)[:, None])
+            cells = cells.reweighted(cells.weight * solution.ended_by_run(*CONCLUSIVE))
         return _total(family, cells, solution, limiting_odds(family, cells, solution)[0])
     cells = problem.data.cells
     if not solution.information.size:  # Quasi-Newton steps end at a maximum or not at all.
@@ -193,9 +193,9 @@ def _in_the_limit(
     """
     here, beyond, change = odds
     xp = here.__array_namespace__()
-    on_boundary = solution.ended(Status.BOUNDARY)[..., None]
-    on_ridge = solution.ended(Status.SINGULAR)[..., None]
-    is_flat = solution.ended(*FLAT)[..., None]
+    on_boundary = solution.ended_by_run(Status.BOUNDARY)
+    on_ridge = solution.ended_by_run(Status.SINGULAR)
+    is_flat = solution.ended_by_run(*FLAT)
     growing = (here > 1) & (beyond > _DIVERGING_FACTOR * here)
     free = xp.abs(change) > _FREE_SHARE * (here + _FREE_SHARE)
     recaptured = (fitted_weight(family, cells) > 0) & (cells.y > family.fit_window.low)

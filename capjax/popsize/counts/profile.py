@@ -63,7 +63,12 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
     end = iterate_each(solver_of, (weight, unseen), start, _CONTROL)
     value, slope = size_term(weight.sum(axis=-1), unseen)
     tilt = best_tilt(weight, _odds(spec.family, data.cells.reweighted(weight), end.x)[0], unseen)
-    return Point(end.value + value, slope + unseen * tilt, end.x, end.status)
+    return Point(
+        end.value + value,
+        slope + unseen * tilt,
+        end.x,
+        end.x.__array_namespace__().asarray(end.status),
+    )
 
 
 def _log_odds(family: Family, y: Array, eta: Eta) -> Derivatives:

@@ -45,7 +45,7 @@ def objective(spec: RegressionSpec, data: PaddedData | GroupedData) -> Objective
     family = spec.family
     if isinstance(data, GroupedData):
         further = (term.on_host(family, data) for term in spec.terms)
-        parts = [partial(likelihood_on_host, spec, data), *further]
+        parts: list[Evaluate] = [partial(likelihood_on_host, spec, data), *further]
         return _sum(spec, data, parts, partial(_step_length, spec, data))
 
     def length(x: Vector, step: Vector) -> Scalar:

@@ -64,7 +64,7 @@ class Jeffreys(Term):
 
     def on_host(self, family: Family, cells: GroupedData) -> Evaluate:
         """Merge cells that differ only in their counts, since the penalty ignores those."""
-        cells = cells.take(np.atleast_2d(fitted_weight(family, cells)).any(axis=0))
+        cells = cells.take(np.atleast_2d(fitted_weight(family, cells)).sum(axis=0) > 0)
         keys = np.vstack(cells.pattern_keys())
         _, first, pattern = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         y = np.full(len(first), cells.y.max(initial=0))

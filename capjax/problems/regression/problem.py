@@ -274,9 +274,13 @@ class RegressionProblem(Problem):
         data = cells if xp is np else self.data
 
         def solver_of(own: tuple[PerCell, Matrix, Scalar]) -> BFGS:
-            weight, *settings = own
-            return BFGS(partial(gradient, self.spec, data.reweighted(weight)), *settings)
+            weight, covariance, tolerance = own
+            return BFGS(
+                partial(gradient, self.spec, data.reweighted(weight)), covariance, tolerance
+            )
 
+        assert start.covariance is not None
+        assert start.tolerance is not None
         own = cells.weight, start.covariance, start.tolerance
         end = iterate_each(solver_of, own, start.x, Control())
         doubtful = cells.largest_change(end.x - start.x) > _LONGEST_MOVE
