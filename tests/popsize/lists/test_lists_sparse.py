@@ -205,7 +205,7 @@ def test_a_bound_never_exceeds_the_deviance():
     counts = np.array(SPARSE, dtype=float)
     search = compare.search(counts, "aic", 3)
     tables = np.random.default_rng(0).poisson(counts + 0.3, (100, 15)).astype(float)
-    fitter = ModelFitter(Run.of(1, 0), 15)
+    fitter = ModelFitter(Run.of(1, 0), 15, n_fits=1)
     bounds = fitter.least_deviances(search.terms, search.coefficients, counts > 0, tables)
     fits, _ = fitter.fit(search.terms.repeat(100, axis=0), tables, np.tile(np.arange(100), 113))
     gaps = fits.deviance - bounds.ravel()

@@ -54,6 +54,10 @@ class Search:
         """
         raise NotImplementedError
 
+    def workload(self, average: bool) -> tuple[int, int]:
+        """Estimate how many models the search of another table fits, and how many it bounds."""
+        return len(self.tried.models), 0
+
     def remarks(self) -> list[str]:
         """Return what a summary should say of this search."""
         return []

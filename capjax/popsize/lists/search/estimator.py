@@ -54,7 +54,7 @@ class SearchEstimator(HistoryEstimator[Sizes]):
 
     def estimate(self, source: Resampler, run: Run) -> Estimates[Sizes]:
         search, samples = self.search, self.decoded(source)
-        fitter = ModelFitter(run, 2**search.n_lists - 1)
+        fitter = ModelFitter(run, 2**search.n_lists - 1, *search.workload(self.average))
 
         def searched(low: int, high: int) -> Columns:
             tables = tables_of(samples, low, high)

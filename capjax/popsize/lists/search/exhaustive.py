@@ -1,6 +1,7 @@
 """The search of all hierarchical models, by branch and bound."""
 
 import functools
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -41,10 +42,14 @@ class Exhaustive(Search):
     def of(cls, table: np.ndarray, models: list[Model], criterion: str, max_order: int) -> Self:
         """Fit every model to the original data."""
         terms, rows = as_array(models), np.zeros(len(models), dtype=np.intp)
-        fits, x = ModelFitter(Run.of(1, 0), len(table)).fit(terms, table[None], rows)
+        fits, x = ModelFitter(Run.of(1, 0), len(table), len(models)).fit(terms, table[None], rows)
         best = best_admissible(models, scores_of(models, fits, criterion, table.sum()), table)
         tried = Tried(models, fits, best)
         return cls(len(table).bit_length(), criterion, max_order, tried, terms, x, table > 0)
+
+    def workload(self, average: bool) -> tuple[int, int]:
+        count = len(self.tried.models)
+        return count if average else math.isqrt(count), count
 
     def best_models(self, fitter: ModelFitter, tables: Tables, reach: float) -> list[Tried]:
         if not len(tables):

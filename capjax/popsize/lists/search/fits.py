@@ -1,34 +1,44 @@
 """Many hierarchical models of many tables at once, as Poisson regressions, and bounds on them.
 
-A model is an argument of the compiled programs, so one serves all models of about one size.
+A model is an argument of the compiled programs, so one serves all models of about one size. A small
+search compiles nothing: the same code runs in NumPy, with the models on a first axis.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import xlogy
 
 from capjax.popsize.lists.search.hierarchy import PADDING, reduced
 from capjax.resampling.runs.run import Run
 from capjax.runtime.batching import Batcher, Footprint, LazyRows
 from capjax.runtime.compiling import padded, round_up
-from capjax.runtime.devices import power_of_two_below
+from capjax.runtime.devices import is_cpu, power_of_two_below
+from capjax.runtime.planner import Cost
 from capjax.solvers.control import Control
-from capjax.solvers.linear import solve_definite
-from capjax.solvers.newton import Newton, Objective, QuadraticModel
+from capjax.solvers.linear import dot, solve_definite
+from capjax.solvers.loop import iterate_each
+from capjax.solvers.newton import Newton, Objective, QuadraticModel, with_information
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Float, Index, Int, Mask, Matrix, PerCell, T, Transposed, Vector
+from capjax.typing import (
+    Array,
+    Float,
+    Index,
+    Int,
+    Mask,
+    Matrix,
+    PerCell,
+    Scalar,
+    T,
+    Transposed,
+    Vector,
+)
 
 Tables = Float[np.ndarray, "tables histories"]  # The units with each history from 1 upward.
 TermArray = Int[np.ndarray, "models terms"]
 
 _CONTROL = Control(xtol=1e-8, max_iter=100)
-_REST_OF_EXP = 1 / np.array([5040.0, 720, 120, 24, 6, 2])  # (exp(d) - 1 - d) / d^2, from d^5 down.
-_SERIES_REACH = 0.02
 _NARROWEST = 16
 _USUAL_CALL = 4096  # The models of one call, which set the size of an accelerator's batch.
 _MOST_TABLES = 128
@@ -36,6 +46,8 @@ _MOST_COUNTS = 2**13  # In the tables of one task, so that Ctrl-C and checkpoint
 _RIDGE = 1e-13  # Of the diagonal, so that a model without full rank can be solved for.
 _MARGIN_ERROR = 1e-11  # Of n. A table that misses a margin by more gives no bound.
 _COST_OF_A_MISS = 1000.0  # In deviance, for each unit: more than twice the sum of |coefficients|.
+# Seconds on the host: of a fit, of each product in its X'WX, and of each value in a bound.
+_A_FIT, _A_PRODUCT, _A_BOUND = 3e-5, 5e-10, 6e-9
 
 
 class ModelFits(NamedTuple):
@@ -52,46 +64,71 @@ class ModelFits(NamedTuple):
         return has_status(self.status, *CONCLUSIVE)
 
 
-def _gram(design: Transposed, weight: PerCell, has_units: Mask) -> Matrix:
-    """Compute X'WX, with a one on the diagonal for each term that was removed."""
-    return (design * weight) @ design.T + jnp.diag(jnp.where(has_units, 0.0, 1.0))
+class _Poisson(NamedTuple):
+    """One model of one table, without the terms whose lists share no unit."""
+
+    design: Transposed
+    has_units: Mask
+    is_possible: Mask
+
+    @classmethod
+    def of(cls, terms: Index, filled: Mask) -> "_Poisson":
+        holds, has_units, is_possible = reduced(terms, filled)
+        return cls(holds.astype(float), has_units, is_possible)
+
+    def eta(self, x: Vector) -> PerCell:
+        """Compute the log of each cell's mean."""
+        return (x[..., None, :] @ self.design)[..., 0, :]
+
+    def margins(self, values: PerCell) -> Vector:
+        """Sum the cells that hold each term."""
+        return (self.design @ values[..., None])[..., 0]
+
+    def gram(self, weight: PerCell) -> Matrix:
+        """Compute X'WX, with a one on the diagonal for each term that was removed."""
+        removed = np.eye(self.has_units.shape[-1]) * ~self.has_units[..., None]
+        return (self.design * weight[..., None, :]) @ self.design.mT + removed
 
 
 def _solved(matrix: Matrix, right: Array) -> Array:
-    return solve_definite(matrix + jnp.diag(_RIDGE * jnp.diag(matrix)), right)
+    return solve_definite(matrix * (1 + _RIDGE * np.eye(matrix.shape[-1])), right)
+
+
+def _newton(member: tuple[_Poisson, PerCell]) -> Newton:
+    """Set up the log-likelihood, less that of a perfect fit, so that huge cells keep its digits."""
+    model, counts = member
+    xp = counts.__array_namespace__()
+    log_counts = xp.log(xp.where(counts > 0, counts, 1.0))
+
+    def evaluate(x: Vector) -> QuadraticModel:
+        eta = model.eta(x)
+        error, means = eta - log_counts, xp.where(model.is_possible, xp.exp(eta), 0.0)
+        score = xp.where(counts > 0, -counts * xp.expm1(error), -means)
+        value = (score + counts * error).sum(axis=-1)
+        return QuadraticModel(value, model.margins(score), model.gram(means))
+
+    def length(x: Vector, step: Vector) -> Scalar:
+        return xp.abs(model.eta(step)).max(axis=-1)
+
+    def scale(information: Matrix) -> Vector:
+        return xp.maximum(xp.linalg.diagonal(information), 1.0)
+
+    return Newton(Objective(evaluate, length, scale, radius=4.0), _CONTROL)
 
 
 def _fit(_: None, member: tuple[Index, PerCell]) -> tuple[ModelFits, Vector]:
     terms, counts = member
-    holds, has_units, is_possible = reduced(terms, counts > 0)
-    design = holds.astype(float)
-    log_counts = jnp.log(jnp.where(counts > 0, counts, 1.0))
-
-    def log_likelihood(eta: PerCell) -> Array:
-        """Subtract that of a perfect fit. A series keeps the digits of a huge, well-fitted cell."""
-        error = eta - log_counts
-        near = -counts * error**2 * jnp.polyval(_REST_OF_EXP, error, unroll=len(_REST_OF_EXP))
-        is_near = (jnp.abs(error) < _SERIES_REACH) & (counts > 0)
-        terms = jnp.where(is_near, near, counts * (error + 1) - jnp.exp(eta))
-        return jnp.where(is_possible, terms, 0.0).sum()
-
-    def evaluate(x: Vector) -> QuadraticModel:
-        derivatives = jax.value_and_grad(log_likelihood)
-        (value, score), (_, second) = jax.jvp(derivatives, (x @ design,), (jnp.ones_like(counts),))
-        return QuadraticModel(value, design @ score, _gram(design, -second, has_units))
-
-    def scale(information: Matrix) -> Vector:
-        return jnp.maximum(jnp.diag(information), 1.0)
-
+    xp = counts.__array_namespace__()
+    model = _Poisson.of(terms, counts > 0)
     # Weighted least squares on the log counts, as a GLM starts.
     smoothed = counts + 0.5
-    right = design @ (smoothed * jnp.log(smoothed))
-    start = _solved(_gram(design, smoothed, has_units), right[None])[0]
-    objective = Objective(evaluate, lambda x, step: jnp.abs(step @ design).max(), scale, radius=4.0)
-    end = Newton(objective, _CONTROL).solve(start)
-    variance = _solved(end.information, jnp.eye(1, len(terms)))[0, 0]
-    deviance = jnp.where(end.ended(*CONCLUSIVE), jnp.maximum(-2 * end.value, 0.0), 0.0)
-    return ModelFits(deviance, end.x[0], variance, jnp.asarray(end.status)), end.x
+    right = model.margins(smoothed * xp.log(smoothed))
+    start = _solved(model.gram(smoothed), right[..., None, :])[..., 0, :]
+    end = with_information(iterate_each(_newton, (model, counts), start, _CONTROL))
+    intercept = xp.broadcast_to(xp.eye(1, terms.shape[-1]), start[..., None, :].shape)
+    variance = _solved(end.information, intercept)[..., 0, 0]
+    deviance = xp.where(end.ended(*CONCLUSIVE), xp.maximum(-2 * end.value, 0.0), 0.0)
+    return ModelFits(deviance, end.x[..., 0], variance, xp.asarray(end.status)), end.x
 
 
 def _least_deviances(shared: tuple[Mask, Tables], member: tuple[Index, Vector]) -> Array:
@@ -104,27 +141,37 @@ def _least_deviances(shared: tuple[Mask, Tables], member: tuple[Index, Vector]) 
     """
     filled, tables = shared
     terms, x = member
-    holds, has_units, is_possible = reduced(terms, filled)
-    design = holds.astype(float)
-    means = jnp.where(is_possible, jnp.exp(x @ design), 0.0)
-    projection = _solved(_gram(design, means, has_units), design.T) @ (design * means)
-    others = jnp.maximum(tables @ projection, 0.0)
-    whole = reduced(terms, jnp.ones_like(filled)).design.astype(float)
-    missed = jnp.abs((others - tables) @ whole.T).max(axis=1)
-    bound = 2 * (xlogy(tables, tables) - xlogy(others, others)).sum(axis=1)
-    bound = jnp.maximum(bound - _COST_OF_A_MISS * missed, 0.0)
-    return jnp.where(missed <= _MARGIN_ERROR * tables.sum(axis=1), bound, jnp.nan)
+    xp = x.__array_namespace__()
+    model = _Poisson.of(terms, filled)
+    means = xp.where(model.is_possible, xp.exp(model.eta(x)), 0.0)
+    projection = _solved(model.gram(means), model.design.mT) @ (model.design * means[..., None, :])
+    others = xp.maximum(tables @ projection, 0.0)
+    whole = _Poisson.of(terms, xp.ones_like(filled)).design
+    missed = xp.abs((others - tables) @ whole.mT).max(axis=-1)
+    own, other = (dot(m, xp.log(xp.where(m > 0, m, 1.0))) for m in (tables, others))
+    bound = xp.maximum(2 * (own - other) - _COST_OF_A_MISS * missed, 0.0)
+    return xp.where(missed <= _MARGIN_ERROR * tables.sum(axis=-1), bound, xp.nan)
 
 
 class ModelFitter:
-    """Runs those programs in batches, on the devices of a run."""
+    """Runs those functions in batches: on the host, or compiled on the devices of a run.
 
-    def __init__(self, run: Run, n_histories: int) -> None:
-        self._run = run._replace(total=_USUAL_CALL, ledger=None)
+    Args:
+        n_fits: About how many models will be fitted to each of the run's tables,
+        n_bounds: and how many bounded in each.
+    """
+
+    def __init__(self, run: Run, n_histories: int, n_fits: int, n_bounds: int = 0) -> None:
         self._n_histories = n_histories
         # The tables that are searched together.
         self.n_tables = min(_MOST_TABLES, power_of_two_below(_MOST_COUNTS // n_histories))
-        self._batchers: dict[tuple[Callable[..., object], int], Batcher] = {}
+        fits, bounds = run.total * n_fits, -(-run.total // self.n_tables) * n_bounds
+        # All are planned now, so that no route depends on the pace of the threads.
+        widths = {round_up(2**j, least=_NARROWEST) for j in range(n_histories.bit_length() + 1)}
+        self._fits = {w: self._batcher(_fit, run, fits, w, 0) for w in widths}
+        self._bounds = {
+            w: self._batcher(_least_deviances, run, bounds, w, self.n_tables) for w in widths
+        }
 
     def fit(self, terms: TermArray, tables: Tables, rows: Index) -> tuple[ModelFits, Array]:
         """Fit each model to the table of its row. The coefficients are padded as the terms are."""
@@ -132,9 +179,8 @@ class ModelFitter:
         found = ModelFits(
             *(np.zeros(len(terms), dtype) for dtype in (float, float, float, np.int32))
         )
-        for these, own in self._by_width(terms):
-            members = own, LazyRows(tables, rows[these])
-            fitted, x = self._batcher(_fit, own.shape[1], 0)(None, members)
+        for these, own, batcher in _by_width(terms, self._fits):
+            fitted, x = batcher(None, (own, LazyRows(tables, rows[these])))
             coefficients[these, : x.shape[1]] = x[:, : terms.shape[1]]
             for field, values in zip(found, fitted, strict=True):
                 field[these] = values
@@ -146,24 +192,38 @@ class ModelFitter:
         """Bound the deviances, from the fits `x` to data that have units in the cells `filled`."""
         bounds = np.zeros((len(terms), self.n_tables))
         shared = filled, padded(tables, self.n_tables, self._n_histories)
-        for these, own in self._by_width(terms):
+        for these, own, batcher in _by_width(terms, self._bounds):
             members = own, _resized(x[these], own.shape[1], 0.0)
-            batcher = self._batcher(_least_deviances, own.shape[1], self.n_tables)
             bounds[these] = batcher(shared, members)
         return bounds[:, : len(tables)]
 
-    def _by_width(self, terms: TermArray) -> list[tuple[Index, TermArray]]:
-        sizes, which = np.unique((terms != PADDING).sum(axis=1), return_inverse=True)
-        widths = np.array([round_up(size, least=_NARROWEST) for size in sizes])[which]
-        groups = ((np.flatnonzero(widths == width), width) for width in np.unique(widths))
-        return [(these, _resized(terms[these], width, PADDING)) for these, width in groups]
+    def _batcher(
+        self, function: Callable[..., T], run: Run, members: int, width: int, n_tables: int
+    ) -> tuple[Batcher[T], bool]:
+        """Plan a job of so many members, and say whether it stays on the host."""
+        values = (width + n_tables) * (self._n_histories + width)
+        each = _A_BOUND * values if n_tables else _A_FIT + _A_PRODUCT * width * values
+        cost = Cost((function, width, self._n_histories), each, 1.0 if n_tables else 2.0)
+        total = max(members, 1) if is_cpu(run.mesh) else _USUAL_CALL
+        footprint = Footprint(16 * values, 16 * (self._n_histories + n_tables), cost)
+        plan = run._replace(total=total, ledger=None).plan(footprint)
+        return Batcher(function, plan), plan.on_host
 
-    def _batcher(self, function: Callable[..., T], width: int, n_tables: int) -> Batcher[T]:
-        if (function, width) not in self._batchers:
-            values = (width + n_tables) * (self._n_histories + width)
-            plan = self._run.plan(Footprint(16 * values, 16 * (self._n_histories + n_tables)))
-            self._batchers[function, width] = Batcher(function, plan)
-        return self._batchers[function, width]
+
+def _by_width(
+    terms: TermArray, batchers: Mapping[int, tuple[Batcher[T], bool]]
+) -> Iterator[tuple[Index, TermArray, Batcher[T]]]:
+    """Group the models by their program. The host needs no more padding than the largest has."""
+    sizes = (terms != PADDING).sum(axis=1)
+    distinct, which = np.unique(sizes, return_inverse=True)
+    widths = np.array([round_up(size, least=_NARROWEST) for size in distinct])[which]
+    for width in np.unique(widths).tolist():
+        these, (batcher, on_host) = np.flatnonzero(widths == width), batchers[width]
+        yield (
+            these,
+            _resized(terms[these], sizes[these].max() if on_host else width, PADDING),
+            batcher,
+        )
 
 
 def _resized(values: Array, width: int, filler: float) -> np.ndarray:

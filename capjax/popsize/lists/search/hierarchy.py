@@ -92,17 +92,17 @@ class Reduced(NamedTuple):
 
 
 def holds(terms: Array, n_histories: int) -> Bool[Array, "terms histories"]:
-    """Build the design on the histories from 1 upward, in NumPy or in JAX."""
+    """Build the design on the histories from 1 upward, for one model or for several."""
     codes = np.arange(1, n_histories + 1, dtype=np.int32)
-    return codes & terms[:, None] == terms[:, None]
+    return codes & terms[..., None] == terms[..., None]
 
 
 def reduced(terms: Array, filled: Mask) -> Reduced:
     """Take the first step of the check of Chan, Silverman and Vincent (2021), in NumPy or JAX."""
-    design = holds(terms, len(filled))
-    has_units = (design & filled).sum(axis=1) > 0
-    is_possible = (design & ~has_units[:, None]).sum(axis=0) == 0
-    return Reduced(design & is_possible, has_units, is_possible)
+    design = holds(terms, filled.shape[-1])
+    has_units = (design & filled[..., None, :]).sum(axis=-1) > 0
+    is_possible = (design & ~has_units[..., None]).sum(axis=-2) == 0
+    return Reduced(design & is_possible[..., None, :], has_units, is_possible)
 
 
 def is_admissible(model: Model, filled: Mask) -> bool:

@@ -18,6 +18,7 @@ from capjax.popsize.lists.search.hierarchy import Model, as_array, main_effects
 from capjax.resampling.runs.run import Run
 
 MOST_MODELS = 50_000  # Beyond this many, the search is stepwise.
+_USUAL_STEPS = 5  # Each tries about one model for each pair of lists.
 
 
 class Stepwise(Search):
@@ -26,8 +27,10 @@ class Stepwise(Search):
     @classmethod
     def of(cls, table: np.ndarray, criterion: str, max_order: int) -> Self:
         """Search the original data."""
-        (tried,) = _steps(ModelFitter(Run.of(1, 0), len(table)), table[None], criterion, max_order)
-        return cls(len(table).bit_length(), criterion, max_order, tried)
+        n_lists = len(table).bit_length()
+        fitter = ModelFitter(Run.of(1, 0), len(table), _USUAL_STEPS * n_lists * (n_lists - 1) // 2)
+        (tried,) = _steps(fitter, table[None], criterion, max_order)
+        return cls(n_lists, criterion, max_order, tried)
 
     def best_models(self, fitter: ModelFitter, tables: Tables, reach: float) -> list[Tried]:
         return _steps(fitter, tables, self.criterion, self.max_order)
