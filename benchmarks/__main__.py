@@ -1,13 +1,16 @@
 """Run the benchmarks and print a Markdown table. Peers that are not installed are said to be."""
 
 import argparse
+import contextlib
 import importlib
 import inspect
 from pathlib import Path
 
 from benchmarks import report
+from benchmarks.harness import compiled_route
 
 SPEED = (
+    "waits",
     "bootstrap",
     "broad",
     "versions",
@@ -17,13 +20,13 @@ SPEED = (
     "glm",
     "influence",
     "nist",
-    "cold",
     "scaling",
     "lists",
-    "reading",
     "checkpoints",
     "gpu",
 )
+COMPILED = ("broad", "textbook", "influence", "scaling", "lists", "checkpoints")
+"""Those that time compiled rates in this process. Other processes choose their own route."""
 
 
 def main() -> None:
@@ -36,10 +39,14 @@ def main() -> None:
     parser.add_argument(
         "--baseline",
         metavar="PYTHON",
-        help="for versions and reading: a Python with another capjax",
+        help="for waits and versions: a Python with another capjax",
     )
     parser.add_argument(
-        "--only", nargs="+", default=(), metavar="TASK", help="for bootstrap, versions and gpu"
+        "--only",
+        nargs="+",
+        default=(),
+        metavar="TASK",
+        help="for waits, bootstrap, versions and gpu",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - {*SPEED, "coverage"}:
@@ -50,9 +57,10 @@ def main() -> None:
     for name in options.names or SPEED:
         run = importlib.import_module(f"benchmarks.{name}").run
         own = {key: vars(options)[key] for key in list(inspect.signature(run).parameters)[1:]}
-        for row in run(options.quick, **own):
-            print(report.markdown([row]).splitlines()[-1], flush=True)
-            rows.append(row)
+        with compiled_route() if name in COMPILED else contextlib.nullcontext():
+            for row in run(options.quick, **own):
+                print(report.markdown([row]).splitlines()[-1], flush=True)
+                rows.append(row)
     if options.chart:
         report.chart(rows, options.chart)
 

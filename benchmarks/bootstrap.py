@@ -9,7 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Row, has_r_package, interleaved, require_agreement, run_r
+from benchmarks.harness import (
+    Row,
+    compiled_route,
+    has_r_package,
+    interleaved,
+    require_agreement,
+    run_r,
+)
 from benchmarks.workloads import (
     DEFAULT_REPLICATES,
     HARD_WORKLOADS,
@@ -32,7 +39,8 @@ def time_capjax(name: str, replicates: int) -> tuple[float, np.ndarray]:
     """The seconds of a whole call of `bootstrap`, and its replicates."""
     fit = EVERY_WORKLOAD[name].fit()
     start = time.perf_counter()
-    boot = fit.bootstrap(replicates, seed=1, progress=False)
+    with compiled_route():
+        boot = fit.bootstrap(replicates, seed=1, progress=False)
     return time.perf_counter() - start, boot.replicates
 
 

@@ -50,7 +50,7 @@ def run(quick: bool) -> list[Row]:
                 "three families",
                 times["narrow"],
                 target="at most 10 times as long",
-                note=f"{times['broad'] / times['default']:.1f} times as long",
+                note=f"{times['broad'] / times['narrow']:.1f} times as long",
             )
         )
     return rows

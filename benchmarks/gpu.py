@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 import capjax as cj
 from benchmarks import a100
-from benchmarks.harness import Row, clocked
+from benchmarks.harness import Row, clocked, compiled_route
 from benchmarks.report import figure
 from benchmarks.scaling import long_data
 from benchmarks.workloads import FARM, HARD_WORKLOADS, WORKLOADS, process_on, table
@@ -95,6 +95,7 @@ def _memory_row(name: str) -> Row:
 
     with (
         a100.planning_for(80),
+        compiled_route(),
         mock.patch.object(runs, "workers_for", return_value=1),
         mock.patch.object(runs, "plan_batches", wraps=runs.plan_batches) as planned,
         mock.patch.multiple(
@@ -142,6 +143,7 @@ def _host_row(name: str, quick: bool) -> Row:
     count = 4 * batch
     with (
         a100.planning_for(80),
+        compiled_route(),
         mock.patch.object(runs, "workers_for", return_value=1),
         mock.patch.object(batching, "MOST_IN_A_BATCH", batch),
         mock.patch.object(batching, "working_bytes", return_value=0),

@@ -7,13 +7,14 @@ import resource
 import shutil
 import statistics
 import subprocess
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -74,6 +75,54 @@ def interleaved(contenders: Mapping[str, Callable[[], float]], rounds: int) -> d
     return {name: statistics.median(result[name] for result in results) for name in contenders}
 
 
+def compiled_route() -> AbstractContextManager[None]:
+    """Send every batch to the compiled loop, as a version without a planner does by itself."""
+    if not has_module("capjax.runtime.planner"):
+        return nullcontext()
+    return importlib.import_module("capjax.runtime.planner").PLANNER.forcing("compiled")
+
+
+class Wait(NamedTuple):
+    """The seconds of a whole process."""
+
+    wall: float
+    cpu: float
+    last_line: str  # Of what it printed.
+    was_stopped: bool = False
+
+
+def wait_for(
+    command: Sequence[str], folder: Path, patience: float | None = None, is_installed: bool = False
+) -> Wait:
+    """Time a process that finds no compiled program on disk.
+
+    It runs the capjax that this one does, unless it `is_installed` with one of its own.
+    """
+    dropped = "JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE", "PYTHONPATH"
+    environment = {name: value for name, value in os.environ.items() if name not in dropped}
+    if not is_installed:
+        environment["PYTHONPATH"] = str(Path(cj.__file__).parents[1])
+    with tempfile.TemporaryDirectory() as empty:
+        environment |= {"CAPJAX_CACHE_DIR": empty, "MPLBACKEND": "Agg"}
+        before, start, done = os.times(), time.perf_counter(), None
+        with suppress(subprocess.TimeoutExpired):
+            done = subprocess.run(
+                command,
+                cwd=folder,
+                env=environment,
+                timeout=patience,
+                capture_output=True,
+                text=True,
+            )
+        wall, after = time.perf_counter() - start, os.times()
+    if done and done.returncode:
+        raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
+    cpu = (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
+    return Wait(wall, cpu, done.stdout.rstrip().rpartition("\n")[2] if done else "", done is None)
+
+
 def require_agreement(what: str, ours: float, theirs: float, tolerance: float) -> None:
     """Stop the benchmark if two answers differ by more than a relative tolerance."""
     if not abs(ours / theirs - 1) <= tolerance:
@@ -89,8 +138,11 @@ def peak_bytes() -> int:
 
 
 def has_module(name: str) -> bool:
-    """Whether a Python peer is installed."""
-    return importlib.util.find_spec(name) is not None
+    """Whether a Python module is installed."""
+    try:
+        return importlib.util.find_spec(name) is not None
+    except ModuleNotFoundError:  # The package above it is missing.
+        return False
 
 
 @cache

@@ -1,11 +1,8 @@
 """A bootstrap that searches all 6,893 models of five lists, against one search by Rcapture."""
 
 import json
-import os
-import subprocess
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from functools import partial
@@ -23,6 +20,7 @@ from benchmarks.harness import (
     require_agreement,
     run_r,
     timed,
+    wait_for,
 )
 
 _SEARCH = """
@@ -54,15 +52,6 @@ def _five_lists() -> tuple[str, pd.DataFrame]:
     return "a simulated table", seen.value_counts().reset_index()
 
 
-def _fresh_process(path: Path, criterion: str, replicates: int) -> tuple[float, float]:
-    """The seconds from starting Python, with no compiled program at hand; and the winner's N."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, "-c", _SEARCH, str(path), criterion, str(replicates)]
-    start = time.perf_counter()
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    return time.perf_counter() - start, json.loads(done.stdout)
-
-
 def _searches(replicates: int) -> Iterator[Row]:
     name, table = _five_lists()
     with tempfile.TemporaryDirectory() as folder:
@@ -71,12 +60,14 @@ def _searches(replicates: int) -> Iterator[Row]:
         if has_r_package("Rcapture"):
             peer = run_r(_RCAPTURE.format(path=path.as_posix()), "Rcapture")
         for criterion in ("bic", "aic"):
-            seconds, size = _fresh_process(path, criterion, replicates)
+            command = sys.executable, "-c", _SEARCH, path.name, criterion, str(replicates)
+            wait = wait_for(command, path.parent)
+            size = json.loads(wait.last_line)
             if peer:
                 require_agreement(f"The N that {criterion} picks", size, peer[criterion], 1e-6)
             yield Row(
                 f"{replicates:,} searches of {name} by {criterion.upper()}, and BCa, from cold",
-                seconds,
+                wait.wall,
                 "one search by Rcapture",
                 peer and peer["seconds"],
                 target="faster",

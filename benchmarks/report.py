@@ -60,7 +60,7 @@ def chart(rows: Sequence[Row], path: Path) -> None:
     """Bars of the speed-ups over other packages, on a log scale."""
     import matplotlib.pyplot as plt
 
-    own = ("one core", "`", "baseline", "cj.")
+    own = ("one core", "`", "baseline", "cj.", "three families")
     shown = [r for r in rows if r.theirs and r.unit == "s" and not r.peer.startswith(own)][::-1]
     ratios = [row.theirs / row.ours for row in shown if row.theirs]
     fig, ax = plt.subplots(figsize=(11, 1 + 0.36 * len(shown)), layout="constrained")

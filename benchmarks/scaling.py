@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 import capjax as cj
-from benchmarks.harness import Row, interleaved, peak_bytes, require_agreement, timed
+from benchmarks.harness import (
+    Row,
+    compiled_route,
+    interleaved,
+    peak_bytes,
+    require_agreement,
+    timed,
+)
 from benchmarks.workloads import WORKLOADS, cores, process_on, table
 
 COLUMNS, SLOPE = 10, 0.1
@@ -39,12 +46,13 @@ def fit_long(rows: int) -> tuple[float, int]:
 def replicate_memory(replicates: int) -> float:
     """The growth of NumPy's and Python's peak memory for each further replicate, in bytes."""
     fit, peaks = WORKLOADS["immigrant"].fit(), []
-    fit.bootstrap(1000, seed=1, progress=False)
-    for count in (replicates // 10, replicates):
-        tracemalloc.start()
-        fit.bootstrap(count, seed=1, progress=False)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
+    with compiled_route():
+        fit.bootstrap(1000, seed=1, progress=False)
+        for count in (replicates // 10, replicates):
+            tracemalloc.start()
+            fit.bootstrap(count, seed=1, progress=False)
+            peaks.append(tracemalloc.get_traced_memory()[1])
+            tracemalloc.stop()
     return (peaks[1] - peaks[0]) / (0.9 * replicates)
 
 

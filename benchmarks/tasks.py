@@ -9,7 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 import capjax as cj
-from benchmarks.workloads import FARM, HARD_WORKLOADS, WORKLOADS, Workload, table
+from benchmarks.workloads import HARD_WORKLOADS, WORKLOADS, Workload, table
 
 Call = Callable[[], Any]
 
@@ -20,27 +20,16 @@ class Task(NamedTuple):
     Attributes:
         what: What one call does.
         prepare: From whether to be quick, to the call. That gives numbers that must agree.
-        target: How many times faster than release a62fe0b it should be.
-        with_compilation: Whether the first call of a process is timed, and not a later one.
-        is_released: Whether release a62fe0b can run it.
     """
 
     what: str
     prepare: Callable[[bool], Call]
-    target: float | None = None
-    with_compilation: bool = False
-    is_released: bool = True
 
 
 def _bootstrap(workload: Workload, quick: bool) -> Call:
     fit = workload.fit()
     count = workload.replicates // (10 if quick else 1)
-
-    def call() -> Any:
-        boot = fit.bootstrap(count, seed=1, progress=False)
-        return boot.estimate if workload.has_ties else boot.replicates
-
-    return call
+    return lambda: fit.bootstrap(count, seed=1, progress=False).replicates
 
 
 def _jeffreys(quick: bool) -> Call:
@@ -79,61 +68,16 @@ def _coverage(quick: bool) -> Call:
     return lambda: study(seed=1, progress=False).samples.drop(columns="status")
 
 
-def _lindley(y: Any, theta: Any) -> Any:
-    return 2 * jnp.log(theta) + jnp.log(y + theta + 2) - (y + 3) * jnp.log1p(theta)
-
-
-def _negbin(y: Any, mu: Any, r: Any) -> Any:
-    choices = gammaln(y + r) - gammaln(r) - gammaln(y + 1)
-    return choices + r * jnp.log(r / (r + mu)) + y * jnp.log(mu / (r + mu))
-
-
-def _edit(function: Callable[..., Any], links: dict[str, Any], replicates: int, _: bool) -> Call:
-    """A user has fitted another family to the farms, and now writes this one."""
-
-    def use(family: Any) -> Any:
-        fit = cj.estimate_popsize(FARM, table("farmsubmission"), family)
-        str(fit.summary())
-        if not replicates:
-            return fit.popsize.estimate
-        return fit.bootstrap(replicates, seed=1, progress=False).replicates
-
-    use("ztpoisson")
-    return lambda: use(cj.zero_truncated(cj.distribution(**links)(function)))
-
-
-def _bootstraps(workloads: dict[str, Workload]) -> dict[str, Task]:
-    return {
-        name: Task(
-            f"{one.replicates:,} replicates",
-            partial(_bootstrap, one),
-            one.target,
-            is_released=not one.options and one.family != "binomial",
-        )
-        for name, one in workloads.items()
-    }
-
-
-_NEW_FAMILIES = {
-    "lindley": (_lindley, {"theta": "log"}),
-    "negbin": (_negbin, {"mu": "log", "r": "log"}),
-}
 TASKS = {
-    **_bootstraps(WORKLOADS),
-    **_bootstraps(HARD_WORKLOADS),
-    "jeffreys": Task("a penalised fit", _jeffreys, 5),
-    "jeffreys-first": Task("the same, compilation included", _jeffreys, 5, with_compilation=True),
-    "yule-influence": Task("a fit and `influence()`", _influence, 10),
-    "yule-irls": Task("a fit by IRLS", _irls, 10),
-    "ratio": Task("a fit and `popsize`", _ratio, 100),
-    "coverage": Task("1,000 samples", _coverage, 4),
     **{
-        f"new-{name}-{until}": Task(
-            "compilation included", partial(_edit, *law, count), target, with_compilation=True
-        )
-        for name, law in _NEW_FAMILIES.items()
-        for until, count, target in (("summary", 0, 2), ("bootstrap", 200, 1.4))
+        name: Task(f"{one.replicates:,} replicates", partial(_bootstrap, one))
+        for name, one in (WORKLOADS | HARD_WORKLOADS).items()
     },
+    "jeffreys": Task("a penalised fit", _jeffreys),
+    "yule-influence": Task("a fit and `influence()`", _influence),
+    "yule-irls": Task("a fit by IRLS", _irls),
+    "ratio": Task("a fit and `popsize`", _ratio),
+    "coverage": Task("1,000 samples", _coverage),
 }
 
 

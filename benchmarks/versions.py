@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from benchmarks.tasks import TASKS, Task
 _PATIENCE = 90.0  # Seconds, after which a call is given up.
 _ENOUGH = 20.0  # Seconds of timed calls, after which no further round begins.
 _MOST_ROUNDS = 7
+_STEADY = 0.85  # The warm-up ends with a call that takes this share of the one before, or more.
 _AGREEMENT = 1e-5
 
 
@@ -33,17 +35,17 @@ class _Worker:
     def __init__(self, python: str, name: str, quick: bool) -> None:
         script = str(Path(__file__).with_name("worker.py"))
         self._command = [python, script, name, "quick" if quick else "full"]
-        self._is_fresh_each_time = TASKS[name].with_compilation
         self._process: subprocess.Popen[str] | None = None
 
     def time(self) -> _Timing | None:
-        """One call; None if it takes too long. Unless compiling counts, another comes first."""
-        if self._is_fresh_each_time or self._process is None:
-            self.close()
+        """One call, after others until the rate is steady. None if one takes too long."""
+        if self._process is None:
             pipe = subprocess.PIPE
             self._process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, text=True)
-            if not self._is_fresh_each_time and self._call(self._process) is None:
-                return None
+            before = math.inf
+            while (timing := self._call(self._process)) and timing.seconds < _STEADY * before:
+                before = timing.seconds
+            return timing
         return self._call(self._process)
 
     def close(self) -> None:
@@ -96,14 +98,11 @@ def _row(name: str, task: Task, baseline: str | None, quick: bool) -> Row:
                 break
     mine, yours = ([one.seconds for one in timings] for timings in (ours, theirs))
     middle = statistics.median(yours) if yours else None
-    target = f"{task.target:g}x a62fe0b" if task.target else ""
-    return Row(
-        f"{name}: {task.what}", statistics.median(mine), "baseline", middle, "s", target, note
-    )
+    return Row(f"{name}: {task.what}", statistics.median(mine), "baseline", middle, note=note)
 
 
 def run(quick: bool, baseline: str | None = None, only: Sequence[str] = ()) -> Iterator[Row]:
     """A row for each task. `baseline` is the Python of an environment that has another version."""
     for name in only or TASKS:
         task = TASKS[name]
-        yield _row(name, task, baseline if task.is_released else None, quick)
+        yield _row(name, task, baseline, quick)

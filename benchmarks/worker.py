@@ -13,12 +13,14 @@ def main(name: str, quick: bool) -> None:
 
     confine(1)
     warnings.simplefilter("ignore")
+    from benchmarks.harness import compiled_route
     from benchmarks.tasks import TASKS, numbers
 
     call = TASKS[name].prepare(quick)
     for _ in sys.stdin:
         start = time.perf_counter()
-        answer = call()
+        with compiled_route():
+            answer = call()
         seconds = time.perf_counter() - start
         print(json.dumps({"seconds": seconds, "numbers": numbers(answer)}), flush=True)
 

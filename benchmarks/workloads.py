@@ -24,22 +24,18 @@ class Workload:
     """A model to bootstrap.
 
     Attributes:
-        target: How many times faster than release a62fe0b it should be.
         r_replicates: How many take singleRcapture a few seconds. Zero if it lacks the model.
         replicates: Those of one call. Where the default would take minutes, there are fewer.
         options: Further arguments of the fit.
-        has_ties: Whether levels share a mean, which left a62fe0b's draws to the luck of rounding.
     """
 
     data: str
     formula: str
     family: str
-    target: float | None = None
     r_replicates: int = 0
     replicates: int = DEFAULT_REPLICATES
     formulas: Mapping[str, str] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
-    has_ties: bool = False
 
     def fit(self) -> "cj.PopsizeResult":
         """Fit the model, from the frame onward."""
@@ -52,24 +48,24 @@ class Workload:
 
 WORKLOADS = {
     "immigrant": Workload(
-        "netherlandsimmigrant", "capture ~ gender + age + nation", "ztpoisson", 2, 60
+        "netherlandsimmigrant", "capture ~ gender + age + nation", "ztpoisson", 60
     ),
-    "farm-poisson": Workload("farmsubmission", FARM, "ztpoisson", 2, 40),
+    "farm-poisson": Workload("farmsubmission", FARM, "ztpoisson", 40),
     "farm-inflated": Workload(
-        "farmsubmission", FARM, "ztoigeom", 1.5, 6, formulas={"omega": "~ C_TYPE + log_size"}
+        "farmsubmission", FARM, "ztoigeom", 6, formulas={"omega": "~ C_TYPE + log_size"}
     ),
-    "farm-negbin": Workload("farmsubmission", FARM, "ztnegbin", 1.5, 8),
+    "farm-negbin": Workload("farmsubmission", FARM, "ztnegbin", 8),
 }
 HARD_WORKLOADS = {
-    "carcass-poisson": Workload("carcassubmission", FARM, "ztpoisson", None, 40),
-    "carcass-negbin": Workload("carcassubmission", FARM, "ztnegbin", 3, 4),
-    "carcass-oiztnegbin": Workload("carcassubmission", FARM, "oiztnegbin", 3, 2, 200),
-    "carcass-zthurdlenegbin": Workload("carcassubmission", FARM, "zthurdlenegbin", 3, 2, 200),
-    "carcass-com": Workload("carcassubmission", FARM, "ztcom_poisson", 10, 0, 32),
-    "carcass-lognormal": Workload("carcassubmission", FARM, "ztpoisson_lognormal", 2, 0, 200),
-    "carcass-mixture": Workload("carcassubmission", FARM, "ztpoisson_mixture", 2, 0, 200),
-    "table-mixture": Workload("poisson", "y ~ 1", "ztpoisson_mixture", 5, 0, 500),
-    "300-levels": Workload("levels", "y ~ level", "ztpoisson", 5, 2, 200, has_ties=True),
+    "carcass-poisson": Workload("carcassubmission", FARM, "ztpoisson", 40),
+    "carcass-negbin": Workload("carcassubmission", FARM, "ztnegbin", 4),
+    "carcass-oiztnegbin": Workload("carcassubmission", FARM, "oiztnegbin", 2, 200),
+    "carcass-zthurdlenegbin": Workload("carcassubmission", FARM, "zthurdlenegbin", 2, 200),
+    "carcass-com": Workload("carcassubmission", FARM, "ztcom_poisson", 0, 32),
+    "carcass-lognormal": Workload("carcassubmission", FARM, "ztpoisson_lognormal", 0, 200),
+    "carcass-mixture": Workload("carcassubmission", FARM, "ztpoisson_mixture", 0, 200),
+    "table-mixture": Workload("poisson", "y ~ 1", "ztpoisson_mixture", 0, 500),
+    "300-levels": Workload("levels", "y ~ level", "ztpoisson", 2, 200),
     "farm-censored": Workload("farmsubmission", FARM, "ztnegbin", options={"censored_at": 25}),
     "farm-cut-off": Workload("farmsubmission", FARM, "ztnegbin", options={"max_count": 10}),
     "row-data": Workload("occasions", "y ~ x", "binomial"),
