@@ -121,12 +121,23 @@ class FeasibleSet:
 
     def face(self, active: Mask | None = None) -> FreeSpace:
         """Solve the equalities, together with the inequalities that the mask `active` marks."""
-        matrix, low, high = self.rows
-        inequalities = self.inequalities
+        if active is None or not active.any():
+            return self._whole_face
+        return self._face(active)
+
+    @cached_property
+    def _whole_face(self) -> FreeSpace:
+        return self._face(np.zeros(len(self.inequalities.floor), dtype=bool))
+
+    def _face(self, active: Mask) -> FreeSpace:
+        (matrix, low, high), inequalities = self.rows, self.inequalities
         equal = low == high
-        chosen = np.zeros(len(inequalities.floor), dtype=bool) if active is None else active
-        equations = np.vstack([matrix[equal], inequalities.matrix[chosen]])
-        return free_space(equations, np.append(low[equal], inequalities.floor[chosen]))
+        equations = np.vstack([matrix[equal], inequalities.matrix[active]])
+        return free_space(equations, np.append(low[equal], inequalities.floor[active]))
+
+    def holds(self, x: Vector) -> bool:
+        """Say whether a point meets every inequality, to rounding."""
+        return not len(self.inequalities.floor) or bool((self.slack(x) >= 0).all())
 
     def slack(self, x: Vector) -> Array:
         """Return the room that each inequality leaves; zero if that is within rounding."""
@@ -150,7 +161,7 @@ class FeasibleSet:
             x = face.settle(x)
             metric = metric @ np.linalg.qr(free_space(rows, 0 * gaps).basis)[0]
             metric = face.basis @ metric[face.own]
-        if (self.slack(x) >= 0).all():
+        if self.holds(x):
             return np.clip(x, self.lower, self.upper)
         rows, needed = unit_rows(self.inequalities.matrix, metric, -self.slack(x))
         step = _least_distance(rows, needed + margin * (needed > 0))

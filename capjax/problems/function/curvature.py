@@ -150,7 +150,7 @@ class CurvatureProbe:
 
         def agrees(column: Vector, slope: Scalar, size: float) -> bool:
             points = local.x + size * column, local.x - size * column
-            if not all(map(self._is_feasible, points)):
+            if not all(map(self.smooth.feasible.holds, points)):
                 return True
             above, below = map(self.smooth.value, points)
             return not np.abs(local.factor * (above - below) / (2 * size) - slope) > _SLOPE_ERROR
@@ -167,9 +167,6 @@ class CurvatureProbe:
         if all(np.isfinite(part).all() for part in (value, gradient, information)):
             return gradient, information
         return np.full_like(gradient, np.nan), np.full_like(information, np.nan)
-
-    def _is_feasible(self, x: Vector) -> bool:
-        return bool((self.smooth.feasible.slack(x) >= 0).all())
 
     def _sizes(self, x: Vector) -> Vector:
         """Return each parameter's size. One on a bound of zero keeps the size of its start.
@@ -208,7 +205,7 @@ class CurvatureProbe:
         def second_difference(step: Vector) -> float:
             for shift in (0, 1, -1):  # Beside a bound, all three points lie on one side.
                 points = [x + (shift + k) * step for k in (-1, 0, 1)]
-                if all(map(self._is_feasible, points)):
+                if all(map(self.smooth.feasible.holds, points)):
                     break
             a, b, c = (value if (p == x).all() else self.smooth.value(p) for p in points)
             return factor * (2 * b - a - c)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from capjax.solvers.newton import QuadraticModel
 from capjax.typing import Array, Basis, Float, Matrix, Scalar, Vector
 
 _TANGENT_NUMBERS = 2**22
+_REMEMBERED = 64
 
 Summands = Callable[[Vector], Array]
 
@@ -83,7 +85,13 @@ class SmoothFunction:
     likelihood: bool = False
 
     def value(self, x: Vector) -> float:
-        return float(self.surface.value(x))
+        return self._remembered(np.asarray(x, dtype=float).tobytes())
+
+    @cached_property
+    def _remembered(self) -> Callable[[bytes], float]:
+        """The value at a point's bytes. A round and its probes come back to the same points."""
+        surface = self.surface
+        return lru_cache(_REMEMBERED)(lambda x: float(surface.value(np.frombuffer(x))))
 
     def inset(self, x: Vector) -> Vector:
         """Move a point on a bound to where the function is evaluated for it."""

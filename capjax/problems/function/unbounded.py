@@ -126,7 +126,7 @@ class _Line:
 
 
 def _value(smooth: SmoothFunction, point: Vector) -> float:
-    return smooth.value(point) if (smooth.feasible.slack(point) >= 0).all() else math.nan
+    return smooth.value(point) if smooth.feasible.holds(point) else math.nan
 
 
 def _keeps_rising(smooth: SmoothFunction, path: Iterable[Vector]) -> bool:
