@@ -53,10 +53,9 @@ _chunk = compiled(static=1)(each_unit)
 def chunk_size(family: Family) -> int:
     """Return the rows of one compiled call.
 
-    Fits from several starts take hundreds of steps, which a short table should not pad far.
+    A user's law with several parameters may be dear, and is fitted in hundreds of steps.
     """
-    has_starts = bool(family.distribution.starts) or may_have_peaks(family)
-    return SHORT_CHUNK if is_costly(family) else _CHUNK // 4 if has_starts else _CHUNK
+    return SHORT_CHUNK if is_costly(family) else _CHUNK // 4 if may_have_peaks(family) else _CHUNK
 
 
 def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:

@@ -7,14 +7,14 @@ from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.runtime.planner import Cost
 
 # All are in seconds on one core. Within a factor of two they choose the right route.
-_PASSES = 5  # From a nearby start.
-_PASSES_OF_A_DECLARED_START = 20
-_CELL = 1e-7  # For each parameter.
-_COSTLY_CELL = 1.5e-6  # Of its cost, the part that compiled code saves.
+_PASSES = 5  # From a nearby start, for each parameter: further ones often near a boundary.
+_PASSES_OF_A_DECLARED_START = 16
+_CELL = 7e-8  # Once, and again for each parameter.
+_COSTLY_CELL = 1e-6  # Of its cost, the part that compiled code saves.
 _TERM = 2e-8  # Of a window that a unit sums over.
 _PRODUCT = 2e-10  # Of two entries of a row.
-_SOLVE = 1e-7  # For each entry of the information.
-_COSTLY_TERM = 1e-3
+_SOLVE = 5e-8  # For each entry of the information.
+_COSTLY_TERM = 3e-4
 _COMPILING = 1.5  # For the loop, and as much for each parameter and each complication.
 
 
@@ -23,9 +23,10 @@ def cost_of_fits(
 ) -> Cost:
     """Estimate the cost of some `fits` of so many cells, whose compiled loop has this `shape`."""
     family, dim = spec.family, sum(widths)
-    unit = _COSTLY_CELL * is_costly(family) + len(widths) * (_CELL + _TERM * (n_terms(family) - 1))
+    unit = _CELL + len(widths) * (_CELL + _TERM * (n_terms(family) - 1))
+    unit += _COSTLY_CELL * is_costly(family)
     each_pass = cells * (unit + _PRODUCT * dim**2) + _SOLVE * (dim + 2) ** 2
     each_pass += _COSTLY_TERM * (not spec.has_cheap_gradients)
-    passes = _PASSES + _PASSES_OF_A_DECLARED_START * spec.n_declared
+    passes = _PASSES * len(widths) + _PASSES_OF_A_DECLARED_START * spec.n_declared
     parts = 1 + len(widths) + is_costly(family) + is_users(family) + 2 * len(spec.terms)
     return Cost((spec, shape, fits), fits * passes * each_pass, _COMPILING * parts)
