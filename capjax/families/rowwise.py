@@ -58,9 +58,11 @@ def chunk_size(family: Family) -> int:
     return SHORT_CHUNK if is_costly(family) else _CHUNK // 4 if may_have_peaks(family) else _CHUNK
 
 
-def rowwise(function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow]) -> T:
+def rowwise(
+    function: OfUnit[T], family: Family, y: PerRow, eta: Sequence[PerRow], chunk: int = 0
+) -> T:
     """Run `each_unit` from the host. It is compiled once for each family and function."""
-    count, chunk = len(y), chunk_size(family)
+    count, chunk = len(y), chunk or chunk_size(family)
     inputs, structure = jax.tree.flatten((family.row, y, tuple(eta)))
 
     def arguments(low: int) -> tuple:

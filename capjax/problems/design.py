@@ -3,6 +3,7 @@
 No other module knows how a design is stored, so another storage needs only another subclass.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -108,7 +109,7 @@ class DenseDesign(Design):
             return sums.reshape(*weight.shape[:-1], len(left), len(right))
 
         if used is None:
-            return by_products() if weight.ndim > 1 and len(weight) > len(right) else at_once()
+            return by_products() if math.prod(weight.shape[:-1]) > len(right) else at_once()
 
         def by_column() -> Array:
             """XLA's narrow matrix products are slow on a CPU, and this also skips the padding."""

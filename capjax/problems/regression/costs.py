@@ -14,7 +14,7 @@ _COSTLY_CELL = 1e-6  # Of its cost, the part that compiled code saves.
 _TERM = 2e-8  # Of a window that a unit sums over.
 _PRODUCT = 2e-10  # Of two entries of a row.
 _SOLVE = 5e-8  # For each entry of the information.
-_COSTLY_TERM = 3e-4
+_COSTLY_TERM = 3e-6  # In each cell.
 _COMPILING = 1.5  # For the loop, and as much for each parameter and each complication.
 
 
@@ -24,9 +24,8 @@ def cost_of_fits(
     """Estimate the cost of some `fits` of so many cells, whose compiled loop has this `shape`."""
     family, dim = spec.family, sum(widths)
     unit = _CELL + len(widths) * (_CELL + _TERM * (n_terms(family) - 1))
-    unit += _COSTLY_CELL * is_costly(family)
+    unit += _COSTLY_CELL * is_costly(family) + _COSTLY_TERM * (not spec.has_cheap_gradients)
     each_pass = cells * (unit + _PRODUCT * dim**2) + _SOLVE * (dim + 2) ** 2
-    each_pass += _COSTLY_TERM * (not spec.has_cheap_gradients)
     passes = _PASSES * len(widths) + _PASSES_OF_A_DECLARED_START * spec.n_declared
     parts = 1 + len(widths) + is_costly(family) + is_users(family) + 2 * len(spec.terms)
     return Cost((spec, shape, fits), fits * passes * each_pass, _COMPILING * parts)

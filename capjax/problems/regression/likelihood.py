@@ -1,5 +1,6 @@
 """What a regression maximises: the log-likelihood of many cells, and any further terms."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -219,9 +220,9 @@ def in_present_cells(
     row, y, eta, factor = jax.tree.map(gathered, (cells.row, cells.y, cells.predictors(x), weight))
 
     def weighed(values: Array) -> Array:
-        spread = np.zeros(shape)
-        spread.ravel()[present] = factor * values
-        return spread
+        spread = np.zeros((math.prod(shape), *values.shape[1:]))
+        spread[present] = (factor * values.T).T
+        return spread.reshape(shape + values.shape[1:])
 
     return jax.tree.map(weighed, function(family.given(row), y, eta))
 

@@ -134,7 +134,7 @@ def _takes_loop(spec: RegressionSpec, data: PaddedData) -> bool:
     """Say whether a fit gets the compiled loop, which only long data can repay."""
     if data.n_cells <= SHARED_CAPACITY:
         return False
-    if data.n_cells > VERY_LONG or not is_cpu(local_mesh(None)):
+    if data.n_cells > VERY_LONG or not spec.has_cheap_gradients or not is_cpu(local_mesh(None)):
         return True
     capacity, widths = data.shape
     shape = run_newton, capacity, *widths
