@@ -37,6 +37,16 @@ def test_a_limit_beyond_rounding_noise_is_a_boundary():
         assert fit.params["m"] == pytest.approx(y.mean(), rel=1e-4)
 
 
+def test_a_ridge_is_followed_from_zero_beside_a_bound():
+    def by_log(p, data):
+        return negbin({"m": p["m"], "k": jnp.exp(p["log_k"])}, data)
+
+    (y,) = underdispersed(1)
+    with pytest.warns(cj.BoundaryWarning, match="still rising in log_k"):
+        fit = cj.mle(by_log, {"m": 1.0, "log_k": 0.0}, {"y": y}, bounds={"m": (0, None)})
+    assert fit.llf == pytest.approx(stats.poisson.logpmf(y, y.mean()).sum(), abs=0.01)
+
+
 @quietly
 def test_the_profile_beside_such_a_limit_is_at_least_that_of_the_limit():
     for y in underdispersed(4):

@@ -118,6 +118,7 @@ def _held(
     ratio = last[j] / line[j]
     # The others may go on in step with it, or near their own limits as its reciprocal does.
     guesses = [last + (line - last) * share for share in (1.0, ratio / 2, 0.0)]
+    guesses = [x for x in guesses if np.isfinite(x).all()]  # Zero has no reciprocal.
     sizes = np.diag(np.where(last == 0, 1.0, np.abs(last)))
     inside = (feasible.nearest(np.where(np.arange(len(x)) == j, line, x), sizes) for x in guesses)
     starts = [smooth.inset(x) for x in inside if x is not None]
