@@ -88,9 +88,9 @@ def _fit_formula(
     rows = history_rows(table, covariates, subset, side)
     doubts = warn_of(check_histories(table, rows))
     design = history_design(side, rows, heterogeneity)
-    doubts += warn_of(missing_main_effects(design, len(rows.lists)))
+    doubts += warn_of(missing_main_effects(design))
     name = formula.strip() + f", with {heterogeneity} heterogeneity" * bool(heterogeneity)
-    fit = ListsFit.of(LogLinear.of(name, design, len(rows.lists)), rows, control)
+    fit = ListsFit.of(LogLinear.of(name, design), rows, control)
     return explained_lists(replace(fit, notes=doubts))
 
 

@@ -107,7 +107,8 @@ class HistoryEstimator(Estimator[T]):
         """Describe what the first of these samples lack, with the share of each description."""
         chosen = np.flatnonzero(these)[:_MOST_EXPLAINED].tolist()
         faces = filter(None, (model.limit(samples.replicate(i)).face for i in chosen))
-        phrases = Counter(vanishing_histories(f, verdict, self.fit.rows.lists)[0] for f in faces)
+        lists = self.fit.rows.lists
+        phrases = Counter(vanishing_histories(f, verdict, lists, model.classes)[0] for f in faces)
         return {phrase: count / len(chosen) for phrase, count in phrases.most_common() if phrase}
 
 

@@ -29,6 +29,7 @@ from capjax.runtime.compiling import compiled
 from capjax.runtime.internals import inputs_used
 from capjax.runtime.tracing import require_numbers
 from capjax.solvers.linear import generic_vector
+from capjax.tables.histories.classes import HistoryClasses
 from capjax.tables.histories.codes import Histories, all_histories, histories_of
 from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.typing import Array, Basis, Matrix, PerCell, Vector
@@ -120,7 +121,7 @@ class FunctionModel(HistoryModel):
         name = getattr(traced.log_prob, "__name__", "")
         return cls(
             name=name if name.isidentifier() else "log_prob",
-            n_lists=len(rows.lists),
+            classes=HistoryClasses.of(len(rows.lists)),
             n_patterns=len(first),
             terms=TracedTerms(_Terms(traced.function)),
             tables=tables,

@@ -4,10 +4,12 @@ P(h) is proportional to exp(x(h)'b). The likelihood never falls along a directio
 is the same for all histories that a pattern holds, and no greater for its others. Histories for
 which some d makes it smaller vanish, and -x(h)'d is the change in the log-odds of being unseen.
 All of this depends only on which cells are empty.
+
+The design has a row for each class of histories that share their x(h), and not for each history.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import jax
@@ -16,15 +18,16 @@ import pandas as pd
 
 from capjax.inference.fit import Coordinates
 from capjax.popsize.lists.model import Cells, HistoryModel, SparseLimit
+from capjax.popsize.lists.problem import HistoryProblem
 from capjax.popsize.lists.terms import Face, LinearTerms, PerPattern
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.runtime.compiling import padded
 from capjax.solvers.cones import Cone, LinearForms, null_space
 from capjax.solvers.feasible_set import FeasibleSet
-from capjax.tables.histories.codes import Histories, codes_of
-from capjax.tables.histories.design import HistoryDesign
+from capjax.tables.histories.codes import Histories, all_histories
+from capjax.tables.histories.design import MOST_CELLS, HistoryDesign
 from capjax.tables.scaling import orthonormalize
-from capjax.typing import Array, Basis, Coefficients, Float, Index, Vector
+from capjax.typing import Array, Basis, Coefficients, Float, Index, Mask, Vector
 
 _WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
 _FEW_PATTERNS = 256  # Of long data, so many are tried first.
@@ -52,7 +55,7 @@ class LogLinear(HistoryModel):
     """A log-linear model. In x its free columns are orthonormal, and the bounded ones unchanged."""
 
     @classmethod
-    def of(cls, name: str, design: HistoryDesign, n_lists: int) -> Self:
+    def of(cls, name: str, design: HistoryDesign) -> Self:
         """Build the model of a design, with the padding of x held at zero."""
         width, n_patterns, _ = design.values.shape
         dim = _WIDTH_STEP * -(-width // _WIDTH_STEP)
@@ -64,17 +67,20 @@ class LogLinear(HistoryModel):
         box = padded(lowest, dim), padded(np.full(width, np.inf), dim)
         return cls(
             name=name,
-            n_lists=n_lists,
+            classes=design.classes,
             n_patterns=n_patterns,
             terms=LinearTerms(),
-            tables={"design": np.tensordot(design.values, matrix, (0, 0))},
+            tables={
+                "design": np.tensordot(design.values, matrix, (0, 0)),
+                "log_sizes": design.classes.log_sizes[None],
+            },
             coordinates=Coordinates(pd.Index(design.names), matrix, lowest),
             feasible=FeasibleSet(*box, np.zeros((0, dim)), np.zeros(0), np.zeros(0)),
             start=np.zeros(dim),
         )
 
     @property
-    def design(self) -> Float[np.ndarray, "patterns histories width"]:
+    def design(self) -> Float[np.ndarray, "patterns classes width"]:
         """The design without its padding."""
         return np.asarray(self.tables["design"])[..., : self._width]
 
@@ -86,10 +92,13 @@ class LogLinear(HistoryModel):
         return Face(possible, np.zeros(self.n_patterns))
 
     def encode(self, histories: Histories) -> Index:
-        return codes_of(histories)
+        return self.classes.encode(histories)
 
     def describe(self, cells: Cells) -> Fingerprint:
-        columns = np.linalg.solve(self._matrix.T, self.design.reshape(-1, self._width).T)
+        design = self.design
+        if self._width * self.n_patterns * 2**self.n_lists <= MOST_CELLS:  # As checkpoints have it.
+            design = design[:, self.encode(all_histories(self.n_lists))]
+        columns = np.linalg.solve(self._matrix.T, design.reshape(-1, self._width).T)
         return {"the terms": checksums(columns, 1e-8)}
 
     def expected_information(self, x: Vector, basis: Basis, units: PerPattern) -> None:
@@ -103,16 +112,21 @@ class LogLinear(HistoryModel):
             found = self.limit(fewer, counting_unseen=counting_unseen)
             if not found.span.size:
                 return found
-        codes = codes_of(cells.histories)
+        codes = self.encode(cells.histories)
         held = self.design[patterns, codes[first]]
-        rises = self.design[patterns] - held[:, None]
-        filled = np.zeros(rises.shape[:2], dtype=bool)
+
+        def rises(these: Mask) -> LinearForms:
+            row, code = np.nonzero(these)
+            return self.design[patterns[row], code] - held[row]
+
+        filled = np.zeros((len(patterns), self.classes.count), dtype=bool)
         filled[place, codes] = True
         filled[:, 0] = counting_unseen
-        empty = ~filled
+        level = rises(filled)
+        empty = ~filled & bool(null_space(level).size)  # They matter only if a direction is left.
         empty[:, 0] = False
         bounded = np.flatnonzero(np.isfinite(self.coordinates.lower))
-        cones = _cones(rises[filled], rises[empty], -np.eye(self._width)[bounded])
+        cones = _cones(level, rises(empty), -np.eye(self._width)[bounded])
         cone = cones[0]
         vanishing, leaves_bound = np.split(cone.strict, [empty.sum()])
 
@@ -127,6 +141,16 @@ class LogLinear(HistoryModel):
         return SparseLimit(
             Face(possible, log_odds), span, padded(cone.interior, dim), lifted, cones
         )
+
+    def problem(self, cells: Cells, limit: SparseLimit, anchor: Vector) -> HistoryProblem:
+        """Hold on its bound each term of Chao's that no unit has, as it can only lower the fit.
+
+        With many lists its histories are too rare for the solver to see that.
+        """
+        is_zero = ~self.tables["design"][cells.pattern, self.encode(cells.histories)].any(axis=0)
+        idle = is_zero & (self.feasible.lower == 0) & ~limit.lifted
+        feasible = replace(self.feasible, upper=np.where(idle, 0.0, self.feasible.upper))
+        return HistoryModel.problem(replace(self, feasible=feasible), cells, limit, anchor)
 
     def never_identifies(self) -> bool:
         """Say whether N would be unidentified even if every history held units."""

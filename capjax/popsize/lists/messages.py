@@ -1,7 +1,8 @@
 """The verdict on N in words, with the lists at fault."""
 
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from capjax.popsize.lists.terms import Face
 from capjax.remedies import profile_call
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tables.frames import describe_rows
-from capjax.tables.histories.codes import members
+from capjax.tables.histories.classes import HistoryClasses
 from capjax.typing import Array, Mask
 
 _MOST_PHRASES = 6
@@ -46,7 +47,9 @@ def explained_lists(fit: ListsFit) -> ListsFit:
     return replace(fit, message=message)
 
 
-def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple[str, Mask]:
+def vanishing_histories(
+    face: Face, verdict: str, lists: Sequence[str], classes: HistoryClasses
+) -> tuple[str, Mask]:
     """Name the vanishing histories, as "on A and B", and mark the patterns at fault."""
     vanishing = ~np.asarray(face.possible)
     vanishing[:, 0] = False
@@ -56,8 +59,11 @@ def vanishing_histories(face: Face, verdict: str, lists: Sequence[str]) -> tuple
         return "", patterns
     common = np.asarray(vanishing[patterns].all(axis=0))
     common = common if common.any() else vanishing[patterns][0]
-    phrases = list(_phrases(common, lists))
-    more = ", or the like" * (len(phrases) > _MOST_PHRASES)
+    found = list(itertools.islice(classes.conditions(common), _MOST_PHRASES + 1))
+    names = np.array(lists)
+    phrases = [_phrase(names[on].tolist(), names[off].tolist(), lists) for on, off in found]
+    has_likes = len(found) > _MOST_PHRASES or any(itertools.starmap(classes.has_likes, found))
+    more = ", or the like" * has_likes
     return ", or ".join(phrases[:_MOST_PHRASES]) + more, patterns & vanishing[:, common].all(axis=1)
 
 
@@ -80,7 +86,9 @@ def _of_flat(fit: ListsFit, names: Sequence[str]) -> str:
 def _of_sparse_table(fit: ListsFit) -> str:
     assert fit.limit.face is not None
     verdict = fit.verdict
-    phrase, patterns = vanishing_histories(fit.limit.face, verdict, fit.rows.lists)
+    phrase, patterns = vanishing_histories(
+        fit.limit.face, verdict, fit.rows.lists, fit.model.classes
+    )
     cause = f"no unit is {phrase}{_among(fit, patterns)}"
     if verdict == "finite":
         return (
@@ -129,22 +137,6 @@ def _among(fit: ListsFit, patterns: Mask) -> str:
         if not np.isin(values[~these], levels := np.unique(values[these])).any():
             return f" where {name} is {listing(map(repr, levels.tolist()))}"
     return f" among {describe_rows(rows.index, these)}"
-
-
-def _phrases(vanishing: Mask, lists: Sequence[str]) -> Iterator[str]:
-    """Cover the vanishing histories with conditions on as few lists as will do."""
-    codes = np.arange(len(vanishing))
-    allowed = vanishing | (codes == 0)
-    left = codes[vanishing]
-    for _ in range(_MOST_PHRASES + 1):
-        if not left.size:
-            return
-        code, named = int(left[np.bitwise_count(left).argmin()]), len(codes) - 1
-        for bit in sorted((1 << j for j in range(len(lists))), key=lambda bit: bool(code & bit)):
-            fewer = named & ~bit
-            named = fewer if allowed[codes & fewer == code & fewer].all() else named
-        left = left[left & named != code & named]
-        yield _phrase(members(code & named, lists), members(~code & named, lists), lists)
 
 
 def _phrase(on: list[str], off: list[str], lists: Sequence[str]) -> str:

@@ -13,6 +13,7 @@ from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.runtime.compiling import padded, round_up
 from capjax.solvers.cones import Cone
 from capjax.solvers.feasible_set import FeasibleSet
+from capjax.tables.histories.classes import HistoryClasses
 from capjax.tables.histories.codes import Histories
 from capjax.typing import Array, Basis, Coefficients, Float, Index, Mask, PerCell, Vector
 
@@ -53,13 +54,17 @@ class HistoryModel:
     """A law for the history of a unit of each pattern."""
 
     name: str  # As a summary and a message call it.
-    n_lists: int
+    classes: HistoryClasses
     n_patterns: int
     terms: HistoryTerms
     tables: Mapping[str, Array]
     coordinates: Coordinates
     feasible: FeasibleSet
     start: Vector
+
+    @property
+    def n_lists(self) -> int:
+        return self.classes.n_lists
 
     def encode(self, histories: Histories) -> Array:
         """Convert 0/1 histories to the array that `terms` expects."""

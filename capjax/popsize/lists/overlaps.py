@@ -8,9 +8,9 @@ from capjax.popsize.checks import LEAST_EXPECTED, FrequencyTest, Outcome
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import FunctionModel, too_many_histories
 from capjax.remedies import either
-from capjax.tables.histories.codes import Histories, all_histories, codes_of, members, spelled
+from capjax.tables.histories.classes import HistoryCounts
+from capjax.tables.histories.codes import Histories, all_histories, spelled
 from capjax.tables.merging import distinct_rows
-from capjax.typing import Array
 
 _MOST_LISTS_SHOWN = 10  # Beyond this, a table has only the histories that occur.
 _MOST_PROBABILITIES = 2**22
@@ -21,7 +21,8 @@ def overlaps(fit: ListsFit) -> pd.DataFrame:
     """See `ListsResult.overlaps`."""
     cells = fit.cells
     if fit.model.n_lists <= _MOST_LISTS_SHOWN:
-        histories, observed, fitted = _whole_table(fit)
+        histories = all_histories(fit.model.n_lists)[1:]
+        observed, fitted = fit.rows.counts(), fit.expected_units(histories)
     else:
         which, first = distinct_rows(list(cells.histories.T), len(cells.weight))
         histories, observed = cells.histories[first], np.bincount(which, cells.weight)
@@ -37,7 +38,7 @@ def marginal_frequencies(fit: ListsFit) -> pd.DataFrame:
     """See `ListsResult.marginal_frequencies`."""
     if not _can_list(fit):
         raise too_many_histories("The table of frequencies", fit.model, "overlaps()")
-    histories, observed, fitted = _whole_table(fit)
+    histories, _, observed, fitted = _whole_table(fit)
     k = histories.sum(axis=1)
     frame = pd.DataFrame({"observed": np.bincount(k, observed), "fitted": np.bincount(k, fitted)})
     frame.loc[0, "fitted"] = fit.size.estimate - fit.size.n_observed
@@ -77,9 +78,10 @@ def _can_list(fit: ListsFit) -> bool:
     return size <= _MOST_PROBABILITIES or fit.limit.face is not None
 
 
-def _whole_table(fit: ListsFit) -> tuple[Histories, Array, Array]:
-    histories = all_histories(fit.model.n_lists)[1:]
-    return histories, fit.rows.counts(), fit.expected_units(histories)
+def _whole_table(fit: ListsFit) -> HistoryCounts:
+    classes, cells = fit.model.classes, fit.cells
+    fitted = fit.expected_units(classes.examples(np.arange(1, classes.count)))
+    return classes.tabulated(fitted, cells.histories, cells.weight, LEAST_EXPECTED)
 
 
 def _check_overlaps(fit: ListsFit) -> Outcome:
@@ -88,15 +90,15 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
     Pooling can only lower G, so the test is conservative on the lesser of the cells less one and
     the degrees of freedom of the deviance.
     """
-    histories, observed, fitted = _whole_table(fit)
+    histories, is_single, observed, fitted = _whole_table(fit)
     k = histories.sum(axis=1)
-    label = np.where(fitted >= LEAST_EXPECTED, codes_of(histories), -k)
+    label = np.where(is_single & (fitted >= LEAST_EXPECTED), 1 + np.arange(len(k)), -k)
     _, cell = np.unique(label, return_inverse=True)
     label = np.where(np.bincount(cell, fitted)[cell] >= LEAST_EXPECTED, label, 0)
     labels, cell = np.unique(label, return_inverse=True)
     df = min(len(labels) - 1, residual_df(fit))
     pooled = np.bincount(cell, observed), np.bincount(cell, fitted)
-    test = FrequencyTest(*pooled, df, lambda cell: _described(int(labels[cell]), fit))
+    test = FrequencyTest(*pooled, df, lambda cell: _described(int(labels[cell]), histories, fit))
     if test.passed:
         return Outcome(True, "too few cells to test" if df < 1 else test.figures)
     return Outcome(
@@ -107,7 +109,7 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
     )
 
 
-def _described(label: int, fit: ListsFit) -> str:
+def _described(label: int, histories: Histories, fit: ListsFit) -> str:
     if label > 0:
-        return f"on {' and '.join(members(label, fit.rows.lists))} alone"
+        return f"on {' and '.join(np.array(fit.rows.lists)[histories[label - 1]])} alone"
     return "with rare histories" + f" on {-label} of the lists" * (label < 0)

@@ -95,7 +95,8 @@ class HistoryTerms(ABC):
 class LinearTerms(HistoryTerms):
     """Log-probabilities that are the table "design" times x. On the host nothing is compiled.
 
-    The derivatives of an exponential family are the moments of its design.
+    A row of it serves a class of histories, whose number is given by the table "log_sizes". The
+    derivatives of an exponential family are the moments of its design.
     """
 
     def __call__(self, x: Vector, sample: Sample) -> Terms:
@@ -133,7 +134,8 @@ class LinearTerms(HistoryTerms):
         assert sample.face is not None
         xp, design = x.__array_namespace__(), sample.tables["design"]
         flat = x @ design.reshape(-1, design.shape[-1]).T
-        eta = xp.where(sample.face.possible, flat.reshape(x.shape[:-1] + design.shape[:2]), -xp.inf)
+        eta = flat.reshape(x.shape[:-1] + design.shape[:2]) + sample.tables["log_sizes"]
+        eta = xp.where(sample.face.possible, eta, -xp.inf)
         highest = eta.max(axis=-1, keepdims=True)
         chances = xp.exp(eta - highest)
         mass = chances.sum(axis=-1, keepdims=True)

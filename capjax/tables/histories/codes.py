@@ -16,7 +16,8 @@ def all_histories(n_lists: int) -> Histories:
 
 def histories_of(codes: Index, n_lists: int) -> Histories:
     """Return the history that each code stands for."""
-    return np.column_stack([np.asarray(codes) >> j & 1 == 1 for j in range(n_lists)])
+    octets = np.asarray(codes, dtype="<u8")[:, None].view(np.uint8)
+    return np.unpackbits(octets, axis=1, count=n_lists, bitorder="little").view(bool)
 
 
 def codes_of(histories: Histories) -> Index:

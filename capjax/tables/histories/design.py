@@ -1,5 +1,6 @@
-"""The design of a log-linear model: its terms, for every history of every pattern."""
+"""The design of a log-linear model: its terms, for every class of histories of every pattern."""
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,13 +14,17 @@ from capjax.tables import formulas
 from capjax.tables.designs import FormulaDesign, build_designs
 from capjax.tables.formulas import Side
 from capjax.tables.formulas.terms import FormulaTerm
-from capjax.tables.histories.codes import all_histories, spelled
+from capjax.tables.histories.classes import HistoryClasses
+from capjax.tables.histories.codes import Histories, spelled
 from capjax.tables.histories.rows import HistoryRows, HistoryTable
 from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Float, Mask
 
 N_LISTS = "n_lists"
-_MOST_CELLS = 2**25  # Each pass of Newton's method reads them once for each coefficient.
+MOST_CELLS = 2**25  # Each pass of Newton's method reads them once for each coefficient.
+_MOST_CLASSES = 2**22
+_MOST_DOUBLINGS = 32  # Beyond 2^32, a term's values at the usual histories are lost in rounding.
+_ROWS_AT_ONCE = 2**15
 
 HETEROGENEITY: Mapping[str, Callable[[Array, int], Mapping[str, Array]]] = {
     "chao": lambda k, most: {f"chao{j}": np.maximum(k - j + 1, 0) for j in range(3, most + 1)},
@@ -33,9 +38,10 @@ HETEROGENEITY: Mapping[str, Callable[[Array, int], Mapping[str, Array]]] = {
 class HistoryDesign(NamedTuple):
     """Independent columns that are zero at the empty history."""
 
-    values: Float[np.ndarray, "columns patterns histories"]
+    values: Float[np.ndarray, "columns patterns classes"]
     names: tuple[str, ...]
     nonnegative: Mask
+    classes: HistoryClasses
 
 
 def parse_terms(formula: str, table: HistoryTable) -> tuple[Side, list[str]]:
@@ -64,15 +70,15 @@ def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> 
     implied = _implied_margin(side, rows.lists)
     terms = dict.fromkeys(((), *side.terms, *implied))  # The intercept cancels, given or not.
     design = _learnt(replace(side, terms=tuple(sorted(terms, key=len))), rows)
-    _check_size(rows, len(design.names))
-    histories = all_histories(n_lists)
-    k = histories.sum(axis=1).astype(float)
-    values = design.build(_every_history(rows, histories))
-    values = values.reshape(len(values), len(rows.first_of_pattern), len(histories))
-    values -= values[..., :1].copy()
+    named = (j for j, name in enumerate(rows.lists) if name in design.side.columns)
+    classes = HistoryClasses.of(n_lists, named)
+    _check_size(rows, classes, len(design.names))
+    k = classes.n_on().astype(float)
+    values = _values(design, rows, classes)
     varies = np.asarray(values.any(axis=(1, 2)))
     _check_covariates(design, varies, rows)
-    columns = dict(zip(np.array(design.names)[varies].tolist(), values[varies], strict=True))
+    columns = dict(zip(design.names, values, strict=True))
+    columns = {name: columns[name] for name in itertools.compress(design.names, varies)}
     if implied:
         del columns[N_LISTS]
     if not columns:
@@ -85,13 +91,13 @@ def history_design(side: Side, rows: HistoryRows, heterogeneity: str | None) -> 
         raise InputError(f"Two coefficients would be named {taken[0]!r}. Rename that column.")
     columns |= {name: np.broadcast_to(term, values.shape[1:]) for name, term in added.items()}
     nonnegative = np.array([name in added and name.startswith("chao") for name in columns])
-    whole = HistoryDesign(np.array(list(columns.values())), tuple(columns), nonnegative)
+    whole = HistoryDesign(np.array(list(columns.values())), tuple(columns), nonnegative, classes)
     return _without_aliased(whole)
 
 
-def missing_main_effects(design: HistoryDesign, n_lists: int) -> Iterator[str]:
+def missing_main_effects(design: HistoryDesign) -> Iterator[str]:
     """Yield a warning if n_lists is not in the span, as that fixes some chance of capture."""
-    k = np.broadcast_to(all_histories(n_lists).sum(axis=1), design.values.shape[1:])
+    k = np.broadcast_to(design.classes.n_on(), design.values.shape[1:])
     columns = np.concatenate([design.values, k[None]]).reshape(-1, k.size)
     if not orthonormalize(columns, np.ones(k.size)).aliased.size:
         yield (
@@ -109,6 +115,7 @@ def _implied_margin(side: Side, lists: tuple[str, ...]) -> tuple[FormulaTerm, ..
 def _learnt(side: Side, rows: HistoryRows) -> FormulaDesign:
     """Learn levels, knots and scales from the units that were seen."""
     own = _list_columns(rows.lists, rows.histories)
+    own = {name: values for name, values in own.items() if name in side.columns}
     columns = {**rows.covariates, **own}
     return build_designs({"": side}, columns, rows.frame.assign(**own), rows.weights)[""][0]
 
@@ -118,25 +125,42 @@ def _list_columns(lists: tuple[str, ...], histories: Array) -> dict[str, Array]:
     return {**dict(zip(lists, values.T, strict=True)), N_LISTS: values.sum(axis=1)}
 
 
-def _every_history(rows: HistoryRows, histories: np.ndarray) -> pd.DataFrame:
-    """Return a row for each pattern and history, labelled by the history for messages."""
-    row = np.repeat(rows.first_of_pattern, len(histories))
-    code = np.tile(np.arange(len(histories)), len(rows.first_of_pattern))
-    columns = {name: values[row] for name, values in rows.covariates.items()}
-    labels = pd.Categorical.from_codes(code, [f"history {text}" for text in spelled(histories)])
-    return pd.DataFrame(columns | _list_columns(rows.lists, histories[code]), index=labels)
+def _values(design: FormulaDesign, rows: HistoryRows, classes: HistoryClasses) -> np.ndarray:
+    """Evaluate the terms for each pattern and class, less their values at the empty history."""
+    size = len(rows.first_of_pattern) * classes.count
+    values = np.empty((len(design.names), size))
+    for low in range(0, size, _ROWS_AT_ONCE):
+        pattern, own = np.divmod(np.arange(low, min(low + _ROWS_AT_ONCE, size)), classes.count)
+        histories, row = classes.examples(own), rows.first_of_pattern[pattern]
+        columns = {name: column[row] for name, column in rows.covariates.items()}
+        frame = pd.DataFrame(columns | _list_columns(rows.lists, histories), copy=False)
+        values[:, low : low + _ROWS_AT_ONCE] = _built(design, frame, histories)
+    by_pattern = values.reshape(len(values), -1, classes.count)
+    by_pattern -= by_pattern[..., :1].copy()
+    return by_pattern
 
 
-def _check_size(rows: HistoryRows, n_columns: int) -> None:
-    n_patterns = len(rows.first_of_pattern)
-    if n_columns * n_patterns * 2 ** len(rows.lists) > _MOST_CELLS:
-        each = f" for each of {n_patterns:,} sets of covariates" * (n_patterns > 1)
-        raise InputError(
-            f"A formula needs all {2 ** len(rows.lists):,} histories of the {len(rows.lists)} "
-            f"lists{each}, which is too many. Write the model as a function log_prob(params, "
-            f"history, row){either('', ' for --log-prob')}, or pool some "
-            f"lists{', or round the covariates' * (n_patterns > 1)}."
-        )
+def _built(design: FormulaDesign, frame: pd.DataFrame, histories: Histories) -> np.ndarray:
+    """Build the design of some histories. They are spelled out only for a message."""
+    try:
+        return design.build(frame)
+    except InputError:
+        labelled = frame.set_axis([f"history {text}" for text in spelled(histories)])
+    return design.build(labelled)
+
+
+def _check_size(rows: HistoryRows, classes: HistoryClasses, n_columns: int) -> None:
+    n_patterns, n_named = len(rows.first_of_pattern), len(classes.named)
+    if n_columns * n_patterns * classes.count <= MOST_CELLS and classes.count <= _MOST_CLASSES:
+        return
+    kinds = "histories" if n_named == len(rows.lists) else "kinds of history"
+    each = f" for each of {n_patterns:,} sets of covariates" * (n_patterns > 1)
+    raise InputError(
+        f"A formula that names {n_named} of the {len(rows.lists)} lists needs {classes.count:,} "
+        f"{kinds}{each}, which is too many. Write the model as a function log_prob(params, "
+        f"history, row){either('', ' for --log-prob')}, or let {N_LISTS} stand for some lists, or "
+        f"pool some{', or round the covariates' * (n_patterns > 1)}."
+    )
 
 
 def _check_covariates(design: FormulaDesign, varies: Mask, rows: HistoryRows) -> None:
@@ -160,6 +184,11 @@ def _heterogeneity_terms(kind: str | None, k: Array, n_lists: int) -> Mapping[st
     kind = choose("heterogeneity", kind, HETEROGENEITY)
     if n_lists < 3:
         raise InputError("Two lists cannot show heterogeneity. Leave it out, or add covariates.")
+    if kind == "poisson2" and n_lists > _MOST_DOUBLINGS:
+        raise InputError(
+            f'The term 2^k of "poisson2" spans too wide a range for {n_lists} lists; the limit is '
+            f'{_MOST_DOUBLINGS}. Choose "darroch", "gamma3.5" or "chao".'
+        )
     return HETEROGENEITY[kind](k, n_lists)
 
 
@@ -174,4 +203,5 @@ def _without_aliased(design: HistoryDesign) -> HistoryDesign:
         "account for."
     )
     kept = np.delete(np.arange(len(names)), aliased)
-    return HistoryDesign(design.values[kept], tuple(names[kept].tolist()), design.nonnegative[kept])
+    values, nonnegative = design.values[kept], design.nonnegative[kept]
+    return HistoryDesign(values, tuple(names[kept].tolist()), nonnegative, design.classes)

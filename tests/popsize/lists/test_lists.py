@@ -251,10 +251,11 @@ def test_forty_occasions_need_no_list_of_histories():
     assert list(fit.check().table.index) == ["estimate"]
     boot = fit.bootstrap(200, kind="semiparametric", seed=1)
     assert boot.se == pytest.approx(fit.popsize.se, rel=0.2)
+    named = data[lists].add_prefix("L")
     for call, remedy in [
         (lambda: fit.bootstrap(10), "semiparametric"),
         (lambda: fit.with_cov("expected"), "observed"),
-        (lambda: cj.estimate_from_lists("~ n_lists", data, lists), "log_prob"),
+        (lambda: cj.estimate_from_lists("~ .", named, list(named)), "log_prob"),
         (lambda: cj.compare_lists(data, lists), "log_prob"),
     ]:
         with pytest.raises(cj.InputError, match=f"too many.*{remedy}"):

@@ -99,7 +99,7 @@ def search(table: np.ndarray, criterion: str, max_order: int) -> Search:
 def fit_model(model: Model, rows: HistoryRows) -> ListsFit:
     """Fit one hierarchical model as its formula would be fitted. Its message is not worded."""
     lists = rows.lists
-    loglinear = LogLinear.of(f"~ {name_of(model, lists)}", design_of(model, lists), len(lists))
+    loglinear = LogLinear.of(f"~ {name_of(model, lists)}", design_of(model, lists))
     return ListsFit.of(loglinear, rows, Control())
 
 

@@ -100,7 +100,7 @@ class SearchEstimator(HistoryEstimator[Sizes]):
 
     def _model_at_fault(self) -> LogLinear:
         lists = self.fit.rows.lists
-        return LogLinear.of("", design_of(main_effects(len(lists)), lists), len(lists))
+        return LogLinear.of("", design_of(main_effects(len(lists)), lists))
 
 
 def tables_of(samples: Samples, low: int, high: int) -> Tables:

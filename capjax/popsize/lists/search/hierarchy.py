@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.solvers.cones import Cone
+from capjax.tables.histories.classes import HistoryClasses
 from capjax.tables.histories.codes import members
 from capjax.tables.histories.design import HistoryDesign
 from capjax.tables.text.cells import quoted
@@ -75,7 +76,8 @@ def design_of(model: Model, lists: Sequence[str]) -> HistoryDesign:
     """Build the design that the model's formula would have."""
     values = np.pad(holds(np.array(model[1:]), 2 ** len(lists) - 1), ((0, 0), (1, 0)))
     names = tuple(":".join(members(term, lists)) for term in model[1:])
-    return HistoryDesign(values[:, None].astype(float), names, np.zeros(len(names), dtype=bool))
+    nonnegative, classes = np.zeros(len(names), dtype=bool), HistoryClasses.of(len(lists))
+    return HistoryDesign(values[:, None].astype(float), names, nonnegative, classes)
 
 
 def as_array(models: Sequence[Model]) -> Int[np.ndarray, "models terms"]:
