@@ -82,7 +82,10 @@ def by_row(
     if len(shown) > _MOST_POINTS:  # The smallest would be hidden behind these.
         largest = shown[np.argsort(y[shown])[-_MOST_POINTS // 2 :]]
         shown = np.union1d(largest, shown[:: 2 * len(shown) // _MOST_POINTS])
-    ax.vlines(shown, 0, y[shown], linewidth=float(np.clip(200 / max(len(shown), 1), 0.7, 4)))
+    # One line with gaps, as matplotlib takes a second to make 20,000 of them.
+    stems = np.outer(y[shown], [0, 1, np.nan]).ravel()
+    width = float(np.clip(200 / max(len(shown), 1), 0.7, 4))
+    ax.plot(np.repeat(shown, 3), stems, color="C0", linewidth=width, solid_capstyle="butt")
     if guide is not None:
         ax.axhline(guide[0], **{**GUIDE, "color": "C1", "zorder": 3}, label=guide[1])
         legend(ax, loc="upper right")
