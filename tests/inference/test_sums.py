@@ -1,5 +1,6 @@
 """The sums over a fitted law: against SciPy, by both routes, and with interpolation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from jax.scipy.special import betaln
 from jax.scipy.stats import nbinom, poisson
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import gammaln, log_softmax
 from support import compilations
 
 import capjax as cj
@@ -127,3 +129,25 @@ def test_a_look_at_a_fit_compiles_nothing():
         fit.summary(), fit.plot(), fit.goodness_of_fit(), fit.simulate(population=True)
         fit.residuals("deviance"), fit.predict(kind="mean_population", se=True)
     assert not programs
+
+
+def test_a_recursion_with_a_long_tail():
+    @cj.distribution(lam="log")
+    def geometric(y, lam):
+        step = jnp.log(lam) - jnp.log1p(lam)
+        return jax.lax.fori_loop(0, y.astype(int), lambda _, log_p: log_p + step, -jnp.log1p(lam))
+
+    family, lam = current(cj.zero_truncated(geometric)), np.array([2.0, 700.0])
+    found, _ = moments(family, (np.log(lam),))
+    assert_allclose(found[:2], [1 + lam, lam * (1 + lam)], rtol=1e-7)
+    counts = np.arange(3001)
+    fitted = expected_units(family, np.log([lam]), np.ones(2), counts < 0)
+    assert_allclose(fitted[1:], stats.geom.pmf(counts[1:, None], 1 / (1 + lam)).sum(1), rtol=1e-9)
+
+
+def test_a_deviance_is_the_best_within_the_bounds_of_the_links():
+    """COM-Poisson nears certainty as both parameters grow, until the log of lam reaches 100."""
+    fit = cj.estimate_popsize("y ~ 1", {"y": [1] * 40 + [2] * 40 + [7]}, "ztcom_poisson")
+    y, nu = np.arange(1, 40)[:, None], np.linspace(48, 53, 20_001)
+    best = log_softmax(100 * y - nu * gammaln(y + 1), axis=0)[6].max()
+    assert fit.deviance == pytest.approx(2 * (best - fit.llf), abs=1e-5)

@@ -1,7 +1,8 @@
 """The mean, the variance and the expected information of a count in the fit window.
 
 The sums follow the rules of `families/series.py`. Since no program grows by it here, they integrate
-a light tail too where it is smooth, and visit every count only if some mass is then missing.
+a light tail and a recursion's too where they are smooth, and visit every count of those only if
+some mass is then missing.
 """
 
 from typing import NamedTuple
@@ -17,6 +18,7 @@ from capjax.inference.sums.terms import Counts, Predictors, Terms, blocks, terms
 from capjax.typing import Array, Eta, Float, Index, Mask
 
 _EPS = float(np.finfo(float).eps)
+_RECURSION_END = 2**16  # Of an integral, whose nodes cost as many steps as they have counts.
 _MISSING = _EPS**series.MASS_EXPONENT
 # Euler and Maclaurin's second term is a twelfth of the slope at which the integral starts.
 _SLOPE_WEIGHTS = np.array([[1.0], [-1.0]]) / 24
@@ -110,11 +112,12 @@ def _summed(family: Family, eta: Predictors) -> Values:
             going[rows] = sums.add(rows, y, terms(of_rows(family, rows), eta[:, rows], y, wanted))
 
     with np.errstate(all="ignore"):
-        if support.is_finite or support.recursive:
+        if support.is_finite:
             visit(support.low, np.minimum(limit, support.high))
         else:
             visit(support.low, TAIL_START - 1)
-            _integrate_tails(family, eta, sums, going, allowed)
+            if going.any():
+                _integrate_tails(family, eta, sums, going, allowed)
             visit(TAIL_START, limit)
         means, covariance = sums.products[0, 1:], sums.products[1:, 1:].copy()
         covariance[0] -= means[0] * means
@@ -132,25 +135,27 @@ def _integrate_tails(
 
     `allowed`, the error of each row's mass, grows by that of any part that is extrapolated.
     """
-    if not (rows := np.flatnonzero(going)).size:
-        return
-    counts = np.append(series.MOMENT_LIMIT // 2 - np.array([1, 0]), PROBES)
-    halfway, probes = np.split(terms(of_rows(family, rows), eta[:, rows], counts[:, None]), [2], 1)
+    rows, is_recursive = np.flatnonzero(going), family.distribution.is_recursive
+    end = _RECURSION_END if is_recursive else TAIL_END
+    counts = np.append(series.MOMENT_LIMIT // 2 - np.array([1, 0]), PROBES)[:, None]
+    found = terms(of_rows(family, rows), eta[:, rows], counts, counts <= end)
+    halfway, probes = np.split(found, [2], axis=1)
     is_rising = halfway[0, 1] > halfway[0, 0]
     going[rows[is_rising]] = False
-    is_smooth = series.is_smooth(probes[0]) & ~is_rising
+    is_smooth = series.is_smooth(probes[0, :3] if is_recursive else probes[0]) & ~is_rising
     smooth, probes, head = rows[is_smooth], probes[..., is_smooth], _Sums(*map(np.copy, sums))
     sums.add(smooth, PROBES[[0, 2], None], probes[:, [0, 2]], _SLOPE_WEIGHTS)
     unfinished = np.ones(len(smooth), dtype=bool)
     for doubling in np.array_split(np.arange(len(TAIL_NODES)), len(TAIL_NODES) // PER_DOUBLING):
-        if not (rows := smooth[unfinished]).size:
+        if not (rows := smooth[unfinished]).size or TAIL_NODES[doubling[0]] > end:
             break
         y = TAIL_NODES[doubling, None]
         found = terms(of_rows(family, rows), eta[:, rows], y)
         unfinished[unfinished] = sums.add(rows, y, found, series.TAIL_WEIGHTS[doubling, None])
     rest = sums.add_remainder(smooth[unfinished], probes[..., unfinished])
     allowed[smooth[unfinished]] += series.REMAINDER_ERROR * np.minimum(rest, 1.0)
-    is_off = family.distribution.light_tail & ~(abs(sums.mass - 1) < allowed)[smooth]
+    may_visit_all = ~unfinished if is_recursive else family.distribution.light_tail
+    is_off = may_visit_all & ~(abs(sums.mass - 1) < allowed)[smooth]
     for now, before in zip(sums, head, strict=True):
         now[..., smooth[is_off]] = before[..., smooth[is_off]]
     going[smooth[~is_off]] = False

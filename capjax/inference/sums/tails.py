@@ -4,9 +4,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from capjax.families.family import Family, support_of
-from capjax.families.series import MOMENT_LIMIT, RECURSION_LIMIT
+from capjax.families.family import Family, is_costly, support_of
+from capjax.families.series import MOMENT_LIMIT, RECURSION_LIMIT, TAIL_START
 from capjax.families.tabulation import EXTINCT, MASS_ERROR, TABLE_LIMIT, of_rows, smooth_tail
 from capjax.inference.sums.interpolation import Values, interpolated
 from capjax.inference.sums.terms import Predictors, blocks, terms, up_to_first
@@ -15,6 +16,9 @@ from capjax.typing import Array, Eta, Index, Mask, PerRow
 
 FAR_TAIL = 1e-6  # Below this, one minus a cumulative probability has lost too many digits.
 _NEGLIGIBLE = 1e-12  # The share of a far tail at which its terms end.
+_MOST_PROBABILITIES = 2**22  # In one block of all rows.
+# A long run of far counts is taken from so many of them, if a polynomial of this degree meets all.
+_SAMPLED, _DEGREE, _MISFIT = 18, 12, 1e-8
 _FAR_COUNT = 4096  # Beyond this, a quantile in a smooth tail is interpolated.
 _QUIET_TERMS = 16  # A law may have gaps, so it takes a run of extinct terms to end a table.
 
@@ -45,7 +49,7 @@ def expected_units(family: Family, eta: Predictors, units: PerRow, seen: Mask) -
     last = len(seen) - 1
     last = min(last, RECURSION_LIMIT) if family.distribution.is_recursive else last
     going, quiet = np.ones(len(units), dtype=bool), np.zeros(len(units))
-    for rows, y, _ in blocks(1, last, going):
+    for rows, y, _ in blocks(1, last, going, _MOST_PROBABILITIES):
         p = _probabilities(of_rows(family, rows), eta[:, rows], y[:, 0])
         found[y[:, 0].astype(np.intp)] = p @ units[rows]
         mass[rows] += p.sum(axis=0)
@@ -103,9 +107,21 @@ def _log_probabilities(counts: Array, family: Family, eta: Predictors) -> Values
 
 def _probabilities(family: Family, eta: Predictors, counts: Array) -> Values:
     """Tabulate some counts in all rows. A formula may be NaN where its mass has ended."""
-    logs = interpolated(partial(_log_probabilities, counts), family, eta)
+    is_dear = is_costly(family) and counts[0] >= TAIL_START and len(counts) > 4 * _SAMPLED
+    if not is_dear or (logs := _smooth_logs(family, eta, counts)) is None:
+        logs = interpolated(partial(_log_probabilities, counts), family, eta)
     with np.errstate(over="ignore"):
         return np.where(np.isnan(logs), 0.0, np.exp(logs))
+
+
+def _smooth_logs(family: Family, eta: Predictors, counts: Array) -> Values | None:
+    """Fill in a run of log-probabilities from a few of them, or return None if they are rough."""
+    some = np.rint((1 + chebyshev.chebpts2(_SAMPLED)) / 2 * (len(counts) - 1)).astype(np.intp)
+    known = interpolated(partial(_log_probabilities, counts[some]), family, eta)
+    basis = chebyshev.chebvander(np.linspace(-1, 1, len(counts)), _DEGREE)
+    with np.errstate(invalid="ignore"):
+        logs = basis @ (np.linalg.pinv(basis[some]) @ known)
+        return logs if (abs(logs[some] - known) < _MISFIT).all() else None
 
 
 def _below(family: Family, y: PerRow, eta: Predictors) -> PerRow:

@@ -31,15 +31,17 @@ _COMPILING = 1.0
 _REACH = 4  # A normalising sum is taken to run this many times as far as the counts asked for.
 
 
-def blocks(first: Number, last: Number, going: Mask) -> Iterator[tuple[Index, Counts, Mask]]:
+def blocks(
+    first: Number, last: Number, going: Mask, most: int = _MOST_TERMS
+) -> Iterator[tuple[Index, Counts, Mask]]:
     """Yield rows, ever longer runs of their counts from `first`, and which are not beyond `last`.
 
-    The caller ends a row's sum by clearing its entry of `going`.
+    The caller ends a row's sum by clearing its entry of `going`. A block has up to `most` terms.
     """
     first, last, _ = np.broadcast_arrays(first, last, going)
     done = 0
     while (rows := np.flatnonzero(going & (first + done <= last))).size:
-        size = min(max(_FIRST_BLOCK, done // 2), max(2, _MOST_TERMS // rows.size))
+        size = min(max(_FIRST_BLOCK, done // 2), max(2, most // rows.size))
         size = int(min(size, (last - first)[rows].max() + 1 - done))
         y = first[rows] + done + np.arange(size, dtype=float)[:, None]
         yield rows, y, y <= last[rows]

@@ -1,1 +1,1 @@
-"""Whether an estimate of N can be trusted. The checks use only programs that its fit compiled."""
+"""Whether an estimate of N can be trusted. The checks use the programs that its fit compiled."""

@@ -9,10 +9,9 @@ import math
 
 import numpy as np
 
-from capjax.families import derivatives
 from capjax.families.family import Family, is_costly, support_of
-from capjax.families.rowwise import rowwise
 from capjax.families.tabulation import of_rows
+from capjax.inference.sums.terms import terms
 from capjax.popsize.checks import LEAST_EXPECTED, FrequencyTest, Outcome
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.messages import times
@@ -93,7 +92,7 @@ def _frequencies(fit: PopulationFit, high: float) -> tuple[Array, Array, float]:
     return observed, expected, float(weight.sum() / observed.sum())
 
 
-def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
+def _expected(family: Family, eta: np.ndarray, units: Array, most: int) -> Array:
     """Compute the expected units of up to `most` counts, until few are left, and of the rest."""
     window = family.fit_window
     highest = support_of(family, window).high
@@ -101,9 +100,7 @@ def _expected(family: Family, eta: Array, units: Array, most: int) -> Array:
     found = np.zeros(0)
     while len(found) < most and total - found.sum() >= LEAST_EXPECTED:
         counts = window.low + np.arange(len(found), min(max(2 * len(found), 8), most))
-        pattern, y = np.tile(np.arange(len(units)), len(counts)), np.repeat(counts, len(units))
-        log_p = rowwise(derivatives.observed, of_rows(family, pattern), y, list(eta[:, pattern]))[0]
-        log_p = log_p.reshape(len(counts), -1)
+        log_p = terms(family, eta, counts[:, None])[0]
         is_possible = (counts[:, None] <= highest) & ~np.isnan(log_p)
         found = np.append(found, np.exp(np.where(is_possible, log_p, -np.inf)) @ units)
     return np.append(found, max(total - found.sum(), 0.0))

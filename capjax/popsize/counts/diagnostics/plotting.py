@@ -26,7 +26,6 @@ from capjax.resampling.runs.run import Run, as_seed
 from capjax.typing import Array
 
 _MOST_UNITS = 1_000_000
-_OVERVIEW = ("marginal", "rootogram", "qq", "residuals", "leverage", "cooks")
 _RESIDUALS = {
     "pearson": "Pearson residual",
     "standardized": "Standardised Pearson residual",
@@ -61,14 +60,17 @@ def _overview(
     if ax is None:
         figure, ax = pyplot().subplots(3, 2, figsize=(9.0, 10.5), layout="constrained")
         figure.suptitle(wrapped([f"{fit.family.name}: {headline}"], 80, 2)[0], weight="bold")
-    if np.size(ax) != len(_OVERVIEW):
+    if np.size(ax) != 6:
         raise InputError(
             "The overview needs six axes, as from plt.subplots(3, 2). For one, name a kind of plot."
         )
-    shared = {"level": level, "seed": seed}
-    for kind, panel in zip(_OVERVIEW, np.ravel(ax), strict=True):
-        options = {name: shared[name] for name in options_of(kind) if name in shared}
-        PLOTS[kind](fit, panel, **options)
+    panels, table = np.ravel(ax), marginal_frequencies(fit)
+    _draw_marginal(fit, table, panels[0])
+    _draw_rootogram(fit, table, panels[1], level)
+    _qq(fit, panels[2], seed=seed, level=level)
+    _residuals(fit, panels[3], seed=seed)
+    _leverage(fit, panels[4])
+    _cooks(fit, panels[5])
     return np.asarray(ax)
 
 
@@ -83,14 +85,20 @@ def _headline(fit: PopulationFit, interval: str, level: float) -> str:
 
 
 def _marginal(fit: PopulationFit, ax: Axes | None, max_count: int | None = None) -> Axes:
-    table = marginal_frequencies(fit, max_count).iloc[1:]
-    return frequencies.mark_ends(frequencies.marginal(table, ax), *_ends(fit))
+    return _draw_marginal(fit, marginal_frequencies(fit, max_count), ax)
+
+
+def _draw_marginal(fit: PopulationFit, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    return frequencies.mark_ends(frequencies.marginal(table.iloc[1:], ax), *_ends(fit))
 
 
 def _rootogram(
     fit: PopulationFit, ax: Axes | None, max_count: int | None = None, level: float = 0.95
 ) -> Axes:
-    table = marginal_frequencies(fit, max_count)
+    return _draw_rootogram(fit, marginal_frequencies(fit, max_count), ax, level)
+
+
+def _draw_rootogram(fit: PopulationFit, table: pd.DataFrame, ax: Axes | None, level: float) -> Axes:
     counted = table[fit.family.counting_window.holds(table.index)]
     ax = frequencies.rootogram(counted, ax, level)
     return frequencies.mark_ends(ax, *_ends(fit))
