@@ -12,7 +12,7 @@ import numpy as np
 from capjax.families import derivatives
 from capjax.families.family import Family, is_costly, n_terms
 from capjax.families.rowwise import SERIES_BLOCK, each_unit, rowwise
-from capjax.families.tabulation import of_rows
+from capjax.families.tabulation import EXTINCT, of_rows
 from capjax.runtime.compiling import compiled
 from capjax.runtime.planner import PLANNER, Cost
 from capjax.typing import Array, Eta, Float, Index, Mask, Number
@@ -23,12 +23,13 @@ Terms = Float[np.ndarray, "1+m counts rows"]  # The log-probabilities, and then 
 
 _FIRST_BLOCK = 8
 _MOST_TERMS = 2**19  # In one block of all rows.
-_TILE_COUNTS = 32
+_SHORT_RUN, _LONG_RUN = 32, 256  # Of counts in a tile. A long one spreads a costly constant.
 # In seconds on one core.
 _COSTLY_TERM = 4e-6
 _INNER_TERM = 1e-7  # Of a sum that the fit's program repeats for every count.
 _COMPILING = 1.0
-_REACH = 4  # A normalising sum is taken to run this many times as far as the counts asked for.
+_LADDER = 4.0 ** np.arange(2, 9)
+_SAMPLED_ROWS = 32
 
 
 def blocks(
@@ -54,7 +55,7 @@ def terms(family: Family, eta: Predictors, y: Counts, wanted: Mask | bool = True
     The fit's program serves, until a costly family would repay one that finds each row's
     constant only once, and no second derivatives.
     """
-    y = np.broadcast_to(y, (len(y), eta.shape[1]))
+    y = np.broadcast_to(y.astype(float), (len(y), eta.shape[1]))
     wanted = np.broadcast_to(wanted, y.shape)
     place, row = np.nonzero(wanted)
     found = np.zeros((1 + len(eta), *y.shape))
@@ -62,17 +63,30 @@ def terms(family: Family, eta: Predictors, y: Counts, wanted: Mask | bool = True
     if not row.size:
         return found
     if is_costly(family) and not family.distribution.is_recursive:
-        inner = n_terms(family) + (0 if family.distribution.normalized else _REACH * y.max())
-        cost = Cost((terms, family), _COSTLY_TERM + _INNER_TERM * inner, _COMPILING)
+        cost = Cost((terms, family), 0.0, _COMPILING)
+        if not PLANNER.compiles(cost, 0):
+            cost = cost._replace(each=_COSTLY_TERM + _INNER_TERM * _inner_terms(family, eta))
         compiles = PLANNER.compiles(cost, row.size)
         PLANNER.record(cost, row.size, "compiled" if compiles else "host")
         if compiles:
             return np.where(wanted, _by_tiles(family, eta, y), found)
-    value, scores, _ = rowwise(
-        derivatives.observed, of_rows(family, row), y[place, row], list(eta[:, row])
-    )
-    found[:, place, row] = value, *scores
+    found[:, place, row] = _by_the_fit(family, eta, y[place, row], row)
     return found
+
+
+def _by_the_fit(family: Family, eta: Predictors, y: Array, row: Index) -> Eta:
+    value, scores, _ = rowwise(derivatives.observed, of_rows(family, row), y, list(eta[:, row]))
+    return value, *scores
+
+
+def _inner_terms(family: Family, eta: Predictors) -> float:
+    """Estimate the length of the sum behind one probability, from how far some rows' mass goes."""
+    if family.distribution.normalized:
+        return n_terms(family)
+    rows = np.linspace(0, eta.shape[1] - 1, _SAMPLED_ROWS).astype(np.intp)
+    y = np.tile(_LADDER, len(rows))
+    log_p = _by_the_fit(family, eta, y, rows.repeat(len(_LADDER)))[0]
+    return n_terms(family) + 2 * y.max(where=log_p > np.log(EXTINCT), initial=_LADDER[0])
 
 
 @compiled()
@@ -83,8 +97,9 @@ def _tile(family: Family, y: Array, eta: Eta) -> tuple[Array, Eta]:
 def _by_tiles(family: Family, eta: Predictors, y: Counts) -> Terms:
     """Cut each row's counts into runs, and evaluate the runs in tiles of one shape."""
     count, rows = y.shape
-    runs = np.pad(y, ((0, -count % _TILE_COUNTS), (0, 0)), mode="edge")
-    runs = np.hstack(np.split(runs, len(runs) // _TILE_COUNTS))
+    run = _SHORT_RUN if family.distribution.normalized and n_terms(family) == 1 else _LONG_RUN
+    runs = np.pad(y, ((0, -count % run), (0, 0)), mode="edge")
+    runs = np.hstack(np.split(runs, len(runs) // run))
     size, tiles = runs.shape[1], []
     for low in range(0, size, SERIES_BLOCK):
         index = np.minimum(low + np.arange(SERIES_BLOCK), size - 1)

@@ -16,7 +16,7 @@ from capjax.problems.regression.maximize import MOST_EXHAUSTED, MOST_STARTS
 from capjax.problems.regression.objective import objective
 from capjax.solvers.loop import StepInfo, first_true, iterate_on_host
 from capjax.solvers.newton import Newton, NewtonState
-from capjax.solvers.solution import Solution, has_status
+from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE, RUNNING, Status
 from capjax.tolerances import value_margin
 from capjax.typing import Index, Mask, Matrix, PerCell, Vector
@@ -68,10 +68,10 @@ def _suprema(family: Family, cells: GroupedData) -> PerCell:
     while pending.size and len(starts):
         group, starts = starts[:size], starts[size:]
         runs = cells.take(np.tile(pending, len(group)))
-        ends = _fit_each(family, runs, np.repeat(group, len(pending), axis=0))
+        values, statuses = _fit_each(family, runs, np.repeat(group, len(pending), axis=0))
         for own in np.arange(len(runs.y)).reshape(len(group), -1):
             counts = is_required | ~settled[pending] & (exhausted[pending] < MOST_EXHAUSTED)
-            cell, value, status = pending[counts], ends.value[own[counts]], ends.status[own[counts]]
+            cell, value, status = pending[counts], values[own[counts]], statuses[own[counts]]
             with np.errstate(invalid="ignore"):
                 rise = value - best[cell]
             margin = value_margin(value)
@@ -84,8 +84,8 @@ def _suprema(family: Family, cells: GroupedData) -> PerCell:
     return best
 
 
-def _fit_each(family: Family, cells: GroupedData, starts: Points) -> Solution:
-    """Fit each cell from its own start, with all runs advancing together.
+def _fit_each(family: Family, cells: GroupedData, starts: np.ndarray) -> tuple[PerCell, Index]:
+    """Fit each cell from its own start, all together, and return the values and the statuses.
 
     A run that creeps up to the bound of a link goes on from just beyond it.
     """
@@ -99,13 +99,14 @@ def _fit_each(family: Family, cells: GroupedData, starts: Points) -> Solution:
         )
 
     end = iterate_on_host(partial(solver_of, np.arange(len(starts))), starts, spec.control)
+    values, statuses = np.array(end.value), np.array(end.status)
     is_near = _is_near(end.x, bounds)
     if (again := np.flatnonzero(is_near.any(axis=(0, -1)))).size:
         beyond = np.select(list(is_near), list(bounds + _NEAR * _OUTWARD), end.x)[again]
         further = iterate_on_host(partial(solver_of, again), beyond, spec.control)
-        end.value[again] = np.fmax(end.value[again], further.value)
-        end.status[again] = further.status
-    return end
+        values[again] = np.fmax(values[again], further.value)
+        statuses[again] = further.status
+    return values, statuses
 
 
 def _is_near(x: Points, bounds: Matrix) -> Mask:
