@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from jax.scipy.special import betaln
@@ -126,7 +127,12 @@ def test_interpolation_spares_rows_but_not_at_a_kink_or_a_pole():
 def test_a_look_at_a_fit_compiles_nothing():
     fit = cj.estimate_popsize("contacts ~ age", cj.datasets.register(), "ztgeom")
     with compilations() as programs:
-        fit.summary(), fit.plot(), fit.goodness_of_fit(), fit.simulate(population=True)
+        (
+            fit.summary(),
+            plt.close(fit.plot()[0, 0].figure),
+            fit.goodness_of_fit(),
+            fit.simulate(population=True),
+        )
         fit.residuals("deviance"), fit.predict(kind="mean_population", se=True)
     assert not programs
 
