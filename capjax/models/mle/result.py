@@ -283,7 +283,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         progress: bool | None = None,
         checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
-        """Resample the rows and refit, in `vmap`-ed batches and under the same restrictions.
+        """Resample the rows and refit, in batches and under the same restrictions.
 
         Args:
             replicates: How many resamples.

@@ -29,7 +29,7 @@ from capjax.tables.histories.design import MOST_CELLS, HistoryDesign
 from capjax.tables.scaling import orthonormalize
 from capjax.typing import Array, Basis, Coefficients, Float, Index, Mask, Vector
 
-_WIDTH_STEP = 8  # Formulas of about one length share their compiled programs.
+_WIDTH_STEP = 8  # Formulas of about one length share the compiled loop of a large job.
 _FEW_PATTERNS = 256  # Of long data, so many are tried first.
 _ROUNDING = 1e-13  # In a unit vector. An entry this small would tie a coordinate to the others.
 

@@ -115,7 +115,7 @@ class HistoryModel:
     ) -> tuple[Float[np.ndarray, "patterns histories"], Terms]:
         """Compute log P(history | pattern) up to a constant, and terms with the same constant."""
         size = len(patterns) * len(histories)
-        step = min(size, _CELLS_AT_ONCE)
+        step = min(round_up(size), _CELLS_AT_ONCE)
         parts = []
         for low in range(0, size, step):
             row, column = np.divmod(np.arange(low, low + step).clip(max=size - 1), len(histories))

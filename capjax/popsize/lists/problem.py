@@ -2,16 +2,24 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from capjax.popsize.lists.terms import HistoryTerms, PerPattern, Sample, Slopes, at_cells
+from capjax.popsize.lists.terms import (
+    HistoryTerms,
+    PerPattern,
+    Sample,
+    Slopes,
+    at_cells,
+    with_spare_patterns,
+)
 from capjax.problems.function.objective import Surface, shapes_of
 from capjax.problems.function.problem import FunctionProblem
-from capjax.problems.protocol import STATIC, WarmStart
+from capjax.problems.function.steps import Along
+from capjax.problems.protocol import STATIC, RowDerivatives, WarmStart
 from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import UNSTARTED, Status
@@ -76,10 +84,10 @@ class HistoryProblem(FunctionProblem):
         assert self.weight is not None
         return Likelihood(self.terms, self.sample, self.weight)
 
-    def members(self, runs: Index) -> Surface:
+    def members(self, runs: Index) -> Along:
         cells = self.sample._replace(tables={}), self.weight
         sample, weight = jax.tree.map(lambda values: values[runs], cells)
-        return Likelihood(self.terms, sample._replace(tables=self.sample.tables), weight)
+        return Likelihood(self.terms, sample._replace(tables=self.sample.tables), weight).along
 
     def solve(self, start: WarmStart) -> Solution:
         end = super().solve(start)
@@ -90,6 +98,12 @@ class HistoryProblem(FunctionProblem):
         is_lost &= ~end.ended(Status.CONVERGED, *UNSTARTED)
         xp = end.x.__array_namespace__()
         return end._replace(status=xp.where(is_lost, Status.BOUNDARY.code, end.status))
+
+    def rows(self, x: Vector, basis: Basis, information: str) -> RowDerivatives:
+        """Differentiate each cell's term, by a program that similar numbers of patterns share."""
+        tables, face = with_spare_patterns((self.sample.tables, self.sample.face))
+        spare = replace(self, data=self.sample._replace(tables=tables, face=face))
+        return FunctionProblem.rows(spare, x, basis, information)
 
     def log_odds(self, x: Vector) -> tuple[PerPattern, Slopes]:
         """Compute the log-odds of being unseen and their gradients, from the host."""

@@ -69,7 +69,7 @@ class HistorySampler:
         self._is_exact = fit.limit.face is not None
         shared = replace(fit.problem, feasible=model.feasible)
         shared = shared if self._is_exact else shared.about(self._start)
-        tables = with_spare_patterns(model.tables)
+        tables = with_spare_patterns(model.tables, closely=True)
         shared = replace(shared, data=Sample(tables, None, *[np.zeros(0)] * 2), weight=None)
         apply = Partial(_apply, replace(shared, n_rows=0))
 
@@ -124,9 +124,8 @@ class HistorySampler:
         padding = np.eye(len(self._start))[model.feasible.lower == model.feasible.upper]
         basis = null_space(np.vstack([limit.span.T, padding]))
         feasible = limit.feasible(model.feasible, self._start)
-        return with_spare_patterns(limit.face), Preconditioner.about(
-            self._start, basis, 1.0, feasible
-        )
+        face = with_spare_patterns(limit.face, closely=True)
+        return face, Preconditioner.about(self._start, basis, 1.0, feasible)
 
 
 def refitter(fit: ListsFit, samples: Samples, run: Run, statistic: Statistic) -> Refitter:

@@ -118,7 +118,7 @@ class ListsResult(SizeResult[ListsFit]):
         progress: bool | None = None,
         checkpoint: Folder = None,
     ) -> PopsizeBootstrap:
-        """Refit many resamples, in compiled batches. The arguments are those of `PopsizeResult`.
+        """Refit many resamples, in batches. The arguments are those of `PopsizeResult`.
 
         Args:
             kind: "parametric" draws the histories of a population of N from the fit, and so must

@@ -249,11 +249,14 @@ def n_patterns_of(tables: Mapping[str, Array]) -> int:
     return max(map(len, tables.values()), default=1)
 
 
-def with_spare_patterns(tables: T) -> T:
-    """Repeat the last pattern of each array, so that similar numbers share compiled programs."""
+def with_spare_patterns(tables: T, *, closely: bool = False) -> T:
+    """Repeat the last pattern of each array, so that similar numbers share compiled programs.
+
+    Many replicates should be padded `closely`, as they pay for every spare pattern.
+    """
 
     def filled(values: Array) -> Array:
-        count = round_up(len(values), steps=8)
+        count = round_up(len(values), steps=8 if closely else 1 if len(values) <= 256 else 4)
         return values if count == len(values) else values.take(np.arange(count), 0, mode="clip")
 
     return jax.tree.map(filled, tables)

@@ -29,7 +29,7 @@ from capjax.problems.function.objective import (
     term_slopes,
 )
 from capjax.problems.function.rounds import MOST_STEPS, maximize, one_round, refit
-from capjax.problems.function.steps import ROUND, Round
+from capjax.problems.function.steps import ROUND, Along, Round
 from capjax.problems.function.unbounded import unbounded
 from capjax.problems.protocol import STATIC, Diagnosis, Problem, RowDerivatives, WarmStart
 from capjax.runtime.compiling import compiled
@@ -46,7 +46,7 @@ from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import FLAT, Status
 from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
-from capjax.typing import Array, Basis, Index, Mask, PerRow, Scalar, Starts, Transposed, Vector
+from capjax.typing import Array, Basis, Index, Mask, PerRow, Starts, Transposed, Vector
 
 _WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
 
@@ -92,7 +92,7 @@ class FunctionProblem(Problem):
 
     @property
     def surface(self) -> Surface:
-        """What Newton's method evaluates."""
+        """The objective, as Newton's method evaluates it."""
         return self.summed
 
     @property
@@ -100,10 +100,12 @@ class FunctionProblem(Problem):
         """The objective over the feasible set."""
         return SmoothFunction(self.surface, self.feasible, self.start, self.likelihood)
 
-    def members(self, runs: Index) -> Surface:
-        """Return the surface of some of the members, for an x that has a row for each."""
+    def members(self, runs: Index) -> Along:
+        """Return `Surface.along` for some of the members, whose x has a row for each."""
         assert self.weight is not None
-        return _Reweighted(replace(self, weight=None, preconditioner=None), self.weight[runs])
+        problem, weights = replace(self, weight=None, preconditioner=None), self.weight[runs]
+        numbers = self.n_rows * len(self.start)
+        return lambda x, basis: each_member(_along, None, (problem, basis), (weights, x), numbers)
 
     def about(self, x: Vector) -> Self:
         """Prepare to `solve` from x, in every direction that the equalities leave free."""
@@ -239,21 +241,6 @@ def _null_direction(end: Solution) -> Vector:
     values, vectors = eigh(end.information)
     is_null = xp.expand_dims(is_flat, -1) & (values < SINGULAR_RATIO * values[..., -1:])
     return dot(vectors, (generic_vector(values.shape[-1]) * is_null)[..., None, :])
-
-
-@dataclass(frozen=True, eq=False)
-class _Reweighted(Surface):
-    """A problem under each row of weights."""
-
-    problem: FunctionProblem
-    weights: Array
-
-    def value(self, x: Vector) -> Scalar:
-        return self.along(x, np.eye(x.shape[-1])).value
-
-    def along(self, x: Vector, basis: Basis) -> QuadraticModel:
-        numbers = self.problem.n_rows * x.shape[-1]
-        return each_member(_along, None, (self.problem, basis), (self.weights, x), numbers)
 
 
 def _along(

@@ -24,6 +24,8 @@ _SECONDS_A_NUMBER = 1e-8  # and for each row and parameter, as every call gets f
 _NOTICEABLE = 0.03
 _LOOP = 1.2  # The seconds of compiling the loop.
 
+Along = Callable[[Vector, Matrix], QuadraticModel]  # As `Surface.along`.
+
 
 class Round(NamedTuple):
     """At most `budget` steps in z, from zero.
@@ -68,19 +70,17 @@ class Round(NamedTuple):
         return _finished(iterate(self._solver(surface.along, about), zero, self.control), about)
 
     def of_members(
-        self, members: Callable[[Index], Surface], about: Preconditioner, count: int
+        self, members: Callable[[Index], Along], about: Preconditioner, count: int
     ) -> Solution:
-        """Iterate on the host for several problems at once, given the surface of any of them."""
+        """Iterate on the host for several problems at once, given the derivatives of any."""
 
         def solver_of(runs: Index) -> ActiveSet:
-            return self._solver(members(runs).along, about.of(runs))
+            return self._solver(members(runs), about.of(runs))
 
         zeros = np.zeros((count, about.origin.shape[-1]))
         return _finished(iterate_on_host(solver_of, zeros, self.control), about)
 
-    def _solver(
-        self, along: Callable[[Vector, Matrix], QuadraticModel], about: Preconditioner
-    ) -> ActiveSet:
+    def _solver(self, along: Along, about: Preconditioner) -> ActiveSet:
         xp = about.basis.__array_namespace__()
         spare = ~about.basis.any(axis=-2)
         identity, factor = xp.eye(spare.shape[-1]), about.factor

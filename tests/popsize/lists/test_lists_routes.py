@@ -123,6 +123,14 @@ def test_a_function_compiles_nothing_for_a_row_fewer():
         sitting(of_ages(by_age, 99))
         with compilations() as names:
             sitting(of_ages(by_age, 98))
+            of_ages(by_age, 70).popsize.interval("profile")
+    assert names == []
+
+
+def test_a_sandwich_compiles_nothing_for_a_row_fewer():
+    assert of_ages("~ . + n_lists:age", 99).with_cov("sandwich").popsize.se > 0
+    with compilations() as names:
+        assert of_ages("~ . + n_lists:age", 98).with_cov("sandwich").popsize.se > 0
     assert names == []
 
 
