@@ -16,7 +16,7 @@ from capjax.solvers.external.driver import FlatFunction
 from capjax.solvers.least_squares.linearization import SumOfSquares
 from capjax.typing import Array, Float, Index, Int, PerRow, Scalar, Vector
 
-_FEW_PAIRS = 6  # One call then gives all the derivatives in up to three parameters.
+_FEW_PAIRS = 15  # One call then gives all the derivatives in up to five parameters.
 _FEW_RUNS = 4  # Up to so many are evaluated one by one, by the program of a single fit.
 _MOST_RUNS = 256  # In one call of the program for many,
 _MOST_SLOPES = 2**17  # whose Jacobians then stay in the cache.
@@ -35,7 +35,8 @@ class CurveData(NamedTuple):
     @property
     def response_norm(self) -> Scalar:
         """The norm of the whitened response, for each row of weights if there are several."""
-        return self.y.__array_namespace__().linalg.norm(self.whiten(self.y), axis=0)
+        with np.errstate(over="ignore"):
+            return self.y.__array_namespace__().linalg.norm(self.whiten(self.y), axis=0)
 
     def whiten(self, values: Float[Array, "rows ..."]) -> Array:
         """Make errors independent and of equal variance, and zero where the weight is."""
@@ -108,9 +109,7 @@ class HostSquares:
 @cache
 def _pairs(dim: int) -> Int[np.ndarray, "calls 2 pairs"]:
     """Deal the pairs of parameters to calls of one size. Each with itself comes first."""
-    pairs = np.vstack(
-        [np.arange(dim).repeat(2).reshape(-1, 2), np.transpose(np.triu_indices(dim, 1))]
-    )
+    pairs = np.hstack([np.diag_indices(dim), np.triu_indices(dim, 1)]).T
     size = max(dim, min(len(pairs), _FEW_PAIRS))
     return np.resize(pairs, (-(-len(pairs) // size), size, 2)).mT
 
