@@ -10,7 +10,7 @@ import capjax as cj
 from benchmarks import laws
 
 _LARGE = 30_000  # Members, of whom about 18,000 are seen: too many distinct rows for the host.
-_LAWS = ("inverse_gaussian", "waring", "discrete_weibull", "discrete_lomax")
+_LAWS = ("inverse_gaussian", "waring", "discrete_weibull")
 _IMPORTS_OF_A_LAW = """\
 from typing import Any
 import jax, jax.numpy as jnp, jax.scipy.stats as jst, capjax as cj

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import os
 import statistics
 import subprocess
 import sys
@@ -35,13 +36,18 @@ class _Worker:
     def __init__(self, python: str, name: str, quick: bool) -> None:
         script = str(Path(__file__).with_name("worker.py"))
         self._command = [python, script, name, "quick" if quick else "full"]
+        self._environment = dict(os.environ)
+        if python != sys.executable:  # Or it could import this version.
+            self._environment.pop("PYTHONPATH", None)
         self._process: subprocess.Popen[str] | None = None
 
     def time(self) -> _Timing | None:
         """One call, after others until the rate is steady. None if one takes too long."""
         if self._process is None:
             pipe = subprocess.PIPE
-            self._process = subprocess.Popen(self._command, stdin=pipe, stdout=pipe, text=True)
+            self._process = subprocess.Popen(
+                self._command, stdin=pipe, stdout=pipe, text=True, env=self._environment
+            )
             before = math.inf
             while (timing := self._call(self._process)) and timing.seconds < _STEADY * before:
                 before = timing.seconds

@@ -151,6 +151,18 @@ def test_a_recursion_with_a_long_tail():
     assert_allclose(fitted[1:], stats.geom.pmf(counts[1:, None], 1 / (1 + lam)).sum(1), rtol=1e-9)
 
 
+def test_a_recursion_with_a_heavy_tail():
+    @cj.distribution(rho="log")
+    def yule(y, rho):
+        def advance(k, log_p):
+            return log_p + jnp.log((k + 1) / (k + 2 + rho))
+
+        return jax.lax.fori_loop(0, y.astype(int), advance, jnp.log(rho / (rho + 1)))
+
+    found, _ = moments(current(cj.zero_truncated(yule)), (np.log([1.5]),))
+    assert (found.mean[0], found.variance[0]) == (pytest.approx(5.0, rel=1e-4), np.inf)
+
+
 def test_a_deviance_is_the_best_within_the_bounds_of_the_links():
     """COM-Poisson nears certainty as both parameters grow, until the log of lam reaches 100."""
     fit = cj.estimate_popsize("y ~ 1", {"y": [1] * 40 + [2] * 40 + [7]}, "ztcom_poisson")

@@ -82,15 +82,15 @@ class _Sums(NamedTuple):
         self.products[..., rows] = products + np.einsum("acr,bcr->abr", weight * p * z, z)
         return ~ends.any(axis=0)
 
-    def add_remainder(self, rows: Index, probes: Terms) -> np.ndarray:
-        """Extrapolate beyond `TAIL_END` from the last two probes, and return the mass there."""
-        p = np.exp(probes[0, -2:])
-        z = self._factors(rows, PROBES[-2:, None], probes[:, -2:], p)
+    def add_remainder(self, rows: Index, y: Counts, found: Terms) -> np.ndarray:
+        """Extrapolate from the terms halfway and at the end, and return the mass beyond that."""
+        p = np.exp(found[0])
+        z = self._factors(rows, y, found, p)
         half, last = np.einsum("acr,bcr->cabr", p * z, z)
-        rest = np.asarray(series.remainder(half, last))
+        rest = np.asarray(series.remainder(half, last)) * y[1] / TAIL_END
         # A score grows like log y, which is no power. So its products are the remainders' slopes.
         plain, (before, score) = rest[0, :2, None], z[2:].swapaxes(0, 1)
-        drift = (score - before) * plain / (np.log(2) * TAIL_END * last[0, :2, None])
+        drift = (score - before) * plain / (np.log(2) * y[1] * last[0, :2, None])
         rest[:2, 2:] = np.where(plain == 0, 0.0, plain * (score + drift))
         self.products[..., rows] += rest
         return rest[0, 0]
@@ -145,17 +145,29 @@ def _integrate_tails(
     is_smooth = series.is_smooth(probes[0, :3] if is_recursive else probes[0]) & ~is_rising
     smooth, probes, head = rows[is_smooth], probes[..., is_smooth], _Sums(*map(np.copy, sums))
     sums.add(smooth, PROBES[[0, 2], None], probes[:, [0, 2]], _SLOPE_WEIGHTS)
-    unfinished = np.ones(len(smooth), dtype=bool)
-    for doubling in np.array_split(np.arange(len(TAIL_NODES)), len(TAIL_NODES) // PER_DOUBLING):
-        if not (rows := smooth[unfinished]).size or TAIL_NODES[doubling[0]] > end:
-            break
-        y = TAIL_NODES[doubling, None]
-        found = terms(of_rows(family, rows), eta[:, rows], y)
-        unfinished[unfinished] = sums.add(rows, y, found, series.TAIL_WEIGHTS[doubling, None])
-    rest = sums.add_remainder(smooth[unfinished], probes[..., unfinished])
-    allowed[smooth[unfinished]] += series.REMAINDER_ERROR * np.minimum(rest, 1.0)
-    may_visit_all = ~unfinished if is_recursive else family.distribution.light_tail
+    allowed[smooth] += series.REMAINDER_ERROR * _integrate(family, eta, sums, smooth, end).clip(
+        max=1
+    )
+    may_visit_all = is_recursive or family.distribution.light_tail
     is_off = may_visit_all & ~(abs(sums.mass - 1) < allowed)[smooth]
     for now, before in zip(sums, head, strict=True):
         now[..., smooth[is_off]] = before[..., smooth[is_off]]
     going[smooth[~is_off]] = False
+
+
+def _integrate(family: Family, eta: Predictors, sums: _Sums, rows: Index, end: float) -> np.ndarray:
+    """Add the rows' tails, a doubling at a time. Return the mass that lies beyond `end`."""
+    nodes = TAIL_NODES[end >= TAIL_NODES, None]
+    weights = series.TAIL_WEIGHTS[: len(nodes), None].copy()
+    weights[-1] = series.TAIL_WEIGHTS[-1] * end / TAIL_END
+    going, rest = np.ones(len(rows), dtype=bool), np.zeros(len(rows))
+
+    def at(y: Counts) -> tuple[Index, Counts, Terms]:
+        return rows[going], y, terms(of_rows(family, rows[going]), eta[:, rows[going]], y)
+
+    for doubling in np.array_split(np.arange(len(nodes)), len(nodes) // PER_DOUBLING):
+        going[going] = sums.add(*at(nodes[doubling]), weights[doubling])
+        if not going.any():
+            return rest
+    rest[going] = sums.add_remainder(*at(np.array([[end / 2], [end]])))
+    return rest
