@@ -26,6 +26,7 @@ class Cost(NamedTuple):
     program: Hashable  # Equal for the jobs that one compiled loop would serve.
     each: float  # Of one member on the host.
     compiling: float = 2.5
+    each_call: float = 0.0  # Of Python on the host, however many members there are.
 
 
 class Planner:
@@ -46,7 +47,8 @@ class Planner:
         """Count work on the host toward the loop. Once that is compiled, it serves every job."""
         if self._forced:
             return
-        key, seconds = hash(cost.program), members * cost.each if route == "host" else math.inf
+        key = hash(cost.program)
+        seconds = cost.each_call + members * cost.each if route == "host" else math.inf
         with self._lock:
             self._spent[key] = self._spent.pop(key, 0.0) + seconds
             if len(self._spent) > _MOST_REMEMBERED:

@@ -69,11 +69,13 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
     def attempt(state: tuple[Scalar, RowVectors]) -> tuple[Scalar, RowVectors]:
         failed, solution = has_failed(state), state[1]
         damping = xp.where(failed, 10 * state[0], state[0])
-        own = failed if xp is np else ...  # NumPy can leave out the runs that have their step.
-        found = solve_definite(scaled[own] + identity * damping[own][..., None, None], right[own])
         if xp is not np:
-            return damping, found
-        solution[own] = found
+            return damping, solve_definite(scaled + identity * damping[..., None, None], right)
+        own = scaled[failed]  # NumPy can leave out the runs that have their step.
+        if damping.max() > 2 * floor:
+            damping[failed] = np.maximum(damping[failed], _least_damping(own, floor))
+        damped = own + identity * damping[failed][:, None, None]
+        solution[failed] = solve_definite(damped, right[failed])
         return damping, solution
 
     start = xp.full(gradient.shape[:-1], floor / 10, gradient.dtype), xp.full_like(right, xp.nan)
@@ -84,6 +86,12 @@ def solve_damped(information: Matrix, gradient: Vector, scale: Vector) -> Newton
     flattest = flattest / root
     flattest = flattest / norm(flattest)[..., None]
     return NewtonStep(step / root, definite, regular, flattest, floor * dot(step, step))
+
+
+def _least_damping(matrices: Matrix, floor: float) -> Vector:
+    """Find the tenfold multiple of the floor that outweighs each matrix's negative eigenvalues."""
+    lowest = np.linalg.eigvalsh(np.nan_to_num(matrices, posinf=0.0, neginf=0.0))[:, 0]
+    return floor * 10 ** np.ceil(np.log10(np.maximum(-lowest / floor, 1.0)))
 
 
 def solve_definite(matrix: Matrix, right: RowVectors) -> RowVectors:

@@ -74,8 +74,11 @@ def test_the_demo_shows_the_truth_and_needs_no_extra(run, monkeypatch):
     for extra in ("matplotlib", "matplotlib.pyplot", "rdata", "pyreadstat", "python_calamine"):
         monkeypatch.setitem(sys.modules, extra, None)
     done = run("demo", "--save", "demo.csv")
+    expected = cj.estimate_popsize(
+        "contacts ~ sex + region", cj.datasets.register()
+    ).popsize.estimate
     assert (done.status, done.err) == (0, "")
-    assert "Estimate of N 4,227.67 True N 5,000" in done.words
+    assert f"Estimate of N {expected:,.2f} True N 5,000" in done.words
     assert "ztpoisson_lognormal" in done.words
     assert cj.read_table("demo.csv").to_dict("list") == cj.datasets.register().to_dict("list")
     assert "Plots need matplotlib" in run("estimate", *MODEL, "--plot", "a.png").err

@@ -15,6 +15,7 @@ _TERM = 2e-8  # Of a window that a unit sums over.
 _PRODUCT = 2e-10  # Of two entries of a row.
 _SOLVE = 5e-8  # For each entry of the information.
 _COSTLY_TERM = 3e-6  # In each cell.
+_PYTHON = 1e-3  # Of a pass of any number of runs.
 _COMPILING = 1.5  # For the loop, and as much for each parameter and each complication.
 
 
@@ -28,4 +29,6 @@ def cost_of_fits(
     each_pass = cells * (unit + _PRODUCT * dim**2) + _SOLVE * (dim + 2) ** 2
     passes = _PASSES * len(widths) + _PASSES_OF_A_DECLARED_START * spec.n_declared
     parts = 1 + len(widths) + is_costly(family) + is_users(family) + 2 * len(spec.terms)
-    return Cost((spec, shape, fits), fits * passes * each_pass, _COMPILING * parts)
+    return Cost(
+        (spec, shape, fits), fits * passes * each_pass, _COMPILING * parts, passes * _PYTHON
+    )
