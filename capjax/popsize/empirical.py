@@ -12,6 +12,8 @@ left is the truncated log-likelihood, a function of N alone, and the minimum ove
 The code serves traced arrays and NumPy's. Those may have leading axes, for several samples at once.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import scipy
@@ -20,7 +22,7 @@ from capjax.families.special import stirling_remainder, stirling_slope
 from capjax.runtime.loops import while_loop
 from capjax.typing import Array, PerCell, Scalar
 
-LEAST_LOG_ODDS = -200.0  # Odds that underflow to zero would leave t undefined.
+_LEAST_LOG_ODDS = -200.0  # Odds that underflow to zero would leave t undefined.
 _LARGE = 8.0  # From here on, Stirling's series is exact to rounding.
 
 
@@ -41,15 +43,42 @@ def _beyond_powers(z: Array) -> tuple[Array, Array]:
     return value, xp.where(z < _LARGE, slope, 0.5 / large + stirling_slope(large))
 
 
-def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
-    """Find the t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m.
+class Masses(NamedTuple):
+    """The masses' term at its best t, and its derivatives in each cell's log-odds.
+
+    As it is a minimum over t, minus its Hessian is diag(curvature) + cross cross'.
+    """
+
+    value: Scalar
+    tilt: Scalar
+    slope: PerCell
+    curvature: PerCell
+    cross: PerCell
+
+
+def masses(weight: PerCell, log_odds: PerCell, unseen: Scalar) -> Masses:
+    """Evaluate the masses' term. A cell without weight, or without odds, has no derivatives."""
+    xp = log_odds.__array_namespace__()
+    moves = (weight > 0) & (log_odds > _LEAST_LOG_ODDS)
+    odds = xp.exp(xp.where(weight > 0, xp.maximum(log_odds, _LEAST_LOG_ODDS), 0.0))
+    tilt = _best_tilt(weight, odds, unseen)
+    gained = -xp.expm1(-tilt) * odds
+    rest = 1 / (1 + gained)
+    fall = odds * xp.exp(-tilt) * rest
+    in_tilt = (weight * fall * (1 + fall)).sum(axis=-1, keepdims=True)
+    value = unseen * tilt[..., 0] - (weight * xp.log1p(gained)).sum(axis=-1)
+    share, cross = (moves * weight * rest * part for part in (gained, fall / xp.sqrt(in_tilt)))
+    return Masses(value, tilt[..., 0], -share, share * rest, cross)
+
+
+def _best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
+    """Find the t at which the sum of o / (exp(t) + o (exp(t) - 1)) is m, with a last axis of one.
 
     The reciprocal of that sum is concave in exp(t), so Newton's method climbs to the root from
     where the largest term alone would reach m.
     """
     xp = odds.__array_namespace__()
     present, unseen = weight > 0, xp.asarray(unseen)[..., None]
-    odds = xp.where(present, odds, 1.0)
     start = xp.where(present, xp.log1p(weight / unseen) - xp.log1p(1 / odds), -xp.inf)
 
     def step(state: tuple) -> tuple:
@@ -63,4 +92,4 @@ def best_tilt(weight: PerCell, odds: PerCell, unseen: Scalar) -> Scalar:
 
     tilt = start.max(axis=-1, keepdims=True)
     state = tilt, xp.ones_like(tilt), xp.zeros((), np.int32)
-    return while_loop(lambda s: (abs(s[1]) > 1e-9).any() & (s[2] < 100), step, state)[0][..., 0]
+    return while_loop(lambda s: (abs(s[1]) > 1e-9).any() & (s[2] < 100), step, state)[0]

@@ -5,7 +5,7 @@ needs one, so a simulation study can maximise them all in one batch.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -40,6 +40,11 @@ class Point(NamedTuple):
     slope: Array  # In u.
     x: Array
     status: Array
+
+    @classmethod
+    def stacked(cls, points: Iterable["Point"]) -> "Point":
+        """Join single points along a new first axis."""
+        return cls(*map(np.array, zip(*points, strict=True)))
 
 
 Maximize = Callable[[Index, Array, Float[Array, "samples dim"]], Point]
@@ -195,18 +200,16 @@ class Profiles:
 
     def _best(self, rows: Index, u: Array, nearest: Index) -> Point:
         best = Point(*map(np.array, self._maximize(rows, np.exp(u), self._points.x[rows, nearest])))
-        pending = np.arange(len(rows))
-        status = best.status
-        for starts in self._starts:
-            is_settled = self._is_regular[rows[pending]] & has_status(status, Status.CONVERGED)
-            pending = pending[~is_settled]
-            if not pending.size:
-                break
-            other = self._maximize(rows[pending], np.exp(u[pending]), starts[rows[pending]])
-            is_higher = other.value > np.nan_to_num(best.value[pending], nan=-np.inf)
-            for field, values in zip(best, other, strict=True):
-                field[pending[is_higher]] = values[is_higher]
-            status = other.status
+        is_settled = self._is_regular[rows] & has_status(best.status, Status.CONVERGED)
+        if not (pending := np.flatnonzero(~is_settled)).size:
+            return best
+        each = np.tile(pending, len(self._starts))
+        starts = np.concatenate(self._starts[:, rows[pending]])
+        others = self._maximize(rows[each], np.exp(u[each]), starts)
+        for places in np.arange(len(each)).reshape(-1, len(pending)):
+            is_higher = others.value[places] > np.nan_to_num(best.value[pending], nan=-np.inf)
+            for field, values in zip(best, others, strict=True):
+                field[pending[is_higher]] = values[places[is_higher]]
         return best
 
     def _keep(self, rows: Index, u: Array, found: Point) -> None:

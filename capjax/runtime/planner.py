@@ -56,7 +56,7 @@ class Planner:
 
     def takes_loop(self, cost: Cost, foreseen: int = 1) -> bool:
         """Choose the route of one fit, of which so many are foreseen, and record it."""
-        compiles = self.compiles(cost, foreseen)
+        compiles = self.compiles(cost._replace(each=cost.each + cost.each_call), foreseen)
         self.record(cost, 1, "compiled" if compiles else "host")
         return compiles
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.counts.odds import likelihood_gives_odds
-from capjax.popsize.empirical import LEAST_LOG_ODDS, best_tilt, size_term
+from capjax.popsize.empirical import masses, size_term
 from capjax.popsize.profile import Point, SizeProfile
 from capjax.popsize.size import PopulationSize
 from capjax.problems.design import project, weighted_gram
@@ -29,7 +30,6 @@ from capjax.problems.regression.likelihood import (
     Term,
     fitted_weight,
     in_present_cells,
-    weighted,
 )
 from capjax.problems.regression.maximize import default_starts
 from capjax.problems.regression.objective import objective
@@ -62,13 +62,9 @@ def profile_point(spec: RegressionSpec, data: PaddedData, unseen: Scalar, start:
 
     end = iterate_each(solver_of, (weight, unseen), start, _CONTROL)
     value, slope = size_term(weight.sum(axis=-1), unseen)
-    tilt = best_tilt(weight, _odds(spec.family, data.cells.reweighted(weight), end.x)[0], unseen)
-    return Point(
-        end.value + value,
-        slope + unseen * tilt,
-        end.x,
-        end.x.__array_namespace__().asarray(end.status),
-    )
+    log_odds = _of_cells(spec.family, data.cells.reweighted(weight), end.x)[0]
+    slope += unseen * masses(weight, log_odds, unseen).tilt
+    return Point(end.value + value, slope, end.x, cast(Array, end.status))
 
 
 def _log_odds(family: Family, y: Array, eta: Eta) -> Derivatives:
@@ -86,20 +82,16 @@ def _log_odds_on_host(family: Family, y: PerCell, eta: Eta) -> Derivatives:
     return rowwise(_log_odds, family, y, eta)
 
 
-def _odds(family: Family, cells: GroupedData, x: Vector) -> Derivatives:
-    """Compute each cell's odds, with the gradient and minus the Hessian of their log."""
-    xp = x.__array_namespace__()
-    if xp is np:
-        value, *slopes = in_present_cells(_log_odds_on_host, family, cells, x, cells.weight > 0)
-    else:
-        value, *slopes = each_unit(_log_odds, family.given(cells.row), cells.y, cells.predictors(x))
-    first, second = jax.tree.map(lambda v: xp.where(value < LEAST_LOG_ODDS, 0.0, v), slopes)
-    return xp.exp(xp.maximum(value, LEAST_LOG_ODDS)), first, second
+def _of_cells(family: Family, cells: GroupedData, x: Vector) -> Derivatives:
+    """Compute each cell's log-odds, with their gradient and minus their Hessian in eta."""
+    if isinstance(x, np.ndarray):
+        return in_present_cells(_log_odds_on_host, family, cells, x, cells.weight > 0)
+    return each_unit(_log_odds, family.given(cells.row), cells.y, cells.predictors(x))
 
 
 @dataclass(frozen=True)
 class _Masses(Term):
-    """The masses' term, minimised over t. Its curvature in x is a Schur complement."""
+    """The masses' term, minimised over t."""
 
     unseen: Scalar
 
@@ -112,27 +104,22 @@ class _Masses(Term):
     def _model(
         self, family: Family, cells: GroupedData, used: Mask | None, x: Vector
     ) -> QuadraticModel:
-        """Differentiate -log(1 + o (1 - exp(-t))) in log(o) and t, and chain that to x."""
-        xp = x.__array_namespace__()
-        odds, first, second = _odds(family, cells, x)
-        tilt = best_tilt(cells.weight, odds, self.unseen)
-        tilted = -xp.expm1(-tilt[..., None]) * odds
-        rest = 1 / (1 + tilted)
-        share, fall = tilted * rest, odds * xp.exp(-tilt[..., None]) * rest
+        """Chain the term's derivatives from the log-odds to x."""
+        log_odds, *derivatives = _of_cells(family, cells, x)
+        found = masses(cells.weight, log_odds, self.unseen)
+        where = partial(x.__array_namespace__().where, found.slope != 0)
+        first, second = jax.tree.map(lambda values: where(values, 0.0), derivatives)
         curvature = [
-            [share * (rest * a * b - w) for b, w in zip(first, row, strict=True)]
+            [found.curvature * a * b + found.slope * w for b, w in zip(first, row, strict=True)]
             for a, row in zip(first, second, strict=True)
         ]
-        scores, mixed = ([factor * a for a in first] for factor in (-share, fall * rest))
-        parts = xp.log1p(tilted), scores, mixed, fall * (1 + fall), curvature
-        value, scores, mixed, in_tilt, curvature = weighted(cells.weight, parts)
-        cross = project(cells.designs, mixed)
-        schur = cross[..., None] * (cross / in_tilt.sum(axis=-1, keepdims=True))[..., None, :]
-        return QuadraticModel(
-            self.unseen * tilt - value.sum(axis=-1),
-            project(cells.designs, scores),
-            schur + weighted_gram(cells.designs, curvature, used),
+        gradient, cross = (
+            project(cells.designs, [factor * a for a in first])
+            for factor in (found.slope, found.cross)
         )
+        information = weighted_gram(cells.designs, curvature, used)
+        information += cross[..., None] * cross[..., None, :]
+        return QuadraticModel(found.value, gradient, information)
 
 
 _point = compiled()(profile_point)
@@ -141,18 +128,18 @@ _point = compiled()(profile_point)
 def _maximized(
     spec: RegressionSpec, cells: GroupedData, _: Index, unseen: Array, start: Array
 ) -> Point:
-    """Find one point of a profile, on the route that the planner gives it."""
+    """Find some points of a profile, on the route that the planner gives them."""
     count = len(cells.y)
     capacity = round_up(count, least=128 if count <= 128 else 1024, steps=4 if count > 4096 else 1)
     widths = standard_shape(count, cells.widths)[1]
     cost = cost_of_fits(spec, count, cells.widths, (profile_point, capacity, *widths), FITS_A_POINT)
     if not PLANNER.takes_loop(cost, POINTS):
         with np.errstate(all="ignore"):
-            alone = unpadded(cells.reweighted(cells.weight[None]))
-            return profile_point(spec, alone, unseen, start)
+            runs = cells.reweighted(np.tile(cells.weight, (len(start), 1)))
+            return profile_point(spec, unpadded(runs), unseen, start)
     data = pad(cells, (capacity, widths))
-    found = _point(spec, data, unseen[0], data.expand(start[0]))
-    return Point(*(part[None] for part in found._replace(x=data.shrink(found.x))))
+    found = Point.stacked(map(partial(_point, spec, data), unseen, data.expand(start)))
+    return found._replace(x=data.shrink(found.x))
 
 
 def count_profile(

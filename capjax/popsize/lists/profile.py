@@ -13,7 +13,7 @@ import numpy as np
 
 from capjax.inference.hypotheses import warn_if_robust
 from capjax.inference.intervals import Interval
-from capjax.popsize.empirical import LEAST_LOG_ODDS, best_tilt, size_term
+from capjax.popsize.empirical import Masses, masses, size_term
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.problem import HistoryProblem, Likelihood
 from capjax.popsize.lists.refits import ordinary_start
@@ -28,7 +28,7 @@ from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.preconditioner import Preconditioner
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status
-from capjax.typing import Array, Basis, Index, PerCell, Scalar, Vector
+from capjax.typing import Array, Basis, Index, Scalar, Vector
 
 
 def profile(fit: ListsFit) -> SizeProfile:
@@ -58,16 +58,20 @@ def _interval(fit: ListsFit, level: float) -> Interval:
 
 
 def _maximized(plain: HistoryProblem, _: Index, unseen: Array, start: Array) -> Point:
+    return Point.stacked(map(partial(_point, plain), unseen, start))
+
+
+def _point(plain: HistoryProblem, unseen: Scalar, start: Vector) -> Point:
     assert plain.weight is not None
-    surface = _Empirical(plain.terms, plain.sample, plain.weight, np.asarray(unseen[0]))
+    surface = _Empirical(plain.terms, plain.sample, plain.weight, np.asarray(unseen))
     smooth = replace(plain.smooth, surface=surface)
     with np.errstate(all="ignore"):
-        end = _by_steps_alone(smooth, start[0]) if plain.sample.face else None
-        end = end or refit(smooth, [start[0]])
-        tilt = surface.masses(plain.terms(smooth.inset(end.x), plain.sample).log_odds)[2]
+        end = _by_steps_alone(smooth, start) if plain.sample.face else None
+        end = end or refit(smooth, [start])
+        tilt = surface.masses(plain.terms(smooth.inset(end.x), plain.sample).log_odds).tilt
     value, slope = size_term(plain.weight.sum(), surface.unseen)
     point = end.value + value, slope + surface.unseen * tilt, end.x, end.status
-    return Point(*(np.asarray(part)[None] for part in point))
+    return Point(*map(np.asarray, point))
 
 
 def _by_steps_alone(smooth: SmoothFunction, start: Vector) -> Solution | None:
@@ -82,35 +86,23 @@ def _by_steps_alone(smooth: SmoothFunction, start: Vector) -> Solution | None:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class _Empirical(Likelihood):
-    """The part of the empirical likelihood that depends on the coefficients.
-
-    The masses' term depends on them only through the log-odds. As it is a minimum over t, its
-    curvature in those is a Schur complement.
-    """
+    """The part of the empirical likelihood that depends on the coefficients."""
 
     unseen: Scalar
 
-    def masses(self, log_odds: PerPattern) -> tuple[Scalar, PerCell, Scalar]:
-        """Return the masses' term, each cell's odds, and the best t."""
-        xp = log_odds.__array_namespace__()
-        odds = xp.exp(xp.maximum(log_odds, LEAST_LOG_ODDS))[self.sample.pattern]
-        tilt = best_tilt(self.weight, odds, self.unseen)
-        return self.unseen * tilt - self.weight @ xp.log1p(-xp.expm1(-tilt) * odds), odds, tilt
+    def masses(self, log_odds: PerPattern) -> Masses:
+        return masses(self.weight, log_odds[self.sample.pattern], self.unseen)
 
     def value(self, x: Vector) -> Scalar:
         terms = self.terms(x, self.sample)
-        return terms.total(self.sample.pattern, self.weight) + self.masses(terms.log_odds)[0]
+        return terms.total(self.sample.pattern, self.weight) + self.masses(terms.log_odds).value
 
     def along(self, x: Vector, basis: Basis) -> QuadraticModel:
-        sample, weight, xp = self.sample, self.weight, x.__array_namespace__()
+        sample, xp = self.sample, x.__array_namespace__()
         log_odds, slopes = self.terms.odds_slopes(x, basis, sample)
-        masses, odds, tilt = self.masses(log_odds)
-        tilted = odds / (xp.exp(tilt) + xp.expm1(tilt) * odds)
-        share, rest = xp.expm1(tilt) * tilted, 1 / (1 - xp.expm1(-tilt) * odds)
-        is_moved = log_odds[sample.pattern] > LEAST_LOG_ODDS
-        slopes = xp.where(is_moved, slopes[:, sample.pattern], 0.0)
-        model = self.terms.along(x, basis, sample, weight, -weight * share * is_moved)
-        cross = slopes @ (weight * tilted * rest)
-        information = (slopes * (weight * share * rest)) @ slopes.T
-        information += xp.outer(cross, cross) / (weight @ (tilted * (1 + tilted)))
-        return QuadraticModel(model.value + masses, model.gradient, model.information + information)
+        found = self.masses(log_odds)
+        slopes = xp.where(found.slope != 0, slopes[:, sample.pattern], 0.0)
+        value, gradient, information = self.terms.along(x, basis, sample, self.weight, found.slope)
+        cross = slopes @ found.cross
+        information += (slopes * found.curvature) @ slopes.T + xp.outer(cross, cross)
+        return QuadraticModel(value + found.value, gradient, information)

@@ -27,8 +27,6 @@ def cost_of_fits(
     unit = _CELL + len(widths) * (_CELL + _TERM * (n_terms(family) - 1))
     unit += _COSTLY_CELL * is_costly(family) + _COSTLY_TERM * (not spec.has_cheap_gradients)
     each_pass = cells * (unit + _PRODUCT * dim**2) + _SOLVE * (dim + 2) ** 2
-    passes = _PASSES * len(widths) + _PASSES_OF_A_DECLARED_START * spec.n_declared
+    passes = fits * (_PASSES * len(widths) + _PASSES_OF_A_DECLARED_START * spec.n_declared)
     parts = 1 + len(widths) + is_costly(family) + is_users(family) + 2 * len(spec.terms)
-    return Cost(
-        (spec, shape, fits), fits * passes * each_pass, _COMPILING * parts, passes * _PYTHON
-    )
+    return Cost((spec, shape, fits), passes * each_pass, _COMPILING * parts, passes * _PYTHON)

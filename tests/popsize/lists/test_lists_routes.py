@@ -10,7 +10,7 @@ from support import compilations, table_of
 
 import capjax as cj
 from capjax.inference.result import fit_of
-from capjax.popsize.empirical import best_tilt
+from capjax.popsize.empirical import masses
 from capjax.popsize.lists.profile import _Empirical
 from capjax.runtime.planner import PLANNER
 
@@ -145,11 +145,11 @@ def test_the_derivatives_of_a_profile_are_those_of_autodiff(model):
     def saddle(point):
         terms = problem.terms(x + basis @ point[1:], jax.tree.map(jnp.asarray, sample))
         odds = jnp.exp(terms.log_odds)[sample.pattern]
-        masses = unseen * point[0] - weight @ jnp.log1p(-jnp.expm1(-point[0]) * odds)
-        return weight @ terms.given_seen(sample.pattern) + masses
+        term = unseen * point[0] - weight @ jnp.log1p(-jnp.expm1(-point[0]) * odds)
+        return weight @ terms.given_seen(sample.pattern) + term
 
-    odds = np.exp(problem.terms(x, sample).log_odds)[sample.pattern]
-    point = np.append(best_tilt(weight, odds, unseen), np.zeros(dim - 1))
+    log_odds = problem.terms(x, sample).log_odds[sample.pattern]
+    point = np.append(masses(weight, log_odds, unseen).tilt, np.zeros(dim - 1))
     with jax.enable_x64(True):
         both = jax.jit(lambda z: (*jax.value_and_grad(saddle)(z), jax.hessian(saddle)(z)))
         value, gradient, hessian = map(np.asarray, both(point))
