@@ -49,6 +49,7 @@ from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, SINGULAR_RATIO
 from capjax.typing import Array, Basis, Index, Mask, PerRow, Starts, Transposed, Vector
 
 _WIDTHS = (5.0, 0.5, 0.05)  # How far a global method looks, in sizes of a parameter.
+_LEAST_JOURNEY = 0.1  # In standard errors. A replicate that diverges has come several.
 
 
 @jax.tree_util.register_dataclass
@@ -127,6 +128,10 @@ class FunctionProblem(Problem):
             if xp is np
             else steps.traced(self.surface, about)
         )
+        # On a ridge, rounding can pass for divergence. A full fit then decides.
+        has_stayed = xp.abs(dot(end.x, end.direction)) < _LEAST_JOURNEY * norm(end.direction)
+        is_doubtful = end.ended(Status.BOUNDARY) & has_stayed
+        end = end._replace(status=xp.where(is_doubtful, Status.STALLED.code, end.status))
         units = norm(about.basis)
         x = about.points(end.polished().x)
         for bound in (self.feasible.lower, self.feasible.upper):

@@ -43,13 +43,11 @@ def test_replicates_agree_on_bounds_at_infinity_and_on_ridges():
     params = host.params
     on_bound, on_line = params["slope"] == 0, np.isclose(params["a"] + params["slope"], 0.3)
     lacks_group = np.array([not DATA["rare"][resampled_rows(1, i, 24)].any() for i in range(200)])
-    # On a ridge beside a binding inequality, rounding can pass for divergence, on either route.
-    clear = ~(lacks_group & (on_bound | on_line))
-    for case in (on_bound, on_line, np.isinf(params["rare"]), params["rare"].isna()):
-        assert case[clear].any()
-    assert host.status[clear].tolist() == compiled.status[clear].tolist()
-    assert_allclose(params[clear], compiled.params[clear], atol=1e-7)
-    assert_allclose(params[["a", "slope"]], compiled.params[["a", "slope"]], atol=1e-7)
+    for case in (on_bound, on_line, np.isinf(params["rare"]), lacks_group & (on_bound | on_line)):
+        assert case.any()
+    assert params["rare"].isna().tolist() == lacks_group.tolist()
+    assert host.status.tolist() == compiled.status.tolist()
+    assert_allclose(params, compiled.params, atol=1e-7)
 
 
 def test_the_replicates_and_the_jackknife_of_a_sum_agree():
