@@ -16,7 +16,8 @@ LISTS = ["A", "B", "C", "D"]
 TABLES = {
     "full": [310, 240, 45, 180, 70, 30, 12, 150, 25, 60, 9, 20, 8, 7, 3],
     "sparse": [30, 24, 2, 18, 0, 1, 0, 15, 0, 0, 0, 1, 0, 0, 0],
-    "huge": [3e9, 2e9, 4e8, 18, 7, 3, 1, 1e9, 2e8, 1e8, 9e7, 2, 0, 1, 0],
+    # Its information has a condition near 1e8, which leaves a standard error eight digits.
+    "huge": [3e7, 2e7, 4e6, 18, 7, 3, 1, 1e7, 2e6, 1e6, 9e5, 2, 0, 1, 0],
 }
 
 
