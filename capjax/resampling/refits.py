@@ -1,4 +1,4 @@
-"""The one runner of replicates: batches on the device, and the host for the few that need it."""
+"""The one runner of replicates: batches, and an ordinary fit for the few that need one."""
 
 import bisect
 import math
@@ -17,15 +17,15 @@ from capjax.tolerances import DIVERGING_SHARE, FLAT_SHARE, value_margin
 from capjax.typing import Array, Bool, Float, Index, Int, Mask, Number, PerReplicate, Starts, Vector
 
 _RESULT_BYTES = 128  # For each coefficient of a replicate: its start, its end, and their copies.
-_HOST_RANGE = 16
+_RANGE_OF_FITS = 16
 _TYPICAL_FALL = 0.5  # Of the log-likelihood, one standard error from its peak.
 
 
 class Batch(NamedTuple):
     """The inputs of some replicates."""
 
-    # From one draw to its problem, and whether that holds the whole draw. It is traced, and carries
-    # the arrays that all replicates share.
+    # From one draw to its problem, and whether that holds the whole draw. It carries the arrays
+    # that all replicates share.
     apply: Partial
     draws: object  # A pytree with the replicates on the first axis, as `start` is.
     start: WarmStart
@@ -57,8 +57,8 @@ def plan_refits(run: Run, footprint: Footprint, dim: int) -> Plan:
 class Statistic(NamedTuple):
     """What is computed from a replicate's solution. NaN, in its first entry, marks a failure."""
 
-    traced: Callable[..., Array]
-    on_host: Callable[..., Array]
+    batched: Callable[..., Array]  # Of one traced solution, or of several in NumPy.
+    alone: Callable[..., Array]  # Of an ordinary fit.
 
 
 class Replicates(NamedTuple):
@@ -86,7 +86,7 @@ class Replicates(NamedTuple):
 
 
 class _Refit(NamedTuple):
-    """What the device returns of each replicate."""
+    """What a batch returns of each replicate."""
 
     x: Array
     direction: Array
@@ -129,7 +129,7 @@ class Refitter(Generic[S]):
         self.sampler = sampler
         self._run = run
         self._statistic = statistic
-        self._traced = statistic and Partial(statistic.traced)
+        self._batched = statistic and Partial(statistic.batched)
         self.plan = sampler.plan
         self._batcher = Batcher(_refit, self.plan)
 
@@ -139,7 +139,7 @@ class Refitter(Generic[S]):
 
     def run(self, *, batched: bool = True) -> Replicates:
         """Refit all the replicates of the run."""
-        refit, step = (self, self.plan.size) if batched else (self.on_host, _HOST_RANGE)
+        refit, step = (self, self.plan.size) if batched else (self.one_by_one, _RANGE_OF_FITS)
         found = self._run.map(lambda *ends: refit(*ends)._asdict(), step, self.plan.host_bytes)
         return Replicates(**found)
 
@@ -148,7 +148,7 @@ class Refitter(Generic[S]):
 
         A refit that cannot reach its start's `target` may end early, as `BELOW_TARGET`.
         """
-        found = self._batcher((batch.apply, self._traced), (batch.draws, batch.start))
+        found = self._batcher((batch.apply, self._batched), (batch.draws, batch.start))
         self._try_rival_starts(batch, found)
         x = found.x[:, batch.used]
         aliased = found.aliased[:, batch.used]
@@ -167,19 +167,19 @@ class Refitter(Generic[S]):
             unresolved |= np.isnan(found.statistic.reshape(len(x), -1)[:, 0])
         unresolved &= ~has_status(found.status, BELOW_TARGET)
         for i in np.flatnonzero(unresolved).tolist():
-            redone = self.on_host(low + i, low + i + 1)
+            redone = self.one_by_one(low + i, low + i + 1)
             redone.undetermined[0] |= replicates.undetermined[i]
             for field, value in zip(replicates, redone, strict=True):
                 field[i] = value[0]
         return replicates
 
-    def on_host(self, low: int, high: int) -> Replicates:
-        """Refit these replicates one by one, as the original data were fitted."""
+    def one_by_one(self, low: int, high: int) -> Replicates:
+        """Refit each of these replicates as the original data were fitted."""
         found = []
         for problem, starts in map(self.sampler.replay, range(low, high)):
             end = problem.refit(starts)
             diagnosis = problem.diagnose(end)
-            statistic = np.array(self._statistic.on_host(problem, end) if self._statistic else 0.0)
+            statistic = np.array(self._statistic.alone(problem, end) if self._statistic else 0.0)
             if diagnosis.status not in CONCLUSIVE:
                 statistic.flat[0] = np.nan
             diverging = diverging_signs(self._matrix, diagnosis.direction)
@@ -203,7 +203,7 @@ class Refitter(Generic[S]):
         repeated = np.tile(chosen, len(starts))
         draws, start = selected((batch.draws, batch.start), repeated)
         start = start._replace(x=x.reshape(-1, len(batch.used)))
-        rivals = self._batcher((batch.apply, self._traced), (draws, start))
+        rivals = self._batcher((batch.apply, self._batched), (draws, start))
         for places in np.arange(len(start.x)).reshape(len(starts), -1):
             old = found.height[chosen]
             higher = rivals.height[places] > old + value_margin(old)

@@ -118,8 +118,8 @@ def test_batched_replicates_are_ordinary_fits_of_their_samples(case, monkeypatch
         fit_of(fit), patterns, "semiparametric" if "cut" in case else "parametric", 3
     )
     assert source.by_unit == ("units" in case)
-    expected = refitter(fit, patterns, source, Run.of(12, 3)).on_host(0, 12)
-    monkeypatch.delattr(Refitter, "on_host")
+    expected = refitter(fit, patterns, source, Run.of(12, 3)).one_by_one(0, 12)
+    monkeypatch.delattr(Refitter, "one_by_one")
     found = {}
     for route in ("host", "compiled"):
         with PLANNER.forcing(route):

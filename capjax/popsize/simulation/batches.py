@@ -30,12 +30,12 @@ from capjax.solvers.status import Status
 from capjax.typing import Array, Float, Index, Scalar, Vector
 
 
-def _traced(problem: RegressionProblem, solution: Solution) -> Array:
+def _batched(problem: RegressionProblem, solution: Solution) -> Array:
     size, se, _ = size_and_errors(problem, solution)
     return size.__array_namespace__().stack([size, se, problem.data.weight.sum(axis=-1)], axis=-1)
 
 
-def _on_host(problem: RegressionProblem, solution: Solution) -> Array:
+def _alone(problem: RegressionProblem, solution: Solution) -> Array:
     cells = problem.cells
     covariance = invert(solution.information, flat_directions(solution))
     size = size_of(cells, *limiting_odds(problem.family, cells, solution), covariance, 0)
@@ -72,7 +72,7 @@ class CountBatches:
         start = WarmStart(self._starts[0])
         fits = 1 + POINTS * FITS_A_POINT * ("profile" in self._kinds)
         self._sampler = CellSampler(spec, patterns, source, start, run, fits=fits)
-        statistic = Statistic(_traced, _on_host)
+        statistic = Statistic(_batched, _alone)
         identity = np.eye(len(start.x))  # So the coefficients of a refit are its x.
         self._refitter = Refitter(problem, identity, self._sampler, run, statistic)
         self._plain = None  # Tells in which samples only a penalty keeps N finite.
