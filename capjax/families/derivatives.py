@@ -55,7 +55,10 @@ def score_alone(family: Family, y: Array, eta: Eta) -> Eta:
 
 def observed(family: Family, y: Array, eta: Eta) -> Derivatives:
     """Differentiate a unit, and give the observed information: minus the Hessian."""
-    return with_curvature(partial(score, family, y), eta)
+    if family.distribution.normalized:
+        return with_curvature(partial(score, family, y), eta)
+    (value, first), slopes = push_forward(partial(score, family, y), eta)  # One sum serves all.
+    return value, first, tuple(tuple(-entry for entry in row) for _, row in slopes)
 
 
 def with_curvature(value_and_gradient: Callable[[Eta], tuple[Array, Eta]], eta: Eta) -> Derivatives:

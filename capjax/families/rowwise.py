@@ -37,7 +37,7 @@ def each_unit(function: OfUnit[T], family: Family, y: Array, eta: Eta) -> T:
 
     units = family.row, y, {a: values for a, values in enumerate(eta) if values.ndim}
     has_sums = not family.distribution.normalized or n_terms(family) > _FEW_TERMS
-    if not has_sums or len(y) % SERIES_BLOCK:
+    if not has_sums or len(y) % SERIES_BLOCK or len(y) <= SHORT_CHUNK:
         return jax.vmap(of_unit)(units)
     traced_once = jax.jit(of_unit)
     return jax.lax.platform_dependent(

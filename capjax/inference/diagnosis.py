@@ -90,9 +90,10 @@ def _sentence(cause: causes.Cause, fit: Fit, words: Vocabulary) -> str:
                 "one."
             )
         case causes.Levelling(involved):
+            moved = names[involved[: len(names)]]  # A log-linear x ends in padding.
             return (
                 f"There is no finite maximum: the {words.objective} levels off while still rising "
-                f"in {listing(names[involved]) or 'some parameters'}. Set `bounds`, fix a "
+                f"in {listing(moved) or 'some parameters'}. Set `bounds`, fix a "
                 "parameter or simplify the model."
             )
         case causes.Unbounded(limits):

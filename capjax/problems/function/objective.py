@@ -67,7 +67,7 @@ class Summed(Surface):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class OuterProducts(Summed):
-    """The same sum, with the outer products of its terms' gradients as the information."""
+    """A sum whose information is the outer products of its terms' gradients."""
 
     def along(self, x: Vector, basis: Basis) -> QuadraticModel:
         work = _outer_on_host if isinstance(x, np.ndarray) else _outer
