@@ -60,7 +60,7 @@ def masses(weight: PerCell, log_odds: PerCell, unseen: Scalar) -> Masses:
     """Evaluate the masses' term. A cell without weight, or without odds, has no derivatives."""
     xp = log_odds.__array_namespace__()
     moves = (weight > 0) & (log_odds > _LEAST_LOG_ODDS)
-    odds = xp.exp(xp.where(weight > 0, xp.maximum(log_odds, _LEAST_LOG_ODDS), 0.0))
+    odds = xp.exp(xp.maximum(xp.where(weight > 0, log_odds, -xp.inf), _LEAST_LOG_ODDS))
     tilt = _best_tilt(weight, odds, unseen)
     gained = -xp.expm1(-tilt) * odds
     rest = 1 / (1 + gained)

@@ -117,7 +117,7 @@ def test_the_fit_lowers_for_cuda(method, monkeypatch, compiled_route):
         traced = jax.jit(rowwise.each_unit, static_argnums=0).trace(
             function, cj.get_family("ztpoisson"), np.ones(8), (np.zeros(8),)
         )
-        assert "callback" not in traced.lower(lowering_platforms=["cuda"]).as_text()
+        assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     monkeypatch.setattr(maximize, "SHARED_CAPACITY", 0)  # As for long data.
     text = lowered_for_cuda(maximize, "run_newton", 1, call, monkeypatch)
     assert "stablehlo.while" in text
