@@ -1,5 +1,6 @@
 """Newton's steps under one preconditioner: for a fit, for traced code, or for many replicates."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ from capjax.solvers.solution import Solution
 from capjax.typing import Index, Integer, Matrix, Vector
 
 ROUND = 50  # The most steps of Newton's method under one preconditioner.
-_USUAL_STEPS = 10
-_STEP = 1.5e-3  # The seconds that a step on the host wastes, with its halvings,
+_USUAL_PASSES = 10
+_PASS = 7e-4  # The seconds that a pass on the host wastes,
 _SECONDS_A_NUMBER = 1e-8  # and for each row and parameter, as every call gets fresh memory.
 _NOTICEABLE = 0.03
 _LOOP = 1.2  # The seconds of compiling the loop.
@@ -46,23 +47,27 @@ class Round(NamedTuple):
         """
         settings, key = (self.method, self.control), surface.loop_key()
         if key is None:
-            return self._on_host(surface, about)
-        each = _STEP + _SECONDS_A_NUMBER * longest(surface) * len(about.origin)
+            return self._on_host(surface, about)[0]
+        each = _PASS + _SECONDS_A_NUMBER * longest(surface) * len(about.origin)
         cost = Cost((settings, key, about.inequalities.normals.shape), each, _LOOP)
-        if PLANNER.compiles(cost, _USUAL_STEPS):
+        if PLANNER.compiles(cost, _USUAL_PASSES):
             return _compiled(*settings, self.budget, surface, about)
-        end = self._on_host(surface, about)
-        if end.n_iter * each > _NOTICEABLE:
-            PLANNER.record(cost, int(end.n_iter), "host")
+        end, passes = self._on_host(surface, about)
+        if passes * each > _NOTICEABLE:
+            PLANNER.record(cost, passes, "host")
         return end
 
-    def _on_host(self, surface: Surface, about: Preconditioner) -> Solution:
+    def _on_host(self, surface: Surface, about: Preconditioner) -> tuple[Solution, int]:
+        """Iterate, and count the passes: rejected steps can outnumber the others twentyfold."""
+        passes = itertools.count()
+
         def along(x: Vector, basis: Matrix) -> QuadraticModel:
+            next(passes)
             return QuadraticModel(*(part[None] for part in surface.along(x[0], basis)))
 
         solver = self._solver(along, about)
         ends = iterate_on_host(lambda runs: solver, np.zeros((1, len(about.origin))), self.control)
-        return next(_finished(ends, about).unstacked())
+        return next(_finished(ends, about).unstacked()), next(passes)
 
     def traced(self, surface: Surface, about: Preconditioner) -> Solution:
         """Iterate in compiled code."""
