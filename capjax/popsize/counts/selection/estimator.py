@@ -115,7 +115,8 @@ class ChoiceEstimator(CountEstimator):
             return columns
 
         plans = [task.plan for task in tasks.values()]
-        plan = max(plans, key=lambda plan: (not plan.on_host, plan.size))
+        # A range fills every compiled call. Without one it is short, to keep all threads at work.
+        plan = max(plans, key=lambda plan: -plan.size if plan.on_host else plan.size)
         columns = run.map(refit, plan.size, plan.host_bytes)
         refits = {name: Replicates(*(columns[label] for label in labels[name])) for name in fits}
         each = self._price(columns)
