@@ -9,7 +9,7 @@ import pandas as pd
 import capjax as cj
 from benchmarks import laws
 
-_LARGE = 30_000  # Members, of whom about 18,000 are seen: too many distinct rows for the host.
+_LARGE = 30_000  # Members, of whom about 17,000 are seen.
 _LAWS = ("inverse_gaussian", "waring", "discrete_weibull")
 _IMPORTS_OF_A_LAW = """\
 from typing import Any

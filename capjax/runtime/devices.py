@@ -3,15 +3,17 @@
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Iterable, Sequence
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from capjax.errors import InputError, whole_number
 from capjax.remedies import argument, either
@@ -24,6 +26,7 @@ Devices = Sequence[jax.Device] | int | str | None
 
 MOST_IN_A_BATCH = 8192  # On an accelerator. More would only make checkpoints and Ctrl-C coarser.
 
+_LIMITING = threading.Lock()
 _CACHE_BYTES = 2**19
 _MOST_LANES = 64
 _MOST_FEEDERS = 8
@@ -114,6 +117,25 @@ def workers_for(mesh: Mesh) -> int:
     return min(max(2, cores or 1), _MOST_FEEDERS)
 
 
+@contextmanager
+def thread_pool(workers: int) -> Iterator[ThreadPoolExecutor]:
+    """Open a pool that drops its waiting calls on leaving.
+
+    Meanwhile BLAS keeps to one thread, as its others would spin on the cores that ours need. That
+    setting is global, so only the first of several open pools changes it.
+    """
+    with ExitStack() as stack:
+        if workers > 1 and _LIMITING.acquire(blocking=False):
+            stack.callback(_LIMITING.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
+        stack.callback(pool.shutdown, cancel_futures=True)
+        yield pool
+
+
+_libraries = functools.cache(ThreadpoolController)
+
+
 def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
     """Map a function on a thread for each core, as XLA compiles without Python's lock.
 
@@ -126,12 +148,9 @@ def in_threads(function: Callable[[S], T], items: Iterable[S]) -> list[T]:
         with jax.default_device(device):
             return function(item)
 
-    pool = ThreadPoolExecutor(workers_for(mesh), thread_name_prefix="capjax")
-    try:
+    with thread_pool(workers_for(mesh)) as pool:
         calls = [pool.submit(contextvars.copy_context().run, call, item) for item in items]
         return [one.result() for one in calls]
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @functools.cache

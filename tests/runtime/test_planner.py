@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from support import compilations, fit_table
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import capjax as cj
 from capjax.runtime.batching import Footprint, plan_batches
-from capjax.runtime.devices import local_mesh
+from capjax.runtime.devices import local_mesh, thread_pool
 from capjax.runtime.planner import Cost, Planner
 
 COST = Cost("loop", each=0.001, compiling=2.0)
@@ -65,3 +66,13 @@ def test_a_repeated_call_ends_up_compiled_with_the_same_replicates():
                 break
     assert names == ["jit(_map_members)"]
     np.testing.assert_allclose(last, first, rtol=1e-10)
+
+
+def test_blas_has_one_thread_beside_ours_and_its_own_again_afterwards():
+    def threads():
+        return min(one["num_threads"] for one in threadpool_info() if one["user_api"] == "blas")
+
+    with threadpool_limits(2, "blas"):
+        with thread_pool(2), thread_pool(2) as inner:
+            assert inner.submit(threads).result() == 1
+        assert threads() == 2

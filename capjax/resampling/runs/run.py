@@ -6,7 +6,7 @@ import secrets
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import NamedTuple
@@ -27,6 +27,7 @@ from capjax.runtime.devices import (
     host_budget,
     is_cpu,
     local_mesh,
+    thread_pool,
     workers_for,
 )
 from capjax.runtime.internals import own_stream
@@ -163,7 +164,6 @@ def _run_ranges(
     However the run ends, every range that has finished is kept.
     """
     pending: deque[Future[Part]] = deque()
-    pool = ThreadPoolExecutor(workers, thread_name_prefix="capjax")
     default = default_for(mesh)  # A new thread does not inherit the caller's.
 
     def work(low: int, high: int) -> Part:
@@ -175,14 +175,14 @@ def _run_ranges(
         pending.extend(pool.submit(work, *one) for one in itertools.islice(ranges, count))
 
     try:
-        submit(workers)
-        while pending:
-            keep(pending[0].result())
-            pending.popleft()
-            submit(_QUEUED * workers - len(pending))
-            between()
+        with thread_pool(workers) as pool:
+            submit(workers)
+            while pending:
+                keep(pending[0].result())
+                pending.popleft()
+                submit(_QUEUED * workers - len(pending))
+                between()
     finally:
-        pool.shutdown(cancel_futures=True)
         for future in pending:
             if not future.cancelled() and future.exception() is None:
                 keep(future.result())
