@@ -21,6 +21,7 @@ import capjax as cj
 from capjax.inference.result import fit_of
 from capjax.popsize.lists.estimator import ListsEstimator
 from capjax.resampling.runs import run as runs
+from capjax.runtime.planner import PLANNER
 
 LOCAL = Path(__file__).parent / "data"
 REFERENCE = Path(folder) if (folder := os.environ.get("CAPJAX_REFERENCE_DIR")) else None
@@ -155,3 +156,12 @@ def tear(folder):
     lost = _numbers_in(path)
     path.write_bytes(path.read_bytes()[:-100])
     return lost
+
+
+def on_both_routes(work):
+    """Returns what the work gives on the host, and then in the compiled loop."""
+    found = []
+    for route in ("host", "compiled"):
+        with PLANNER.forcing(route):
+            found.append(work())
+    return found

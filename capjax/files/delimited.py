@@ -66,17 +66,14 @@ def read_delimited(text: str, options: ReadOptions) -> pd.DataFrame:
 
 def _separator(text: str) -> str:
     """Find the separator. Words have spaces too, so a space needs numbers or a comment."""
+    import clevercsv  # It takes a sixth of a second, which other formats need not wait for.
+
     every = (match[0] for match in re.finditer(r".+", text) if match[0].strip())
     rows = (line for line in every if not _COMMENT.match(line) or _TAG.match(line))
     lines = list(itertools.islice(rows, 100))
     spaced = sum(" " in line and any(map(is_number, line.split()[:50])) for line in lines)
     candidates = [*"\t;|,", *" " * (2 * spaced >= len(lines) or text.startswith("#"))]
-    sample = "\n".join(lines)[:_SAMPLE]
-    if not any(mark in sample for mark in candidates if mark != ","):
-        return ","
-    import clevercsv  # It takes a sixth of a second, which a file of commas need not wait for.
-
-    dialect = clevercsv.Sniffer().sniff(sample, delimiters=candidates)
+    dialect = clevercsv.Sniffer().sniff("\n".join(lines)[:_SAMPLE], delimiters=candidates)
     return (dialect and dialect.delimiter) or ","
 
 

@@ -57,7 +57,7 @@ class CellSampler:
             layout = ByUnit(constant, patterns, source, widths, start, run.mesh, ahead=ahead)
         else:
             layout = OnGrid(constant, patterns, source, widths)
-        present = float(-np.expm1(-source.size.mean * source.law.probability).sum())
+        present = float(source.chance_touched(1).sum())
         footprint = Footprint(
             bytes_of_cells(spec.family, layout.capacity, widths),
             layout.host_bytes + 16 * sum(widths) ** 2 * (start.covariance is not None),
@@ -65,8 +65,8 @@ class CellSampler:
         )
         self.plan = plan_refits(run, footprint, len(start.x))
         self._layout = _OnHost(spec, patterns, source) if self.plan.on_host else layout
-        if isinstance(self._layout, OnGrid):
-            self._layout.reserve(self.plan.size)
+        if not self.plan.on_host:
+            layout.reserve(self.plan.size)
 
     def inputs(self, low: int, high: int) -> Batch:
         return self.batch(self.draw(low, high))

@@ -152,7 +152,7 @@ class RowSampler(Generic[P]):
     # A module-level function of a problem and a draw, such as `reweighted`.
     apply: Callable[[P, PerCell], tuple[P, bool]] = reweighted
     cost: Cost | None = None  # If given, a small job stays on the host.
-    bare: P | None = None  # The problem of a batch there, unless it is `problem`.
+    bare: P | None = None  # The problem of a batch there, unless it is `batched`.
 
     @cached_property
     def plan(self) -> Plan:
@@ -163,7 +163,7 @@ class RowSampler(Generic[P]):
 
     def inputs(self, low: int, high: int) -> Batch:
         if self.plan.on_host:
-            apply = Partial(self.apply, self.bare or self.problem)
+            apply = Partial(self.apply, self.bare or self.batched)
             draws = np.array([self._draw(i) for i in range(low, high)], dtype=float)
             start = WarmStart(np.tile(self.x, (high - low, 1)))
             return Batch(apply, draws, start, np.ones(len(self.x), dtype=bool))

@@ -80,11 +80,10 @@ class ByUnit:
 
     def inputs(self, drawn: object) -> tuple[Partial, object, PaddedData]:
         """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
-        apply, data = self._shared
-        return apply, drawn, data
+        return self._apply, drawn, self._data
 
-    @cached_property
-    def _shared(self) -> tuple[Partial, PaddedData]:
+    def reserve(self, replicates: int) -> None:
+        """Put on the devices what all replicates share, before any thread asks for `inputs`."""
         patterns, source, labels = self._patterns, self._source, None
         if self._is_sorted:
             order = np.argsort(patterns.predictors(self._start.x)[0])
@@ -95,9 +94,9 @@ class ByUnit:
             table = source.table if labels is None else source.table.relabelled(labels)
             units_of = Partial(self._draw_units, table)
         data = pad(patterns, self._padded)
-        data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
-        apply = Partial(_ProblemOfUnits(self._n_merged), self._spec, data, units_of)
-        return on_every_device(apply, self._mesh), data
+        self._data = data._replace(cells=jax.tree.map(_or_constant, patterns, data.cells))
+        apply = Partial(_ProblemOfUnits(self._n_merged), self._spec, self._data, units_of)
+        self._apply = on_every_device(apply, self._mesh)
 
     @cached_property
     def _table(self) -> WalkerTable:
@@ -111,7 +110,7 @@ def is_constant(values: Array) -> bool:
 
 def _merged_capacity(source: Resampler) -> int | None:
     """Size an array for a draw's distinct cells; None if they are hardly fewer than its units."""
-    mean = float(-np.expm1(-source.size.mean * source.law.probability).sum())
+    mean = float(source.chance_touched(1).sum())
     capacity = round_up(int(mean + 4 * np.sqrt(mean)), least=SERIES_BLOCK, steps=8)
     capacity = SERIES_BLOCK * -(-capacity // SERIES_BLOCK)
     return capacity if capacity < source.size.likely_most else None

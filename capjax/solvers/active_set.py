@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.runtime.loops import one_at_a_time
-from capjax.solvers.linear import dot, norm
+from capjax.solvers.linear import dot, norm, times
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.newton import Newton, NewtonState, QuadraticModel
 from capjax.solvers.status import RUNNING, Status
@@ -51,8 +51,8 @@ class LinearInequalities(NamedTuple):
     def ratio_test(self, x: Vector, step: Vector, active: Mask) -> tuple[Scalar, Mask]:
         """Return the feasible share of a step, and a mask of the inequality that blocks it."""
         xp = x.__array_namespace__()
-        slack = _times(self.normals, x) - self.floors
-        closing = -_times(self.normals, step)
+        slack = times(self.normals, x) - self.floors
+        closing = -times(self.normals, step)
         ahead = ~active & (closing > _PARALLEL * norm(step)[..., None])
         shares = xp.where(ahead, xp.where(slack < TOUCHING, 0.0, slack) / closing, xp.inf)
         return xp.minimum(shares.min(axis=-1), 1.0), _is_least(shares) & (shares <= 1)
@@ -166,7 +166,7 @@ class ActiveSet:
             step=xp.where(release[..., None], 0.0, state.step),
             direction=xp.where(release[..., None], 0.0, state.direction),
         )
-        pulls = _times(self.inequalities.normals.mT, xp.minimum(multipliers, 0.0))
+        pulls = times(self.inequalities.normals.mT, xp.minimum(multipliers, 0.0))
         info = info._replace(
             gradient=info.gradient - pulls,
             accepted=info.accepted & (cut.step.any(axis=-1) | (cut.model.value == -xp.inf)),
@@ -191,15 +191,11 @@ class ActiveSet:
         across = (xp.eye(x.shape[-1]) - along) * curvature[..., None, None]
         model = _FaceModel(
             xp.where(at_pole, xp.nan, value),
-            _times(along, gradient),
+            times(along, gradient),
             along @ information @ along + across,
-            _times(to_multipliers, gradient),
+            times(to_multipliers, gradient),
         )
         return cast(QuadraticModel, model)
-
-
-def _times(matrix: Array, vector: Array) -> Array:
-    return dot(matrix, vector[..., None, :])
 
 
 def _is_least(values: Array) -> Mask:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from capjax.solvers.linear import dot
+from capjax.solvers.linear import dot, times
 from capjax.solvers.loop import StepInfo, first_true
 from capjax.solvers.status import Status
 from capjax.typing import Matrix, Scalar, Vector
@@ -49,7 +49,7 @@ class BFGS:
         xp = x.__array_namespace__()
         gradient = self.gradient(x)
         inverse = _updated(state.inverse, state.step, state.gradient - gradient)
-        step = dot(inverse, gradient[..., None, :])
+        step = times(inverse, gradient)
         length = xp.sqrt(dot(gradient, step))
         contraction = length / state.length
         remaining = length * xp.clip(2 * contraction, 0.05, 1.0)
@@ -65,7 +65,7 @@ def _updated(inverse: Matrix, step: Vector, change: Vector) -> Matrix:
     """Apply the BFGS update, unless the objective is not concave along the step."""
     curvature = dot(step, change)
     rate = step.__array_namespace__().where(curvature > 0, 1 / curvature, 0.0)[..., None, None]
-    mapped = dot(inverse, change[..., None, :])
+    mapped = times(inverse, change)
     stretch = rate * (1 + rate * dot(change, mapped)[..., None, None])
     square, cross = (step[..., None] * other[..., None, :] for other in (step, mapped))
     return inverse + stretch * square - rate * (cross + cross.mT)

@@ -43,6 +43,11 @@ def dot(a: Vector, b: Vector) -> Scalar:
     return (a * b).sum(axis=-1)
 
 
+def times(matrix: Matrix, vector: Vector) -> Vector:
+    """Multiply each run's matrix by its vector."""
+    return dot(matrix, vector[..., None, :])
+
+
 def norm(a: Vector) -> Scalar:
     return dot(a, a) ** 0.5
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import fit_table, load
+from support import fit_table, load, on_both_routes
 
 import capjax as cj
 from capjax.runtime.planner import PLANNER
@@ -12,14 +12,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
 
 PEOPLE = load("sim_poisson.csv")
 THIN = {"y": [1, 2, 3, 1, 2, 1, 2], "g": list("aaabbcc"), "f": [40, 12, 4, 9, 1, 1, 1]}
-
-
-def on_both_routes(work):
-    found = []
-    for route in ("host", "compiled"):
-        with PLANNER.forcing(route):
-            found.append(work())
-    return found
 
 
 def thin(family, **options):

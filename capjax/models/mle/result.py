@@ -333,7 +333,7 @@ def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
     bytes_each = 32 * count * (len(x) + 1)
     near = problem.about(x)
     cost = cost_of((problem.function, problem.n_left_out, shapes_of(near)), count, len(x))
-    return RowSampler(problem, near, x, draw, run, count, bytes_each, cost=cost, bare=near)
+    return RowSampler(problem, near, x, draw, run, count, bytes_each, cost=cost)
 
 
 def _jackknife(fit: FunctionFit, run: Run) -> Jackknifed:

@@ -301,9 +301,7 @@ def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     capacity = len(batched.data.y)
     draws = _draws(fit, kind, run.seed)
     size, cost = bytes_of_fit(batched), batched.cost(apply)
-    sampler = RowSampler(
-        problem, batched, x, draws, run, capacity, size, apply=apply, cost=cost, bare=batched
-    )
+    sampler = RowSampler(problem, batched, x, draws, run, capacity, size, apply=apply, cost=cost)
     if run.batch_size is None and is_cpu(run.mesh) and not sampler.plan.on_host:
         return replace(sampler, run=run._replace(batch_size=1))  # Else all wait for the slowest.
     return sampler

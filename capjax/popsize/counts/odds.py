@@ -25,7 +25,7 @@ from capjax.problems.regression.likelihood import (
 )
 from capjax.problems.regression.problem import RegressionProblem
 from capjax.runtime.loops import if_any, one_at_a_time
-from capjax.solvers.linear import dot, generic_vector, solve_symmetric
+from capjax.solvers.linear import dot, generic_vector, solve_symmetric, times
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import FLAT_SHARE
@@ -139,7 +139,7 @@ def size_and_errors(
     largest = information.max(axis=(-2, -1), keepdims=True, initial=1.0)
     ridge = 50 * xp.finfo(here.dtype).eps * largest * xp.eye(information.shape[-1])
     covariance = (np.linalg.inv if xp is np else one_at_a_time(jnp.linalg.inv))(information + ridge)
-    variance = dot(gradient, dot(covariance, gradient[..., None, :]))
+    variance = dot(gradient, times(covariance, gradient))
     variance += weighted(cells.weight, here * (1 + here)).sum(axis=-1)
     size = population_size(problem, solution)
     return size, xp.where(xp.isfinite(size), xp.sqrt(variance), size), covariance

@@ -14,7 +14,7 @@ from capjax.popsize.lists.problem import LOST_IN_ROUNDING, HistoryProblem
 from capjax.popsize.lists.terms import PerPattern, Sample, at_cells
 from capjax.problems.protocol import Diagnosis
 from capjax.resampling.refits import Statistic
-from capjax.solvers.linear import dot, solve_symmetric
+from capjax.solvers.linear import dot, solve_symmetric, times
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import CONCLUSIVE, FLAT, Status
 from capjax.tolerances import DIVERGED, FLAT_SHARE
@@ -98,7 +98,7 @@ def _variance(problem: HistoryProblem, solution: Solution, on_odds: PerCell) -> 
     if xp is not np:
         return gradient @ solve_symmetric(information, gradient)
     values, vectors = np.linalg.eigh(information)  # One singular matrix would stop `solve`.
-    return dot(dot(vectors.mT, gradient[..., None, :]) ** 2, 1 / values)
+    return dot(times(vectors.mT, gradient) ** 2, 1 / values)
 
 
 def _seen_and_unseen(problem: HistoryProblem, solution: Solution) -> Array:

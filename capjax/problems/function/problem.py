@@ -39,7 +39,7 @@ from capjax.solvers.control import Control
 from capjax.solvers.external.driver import FlatFunction, run_external, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.least_squares.linearization import with_jacobian
-from capjax.solvers.linear import dot, generic_vector, norm
+from capjax.solvers.linear import dot, generic_vector, norm, times
 from capjax.solvers.methods import SCIPY_GLOBAL, Method
 from capjax.solvers.newton import QuadraticModel
 from capjax.solvers.preconditioner import Preconditioner
@@ -140,7 +140,7 @@ class FunctionProblem(Problem):
         step = about.step(end.direction) / xp.where(units > 0, units, xp.inf)
         unbounded = abs(xp.where(step > 0, about.upper, about.lower)) >= np.finfo(float).max
         moving = xp.abs(step) > DIVERGING_SHARE * xp.abs(step).max(axis=-1, keepdims=True)
-        moving &= xp.expand_dims(end.ended(Status.BOUNDARY), -1)
+        moving &= end.ended_by_run(Status.BOUNDARY)
         aliased = ~moving & (xp.abs(about.step(_null_direction(end))) > FLAT_SHARE * units)
         direction = xp.sign(step) * (moving & unbounded)
         return end._replace(x=x, direction=direction, aliased=1.0 * aliased, state=None)
@@ -239,13 +239,13 @@ class FunctionProblem(Problem):
 
 def _null_direction(end: Solution) -> Vector:
     """Find a generic direction in which a flat end has no information; zero for any other end."""
-    xp, is_flat = end.x.__array_namespace__(), end.ended(*FLAT)
+    xp, is_flat = end.x.__array_namespace__(), end.ended_by_run(*FLAT)
     if xp is np and not is_flat.any():
         return np.zeros_like(end.x)
     eigh = np.linalg.eigh if xp is np else one_at_a_time(jnp.linalg.eigh)
     values, vectors = eigh(end.information)
-    is_null = xp.expand_dims(is_flat, -1) & (values < SINGULAR_RATIO * values[..., -1:])
-    return dot(vectors, (generic_vector(values.shape[-1]) * is_null)[..., None, :])
+    is_null = is_flat & (values < SINGULAR_RATIO * values[..., -1:])
+    return times(vectors, generic_vector(values.shape[-1]) * is_null)
 
 
 def _along(

@@ -17,7 +17,7 @@ from capjax.errors import choose
 from capjax.families.derivatives import push_forward, working_weight
 from capjax.families.family import Family
 from capjax.families.rowwise import rowwise
-from capjax.problems.design import block_diagonal, project, weighted_gram
+from capjax.problems.design import project, weighted_gram
 from capjax.problems.regression.data import GroupedData, PaddedData, reduce_blocks
 from capjax.problems.regression.likelihood import (
     Evaluate,
@@ -82,7 +82,7 @@ class Jeffreys(Term):
         weight = np.apply_along_axis(partial(np.bincount, pattern), -1, cells.weight)
         limit = np.broadcast_to(_limit(cells)[..., None], weight.shape)
         cells = cells.take(first)._replace(weight=weight)
-        gram = block_diagonal([design.gram(weight) for design in cells.designs])
+        gram = design_gram(family, cells)
 
         def evaluate(x: Points) -> QuadraticModel:
             unit = partial(rowwise, _with_two_derivatives, chunk=_CHUNK)

@@ -20,7 +20,6 @@ from capjax.solvers.control import Control
 from capjax.solvers.external.driver import FlatFunction, take_rows
 from capjax.solvers.feasible_set import FeasibleSet
 from capjax.solvers.least_squares.linearization import with_jacobian
-from capjax.solvers.least_squares.runs import by_entry
 from capjax.solvers.least_squares.solver import least_squares, least_squares_on_host
 from capjax.solvers.linear import generic_vector
 from capjax.solvers.methods import LEAST_SQUARES, Method
@@ -106,7 +105,7 @@ class SquaresProblem(Problem):
         """Solve a batch. The direction holds the sign of each parameter that ran off."""
         xp = start.x.__array_namespace__()
         end = self.descend(start.x, self.methods[0], Control())
-        ran_off = by_entry(end.ended(*UNFINISHED)) & (xp.abs(end.x) > RUNAWAY * self.size)
+        ran_off = end.ended_by_run(*UNFINISHED) & (xp.abs(end.x) > RUNAWAY * self.size)
         status = xp.where(ran_off.any(axis=-1), Status.BOUNDARY.code, end.status)
         direction = xp.sign(end.x) * ran_off
         return end._replace(status=status, direction=direction, aliased=0 * direction, state=None)

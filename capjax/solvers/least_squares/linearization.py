@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from capjax.solvers.least_squares.runs import by_entry, svd_of_each, times, triangle_of
-from capjax.solvers.linear import dot, norm
+from capjax.solvers.least_squares.runs import by_entry, svd_of_each, triangle_of
+from capjax.solvers.linear import dot, norm, times
 from capjax.typing import Array, Flag, Float, Mask, Matrix, PerRow, Scalar, Vector
 
 _RANK_EXPONENT = 0.75  # With unit columns, a singular value below eps to this power is zero.

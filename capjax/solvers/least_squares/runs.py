@@ -8,19 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from capjax.runtime.loops import one_at_a_time
-from capjax.solvers.linear import dot
 from capjax.solvers.loop import select
-from capjax.typing import Array, Flag, Float, Matrix, T, Vector
+from capjax.typing import Array, Flag, Float, T
 
 
 def by_entry(flag: Flag) -> Array:
     """Give a flag a last axis, so that it holds for each entry of its run's vector."""
     return cast(Array, flag)[..., None]
-
-
-def times(matrix: Matrix, vector: Vector) -> Vector:
-    """Multiply each run's matrix by its vector."""
-    return dot(matrix, vector[..., None, :])
 
 
 def when(flag: Flag, compute: Callable[[], T], otherwise: T) -> T:

@@ -21,8 +21,8 @@ from capjax.solvers.least_squares.linearization import (
     SumOfSquares,
     linearize,
 )
-from capjax.solvers.least_squares.runs import by_entry, repeated, times, when
-from capjax.solvers.linear import norm, solve_definite
+from capjax.solvers.least_squares.runs import by_entry, repeated, when
+from capjax.solvers.linear import norm, solve_definite, times
 from capjax.solvers.loop import StepInfo, first_true, iterate, iterate_on_host, select
 from capjax.solvers.solution import Solution
 from capjax.solvers.status import Status

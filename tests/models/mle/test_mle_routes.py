@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint
-from support import compilations, resampled_rows
+from support import compilations, on_both_routes, resampled_rows
 
 import capjax as cj
-from capjax.runtime.planner import PLANNER
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
 
@@ -28,13 +27,6 @@ RESTRICTIONS = {
 def logistic(p, data):
     eta = p["a"] + p["slope"] * data["x"] + p["rare"] * data["rare"]
     return data["y"] * eta - jnp.logaddexp(0, eta)
-
-
-def on_both_routes(work):
-    for route in ("host", "compiled"):
-        with PLANNER.forcing(route):
-            found = work()
-        yield found
 
 
 def test_replicates_agree_on_bounds_at_infinity_and_on_ridges():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import compilations, table_of
+from support import compilations, on_both_routes, table_of
 
 import capjax as cj
 from capjax.inference.result import fit_of
@@ -38,13 +38,6 @@ def of_counts(model, counts, **options):
 def of_ages(model, count):
     options = {} if isinstance(model, str) else {"start": {"a": 0.0, "b": 0.0}}
     return cj.estimate_from_lists(model, PEOPLE.iloc[:count], LISTS, **options)
-
-
-def on_both_routes(work):
-    for route in ("host", "compiled"):
-        with PLANNER.forcing(route):
-            found = work()
-        yield found
 
 
 def assert_same_replicates(fit, count, verdicts):
