@@ -11,8 +11,10 @@ from capjax.inference.fit import MODEL_BASED, Fit
 from capjax.inference.influence import leverages, unit_scores
 from capjax.inference.matrices import invert
 from capjax.remedies import either
+from capjax.tables.columns import tidied
+from capjax.tables.rows import Rows
 from capjax.tolerances import UNIT_LEVERAGE
-from capjax.typing import Array, Matrix
+from capjax.typing import Array, Index, Matrix
 
 F = TypeVar("F", bound=Fit)
 
@@ -28,14 +30,15 @@ def with_covariance(fit: F, kind: object, groups: object = None) -> F:
         name = choose("covariance", kind, (*MODEL_BASED, *_SANDWICHES, "cluster"))
     if (name == "cluster") != (groups is not None):
         raise InputError('with_cov("cluster") needs `groups=`, and no other kind takes them.')
+    clusters = None if groups is None else _clusters(fit.rows.observed, groups)
     if name == "given":
         matrix = _given(kind, fit.coordinates.index, fit.basis)
     else:
-        matrix = _covariance(fit, name, groups)
-    return replace(fit, cov_kind=name, chosen_covariance=matrix)
+        matrix = _covariance(fit, name, clusters)
+    return replace(fit, cov_kind=name, chosen_covariance=matrix, clusters=clusters)
 
 
-def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
+def _covariance(fit: Fit, kind: str, clusters: Index | None) -> Matrix:
     """Compute a named covariance. A sandwich cancels the dispersion, so it uses one."""
     if kind in ("observed", "expected"):
         return fit.dispersion * fit.inverse_information(kind)
@@ -48,15 +51,18 @@ def _covariance(fit: Fit, kind: str, groups: object) -> Matrix:
         )
     if kind == "bhhh":
         return fit.dispersion**2 * invert(_meat(fit, "HC0", scores), fit.diagnosis.flat)
-    if kind == "cluster":
-        meat = _clustered_meat(fit, scores, fit.rows.align(groups, _groups()))
-    else:
-        meat = _meat(fit, kind, scores)
+    meat = _meat(fit, kind, scores) if clusters is None else _clustered_meat(fit, scores, clusters)
     return bread @ meat @ bread
 
 
-def _groups() -> str:
-    return either("`groups`", "--cluster")
+def _clusters(rows: Rows, groups: object) -> Index:
+    """Number the clusters that hold units. A row without units is put in the first."""
+    what, present = either("`groups`", "--cluster"), rows.frequency > 0
+    clusters = np.zeros(len(present), dtype=np.intp)
+    clusters[present], labels = pd.factorize(tidied(rows.align(groups, what))[present])
+    if (clusters < 0).any() or len(labels) < 2:
+        raise InputError(f"{what} must name a cluster for every row, and at least two clusters.")
+    return clusters
 
 
 def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
@@ -85,17 +91,12 @@ def _exponent(kind: str, relative: Array) -> Array | float:
     return {"HC2": 1.0, "HC3": 2.0}[kind]
 
 
-def _clustered_meat(fit: Fit, scores: Array, groups: pd.Series) -> Matrix:
+def _clustered_meat(fit: Fit, scores: Array, clusters: Index) -> Matrix:
     """Sum the squared cluster totals of the scores, and multiply by G / (G - 1)."""
-    present = fit.rows.frequency > 0
-    codes, labels = pd.factorize(groups[present])
-    if (codes < 0).any() or len(labels) < 2:
-        raise InputError(
-            f"{_groups()} must name a cluster for every row, and at least two clusters."
-        )
-    totals = np.zeros((len(labels), fit.dim))
-    np.add.at(totals, codes, scores[present] * fit.rows.frequency[present, None])
-    return len(labels) / (len(labels) - 1) * totals.T @ totals
+    count, present = clusters.max() + 1, fit.rows.frequency > 0
+    totals = np.zeros((count, fit.dim))
+    np.add.at(totals, clusters[present], scores[present] * fit.rows.frequency[present, None])
+    return count / (count - 1) * totals.T @ totals
 
 
 def _given(matrix: object, index: pd.Index, basis: Array) -> Matrix:

@@ -66,6 +66,8 @@ class Fit(Generic[P, R]):
     cov_kind: str = "observed"  # Empty if the objective is no likelihood.
     # The covariance of `cov_kind`, unless that kind is the model's default.
     chosen_covariance: Matrix | None = None
+    # Under the covariance "cluster", a number from zero for each of `rows.observed`.
+    clusters: Index | None = None
 
     @property
     def status(self) -> Status:

@@ -37,6 +37,11 @@ class Rows:
         """The user's labels of the rows."""
         return self.frame.index
 
+    @property
+    def observed(self) -> "Rows":
+        """The rows of all the observed units."""
+        return self
+
     @cached_property
     def frequency(self) -> PerRow:
         """How many identical, independent units each row stands for."""
