@@ -64,7 +64,8 @@ class CellSampler:
             cost_of_fits(constant, present, patterns.widths, (layout.shape, *widths, shared), fits),
         )
         self.plan = plan_refits(run, footprint, len(start.x))
-        self._layout = _OnHost(spec, patterns, source) if self.plan.on_host else layout
+        self._host = _OnHost(spec, patterns, source)
+        self._layout = self._host if self.plan.on_host else layout
         if not self.plan.on_host:
             layout.reserve(self.plan.size)
 
@@ -77,7 +78,13 @@ class CellSampler:
 
     def batch(self, drawn: Any) -> Batch:
         """Turn drawn replicates into this model's inputs."""
-        apply, draws, data = self._layout.inputs(drawn)
+        batch = self._started(*self._layout.inputs(drawn))
+        return batch if self.plan.on_host else batch._replace(whole=self._whole)
+
+    def _whole(self, i: int) -> Batch:
+        return self._started(*self._host.inputs(self._host.draw(i, i + 1)))
+
+    def _started(self, apply: Partial, draws: object, data: PaddedData) -> Batch:
         count = len(jax.tree.leaves(draws)[0])
         start = jax.tree.map(
             lambda value: np.broadcast_to(value, (count, *np.shape(value))),

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import jax
 import numpy as np
 from jax.tree_util import Partial
 
@@ -30,6 +31,8 @@ class Batch(NamedTuple):
     draws: object  # A pytree with the replicates on the first axis, as `start` is.
     start: WarmStart
     used: Mask  # The entries of a replicate's x that are not padding.
+    # From a replicate's number to its batch for the host, if `apply` may not hold a whole draw.
+    whole: Callable[[int], "Batch"] | None = None
 
 
 class Sampler(Protocol):
@@ -148,8 +151,11 @@ class Refitter(Generic[S]):
 
         A refit that cannot reach its start's `target` may end early, as `BELOW_TARGET`.
         """
-        found = self._batcher((batch.apply, self._batched), (batch.draws, batch.start))
-        self._try_rival_starts(batch, found)
+        return self._refit_by(self._batcher, batch, low)
+
+    def _refit_by(self, batcher: Batcher[_Refit], batch: Batch, low: int) -> Replicates:
+        found = batcher((batch.apply, self._batched), (batch.draws, batch.start))
+        self._try_rival_starts(batcher, batch, found)
         x = found.x[:, batch.used]
         aliased = found.aliased[:, batch.used]
         at_boundary = has_status(found.status, Status.BOUNDARY)
@@ -167,11 +173,21 @@ class Refitter(Generic[S]):
             unresolved |= np.isnan(found.statistic.reshape(len(x), -1)[:, 0])
         unresolved &= ~has_status(found.status, BELOW_TARGET)
         for i in np.flatnonzero(unresolved).tolist():
-            redone = self.one_by_one(low + i, low + i + 1)
-            redone.undetermined[0] |= replicates.undetermined[i]
+            if batch.whole and found.status[i] == Status.INVALID_DATA.code:
+                redone = self._on_host(batch.whole(low + i), batch.start, i, low)
+            else:
+                redone = self.one_by_one(low + i, low + i + 1)
+                redone.undetermined[0] |= replicates.undetermined[i]
             for field, value in zip(replicates, redone, strict=True):
                 field[i] = value[0]
         return replicates
+
+    def _on_host(self, whole: Batch, starts: WarmStart, i: int, low: int) -> Replicates:
+        """Refit a draw that compiled code could not hold, by the host's steps for any draw."""
+        target = jax.tree.map(lambda each: each[i : i + 1], starts.target)
+        batcher = Batcher(_refit, self.plan._replace(cost=None, on_host=True))
+        whole = whole._replace(start=whole.start._replace(target=target))
+        return self._refit_by(batcher, whole, low + i)
 
     def one_by_one(self, low: int, high: int) -> Replicates:
         """Refit each of these replicates as the original data were fitted."""
@@ -190,7 +206,7 @@ class Refitter(Generic[S]):
             found.append((self._matrix @ end.x, *ends, diverging, lost))
         return Replicates(*map(np.array, zip(*found, strict=True)))
 
-    def _try_rival_starts(self, batch: Batch, found: _Refit) -> None:
+    def _try_rival_starts(self, batcher: Batcher[_Refit], batch: Batch, found: _Refit) -> None:
         """Replace each boundary by any higher end that an ordinary fit would have found."""
         flat = np.flatnonzero(has_status(found.status, *FLAT))
         if not flat.size:
@@ -203,7 +219,7 @@ class Refitter(Generic[S]):
         repeated = np.tile(chosen, len(starts))
         draws, start = selected((batch.draws, batch.start), repeated)
         start = start._replace(x=x.reshape(-1, len(batch.used)))
-        rivals = self._batcher((batch.apply, self._batched), (draws, start))
+        rivals = batcher((batch.apply, self._batched), (draws, start))
         for places in np.arange(len(start.x)).reshape(len(starts), -1):
             old = found.height[chosen]
             higher = rivals.height[places] > old + value_margin(old)

@@ -6,6 +6,8 @@ import pytest
 from support import fit_table, load, on_both_routes
 
 import capjax as cj
+from capjax.resampling import units
+from capjax.resampling.streams import SampleSize
 from capjax.runtime.planner import PLANNER
 
 pytestmark = pytest.mark.filterwarnings("ignore::capjax.errors.CapjaxWarning")
@@ -36,6 +38,16 @@ def test_replicates_agree_at_boundaries(case):
     assert np.isfinite(host.replicates).any()
     if case not in ("declared starts", "a penalty"):
         assert np.isinf(host.replicates).any()
+
+
+@pytest.mark.parametrize("families", [["ztpoisson"], ["ztgeom", "ztpoisson_mixture"]])
+def test_a_draw_that_compiled_code_cannot_hold_takes_the_steps_of_the_host(families, monkeypatch):
+    fit = cj.compare("y_zt ~ x", PEOPLE, families)
+    # Room for the mean number of units, which half of the draws exceed.
+    monkeypatch.setattr(SampleSize, "likely_most", property(lambda size: int(size.mean)))
+    monkeypatch.setattr(units, "round_up", lambda count, **_: count)
+    host, compiled = on_both_routes(lambda: fit.bootstrap(12, seed=1).replicates)
+    np.testing.assert_allclose(host, compiled, rtol=1e-10)
 
 
 def test_a_comparison_chooses_alike_even_if_its_candidates_take_different_routes(monkeypatch):
