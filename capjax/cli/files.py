@@ -12,6 +12,8 @@ from typing import IO, NamedTuple
 import pandas as pd
 
 from capjax.errors import InputError, warn
+from capjax.report.frames import with_texts
+from capjax.report.markup import inert
 from capjax.runtime.atomic import written_atomically
 
 _OF_A_TABLE = (
@@ -124,13 +126,6 @@ def replacing(name: str) -> AbstractContextManager[IO[bytes]]:
 def write_csv(frame: pd.DataFrame, name: str) -> None:
     """Write a table in which a spreadsheet will find no formula to run."""
     warn_of_suffix(name, "CSV", [".csv"], "End its name in .csv")
-    texts = {c: frame[c].map(_inert) for c in frame if not pd.api.types.is_numeric_dtype(frame[c])}
-    frame = frame.assign(**texts).rename(columns=_inert)
+    frame = with_texts(frame, inert)
     with replacing(name) as file:
         frame.to_csv(file, index=False, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-
-
-def _inert(cell: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    risky = isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1].isspace())
-    return f"'{cell}" if risky else cell

@@ -57,6 +57,11 @@ def printable(text: str) -> str:
     return _STEERING.sub(lambda match: repr(match[0])[1:-1], text)
 
 
+def inert(text: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1].isspace() else text
+
+
 def _aligned(rows: list[list[str]], style: str, *, holds_numbers: bool) -> str:
     """Lay out cells as they are spelled. A pipe table takes its first row as the header."""
     from tabulate import tabulate  # It takes 50 ms to import, which a fit need not wait for.
