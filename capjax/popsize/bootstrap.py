@@ -11,10 +11,11 @@ from capjax.errors import BoundaryWarning, ConvergenceWarning, InputError, choos
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
+from capjax.popsize import contrasts
 from capjax.popsize.allocation import jackknife_sizes, replicate_sizes, signatures
 from capjax.popsize.estimator import KINDS, VERDICTS, Estimator, Explanation
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
-from capjax.popsize.strata import Strata, as_table
+from capjax.popsize.strata import Strata, as_table, unless_empty
 from capjax.remedies import either
 from capjax.report.plots import sizes as plots
 from capjax.report.plots.axes import Axes
@@ -22,7 +23,7 @@ from capjax.report.summary import Summary, Table, amount, span
 from capjax.resampling.runs.request import Request
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
-from capjax.typing import PerReplicate
+from capjax.typing import Array, Float, PerReplicate
 
 _INTERVALS = ("percentile", "bca", "basic", *FROM_SE)
 _OFTEN = 0.01  # A candidate that is absent from this share of the replicates can move a limit.
@@ -143,19 +144,43 @@ class PopsizeBootstrap(Bootstrap):
         `by` is as for the fit, and `interval` is a kind of `interval()`. Only "bca" refits.
         """
         interval = choose("interval", interval, _INTERVALS)
-        estimator = self._estimator
-        groups, sizes = estimator.strata(by)
-        samples = estimator.contributions(self._found, self._samples())
-        draws = replicate_sizes(estimator.units, samples, self.kind, self.seed, groups)
-        draws = np.where(np.isnan(self.replicates), np.nan, draws.T)
+        groups, sizes, replicates = self._by_stratum(by)
+        draws = replicates.T
         if interval == "bca":
             estimates = [size.estimate for size in sizes]
             names = [f"the stratum {name!r}" for name in groups.index]
-            found = bca_intervals(draws.T, estimates, self._jackknife(groups), names, level)
+            found = bca_intervals(replicates, estimates, self._jackknife(groups), names, level)
             limits = list(map(PopulationSize.possible, sizes, found))
         else:
             limits = [_interval(*one, interval, level) for one in zip(draws, sizes, strict=True)]
         return as_table(groups, sizes, map(bootstrap_se, draws), limits)
+
+    def strata_replicates(self, by: object = None) -> pd.DataFrame:
+        """Return N in each replicate, with a column for each stratum of `strata(by)`."""
+        groups, _, replicates = self._by_stratum(by)
+        return pd.DataFrame(replicates, columns=groups.index).rename_axis("replicate")
+
+    def contrast(
+        self,
+        first: object,
+        second: object,
+        kind: str = "difference",
+        *,
+        interval: str = "percentile",
+        level: float = 0.95,
+    ) -> pd.Series:
+        """Return the fit's `contrast`, with the standard error and limits of these replicates.
+
+        `se` is the standard deviation of the differences or the ratios. `interval` is a kind of
+        `interval()`, which a ratio takes on the log scale. The three that use a standard error all
+        give normal limits there. Replicates with two infinite sizes count half to each side.
+        """
+        kind = choose("contrast", kind, contrasts.KINDS)
+        interval = choose("interval", interval, _INTERVALS)
+        tail_share(level)
+        groups, sizes, replicates = self._by_stratum(contrasts.as_pair(first, second))
+        pair = contrasts.Contrast(kind, *sizes)
+        return pair.resampled(replicates, interval, level, lambda: self._jackknife(groups))
 
     def summary(self, level: float = 0.95, *, interval: str = "percentile") -> Summary:
         """Report the bootstrap, with a kind of `interval` beside the percentile one."""
@@ -206,6 +231,18 @@ class PopsizeBootstrap(Bootstrap):
     def _samples(self) -> Resampler:
         """Make the stream again. Its law can be large, so the result does not keep it."""
         return self._estimator.samples(self.kind, self.seed)
+
+    def _by_stratum(self, by: object) -> tuple[Strata, list[PopulationSize], Array]:
+        """Return the strata, their sizes, and their replicates: NaN for an empty stratum."""
+        groups, sizes = self._estimator.strata(by)
+        lacking = np.isnan(self.replicates)[:, None] | [not size.n_observed for size in sizes]
+        return groups, unless_empty(sizes), np.where(lacking, np.nan, self._replicates_of(groups))
+
+    def _replicates_of(self, groups: Strata) -> Float[Array, "replicates strata"]:
+        """Sum each replicate by stratum."""
+        estimator = self._estimator
+        samples = estimator.contributions(self._found, self._samples())
+        return replicate_sizes(estimator.units, samples, self.kind, self.seed, groups)
 
     @cached_property
     def _explanation(self) -> Explanation:

@@ -9,8 +9,9 @@ import pandas as pd
 
 from capjax.errors import InputError, whole_number
 from capjax.inference.result import LikelihoodResult
+from capjax.popsize.contrasts import contrast
 from capjax.popsize.size import PopulationSize, SizedFit
-from capjax.popsize.strata import strata
+from capjax.popsize.strata import strata, strata_cov
 from capjax.report.summary import amount
 from capjax.typing import Index
 
@@ -36,6 +37,12 @@ class SizeResult(LikelihoodResult[F], ABC):
         whole fit. A level whose estimate is infinite leaves the strata without it finite.
         Strata differ in their chance of being seen only through the model's covariates.
 
+        A crossing in which nobody was seen has no estimate, and is listed with NaN. Nested columns,
+        such as regions and their districts, are not crossed. Where the crossings number over 5,000
+        and four fifths are empty, only those that occur are listed.
+
+        The frame's `to_markdown`, `to_latex` and `to_csv` escape its labels.
+
         Args:
             by: A column, which need not be in the model; a list of columns, for their crossing; a
                 label for each row; a condition such as "age > 40" or a boolean mask; or a dict of
@@ -49,6 +56,40 @@ class SizeResult(LikelihoodResult[F], ABC):
         (['female', 'male'], ['young'])
         """
         return strata(self._fit, by, interval, level)
+
+    def strata_cov(self, by: object = None) -> pd.DataFrame:
+        """Give the covariance of the estimates of `strata(by)`, which share the coefficients.
+
+        A stratum without a finite estimate has NaN with the others.
+
+        >>> fit = cj.estimate_popsize("contacts ~ age", cj.datasets.register())
+        >>> round(float(fit.strata_cov("region").to_numpy().sum()) ** 0.5 / fit.popsize.se, 6)
+        1.0
+        """
+        return strata_cov(self._fit, by)
+
+    def contrast(
+        self, first: object, second: object, kind: str = "difference", *, level: float = 0.95
+    ) -> pd.Series:
+        """Set one stratum's size against another's, with an `estimate`, `se`, `low` and `high`.
+
+        The standard error allows for their covariance. If a size is infinite, each limit sets a
+        limit of one stratum against the opposite limit of the other.
+
+        Args:
+            first: A condition such as "year == 2024", or a boolean mask.
+            second: The same, for the stratum that is subtracted or divided by. They may overlap.
+            kind: "difference", whose limits are normal and may be negative; or "ratio", whose
+                limits are normal on the log scale. Its `se` is that of the ratio itself, so
+                `se / estimate` is that of the log.
+            level: The confidence level.
+
+        >>> fit = cj.estimate_popsize("contacts ~ sex", cj.datasets.register())
+        >>> found = fit.contrast("sex == 'male'", "sex == 'female'", "ratio")
+        >>> bool(1 < found["low"] < found["estimate"] < found["high"])
+        True
+        """
+        return contrast(self._fit, first, second, kind, level)
 
     def __repr__(self) -> str:
         size = self.popsize

@@ -1,6 +1,8 @@
 """The population of each part of the data, with analytic or bootstrap intervals."""
 
 import contextlib
+import itertools
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,13 +15,20 @@ from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.remedies import either
+from capjax.report.frames import Publishable
 from capjax.tables import formulas
 from capjax.tables.columns import Cleaned, tidied
 from capjax.tables.frames import column
 from capjax.tables.rows import Condition, Rows
+from capjax.typing import Array, Float
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+# Empty crossings are listed while the table stays within this many rows, or this many for each
+# crossing that occurs.
+_MOST_CROSSINGS = 5000
+_MOST_PER_SEEN = 5
 
 
 class Strata(NamedTuple):
@@ -39,19 +48,48 @@ def strata(fit: SizedFit, by: object, interval: str, level: float) -> pd.DataFra
 def strata_with_sizes(fit: SizedFit, by: object) -> tuple[Strata, list[PopulationSize]]:
     """Return the strata that `by` names, and their sizes."""
     groups = as_strata(fit.rows, by)
-    return groups, sizes_of(fit, groups)
+    return groups, unless_empty(sizes_of(fit, groups))
+
+
+def unless_empty(sizes: Iterable[PopulationSize]) -> list[PopulationSize]:
+    """Take the estimate from each stratum in which nobody was seen: its sum of zero is none."""
+    return [size if size.n_observed else PopulationSize(math.nan, math.nan, 0) for size in sizes]
+
+
+def strata_cov(fit: SizedFit, by: object) -> pd.DataFrame:
+    """See `SizeResult.strata_cov`."""
+    groups, sizes = strata_with_sizes(fit, by)
+    covariance = covariance_of(fit, groups)
+    se = np.array([size.se for size in sizes])
+    lacking = np.flatnonzero(~np.isfinite(se))
+    covariance[lacking] = covariance[:, lacking] = np.nan
+    covariance[lacking, lacking] = se[lacking]
+    return pd.DataFrame(covariance, groups.index, groups.index, copy=False)
 
 
 def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
     """Compute each stratum's size."""
-    weights = fit.rows.weights
-    rows = np.flatnonzero(weights > 0)
-    entries = weights[rows], (rows, fit.cell_of_row[rows])
-    held = groups.members @ scipy.sparse.csr_array(entries, shape=(len(weights), len(fit.odds)))
+    held = groups.members @ _weights_by_cell(fit)
     observed = groups.members @ fit.rows.frequency
     sizes = sizes_from(held, fit.odds, held @ fit.odds_gradients, fit.covariance, observed)
     pairs = zip(sizes, held @ fit.is_held.astype(float), strict=True)
     return [replace(size, is_bounded=not units) for size, units in pairs]
+
+
+def covariance_of(fit: SizedFit, groups: Strata) -> Float[Array, "strata strata"]:
+    """Compute the covariance of the strata's sizes. It means nothing for one that is not finite."""
+    weights = _weights_by_cell(fit)
+    gradients = groups.members @ weights @ fit.odds_gradients
+    odds = np.where(np.isfinite(fit.odds), fit.odds, 0.0)
+    sampling = groups.members.multiply(weights @ (odds * (1 + odds))) @ groups.members.T
+    return gradients @ fit.covariance @ gradients.T + sampling.toarray()
+
+
+def _weights_by_cell(fit: SizedFit) -> "csr_array":
+    weights = fit.rows.weights
+    rows = np.flatnonzero(weights > 0)
+    entries = weights[rows], (rows, fit.cell_of_row[rows])
+    return scipy.sparse.csr_array(entries, shape=(len(weights), len(fit.odds)))
 
 
 def as_table(
@@ -60,7 +98,7 @@ def as_table(
     """Build the frame that `strata` returns."""
     low, high = zip(*limits, strict=True)
     columns = {name: [getattr(size, name) for size in sizes] for name in ("n_observed", "estimate")}
-    return pd.DataFrame({**columns, "se": list(se), "low": low, "high": high}, index=groups.index)
+    return Publishable({**columns, "se": list(se), "low": low, "high": high}, index=groups.index)
 
 
 def as_strata(model: Rows, by: Any) -> Strata:
@@ -118,13 +156,40 @@ def _stacked(parts: Mapping[str, Strata]) -> Strata:
 
 
 def _partition(columns: list[pd.Series]) -> Strata:
-    """Split by the combinations that occur. Gaps make a stratum, so that the strata sum to N."""
+    """Split by the crossing of the columns. Gaps make a stratum, so that the strata sum to N."""
     keys = [tidied(values).astype(values.dtype).reset_index(drop=True) for values in columns]
+    rows = len(keys[0])
+    if len(keys) > 1:
+        pairs = zip(keys, _crossings(keys), strict=True)
+        keys = [
+            key.take(np.append(np.arange(rows), more)).reset_index(drop=True) for key, more in pairs
+        ]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     index = grouped.size().index
-    codes = grouped.ngroup().to_numpy()
-    entries = np.ones(len(codes)), (codes, np.arange(len(codes)))
-    return Strata(index, scipy.sparse.csr_array(entries, shape=(len(index), len(codes))))
+    entries = np.ones(rows), (grouped.ngroup().to_numpy()[:rows], np.arange(rows))
+    return Strata(index, scipy.sparse.csr_array(entries, shape=(len(index), rows)))
+
+
+def _crossings(keys: list[pd.Series]) -> list[Array]:
+    """Return, for each column, the rows from which to take its values in every crossing.
+
+    A column that another determines is not crossed with it, as a district lies in only one region.
+    """
+    codes = pd.DataFrame({i: key.factorize()[0] for i, key in enumerate(keys)}).drop_duplicates()
+    whole = codes[(codes >= 0).all(axis=1)]
+    follows: dict[int, int] = {}
+    for coarse, fine in itertools.permutations(range(len(keys)), 2):
+        is_nested = whole[[coarse, fine]].drop_duplicates()[fine].is_unique
+        if is_nested and coarse not in follows and fine not in follows:
+            follows[coarse] = fine
+    free = [i for i in range(len(keys)) if i not in follows]
+    firsts = [whole[i].drop_duplicates().index.to_numpy() for i in free]
+    if math.prod(map(len, firsts)) > max(_MOST_CROSSINGS, _MOST_PER_SEEN * len(codes)):
+        return [np.zeros(0, np.intp)] * len(keys)
+    rows = dict(zip(free, map(np.ravel, np.meshgrid(*firsts)), strict=True))
+    for coarse, fine in reversed(follows.items()):
+        rows[coarse] = rows[fine]
+    return [rows[i] for i in range(len(keys))]
 
 
 def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:
