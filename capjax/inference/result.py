@@ -14,6 +14,7 @@ from capjax.inference.covariance import with_covariance
 from capjax.inference.fit import Fit
 from capjax.inference.intervals import wald_table
 from capjax.inference.profile import profile_intervals
+from capjax.remedies import either
 from capjax.report.summary import Summary, Table, amount, number, p_value
 from capjax.runtime.pickling import Picklable
 from capjax.runtime.tracing import check_traceable, explaining_derivatives, require_numbers
@@ -158,13 +159,15 @@ class Result(Picklable, Generic[F]):
         return pd.DataFrame([self._statistics() | ending])
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Return a report of the fit, to print or to publish."""
+        """Return a report to print or to publish. It abridges a term of over 20 coefficients."""
         facts = {
             **self._facts(),
             "Status": f"{self.status} after {self.n_iter} iterations",
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
-        tables = [Table.of_facts("", facts), *self._coefficient_tables(level), *self._tables(level)]
+        whole = either("tidy()", "those of --json")
+        coefficients = [table.abridged(whole) for table in self._coefficient_tables(level)]
+        tables = [Table.of_facts("", facts), *coefficients, *self._tables(level)]
         return Summary(self._title(), tables, self._notes(level))
 
     def __repr__(self) -> str:

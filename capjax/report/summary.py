@@ -1,12 +1,18 @@
 """A summary's tables and notes, and the way its numbers are written."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
 
 from capjax.report.markup import HTML, LATEX, MARKDOWN, TEXT, Language
+
+_LEVEL = re.compile(r"\[.*?\](?=:|$)", re.DOTALL)  # As in district[T.Leeds]:year, or b[12].
+_LONGEST_TERM = 20
+_SHOWN_OF_A_TERM = 5
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,22 @@ class Table:
             for label, *values in frame.itertuples()
         ]
         return cls(heading, rows, ("", *map(str, frame.columns)))
+
+    def abridged(self, whole: str) -> "Table":
+        """Keep only the first coefficients of each long term. `whole` says where the rest are."""
+        terms = [_LEVEL.sub("[...]", row[0]) for row in self.rows]
+        lengths, seen = Counter(terms), Counter[str]()
+        rows = []
+        for term, row in zip(terms, self.rows, strict=True):
+            seen[term] += 1
+            if lengths[term] <= _LONGEST_TERM or seen[term] <= _SHOWN_OF_A_TERM:
+                rows.append(row)
+            elif seen[term] == _SHOWN_OF_A_TERM + 1:
+                more = lengths[term] - _SHOWN_OF_A_TERM
+                rows.append((f"{term}: {more:,} more", *[""] * (len(row) - 1)))
+        if len(rows) == len(self.rows):
+            return self
+        return Table(f"{self.heading}, abridged from {whole}", rows, self.header)
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,11 +117,11 @@ def amount(value: float) -> str:
     return f"{value:,.2f}" if abs(value) < 1e15 else f"{value:.3e}"
 
 
-def span(interval: tuple[float, float]) -> str:
-    """Write the limits of an interval as amounts."""
+def span(interval: tuple[float, float], write: Callable[[float], str] = amount) -> str:
+    """Write the limits of an interval."""
     if all(map(math.isnan, interval)):
-        return amount(math.nan)
-    return f"{amount(interval[0])} to {amount(interval[1])}"
+        return write(math.nan)
+    return f"{write(interval[0])} to {write(interval[1])}"
 
 
 def p_value(value: float) -> str:

@@ -126,7 +126,6 @@ def test_ratio_regression_plots():
         (lambda fit: fit.plot(ax=plt.gca()), "needs six axes"),
         (lambda fit: fit.plot("leverage", parameter="pi"), "Unknown parameter"),
         (lambda fit: fit.plot("dfpopsize", influence=3), "must be what this fit's"),
-        (lambda fit: fit.plot("strata", by=["age", "region"]), "too many to read"),
     ],
 )
 def test_bad_input(fit, call, message):

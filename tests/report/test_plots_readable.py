@@ -173,3 +173,29 @@ def test_long_names_from_the_data():
     line = cj.nls(formula, curves, start={"a": 0, "b": 1, "c": 0})
     assert_readable(line.plot())
     assert_readable(line.plot("residuals", x=UNBROKEN))
+
+
+@pytest.mark.parametrize("count", [101, 3000])
+def test_many_strata_are_ranked_on_one_page(count):
+    sizes_ = np.random.default_rng(0).lognormal(5, 1, count)
+    columns = {"n_observed": 0.5, "estimate": 1.0, "low": 0.8, "high": 1.3}
+    table = pd.DataFrame({k: v * sizes_ for k, v in columns.items()}).rename("District {}".format)
+    table.loc["unbounded"], table.loc["nobody"] = [5, np.inf, 5, np.inf], [0, *[np.nan] * 3]
+    ax = sizes.strata(table, "95% interval")
+    assert_readable(ax)
+    assert ax.figure.get_figheight() < 11
+    assert max(len(lines.get_segments()) for lines in ax.collections) == count + 1
+    names = [label.get_text() for label in ax.get_yticklabels()]
+    assert (names[0], names[-1]) == ("unbounded", table["estimate"].idxmin())
+    x, y = next(line for line in ax.lines if line.get_label() == "Estimate").get_data()
+    np.testing.assert_array_equal(y, ax.get_yticks())
+    np.testing.assert_allclose(x[1:], table.loc[names[1:], "estimate"])
+    assert "Not shown: 1 with no estimate" in [t.get_text() for t in ax.get_legend().get_texts()]
+
+
+@pytest.mark.parametrize("seen", [["a"], []])
+def test_a_stratum_with_nobody_seen_says_so(seen):
+    table = intervals(100, 900, [*seen, "b"])
+    table.loc["b", ["n_observed", "estimate", "low", "high"]] = [0, *[np.nan] * 3]
+    ax = sizes.strata(table, "95% interval")
+    assert [(t.get_text(), t.get_position()[1]) for t in ax.texts] == [("no estimate", len(seen))]

@@ -181,7 +181,7 @@ class CoefficientBootstrap(Bootstrap):
         frame.index = self._names()
         table = Table.of_frame(f"Coefficients, with {100 * level:.4g}% percentile intervals", frame)
         facts = {"At a boundary": f"{self.n_boundary:,}", "Failed": f"{self.n_failed:,}"}
-        return self._summary(facts, [table], level)
+        return self._summary(facts, [table.abridged("interval()")], level)
 
     def __repr__(self) -> str:
         counts = f"{self._count:,} replicates, {self.n_failed:,} failed"

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError
+from capjax.report.frames import row_labels
 from capjax.report.plots.axes import (
     Axes,
     axes_for,
@@ -21,44 +21,71 @@ from capjax.report.plots.axes import (
 )
 from capjax.typing import Array
 
-_MOST_STRATA = 100
+_MOST_NAMED = 100
+_NAMED_OF_MANY = 30
 _MOST_WRAPPED = 16  # More strata than this have one line each.
 _LEGEND_INCHES = 0.5
 _BARS = 0.72  # The share of a histogram's height that is not its legend's.
 
 
 def strata(table: pd.DataFrame, interval: str, ax: Axes | None = None) -> Axes:
-    """Draw each stratum's `n_observed`, `estimate`, and the `interval` from `low` to `high`."""
-    if len(table) > _MOST_STRATA:
-        raise InputError(
-            f"{len(table):,} strata are too many to read; the limit is {_MOST_STRATA}. Merge "
-            "them into fewer groups."
-        )
+    """Draw each stratum's `n_observed`, `estimate`, and the `interval` from `low` to `high`.
+
+    Too many to name are ranked by their estimate, and some at even steps are named and stand out.
+    """
     is_own_figure = ax is None
     ax = axes_for(ax)
-    place = np.arange(len(table))
-    shown = table[["n_observed", "estimate", "low", "high"]].to_numpy(dtype=float)
-    finite = shown[np.isfinite(shown) & (shown > 0)]
-    wide = finite.max() > 30 * finite.min()
-    edge = finite.max() * (2.0 if wide else 1.15)
-    observed, estimate, low, high = np.minimum(shown, edge).T
-    ax.hlines(place, low, high, label=interval)
-    ax.plot(np.where(estimate < edge, estimate, np.nan), place, "o", label="Estimate")
-    ax.plot(observed, place, "|", color="C1", markersize=10, markeredgewidth=2, label="Observed")
-    if (open_ended := high == edge).any():
-        ax.plot(high[open_ended], place[open_ended], ">", color="C3", label="No upper limit")
-    if not wide:
-        ax.set_xlim(left=0)
-    strata = [_stratum(table.index, label) for label in table.index]
-    width, most_lines = (32, 4) if len(table) <= _MOST_WRAPPED else (48, 1)
-    name_rows(ax, wrapped(strata, width, most_lines), is_own_figure=is_own_figure)
+    names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
+    ylabel = ", ".join(str(name) for name in names if name is not None)
+    title, count = "Population by stratum", len(table)
+    if count > _MOST_NAMED and table["estimate"].notna().any():
+        table = table.dropna(subset="estimate")
+    named = np.arange(len(table))
+    if len(table) > _MOST_NAMED:
+        table = table.sort_values("estimate", ascending=False, kind="stable")
+        named = np.linspace(0, len(table) - 1, _NAMED_OF_MANY).round().astype(int)
+        title = f"Population of {len(table):,} strata, by rank"
+    wide = _draw_strata(ax, table, named, interval)
+    if len(table) < count:
+        ax.plot([], [], " ", label=f"Not shown: {count - len(table):,} with no estimate")
+    lacking = table["estimate"].isna().to_numpy()[named]
+    width, most_lines = (32, 4) if len(named) <= _MOST_WRAPPED else (48, 1)
+    labels = wrapped(row_labels(table.index[named]), width, most_lines)
+    name_rows(ax, labels, is_own_figure=is_own_figure)
+    for row in np.flatnonzero(lacking).tolist():
+        ax.text(
+            0.02, row, "no estimate", transform=ax.get_yaxis_transform(), va="center", color="0.4"
+        )
     headroom(ax, min(_LEGEND_INCHES * ax.figure.dpi / ax.bbox.height, 0.4))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     legend(ax, loc="upper center", ncols=2, borderaxespad=0)
-    names = "" if table.index.names[0] in ("column", "stratum") else table.index.names
-    ylabel = ", ".join(str(name) for name in names if name is not None)
-    return _finish(ax, "Population by stratum", ylabel, is_log=wide)
+    return _finish(ax, title, ylabel, is_log=wide)
+
+
+def _draw_strata(ax: Axes, table: pd.DataFrame, named: Array, interval: str) -> bool:
+    """Draw the `named` rows at 0, 1, ... and the rest between. Return whether to take logs."""
+    shown = table[["n_observed", "estimate", "low", "high"]].to_numpy(dtype=float)
+    finite = shown[np.isfinite(shown) & (shown > 0)]
+    least, most = (finite.min(), finite.max()) if finite.size else (1.0, 1.0)
+    wide = most > 30 * least
+    edge = most * (2.0 if wide else 1.15)
+    place = np.interp(np.arange(len(table)), named, np.arange(len(named)))
+    observed, estimate, low, high = np.minimum(shown, edge).T
+    observed[observed == 0] = estimate[estimate == edge] = np.nan
+    if len(named) < len(table):
+        thickness = np.clip(300 / len(table), 0.3, 1.0)
+        ax.hlines(place, low, high, color="C0", alpha=0.35, linewidth=thickness, zorder=1)
+        ax.plot(estimate, place, ".", color="C0", markersize=2)
+        ax.plot(observed, place, ".", color="C1", markersize=2, alpha=0.6)
+    ax.hlines(place[named], low[named], high[named], label=interval)
+    ax.plot(estimate[named], place[named], "o", label="Estimate")
+    ax.plot(observed[named], place[named], "|", color="C1", ms=10, mew=2, label="Observed")
+    if (open_ended := high == edge).any():
+        ax.plot(high[open_ended], place[open_ended], ">", color="C3", label="No upper limit")
+    if not wide:
+        ax.set_xlim(left=0)
+    return bool(wide)
 
 
 def _finish(ax: Axes, title: str, ylabel: str, *, is_log: bool) -> Axes:
@@ -67,12 +94,6 @@ def _finish(ax: Axes, title: str, ylabel: str, *, is_log: bool) -> Axes:
         ax.set_xscale("log")
     plain_numbers(ax.xaxis)
     return finish(ax, title, "Population size" + " (log scale)" * bool(is_log), ylabel)
-
-
-def _stratum(index: pd.Index, label: object) -> str:
-    if isinstance(label, tuple):
-        return (": " if list(index.names) == ["column", "level"] else ", ").join(map(str, label))
-    return str(label)
 
 
 def histogram(
