@@ -7,8 +7,9 @@ from typing import Literal, NamedTuple
 from capjax.cli import reports, settings
 from capjax.cli.console import Console
 from capjax.cli.drawing import Drawing, plots_of
-from capjax.cli.files import PLOT, REPLICATES, REPORT, check_targets, replacing, write_csv
-from capjax.cli.findings import Findings, Fitted, StrataColumns, StrataTables
+from capjax.cli.files import PLOT, REPLICATES, REPORT, STRATA, check_targets, replacing, write_csv
+from capjax.cli.findings import Findings, Fitted
+from capjax.cli.parts import Parts
 from capjax.cli.records import replicate_table
 from capjax.errors import InputError, choose, whole_number
 from capjax.inference.intervals import tail_share
@@ -24,6 +25,7 @@ _NEEDS = {
         ("replicates", "kind", "average", "batch_size", "devices", "checkpoint"), "bootstrap"
     ),
     **dict.fromkeys(("occasion", "varying"), "id"),
+    "strata_csv": "strata",
 }
 
 
@@ -40,7 +42,7 @@ def analyse(args: Namespace, console: Console, analysis: Command) -> Ending:
     """Run a study. Its report waits for the bootstrap, whose interval opens it."""
     _check(args)
     plots = plots_of(args, analysis.plots, analysis.comparison_needs)
-    targets = [(args.output, REPORT), (args.replicates, REPLICATES)]
+    targets = [(args.output, REPORT), (args.replicates, REPLICATES), (args.strata_csv, STRATA)]
     targets += [(plot.file, PLOT) for plot in plots]
     check_targets([one for one in targets if one[0]], [args.file, *analysis.code_files])
     language = reports.language_of(args)
@@ -53,6 +55,8 @@ def analyse(args: Namespace, console: Console, analysis: Command) -> Ending:
     try:
         if args.bootstrap:
             _bootstrap(args, study, console)
+        if args.strata_csv:
+            write_csv(study.quoted_parts().strata_table(), args.strata_csv)
         for plot in plots:
             drawing.save(plot)
     finally:  # Once the replicates are in, the report is written even if a later step fails.
@@ -90,20 +94,15 @@ def _check(args: Namespace) -> None:
         raise InputError("--interval bca needs --bootstrap.")
 
 
-def _strata(args: Namespace) -> StrataColumns:
-    columns = (settings.split_commas([text]) for text in args.strata)
-    return {", ".join(names): names[0] if len(names) == 1 else names for names in columns}
-
-
 def _study(args: Namespace, found: Fitted | Comparison) -> Findings:
     if args.cov or args.cluster:
         found = found.with_cov(args.cov or "cluster", groups=args.cluster)
     fit, comparison = (found.best, found) if isinstance(found, Comparison) else (found, None)
     from_se = "normal" if args.interval == "normal" else "lognormal"
-    strata = StrataTables.of(fit, _strata(args), from_se, args.level)
+    parts = Parts.of(fit, args, from_se)
     kind = "profile" if args.interval == "profile" else from_se
     limits = fit.popsize.interval(kind, args.level)
-    return Findings(fit, comparison, args.level, kind, limits, strata, args.interval == kind)
+    return Findings(fit, comparison, args.level, kind, limits, parts, args.interval == kind)
 
 
 def _bootstrap(args: Namespace, study: Findings, console: Console) -> None:
@@ -124,7 +123,7 @@ def _bootstrap(args: Namespace, study: Findings, console: Console) -> None:
     if args.interval == "bca":
         boot.interval("bca", args.level)  # Runs the jackknife, which the report then reuses.
         study.boot_interval = "bca"
-    study.boot_strata = StrataTables.of(boot, _strata(args), study.boot_interval, args.level)
+    study.boot_parts = Parts.of(boot, args, study.boot_interval)
 
 
 def _deliver(text: str, name: str | None, console: Console) -> None:

@@ -74,7 +74,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         flag = extra[0].partition("=")[0]
         raise InputError(f"Unknown option {flag}. {suggestion(flag, args.flags)}")
     if extra:
-        raise InputError(f'Unexpected {extra[0]!r}. Put the formula in quotes: "y ~ x + z".')
+        what = "the formula and each condition" if "--contrast" in argv else "the formula"
+        raise InputError(f'Unexpected {extra[0]!r}. Put {what} in quotes: "y ~ x + z".')
     return args
 
 
@@ -166,6 +167,13 @@ def _inference(group: Any) -> None:
     add("--cov", metavar="KIND", help="observed (default), expected, HC0, ..., HC5")
     add("--cluster", metavar="COLUMN", help="standard errors clustered by this column")
     _many(group, "--strata", metavar="COLUMN[,COLUMN]", help="N for each level or combination")
+    _many(
+        group,
+        "--contrast",
+        nargs=2,
+        metavar=("FIRST", "SECOND"),
+        help='the difference and ratio of N under two conditions: "year == 2024" "year == 2023"',
+    )
 
 
 def _bootstrap(group: Any) -> None:
@@ -186,6 +194,7 @@ def _output(group: Any) -> None:
     add("--json", action="store_true", help="report as JSON")
     add("--output", "-o", metavar="FILE", help="write the report: .txt, .json, .md, .tex or .html")
     add("--replicates", metavar="FILE", help="write the bootstrap's replicates as CSV")
+    add("--strata-csv", metavar="FILE", help="write the tables of --strata as CSV")
     _many(
         group,
         "--plot",

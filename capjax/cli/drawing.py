@@ -20,6 +20,7 @@ from capjax.popsize.counts.diagnostics.influence import PopsizeInfluence
 from capjax.popsize.counts.diagnostics.plotting import options_of
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.popsize.size import name_interval
+from capjax.report.frames import row_labels
 from capjax.report.plots import sizes
 from capjax.report.plots.axes import Axes, pyplot
 
@@ -76,7 +77,7 @@ class Drawing:
             **dict.fromkeys(kinds, True),
             "profile": study.interval == "profile" or "profile" in kinds,
             "bootstrap": study.boot is not None,
-            "strata": bool(study.strata.tables) or "strata" in kinds,
+            "strata": bool(study.parts.strata) or "strata" in kinds,
         }
         images = {}
         for kind in filter(is_shown.get, is_shown):
@@ -117,18 +118,16 @@ class Drawing:
         return study.fit.plot(kind, **options)
 
     def _strata(self) -> Axes:
-        """Draw the bootstrap's strata, unless --interval names an interval of the fit."""
         study = self._study
-        owner: Any = study.fit
-        strata = study.strata
-        if study.boot_strata is not None and self._args.interval not in ("lognormal", "normal"):
-            owner, strata = study.boot, study.boot_strata
-        if not strata.tables:  # Then the model's own factors.
-            return owner.plot("strata", interval=strata.interval, level=study.level)
-        table = pd.concat(strata.tables, names=["column", "level"])
-        if len(strata.tables) == 1:
-            table = table.droplevel("column").rename_axis(list(strata.tables))
-        return sizes.strata(table, name_interval(strata.interval, study.level))
+        parts = study.quoted_parts()
+        if not parts.strata:  # Then the model's own factors.
+            owner = study.fit if parts is study.parts or study.boot is None else study.boot
+            return owner.plot("strata", interval=parts.interval, level=study.level)
+        tables = {by: one.set_axis(row_labels(one.index)) for by, one in parts.strata.items()}
+        table = pd.concat(tables, names=["column", "level"])
+        if len(tables) == 1:
+            table = table.droplevel("column").rename_axis(list(tables))
+        return sizes.strata(table, name_interval(parts.interval, study.level))
 
     @cached_property
     def _influence(self) -> PopsizeInfluence | None:

@@ -40,6 +40,7 @@ REPORT = Output(
     "a report", rb'(?s)%b.*How this report was made|\A\{\s+"estimate":.*"version":' % _BEGINNING
 )
 REPLICATES = Output("replicates", rb'\A"replicate","estimate"')
+STRATA = Output("strata", rb'\A"by",.*"n_observed","estimate"')
 PLOT = Output("a plot", rb"[Mm]atplotlib|\A\xff\xd8|\AII\*")  # JPEG and TIFF name no maker.
 DATA = Output("data", None)
 

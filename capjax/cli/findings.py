@@ -1,11 +1,8 @@
 """What one run of the command found. Every table and plot takes its settings from here."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
-import pandas as pd
-
+from capjax.cli.parts import Parts
 from capjax.inference.intervals import Interval
 from capjax.inference.result import fit_of
 from capjax.popsize.bootstrap import PopsizeBootstrap
@@ -17,39 +14,9 @@ from capjax.popsize.counts.selection.compare import CountsComparison
 from capjax.popsize.lists.result import ListsResult
 from capjax.popsize.result import SizeResult
 from capjax.popsize.size import answer_table, name_interval
-from capjax.report.summary import Summary, Table, amount, span
+from capjax.report.summary import Summary
 
 Fitted = PopsizeResult | ListsResult
-StrataColumns = Mapping[str, str | list[str]]  # The `by` of each table of strata, under its name.
-
-
-class StrataTables(NamedTuple):
-    """A table for each --strata, with its levels as text."""
-
-    interval: str
-    tables: dict[str, pd.DataFrame]
-
-    @classmethod
-    def of(
-        cls, owner: Fitted | PopsizeBootstrap, by: StrataColumns, interval: str, level: float
-    ) -> "StrataTables":
-        """Tabulate the strata of a fit or of a bootstrap."""
-        tables = {name: owner.strata(by[name], interval=interval, level=level) for name in by}
-        labelled = {n: t.set_axis(list(map(_label, t.index))) for n, t in tables.items()}
-        return cls(interval, labelled)
-
-    def summaries(self, title: str, level: float, notes: list[str]) -> list[Summary]:
-        """Return a summary of the strata in a list, which is empty without any."""
-        header = ("", "observed", "N", "se", name_interval(self.interval, level))
-        tables = []
-        for by, frame in self.tables.items():
-            values = frame[["n_observed", "estimate", "se", "low", "high"]].itertuples()
-            rows = [
-                (name, f"{n:,.0f}", amount(size), amount(se), span((low, high)))
-                for name, n, size, se, low, high in values
-            ]
-            tables.append(Table(f"By {by}", rows, header))
-        return [Summary(title, tables, notes)] if tables else []
 
 
 @dataclass
@@ -61,11 +28,11 @@ class Findings:
     level: float
     interval: str  # The kind of the fit's own,
     limits: Interval  # and its limits.
-    strata: StrataTables
+    parts: Parts
     is_asked: bool  # Whether the user named that kind.
     boot: PopsizeBootstrap | None = None
     boot_interval: str = "percentile"
-    boot_strata: StrataTables | None = None
+    boot_parts: Parts | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -89,6 +56,11 @@ class Findings:
             return self.boot_interval, self.boot.interval(self.boot_interval, self.level)
         return None if self.has_choice else (self.interval, self.limits)
 
+    def quoted_parts(self) -> Parts:
+        """Return the bootstrap's strata and contrasts, unless the fit's kind was asked for."""
+        is_own = self.is_asked and self.interval == self.parts.interval
+        return self.parts if is_own or self.boot_parts is None else self.boot_parts
+
     def summaries(self) -> list[Summary]:
         """Return the parts of the report. The first is the answer."""
         checks, own = self.checks(), self.fit.summary(self.level)
@@ -100,11 +72,11 @@ class Findings:
         notes = [note for note in own.notes if note not in checks.failures.values()]
         summaries.append(replace(own, tables=tables, notes=notes))
         notes = ["Only the whole population has a profile interval."] * (self.interval == "profile")
-        summaries += self.strata.summaries("Strata", self.level, notes)
+        summaries += self.parts.summaries(self.level, notes)
         if self.boot is not None:
             summaries.append(self.boot.summary(self.level, interval=self.boot_interval))
-        if self.boot_strata is not None:
-            summaries += self.boot_strata.summaries("Strata, by the bootstrap", self.level, [])
+        if self.boot_parts is not None:
+            summaries += self.boot_parts.summaries(self.level, [], ", by the bootstrap")
         return summaries
 
     def _answer(self, checks: Checks) -> Summary:
@@ -128,7 +100,3 @@ class Findings:
             failures += comparison_notes(fits, comparison.best_name, self.level)
             answer = replace(answer, notes=[choice_note()] * (self.quoted() is None) + failures)
         return [answer, replace(ranking, notes=notes)]
-
-
-def _label(name: object) -> str:
-    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)

@@ -76,7 +76,8 @@ def _read(args: Namespace) -> tuple[pd.DataFrame, Lists]:
 
 def _from_log(args: Namespace, log: pd.DataFrame, order: list[str]) -> tuple[pd.DataFrame, Lists]:
     """Turn a log into histories. A function gets every column that has one value for each unit."""
-    text = " ".join(filter(None, [args.formula, args.subset, args.cluster, *args.strata]))
+    uses = [args.formula, *settings.conditions(args), args.cluster, *args.strata]
+    text = " ".join(filter(None, uses))
     roles = [*args.id, args.occasion]
     named = [name for name in log if formulas.mentions(text, name) and name not in roles]
     covariates = None if args.log_prob else named

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from capjax import __version__
-from capjax.cli.findings import Findings, StrataTables
+from capjax.cli.findings import Findings
+from capjax.cli.parts import Parts
 from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap import PopsizeBootstrap
 from capjax.popsize.comparison import Comparison
 from capjax.popsize.lists.result import ListsResult
+from capjax.report.frames import row_labels
 
 
 def as_json(study: Findings, warnings: list[str], notes: list[str]) -> str:
@@ -36,7 +38,7 @@ def as_json(study: Findings, warnings: list[str], notes: list[str]) -> str:
         "coefficients": _records(coefficients.rename(columns={"index": "term"})),
         "trace": None if fit.trace is None else _records(_flat(fit.trace)),
         "comparison": study.comparison and _compared(study, study.comparison),
-        "strata": _strata_records(study.strata),
+        **_parts(study.parts),
         "bootstrap": study.boot and _bootstrapped(study, study.boot),
         "warnings": warnings,
         "notes": notes,
@@ -73,9 +75,7 @@ def _bootstrapped(study: Findings, boot: PopsizeBootstrap) -> dict[str, Any]:
         report["wins"] = boot.wins.to_dict()
     if isinstance(study.fit, ListsResult):
         report["verdicts"] = boot.verdicts.value_counts(sort=False).to_dict()
-    if strata := _strata_records(study.boot_strata):
-        report["strata"] = strata
-    return report
+    return report | _parts(study.boot_parts)
 
 
 def replicate_table(study: Findings, boot: PopsizeBootstrap) -> pd.DataFrame:
@@ -99,14 +99,21 @@ def _records(frame: pd.DataFrame) -> list[dict[Any, Any]]:
     return frame.to_dict("records")
 
 
-def _strata_records(strata: StrataTables | None) -> list[dict[str, Any]] | None:
-    if strata is None or not strata.tables:
-        return None
-    return [
-        {"by": by, "stratum": name, **record, "interval": strata.interval}
-        for by, frame in strata.tables.items()
-        for name, record in zip(frame.index, _records(frame), strict=True)
+def _parts(parts: Parts | None) -> dict[str, list[dict[str, object]]]:
+    """Return the keys `strata` and `contrasts`, as far as they were asked for."""
+    if parts is None:
+        return {}
+    strata = [
+        {"by": by, "stratum": name, **record, "interval": parts.interval}
+        for by, frame in parts.strata.items()
+        for name, record in zip(row_labels(frame.index), _records(frame), strict=True)
     ]
+    contrasts = [
+        {"first": first, "second": second, **record, "interval": parts.interval_of(record["kind"])}
+        for first, second, table in parts.contrasts
+        for record in _records(table.reset_index())
+    ]
+    return {key: found for key, found in [("strata", strata), ("contrasts", contrasts)] if found}
 
 
 def _strict(value: Any) -> Any:

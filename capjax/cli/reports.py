@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from capjax import __version__
+from capjax.cli import settings
 from capjax.cli.console import ShownNotes
 from capjax.cli.files import warn_of_suffix
 from capjax.cli.findings import Findings
 from capjax.cli.records import as_json
 from capjax.report.markup import MARKDOWN, html_page, latex_document
 from capjax.report.summary import Summary, Table
-from capjax.tables.formulas import mentions
 
 _LANGUAGES = {
     ".txt": "text",
@@ -82,8 +82,8 @@ def written(
 
 def _origin(args: Namespace) -> Summary:
     words = args.words
-    if any(mentions(args.subset or "", name) for name in args.id):
-        words = [word.replace(args.subset, "(a condition on identifiers)") for word in words]
+    for text in sorted(settings.conditions(args), key=len, reverse=True):
+        words = [word.replace(text, settings.quotable(text, args)) for word in words]
     facts = {
         "Command": shlex.join(["capjax", *words]),
         "Version": __version__,

@@ -58,6 +58,17 @@ def read_file(args: Namespace, text: Iterable[str] = ()) -> pd.DataFrame:
     return frame.astype({column_name(name, frame.columns): "category" for name in args.exact})
 
 
+def conditions(args: Namespace) -> list[str]:
+    """Return the conditions of --subset and of each --contrast."""
+    return [text for pair in [[args.subset], *args.contrast] for text in pair if text]
+
+
+def quotable(condition: str, args: Namespace) -> str:
+    """Return a condition as a report may show it, which must name nobody."""
+    is_private = any(formulas.mentions(condition, name) for name in args.id)
+    return "(a condition on identifiers)" if is_private else condition
+
+
 def anonymous(log: Log, units: pd.DataFrame, text: str) -> pd.DataFrame:
     """Label units by their first row in the file. Keep only the identifiers that `text` names."""
     named = [key for key in log.keys if formulas.mentions(text, key)]
@@ -74,7 +85,7 @@ def read_data(args: Namespace, families: Iterable[Family]) -> pd.DataFrame:
     columns = [*args.offset, *args.strata, *args.columns, args.exposure, args.weights, args.cluster]
     given = _by_name(args.columns, "--columns", None)
     columns += [name for family in families for name in row_sources(family, given).values()]
-    uses = [terms, *args.formulas, args.subset, *columns]
+    uses = [terms, *args.formulas, *conditions(args), *columns]
     text = " ".join(filter(None, uses))
     named = [name for name in frame if formulas.mentions(text, name) and name not in args.id]
     if (name := response.strip("`")) in frame:
