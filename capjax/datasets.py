@@ -9,7 +9,7 @@ from capjax.errors import InputError, choose, whole_number
 from capjax.files.reading import read_table
 from capjax.runtime.cache import cache_folder
 
-__all__ = ["fetch", "frequency_table", "overlapping_lists", "register"]
+__all__ = ["fetch", "frequency_table", "households", "overlapping_lists", "register"]
 
 _BUTTERFLIES = (
     *(118, 74, 44, 24, 29, 22, 20, 19, 20, 15, 12, 14, 6, 12, 6, 9, 9, 6, 10, 10, 11, 5, 3, 3),
@@ -60,6 +60,43 @@ def register(size: int = 5000, *, seed: int = 7) -> pd.DataFrame:
         }
     )
     seen = everyone[everyone["contacts"] > 0].reset_index(drop=True)
+    seen.attrs["true_size"] = size
+    return seen
+
+
+def households(*, seed: int = 7) -> pd.DataFrame:
+    """Simulate two years of a register, out of 18,000 people in 2023 and 19,800 in 2024.
+
+    `contacts` is Poisson with the log rate -0.5 + 0.3 [male] + 0.2 [2024] - 0.015 (age - 40). A
+    `household` lies in one of 120 districts, and its members share contacts at the rate 0.2. `age`
+    is text. It is blank or "?" for 22% of those seen once, and for 5% of the others.
+    `attrs["true_size"]` is 37,800, and a seed gives the same table in every release.
+
+    >>> list(cj.datasets.households())
+    ['year', 'district', 'household', 'sex', 'age', 'contacts']
+    """
+    rng = np.random.RandomState(whole_number("seed", seed, 0, 2**32 - 1))
+    year = np.repeat([2023, 2024], [18_000, 19_800])
+    size = len(year)
+    home = np.cumsum((rng.random_sample(size) < 0.35) | (year != np.roll(year, 1)))
+    shares = rng.lognormal(0.0, 0.6, 120)
+    district = 1 + rng.choice(len(shares), size, p=shares / shares.sum())[home]
+    male = rng.random_sample(size) < 0.5
+    age = np.minimum(np.round(18 + rng.gamma(4.0, 5.5, size)), 95).astype(np.int64)
+    rate = np.exp(-0.5 + 0.3 * male + 0.2 * (year == 2024) - 0.015 * (age - 40))
+    contacts = rng.poisson(0.2, size)[home] + rng.poisson(rate - 0.2)
+    is_known = rng.random_sample(size) >= np.where(contacts == 1, 0.22, 0.05)
+    everyone = pd.DataFrame(
+        {
+            "year": year,
+            "district": [f"D{number:03}" for number in district],
+            "household": home,
+            "sex": np.where(male, "male", "female"),
+            "age": np.where(is_known, age.astype(str), rng.choice(["", "", "?"], size)),
+            "contacts": contacts,
+        }
+    )
+    seen = everyone[contacts > 0].reset_index(drop=True)
     seen.attrs["true_size"] = size
     return seen
 

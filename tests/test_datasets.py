@@ -85,3 +85,14 @@ def test_the_register_depends_only_on_its_seed():
     assert cj.datasets.register().equals(cj.datasets.register())
     assert not cj.datasets.register().equals(cj.datasets.register(seed=8))
     assert cj.datasets.register()["contacts"].min() == 1
+
+
+def test_the_households_are_as_described():
+    people = cj.datasets.households()
+    assert people.equals(cj.datasets.households())
+    assert not people.equals(cj.datasets.households(seed=8))
+    assert (people.groupby("household")[["year", "district"]].nunique() == 1).all(axis=None)
+    lacking = people["age"].isin(["", "?"]).groupby(people["contacts"] == 1).mean()
+    assert lacking.tolist() == pytest.approx([0.05, 0.22], abs=0.01)
+    homes = people.groupby("household")["contacts"].agg(["first", "last", "size"])
+    assert homes.query("size > 1").corr().loc["first", "last"] > 0.1
