@@ -8,10 +8,11 @@ import pandas as pd
 
 from capjax.errors import InputError, choose
 from capjax.inference.fit import MODEL_BASED, Fit
-from capjax.inference.influence import leverages, unit_scores
+from capjax.inference.influence import leverages
 from capjax.inference.matrices import invert
 from capjax.remedies import either
 from capjax.tables.columns import tidied
+from capjax.tables.gaps.weights import summing
 from capjax.tables.rows import Rows
 from capjax.tolerances import UNIT_LEVERAGE
 from capjax.typing import Array, Index, Matrix
@@ -41,17 +42,17 @@ def with_covariance(fit: F, kind: object, groups: object = None) -> F:
 def _covariance(fit: Fit, kind: str, clusters: Index | None) -> Matrix:
     """Compute a named covariance. A sandwich cancels the dispersion, so it uses one."""
     if kind in ("observed", "expected"):
-        return fit.dispersion * fit.inverse_information(kind)
+        return fit.model_based(fit.dispersion * fit.inverse_information(kind))
     bread = fit.inverse_information(fit.problem.information_kind)
-    scores = unit_scores(fit)
     if fit.rows.n_units <= fit.dim:
         raise InputError(
             f"The covariance {kind} needs more rows than parameters, as the scores sum to zero. "
             "The model must give one term for each independent row."
         )
     if kind == "bhhh":
-        return fit.dispersion**2 * invert(_meat(fit, "HC0", scores), fit.diagnosis.flat)
-    meat = _meat(fit, kind, scores) if clusters is None else _clustered_meat(fit, scores, clusters)
+        products = (fit.scores.T * fit.rows.weights * fit.rows.own_weight) @ fit.scores
+        return fit.model_based(fit.dispersion**2 * invert(products, fit.diagnosis.flat))
+    meat = _meat(fit, kind) if clusters is None else _clustered_meat(fit, clusters)
     return bread @ meat @ bread
 
 
@@ -65,9 +66,15 @@ def _clusters(rows: Rows, groups: object) -> Index:
     return clusters
 
 
-def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
+def _of_units(fit: Fit, scores: Array) -> Array:
+    """Turn the scores of the complete rows into the part of one unit in each observed row."""
+    gaps, observed = fit.rows.gaps, fit.rows.observed
+    return (gaps.shared(scores) if gaps else scores) * observed.unit_weight[:, None]
+
+
+def _meat(fit: Fit, kind: str) -> Matrix:
     """Sum the squared scores, with the small-sample correction of one of `_SANDWICHES`."""
-    frequency = fit.rows.frequency
+    scores, frequency = fit.scores, fit.rows.observed.frequency
     derivatives = fit.derivatives(fit.problem.information_kind)
     n = frequency.sum() * len(derivatives.jacobian)
     if kind not in ("sandwich", "HC0", "HC1"):
@@ -78,6 +85,7 @@ def _meat(fit: Fit, kind: str, scores: Array) -> Matrix:
             raise InputError(f'{kind} is undefined, as some row has leverage one. Use "HC1".')
         scores = scores / ((1 - h) ** (_exponent(kind, n * h / fit.dim) / 2))[:, derivatives.owner]
     correction = n / (n - fit.dim) if kind == "HC1" else 1.0
+    scores = _of_units(fit, scores)
     return correction * (scores.T * frequency) @ scores
 
 
@@ -91,11 +99,10 @@ def _exponent(kind: str, relative: Array) -> Array | float:
     return {"HC2": 1.0, "HC3": 2.0}[kind]
 
 
-def _clustered_meat(fit: Fit, scores: Array, clusters: Index) -> Matrix:
+def _clustered_meat(fit: Fit, clusters: Index) -> Matrix:
     """Sum the squared cluster totals of the scores, and multiply by G / (G - 1)."""
-    count, present = clusters.max() + 1, fit.rows.frequency > 0
-    totals = np.zeros((count, fit.dim))
-    np.add.at(totals, clusters[present], scores[present] * fit.rows.frequency[present, None])
+    count = int(clusters.max()) + 1
+    totals = summing(clusters, count, fit.rows.observed.frequency) @ _of_units(fit, fit.scores)
     return count / (count - 1) * totals.T @ totals
 
 

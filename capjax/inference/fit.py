@@ -121,7 +121,36 @@ class Fit(Generic[P, R]):
         """The covariance behind every standard error."""
         if self.chosen_covariance is not None:
             return self.chosen_covariance
-        return self.dispersion * self.inverse_information(self.cov_kind)
+        return self.model_based(self.dispersion * self.inverse_information(self.cov_kind))
+
+    def model_based(self, inverse: Matrix) -> Matrix:
+        """Add to an inverse information the variance that comes from the weights for gaps."""
+        return inverse + inverse @ self._variance_of_gaps @ inverse if self.rows.gaps else inverse
+
+    @cached_property
+    def added_by_gaps(self) -> float:
+        """The coefficients that an information criterion charges for, beyond those that there are.
+
+        Weights for gaps let a model gain more by chance: tr(V J) in all, where J is the variance
+        of the score (Lumley and Scott, 2015).
+        """
+        if self.rows.gaps is None:
+            return 0.0
+        inverse = self.inverse_information("observed")
+        return float(np.nan_to_num(np.trace(inverse @ self._variance_of_gaps)))
+
+    @cached_property
+    def scores(self) -> Float[Array, "rows free"]:
+        """The gradient of each row's term, for one unit of weight."""
+        derivatives, cell = self.derivatives(self.problem.information_kind), self.cell_of_row
+        present = self.rows.weights[:, None] > 0
+        return derivatives.chain(np.where(present, derivatives.score[cell], 0.0), cell)
+
+    @cached_property
+    def _variance_of_gaps(self) -> Matrix:
+        assert self.rows.gaps is not None
+        weights, errors = self.rows.observed.weights, self.rows.gaps.errors(self.scores)
+        return sum(((one.T * weights) @ one for one in errors), np.zeros((self.dim, self.dim)))
 
     def inverse_information(self, kind: str) -> Matrix:
         """Invert the "observed" or "expected" information, at dispersion one."""

@@ -83,8 +83,9 @@ def lr_test(
             f"maximum. {_NOT_NESTED}"
         )
     warn_if_robust("The likelihood-ratio test", "cj.wald_test", inner, outer)
-    statistic = 2 * gain if 2 * gain > _TIE else 0.0
     df = large.n_free - small.n_free
+    gain /= 1 + max(outer.added_by_gaps - inner.added_by_gaps, 0.0) / df  # Rao and Scott (1981).
+    statistic = 2 * gain if 2 * gain > _TIE else 0.0
     t_df = outer.t_df if outer.quasi else None
     p = chi_squared_p(statistic, df, t_df)
     if boundary:
@@ -180,8 +181,8 @@ def require_same_data(first: Fit, second: Fit) -> None:
     if sizes[0] != sizes[1] or not all(np.array_equal(a, b) for a, b in pairs):  # type: ignore[arg-type]
         raise InputError(
             f"The fits are of different data ({sizes[0]:,.0f} and {sizes[1]:,.0f} observations). "
-            "Give both the same rows, response and weights; missing values can drop rows from one "
-            "alone."
+            "Give both the same rows, response and weights. If a column of one alone has gaps, "
+            "use cj.wald_test on that fit."
         )
     if not (first.rows.responses() and second.rows.responses()):
         shared = first.rows.frame.columns.intersection(second.rows.frame.columns)

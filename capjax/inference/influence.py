@@ -49,9 +49,7 @@ class Deletions(NamedTuple):
 
 def unit_scores(fit: Fit) -> Float[Array, "rows free"]:
     """Return the gradient of the term of one unit in each row."""
-    derivatives = fit.derivatives(fit.problem.information_kind)
-    cell = fit.cell_of_row
-    return derivatives.chain(derivatives.score[cell] * fit.rows.unit_weight[:, None], cell)
+    return fit.scores * fit.rows.unit_weight[:, None]
 
 
 def leverages(fit: Fit) -> Float[Array, "rows m"]:

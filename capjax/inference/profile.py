@@ -32,7 +32,7 @@ def profile_intervals(fit: Fit, level: float) -> Array:
     model = fit.dispersion * fit.inverse_information(fit.problem.information_kind)
     variances = ((fit.basis @ model) * fit.basis).sum(axis=1)
     inflation = np.ones(len(variances))
-    if fit.is_robust:
+    if fit.is_robust or fit.rows.gaps:
         with np.errstate(invalid="ignore"):
             inflation = fit.standard_errors(fit.basis) ** 2 / variances
         if (unknown := ~(inflation > 0) & fit.basis.any(axis=1)).any():

@@ -268,7 +268,7 @@ class RegressionResult(LikelihoodResult[F]):
 
     @property
     def n_missing(self) -> int:
-        """The number of rows that were dropped for missing values."""
+        """The rows that have a gap. A population size counts their units; a GLM drops them."""
         return self._fit.rows.n_missing
 
     @property
@@ -302,7 +302,9 @@ class RegressionResult(LikelihoodResult[F]):
             sources = (f"{rows.offset_columns.get(p, 'an array')} for {p}" for p in rows.offsets)
             facts["Offset"] = ", ".join(sources)
         facts |= _option_facts(rows, self.family)
-        if rows.n_missing:
+        if rows.gaps:
+            facts["Incomplete units"] = rows.incomplete_units()
+        elif rows.n_missing:
             facts["Rows dropped"] = f"{rows.n_missing:,} (missing values)"
         if (rows.given_weights != 1).any() and (rows.weight_column or rows.trials is None):
             kind = "frequency" if rows.is_frequency else "prior"

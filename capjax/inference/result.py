@@ -273,13 +273,13 @@ class LikelihoodResult(Result[F]):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, 2 k - 2 llf."""
-        return 2 * self.n_free - 2 * self.llf
+        """Akaike's criterion, 2 k - 2 llf. Weights for gaps add to k, as they do in `bic`."""
+        return 2 * (self.n_free + self._fit.added_by_gaps) - 2 * self.llf
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, k log(n) - 2 llf."""
-        return self.n_free * math.log(self.nobs) - 2 * self.llf
+        return (self.n_free + self._fit.added_by_gaps) * math.log(self.nobs) - 2 * self.llf
 
     def _statistics(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in ("nobs", "n_free", "llf", "aic", "bic")}

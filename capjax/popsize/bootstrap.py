@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,8 @@ from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import Bootstrap, Note, basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, median, percentile_interval, tail_share
 from capjax.popsize import contrasts
-from capjax.popsize.allocation import jackknife_sizes, replicate_sizes, signatures
 from capjax.popsize.estimator import KINDS, VERDICTS, Estimator, Explanation
+from capjax.popsize.sampling.allocation import replicate_sizes, signatures
 from capjax.popsize.size import FROM_SE, PopulationSize, name_interval
 from capjax.popsize.strata import Strata, as_table, unless_empty
 from capjax.remedies import either
@@ -23,6 +23,7 @@ from capjax.report.summary import Summary, Table, amount, span
 from capjax.resampling.runs.request import Request
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
+from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Float, PerReplicate
 
 _INTERVALS = ("percentile", "bca", "basic", *FROM_SE)
@@ -239,10 +240,12 @@ class PopsizeBootstrap(Bootstrap):
         return groups, unless_empty(sizes), np.where(lacking, np.nan, self._replicates_of(groups))
 
     def _replicates_of(self, groups: Strata) -> Float[Array, "replicates strata"]:
-        """Sum each replicate by stratum."""
-        estimator = self._estimator
-        samples = estimator.contributions(self._found, self._samples())
-        return replicate_sizes(estimator.units, samples, self.kind, self.seed, groups)
+        """Split each replicate among the strata."""
+        units = self._estimator.units
+        assert units.sampling is not None
+        each = partial(self._estimator.contributions, self._found, self._samples())
+        cell = distinct_rows([units.pattern, units.y], len(units.y))[0]
+        return replicate_sizes(units.sampling, groups.sets, cell, each, self.replicates, self.seed)
 
     @cached_property
     def _explanation(self) -> Explanation:
@@ -254,15 +257,18 @@ class PopsizeBootstrap(Bootstrap):
 
     def _jackknife(self, groups: Strata | None = None) -> Jackknifed:
         """Estimate N, or the size of each stratum, without each unit in turn."""
-        estimator = self._estimator
-        labels = [signatures(groups)] if groups else []
-        source, row = estimator.units.jackknife(*labels, most=estimator.most_jackknifed())
-        repeats = source.jackknife.repeats
+        estimator, sampling = self._estimator, self._estimator.units.sampling
+        is_complete = sampling.rows.is_complete if sampling else slice(None)
+        labels = [signatures(groups.sets)[is_complete]] if groups else []
+        source, repeats, row = estimator.units.jackknife(*labels, most=estimator.most_jackknifed())
         found = estimator.estimate(source, self._local_run(len(repeats)))
         sizes = found.sizes[:, None]
-        if groups:
-            samples = estimator.contributions(found, source)
-            parts = jackknife_sizes(source, samples, groups.members[:, row])
+        if groups and sampling:
+            members = groups.sets.members[:, is_complete][:, row] * sampling.rows.own_weight[row]
+            parts = []
+            for i, each in enumerate(estimator.contributions(found, source, row)):
+                counts = source.tally(i, i + 1).counts[0, : len(row)]
+                parts.append(members @ (counts * np.where(counts > 0, each, 0.0)))
             sizes = np.where(np.isnan(sizes), np.nan, parts)
         return Jackknifed(sizes, repeats)
 

@@ -11,8 +11,9 @@ from capjax.errors import choose
 from capjax.inference.bootstrap.bca import Jackknifed, bca_intervals
 from capjax.inference.bootstrap.result import basic_interval, bootstrap_se
 from capjax.inference.intervals import Interval, critical_value, percentile_interval
+from capjax.popsize.sampling.variance import Sampling
 from capjax.popsize.size import FROM_SE, PopulationSize, SizedFit
-from capjax.popsize.strata import covariance_of, strata_with_sizes
+from capjax.popsize.strata import strata_with_sizes
 from capjax.typing import Array, Float
 
 KINDS = ("difference", "ratio")
@@ -22,7 +23,7 @@ def contrast(fit: SizedFit, first: object, second: object, kind: str, level: flo
     """See `SizeResult.contrast`."""
     kind = choose("contrast", kind, KINDS)
     groups, sizes = strata_with_sizes(fit, as_pair(first, second))
-    return Contrast(kind, *sizes).analytic(covariance_of(fit, groups), level)
+    return Contrast(kind, *sizes).analytic(Sampling(fit).covariance_of(groups.sets), level)
 
 
 def as_pair(first: object, second: object) -> dict[str, object]:

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, listing
+from capjax.popsize.sampling.streams import DesignedSamples, is_designed
+from capjax.popsize.sampling.variance import Sampling
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata
 from capjax.resampling.jackknife import MOST_SAMPLES, JackknifeSamples
@@ -38,12 +40,13 @@ def verdicts(unseen: Array, is_conclusive: Array) -> Index:
 
 
 class ObservedUnits(NamedTuple):
-    """The rows of the data, as a stream of samples holds them."""
+    """The complete rows of the data, as a stream of samples holds them."""
 
     pattern: Index
     y: PerRow  # A count, or the number of a capture history.
     frequency: PerRow
     contributions: PerRow  # The members of the population that one unit stands for.
+    sampling: Sampling | None = None  # Their design, if they come from a fit.
 
     @property
     def population(self) -> float:
@@ -53,6 +56,8 @@ class ObservedUnits(NamedTuple):
 
     def resampler(self, kind: str, seed: int) -> Resampler:
         """Return the stream of the "semiparametric" or the "nonparametric" scheme."""
+        if self.sampling and is_designed(self.sampling):
+            return DesignedSamples.of(self.sampling, self.pattern, self.y)[0].of_kind(kind, seed)
         row, count = self._cells()
         law = CellProbabilities(self.pattern[row], self.y[row], count / count.sum())
         n = float(self.frequency.sum())
@@ -61,10 +66,17 @@ class ObservedUnits(NamedTuple):
 
     def jackknife(
         self, *labels: PerRow, most: int = MOST_SAMPLES
-    ) -> tuple[JackknifeSamples, Index]:
-        """Return the samples without each unit, and a row of each cell. Labels keep rows apart."""
+    ) -> tuple[Resampler, PerReplicate, Index]:
+        """Return the samples without each unit or cluster, their repeats, and a row of each cell.
+
+        Labels keep rows apart.
+        """
+        if self.sampling and is_designed(self.sampling):
+            designed, row = DesignedSamples.of(self.sampling, self.pattern, self.y, labels)
+            return *designed.jackknifed(most), row
         row, count = self._cells(*labels)
-        return JackknifeSamples.of(self.pattern[row], self.y[row], count, most), row
+        source = JackknifeSamples.of(self.pattern[row], self.y[row], count, most)
+        return source, source.jackknife.repeats, row
 
     def _cells(self, *labels: PerRow) -> tuple[Index, PerCell]:
         """Return the first row and the number of units of each cell that has any."""
@@ -84,15 +96,6 @@ class Estimates(NamedTuple, Generic[T]):
     def have(self, verdict: str) -> Mask:
         """Return a mask of the samples with this verdict."""
         return self.verdicts == VERDICTS.index(verdict)
-
-
-class Contributions(NamedTuple):
-    """The cells of one sample that hold units."""
-
-    pattern: Index
-    y: PerCell
-    counts: Index
-    each: PerCell  # The members of the population that one unit stands for.
 
 
 def in_the_limit(odds: Array, total: Number) -> Array:
@@ -161,8 +164,8 @@ class Estimator(ABC, Generic[T]):
         """Split the data, and return the parts with their sizes."""
         raise InputError("This estimate of N is no sum over rows, so it has no strata.")
 
-    def contributions(self, found: Estimates[T], source: Resampler) -> Iterator[Contributions]:
-        """Draw each sample again, and say what its units add to N. `strata` needs this."""
+    def contributions(self, found: Estimates[T], source: Resampler, rows: Index) -> Iterator[Array]:
+        """Say for each sample what a unit of these rows would stand for. `strata` needs this."""
         raise NotImplementedError
 
     def coefficients(self, found: Estimates[T], source: Callable[[], Resampler]) -> pd.DataFrame:

@@ -119,7 +119,11 @@ def rows_to_simulate(
             "replicates at a time."
         )
     members = fit.rows.frequency
-    if population:
-        totals = np.cumsum(fit.rows.weights * fit.contributions)
+    if gaps := fit.rows.gaps:
+        if gaps.is_apart.any():
+            raise InputError("Some counts have no complete unit, so no row is like their units.")
+        members = members * gaps.weights[gaps.is_complete]
+    if population or gaps:
+        totals = np.cumsum(fit.rows.weights * fit.contributions if population else members)
         members = np.diff(np.floor(totals + rng.random()), prepend=0.0)
     return count, np.repeat(np.arange(len(members)), members.astype(np.intp))

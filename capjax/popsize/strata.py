@@ -4,8 +4,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,29 +12,28 @@ import scipy
 
 from capjax.errors import InputError, warn
 from capjax.inference.intervals import Interval
-from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
+from capjax.popsize.sampling.variance import Sampling, Sets
+from capjax.popsize.size import PopulationSize, SizedFit
 from capjax.remedies import either
 from capjax.report.frames import Publishable
 from capjax.tables import formulas
 from capjax.tables.columns import Cleaned, tidied
 from capjax.tables.frames import column
-from capjax.tables.rows import Condition, Rows
-from capjax.typing import Array, Float
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from capjax.tables.rows import Condition, ObservedRows, Rows
+from capjax.typing import Array, Mask
 
 # Empty crossings are listed while the table stays within this many rows, or this many for each
 # crossing that occurs.
 _MOST_CROSSINGS = 5000
 _MOST_PER_SEEN = 5
+_EXPECTED_BY_CHANCE = 10  # A mask that should hold so many gaps does not hold none by chance.
 
 
 class Strata(NamedTuple):
-    """Named sets of rows, which may overlap."""
+    """Named sets of observed rows, which may overlap."""
 
     index: pd.Index
-    members: "csr_array"  # A sparse (strata, rows) matrix with a one for each member.
+    sets: Sets
 
 
 def strata(fit: SizedFit, by: object, interval: str, level: float) -> pd.DataFrame:
@@ -47,8 +45,13 @@ def strata(fit: SizedFit, by: object, interval: str, level: float) -> pd.DataFra
 
 def strata_with_sizes(fit: SizedFit, by: object) -> tuple[Strata, list[PopulationSize]]:
     """Return the strata that `by` names, and their sizes."""
-    groups = as_strata(fit.rows, by)
-    return groups, unless_empty(sizes_of(fit, groups))
+    groups = as_strata(fit.rows.observed, by)
+    if fit.rows.gaps and fit.rows.gaps.is_apart.any() and groups.sets.is_partial.any():
+        raise InputError(
+            "These strata rest on a column with gaps, which next to no unit with some counts has. "
+            "So nothing says where those units belong. Split by a column without gaps."
+        )
+    return groups, unless_empty(Sampling(fit).sizes(groups.sets))
 
 
 def unless_empty(sizes: Iterable[PopulationSize]) -> list[PopulationSize]:
@@ -59,37 +62,12 @@ def unless_empty(sizes: Iterable[PopulationSize]) -> list[PopulationSize]:
 def strata_cov(fit: SizedFit, by: object) -> pd.DataFrame:
     """See `SizeResult.strata_cov`."""
     groups, sizes = strata_with_sizes(fit, by)
-    covariance = covariance_of(fit, groups)
+    covariance = Sampling(fit).covariance_of(groups.sets)
     se = np.array([size.se for size in sizes])
     lacking = np.flatnonzero(~np.isfinite(se))
     covariance[lacking] = covariance[:, lacking] = np.nan
     covariance[lacking, lacking] = se[lacking]
     return pd.DataFrame(covariance, groups.index, groups.index, copy=False)
-
-
-def sizes_of(fit: SizedFit, groups: Strata) -> list[PopulationSize]:
-    """Compute each stratum's size."""
-    held = groups.members @ _weights_by_cell(fit)
-    observed = groups.members @ fit.rows.frequency
-    sizes = sizes_from(held, fit.odds, held @ fit.odds_gradients, fit.covariance, observed)
-    pairs = zip(sizes, held @ fit.is_held.astype(float), strict=True)
-    return [replace(size, is_bounded=not units) for size, units in pairs]
-
-
-def covariance_of(fit: SizedFit, groups: Strata) -> Float[Array, "strata strata"]:
-    """Compute the covariance of the strata's sizes. It means nothing for one that is not finite."""
-    weights = _weights_by_cell(fit)
-    gradients = groups.members @ weights @ fit.odds_gradients
-    odds = np.where(np.isfinite(fit.odds), fit.odds, 0.0)
-    sampling = groups.members.multiply(weights @ (odds * (1 + odds))) @ groups.members.T
-    return gradients @ fit.covariance @ gradients.T + sampling.toarray()
-
-
-def _weights_by_cell(fit: SizedFit) -> "csr_array":
-    weights = fit.rows.weights
-    rows = np.flatnonzero(weights > 0)
-    entries = weights[rows], (rows, fit.cell_of_row[rows])
-    return scipy.sparse.csr_array(entries, shape=(len(weights), len(fit.odds)))
 
 
 def as_table(
@@ -108,24 +86,24 @@ def as_strata(model: Rows, by: Any) -> Strata:
         if not (factors := model.factors()):
             remedy = either("Give a column or a mask as `by`", "Name a column with --strata")
             raise InputError(f"The model has no factor to stratify by. {remedy}.")
-        return _stacked({name: _partition([frame[name]]) for name in factors})
+        return _stacked({name: _partition(model, [frame[name]]) for name in factors})
     if isinstance(by, Mapping):
         return _named_masks(model, by)
     if isinstance(by, str):
         if by in frame.columns or by.isidentifier():
-            return _partition([column(frame, by)])
+            return _partition(model, [column(frame, by)])
         return _of_formula(model, by) or _named_masks(model, {by: by})
     if isinstance(by, list | tuple) and all(isinstance(name, str) for name in by):
         if not by:
             raise InputError(f"{either('`by`', '--strata')} is empty. Name a column.")
         if len(set(by)) == len(by) and (by[0] in frame.columns or len(by) != len(frame)):
-            return _partition([column(frame, name) for name in by])
+            return _partition(model, [column(frame, name) for name in by])
     if np.ndim(by) == 0:
-        return _partition([column(frame, by)])
+        return _partition(model, [column(frame, by)])
     values = model.align(by, "`by`")
     if pd.api.types.infer_dtype(values) == "boolean":
         return _named_masks(model, {"selected": by})
-    return _partition([values.rename("stratum") if values.name is None else values])
+    return _partition(model, [values.rename("stratum") if values.name is None else values])
 
 
 def _of_formula(model: Rows, text: str) -> Strata | None:
@@ -145,20 +123,38 @@ def _of_formula(model: Rows, text: str) -> Strata | None:
             f"pass {terms[0][0]!r}."
         )
         return None
-    parts = {":".join(names): _partition([frame[name] for name in names]) for names in terms}
+    parts = {":".join(names): _partition(model, [frame[name] for name in names]) for names in terms}
     return _stacked(parts) if len(parts) > 1 else next(iter(parts.values()))
 
 
 def _stacked(parts: Mapping[str, Strata]) -> Strata:
     labels = [(name, label) for name, part in parts.items() for label in part.index]
     index = pd.MultiIndex.from_tuples(labels, names=["column", "level"])
-    return Strata(index, scipy.sparse.vstack([part.members for part in parts.values()], "csr"))
+    return Strata(index, _joined([part.sets for part in parts.values()]))
 
 
-def _partition(columns: list[pd.Series]) -> Strata:
-    """Split by the crossing of the columns. Gaps make a stratum, so that the strata sum to N."""
+def _joined(parts: list[Sets]) -> Sets:
+    members, is_partial = zip(*parts, strict=True)
+    return Sets(scipy.sparse.vstack(members, "csr"), np.concatenate(is_partial))
+
+
+def _stood_for(model: Rows) -> Mask:
+    """Mark the incomplete rows, whose strata the complete ones can speak for."""
+    return ~model.complete if isinstance(model, ObservedRows) else np.zeros(len(model.frame), bool)
+
+
+def _partition(model: Rows, columns: list[pd.Series]) -> Strata:
+    """Split by the crossing of the columns, so that the strata sum to N.
+
+    Gaps make a stratum, unless only incomplete rows have them. Those are shared among the levels.
+    """
     keys = [tidied(values).astype(values.dtype).reset_index(drop=True) for values in columns]
-    rows = len(keys[0])
+    gaps = [key.isna().to_numpy() for key in keys]
+    may_hide = _stood_for(model) | (model.weights == 0)
+    hidden = [own for own in gaps if may_hide[own].all() and (own & _stood_for(model)).any()]
+    known = np.flatnonzero(~np.any([np.zeros(len(may_hide), bool), *hidden], axis=0))
+    keys = [key.take(known).reset_index(drop=True) for key in keys] if hidden else keys
+    rows = len(known)
     if len(keys) > 1:
         pairs = zip(keys, _crossings(keys), strict=True)
         keys = [
@@ -166,8 +162,9 @@ def _partition(columns: list[pd.Series]) -> Strata:
         ]
     grouped = keys[0].groupby(keys, observed=True, dropna=False)
     index = grouped.size().index
-    entries = np.ones(rows), (grouped.ngroup().to_numpy()[:rows], np.arange(rows))
-    return Strata(index, scipy.sparse.csr_array(entries, shape=(len(index), rows)))
+    entries = np.ones(rows), (grouped.ngroup().to_numpy()[:rows], known)
+    members = scipy.sparse.csr_array(entries, shape=(len(index), len(may_hide)))
+    return Strata(index, Sets(members, np.full(len(index), bool(hidden))))
 
 
 def _crossings(keys: list[pd.Series]) -> list[Array]:
@@ -196,18 +193,33 @@ def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:
     if not masks:
         raise InputError("`by` is empty. Name a column.")
     data = Cleaned(model.frame)
-    dense = (_mask(model, data, name, source)[None] for name, source in masks.items())
-    rows = [scipy.sparse.csr_array(mask, dtype=float) for mask in dense]
+    sets = [_mask(model, data, name, source) for name, source in masks.items()]
     index = pd.Index(list(masks), name="stratum", tupleize_cols=False)
-    return Strata(index, scipy.sparse.vstack(rows, "csr"))
+    return Strata(index, _joined(sets))
 
 
-def _mask(model: Rows, data: Cleaned, name: object, source: object) -> np.ndarray:
+def _mask(model: Rows, data: Cleaned, name: object, source: object) -> Sets:
     what = f"the stratum {name!r}"
     given = source if isinstance(source, str) else model.align(source, what).array
     condition = Condition.of(given, data, what)
     mask, undecided = condition.outcome(data)
-    condition.refuse_undecided(data, undecided & (model.weights > 0))
+    condition.refuse_undecided(data, undecided & (model.weights > 0) & ~_stood_for(model))
     if not mask.any():
         raise InputError(f"The stratum {name!r} has no rows, so nothing estimates its size.")
-    return np.asarray(mask)
+    is_partial = (undecided & _stood_for(model)).any()
+    if isinstance(model, ObservedRows) and not (is_partial or isinstance(source, str)):
+        _refuse_hidden_gaps(model, mask, what)
+    return Sets(scipy.sparse.csr_array(mask[None], dtype=float), np.array([is_partial]))
+
+
+def _refuse_hidden_gaps(model: ObservedRows, mask: Mask, what: str) -> None:
+    """Refuse a mask that puts every gap of a column on one side, as `people.age > 40` does."""
+    for name in model.lacking(~model.complete):
+        gaps = np.asarray(pd.isna(model.columns[name]))
+        for side in (mask, ~mask):
+            if not side[gaps].any() and side[~gaps].mean() * gaps.sum() > _EXPECTED_BY_CHANCE:
+                raise InputError(
+                    f"The mask of {what} is the same wherever {name!r} is missing, so it may have "
+                    "taken those gaps for an answer. Give the condition as text, such as "
+                    '"age > 40", so that the units with a gap can be shared out.'
+                )

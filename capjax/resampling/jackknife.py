@@ -59,7 +59,7 @@ class JackknifeSamples(Resampler):
         return cls(law, SampleSize(n, n), 0, jackknife=Jackknife.of(units, most))
 
     @property
-    def by_unit(self) -> bool:
+    def is_long(self) -> bool:
         return False
 
     @property

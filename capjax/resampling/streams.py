@@ -66,9 +66,19 @@ class Resampler:
         return int(self.chance_touched().sum()) + 1
 
     @property
-    def by_unit(self) -> bool:
-        """Whether a replicate is shorter as a list of units than as counts over cells."""
+    def is_long(self) -> bool:
+        """Whether the cells are so many that most hold a single unit."""
         return self.likely_cells > max(128, self.size.mean / 2)
+
+    @property
+    def by_unit(self) -> bool:
+        """Whether a replicate is drawn as a list of units, and not as counts over cells."""
+        return self.is_long
+
+    @property
+    def has_fixed_cells(self) -> bool:
+        """Whether every tally has all the cells of the law, in their order."""
+        return False
 
     @property
     def keeps_peaks(self) -> bool:

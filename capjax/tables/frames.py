@@ -19,6 +19,8 @@ FREQUENCIES = "capjax_frequencies"
 """In a frame's `attrs`: the columns in which a file of MARK counts units, and if that is sure."""
 IDENTIFIERS = "capjax_identifiers"
 """In a frame's `attrs`: the columns that identify its units, which a formula's dot leaves out."""
+SHARED_COLUMNS = "capjax_shared_columns"
+"""In a frame's `attrs`: what the candidates of a comparison read, and whether each is a factor."""
 _CODES = "capjax_codes"  # In a frame's `attrs`: why each of some numeric columns may be codes.
 
 

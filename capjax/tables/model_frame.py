@@ -11,14 +11,14 @@ import pandas as pd
 from capjax.errors import InputError
 from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
-from capjax.tables.columns import Cleaned
+from capjax.tables.columns import Cleaned, taken
 from capjax.tables.designs import FormulaDesign, build_designs, build_numbers
 from capjax.tables.formulas import Side
-from capjax.tables.frames import IDENTIFIERS, as_frame, refuse_rows
+from capjax.tables.frames import IDENTIFIERS, SHARED_COLUMNS, as_frame, refuse_rows
 from capjax.tables.response import read_response, response_side, typed_top
-from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
+from capjax.tables.rows import WEIGHTS, Condition, ObservedRows, Rows, check_weights, select
 from capjax.tables.sources import ByRow, Source, check_exposure, row_columns
-from capjax.typing import Array, PerRow, Row, Transposed
+from capjax.typing import Array, Mask, PerRow, Row, Transposed
 
 Offsets: TypeAlias = ByRow | Mapping[str, ByRow]  # The first parameter's, or a dict by parameter.
 
@@ -59,14 +59,17 @@ class ModelFrame(Rows):
 
     @property
     def given_weights(self) -> PerRow:
-        """The weights as the user gave them, before they were multiplied by any trials."""
+        """The weights as the user gave them, before they were multiplied by anything."""
+        if self.gaps:
+            return self.observed.weights[self.is_complete]
         if self.trials is None:
             return self.weights
         return self.weights / np.where(self.trials > 0, self.trials, 1.0)
 
     @cached_property
     def frequency(self) -> PerRow:
-        return self.given_weights if self.is_frequency else super().frequency
+        is_own = self.is_frequency and not self.with_incomplete
+        return self.given_weights if is_own else super().frequency
 
     @property
     def unit_weight(self) -> PerRow:
@@ -132,9 +135,10 @@ def prepare(
     waiting = {k: source for k, source in sources.items() if source.side and k in learners}
     readers: list[Side | Source] = [response, *sides.values(), *waiting.values()]
     names = [name for reader in readers for name in reader.columns]
-    known = {k: source.read(table) for k, source in sources.items() if k not in waiting}
-    frame, kept, n_missing, columns, known = select(
-        table, condition, names, known, counts_units=counts_units
+    names += (shared := given_frame.attrs.get(SHARED_COLUMNS, {}))
+    read = {k: source.read(table) for k, source in sources.items() if k not in waiting}
+    frame, kept, n_missing, columns, known, observed = select(
+        table, condition, names, read, counts_units=counts_units
     )
 
     # Check the values, evaluate the expressions, and build the designs.
@@ -152,7 +156,7 @@ def prepare(
         fault = f"Found infinite values of {label}"
         remedy = f"Correct them, or use {setting('subset')}."
         refuse_rows(frame.index, np.isinf(known[label]), fault, remedy, known[label])
-    top = typed_top(response, table, kept) if may_be_censored else None
+    top = typed_top(response, table, observed) if may_be_censored else None
     y, trials = read_response(response, response_text, columns, frame.index, top)
     built = build_designs(sides, columns, frame, frequency)
 
@@ -181,7 +185,25 @@ def prepare(
         has_weights=weights is not None,
         subset=condition.clauses,
     )
+    if n_missing and counts_units:
+        every = read.pop(WEIGHTS, np.ones(len(observed)))
+        others = {name: table[name] for name in names if name not in response.columns}
+        others |= {sources[label].column or label: values for label, values in read.items()}
+        counts = _counts(rows, table, observed)
+        coded = [name for name, is_factor in shared.items() if is_factor]
+        found = ObservedRows.of(rows, table, observed, every, counts, others, coded)
+        rows = replace(rows, with_incomplete=found)
     return rows.at_risk(), [matrix for _, matrix in built.values()]
+
+
+def _counts(rows: ModelFrame, table: Cleaned, observed: Mask) -> PerRow:
+    """Read the response of the observed rows, which is NaN where it is missing."""
+    side, counts = rows.response_side, np.full(len(observed), np.nan)
+    known = observed & ~np.any([pd.isna(table[name]) for name in side.columns], axis=0)
+    columns = {name: taken(table[name], known) for name in side.columns}
+    index = table.frame.index[known]
+    counts[known] = read_response(side, rows.response, columns, index, rows.top_class)[0]
+    return counts[observed]
 
 
 def _sides(

@@ -1,9 +1,12 @@
-"""The rows that a model uses: those that its subset selects and that have no gap."""
+"""The rows that a model uses: those that its subset selects and that have no gap.
+
+A model that counts units keeps the incomplete rows too, and weights the complete ones for them.
+"""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -13,10 +16,13 @@ from capjax.remedies import argument, either, setting
 from capjax.tables.columns import Cleaned, Column, taken
 from capjax.tables.formulas import Expression, Uses, clauses, evaluate, parse_condition
 from capjax.tables.frames import column, describe_rows, per_row, refuse_rows
+from capjax.tables.gaps.stages import Outcomes, calibrated
+from capjax.tables.gaps.weights import Gaps
 from capjax.tables.text.cells import quoted
 from capjax.typing import Array, Mask, PerRow
 
 WEIGHTS = "the weights"
+_LEAST_TOTAL = 30  # Fewer units may be half complete by chance.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,12 +31,14 @@ class Rows:
 
     frame: pd.DataFrame  # The rows that were kept, with all their columns and their index.
     kept: Mask  # Which rows of the user's data were kept.
-    weights: PerRow
+    weights: PerRow  # In the likelihood: the user's, times any for `gaps`.
     # Whether a row stands for `weights` units, and not for one of that weight.
     is_frequency: bool = False
     n_missing: int = 0
     has_weights: bool = False  # Whether the user gave any, even if all are one.
     subset: tuple[Uses, ...] = ()  # The clauses of the condition that selected the rows.
+    with_incomplete: "ObservedRows | None" = None  # Only if units count, and some have gaps.
+    gaps: Gaps | None = None
 
     @property
     def index(self) -> pd.Index:
@@ -40,27 +48,58 @@ class Rows:
     @property
     def observed(self) -> "Rows":
         """The rows of all the observed units."""
-        return self
+        return self.with_incomplete or self
+
+    @property
+    def is_complete(self) -> Mask:
+        """Which of the `observed` rows are these."""
+        return self.kept[self.observed.kept]
 
     @cached_property
     def frequency(self) -> PerRow:
         """How many identical, independent units each row stands for."""
+        if self.with_incomplete:
+            return self.observed.frequency[self.is_complete]
         return self.weights if self.is_frequency else (self.weights > 0).astype(float)
 
     @property
     def n_units(self) -> float:
-        """The sample size."""
-        return float(self.frequency.sum())
+        """The sample size, incomplete units included if they count."""
+        return float(self.observed.frequency.sum())
 
     @property
     def unit_weight(self) -> PerRow:
-        """The multiplier of one unit's log-likelihood: its prior weight, or else one."""
+        """The multiplier of one unit's log-likelihood: its prior weight, times any for gaps."""
+        if self.gaps:
+            return self.weights / self.frequency.clip(min=1)
         return (self.weights > 0).astype(float) if self.is_frequency else self.weights
 
     @property
+    def own_weight(self) -> PerRow:
+        """The `unit_weight` without any weight for gaps."""
+        return self.observed.unit_weight[self.is_complete] if self.gaps else self.unit_weight
+
+    @property
     def has_prior_weights(self) -> bool:
-        """Whether some unit counts other than once."""
-        return bool((self.weights != self.frequency).any())
+        """Whether the user lets some unit count other than once."""
+        return bool((self.observed.weights != self.observed.frequency).any())
+
+    @property
+    def is_reweighted(self) -> bool:
+        """Whether some unit counts other than once in the likelihood."""
+        return self.gaps is not None or self.has_prior_weights
+
+    def incomplete_units(self) -> str:
+        """Word how many of the observed units have a gap, as "300 (15.0%)"."""
+        count = self.n_units - self.frequency.sum()
+        return f"{count:,.0f} ({count / self.n_units:.1%})"
+
+    def calibrated(self, outcomes: Outcomes) -> Self:
+        """Weight these rows so that they stand for all the `observed` ones."""
+        observed = self.with_incomplete
+        assert observed is not None
+        gaps = calibrated(observed.frequency, observed.weights, outcomes, observed.columns)
+        return replace(self, weights=self.weights * gaps.weights[self.is_complete], gaps=gaps)
 
     def responses(self) -> tuple[Array | None, ...]:
         """Return the arrays that two fits must share to be compared, as far as they are known."""
@@ -77,6 +116,68 @@ class Rows:
         if not isinstance(source, pd.Series) and np.shape(source)[:1] == self.kept.shape:  # type: ignore[call-overload]
             source = np.asarray(source)[self.kept]
         return per_row(self.frame, source, what)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ObservedRows(Rows):
+    """The rows of all observed units, some of which lack a value that the model reads."""
+
+    complete: Mask
+    outcome: Array  # Each row's count, which may be NaN, or its history.
+    columns: Mapping[str, Column]  # What the model reads besides. A factor is a Categorical.
+    model_factors: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows,
+        data: Cleaned,
+        kept: Mask,
+        weights: PerRow,
+        outcome: Array,
+        columns: Mapping[str, Column],
+        coded: Iterable[str] = (),
+    ) -> Self:
+        """Take the `kept` rows of the data, of which `rows` are the complete ones.
+
+        `weights` and `columns` have a value for every row of the data. `coded` names any further
+        columns whose numbers are levels.
+        """
+        frame, weights, complete = data.frame[kept], weights[kept], rows.kept[kept]
+        check_weights(weights, frame.index, whole=rows.is_frequency)
+        _refuse_margins(frame.index, weights, complete, rows.has_weights and rows.is_frequency)
+        factors = {*rows.factors(), *coded}
+        own = {n: pd.Categorical(v[kept]) if n in factors else v[kept] for n, v in columns.items()}
+        return cls(
+            frame=frame,
+            kept=kept,
+            weights=weights,
+            is_frequency=rows.is_frequency,
+            complete=complete,
+            outcome=outcome,
+            columns=own,
+            model_factors=tuple(rows.factors()),
+        )
+
+    def factors(self) -> list[str]:
+        return list(self.model_factors)
+
+    def lacking(self, rows: Mask) -> list[str]:
+        """Name the columns that have gaps in these rows."""
+        return [name for name, values in self.columns.items() if pd.isna(values[rows]).any()]
+
+
+def _refuse_margins(index: pd.Index, weights: PerRow, complete: Mask, is_table: bool) -> None:
+    """Refuse the totals of a frequency table, if blank labels make them look incomplete."""
+    margins, inner = weights[~complete], weights[complete]
+    if is_table and len(margins) < np.count_nonzero(inner) and margins.sum() == inner.sum():
+        refuse_rows(
+            index,
+            ~complete & (margins.sum() >= _LEAST_TOTAL),
+            "Blank cells stand beside frequencies that add up to those of all other rows,",
+            f"If those are totals, leave them out with {setting('subset')}. If they are units, "
+            "give each a row of its own.",
+        )
 
 
 def is_frequency(weight_type: str) -> bool:
@@ -161,6 +262,7 @@ class SelectedRows(NamedTuple):
     n_missing: int
     columns: dict[str, Column]
     values: dict[str, Array]
+    observed: Mask  # The rows of the data that count, complete or not.
 
 
 def select(
@@ -174,8 +276,8 @@ def select(
 ) -> SelectedRows:
     """Keep the rows of the subset that have a value in each named column and in all `values`.
 
-    A model that `counts_units` would lose them without knowing how many, if it dropped a row whose
-    weight is missing or whose subset is undecided. So those are refused.
+    A model that `counts_units` counts the other rows of the subset too. It could not, if their
+    weight were missing or their subset undecided, so those are refused.
     """
     frame = data.frame
     selected, undecided = (mask & among for mask in subset.outcome(data))
@@ -198,18 +300,29 @@ def select(
     places = listing(f"{name} ({rows.sum():,})" for name, rows in gaps.items())
     if not kept.any():
         raise InputError(f"No row is complete. Values are missing in {places}.")
-    if gaps:
-        means = " N leaves those units out, and the unseen ones like them." * counts_units
-        warn(
-            f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {places}.{means}"
-        )
+    observed = kept
+    if gaps and counts_units:
+        observed = kept | _holding_units(frame, dropped & selected)
+        observed &= kept | (values.get(WEIGHTS, 1) != 0) & ~gaps.get(WEIGHTS, np.False_)
+        dropped = observed & ~kept
+    elif gaps:
+        warn(f"Dropped {describe_rows(frame.index, dropped)}. Values are missing in {places}.")
     return SelectedRows(
         frame if kept.all() else frame[kept],
         kept,
         int(dropped.sum()),
         {name: taken(one, kept) for name, one in columns.items()},
         {label: np.array(one[kept]) for label, one in values.items()},
+        observed,
     )
+
+
+def _holding_units(frame: pd.DataFrame, rows: Mask) -> Mask:
+    """Leave out the rows without any value, unless every column has gaps in other rows too."""
+    is_known = frame.notna().to_numpy()
+    has_value = is_known.any(axis=1)
+    are_blank_lines = frame.shape[1] > 1 and is_known[has_value].all(axis=0).any()
+    return rows & has_value if are_blank_lines else rows
 
 
 def _unless_empty(frame: pd.DataFrame, rows: Mask) -> Mask:

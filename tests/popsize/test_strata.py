@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from capjax.popsize.allocation import replicate_sizes
 
 import capjax as cj
-from capjax.popsize.allocation import replicate_sizes
 from capjax.popsize.strata import as_strata
 
 

@@ -15,9 +15,11 @@ from capjax.families.traced.freezing import current
 from capjax.inference.covariance import with_covariance
 from capjax.inference.diagnosis import announce
 from capjax.popsize.counts.fit import PopulationFit
+from capjax.popsize.counts.gaps import with_gaps
 from capjax.popsize.counts.messages import explained_population
 from capjax.popsize.counts.odds import can_determine
 from capjax.popsize.counts.result import PopsizeResult
+from capjax.popsize.sampling.notes import gap_notes
 from capjax.popsize.size import MOST_COUNT
 from capjax.problems.regression.likelihood import RegressionSpec
 from capjax.problems.regression.penalty import as_penalty
@@ -61,6 +63,9 @@ def estimate_popsize(
 
     A truncated count regression gives each unit's chance of being missed, and N is the sum over
     the observed units of 1 + q(0) / q(C) (van der Heijden and others, 2003).
+
+    A unit with a gap counts too. The complete rows are weighted to match all rows in their counts
+    and their other columns, on which alone being complete is taken to depend.
 
     Args:
         formula: The count and the terms of the first parameter, such as "y ~ age + sex".
@@ -118,7 +123,10 @@ def estimate_popsize(
     _check_counts(rows, family)
     check_family_on(rows, family, needs_unseen=True)
     has_top = family.max_count is not None or family.censored_at is not None
-    doubts = warn_of(check_units(rows, family.fit_window, has_top=has_top))
+    slips = check_units(rows, family.fit_window, has_top=has_top)
+    asked, (rows, family) = family.fit_window, with_gaps(rows, family)
+    fitted_to = family.fit_window if family.fit_window != asked else None
+    doubts = warn_of([*slips, *gap_notes(rows, "count", fitted_to)])
     fitted = family.fit_window.holds(rows.y) & (rows.weights > 0)
     matrices = model_matrices(rows, designs, family.fit_window if fitted.any() else None)
     del designs  # Long data should not be held twice during the fit.

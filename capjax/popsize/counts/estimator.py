@@ -17,13 +17,13 @@ from capjax.popsize.counts.profile import with_profile
 from capjax.popsize.counts.refits import Candidate, affordable, contributions, refitter
 from capjax.popsize.counts.schemes import Patterns, observed_units, patterns_of, resampler
 from capjax.popsize.estimator import (
-    Contributions,
     Estimates,
     Estimator,
     Explanation,
     counted,
     verdicts,
 )
+from capjax.popsize.sampling.notes import describe_gaps
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, strata_with_sizes
 from capjax.resampling.refits import Replicates
@@ -32,7 +32,7 @@ from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
 from capjax.solvers.solution import has_status
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import PerReplicate
+from capjax.typing import Array, Index, PerReplicate
 
 Found = Estimates[Sequence[Candidate]]
 
@@ -69,8 +69,8 @@ class CountEstimator(Estimator[Sequence[Candidate]]):
     def strata(self, by: object) -> tuple[Strata, list[PopulationSize]]:
         return strata_with_sizes(self.fit, by)
 
-    def contributions(self, found: Found, source: Resampler) -> Iterator[Contributions]:
-        return contributions(source, found.refits)
+    def contributions(self, found: Found, source: Resampler, rows: Index) -> Iterator[Array]:
+        return contributions(found.refits, rows)
 
     def coefficients(self, found: Found, source: Callable[[], Resampler]) -> pd.DataFrame:
         values = self._own_refits(found).estimates(in_the_limit=False)
@@ -103,7 +103,7 @@ def verdicts_of(sizes: PerReplicate, refits: Replicates) -> np.ndarray:
 
 def describe_population(fit: PopulationFit) -> Fingerprint:
     """Identify a fit to a checkpoint and to other processes."""
-    facts = dict(describe_regression(fit))
+    facts = {**describe_regression(fit), **describe_gaps(fit.rows)}
     if fit.converged:
         facts["N"] = Figures(fit.size.estimate, SOLVER_ERROR * (fit.size.estimate + fit.size.se))
     return facts

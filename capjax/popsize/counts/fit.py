@@ -9,6 +9,7 @@ import numpy as np
 from capjax.errors import InputError
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, population_size
+from capjax.popsize.sampling.variance import Sampling
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.design import cell_gradients, predictor_covariances, project
 from capjax.problems.regression.data import GroupedData
@@ -40,9 +41,22 @@ class PopulationFit(RegressionFit, SizedFit[RegressionProblem, ModelFrame]):
         odds, slopes = self.odds_and_slopes
         return cell_gradients(self.cells.designs, list(np.where(np.isfinite(odds), slopes, 0.0)))
 
+    @property
+    def outside_cells(self) -> float:
+        """The incomplete units that count as themselves, which N has besides those of the cells."""
+        gaps = self.rows.gaps
+        return float(self.rows.observed.weights @ (gaps.weights * gaps.is_apart)) if gaps else 0.0
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """The design of the study."""
+        return Sampling(self)
+
     @cached_property
     def size(self) -> PopulationSize:
         """N and its standard error."""
+        if not self.sampling.is_simple:
+            return self.sampling.whole
         size = size_of(self.cells, *self.odds_and_slopes, self.covariance, self.rows.n_units)
         return replace(size, is_bounded=not self.is_held[self.cells.weight > 0].any())
 
@@ -95,7 +109,9 @@ class PopulationFit(RegressionFit, SizedFit[RegressionProblem, ModelFrame]):
         return jax.tree.map(lambda values: values[len(self.cells.y) :], found)
 
     def require_units(self, what: str, remedy: str) -> None:
-        """Refuse prior weights, for a method that counts units."""
+        """Refuse prior weights and gaps, for a method that needs each unit as it was seen."""
+        if self.rows.gaps:
+            raise InputError(f"{what} needs complete units, and some have gaps. {remedy}")
         if self.rows.has_prior_weights:
             raise InputError(f"{what} counts units, so cannot use prior weights. {remedy}")
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from capjax.popsize.counts.fit import SIZE, PopulationFit, size_gradient
-from capjax.popsize.counts.odds import odds_and_slopes
+from capjax.popsize.counts.odds import odds_on_host
 from capjax.popsize.counts.schemes import Patterns
-from capjax.popsize.estimator import Contributions, in_the_limit
+from capjax.popsize.estimator import in_the_limit
 from capjax.problems.design import predictor_covariances
 from capjax.problems.protocol import WarmStart
 from capjax.problems.regression.costs import cost_of_fits
@@ -29,7 +29,7 @@ _CONTROL = Control(xtol=1e-4, max_iter=100)  # The last step is then taken, and 
 _ERROR_IN_N = 1e-6  # The relative error that quasi-Newton steps may leave.
 _WELL_DETERMINED = 2.0  # The variance of a predictor up to which quasi-Newton steps are reliable.
 _JACKKNIFE_SECONDS = 5.0
-_UNITS_AT_ONCE = 2**17
+_CELLS_AT_ONCE = 2**17
 _LONGEST_RETREAT = 60  # In steps that move a predictor by one.
 
 
@@ -55,11 +55,11 @@ def refitter(
     A model that `competes` shares its draws, and needs the likelihood, which only Newton's method
     gives.
     """
-    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
+    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.own_weight)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
     spec = replace(spec, tries_declared=not source.keeps_peaks)
     start = WarmStart(fit.solution.x if fit.converged else _away_from_boundary(fit))
-    if source.by_unit and not competes:
+    if source.is_long and not competes:
         start = _for_quasi_newton(fit, patterns, source) or start
     sampler = CellSampler(spec, patterns.cells, source, start, run, shared=competes)
     return Refitter(fit.problem, fit.coordinates.matrix, sampler, run, SIZE)
@@ -109,33 +109,23 @@ def _for_quasi_newton(
     return WarmStart(x, covariance, np.array(_ERROR_IN_N / max(relative_se, 1e-3)))
 
 
-def contributions(source: Resampler, candidates: Sequence[Candidate]) -> Iterator[Contributions]:
-    """Draw each sample again, and say what its units add to N under its own refits."""
-    total = len(candidates[0].shares)
-    step = int(np.clip(_UNITS_AT_ONCE // min(source.likely_cells, source.size.mean), 1, 256))
+def contributions(candidates: Sequence[Candidate], rows: Index) -> Iterator[Array]:
+    """Say what a unit of each of these rows stands for, under the refits of each sample."""
+    total, step = len(candidates[0].shares), max(1, _CELLS_AT_ONCE // len(rows))
     for low in range(0, total, step):
-        drawn = source.tally(low, min(low + step, total))
-        member, cell = np.nonzero(drawn.counts)
-        pattern, y, counts = drawn.pattern[cell], drawn.y[cell], drawn.counts[member, cell]
-        present = [one for one in candidates if (one.shares[low : low + step] > 0).any()]
-        odds = [_odds(one, pattern, y, low + member) for one in present]
-        weight = candidates[0].patterns.cells.weight[pattern]
-        edges = np.searchsorted(member, np.arange(len(drawn.counts) + 1))
-        for i, own in enumerate(map(slice, edges[:-1], edges[1:]), low):
-            parts = [
-                one.shares[i] * (1 + in_the_limit(values[own], one.refits.statistic[i]))
-                for one, values in zip(present, odds, strict=True)
-                if one.shares[i] > 0
-            ]
-            each = weight[own] * np.sum(parts, axis=0)
-            yield Contributions(pattern[own], y[own], counts[own].astype(np.int64), each)
+        each = np.zeros((min(step, total - low), len(rows)))
+        for one in candidates:
+            if (samples := np.flatnonzero(one.shares[low : low + step] > 0)).size:
+                each[samples] += one.shares[low + samples, None] * (
+                    1 + _odds(one, rows, low + samples)
+                )
+        yield from each
 
 
-def _odds(candidate: Candidate, pattern: Index, y: Array, sample: Index) -> Array:
-    """Compute the odds of each drawn cell under the coefficients of its own sample."""
-    cells = candidate.patterns.cells.take(pattern)
-    distinct, place = np.unique(sample, return_inverse=True)
-    x = cells.split(np.nan_to_num(candidate.x(distinct))[place])
-    parts = zip(x, cells.designs, cells.offsets, strict=True)
-    eta = [np.einsum("uk,ku->u", part, d.toarray()) + offset for part, d, offset in parts]
-    return odds_and_slopes(candidate.fit.family.given(cells.row), y, eta)[0]
+def _odds(candidate: Candidate, rows: Index, samples: Index) -> Float[Array, "samples rows"]:
+    """Compute the odds of these rows under the coefficients of each sample."""
+    fit = candidate.fit
+    cells = fit.cells.take(fit.cell_of_row[rows])
+    cells = cells.reweighted(np.ones((len(samples), len(rows))))
+    odds = odds_on_host(fit.family, cells, np.nan_to_num(candidate.x(samples)))[0]
+    return np.array(list(map(in_the_limit, odds, candidate.refits.statistic[samples])))

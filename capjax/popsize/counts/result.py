@@ -20,6 +20,7 @@ from capjax.popsize.counts.profile import profile, with_profile
 from capjax.popsize.counts.schemes import usual_kind
 from capjax.popsize.profile import SizeProfile
 from capjax.popsize.result import SizeResult
+from capjax.popsize.sampling.streams import is_designed
 from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.report.summary import Summary, amount
 from capjax.resampling.runs.checkpoints import Folder
@@ -87,7 +88,8 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
             kind: "parametric" simulates a population of N from the fit. "semiparametric" draws
                 how many units are seen, and then resamples observed units. "nonparametric"
                 resamples exactly n units, and so leaves out the variation in n. None is the first
-                if the family is fitted to all counts from one, and otherwise the second.
+                if the family is fitted to all counts from one, and otherwise the second. It is the
+                second too under gaps, unequal prior weights or clusters, which are drawn whole.
             seed: Replicate i depends only on the seed and i. None picks one and records it.
             batch_size: Replicates in one `vmap` on one device. None suits the device.
             devices: "all", a number, or a list from `jax.devices()`. Under `jax.distributed`
@@ -97,7 +99,9 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
                 reuses them, with their seed, and runs only the rest.
         """
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
-            kind = usual_kind(self.family) if kind is None else kind
+            if kind is None:
+                is_resampled = is_designed(self._fit.sampling)
+                kind = "semiparametric" if is_resampled else usual_kind(self.family)
             return bootstrap(CountEstimator(self._fit), kind, request)
 
     def popsize_for(

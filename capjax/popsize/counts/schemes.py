@@ -13,6 +13,7 @@ from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.popsize.counts.fit import PopulationFit
 from capjax.popsize.estimator import ObservedUnits
+from capjax.popsize.sampling.streams import require_parametric
 from capjax.problems.regression.data import GroupedData
 from capjax.remedies import setting
 from capjax.resampling.multinomial import model_cells
@@ -36,7 +37,7 @@ def patterns_of(fit: PopulationFit) -> Patterns:
     if fit.rows.is_frequency:
         distinct = cells.take(first)._replace(weight=np.ones(len(first)))
         return Patterns(distinct, of_cell[cell_of_row])
-    weight = fit.rows.unit_weight
+    weight = fit.rows.own_weight
     of_row, first = distinct_rows([of_cell[cell_of_row], weight], len(weight))
     return Patterns(cells.take(cell_of_row[first])._replace(weight=weight[first]), of_row)
 
@@ -57,7 +58,7 @@ def usual_kind(family: Family) -> str:
 def observed_units(fit: PopulationFit, patterns: Patterns) -> ObservedUnits:
     """Describe the rows for a stream, which holds 31 bits of a count. No fit window is wider."""
     y = np.minimum(fit.rows.y, 2**31 - 1)
-    return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions)
+    return ObservedUnits(patterns.of_row, y, fit.rows.frequency, fit.contributions, fit.sampling)
 
 
 def resampler(
@@ -70,6 +71,7 @@ def resampler(
     units = observed_units(fit, patterns)
     if kind != "parametric":
         return units.resampler(kind, seed)
+    require_parametric(fit.sampling)
     members = units.frequency * units.contributions
     return _parametric(fit, patterns, members, units.population, seed, growth)
 

@@ -11,12 +11,21 @@ from capjax.popsize.lists.functions import FunctionModel, LogProb, TracedFunctio
 from capjax.popsize.lists.loglinear import LogLinear
 from capjax.popsize.lists.messages import explained_lists
 from capjax.popsize.lists.result import ListsResult
+from capjax.popsize.sampling.notes import gap_notes
 from capjax.remedies import argument
 from capjax.solvers.control import Control, as_control
 from capjax.solvers.methods import as_method
 from capjax.solvers.status import UNSTARTED
 from capjax.tables.histories.design import history_design, missing_main_effects, parse_terms
-from capjax.tables.histories.rows import HistoryTable, Lists, Weights, history_rows, history_table
+from capjax.tables.histories.rows import (
+    HistoryRows,
+    HistoryTable,
+    Lists,
+    Weights,
+    history_rows,
+    history_table,
+    with_gaps,
+)
 from capjax.tables.slips import check_histories
 from capjax.tables.sources import ByRow
 
@@ -81,12 +90,19 @@ def estimate_from_lists(
     return ListsResult(fit)
 
 
+def _checked(table: HistoryTable, rows: HistoryRows) -> tuple[HistoryRows, tuple[str, ...]]:
+    """Refuse slips and weight for gaps. Return the rows, with what was warned of."""
+    doubts = check_histories(table, rows)
+    rows = with_gaps(rows)
+    return rows, warn_of([*doubts, *gap_notes(rows, "history")])
+
+
 def _fit_formula(
     formula: str, table: HistoryTable, heterogeneity: str | None, subset: ByRow, control: Control
 ) -> ListsFit:
     side, covariates = parse_terms(formula, table)
     rows = history_rows(table, covariates, subset, side)
-    doubts = warn_of(check_histories(table, rows))
+    rows, doubts = _checked(table, rows)
     design = history_design(side, rows, heterogeneity)
     doubts += warn_of(missing_main_effects(design))
     name = formula.strip() + f", with {heterogeneity} heterogeneity" * bool(heterogeneity)
@@ -110,7 +126,7 @@ def _fit_function(
         raise InputError('A log_prob needs `start`, with a value for each parameter: {"a": 0.0}.')
     traced = TracedFunction.of(log_prob, as_parameters(*restrictions), table)
     rows = history_rows(table, traced.columns_read(), subset)
-    doubts = warn_of(check_histories(table, rows))
+    rows, doubts = _checked(table, rows)
     model = FunctionModel.of(traced, rows)
     model.check_mass(model.start, "the start")
     fit = ListsFit.of(model, rows, control)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from capjax.inference.bootstrap.fingerprints import describe_fit, describe_scheme
 from capjax.popsize.estimator import (
-    Contributions,
     Estimates,
     Estimator,
     Explanation,
@@ -24,6 +23,7 @@ from capjax.popsize.lists.odds import SEEN_AND_UNSEEN, exactly
 from capjax.popsize.lists.profile import with_profile
 from capjax.popsize.lists.refits import refitter
 from capjax.popsize.lists.samples import Samples, observed_units, parametric
+from capjax.popsize.sampling.notes import describe_gaps
 from capjax.popsize.size import PopulationSize
 from capjax.popsize.strata import Strata, strata_with_sizes
 from capjax.resampling.refits import Replicates
@@ -31,7 +31,7 @@ from capjax.resampling.runs.fingerprint import Figures, Fingerprint, checksums
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
 from capjax.tolerances import NEGLIGIBLE_GAIN
-from capjax.typing import Array, Mask, PerReplicate, T
+from capjax.typing import Array, Index, Mask, PerReplicate, T
 
 _MOST_EXPLAINED = 200  # The replicates of one verdict that are drawn again, to name its causes.
 _MOST_CAUSES = 3
@@ -128,8 +128,8 @@ class ListsEstimator(HistoryEstimator[Replicates]):
         return self._explanation(found, found.refits.statistic[:, 1], source, remedy)
 
     def contributions(
-        self, found: Estimates[Replicates], source: Resampler
-    ) -> Iterator[Contributions]:
+        self, found: Estimates[Replicates], source: Resampler, rows: Index
+    ) -> Iterator[Array]:
         fit, samples = self.fit.refreshed(), self.decoded(source)
         model, matrix = fit.model, fit.coordinates.matrix
         coefficients = np.nan_to_num(found.refits.coefficients)
@@ -140,8 +140,8 @@ class ListsEstimator(HistoryEstimator[Replicates]):
             sample = model.sample(fit.cells, face)
             with np.errstate(over="ignore"):
                 odds = exactly(sample, np.exp(model.terms(x, sample).log_odds))
-            odds = odds[drawn.pattern] if face else in_the_limit(odds[drawn.pattern], total)
-            yield Contributions(drawn.pattern, drawn.y, drawn.counts[0].astype(np.int64), 1 + odds)
+            odds = odds[fit.rows.pattern[rows]]
+            yield 1 + (odds if face else in_the_limit(odds, total))
 
     def coefficients(
         self, found: Estimates[Replicates], source: Callable[[], Resampler]
@@ -163,6 +163,7 @@ def describe_lists(fit: ListsFit) -> Fingerprint:
         "the covariates": checksums(covariates),
         **fit.model.describe(fit.cells),
         **describe_fit(fit),
+        **describe_gaps(rows),
         # It tells apart the maxima of a mixture, which are often at a boundary.
         "the log-likelihood": Figures(fit.solution.value, NEGLIGIBLE_GAIN),
     }

@@ -13,6 +13,7 @@ from capjax.popsize.lists.model import Cells, HistoryModel, SparseLimit
 from capjax.popsize.lists.odds import Odds, limiting_odds
 from capjax.popsize.lists.problem import HistoryProblem
 from capjax.popsize.lists.terms import PerPattern
+from capjax.popsize.sampling.variance import Sampling
 from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.solve import solve
@@ -96,7 +97,14 @@ class ListsFit(SizedFit[HistoryProblem, HistoryRows]):
         return np.bincount(self.cells.pattern, self.cells.weight, self.model.n_patterns)
 
     @cached_property
+    def sampling(self) -> Sampling:
+        """The design of the study."""
+        return Sampling(self)
+
+    @cached_property
     def size(self) -> PopulationSize:
+        if not self.sampling.is_simple:
+            return self.sampling.whole
         units, (odds, gradients) = self.pattern_units[None], self.pattern_odds
         return sizes_from(units, odds, units @ gradients, self.covariance, units.sum(axis=1))[0]
 

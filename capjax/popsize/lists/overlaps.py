@@ -29,7 +29,11 @@ def overlaps(fit: ListsFit) -> pd.DataFrame:
         fitted = fit.expected_units(histories)
     with np.errstate(invalid="ignore", divide="ignore"):
         residual = np.where(fitted > 0, (observed - fitted) / np.sqrt(fitted), 0.0)
-    columns = {"observed": observed.astype(np.int64), "fitted": fitted, "residual": residual}
+    columns = {
+        "observed": np.rint(observed).astype(np.int64),
+        "fitted": fitted,
+        "residual": residual,
+    }
     frame = pd.DataFrame(columns, index=pd.Index(spelled(histories), name="history"))
     return frame.iloc[np.lexsort([*~histories.T[::-1], histories.sum(axis=1)])]
 
@@ -99,6 +103,8 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
     df = min(len(labels) - 1, residual_df(fit))
     pooled = np.bincount(cell, observed), np.bincount(cell, fitted)
     test = FrequencyTest(*pooled, df, lambda cell: _described(int(labels[cell]), histories, fit))
+    if not fit.sampling.is_simple:
+        test = test._replace(design_effect=fit.sampling.design_effect)
     if test.passed:
         return Outcome(True, "too few cells to test" if df < 1 else test.figures)
     return Outcome(

@@ -59,7 +59,7 @@ class ListsResult(SizeResult[ListsFit]):
 
     @property
     def n_missing(self) -> int:
-        """The rows that were dropped for a missing covariate or weight."""
+        """The rows that lack a covariate. Their units count too."""
         return self._fit.rows.n_missing
 
     @property
@@ -111,7 +111,7 @@ class ListsResult(SizeResult[ListsFit]):
         self,
         replicates: int = 2000,
         *,
-        kind: str = "parametric",
+        kind: str | None = None,
         seed: int | None = None,
         batch_size: int | None = None,
         devices: Devices = None,
@@ -123,9 +123,12 @@ class ListsResult(SizeResult[ListsFit]):
         Args:
             kind: "parametric" draws the histories of a population of N from the fit, and so must
                 list them all. "semiparametric" draws how many units are seen, and then resamples
-                observed units. "nonparametric" resamples exactly n units.
+                observed units. "nonparametric" resamples exactly n units. None is the first, or
+                the second under gaps or clusters.
         """
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
+            if kind is None:
+                kind = "parametric" if self._fit.sampling.is_simple else "semiparametric"
             return bootstrap(ListsEstimator(self._current()), kind, request)
 
     def simulate(
@@ -222,7 +225,7 @@ class ListsResult(SizeResult[ListsFit]):
     def _facts(self) -> dict[str, object]:
         facts: dict[str, object] = {"Model": self._fit.model.name, "Lists": listing(self.lists, 10)}
         if self.n_missing:
-            facts["Rows dropped"] = f"{self.n_missing:,}"
+            facts["Incomplete units"] = self._fit.rows.incomplete_units()
         facts |= super()._facts()
         if self._fit.model.n_patterns == 1:
             facts["Deviance"] = f"{amount(self.deviance)} on {self.df_resid:,} degrees of freedom"

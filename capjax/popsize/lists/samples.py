@@ -11,6 +11,7 @@ from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.functions import too_many_histories
 from capjax.popsize.lists.model import Cells
 from capjax.popsize.result import rows_to_simulate
+from capjax.popsize.sampling.streams import require_parametric
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.runs.run import as_seed
 from capjax.resampling.streams import CellCounts, Resampler, SampleSize
@@ -26,12 +27,15 @@ def observed_units(fit: ListsFit) -> tuple[ObservedUnits, Histories]:
     """Return the rows, and the distinct histories that their `y` numbers."""
     rows = fit.rows
     y, first = distinct_rows(list(rows.histories.T), len(rows.weights))
-    units = ObservedUnits(rows.pattern, y.astype(float), rows.weights, fit.contributions)
+    units = ObservedUnits(
+        rows.pattern, y.astype(float), rows.frequency, fit.contributions, fit.sampling
+    )
     return units, rows.histories[first]
 
 
 def parametric(fit: ListsFit, units: ObservedUnits, observed: Histories, seed: int) -> Resampler:
     """Return the stream of samples from the fit, given its `observed_units`."""
+    require_parametric(fit.sampling)
     expected = fit.pattern_units[:, None] * _history_chances(fit)
     pattern, column = np.nonzero(expected > 0)
     share = expected[pattern, column] / expected[pattern, column].sum()

@@ -22,6 +22,7 @@ from capjax.popsize.size import PopulationSize, own_answer, size_statistics
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.problems.squares.residuals import CurveData
+from capjax.remedies import setting
 from capjax.report.plots import frequencies as plots
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import Summary, Table, amount
@@ -32,6 +33,7 @@ from capjax.solvers.status import Status
 from capjax.tables import formulas
 from capjax.tables.counts import check_counts
 from capjax.tables.designs import build_designs
+from capjax.tables.frames import describe_rows
 from capjax.tables.model_frame import prepare
 from capjax.tables.rows import Rows, check_weights
 from capjax.tables.slips import check_units
@@ -294,6 +296,12 @@ def _frequencies(
         may_be_censored=True,
         counts_units=True,
     )
+    if rows.n_missing:
+        raise InputError(
+            f"The count {rows.response!r} is missing in "
+            f"{describe_rows(rows.observed.index, ~rows.is_complete)}, and ratio regression cannot "
+            f"count those. Use cj.estimate_popsize, or leave them out with {setting('subset')}."
+        )
     most = math.inf if max_count is None else whole_number("max_count", max_count, 2)
     if rows.top_class is not None and most >= rows.top_class:
         raise InputError(

@@ -1,7 +1,7 @@
 """The rows of a study of several lists, from any of the layouts in which a table holds them."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,9 +13,10 @@ from capjax.remedies import argument, column_setting, either, reading, setting
 from capjax.tables.columns import Cleaned, Column, numbers
 from capjax.tables.formulas import Side
 from capjax.tables.frames import FREQUENCIES, as_frame, column_name, describe_rows
+from capjax.tables.gaps.stages import Outcomes, are_material, are_starved, leaving_out
 from capjax.tables.histories.codes import Histories, codes_of
 from capjax.tables.merging import distinct_rows
-from capjax.tables.rows import WEIGHTS, Condition, Rows, check_weights, select
+from capjax.tables.rows import WEIGHTS, Condition, ObservedRows, Rows, check_weights, select
 from capjax.tables.sources import ByRow, Source
 from capjax.tables.text.cells import Label
 from capjax.typing import Array, Float, Index, Mask
@@ -209,7 +210,10 @@ class HistoryRows(Rows):
 
     def counts(self) -> np.ndarray:
         """Count the units with each history but the empty one, in the order of their codes."""
-        return np.bincount(codes_of(self.histories) - 1, self.weights, 2 ** len(self.lists) - 1)
+        histories = np.asarray(
+            self.with_incomplete.outcome if self.with_incomplete else self.histories
+        )
+        return np.bincount(codes_of(histories) - 1, self.observed.weights, 2 ** len(self.lists) - 1)
 
     def responses(self) -> tuple[Array | None, ...]:
         return self.histories[:, np.argsort(self.lists)], self.weights
@@ -231,11 +235,11 @@ def history_rows(
     present = (weights != 0) & ~(is_empty & np.isnan(weights))
     if not present.any():
         raise InputError("All the weights are zero.")
-    frame, kept, n_missing, columns, values = select(
+    frame, kept, n_missing, columns, values, observed = select(
         data, condition, covariates, {WEIGHTS: weights}, counts_units=True, among=present
     )
-    table.check_values(kept)
-    if (bad := is_empty & kept).any():
+    table.check_values(observed)
+    if (bad := is_empty & observed).any():
         raise InputError(
             "A history of all zeros cannot be observed, but is in "
             f"{describe_rows(table.frame.index, bad)}. Those units are on none of the lists named: "
@@ -244,7 +248,7 @@ def history_rows(
     check_weights(values[WEIGHTS], frame.index, whole=True)
     keys = [pd.factorize(one)[0] if one.dtype.kind in "OM" else one for one in columns.values()]
     pattern, first = distinct_rows(keys, len(frame))
-    return HistoryRows(
+    rows = HistoryRows(
         frame=frame,
         kept=kept,
         weights=values[WEIGHTS],
@@ -259,3 +263,29 @@ def history_rows(
         first_of_pattern=first,
         side=side,
     )
+    if not n_missing:
+        return rows
+    read = {name: data[name] for name in covariates}
+    found = ObservedRows.of(rows, data, observed, weights, table.values[observed] == 1, read)
+    return replace(rows, with_incomplete=found)
+
+
+def with_gaps(rows: HistoryRows) -> HistoryRows:
+    """Weight the complete rows to match all in their histories. Rare ones join their neighbours."""
+    observed = rows.with_incomplete
+    if observed is None:
+        return rows
+    histories, n_lists = observed.outcome, observed.outcome.sum(axis=1)
+    kind, first = distinct_rows(list(histories.T), len(histories))
+    units = np.bincount(kind, observed.weights)
+    donors = np.bincount(kind, observed.weights * observed.complete)
+    if (bad := are_starved(donors, units - donors) & are_material(units, units.sum())).any():
+        names, lists = observed.lacking(bad[kind]), np.array(rows.lists)
+        places = listing(f"on {' and '.join(lists[one])} alone" for one in histories[first[bad]])
+        raise InputError(
+            f"The gaps in {listing(map(repr, names))} leave N undetermined. Next to no unit "
+            f"{places} is complete, and units on other lists cannot stand for those. "
+            + leaving_out(names)
+        )
+    rank = np.argsort(np.lexsort([*histories[first].T, n_lists[first]]))[kind]
+    return rows.calibrated(Outcomes(rank, "the history", is_lowest=n_lists == 1))

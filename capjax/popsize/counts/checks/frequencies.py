@@ -42,7 +42,7 @@ def check_frequencies(fit: PopulationFit) -> Outcome:
 
 
 def frequency_test(fit: PopulationFit) -> FrequencyTest:
-    """Test the counts. Prior weights w scale G by sum w / sum w^2 (Rao and Scott, 1981)."""
+    """Test the counts. G is divided by the effect of the design (Rao and Scott, 1981)."""
     window = support_of(fit.family.given(fit.cells.row), fit.family.fit_window)
     low, high = fit.family.fit_window.low, float(np.max(window.high))
     if not fit.in_likelihood.any():
@@ -51,8 +51,7 @@ def frequency_test(fit: PopulationFit) -> FrequencyTest:
     starts = _cell_starts(expected)
     observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
     expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
-    weight = fit.rows.unit_weight * fit.in_likelihood
-    design_effect = float((fit.rows.weights @ weight) / (fit.rows.frequency @ weight))
+    design_effect = 1.0 if fit.sampling.is_simple else fit.sampling.design_effect
     lasts = [*(low + starts[1:] - 1), high if fit.family.censored_at is None else math.inf]
 
     def describe(cell: int) -> str:

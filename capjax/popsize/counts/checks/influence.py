@@ -88,4 +88,4 @@ def _without(fit: PopulationFit, row: int) -> tuple[float, Mask]:
     problem, _ = without_unit(fit.problem, (fit.cell_of_row[row], fit.rows.unit_weight[row]))
     end = problem.refit([fit.solution.x] if fit.converged else [])
     odds = limiting_odds(fit.family, problem.cells, end)[0]
-    return float(population_size(problem, end)), np.isinf(odds)
+    return float(population_size(problem, end)) + fit.outside_cells, np.isinf(odds)

@@ -49,7 +49,7 @@ def penalty_notes(fit: PopulationFit) -> list[str]:
 
 
 def _better_interval(fit: PopulationFit) -> str:
-    is_offered = has_profile(fit.family) and not fit.rows.has_prior_weights
+    is_offered = has_profile(fit.family) and not fit.rows.is_reweighted
     return profile_call() if is_offered else f"the interval of {bootstrap_call()}"
 
 
@@ -59,7 +59,7 @@ def _allows(fit: PopulationFit, size: float, critical: float) -> bool:
         return True
     present = fit.cells.weight > 0
     unseen = (fit.cells.weight * fit.odds)[present]
-    wanted = size - float(fit.cells.weight.sum())
+    wanted = size - float(fit.cells.weight.sum()) - fit.outside_cells
     reach = np.minimum(2 * critical * np.sqrt(fit.log_odds_variances[present]), 100.0)
     if not unseen @ np.exp(reach) > wanted:  # Twice the Wald limit of every cell falls short.
         return False

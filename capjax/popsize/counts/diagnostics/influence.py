@@ -55,7 +55,7 @@ def influence(fit: PopulationFit, method: str, run: Run) -> PopsizeInfluence:
     # The changes are tiny, so they are measured from the maximum itself: one step further.
     x = fit.solution.polished().x
     gradient = size_gradient(fit.cells, fit.odds_and_slopes[1])
-    size = fit.size.estimate + gradient @ (x - fit.solution.x)
+    size = fit.size.estimate - fit.outside_cells + gradient @ (x - fit.solution.x)
 
     steps, changes, _ = deletions(fit, "observed", first)
     dfbeta = steps @ fit.basis.T

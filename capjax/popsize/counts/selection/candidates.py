@@ -2,7 +2,7 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from capjax.popsize.counts.estimate import estimate_popsize
 from capjax.popsize.counts.result import PopsizeResult
 from capjax.remedies import argument, either
 from capjax.runtime.devices import in_threads
-from capjax.tables.frames import as_frame
+from capjax.tables.frames import SHARED_COLUMNS, as_frame
+from capjax.tables.model_frame import ModelFrame
 
 Specification = dict[str, Any]  # The arguments of `estimate_popsize`, without the data.
 
@@ -122,31 +123,44 @@ def fit_candidates(
     frame = as_frame(data)
     withheld: Withheld = []
 
-    def fitted(names: Collection[str], **changes: object) -> dict[str, PopsizeResult]:
-        found = in_threads(lambda name: _fit(name, specified[name] | changes, frame), names)
+    def fitted() -> dict[str, PopsizeResult]:
+        found = in_threads(lambda name: _fit(name, specified[name], frame), specified)
         withheld.extend(warning for _, warnings in found for warning in warnings)
-        return {name: fit for name, (fit, _) in zip(names, found, strict=True)}
+        return {name: fit for name, (fit, _) in zip(specified, found, strict=True)}
 
-    fits = fitted(specified)
-    common = np.all([fit_of(fit).rows.kept for fit in fits.values()], axis=0)
-    wider = [name for name, fit in fits.items() if (fit_of(fit).rows.kept != common).any()]
-    fits |= fitted(wider, subset=common)
+    fits = fitted()
+    every = [fit_of(fit).rows for fit in fits.values()]
+    if any(rows.gaps for rows in every) and len({(*_read(rows).items(),) for rows in every}) > 1:
+        # Likelihoods compare only on the same rows under the same weights.
+        shared = sorted(pair for rows in every for pair in _read(rows).items())
+        frame = frame.copy(deep=False)
+        frame.attrs[SHARED_COLUMNS] = dict(shared)
+        withheld.clear()
+        fits = fitted()
     for text, category, cells in dict.fromkeys(withheld):
         if text not in {fit.message for fit in fits.values()}:
             warn(text, category, cells=cells)
-    if wider:
-        warn(
-            f"Likelihoods compare only on the same rows, so rows that are incomplete for another "
-            f"candidate were dropped from {listing(wider)} too. {common.sum():,} rows are left."
-        )
     first, *others = (fit_of(fit).rows for fit in fits.values())
     for other in others:
+        if not np.array_equal(first.kept, other.kept):
+            raise InputError(
+                "Candidates must be fitted to the same rows, but an array or a response of one has "
+                "gaps where the others have none. Make that a column of the data."
+            )
         if not np.array_equal(first.y, other.y):
             raise InputError(
                 f"Candidates must model the same counts, but {first.response!r} and "
                 f"{other.response!r} differ. Give every formula the same response."
             )
     return fits
+
+
+def _read(rows: ModelFrame) -> dict[str, bool]:
+    """Name the columns that a model reads besides its counts, and say which are factors."""
+    names = [n for d in (*rows.designs.values(), *rows.computed.values()) for n in d.side.columns]
+    names += [rows.exposure_column or "", *rows.offset_columns.values(), *rows.row_columns.values()]
+    factors = rows.factors()
+    return {name: name in factors for name in names if name in rows.frame}
 
 
 def _fit(name: str, specification: Specification, frame: object) -> tuple[PopsizeResult, Withheld]:

@@ -19,7 +19,7 @@ from capjax.popsize.counts.schemes import joint_patterns
 from capjax.popsize.criteria import averaged, price, shares, weighted_sum, winner
 from capjax.popsize.estimator import Estimates, Explanation
 from capjax.popsize.size import PopulationSize
-from capjax.popsize.strata import Strata, sizes_of
+from capjax.popsize.strata import Strata
 from capjax.resampling.refits import Refitter, Replicates
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.parts import Columns
@@ -105,7 +105,7 @@ class ChoiceEstimator(CountEstimator):
                 columns["seen"] = seen.astype(np.int64)
             each, lowest = self._price(columns), np.full(high - low, np.inf)
             for name, task in tasks.items():
-                batch, cost = task.sampler.batch(drawn[as_tally(task)]), each * fits[name].dim
+                batch, cost = task.sampler.batch(drawn[as_tally(task)]), each * _charged(fits[name])
                 if name in slow:
                     target = np.where(name in to_the_end, -np.inf, (cost - lowest) / 2)
                     batch = batch._replace(start=batch.start._replace(target=target))
@@ -120,7 +120,7 @@ class ChoiceEstimator(CountEstimator):
         columns = run.map(refit, plan.size, plan.host_bytes)
         refits = {name: Replicates(*(columns[label] for label in labels[name])) for name in fits}
         each = self._price(columns)
-        return refits, np.column_stack([_scores(refits[n], each * fits[n].dim) for n in fits])
+        return refits, np.column_stack([_scores(refits[n], each * _charged(fits[n])) for n in fits])
 
     def most_jackknifed(self) -> int:
         return affordable(self.fits.values())
@@ -147,7 +147,7 @@ class ChoiceEstimator(CountEstimator):
         groups, sizes = super().strata(by)
         if not self.average:
             return groups, sizes
-        each = [[size.estimate for size in sizes_of(fit, groups)] for fit in self.fits.values()]
+        each = [[s.estimate for s in f.sampling.sizes(groups.sets)] for f in self.fits.values()]
         means = averaged(self._scores, np.transpose(each)).tolist()
         return groups, [replace(s, estimate=mean) for s, mean in zip(sizes, means, strict=True)]
 
@@ -176,8 +176,12 @@ class ChoiceEstimator(CountEstimator):
 
 def scores_of(fits: Mapping[str, PopulationFit], criterion: str) -> Array:
     """Return each candidate's criterion in the data."""
-    costs = [price(criterion, fit.rows.n_units) * fit.dim for fit in fits.values()]
+    costs = [price(criterion, fit.rows.n_units) * _charged(fit) for fit in fits.values()]
     return np.array(costs) - 2 * np.array([fit.solution.value for fit in fits.values()])
+
+
+def _charged(fit: PopulationFit) -> float:
+    return fit.dim + fit.added_by_gaps
 
 
 def _may_give_up(fit: PopulationFit) -> bool:

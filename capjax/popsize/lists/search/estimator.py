@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.inference.bootstrap.fingerprints import describe_scheme
-from capjax.popsize.estimator import Contributions, Estimates, Explanation
+from capjax.popsize.estimator import Estimates, Explanation
 from capjax.popsize.lists.estimator import HistoryEstimator, Sizes, describe_lists
 from capjax.popsize.lists.fit import ListsFit
 from capjax.popsize.lists.loglinear import LogLinear
@@ -23,7 +23,7 @@ from capjax.resampling.runs.parts import Columns
 from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import Resampler
 from capjax.tables.histories.codes import codes_of
-from capjax.typing import Array, Mask
+from capjax.typing import Array, Index, Mask
 
 _MOST_FITS = 2**16  # In one task of an average, which can skip few, so that Ctrl-C stays prompt.
 
@@ -85,12 +85,11 @@ class SearchEstimator(HistoryEstimator[Sizes]):
         each = self.size.estimate / self.size.n_observed
         return groups, [replace(size, estimate=each * size.n_observed) for size in sizes]
 
-    def contributions(self, found: Estimates[Sizes], source: Resampler) -> Iterator[Contributions]:
+    def contributions(
+        self, found: Estimates[Sizes], source: Resampler, rows: Index
+    ) -> Iterator[Array]:
         """Share N equally among the units, as no model has covariates."""
-        each = found.sizes / np.maximum(found.refits.seen, 1)
-        samples = self.decoded(source).each(len(each))
-        for share, (pattern, y, counts) in zip(each, samples, strict=True):
-            yield Contributions(pattern, y, counts[0].astype(np.int64), np.full(len(y), share))
+        return (np.full(len(rows), each) for each in found.sizes / np.maximum(found.refits.seen, 1))
 
     def remarks(self, found: Estimates[Sizes]) -> list[str]:
         bca = either('interval("bca")', "the limits of --interval bca")

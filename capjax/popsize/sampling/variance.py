@@ -1,0 +1,221 @@
+"""The size of any set of observed units, and its variance under the design of the study.
+
+With prior weights d, weights w for gaps and odds o, the variance of N has three terms:
+
+    g'Vg, of the coefficients;   sum w d^2 o (1 + o), of who is seen;   sum w (w - 1) d^2 e^2,
+
+of who is complete, where e is the residual of `Gaps.errors`. In clusters V is their sandwich. The
+other two sum over units if those are seen independently, and square each cluster's sum if its
+members are always seen together. `Sampling.cohesion` says where between those the data lie.
+"""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import scipy
+
+from capjax.popsize.size import PopulationSize, SizedFit
+from capjax.tables.gaps.weights import Gaps, summing
+from capjax.typing import Array, Float, Mask, Matrix, PerRow
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class Sets(NamedTuple):
+    """Sets of observed rows, which may overlap."""
+
+    members: "csr_array"  # A sparse (sets, rows) matrix with a one for each member.
+    # The sets that a gap hides some members of. The weighted complete rows stand for all there.
+    is_partial: Mask
+
+
+class _Terms(NamedTuple):
+    """Each set's N, and the factors of its variance. Sparse ones have a column for each row."""
+
+    estimate: Array
+    gradient: Array
+    sampling: "csr_array"
+    errors: list["csr_array"]
+
+
+class Sampling:
+    """How the observed units of a fit stand for its population."""
+
+    def __init__(self, fit: SizedFit) -> None:
+        self.fit = fit
+        self.rows = fit.rows
+        self.observed = fit.rows.observed
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the units are complete, independent and unweighted."""
+        return self.fit.clusters is None and not self.rows.is_reweighted
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """The weights for gaps, which are all one if there are none."""
+        return self.rows.gaps or Gaps(self.rows.weights, np.ones(len(self.rows.weights), bool))
+
+    @cached_property
+    def whole(self) -> PopulationSize:
+        """N and its standard error."""
+        return self.sizes(self._all)[0]
+
+    @cached_property
+    def own_variance(self) -> float:
+        """The part of N's variance that remains if the coefficients are known."""
+        (gradient,) = self._terms(self._all).gradient
+        return max(self.whole.se**2 - float(gradient @ self.covariance @ gradient), 0.0)
+
+    def sizes(self, sets: Sets) -> list[PopulationSize]:
+        """Estimate each set. Odds that are not finite touch only the sets that hold them."""
+        fit, terms = self.fit, self._terms(sets)
+        n = sets.members @ self.observed.frequency
+        floor = np.where(sets.is_partial, 0.0, sets.members @ self.observed.weights)
+        estimate = np.maximum(terms.estimate, floor)
+        estimate[self._holding(sets, np.isnan(fit.odds))] = np.nan
+        estimate[self._holding(sets, np.isinf(fit.odds))] = np.inf
+        variance = self._products(terms, whole=False).clip(min=0)
+        se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
+        is_bounded = ~self._holding(sets, fit.is_held)
+        found = estimate.tolist(), se.tolist(), map(round, n.tolist()), is_bounded.tolist()
+        return list(map(PopulationSize, *found))
+
+    def covariance_of(self, sets: Sets) -> Float[Array, "sets sets"]:
+        """Compute the covariance of the sizes. It means nothing for one that is not finite."""
+        return self._products(self._terms(sets), whole=True)
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        """The covariance of the coefficients over samples.
+
+        The fit's own takes a prior weight for so many independent units, unless it is a sandwich.
+        """
+        fit = self.fit
+        if fit.is_robust or not self.rows.has_prior_weights:
+            return fit.covariance
+        kind = "expected" if fit.cov_kind == "expected" else "observed"
+        squares = self.rows.weights * self.rows.own_weight
+        total = np.bincount(fit.cell_of_row, squares, len(fit.odds))
+        meat = fit.derivatives(kind)._replace(total=total).information()
+        meat += sum((one * self.observed.frequency) @ one.T for one in self._score_errors)
+        bread = fit.inverse_information(kind)
+        return bread @ meat @ bread
+
+    @cached_property
+    def cohesion(self) -> float:
+        """The correlation within clusters of the units' effects on N through the coefficients.
+
+        It stands for that of being seen at all, which the unseen cannot show. The two are equal if
+        a pair of members is either always met together, or else independent.
+        """
+        fit, rows = self.fit, self.rows
+        if fit.clusters is None:
+            return 0.0
+        gradient = np.bincount(fit.cell_of_row, rows.weights, len(fit.odds)) @ fit.odds_gradients
+        effect = fit.scores @ fit.inverse_information(fit.problem.information_kind) @ gradient
+        cluster, each = fit.clusters[rows.is_complete], self.gaps.weights[rows.is_complete]
+        units = rows.frequency * each
+        others = np.bincount(cluster, units)[cluster] - each
+        pairs = (np.bincount(cluster, units * effect) ** 2).sum() - (units * each) @ effect**2
+        most = (units * others) @ effect**2
+        return float(np.clip(pairs / most, 0.0, 1.0)) if most > 0 else 0.0
+
+    @property
+    def design_effect(self) -> float:
+        """The factor by which the design widens the frequencies of counts or histories."""
+        weights, each = self.observed.weights, self.observed.unit_weight
+        squares = self._pooled(each[None]) ** 2
+        return float(squares.sum() / weights.sum()) / self.gaps.share_with_outcome
+
+    @cached_property
+    def _all(self) -> Sets:
+        return Sets(summing(np.zeros(len(self.observed.weights), np.intp), 1), np.zeros(1, bool))
+
+    @cached_property
+    def _odds(self) -> PerRow:
+        odds = self.fit.odds[self.fit.cell_of_row]
+        return np.where(np.isfinite(odds) & (self.rows.weights > 0), odds, 0.0)
+
+    def _holding(self, sets: Sets, cells: Mask) -> Mask:
+        """Mark the sets that hold a unit of these cells, or an incomplete one that may be such."""
+        if not cells.any():
+            return np.zeros(len(sets.is_partial), dtype=bool)
+        return np.asarray(sets.members @ self.gaps.may_be(cells[self.fit.cell_of_row]) > 0)
+
+    def _terms(self, sets: Sets) -> _Terms:
+        if not sets.is_partial.any():
+            return self._of_known(sets.members)
+        known = self._of_known(sets.members[~sets.is_partial])
+        partial = self._of_partial(sets.members[sets.is_partial])
+        order = np.argsort(np.argsort(sets.is_partial, kind="stable"))
+        dense = (np.concatenate(pair)[order] for pair in zip(known[:2], partial[:2], strict=True))
+        pairs = zip(
+            [known.sampling, *known.errors], [partial.sampling, *partial.errors], strict=True
+        )
+        sampling, *errors = (scipy.sparse.vstack(pair, "csr")[order] for pair in pairs)
+        return _Terms(next(dense), next(dense), sampling, errors)
+
+    def _of_known(self, members: "csr_array") -> _Terms:
+        """Sum each member's share of the weighted sums, whether or not it is complete."""
+        fit, gaps, odds = self.fit, self.gaps, self._odds[:, None]
+        weights, each = self.observed.weights, self.observed.unit_weight
+        if self.rows.gaps:
+            gradient = (members * weights) @ gaps.shared(fit.odds_gradients[fit.cell_of_row])
+        else:
+            by_cell = members @ summing(fit.cell_of_row, len(fit.odds), weights).T
+            gradient = by_cell @ fit.odds_gradients
+        squares = each**2 * gaps.imputed(odds * (1 + odds))[:, 0].clip(min=0)
+        if total := self.observed.frequency @ squares:  # A regression need not keep the sum.
+            exact = self.rows.weights * self.rows.own_weight @ (odds * (1 + odds))[:, 0]
+            squares *= exact / total
+        return _Terms(
+            members @ (weights * (1 + gaps.shared(odds)[:, 0])),
+            gradient,
+            members * np.sqrt(squares),
+            [members * (each * one[:, 0]) for one in gaps.errors(odds)],
+        )
+
+    def _of_partial(self, members: "csr_array") -> _Terms:
+        """Sum the weighted complete members."""
+        fit, rows, odds = self.fit, self.rows, self._odds
+        complete, each = members[:, rows.is_complete], self.observed.unit_weight
+        squares = self.gaps.padded((odds * (1 + odds))[:, None])[:, 0]
+        errors = self.gaps.errors((complete * (1 + odds)).toarray().T)
+        return _Terms(
+            complete @ (rows.weights * (1 + odds)),
+            (complete * rows.weights) @ fit.odds_gradients[fit.cell_of_row],
+            members * (each * np.sqrt(self.gaps.weights * squares)),
+            [scipy.sparse.csr_array(one.T * each) for one in errors],
+        )
+
+    @cached_property
+    def _score_errors(self) -> list[Array]:
+        errors = self.gaps.errors(self.fit.scores) if self.gaps.stages else ()
+        return [one.T * self.observed.unit_weight for one in errors]
+
+    def _pooled(self, values: "Array | csr_array") -> "csr_array":
+        """Return the factor whose squares sum these terms of single units as the clusters ask."""
+        frequency, clusters = self.observed.frequency, self.fit.clusters
+        values = scipy.sparse.csr_array(values)
+        alone = (values * np.sqrt((1 - self.cohesion) * frequency)).tocsr()
+        if clusters is None:
+            return alone
+        totals = values @ summing(clusters, int(clusters.max()) + 1, frequency).T
+        return scipy.sparse.hstack([alone, np.sqrt(self.cohesion) * totals], "csr")
+
+    def _products(self, terms: _Terms, *, whole: bool) -> Array:
+        """Compute the covariance of the sets: the `whole` matrix, or else its diagonal."""
+
+        def inner(left: "Array | csr_array", right: "Array | csr_array") -> Array:
+            return left @ right.T if whole else (left * right).sum(axis=1)
+
+        gradient, sampling = terms.gradient, self._pooled(terms.sampling)
+        found = inner(gradient @ self.covariance, gradient) + inner(sampling, sampling)
+        for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
+            own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
+            cross = inner((own @ self._pooled(of_scores).T).toarray(), pull)
+            found = found + inner(own, own) + cross + cross.T
+        return found
