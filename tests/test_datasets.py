@@ -95,4 +95,5 @@ def test_the_households_are_as_described():
     lacking = people["age"].isin(["", "?"]).groupby(people["contacts"] == 1).mean()
     assert lacking.tolist() == pytest.approx([0.05, 0.22], abs=0.01)
     homes = people.groupby("household")["contacts"].agg(["first", "last", "size"])
-    assert homes.query("size > 1").corr().loc["first", "last"] > 0.1
+    pairs = homes.query("size > 1")
+    assert pairs["first"].corr(pairs["last"]) > 4 / len(pairs) ** 0.5  # Four standard errors.
