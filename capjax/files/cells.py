@@ -23,6 +23,7 @@ from capjax.tables.text.cells import (
     to_number,
     top_class,
 )
+from capjax.tables.text.marks import marks_among
 
 _IDENTIFIER = re.compile(r"(?i:(.*[ _.-])?(id|identifier)|id[ _.-].*|tag)|.*[a-z](ID|Id)")
 _WHOLE = re.compile(r"-?\d+([.,]0)?")
@@ -56,7 +57,9 @@ def usual_decimal(columns: Iterable[Collection[str]], sep: str) -> str | None:
 def converted(body: pd.DataFrame, options: ReadOptions, usual: str | None) -> pd.DataFrame:
     """Read each column of cells, with whole numbers as integers."""
     text = [column_name(name, body.columns) for name in options.text]
-    rules = Conventions(decimal=options.decimal, usual=usual, missing=options.missing)
+    rules = Conventions(
+        decimal=options.decimal, usual=usual, missing=options.missing, is_literal=options.is_literal
+    )
     columns, padded = {}, {}
     for name, cells in body.items():
         if name in text:
@@ -87,6 +90,11 @@ class Conventions:
     decimal: str | None = None  # The mark that the user named.
     usual: str | None = None  # The mark to assume in a column that could have either.
     missing: Collection[str] | None = None
+    is_literal: bool = False  # Whether "?" and "Refused" are levels.
+
+    def marks(self, texts: Iterable[str]) -> list[str]:
+        """Return those of a column's distinct texts that mark a gap."""
+        return [] if self.is_literal else marks_among(texts)
 
     def missing_numbers(self) -> list[float]:
         """Return the missing codes that are numbers, and so match in any spelling."""
@@ -97,14 +105,14 @@ class Conventions:
     def as_text(self, cells: pd.Series, *, is_declared: bool = False) -> pd.Series:
         """Read cells as tidy text. If the user has declared it so, its numerals are labels."""
         codes, _, texts = _distinct(cells)
-        if is_declared:
-            return self._labels(cells, texts, codes)
-        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
+        return (self._labels if is_declared else self._words)(cells, texts, codes)
 
     def read(self, cells: pd.Series) -> pd.Series:
         """Read cells as numbers or booleans if they all are, and else as tidy text."""
         codes, distinct, texts = _distinct(cells)
         blank = self._absent(texts, among_numbers=True)
+        if not names_identifier(cells.name):
+            blank |= np.isin(texts, self.marks(texts))
         only_words = blank.all() and not self._absent(texts, among_numbers=False).all()
         if not blank.all() and {text.casefold() for text in texts[~blank]} <= {"true", "false"}:
             truth = pd.Series([text.casefold() == "true" for text in texts[codes]], cells.index)
@@ -116,27 +124,35 @@ class Conventions:
             if values is not None:
                 values[np.isin(values, self.missing_numbers())] = np.nan
                 return pd.Series(values[codes], cells.index)
-        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
+        return self._words(cells, texts, codes)
 
     def _absent(self, texts: np.ndarray, *, among_numbers: bool) -> np.ndarray:
         named = MISSING if self.missing is None else self.missing
         return np.array([not t or t in named or (among_numbers and is_blank(t)) for t in texts])
+
+    def _words(self, cells: pd.Series, texts: np.ndarray, codes: np.ndarray) -> pd.Series:
+        """Return plain text, unless a model would find gaps in it that the user has ruled out."""
+        if self.is_literal and marks_among(filter(None, texts)):
+            return self._labels(cells, texts, codes)
+        return pd.Series(self._texts(cells.name, texts)[codes], cells.index)
 
     def _labels(self, cells: pd.Series, texts: np.ndarray, codes: np.ndarray) -> pd.Series:
         """Return text that a formula takes for a factor, and that can still be a count."""
         levels = self._texts(cells.name, texts)
         mark = self.decimal or self.usual or "."
         values = [None if text is None else to_number(text, mark) for text in levels]
-        if all(value is None for value in values) and MISSING.isdisjoint(levels):
+        gaps = set(self.marks(filter(None, levels))) - MISSING
+        is_plain = all(value is None for value in values) and MISSING.isdisjoint(levels)
+        if is_plain and not self.is_literal:
             return pd.Series(levels[codes], cells.index)
         for j, (text, value) in enumerate(zip(levels, values, strict=True)):
-            if text is not None:
+            if text is not None and text not in gaps:
                 levels[j] = Label(text, math.nan if value is None else value)
         return pd.Series(levels[codes], cells.index, dtype=object)
 
     def _texts(self, name: object, texts: np.ndarray) -> np.ndarray:
         absent = self._absent(texts, among_numbers=False)
-        others = set(texts[~absent])
+        others = set(texts[~absent]).difference(self.marks(texts) if "NA" in texts else ())
         are_codes = len(others) > 1 and all(re.fullmatch("[A-Z]{2}", text) for text in others)
         if self.missing is None and are_codes and "NA" in texts:
             warn(

@@ -43,6 +43,11 @@ class ReadOptions:
         if self.missing is not None:
             self.missing = {str(cell) for cell in _many(self.missing)}
 
+    @property
+    def is_literal(self) -> bool:
+        """Whether the user has said, by naming none, that no word or label marks a gap."""
+        return self.missing is not None and not any(self.missing)
+
 
 def _many(given: Any) -> list[Any]:
     return list(given) if types.is_list_like(given) else [given]

@@ -58,7 +58,8 @@ def read_table(
         skip_rows: Rows to leave out, such as one of units.
         names: Column names for a file that has none, or in place of those in `header_row`.
         missing: The cells, codes or value labels that mean no value. Among words they replace
-            "NA", "n/a" and the like. An empty cell always means none.
+            "NA", "n/a" and the like. An empty cell always means none. With `[]`, "?" among words
+            and labels such as "Refused" are values like any other.
         text: Columns to keep as text though they look like numbers. They are factors in a formula.
 
     >>> import io

@@ -11,7 +11,7 @@ from pandas.api import types
 from capjax.errors import InputError, listing, warn
 from capjax.files.cells import Conventions, holds_numbers, names_identifier
 from capjax.files.options import ReadOptions
-from capjax.remedies import setting
+from capjax.remedies import either, setting
 from capjax.tables.frames import column_name
 from capjax.tables.levels import MOST_LEVELS
 from capjax.tables.text.cells import Label, is_placeholder, spells, tidy, to_number, top_class
@@ -113,10 +113,16 @@ def from_typed(table: SavedTable, options: ReadOptions) -> pd.DataFrame:
         frame = frame.drop(index=totals)
     frame = frame.rename(columns=lambda name: tidy(str(name)))
     labels = {tidy(name): found for name, found in table.labels.items()}
+    unanswered = []
     text = [column_name(name, frame.columns) for name in options.text]
-    conventions = Conventions(usual=".", missing=options.missing or ())
+    conventions = Conventions(
+        usual=".", missing=options.missing or (), is_literal=options.is_literal
+    )
     for name, cells in frame.items():
         values = _without_missing(cells, conventions)
+        if marked := _no_answers(values, labels.get(name, {}), conventions):
+            unanswered.append(f"{listing(map(repr, marked.values()))} in {name!r}")
+            values = _without(values, list(marked))
         if name in labels:
             values = labelled(values, labels[name], conventions)
         if name in text and not isinstance(values.dtype, pd.CategoricalDtype):
@@ -125,7 +131,32 @@ def from_typed(table: SavedTable, options: ReadOptions) -> pd.DataFrame:
             values = values.astype(object)
         if values is not cells:
             frame[name] = values
+    if unanswered:
+        keep = either("missing=[]", "--missing ''")
+        warn(
+            f"The labels {listing(unanswered)} say that there is no answer, so those cells were "
+            f"read as missing. To keep them, pass {keep}."
+        )
     return frame
+
+
+def _no_answers(values: pd.Series, labels: ValueLabels, conventions: Conventions) -> ValueLabels:
+    """Return the codes or levels in use whose labels mark a gap, unless the user named them."""
+    if not labels and not isinstance(values.dtype, pd.CategoricalDtype):
+        return {}
+    texts = {}
+    for code in values.dropna().unique().tolist():
+        text = tidy(labels.get(code, ""))
+        texts[code] = text if text and not spells(text, code) else f"{code}"
+    marks = set(conventions.marks(texts.values()))
+    named = {cell.casefold() for cell in conventions.missing or ()}
+    return {c: text for c, text in texts.items() if text in marks and text.casefold() not in named}
+
+
+def _without(values: pd.Series, codes: list[object]) -> pd.Series:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_categories(codes)
+    return values.mask(values.isin(codes))
 
 
 def _is_only_text(values: pd.Series, *, is_key: bool) -> bool:

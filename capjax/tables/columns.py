@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from capjax.errors import InputError, listing, warn
 from capjax.remedies import as_typed, either, reading, setting
 from capjax.tables.frames import FILE_ROW, column, per_row, refuse_rows
 from capjax.tables.text.cells import Label, spells, tidy
+from capjax.tables.text.marks import marks_among, may_be_mark
 from capjax.tables.text.spellings import as_levels, folded, look_alikes, unpadded
 
 Column: TypeAlias = Any
@@ -20,12 +22,15 @@ Column: TypeAlias = Any
 _MOST_COMPARED = 2000  # A column with more levels is no factor.
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _NUMERAL = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+_UNPADDED = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?(e[-+]?\d+)?", re.ASCII)
+_MOST_CODES = 12
 
 
 class Cleaned(dict[str, Column]):
     """The columns of a frame, each cleaned when it is first read.
 
-    A named level of the index, as `groupby` leaves it, counts as a column.
+    A named level of the index, as `groupby` leaves it, counts as a column. Whether "-" or "NA"
+    marks a gap depends on the whole column, so `frame` takes in the verdict, for any part of it.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
@@ -33,6 +38,7 @@ class Cleaned(dict[str, Column]):
         for level, name in enumerate(frame.index.names):
             if isinstance(name, str) and name != FILE_ROW and name not in self.frame:
                 self.frame[name] = frame.index.get_level_values(level)
+        self._given = self.frame.copy(deep=False)
 
     @property
     def names(self) -> list[str]:
@@ -40,14 +46,38 @@ class Cleaned(dict[str, Column]):
         return list(dict.fromkeys([*self.frame.columns, "index"]))
 
     def __missing__(self, name: str) -> Column:
-        if name in self.frame:
-            series = self.frame[name]
-        else:
-            series = pd.Series(self.frame.index.get_level_values(0), name=name)
-        self[name] = plain(series, reports=True)
-        if isinstance(self[name], pd.Categorical):
-            _report_look_alikes(name, self[name].categories[:_MOST_COMPARED].tolist())
+        return self.read(name)
+
+    def read(self, name: str, *, literal: bool = False, is_count: bool = False) -> Column:
+        """Clean a column, as `plain` does. Even a category has gaps, if it `is_count`."""
+        series = self._series(name)
+        values = self[name] = plain(series, reports=True, literal=literal)
+        if isinstance(values, pd.Categorical):
+            values = self[name] = _without_marks(values) if is_count else values
+            _report_look_alikes(name, values.categories[:_MOST_COMPARED].tolist())
+        if name in self.frame and series.dtype.kind == "O" and values.dtype.kind in "fO":
+            if any(may_be_mark(str(level)) for level in getattr(values, "categories", ())):
+                self.frame[name] = values
+            elif (gaps := pd.isna(values)).sum() > series.isna().sum():
+                self.frame[name] = values if values.dtype.kind == "f" else series.mask(gaps)
+        return values
+
+    def has_mark_among(self, name: str, constants: Collection[object]) -> bool:
+        """Say whether an expression with these constants names a mark of a gap in a column."""
+        texts = {tidy(text).casefold() for text in constants if isinstance(text, str)}
+        marks = _marks_in(self._series(name)) if texts else []
+        return any(tidy(str(mark)).casefold() in texts for mark in marks)
+
+    def beside(self, name: str, constants: Collection[object]) -> Column:
+        """Return a column for a condition. One such as `region != '?'` sees the marks as typed."""
+        if self.has_mark_among(name, constants):
+            return plain(self._series(name), literal=True)
         return self[name]
+
+    def _series(self, name: str) -> pd.Series:
+        if name in self._given:
+            return self._given[name]
+        return pd.Series(self.frame.index.get_level_values(0), name=name)
 
 
 def _report_look_alikes(name: str, levels: list[object]) -> None:
@@ -60,11 +90,11 @@ def _report_look_alikes(name: str, levels: list[object]) -> None:
         )
 
 
-def plain(series: pd.Series, *, reports: bool = False) -> Column:
+def plain(series: pd.Series, *, reports: bool = False, literal: bool = False) -> Column:
     """Clean a column. Missing values stay missing, and a category stays as it was declared.
 
     Text becomes a factor, with one level for spellings that differ only in spacing or case.
-    `reports` asks for a warning that names those.
+    A mark such as "?" is missing, unless the text is `literal`. `reports` asks for warnings.
     """
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -80,31 +110,79 @@ def plain(series: pd.Series, *, reports: bool = False) -> Column:
         return series.to_numpy(dtype=np.float64)
     if types.is_numeric_dtype(dtype) or held in _NUMBERS:
         return pd.to_numeric(series).to_numpy(dtype=np.float64, na_value=np.nan)
-    return _factor(series, reports)
+    return _of_text(series, reports, literal)
 
 
-def tidied(series: pd.Series) -> pd.Series:
+def tidied(series: pd.Series, *, literal: bool = False) -> pd.Series:
     """Prepare a column for grouping: text becomes the factor that a model would see."""
+    if not literal and (marks := _marks_in(series)):
+        series = series.mask(series.isin(marks))
     if isinstance(series.dtype, pd.CategoricalDtype) or types.infer_dtype(series) != "string":
         return series
-    return pd.Series(plain(series), series.index, name=series.name)
+    return pd.Series(plain(series, literal=True), series.index, name=series.name)
 
 
-def _factor(series: pd.Series, reports: bool) -> pd.Categorical:
+def are_few_codes(texts: Collection[str]) -> bool:
+    """Say whether numerals that are held as text are a factor, as "1", "2" and "3" are."""
+    return len(texts) <= _MOST_CODES and all(map(str.isdecimal, texts))
+
+
+def _distinct(series: pd.Series) -> tuple[np.ndarray, list[object]]:
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise InputError(
             f"Column {series.name!r} holds lists or the like. Give each cell one number or text."
         ) from error
-    texts = list(map(_text, distinct.tolist()))
+    return codes, distinct.tolist()
+
+
+def _marks(cells: list[object]) -> list[object]:
+    marks = set(marks_among(map(_text, cells)))
+    return [cell for cell in cells if _text(cell) in marks] if marks else []
+
+
+def _marks_in(series: pd.Series) -> list[object]:
+    """Return the cells that mark a gap in a column, of which a category has none."""
+    is_text = series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype)
+    return _marks(_distinct(series)[1]) if is_text else []
+
+
+def _without_marks(values: pd.Categorical) -> pd.Categorical:
+    marks = _marks(values.categories.tolist())
+    return values.remove_categories(marks) if marks else values
+
+
+def _of_text(series: pd.Series, reports: bool, literal: bool) -> Column:
+    """Make a factor; or numbers, if it was only the marks of gaps that made them text."""
+    codes, cells = _distinct(series)
+    if literal or not (marks := _marks(cells)):
+        return _factor(series.name, codes, cells, reports)
+    if reports:
+        warn(
+            f"Column {series.name!r} has {listing(map(repr, marks))}, which was read as missing. "
+            f"If it is a level, {as_typed(series.name)}."
+        )
+    series = series.mask(series.isin(marks))
+    codes, cells = _distinct(series)
+    texts = [tidy(_text(cell)) for cell in cells]
+    is_factor = any(isinstance(cell, Label) for cell in cells) or (
+        all(isinstance(cell, str) for cell in cells) and are_few_codes(texts)
+    )
+    if is_factor or not all(map(_UNPADDED.fullmatch, texts)):
+        return _factor(series.name, codes, cells, reports)
+    return np.array([*texts, "nan"], dtype=np.float64)[codes]
+
+
+def _factor(name: object, codes: np.ndarray, cells: list[object], reports: bool) -> pd.Categorical:
+    texts = list(map(_text, cells))
     levels, position = as_levels(texts, np.bincount(codes + 1)[1:].tolist())
     if reports and len(levels) < len(texts):
         level_of = dict(zip(map(tidy, texts), position.tolist(), strict=True))
         if merged := look_alikes(level_of, lambda text: str(level_of[text])):
             warn(
-                f"Column {series.name!r} spells a level in several ways, which were merged. If "
-                f"they are different levels, {as_typed(series.name)}.",
+                f"Column {name!r} spells a level in several ways, which were merged. If "
+                f"they are different levels, {as_typed(name)}.",
                 cells=f"They are {listing(merged)}.",
             )
     return pd.Categorical.from_codes(np.append(position, -1)[codes], pd.Index(levels, dtype=object))
@@ -144,6 +222,7 @@ def as_numbers(values: Column, what: str) -> np.ndarray:
         return values.to_numpy(dtype=np.float64, na_value=np.nan)
     if not isinstance(values, pd.Categorical):
         return values.astype(np.float64, copy=False)
+    values = _without_marks(values)
     found = numerals(values)
     if found is None and (found := label_codes(values, what)) is None:
         raise InputError(f"{what} must be numbers. {describe_text(values)}")

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from capjax.errors import InputError, listing
 from capjax.remedies import setting
-from capjax.tables.columns import Column, holds_dates, numerals, plain
+from capjax.tables.columns import Cleaned, Column, holds_dates, numerals, plain
 from capjax.tables.formulas import NamedColumns, Side
 from capjax.tables.formulas.coding import Crossing, crossed, crossing_of, has_contrasts, is_basis
 from capjax.tables.formulas.evaluation import Memory, learn, recall
@@ -25,6 +25,7 @@ from capjax.tables.levels import (
     check_slope,
     refuse_identifier,
 )
+from capjax.tables.text.marks import marks_among
 from capjax.tables.text.spellings import respelled
 from capjax.typing import PerRow
 
@@ -74,8 +75,9 @@ class FormulaDesign:
 
     def _like_training(self, frame: pd.DataFrame, name: str) -> Column:
         series = column(frame, name)
-        values = plain(series)
-        if (dtype := self.levels.get(name)) is None:
+        dtype = self.levels.get(name)
+        values = plain(series, literal=dtype is not None)
+        if dtype is None:
             if isinstance(values, pd.Categorical) and (values := numerals(values)) is None:
                 raise InputError(
                     f"Column {series.name!r} was numeric in the fit, but is text here."
@@ -84,8 +86,12 @@ class FormulaDesign:
         levels = dtype.categories
         if not isinstance(values, pd.Categorical):
             is_text = levels.inferred_type == "string"
-            values = plain(series.astype("string")) if is_text else pd.Categorical(values)
+            values = (
+                plain(series.astype("string"), literal=True) if is_text else pd.Categorical(values)
+            )
         given = respelled(values.categories.tolist(), levels.tolist())
+        marks = set(marks_among(map(str, [*levels, *given]))).difference(levels)
+        given = [None if text in marks else text for text in given]
         texts = np.array([*given, None], dtype=object)[values.codes]
         codes = levels.get_indexer(pd.Index(texts))
         if (unseen := (codes < 0) & pd.notna(texts)).any():
@@ -95,6 +101,21 @@ class FormulaDesign:
                 f"It knows {listing(map(repr, levels))}."
             )
         return pd.Categorical.from_codes(codes, dtype=dtype)
+
+
+def read_as_declared(data: Cleaned, sides: Iterable[Side], counts: Collection[str] = ()) -> None:
+    """Clean the columns in which a model decides what a mark such as "?" means.
+
+    It is a level under `C()` and where a term names it, and is a gap in any column of counts.
+    """
+    literal: set[str] = set()
+    for side in sides:
+        for name in data.frame.columns.intersection(side.columns):
+            named = {value for use in side.uses if name in use.matched for value in use.constants}
+            if name in side.coded or data.has_mark_among(name, named):
+                literal.add(name)
+    for name in sorted(literal.union(counts)):
+        data.read(name, literal=name in literal, is_count=name in counts)
 
 
 def build_designs(

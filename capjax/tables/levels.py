@@ -5,21 +5,19 @@ import re
 import numpy as np
 import pandas as pd
 
-from capjax.errors import InputError, listing, warn
-from capjax.remedies import either, reading
-from capjax.tables.columns import describe_text
+from capjax.errors import InputError, warn
+from capjax.tables.columns import are_few_codes, describe_text
 from capjax.tables.frames import code_notes, in_other_case
-from capjax.tables.text.cells import MISSING, is_number, quoted
+from capjax.tables.text.cells import is_number, quoted
 
 MOST_COEFFICIENTS = 2000
 MOST_LEVELS = 50  # A numeric column with more values than this is no factor.
 _UNIT_SIGNS = "$€£¥% \xa0"
 _IN_ACCOUNTS = re.compile(r"\(\d+[.,][\d,.]+\)|\d+[.,][\d,.]+-")  # Which may be negative numbers.
-_NO_VALUE = re.compile(r"[-.?_\N{EN DASH}\N{EM DASH}]+|-9+|9{3,}|#[A-Z/0]+[!?]|(?i:n/a|n\.a\.)")
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
-    """Refuse an identifier or a spoiled numeric column, and warn of doubtful levels.
+    """Refuse an identifier or a spoiled numeric column, and warn of a lone level.
 
     `declared` says that the user made the column a factor, by its dtype or with `C()`.
     """
@@ -28,15 +26,8 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     if not declared:
         _refuse_spoiled_numbers(name, values)
     refuse_identifier(name, len(levels), rows)
-    if not declared:
-        _check_placeholders(name, [str(level) for level in levels.tolist()])
     if len(levels) == 1:
         warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.")
-    if any(not str(level).strip() for level in levels.tolist()):
-        warn(
-            f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
-            f"values, {either('replace them with None', 'empty those cells')}."
-        )
 
 
 def check_slope(series: pd.Series) -> None:
@@ -49,23 +40,6 @@ def check_slope(series: pd.Series) -> None:
             f"Column {name!r} was fitted as a number, but {notes[noted]}. If it holds codes, "
             f"write C({quoted(name)}) in the formula. If it is a quantity, write "
             f"I({quoted(name)})."
-        )
-
-
-def _check_placeholders(name: str, levels: list[str]) -> None:
-    """Warn of "?", "NA" or -99 among words. A level such as "unknown" is commonly meant."""
-    marks = [
-        text for text in levels if text.strip() and (text in MISSING or _NO_VALUE.fullmatch(text))
-    ]
-    others = [text for text in levels if text not in marks]
-    if all(re.fullmatch("[A-Z]{2,4}", text) for text in others):
-        marks = [text for text in marks if text != "NA"]  # Namibia, or North America.
-    if marks and others and all(any(map(str.isalpha, text)) for text in others):
-        warn(
-            f"Column {name!r} has {listing(map(repr, marks))}, which was fitted as a level. If it "
-            f"marks a missing value, {either('replace it with None', 'empty those cells')} or name "
-            f"it in {reading('missing')}. "
-            f"If it is a level, write C({quoted(name)}) in the formula."
         )
 
 
@@ -84,7 +58,7 @@ def _refuse_spoiled_numbers(name: str, values: pd.Categorical) -> None:
     texts = [str(level).strip(_UNIT_SIGNS) for level in values.categories[:10_000].tolist()]
     texts = [text.strip("()-") if _IN_ACCOUNTS.fullmatch(text) else text for text in texts]
     numeric = np.array([bool(re.search(r"\d", text)) and is_number(text) for text in texts])
-    if not numeric.any() or (len(texts) <= 12 and all(map(str.isdecimal, texts))):
+    if not numeric.any() or are_few_codes(texts):
         return
     counts = np.bincount(values.codes, minlength=len(texts))[: len(texts)]
     if 2 * counts[numeric].sum() > counts.sum():

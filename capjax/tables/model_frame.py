@@ -12,7 +12,7 @@ from capjax.errors import InputError
 from capjax.remedies import argument, setting
 from capjax.tables import formulas as formula_text
 from capjax.tables.columns import Cleaned, taken
-from capjax.tables.designs import FormulaDesign, build_designs, build_numbers
+from capjax.tables.designs import FormulaDesign, build_designs, build_numbers, read_as_declared
 from capjax.tables.formulas import Side
 from capjax.tables.frames import IDENTIFIERS, SHARED_COLUMNS, as_frame, refuse_rows
 from capjax.tables.response import read_response, response_side, typed_top
@@ -131,6 +131,7 @@ def prepare(
 
     # Clean the columns that they read, and select the rows. An offset's or an exposure's
     # expression may learn from those rows, as a term does, so it waits for them.
+    read_as_declared(table, sides.values(), response.bare)
     learners = (*offset_labels.values(), _EXPOSURE)
     waiting = {k: source for k, source in sources.items() if source.side and k in learners}
     readers: list[Side | Source] = [response, *sides.values(), *waiting.values()]

@@ -51,7 +51,7 @@ def _covering(present: Mask, rows: Mask, groupings: Iterator[_Grouping]) -> tupl
 def _groupings(model: ModelFrame) -> Iterator[_Grouping]:
     read = dict.fromkeys(name for design in model.designs.values() for name in design.side.columns)
     factors = {name for design in model.designs.values() for name in design.levels}
-    coded = {name: pd.factorize(tidied(model.frame[name])) for name in read}
+    coded = {name: pd.factorize(tidied(model.frame[name], literal=True)) for name in read}
     few = [name for name in read if name in factors or len(coded[name][1]) <= MOST_LEVELS]
     few.sort(key=lambda name: name not in factors)
     for columns in [*itertools.combinations(few, 1), *itertools.combinations(few[:8], 2)]:

@@ -81,7 +81,7 @@ def command(run):
         ("plenty y~offset(c)", "--offset, not inside"),
         ("plenty y~g --bootstrap 9 --devices gpu", "--devices must be all, or a number"),
         ("plenty y~g --level 95", "--level must lie"),
-        ("spelt y~g", "name it in --missing."),
+        ("spelt y~g", "If it is a level, pass --exact g."),
         ("table y~1", "--weights 'no. of units'"),
         ("wild y~1", "--max-count 6"),
         ("lists --lists A,B,C", "--weights n"),

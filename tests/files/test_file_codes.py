@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -59,8 +60,50 @@ def test_a_quantity_with_labels_stays_a_number(labelled, values, labels):
 def test_a_labelled_code_among_numbers(labelled):
     arguments = [1, 2, 98, 99], {98: "Don't know", 99: "Refused"}
     with pytest.warns(cj.DataWarning, match="'v' is read as numbers.*99 for 'Refused'"):
-        assert labelled(*arguments)["v"].tolist() == [1, 2, 98, 99]
+        assert labelled(*arguments, missing=[])["v"].tolist() == [1, 2, 98, 99]
+    with pytest.warns(cj.DataWarning, match=r"'Refused' in 'v' say .* no answer.*missing=\[\]"):
+        assert cells(labelled(*arguments)["v"]) == [1, 2, None, None]
     assert cells(labelled(*arguments, missing=[98, "refused"])["v"]) == [1, 2, None, None]
+
+
+@pytest.mark.parametrize(
+    ("labels", "kept"),
+    [
+        ({1: "Once", 2: "Twice", 9: "Unknown"}, ["Once", "Twice"]),
+        ({9: "Not applicable"}, [1, 2]),
+        ({1: "North", 2: "South", 9: "9. Not stated"}, ["North", "South"]),
+        ({1: "Yes", 2: "No", 9: "DK/Refused"}, ["Yes", "No"]),
+    ],
+)
+def test_a_code_whose_label_says_no_answer_is_missing(labelled, labels, kept):
+    with pytest.warns(cj.DataWarning, match="say that there is no answer"):
+        assert cells(labelled([1, 2, 9], labels)["v"]) == [*kept, None]
+
+
+def test_labels_that_are_outcomes_stay(labelled):
+    labels = {1: "Granted", 2: "Refused", 3: "Withdrawn"}
+    assert labelled([1, 2, 3], labels)["v"].tolist() == list(labels.values())
+
+
+@pytest.mark.parametrize("dtype", [str, "category"])
+@pytest.mark.parametrize("form", ["csv", "parquet", "feather", "stata"])
+def test_marks_among_words_are_gaps_in_any_format_unless_none_is_named(form, dtype, tmp_path):
+    frame = pd.DataFrame({"y": 1, "g": ["a", "b", "?", "No answer"]}).astype({"g": dtype})
+    path = tmp_path / f"a.{form.replace('stata', 'dta')}"
+    getattr(frame, f"to_{form}")(path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cj.DataWarning)
+        assert terms("y ~ g", cj.read_table(path)) == ("g[T.b]",)
+        assert len(terms("y ~ g", cj.read_table(path, missing=[]))) == 3
+
+
+def test_words_for_no_answer_leave_a_column_numbers_or_codes():
+    content = "age,land,zip\n20,NA,01\nrefused,ZA,02\n31,?,?\nunknown,BW,01\n"
+    with pytest.warns(cj.DataWarning, match="'NA' was read as one of them"):
+        frame = read(content, text="zip").assign(y=1)
+    assert cells(frame["age"]) == [20, None, 31, None]
+    with pytest.warns(cj.DataWarning):
+        assert terms("y ~ land + zip", frame) == ("land[T.NA]", "land[T.ZA]", "zip[T.02]")
 
 
 def test_labelled_codes_are_a_factor(labelled):
@@ -84,7 +127,7 @@ def test_a_labelled_count_gives_its_codes(labelled):
 
 @pytest.mark.parametrize("label", ["Three or more", "3-5", "Refused"])
 def test_a_count_whose_label_says_more_than_its_code(labelled, label):
-    frame = labelled([1, 2, 3], {1: "Once", 2: "Twice", 3: label})
+    frame = labelled([1, 2, 3], {1: "Once", 2: "Twice", 3: label}, missing=[])
     with pytest.warns(cj.DataWarning, match=f"codes were taken: 3 for '{label}'.*`censored_at=`"):
         numbers(frame, "v", "The response")
 
@@ -132,8 +175,7 @@ def test_a_missing_code_in_any_spelling_and_beside_na():
     content = "y,age,sex\n1,-99.0,male\n2,NA,NA\n1,30,female\n"
     frame = read(content, missing=-99)
     assert cells(frame["age"]) == [None, None, 30]
-    with pytest.warns(cj.DataWarning, match="'sex' has 'NA', which was fitted"):
-        terms("y ~ sex", frame)
+    assert cells(frame["sex"]) == ["male", "NA", "female"]
     assert cells(read(content, missing=[-99, "NA"])["sex"]) == ["male", None, "female"]
     assert terms("y ~ sex", read(content, missing=-99, text="sex")) == (
         "sex[T.female]",
@@ -171,16 +213,9 @@ def test_a_column_named_in_text_keeps_its_files_decimal_mark():
         numbers(read("y;t\n1;1.5\n2;300\n", decimal=",", text="t"), "t", "It")
 
 
-def test_levels_that_are_padded_or_are_placeholders():
+def test_levels_that_are_padded():
     with pytest.warns(cj.DataWarning, match="differ only in .*leading zeros.*'01' and '1'"):
         terms("y ~ g", read("y,g\n1,01\n2,1\n1,2\n"))
-    for mark in ("?", "NA", "-99"):
-        frame = pd.DataFrame({"y": 1, "g": ["male", "female", mark]})
-        with pytest.warns(cj.DataWarning, match=r"which was fitted as a level.*C\(g\)"):
-            terms("y ~ g", frame)
-        assert len(terms("y ~ C(g)", frame)) == 2
-    for levels in (["+", "-"], ["NA", "EU", "APAC"], ["male", "female", "unknown"]):
-        assert len(terms("y ~ g", pd.DataFrame({"y": 1, "g": levels}))) == len(levels) - 1
 
 
 TWOWAY = {"y": [1, 2, 10] * 2, "sex": list("fffmmm"), "Freq": [1, 1, 1, 2, 1, 0]}

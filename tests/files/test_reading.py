@@ -372,7 +372,7 @@ def test_value_labels(tmp_path):
     with pytest.warns(
         cj.DataWarning, match="'age' is read as numbers.*99 for 'refused'.*`missing=`"
     ):
-        assert cj.read_table(path)["age"].tolist() == [20, 31.5, 99, 45]
+        assert cj.read_table(path, missing=[])["age"].tolist() == [20, 31.5, 99, 45]
     frame = cj.read_table(path, missing="refused")
     assert list(frame["sex"]) == ["male", "female", "male", "female"]
     assert frame["note"].fillna("gap").tolist() == ["a", "gap", "a", "b"]

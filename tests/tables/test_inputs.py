@@ -188,7 +188,7 @@ def test_bad_formulas(formula, message):
         (holding([datetime.date(2024, 1, day) for day in Y]), "'v' holds date"),
         (holding([[1]] * 6), "'v' holds lists"),
         (holding([None] * 6), "No row is complete"),
-        (holding([1, 2, 3, 4, "?", "ten"]), r"'v' is text.*'\?', 'ten'.*C\(v\)"),
+        (holding([1, 2, 3, 4, 5, "ten"]), r"'v' is text.*'ten'.*C\(v\)"),
         (holding([f"{x}" for x in X]), "numbers stored as text"),
         (holding([f"({x:.1f})" for x in X]), "'v' is text"),
         (holding([f"${x}" for x in X]), "'v' is text"),
@@ -297,8 +297,6 @@ def test_each_column_is_cleaned_once(monkeypatch):
 
 
 def test_other_doubtful_levels():
-    with pytest.warns(cj.DataWarning, match="blank cells"):
-        design("y ~ v", holding(["a", ""] * 3))
     with pytest.warns(cj.DataWarning, match="the one level 'a'"):
         design("y ~ v", holding(["a"] * 6))
     assert len(design("y ~ C(v)", holding(["1", "2", "3+"] * 2))[0].names) == 3

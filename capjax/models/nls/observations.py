@@ -25,6 +25,7 @@ from capjax.tables.columns import Cleaned, numbers, plain
 from capjax.tables.frames import column, describe_rows
 from capjax.tables.rows import Condition, Rows, check_weights, select
 from capjax.tables.sources import ByRow
+from capjax.tables.text.marks import may_be_mark
 from capjax.tables.text.spellings import respelled
 from capjax.typing import Array, Float, Mask, PerRow
 
@@ -106,7 +107,8 @@ def read_columns(
 
 
 def _indicator(frame: pd.DataFrame, name: Level, new: bool) -> np.ndarray:
-    values = plain(column(frame, name.column), reports=not new)
+    series = column(frame, name.column)
+    values = plain(series, reports=not new, literal=may_be_mark(name.level))
     if not isinstance(values, pd.Categorical):
         raise InputError(
             f"Column {name.column!r} holds numbers. Compare it with a number, without quotes."

@@ -78,8 +78,8 @@ class Log(NamedTuple):
         for covariate in self.covariates:
             values = self.frame[covariate]
             several = values.groupby(unit).nunique().to_numpy() > 1
-            if several.any() and pd.api.types.infer_dtype(values) == "string":
-                values = tidied(values).astype(values.dtype)  # It may be only the spelling.
+            if several.any():
+                values = tidied(values).astype(values.dtype)  # It may be a spelling, or a gap.
                 several = values.groupby(unit).nunique().to_numpy() > 1
             if self.varying == "error" and several.any():
                 self._report_varying(covariate, several)
@@ -177,7 +177,7 @@ def _occasions(seen: pd.Series) -> pd.Series:
     """Return one spelling of each list or date, as for the levels of a factor."""
     if seen.dtype.kind != "O" or isinstance(seen.dtype, pd.CategoricalDtype):
         return seen
-    seen = tidied(one_spelling(seen))
+    seen = tidied(one_spelling(seen), literal=True)
     if isinstance(seen.dtype, pd.CategoricalDtype):
         check_retyped(seen.name, list(filter(None, seen.cat.categories)), "occasions")
     return seen.astype(object)

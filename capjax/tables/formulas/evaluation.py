@@ -18,7 +18,7 @@ from capjax.tables.columns import Cleaned, Column
 from capjax.tables.formulas.coding import is_basis
 from capjax.tables.formulas.functions import CODING, CONSTANTS, FUNCTIONS, LONGEST_RUN, STATEFUL
 from capjax.tables.formulas.methods import ACROSS_ROWS, METHODS, PROPERTIES, SUBSCRIPTS, method_of
-from capjax.tables.formulas.names import Expression, column_of
+from capjax.tables.formulas.names import Expression, column_of, uses
 from capjax.tables.formulas.values import OPERATORS, Learnt, Value, cells, is_factor, is_text
 from capjax.typing import Index, PerRow
 
@@ -49,7 +49,8 @@ def _beyond_levels(call: str) -> bool:
 def evaluate(expression: Expression, data: Cleaned) -> pd.Series:
     """Return an expression's value in every row of the data, which may have gaps."""
     tree, rows = expression.tree, len(data.frame)
-    columns = {name: data[name] for name in expression.columns}
+    constants = uses(tree).constants
+    columns = {name: data.beside(name, constants) for name in expression.columns}
     with _explained(tree):
         value = _Evaluator(columns, rows, Memory()).value(tree)
         if (array := cells(value)).shape not in ((), (rows,)):

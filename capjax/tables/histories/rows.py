@@ -11,6 +11,7 @@ from pandas.api import types
 from capjax.errors import InputError, listing, warn
 from capjax.remedies import argument, column_setting, either, reading, setting
 from capjax.tables.columns import Cleaned, Column, numbers
+from capjax.tables.designs import read_as_declared
 from capjax.tables.formulas import Side
 from capjax.tables.frames import FREQUENCIES, as_frame, column_name, describe_rows
 from capjax.tables.gaps.stages import Outcomes, are_material, are_starved, leaving_out
@@ -229,6 +230,7 @@ def history_rows(
     """Return the rows that hold units."""
     data = Cleaned(table.frame)
     condition = Condition.of(subset, data)
+    read_as_declared(data, [side] if side else [])
     weights = np.ones(len(table.frame)) if table.weights is None else table.weights.read(data)
     is_empty = (table.values == 0).all(axis=1)
     # A full table has a row for the unseen, with a count that is zero or missing.

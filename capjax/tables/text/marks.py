@@ -1,0 +1,88 @@
+"""The texts in a column that mark a missing value, judged beside its other texts."""
+
+import re
+from collections.abc import Collection, Iterable
+
+from capjax.tables.text.cells import MISSING, Label, is_number, is_placeholder, tidy, top_class
+
+_NO_ANSWER = (
+    r"n[./]a\.?|d/?k|(?:do|does|did) ?n[o'\N{RIGHT SINGLE QUOTATION MARK}]?t (?:know|answer|say)"
+    r"|no(?:n-?| )(?:answer|response|reply|data|information)|unanswered|refusal"
+    r"|not (?:stated|answered|asked|ascertained|available|given|known|provided|recorded|reported)"
+    r"|(?:prefers?|preferred|rather) not to (?:say|answer)|missing (?:data|value)"
+    r"|(?:refused|declined) to (?:say|answer|state)|\?+|keine angabe|wei(?:ß|ss) nicht"
+)
+_OUTCOME = r"refused|declined|missing"  # These may be what became of a claim or of a person.
+_OTHER_OUTCOME = re.compile(
+    r"\b(?:accepted|granted|approved|allowed|agreed|consented|completed|found|present|dead|alive)\b",
+    re.IGNORECASE,
+)
+_WORDS = rf"(?:{_NO_ANSWER}|{_OUTCOME})"
+# A label may begin with its code, and may join several reasons.
+_LABEL = r"(?:[(\[]?-?\d+[.:)\]]? *[-=]? *)?[(\[<]?(?:{})[.)\]>]?"
+_CERTAIN = re.compile(
+    _LABEL.format(rf"{_NO_ANSWER}|{_WORDS}(?:(?: ?[/,;] ?| or )(?:{_WORDS}|na))+"), re.IGNORECASE
+)
+_DOUBTFUL = re.compile(_LABEL.format(_OUTCOME), re.IGNORECASE)
+_DASH = re.compile(r"[-._\N{EN DASH}\N{EM DASH}]+")
+_LONG_CODE = re.compile(r"(?:-9+|-?99+)[89](?:\.0+)?")
+_SHORT_CODE = re.compile(r"(?:-[1-9]|-?(?:9+[6-9]|88+|77+))(?:\.0+)?")
+_REGIONS = {"APAC", "EMEA"}
+
+
+def may_be_mark(text: str) -> bool:
+    """Say whether a tidy text that is no number would mark a gap in some column of words."""
+    patterns = _CERTAIN, _DOUBTFUL, _DASH
+    return text in MISSING or text == "na" or any(one.fullmatch(text) for one in patterns)
+
+
+def marks_among(texts: Iterable[str]) -> list[str]:
+    """Return those of a column's distinct texts that mark a gap. A `Label` never does.
+
+    "none" is a level, and so is "unknown" unless it is among numbers.
+
+    >>> marks_among(["north", "south", "?", "-99", "Refused", "none", "unknown"])
+    ['?', '-99', 'Refused']
+    >>> marks_among(["+", "-", "?"]), marks_among(["NA", "ZA"]), marks_among(["1", "2", "unknown"])
+    (['?'], [], ['unknown'])
+    """
+    tidied = {text: tidy(text) for text in texts}
+    suspects = {
+        text: cell
+        for text, cell in tidied.items()
+        if not isinstance(text, Label) and _is_suspect(cell)
+    }
+    others = [cell for text, cell in tidied.items() if text not in suspects] if suspects else []
+    return [text for text, cell in suspects.items() if _is_mark(cell, others)]
+
+
+def _is_suspect(cell: str) -> bool:
+    if cell[-1:].isdigit():
+        return _SHORT_CODE.fullmatch(cell) is not None
+    return may_be_mark(cell) or (is_placeholder(cell) and cell.casefold() != "none")
+
+
+def _is_mark(cell: str, others: Collection[str]) -> bool:
+    if cell in ("NA", "na"):
+        return not _are_codes_like(cell, others)
+    if cell in MISSING or _CERTAIN.fullmatch(cell):
+        return True
+    if _LONG_CODE.fullmatch(cell) or cell.startswith("#"):  # Among numbers, #DIV/0! is a slip.
+        return bool(others) and not any(map(is_number, others))
+    if _SHORT_CODE.fullmatch(cell):
+        return bool(others) and not any(re.search(r"\d", other) for other in others)
+    numbers = sum(map(is_number, others))
+    if numbers and 2 * (numbers + any(map(top_class, others))) > len(others):
+        return True
+    if len(others) < 2:  # It is the opposite of the only other level, as "-" is of "x".
+        return False
+    if _DASH.fullmatch(cell):
+        return not any(re.fullmatch(r"\W+|1\+", other) for other in others)
+    return bool(_DOUBTFUL.fullmatch(cell)) and not any(map(_OTHER_OUTCOME.search, others))
+
+
+def _are_codes_like(cell: str, others: Collection[str]) -> bool:
+    """Say whether NA is Namibia or North America, as it is not beside YES and NO."""
+    shape = "[A-Z]{2,5}" if cell.isupper() else "[a-z]{2}"
+    is_code = (code in _REGIONS or (len(code) == 2 and code.upper() != "NO") for code in others)
+    return not others or (all(re.fullmatch(shape, code) for code in others) and any(is_code))
