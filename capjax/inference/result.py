@@ -165,6 +165,8 @@ class Result(Picklable, Generic[F]):
             "Status": f"{self.status} after {self.n_iter} iterations",
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
+        if self._fit.clusters is not None:
+            facts["Clusters"] = f"{self._fit.clusters.max() + 1:,}"
         whole = either("tidy()", "those of --json")
         coefficients = [table.abridged(whole) for table in self._coefficient_tables(level)]
         tables = [Table.of_facts("", facts), *coefficients, *self._tables(level)]

@@ -70,6 +70,8 @@ def row_labels(index: pd.Index) -> list[str]:
     def written(label: object) -> str:
         if isinstance(label, tuple):
             return between.join(map(written, label))
+        if isinstance(label, float) and label.is_integer():  # One gap makes floats of codes.
+            return f"{label:.0f}"
         return "(missing)" if pd.isna([label]).all() else str(label)
 
     return list(map(written, index))

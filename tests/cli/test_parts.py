@@ -107,3 +107,23 @@ def test_strata_go_to_csv_with_a_column_for_each_key(run, report):
     assert table["n"].dropna().tolist() == ["0", "1"]
     np.testing.assert_allclose(table[FIGURES], figures(found))
     assert found[0]["estimate"] is None
+
+
+def test_a_bootstrap_follows_clusters_and_gaps(run, report):
+    """Four people to a home are always met together, which doubles every standard error."""
+    homes = cj.datasets.register(400).rename_axis("home").reset_index()
+    homes["age"] = homes["age"].astype(str).mask(homes["home"] % 7 == 0, "?")
+    homes.loc[homes.index.repeat(4)].to_csv("people.csv", index=False)
+    words = "people.csv", "contacts ~ sex + age", "--contrast", *PAIR, "--seed", "1"
+    plain, clustered = (
+        report(*words, "--bootstrap", "400", *more) for more in ([], ["--cluster", "home"])
+    )
+    assert (clustered["n_observed"], clustered["n_missing"]) == (
+        4 * len(homes),
+        4 * (homes["age"] == "?").sum(),
+    )
+    assert clustered["bootstrap"]["kind"] == "semiparametric"
+    for found in (clustered, clustered["bootstrap"]):
+        assert found["se"] == pytest.approx(2 * plain["se"], rel=0.2)
+        assert found["contrasts"][0]["se"] == pytest.approx(2 * plain["contrasts"][0]["se"], 0.2)
+    assert f"Clusters {len(homes)}" in run("estimate", *words, "--cluster", "home").words

@@ -75,3 +75,9 @@ def test_the_table_is_a_frame(fit):
     shares = table.assign(share=table["n_observed"] / table["estimate"], se=np.inf)
     assert f"{shares['share'].iloc[0]:.4f} |" in shares.to_markdown()
     assert "infinite" in shares.to_markdown()
+
+
+def test_a_gap_gives_codes_no_decimals():
+    fit = cj.estimate_popsize("y ~ 1", {"y": [1, 2, 1, 3], "code": [101, 101, 2.5, None]})
+    lines = fit.strata("code").to_markdown().splitlines()[2:]
+    assert [line.split()[1] for line in lines] == ["2.5", "101", "(missing)"]
