@@ -64,7 +64,7 @@ def register(size: int = 5000, *, seed: int = 7) -> pd.DataFrame:
     return seen
 
 
-def households(*, seed: int = 7) -> pd.DataFrame:
+def households(*, seed: int = 0) -> pd.DataFrame:
     """Simulate two years of a register, out of 18,000 people in 2023 and 19,800 in 2024.
 
     `contacts` is Poisson with the log rate -0.5 + 0.3 [male] + 0.2 [2024] - 0.015 (age - 40). A
