@@ -1,10 +1,12 @@
 """The sampler of a population's bootstrap, whose replicates hold cells that the data did not."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from capjax.families.family import Family, is_costly
@@ -20,7 +22,8 @@ from capjax.resampling.runs.run import Run
 from capjax.resampling.streams import CellCounts, Resampler
 from capjax.resampling.units import ByUnit, is_constant
 from capjax.runtime.batching import Footprint
-from capjax.runtime.devices import is_cpu
+from capjax.runtime.compiling import aligned_zeros, round_up
+from capjax.runtime.devices import is_cpu, on_every_device
 from capjax.typing import Starts
 
 
@@ -51,10 +54,12 @@ class CellSampler:
         self._start = start
         constant = replace(spec, constant=_constant_predictors(spec.family, patterns))
         widths = batch_widths(patterns, keep_single=True)
-        layout: ByUnit | OnGrid
+        layout: ByUnit | OnGrid | _OnOwnCells
         if source.by_unit:
             ahead = shared and not is_cpu(run.mesh)  # A CPU's cache could not hold the units.
             layout = ByUnit(constant, patterns, source, widths, start, run.mesh, ahead=ahead)
+        elif source.has_fixed_cells and source.is_long:
+            layout = _OnOwnCells(constant, patterns, source, widths, run.mesh)
         else:
             layout = OnGrid(constant, patterns, source, widths)
         present = float(source.chance_touched(1).sum())
@@ -98,6 +103,42 @@ class CellSampler:
     def cells(self, i: int) -> GroupedData:
         """Return the cells of replicate i."""
         return replicate_cells(self._patterns, self._source.tally(i, i + 1))
+
+
+class _OnOwnCells:
+    """The layout of replicates that the host draws as weights on many cells, always the same."""
+
+    def __init__(
+        self,
+        spec: RegressionSpec,
+        patterns: GroupedData,
+        source: Resampler,
+        widths: Sequence[int],
+        mesh: Mesh,
+    ) -> None:
+        self._spec = spec
+        self._cells = patterns.take(source.law.pattern)._replace(y=source.law.y)
+        self._source = source
+        self._widths = widths
+        self._mesh = mesh
+        self.capacity = round_up(len(source.law.y), least=128, steps=16)
+        self.shape = (self.capacity,)
+        self.host_bytes = 24 * self.capacity
+
+    def reserve(self, replicates: int) -> None:
+        """Put the cells on the devices, before any thread asks for `inputs`."""
+        self._data = pad(self._cells, (self.capacity, self._widths))
+        apply = Partial(reweighted, RegressionProblem(self._spec, self._data))
+        self._apply = on_every_device(apply, self._mesh)
+
+    def draw(self, low: int, high: int) -> CellCounts:
+        return self._source.tally(low, high)
+
+    def inputs(self, drawn: CellCounts) -> tuple[Partial, object, PaddedData]:
+        """Return the `apply` and the `draws` of a `Batch`, and data that have its columns."""
+        weights = aligned_zeros(len(drawn.counts), self.capacity)
+        np.multiply(drawn.counts, self._cells.weight, out=weights[:, : len(drawn.y)])
+        return self._apply, weights, self._data
 
 
 class _OnHost(NamedTuple):

@@ -21,7 +21,7 @@ from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.multinomial import CellProbabilities
 from capjax.resampling.splitmix import uniform_integers
 from capjax.resampling.streams import CellCounts, Resampler, SampleSize
-from capjax.tables.gaps.weights import Gaps, summing
+from capjax.tables.gaps.weights import Gaps, mapped, summing
 from capjax.tables.merging import distinct_rows
 from capjax.typing import Array, Float, Index, PerCell, PerRow
 
@@ -70,7 +70,7 @@ class _Plan:
 
     def counts(self, drawn: Counts, errors: Array) -> Float[np.ndarray, "samples cells"]:
         """Weight each sample, and scale it by its standard normal error."""
-        counts = (self.cells @ self.gaps.again((self.masses @ drawn.T).T).T).T
+        counts = mapped(self.cells, self.gaps.again(mapped(self.masses, drawn)))
         if self.members is None:
             return counts
         wanted, found = self.size * np.exp(self.spread * errors), counts @ self.members

@@ -32,7 +32,7 @@ Masses = Float[Array, "samples groups"]
 # slopes of the data, and is firmer, as a resample often empties a thin level.
 _RIDGE, _RIDGE_OF_REPLICATES = 1e-3, 0.25
 _CONTROL = Control(xtol=1e-4)
-_TOLERANCE = np.array(0.01)  # Of a replicate's slopes, in standard errors.
+_TOLERANCE = np.array(0.05)  # Of a replicate's slopes, in standard errors.
 
 
 class Groups(NamedTuple):
@@ -40,6 +40,10 @@ class Groups(NamedTuple):
 
     classes: Index
     columns: "Array | csr_array"  # A row for each group.
+
+    def predicted(self, slopes: Array) -> np.ndarray:
+        """Compute z'a for each sample's slopes."""
+        return np.ascontiguousarray(slopes @ self.columns.T)
 
 
 class _Demand(NamedTuple):
@@ -82,10 +86,15 @@ class Calibration:
         slopes = np.tile(self.slopes, (len(masses), 1))
         if not self.slopes.size:
             return self._excess(demand, slopes)
+        # Donors to whom the data give nothing cannot be tilted toward a total.
+        is_lost = np.zeros(len(masses), dtype=bool)
+        if not self.excess.all():
+            held = np.add.reduceat(self.excess * demand.donors, self._starts, axis=1)
+            is_lost = ((held == 0) & (demand.by_class > 0)).any(axis=1)
         end = iterate_each(self._quasi_newton, demand, slopes, Control())
         with np.errstate(all="ignore"):
-            excess = np.asarray(self._scaled(demand, np.exp(self._near(end.x))))
-        if (hard := ~end.ended(Status.CONVERGED)).any():
+            excess = np.asarray(self._scaled(demand, self._near(end.x)))
+        if (hard := ~end.ended(Status.CONVERGED) | is_lost).any():
             own = _Demand(*(values[hard] for values in demand))
             excess[hard] = self._excess(own, self._by_newton(own, _RIDGE_OF_REPLICATES))
         return excess
@@ -121,23 +130,27 @@ class Calibration:
 
     def _scaled(self, demand: _Demand, tilt: Masses) -> Masses:
         """Scale a multiple of the excess weights to the total of each class."""
-        totals = np.add.reduceat(tilt * demand.donors, self._starts, axis=1)
-        return tilt * (demand.by_class / np.where(totals == 0, 1.0, totals))[:, self.donors.classes]
+        return tilt * self._scales(demand, tilt * demand.donors)
+
+    def _scales(self, demand: _Demand, given: Masses) -> Masses:
+        totals = np.add.reduceat(given, self._starts, axis=1)
+        return self._to_groups(demand.by_class / np.where(totals == 0, 1.0, totals))
+
+    def _to_groups(self, by_class: Array) -> Masses:
+        return np.repeat(by_class, np.diff(self._starts, append=len(self.donors.classes)), axis=-1)
 
     def _near(self, slopes: Array) -> Masses:
-        """Compute z'a for slopes near those of the data, less a constant that bounds it there."""
-        return (self.donors.columns @ slopes.T).T - self._ceiling
-
-    @cached_property
-    def _ceiling(self) -> Array:
-        tops = np.maximum.reduceat(self.donors.columns @ self.slopes, self._starts)
-        return tops[self.donors.classes]
+        """Compute a multiple of the excess weights, for slopes near those of the data."""
+        if not (moved := slopes - self.slopes).any():
+            return self.excess
+        tilt = self.donors.predicted(moved)
+        return np.multiply(np.exp(tilt, out=tilt), self.excess, out=tilt)
 
     def _tilt(self, demand: _Demand, slopes: Array) -> tuple[Masses, Array]:
         """Return exp(z'a) over its greatest value in each class, and the logs of those."""
-        logs = np.where(demand.donors > 0, (self.donors.columns @ slopes.T).T, -1e300)
+        logs = np.where(demand.donors > 0, self.donors.predicted(slopes), -1e300)
         tops = np.maximum.reduceat(logs, self._starts, axis=1)
-        return np.exp(logs - tops[:, self.donors.classes]), tops
+        return np.exp(logs - self._to_groups(tops)), tops
 
     def _excess(self, demand: _Demand, slopes: Array) -> Masses:
         return self._scaled(demand, self._tilt(demand, slopes)[0])
@@ -158,7 +171,8 @@ class Calibration:
 
     def _quasi_newton(self, demand: _Demand) -> BFGS:
         def gradient(slopes: Array) -> Array:
-            given = self._scaled(demand, np.exp(self._near(slopes))) * demand.donors
+            given = self._near(slopes) * demand.donors
+            given *= self._scales(demand, given)
             return self._gradient(demand, slopes, given, _RIDGE_OF_REPLICATES)
 
         covariance = np.tile(self.covariance, (len(demand.donors), 1, 1))

@@ -130,8 +130,10 @@ def _stage(given: _Entering, known: Mapping[str, Column]) -> Stage:
     if given.is_lowest is not None:
         z = scipy.sparse.hstack([z, z * is_lowest[first, None]], "csr")
         labels += [label._replace(is_product=True) for label in labels]
-    columns = z.toarray() if len(labels) <= _MOST_DENSE else z
-    donors, takers = (Groups(classes[these], columns[these]) for these in (~takes, takes))
+    donors, takers = (
+        Groups(classes[these], z[these].toarray("F") if len(labels) <= _MOST_DENSE else z[these])
+        for these in (~takes, takes)
+    )
     calibration = Calibration.of(donors, takers, masses)
     _check_matched(calibration, labels, masses[takes].sum(), masses.sum(), given.name)
     of_row = np.full(len(given.mass), len(first))

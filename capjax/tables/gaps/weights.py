@@ -20,6 +20,7 @@ from capjax.typing import Array, Float, Index, Mask, PerRow
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_LONG = 2048
 _LIKELY = 0.01  # A lesser chance of lying in some level may be the error of a regression.
 
 OfComplete = Float[Array, "complete n"]
@@ -91,7 +92,7 @@ class Gaps:
     def again(self, masses: Float[Array, "samples observed"]) -> Float[Array, "samples observed"]:
         """Find the weights of each resample, and return its masses times those."""
         for stage, sums in zip(self.stages, self._sums, strict=True):
-            excess = stage.calibration.again((sums @ masses.T)[:-1].T)
+            excess = stage.calibration.again(mapped(sums, masses)[:, :-1])
             masses = masses * stage.factors(excess)
         return masses
 
@@ -150,6 +151,13 @@ class Gaps:
             found.append(_Linearized(stage.group, before * (1 - factor), mean, regression))
             before = before * factor
         return found
+
+
+def mapped(matrix: "csr_array", samples: Float[Array, "samples n"]) -> np.ndarray:
+    """Multiply each sample by a sparse matrix. Long ones go singly, to spare a transposition."""
+    if samples.shape[1] > _LONG:
+        return np.array([matrix @ one for one in samples])
+    return np.ascontiguousarray(samples @ matrix.T)
 
 
 def summing(group: Index, count: int, weight: Array | None = None) -> "csr_array":
