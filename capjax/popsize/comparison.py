@@ -123,7 +123,7 @@ class Comparison(ABC, Generic[R]):
         if interval.casefold() == "profile" and len(lacking):
             notes.append(
                 f"There is no profile interval for {listing(lacking, 10)}. It needs a finished fit "
-                "to all counts, without prior weights or gaps."
+                "to all counts, without prior weights."
             )
         return Summary(title, [Table.of_facts("", facts), *tables], notes)
 

@@ -6,7 +6,7 @@ needs one, so a simulation study can maximise them all in one batch.
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -225,6 +225,11 @@ class Profiles:
         self._points = jax.tree.map(extended, self._points, found)
 
 
+def _flattened(maximize: Maximize, inflation: float, rows: Index, unseen: Array, x: Array) -> Point:
+    point = maximize(rows, unseen, x)
+    return point._replace(value=point.value / inflation, slope=point.slope / inflation)
+
+
 class SizeProfile:
     """The profile likelihood of N, found by following the best coefficients along log(N - n).
 
@@ -232,15 +237,22 @@ class SizeProfile:
         name: The model, as a message names it.
         starts: The coefficients of the fit, and then further starts. `size` is its estimate.
         is_regular: Whether a point that converges from its neighbour needs no further start.
+        inflation: N's variance over what the likelihood implies. It divides the deviance.
     """
 
     def __init__(
-        self, name: str, maximize: Maximize, starts: Array, size: PopulationSize, is_regular: bool
+        self,
+        name: str,
+        maximize: Maximize,
+        starts: Array,
+        size: PopulationSize,
+        is_regular: bool,
+        inflation: float = 1.0,
     ) -> None:
         self._name = name
         self._n = float(size.n_observed)
         self._profiles = Profiles(
-            maximize,
+            partial(_flattened, maximize, inflation),
             np.asarray(starts)[:, None],
             np.array([is_regular]),
             *np.array([[self._n], [size.estimate], [size.se]]),

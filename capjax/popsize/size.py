@@ -12,7 +12,7 @@ from capjax.inference.fit import Fit, P, R
 from capjax.inference.intervals import Interval, critical_value, tail_share
 from capjax.report.summary import Table, amount, span
 from capjax.solvers.status import CONCLUSIVE
-from capjax.typing import Array, Float, Mask, Matrix, PerCell, PerRow
+from capjax.typing import Array, Float, Mask, Matrix, PerCell, PerRow, Vector
 
 FROM_SE = ("lognormal", "normal", "normal_mvue")
 """The intervals that need only an estimate and its standard error."""
@@ -147,24 +147,24 @@ class SizedFit(Fit[P, R], ABC):
         self.require(otherwise, CONCLUSIVE if self.is_usable else ())
 
 
-def sizes_from(
-    weights: Float[Array, "sets cells"],
+def size_from(
+    weight: PerCell,
     odds: PerCell,
-    gradients: Array,
+    gradient: Vector,
     covariance: Matrix,
-    n: Array,
-) -> list[PopulationSize]:
-    """Compute N = sum w (1 + o) for each set of units, with the variance g'Vg + sum w o (1 + o).
+    n: float,
+    each: PerCell | float = 1.0,
+) -> PopulationSize:
+    """Compute N = sum w (1 + o) of independent units, with the variance g'Vg + sum w d o (1 + o).
 
-    The weights may be sparse. A cell whose odds are not finite touches only the sets that hold it.
+    d is the prior weight of `each` unit. One infinite cell decides N, even beside an unknown one.
     """
-    finite = np.where(np.isfinite(odds), odds, 0.0)
-    estimate = np.where(weights @ np.isnan(odds).astype(float) > 0, np.nan, weights @ (1 + finite))
-    estimate = np.where(weights @ np.isinf(odds).astype(float) > 0, np.inf, estimate)
-    variance = ((gradients @ covariance) * gradients).sum(axis=1).clip(min=0)
-    variance += weights @ (finite * (1 + finite))
-    se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
-    return list(map(PopulationSize, estimate.tolist(), se.tolist(), map(round, n.tolist())))
+    odds = np.where(weight > 0, odds, 0.0)
+    if not np.isfinite(odds).all():
+        lacking = math.inf if np.isinf(odds).any() else math.nan
+        return PopulationSize(lacking, lacking, round(n))
+    variance = np.maximum(gradient @ covariance @ gradient, 0) + weight * each @ (odds * (1 + odds))
+    return PopulationSize(float(weight @ (1 + odds)), math.sqrt(variance), round(n))
 
 
 def answer_table(size: PopulationSize, name: str, limits: Interval | None) -> Table:

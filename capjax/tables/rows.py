@@ -84,11 +84,6 @@ class Rows:
         """Whether the user lets some unit count other than once."""
         return bool((self.observed.weights != self.observed.frequency).any())
 
-    @property
-    def is_reweighted(self) -> bool:
-        """Whether some unit counts other than once in the likelihood."""
-        return self.gaps is not None or self.has_prior_weights
-
     def incomplete_units(self) -> str:
         """Word how many of the observed units have a gap, as "300 (15.0%)"."""
         count = self.n_units - self.frequency.sum()

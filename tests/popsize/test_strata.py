@@ -3,10 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from capjax.popsize.allocation import replicate_sizes
 
 import capjax as cj
-from capjax.popsize.strata import as_strata
 
 
 @pytest.fixture(scope="module")
@@ -66,10 +64,7 @@ def test_bootstrap_errors_match_the_analytic_ones(fit, kind):
     found, analytic = boot.strata(["sex", "region"]), fit.strata(["sex", "region"])
     assert found[["n_observed", "estimate"]].equals(analytic[["n_observed", "estimate"]])
     assert found.equals(boot.strata(["sex", "region"]))
-    # The bootstrap also draws who lives where, which the analytic variance takes as given.
-    share = analytic["estimate"] / fit.popsize.estimate
-    expected = np.sqrt(analytic["se"] ** 2 + fit.popsize.estimate * share * (1 - share))
-    np.testing.assert_allclose(found["se"], expected, rtol=0.12)
+    np.testing.assert_allclose(found["se"], analytic["se"], rtol=0.12)
     np.testing.assert_allclose((found["low"] + found["high"]) / 2, found["estimate"], rtol=0.03)
 
 
@@ -77,10 +72,7 @@ def test_strata_add_up_to_each_replicate_when_units_are_drawn_singly(people):
     data = people.head(400).assign(t=np.linspace(-0.3, 0.3, 400), w=np.tile([1.0, 1.5], 200))
     fit = cj.estimate_popsize("contacts ~ age", data, offset="t", weights="w", weight_type="prior")
     boot = fit.bootstrap(40, seed=2)
-    estimator = boot._estimator
-    samples = estimator.contributions(boot._found, estimator.samples(boot.kind, boot.seed))
-    drawn = estimator.units, samples, boot.kind, boot.seed
-    sizes = replicate_sizes(*drawn, as_strata(fit._fit.rows, "region"))
+    sizes = boot.strata_replicates("region")
     np.testing.assert_allclose(sizes.sum(axis=1), boot.replicates, rtol=1e-9)
     whole = boot.strata({"all": "age > 0", "young": "age < 40"}, interval="basic").loc["all"]
     np.testing.assert_allclose(whole[["se", "low", "high"]], [boot.se, *boot.interval("basic")])

@@ -36,7 +36,9 @@ def describe_fit(fit: Fit) -> Fingerprint:
     """State what every model has. Where a fit stops at a boundary depends on rounding."""
     study: dict[str, str | Figures] = {
         "the coefficients' names": "; ".join(fit.coordinates.names),
-        "the weights": checksums([fit.rows.frequency, fit.rows.weights]),
+        "the weights": checksums(
+            [fit.rows.frequency, fit.rows.observed.weights[fit.rows.is_complete]]
+        ),
     }
     if fit.converged:
         sizes = np.abs(fit.coefficients)

@@ -10,7 +10,7 @@ from capjax.errors import InputError
 from capjax.inference.regression import RegressionFit
 from capjax.popsize.counts.odds import limiting_odds, population_size
 from capjax.popsize.sampling.variance import Sampling
-from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
+from capjax.popsize.size import PopulationSize, SizedFit, size_from
 from capjax.problems.design import cell_gradients, predictor_covariances, project
 from capjax.problems.regression.data import GroupedData
 from capjax.problems.regression.problem import RegressionProblem
@@ -109,9 +109,7 @@ class PopulationFit(RegressionFit, SizedFit[RegressionProblem, ModelFrame]):
         return jax.tree.map(lambda values: values[len(self.cells.y) :], found)
 
     def require_units(self, what: str, remedy: str) -> None:
-        """Refuse prior weights and gaps, for a method that needs each unit as it was seen."""
-        if self.rows.gaps:
-            raise InputError(f"{what} needs complete units, and some have gaps. {remedy}")
+        """Refuse prior weights, for a method that counts units."""
         if self.rows.has_prior_weights:
             raise InputError(f"{what} counts units, so cannot use prior weights. {remedy}")
 
@@ -123,9 +121,13 @@ def size_gradient(cells: GroupedData, slopes: Eta) -> Array:
 
 
 def size_of(
-    cells: GroupedData, odds: PerCell, slopes: Eta, covariance: Matrix, n: float
+    cells: GroupedData,
+    odds: PerCell,
+    slopes: Eta,
+    covariance: Matrix,
+    n: float,
+    each: PerCell | float = 1.0,
 ) -> PopulationSize:
-    """Estimate the population that weighted cells stand for."""
-    odds = np.where(cells.weight > 0, odds, 0.0)
+    """Estimate the population that weighted cells stand for. A unit has the prior weight `each`."""
     gradient = size_gradient(cells, tuple(np.where(np.isfinite(odds), s, 0.0) for s in slopes))
-    return sizes_from(cells.weight[None], odds, gradient[None], covariance, np.array([n]))[0]
+    return size_from(cells.weight, odds, gradient, covariance, n, each)

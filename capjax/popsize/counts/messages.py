@@ -90,7 +90,7 @@ def advice(fit: PopulationFit, remedies: Iterable[str], profile_of: str = "popsi
         options.append(f"pass {setting('penalty', 'jeffreys')} for a finite estimate")
     text = "; or ".join(options)
     sentences = [f"{text[0].upper()}{text[1:]}."] if text else []
-    if has_profile(fit.family) and not fit.rows.is_reweighted:
+    if has_profile(fit.family) and not fit.rows.has_prior_weights:
         sentences.append(f"{profile_call(profile_of)} gives a lower limit.")
     return " ".join(sentences)
 

@@ -96,6 +96,9 @@ def of_all_seen(fit: PopulationFit, cells: GroupedData) -> Family:
 def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow) -> PopulationSize:
     """Estimate N for other rows, coefficients or weights than the fit's own."""
     cells, _ = fit.matrices.cells_for(new)
+    is_own = new.data is None and weights is None
+    if is_own and params is None:
+        return fit.size
     if new.data is not None:
         frame = as_frame(new.data)
         cells = cells._replace(weight=_new_weights(fit, frame, weights))
@@ -107,18 +110,20 @@ def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow
         cells = cells._replace(weight=_new_weights(fit, fit.rows.frame, given))
     cells = cells.take(cells.weight > 0)
     n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
+    n, each = fit.rows.n_units if is_own else n, 1.0 if fit.rows.is_frequency else cells.weight
+    covariance = fit.sampling.covariance
     if params is None:
-        size = size_of(cells, *fit.odds_of(cells), fit.covariance, n)
+        size = size_of(cells, *fit.odds_of(cells), covariance, n, each)
         if not fit.problem.spec.is_penalised or math.isinf(size.estimate):
             return size
         plain = fit.unpenalised.odds_of(cells)[0]
         return replace(size, is_bounded=bool(np.isfinite(plain[cells.weight > 0]).all()))
     x = fit.matrices.coordinates(params, "`params`", fit.coefficients)
     odds, slopes = odds_on_host(fit.family, cells, x)
-    size = size_of(cells, odds, slopes, fit.covariance, n)
+    size = size_of(cells, odds, slopes, covariance, n, each)
     if math.isfinite(size.se) and fit.diagnosis.is_flat(size_gradient(cells, slopes)[None])[0]:
-        return replace(size, se=math.nan)
-    return size
+        size = replace(size, se=math.nan)
+    return replace(size, estimate=size.estimate + is_own * fit.outside_cells)
 
 
 def _new_counts(
@@ -157,7 +162,7 @@ def _new_weights(fit: PopulationFit, frame: pd.DataFrame, source: ByRow) -> PerR
     rows = fit.rows
     if source is None and rows.weight_column in frame.columns:
         source = rows.weight_column
-    if source is None and (rows.weights != 1).any():
+    if source is None and (rows.given_weights != 1).any():
         raise InputError(
             "The fit had weights; give those of the new data with `weights=`, or pass weights=1."
         )

@@ -143,7 +143,12 @@ def _maximized(
 
 
 def count_profile(
-    spec: RegressionSpec, cells: GroupedData, x: Vector, size: PopulationSize, interior: bool
+    spec: RegressionSpec,
+    cells: GroupedData,
+    x: Vector,
+    size: PopulationSize,
+    interior: bool,
+    inflation: float = 1.0,
 ) -> SizeProfile:
     """Build the profile likelihood of N for a model of counts.
 
@@ -151,6 +156,7 @@ def count_profile(
         cells: Frequency-weighted cells with orthonormal columns.
         x: The coefficients of the fit, and `size` its estimate.
         interior: Whether that fit converged. If not, each N is also tried from afresh.
+        inflation: As in `SizeProfile`.
     """
     family = spec.family
     spec = RegressionSpec(family, terms=spec.unpenalised().terms)  # No setting compiles again.
@@ -158,7 +164,9 @@ def count_profile(
     fresh = default_starts(family, cells, 1 + len(family.distribution.starts))
     starts = np.array([x, *fresh])
     is_regular = interior and not family.distribution.starts
-    return SizeProfile(family.name, partial(_maximized, spec, cells), starts, size, is_regular)
+    return SizeProfile(
+        family.name, partial(_maximized, spec, cells), starts, size, is_regular, inflation
+    )
 
 
 def has_profile(family: Family) -> bool:
@@ -175,9 +183,12 @@ def profile(fit: PopulationFit) -> SizeProfile:
         )
     fit.require_units("The profile likelihood", "Use the bootstrap.")
     fit.require("has no profile")
-    warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
+    if fit.clusters is None:
+        warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
     interior = fit.converged and not fit.problem.spec.is_penalised
-    return count_profile(fit.problem.spec, fit.cells, fit.solution.x, fit.size, interior)
+    return count_profile(
+        fit.problem.spec, fit.cells, fit.solution.x, fit.size, interior, fit.sampling.inflation
+    )
 
 
 def with_profile(fit: PopulationFit) -> PopulationSize:

@@ -14,7 +14,7 @@ from capjax.popsize.lists.odds import Odds, limiting_odds
 from capjax.popsize.lists.problem import HistoryProblem
 from capjax.popsize.lists.terms import PerPattern
 from capjax.popsize.sampling.variance import Sampling
-from capjax.popsize.size import PopulationSize, SizedFit, sizes_from
+from capjax.popsize.size import PopulationSize, SizedFit, size_from
 from capjax.problems.protocol import Diagnosis
 from capjax.problems.solve import solve
 from capjax.solvers.control import Control
@@ -105,8 +105,8 @@ class ListsFit(SizedFit[HistoryProblem, HistoryRows]):
     def size(self) -> PopulationSize:
         if not self.sampling.is_simple:
             return self.sampling.whole
-        units, (odds, gradients) = self.pattern_units[None], self.pattern_odds
-        return sizes_from(units, odds, units @ gradients, self.covariance, units.sum(axis=1))[0]
+        units, (odds, gradients) = self.pattern_units, self.pattern_odds
+        return size_from(units, odds, units @ gradients, self.covariance, self.rows.n_units)
 
     @property
     def verdict(self) -> str:

@@ -103,8 +103,7 @@ def _check_overlaps(fit: ListsFit) -> Outcome:
     df = min(len(labels) - 1, residual_df(fit))
     pooled = np.bincount(cell, observed), np.bincount(cell, fitted)
     test = FrequencyTest(*pooled, df, lambda cell: _described(int(labels[cell]), histories, fit))
-    if not fit.sampling.is_simple:
-        test = test._replace(design_effect=fit.sampling.design_effect)
+    test = test._replace(design_effect=fit.sampling.design_effect)
     if test.passed:
         return Outcome(True, "too few cells to test" if df < 1 else test.figures)
     return Outcome(

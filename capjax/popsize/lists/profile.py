@@ -34,7 +34,8 @@ from capjax.typing import Array, Basis, Index, Scalar, Vector
 def profile(fit: ListsFit) -> SizeProfile:
     """Return the profile likelihood of a fit that gives an N."""
     fit.require_usable("has no profile")
-    warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
+    if fit.clusters is None:
+        warn_if_robust("The profile likelihood of N", "the log-normal interval", fit)
     model = fit.model
     limit = model.limit(fit.cells, counting_unseen=True)
     near = fit.solution.x if fit.verdict == "finite" else model.start
@@ -42,7 +43,9 @@ def profile(fit: ListsFit) -> SizeProfile:
     problem = model.problem(fit.cells, limit, near)
     is_regular = fit.converged or limit.face is not None
     maximize = partial(_maximized, problem)
-    return SizeProfile(model.name, maximize, np.array(starts), fit.size, is_regular)
+    return SizeProfile(
+        model.name, maximize, np.array(starts), fit.size, is_regular, fit.sampling.inflation
+    )
 
 
 def with_profile(fit: ListsFit) -> PopulationSize:

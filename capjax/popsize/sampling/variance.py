@@ -9,15 +9,16 @@ other two sum over units if those are seen independently, and square each cluste
 members are always seen together. `Sampling.cohesion` says where between those the data lie.
 """
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy
 
-from capjax.popsize.size import PopulationSize, SizedFit
+from capjax.popsize.size import PopulationSize, SizedFit, size_from
 from capjax.tables.gaps.weights import Gaps, summing
-from capjax.typing import Array, Float, Mask, Matrix, PerRow
+from capjax.typing import Array, Float, Mask, Matrix, PerCell, PerRow, Vector
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -51,7 +52,7 @@ class Sampling:
     @property
     def is_simple(self) -> bool:
         """Whether the units are complete, independent and unweighted."""
-        return self.fit.clusters is None and not self.rows.is_reweighted
+        return self.fit.clusters is None and not (self.rows.gaps or self.rows.has_prior_weights)
 
     @cached_property
     def gaps(self) -> Gaps:
@@ -66,8 +67,19 @@ class Sampling:
     @cached_property
     def own_variance(self) -> float:
         """The part of N's variance that remains if the coefficients are known."""
-        (gradient,) = self._terms(self._all).gradient
-        return max(self.whole.se**2 - float(gradient @ self.covariance @ gradient), 0.0)
+        return max(self.whole.se**2 - float(self._gradient @ self.covariance @ self._gradient), 0.0)
+
+    @property
+    def inflation(self) -> float:
+        """N's variance over that of as many complete, independent units, if the design differs."""
+        fit = self.fit
+        if self.is_simple:
+            return 1.0
+        inverse = fit.inverse_information("observed")
+        simple = size_from(self._by_cell, fit.odds, self._gradient, inverse, 0).se
+        if 0 < simple < math.inf:
+            return (self.whole.se / simple) ** 2
+        return self.design_effect * (1 + fit.added_by_gaps / fit.dim)
 
     def sizes(self, sets: Sets) -> list[PopulationSize]:
         """Estimate each set. Odds that are not finite touch only the sets that hold them."""
@@ -111,28 +123,60 @@ class Sampling:
         It stands for that of being seen at all, which the unseen cannot show. The two are equal if
         a pair of members is either always met together, or else independent.
         """
-        fit, rows = self.fit, self.rows
-        if fit.clusters is None:
+        if self.fit.clusters is None:
             return 0.0
-        gradient = np.bincount(fit.cell_of_row, rows.weights, len(fit.odds)) @ fit.odds_gradients
-        effect = fit.scores @ fit.inverse_information(fit.problem.information_kind) @ gradient
-        cluster, each = fit.clusters[rows.is_complete], self.gaps.weights[rows.is_complete]
-        units = rows.frequency * each
-        others = np.bincount(cluster, units)[cluster] - each
-        pairs = (np.bincount(cluster, units * effect) ** 2).sum() - (units * each) @ effect**2
-        most = (units * others) @ effect**2
-        return float(np.clip(pairs / most, 0.0, 1.0)) if most > 0 else 0.0
+        effect = self._effects
+        most = self._over_pairs(effect**2, np.ones(len(effect)))
+        return float(np.clip(self._over_pairs(effect, effect) / most, 0, 1)) if most > 0 else 0.0
 
     @property
     def design_effect(self) -> float:
         """The factor by which the design widens the frequencies of counts or histories."""
+        if self.is_simple:
+            return 1.0
         weights, each = self.observed.weights, self.observed.unit_weight
         squares = self._pooled(each[None]) ** 2
-        return float(squares.sum() / weights.sum()) / self.gaps.share_with_outcome
+        return float(squares.sum() / (weights @ (self.gaps.with_outcome > 0)))
 
     @cached_property
     def _all(self) -> Sets:
         return Sets(summing(np.zeros(len(self.observed.weights), np.intp), 1), np.zeros(1, bool))
+
+    @cached_property
+    def _by_cell(self) -> PerCell:
+        return np.bincount(self.fit.cell_of_row, self.rows.weights, len(self.fit.odds))
+
+    @cached_property
+    def _gradient(self) -> Vector:
+        return self._by_cell @ self.fit.odds_gradients
+
+    @cached_property
+    def _effects(self) -> PerRow:
+        """What a unit of each complete row does to N through the coefficients."""
+        return self.fit.scores @ (self.fit.inverse_information("observed") @ self._gradient)
+
+    def _over_pairs(self, left: PerRow, right: PerRow) -> float:
+        """Sum left_i right_j over the ordered pairs of distinct units that share a cluster."""
+        assert self.fit.clusters is not None
+        cluster, each = (v[self.rows.is_complete] for v in (self.fit.clusters, self.gaps.weights))
+        units = self.rows.frequency * each
+        totals = np.bincount(cluster, units * left) @ np.bincount(cluster, units * right)
+        return float(totals - units * each @ (left * right))
+
+    @cached_property
+    def _offset(self) -> float:
+        """The share of g'Vg that a cluster's luck cancels: more are seen, and with higher counts.
+
+        That covariance is noisy. It vanishes at a cohesion of zero or one, so it is held to what
+        would leave the pairs of units with the square of their correlation.
+        """
+        if not self.cohesion:
+            return 0.0
+        each, odds = self.rows.own_weight, self._odds
+        effect, spread = each * self._effects, each * np.sqrt(odds * (1 + odds))
+        pairs = self._over_pairs(effect, effect) + self.cohesion * self._over_pairs(spread, spread)
+        found = min(-2 * self._over_pairs(effect, each * (1 + odds)), (1 - self.cohesion) * pairs)
+        return float(np.clip(found / (self._gradient @ self.covariance @ self._gradient), 0, 1))
 
     @cached_property
     def _odds(self) -> PerRow:
@@ -213,7 +257,9 @@ class Sampling:
             return left @ right.T if whole else (left * right).sum(axis=1)
 
         gradient, sampling = terms.gradient, self._pooled(terms.sampling)
-        found = inner(gradient @ self.covariance, gradient) + inner(sampling, sampling)
+        found = (1 - self._offset) * inner(gradient @ self.covariance, gradient) + inner(
+            sampling, sampling
+        )
         for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
             own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
             cross = inner((own @ self._pooled(of_scores).T).toarray(), pull)

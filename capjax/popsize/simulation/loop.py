@@ -14,6 +14,7 @@ from capjax.inference.intervals import Interval
 from capjax.popsize.bootstrap import PopsizeBootstrap
 from capjax.popsize.estimator import Estimator
 from capjax.popsize.size import SizedFit, interval_or_nan
+from capjax.remedies import setting
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums, close_to
 from capjax.resampling.runs.parts import Columns
 from capjax.resampling.runs.run import Run
@@ -163,7 +164,13 @@ class Experiment(ABC):
 
 
 def require_population(fit: SizedFit, remedy: str) -> None:
-    """Refuse a truth whose N is not finite."""
+    """Refuse a truth whose N is not finite, or whose samples would be unlike its data."""
+    if fit.rows.gaps or fit.clusters is not None:
+        raise InputError(
+            "Simulated units are complete and independent, so they say nothing of a fit with gaps "
+            f"or clusters. Simulate from a fit without `with_cov`, or with {setting('subset')} for "
+            "its complete rows."
+        )
     if not math.isfinite(fit.size.estimate):
         raise InputError(f"A fit without a finite N cannot serve as the truth. {remedy}")
 

@@ -65,7 +65,7 @@ def calibrated(
     lacks = {name: np.asarray(pd.isna(values)) for name, values in columns.items()}
     lacks = dict(sorted(lacks.items(), key=lambda pair: frequency @ pair[1]))
     known = {name: columns[name] for name, rows in lacks.items() if not rows.any()}
-    every = {outcomes.name: outcomes.rank < 0} | lacks
+    every = {outcomes.name: (outcomes.rank < 0) & (mass > 0)} | lacks
     is_complete = ~np.any(list(every.values()), axis=0)
     classes = _classes(outcomes.rank, frequency * (is_complete & ~np.asarray(outcomes.is_apart)))
     is_lowest = classes == 0 if outcomes.is_lowest is None else outcomes.is_lowest
@@ -84,8 +84,7 @@ def calibrated(
         if not is_count:
             known[name] = columns[name]
     missing = {name: float(frequency @ rows) for name, rows in every.items() if rows.any()}
-    with_outcome = float(mass @ (outcomes.rank >= 0) / mass.sum())
-    return Gaps(mass, is_complete, tuple(stages), missing, with_outcome)
+    return Gaps(mass, is_complete, tuple(stages), missing, outcomes.name in missing)
 
 
 def _classes(rank: Index, donors: PerRow) -> Index:

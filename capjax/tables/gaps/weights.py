@@ -66,13 +66,20 @@ class Gaps:
     is_complete: Mask
     stages: tuple[Stage, ...] = ()
     missing: Mapping[str, float] | None = None  # The units that lack each column.
-    share_with_outcome: float = 1.0
+    lacks_outcomes: bool = False  # If so, the first stage is that of the counts.
 
     @cached_property
     def weights(self) -> PerRow:
         """The units that one of each row stands for: none, if others stand for it."""
         factors = (stage.factors(stage.calibration.excess) for stage in self.stages)
         return np.prod([np.ones(len(self.mass)), *factors], axis=0)
+
+    @property
+    def with_outcome(self) -> PerRow:
+        """The weights by which the rows whose count is known stand for all."""
+        if not self.lacks_outcomes:
+            return np.ones(len(self.mass))
+        return self.stages[0].factors(self.stages[0].calibration.excess)
 
     @property
     def is_apart(self) -> Mask:

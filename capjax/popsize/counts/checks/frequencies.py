@@ -51,7 +51,7 @@ def frequency_test(fit: PopulationFit) -> FrequencyTest:
     starts = _cell_starts(expected)
     observed, expected = (np.add.reduceat(values, starts) for values in (observed, expected))
     expected = np.maximum(expected, _NEGLIGIBLE * expected.sum())
-    design_effect = 1.0 if fit.sampling.is_simple else fit.sampling.design_effect
+    design_effect = fit.sampling.design_effect
     lasts = [*(low + starts[1:] - 1), high if fit.family.censored_at is None else math.inf]
 
     def describe(cell: int) -> str:

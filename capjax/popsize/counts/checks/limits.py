@@ -49,7 +49,7 @@ def penalty_notes(fit: PopulationFit) -> list[str]:
 
 
 def _better_interval(fit: PopulationFit) -> str:
-    is_offered = has_profile(fit.family) and not fit.rows.is_reweighted
+    is_offered = has_profile(fit.family) and not fit.rows.has_prior_weights
     return profile_call() if is_offered else f"the interval of {bootstrap_call()}"
 
 

@@ -21,9 +21,13 @@ def marginal_frequencies(fit: PopulationFit, max_count: int | None = None) -> pd
     present = fit.cells.weight > 0
     cells = fit.cells.take(present)
     odds = fit.odds[present]
-    top = cells.y.max(initial=1, where=cells.y <= MOST_COUNT) if max_count is None else max_count
+    y, units = cells.y, cells.weight
+    if (every := fit.rows.with_incomplete) and fit.rows.gaps:
+        y = np.minimum(np.nan_to_num(every.outcome), fit.family.censored_at or math.inf)
+        units = every.weights * fit.rows.gaps.with_outcome
+    top = y.max(initial=1, where=y <= MOST_COUNT) if max_count is None else max_count
     size = 1 + whole_number("max_count", top, 1, MOST_COUNT)
-    observed = np.bincount(cells.y.clip(max=size).astype(np.intp), cells.weight, size)[:size]
+    observed = np.bincount(y.clip(0, size).astype(np.intp), units, size)[:size]
     counted = cells.take(window.holds(cells.y))
     family = replace(fit.family.given(counted.row), fit_window=window)
     eta = np.array(counted.predictors(fit.solution.x))
@@ -61,7 +65,7 @@ def goodness_of_fit(
     free = (len(fitted) - parameters if every else before - fit.dim) - 1
     df = max(1, free) if df is None else whole_number("df", df)
     test = FrequencyTest(observed, fitted, df)
-    statistic = np.array([test.pearson, test.g])
+    statistic = np.array([test.pearson, test.g]) / fit.sampling.design_effect
     p_value = scipy.special.chdtrc(df, np.maximum(statistic, 0.0))
     columns = {"statistic": statistic, "df": df, "p_value": p_value, "n_cells": len(fitted)}
     return pd.DataFrame(columns, index=pd.Index(["chi2", "G"], name="test"))

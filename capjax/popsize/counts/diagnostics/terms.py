@@ -24,6 +24,7 @@ class _Row(NamedTuple):
     llf: float
     estimate: float
     status: str
+    inflation: float = 1.0  # Of the term's variance, by the weights for gaps.
 
 
 def drop1(fit: PopulationFit) -> pd.DataFrame:
@@ -42,19 +43,34 @@ def drop1(fit: PopulationFit) -> pd.DataFrame:
             whitened = DenseDesign(orthonormalize(kept, weight).whitening.T @ kept)
             designs = (*cells.designs[:m], whitened, *cells.designs[m + 1 :])
             if any(design.width for design in designs):
-                models[parameter, term] = _refit(fit, cells._replace(designs=designs))
+                found = _refit(fit, cells._replace(designs=designs))
+                names = [(parameter, design.names[j]) for j in design.terms[term]]
+                models[parameter, term] = found._replace(inflation=_inflation(fit, names))
     index = pd.MultiIndex.from_tuples(models, names=["parameter", "term"])
     table = pd.DataFrame(models.values(), index=index)
     df = whole.n_free - table.n_free
-    statistic = (2 * (whole.llf - table.llf)).clip(lower=0).where(df > 0)
+    statistic = (2 * (whole.llf - table.llf)).clip(lower=0).where(df > 0) / table.inflation
+    charged = table.n_free + fit.added_by_gaps - df * (table.inflation - 1)
     columns = {
         "df": df,
         "llf": table.llf,
-        "aic": 2 * table.n_free - 2 * table.llf,
+        "aic": 2 * charged - 2 * table.llf,
         "statistic": statistic,
         "p_value": list(map(chi_squared_p, statistic, df)),
     }
     return pd.DataFrame(columns).join(table[["estimate", "status"]])
+
+
+def _inflation(fit: PopulationFit, names: list[tuple[str, str]]) -> float:
+    """Return the mean factor by which gaps widen these coefficients (Rao and Scott, 1981)."""
+    if fit.rows.gaps is None:
+        return 1.0
+    inverse = fit.inverse_information("observed")
+    basis = fit.basis[fit.coordinates.index.get_indexer(names)]
+    plain, whole = (basis @ matrix @ basis.T for matrix in (inverse, fit.model_based(inverse)))
+    if not (np.isfinite(plain).all() and plain.any()):
+        return 1.0
+    return float(np.trace(np.linalg.pinv(plain) @ whole) / np.linalg.matrix_rank(plain))
 
 
 def _droppable(design: FormulaDesign) -> Iterator[str]:
@@ -70,4 +86,6 @@ def _refit(fit: PopulationFit, cells: GroupedData) -> _Row:
     end = problem.refit([])
     status = problem.diagnose(end).status
     llf = float(end.value) if status in CONCLUSIVE else math.nan
-    return _Row(len(end.x), llf, float(population_size(problem, end)), str(status))
+    return _Row(
+        len(end.x), llf, float(population_size(problem, end)) + fit.outside_cells, str(status)
+    )

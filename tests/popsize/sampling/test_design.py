@@ -1,0 +1,96 @@
+"""Prior weights, clusters and strata, against the spread of N over simulated populations."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import capjax as cj
+
+SIZE = 3000
+_RNG = np.random.default_rng(0)
+HOME = np.repeat(np.arange(SIZE), _RNG.integers(1, 7, SIZE))[:SIZE]
+WEIGHT = _RNG.lognormal(2.0, 0.6, SIZE)
+IS_LATE = HOME % 2 == 1
+
+
+def counts(design, samples, seed):
+    """Draw Poisson counts with a rate of 1.2, of which households share a part."""
+    rng = np.random.default_rng(seed)
+    shared = {"together": 1.2, "partly": 0.6}.get(design, 0.0)
+    own = rng.poisson(1.2 - shared, (samples, SIZE))
+    return own + rng.poisson(shared, (samples, HOME.max() + 1))[:, HOME]
+
+
+def true_spread(design):
+    """The standard deviations of N, and of the difference between two halves, without capjax."""
+    y, weight = counts(design, 3000, 1), WEIGHT if design == "weights" else np.ones(SIZE)
+    mean, lam = y @ weight / ((y > 0) @ weight), 1.0
+    for _ in range(100):
+        lam = mean * -np.expm1(-lam)
+    sets = np.column_stack([weight, weight * np.where(IS_LATE, 1, -1)])
+    return ((y > 0) @ sets / -np.expm1(-lam)[:, None]).std(axis=0)
+
+
+def fitted(design, seed):
+    data = pd.DataFrame(
+        {"y": counts(design, 1, seed)[0], "home": HOME, "w": WEIGHT, "late": IS_LATE}
+    )
+    if design == "weights":
+        return cj.estimate_popsize("y ~ 1", data, subset="y > 0", weights="w", weight_type="prior")
+    fit = cj.estimate_popsize("y ~ 1", data, subset="y > 0")
+    return fit if design == "simple" else fit.with_cov("cluster", groups="home")
+
+
+@pytest.mark.parametrize("design", ["simple", "weights", "together", "partly", "independent"])
+def test_every_error_agrees_with_the_true_spread(design):
+    found = []
+    for seed in range(4):
+        fit = fitted(design, 10 + seed)
+        boot, pair = fit.bootstrap(500, seed=seed), ("late == True", "late == False")
+        found.append([[fit.popsize.se, fit.contrast(*pair).se], [boot.se, boot.contrast(*pair).se]])
+        np.testing.assert_allclose(boot.strata_replicates("late").sum(axis=1), boot.replicates)
+    for errors in np.mean(found, axis=0):
+        np.testing.assert_allclose(errors, true_spread(design), rtol=0.1)
+    np.testing.assert_allclose(boot.interval("bca"), boot.interval(), atol=0.5 * boot.se)
+
+
+def test_the_scale_of_prior_weights_scales_n_and_its_errors():
+    data = pd.DataFrame({"y": counts("", 1, 2)[0], "w": WEIGHT, "x": np.cos(HOME)}).query("y > 0")
+    one, other = (
+        cj.estimate_popsize("y ~ x", data, weights=w, weight_type="prior") for w in ("w", "50 * w")
+    )
+    assert other.popsize.se == pytest.approx(50 * one.popsize.se)
+    assert other.popsize_for(data.assign(w=50 * data.w), weights="w").se == pytest.approx(
+        other.popsize.se
+    )
+    assert one.with_cov("HC0").popsize.se == pytest.approx(one.popsize.se, rel=0.1)
+    assert other.goodness_of_fit("keep").statistic["chi2"] == pytest.approx(
+        one.goodness_of_fit("keep").statistic["chi2"]
+    )
+
+
+def test_large_clusters_of_independent_units_add_nothing():
+    fit = fitted("simple", 3)
+    by_district = fit.with_cov("cluster", groups=HOME // 10)
+    assert by_district.popsize.se == pytest.approx(fit.popsize.se, rel=0.15)
+    assert by_district.bootstrap(500, seed=1).se == pytest.approx(fit.popsize.se, rel=0.15)
+
+
+def test_the_profile_follows_clusters_and_a_parametric_bootstrap_is_refused():
+    fit = fitted("together", 4)
+    size = fit.popsize
+    np.testing.assert_allclose(size.interval("profile"), size.interval(), atol=0.2 * size.se)
+    with pytest.raises(cj.InputError, match=r"cluster's units share.*semiparametric"):
+        fit.bootstrap(kind="parametric")
+
+
+def test_households_on_lists():
+    seen = np.random.default_rng(0).random((1000, 3)) < 0.3
+    homes = pd.DataFrame(seen.astype(int), columns=list("ABC"))[seen.any(axis=1)]
+    expected = 3 * cj.estimate_from_lists("~ .", homes, list("ABC")).with_cov("HC0").popsize.se
+    people = homes.loc[homes.index.repeat(3)]
+    fit = cj.estimate_from_lists("~ .", people, list("ABC")).with_cov(
+        "cluster", groups=people.index
+    )
+    assert fit.popsize.se == pytest.approx(expected, rel=0.01)
+    assert fit.bootstrap(600, seed=1).se == pytest.approx(expected, rel=0.12)
