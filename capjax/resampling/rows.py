@@ -106,19 +106,42 @@ def case_draws(seed: int, frequency: PerRow, cell: Index, weight: PerRow, n_cell
     return IndexDraws(seed, total, total, Partial(_case_weights, cell[row], weight[row]), n_cells)
 
 
-def choice_draws(seed: int, values: Array, cell: Index, factor: Array, n_cells: int) -> Draws:
-    """Draw for each `cell` one of the `values`, times that cell's `factor`."""
-    convert = Partial(_chosen_values, values, cell, factor)
-    return IndexDraws(seed, len(values), len(cell), convert, n_cells)
+def cluster_draws(seed: int, clusters: Index, cell: Index, weight: PerRow, n_cells: int) -> Draws:
+    """Draw each cell's weight in a resample of whole clusters, whose rows each add `weight`."""
+    count = int(clusters.max()) + 1
+    return IndexDraws(
+        seed, count, count, Partial(_cluster_weights, clusters, cell, weight), n_cells
+    )
+
+
+def choice_draws(
+    seed: int,
+    values: Array,
+    cell: Index,
+    factor: Array,
+    n_cells: int,
+    clusters: Index | None = None,
+) -> Draws:
+    """Draw for each `cell` one of the `values`, times its `factor`. A cluster shares one choice."""
+    convert = Partial(_chosen_values, values, cell, factor, clusters)
+    size = len(cell) if clusters is None else int(clusters.max()) + 1
+    return IndexDraws(seed, len(values), size, convert, n_cells)
 
 
 def _case_weights(cell: Index, weight: Array, units: Index, n_cells: int) -> PerCell:
     return _sums(cell, _sums(units, None, len(cell)) * weight, n_cells)
 
 
-def _chosen_values(
-    values: Array, cell: Index, factor: Array, chosen: Index, n_cells: int
+def _cluster_weights(
+    clusters: Index, cell: Index, weight: Array, drawn: Index, n_cells: int
 ) -> PerCell:
+    return _sums(cell, _sums(drawn, None, len(drawn))[clusters] * weight, n_cells)
+
+
+def _chosen_values(
+    values: Array, cell: Index, factor: Array, clusters: Index | None, chosen: Index, n_cells: int
+) -> PerCell:
+    chosen = chosen if clusters is None else chosen[clusters]
     return _sums(cell, values[chosen] * factor, n_cells)
 
 

@@ -173,6 +173,9 @@ def mean_by_mle():
         (mean_by_mle, {}),
         (weighted_curve, {"kind": "residual"}),
         (weighted_curve, {"kind": "wild"}),
+        (lambda: weighted_glm().with_cov("cluster", groups=np.arange(len(PEOPLE)) // 5), {}),
+        (lambda: mean_by_mle().with_cov("cluster", groups=np.arange(8) // 2), {}),
+        (lambda: weighted_curve().with_cov("cluster", groups=np.arange(8) // 2), {"kind": "wild"}),
     ],
 )
 def test_rows_are_drawn_on_the_device_as_on_a_cpu(fit, options, monkeypatch):

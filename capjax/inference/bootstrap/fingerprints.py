@@ -15,7 +15,14 @@ from capjax.families.rowwise import rowwise
 from capjax.inference.fit import Fit
 from capjax.inference.regression import RegressionFit
 from capjax.problems.regression.likelihood import RegressionSpec
-from capjax.resampling.runs.fingerprint import OWN_CODE, Figures, Fingerprint, checksums, close_to
+from capjax.resampling.runs.fingerprint import (
+    CLUSTERS,
+    OWN_CODE,
+    Figures,
+    Fingerprint,
+    checksums,
+    close_to,
+)
 from capjax.typing import Array, Row, Vector
 
 SOLVER_ERROR = 1e-4  # In standard errors: more than any two solvers differ by at one maximum.
@@ -40,6 +47,8 @@ def describe_fit(fit: Fit) -> Fingerprint:
             [fit.rows.frequency, fit.rows.observed.weights[fit.rows.is_complete]]
         ),
     }
+    if fit.clusters is not None:
+        study[CLUSTERS] = checksums([fit.clusters])
     if fit.converged:
         sizes = np.abs(fit.coefficients)
         rounding = 1e-7 * sizes + 1e-12 * sizes.max(initial=0)

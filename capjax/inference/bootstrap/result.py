@@ -17,7 +17,7 @@ from capjax.inference.intervals import Interval, critical_value, percentile_inte
 from capjax.report.summary import Summary, Table
 from capjax.resampling.jackknife import Jackknife
 from capjax.resampling.refits import Refitter
-from capjax.resampling.rows import RowSampler
+from capjax.resampling.rows import Draws, RowSampler, case_draws, cluster_draws
 from capjax.resampling.runs.run import Run
 from capjax.runtime.pickling import Picklable
 from capjax.solvers.solution import has_status
@@ -46,6 +46,8 @@ def basic_interval(replicates: PerReplicate, estimate: float, level: float) -> I
 
 class Bootstrap(Picklable, ABC):
     """What the bootstraps of N and of coefficients share. The run finished `count` replicates."""
+
+    _n_clusters = 0  # If those are what it resamples.
 
     def __init__(self, count: int, kind: str, run: Run) -> None:
         self._count = count
@@ -82,8 +84,13 @@ class Bootstrap(Picklable, ABC):
         if self.interrupted:
             notes.append(self._interruption)
         facts = {**facts, "Replicates": f"{self._count:,} (seed {self.seed})"}
-        title = f"{self.kind.capitalize()} bootstrap" + (rule and f", {rule} in each replicate")
+        title = self._title + (rule and f", {rule} in each replicate")
         return Summary(title, [Table.of_facts("", facts), *tables], notes)
+
+    @property
+    def _title(self) -> str:
+        clusters = f" of {self._n_clusters:,} clusters" if self._n_clusters else ""
+        return f"{self.kind.capitalize()} bootstrap{clusters}"
 
     def _of_all(self, count: int) -> str:
         return f"{count:,} of {self._count:,} replicates"
@@ -107,8 +114,10 @@ class CoefficientBootstrap(Bootstrap):
         kind: str,
         run: Run,
         jackknife: Callable[[Run], Jackknifed],
+        n_clusters: int = 0,
     ) -> None:
         super().__init__(len(codes), kind, run)
+        self._n_clusters = n_clusters
         self.estimate = estimate
         self._codes = codes
         self._jackknife = jackknife
@@ -151,8 +160,8 @@ class CoefficientBootstrap(Bootstrap):
 
         Args:
             kind: "percentile"; "bca", which corrects the percentiles for bias and skew, and first
-                refits without each unit; "basic", which reflects the percentiles about the
-                estimate; or "normal" with the bootstrap's standard error.
+                refits without each unit or cluster; "basic", which reflects the percentiles about
+                the estimate; or "normal" with the bootstrap's standard error.
             level: The confidence level.
         """
         kind = choose("interval", kind, ("percentile", "bca", "basic", "normal"))
@@ -185,7 +194,7 @@ class CoefficientBootstrap(Bootstrap):
 
     def __repr__(self) -> str:
         counts = f"{self._count:,} replicates, {self.n_failed:,} failed"
-        return f"<{self.kind.capitalize()} bootstrap: {counts}>"
+        return f"<{self._title}: {counts}>"
 
     @cached_property
     def _jackknifed(self) -> Jackknifed:
@@ -231,7 +240,19 @@ def bootstrap_coefficients(
     """Refit the sampler's problems, and warn of failures. Only a BCa interval calls `jackknife`."""
     values, status = refit_coefficients(fit, sampler)
     estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
-    return CoefficientBootstrap(estimate, values, status, kind, sampler.run, jackknife)._announce()
+    count = 0 if fit.clusters is None else int(fit.clusters.max()) + 1
+    boot = CoefficientBootstrap(estimate, values, status, kind, sampler.run, jackknife, count)
+    return boot._announce()
+
+
+def resampled_cases(fit: Fit, seed: int, n_cells: int) -> Draws:
+    """Draw the cells' weights in resamples of a fit's clusters, or else of its units."""
+    rows = fit.rows
+    present = rows.frequency > 0
+    cell, frequency, weight = (v[present] for v in (fit.cell_of_row, rows.frequency, rows.weights))
+    if fit.clusters is None:
+        return case_draws(seed, frequency, cell, weight / frequency, n_cells)
+    return cluster_draws(seed, fit.clusters[present], cell, weight, n_cells)
 
 
 def refit_coefficients(fit: Fit, sampler: RowSampler) -> tuple[Array, Index]:
@@ -244,14 +265,20 @@ def refit_coefficients(fit: Fit, sampler: RowSampler) -> tuple[Array, Index]:
 def jackknife_coefficients(
     fit: Fit, case_sampler: Callable[[Run], RowSampler], run: Run
 ) -> Jackknifed:
-    """Leave out each unit, by the case bootstrap's program. Equal units share a refit."""
-    rows = fit.rows
-    kind_of_row, first = distinct_rows([fit.cell_of_row, rows.unit_weight], len(rows.weights))
-    cell, weight = fit.cell_of_row[first], rows.unit_weight[first]
-    jackknife = Jackknife.of(np.bincount(kind_of_row, rows.frequency))
+    """Leave out each cluster or unit, by the case bootstrap's program. Like units share a refit."""
+    rows, cell = fit.rows, fit.cell_of_row
+    owner: Index
+    if fit.clusters is None:
+        each = rows.weights / rows.frequency.clip(min=1)
+        kind_of_row, first = distinct_rows([cell, each], len(each))
+        owner, cell, weight = np.arange(len(first)), cell[first], each[first]
+        jackknife = Jackknife.of(np.bincount(kind_of_row, rows.frequency))
+    else:
+        owner, weight = fit.clusters, rows.weights
+        jackknife = Jackknife.of(np.ones(owner.max() + 1))
 
     def weights(i: int) -> PerCell:
-        return np.bincount(cell, jackknife.counts(i, i + 1)[0] * weight)
+        return np.bincount(cell, jackknife.counts(i, i + 1)[0][owner] * weight)
 
     sampler = replace(case_sampler(run._replace(total=len(jackknife.repeats))), draw=weights)
     return Jackknifed(refit_coefficients(fit, sampler)[0], jackknife.repeats)

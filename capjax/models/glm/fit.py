@@ -11,6 +11,7 @@ from capjax.errors import warn
 from capjax.families.rowwise import rowwise
 from capjax.families.support import Window
 from capjax.inference.bootstrap.fingerprints import describe_regression, describe_scheme, settings
+from capjax.inference.bootstrap.result import resampled_cases
 from capjax.inference.diagnosis import explained
 from capjax.inference.fit import CONTINUOUS
 from capjax.inference.regression import RegressionFit, pearson_residuals
@@ -21,7 +22,7 @@ from capjax.problems.regression.data import GroupedData, pad
 from capjax.problems.regression.exponential.problem import ExponentialProblem
 from capjax.problems.regression.exponential.working import Working, working
 from capjax.problems.regression.problem import RegressionProblem
-from capjax.resampling.rows import RowSampler, case_draws, for_batches, may_lose_rank
+from capjax.resampling.rows import RowSampler, for_batches, may_lose_rank
 from capjax.resampling.runs.fingerprint import Fingerprint
 from capjax.resampling.runs.run import Run
 from capjax.solvers.solution import Solution
@@ -177,16 +178,13 @@ def describe_glm(fit: RegressionFit) -> Fingerprint:
 
 
 def case_sampler(fit: RegressionFit, run: Run) -> RowSampler:
-    """Resample the units of positive weight, each with its prior weight. Theta is free again."""
+    """Resample the clusters or the units, with their prior weights. Theta is free again."""
     joint = fit.joint if isinstance(fit, ExponentialFit) else None
     problem, solution = joint or (fit.problem, fit.solution)
-    present = fit.rows.weights > 0
-    cell = fit.cell_of_row[present]
-    frequency = fit.rows.frequency[present]
-    weight = fit.rows.unit_weight[present]
-    check_rank = may_lose_rank(fit.family, fit.cells, weight)
+    check_rank = fit.clusters is not None  # A level may lie within one cluster, however large.
+    check_rank = check_rank or may_lose_rank(fit.family, fit.cells, fit.rows.unit_weight)
     batched, bare, bytes_each, cost = for_batches(problem, "cases", check_rank=check_rank)
-    draws = case_draws(run.seed, frequency, cell, weight, len(fit.cells.y))
+    draws = resampled_cases(fit, run.seed, len(fit.cells.y))
     capacity = batched.data.shape[0]
     used = batched.data.used
     return RowSampler(

@@ -243,7 +243,7 @@ class GLMResult(RegressionResult[RegressionFit]):
         progress: bool | None = None,
         checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
-        """Refit resamples of the rows in compiled batches. The options are those for N."""
+        """Refit resamples of the rows, or of `with_cov`'s clusters. The options are those for N."""
         fit = self._fit
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
             fit.require("cannot be bootstrapped", [Status.CONVERGED])

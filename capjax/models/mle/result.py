@@ -21,6 +21,7 @@ from capjax.inference.bootstrap.result import (
     CoefficientBootstrap,
     bootstrap_coefficients,
     jackknife_coefficients,
+    resampled_cases,
 )
 from capjax.inference.diagnosis import Vocabulary, explained
 from capjax.inference.fit import Fit
@@ -36,7 +37,7 @@ from capjax.problems.function.objective import shapes_of
 from capjax.problems.function.problem import FunctionProblem
 from capjax.report.summary import Table
 from capjax.resampling.jackknife import Jackknife
-from capjax.resampling.rows import RowSampler, case_draws
+from capjax.resampling.rows import RowSampler
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.fingerprint import Fingerprint, checksums
 from capjax.resampling.runs.request import collective
@@ -283,7 +284,7 @@ class MLEResult(FunctionResult, LikelihoodResult[FunctionFit]):
         progress: bool | None = None,
         checkpoint: Folder = None,
     ) -> CoefficientBootstrap:
-        """Resample the rows and refit, in batches and under the same restrictions.
+        """Resample the rows, or the clusters of `with_cov`, and refit under the same restrictions.
 
         Args:
             replicates: How many resamples.
@@ -329,7 +330,7 @@ def _describe(fit: FunctionFit) -> Fingerprint:
 def _case_sampler(fit: FunctionFit, run: Run) -> RowSampler:
     problem, x = fit.problem, fit.solution.x
     count = problem.n_rows
-    draw = case_draws(run.seed, fit.rows.frequency, np.arange(count), np.ones(count), count)
+    draw = resampled_cases(fit, run.seed, count)
     bytes_each = 32 * count * (len(x) + 1)
     near = problem.about(x)
     cost = cost_of((problem.function, problem.n_left_out, shapes_of(near)), count, len(x))

@@ -22,6 +22,7 @@ from capjax.inference.bootstrap.result import (
     CoefficientBootstrap,
     bootstrap_coefficients,
     jackknife_coefficients,
+    resampled_cases,
 )
 from capjax.inference.influence import by_row, deletions, influence
 from capjax.inference.intervals import chi_squared_p
@@ -32,7 +33,7 @@ from capjax.models.nls.search import bytes_of_fit
 from capjax.problems.squares.problem import SquaresProblem
 from capjax.report.plots.axes import Axes
 from capjax.report.summary import number, p_value
-from capjax.resampling.rows import Draws, RowSampler, case_draws, choice_draws, reweighted, seeded
+from capjax.resampling.rows import Draws, RowSampler, choice_draws, reweighted, seeded
 from capjax.resampling.runs.checkpoints import Folder
 from capjax.resampling.runs.fingerprint import Figures, Fingerprint, checksums
 from capjax.resampling.runs.request import collective
@@ -191,7 +192,7 @@ class NLSResult(LikelihoodResult[CurveFit]):
         self,
         replicates: int = 2000,
         *,
-        kind: str = "residual",
+        kind: str | None = None,
         seed: int | None = None,
         batch_size: int | None = None,
         devices: Devices = None,
@@ -203,11 +204,13 @@ class NLSResult(LikelihoodResult[CurveFit]):
         Args:
             kind: "residual" resamples the centred residuals, and "parametric" draws normal errors.
                 "wild" flips each residual's sign, and "case" resamples rows: these two allow for
-                unequal variances. All but "case" give the errors the size of `sigma`.
+                unequal variances. All but "case" give the errors the size of `sigma`. None is
+                "residual". Under the clusters of `with_cov` it is "case", which then resamples
+                those, as "wild" flips one sign for each.
         """
         with collective(replicates, seed, batch_size, devices, progress, checkpoint) as request:
-            kind = choose("bootstrap", kind, _BOOTSTRAPS)
             fit = self._current()
+            kind = _scheme(fit, kind)
             fit.require_minimum("cannot be bootstrapped")
             run = request.start(partial(_describe, fit, kind))
             sampler = _sampler(fit, kind, run)
@@ -281,11 +284,24 @@ class NLSResult(LikelihoodResult[CurveFit]):
         }
 
 
+def _scheme(fit: CurveFit, kind: str | None) -> str:
+    """Read the argument `kind`, and refuse a scheme that cannot follow how the rows depend."""
+    are_correlated = fit.rows.decorrelation is not None
+    usual = "residual" if fit.clusters is None else "wild" if are_correlated else "case"
+    kind = usual if kind is None else choose("bootstrap", kind, _BOOTSTRAPS)
+    if kind == "case" and are_correlated:
+        raise InputError(f'Rows with correlated errors cannot be resampled. Use kind="{usual}".')
+    if kind in ("residual", "parametric") and fit.clusters is not None:
+        raise InputError(
+            f"A {kind} bootstrap draws each row's error by itself, so it cannot follow clusters. "
+            f'Use kind="{usual}".'
+        )
+    return kind
+
+
 def _sampler(fit: CurveFit, kind: str, run: Run) -> RowSampler:
     """Make a sampler: of new weights for "case", and otherwise of new errors around the mean."""
-    rows, x = fit.rows, fit.solution.x
-    if kind == "case" and rows.decorrelation is not None:
-        raise InputError('Rows with correlated errors cannot be resampled. Use kind="residual".')
+    x = fit.solution.x
     if kind != "parametric" and fit.has_known_scale and not (fit.df_resid and fit.rss):
         raise InputError('An exact fit leaves nothing to resample. Use kind="parametric".')
     mean = fit.linearized[0]
@@ -323,9 +339,11 @@ def _draws(fit: CurveFit, kind: str, seed: int) -> Draws:
             return choice_draws(seed, centred, present, ones, count)
         case "wild":
             signs = np.array([-1.0, 1.0])
-            return choice_draws(seed, signs, present, _of_size(residuals, fit.sigma), count)
+            clusters = None if fit.clusters is None else fit.clusters[present]
+            errors = _of_size(residuals, fit.sigma)
+            return choice_draws(seed, signs, present, errors, count, clusters)
         case "case":
-            return case_draws(seed, ones, present, rows.weights[present], count)
+            return resampled_cases(fit, seed, count)
     return seeded(normal, seed)
 
 
@@ -351,11 +369,14 @@ def _describe(fit: CurveFit, kind: str) -> Fingerprint:
 
 
 def curve_jackknife(fit: CurveFit, run: Run) -> Jackknifed:
-    """Leave out each row. Correlated rows are no units, so each gets one Gauss-Newton step."""
+    """Leave out each row or cluster. Correlated rows are no units, and get a Gauss-Newton step."""
     if fit.rows.decorrelation is None:
         return jackknife_coefficients(fit, partial(_sampler, fit, "case"), run)
     changes = deletions(fit, "expected").steps @ fit.basis.T
-    return Jackknifed(fit.coefficients - changes, fit.rows.frequency)
+    if fit.clusters is None:
+        return Jackknifed(fit.coefficients - changes, fit.rows.frequency)
+    totals = np.transpose([np.bincount(fit.clusters, change) for change in changes.T])
+    return Jackknifed(fit.coefficients - totals, np.ones(len(totals)))
 
 
 def _perturbed(problem: SquaresProblem, errors: PerRow) -> tuple[SquaresProblem, bool]:

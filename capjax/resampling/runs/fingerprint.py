@@ -28,6 +28,9 @@ Fingerprint = Mapping[str, str | Figures]
 OWN_CODE = "having a function of the user's"
 """A study with this fact runs some stored replicates again, to notice an edit."""
 
+CLUSTERS = "the clusters"
+"""A study that lacks this fact, for itself or for a candidate, has independent units."""
+
 Record = dict[str, str | list[float | None]]
 """A study as JSON holds it."""
 
@@ -62,7 +65,9 @@ def as_record(study: Fingerprint) -> Record:
 def differences(study: Fingerprint, record: Record) -> list[str]:
     """Name the facts that differ, passing over any that only a later release states."""
     shared = (name for name in study if name in record)
-    return [name for name in shared if not _agrees(study[name], record[name])]
+    different = [name for name in shared if not _agrees(study[name], record[name])]
+    ours, theirs = (any(name.startswith(CLUSTERS) for name in one) for one in (study, record))
+    return different + [CLUSTERS] * (ours != theirs)
 
 
 def _agrees(fact: str | Figures, recorded: str | list[float | None]) -> bool:
