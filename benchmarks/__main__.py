@@ -33,23 +33,25 @@ def main() -> None:
     """The command `python -m benchmarks`."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     names = ", ".join(SPEED)
-    parser.add_argument("names", nargs="*", help=f"any of {names} (default: all), or coverage")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {names} (default: all), coverage or registers"
+    )
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that they run")
     parser.add_argument("--chart", type=Path, help="also draw the speed-ups to this image file")
     parser.add_argument(
         "--baseline",
         metavar="PYTHON",
-        help="for waits and versions: a Python with another capjax",
+        help="for waits, versions and registers: a Python with another capjax",
     )
     parser.add_argument(
         "--only",
         nargs="+",
         default=(),
         metavar="TASK",
-        help="for waits, bootstrap, versions and gpu",
+        help="for waits, bootstrap, versions, gpu and registers",
     )
     options = parser.parse_args()
-    if unknown := set(options.names) - {*SPEED, "coverage"}:
+    if unknown := set(options.names) - {*SPEED, "coverage", "registers"}:
         parser.error(f"no benchmark is called {', '.join(unknown)}")
     print(report.environment(), end="\n\n")
     print(report.markdown([]), flush=True)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 
 import capjax as cj
+from benchmarks.populations import people
 from benchmarks.workloads import HARD_WORKLOADS, WORKLOADS, Workload, table
 
 Call = Callable[[], Any]
@@ -68,6 +69,17 @@ def _coverage(quick: bool) -> Call:
     return lambda: study(seed=1, progress=False).samples.drop(columns="status")
 
 
+def _register(formula: str, quick: bool) -> Call:
+    data = people(np.random.default_rng(0), 20_000).query("y > 0")
+    count = 50 if quick else 500
+
+    def call() -> np.ndarray:
+        fit = cj.estimate_popsize(formula, data)
+        return fit.bootstrap(count, kind="semiparametric", seed=1, progress=False).replicates
+
+    return call
+
+
 TASKS = {
     **{
         name: Task(f"{one.replicates:,} replicates", partial(_bootstrap, one))
@@ -78,6 +90,8 @@ TASKS = {
     "yule-irls": Task("a fit by IRLS", _irls),
     "ratio": Task("a fit and `popsize`", _ratio),
     "coverage": Task("1,000 samples", _coverage),
+    "complete-factors": Task("a fit and 500 replicates", partial(_register, "y ~ z + g")),
+    "complete-continuous": Task("a fit and 500 replicates", partial(_register, "y ~ z + x")),
 }
 
 
