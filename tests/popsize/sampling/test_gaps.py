@@ -245,10 +245,17 @@ def test_candidates_share_their_weights_and_pay_for_them():
     added = [fit.aic / 2 + fit.llf - fit.n_free for fit in (small, large)]
     assert 0 <= added[0] < added[1] / 4
     assert added[1] == pytest.approx(len(GAPS) / GAPS.x.count() - 1, rel=0.4)
-    test = cj.lr_test(small, large)
-    assert test.statistic == pytest.approx(cj.wald_test(large, "x").statistic, rel=0.1)
-    assert large.drop1().statistic["lam", "x"] == pytest.approx(test.statistic, rel=0.05)
     assert both.bootstrap(200, seed=1).se == pytest.approx(large.popsize.se, rel=0.2)
+
+
+def test_the_three_tests_of_a_term_without_effect_agree():
+    """Only there are the corrections of Rao and Scott equal, whichever fit they come from."""
+    formulas = {"small": {"formula": "y ~ z"}, "large": {"formula": "y ~ z + t"}}
+    small, large = cj.compare("y ~ 1", lacking(PEOPLE, "t", 0.5), formulas).fits.values()
+    wald = cj.wald_test(large, "t").statistic
+    assert 2 * (large.llf - small.llf) > 1.7 * wald
+    assert cj.lr_test(small, large).statistic == pytest.approx(wald, rel=0.05)
+    assert large.drop1().statistic["lam", "t"] == pytest.approx(wald, rel=0.05)
 
 
 def on_lists(size=6000):
