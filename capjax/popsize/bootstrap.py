@@ -60,6 +60,8 @@ class PopsizeBootstrap(Bootstrap):
         self.replicates = self._found.sizes
         self.estimate = estimator.size.estimate
         self.average = estimator.average
+        if (sampling := estimator.units.sampling) and sampling.fit.clusters is not None:
+            self._n_clusters = int(sampling.fit.clusters.max()) + 1
         super().__init__(len(self.replicates), kind, run)
 
     @property
@@ -264,10 +266,11 @@ class PopsizeBootstrap(Bootstrap):
         found = estimator.estimate(source, self._local_run(len(repeats)))
         sizes = found.sizes[:, None]
         if groups and sampling:
-            members = groups.sets.members[:, is_complete][:, row] * sampling.rows.own_weight[row]
+            members = groups.sets.members[:, is_complete][:, row]
+            weight = sampling.rows.own_weight[row]
             parts = []
             for i, each in enumerate(estimator.contributions(found, source, row)):
-                counts = source.tally(i, i + 1).counts[0, : len(row)]
+                counts = weight * source.tally(i, i + 1).counts[0, : len(row)]
                 parts.append(members @ (counts * np.where(counts > 0, each, 0.0)))
             sizes = np.where(np.isnan(sizes), np.nan, parts)
         return Jackknifed(sizes, repeats)
