@@ -126,11 +126,12 @@ def test_incomplete_rows_are_dropped_once_for_all_formulas():
     assert [matrix.shape for matrix in matrices] == [(2, 2), (2, 2)]
 
 
-def test_the_fit_says_that_n_leaves_incomplete_units_out():
+def test_the_fit_says_that_n_counts_incomplete_units():
     data = {"y": [*Y, 1], "x": np.ma.array([*X, 0], mask=[0] * 6 + [1])}
-    with pytest.warns(cj.DataWarning, match="N leaves those units out"):
+    with pytest.warns(cj.DataWarning, match="They count in N"):
         fit = cj.estimate_popsize("y ~ x", data)
-    assert fit.popsize == cj.estimate_popsize("y ~ x", FRAME).popsize
+    assert fit.popsize.n_observed == len(FRAME) + 1
+    assert fit.popsize.estimate > cj.estimate_popsize("y ~ x", FRAME).popsize.estimate + 1
     assert "1 " in next(
         line for line in str(fit.summary()).splitlines() if "missing" in line.lower()
     )

@@ -55,7 +55,10 @@ def refitter(
     A model that `competes` shares its draws, and needs the likelihood, which only Newton's method
     gives.
     """
-    check_rank = may_lose_rank(fit.family, fit.cells, fit.rows.own_weight)
+    drawn_whole = fit.rows.unit_weight
+    if fit.clusters is not None:
+        drawn_whole = np.bincount(fit.clusters[fit.rows.is_complete], fit.rows.weights)
+    check_rank = may_lose_rank(fit.family, fit.cells, drawn_whole)
     spec = replace(fit.problem.spec, control=_CONTROL, check_rank=check_rank)
     spec = replace(spec, tries_declared=not source.keeps_peaks)
     start = WarmStart(fit.solution.x if fit.converged else _away_from_boundary(fit))

@@ -90,9 +90,9 @@ def test_candidates_use_the_same_rows(people):
     gappy = people.assign(age=people["age"].mask(people.index < 5))
     with pytest.warns(cj.DataWarning) as caught:
         both = cj.compare("contacts ~ 1", gappy, ["ztpoisson", {"formula": "contacts ~ age"}])
-    assert "only on the same rows" in str(caught[-1].message)
+    assert ["missing in age (5)" in str(one.message) for one in caught] == [True]
     assert list(both.fits) == ["ztpoisson", "ztpoisson: contacts ~ age"]
-    assert {fit.nobs for fit in both.fits.values()} == {len(people) - 5}
+    assert {(fit.nobs, fit.n_missing) for fit in both.fits.values()} == {(len(people), 5)}
 
 
 def test_a_failed_candidate_is_not_ranked():

@@ -81,9 +81,11 @@ def test_an_offset_enters_the_fit_and_the_estimate():
     )
 
 
-def test_prior_weights_change_only_the_sample_size():
+def test_prior_weights_change_the_sample_size_and_the_error():
     frequency, prior = fit_table([50, 20, 5]), fit_table([50, 20, 5], weight_type="prior")
-    assert facts(prior)[:2] == pytest.approx(facts(frequency)[:2], rel=1e-12)
+    assert prior.popsize.estimate == pytest.approx(frequency.popsize.estimate, rel=1e-12)
+    each = (50**2 + 20**2 + 5**2) / 75  # Every term of the variance is weighted twice.
+    assert prior.popsize.se == pytest.approx(frequency.popsize.se * each**0.5, rel=1e-12)
     assert (frequency.popsize.n_observed, prior.popsize.n_observed) == (75, 3)
 
 

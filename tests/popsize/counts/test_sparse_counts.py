@@ -47,7 +47,7 @@ def test_such_a_level_can_be_bootstrapped_predicted_and_tabulated():
     boot = fit.bootstrap(1000, seed=1)
     assert boot.n_failed == boot.n_infinite == 0
     assert boot.se == pytest.approx(rest.bootstrap(1000, seed=1).se, rel=0.15)
-    assert boot.strata("g").se["z"] == pytest.approx(2, rel=0.15)  # Four units, drawn again.
+    assert boot.strata("g").se["z"] < 0.1  # Its four units stand for no others in any replicate.
     level = fit.predict().iloc[-1]
     assert level[["mean_observed", "p_seen", "contribution"]].tolist() == pytest.approx([2, 1, 1])
     assert np.isnan(level["mean_population"])

@@ -94,3 +94,22 @@ def test_households_on_lists():
     )
     assert fit.popsize.se == pytest.approx(expected, rel=0.01)
     assert fit.bootstrap(600, seed=1).se == pytest.approx(expected, rel=0.12)
+
+
+def test_a_replicate_without_the_one_cluster_of_a_level_has_no_coefficient_for_it():
+    data = pd.DataFrame({"y": counts("", 1, 5)[0], "district": np.arange(SIZE) // 150})
+    fit = cj.estimate_popsize("y ~ I(district == 0)", data, subset="y > 0")
+    boot = fit.with_cov("cluster", groups="district").bootstrap(300, seed=1)
+    assert boot.params.iloc[:, 1].isna().mean() == pytest.approx(0.95**20, abs=0.08)
+    assert boot.n_failed == 0
+
+
+def test_the_scale_of_prior_weights_does_not_choose_the_model():
+    data = pd.DataFrame({"y": counts("", 1, 6)[0], "x": np.cos(HOME)}).query("y > 0")
+    candidates = {"small": {}, "large": {"formula": "y ~ x"}}
+    plain = cj.compare("y ~ 1", data, candidates)
+    heavy = cj.compare("y ~ 1", data, candidates, weights=500, weight_type="prior")
+    assert heavy.best_name == plain.best_name == "small"
+    np.testing.assert_allclose(heavy.table[["aic", "weight"]], plain.table[["aic", "weight"]])
+    boots = [one.bootstrap(100, seed=1, average=True) for one in (plain, heavy)]
+    np.testing.assert_allclose(boots[1].replicates, 500 * boots[0].replicates, rtol=1e-6)

@@ -169,7 +169,9 @@ def _row(fit: PopsizeResult) -> dict[str, object]:
     size = fit.popsize
     return {
         "family": fit.family.name,
-        **{name: getattr(fit, name) for name in ("n_free", "llf", "aic", "bic")},
+        "n_free": fit.n_free,
+        "llf": fit.llf,
+        **{name: float(scores_of({"": fit_of(fit)}, name)[0]) for name in ("aic", "bic")},
         "status": str(fit.status),
         "estimate": size.estimate,
         "se": size.se,

@@ -88,6 +88,7 @@ class ChoiceEstimator(CountEstimator):
             name: refitter(fits[name], self._patterns[name], source, run, competes=competes)
             for name in sorted(fits, key=lambda name: (name in slow, is_costly(fits[name].family)))
         }
+        charged = {name: _charged(fit) for name, fit in fits.items()}
         labels = {name: [f"{i}.{f}" for f in Replicates._fields] for i, name in enumerate(fits)}
 
         def as_tally(task: Refitter) -> bool:
@@ -105,7 +106,7 @@ class ChoiceEstimator(CountEstimator):
                 columns["seen"] = seen.astype(np.int64)
             each, lowest = self._price(columns), np.full(high - low, np.inf)
             for name, task in tasks.items():
-                batch, cost = task.sampler.batch(drawn[as_tally(task)]), each * _charged(fits[name])
+                batch, cost = task.sampler.batch(drawn[as_tally(task)]), each * charged[name]
                 if name in slow:
                     target = np.where(name in to_the_end, -np.inf, (cost - lowest) / 2)
                     batch = batch._replace(start=batch.start._replace(target=target))
@@ -120,7 +121,8 @@ class ChoiceEstimator(CountEstimator):
         columns = run.map(refit, plan.size, plan.host_bytes)
         refits = {name: Replicates(*(columns[label] for label in labels[name])) for name in fits}
         each = self._price(columns)
-        return refits, np.column_stack([_scores(refits[n], each * _charged(fits[n])) for n in fits])
+        scores = [_scores(refits[name], each * charged[name]) for name in fits]
+        return refits, np.column_stack(scores) / _scale(self.fit)
 
     def most_jackknifed(self) -> int:
         return affordable(self.fits.values())
@@ -177,11 +179,19 @@ class ChoiceEstimator(CountEstimator):
 def scores_of(fits: Mapping[str, PopulationFit], criterion: str) -> Array:
     """Return each candidate's criterion in the data."""
     costs = [price(criterion, fit.rows.n_units) * _charged(fit) for fit in fits.values()]
-    return np.array(costs) - 2 * np.array([fit.solution.value for fit in fits.values()])
+    values = np.array([fit.solution.value for fit in fits.values()])
+    return (np.array(costs) - 2 * values) / [_scale(fit) for fit in fits.values()]
+
+
+def _scale(fit: PopulationFit) -> float:
+    """Return the factor by which prior weights inflate a difference of log-likelihoods."""
+    rows = fit.rows.observed
+    return float(rows.weights @ rows.unit_weight / rows.weights.sum())
 
 
 def _charged(fit: PopulationFit) -> float:
-    return fit.dim + fit.added_by_gaps
+    """Return twice what a model gains by chance, which without weights is its coefficients."""
+    return (fit.dim + fit.added_by_gaps) * _scale(fit)
 
 
 def _may_give_up(fit: PopulationFit) -> bool:
