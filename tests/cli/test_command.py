@@ -147,7 +147,7 @@ def test_a_fit_that_stops_short_is_reported_and_fails(run):
 def test_an_infinite_estimate(run, report):
     Path("edge.csv").write_text("y,g\n1,A\n1,A\n1,A\n1,B\n2,B\n3,B\n,B\n")
     found = report("edge.csv", "y ~ g", "--strata", "g")
-    assert (found["estimate"], found["se"], found["n_observed"]) == (None, None, 6)
+    assert (found["estimate"], found["se"], found["n_observed"]) == (None, None, 7)
     assert (found["infinite"], found["interval"]["unbounded"], found["status"]) == (
         True,
         True,
@@ -159,8 +159,7 @@ def test_an_infinite_estimate(run, report):
     assert done.status == 0
     assert (done.words + done.err).count("so N is infinite") == 1
     assert "--penalty jeffreys" in done.words
-    assert done.err.startswith("capjax: warning: Dropped 1 row: 8 (numbered as in a spreadsheet).")
-    assert done.err.count("\n") == 1
+    assert (done.words.count("Values are missing in y (1)"), done.err) == (1, "")
 
 
 def test_several_families_are_compared(run, report):

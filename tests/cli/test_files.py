@@ -103,7 +103,7 @@ def test_a_report_names_no_person(run, words, report):
     done = run(*words, "--id", "name", "-o", report)
     assert done.status == 0, done.err
     assert "Smith" in done.err
-    assert "Dropped 1 row" in Path(report).read_text(encoding="utf-8")
+    assert "Values are missing in age (1)" in Path(report).read_text(encoding="utf-8")
     for path in (Path(report), *Path().glob("*.svg")):
         assert "Smith" not in path.read_text(encoding="utf-8")
 
