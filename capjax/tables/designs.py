@@ -107,12 +107,14 @@ def read_as_declared(data: Cleaned, sides: Iterable[Side], counts: Collection[st
     """Clean the columns in which a model decides what a mark such as "?" means.
 
     It is a level under `C()` and where a term names it, and is a gap in any column of counts.
+    `relevel` only chooses a baseline.
     """
     literal: set[str] = set()
     for side in sides:
+        coded = {side.coded_column(v) for v in side.expressions if not v.startswith("relevel(")}
         for name in data.frame.columns.intersection(side.columns):
-            named = {value for use in side.uses if name in use.matched for value in use.constants}
-            if name in side.coded or data.has_mark_among(name, named):
+            named = {value for use in side.uses if use.reads(name) for value in use.constants}
+            if name in coded or data.has_mark_among(name, named):
                 literal.add(name)
     for name in sorted(literal.union(counts)):
         data.read(name, literal=name in literal, is_count=name in counts)

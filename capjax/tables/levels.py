@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from capjax.errors import InputError, warn
+from capjax.remedies import either
 from capjax.tables.columns import are_few_codes, describe_text
 from capjax.tables.frames import code_notes, in_other_case
 from capjax.tables.text.cells import is_number, quoted
@@ -17,7 +18,7 @@ _IN_ACCOUNTS = re.compile(r"\(\d+[.,][\d,.]+\)|\d+[.,][\d,.]+-")  # Which may be
 
 
 def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
-    """Refuse an identifier or a spoiled numeric column, and warn of a lone level.
+    """Refuse an identifier or a spoiled numeric column, and warn of doubtful levels.
 
     `declared` says that the user made the column a factor, by its dtype or with `C()`.
     """
@@ -28,6 +29,11 @@ def check_levels(name: str, values: pd.Categorical, *, declared: bool) -> None:
     refuse_identifier(name, len(levels), rows)
     if len(levels) == 1:
         warn(f"Column {name!r} has the one level {levels[0]!r}, so it has no effect.")
+    if any(not str(level).strip() for level in levels.tolist()):
+        warn(
+            f"Column {name!r} has blank cells, which were fitted as a level. If they are missing "
+            f"values, {either('replace them with None', 'empty those cells')}."
+        )
 
 
 def check_slope(series: pd.Series) -> None:

@@ -298,6 +298,8 @@ def test_each_column_is_cleaned_once(monkeypatch):
 
 
 def test_other_doubtful_levels():
+    with pytest.warns(cj.DataWarning, match="blank cells"):
+        design("y ~ C(v)", holding(["a", ""] * 3))
     with pytest.warns(cj.DataWarning, match="the one level 'a'"):
         design("y ~ v", holding(["a"] * 6))
     assert len(design("y ~ C(v)", holding(["1", "2", "3+"] * 2))[0].names) == 3

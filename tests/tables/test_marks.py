@@ -108,6 +108,13 @@ def test_a_declared_mark_is_a_level(term, dtype):
     np.testing.assert_allclose(fit.predict({"region": ["?"]}), renamed.predict({"region": ["A"]}))
 
 
+def test_choosing_a_baseline_declares_no_level():
+    formula = "contacts ~ relevel(region, 'west')"
+    assert_same(
+        *(cj.estimate_popsize(formula, d) for d in (marked("region", "?"), emptied("region")))
+    )
+
+
 @pytest.mark.parametrize("name", ["region", "age"])
 def test_a_subset_may_name_the_mark_and_is_otherwise_undecided(name):
     data, expected = marked(name, "?"), cj.estimate_popsize(FULL, PEOPLE[~GAPS])

@@ -1,5 +1,6 @@
 """The texts in a column that mark a missing value, judged beside its other texts."""
 
+import itertools
 import re
 from collections.abc import Collection, Iterable
 
@@ -27,6 +28,7 @@ _DOUBTFUL = re.compile(_LABEL.format(_OUTCOME), re.IGNORECASE)
 _DASH = re.compile(r"[-._\N{EN DASH}\N{EM DASH}]+")
 _LONG_CODE = re.compile(r"(?:-9+|-?99+)[89](?:\.0+)?")
 _SHORT_CODE = re.compile(r"(?:-[1-9]|-?(?:9+[6-9]|88+|77+))(?:\.0+)?")
+_PLAINLY_VALUE = re.compile(r"[A-Za-z]-?\d|\d[.,]0*[1-9]")  # Most columns of many texts are such.
 _REGIONS = {"APAC", "EMEA"}
 
 
@@ -46,13 +48,13 @@ def marks_among(texts: Iterable[str]) -> list[str]:
     >>> marks_among(["+", "-", "?"]), marks_among(["NA", "ZA"]), marks_among(["1", "2", "unknown"])
     (['?'], [], ['unknown'])
     """
-    tidied = {text: tidy(text) for text in texts}
+    texts = list(texts)
     suspects = {
-        text: cell
-        for text, cell in tidied.items()
-        if not isinstance(text, Label) and _is_suspect(cell)
+        text: tidy(text)
+        for text in itertools.filterfalse(_PLAINLY_VALUE.search, texts)
+        if not isinstance(text, Label) and _is_suspect(tidy(text))
     }
-    others = [cell for text, cell in tidied.items() if text not in suspects] if suspects else []
+    others = [tidy(text) for text in texts if text not in suspects] if suspects else []
     return [text for text, cell in suspects.items() if _is_mark(cell, others)]
 
 
@@ -70,7 +72,9 @@ def _is_mark(cell: str, others: Collection[str]) -> bool:
     if _LONG_CODE.fullmatch(cell) or cell.startswith("#"):  # Among numbers, #DIV/0! is a slip.
         return bool(others) and not any(map(is_number, others))
     if _SHORT_CODE.fullmatch(cell):
-        return bool(others) and not any(re.search(r"\d", other) for other in others)
+        return bool(others) and not any(
+            re.search(r"\d", other) or is_number(other) for other in others
+        )
     numbers = sum(map(is_number, others))
     if numbers and 2 * (numbers + any(map(top_class, others))) > len(others):
         return True
