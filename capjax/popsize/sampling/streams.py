@@ -61,7 +61,8 @@ class _Plan:
     """From the numbers drawn of each kind of unit, or of each cluster, to the cells' counts."""
 
     frequency: Array  # How many there are of each thing that is drawn.
-    masses: "csr_array"  # From those to the kinds of row, on the scale of `gaps`.
+    # The mass of a unit of each kind, on the scale of `gaps`; or of each kind in each cluster.
+    masses: "np.ndarray | csr_array"
     gaps: Gaps
     cells: "csr_array"  # From the kinds' weighted masses to the units of each cell.
     members: PerCell | None  # What one unit of each cell stands for, if samples are scaled.
@@ -70,7 +71,9 @@ class _Plan:
 
     def counts(self, drawn: Counts, errors: Array) -> Float[np.ndarray, "samples cells"]:
         """Weight each sample, and scale it by its standard normal error."""
-        counts = mapped(self.cells, self.gaps.again(mapped(self.masses, drawn)))
+        of_units = isinstance(self.masses, np.ndarray)
+        masses = drawn * self.masses if of_units else mapped(self.masses, drawn)
+        counts = mapped(self.cells, self.gaps.again(masses))
         if self.members is None:
             return counts
         wanted, found = self.size * np.exp(self.spread * errors), counts @ self.members
@@ -115,7 +118,7 @@ class DesignedSamples(Resampler):
         to_cells = summing(cell[first] + 1, len(y) + 1)[1:] * (scale / each)[:, None]
         if fit.clusters is None:
             frequency = np.bincount(kind, observed.frequency)
-            masses = summing(np.arange(len(first)), len(first), observed.unit_weight[first] / scale)
+            masses = observed.unit_weight[first] / scale
         else:
             frequency = np.ones(fit.clusters.max() + 1)
             masses = summing(kind, len(first), gaps.mass) @ summing(fit.clusters, len(frequency)).T

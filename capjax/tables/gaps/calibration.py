@@ -32,7 +32,7 @@ Masses = Float[Array, "samples groups"]
 # slopes of the data, and is firmer, as a resample often empties a thin level.
 _RIDGE, _RIDGE_OF_REPLICATES = 1e-3, 0.25
 _CONTROL = Control(xtol=1e-4)
-_TOLERANCE = np.array(0.05)  # Of a replicate's slopes, in standard errors.
+_TOLERANCE = 0.02  # What a replicate may miss a total by, in the standard errors of that total.
 
 
 class Groups(NamedTuple):
@@ -64,12 +64,14 @@ class Calibration:
     excess: Array  # Each donor's weight, less one.
     missed: Vector  # How far each column's total falls short.
     covariance: Matrix  # Of a replicate's slopes.
+    tolerance: float  # Of those, in their own standard errors.
 
     @classmethod
     def of(cls, donors: Groups, takers: Groups, masses: Array) -> Self:
         """Solve the equations. `masses` has those of the donors, and then those of the takers."""
         zeros = np.zeros(donors.columns.shape[1])
-        start = cls(donors, takers, zeros, zeros, zeros, zeros)
+        tolerance = _TOLERANCE * float(masses.sum() / masses[len(donors.classes) :].sum()) ** 0.5
+        start = cls(donors, takers, zeros, zeros, zeros, zeros, tolerance)
         demand = start._demand(masses[None])
         slopes = start._by_newton(demand, _RIDGE)
         excess = start._excess(demand, slopes)
@@ -110,6 +112,10 @@ class Calibration:
     def _starts(self) -> Index:
         return np.flatnonzero(np.diff(self.donors.classes, prepend=-1))
 
+    @cached_property
+    def _lengths(self) -> Index:
+        return np.bincount(self.donors.classes)
+
     def _by_class(self, weight: Array) -> "csr_array":
         """Return the matrix that sums the donors of each class, with these weights."""
         edges = np.append(self._starts, len(weight))
@@ -137,7 +143,7 @@ class Calibration:
         return self._to_groups(demand.by_class / np.where(totals == 0, 1.0, totals))
 
     def _to_groups(self, by_class: Array) -> Masses:
-        return np.repeat(by_class, np.diff(self._starts, append=len(self.donors.classes)), axis=-1)
+        return np.repeat(by_class, self._lengths, axis=-1)
 
     def _near(self, slopes: Array) -> Masses:
         """Compute a multiple of the excess weights, for slopes near those of the data."""
@@ -176,7 +182,7 @@ class Calibration:
             return self._gradient(demand, slopes, given, _RIDGE_OF_REPLICATES)
 
         covariance = np.tile(self.covariance, (len(demand.donors), 1, 1))
-        return BFGS(gradient, covariance, _TOLERANCE)
+        return BFGS(gradient, covariance, np.array(self.tolerance))
 
     def _by_newton(self, demand: _Demand, ridge: float) -> Array:
         """Maximise the dual: a'(the takers' totals), less each class's log-sum of its tilts."""

@@ -20,7 +20,7 @@ from capjax.typing import Array, Float, Index, Mask, PerRow
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_LONG = 2048
+_LONG = 8192
 _LIKELY = 0.01  # A lesser chance of lying in some level may be the error of a regression.
 
 OfComplete = Float[Array, "complete n"]
