@@ -12,6 +12,7 @@ from capjax.inference.influence import leverages
 from capjax.inference.matrices import invert
 from capjax.remedies import either
 from capjax.tables.columns import tidied
+from capjax.tables.frames import refuse_rows
 from capjax.tables.gaps.weights import summing
 from capjax.tables.rows import Rows
 from capjax.tolerances import UNIT_LEVERAGE
@@ -61,8 +62,10 @@ def _clusters(rows: Rows, groups: object) -> Index:
     what, present = either("`groups`", "--cluster"), rows.frequency > 0
     clusters = np.zeros(len(present), dtype=np.intp)
     clusters[present], labels = pd.factorize(tidied(rows.align(groups, what))[present])
-    if (clusters < 0).any() or len(labels) < 2:
-        raise InputError(f"{what} must name a cluster for every row, and at least two clusters.")
+    fault = f"{what} must name a cluster for every row, but has none"
+    refuse_rows(rows.index, clusters < 0, fault, "Give a unit that is alone a label of its own.")
+    if len(labels) < 2:
+        raise InputError(f"{what} must name at least two clusters.")
     return clusters
 
 

@@ -162,7 +162,7 @@ class RegressionFit(Fit[RegressionProblem, ModelFrame]):
 
     def per_unit(self, by_cell: Array) -> Array:
         """Spread values from cells to rows, times one unit's prior weight, which may be zero."""
-        weight = self.rows.unit_weight
+        weight = self.rows.own_weight
         return (weight * np.where(weight > 0, by_cell[self.cell_of_row].T, 0.0)).T
 
     def describe_place(self, cells: Mask) -> str:
@@ -206,7 +206,7 @@ def pearson_residuals(fit: RegressionFit) -> PerRow:
             f"The fitted {fit.family.name} has so heavy a tail that some counts have no finite "
             "variance, and their Pearson residuals are NaN. Use another kind of residual."
         )
-    weight = fit.rows.unit_weight
+    weight = fit.rows.own_weight
     return np.sqrt(weight) * np.where(weight > 0, by_cell[fit.cell_of_row], 0.0)
 
 

@@ -118,11 +118,12 @@ def rows_to_simulate(
             f"That is {values:,.0f} values; the limit is {_MOST_VALUES:,}. Ask for fewer "
             "replicates at a time."
         )
-    members = fit.rows.frequency
-    if gaps := fit.rows.gaps:
-        if gaps.is_apart.any():
-            raise InputError("Some counts have no complete unit, so no row is like their units.")
-        members = members * gaps.weights[gaps.is_complete]
+    members, gaps = fit.rows.represented, fit.rows.gaps
+    if gaps and gaps.is_apart.any():
+        raise InputError(
+            "Some counts have no complete unit, so no row is like their units. Simulate from a "
+            "model without the column that has those gaps."
+        )
     if population or gaps:
         totals = np.cumsum(fit.rows.weights * fit.contributions if population else members)
         members = np.diff(np.floor(totals + rng.random()), prepend=0.0)

@@ -80,6 +80,11 @@ class Rows:
         return self.observed.unit_weight[self.is_complete] if self.gaps else self.unit_weight
 
     @property
+    def represented(self) -> PerRow:
+        """The `frequency`, with the incomplete units that each row stands for."""
+        return self.frequency * self.gaps.weights[self.is_complete] if self.gaps else self.frequency
+
+    @property
     def has_prior_weights(self) -> bool:
         """Whether the user lets some unit count other than once."""
         return bool((self.observed.weights != self.observed.frequency).any())

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import scipy
 
+from capjax.inference.covariance import with_covariance
 from capjax.popsize.size import PopulationSize, SizedFit, size_from
 from capjax.tables.gaps.weights import Gaps, summing
 from capjax.typing import Array, Float, Mask, Matrix, PerCell, PerRow, Vector
@@ -38,7 +39,7 @@ class _Terms(NamedTuple):
     estimate: Array
     gradient: Array
     sampling: "csr_array"
-    errors: list["csr_array"]
+    errors: list["Array | csr_array"]
 
 
 class Sampling:
@@ -66,8 +67,9 @@ class Sampling:
 
     @cached_property
     def own_variance(self) -> float:
-        """The part of N's variance that remains if the coefficients are known."""
-        return max(self.whole.se**2 - float(self._gradient @ self.covariance @ self._gradient), 0.0)
+        """The part of N's variance that the coefficients of resamples do not show."""
+        shown = self.covariance if self.fit.clusters is None else self.fit.covariance
+        return max(self.whole.se**2 - float(self._gradient @ shown @ self._gradient), 0.0)
 
     @property
     def inflation(self) -> float:
@@ -104,8 +106,12 @@ class Sampling:
         """The covariance of the coefficients over samples.
 
         The fit's own takes a prior weight for so many independent units, unless it is a sandwich.
+        Clusters without cohesion are taken for independent units: their sandwich is then too small
+        by chance, or because they are few, or because the model fits each its own coefficient.
         """
         fit = self.fit
+        if fit.clusters is not None and not self.cohesion:
+            return with_covariance(fit, "HC0").covariance
         if fit.is_robust or not self.rows.has_prior_weights:
             return fit.covariance
         kind = "expected" if fit.cov_kind == "expected" else "observed"
@@ -192,14 +198,19 @@ class Sampling:
     def _terms(self, sets: Sets) -> _Terms:
         if not sets.is_partial.any():
             return self._of_known(sets.members)
-        known = self._of_known(sets.members[~sets.is_partial])
         partial = self._of_partial(sets.members[sets.is_partial])
+        if sets.is_partial.all():
+            return partial
+        known = self._of_known(sets.members[~sets.is_partial])
         order = np.argsort(np.argsort(sets.is_partial, kind="stable"))
         dense = (np.concatenate(pair)[order] for pair in zip(known[:2], partial[:2], strict=True))
         pairs = zip(
             [known.sampling, *known.errors], [partial.sampling, *partial.errors], strict=True
         )
-        sampling, *errors = (scipy.sparse.vstack(pair, "csr")[order] for pair in pairs)
+        sampling, *errors = (
+            scipy.sparse.vstack(list(map(scipy.sparse.csr_array, pair)), "csr")[order]
+            for pair in pairs
+        )
         return _Terms(next(dense), next(dense), sampling, errors)
 
     def _of_known(self, members: "csr_array") -> _Terms:
@@ -207,9 +218,11 @@ class Sampling:
         fit, gaps, odds = self.fit, self.gaps, self._odds[:, None]
         weights, each = self.observed.weights, self.observed.unit_weight
         if self.rows.gaps:
-            gradient = (members * weights) @ gaps.shared(fit.odds_gradients[fit.cell_of_row])
+            gradient = _scaled(members, weights) @ gaps.shared(fit.odds_gradients[fit.cell_of_row])
         else:
-            by_cell = members @ summing(fit.cell_of_row, len(fit.odds), weights).T
+            own = _scaled(members, weights)
+            entries = own.data, fit.cell_of_row[own.indices], own.indptr
+            by_cell = scipy.sparse.csr_array(entries, (own.shape[0], len(fit.odds)))
             gradient = by_cell @ fit.odds_gradients
         squares = each**2 * gaps.imputed(odds * (1 + odds))[:, 0].clip(min=0)
         if total := self.observed.frequency @ squares:  # A regression need not keep the sum.
@@ -218,8 +231,8 @@ class Sampling:
         return _Terms(
             members @ (weights * (1 + gaps.shared(odds)[:, 0])),
             gradient,
-            members * np.sqrt(squares),
-            [members * (each * one[:, 0]) for one in gaps.errors(odds)],
+            _scaled(members, np.sqrt(squares)),
+            [_scaled(members, each * one[:, 0]) for one in gaps.errors(odds)],
         )
 
     def _of_partial(self, members: "csr_array") -> _Terms:
@@ -231,8 +244,8 @@ class Sampling:
         return _Terms(
             complete @ (rows.weights * (1 + odds)),
             (complete * rows.weights) @ fit.odds_gradients[fit.cell_of_row],
-            members * (each * np.sqrt(self.gaps.weights * squares)),
-            [scipy.sparse.csr_array(one.T * each) for one in errors],
+            _scaled(members, each * np.sqrt(self.gaps.weights * squares)),
+            [one.T * each for one in errors],
         )
 
     @cached_property
@@ -240,15 +253,19 @@ class Sampling:
         errors = self.gaps.errors(self.fit.scores) if self.gaps.stages else ()
         return [one.T * self.observed.unit_weight for one in errors]
 
-    def _pooled(self, values: "Array | csr_array") -> "csr_array":
+    def _pooled(self, values: "Array | csr_array") -> "Array | csr_array":
         """Return the factor whose squares sum these terms of single units as the clusters ask."""
         frequency, clusters = self.observed.frequency, self.fit.clusters
-        values = scipy.sparse.csr_array(values)
-        alone = (values * np.sqrt((1 - self.cohesion) * frequency)).tocsr()
+        alone = _scaled(values, np.sqrt((1 - self.cohesion) * frequency))
         if clusters is None:
             return alone
         totals = values @ summing(clusters, int(clusters.max()) + 1, frequency).T
-        return scipy.sparse.hstack([alone, np.sqrt(self.cohesion) * totals], "csr")
+        parts = [alone, np.sqrt(self.cohesion) * totals]
+        return (
+            np.hstack(parts)
+            if isinstance(values, np.ndarray)
+            else scipy.sparse.hstack(parts, "csr")
+        )
 
     def _products(self, terms: _Terms, *, whole: bool) -> Array:
         """Compute the covariance of the sets: the `whole` matrix, or else its diagonal."""
@@ -262,6 +279,14 @@ class Sampling:
         )
         for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
             own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
-            cross = inner((own @ self._pooled(of_scores).T).toarray(), pull)
+            cross = inner(own @ self._pooled(of_scores).T, pull)
             found = found + inner(own, own) + cross + cross.T
         return found
+
+
+def _scaled(matrix: "Array | csr_array", factors: PerRow) -> "csr_array":
+    """Multiply each column. SciPy's own product would turn a sparse matrix into another format."""
+    if not isinstance(matrix, scipy.sparse.csr_array):
+        return matrix * factors
+    entries = matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr
+    return scipy.sparse.csr_array(entries, matrix.shape)

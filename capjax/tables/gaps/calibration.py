@@ -71,15 +71,18 @@ class Calibration:
         """Solve the equations. `masses` has those of the donors, and then those of the takers."""
         zeros = np.zeros(donors.columns.shape[1])
         tolerance = _TOLERANCE * float(masses.sum() / masses[len(donors.classes) :].sum()) ** 0.5
-        start = cls(donors, takers, zeros, zeros, zeros, zeros, tolerance)
-        demand = start._demand(masses[None])
-        slopes = start._by_newton(demand, _RIDGE)
-        excess = start._excess(demand, slopes)
+        return cls(donors, takers, zeros, zeros, zeros, zeros, tolerance).solved(masses)
+
+    def solved(self, masses: Array) -> Self:
+        """Go on from these slopes to the solution for the data."""
+        demand = self._demand(masses[None])
+        slopes = self._by_newton(demand, _RIDGE)
+        excess = self._excess(demand, slopes)
         given = excess * demand.donors
-        covariance = np.linalg.inv(start._information(given[0], _RIDGE_OF_REPLICATES))
-        missed = demand.by_column - given @ donors.columns
+        covariance = np.linalg.inv(self._information(given[0], _RIDGE_OF_REPLICATES))
+        missed = demand.by_column - given @ self.donors.columns
         return replace(
-            start, slopes=slopes[0], excess=excess[0], missed=missed[0], covariance=covariance
+            self, slopes=slopes[0], excess=excess[0], missed=missed[0], covariance=covariance
         )
 
     def again(self, masses: Masses) -> Masses:

@@ -113,3 +113,11 @@ def test_the_scale_of_prior_weights_does_not_choose_the_model():
     np.testing.assert_allclose(heavy.table[["aic", "weight"]], plain.table[["aic", "weight"]])
     boots = [one.bootstrap(100, seed=1, average=True) for one in (plain, heavy)]
     np.testing.assert_allclose(boots[1].replicates, 500 * boots[0].replicates, rtol=1e-6)
+
+
+def test_clusters_that_the_model_fits_one_by_one_do_not_narrow_n():
+    data = pd.DataFrame({"y": counts("", 1, 7)[0], "late": IS_LATE}).query("y > 0")
+    fit = cj.estimate_popsize("y ~ late", data)
+    clustered = fit.with_cov("cluster", groups="late")
+    assert clustered.popsize.se == pytest.approx(fit.with_cov("HC0").popsize.se)
+    assert clustered.bootstrap(400, seed=1).se == pytest.approx(fit.popsize.se, rel=0.15)

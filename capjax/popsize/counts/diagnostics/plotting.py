@@ -111,9 +111,11 @@ def _ends(fit: PopulationFit) -> tuple[int | None, int | None]:
 def _each_unit(fit: PopulationFit, kind: str, seed: int) -> tuple[Array, Array]:
     """Return the row and the residual of each unit in the fit, or of a sample of very many."""
     rng = np.random.default_rng(as_seed(seed))
-    held = fit.rows.frequency * fit.in_likelihood
+    held = fit.rows.represented * fit.in_likelihood
     if held.sum() > _MOST_UNITS:
         held = rng.multinomial(_MOST_UNITS, held / held.sum())
+    elif fit.rows.gaps:
+        held = np.floor(held + rng.random(len(held)))
     rows = np.repeat(np.arange(len(held)), held.astype(np.intp))
     if kind == "quantile":
         return rows, of_units.quantile_residuals(fit, rows, rng)
@@ -158,7 +160,7 @@ def _residuals(
         rows, values = _each_unit(fit, kind, seed)
         return units.against(eta[rows], values, np.ones(len(rows)), labels, 0.0, ax)
     values = of_units.residuals(fit, kind).to_numpy()
-    return units.against(eta, values, fit.rows.frequency, labels, 0.0, ax)
+    return units.against(eta, values, fit.rows.represented, labels, 0.0, ax)
 
 
 def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
@@ -166,7 +168,7 @@ def _scale_location(fit: PopulationFit, ax: Axes | None, parameter: str | None =
     kind, name = ("standardized", "standardised") if fit.has_variance else ("deviance",) * 2
     size = np.sqrt(np.abs(of_units.residuals(fit, kind).to_numpy()))
     labels = "Scale and location", label, f"Square root of |{name} residual|"
-    return units.against(eta, size, fit.rows.frequency, labels, None, ax)
+    return units.against(eta, size, fit.rows.represented, labels, None, ax)
 
 
 def _leverage(fit: PopulationFit, ax: Axes | None, parameter: str | None = None) -> Axes:
