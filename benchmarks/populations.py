@@ -161,4 +161,7 @@ SETTINGS = {
     "difference": Setting("Difference of two years, g missing", partial(_years, "difference")),
     "ratio": Setting("Ratio of two years, g missing", partial(_years, "ratio")),
     "by-itself": Setting("x missing by x itself", partial(_counts, "zx", x=_by_itself), False),
+    "count-by-itself": Setting(
+        "Count missing by the count itself", partial(_counts, "zg", y=by_count), False
+    ),
 }
