@@ -336,5 +336,5 @@ def _interval(replicates: PerReplicate, size: PopulationSize, kind: str, level: 
     if kind == "percentile":
         return size.possible(percentile_interval(replicates, level))
     if math.isinf(size.estimate):
-        return float(size.n_observed), math.inf
+        return size.possible((0.0, math.inf))
     return size.possible(basic_interval(replicates, size.estimate, level))

@@ -42,12 +42,15 @@ class PopulationSize:
         se: Its standard error, from both the coefficients and the chance of being seen.
         n_observed: The number of units that were seen.
         is_bounded: False if only a penalty keeps N finite. Every upper limit is then infinite.
+        weight_observed: Under prior weights, the sum of those. It then takes the place of
+            `n_observed` in the intervals and in `observed_share`.
     """
 
     estimate: float
     se: float
     n_observed: float
     is_bounded: bool = True
+    weight_observed: float | None = None
     _profile: Callable[[float], Interval] | None = field(default=None, compare=False)
 
     def interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
@@ -64,8 +67,7 @@ class PopulationSize:
         """
         kind = choose("interval", kind, (*FROM_SE, "profile"))
         z = critical_value(level)
-        n = float(self.n_observed)
-        unseen = self.estimate - self.n_observed
+        n, unseen = self._seen, self.estimate - self._seen
         if kind == "profile":
             if self._profile is None:
                 raise InputError("Only the population size of a whole fit has a profile interval.")
@@ -75,26 +77,30 @@ class PopulationSize:
         if math.isinf(self.estimate) or math.isinf(self.se):
             return n, math.inf
         if kind != "lognormal" or unseen <= 0:
-            margin = z * self.se * (_unbiasing(n) if kind == "normal_mvue" else 1.0)
+            margin = z * self.se * (_unbiasing(self.n_observed) if kind == "normal_mvue" else 1.0)
             return self.possible((self.estimate - margin, self.estimate + margin))
         factor = math.exp(z * math.sqrt(2 * math.log(math.hypot(1, self.se / unseen))))
         return self.possible((n + unseen / factor, n + unseen * factor))
 
     def possible(self, limits: Interval) -> Interval:
         """Raise any limits to the number seen, and the upper one to infinity if none is known."""
-        least = float(min(self.n_observed, self.estimate))  # Prior weights can make N the lesser.
+        least = min(self._seen, self.estimate)
         low, high = (max(limit, least) for limit in limits)
         return low, high if self.is_bounded or math.isnan(high) else math.inf
 
     @property
     def observed_share(self) -> float:
         """The share of the population that was seen."""
-        return self.n_observed / self.estimate
+        return self._seen / self.estimate
 
     def observed_share_interval(self, kind: str = "lognormal", level: float = 0.95) -> Interval:
         """Return confidence limits for `observed_share`, from those of `interval`."""
         low, high = self.interval(kind, level)
-        return self.n_observed / high, self.n_observed / low
+        return self._seen / high, self._seen / low
+
+    @property
+    def _seen(self) -> float:
+        return float(self.n_observed if self.weight_observed is None else self.weight_observed)
 
     def __repr__(self) -> str:
         return f"<N = {amount(self.estimate)}, se {amount(self.se)}, {self.n_observed:,} observed>"
@@ -160,20 +166,21 @@ def size_from(
     d is the prior weight of `each` unit. One infinite cell decides N, even beside an unknown one.
     """
     odds = np.where(weight > 0, odds, 0.0)
+    seen = None if np.all(each == 1) else float(weight.sum())
     if not np.isfinite(odds).all():
         lacking = math.inf if np.isinf(odds).any() else math.nan
-        return PopulationSize(lacking, lacking, round(n))
+        return PopulationSize(lacking, lacking, round(n), True, seen)
     variance = np.maximum(gradient @ covariance @ gradient, 0) + weight * each @ (odds * (1 + odds))
-    return PopulationSize(float(weight @ (1 + odds)), math.sqrt(variance), round(n))
+    return PopulationSize(float(weight @ (1 + odds)), math.sqrt(variance), round(n), True, seen)
 
 
 def answer_table(size: PopulationSize, name: str, limits: Interval | None) -> Table:
     """Return the table that opens a report: N with one interval, if there is one to quote."""
     facts = {"Estimate of N": amount(size.estimate)}
-    share = f"{size.observed_share:.1%}"
+    share, seen = f"{size.observed_share:.1%}", size.weight_observed or size.n_observed
     if limits is not None:
         facts |= {name: span(limits), "Standard error": amount(size.se)}
-        share += " ({1:.1%} to {0:.1%})".format(*(size.n_observed / limit for limit in limits))
+        share += " ({1:.1%} to {0:.1%})".format(*(seen / limit for limit in limits))
     facts["Observed units"] = f"{size.n_observed:,}"
     if math.isfinite(size.estimate):
         facts["Observed share"] = share

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 Counts = Float[np.ndarray, "samples kinds"]
 
 _UNITS_A_KIND = 12  # From here on, a multinomial draw is quicker than drawing unit by unit.
-_CHUNK = 128  # Samples of few kinds that share a generator, which costs more than a draw.
+_MOST_IN_CHUNK = 128  # Samples that share a generator, which costs more than a draw.
 _CACHED = 2**17  # The numbers in an array that stays within the cache.
 
 
@@ -56,6 +56,33 @@ def require_parametric(sampling: Sampling) -> None:
         )
 
 
+class _Cells(NamedTuple):
+    """The cells that every sample puts its weights on."""
+
+    of_row: Index  # For each observed row, or -1 if others stand for it.
+    row: Index  # A complete row of each.
+    pattern: Index
+    y: PerCell
+    weight: PerCell  # The prior weight of one unit,
+    members: PerCell  # and the members of the population that it stands for.
+
+
+def _cells_of(sampling: Sampling, pattern: Index, y: PerRow, labels: Sequence[PerRow]) -> _Cells:
+    """Merge the complete rows. A last cell takes any incomplete units that count as themselves."""
+    rows, is_apart = sampling.rows, sampling.gaps.is_apart
+    present = np.flatnonzero(rows.weights > 0)
+    cell, first = distinct_rows([v[present] for v in (pattern, y, *labels)], len(present))
+    row, of_row = present[first], np.full(len(is_apart), -1)
+    of_row[np.flatnonzero(rows.is_complete)[present]] = cell
+    weight = rows.own_weight[row]
+    fields = [pattern[row], y[row], weight, weight * sampling.fit.contributions[row]]
+    if rows.with_incomplete and is_apart.any():
+        of_row[is_apart] = len(row)
+        outside = min(rows.with_incomplete.outcome[is_apart][0], 2**31 - 1)
+        fields = list(map(np.append, fields, [pattern[row[0]], outside, weight[0], weight[0]]))
+    return _Cells(of_row, row, *fields)
+
+
 @dataclass(frozen=True, eq=False)
 class _Plan:
     """From the numbers drawn of each kind of unit, or of each cluster, to the cells' counts."""
@@ -68,6 +95,32 @@ class _Plan:
     members: PerCell | None  # What one unit of each cell stands for, if samples are scaled.
     size: float
     spread: float  # The standard deviation of the log of a scaled sample's error.
+
+    @classmethod
+    def of(cls, sampling: Sampling, cells: _Cells) -> Self:
+        """Merge the observed rows into the kinds that a sample need not tell apart."""
+        observed, gaps, clusters = sampling.observed, sampling.gaps, sampling.fit.clusters
+        keys = [cells.of_row, observed.unit_weight, *gaps.keys()]
+        kind, first = distinct_rows(keys, len(cells.of_row))
+        scale = observed.weights.sum() / gaps.mass.sum()
+        sums = summing(cells.of_row[first] + 1, len(cells.y) + 1)[1:]
+        if clusters is None:
+            frequency = np.bincount(kind, observed.frequency)
+            masses = observed.unit_weight[first] / scale
+        else:
+            frequency = np.ones(clusters.max() + 1)
+            masses = summing(kind, len(first), gaps.mass) @ summing(clusters, len(frequency)).T
+        size = sampling.whole
+        is_scaled = varies_population(sampling) and math.isfinite(size.se)
+        return cls(
+            frequency,
+            masses,
+            gaps.merged(kind, first),
+            (sums * (scale / cells.weight)[:, None]).tocsr(),
+            cells.members if is_scaled else None,
+            size.estimate,
+            math.sqrt(sampling.own_variance) / size.estimate if is_scaled else 0.0,
+        )
 
     def counts(self, drawn: Counts, errors: Array) -> Float[np.ndarray, "samples cells"]:
         """Weight each sample, and scale it by its standard normal error."""
@@ -99,41 +152,15 @@ class DesignedSamples(Resampler):
 
         `pattern`, `y` and any `labels` that keep cells apart are those of the complete rows.
         """
-        fit, rows, observed = sampling.fit, sampling.rows, sampling.observed
-        gaps, present = sampling.gaps, np.flatnonzero(rows.weights > 0)
-        of_row, first = distinct_rows([v[present] for v in (pattern, y, *labels)], len(present))
-        row = present[first]
-        cell = np.full(len(gaps.mass), -1)
-        cell[np.flatnonzero(rows.is_complete)[present]] = of_row
-        pattern, y, each = pattern[row], y[row], rows.own_weight[row]
-        members = each * fit.contributions[row]
-        if gaps.is_apart.any():  # One more cell, with a count that stands for no unseen unit.
-            assert rows.with_incomplete is not None
-            cell[gaps.is_apart], outside = len(row), rows.with_incomplete.outcome[gaps.is_apart]
-            pattern, y = np.append(pattern, pattern[0]), np.append(y, min(outside[0], 2**31 - 1))
-            each, members = np.append(each, each[0]), np.append(members, each[0])
-
-        kind, first = distinct_rows([cell, observed.unit_weight, *gaps.keys()], len(cell))
-        scale = observed.weights.sum() / gaps.mass.sum()
-        to_cells = summing(cell[first] + 1, len(y) + 1)[1:] * (scale / each)[:, None]
-        if fit.clusters is None:
-            frequency = np.bincount(kind, observed.frequency)
-            masses = observed.unit_weight[first] / scale
-        else:
-            frequency = np.ones(fit.clusters.max() + 1)
-            masses = summing(kind, len(first), gaps.mass) @ summing(fit.clusters, len(frequency)).T
-
-        size, n = sampling.whole.estimate, float(frequency.sum())
-        is_scaled = varies_population(sampling) and math.isfinite(size)
-        spread = math.sqrt(sampling.own_variance) / size if is_scaled else 0.0
-        merged = gaps.merged(kind, first)
-        plan = _Plan(frequency, masses, merged, to_cells.tocsr(), members, size, spread)
-        plan = plan if is_scaled else replace(plan, members=None)
-        population = n if is_scaled else float(np.round(size * n / observed.weights.sum()))
-        typical = plan.cells @ (merged.mass * merged.weights)
-        law = CellProbabilities(pattern, y, typical / typical.sum())
-        in_cells = SampleSize(*[float(typical.sum())] * 2)
-        return cls(law, in_cells, 0, plan=plan, drawn=SampleSize(population, n)), row
+        observed = sampling.observed
+        cells = _cells_of(sampling, pattern, y, labels)
+        plan, size = _Plan.of(sampling, cells), sampling.whole.estimate
+        n = float(plan.frequency.sum())
+        population = np.round(size * n / observed.weights.sum()) if plan.members is None else n
+        typical = plan.cells @ (plan.gaps.mass * plan.gaps.weights)
+        law = CellProbabilities(cells.pattern, cells.y, typical / typical.sum())
+        in_cells = SampleSize(float(typical.sum()), float(typical.sum()))
+        return cls(law, in_cells, 0, plan=plan, drawn=SampleSize(float(population), n)), cells.row
 
     def of_kind(self, kind: str, seed: int) -> Self:
         """Seed the stream. A "nonparametric" one draws a fixed number, and scales nothing."""
@@ -160,36 +187,41 @@ class DesignedSamples(Resampler):
         return self.jackknife is not None and self.jackknife.left_out.shape[1] > 1
 
     def tally(self, low: int, high: int) -> CellCounts:
-        step = max(1, _CACHED // self.plan.masses.shape[0])
         counts = np.empty((high - low, len(self.law.y)))
-        for first in range(low, high, step):
-            last = min(first + step, high)
+        for first in range(low, high, self._step):
+            last = min(first + self._step, high)
             counts[first - low : last - low] = self.plan.counts(*self._draws(first, last))
         return CellCounts(self.law.pattern, self.law.y, counts)
+
+    @property
+    def _step(self) -> int:
+        return max(1, _CACHED // self.plan.masses.shape[0])
 
     def _draws(self, low: int, high: int) -> tuple[Counts, Array]:
         """Draw how many of each thing these samples have, and their standard normal errors."""
         if self.jackknife is not None:
             return self.jackknife.counts(low, high), np.zeros(high - low)
+        size = min(self._step, _MOST_IN_CHUNK)
+        firsts = range(low - low % size, high, size)
         parts = [
-            self._chunk_of(chunk, low, high) for chunk in range(low // _CHUNK, -(-high // _CHUNK))
+            self._of_chunk(first, size, slice(max(low - first, 0), high - first))
+            for first in firsts
         ]
         counts, errors = map(np.concatenate, zip(*parts, strict=True))
         return counts, errors
 
-    def _chunk_of(self, chunk: int, low: int, high: int) -> tuple[Counts, Array]:
-        rng, frequency = self._rng(4, chunk), self.plan.frequency
-        wanted = slice(max(low - chunk * _CHUNK, 0), high - chunk * _CHUNK)
-        sizes, errors = self.drawn.draw(rng, _CHUNK), rng.standard_normal(_CHUNK)[wanted]
+    def _of_chunk(self, first: int, size: int, wanted: slice) -> tuple[Counts, Array]:
+        """Draw the `wanted` ones of the samples that share a generator."""
+        rng, frequency = self._rng(4, first), self.plan.frequency
+        sizes, errors = self.drawn.draw(rng, size), rng.standard_normal(size)[wanted]
         if self._kind_of_unit is None:
-            return rng.multinomial(sizes[: wanted.stop], frequency / frequency.sum())[
-                wanted
-            ], errors
-        seeds = rng.integers(2**64, size=_CHUNK, dtype=np.uint64)[wanted]
+            shares = frequency / frequency.sum()
+            return rng.multinomial(sizes[: wanted.stop], shares)[wanted], errors
+        seeds = rng.integers(2**64, size=size, dtype=np.uint64)[wanted]
         counts = np.empty((len(seeds), len(frequency)))
-        for own, seed, size in zip(counts, seeds, sizes[wanted].tolist(), strict=True):
-            counter = np.arange(-(-size // 2), dtype=np.uint64)
-            units = uniform_integers(seed, counter, len(self._kind_of_unit))[:size]
+        for own, seed, n in zip(counts, seeds, sizes[wanted].tolist(), strict=True):
+            counter = np.arange(-(-n // 2), dtype=np.uint64)
+            units = uniform_integers(seed, counter, len(self._kind_of_unit))[:n]
             own[:] = np.bincount(self._kind_of_unit.take(units), minlength=len(own))
         return counts, errors
 

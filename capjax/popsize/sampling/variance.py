@@ -87,15 +87,16 @@ class Sampling:
         """Estimate each set. Odds that are not finite touch only the sets that hold them."""
         fit, terms = self.fit, self._terms(sets)
         n = sets.members @ self.observed.frequency
-        floor = np.where(sets.is_partial, 0.0, sets.members @ self.observed.weights)
-        estimate = np.maximum(terms.estimate, floor)
+        seen = sets.members @ self.observed.weights
+        estimate = np.maximum(terms.estimate, np.where(sets.is_partial, 0.0, seen))
         estimate[self._holding(sets, np.isnan(fit.odds))] = np.nan
         estimate[self._holding(sets, np.isinf(fit.odds))] = np.inf
         variance = self._products(terms, whole=False).clip(min=0)
         se = np.where(np.isfinite(estimate), np.sqrt(variance), estimate)
         is_bounded = ~self._holding(sets, fit.is_held)
         found = estimate.tolist(), se.tolist(), map(round, n.tolist()), is_bounded.tolist()
-        return list(map(PopulationSize, *found))
+        weighted = seen.tolist() if self.rows.has_prior_weights else [None] * len(seen)
+        return list(map(PopulationSize, *found, weighted))
 
     def covariance_of(self, sets: Sets) -> Float[Array, "sets sets"]:
         """Compute the covariance of the sizes. It means nothing for one that is not finite."""
@@ -204,12 +205,11 @@ class Sampling:
         known = self._of_known(sets.members[~sets.is_partial])
         order = np.argsort(np.argsort(sets.is_partial, kind="stable"))
         dense = (np.concatenate(pair)[order] for pair in zip(known[:2], partial[:2], strict=True))
-        pairs = zip(
-            [known.sampling, *known.errors], [partial.sampling, *partial.errors], strict=True
+        factors = (
+            map(scipy.sparse.csr_array, [one.sampling, *one.errors]) for one in (known, partial)
         )
         sampling, *errors = (
-            scipy.sparse.vstack(list(map(scipy.sparse.csr_array, pair)), "csr")[order]
-            for pair in pairs
+            scipy.sparse.vstack(two, "csr")[order] for two in zip(*factors, strict=True)
         )
         return _Terms(next(dense), next(dense), sampling, errors)
 
@@ -261,11 +261,9 @@ class Sampling:
             return alone
         totals = values @ summing(clusters, int(clusters.max()) + 1, frequency).T
         parts = [alone, np.sqrt(self.cohesion) * totals]
-        return (
-            np.hstack(parts)
-            if isinstance(values, np.ndarray)
-            else scipy.sparse.hstack(parts, "csr")
-        )
+        if isinstance(values, np.ndarray):
+            return np.hstack(parts)
+        return scipy.sparse.hstack(parts, "csr")
 
     def _products(self, terms: _Terms, *, whole: bool) -> Array:
         """Compute the covariance of the sets: the `whole` matrix, or else its diagonal."""
@@ -274,9 +272,8 @@ class Sampling:
             return left @ right.T if whole else (left * right).sum(axis=1)
 
         gradient, sampling = terms.gradient, self._pooled(terms.sampling)
-        found = (1 - self._offset) * inner(gradient @ self.covariance, gradient) + inner(
-            sampling, sampling
-        )
+        by_coefficients = (1 - self._offset) * inner(gradient @ self.covariance, gradient)
+        found = by_coefficients + inner(sampling, sampling)
         for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
             own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
             cross = inner(own @ self._pooled(of_scores).T, pull)

@@ -60,6 +60,8 @@ def test_the_scale_of_prior_weights_scales_n_and_its_errors():
         cj.estimate_popsize("y ~ x", data, weights=w, weight_type="prior") for w in ("w", "50 * w")
     )
     assert other.popsize.se == pytest.approx(50 * one.popsize.se)
+    np.testing.assert_allclose(other.popsize.interval(), 50 * np.array(one.popsize.interval()))
+    assert other.popsize.observed_share == pytest.approx(1 - np.exp(-1.2), abs=0.03)
     assert other.popsize_for(data.assign(w=50 * data.w), weights="w").se == pytest.approx(
         other.popsize.se
     )
@@ -99,8 +101,8 @@ def test_households_on_lists():
 def test_a_replicate_without_the_one_cluster_of_a_level_has_no_coefficient_for_it():
     data = pd.DataFrame({"y": counts("", 1, 5)[0], "district": np.arange(SIZE) // 150})
     fit = cj.estimate_popsize("y ~ I(district == 0)", data, subset="y > 0")
-    boot = fit.with_cov("cluster", groups="district").bootstrap(300, seed=1)
-    assert boot.params.iloc[:, 1].isna().mean() == pytest.approx(0.95**20, abs=0.08)
+    boot = fit.with_cov("cluster", groups="district").bootstrap(2000, seed=1)
+    assert boot.params.iloc[:, 1].isna().mean() == pytest.approx(0.95**20, abs=0.04)
     assert boot.n_failed == 0
 
 

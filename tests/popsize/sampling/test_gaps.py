@@ -220,7 +220,8 @@ def test_a_replicate_depends_on_neither_the_route_nor_the_batch(formula, tmp_pat
         other = fit.bootstrap(300, seed=1, checkpoint=tmp_path)
     np.testing.assert_allclose(other.replicates, boot.replicates, rtol=1e-9)
     assert boot.kind == "semiparametric"
-    assert boot.se == pytest.approx(fit.popsize.se, rel=0.12)
+    # Without x the counts are overdispersed, which resampling and the sandwich both allow for.
+    assert boot.se == pytest.approx(fit.with_cov("HC0").popsize.se, rel=0.12)
     for limits in (boot.interval("bca"), fit.popsize.interval("profile")):
         np.testing.assert_allclose(limits, fit.popsize.interval(), atol=0.6 * boot.se)
     assert pickle.loads(pickle.dumps(boot)).strata("z").equals(boot.strata("z"))
