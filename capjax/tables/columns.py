@@ -58,7 +58,7 @@ class Cleaned(dict[str, Column]):
         if name in self.frame and series.dtype.kind == "O" and values.dtype.kind in "fO":
             if any(may_be_mark(str(level)) for level in getattr(values, "categories", ())):
                 self.frame[name] = values
-            elif (gaps := pd.isna(values)).sum() > series.isna().sum():
+            elif (gaps := pd.isna(values)).any() and gaps.sum() > series.isna().sum():
                 self.frame[name] = values if values.dtype.kind == "f" else series.mask(gaps)
         return values
 

@@ -112,7 +112,7 @@ def read_as_declared(data: Cleaned, sides: Iterable[Side], counts: Collection[st
     literal: set[str] = set()
     for side in sides:
         coded = {side.coded_column(v) for v in side.expressions if not v.startswith("relevel(")}
-        for name in data.frame.columns.intersection(side.columns):
+        for name in (name for name in side.columns if name in data.frame):
             named = {value for use in side.uses if use.reads(name) for value in use.constants}
             if name in coded or data.has_mark_among(name, named):
                 literal.add(name)
