@@ -207,8 +207,8 @@ class DesignedSamples(Resampler):
             self._of_chunk(first, size, slice(max(low - first, 0), high - first))
             for first in firsts
         ]
-        counts, errors = map(np.concatenate, zip(*parts, strict=True))
-        return counts, errors
+        counts, errors = zip(*parts, strict=True)
+        return np.concatenate(counts, dtype=float), np.concatenate(errors)
 
     def _of_chunk(self, first: int, size: int, wanted: slice) -> tuple[Counts, Array]:
         """Draw the `wanted` ones of the samples that share a generator."""
@@ -218,12 +218,7 @@ class DesignedSamples(Resampler):
             shares = frequency / frequency.sum()
             return rng.multinomial(sizes[: wanted.stop], shares)[wanted], errors
         seeds = rng.integers(2**64, size=size, dtype=np.uint64)[wanted]
-        counts = np.empty((len(seeds), len(frequency)))
-        for own, seed, n in zip(counts, seeds, sizes[wanted].tolist(), strict=True):
-            counter = np.arange(-(-n // 2), dtype=np.uint64)
-            units = uniform_integers(seed, counter, len(self._kind_of_unit))[:n]
-            own[:] = np.bincount(self._kind_of_unit.take(units), minlength=len(own))
-        return counts, errors
+        return _tallied(self._kind_of_unit, len(frequency), seeds, sizes[wanted]), errors
 
     @cached_property
     def _kind_of_unit(self) -> Index | None:
@@ -232,3 +227,15 @@ class DesignedSamples(Resampler):
         if frequency.sum() > _UNITS_A_KIND * len(frequency):
             return None
         return np.repeat(np.arange(len(frequency)), frequency.astype(np.intp))
+
+
+def _tallied(kind: Index, n_kinds: int, seeds: Array, sizes: Array) -> Counts:
+    """Count the kinds among the first units of each seed's stream."""
+    most, least = int(sizes.max()), int(sizes.min())
+    counter = np.arange(-(-most // 2), dtype=np.uint64)
+    counter = np.broadcast_to(counter, (len(seeds), len(counter)))
+    place = np.take(kind, uniform_integers(seeds[:, None], counter, len(kind)))
+    place += n_kinds * np.arange(len(seeds))[:, None]
+    spare = n_kinds * len(seeds)
+    place[:, least:][np.arange(least, place.shape[1]) >= sizes[:, None]] = spare
+    return np.bincount(place.ravel(), minlength=spare + 1)[:spare].reshape(-1, n_kinds)

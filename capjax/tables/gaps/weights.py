@@ -99,7 +99,7 @@ class Gaps:
     def again(self, masses: Float[Array, "samples observed"]) -> Float[Array, "samples observed"]:
         """Find the weights of each resample, and return its masses times those."""
         for stage, sums in zip(self.stages, self._sums, strict=True):
-            excess = stage.calibration.again(mapped(sums, masses)[:, :-1])
+            excess = stage.calibration.again(mapped(sums, masses))
             masses = masses * stage.factors(excess)
         return masses
 
@@ -142,7 +142,7 @@ class Gaps:
 
     @cached_property
     def _sums(self) -> list["csr_array"]:
-        return [summing(stage.group, stage.n_groups) for stage in self.stages]
+        return [summing(stage.group, stage.n_groups)[:-1] for stage in self.stages]
 
     @cached_property
     def _linearized(self) -> list[_Linearized]:
@@ -161,7 +161,10 @@ class Gaps:
 
 
 def mapped(matrix: "csr_array", samples: Float[Array, "samples n"]) -> np.ndarray:
-    """Multiply each sample by a sparse matrix. Long ones go singly, to spare a transposition."""
+    """Multiply each sample by a sparse matrix. SciPy would transpose them twice, which is slow."""
+    if (np.diff(matrix.indptr) == 1).all():
+        gathered = np.asarray(samples).take(matrix.indices, axis=1)
+        return gathered if (matrix.data == 1).all() else gathered * matrix.data
     if samples.shape[1] > _LONG:
         return np.array([matrix @ one for one in samples])
     return np.ascontiguousarray(samples @ matrix.T)
