@@ -32,7 +32,9 @@ Counts = Float[np.ndarray, "samples kinds"]
 
 _UNITS_A_KIND = 12  # From here on, a multinomial draw is quicker than drawing unit by unit.
 _MOST_IN_CHUNK = 128  # Samples that share a generator, which costs more than a draw.
-_CACHED = 2**17  # The numbers in an array that stays within the cache.
+# The numbers that are weighted at once: as many as the cache holds, but enough samples to repay the
+# solver's loop, and never too many.
+_CACHED, _FEWEST_AT_ONCE, _MOST_AT_ONCE = 2**16, 16, 2**21
 
 
 def varies_population(sampling: Sampling) -> bool:
@@ -195,7 +197,8 @@ class DesignedSamples(Resampler):
 
     @property
     def _step(self) -> int:
-        return max(1, _CACHED // self.plan.masses.shape[0])
+        kinds = self.plan.masses.shape[0]
+        return max(_CACHED // kinds, min(_FEWEST_AT_ONCE, _MOST_AT_ONCE // kinds), 1)
 
     def _draws(self, low: int, high: int) -> tuple[Counts, Array]:
         """Draw how many of each thing these samples have, and their standard normal errors."""

@@ -32,7 +32,7 @@ Masses = Float[Array, "samples groups"]
 # slopes of the data, and is firmer, as a resample often empties a thin level.
 _RIDGE, _RIDGE_OF_REPLICATES = 1e-3, 0.25
 _CONTROL = Control(xtol=1e-4)
-_TOLERANCE = 0.02  # What a replicate may miss a total by, in the standard errors of that total.
+_TOLERANCE = 0.05  # What a replicate may miss a total by, in the standard errors of that total.
 
 
 class Groups(NamedTuple):
@@ -91,15 +91,10 @@ class Calibration:
         slopes = np.tile(self.slopes, (len(masses), 1))
         if not self.slopes.size:
             return self._excess(demand, slopes)
-        # Donors to whom the data give nothing cannot be tilted toward a total.
-        is_lost = np.zeros(len(masses), dtype=bool)
-        if not self.excess.all():
-            held = np.add.reduceat(self.excess * demand.donors, self._starts, axis=1)
-            is_lost = ((held == 0) & (demand.by_class > 0)).any(axis=1)
         end = iterate_each(self._quasi_newton, demand, slopes, Control())
         with np.errstate(all="ignore"):
             excess = np.asarray(self._scaled(demand, self._near(end.x)))
-        if (hard := ~end.ended(Status.CONVERGED) | is_lost).any():
+        if (hard := ~end.ended(Status.CONVERGED)).any():
             own = _Demand(*(values[hard] for values in demand))
             excess[hard] = self._excess(own, self._by_newton(own, _RIDGE_OF_REPLICATES))
         return excess
@@ -143,7 +138,7 @@ class Calibration:
 
     def _scales(self, demand: _Demand, given: Masses) -> Masses:
         totals = np.add.reduceat(given, self._starts, axis=1)
-        return self._to_groups(demand.by_class / np.where(totals == 0, 1.0, totals))
+        return self._to_groups(demand.by_class / np.where(demand.by_class > 0, totals, 1.0))
 
     def _to_groups(self, by_class: Array) -> Masses:
         return np.repeat(by_class, self._lengths, axis=-1)
@@ -151,9 +146,14 @@ class Calibration:
     def _near(self, slopes: Array) -> Masses:
         """Compute a multiple of the excess weights, for slopes near those of the data."""
         if not (moved := slopes - self.slopes).any():
-            return self.excess
+            return self._own_tilt
         tilt = self.donors.predicted(moved)
-        return np.multiply(np.exp(tilt, out=tilt), self.excess, out=tilt)
+        return np.multiply(np.exp(tilt, out=tilt), self._own_tilt, out=tilt)
+
+    @cached_property
+    def _own_tilt(self) -> Array:
+        logs = self.donors.predicted(self.slopes)
+        return np.exp(logs - self._to_groups(np.maximum.reduceat(logs, self._starts)))
 
     def _tilt(self, demand: _Demand, slopes: Array) -> tuple[Masses, Array]:
         """Return exp(z'a) over its greatest value in each class, and the logs of those."""
@@ -162,7 +162,9 @@ class Calibration:
         return np.exp(logs - self._to_groups(tops)), tops
 
     def _excess(self, demand: _Demand, slopes: Array) -> Masses:
-        return self._scaled(demand, self._tilt(demand, slopes)[0])
+        """Compute the excess weights at any slopes. A sample without a donor has none."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self._scaled(demand, self._tilt(demand, slopes)[0]), posinf=0.0)
 
     def _gradient(self, demand: _Demand, slopes: Array, given: Masses, ridge: float) -> Array:
         """Compute the shortfall of each total. That of the data is allowed to a resample too."""

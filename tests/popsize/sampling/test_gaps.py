@@ -280,3 +280,10 @@ def test_lists_count_their_incomplete_units():
     only_a = data.A > data.B + data.C
     with pytest.raises(cj.InputError, match="no unit on A alone is complete"):
         cj.estimate_from_lists(formula, data.assign(x=data.x.mask(only_a)), list("ABC"))
+
+
+def test_a_resample_that_loses_its_donors_keeps_its_total_or_is_empty():
+    gaps = fit_of(cj.estimate_popsize("y ~ z + x", GAPS)).rows.gaps
+    has = GAPS.x.notna()
+    drawn = np.array([~has | (GAPS.y != 3), ~has | (GAPS.y > 1), ~has], dtype=float)
+    np.testing.assert_allclose(gaps.again(drawn).sum(axis=1), drawn.sum(axis=1) * [1, 1, 0])
