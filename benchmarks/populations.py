@@ -1,4 +1,4 @@
-"""Registers of known size with gaps, weights, households and years, drawn with NumPy alone."""
+"""Registers of known size with gaps, weights, households and years, drawn without capjax."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import capjax as cj
 
@@ -115,6 +116,16 @@ def _households(shared: float, rng: Rng, **chances: Chance) -> Study:
     return Study(cj.estimate_popsize("y ~ z", data).with_cov("cluster", groups="home"), len(home))
 
 
+def _districts(rng: Rng) -> Study:
+    """Fit 100 districts of 20 people on average, whose counts have a normal copula of one half."""
+    district = np.repeat(np.arange(100), 5 + rng.poisson(15, 100))
+    luck = (rng.normal(size=100)[district] + rng.normal(size=len(district))) / np.sqrt(2)
+    z = rng.integers(2, size=len(district))
+    y = stats.poisson.ppf(stats.norm.cdf(luck), np.exp(-0.4 + 0.4 * z))
+    data = register(rng, pd.DataFrame({"y": y, "z": z, "district": district}))
+    return Study(cj.estimate_popsize("y ~ z", data).with_cov("cluster", groups="district"), len(y))
+
+
 def _years(kind: str, rng: Rng) -> Study:
     sizes = {2023: SIZE, 2024: SIZE * 3 // 2}
     years = [people(rng, size, "zg").assign(year=year) for year, size in sizes.items()]
@@ -158,6 +169,7 @@ SETTINGS = {
     "sharing": Setting("Households sharing half their captures", partial(_households, 0.5)),
     "independent": Setting("Households met independently", partial(_households, 0.0)),
     "sharing-gaps": Setting("Households sharing, z missing", partial(_households, 0.5, z=by_count)),
+    "districts": Setting("Districts of 20 with related counts", _districts),
     "difference": Setting("Difference of two years, g missing", partial(_years, "difference")),
     "ratio": Setting("Ratio of two years, g missing", partial(_years, "ratio")),
     "by-itself": Setting("x missing by x itself", partial(_counts, "zx", x=_by_itself), False),

@@ -10,7 +10,7 @@ members are always seen together. `Sampling.cohesion` says where between those t
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -133,8 +133,9 @@ class Sampling:
         if self.fit.clusters is None:
             return 0.0
         effect = self._effects
-        most = self._over_pairs(effect**2, np.ones(len(effect)))
-        return float(np.clip(self._over_pairs(effect, effect) / most, 0, 1)) if most > 0 else 0.0
+        found = self._over_pairs(effect, effect).sum()
+        most = self._over_pairs(effect**2, np.ones(len(effect))).sum()
+        return float(np.clip(found / most, 0, 1)) if most > 0 else 0.0
 
     @property
     def design_effect(self) -> float:
@@ -162,28 +163,35 @@ class Sampling:
         """What a unit of each complete row does to N through the coefficients."""
         return self.fit.scores @ (self.fit.inverse_information("observed") @ self._gradient)
 
-    def _over_pairs(self, left: PerRow, right: PerRow) -> float:
-        """Sum left_i right_j over the ordered pairs of distinct units that share a cluster."""
+    def _over_pairs(self, left: PerRow, right: PerRow) -> Float[Array, " clusters"]:
+        """Sum left_i right_j over the ordered pairs of distinct units in each cluster."""
         assert self.fit.clusters is not None
         cluster, each = (v[self.rows.is_complete] for v in (self.fit.clusters, self.gaps.weights))
+        total = partial(np.bincount, cluster)
         units = self.rows.frequency * each
-        totals = np.bincount(cluster, units * left) @ np.bincount(cluster, units * right)
-        return float(totals - units * each @ (left * right))
+        return total(units * left) * total(units * right) - total(units * each * left * right)
 
     @cached_property
-    def _offset(self) -> float:
-        """The share of g'Vg that a cluster's luck cancels: more are seen, and with higher counts.
+    def _covariance_in_sizes(self) -> Matrix:
+        """The `covariance`, less the part of its excess in clusters that their luck cancels.
 
-        That covariance is noisy. It vanishes at a cohesion of zero or one, so it is held to what
-        would leave the pairs of units with the square of their correlation.
+        A lucky cluster shows more members, which raises N, and higher counts, which lowers it. If
+        a unit's net effect is uncorrelated with its neighbour's count, the pairs' share of N's
+        variance falls by their regression of the one on the other. That slope is noisy, so it
+        counts only beyond its standard error, and pairs keep the square of their correlation.
         """
         if not self.cohesion:
-            return 0.0
+            return self.covariance
         each, odds = self.rows.own_weight, self._odds
         effect, spread = each * self._effects, each * np.sqrt(odds * (1 + odds))
-        pairs = self._over_pairs(effect, effect) + self.cohesion * self._over_pairs(spread, spread)
-        found = min(-2 * self._over_pairs(effect, each * (1 + odds)), (1 - self.cohesion) * pairs)
-        return float(np.clip(found / (self._gradient @ self.covariance @ self._gradient), 0, 1))
+        own, cross = (self._over_pairs(effect, other) for other in (effect, each * (1 + odds)))
+        if own.sum() <= 0:
+            return self.covariance
+        slope = -cross.sum() / own.sum()
+        slope -= np.linalg.norm(cross + slope * own) / own.sum()
+        pairs = 1 + self.cohesion * self._over_pairs(spread, spread).sum() / own.sum()
+        share = min(pairs * np.clip(slope, 0, 1 - self.cohesion), 1)
+        return (1 - share) * self.covariance + share * with_covariance(self.fit, "HC0").covariance
 
     @cached_property
     def _odds(self) -> PerRow:
@@ -199,14 +207,14 @@ class Sampling:
     def _terms(self, sets: Sets) -> _Terms:
         if not sets.is_partial.any():
             return self._of_known(sets.members)
-        partial = self._of_partial(sets.members[sets.is_partial])
+        hidden = self._of_partial(sets.members[sets.is_partial])
         if sets.is_partial.all():
-            return partial
+            return hidden
         known = self._of_known(sets.members[~sets.is_partial])
         order = np.argsort(np.argsort(sets.is_partial, kind="stable"))
-        dense = (np.concatenate(pair)[order] for pair in zip(known[:2], partial[:2], strict=True))
+        dense = (np.concatenate(pair)[order] for pair in zip(known[:2], hidden[:2], strict=True))
         factors = (
-            map(scipy.sparse.csr_array, [one.sampling, *one.errors]) for one in (known, partial)
+            map(scipy.sparse.csr_array, [one.sampling, *one.errors]) for one in (known, hidden)
         )
         sampling, *errors = (
             scipy.sparse.vstack(two, "csr")[order] for two in zip(*factors, strict=True)
@@ -272,8 +280,7 @@ class Sampling:
             return left @ right.T if whole else (left * right).sum(axis=1)
 
         gradient, sampling = terms.gradient, self._pooled(terms.sampling)
-        by_coefficients = (1 - self._offset) * inner(gradient @ self.covariance, gradient)
-        found = by_coefficients + inner(sampling, sampling)
+        found = inner(gradient @ self._covariance_in_sizes, gradient) + inner(sampling, sampling)
         for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
             own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
             cross = inner(own @ self._pooled(of_scores).T, pull)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import capjax as cj
 
@@ -21,14 +22,19 @@ def counts(design, samples, seed):
     return own + rng.poisson(shared, (samples, HOME.max() + 1))[:, HOME]
 
 
-def true_spread(design):
-    """The standard deviations of N, and of the difference between two halves, without capjax."""
-    y, weight = counts(design, 3000, 1), WEIGHT if design == "weights" else np.ones(SIZE)
+def chance_seen(y, weight):
+    """Estimate the chance of being seen from each sample's positive counts, without capjax."""
     mean, lam = y @ weight / ((y > 0) @ weight), 1.0
     for _ in range(100):
         lam = mean * -np.expm1(-lam)
+    return -np.expm1(-lam)
+
+
+def true_spread(design):
+    """The standard deviations of N, and of the difference between two halves."""
+    y, weight = counts(design, 3000, 1), WEIGHT if design == "weights" else np.ones(SIZE)
     sets = np.column_stack([weight, weight * np.where(IS_LATE, 1, -1)])
-    return ((y > 0) @ sets / -np.expm1(-lam)[:, None]).std(axis=0)
+    return ((y > 0) @ sets / chance_seen(y, weight)[:, None]).std(axis=0)
 
 
 def fitted(design, seed):
@@ -76,6 +82,20 @@ def test_large_clusters_of_independent_units_add_nothing():
     by_district = fit.with_cov("cluster", groups=HOME // 10)
     assert by_district.popsize.se == pytest.approx(fit.popsize.se, rel=0.15)
     assert by_district.bootstrap(500, seed=1).se == pytest.approx(fit.popsize.se, rel=0.15)
+
+
+def test_large_clusters_of_related_units_widen_n_but_hardly_a_contrast_within_them():
+    rng, district, is_odd = np.random.default_rng(0), np.arange(SIZE) // 20, np.arange(SIZE) % 2
+    luck = rng.normal(size=(1500, SIZE)) + rng.normal(size=(1500, SIZE // 20))[:, district]
+    y = np.searchsorted(stats.norm.ppf(stats.poisson.cdf(range(12), 1.0), scale=2**0.5), luck)
+    odd, even = ((y > 0) @ half / chance_seen(y, half) for half in (is_odd, 1 - is_odd))
+    found = []
+    for sample in y[:40]:
+        data = pd.DataFrame({"y": sample, "odd": is_odd, "district": district}).query("y > 0")
+        fit = cj.estimate_popsize("y ~ odd", data).with_cov("cluster", groups="district")
+        found.append([fit.popsize.se, fit.contrast("odd == 1", "odd == 0").se])
+    expected = np.var([odd + even, odd - even], axis=1)
+    np.testing.assert_allclose(np.mean(np.square(found), axis=0) ** 0.5, expected**0.5, rtol=0.1)
 
 
 def test_the_profile_follows_clusters_and_a_parametric_bootstrap_is_refused():
