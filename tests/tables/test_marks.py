@@ -29,7 +29,10 @@ def assert_same(fit, other):
 
 @pytest.mark.parametrize(
     "mark",
-    ["?", "", " ", "-99", -99, 999, "-", ".", "NA", "nan", "n/a", "Refused", "Don't know ", "#N/A"],
+    [
+        *("?", "", " ", "-99", -99, 999, "-", ".", "NA", "nan", "n/a", "#N/A"),
+        *("Refused", "Refusal", "Don't know ", "DK", "Not reported", "No response"),
+    ],
 )
 def test_a_mark_among_words_is_a_gap(mark):
     with pytest.warns(cj.DataWarning, match="'region' has .* read as missing.*a category"):
@@ -72,6 +75,15 @@ def test_a_code_is_still_refused_beside_a_mark():
         ["NA", "ZA"],
         ["NA", "NO", "SE"],
         ["NA", "EMEA", "LATAM"],
+        ["DK", "NO", "SE", "FI"],
+        ["DK", "NO"],
+        ["dk", "de", "other"],
+        ["reported", "not reported"],
+        ["Answered", "Unanswered"],
+        ["Complete response", "Partial response", "No response"],
+        ["Killed", "Wounded", "Missing"],
+        ["increased", "stable", "declined"],
+        ["Interview", "Refusal", "Non-contact"],
         ["None", "some", "many"],
         ["male", "female", "unknown"],
         ["granted", "refused", "pending", "withdrawn"],
@@ -88,6 +100,12 @@ def test_real_levels_stay_levels(levels):
     assert len(fit.params) == len(levels)
     for level in levels:
         assert np.isfinite(np.asarray(fit.predict({"g": [level]}))).all()
+
+
+@pytest.mark.parametrize("mark", ["DK", "NA"])
+def test_an_abbreviation_beside_yes_and_no_is_a_gap(mark):
+    data = PEOPLE.assign(g=np.resize(["YES", "NO", mark], len(PEOPLE)))
+    assert list(cj.estimate_popsize("contacts ~ g", data).strata("g").index) == ["NO", "YES"]
 
 
 def test_a_subset_does_not_turn_a_level_into_a_mark():

@@ -8,14 +8,16 @@ from capjax.tables.text.cells import MISSING, Label, is_number, is_placeholder, 
 
 _NO_ANSWER = (
     r"n[./]a\.?|d/?k|(?:do|does|did) ?n[o'\N{RIGHT SINGLE QUOTATION MARK}]?t (?:know|answer|say)"
-    r"|no(?:n-?| )(?:answer|response|reply|data|information)|unanswered|refusal"
+    r"|no(?:n-?| )(?:answer|response|reply|data|information)|unanswered"
     r"|not (?:stated|answered|asked|ascertained|available|given|known|provided|recorded|reported)"
     r"|(?:prefers?|preferred|rather) not to (?:say|answer)|missing (?:data|value)"
     r"|(?:refused|declined) to (?:say|answer|state)|\?+|keine angabe|wei(?:ß|ss) nicht"
 )
-_OUTCOME = r"refused|declined|missing"  # These may be what became of a claim or of a person.
+# These may be what became of a claim, of a person or of a number, as the other levels show.
+_OUTCOME = r"refused|refusal|declined|missing"
 _OTHER_OUTCOME = re.compile(
-    r"\b(?:accepted|granted|approved|allowed|agreed|consented|completed|found|present|dead|alive)\b",
+    r"\b(?:accepted|granted|approved|allowed|agreed|consented|completed|interview(?:ed)?|found"
+    r"|present|dead|alive|killed|wounded|detained|disappeared|increased|stable)\b",
     re.IGNORECASE,
 )
 _WORDS = rf"(?:{_NO_ANSWER}|{_OUTCOME})"
@@ -25,11 +27,11 @@ _CERTAIN = re.compile(
     _LABEL.format(rf"{_NO_ANSWER}|{_WORDS}(?:(?: ?[/,;] ?| or )(?:{_WORDS}|na))+"), re.IGNORECASE
 )
 _DOUBTFUL = re.compile(_LABEL.format(_OUTCOME), re.IGNORECASE)
+_DENIAL = re.compile(r"(?:un|non?[- ]?|not )([a-z]{4,})", re.IGNORECASE)
 _DASH = re.compile(r"[-._\N{EN DASH}\N{EM DASH}]+")
 _LONG_CODE = re.compile(r"(?:-9+|-?99+)[89](?:\.0+)?")
 _SHORT_CODE = re.compile(r"(?:-[1-9]|-?(?:9+[6-9]|88+|77+))(?:\.0+)?")
 _PLAINLY_VALUE = re.compile(r"[A-Za-z]-?\d|\d[.,]0*[1-9]")  # Most columns of many texts are such.
-_REGIONS = {"APAC", "EMEA"}
 
 
 def may_be_mark(text: str) -> bool:
@@ -65,10 +67,10 @@ def _is_suspect(cell: str) -> bool:
 
 
 def _is_mark(cell: str, others: Collection[str]) -> bool:
-    if cell in ("NA", "na"):
+    if cell in ("NA", "na", "DK", "dk"):
         return not _are_codes_like(cell, others)
     if cell in MISSING or _CERTAIN.fullmatch(cell):
-        return True
+        return not _is_opposed(cell, others)
     if _LONG_CODE.fullmatch(cell) or cell.startswith("#"):  # Among numbers, #DIV/0! is a slip.
         return bool(others) and not any(map(is_number, others))
     if _SHORT_CODE.fullmatch(cell):
@@ -86,7 +88,15 @@ def _is_mark(cell: str, others: Collection[str]) -> bool:
 
 
 def _are_codes_like(cell: str, others: Collection[str]) -> bool:
-    """Say whether NA is Namibia or North America, as it is not beside YES and NO."""
-    shape = "[A-Z]{2,5}" if cell.isupper() else "[a-z]{2}"
-    is_code = (code in _REGIONS or (len(code) == 2 and code.upper() != "NO") for code in others)
-    return not others or (all(re.fullmatch(shape, code) for code in others) and any(is_code))
+    """Say whether NA or DK is a place, as it is not beside YES and NO."""
+    shape = "[A-Z]{2}|APAC|EMEA" if cell.isupper() else "[a-z]{2}"
+    are_codes = [bool(re.fullmatch(shape, other)) for other in others if other.upper() != "NO"]
+    return 2 * sum(are_codes) >= len(are_codes)
+
+
+def _is_opposed(cell: str, others: Collection[str]) -> bool:
+    """Say whether a level denies what another affirms, as "no response" does "partial response"."""
+    if not (denied := _DENIAL.fullmatch(cell)):
+        return False
+    affirmed = re.compile(rf"\b{denied[1]}\b", re.IGNORECASE)
+    return any(map(affirmed.search, others))
