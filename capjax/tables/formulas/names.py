@@ -149,8 +149,9 @@ class Resolver(ast.NodeTransformer):
                 raise InputError(f"No function takes the argument {keyword!r}.")
         if name in ("is.na", *OF_GAPS) and not self._sees_gaps:
             raise InputError(
-                f"Rows with a missing value are dropped before {name} could see them. Make a "
-                "column that marks them, and fill their values."
+                f"A term is computed from the complete rows, so {name} would find no gap. A model "
+                "of N counts the other units too. To model the gaps themselves, make a column "
+                "that marks them, and fill their values."
             )
         for part in parts:
             self._check(part)

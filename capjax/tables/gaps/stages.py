@@ -8,7 +8,7 @@ import pandas as pd
 import scipy
 
 from capjax.errors import InputError, listing
-from capjax.remedies import setting
+from capjax.remedies import argument, setting
 from capjax.tables.columns import Column
 from capjax.tables.gaps.calibration import Calibration, Groups
 from capjax.tables.gaps.weights import Gaps, Stage, summing
@@ -46,11 +46,15 @@ def are_material(units: Array | float, total: float) -> Mask:
 
 
 def leaving_out(names: list[str]) -> str:
-    """Word the remedies for gaps that leave N undetermined."""
+    """Word the remedies for gaps that leave N undetermined. An array is named as "the offset"."""
     condition = " & ".join(f"{quoted(name)}.notna()" for name in names)
+    has_array = any(name.startswith("the ") for name in names)
+    remedy = (
+        f"a mask of them as {argument('subset')}" if has_array else setting("subset", condition)
+    )
     return (
         f"Fill some of those gaps, or take {listing(names)} out of the model. To count only the "
-        f"complete units and the unseen ones like them, pass {setting('subset', condition)}."
+        f"complete units and the unseen ones like them, pass {remedy}."
     )
 
 

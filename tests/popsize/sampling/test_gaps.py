@@ -165,6 +165,12 @@ def test_gaps_that_leave_n_undetermined_are_refused(lost, family, cause):
         cj.estimate_popsize("y ~ g + t + x", data, family)
 
 
+def test_the_remedy_for_an_array_with_gaps_names_no_column():
+    exposure = np.where(PEOPLE.g == "a", np.nan, 1.0)
+    with pytest.raises(cj.InputError, match=r"undetermined.*pass a mask of them as `subset`"):
+        cj.estimate_popsize("y ~ g", PEOPLE, exposure=exposure)
+
+
 @pytest.mark.filterwarnings("ignore::capjax.CapjaxWarning")
 def test_small_registers_with_gaps_at_random_are_not_refused():
     for seed in range(40):
