@@ -19,8 +19,9 @@ from capjax.report.frames import Publishable
 from capjax.tables import formulas
 from capjax.tables.columns import Cleaned, tidied
 from capjax.tables.frames import column
+from capjax.tables.merging import distinct_rows
 from capjax.tables.rows import Condition, ObservedRows, Rows
-from capjax.typing import Array, Mask
+from capjax.typing import Index, Mask
 
 # Empty crossings are listed while the table stays within this many rows, or this many for each
 # crossing that occurs.
@@ -148,45 +149,45 @@ def _partition(model: Rows, columns: list[pd.Series]) -> Strata:
 
     Gaps make a stratum, unless only incomplete rows have them. Those are shared among the levels.
     """
-    keys = [tidied(values).astype(values.dtype).reset_index(drop=True) for values in columns]
+    keys = [tidied(values) for values in columns]
     gaps = [key.isna().to_numpy() for key in keys]
     may_hide = _stood_for(model) | (model.weights == 0)
     hidden = [own for own in gaps if may_hide[own].all() and (own & _stood_for(model)).any()]
     known = np.flatnonzero(~np.any([np.zeros(len(may_hide), bool), *hidden], axis=0))
-    keys = [key.take(known).reset_index(drop=True) for key in keys] if hidden else keys
-    rows = len(known)
-    if len(keys) > 1:
-        pairs = zip(keys, _crossings(keys), strict=True)
-        keys = [
-            key.take(np.append(np.arange(rows), more)).reset_index(drop=True) for key, more in pairs
-        ]
-    grouped = keys[0].groupby(keys, observed=True, dropna=False)
+    codes = [key.factorize()[0][known] for key in keys]
+    seen, first = distinct_rows(codes, len(known))
+    crossings = _crossings([one[first] for one in codes])
+    labels = [
+        key.take(known[np.append(first, first[more])]).astype(values.dtype).reset_index(drop=True)
+        for key, values, more in zip(keys, columns, crossings, strict=True)
+    ]
+    grouped = labels[0].groupby(labels, observed=True, dropna=False)
     index = grouped.size().index
-    entries = np.ones(rows), (grouped.ngroup().to_numpy()[:rows], known)
+    entries = np.ones(len(known)), (grouped.ngroup().to_numpy()[seen], known)
     members = scipy.sparse.csr_array(entries, shape=(len(index), len(may_hide)))
     return Strata(index, Sets(members, np.full(len(index), bool(hidden))))
 
 
-def _crossings(keys: list[pd.Series]) -> list[Array]:
+def _crossings(codes: list[Index]) -> list[Index]:
     """Return, for each column, the rows from which to take its values in every crossing.
 
-    A column that another determines is not crossed with it, as a district lies in only one region.
+    The rows are distinct, and a gap has the code -1. A column that another determines is not
+    crossed with it, as a district lies in only one region.
     """
-    codes = pd.DataFrame({i: key.factorize()[0] for i, key in enumerate(keys)}).drop_duplicates()
-    whole = codes[(codes >= 0).all(axis=1)]
+    whole = np.flatnonzero(np.min(codes, axis=0) >= 0)
+    firsts = [whole[np.unique(one[whole], return_index=True)[1]] for one in codes]
     follows: dict[int, int] = {}
-    for coarse, fine in itertools.permutations(range(len(keys)), 2):
-        is_nested = whole[[coarse, fine]].drop_duplicates()[fine].is_unique
-        if is_nested and coarse not in follows and fine not in follows:
+    for coarse, fine in itertools.permutations(range(len(codes)), 2):
+        pairs = distinct_rows([codes[coarse][whole], codes[fine][whole]], len(whole))[1]
+        if len(pairs) == len(firsts[fine]) and coarse not in follows and fine not in follows:
             follows[coarse] = fine
-    free = [i for i in range(len(keys)) if i not in follows]
-    firsts = [whole[i].drop_duplicates().index.to_numpy() for i in free]
-    if math.prod(map(len, firsts)) > max(_MOST_CROSSINGS, _MOST_PER_SEEN * len(codes)):
-        return [np.zeros(0, np.intp)] * len(keys)
-    rows = dict(zip(free, map(np.ravel, np.meshgrid(*firsts)), strict=True))
+    free = {i: rows for i, rows in enumerate(firsts) if i not in follows}
+    if math.prod(map(len, free.values())) > max(_MOST_CROSSINGS, _MOST_PER_SEEN * len(codes[0])):
+        return [np.zeros(0, np.intp)] * len(codes)
+    rows = dict(zip(free, map(np.ravel, np.meshgrid(*free.values())), strict=True))
     for coarse, fine in reversed(follows.items()):
         rows[coarse] = rows[fine]
-    return [rows[i] for i in range(len(keys))]
+    return [rows[i] for i in range(len(codes))]
 
 
 def _named_masks(model: Rows, masks: Mapping[object, object]) -> Strata:

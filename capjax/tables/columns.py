@@ -115,11 +115,15 @@ def plain(series: pd.Series, *, reports: bool = False, literal: bool = False) ->
 
 def tidied(series: pd.Series, *, literal: bool = False) -> pd.Series:
     """Prepare a column for grouping: text becomes the factor that a model would see."""
-    if not literal and (marks := _marks_in(series)):
-        series = series.mask(series.isin(marks))
-    if isinstance(series.dtype, pd.CategoricalDtype) or types.infer_dtype(series) != "string":
+    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind not in "OU":
         return series
-    return pd.Series(plain(series, literal=True), series.index, name=series.name)
+    codes, cells = _distinct(series)
+    if not literal and (marks := _marks(cells)):
+        series = series.mask(series.isin(marks))
+        codes, cells = _distinct(series)
+    if types.infer_dtype(series) != "string":
+        return series
+    return pd.Series(_factor(series.name, codes, cells, False), series.index, name=series.name)
 
 
 def are_few_codes(texts: Collection[str]) -> bool:
