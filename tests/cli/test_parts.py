@@ -111,7 +111,7 @@ def test_strata_go_to_csv_with_a_column_for_each_key(run, report):
 
 def test_a_bootstrap_follows_clusters_and_gaps(run, report):
     """Four people to a home are always met together, which doubles every standard error."""
-    homes = cj.datasets.register(400).rename_axis("home").reset_index()
+    homes = cj.datasets.register(2000).rename_axis("home").reset_index()
     homes["age"] = homes["age"].astype(str).mask(homes["home"] % 7 == 0, "?")
     homes.loc[homes.index.repeat(4)].to_csv("people.csv", index=False)
     words = "people.csv", "contacts ~ sex + age", "--contrast", *PAIR, "--seed", "1"
@@ -126,4 +126,4 @@ def test_a_bootstrap_follows_clusters_and_gaps(run, report):
     for found in (clustered, clustered["bootstrap"]):
         assert found["se"] == pytest.approx(2 * plain["se"], rel=0.2)
         assert found["contrasts"][0]["se"] == pytest.approx(2 * plain["contrasts"][0]["se"], 0.2)
-    assert f"Clusters {len(homes)}" in run("estimate", *words, "--cluster", "home").words
+    assert f"Clusters {len(homes):,}" in run("estimate", *words, "--cluster", "home").words

@@ -11,9 +11,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from capjax.popsize.sampling.variance import Sampling, Sets
+from capjax.tables.gaps.weights import summing
 from capjax.tables.merging import distinct_rows
 from capjax.tolerances import DIVERGED
 from capjax.typing import Array, Float, Index, PerReplicate, PerRow
+
+_BITS = 64
 
 
 def signatures(sets: Sets) -> PerRow:
@@ -37,8 +40,9 @@ def replicate_sizes(
     """
     parts = _Parts(sampling, sets, cell)
     found = np.empty((len(totals), len(sets.is_partial)))
+    ways = np.unique(sets.is_partial).tolist()
     for i, (each, total) in enumerate(zip(contributions(parts.rows), totals, strict=True)):
-        for is_partial in np.unique(sets.is_partial).tolist():
+        for is_partial in ways:
             rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(3, i)))
             these = sets.is_partial == is_partial
             found[i, these] = parts.sizes(each, total, rng, is_partial=is_partial)[these]
@@ -46,31 +50,29 @@ def replicate_sizes(
 
 
 class _Parts:
-    """The observed rows, merged wherever neither the model nor the sets tell them apart."""
+    """The observed rows, merged into kinds of equal odds, and those split by set and by weight."""
 
     def __init__(self, sampling: Sampling, sets: Sets, cell: Index) -> None:
         observed, gaps = sampling.observed, sampling.gaps
-        clusters = sampling.fit.clusters if sampling.cohesion else None
         complete_row = np.cumsum(gaps.is_complete) - 1
-        keys = [cell[complete_row] * gaps.is_complete, observed.unit_weight, *gaps.keys()]
-        keys += [signatures(sets), *([] if clusters is None else [clusters])]
-        part, first = distinct_rows(keys, len(complete_row))
-        self._gaps = gaps.merged(part, first)
-        self._members = sets.members[:, first]
-        self._units = np.bincount(part, observed.frequency)
-        self._weight = observed.unit_weight[first]
-        self._cluster = None if clusters is None else clusters[first]
-        self._cohesion = sampling.cohesion
-        rows = complete_row[first[self._gaps.is_complete]]
+        keys = [cell[complete_row] * gaps.is_complete, *gaps.keys()]
+        kind, of_kind = distinct_rows(keys, len(complete_row))
+        self._gaps = gaps.merged(kind, of_kind)
+        rows = complete_row[of_kind[self._gaps.is_complete]]
         _, distinct, self._place = np.unique(cell[rows], return_index=True, return_inverse=True)
         self.rows = rows[distinct]
         self._usual = np.nan_to_num(sampling.fit.contributions[self.rows], nan=1.0, posinf=1.0)
+
+        part, first = distinct_rows([kind, observed.unit_weight, signatures(sets)], len(kind))
+        self._kind, self._members = kind[first], sets.members[:, first]
+        self._weights = np.bincount(part, observed.weights)
+        self._luck = _Luck(sampling, part, first)
 
     def sizes(
         self, each: Array, total: float, rng: np.random.Generator, *, is_partial: bool
     ) -> Array:
         """Sum the sets of one replicate, in which a unit of each of `rows` stands for `each`."""
-        gaps, units = self._gaps, self._units
+        gaps, kind = self._gaps, self._kind
         if np.isfinite(total):  # Then only cells that the replicate lacks can have diverged.
             each = np.where(each < max(DIVERGED, total), each, self._usual)
         odds = np.where(np.isfinite(each), each - 1, 0.0)[self._place, None]
@@ -79,21 +81,45 @@ class _Parts:
             if is_partial
             else 1 + gaps.shared(odds)[:, 0]
         )
-        spread = self._weight * np.sqrt((one * (one - 1)).clip(min=0))
-
-        # A sign for each unit keeps every size positive, as a normal error would not.
-        errors = 2.0 * rng.binomial(units.astype(np.int64), 0.5) - units
-        pull = units * spread
-        if (cluster := self._cluster) is not None:
-            common = rng.choice([-1.0, 1.0], cluster.max() + 1)[cluster]
-            errors = np.sqrt(1 - self._cohesion) * errors + np.sqrt(self._cohesion) * units * common
-            pull += self._cohesion * (units * np.bincount(cluster, pull)[cluster] - pull)
-        sizes = units * self._weight * one + spread * errors
+        variance = (one * (one - 1)).clip(min=0)
+        sizes = self._weights * one.take(kind) + np.sqrt(variance).take(kind) * self._luck.draw(rng)
         if np.isfinite(total):
-            pull = pull * spread if spread.any() else sizes
-            sizes += (total - sizes.sum()) * pull / pull.sum()
+            pull = self._luck.with_all * variance.take(kind) if variance.any() else sizes
+            sizes += (total - sizes.sum()) / pull.sum() * pull
         found = (self._members @ sizes).clip(min=0)
         for value, rows in ((np.nan, np.isnan(each)), (np.inf, np.isinf(each))):
             if rows.any():
-                found[self._members @ gaps.may_be(rows[self._place]) > 0] = value
+                weights = self._weights * gaps.may_be(rows[self._place])[kind]
+                found[self._members @ weights > 0] = value
         return found
+
+
+class _Luck:
+    """Each part's sum of one error for each unit, whose standard deviation is the unit's weight.
+
+    The errors are random signs, which keep every size positive as normal ones would not.
+    """
+
+    def __init__(self, sampling: Sampling, part: Index, first: Index) -> None:
+        observed, cohesion, clusters = sampling.observed, sampling.cohesion, sampling.fit.clusters
+        self._units, weight = np.bincount(part, observed.frequency), observed.unit_weight[first]
+        self._own = np.sqrt(1 - cohesion) * weight
+        self._many = np.flatnonzero(self._units >= _BITS)
+        few = np.where(self._units < _BITS, self._units, 0).astype(np.uint64)
+        self._masks = (np.uint64(1) << few) - np.uint64(1)
+        self.with_all = self._units * self._own**2  # Each part's covariance with the sum of all.
+        self._shared = None
+        if cohesion and clusters is not None:
+            by_part = summing(part, len(first), np.sqrt(cohesion) * observed.weights)
+            self._shared = (by_part @ summing(clusters, int(clusters.max()) + 1).T).tocsr()
+            self.with_all += self._shared @ self._shared.sum(axis=0)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Toss a coin for each unit, and one for each cluster. Random bits are the cheapest."""
+        bits = rng.bit_generator.random_raw(len(self._masks)) & self._masks
+        heads = np.bitwise_count(bits).astype(float)
+        heads[self._many] = rng.binomial(self._units[self._many].astype(np.int64), 0.5)
+        errors = self._own * (2 * heads - self._units)
+        if self._shared is not None:
+            errors += self._shared @ (2.0 * rng.integers(2, size=self._shared.shape[1]) - 1)
+        return errors
