@@ -111,7 +111,7 @@ def popsize_for(fit: PopulationFit, new: NewData, params: object, weights: ByRow
     cells = cells.take(cells.weight > 0)
     n = float(cells.weight.sum()) if fit.rows.is_frequency else len(cells.y)
     n, each = fit.rows.n_units if is_own else n, 1.0 if fit.rows.is_frequency else cells.weight
-    covariance = fit.sampling.covariance
+    covariance, each = fit.sampling.covariance_in_sizes, each * fit.sampling.seen_together
     if params is None:
         size = size_of(cells, *fit.odds_of(cells), covariance, n, each)
         if not fit.problem.spec.is_penalised or math.isinf(size.estimate):

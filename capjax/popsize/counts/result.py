@@ -116,7 +116,8 @@ class PopsizeResult(RegressionResult[PopulationFit], SizeResult[PopulationFit]):
     ) -> PopulationSize:
         """Estimate N for other observed units, or under other coefficients, without a refit.
 
-        The standard error uses the fit's covariance, which `with_cov` can replace.
+        The standard error uses the fit's covariance, which `with_cov` can replace. Under clusters,
+        other units are taken to be seen together as the fit's own are.
 
         Args:
             data: Observed units in place of the fit's own. They need their counts only if the

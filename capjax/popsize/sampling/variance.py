@@ -137,6 +137,37 @@ class Sampling:
         most = self._over_pairs(effect**2, np.ones(len(effect))).sum()
         return float(np.clip(found / most, 0, 1)) if most > 0 else 0.0
 
+    @cached_property
+    def covariance_in_sizes(self) -> Matrix:
+        """The `covariance`, less the part of its excess in clusters that their luck cancels.
+
+        A lucky cluster shows more members, which raises N, and higher counts, which lowers it. If
+        a unit's net effect is uncorrelated with its neighbour's count, the pairs' share of N's
+        variance falls by their regression of the one on the other. That slope is noisy, so it
+        counts only beyond its standard error, and pairs keep the square of their correlation.
+        """
+        if not self.cohesion:
+            return self.covariance
+        each, odds = self.rows.own_weight, self._odds
+        effect, spread = each * self._effects, each * np.sqrt(odds * (1 + odds))
+        own, cross = (self._over_pairs(effect, other) for other in (effect, each * (1 + odds)))
+        if own.sum() <= 0:
+            return self.covariance
+        slope = -cross.sum() / own.sum()
+        slope -= np.linalg.norm(cross + slope * own) / own.sum()
+        pairs = 1 + self.cohesion * self._over_pairs(spread, spread).sum() / own.sum()
+        share = min(pairs * np.clip(slope, 0, 1 - self.cohesion), 1)
+        return (1 - share) * self.covariance + share * with_covariance(self.fit, "HC0").covariance
+
+    @property
+    def seen_together(self) -> float:
+        """The factor by which clusters raise the term of who is seen."""
+        if not self.cohesion:
+            return 1.0
+        terms = self._terms(self._all).sampling
+        alone = (terms**2 @ self.observed.frequency).sum()
+        return float((self._pooled(terms) ** 2).sum() / alone) if alone else 1.0
+
     @property
     def design_effect(self) -> float:
         """The factor by which the design widens the frequencies of counts or histories."""
@@ -170,28 +201,6 @@ class Sampling:
         total = partial(np.bincount, cluster)
         units = self.rows.frequency * each
         return total(units * left) * total(units * right) - total(units * each * left * right)
-
-    @cached_property
-    def _covariance_in_sizes(self) -> Matrix:
-        """The `covariance`, less the part of its excess in clusters that their luck cancels.
-
-        A lucky cluster shows more members, which raises N, and higher counts, which lowers it. If
-        a unit's net effect is uncorrelated with its neighbour's count, the pairs' share of N's
-        variance falls by their regression of the one on the other. That slope is noisy, so it
-        counts only beyond its standard error, and pairs keep the square of their correlation.
-        """
-        if not self.cohesion:
-            return self.covariance
-        each, odds = self.rows.own_weight, self._odds
-        effect, spread = each * self._effects, each * np.sqrt(odds * (1 + odds))
-        own, cross = (self._over_pairs(effect, other) for other in (effect, each * (1 + odds)))
-        if own.sum() <= 0:
-            return self.covariance
-        slope = -cross.sum() / own.sum()
-        slope -= np.linalg.norm(cross + slope * own) / own.sum()
-        pairs = 1 + self.cohesion * self._over_pairs(spread, spread).sum() / own.sum()
-        share = min(pairs * np.clip(slope, 0, 1 - self.cohesion), 1)
-        return (1 - share) * self.covariance + share * with_covariance(self.fit, "HC0").covariance
 
     @cached_property
     def _odds(self) -> PerRow:
@@ -280,7 +289,7 @@ class Sampling:
             return left @ right.T if whole else (left * right).sum(axis=1)
 
         gradient, sampling = terms.gradient, self._pooled(terms.sampling)
-        found = inner(gradient @ self._covariance_in_sizes, gradient) + inner(sampling, sampling)
+        found = inner(gradient @ self.covariance_in_sizes, gradient) + inner(sampling, sampling)
         for of_odds, of_scores in zip(terms.errors, self._score_errors, strict=True):
             own, pull = self._pooled(of_odds), gradient @ self.fit.inverse_information("observed")
             cross = inner(own @ self._pooled(of_scores).T, pull)

@@ -106,6 +106,12 @@ def test_the_profile_follows_clusters_and_a_parametric_bootstrap_is_refused():
         fit.bootstrap(kind="parametric")
 
 
+def test_other_units_are_seen_together_as_the_fitted_ones_are():
+    fit, y = fitted("partly", 8), counts("partly", 1, 8)[0]
+    assert fit.popsize_for({"y": y[y > 0]}).se == pytest.approx(fit.popsize.se)
+    assert fit.popsize_for(params=fit.params).se == pytest.approx(fit.popsize.se)
+
+
 def test_households_on_lists():
     seen = np.random.default_rng(0).random((1000, 3)) < 0.3
     homes = pd.DataFrame(seen.astype(int), columns=list("ABC"))[seen.any(axis=1)]
