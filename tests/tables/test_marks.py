@@ -102,10 +102,18 @@ def test_real_levels_stay_levels(levels):
         assert np.isfinite(np.asarray(fit.predict({"g": [level]}))).all()
 
 
-@pytest.mark.parametrize("mark", ["DK", "NA"])
-def test_an_abbreviation_beside_yes_and_no_is_a_gap(mark):
-    data = PEOPLE.assign(g=np.resize(["YES", "NO", mark], len(PEOPLE)))
-    assert list(cj.estimate_popsize("contacts ~ g", data).strata("g").index) == ["NO", "YES"]
+@pytest.mark.parametrize(
+    ("levels", "mark"),
+    [
+        (["NO", "YES"], "DK"),
+        (["NO", "YES"], "NA"),
+        (["Disabled", "No known disability"], "Not known"),
+        (["Hostel", "Stable housing"], "Refused"),
+    ],
+)
+def test_a_mark_is_a_gap_beside_levels_that_only_resemble_it(levels, mark):
+    data = PEOPLE.assign(g=np.resize([*levels, mark], len(PEOPLE)))
+    assert list(cj.estimate_popsize("contacts ~ g", data).strata("g").index) == levels
 
 
 def test_a_subset_does_not_turn_a_level_into_a_mark():

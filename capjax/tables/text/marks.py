@@ -17,7 +17,7 @@ _NO_ANSWER = (
 _OUTCOME = r"refused|refusal|declined|missing"
 _OTHER_OUTCOME = re.compile(
     r"\b(?:accepted|granted|approved|allowed|agreed|consented|completed|interview(?:ed)?|found"
-    r"|present|dead|alive|killed|wounded|detained|disappeared|increased|stable)\b",
+    r"|present|dead|alive|killed|wounded|detained|disappeared|increased)\b",
     re.IGNORECASE,
 )
 _WORDS = rf"(?:{_NO_ANSWER}|{_OUTCOME})"
@@ -98,5 +98,5 @@ def _is_opposed(cell: str, others: Collection[str]) -> bool:
     """Say whether a level denies what another affirms, as "no response" does "partial response"."""
     if not (denied := _DENIAL.fullmatch(cell)):
         return False
-    affirmed = re.compile(rf"\b{denied[1]}\b", re.IGNORECASE)
+    affirmed = re.compile(rf"\b{denied[1]}$", re.IGNORECASE)
     return any(map(affirmed.search, others))
