@@ -76,6 +76,8 @@ def test_a_code_is_still_refused_beside_a_mark():
         ["NA", "NO", "SE"],
         ["NA", "EMEA", "LATAM"],
         ["DK", "NO", "SE", "FI"],
+        ["NA", "EMEA", "LATAM", "ANZ"],
+        ["NA", "UK", "USA", "CAN"],
         ["DK", "NO"],
         ["dk", "de", "other"],
         ["reported", "not reported"],

@@ -32,6 +32,7 @@ _DASH = re.compile(r"[-._\N{EN DASH}\N{EM DASH}]+")
 _LONG_CODE = re.compile(r"(?:-9+|-?99+)[89](?:\.0+)?")
 _SHORT_CODE = re.compile(r"(?:-[1-9]|-?(?:9+[6-9]|88+|77+))(?:\.0+)?")
 _PLAINLY_VALUE = re.compile(r"[A-Za-z]-?\d|\d[.,]0*[1-9]")  # Most columns of many texts are such.
+_REGIONS = {"APAC", "EMEA"}
 
 
 def may_be_mark(text: str) -> bool:
@@ -89,9 +90,11 @@ def _is_mark(cell: str, others: Collection[str]) -> bool:
 
 def _are_codes_like(cell: str, others: Collection[str]) -> bool:
     """Say whether NA or DK is a place, as it is not beside YES and NO."""
-    shape = "[A-Z]{2}|APAC|EMEA" if cell.isupper() else "[a-z]{2}"
-    are_codes = [bool(re.fullmatch(shape, other)) for other in others if other.upper() != "NO"]
-    return 2 * sum(are_codes) >= len(are_codes)
+    shape = "[A-Z]{2,5}" if cell.isupper() else "[a-z]{2}"
+    telling = [other for other in others if other.upper() != "NO"]  # A country, or an answer.
+    codes = [other for other in telling if re.fullmatch(shape, other)]
+    has_place = any(len(code) == 2 or code in _REGIONS for code in codes)
+    return not telling or (has_place and 2 * len(codes) >= len(telling))
 
 
 def _is_opposed(cell: str, others: Collection[str]) -> bool:
