@@ -70,6 +70,11 @@ class Fit(Generic[P, R]):
     clusters: Index | None = None
 
     @property
+    def n_clusters(self) -> int:
+        """The number of `clusters`, or zero without any."""
+        return 0 if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
     def status(self) -> Status:
         return self.diagnosis.status
 

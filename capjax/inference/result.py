@@ -166,7 +166,7 @@ class Result(Picklable, Generic[F]):
             **({"Covariance": self.cov_kind} if self.cov_kind else {}),
         }
         if self._fit.clusters is not None:
-            facts["Clusters"] = f"{self._fit.clusters.max() + 1:,}"
+            facts["Clusters"] = f"{self._fit.n_clusters:,}"
         whole = either("tidy()", "those of --json")
         coefficients = [table.abridged(whole) for table in self._coefficient_tables(level)]
         tables = [Table.of_facts("", facts), *coefficients, *self._tables(level)]

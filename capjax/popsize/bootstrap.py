@@ -60,8 +60,8 @@ class PopsizeBootstrap(Bootstrap):
         self.replicates = self._found.sizes
         self.estimate = estimator.size.estimate
         self.average = estimator.average
-        if (sampling := estimator.units.sampling) and sampling.fit.clusters is not None:
-            self._n_clusters = int(sampling.fit.clusters.max()) + 1
+        if sampling := estimator.units.sampling:
+            self._n_clusters = sampling.fit.n_clusters
         super().__init__(len(self.replicates), kind, run)
 
     @property

@@ -115,7 +115,7 @@ def plain(series: pd.Series, *, reports: bool = False, literal: bool = False) ->
 
 def tidied(series: pd.Series, *, literal: bool = False) -> pd.Series:
     """Prepare a column for grouping: text becomes the factor that a model would see."""
-    if isinstance(series.dtype, pd.CategoricalDtype) or series.dtype.kind not in "OU":
+    if not _may_be_text(series):
         return series
     codes, cells = _distinct(series)
     if not literal and (marks := _marks(cells)):
@@ -146,10 +146,13 @@ def _marks(cells: list[object]) -> list[object]:
     return [cell for cell in cells if _text(cell) in marks] if marks else []
 
 
+def _may_be_text(series: pd.Series) -> bool:
+    return series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype)
+
+
 def _marks_in(series: pd.Series) -> list[object]:
     """Return the cells that mark a gap in a column, of which a category has none."""
-    is_text = series.dtype.kind in "OU" and not isinstance(series.dtype, pd.CategoricalDtype)
-    return _marks(_distinct(series)[1]) if is_text else []
+    return _marks(_distinct(series)[1]) if _may_be_text(series) else []
 
 
 def _without_marks(values: pd.Categorical) -> pd.Categorical:

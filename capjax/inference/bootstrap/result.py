@@ -240,8 +240,9 @@ def bootstrap_coefficients(
     """Refit the sampler's problems, and warn of failures. Only a BCa interval calls `jackknife`."""
     values, status = refit_coefficients(fit, sampler)
     estimate = pd.Series(fit.coefficients, index=fit.coordinates.index)
-    count = 0 if fit.clusters is None else int(fit.clusters.max()) + 1
-    boot = CoefficientBootstrap(estimate, values, status, kind, sampler.run, jackknife, count)
+    boot = CoefficientBootstrap(
+        estimate, values, status, kind, sampler.run, jackknife, fit.n_clusters
+    )
     return boot._announce()
 
 
@@ -275,7 +276,7 @@ def jackknife_coefficients(
         jackknife = Jackknife.of(np.bincount(kind_of_row, rows.frequency))
     else:
         owner, weight = fit.clusters, rows.weights
-        jackknife = Jackknife.of(np.ones(owner.max() + 1))
+        jackknife = Jackknife.of(np.ones(fit.n_clusters))
 
     def weights(i: int) -> PerCell:
         return np.bincount(cell, jackknife.counts(i, i + 1)[0][owner] * weight)

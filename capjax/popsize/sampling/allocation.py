@@ -111,7 +111,7 @@ class _Luck:
         self._shared = None
         if cohesion and clusters is not None:
             by_part = summing(part, len(first), np.sqrt(cohesion) * observed.weights)
-            self._shared = (by_part @ summing(clusters, int(clusters.max()) + 1).T).tocsr()
+            self._shared = (by_part @ summing(clusters, sampling.fit.n_clusters).T).tocsr()
             self.with_all += self._shared @ self._shared.sum(axis=0)
 
     def draw(self, rng: np.random.Generator) -> Array:

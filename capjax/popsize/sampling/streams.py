@@ -106,11 +106,12 @@ class _Plan:
         kind, first = distinct_rows(keys, len(cells.of_row))
         scale = observed.weights.sum() / gaps.mass.sum()
         sums = summing(cells.of_row[first] + 1, len(cells.y) + 1)[1:]
+        frequency: Array
         if clusters is None:
             frequency = np.bincount(kind, observed.frequency)
             masses = observed.unit_weight[first] / scale
         else:
-            frequency = np.ones(clusters.max() + 1)
+            frequency = np.ones(sampling.fit.n_clusters)
             masses = summing(kind, len(first), gaps.mass) @ summing(clusters, len(frequency)).T
         size = sampling.whole
         is_scaled = varies_population(sampling) and math.isfinite(size.se)

@@ -276,7 +276,7 @@ class Sampling:
         alone = _scaled(values, np.sqrt((1 - self.cohesion) * frequency))
         if clusters is None:
             return alone
-        totals = values @ summing(clusters, int(clusters.max()) + 1, frequency).T
+        totals = values @ summing(clusters, self.fit.n_clusters, frequency).T
         parts = [alone, np.sqrt(self.cohesion) * totals]
         if isinstance(values, np.ndarray):
             return np.hstack(parts)
